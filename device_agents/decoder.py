@@ -1,0 +1,101 @@
+"""The arithmetic of one layer of the code: weighted sums, and the weights that undo them.
+
+A float32 vector of even length is read as complex64 pairs, so complex coefficients cost no space.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float32]
+
+_BLOCK = 1 << 16
+"""Elements scaled at a time. The scratch space stays in cache, and is never model-sized."""
+
+_SOLVED = 1e-9
+_MAX_AMPLIFICATION = 1e3
+"""Weights that magnify float32 rounding by more than this are no solution."""
+
+
+def padded(length: int) -> int:
+    """Return the length on the wire of a vector of `length` elements."""
+    return length + length % 2
+
+
+def accumulate(total: Vector, weight: complex, vector: Vector) -> None:
+    """Add `weight * vector` to `total` in place. Both have the same even length."""
+    if weight == 1:
+        total += vector
+        return
+    into, source = total.view(np.complex64), vector.view(np.complex64)
+    factor = np.complex64(weight)
+    for start in range(0, len(source), _BLOCK):
+        into[start : start + _BLOCK] += factor * source[start : start + _BLOCK]
+
+
+def combine(terms: Iterable[tuple[complex, Vector]], length: int) -> Vector:
+    """Return the weighted sum of vectors of the even `length`."""
+    total = np.zeros(length, np.float32)
+    for weight, vector in terms:
+        accumulate(total, weight, vector)
+    return total
+
+
+class Decoder:
+    """Finds weights with which the replies in hand add up to every shard exactly once.
+
+    Parameters
+    ----------
+    matrix
+        Each node's coefficient for each shard of the layer (nodes x shards).
+    groups
+        Disjoint sets of nodes that each hold every shard. Weights never span two groups, which is
+        what lets the copies of a repetition code differ.
+    quorum
+        If positive, the layer is inexact: any `quorum` replies are added up as they are.
+    """
+
+    def __init__(
+        self, matrix: NDArray[np.complex128], groups: Sequence[Sequence[int]], quorum: int = 0
+    ) -> None:
+        self._matrix = matrix
+        self._groups = [frozenset(group) for group in groups]
+        self._quorum = quorum
+        self._held = [sum(1 << int(k) for k in np.flatnonzero(row)) for row in matrix]
+        self._everything = (1 << matrix.shape[1]) - 1
+        self._solve = lru_cache(maxsize=256)(self._solve_group)
+
+    def __reduce__(self) -> tuple[type[Decoder], tuple[object, ...]]:
+        return Decoder, (self._matrix, self._groups, self._quorum)
+
+    def weights(self, nodes: Collection[int]) -> dict[int, complex] | None:
+        """Return the weight of each reply that is needed, or None if `nodes` are too few."""
+        if self._quorum:
+            useful = [node for node in nodes if self._held[node]]
+            return dict.fromkeys(useful, 1 + 0j) if len(useful) >= self._quorum else None
+        for group in self._groups:
+            present = group.intersection(nodes)
+            covered = 0
+            for node in present:
+                covered |= self._held[node]
+            if present and covered == self._everything:
+                weights = self._solve(present)
+                if weights is not None:
+                    return weights
+        return None
+
+    def _solve_group(self, present: frozenset[int]) -> dict[int, complex] | None:
+        nodes = sorted(present)
+        rows = self._matrix[nodes]
+        if np.all(rows.sum(axis=0) == 1):
+            return dict.fromkeys(nodes, 1 + 0j)
+        weights = np.linalg.lstsq(rows.T, np.ones(rows.shape[1]), rcond=1e-10)[0]
+        if np.abs(weights @ rows - 1).max() > _SOLVED:
+            return None
+        if (np.abs(weights) @ np.abs(rows)).max() > _MAX_AMPLIFICATION:
+            return None
+        return {node: complex(weight) for node, weight in zip(nodes, weights)}

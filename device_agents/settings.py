@@ -1,0 +1,52 @@
+"""What an agent must know before it connects. A kit stores this as `agent.json`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+MEGABYTE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """One broker, and how to log in to it. With `authority` set, the connection uses TLS."""
+
+    host: str
+    port: int
+    authority: Path | None = None
+    certificate: Path | None = None
+    key: Path | None = None
+    username: str | None = None
+    password: str | None = None
+    prefix: str = "hgc"
+    keepalive_s: int = 10
+    max_message_mb: int = 256
+
+
+@dataclass(frozen=True)
+class WorkerSettings:
+    """A worker. It runs the built-in tasks, those in `tasks`, and the Flower app in `app`."""
+
+    gateway: str
+    name: str
+    site: Endpoint
+    cache: Path
+    cache_mb: int = 4096
+    tasks: tuple[str, ...] = ()
+    code: Path | None = None
+    """A folder that is put on the import path, for the modules that `tasks` names."""
+    app: Path | None = None
+    """The folder of a Flower app, with its `pyproject.toml`."""
+
+
+@dataclass(frozen=True)
+class GatewaySettings:
+    """A gateway. It listens only to the workers named here."""
+
+    name: str
+    workers: tuple[str, ...]
+    uplink: Endpoint
+    site: Endpoint
+    cache: Path
+    cache_mb: int = 16384

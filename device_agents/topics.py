@@ -1,0 +1,54 @@
+"""MQTT topics. A sender is known by the topic that it wrote to, never by its payload.
+
+A fleet has one *hop* from the server to its gateways, and one from each gateway to its workers.
+Every hop has a parent, children, and the same four kinds of topic:
+
+    HOP/all          the parent writes, every child reads
+    HOP/to/CHILD     the parent writes, that child reads
+    HOP/from/CHILD   that child writes, the parent reads
+    HOP/echo/CHILD   that child writes and reads, to prove that its publishes arrive
+
+The parent's own echo topic is HOP/echo.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from urllib.parse import quote
+
+
+def slug(name: str) -> str:
+    """Return `name` in ASCII without spaces, fit for a topic, an access list or a certificate."""
+    return quote(name, safe="")
+
+
+@dataclass(frozen=True)
+class Hop:
+    """The topics between one parent and its children."""
+
+    root: str
+
+    @classmethod
+    def uplink(cls, prefix: str) -> Hop:
+        return cls(f"{prefix}/uplink")
+
+    @classmethod
+    def site(cls, prefix: str, gateway: str) -> Hop:
+        return cls(f"{prefix}/site/{slug(gateway)}")
+
+    @property
+    def broadcast(self) -> str:
+        return f"{self.root}/all"
+
+    @property
+    def from_anyone(self) -> str:
+        return f"{self.root}/from/+"
+
+    def to_child(self, name: str) -> str:
+        return f"{self.root}/to/{slug(name)}"
+
+    def from_child(self, name: str) -> str:
+        return f"{self.root}/from/{slug(name)}"
+
+    def echo(self, child: str | None = None) -> str:
+        return f"{self.root}/echo" if child is None else f"{self.root}/echo/{slug(child)}"

@@ -1,0 +1,41 @@
+"""Hierarchical gradient coding for Flower.
+
+The names below are the public API. They load on first use, so that the command line starts fast.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from device_agents.version import __version__
+from hgc_fl.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from hgc_fl.coding import HierarchicalCode, NotDecodable
+    from hgc_fl.emulation.testbed import emulate
+    from hgc_fl.flower.grid import MqttGrid
+    from hgc_fl.flower.strategy import CodedStrategy
+
+__all__ = [
+    "CodedStrategy",
+    "HierarchicalCode",
+    "InputError",
+    "MqttGrid",
+    "NotDecodable",
+    "RunError",
+    "__version__",
+    "emulate",
+]
+
+_HOMES = {
+    "CodedStrategy": "hgc_fl.flower.strategy",
+    "HierarchicalCode": "hgc_fl.coding",
+    "MqttGrid": "hgc_fl.flower.grid",
+    "NotDecodable": "hgc_fl.coding",
+    "emulate": "hgc_fl.emulation.testbed",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

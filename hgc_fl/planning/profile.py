@@ -1,0 +1,40 @@
+"""What the planners are given: how fast each device is, and what the plan must survive."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class WorkerProfile:
+    """A worker under the paper's runtime model: c, 1 / gamma, tau and p."""
+
+    name: str
+    shard_ms: float
+    jitter_ms: float
+    transfer_ms: float
+    failure_rate: float
+    max_shards: int | None = None
+
+
+@dataclass(frozen=True)
+class GatewayProfile:
+    """A gateway's link to the server (tau and p), and its workers."""
+
+    name: str
+    transfer_ms: float
+    failure_rate: float
+    workers: tuple[WorkerProfile, ...]
+
+
+Profile = tuple[GatewayProfile, ...]
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The `[coding]` table. A minimum of None means 1 where the fleet allows it."""
+
+    scheme: str = "auto"
+    code: str = "roots"
+    gateway_stragglers: int = 1
+    worker_stragglers: int = 2
+    min_gateway_stragglers: int | None = None
+    min_worker_stragglers: int | None = None

@@ -1,0 +1,125 @@
+"""What a run tells its observers: the run folder and the terminal view.
+
+A device is named "gateway" or "gateway/worker".
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from hgc_fl.planning.profile import Profile
+
+
+@dataclass(frozen=True)
+class RunStarted:
+    """The first event. `first_round` is above 1 when the run is resumed."""
+
+    title: str
+    scheme: str
+    rounds: int
+    first_round: int
+    workers: Mapping[str, tuple[str, ...]]
+    emulated: bool
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """No round can finish for now. `text` says whom the server waits for, and for how long."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Presence:
+    """All the devices that are silent or set aside. Sent whenever that set changes."""
+
+    absent: frozenset[str]
+
+
+@dataclass(frozen=True)
+class PlanAdopted:
+    """From `round` on, plan `number` is used. `plan` is the document of `plan --json`."""
+
+    number: int
+    round: int
+    reason: str
+    plan: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class RoundFinished:
+    """A line of `rounds.jsonl`, and the workers whose replies went into the sum."""
+
+    round: int
+    seconds: float
+    loss: float | None
+    accuracy: float | None
+    plan: int
+    gateways: tuple[str, ...]
+    residual: float
+    workers: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Notice:
+    """Something happened to a device, or to the whole run when `device` is empty."""
+
+    round: int
+    kind: Literal["left", "joined", "fault", "warning", "emulated"]
+    device: str
+    text: str
+    detail: str = ""
+    """Many lines, such as a task's traceback."""
+
+
+@dataclass(frozen=True)
+class Span:
+    """One device's part in a round, on its parent's clock.
+
+    `elapsed_ms` runs from the parent's send to the reply, or to the cancelling if not `finished`.
+    Of that, the device held the work for `held_ms`; the rest was spent on the link.
+    """
+
+    device: str
+    elapsed_ms: float
+    held_ms: float
+    finished: bool
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The spans of one round. Sent for a sample of the rounds, some seconds after they end."""
+
+    round: int
+    seconds: float
+    spans: tuple[Span, ...]
+
+
+@dataclass(frozen=True)
+class Measured:
+    """The fleet as measured so far, and the model's mean round when waiting for everyone."""
+
+    profile: Profile
+    uncoded_round_ms: float
+
+
+@dataclass(frozen=True)
+class RunEnded:
+    """The last event."""
+
+    status: Literal["finished", "interrupted", "failed"]
+    message: str = ""
+
+
+Event = (
+    RunStarted
+    | Waiting
+    | Presence
+    | PlanAdopted
+    | RoundFinished
+    | Notice
+    | Timeline
+    | Measured
+    | RunEnded
+)
+Observer = Callable[[Event], None]
