@@ -1,0 +1,85 @@
+"""How many shards each node of a layer holds, and which replica group it belongs to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Counts = NDArray[np.int64]
+
+_ONE_GROUP_NODES = 16
+_GROUP_COPIES = 6
+"""Decoding magnifies rounding by about 2 ** copies, so a large layer is split into such groups."""
+
+
+class NoRoom(ValueError):
+    """The nodes cannot hold that many copies."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """Nodes that together hold every shard of their layer `copies` times."""
+
+    nodes: tuple[int, ...]
+    loads: tuple[int, ...]
+    copies: int
+
+
+def fill_order(costs: NDArray[np.float64], caps: ArrayLike) -> Counts:
+    """Return the node that takes each next shard, when each goes where it costs least.
+
+    `costs[j, d]` is node j's cost with d + 1 shards, and rises with d. Ties go to the node with
+    fewer shards. This is water-filling: `take` reads off the loads for any total.
+    """
+    by_depth = costs.T
+    depths, nodes = np.nonzero(np.arange(len(by_depth))[:, None] < np.asarray(caps))
+    return nodes[np.argsort(by_depth[depths, nodes], kind="stable")]
+
+
+def take(order: Counts, total: int, nodes: int) -> Counts:
+    """Return the loads after `total` steps of `order`."""
+    if total > len(order):
+        raise NoRoom(f"there is room for {len(order)} shard copies, and {total} are needed")
+    return np.bincount(order[:total], minlength=nodes)
+
+
+def apportion(total: int, weights: Sequence[int], caps: Sequence[int]) -> Counts:
+    """Split `total` in proportion to the positive `weights`, with the least largest excess."""
+    costs = np.arange(1, max(caps) + 1) / np.asarray(weights, float)[:, None]
+    return take(fill_order(costs, caps), total, len(weights))
+
+
+def replica_groups(
+    shards: int, loads: Sequence[int], family: str, caps: Sequence[int] | None = None
+) -> list[Group]:
+    """Arrange nodes, whose `loads` add up to s + 1 copies of the shards, in groups.
+
+    The groups' copies add up to s + 1, so s stragglers always leave one group that can decode. A
+    repetition code has groups of one copy. Where there are several groups, loads shift inside each
+    until it holds whole copies; they stay within `caps`.
+    """
+    copies = sum(loads) // shards
+    active = [node for node, load in enumerate(loads) if load]
+    if family == "repetition":
+        count = copies
+    else:
+        count = 1 if len(active) <= _ONE_GROUP_NODES else -(-copies // _GROUP_COPIES)
+    if count == 1:
+        return [Group(tuple(active), tuple(loads[node] for node in active), copies)]
+
+    wanted = [(copies + index) // count for index in range(count)]
+    lacking = [shards * share for share in wanted]
+    members: list[list[int]] = [[] for _ in wanted]
+    for node in sorted(active, key=lambda node: -loads[node]):
+        neediest = max(range(count), key=lambda g: (len(members[g]) < wanted[g], lacking[g]))
+        members[neediest].append(node)
+        lacking[neediest] -= loads[node]
+
+    groups = []
+    for nodes, share in zip(map(sorted, members), wanted, strict=True):
+        room = [min(shards, caps[node]) if caps else shards for node in nodes]
+        shifted = apportion(shards * share, [loads[node] for node in nodes], room)
+        kept = [(node, int(load)) for node, load in zip(nodes, shifted, strict=True) if load]
+        groups.append(Group(tuple(n for n, _ in kept), tuple(load for _, load in kept), share))
+    return groups

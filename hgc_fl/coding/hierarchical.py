@@ -1,0 +1,152 @@
+"""The two-layer code of the paper's Algorithm 1."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from device_agents.decoder import Vector, combine, padded
+from hgc_fl.coding.allocation import apportion
+from hgc_fl.coding.layer import Layer
+
+
+class NotDecodable(Exception):
+    """The replies in hand do not determine the sum."""
+
+
+@dataclass(frozen=True, eq=False)
+class HierarchicalCode:
+    """A gradient code over gateways, and inside each gateway over its workers.
+
+    Build one with `balanced` or `from_loads`. Gateways, workers and shards count from 0. A coded
+    message is one element longer than the vectors that it carries.
+    """
+
+    _top: Layer
+    _sites: tuple[Layer, ...]
+
+    @classmethod
+    def balanced(
+        cls,
+        workers: Sequence[int],
+        shards: int,
+        gateway_stragglers: int = 0,
+        worker_stragglers: int | Sequence[int] = 0,
+        *,
+        code: str = "roots",
+    ) -> Self:
+        """Build the paper's code, in which all workers have the same load as far as possible.
+
+        Parameters
+        ----------
+        workers
+            The number of workers of each gateway (m_i).
+        shards
+            The number of shards (K).
+        gateway_stragglers, worker_stragglers
+            How many may be missing (s_e and s_w). The second may differ by gateway.
+        code
+            "roots", or "repetition" if two copies of a shard may give different vectors.
+        """
+        tolerances = np.broadcast_to(worker_stragglers, len(workers)).tolist()
+        if shards < 1 or not len(workers) or min(workers) < 1:
+            raise ValueError("a code needs a shard, a gateway, and a worker in each gateway")
+        if not 0 <= gateway_stragglers < len(workers):
+            raise ValueError(f"gateway_stragglers must be from 0 to {len(workers) - 1}")
+        for count, tolerance in zip(workers, tolerances, strict=True):
+            if not 0 <= tolerance < count:
+                raise ValueError(f"worker_stragglers must be from 0 to {count - 1}")
+        shares = apportion(shards * (gateway_stragglers + 1), workers, [shards] * len(workers))
+        top = Layer.build(range(shards), shares.tolist(), code)
+        sites = []
+        for gateway, (count, tolerance) in enumerate(zip(workers, tolerances, strict=True)):
+            held = list(top.coefficients(gateway))
+            loads = apportion(len(held) * (tolerance + 1), [1] * count, [len(held)] * count)
+            sites.append(Layer.build(held, loads.tolist(), code))
+        return cls(top, tuple(sites))
+
+    @classmethod
+    def from_loads(
+        cls, shards: int, shares: Sequence[int], loads: Sequence[Sequence[int]]
+    ) -> Self:
+        """Build a roots-of-unity code with unequal loads.
+
+        `shares[i]` is gateway i's number of shards, and `loads[i][j]` that of its worker j. The
+        shares add up to s_e + 1 times `shards`, and a gateway's loads to s_w + 1 times its share.
+        """
+        top = Layer.build(range(shards), shares)
+        if len(loads) != len(shares):
+            raise ValueError(f"there are {len(shares)} shares but {len(loads)} lists of loads")
+        sites = (Layer.build(list(top.coefficients(i)), site) for i, site in enumerate(loads))
+        return cls(top, tuple(sites))
+
+    def shards_of(self, gateway: int, worker: int | None = None) -> list[int]:
+        """Return the shards of a worker, or of the whole gateway if no worker is given."""
+        site = self._site(gateway, [] if worker is None else [worker])
+        return list(site.shards if worker is None else site.coefficients(worker))
+
+    def coefficients(self, gateway: int, worker: int | None = None) -> dict[int, complex]:
+        """Return the coefficient of each shard in a worker's reply, or in a gateway's."""
+        site = self._site(gateway, [] if worker is None else [worker])
+        outer = self._top.coefficients(gateway)
+        if worker is None:
+            return outer
+        return {shard: outer[shard] * inner for shard, inner in site.coefficients(worker).items()}
+
+    def encode(self, gateway: int, worker: int, vectors: Mapping[int, ArrayLike]) -> Vector:
+        """Return a worker's reply, from one vector for each shard that it holds."""
+        coefficients = self.coefficients(gateway, worker)
+        if missing := sorted(set(coefficients) - set(vectors)):
+            raise ValueError(f"worker {worker} of gateway {gateway} also holds shards {missing}")
+        length = _common_length({shard: vectors[shard] for shard in coefficients or vectors})
+        terms = ((c, _resized(vectors[k], padded(length))) for k, c in coefficients.items())
+        return _resized(combine(terms, padded(length)), length + 1)
+
+    def decode_gateway(self, gateway: int, replies: Mapping[int, ArrayLike]) -> Vector:
+        """Return a gateway's coded sum from its workers' replies, or raise `NotDecodable`."""
+        return _decode(self._site(gateway, list(replies)), replies, f"gateway {gateway}'s workers")
+
+    def decode(self, parts: Mapping[int, ArrayLike]) -> Vector:
+        """Return the sum over all shards from the gateways' sums, or raise `NotDecodable`."""
+        for gateway in parts:
+            self._site(gateway, [])
+        return _decode(self._top, parts, "gateways")[:-1]
+
+    def _site(self, gateway: int, workers: Sequence[int]) -> Layer:
+        if not 0 <= gateway < len(self._sites):
+            raise ValueError(f"gateway {gateway} is not from 0 to {len(self._sites) - 1}")
+        site = self._sites[gateway]
+        for worker in workers:
+            if not 0 <= worker < len(site.loads):
+                raise ValueError(f"worker {worker} is not from 0 to {len(site.loads) - 1}")
+        return site
+
+
+def layers(code: HierarchicalCode) -> tuple[Layer, tuple[Layer, ...]]:
+    """Return the gateways' layer and each site's, for the planners. They are not public."""
+    return code._top, code._sites
+
+
+def _decode(layer: Layer, replies: Mapping[int, ArrayLike], who: str) -> Vector:
+    weights = layer.decoder.weights(replies.keys())
+    if weights is None:
+        missing = [node for node, load in enumerate(layer.loads) if load and node not in replies]
+        raise NotDecodable(f"of {who}, {missing} are missing; {layer.stragglers} may be")
+    length = _common_length({node: replies[node] for node in weights})
+    even = length - length % 2
+    terms = ((weight, _resized(replies[node], even)) for node, weight in weights.items())
+    return _resized(combine(terms, even), length)
+
+
+def _common_length(vectors: Mapping[int, ArrayLike]) -> int:
+    shapes = {np.shape(vector) for vector in vectors.values()}
+    if len(shapes) > 1 or any(len(shape) != 1 for shape in shapes):
+        raise ValueError(f"vectors must be flat and equally long, not of shapes {sorted(shapes)}")
+    return shapes.pop()[0] if shapes else 0
+
+
+def _resized(vector: ArrayLike, length: int) -> Vector:
+    flat = np.ascontiguousarray(vector, np.float32)
+    return flat[:length] if len(flat) >= length else np.pad(flat, (0, length - len(flat)))

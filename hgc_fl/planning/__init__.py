@@ -1,0 +1,1 @@
+"""The runtime model, the schemes that are planned with it, and its fit to measurements."""

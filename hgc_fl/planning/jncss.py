@@ -1,0 +1,93 @@
+"""Joint node and coding scheme selection: the paper's Algorithm 2 and Theorem 3."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile
+from hgc_fl.planning.runtime import Times, all_but, draw
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A tolerance, its estimated round time, and the nodes that are expected to be in time."""
+
+    gateway_stragglers: int
+    worker_stragglers: int
+    load: float
+    """D, the shards of each worker, as a fraction where it does not divide."""
+    estimate_ms: float
+    nodes: dict[str, tuple[str, ...]]
+    """Exactly n - s_e gateways, each with exactly m_i - s_w workers."""
+
+
+def jncss(
+    profile: Profile, shards: int, min_gateway_stragglers: int = 0, min_worker_stragglers: int = 0
+) -> Selection:
+    """Solve the paper's problem P1 by Algorithm 2. Of equally fast tolerances, the lightest wins."""
+    for selection in ranked(profile, shards, min_gateway_stragglers, min_worker_stragglers):
+        return selection
+    raise ValueError("the minimum tolerance leaves no gateway or no worker to wait for")
+
+
+def ranked(profile: Profile, shards: int, min_gateway: int, min_worker: int) -> Iterator[Selection]:
+    """Yield every tolerance from the given minimum up, the fastest first."""
+    sizes = [len(gateway.workers) for gateway in profile]
+    uplink = np.array([_mean_transfer_ms(gateway) for gateway in profile])
+    slope = np.zeros((len(profile), max(sizes)))
+    offset = np.full_like(slope, -np.inf)
+    for i, gateway in enumerate(profile):
+        for j, worker in enumerate(gateway.workers):
+            slope[i, j] = worker.shard_ms
+            offset[i, j] = worker.jitter_ms + 2 * _mean_transfer_ms(worker) + uplink[i]
+
+    def expected(s_e: int, s_w: int) -> tuple[float, Times, Times]:
+        load = shards * (s_e + 1) * (s_w + 1) / sum(sizes)
+        workers = slope * load + offset
+        return load, workers, uplink + all_but(workers, s_w)
+
+    scored = []
+    for s_e in range(min_gateway, len(profile)):
+        for s_w in range(min_worker, min(sizes)):
+            load, _, gateways = expected(s_e, s_w)
+            scored.append((round(float(all_but(gateways, s_e)), 9), load, s_e, s_w))
+    for estimate, load, s_e, s_w in sorted(scored):
+        _, workers, gateways = expected(s_e, s_w)
+        nodes = {
+            profile[i].name: tuple(
+                profile[i].workers[j].name for j in _fastest(workers[i, : sizes[i]], s_w)
+            )
+            for i in _fastest(gateways, s_e)
+        }
+        yield Selection(s_e, s_w, load, estimate, nodes)
+
+
+def gap_bound_ms(profile: Profile, selection: Selection) -> float:
+    """Return Theorem 3's bound on the distance of the mean round from `selection.estimate_ms`.
+
+    The moments of the gateways' times have no closed form, so all moments are sampled.
+    """
+    gateways, worst = [], 0.0
+    for site in draw(profile).values():
+        workers = site.workers_ms(selection.load) + site.download[:, None]
+        worst = max(worst, _order_statistic_gap(workers, selection.worker_stragglers))
+        gateways.append(all_but(workers, selection.worker_stragglers) + site.upload)
+    return _order_statistic_gap(np.column_stack(gateways), selection.gateway_stragglers) + worst
+
+
+def _order_statistic_gap(times: Times, stragglers: int) -> float:
+    """Lemma 1: f(n, r) * Delta. Delta squared is the mean of sum((X_i - mean X) ** 2)."""
+    n = times.shape[1]
+    r = n - stragglers
+    factor = sqrt((r - 1) / (n * (n - r + 1))) + sqrt((n - r) / (n * r))
+    return factor * sqrt(n * times.var(axis=1).mean())
+
+
+def _mean_transfer_ms(link: GatewayProfile | WorkerProfile) -> float:
+    return link.transfer_ms / (1 - link.failure_rate)
+
+
+def _fastest(times: Times, stragglers: int) -> list[int]:
+    return sorted(np.argsort(times, kind="stable")[: len(times) - stragglers].tolist())

@@ -1,0 +1,1 @@
+"""What a run reports, and the folder in which that is kept."""
