@@ -1,0 +1,1 @@
+"""Starts an MQTT broker and writes its configuration. Nothing here is public."""

@@ -38,3 +38,7 @@ class Policy:
     worker_stragglers: int = 2
     min_gateway_stragglers: int | None = None
     min_worker_stragglers: int | None = None
+
+
+ASSUMED = {"shard_ms": 10.0, "jitter_ms": 5.0, "transfer_ms": 10.0, "failure_rate": 0.05}
+"""What a device is taken to be like while nothing is known of any."""

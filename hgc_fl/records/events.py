@@ -88,7 +88,7 @@ class Span:
 
 @dataclass(frozen=True)
 class Timeline:
-    """The spans of one round. Sent for a sample of the rounds, some seconds after they end."""
+    """The spans of one round. Sent for about one round a second."""
 
     round: int
     seconds: float

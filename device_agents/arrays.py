@@ -1,0 +1,48 @@
+"""Named arrays in one buffer. Models travel in this format, and shards are cached in it."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from device_agents.messages import Body
+from device_agents.wire import WireError, frame, unframe
+
+Array = NDArray[Any]
+Arrays = dict[str, Array]
+
+_DTYPE = re.compile(r"\|[biu]1|<[iuf][248]")
+_ALIGNMENT = 16
+
+
+def pack(arrays: Mapping[str, Array]) -> bytes:
+    """Return `arrays` as bytes. They hold booleans, integers or floats of up to 64 bits."""
+    layout, parts = [], []
+    for name, value in arrays.items():
+        array = np.asarray(value, value.dtype.newbyteorder("<"), order="C")
+        if not _DTYPE.fullmatch(array.dtype.str):
+            raise ValueError(f"array {name!r} has the type {array.dtype}, which cannot be sent")
+        layout.append((name, array.dtype.str, array.shape))
+        parts += [array.reshape(-1).view(np.uint8).data, memoryview(bytes(-array.nbytes % _ALIGNMENT))]
+    return b"".join([frame(layout), *parts])
+
+
+def unpack(data: Body) -> Arrays:
+    """Return views of the arrays in `data`, or raise `WireError`."""
+    layout, rest = unframe(data)
+    arrays, offset = {}, 0
+    try:
+        for name, dtype, shape in layout:
+            if not _DTYPE.fullmatch(dtype) or any(type(n) is not int or n < 0 for n in shape):
+                raise ValueError(dtype)
+            array = np.frombuffer(rest, dtype, math.prod(shape), offset)
+            arrays[str(name)] = array.reshape(shape)
+            offset += array.nbytes + -array.nbytes % _ALIGNMENT
+    except (ValueError, TypeError, OverflowError) as error:
+        raise WireError("the arrays do not match their layout") from error
+    return arrays

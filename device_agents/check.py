@@ -1,0 +1,68 @@
+"""The round's check: a sum's projection on a seeded direction is the sum of its terms' projections."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from device_agents.decoder import Vector
+from device_agents.messages import Note
+
+LIMIT = 2e-4
+"""The largest residual that counts as rounding. Sound rounds stay near 1e-7."""
+
+_BLOCK = 1 << 14
+
+
+@lru_cache(maxsize=2)
+def _direction(seed: int) -> NDArray[np.complex64]:
+    phases = np.random.default_rng(seed).random(_BLOCK)
+    direction: NDArray[np.complex64] = np.exp(2j * np.pi * phases).astype(np.complex64)
+    return direction
+
+
+def project(vector: Vector, seed: int) -> complex:
+    """Project on random unit phases. Each block turns one short direction, to save memory."""
+    direction, pairs = _direction(seed), vector.view(np.complex64)
+    if len(pairs) <= _BLOCK:
+        return complex(pairs.dot(direction[: len(pairs)]))
+    blocks, rest = divmod(len(pairs), _BLOCK)
+    parts = pairs[: blocks * _BLOCK].reshape(blocks, _BLOCK) @ direction
+    tail = pairs[blocks * _BLOCK :].dot(direction[:rest])
+    return complex(parts.astype(np.complex128).dot(np.resize(direction[::-1], blocks)) + tail)
+
+
+def residual(
+    vector: Vector, notes: Iterable[Note], coefficients: Mapping[int, complex], seed: int
+) -> float:
+    """Return how far `vector` is from the coded sum that `notes` describe, relative to its terms.
+
+    It is infinite for a vector that is not finite.
+    """
+    expected, scale = 0j, 0.0
+    for note in notes:
+        expected += coefficients[note.shard] * complex(note.real, note.imag)
+        scale = math.hypot(scale, abs(coefficients[note.shard]) * note.norm)
+    with np.errstate(all="ignore"):
+        gap = project(vector, seed) - expected
+    error = math.hypot(gap.real, gap.imag) / max(scale, 1e-30)
+    return error if math.isfinite(error) and math.isfinite(scale) else math.inf
+
+
+def opponents(notes: Mapping[str, Iterable[Note]]) -> dict[str, set[str]]:
+    """Return, for each device that has any, the devices whose copy of a shard differs from its."""
+    copies: dict[int, list[tuple[str, Note]]] = {}
+    found: dict[str, set[str]] = {}
+    for device, own in notes.items():
+        for note in own:
+            for other, theirs in copies.setdefault(note.shard, []):
+                gap = math.hypot(note.real - theirs.real, note.imag - theirs.imag)
+                if gap > LIMIT / 4 * max(note.norm, theirs.norm):
+                    found.setdefault(device, set()).add(other)
+                    found.setdefault(other, set()).add(device)
+            copies[note.shard].append((device, note))
+    return found

@@ -1,0 +1,33 @@
+"""From a task's name to the task."""
+
+from __future__ import annotations
+
+import sys
+from functools import reduce
+from importlib import import_module
+from pathlib import Path
+
+from device_agents.tasks.base import Task
+
+BUILT_IN = {
+    "logistic": "device_agents.tasks.logistic:Logistic",
+    "cnn": "device_agents.tasks.cnn:Cnn",
+}
+
+
+def resolve(reference: str, folder: Path | None = None) -> object:
+    """Import `package.module:name`, looking in `folder` first."""
+    if folder is not None and str(folder) not in sys.path:
+        sys.path.insert(0, str(folder))
+    module, _, name = reference.partition(":")
+    found: object = reduce(getattr, name.split("."), import_module(module))
+    return found
+
+
+def load_task(
+    name: str, input_shape: tuple[int, ...], classes: int, folder: Path | None = None
+) -> Task:
+    kind = resolve(BUILT_IN.get(name, name), folder)
+    if not (isinstance(kind, type) and issubclass(kind, Task)):
+        raise TypeError(f"{name} is not a subclass of device_agents.tasks.TorchTask or Task")
+    return kind(input_shape, classes)

@@ -1,0 +1,120 @@
+"""The paper's training: gradient descent with momentum on the sum of the shards' gradients."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from device_agents.arrays import Array, Arrays
+from device_agents.decoder import Vector
+from device_agents.gradients import as_inputs, spans
+from device_agents.messages import Job
+from device_agents.tasks.base import Task
+from device_agents.tasks.registry import BUILT_IN, load_task
+from hgc_fl.data import Dataset, load_dataset, split
+from hgc_fl.errors import InputError
+from hgc_fl.fleet import Fleet
+
+_EVALUATION_BATCH = 500
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A fleet's task and data, loaded and checked."""
+
+    job: Job
+    task: Task
+    dataset: Dataset
+    indices: list[Array]
+    initial: Arrays
+
+    @classmethod
+    def of(cls, fleet: Fleet, code: Path | None = None) -> Self:
+        """A user's task is looked for in `code`, or else beside the fleet file and then here."""
+        training = fleet.training
+        dataset = load_dataset(training.dataset, training.data_dir)
+        indices = split(dataset, fleet.shards, training.non_iid, training.seed)
+        shape, classes = dataset.input_shape, dataset.classes
+        with _loading(fleet):
+            task = load_task(training.task, shape, classes, code or code_folder(fleet))
+            initial = task.initial_arrays(training.seed)
+        job = Job(training.task, training.seed, fleet.shards, training.batch_size, shape, classes)
+        return cls(job, task, dataset, indices, initial)
+
+    @property
+    def length(self) -> int:
+        """The number of elements in a contribution."""
+        return sum(a.size for name, a in self.initial.items() if name not in self.task.frozen)
+
+    def shard(self, index: int) -> Arrays:
+        rows = self.indices[index]
+        return {"x": self.dataset.train_x[rows], "y": self.dataset.train_y[rows]}
+
+    def accuracy(self, arrays: Arrays) -> float | None:
+        """Return the accuracy of the model `arrays` on the test samples."""
+        self.task.load(arrays)
+        x, y, right = self.dataset.test_x, self.dataset.test_y, 0.0
+        for start in range(0, len(y), _EVALUATION_BATCH):
+            rows = slice(start, start + _EVALUATION_BATCH)
+            share = self.task.accuracy(as_inputs(x[rows]), y[rows])
+            if share is None:
+                return None
+            right += share * len(y[rows])
+        return round(right / len(y), 6)
+
+
+def code_folder(fleet: Fleet) -> Path | None:
+    """Return the folder that holds the module of a user's task, unless that is installed."""
+    if fleet.training.task in BUILT_IN:
+        return None
+    top = fleet.training.task.partition(":")[0].partition(".")[0]
+    for folder in (fleet.folder, Path.cwd()):
+        if (folder / f"{top}.py").is_file() or (folder / top).is_dir():
+            return folder
+    return None
+
+
+@contextmanager
+def _loading(fleet: Fleet) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        fix = "correct the task"
+        if isinstance(error, ModuleNotFoundError):
+            torch = error.name == "torch"
+            fix = "run `pip install torch`" if torch else "install it, or put it beside this file"
+        raise InputError(
+            f"{fleet.source}: task = {fleet.training.task!r} does not load "
+            f"({type(error).__name__}: {error}); {fix}"
+        ) from error
+
+
+@dataclass(frozen=True)
+class Descent:
+    """The model and the optimiser's state. A step makes new ones, so others may keep the old."""
+
+    task: Task
+    learning_rate: float
+    momentum: float
+    arrays: Arrays
+    velocity: Arrays
+
+    def step(self, total: Vector, weight: float) -> "Descent":
+        """Apply `total`, the shards' contributions added up, whose weights add up to `weight`."""
+        arrays, velocity = dict(self.arrays), {}
+        with np.errstate(all="ignore"):
+            for name, span in spans(self.arrays, self.task.frozen).items():
+                old = self.arrays[name]
+                mean = (total[span] / np.float32(weight)).reshape(old.shape)
+                if name in self.task.statistics:
+                    change = mean if old.dtype.kind == "f" else np.rint(mean).astype(np.int64)
+                else:
+                    if name in self.velocity:
+                        mean += np.float32(self.momentum) * self.velocity[name]
+                    velocity[name] = mean
+                    change = np.float32(-self.learning_rate) * mean
+                arrays[name] = np.asarray(old + change, old.dtype)
+        return Descent(self.task, self.learning_rate, self.momentum, arrays, velocity)

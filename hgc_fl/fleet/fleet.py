@@ -1,0 +1,101 @@
+"""A checked fleet, and the views of it that the planners take."""
+
+import unicodedata
+from dataclasses import asdict, dataclass, replace
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any, Self
+
+from hgc_fl.fleet.tables import Coding, Event, Gateway, Network, Table, Timings, Training
+from hgc_fl.planning.profile import ASSUMED, GatewayProfile, Policy, Profile, WorkerProfile
+
+TIMINGS = tuple(Timings.model_fields)
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """Every worker stands by itself here, with a count of 1, and paths are absolute."""
+
+    source: str
+    """What error messages call the fleet: its file's name."""
+    folder: Path
+    training: Training
+    coding: Coding
+    network: Network
+    gateways: tuple[Gateway, ...]
+    events: tuple[Event, ...] = ()
+
+    @property
+    def workers(self) -> dict[str, tuple[str, ...]]:
+        return {g.name: tuple(worker.name for worker in g.worker) for g in self.gateways}
+
+    @property
+    def devices(self) -> list[str]:
+        """Each "gateway", followed by each of its "gateway/worker"."""
+        return [
+            device
+            for gateway, workers in self.workers.items()
+            for device in (gateway, *(f"{gateway}/{worker}" for worker in workers))
+        ]
+
+    @property
+    def shards(self) -> int:
+        return self.training.shards or sum(len(gateway.worker) for gateway in self.gateways)
+
+    @property
+    def timed(self) -> bool:
+        """Whether any device has a timing."""
+        return any(timings(device) for g in self.gateways for device in (g, *g.worker))
+
+    def matching(self, pattern: str) -> list[str]:
+        """Return the gateways that a glob matches, or the workers if it has a slash."""
+        pattern = unicodedata.normalize("NFC", pattern).casefold()
+        return [
+            device
+            for device in self.devices
+            if device.count("/") == pattern.count("/") and fnmatchcase(device.casefold(), pattern)
+        ]
+
+    def policy(self, default_code: str = "roots") -> Policy:
+        keys = self.coding.model_dump(exclude={"replan_every"})
+        return Policy(**{**keys, "code": self.coding.code or default_code})
+
+    def profile(self, *, cold: bool = False) -> Profile:
+        """Return the timings. One that is left out is 0, as it is in an emulation.
+
+        If there are none at all, or with `cold`, all devices are taken to be alike.
+        """
+        alike = cold or not self.timed
+
+        def of(device: Table, keys: tuple[str, ...]) -> dict[str, Any]:
+            return {key: ASSUMED[key] if alike else getattr(device, key) or 0.0 for key in keys}
+
+        return tuple(
+            GatewayProfile(
+                gateway.name,
+                workers=tuple(
+                    WorkerProfile(worker.name, max_shards=worker.max_shards, **of(worker, TIMINGS))
+                    for worker in gateway.worker
+                ),
+                **of(gateway, ("transfer_ms", "failure_rate")),
+            )
+            for gateway in self.gateways
+        )
+
+    def measured(self, profile: Profile) -> Self:
+        """Return this fleet with the timings of `profile`, which lists the same devices."""
+
+        def rounded(device: GatewayProfile | WorkerProfile) -> dict[str, float]:
+            return {k: float(f"{v:.4g}") for k, v in asdict(device).items() if k in TIMINGS}
+
+        gateways = []
+        for gateway, site in zip(self.gateways, profile, strict=True):
+            pairs = zip(gateway.worker, site.workers, strict=True)
+            workers = tuple(worker.model_copy(update=rounded(found)) for worker, found in pairs)
+            gateways.append(gateway.model_copy(update={**rounded(site), "worker": workers}))
+        return replace(self, gateways=tuple(gateways), events=())
+
+
+def timings(table: Table) -> dict[str, float]:
+    """Return the timings that a gateway, a worker or an event gives."""
+    return {key: value for key in TIMINGS if (value := getattr(table, key, None)) is not None}

@@ -1,0 +1,178 @@
+"""From bytes on disk to a `Fleet`, or to one line that says what is wrong and how to mend it."""
+
+import codecs
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from importlib.resources import files
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from hgc_fl.errors import InputError
+from hgc_fl.fleet import tables
+from hgc_fl.fleet.fleet import Fleet, timings
+from hgc_fl.fleet.tables import Coding, Document, Gateway, Training, field_of, key_of, suggest
+from hgc_fl.fleet.wording import describe, syntax_advice
+
+_MAX_BYTES = 16 << 20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_RESERVED = {"gateway": ("server",), "worker": ("gateway",)}
+"""These name the other folders of `provision`."""
+
+
+def starter_text() -> str:
+    """Return the built-in fleet, which is also what `init` writes."""
+    return files("hgc_fl.fleet").joinpath("starter.toml").read_text(encoding="utf-8")
+
+
+def load_fleet(path: Path | None, overrides: Mapping[str, object] | None = None) -> Fleet:
+    """Read a fleet file, or the built-in fleet. `overrides` are flags, by field name."""
+    if path is None:
+        return parse_fleet(starter_text(), "the built-in fleet", Path.cwd(), overrides)
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MAX_BYTES + 1)
+    except OSError as error:
+        advice = "check the path, or write a fleet file with `hgc-fl init`"
+        raise InputError(f"{path}: {error.strerror}; {advice}") from error
+    if len(data) > _MAX_BYTES:
+        raise InputError(f"{path}: over {_MAX_BYTES >> 20} MB, so no fleet file; check the path")
+    return parse_fleet(_decode(data), str(path), path.absolute().parent, overrides)
+
+
+def parse_fleet(
+    text: str, source: str, folder: Path, overrides: Mapping[str, object] | None = None
+) -> Fleet:
+    text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        raw = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{source}: {syntax_advice(str(error), text)}") from None
+    if type(raw.get("version")) is int and raw["version"] > tables.FORMAT_VERSION:
+        raise InputError(f"{source}: version {raw['version']} is too new; upgrade hgc-fl")
+    try:
+        document = Document.model_validate(raw)
+    except ValidationError as error:
+        raise InputError(f"{source}: {describe(error, raw)}") from None
+    network = document.network
+    if network.ca_file:
+        network = network.model_copy(update={"ca_file": _absolute(network.ca_file, folder)})
+    fleet = Fleet(
+        source,
+        folder,
+        _anchored(document.training, folder),
+        document.coding,
+        network,
+        _expanded(document.gateway, source),
+        document.event,
+    )
+    _check_events(fleet)
+    return override(fleet, overrides or {})
+
+
+def override(fleet: Fleet, flags: Mapping[str, object]) -> Fleet:
+    """Return `fleet` with keys of `[training]` and `[coding]` replaced. None changes nothing."""
+    given = {field_of(key): value for key, value in flags.items() if value is not None}
+    known = [*Training.model_fields, *Coding.model_fields]
+    for field in given.keys() - known:
+        raise InputError(f"{field} is not a setting; {suggest(field, known)}")
+    try:
+        training = Training.model_validate({k: given[k] for k in given.keys() & Training.model_fields})
+        coding = Coding.model_validate({k: given[k] for k in given.keys() & Coding.model_fields})
+    except ValidationError as error:
+        raise InputError(f"--{describe(error, given)}") from None
+    changes = _anchored(training, Path.cwd()).model_dump(include=training.model_fields_set)
+    return replace(
+        fleet,
+        training=fleet.training.model_copy(update=changes),
+        coding=fleet.coding.model_copy(update=coding.model_dump(exclude_unset=True)),
+    )
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding, "replace")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")
+
+
+def _absolute(path: str, folder: Path) -> str:
+    return str(folder / Path(path.replace("\\", "/")).expanduser())
+
+
+def _anchored(training: Training, folder: Path) -> Training:
+    paths = {}
+    if training.data_dir:
+        paths["data_dir"] = _absolute(training.data_dir, folder)
+    if training.dataset not in tables.DATASETS:
+        paths["dataset"] = _absolute(training.dataset, folder)
+    return training.model_copy(update=paths)
+
+
+def _expanded(gateways: tuple[Gateway, ...], source: str) -> tuple[Gateway, ...]:
+    total = sum(worker.count for gateway in gateways for worker in gateway.worker)
+    if total > tables.MAX_WORKERS or not 0 < len(gateways) <= tables.MAX_GATEWAYS:
+        raise InputError(
+            f"{source}: gateway: the fleet has {len(gateways)} gateways and {total} workers; "
+            f"use 1 to {tables.MAX_GATEWAYS} gateways, and a count that keeps it within "
+            f"{tables.MAX_WORKERS} workers"
+        )
+    _check_names((gateway.name for gateway in gateways), "gateway", source)
+    expanded = []
+    for gateway in gateways:
+        where = f"{source}: gateway {gateway.name!r}"
+        workers = tuple(
+            worker.model_copy(update={"name": name, "count": 1})
+            for worker in gateway.worker
+            for name in _numbered(worker.name, worker.count)
+        )
+        if not workers:
+            raise InputError(f'{where}: worker is empty; add one such as {{ name = "pi" }}')
+        _check_names((worker.name for worker in workers), "worker", where)
+        expanded.append(gateway.model_copy(update={"worker": workers}))
+    return tuple(expanded)
+
+
+def _numbered(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}-{number}" for number in range(1, count + 1)]
+
+
+def _check_names(names: Iterable[str], kind: str, where: str) -> None:
+    """Names become folders, and some file systems ignore case."""
+    seen = set()
+    for name in names:
+        if name.casefold() in _RESERVED[kind]:
+            raise InputError(f"{where}: the {kind} name {name!r} is reserved; choose another")
+        if name.casefold() in seen:
+            raise InputError(f"{where}: the {kind} name {name!r} is repeated; rename one")
+        seen.add(name.casefold())
+
+
+def _check_events(fleet: Fleet) -> None:
+    for number, event in enumerate(fleet.events, 1):
+        where, given = f"{fleet.source}: event {number}", timings(event)
+        if not fleet.matching(event.device):
+            advice = suggest(event.device, fleet.devices)
+            raise InputError(f"{where}: device = {event.device!r} matches no device; {advice}")
+        if event.action == "change" and not given:
+            raise InputError(f'{where}: action = "change" has no timing; add one such as shard-ms')
+        for field in given:
+            if event.action != "change":
+                raise InputError(f'{where}: {key_of(field)} needs action = "change"')
+            if "/" not in event.device and field in ("shard_ms", "jitter_ms"):
+                raise InputError(
+                    f"{where}: a gateway has no {key_of(field)}; "
+                    f'for its workers write device = "{event.device}/*"'
+                )

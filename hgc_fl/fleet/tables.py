@@ -1,0 +1,198 @@
+"""The tables of a fleet file, with the type, the range and the default of every key."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from difflib import get_close_matches
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from hgc_fl.coding.layer import FAMILIES
+from hgc_fl.planning.comparison import SCHEMES
+
+FORMAT_VERSION = 1
+MAX_WORKERS = 10_000
+MAX_GATEWAYS = 200
+MAX_SHARDS = 10_000
+DATASETS = ("digits", "mnist", "fashion-mnist", "cifar10")
+ACTIONS = ("kill", "restart", "freeze", "thaw", "change")
+
+_REFERENCE = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*(\.[^\W\d]\w*)*")
+_HOST = re.compile(r"[a-z0-9_]([a-z0-9_.-]*[a-z0-9])?|[0-9a-f:]*:[0-9a-f:.]*")
+
+
+class BadKey(ValueError):
+    """A key, and not its value, is wrong."""
+
+    def __init__(self, key: str, text: str) -> None:
+        super().__init__(text)
+        self.key = key
+
+
+def suggest(word: str, known: list[str] | tuple[str, ...]) -> str:
+    """Return advice that names the nearest of the `known` words, or else some of them."""
+    if nearest := get_close_matches(word.lower(), known, 1):
+        return f"did you mean {nearest[0]}?"
+    return f"use one of {', '.join(known[:14])}{', ...' if len(known) > 14 else ''}"
+
+
+def _choice(*choices: str, otherwise: Callable[[str], object] = lambda _: False) -> AfterValidator:
+    def pick(value: str) -> str:
+        for choice in choices:
+            if re.sub(r"[-_ ]", "", value.lower()) == choice.replace("-", ""):
+                return choice
+        if otherwise(value):
+            return value
+        raise ValueError(f"is not known; {suggest(value, choices)}")
+
+    return AfterValidator(pick)
+
+
+def _number(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("is not a number; write one such as 1")
+    return value.strip() if isinstance(value, str) else value
+
+
+def _text(value: object) -> object:
+    return str(value) if type(value) is int else value
+
+
+def _name(value: str) -> str:
+    name = unicodedata.normalize("NFC", value)
+    if not name or name.startswith(".") or len(name.encode()) > 60:
+        raise ValueError("cannot be a name; use 1 to 60 bytes that do not start with a dot")
+    for character in name:
+        if character in "/+#\\*?[]" or unicodedata.category(character) in ("Cc", "Cf", "Zl", "Zp"):
+            raise ValueError(f"has {character!r}, which a name cannot have; use - in its place")
+    return name
+
+
+def _host(value: str) -> str:
+    if not _HOST.fullmatch(value.lower()):
+        raise ValueError("is not a host; write a name such as edge-1.local, or an IP address")
+    return value.lower()
+
+
+Whole = Annotated[int, BeforeValidator(_number)]
+Count = Annotated[Whole, Field(ge=0, le=2**53)]
+Positive = Annotated[Whole, Field(ge=1, le=2**53)]
+Amount = Annotated[float, BeforeValidator(_number), Field(ge=0, le=1e9, allow_inf_nan=False)]
+Rate = Annotated[float, BeforeValidator(_number), Field(ge=0, lt=1, allow_inf_nan=False)]
+Port = Annotated[Whole, Field(ge=1, le=65535)]
+Name = Annotated[str, BeforeValidator(_text), AfterValidator(_name)]
+Host = Annotated[str, AfterValidator(_host)]
+
+
+class Table(BaseModel):
+    """`shard-ms`, `shard_ms` and `Shard-MS` are one key."""
+
+    model_config = ConfigDict(frozen=True, str_strip_whitespace=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell_keys(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        spelled = {}
+        for key, value in table.items():
+            field = field_of(key)
+            if field not in cls.model_fields:
+                known = [key_of(name) for name in cls.model_fields]
+                raise BadKey(key, f"is not a key here; {suggest(key_of(field), known)}")
+            if field in spelled:
+                raise BadKey(key, "is given twice, in two spellings; delete one")
+            spelled[field] = value
+        return spelled
+
+
+def field_of(key: str) -> str:
+    return re.sub(r"[- ]", "_", key.strip().lower())
+
+
+def key_of(field: str) -> str:
+    return field.replace("_", "-")
+
+
+class Training(Table):
+    task: Annotated[str, _choice("logistic", "cnn", otherwise=_REFERENCE.fullmatch)] = "logistic"
+    dataset: Annotated[str, _choice(*DATASETS, otherwise=lambda v: v.lower().endswith(".npz"))] = (
+        "digits"
+    )
+    data_dir: str | None = None
+    shards: Annotated[Whole, Field(ge=1, le=MAX_SHARDS)] | None = None
+    non_iid: Annotated[Whole, Field(ge=1, le=3)] = 1
+    batch_size: Count = 64
+    rounds: Positive = 100
+    learning_rate: Annotated[float, BeforeValidator(_number), Field(gt=0, allow_inf_nan=False)] = 0.1
+    momentum: Rate = 0.9
+    seed: Count = 0
+    evaluate_every: Count = 10
+    patience_s: Amount = 30.0
+
+
+class Coding(Table):
+    scheme: Annotated[str, _choice(*SCHEMES)] = "auto"
+    code: Annotated[str, _choice(*FAMILIES)] | None = None
+    gateway_stragglers: Count = 1
+    worker_stragglers: Count = 2
+    min_gateway_stragglers: Count | None = None
+    min_worker_stragglers: Count | None = None
+    replan_every: Count = 20
+
+
+class Network(Table):
+    server_host: Host | None = None
+    port: Port | None = None
+    keepalive_s: Annotated[Whole, Field(ge=5, le=600)] = 10
+    topic_prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+(/[A-Za-z0-9_-]+)*$")] = "hgc"
+    max_message_mb: Positive = 256
+    worker_cache_mb: Positive = 4096
+    gateway_cache_mb: Positive = 16384
+    broker: Host | None = None
+    username: Annotated[str, BeforeValidator(_text)] | None = None
+    password: Annotated[str, BeforeValidator(_text)] | None = None
+    ca_file: str | None = None
+
+
+class LinkTimings(Table):
+    transfer_ms: Amount | None = None
+    failure_rate: Rate | None = None
+
+
+class Timings(LinkTimings):
+    shard_ms: Amount | None = None
+    jitter_ms: Amount | None = None
+
+
+class Worker(Timings):
+    name: Name
+    count: Annotated[Whole, Field(ge=1, le=MAX_WORKERS)] = 1
+    max_shards: Count | None = None
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, dict) else value
+
+
+class Gateway(LinkTimings):
+    name: Name
+    host: Host | None = None
+    port: Port | None = None
+    worker: Annotated[tuple[Worker, ...], BeforeValidator(_listed)]
+
+
+class Event(Timings):
+    round: Positive
+    device: Annotated[str, BeforeValidator(_text)]
+    action: Annotated[str, _choice(*ACTIONS)]
+
+
+class Document(Table):
+    version: Positive = FORMAT_VERSION
+    training: Training = Training()
+    coding: Coding = Coding()
+    network: Network = Network()
+    gateway: Annotated[tuple[Gateway, ...], BeforeValidator(_listed)]
+    event: Annotated[tuple[Event, ...], BeforeValidator(_listed)] = ()

@@ -1,0 +1,76 @@
+"""Puts the parser's and the validator's complaints in the fleet file's own terms."""
+
+import re
+from typing import Any
+
+from pydantic import ValidationError
+
+from hgc_fl.fleet.tables import BadKey, field_of, key_of
+
+_PROBLEMS = {
+    "greater_than_equal": "is too small; use {ge:g} or more",
+    "greater_than": "is too small; use more than {gt:g}",
+    "less_than_equal": "is too large; use {le:g} or less",
+    "less_than": "is too large; use a fraction below {lt:g}, such as 0.1 for 10%",
+    "finite_number": "is not finite; use an ordinary number",
+    "float_parsing": "is not a number; write one such as 0.5, with a point and no unit",
+    "float_type": "is not a number; write one such as 0.5",
+    "string_type": "is not text; put it in quotes",
+    "string_pattern_mismatch": "is not allowed; use only letters, digits, -, _ and /",
+    "model_type": 'is not a table; write keys and values, as in { name = "pi" }',
+    "tuple_type": 'is not a list of tables; write it as [{ name = "pi" }]',
+}
+
+
+def describe(error: ValidationError, raw: dict[str, Any]) -> str:
+    """Return the first problem as "where: key = value what; the fix"."""
+    first = error.errors()[0]
+    context, location = first.get("ctx", {}), list(first["loc"])
+    cause = context.get("error")
+    if isinstance(cause, BadKey):
+        return f"{_place(location, raw)}{cause.key} {cause}"
+    while location and isinstance(location[-1], int):
+        location.pop()
+    key = key_of(str(location.pop()))
+    place = _place(location, raw)
+    if first["type"] == "missing":
+        advice = "`hgc-fl init` writes an example"
+        return f"{place}{key} is missing; add it ({advice})"
+    if first["type"].startswith("int_"):
+        problem = "is not a whole number; write one such as 10"
+    elif context and first["type"] in _PROBLEMS:
+        problem = _PROBLEMS[first["type"]].format(**context)
+    else:
+        problem = str(cause or _PROBLEMS.get(first["type"], f"is wrong: {first['msg']}"))
+    return f"{place}{key} = {repr(first['input'])[:60]} {problem}"
+
+
+def _place(location: list[int | str], node: Any) -> str:
+    words: list[str] = []
+    for step in location:
+        if isinstance(step, str):
+            node = next((v for k, v in node.items() if field_of(k) == step), {})
+            words.append(key_of(step))
+        else:
+            node = node[step] if isinstance(node, list) else node
+            name = node.get("name") if isinstance(node, dict) else None
+            words[-1] += f" {name!r}" if isinstance(name, str) else f" {step + 1}"
+    return f"{', '.join(words)}: " if words else ""
+
+
+def syntax_advice(complaint: str, text: str) -> str:
+    """Return the TOML parser's complaint, the line that it is about, and the likeliest fix."""
+    found = re.search(r"line (\d+)", complaint)
+    line = text.split("\n")[int(found[1]) - 1] if found else text.strip().rpartition("\n")[2]
+    code = line.partition("#")[0]
+    if re.search("[\u2018\u2019\u201c\u201d\u201e]", code):
+        fix = 'use straight quotes (")'
+    elif "\\" in code:
+        fix = "write / in paths, or put them in single quotes"
+    elif re.search(r"=\s*\d+,\d", code):
+        fix = "write numbers with a decimal point and no comma"
+    elif "overwrite" in complaint or "twice" in complaint or "Duplicate" in complaint:
+        fix = "give each key and table once, and write [[gateway]] with double brackets"
+    else:
+        fix = 'write key = value, with text in quotes (") and every bracket closed'
+    return f"{complaint}, in {line.strip()[:60]!r}; {fix}"

@@ -1,0 +1,29 @@
+"""From a `Fleet` to a fleet file that means the same in any folder."""
+
+import json
+from typing import Any
+
+from hgc_fl.fleet.fleet import Fleet
+from hgc_fl.fleet.tables import FORMAT_VERSION, Table, key_of
+
+
+def dump_fleet(fleet: Fleet, comment: str) -> str:
+    """Return the file's text, with a line for each worker. The password is left out."""
+    lines = [f"# {comment}", f"version = {FORMAT_VERSION}"]
+    training = fleet.training.model_copy(update={"shards": fleet.shards})
+    lines += ["", "[training]", *_pairs(training)]
+    lines += ["", "[coding]", *_pairs(fleet.coding)]
+    if network := _pairs(fleet.network, exclude={"password"}, exclude_defaults=True):
+        lines += ["", "[network]", *network]
+    for gateway in fleet.gateways:
+        lines += ["", "[[gateway]]", *_pairs(gateway, exclude={"worker"}), "worker = ["]
+        lines += [f"  {{ {', '.join(_pairs(w, exclude={'count'}))} }}," for w in gateway.worker]
+        lines.append("]")
+    return "\n".join(lines) + "\n"
+
+
+def _pairs(table: Table, **options: Any) -> list[str]:
+    """JSON's strings and finite numbers are also TOML's."""
+    values = table.model_dump(exclude_none=True, **options)
+    fields = sorted(values, key=lambda field: field != "name")
+    return [f"{key_of(f)} = {json.dumps(values[f], ensure_ascii=False)}" for f in fields]

@@ -1,0 +1,144 @@
+"""Fits the runtime model to observed durations.
+
+- `transfer_ms` is half of a clean round trip, which is a low quantile of all round trips. Only
+  winners complete a round trip, but that does not move the low end.
+- `failure_rate` makes clean / (1 - p) the mean download. Every download is timed, also that of
+  work which is then cancelled, so this mean is not biased towards winners.
+- `shard_ms` is the typical time of one shard, and `jitter_ms` the mean time on top of that.
+
+Samples fade with age, and are dropped at once when a series has plainly changed its level.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from device_agents.messages import Sample
+from hgc_fl.planning.profile import Profile
+from hgc_fl.planning.runtime import Times
+
+History = Mapping[tuple[str, str], Sequence[Sample]]
+"""The samples of each device and kind, the oldest first."""
+
+_KEPT = 160
+_HALF_LIFE = 80
+_CLEAN = 0.05
+_SHIFT = 1.4
+"""A sample is on another level if it is this many times above or below a clean one."""
+
+_MAX_FAILURE_RATE = 0.999
+
+
+class Observations:
+    """The latest samples of each device."""
+
+    def __init__(self) -> None:
+        self._series: dict[tuple[str, str], deque[Sample]] = defaultdict(lambda: deque(maxlen=_KEPT))
+
+    def add(self, samples: Iterable[Sample], prefix: str = "") -> None:
+        for sample in samples:
+            kind = "download" if sample.kind == "outage" else sample.kind
+            if sample.ms >= 0 and kind in ("download", "trip", "compute"):
+                self._series[prefix + sample.device, kind].append(sample)
+
+    def snapshot(self) -> History:
+        return {key: tuple(series) for key, series in self._series.items()}
+
+
+def estimate(history: History, prior: Profile) -> Profile:
+    """Return `prior` with measured timings.
+
+    A device that has not been measured is taken to be slower than three in four of its peers.
+    `prior`'s own timings stand only where no peer has been measured either.
+    """
+    gateways = _with_defaults({g.name: _link(history, g.name) for g in prior})
+    names = [f"{gateway.name}/{worker.name}" for gateway in prior for worker in gateway.workers]
+    workers = _with_defaults({n: _link(history, n) | _compute(history, n) for n in names})
+    return tuple(
+        replace(
+            gateway,
+            workers=tuple(replace(w, **workers[f"{gateway.name}/{w.name}"]) for w in gateway.workers),
+            **gateways[gateway.name],
+        )
+        for gateway in prior
+    )
+
+
+def _with_defaults(found: dict[str, dict[str, float]]) -> dict[str, dict[str, Any]]:
+    keys = {key for timings in found.values() for key in timings}
+    defaults = {
+        key: float(np.quantile([t[key] for t in found.values() if key in t], 0.75)) for key in keys
+    }
+    return {device: defaults | timings for device, timings in found.items()}
+
+
+def _link(history: History, device: str) -> dict[str, float]:
+    samples = history.get((device, "download"), ())
+    downloads = np.array([sample.ms for sample in samples if sample.kind == "download"])
+    trips = np.array([sample.ms for sample in history.get((device, "trip"), ())])
+    if not len(downloads):
+        return {"transfer_ms": _clean(trips) / 2} if len(trips) else {}
+    current = downloads[_level_start(downloads) :]
+    clean = transfer = max(_clean(current), 1e-3)
+    if len(trips):
+        # A clean round trip needs two clean transfers, so of few trips none may be one.
+        half_trip = _clean(trips[_level_start(trips) :]) / 2
+        stale = len(current) < len(downloads) and half_trip < clean / _SHIFT
+        if (len(trips) >= 30 or half_trip < clean) and not stale:
+            transfer = half_trip
+    outages = sum(sample.kind == "outage" for sample in samples[-len(current) :])
+    tries = _faded_mean(current) / clean + outages / len(current)
+    return {
+        "transfer_ms": transfer,
+        "failure_rate": float(np.clip(1 - 1 / max(tries, 1.0), 0, _MAX_FAILURE_RATE)),
+    }
+
+
+def _compute(history: History, device: str) -> dict[str, float]:
+    samples = history.get((device, "compute"), ())
+    if not samples:
+        return {}
+    total, done, typical = np.array([(s.ms, s.done, s.typical_ms) for s in samples]).T
+    start = _level_start(typical)
+    total, done, typical = total[start:], done[start:], typical[start:]
+    # With one shard, jitter cannot be told from work, except that it is sometimes near nothing.
+    several = typical[done > 1]
+    shard_ms = float(np.median(several[-40:])) if len(several) >= 3 else _clean(typical)
+    return {"shard_ms": shard_ms, "jitter_ms": max(_faded_mean(total - done * shard_ms), 0.0)}
+
+
+def _clean(values: Times) -> float:
+    return float(np.sort(values)[int(_CLEAN * len(values))])
+
+
+def _faded_mean(values: Times) -> float:
+    """The largest value counts as the second largest, so that one stall is not a way of life."""
+    if len(values) > 4:
+        values = np.minimum(values, np.sort(values)[-2])
+    return float(np.average(values, weights=0.5 ** (np.arange(len(values))[::-1] / _HALF_LIFE)))
+
+
+def _level_start(values: Times) -> int:
+    """Return where the present level of a series begins.
+
+    A level is a series' floor. It has moved if all values on one side of a point are well above
+    the other side's floor, for longer than chance explains, given how often that side is as high.
+    """
+    count = len(values)
+    if count < 8:
+        return 0
+    before = np.minimum.accumulate(values)[:-1]
+    after = np.minimum.accumulate(values[::-1])[::-1][1:]
+    best, surprise = 0, np.log(1e4)
+    for cut in np.flatnonzero(np.maximum(before, after) > _SHIFT * np.minimum(before, after)) + 1:
+        if not 3 <= cut <= count - 3:
+            continue
+        old, new = values[:cut], values[cut:]
+        low, high = (old, new) if before[cut - 1] < after[cut - 1] else (new, old)
+        as_high = (np.count_nonzero(low >= high.min() / 1.1) + 1) / (len(low) + 2)
+        if len(low) - as_high * (len(low) + 2) >= 2 and -len(high) * np.log(as_high) > surprise:
+            best, surprise = int(cut), -len(high) * np.log(as_high)
+    return best + _level_start(values[best:]) if best else 0

@@ -1,0 +1,155 @@
+"""Writes the run folder. docs/run-folder.md describes its files."""
+
+import fcntl
+import json
+import math
+import os
+import time
+from collections import deque
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Self
+
+from hgc_fl.errors import InputError
+from hgc_fl.fleet import Fleet, dump_fleet
+from hgc_fl.records import events
+from hgc_fl.records.checkpoint import (
+    Checkpoint,
+    read_checkpoint,
+    write_arrays,
+    write_checkpoint,
+    write_text,
+)
+from hgc_fl.records.history import EVENTS, FORMAT_VERSION, ROUNDS, History, Line, read_lines
+from hgc_fl.records.lines import line_for
+
+_CHECKPOINT = "checkpoint.npz"
+_RESULTS = (
+    *(_CHECKPOINT, ROUNDS, EVENTS, "model.npz", "profile.toml", "measured.json"),
+    *("summary.json", "report.html", "server.log"),
+)
+_ROUND_KEYS = ("round", "seconds", "loss", "accuracy", "plan", "gateways", "residual")
+
+
+class RunFolder:
+    """An observer of a run. It locks the folder, and changes nothing in it until the run starts."""
+
+    def __init__(
+        self, path: Path, fleet: Fleet, *, resume: bool = False, overwrite: bool = False
+    ) -> None:
+        if resume and overwrite:
+            raise InputError("--resume and --overwrite contradict each other; give one")
+        if resume and not path.is_dir():
+            raise InputError(f"{path}: there is no run to resume; check --out, or leave --resume out")
+        self.path = path
+        self.logs = path / "logs"
+        self._fleet, self._resume, self._overwrite = fleet, resume, overwrite
+        self._timelines: deque[Line] = deque(maxlen=25)
+        self._later: list[RunFolder] = []
+        self._used = False
+        self._latest: Checkpoint | None = None
+        self._lock = _lock(path)
+        try:
+            if not (resume or overwrite) and any((path / name).exists() for name in _RESULTS):
+                raise InputError(
+                    f"{path} already holds a run; add --resume to go on with it, "
+                    "--overwrite to replace it, or choose another --out"
+                )
+            saved = resume and (path / _CHECKPOINT).exists()
+            self.checkpoint = read_checkpoint(path / _CHECKPOINT) if saved else None
+            self.logs.mkdir(exist_ok=True)
+        except BaseException:
+            os.close(self._lock)
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for folder in (*self._later, self):
+            os.close(folder._lock)
+
+    def next_run(self) -> "RunFolder":
+        """Return this folder, or one inside it if an app starts a strategy a second time."""
+        if not self._used:
+            self._used = True
+            return self
+        path = self.path / f"start-{len(self._later) + 2}"
+        resume = self._resume and path.is_dir()
+        self._later.append(RunFolder(path, self._fleet, resume=resume, overwrite=self._overwrite))
+        return self._later[-1]
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        with (self.path / ROUNDS).open("ab") as rounds:
+            os.fsync(rounds.fileno())
+        write_checkpoint(self.path / _CHECKPOINT, checkpoint)
+        self._latest = checkpoint
+
+    def __call__(self, event: events.Event) -> None:
+        if isinstance(event, events.RunStarted):
+            self._start(event)
+        if isinstance(event, events.RoundFinished):
+            line = {key: _finite_or_none(getattr(event, key)) for key in _ROUND_KEYS}
+            self._append(ROUNDS, json.dumps(line))
+        elif isinstance(event, events.Timeline):
+            self._timelines.append(asdict(event))
+        elif isinstance(event, events.Measured):
+            self._measure(event)
+        elif not isinstance(event, events.Presence):
+            self._log(event)
+        if isinstance(event, events.RunEnded):
+            self._end()
+
+    def _start(self, started: events.RunStarted) -> None:
+        if not self._resume:
+            for name in _RESULTS:
+                (self.path / name).unlink(missing_ok=True)
+        # What happened after the checkpoint is about to happen again.
+        for name in (ROUNDS, EVENTS):
+            lines = read_lines(self.path / name)
+            kept = [line for line in lines if line.get("round", 0) < started.first_round]
+            write_text(self.path / name, "".join(json.dumps(line) + "\n" for line in kept))
+
+    def _log(self, event: events.Event) -> None:
+        detail = f"\n{event.detail}".rstrip() if isinstance(event, events.Notice) else ""
+        self._append("server.log", f"{time.strftime('%F %T')} {line_for(event)}{detail}")
+        if not isinstance(event, events.Waiting):
+            line = {"event": type(event).__name__, "version": FORMAT_VERSION, **asdict(event)}
+            self._append(EVENTS, json.dumps(line))
+
+    def _measure(self, event: events.Measured) -> None:
+        comment = "The fleet as measured. `plan`, `simulate` and `emulate` accept this file."
+        write_text(self.path / "profile.toml", dump_fleet(self._fleet.measured(event.profile), comment))
+        line = {"version": FORMAT_VERSION, **asdict(event), "timelines": list(self._timelines)}
+        write_text(self.path / "measured.json", json.dumps(line) + "\n")
+
+    def _end(self) -> None:
+        from hgc_fl.report import write_report
+
+        if self._latest:
+            write_arrays(self.path / "model.npz", self._latest.arrays)
+        history = History.read(self.path)
+        write_text(self.path / "summary.json", json.dumps(history.summary(), indent=2) + "\n")
+        write_report([history], self.path / "report.html")
+
+    def _append(self, name: str, line: str) -> None:
+        with (self.path / name).open("a", encoding="utf-8", errors="replace") as file:
+            file.write(line + "\n")
+
+
+def _lock(path: Path) -> int:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(path, os.O_RDONLY)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; choose another --out") from error
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise InputError(f"{path} is in use by a running hgc-fl; choose another --out") from None
+    return descriptor
+
+
+def _finite_or_none(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value

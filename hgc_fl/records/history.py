@@ -1,0 +1,76 @@
+"""Reads a run folder back, also one whose run was killed in the middle of a line."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from hgc_fl.errors import InputError
+from hgc_fl.records.checkpoint import require_known
+
+FORMAT_VERSION = 1
+ROUNDS = "rounds.jsonl"
+EVENTS = "events.jsonl"
+
+Line = dict[str, Any]
+
+
+def read_lines(path: Path) -> list[Line]:
+    """Return the whole lines of a JSON-lines file. One without its end was never finished."""
+    if not path.exists():
+        return []
+    try:
+        return [json.loads(line) for line in path.read_bytes().split(b"\n")[:-1] if line.strip()]
+    except ValueError as error:
+        raise InputError(f"{path}: damaged ({error}); restore it, or delete the bad line") from error
+
+
+@dataclass(frozen=True)
+class History:
+    path: Path
+    rounds: list[Line]
+    events: list[Line]
+    latest: Line
+    """The measured fleet and the traced rounds, from `measured.json`."""
+
+    @classmethod
+    def read(cls, path: Path) -> "History":
+        events = read_lines(path / EVENTS)
+        if not events:
+            raise InputError(f"{path}: not a run folder; name the --out of `emulate` or `serve`")
+        require_known(events[0].get("version", 0), FORMAT_VERSION, path / EVENTS)
+        measured = read_lines(path / "measured.json")
+        return cls(path, read_lines(path / ROUNDS), events, measured[0] if measured else {})
+
+    def of_kind(self, kind: str) -> list[Line]:
+        return [event for event in self.events if event["event"] == kind]
+
+    def summary(self) -> Line:
+        """Return the document of `summary.json`."""
+        started, last = self.of_kind("RunStarted")[-1], self.events[-1]
+        ended = last if last["event"] == "RunEnded" else {"status": "unfinished", "message": ""}
+        seconds = [line["seconds"] for line in self.rounds]
+        uncoded_ms = self.latest.get("uncoded_round_ms")
+
+        def final(key: str) -> Any:
+            return next((r[key] for r in reversed(self.rounds) if r[key] is not None), None)
+
+        return {
+            "version": FORMAT_VERSION,
+            "out": str(self.path),
+            "title": started["title"],
+            "status": ended["status"],
+            "message": ended["message"],
+            "scheme": started["scheme"],
+            "exact": started["scheme"] != "greedy",
+            "emulated": started["emulated"],
+            "rounds": len(self.rounds),
+            "seconds": round(sum(seconds), 3),
+            "mean_round_ms": round(1e3 * fmean(seconds), 2) if seconds else None,
+            "estimated_uncoded_round_ms": uncoded_ms and round(uncoded_ms, 2),
+            "loss": final("loss"),
+            "accuracy": final("accuracy"),
+            "plans": len(self.of_kind("PlanAdopted")),
+            "faults": sum(n["kind"] in ("fault", "left") for n in self.of_kind("Notice")),
+        }

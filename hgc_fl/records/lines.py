@@ -1,0 +1,39 @@
+"""An event as one line of text, for the log and the terminal."""
+
+from hgc_fl.records import events
+
+
+def printable(text: str) -> str:
+    """Return `text` without the characters with which a device could steer a terminal."""
+    return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text)
+
+
+def scheme_label(scheme: str) -> str:
+    return f"{scheme} (inexact)" if scheme == "greedy" else scheme
+
+
+def line_for(event: events.Event) -> str:
+    """Return the line, or nothing for an event that has none."""
+    match event:
+        case events.RunStarted():
+            workers = sum(map(len, event.workers.values()))
+            text = (
+                f"{event.title}: rounds {event.first_round} to {event.rounds}, "
+                f"{scheme_label(event.scheme)}, {len(event.workers)} gateways, {workers} workers"
+            )
+        case events.Waiting():
+            text = event.text
+        case events.PlanAdopted():
+            text = f"round {event.round}: plan {event.number}: {event.reason}"
+        case events.Notice():
+            subject = f"{event.device}: " if event.device else ""
+            text = f"round {event.round}: {event.kind}: {subject}{event.text}"
+        case events.RoundFinished():
+            text = f"round {event.round}: {1e3 * event.seconds:.0f} ms"
+            text += "" if event.loss is None else f", loss {event.loss:.4f}"
+            text += "" if event.accuracy is None else f", accuracy {event.accuracy:.1%}"
+        case events.RunEnded():
+            text = f"{event.status}: {event.message}" if event.message else event.status
+        case _:
+            text = ""
+    return printable(text)

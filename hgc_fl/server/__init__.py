@@ -1,0 +1,1 @@
+"""The server's side of a round, free of Flower and MQTT: who is there, which plan, which sum."""

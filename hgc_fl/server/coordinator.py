@@ -1,0 +1,239 @@
+"""Gets one exact sum from the fleet, whatever happens to the fleet meanwhile."""
+
+import time
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+from device_agents.collector import Decoded
+from device_agents.decoder import Vector
+from device_agents.hub import Hub
+from device_agents.messages import Fetch, Incoming, Message, Note, Status, Work
+from device_agents.ports import Clock
+from hgc_fl.errors import RunError
+from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence, Span, Waiting
+from hgc_fl.server.assignment import ShardStore
+from hgc_fl.server.roster import Roster, listing
+from hgc_fl.server.steering import Goal, Steering
+
+_TICK_S = 0.1
+_SETTLED_S = 4.0
+"""The run starts without the missing devices once nobody has arrived for this long."""
+
+_LEAST_DEADLINE_S = 10.0
+_DEADLINE_ROUNDS = 6
+_TRACE_EVERY_S = 1.0
+
+
+class Channel(Protocol):
+    """The server's way to its gateways."""
+
+    silence_s: float
+
+    def send(self, peer: str, message: Message) -> None: ...
+
+    def receive(self) -> Iterable[tuple[str, Incoming]]:
+        """Return what has arrived, after waiting a moment if that is nothing."""
+
+
+@dataclass(frozen=True)
+class Total:
+    """A round's checked sum, and how it came about. `spans` are there for some rounds only."""
+
+    vector: Vector
+    notes: tuple[Note, ...]
+    plan: int
+    gateways: tuple[str, ...]
+    workers: tuple[str, ...]
+    residual: float
+    spans: tuple[Span, ...]
+
+    @property
+    def weight(self) -> float:
+        return sum(note.weight for note in self.notes)
+
+
+class Coordinator:
+    def __init__(
+        self,
+        goal: Goal,
+        channel: Channel,
+        store: ShardStore,
+        observer: Observer,
+        clock: Clock = time.monotonic,
+    ) -> None:
+        self.round = 0
+        self.plan_number = 0
+        self._channel, self._store, self._observer, self._clock = channel, store, observer, clock
+        self._patience_s = goal.fleet.training.patience_s
+        self._hub = Hub(channel.send, clock, channel.silence_s)
+        self._roster = Roster(goal.fleet.devices, clock, self._tell)
+        self._steering = Steering(goal, self._hub, self._roster, clock, observer)
+        self._recent_s: deque[float] = deque(maxlen=20)
+        self._ticked = self._traced = self._announced = 0.0
+        self._hopeless_since: float | None = None
+        self._absent: frozenset[str] | None = None
+
+    def assemble(self, wait_s: float, timeout_s: float) -> None:
+        """Wait up to `wait_s` for the fleet, and then until a first plan is ready."""
+        started, roster = self._clock(), self._roster
+        self._hub.ping()
+        while roster.absent:
+            self._listen()
+            now = self._clock()
+            enough = any("/" in device for device in roster.devices - roster.absent)
+            settled = now - roster.changed_at > _SETTLED_S * self._channel.silence_s / 5
+            if enough and (settled or now - started > wait_s):
+                self._tell("warning", "", f"starting without {listing(roster.absent)}", "")
+                break
+            if now - started > wait_s:
+                raise RunError(
+                    f"no site came within {wait_s:.0f} s; missing: {listing(roster.absent, 50)}; "
+                    "start the agents, and run `hgc-fl doctor` if they are running"
+                )
+            self._announce(started, f"waiting for {listing(roster.absent)}", wait_s)
+        roster.quiet, started = False, self._clock()
+        while not self._adopt(urgent=True):
+            self._listen()
+            self._supervise(started, timeout_s)
+
+    def sum(self, work: Work, timeout_s: float) -> Total:
+        """Return the sum that `work` asks for. Its id and its plan are filled in here."""
+        self._roster.new_round()
+        self._adopt(urgent=False)
+        started = self._clock()
+        if started - self._traced >= _TRACE_EVERY_S:
+            self._traced, work = started, replace(work, trace=True)
+        deadline_s = self._deadline_s()
+        attempt, repeated, overdue = self._attempt(work), False, frozenset[str]()
+        while not (decoded := self._listen()):
+            self._supervise(started, timeout_s)
+            if self._must_repeat():
+                attempt, repeated = self._attempt(work), True
+            elif self._clock() - attempt > deadline_s:
+                late = self._roster.awaited - self._roster.absent
+                self._roster.set_overdue(late, deadline_s)
+                overdue |= late
+                deadline_s = 2 * (self._clock() - attempt)
+        self._recent_s.append(self._clock() - attempt)
+        if not repeated:  # Those who were overdue have finished the round after all.
+            self._roster.pardon(overdue)
+        self._steering.tick(self.round + 1)
+        return self._total(decoded, work.trace)
+
+    def close(self) -> None:
+        """Release the devices, and report the last measurements."""
+        self._hub.keep_plans(())
+        self._hub.ping()
+        self._steering.measure()
+
+    def _attempt(self, work: Work) -> float:
+        assert self._steering.current
+        work = replace(work, plan=self._steering.current.id)
+        self._roster.failed.clear()
+        self._hub.start(work)
+        self._hub.try_idle(work)
+        return self._clock()
+
+    def _must_repeat(self) -> bool:
+        """Say whether this attempt cannot finish, while a new one could."""
+        assert self._steering.current
+        plan, roster = self._steering.current.plan, self._roster
+        if not (roster.absent or roster.failed):
+            return False
+        if plan.decodes_without(roster.absent.union(roster.failed)):
+            return False
+        return self._adopt(urgent=True) or plan.decodes_without(roster.absent)
+
+    def _adopt(self, urgent: bool) -> bool:
+        if not self._steering.promote(urgent):
+            return False
+        assert self._steering.current
+        plan, reason = self._steering.current.plan, self._steering.current.reason
+        self.plan_number += 1
+        self._observer(PlanAdopted(self.plan_number, self.round, reason, plan.to_json()))
+        for warning in plan.warnings:
+            self._tell("warning", "", warning, "")
+        return True
+
+    def _listen(self) -> Decoded | None:
+        decoded = None
+        for name, message in self._channel.receive():
+            if isinstance(message, Fetch):
+                if piece := self._store.piece(message):
+                    self._channel.send(name, piece)
+                continue
+            decoded = self._hub.receive(name, message) or decoded
+            if isinstance(message, Status):
+                known = (s for s in message.samples if f"{name}/{s.device}" in self._roster.devices)
+                self._steering.observations.add(known, f"{name}/")
+        if self._clock() - self._ticked >= _TICK_S:
+            self._ticked = self._clock()
+            self._hub.tick()
+            self._steering.observations.add(self._hub.samples)
+            self._hub.samples.clear()
+            self._roster.update(self._hub, self._steering.ids)
+            if self._roster.absent != self._absent:
+                self._absent = self._roster.absent
+                self._observer(Presence(self._absent))
+        return decoded
+
+    def _supervise(self, started: float, timeout_s: float) -> None:
+        """Steer, say whom a long wait is for, and end one that has reached its bound."""
+        steering, roster, now = self._steering, self._roster, self._clock()
+        steering.tick(self.round)
+        current = steering.current
+        if steering.hopeless and not (current and current.plan.decodes_without(roster.absent)):
+            self._hopeless_since = self._hopeless_since or now
+            if roster.pardon(roster.devices):
+                return
+            if error := roster.verdict():
+                raise error
+            missing = listing(roster.absent, 50)
+            if now - self._hopeless_since > self._patience_s:
+                raise RunError(f"too few devices are left for a plan; missing: {missing}")
+            self._announce(self._hopeless_since, f"waiting for {missing}", self._patience_s)
+            return
+        self._hopeless_since = None
+        if now - started > min(timeout_s, max(2.0, self._deadline_s() / 3 if self._recent_s else 0)):
+            loading = steering.unready()
+            late = listing(loading or roster.awaited or roster.absent)
+            text = f"waiting for {late or 'a plan'}{' to get ready' if loading else ''}"
+            if now - started > timeout_s:
+                raise RunError(f"gave up after {timeout_s:.0f} s of {text}")
+            self._announce(started, text, timeout_s)
+
+    def _deadline_s(self) -> float:
+        """Until a round has finished, nothing says how long one should take."""
+        if not self._recent_s:
+            return float("inf")
+        least_s = max(_LEAST_DEADLINE_S, 2 * self._channel.silence_s)
+        return max(least_s, _DEADLINE_ROUNDS * max(self._recent_s))
+
+    def _announce(self, since: float, text: str, bound_s: float) -> None:
+        now = self._clock()
+        if now - since >= 1 and now - self._announced >= 1:
+            self._announced = now
+            self._observer(Waiting(f"{text} ({now - since:.0f} of at most {bound_s:.0f} s)"))
+
+    def _total(self, decoded: Decoded, traced: bool) -> Total:
+        replies, spans = decoded.replies, []
+        for timing in self._hub.timings if traced else ():
+            name = timing.device
+            spans.append(Span(*timing))
+            inner = replies[name].timings if name in replies else ()
+            spans += [Span(*t._replace(device=f"{name}/{t.device}")) for t in inner]
+        workers = tuple(f"{name}/{w}" for name, reply in replies.items() for w in reply.used)
+        return Total(
+            decoded.vector,
+            decoded.notes,
+            self.plan_number,
+            tuple(replies),
+            workers,
+            decoded.residual,
+            tuple(spans),
+        )
+
+    def _tell(self, kind: Any, device: str, text: str, detail: str) -> None:
+        self._observer(Notice(self.round, kind, device, text, detail))

@@ -1,0 +1,54 @@
+"""The paper's training as a method of the round loop."""
+
+import zlib
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from device_agents.arrays import Arrays, pack
+from device_agents.messages import Work
+from hgc_fl.descent import Descent, Problem
+from hgc_fl.fleet.tables import Training
+from hgc_fl.records.checkpoint import Checkpoint
+from hgc_fl.server.assignment import ShardStore
+from hgc_fl.server.training import Outcome, Summer, require_finite
+
+
+class GradientMethod:
+    default_code = "roots"
+
+    def __init__(self, problem: Problem, training: Training) -> None:
+        self.title = f"{training.task} on {Path(training.dataset).name}"
+        self.job = problem.job
+        self.store = ShardStore(problem.job.shards, problem.shard)
+        digests = "".join(file.digest for file in self.store.files)
+        self.identity = {
+            "task": training.task,
+            "shards": problem.job.shards,
+            "non-iid": training.non_iid,
+            "batch-size": training.batch_size,
+            "seed": training.seed,
+            "dataset checksum": zlib.crc32(digests.encode()),
+        }
+        self.tuning = {"learning-rate": training.learning_rate, "momentum": training.momentum}
+        self._problem, self._training, self._length = problem, training, problem.length
+        self._descent = Descent(
+            problem.task, training.learning_rate, training.momentum, problem.initial, {}
+        )
+
+    def run_round(self, number: int, summer: Summer) -> Outcome:
+        total = summer(Work(0, 0, number, self._length, body=pack(self._descent.arrays)))
+        stepped = self._descent.step(total.vector, total.weight)
+        require_finite(stepped.arrays, number)
+        self._descent = stepped
+        loss = sum(note.weight * note.loss for note in total.notes) / total.weight
+        every = self._training.evaluate_every
+        due = number == self._training.rounds or (every and number % every == 0)
+        return Outcome(total, loss, partial(self._problem.accuracy, stepped.arrays) if due else None)
+
+    def checkpoint(self) -> tuple[Arrays, Arrays, dict[str, Any]]:
+        return self._descent.arrays, self._descent.velocity, {}
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        self._descent = replace(self._descent, arrays=checkpoint.arrays, velocity=checkpoint.optimiser)

@@ -1,0 +1,153 @@
+"""Who can be counted on: the devices that are heard from and have not been set aside."""
+
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+
+from device_agents.hub import Hub
+from device_agents.messages import Fault
+from device_agents.ports import Clock
+from hgc_fl.errors import RunError
+
+Tell = Callable[[str, str, str, str], None]
+"""Takes a notice's kind, device, text and detail."""
+
+_FIRST_COOL_DOWN_S = 30.0
+_WITNESSES = 3
+"""When this many devices fail on one shard in one round, the fault is not theirs."""
+
+_ADVICE = {
+    "non-finite": "the model has diverged, or the data is not finite; lower the learning rate",
+    "disagree": 'the task is not reproducible; seed it, or set code = "repetition"',
+    "exception": "the traceback is in the server's log",
+    "setup": "the traceback is in the server's log; `hgc-fl doctor` checks real devices",
+}
+
+
+def listing(devices: Iterable[str], limit: int = 8) -> str:
+    """Name some devices. A worker is left out where its gateway is named."""
+    named = set(devices)
+    names = sorted(d for d in named if "/" not in d or d.partition("/")[0] not in named)
+    more = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + more
+
+
+@dataclass(frozen=True)
+class _Suspension:
+    until: float
+    fault: Fault | None
+    """None for a device that merely missed a deadline."""
+
+
+class Roster:
+    def __init__(self, devices: Collection[str], clock: Clock, tell: Tell) -> None:
+        self.devices = frozenset(devices)
+        self.absent = self.devices
+        self.changed_at = clock()
+        self.failed: dict[str, Fault] = {}
+        """The devices that have failed in the present attempt at a round."""
+        self.ready: Mapping[str, tuple[int, ...]] = {}
+        self.awaited: frozenset[str] = frozenset()
+        self.quiet = True
+        """While the fleet is still assembling, comings and goings are not worth a notice."""
+        self._clock = clock
+        self._tell = tell
+        self._boots: dict[str, int] = {}
+        self._suspended: dict[str, _Suspension] = {}
+        self._strikes: Counter[str] = Counter()
+        self._seen: deque[int] = deque(maxlen=10 * len(devices) + 1000)
+        self._warned: dict[str, float] = {}
+        self._witnesses: dict[int, set[str]] = {}
+
+    def new_round(self) -> None:
+        self._witnesses.clear()
+
+    def update(self, hub: Hub, plans: Collection[int]) -> None:
+        """Read the latest heartbeats. Raise `RunError` if they show a fault that no plan avoids."""
+        boots, ready, awaited, faults = {}, {}, set(), list(hub.faults)
+        for name, child in hub.children.items():
+            status = child.status
+            boots[name], ready[name] = status.boot, status.ready
+            rolls = {f"{name}/{roll.name}": roll for roll in status.workers}
+            for device in rolls.keys() & self.devices:
+                boots[device], ready[device] = rolls[device].boot, rolls[device].ready
+            if name in hub.awaited:
+                awaited |= {device for device, roll in rolls.items() if roll.awaited} or {name}
+            faults += [f._replace(device=f"{name}/{f.device}".rstrip("/")) for f in status.faults]
+        self.ready, self.awaited = ready, frozenset(awaited)
+        self._take_boots(boots)
+        seen = set(self._seen) if faults else set()
+        for fault in faults:
+            if fault.serial not in seen and (fault.plan in plans or not fault.plan):
+                self._seen.append(fault.serial)
+                self._take_fault(fault)
+        now = self._clock()
+        self._suspended = {d: s for d, s in self._suspended.items() if s.until > now}
+        self._recount()
+
+    def _recount(self) -> None:
+        absent = self.devices.difference(self._boots).union(self._suspended)
+        if absent != self.absent:
+            self.absent, self.changed_at = absent, self._clock()
+
+    def set_overdue(self, devices: Collection[str], waited_s: float) -> None:
+        for device in devices:
+            self._suspend(device, None)
+            self._tell("fault", device, f"it has not replied within {waited_s:.0f} s", "")
+
+    def pardon(self, devices: Collection[str]) -> bool:
+        """Count again on those of `devices` who only missed a deadline, and say if any did."""
+        before = len(self._suspended)
+        self._suspended = {d: s for d, s in self._suspended.items() if s.fault or d not in devices}
+        self._recount()
+        return len(self._suspended) < before
+
+    def verdict(self) -> RunError | None:
+        """Return the commonest fault of those who are set aside, as the cause of the run's end."""
+        faults = [s.fault for s in self._suspended.values() if s.fault]
+        if not faults:
+            return None
+        kind = Counter(fault.kind for fault in faults).most_common(1)[0][0]
+        alike = [fault for fault in faults if fault.kind == kind]
+        others = f" (also {listing(f.device for f in alike[1:])})" if alike[1:] else ""
+        advice = f"; {_ADVICE[kind]}" if kind in _ADVICE else ""
+        return RunError(f"{alike[0].device}: {alike[0].text}{others}{advice}")
+
+    def _take_boots(self, boots: dict[str, int]) -> None:
+        before, self._boots = self._boots, boots
+        came = {device for device, boot in boots.items() if before.get(device) != boot}
+        for device in came & before.keys():
+            self._suspended.pop(device, None)
+        if self.quiet:
+            return
+        for device in sorted(came):
+            self._tell("joined", device, "it restarted" if device in before else "it is here", "")
+        for device in sorted(before.keys() - boots.keys()):
+            self._suspended.pop(device, None)
+            if "/" not in device or device.partition("/")[0] in boots:
+                self._tell("left", device, "its heartbeats have stopped", "")
+
+    def _take_fault(self, fault: Fault) -> None:
+        if fault.device not in self.devices:
+            return
+        if fault.kind in ("warning", "garbled"):
+            key = fault.text if fault.kind == "warning" else fault.device
+            if self._warned.get(key, 0.0) <= self._clock():
+                self._warned[key] = self._clock() + (10.0 if fault.kind == "garbled" else 1e9)
+                self._tell("warning", fault.device, fault.text, "")
+            return
+        self.failed[fault.device] = fault
+        if fault.device not in self._suspended or not self._suspended[fault.device].fault:
+            self._tell("fault", fault.device, fault.text, fault.detail)
+            self._suspend(fault.device, fault)
+        if fault.shard >= 0:
+            witnesses = self._witnesses.setdefault(fault.shard, set())
+            witnesses.add(fault.device)
+            sites = {device.partition("/")[0] for device in witnesses}
+            if len(witnesses) >= _WITNESSES and len(sites) > 1 and (error := self.verdict()):
+                raise error
+
+    def _suspend(self, device: str, fault: Fault | None) -> None:
+        cool_down_s = _FIRST_COOL_DOWN_S * 2 ** min(self._strikes[device], 10)
+        self._strikes[device] += 1
+        self._suspended[device] = _Suspension(self._clock() + cool_down_s, fault)

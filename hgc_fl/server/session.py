@@ -1,0 +1,22 @@
+"""What surrounds a run: its fleet, where it is recorded, and who watches it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from hgc_fl.fleet import Fleet
+from hgc_fl.records.events import Notice, Observer
+from hgc_fl.records.folder import RunFolder
+
+
+@dataclass
+class Session:
+    fleet: Fleet
+    observer: Observer
+    folder: RunFolder | None = None
+    run_config: Mapping[str, Any] = field(default_factory=dict)
+    wait_s: float = 120.0
+    cold_start: bool = False
+    emulated: bool = False
+    before_round: Callable[[int], list[Notice]] = lambda _: []
+    """The emulator's hook for the fleet file's events."""
