@@ -12,9 +12,9 @@ _MOSQUITTO_TLS = """\
 cafile ca.crt
 certfile broker.crt
 keyfile broker.key
+crlfile revoked.crl
 require_certificate true
 use_identity_as_username true
-use_username_as_clientid true
 acl_file access.acl
 """
 
@@ -30,13 +30,12 @@ class Access:
 
 def access_list(entries: Iterable[Access]) -> str:
     """Return a Mosquitto access list. Whatever it does not name is denied."""
-    lines = []
+    users: dict[str, list[str]] = {}
     for entry in entries:
-        lines.append(f"user {entry.user}")
+        lines = users.setdefault(entry.user, [f"user {entry.user}"])
         lines += [f"topic read {topic}" for topic in entry.reads]
         lines += [f"topic write {topic}" for topic in entry.writes]
-        lines.append("")
-    return "\n".join(lines)
+    return "".join("\n".join(lines) + "\n\n" for lines in users.values())
 
 
 def mosquitto(port: int, address: str, queue_bytes: int, *, tls: bool = False) -> str:

@@ -5,15 +5,17 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from device_agents.messages import Body
 from device_agents.wire import WireError, frame, unframe
 
-Array = NDArray[Any]
+if TYPE_CHECKING:
+    Array = np.ndarray[Any, Any]
+else:
+    Array = np.ndarray
 Arrays = dict[str, Array]
 
 _DTYPE = re.compile(r"\|[biu]1|<[iuf][248]")
@@ -28,7 +30,10 @@ def pack(arrays: Mapping[str, Array]) -> bytes:
         if not _DTYPE.fullmatch(array.dtype.str):
             raise ValueError(f"array {name!r} has the type {array.dtype}, which cannot be sent")
         layout.append((name, array.dtype.str, array.shape))
-        parts += [array.reshape(-1).view(np.uint8).data, memoryview(bytes(-array.nbytes % _ALIGNMENT))]
+        parts += [
+            array.reshape(-1).view(np.uint8).data,
+            memoryview(bytes(-array.nbytes % _ALIGNMENT)),
+        ]
     return b"".join([frame(layout), *parts])
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
+from device_agents.arrays import Array
 from device_agents.decoder import Vector
 from device_agents.messages import Note
 
@@ -19,10 +19,9 @@ _BLOCK = 1 << 14
 
 
 @lru_cache(maxsize=2)
-def _direction(seed: int) -> NDArray[np.complex64]:
+def _direction(seed: int) -> Array:
     phases = np.random.default_rng(seed).random(_BLOCK)
-    direction: NDArray[np.complex64] = np.exp(2j * np.pi * phases).astype(np.complex64)
-    return direction
+    return np.exp(2j * np.pi * phases).astype(np.complex64)
 
 
 def project(vector: Vector, seed: int) -> complex:

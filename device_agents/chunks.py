@@ -15,7 +15,8 @@ from enum import IntEnum
 import numpy as np
 
 from device_agents.messages import Assign, Findings, Message, Piece, Reply, Work
-from device_agents.wire import MAX_HEADER_BYTES, PROTOCOL, WireError, decode, encode
+from device_agents.version import PROTOCOL
+from device_agents.wire import MAX_HEADER_BYTES, WireError, decode, encode
 
 CHUNK_BYTES = 64 << 10
 

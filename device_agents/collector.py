@@ -90,7 +90,9 @@ class Collector:
             return "check", f"its reply has {len(reply.body) // 4} elements, not {self.work.length}"
         due = row.keys() & self._selected if self._selected else row.keys()
         noted = {note.shard for note in reply.notes}
-        if len(noted) != len(reply.notes) or not (noted == due if self._code.exact else noted <= due):
+        if len(noted) != len(reply.notes) or not (
+            noted == due if self._code.exact else noted <= due
+        ):
             return "check", "its reply is for other shards than the plan's"
         error = check.residual(_vector(reply), reply.notes, row, self._code.seed)
         if error == np.inf:

@@ -38,7 +38,7 @@ def dial(endpoint: Endpoint) -> Client:
     client = Client(CallbackAPIVersion.VERSION2, f"hgc-{secrets.token_hex(9)}", clean_session=True)
     client.max_inflight_messages_set(0)
     client.on_socket_open = _disable_nagle
-    if endpoint.authority:
+    if endpoint.tls:
         context = ssl.create_default_context(cafile=endpoint.authority)
         if endpoint.certificate:
             context.load_cert_chain(endpoint.certificate, endpoint.key)

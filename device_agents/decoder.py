@@ -7,11 +7,16 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
-Vector = NDArray[np.float32]
+if TYPE_CHECKING:  # Raspberry Pi OS Bullseye's NumPy has no numpy.typing.
+    from numpy.typing import NDArray
+
+    Vector = NDArray[np.float32]
+else:
+    Vector = np.ndarray
 
 _BLOCK = 1 << 16
 """Elements scaled at a time. The scratch space stays in cache, and is never model-sized."""

@@ -67,7 +67,9 @@ class Gateway(Agent):
 
     def _prepare(self, assign: Assign) -> None:
         parts = {
-            member.name: Assign(assign.plan, assign.job, member.terms, files_for(member, assign.files))
+            member.name: Assign(
+                assign.plan, assign.job, member.terms, files_for(member, assign.files)
+            )
             for member in assign.members
             if member.name in self._workers
         }
@@ -103,7 +105,9 @@ class Gateway(Agent):
 
     def _status(self, drain: bool) -> Status:
         own, children = super()._status(drain), self.hub.children.items()
-        samples = tuple(self.hub.samples)[-_SAMPLES_A_WORKER * len(self._workers) :] if drain else ()
+        samples = (
+            tuple(self.hub.samples)[-_SAMPLES_A_WORKER * len(self._workers) :] if drain else ()
+        )
         if drain:
             self.hub.samples.clear()
         faults = [*own.faults, *self.hub.faults]

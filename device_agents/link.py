@@ -57,7 +57,9 @@ class Link:
     @classmethod
     def to_parent(cls, endpoint: Endpoint, hop: Hop, name: str) -> Link:
         inbound = [hop.broadcast, hop.to_child(name)]
-        return cls(endpoint, inbound, dict.fromkeys(inbound, PARENT), {PARENT: hop.from_child(name)})
+        return cls(
+            endpoint, inbound, dict.fromkeys(inbound, PARENT), {PARENT: hop.from_child(name)}
+        )
 
     @classmethod
     def to_children(cls, endpoint: Endpoint, hop: Hop, names: Sequence[str]) -> Link:

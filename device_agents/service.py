@@ -9,6 +9,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import asdict
 
 from device_agents.agent import Agent
 from device_agents.cache import Cache
@@ -26,7 +27,7 @@ from device_agents.worker import Step, Worker
 class Parts:
     """The parts that an agent is built from. The emulator wraps them to add its delays."""
 
-    def link(self, link: Link) -> Port:
+    def uplink(self, link: Link) -> Port:
         return link
 
     def computation(self, computation: Computation) -> Computation:
@@ -46,7 +47,7 @@ async def _serve(settings: WorkerSettings | GatewaySettings, parts: Parts) -> No
     agent: Agent
     if isinstance(settings, WorkerSettings):
         hop = Hop.site(settings.site.prefix, settings.gateway)
-        links = [parts.link(Link.to_parent(settings.site, hop, settings.name))]
+        links = [parts.uplink(Link.to_parent(settings.site, hop, settings.name))]
         loader = Loader(settings, cache)
 
         def load(assign: Assign) -> Computation:
@@ -56,8 +57,8 @@ async def _serve(settings: WorkerSettings | GatewaySettings, parts: Parts) -> No
     else:
         up, down = Hop.uplink(settings.uplink.prefix), Hop.site(settings.site.prefix, settings.name)
         links = [
-            parts.link(Link.to_parent(settings.uplink, up, settings.name)),
-            parts.link(Link.to_children(settings.site, down, settings.workers)),
+            parts.uplink(Link.to_parent(settings.uplink, up, settings.name)),
+            Link.to_children(settings.site, down, settings.workers),
         ]
         agent = Gateway(settings.workers, links[0], links[1].send, cache, time.monotonic)
         tick_s = 0.1
@@ -117,7 +118,7 @@ class _Examiner:
     def _examine(self, request: int) -> Callable[[], None]:
         from device_agents.doctor import examine
 
-        findings = Findings(request, "", json.dumps(examine(self._settings).to_json()))
+        findings = Findings(request, "", json.dumps(asdict(examine(self._settings))))
 
         def done() -> None:
             self._findings, self._running = findings, False

@@ -10,10 +10,11 @@ MEGABYTE = 1 << 20
 
 @dataclass(frozen=True)
 class Endpoint:
-    """One broker, and how to log in to it. With `authority` set, the connection uses TLS."""
+    """One broker, and how to log in to it. TLS without an `authority` trusts the system's."""
 
     host: str
     port: int
+    tls: bool = False
     authority: Path | None = None
     certificate: Path | None = None
     key: Path | None = None
@@ -38,6 +39,8 @@ class WorkerSettings:
     """A folder that is put on the import path, for the modules that `tasks` names."""
     app: Path | None = None
     """The folder of a Flower app, with its `pyproject.toml`."""
+    trial: Path | None = None
+    """A batch of zeros in the shape of the data, for the doctor's trial gradient."""
 
 
 @dataclass(frozen=True)

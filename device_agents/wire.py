@@ -11,7 +11,6 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from device_agents.messages import Body, Message
 
-PROTOCOL = 1
 MAX_HEADER_BYTES = 16 << 20
 
 _LENGTH = struct.Struct("<I")

@@ -98,7 +98,9 @@ class Worker(Agent):
     def _loaded(self, plan: int, loaded: Computation | None, error: BaseException | None) -> None:
         self._cancelled = None
         if error:
-            self._fault(plan, "setup", f"it cannot load the task: {_line(error)}", -1, _trace(error))
+            self._fault(
+                plan, "setup", f"it cannot load the task: {_line(error)}", -1, _trace(error)
+            )
         elif loaded and plan in self._plans:
             self._computations[plan] = loaded
             self._ready.add(plan)

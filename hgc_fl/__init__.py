@@ -11,7 +11,6 @@ from hgc_fl.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from hgc_fl.coding import HierarchicalCode, NotDecodable
-    from hgc_fl.emulation.testbed import emulate
     from hgc_fl.flower.grid import MqttGrid
     from hgc_fl.flower.strategy import CodedStrategy
 
@@ -23,7 +22,6 @@ __all__ = [
     "NotDecodable",
     "RunError",
     "__version__",
-    "emulate",
 ]
 
 _HOMES = {
@@ -31,7 +29,6 @@ _HOMES = {
     "HierarchicalCode": "hgc_fl.coding",
     "MqttGrid": "hgc_fl.flower.grid",
     "NotDecodable": "hgc_fl.coding",
-    "emulate": "hgc_fl.emulation.testbed",
 }
 
 

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.planning.comparison import flat_stragglers
-from hgc_fl.planning.jncss import Selection, gap_bound_ms, jncss
-from hgc_fl.planning.plan import Plan
+from hgc_fl.planning.jncss import gap_bound_ms, jncss
+from hgc_fl.planning.plan import Plan, Selection
 from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile
 from hgc_fl.planning.runtime import draw, round_ms
 

@@ -32,14 +32,13 @@ class Problem:
     initial: Arrays
 
     @classmethod
-    def of(cls, fleet: Fleet, code: Path | None = None) -> Self:
-        """A user's task is looked for in `code`, or else beside the fleet file and then here."""
+    def of(cls, fleet: Fleet) -> Self:
         training = fleet.training
         dataset = load_dataset(training.dataset, training.data_dir)
         indices = split(dataset, fleet.shards, training.non_iid, training.seed)
         shape, classes = dataset.input_shape, dataset.classes
         with _loading(fleet):
-            task = load_task(training.task, shape, classes, code or code_folder(fleet))
+            task = load_task(training.task, shape, classes, code_folder(fleet))
             initial = task.initial_arrays(training.seed)
         job = Job(training.task, training.seed, fleet.shards, training.batch_size, shape, classes)
         return cls(job, task, dataset, indices, initial)
@@ -67,11 +66,14 @@ class Problem:
 
 
 def code_folder(fleet: Fleet) -> Path | None:
-    """Return the folder that holds the module of a user's task, unless that is installed."""
+    """Return the folder that holds the module of a user's task, unless that is installed.
+
+    It is looked for beside the fleet file, in a kit's `code` folder, and in the working directory.
+    """
     if fleet.training.task in BUILT_IN:
         return None
     top = fleet.training.task.partition(":")[0].partition(".")[0]
-    for folder in (fleet.folder, Path.cwd()):
+    for folder in (fleet.folder, fleet.folder / "code", Path.cwd()):
         if (folder / f"{top}.py").is_file() or (folder / top).is_dir():
             return folder
     return None

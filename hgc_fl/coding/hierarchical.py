@@ -68,9 +68,7 @@ class HierarchicalCode:
         return cls(top, tuple(sites))
 
     @classmethod
-    def from_loads(
-        cls, shards: int, shares: Sequence[int], loads: Sequence[Sequence[int]]
-    ) -> Self:
+    def from_loads(cls, shards: int, shares: Sequence[int], loads: Sequence[Sequence[int]]) -> Self:
         """Build a roots-of-unity code with unequal loads.
 
         `shares[i]` is gateway i's number of shards, and `loads[i][j]` that of its worker j. The

@@ -30,7 +30,9 @@ def checked(source: object, train: tuple[Array, Array], test: tuple[Array, Array
     for part, (x, y) in (("training", train), ("test", test)):
         for what, array in (("samples", x), ("labels", y)):
             if array.dtype.kind not in "biuf" or not array.ndim or not array.size:
-                raise InputError(f"{source}: the {part} {what} are empty or not numbers; save numbers")
+                raise InputError(
+                    f"{source}: the {part} {what} are empty or not numbers; save numbers"
+                )
             if array.dtype.kind == "f" and not np.abs(array).max() <= np.finfo(np.float32).max:
                 raise InputError(f"{source}: the {part} {what} are not all finite; remove those")
         if len(x) != len(y):

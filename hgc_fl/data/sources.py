@@ -36,7 +36,7 @@ def load_dataset(name: str, data_dir: str | None = None) -> Dataset:
 def _digits() -> Dataset:
     """Read scikit-learn's file directly, because importing the package takes over a second."""
     spec = find_spec("sklearn")
-    path = Path(spec and spec.origin or "").parent / "datasets" / "data" / "digits.csv.gz"
+    path = Path((spec and spec.origin) or "").parent / "datasets" / "data" / "digits.csv.gz"
     with _reading(path, "dataset", "install scikit-learn again"):
         table = np.loadtxt(path, delimiter=",", dtype=np.float32)
     return _held_out(path, table[:, :-1].reshape(-1, 1, 8, 8) / 16, table[:, -1].astype(np.int64))
@@ -129,4 +129,6 @@ def _reading(path: Path, key: str = "data-dir", fix: str = "download it again") 
         tarfile.TarError,
         zipfile.BadZipFile,
     ) as error:
-        raise InputError(f"{path}: this file of {key} is truncated or damaged ({error}); {fix}") from None
+        raise InputError(
+            f"{path}: this file of {key} is truncated or damaged ({error}); {fix}"
+        ) from None

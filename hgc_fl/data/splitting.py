@@ -38,5 +38,7 @@ def split(dataset: Dataset, shards: int, non_iid: int, seed: int) -> list[Array]
             parts[holder].append(part)
     found = [np.concatenate(part) for part in parts]
     if not all(map(len, found)):
-        raise InputError(f"non-iid = {non_iid} leaves one of {shards} shards empty; use fewer shards")
+        raise InputError(
+            f"non-iid = {non_iid} leaves one of {shards} shards empty; use fewer shards"
+        )
     return found

@@ -6,6 +6,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, Self
 
+from device_agents.settings import Endpoint
 from hgc_fl.fleet.tables import Coding, Event, Gateway, Network, Table, Timings, Training
 from hgc_fl.planning.profile import ASSUMED, GatewayProfile, Policy, Profile, WorkerProfile
 
@@ -55,6 +56,17 @@ class Fleet:
             for device in self.devices
             if device.count("/") == pattern.count("/") and fnmatchcase(device.casefold(), pattern)
         ]
+
+    def endpoint(self, host: str, port: int) -> Endpoint:
+        """Return a broker's address with the settings of `[network]`, and no credentials."""
+        network = self.network
+        return Endpoint(
+            host,
+            port,
+            prefix=network.topic_prefix,
+            keepalive_s=network.keepalive_s,
+            max_message_mb=network.max_message_mb,
+        )
 
     def policy(self, default_code: str = "roots") -> Policy:
         keys = self.coding.model_dump(exclude={"replan_every"})

@@ -84,7 +84,9 @@ def override(fleet: Fleet, flags: Mapping[str, object]) -> Fleet:
     for field in given.keys() - known:
         raise InputError(f"{field} is not a setting; {suggest(field, known)}")
     try:
-        training = Training.model_validate({k: given[k] for k in given.keys() & Training.model_fields})
+        training = Training.model_validate(
+            {k: given[k] for k in given.keys() & Training.model_fields}
+        )
         coding = Coding.model_validate({k: given[k] for k in given.keys() & Coding.model_fields})
     except ValidationError as error:
         raise InputError(f"--{describe(error, given)}") from None

@@ -125,11 +125,18 @@ class Training(Table):
     non_iid: Annotated[Whole, Field(ge=1, le=3)] = 1
     batch_size: Count = 64
     rounds: Positive = 100
-    learning_rate: Annotated[float, BeforeValidator(_number), Field(gt=0, allow_inf_nan=False)] = 0.1
+    learning_rate: Annotated[float, BeforeValidator(_number), Field(gt=0, allow_inf_nan=False)] = (
+        0.1
+    )
     momentum: Rate = 0.9
     seed: Count = 0
     evaluate_every: Count = 10
     patience_s: Amount = 30.0
+
+    def evaluates(self, round_: int) -> bool:
+        return round_ == self.rounds or bool(
+            self.evaluate_every and not round_ % self.evaluate_every
+        )
 
 
 class Coding(Table):

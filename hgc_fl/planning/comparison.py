@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hgc_fl.coding.allocation import apportion
+from hgc_fl.coding import HierarchicalCode
 from hgc_fl.planning.plan import Plan
-from hgc_fl.planning.profile import Policy, Profile
-from hgc_fl.planning.runtime import Delays, Times, all_but, draw, limit_ms, round_ms
+from hgc_fl.planning.profile import GatewayProfile, Policy, Profile
+from hgc_fl.planning.runtime import Delays, SiteDelays, Times, draw, limit_ms, round_ms
 from hgc_fl.planning.schemes import NoPlan, make_plan, tolerance
 
 SCHEMES = ("uncoded", "greedy", "cgc-w", "cgc-e", "standard-gc", "hgc", "jncss", "auto")
@@ -15,23 +15,18 @@ SCHEMES = ("uncoded", "greedy", "cgc-w", "cgc-e", "standard-gc", "hgc", "jncss",
 
 @dataclass(frozen=True)
 class Outcome:
-    """How one scheme does. `plan` is None for `standard-gc`, which has no gateways."""
+    """How one scheme does."""
 
     round_ms: Times
     max_worker_load: int
     server_messages: int
-    plan: Plan | None
-
-    @property
-    def exact(self) -> bool:
-        return self.plan is None or self.plan.exact
+    plan: Plan
 
 
 @dataclass(frozen=True)
 class Comparison:
     """The schemes that fit the fleet, and for each of the others the reason why not."""
 
-    delays: Delays
     limit_ms: float
     outcomes: dict[str, Outcome]
     skipped: dict[str, str]
@@ -45,16 +40,17 @@ def compare(profile: Profile, shards: int, policy: Policy, seed: int = 0) -> Com
         asked = replace(policy, scheme=scheme)
         try:
             if scheme == "standard-gc":
-                outcomes[scheme] = _standard_gc(profile, shards, asked, delays)
-                continue
-            plan = make_plan(profile, shards, asked, seed=seed)
+                plan = _standard_gc(profile, shards, asked)
+            else:
+                plan = make_plan(profile, shards, asked, seed=seed)
         except NoPlan as reason:
             skipped[scheme] = str(reason)
             continue
         load = max(max(site.loads) for site in plan.sites)
-        messages = int(np.count_nonzero(plan.top.loads)) - plan.top.stragglers
-        outcomes[scheme] = Outcome(round_ms(plan, delays), load, messages, plan)
-    return Comparison(delays, limit_ms(delays, shards), outcomes, skipped)
+        senders = plan.sites[0] if scheme == "standard-gc" else plan.top
+        messages = int(np.count_nonzero(senders.loads)) - senders.stragglers
+        outcomes[scheme] = Outcome(round_ms(plan, delays_for(plan, delays)), load, messages, plan)
+    return Comparison(limit_ms(delays, shards), outcomes, skipped)
 
 
 def flat_stragglers(workers: list[int], gateway_stragglers: int, worker_stragglers: int) -> int:
@@ -63,8 +59,18 @@ def flat_stragglers(workers: list[int], gateway_stragglers: int, worker_straggle
     return lost + (len(workers) - gateway_stragglers) * worker_stragglers
 
 
-def _standard_gc(profile: Profile, shards: int, policy: Policy, delays: Delays) -> Outcome:
-    """One code over all workers. Each of them pays its gateway's link delay."""
+def delays_for(plan: Plan, delays: Delays) -> Delays:
+    """Under `standard-gc` there are no gateways, and each worker pays its gateway's link delay."""
+    if plan.scheme != "standard-gc":
+        return delays
+    sites, (flat,) = delays.values(), plan.profile
+    overhead = np.hstack([site.overhead + (site.download + site.upload)[:, None] for site in sites])
+    nothing = np.zeros(len(overhead))
+    return {flat.name: SiteDelays(flat, nothing, nothing, overhead)}
+
+
+def _standard_gc(profile: Profile, shards: int, policy: Policy) -> Plan:
+    """Return one code over all workers, as a plan with a single site."""
     sizes = [len(gateway.workers) for gateway in profile]
     s_e, s_w = tolerance(profile, policy)
     if s_e >= len(sizes) or s_w >= min(sizes):
@@ -72,14 +78,6 @@ def _standard_gc(profile: Profile, shards: int, policy: Policy, delays: Delays) 
             f"standard-gc needs gateway-stragglers of at most {len(sizes) - 1} "
             f"and worker-stragglers of at most {min(sizes) - 1} on this fleet"
         )
-    stragglers, count = flat_stragglers(sizes, s_e, s_w), sum(sizes)
-    loads = apportion(shards * (stragglers + 1), [1] * count, [shards] * count)
-    times = np.hstack(
-        [
-            site.workers_ms(site_loads) + (site.download + site.upload)[:, None]
-            for site, site_loads in zip(
-                delays.values(), np.split(loads, np.cumsum(sizes)[:-1]), strict=True
-            )
-        ]
-    )[:, loads > 0]
-    return Outcome(all_but(times, stragglers), int(loads.max()), times.shape[1] - stragglers, None)
+    workers = tuple(replace(w, name=f"{g.name}/{w.name}") for g in profile for w in g.workers)
+    code = HierarchicalCode.balanced([len(workers)], shards, 0, flat_stragglers(sizes, s_e, s_w))
+    return Plan("standard-gc", "roots", (GatewayProfile("server", 0.0, 0.0, workers),), code)

@@ -36,7 +36,9 @@ class Observations:
     """The latest samples of each device."""
 
     def __init__(self) -> None:
-        self._series: dict[tuple[str, str], deque[Sample]] = defaultdict(lambda: deque(maxlen=_KEPT))
+        self._series: dict[tuple[str, str], deque[Sample]] = defaultdict(
+            lambda: deque(maxlen=_KEPT)
+        )
 
     def add(self, samples: Iterable[Sample], prefix: str = "") -> None:
         for sample in samples:
@@ -60,7 +62,9 @@ def estimate(history: History, prior: Profile) -> Profile:
     return tuple(
         replace(
             gateway,
-            workers=tuple(replace(w, **workers[f"{gateway.name}/{w.name}"]) for w in gateway.workers),
+            workers=tuple(
+                replace(w, **workers[f"{gateway.name}/{w.name}"]) for w in gateway.workers
+            ),
             **gateways[gateway.name],
         )
         for gateway in prior

@@ -1,26 +1,13 @@
 """Joint node and coding scheme selection: the paper's Algorithm 2 and Theorem 3."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
 
+from hgc_fl.planning.plan import Selection
 from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile
 from hgc_fl.planning.runtime import Times, all_but, draw
-
-
-@dataclass(frozen=True)
-class Selection:
-    """A tolerance, its estimated round time, and the nodes that are expected to be in time."""
-
-    gateway_stragglers: int
-    worker_stragglers: int
-    load: float
-    """D, the shards of each worker, as a fraction where it does not divide."""
-    estimate_ms: float
-    nodes: dict[str, tuple[str, ...]]
-    """Exactly n - s_e gateways, each with exactly m_i - s_w workers."""
 
 
 def jncss(

@@ -10,6 +10,19 @@ from hgc_fl.coding.layer import Layer
 from hgc_fl.planning.profile import Profile
 
 
+@dataclass(frozen=True)
+class Selection:
+    """A tolerance, its estimated round time, and the nodes that are expected to be in time."""
+
+    gateway_stragglers: int
+    worker_stragglers: int
+    load: float
+    """D, the shards of each worker, as a fraction where it does not divide."""
+    estimate_ms: float
+    nodes: dict[str, tuple[str, ...]]
+    """Exactly n - s_e gateways, each with exactly m_i - s_w workers."""
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """`code` counts gateways and workers in the order of `profile`, which it was planned for."""
@@ -19,7 +32,8 @@ class Plan:
     profile: Profile
     code: HierarchicalCode
     mean_round_ms: float = 0.0
-    estimate_ms: float | None = None
+    selection: Selection | None = None
+    """Algorithm 2's result, if that made the plan."""
     warnings: tuple[str, ...] = ()
 
     @property
@@ -63,7 +77,7 @@ class Plan:
             "shards": len(self.top.shards),
             "gateway_stragglers": self.top.stragglers,
             "mean_round_ms": round(self.mean_round_ms, 1),
-            "estimate_ms": None if self.estimate_ms is None else round(self.estimate_ms, 1),
+            "estimate_ms": self.selection and round(self.selection.estimate_ms, 1),
             "warnings": list(self.warnings),
             "gateways": [
                 {

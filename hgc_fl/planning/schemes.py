@@ -12,7 +12,7 @@ from hgc_fl.coding.layer import Layer
 from hgc_fl.errors import InputError
 from hgc_fl.planning import auto
 from hgc_fl.planning.jncss import ranked
-from hgc_fl.planning.plan import Plan
+from hgc_fl.planning.plan import Plan, Selection
 from hgc_fl.planning.profile import Policy, Profile
 from hgc_fl.planning.runtime import draw, round_ms
 
@@ -105,8 +105,8 @@ def _plans(
     """Yield the scheme's candidates that fit `max-shards`."""
     sizes = [len(gateway.workers) for gateway in profile]
 
-    def plan(code: HierarchicalCode, estimate_ms: float | None = None) -> Plan:
-        return Plan(policy.scheme, policy.code, profile, code, estimate_ms=estimate_ms)
+    def plan(code: HierarchicalCode, selection: Selection | None = None) -> Plan:
+        return Plan(policy.scheme, policy.code, profile, code, selection=selection)
 
     def balanced(s_e: int, s_w: int) -> HierarchicalCode:
         return HierarchicalCode.balanced(sizes, shards, s_e, s_w, code=policy.code)
@@ -134,7 +134,7 @@ def _plans(
             continue
         code = balanced(choice.gateway_stragglers, choice.worker_stragglers)
         if _fits(code, profile):
-            yield plan(code, choice.estimate_ms if policy.scheme == "jncss" else None)
+            yield plan(code, choice if policy.scheme == "jncss" else None)
             return
 
 

@@ -42,7 +42,9 @@ def without(profile: Profile, absent: frozenset[str]) -> Profile:
 
 def shards_to_move(plan: Plan, cached: Mapping[str, frozenset[int]]) -> int:
     """Return the most shards that any one device must fetch. Devices fetch side by side."""
-    return max(len(held - cached.get(device, frozenset())) for device, held in plan.holdings.items())
+    return max(
+        len(held - cached.get(device, frozenset())) for device, held in plan.holdings.items()
+    )
 
 
 def reason_to_switch(old: Plan, new: Plan, now: Circumstances) -> str | None:

@@ -81,7 +81,9 @@ def read_checkpoint(path: Path) -> Checkpoint:
         return {n.removeprefix(prefix): a for n, a in stored.items() if n.startswith(prefix)}
 
     model, optimiser = under("model/"), under("optimiser/")
-    return Checkpoint(facts["round"], facts["plan"], facts["settings"], model, optimiser, facts["state"])
+    return Checkpoint(
+        facts["round"], facts["plan"], facts["settings"], model, optimiser, facts["state"]
+    )
 
 
 def require_known(version: int, newest: int, path: Path) -> None:

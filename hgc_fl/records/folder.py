@@ -40,7 +40,9 @@ class RunFolder:
         if resume and overwrite:
             raise InputError("--resume and --overwrite contradict each other; give one")
         if resume and not path.is_dir():
-            raise InputError(f"{path}: there is no run to resume; check --out, or leave --resume out")
+            raise InputError(
+                f"{path}: there is no run to resume; check --out, or leave --resume out"
+            )
         self.path = path
         self.logs = path / "logs"
         self._fleet, self._resume, self._overwrite = fleet, resume, overwrite
@@ -119,7 +121,9 @@ class RunFolder:
 
     def _measure(self, event: events.Measured) -> None:
         comment = "The fleet as measured. `plan`, `simulate` and `emulate` accept this file."
-        write_text(self.path / "profile.toml", dump_fleet(self._fleet.measured(event.profile), comment))
+        write_text(
+            self.path / "profile.toml", dump_fleet(self._fleet.measured(event.profile), comment)
+        )
         line = {"version": FORMAT_VERSION, **asdict(event), "timelines": list(self._timelines)}
         write_text(self.path / "measured.json", json.dumps(line) + "\n")
 

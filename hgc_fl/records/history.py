@@ -23,7 +23,9 @@ def read_lines(path: Path) -> list[Line]:
     try:
         return [json.loads(line) for line in path.read_bytes().split(b"\n")[:-1] if line.strip()]
     except ValueError as error:
-        raise InputError(f"{path}: damaged ({error}); restore it, or delete the bad line") from error
+        raise InputError(
+            f"{path}: damaged ({error}); restore it, or delete the bad line"
+        ) from error
 
 
 @dataclass(frozen=True)

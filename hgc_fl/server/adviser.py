@@ -34,7 +34,8 @@ class Adviser:
     def measure(self, history: History) -> Measured:
         profile = estimate(history, self.prior)
         unlimited = tuple(
-            replace(g, workers=tuple(replace(w, max_shards=None) for w in g.workers)) for g in profile
+            replace(g, workers=tuple(replace(w, max_shards=None) for w in g.workers))
+            for g in profile
         )
         return Measured(profile, make_plan(unlimited, self.shards, Policy("uncoded")).mean_round_ms)
 

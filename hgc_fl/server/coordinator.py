@@ -83,7 +83,7 @@ class Coordinator:
             self._listen()
             now = self._clock()
             enough = any("/" in device for device in roster.devices - roster.absent)
-            settled = now - roster.changed_at > _SETTLED_S * self._channel.silence_s / 5
+            settled = now - roster.changed_at > max(_SETTLED_S, self._channel.silence_s / 3)
             if enough and (settled or now - started > wait_s):
                 self._tell("warning", "", f"starting without {listing(roster.absent)}", "")
                 break
@@ -196,7 +196,9 @@ class Coordinator:
             self._announce(self._hopeless_since, f"waiting for {missing}", self._patience_s)
             return
         self._hopeless_since = None
-        if now - started > min(timeout_s, max(2.0, self._deadline_s() / 3 if self._recent_s else 0)):
+        if now - started > min(
+            timeout_s, max(2.0, self._deadline_s() / 3 if self._recent_s else 0)
+        ):
             loading = steering.unready()
             late = listing(loading or roster.awaited or roster.absent)
             text = f"waiting for {late or 'a plan'}{' to get ready' if loading else ''}"

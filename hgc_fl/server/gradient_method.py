@@ -43,12 +43,15 @@ class GradientMethod:
         require_finite(stepped.arrays, number)
         self._descent = stepped
         loss = sum(note.weight * note.loss for note in total.notes) / total.weight
-        every = self._training.evaluate_every
-        due = number == self._training.rounds or (every and number % every == 0)
-        return Outcome(total, loss, partial(self._problem.accuracy, stepped.arrays) if due else None)
+        due = self._training.evaluates(number)
+        return Outcome(
+            total, loss, partial(self._problem.accuracy, stepped.arrays) if due else None
+        )
 
     def checkpoint(self) -> tuple[Arrays, Arrays, dict[str, Any]]:
         return self._descent.arrays, self._descent.velocity, {}
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        self._descent = replace(self._descent, arrays=checkpoint.arrays, velocity=checkpoint.optimiser)
+        self._descent = replace(
+            self._descent, arrays=checkpoint.arrays, velocity=checkpoint.optimiser
+        )

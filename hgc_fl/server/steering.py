@@ -14,13 +14,13 @@ from functools import partial
 from device_agents.hub import Hub
 from device_agents.messages import Job, ShardFile
 from device_agents.ports import Clock
+from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
 from hgc_fl.planning.estimation import Observations
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.schemes import ADAPTIVE, NoPlan, make_plan, tolerance
 from hgc_fl.planning.switching import Circumstances, shards_to_move
 from hgc_fl.records.events import Observer
-from hgc_fl.errors import InputError
 from hgc_fl.server.adviser import Advice, Adviser, in_background
 from hgc_fl.server.assignment import assignment
 from hgc_fl.server.roster import Roster, listing
@@ -133,7 +133,9 @@ class Steering:
         if not coming.plan.decodes_without(absent | unready):
             return False
         coming.usable_since = coming.usable_since or now
-        if unready and now - coming.usable_since < (_URGENT_GRACE_S if urgent else _LEISURELY_GRACE_S):
+        if unready and now - coming.usable_since < (
+            _URGENT_GRACE_S if urgent else _LEISURELY_GRACE_S
+        ):
             return False
         if self._goal.files and coming.moved:
             self._move_ms = 1e3 * (now - coming.handed_out) / coming.moved
@@ -162,7 +164,9 @@ class Steering:
             if all("/" not in device or device in planned for device in joined):
                 self._unplannable = False
                 return
-        causes = [f"{listing(who)} {did}" for who, did in ((left, "left"), (joined, "joined")) if who]
+        causes = [
+            f"{listing(who)} {did}" for who, did in ((left, "left"), (joined, "joined")) if who
+        ]
         self._ask(round_, " and ".join(causes), joined)
 
     def _ask(self, round_: int, cause: str, joined: frozenset[str]) -> None:
@@ -176,7 +180,9 @@ class Steering:
             self._move_ms,
         )
         latest = self.next or self.current
-        job = partial(self._adviser.advise, self.observations.snapshot(), latest and latest.plan, now)
+        job = partial(
+            self._adviser.advise, self.observations.snapshot(), latest and latest.plan, now
+        )
         self._asked = self._background(job), cause
 
     def _take(self, advice: Advice, cause: str) -> None:

@@ -24,11 +24,11 @@ Summer = Callable[[Work], Total]
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished round. `evaluate` gives the accuracy, and is called off the round's path."""
+    """A finished round. An accuracy that is a function is computed off the round's path."""
 
     total: Total | None
     loss: float | None
-    evaluate: Callable[[], float | None] | None
+    accuracy: float | Callable[[], float | None] | None
 
 
 class Method(Protocol):
@@ -61,7 +61,9 @@ def require_finite(arrays: Arrays, number: int) -> None:
             )
 
 
-def train(method: Method, channel: Channel, session: Session, rounds: int, timeout_s: float) -> None:
+def train(
+    method: Method, channel: Channel, session: Session, rounds: int, timeout_s: float
+) -> None:
     """Run up to round `rounds`. However that ends, the last good state is saved."""
     _Training(method, channel, session, rounds, timeout_s).run()
 
@@ -97,7 +99,9 @@ class _Training:
         fleet, first = self._session.fleet, self._done + 1
         self._recorder = record = Recorder(self._observers, self._save)
         title, scheme = self._method.title, fleet.coding.scheme
-        record(RunStarted(title, scheme, self._rounds, first, fleet.workers, self._session.emulated))
+        record(
+            RunStarted(title, scheme, self._rounds, first, fleet.workers, self._session.emulated)
+        )
         for text in self._warnings:
             record(Notice(first, "warning", "", text))
         ending = RunEnded("finished")
@@ -123,18 +127,20 @@ class _Training:
                 record(notice)
             outcome = self._method.run_round(number, self._sum)
             started, seconds = time.monotonic(), time.monotonic() - started
-            total = outcome.total
+            total, accuracy = outcome.total, outcome.accuracy
             event = RoundFinished(
                 number,
                 seconds,
                 outcome.loss,
-                None,
+                None if callable(accuracy) else accuracy,
                 self._coordinator.plan_number,
                 total.gateways if total else (),
                 total.residual if total else 0.0,
                 total.workers if total else (),
             )
-            record.finish_round(event, outcome.evaluate, last=number == self._rounds)
+            record.finish_round(
+                event, accuracy if callable(accuracy) else None, last=number == self._rounds
+            )
             self._done = number
             self._last = self._snapshot()
             if total and total.spans:

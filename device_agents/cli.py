@@ -1,0 +1,46 @@
+"""`python3 agent.pyz run|doctor` in a kit, or `hgc-agent run|doctor KIT`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import logging
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+from device_agents.kit import KitError, read_kit
+from device_agents.version import __version__
+
+
+def main() -> None:
+    program = Path(sys.argv[0])
+    parser = argparse.ArgumentParser(
+        description="Runs or checks one worker or gateway of an hgc-fl fleet.",
+        epilog="Example: python3 agent.pyz doctor",
+    )
+    parser.add_argument("--version", action="version", version=f"hgc-fl {__version__}")
+    parser.add_argument("command", choices=("run", "doctor"))
+    home = program.parent if program.suffix == ".pyz" else Path()
+    parser.add_argument("kit", nargs="?", type=Path, default=home, help="the kit's folder")
+    parser.add_argument("--json", action="store_true", help="print the doctor's report as JSON")
+    arguments = parser.parse_intermixed_args()
+    try:
+        settings = read_kit(arguments.kit)
+    except KitError as error:
+        parser.exit(2, f"error: {error}\n")
+
+    if arguments.command == "doctor":
+        from device_agents.doctor import examine
+
+        report = examine(settings)
+        print(json.dumps(asdict(report), indent=2) if arguments.json else "\n".join(report.lines()))
+        sys.exit(0 if report.healthy else 1)
+
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
+    try:
+        from device_agents.service import run
+
+        run(settings)
+    except (ImportError, OSError) as error:
+        parser.exit(1, f"error: {error}; the command `doctor` shows the fix\n")

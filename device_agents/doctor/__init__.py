@@ -1,0 +1,26 @@
+"""Checks one device. It works without NumPy, since that may be what is missing."""
+
+from __future__ import annotations
+
+from device_agents.doctor import board, network, trial
+from device_agents.doctor.report import Report
+from device_agents.settings import GatewaySettings, WorkerSettings
+from device_agents.topics import Hop
+from device_agents.version import PROTOCOL, __version__
+
+__all__ = ["examine"]
+
+
+def examine(settings: WorkerSettings | GatewaySettings) -> Report:
+    facts = board.describe()
+    checks = [board.check_memory(), board.check_disk(settings.cache), *board.check_throttling()]
+    prefix = settings.site.prefix
+    if isinstance(settings, WorkerSettings):
+        device, site = f"{settings.gateway}/{settings.name}", Hop.site(prefix, settings.gateway)
+        checks += network.check_broker("site", settings.site, site.echo(settings.name))
+    else:
+        device, site = settings.name, Hop.site(prefix, settings.name)
+        checks += network.check_broker("site", settings.site, site.echo())
+        checks += network.check_broker("uplink", settings.uplink, Hop.uplink(prefix).echo(device))
+    check, found = trial.check_gradient(settings)
+    return Report(device, __version__, PROTOCOL, {**facts, **found}, [*checks, check])

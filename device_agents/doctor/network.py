@@ -1,0 +1,93 @@
+"""A broker: can it be reached, do both sides trust each other, and does a publish arrive?"""
+
+from __future__ import annotations
+
+import secrets
+import socket
+import ssl
+import time
+
+from paho.mqtt.client import Client
+from paho.mqtt.enums import MQTTErrorCode
+
+from device_agents.connection import dial
+from device_agents.doctor.report import Check
+from device_agents.settings import Endpoint
+
+_WAIT_S = 5.0
+_RECOPY = "run `hgc-fl provision` again, copy the new kits to both devices, and restart them"
+
+# OpenSSL's X509_V_ERR codes.
+_WRONG_TIME = (9, 10)
+_WRONG_HOST = (62, 64)
+
+
+def check_broker(hop: str, endpoint: Endpoint, topic: str) -> list[Check]:
+    name, address = f"{hop} broker", f"{endpoint.host}:{endpoint.port}"
+    for path in filter(None, (endpoint.authority, endpoint.certificate, endpoint.key)):
+        try:
+            path.read_bytes()
+        except OSError as error:
+            fix = "copy the whole kit, and run as the user who owns it"
+            return [Check("certificates", f"{path}: {error.strerror}", fix)]
+    try:
+        client = dial(endpoint)
+    except (OSError, ValueError) as error:
+        return [Check(name, f"{address}: {error}", fix_for(error, hop))]
+    try:
+        found, fix = _echo(client, topic, endpoint)
+    finally:
+        client.disconnect()
+    return [Check(name, f"{address}: {found}", fix)]
+
+
+def fix_for(error: Exception, hop: str) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        if error.verify_code in _WRONG_TIME:
+            return (
+                f"this device's clock says {time.strftime('%Y-%m-%d')}; if that is wrong, set it "
+                "with `sudo date -s` or turn on NTP, and otherwise provision into a new folder"
+            )
+        if error.verify_code in _WRONG_HOST:
+            return f"the certificate is for another host; correct the fleet file, {_RECOPY}"
+        return f"the two kits are from different authorities; {_RECOPY}"
+    if isinstance(error, socket.gaierror):
+        return "the name does not resolve; give an IP address as the host, and provision again"
+    if isinstance(error, ConnectionRefusedError):
+        if hop == "uplink":
+            return (
+                "nothing listens there; the server's broker is up only during `serve` or `doctor`"
+            )
+        return "nothing listens there; start the gateway's broker with its start.sh or install.sh"
+    if isinstance(error, (ssl.SSLError, ConnectionError)):
+        return f"TLS failed, so a kit is damaged or only one side is --insecure; {_RECOPY}"
+    return "check the cable or Wi-Fi, the host in the fleet file, and any firewall on that port"
+
+
+def _echo(client: Client, topic: str, endpoint: Endpoint) -> tuple[str, str]:
+    """Publish to ourselves. A broker acknowledges even a publish that it denies."""
+    token = secrets.token_bytes(8)
+    logins: list[str] = []
+    echoes: list[bytes] = []
+    client.on_connect = lambda _c, _d, _f, reason, _p: logins.append(str(reason))
+    client.on_subscribe = lambda *_: client.publish(topic, token, qos=1) and None
+    client.on_message = lambda _c, _d, message: echoes.append(message.payload)
+    client.subscribe(topic, 1)
+    started = time.monotonic()
+    while token not in echoes and time.monotonic() - started < _WAIT_S:
+        if client.loop(0.1) != MQTTErrorCode.MQTT_ERR_SUCCESS:
+            break
+    if token in echoes:
+        security = "TLS" if endpoint.tls else "no TLS"
+        return f"{security}, a publish came back in {1e3 * (time.monotonic() - started):.0f} ms", ""
+    if not logins:
+        return (
+            "it closed the connection",
+            f"it refuses this device: check the broker's clock, or {_RECOPY}",
+        )
+    if logins != ["Success"]:
+        return f"login refused ({logins[0]})", "correct username and password, and provision again"
+    return (
+        "a publish did not come back",
+        f"the broker's access list must allow {topic}; for a broker of a kit, {_RECOPY}",
+    )

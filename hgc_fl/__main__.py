@@ -1,0 +1,3 @@
+from hgc_fl.cli import main
+
+main()

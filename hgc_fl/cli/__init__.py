@@ -1,0 +1,72 @@
+"""The `hgc-fl` command. Each command imports what it needs when it runs, so `--help` is quick."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from hgc_fl import InputError, RunError, __version__
+from hgc_fl.cli import devices, planning, runs
+
+_ENVIRONMENT = {
+    "FLWR_TELEMETRY_ENABLED": "0",
+    "FLWR_DISABLE_UPDATE_CHECK": "1",
+    "OPENBLAS_NUM_THREADS": "1",  # The server's sums are too small to share out.
+}
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    *(runs.emulate, planning.plan, planning.simulate, planning.init),
+    *(devices.provision, runs.serve, devices.doctor, runs.report),
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"hgc-fl {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Exact training on edge devices that does not wait for slow or dead ones.
+
+    \b
+    Examples:
+      hgc-fl emulate --out runs/first
+      hgc-fl init fleet.toml
+      hgc-fl plan fleet.toml
+      hgc-fl simulate fleet.toml
+      hgc-fl provision fleet.toml --out kits
+      hgc-fl doctor kits/server
+      hgc-fl serve kits/server --out runs/real
+      hgc-fl report runs/first runs/real
+    """
+
+
+def main() -> None:
+    """Exit with 2 for bad input, 1 for a run that failed, and 130 if interrupted."""
+    for name, value in _ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(prog_name="hgc-fl")
+    except (InputError, RunError, OSError) as error:
+        from hgc_fl.records.lines import printable
+
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

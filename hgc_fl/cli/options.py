@@ -1,0 +1,68 @@
+"""Arguments and options that several commands have."""
+
+import inspect
+import json
+import sys
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+FleetFile = Annotated[Path, typer.Argument(metavar="FLEET", help="A fleet file.")]
+Kit = Annotated[Path, typer.Argument(metavar="KIT", help="The server's kit, from `provision`.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document on standard output.")]
+App = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder of a Flower app.")]
+
+Overrides = dict[str, str | None]
+
+SETTINGS = {
+    "task": ("NAME", "logistic, cnn, or package.module:Name."),
+    "dataset": ("NAME", "digits, mnist, fashion-mnist, cifar10, or an .npz file."),
+    "data_dir": ("DIR", "Read the dataset from here, and download nothing."),
+    "shards": ("N", "The number of parts that the data is cut into."),
+    "non_iid": ("1|2|3", "Give a shard all, at most five, or at most two classes."),
+    "batch_size": ("N", "Samples for each shard and round; 0 is the whole shard."),
+    "rounds": ("N", "The number of rounds."),
+    "learning_rate": ("X", "The step size."),
+    "momentum": ("X", "From 0 to below 1."),
+    "seed": ("N", "Seeds the shards, the batches and the planner."),
+    "evaluate_every": ("N", "Rounds between evaluations; 0 evaluates only the last."),
+    "patience_s": ("S", "How long to wait when too few devices are left."),
+    "scheme": ("NAME", "auto, jncss, hgc, cgc-w, cgc-e, greedy (inexact) or uncoded."),
+    "code": ("NAME", "roots, or repetition if copies of a shard may differ."),
+    "gateway_stragglers": ("N", "The gateways that a fixed scheme does not wait for."),
+    "worker_stragglers": ("N", "The same for the workers of each site."),
+    "min_gateway_stragglers": ("N", "The gateways that auto and jncss must be able to lose."),
+    "min_worker_stragglers": ("N", "The same for the workers of each site."),
+    "replan_every": ("N", "Rounds between re-plans; 0 keeps the first plan."),
+}
+"""The keys of `[training]` and `[coding]`. The fleet file's own rules check their values."""
+
+
+def with_settings(command: Callable[..., None]) -> Callable[..., None]:
+    """Give `command` a flag for each setting, and pass it their values as `overrides`."""
+    signature = inspect.signature(command)
+    parameters = [p for p in signature.parameters.values() if p.name != "overrides"]
+    for name, (metavar, text) in SETTINGS.items():
+        kind = Annotated[str | None, typer.Option(metavar=metavar, help=text)]
+        only = inspect.Parameter.KEYWORD_ONLY
+        parameters.append(inspect.Parameter(name, only, default=None, annotation=kind))
+
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        overrides = {name: arguments.pop(name) for name in SETTINGS}
+        command(overrides=overrides, **arguments)
+
+    run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def print_json(document: object) -> None:
+    print(json.dumps(document, indent=2))
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)

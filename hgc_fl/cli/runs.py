@@ -1,0 +1,115 @@
+"""The commands `emulate`, `serve` and `report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hgc_fl.cli.options import App, Json, Kit, Overrides, print_json, say, with_settings
+
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The run folder. By default a new one in runs/.")
+]
+Resume = Annotated[
+    bool, typer.Option("--resume", help="Go on from the checkpoint in the run folder.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run in the run folder.")]
+ColdStart = Annotated[
+    bool, typer.Option("--cold-start", help="Hide the fleet file's timings from the first plan.")
+]
+RunConfig = Annotated[
+    list[str] | None,
+    typer.Option("--run-config", "-c", metavar="'KEY=VALUE ...'", help="As for `flwr run`."),
+]
+
+
+@with_settings
+def emulate(
+    overrides: Overrides,
+    fleet_file: Annotated[
+        Path | None, typer.Argument(metavar="[FLEET]", help="By default a small built-in fleet.")
+    ] = None,
+    out: Out = None,
+    app: App = None,
+    run_config: RunConfig = None,
+    delay_scale: Annotated[
+        float, typer.Option(metavar="X", help="Multiply the emulated delays; 0 turns them off.")
+    ] = 1.0,
+    cold_start: ColdStart = False,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Train on local processes, one for each device.
+
+    \b
+    Examples:
+      hgc-fl emulate --out runs/first
+      hgc-fl emulate fleet.toml --app my-flower-app --out runs/app
+    """
+    from hgc_fl import launch
+    from hgc_fl.cli.training import Command, run_folder
+    from hgc_fl.fleet import load_fleet
+
+    fleet = load_fleet(fleet_file, overrides)
+    options = launch.Options(run_folder(out, resume), resume, overwrite, cold_start)
+    command = Command(fleet, options, app, run_config or [], overrides, emulated=True)
+    command.run(launch.emulated(fleet, command.work, command.options, delay_scale), json)
+
+
+@with_settings
+def serve(
+    overrides: Overrides,
+    kit: Kit,
+    out: Out = None,
+    app: App = None,
+    run_config: RunConfig = None,
+    wait: Annotated[
+        float, typer.Option(metavar="S", min=0, help="How long to wait for the fleet.")
+    ] = 120,
+    cold_start: ColdStart = False,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Train on real devices.
+
+    \b
+    Example:
+      hgc-fl serve kits/server --out runs/real
+    """
+    from hgc_fl import launch
+    from hgc_fl.cli.training import Command, run_folder
+    from hgc_fl.provisioning.server_kit import ServerKit
+
+    opened = ServerKit.open(kit, overrides)
+    options = launch.Options(run_folder(out, resume), resume, overwrite, cold_start, wait)
+    command = Command(opened.fleet, options, app or opened.app, run_config or [], overrides)
+    command.run(launch.deployed(opened, command.options), json)
+
+
+def report(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Run folders.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="By default DIR/report.html, or comparison.html."),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Write the report of a run, or compare several.
+
+    \b
+    Example:
+      hgc-fl report runs/auto runs/uncoded
+    """
+    from hgc_fl.records.history import History
+    from hgc_fl.report import write_report
+
+    histories = [History.read(folder) for folder in folders]
+    page = out or (folders[0] / "report.html" if len(folders) == 1 else Path("comparison.html"))
+    page = page / "report.html" if page.is_dir() else page
+    page.parent.mkdir(parents=True, exist_ok=True)
+    write_report(histories, page)
+    say(f"wrote {page}")
+    if json:
+        print_json({"report": str(page), "runs": [history.summary() for history in histories]})

@@ -1,0 +1,141 @@
+"""The documents of `plan` and `simulate`, and the same as tables."""
+
+from contextlib import suppress
+from dataclasses import asdict, replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+
+from hgc_fl.cli.options import Overrides, say
+from hgc_fl.errors import InputError
+from hgc_fl.fleet import Fleet, load_fleet
+from hgc_fl.planning.comparison import compare
+from hgc_fl.planning.jncss import gap_bound_ms
+from hgc_fl.planning.runtime import draw, limit_ms
+from hgc_fl.planning.schemes import NoPlan, make_plan
+from hgc_fl.records.lines import scheme_label
+
+Document = dict[str, Any]
+
+_WHY = {
+    "auto": "It has the lowest mean round of all the shares, loads and tolerances that were tried.",
+    "jncss": "Its tolerance has the lowest estimate under Algorithm 2.",
+}
+
+
+def load_timed(path: Path, overrides: Overrides) -> Fleet:
+    fleet = load_fleet(path, overrides)
+    if not fleet.timed:
+        say(f"{path} has no timings, so all devices are taken to be alike; a run measures them.")
+    return fleet
+
+
+def explain(fleet: Fleet) -> Document:
+    """Return the plan's document, with the figures of its alternatives."""
+    profile, policy, seed = fleet.profile(), fleet.policy(), fleet.training.seed
+    try:
+        plan = make_plan(profile, fleet.shards, policy, seed=seed)
+    except NoPlan as error:
+        raise InputError(f"{fleet.source}: {error}") from None
+    others = {}
+    for scheme in sorted({"uncoded", "jncss"} - {policy.scheme}):
+        with suppress(NoPlan):
+            other = make_plan(profile, fleet.shards, replace(policy, scheme=scheme), seed=seed)
+            others[scheme] = round(other.mean_round_ms, 1)
+    document = plan.to_json()
+    document |= {"others_ms": others, "limit_ms": round(limit_ms(draw(profile), fleet.shards), 1)}
+    if choice := plan.selection:
+        used = tuple(g for g, site in zip(profile, plan.sites, strict=True) if site.shards)
+        document |= {"gap_bound_ms": round(gap_bound_ms(used, choice), 1), "expected": choice.nodes}
+    return document
+
+
+def show_plan(plan: Document) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)
+    table = _table("Device", ">Load", "Shards", "May lose")
+    for gateway in plan["gateways"]:
+        spare = f"{gateway['worker_stragglers']} worker(s)" if gateway["shards"] else ""
+        table.add_row(gateway["name"], *_holding(gateway["shards"]), spare, style="bold")
+        for worker in gateway["workers"]:
+            table.add_row(f"  {worker['name']}", *_holding(worker["shards"]), "")
+    console.print(table)
+    mean_ms = plan["mean_round_ms"]
+    console.print(
+        f"{scheme_label(plan['scheme'])}: {mean_ms:.0f} ms a round on average, "
+        f"and {plan['gateway_stragglers']} gateway(s) may be lost."
+    )
+    console.print(_WHY.get(plan["scheme"], "Its tolerance is fixed by the scheme and by [coding]."))
+    if "gap_bound_ms" in plan:
+        console.print(
+            f"That estimate is {plan['estimate_ms']:.1f} ms, and by Theorem 3 the mean is within "
+            f"{plan['gap_bound_ms']:.0f} ms of it. It expects {', '.join(plan['expected'])} in time."
+        )
+    for scheme, other_ms in plan["others_ms"].items():
+        console.print(
+            f"{scheme} would take {other_ms:.0f} ms ({other_ms / max(mean_ms, 0.1):.2f} x)."
+        )
+    console.print(
+        f"With all delays known beforehand, {plan['limit_ms']:.0f} ms would be the limit."
+    )
+
+
+def simulated(fleet: Fleet, train: bool, only: str | None) -> Document:
+    comparison = compare(fleet.profile(), fleet.shards, fleet.policy(), fleet.training.seed)
+    schemes: dict[str, Document] = {
+        scheme: {
+            "mean_round_ms": round(float(outcome.round_ms.mean()), 1),
+            "p95_round_ms": round(float(np.quantile(outcome.round_ms, 0.95)), 1),
+            "max_worker_load": outcome.max_worker_load,
+            "server_messages": outcome.server_messages,
+            "exact": outcome.plan.exact,
+        }
+        for scheme, outcome in comparison.outcomes.items()
+    }
+    if train:
+        from hgc_fl.descent import Problem
+        from hgc_fl.simulation import train_virtually
+
+        if only in comparison.skipped:
+            raise InputError(f"{fleet.source}: {comparison.skipped[only]}")
+        problem = Problem.of(fleet)
+        for scheme in [only] if only else schemes:
+            say(f"training with {scheme_label(scheme)}")
+            points = list(train_virtually(fleet, problem, comparison.outcomes[scheme].plan))
+            curve = [asdict(point) for point in points if fleet.training.evaluates(point.round)]
+            schemes[scheme] |= {**curve[-1], "curve": curve}
+    limit = round(comparison.limit_ms, 1)
+    return {"limit_ms": limit, "schemes": schemes, "skipped": comparison.skipped}
+
+
+def show_comparison(document: Document) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)
+    trained = any("curve" in figures for figures in document["schemes"].values())
+    more = (">Seconds", ">Accuracy") if trained else ()
+    table = _table("Scheme", ">Mean ms", ">95% ms", ">Max load", ">Messages", *more)
+    for scheme, figures in document["schemes"].items():
+        cells = [f"{figures[key]:.0f}" for key in list(figures)[:4]]
+        if "curve" in figures:
+            accuracy = figures["accuracy"]
+            cells += [f"{figures['seconds']:.1f}", "" if accuracy is None else f"{accuracy:.2%}"]
+        table.add_row(scheme_label(scheme), *cells)
+    table.add_row("the limit", f"{document['limit_ms']:.0f}", style="dim")
+    console.print(table)
+    for reason in document["skipped"].values():
+        console.print(f"Left out: {reason}.")
+
+
+def _table(*headers: str) -> Table:
+    columns = (Column(h.lstrip(">"), justify="right" if h[0] == ">" else "left") for h in headers)
+    return Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False)
+
+
+def _holding(shards: list[int]) -> tuple[str, str]:
+    """Return how many shards there are, and which, as in "0-3, 38-39"."""
+    runs = ([k for _, k in run] for _, run in groupby(enumerate(shards), lambda p: p[1] - p[0]))
+    which = ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    return str(len(shards)), which or "idle"

@@ -1,0 +1,94 @@
+"""What `emulate` and `serve` have in common: load the work, run it, and say how it went."""
+
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+
+from device_agents.app_project import AppProject
+from hgc_fl import launch
+from hgc_fl.cli.options import Overrides, print_json, say
+from hgc_fl.descent import Problem
+from hgc_fl.emulation.testbed import Workload, require_memory
+from hgc_fl.errors import InputError, RunError
+from hgc_fl.fleet import Fleet
+from hgc_fl.records.history import History
+from hgc_fl.records.lines import scheme_label
+from hgc_fl.server.session import Session
+from hgc_fl.server.uplink import Uplink
+
+_NOT_FOR_APPS = (
+    *("task", "dataset", "data_dir", "non_iid", "batch_size"),
+    *("rounds", "learning_rate", "momentum", "evaluate_every"),
+)
+
+
+def run_folder(out: Path | None, resume: bool) -> Path:
+    if resume and not out:
+        raise InputError("--resume needs the run folder; add --out DIR")
+    return out or Path("runs") / time.strftime("%Y%m%d-%H%M%S")
+
+
+class Command:
+    """Everything that can be wrong with the input is found here, before a process is started."""
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        options: launch.Options,
+        app: Path | None,
+        run_config: Sequence[str],
+        overrides: Overrides,
+        emulated: bool = False,
+    ) -> None:
+        self.options = options
+        self.work: Problem | AppProject
+        if emulated:
+            require_memory(fleet, Workload(0))
+        if app is None:
+            if run_config:
+                raise InputError("--run-config is for a Flower app; add --app DIR")
+            self.work = Problem.of(fleet)
+            return
+        for name in _NOT_FOR_APPS:
+            if overrides[name] is not None:
+                flag = f"--{name.replace('_', '-')}"
+                raise InputError(f"{flag} does not reach a Flower app; use --run-config")
+        from hgc_fl.flower.hosting import load_server_app, run_config_of
+
+        self.work = launch.read_app(app)
+        self.options = replace(options, run_config=run_config_of(self.work, run_config))
+        with redirect_stdout(sys.stderr):
+            self._server_app = load_server_app(self.work)
+
+    def run(self, testbed: AbstractContextManager[tuple[Uplink, Session]], json: bool) -> None:
+        out = self.options.out
+        assert out
+        try:
+            with testbed as (uplink, session), redirect_stdout(sys.stderr if json else sys.stdout):
+                self._train(uplink, session)
+        except (RunError, KeyboardInterrupt):
+            if (out / "checkpoint.npz").exists():
+                say(f"The last good checkpoint is in {out}; add --resume to go on from it.")
+            raise
+        summary = History.read(out).summary()
+        accuracy = "" if summary["accuracy"] is None else f", accuracy {summary['accuracy']:.2%}"
+        say(
+            f"Finished {summary['rounds']} rounds of {scheme_label(summary['scheme'])} "
+            f"in {summary['seconds']:.1f} s{accuracy}. See {out / 'report.html'}"
+        )
+        if json:
+            print_json(summary)
+
+    def _train(self, uplink: Uplink, session: Session) -> None:
+        # Flower takes a second to import, in which the devices are already starting.
+        from hgc_fl.flower.grid import MqttGrid
+        from hgc_fl.flower.hosting import run_app, run_problem
+
+        grid = MqttGrid(uplink, session)
+        if isinstance(self.work, Problem):
+            run_problem(self.work, grid)
+        else:
+            run_app(self._server_app, self.work, grid)

@@ -1,0 +1,16 @@
+"""What the nursery is told about a device that it is to start."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from device_agents.settings import GatewaySettings, WorkerSettings
+from hgc_fl.emulation.delays import Schedule
+
+
+@dataclass(frozen=True)
+class Birth:
+    device: str
+    settings: WorkerSettings | GatewaySettings
+    schedule: Schedule
+    seed: str
+    log: Path

@@ -1,0 +1,134 @@
+"""Wraps an agent's uplink and its task, and pads what they really take up to a drawn time.
+
+The agents know nothing of this. A model and a reply are delayed; heartbeats, cancellations and
+shards are not. All processes share one monotonic clock here, which real devices do not.
+"""
+
+import asyncio
+import math
+import random
+import time
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from device_agents.encoding import Computation, Contribution
+from device_agents.link import Link
+from device_agents.messages import Incoming, Message, Reply, Status, Work
+from device_agents.ports import Port
+from device_agents.service import Parts
+
+
+@dataclass(frozen=True)
+class Delay:
+    shard_ms: float = 0.0
+    jitter_ms: float = 0.0
+    transfer_ms: float = 0.0
+    failure_rate: float = 0.0
+
+    def transfer_s(self, rng: random.Random) -> float:
+        tries = 1 + rng.expovariate(1) // -math.log(max(self.failure_rate, 1e-300))
+        return tries * self.transfer_ms / 1e3
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A device's delays: `delays[i]` holds from round `rounds[i]` on."""
+
+    rounds: tuple[int, ...]
+    delays: tuple[Delay, ...]
+
+    def at(self, round_: int) -> Delay:
+        return self.delays[max(bisect_right(self.rounds, round_) - 1, 0)]
+
+
+class DelayedParts(Parts):
+    def __init__(self, schedule: Schedule, seed: str) -> None:
+        self._schedule = schedule
+        self._link_rng, self._compute_rng = random.Random(seed), random.Random(f"{seed} compute")
+
+    def uplink(self, link: Link) -> Port:
+        if any(delay.transfer_ms for delay in self._schedule.delays):
+            return DelayedLink(link, self._schedule, self._link_rng)
+        return link
+
+    def computation(self, computation: Computation) -> Computation:
+        if any(delay.shard_ms or delay.jitter_ms for delay in self._schedule.delays):
+            return DelayedComputation(computation, self._schedule, self._compute_rng)
+        return computation
+
+
+class DelayedLink:
+    """Holds work until its drawn arrival, and a reply for its drawn time less the real transit."""
+
+    def __init__(self, link: Link, schedule: Schedule, rng: random.Random) -> None:
+        self._link, self._schedule, self._rng = link, schedule, rng
+        self._delay = schedule.delays[0]
+        self._transits_s: deque[float] = deque([0.0], maxlen=8)
+        self._incoming = 0
+        self._outgoing: asyncio.TimerHandle | None = None
+
+    @property
+    def problem(self) -> str:
+        return self._link.problem
+
+    def open(self, deliver: Callable[[str, Incoming], None], greet: Callable[[], None]) -> None:
+        self._loop = asyncio.get_running_loop()
+
+        def release(peer: str, work: Work) -> None:
+            self._incoming -= 1
+            deliver(peer, work)
+
+        def hold(peer: str, message: Incoming) -> None:
+            if not isinstance(message, Work):
+                deliver(peer, message)
+                return
+            self._delay = self._schedule.at(message.round)
+            self._transits_s.append(time.monotonic() - message.sent_at)
+            self._incoming += 1
+            due = message.sent_at + self._delay.transfer_s(self._rng)
+            self._loop.call_at(due, release, peer, message)
+
+        self._link.open(hold, greet)
+
+    def close(self) -> None:
+        self._link.close()
+
+    def send(self, peer: str, message: Message) -> None:
+        if isinstance(message, Reply):
+            hold_s = self._delay.transfer_s(self._rng) - min(self._transits_s)
+            timer = self._loop.call_later(hold_s, self._link.send, peer, message)
+            self._outgoing = self._outgoing if message.trial else timer
+        elif isinstance(message, Status) and self.busy(peer):
+            self._link.send(peer, replace(message, busy=True))
+        else:
+            self._link.send(peer, message)
+
+    def withdraw(self) -> None:
+        if self._outgoing:
+            self._outgoing.cancel()
+        self._outgoing = None
+        self._link.withdraw()
+
+    def busy(self, peer: str) -> bool:
+        sending = self._outgoing is not None and self._outgoing.when() > self._loop.time() - 0.1
+        return self._incoming > 0 or sending or self._link.busy(peer)
+
+
+class DelayedComputation:
+    """Shard d ends no earlier than the jitter plus d times `shard_ms` after the start."""
+
+    def __init__(self, inner: Computation, schedule: Schedule, rng: random.Random) -> None:
+        self._inner, self._schedule, self._rng = inner, schedule, rng
+
+    def load(self, work: Work) -> None:
+        self._delay = self._schedule.at(work.round)
+        self._due = time.monotonic() + self._rng.expovariate(1) * self._delay.jitter_ms / 1e3
+        self._inner.load(work)
+
+    def contribute(self, shard: int) -> Contribution:
+        contribution = self._inner.contribute(shard)
+        self._due += self._delay.shard_ms / 1e3
+        time.sleep(max(0.0, self._due - time.monotonic()))
+        return contribution

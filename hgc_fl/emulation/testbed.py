@@ -1,0 +1,202 @@
+"""Starts the brokers and devices of an emulation, and plays the fleet file's events on them."""
+
+import os
+import pickle
+import select
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import psutil
+
+from broker.process import LOOPBACK, Broker
+from device_agents.settings import MEGABYTE, Endpoint, GatewaySettings, WorkerSettings
+from hgc_fl.emulation.birth import Birth
+from hgc_fl.emulation.delays import Delay, Schedule
+from hgc_fl.errors import InputError, RunError
+from hgc_fl.fleet import Fleet
+from hgc_fl.fleet.fleet import timings
+from hgc_fl.records.events import Notice
+
+_UPLINK = ""
+_ANSWER_S = 120.0
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What the workers are to run, and about how large its model is."""
+
+    model_bytes: int
+    modules: tuple[str, ...] = ()
+    """Heavy imports, which are made once for all workers."""
+    task: str | None = None
+    code: Path | None = None
+    app: Path | None = None
+
+
+def require_memory(fleet: Fleet, workload: Workload) -> None:
+    each = (64 if "torch" in workload.modules else 16) * MEGABYTE + 4 * workload.model_bytes
+    needed, free = each * len(fleet.devices), psutil.virtual_memory().available
+    if needed > free:
+        raise InputError(
+            f"{fleet.source}: emulating {len(fleet.devices)} devices needs about "
+            f"{needed / 2**30:.1f} GB, and {free / 2**30:.1f} GB are free; lower count to about "
+            f"{free // each} devices in all, or use `hgc-fl simulate`"
+        )
+
+
+def schedules(fleet: Fleet, scale: float) -> dict[str, Schedule]:
+    """Return each device's delays over the rounds."""
+    tables = [table for gateway in fleet.gateways for table in (gateway, *gateway.worker)]
+    steps = {
+        device: {0: timings(table)} for device, table in zip(fleet.devices, tables, strict=True)
+    }
+    for event in sorted(fleet.events, key=lambda event: event.round):
+        for device in fleet.matching(event.device) if event.action == "change" else ():
+            steps[device][event.round] = steps[device][max(steps[device])] | timings(event)
+
+    def scaled(values: dict[str, float]) -> Delay:
+        return Delay(**{key: v * scale if key.endswith("_ms") else v for key, v in values.items()})
+
+    return {d: Schedule(tuple(own), tuple(map(scaled, own.values()))) for d, own in steps.items()}
+
+
+class Testbed:
+    """Nothing that it starts outlives this process."""
+
+    def __init__(
+        self, fleet: Fleet, workload: Workload, delay_scale: float, logs: Path | None
+    ) -> None:
+        self._fleet, self._workload, self._logs = fleet, workload, logs
+        self._schedules = schedules(fleet, delay_scale)
+        self._brokers: dict[str, Broker] = {}
+        self._births: Counter[str] = Counter()
+        self._unanswered = 0
+        self._played = 0
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        with self._stack as stack:
+            self._scratch = Path(tempfile.mkdtemp(prefix="hgc-fl-"))
+            stack.callback(shutil.rmtree, self._scratch, ignore_errors=True)
+            self._start_nursery()
+            stack.callback(self._stop_nursery)
+            sizes = {_UPLINK: len(self._fleet.gateways)}
+            sizes |= {name: len(workers) for name, workers in self._fleet.workers.items()}
+            for number, (site, children) in enumerate(sizes.items()):
+                self._brokers[site] = broker = Broker.on_loopback(
+                    self._scratch / f"broker-{number}",
+                    children * self._workload.model_bytes,
+                    log=self._log(f"{site}/gateway.broker" if site else "server/broker"),
+                )
+                stack.callback(broker.stop)
+                broker.launch()
+            for broker in self._brokers.values():
+                broker.wait_ready()
+            for device in self._fleet.devices:
+                self._start(device)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def endpoint(self, site: str = _UPLINK) -> Endpoint:
+        return self._fleet.endpoint(LOOPBACK, self._brokers[site].port)
+
+    def play(self, round_: int) -> list[Notice]:
+        """Play the events up to `round_`. In a resumed run those include the earlier ones."""
+        due = [event for event in self._fleet.events if self._played < event.round <= round_]
+        self._played, notices = round_, []
+        for event in sorted(due, key=lambda event: event.round):
+            for device in self._fleet.matching(event.device):
+                self._apply(event.action, device)
+            if event.round == round_:
+                notices.append(Notice(round_, "emulated", event.device, event.action))
+        if due:
+            self._await_nursery()
+        return notices
+
+    def _apply(self, action: str, device: str) -> None:
+        if action in ("freeze", "thaw"):
+            self._command(action, device)
+        elif action in ("kill", "restart"):
+            self._command("kill", device)
+            broker = self._brokers.get(device)
+            if broker:
+                self._await_nursery()
+                broker.stop()
+            if action == "restart":
+                if broker:
+                    broker.start()
+                self._start(device)
+
+    def _start(self, device: str) -> None:
+        gateway, _, worker = device.partition("/")
+        site, network = self.endpoint(gateway), self._fleet.network
+        cache = self._scratch / "caches" / gateway / (worker or ".own")
+        settings: WorkerSettings | GatewaySettings
+        if worker:
+            load = self._workload
+            tasks = (load.task,) if load.task else ()
+            limit = network.worker_cache_mb
+            settings = WorkerSettings(
+                gateway, worker, site, cache, limit, tasks, load.code, load.app
+            )
+        else:
+            workers, limit = self._fleet.workers[gateway], network.gateway_cache_mb
+            settings = GatewaySettings(gateway, workers, self.endpoint(), site, cache, limit)
+        self._births[device] += 1
+        seed = f"{self._fleet.training.seed} {device} {self._births[device]}"
+        log = self._log(device if worker else f"{gateway}/gateway")
+        self._command("start", Birth(device, settings, self._schedules[device], seed, log))
+
+    def _log(self, name: str) -> Path:
+        path = (self._logs or self._scratch / "logs").absolute() / f"{name}.log"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def _start_nursery(self) -> None:
+        command = [sys.executable, "-P", "-m", "hgc_fl.emulation.nursery", str(self._scratch)]
+        with self._log("server/nursery").open("ab") as log:
+            self._nursery = subprocess.Popen(
+                [*command, *self._workload.modules],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                bufsize=0,
+                env={**os.environ, **_ONE_THREAD, "PYTHONUNBUFFERED": "1"},
+                start_new_session=True,
+            )
+
+    def _command(self, action: str, subject: object) -> None:
+        assert self._nursery.stdin
+        with suppress(BrokenPipeError):  # `_await_nursery` reports it.
+            self._nursery.stdin.write(pickle.dumps((action, subject)))
+        self._unanswered += 1
+
+    def _await_nursery(self) -> None:
+        assert self._nursery.stdout
+        while self._unanswered:
+            answering = select.select([self._nursery.stdout], [], [], _ANSWER_S)[0]
+            if not (answering and (answers := self._nursery.stdout.read(self._unanswered))):
+                log = self._log("server/nursery")
+                raise RunError(f"the process that starts the devices does not answer; see {log}")
+            self._unanswered -= len(answers)
+
+    def _stop_nursery(self) -> None:
+        with self._nursery as nursery:
+            assert nursery.stdin
+            nursery.stdin.close()
+            with suppress(subprocess.TimeoutExpired):
+                nursery.wait(10)
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(nursery.pid, signal.SIGKILL)

@@ -1,0 +1,152 @@
+"""Carries the server's wire messages over a Flower `Grid`, through `push_` and `pull_messages`."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast
+
+from flwr.app import ConfigRecord, Message, RecordDict
+from flwr.serverapp import Grid
+
+from device_agents import messages as wire
+from device_agents.app_project import from_text
+from device_agents.client_app import message_to
+from device_agents.hub import SILENCE_S
+from device_agents.ports import EVERYONE
+from device_agents.wire import WireError, decode, encode
+from hgc_fl.errors import RunError
+from hgc_fl.fleet import Fleet, parse_fleet
+from hgc_fl.flower.grid import Parcel
+
+log = logging.getLogger("flwr")
+
+RECORD = "hgc-fl"
+EXCHANGE_S = 15.0
+"""A gateway's ClientApp returns after this long at the latest, so that its heartbeats get out."""
+
+_POLL_S = 0.2
+_TTL_S = 120.0
+
+
+class DirectChannel:
+    """For `MqttGrid`, whose nodes take any number of messages at a time."""
+
+    silence_s = SILENCE_S
+
+    def __init__(self, grid: Grid, gateways: Sequence[str]) -> None:
+        self._grid = grid
+        self._names = dict(zip(grid.get_node_ids(), gateways, strict=True))
+        self._nodes = {name: [node] for node, name in self._names.items()}
+        self._nodes[EVERYONE] = list(self._names)
+
+    def send(self, peer: str, message: wire.Message) -> None:
+        parcel = Parcel(message)
+        self._grid.push_messages([message_to(node, parcel, "query") for node in self._nodes[peer]])
+
+    def receive(self) -> Iterator[tuple[str, wire.Incoming]]:
+        for message in self._grid.pull_messages(()):
+            parcel = cast(Parcel, message.content)
+            yield self._names[message.metadata.src_node_id], parcel.wire_message
+
+
+def batch_record(messages: Sequence[wire.Message], **facts: str) -> RecordDict:
+    batch = [b"".join(encode(message)) for message in messages]
+    return RecordDict({RECORD: ConfigRecord({"batch": batch, **facts})})
+
+
+def read_batch(content: RecordDict) -> Iterator[wire.Incoming]:
+    for data in cast(list[bytes], content.config_records[RECORD]["batch"]):
+        try:
+            yield decode(data)
+        except WireError as error:
+            yield wire.Garbled(str(error))
+
+
+@dataclass
+class _Node:
+    name: str = ""
+    pending: str | None = None
+    pushed_at: float = -EXCHANGE_S
+
+
+class RelayChannel:
+    """For SuperNodes, which take one message at a time and need seconds for it.
+
+    A node gets a batch of wire messages and answers with a batch. Meanwhile its next batch gathers
+    here, where newer work replaces older, so a slow node builds no backlog. Gateways are known by
+    name, because a restarted SuperNode has a new node id.
+    """
+
+    silence_s = 4 * EXCHANGE_S
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._nodes: dict[int, _Node] = {}
+        self._outboxes: dict[str, list[wire.Message]] = {}
+        self._early: list[tuple[str, wire.Incoming]] = []
+        self._introduction: Any = None
+        self._complaint = "no SuperNode has answered"
+
+    def introduce(self, wait_s: float) -> tuple[Fleet, dict[str, Any]]:
+        """Return the fleet and the run config, as the first gateway to answer has them."""
+        deadline = time.monotonic() + wait_s
+        while self._introduction is None:
+            if time.monotonic() > deadline:
+                raise RunError(
+                    f"no gateway's SuperNode came within {wait_s:.0f} s: {self._complaint}"
+                )
+            self._early = self.receive()
+        fleet = parse_fleet(self._introduction["fleet"], "the gateways' fleet.toml", Path.cwd())
+        return fleet, from_text(self._introduction["run-config"])
+
+    def send(self, peer: str, message: wire.Message) -> None:
+        outdated: tuple[type, ...] = ()
+        if isinstance(message, wire.Work | wire.Cancel):
+            outdated = (wire.Work, wire.Cancel)
+        elif isinstance(message, wire.Ping):
+            outdated = (wire.Ping,)
+        for name in list(self._outboxes) if peer == EVERYONE else [peer]:
+            kept = [old for old in self._outboxes[name] if not isinstance(old, outdated)]
+            self._outboxes[name] = [*kept, message]
+
+    def receive(self) -> list[tuple[str, wire.Incoming]]:
+        mail, self._early = self._early, []
+        self._nodes = {n: self._nodes.get(n) or _Node() for n in self._grid.get_node_ids()}
+        for node_id, node in self._nodes.items():
+            self._push(node_id, node)
+        pending = {node.pending: node for node in self._nodes.values() if node.pending}
+        for reply in self._grid.pull_messages(list(pending)) if pending else ():
+            if sender := pending.pop(reply.metadata.reply_to_message_id, None):
+                sender.pending = None
+                mail += self._read(sender, reply)
+        if not mail:
+            time.sleep(_POLL_S)
+        return mail
+
+    def _push(self, node_id: int, node: _Node) -> None:
+        idle_s = time.monotonic() - node.pushed_at
+        batch = self._outboxes.get(node.name, [])
+        urgent = any(isinstance(message, wire.Work | wire.Assign) for message in batch)
+        if idle_s > _TTL_S or (not node.pending and (urgent or idle_s >= EXCHANGE_S)):
+            message = Message(batch_record(batch), node_id, "query", ttl=_TTL_S)
+            node.pending = next(iter(self._grid.push_messages([message])), None)
+            node.pushed_at = time.monotonic()
+            batch.clear()
+
+    def _read(self, node: _Node, reply: Message) -> list[tuple[str, wire.Incoming]]:
+        if reply.has_error() or RECORD not in reply.content:
+            wrong_app = "its ClientApp is not hgc_fl.flower.gateway_app:app"
+            self._complaint = (reply.error.reason or "") if reply.has_error() else wrong_app
+            log.warning("%s: %s", node.name or "a SuperNode", self._complaint)
+            return []
+        facts = reply.content.config_records[RECORD]
+        self._introduction = self._introduction or facts
+        name = str(facts["gateway"])
+        for other in self._nodes.values():
+            if other.name == name:
+                other.name = ""
+        node.name = name
+        self._outboxes.setdefault(name, [])
+        return [(name, message) for message in read_batch(reply.content)]

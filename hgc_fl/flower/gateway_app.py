@@ -1,0 +1,69 @@
+"""The ClientApp that a gateway's SuperNode runs under `flwr run`.
+
+It hands a batch of wire messages to the gateway process through the site's broker, and returns what
+the gateway says. The SuperNode's node config names the gateway's kit: `kit="/path/to/kit"`.
+"""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
+
+from device_agents import messages as wire
+from device_agents.app_project import to_text
+from device_agents.kit import read_kit
+from device_agents.settings import GatewaySettings
+from hgc_fl.errors import InputError, RunError
+from hgc_fl.flower.channels import EXCHANGE_S, batch_record, read_batch
+from hgc_fl.server.uplink import Uplink
+
+__all__ = ["app"]
+
+app = ClientApp()
+
+
+@app.query()
+def relay(message: Message, context: Context) -> Message:
+    if "kit" not in context.node_config:
+        raise InputError("""start the SuperNode with --node-config 'kit="/path/to/gateway"'""")
+    kit = Path(str(context.node_config["kit"]))
+    settings = read_kit(kit)
+    if not isinstance(settings, GatewaySettings) or not (kit / "fleet.toml").exists():
+        raise InputError(f"{kit} is not a gateway's kit from `hgc-fl provision --supernodes`")
+    batch = [m for m in read_batch(message.content) if not isinstance(m, wire.Garbled)]
+    with Uplink(settings.uplink, [settings.name]) as uplink:
+        if not uplink.connected.wait(EXCHANGE_S):
+            raise RunError(f"the broker of {settings.name} does not answer: {uplink.problem}")
+        answers = _exchange(uplink, settings.name, batch)
+    facts = {
+        "gateway": settings.name,
+        "fleet": (kit / "fleet.toml").read_text(encoding="utf-8"),
+        "run-config": to_text(dict(context.run_config)),
+    }
+    return Message(batch_record(answers, **facts), reply_to=message)
+
+
+def _exchange(uplink: Uplink, gateway: str, batch: Sequence[wire.Message]) -> list[wire.Message]:
+    """Send `batch`, and listen until the gateway has done what it was asked."""
+    for message in batch:
+        uplink.send(gateway, message)
+    plans = {message.plan for message in batch if isinstance(message, wire.Assign)}
+    unanswered = {message.id for message in batch if isinstance(message, wire.Work)}
+    answers: list[wire.Message] = []
+    status, working = None, 0
+    deadline = time.monotonic() + EXCHANGE_S
+    while (left_s := deadline - time.monotonic()) > 0:
+        for _, answer in uplink.receive(left_s):
+            if isinstance(answer, wire.Status):
+                status, working = answer, answer.working
+            elif isinstance(answer, wire.Reply):
+                unanswered.discard(answer.id)
+                working = 0
+            if not isinstance(answer, wire.Garbled):
+                answers.append(answer)
+        ready = [status.ready, *(roll.ready for roll in status.workers)] if status else [()]
+        if status and not unanswered and not working and all(map(plans.issubset, ready)):
+            break
+    return answers

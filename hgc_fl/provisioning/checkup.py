@@ -1,0 +1,85 @@
+"""`hgc-fl doctor`: checks the server, and asks every device to check itself."""
+
+import json
+import secrets
+import time
+from collections.abc import Callable
+
+from device_agents.doctor import board, network
+from device_agents.doctor.report import Check, Report
+from device_agents.messages import Examine, Findings, Garbled, Status
+from device_agents.ports import EVERYONE, HEARTBEAT_S
+from device_agents.topics import Hop
+from device_agents.version import PROTOCOL, __version__
+from hgc_fl.provisioning.server_kit import ServerKit
+from hgc_fl.server.roster import listing
+from hgc_fl.server.uplink import Uplink
+
+_EXAMINATION_S = 150.0
+"""How long a device that is known to be alive may take over its checks."""
+
+_RECOPY = "provision again, copy the new kit to it, and restart it"
+
+
+def check_fleet(kit: ServerKit, wait_s: float, tell: Callable[[str], None]) -> list[Report]:
+    """Return a report for the server and one for each device, also for a silent one."""
+    with kit.broker():
+        echo = Hop.uplink(kit.endpoint.prefix).echo()
+        checks = [board.check_memory(), *network.check_broker("uplink", kit.endpoint, echo)]
+        server = Report("server", __version__, PROTOCOL, board.describe(), checks)
+        if checks[-1].fix:
+            return [server]
+        with kit.uplink() as uplink:
+            survey = _Survey(kit.fleet.devices)
+            survey.run(uplink, wait_s, tell)
+    return [server, *map(survey.report, kit.fleet.devices)]
+
+
+class _Survey:
+    def __init__(self, devices: list[str]) -> None:
+        self._devices = set(devices)
+        self._request = Examine(secrets.randbits(52))
+        self._alive: set[str] = set()
+        self._garbled: dict[str, str] = {}
+        self._reports: dict[str, Report] = {}
+
+    def run(self, uplink: Uplink, wait_s: float, tell: Callable[[str], None]) -> None:
+        started, beats = time.monotonic(), 0
+        while missing := self._devices - self._reports.keys():
+            waited_s = time.monotonic() - started
+            if waited_s > wait_s + (_EXAMINATION_S if missing & self._alive else 0):
+                return
+            if waited_s >= beats * HEARTBEAT_S:
+                uplink.send(EVERYONE, self._request)
+                if beats % 5 == 3:
+                    tell(f"waiting for {listing(missing)}")
+                beats += 1
+            for gateway, message in uplink.receive(0.2):
+                self._take(gateway, message)
+
+    def _take(self, gateway: str, message: object) -> None:
+        if isinstance(message, Garbled):
+            self._garbled[gateway] = message.reason
+        elif isinstance(message, Status):
+            self._alive |= {gateway, *(f"{gateway}/{roll.name}" for roll in message.workers)}
+            faults = (fault for fault in message.faults if fault.kind == "garbled" and fault.device)
+            self._garbled |= {f"{gateway}/{fault.device}": fault.text for fault in faults}
+        elif isinstance(message, Findings) and message.id == self._request.id:
+            device = f"{gateway}/{message.device}".rstrip("/")
+            try:
+                self._reports[device] = Report.from_json(device, json.loads(message.report))
+            except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
+                self._garbled[device] = "its report cannot be read"
+
+    def report(self, device: str) -> Report:
+        if device in self._reports:
+            return self._reports[device]
+        gateway = device.partition("/")[0]
+        if device in self._garbled:
+            check = Check("protocol", self._garbled[device], _RECOPY)
+        elif gateway != device and gateway not in self._alive:
+            check = Check("reachable", "its gateway is silent", f"mend {gateway} first")
+        else:
+            fix = "start its agent, and run `python3 agent.pyz doctor` on it to see why it cannot connect"
+            check = Check("reachable", "it does not answer", fix)
+        return Report(device, "", 0, {}, [check])

@@ -1,0 +1,67 @@
+"""Where each broker is, and who may use which topic on it."""
+
+import re
+import socket
+from collections import Counter
+from dataclasses import dataclass
+
+from broker.config import Access
+from device_agents.topics import Hop
+from hgc_fl.errors import InputError
+from hgc_fl.fleet import Fleet
+from hgc_fl.provisioning.authority import user_name
+
+SERVER = "server"
+
+_SERVER_PORT = 8883
+_GATEWAY_PORT = 8884
+"""Not the server's, so that one machine can be both."""
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+    guessed: bool = False
+
+
+def addresses(fleet: Fleet, insecure: bool) -> dict[str, Address]:
+    """Return the broker of the server and of each gateway."""
+    network = fleet.network
+    if network.broker:
+        shared = Address(network.broker, network.port or (1883 if insecure else 8883))
+        return dict.fromkeys([SERVER, *fleet.workers], shared)
+    host = network.server_host or f"{socket.gethostname().partition('.')[0].lower()}.local"
+    found = {SERVER: Address(host, network.port or _SERVER_PORT, not network.server_host)}
+    neighbours: Counter[str] = Counter()
+    for gateway in fleet.gateways:
+        where = f"{fleet.source}: gateway {gateway.name!r}"
+        if not (gateway.host or re.fullmatch(r"[A-Za-z0-9-]+", gateway.name)):
+            raise InputError(f'{where}: host is missing; add one such as host = "192.168.1.20"')
+        host = gateway.host or f"{gateway.name.lower()}.local"
+        port = gateway.port or _GATEWAY_PORT + neighbours[host]
+        neighbours[host] += 1
+        if any((other.host, other.port) == (host, port) for other in found.values()):
+            raise InputError(f"{where}: another broker has port {port} on {host}; set another port")
+        found[gateway.name] = Address(host, port, not gateway.host)
+    return found
+
+
+def uplink_access(prefix: str, gateways: list[str]) -> list[Access]:
+    return _hop_access(Hop.uplink(prefix), SERVER, {name: name for name in gateways})
+
+
+def site_access(prefix: str, gateway: str, workers: tuple[str, ...], relay: bool) -> list[Access]:
+    """With `relay`, the gateway's SuperNode stands in for the server on this broker."""
+    children = {worker: f"{gateway}/{worker}" for worker in workers}
+    entries = _hop_access(Hop.site(prefix, gateway), gateway, children)
+    return entries + (_hop_access(Hop.uplink(prefix), gateway, {gateway: gateway}) if relay else [])
+
+
+def _hop_access(hop: Hop, parent: str, children: dict[str, str]) -> list[Access]:
+    writes = (hop.broadcast, hop.echo(), *map(hop.to_child, children))
+    entries = [Access(user_name(parent), (hop.from_anyone, hop.echo()), writes)]
+    for name, device in children.items():
+        reads = (hop.broadcast, hop.to_child(name), hop.echo(name))
+        entries.append(Access(user_name(device), reads, (hop.from_child(name), hop.echo(name))))
+    return entries

@@ -1,0 +1,148 @@
+"""The report's charts, as SVG images. An image runs no script, whatever a device is named."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from statistics import median_low
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from hgc_fl.records.history import History, Line
+from hgc_fl.records.lines import printable
+
+STYLE = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "svg.fonttype": "none",
+    "text.parse_math": False,
+}
+_BLUE, _PALE, _GREY, _GREEN, _RED = "#2563eb", "#93c5fd", "#d1d5db", "#059669", "#dc2626"
+_LABELLED_ROWS = 60
+
+
+@dataclass
+class Chart:
+    axes: Axes
+    image: str = ""
+
+
+@contextmanager
+def _chart(width: float, height: float) -> Iterator[Chart]:
+    with rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings(
+            "ignore", "Glyph"
+        )  # The browser draws the text, with its own fonts.
+        figure = Figure(figsize=(width, height), layout="constrained")
+        chart = Chart(figure.subplots())
+        yield chart
+        svg = io.BytesIO()
+        figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None})
+    chart.image = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+def progress(runs: Mapping[str, History], key: str) -> str:
+    """Draw "accuracy" or "loss" against time. Return nothing if no run has it."""
+    if not any(line[key] is not None for run in runs.values() for line in run.rounds):
+        return ""
+    with _chart(5, 2.8) as chart:
+        for label, run in runs.items():
+            times = np.cumsum([line["seconds"] for line in run.rounds])
+            points = [
+                (t, r[key]) for t, r in zip(times, run.rounds, strict=True) if r[key] is not None
+            ]
+            marker = "." if len(points) < 60 else ""
+            chart.axes.plot(*np.reshape(points, (-1, 2)).T, marker=marker, label=label)
+        chart.axes.set(xlabel="seconds", ylabel=key, xlim=(0, None))
+        if len(runs) > 1:
+            chart.axes.legend()
+    return chart.image
+
+
+def round_times(runs: Mapping[str, History]) -> str:
+    with _chart(10, 2.8) as chart:
+        axes = chart.axes
+        for label, run in runs.items():
+            points = [(line["round"], 1e3 * line["seconds"]) for line in run.rounds]
+            name = label if len(runs) > 1 else "round time"
+            axes.plot(*np.reshape(points, (-1, 2)).T, linewidth=0.9, label=name)
+        if len(runs) == 1:
+            plans = [event["round"] for event in run.of_kind("PlanAdopted")[1:]]
+            faults = sorted(
+                {n["round"] for n in run.of_kind("Notice") if n["kind"] in ("fault", "left")}
+            )
+            edge = axes.get_xaxis_transform()
+            if plans:
+                axes.vlines(
+                    plans, 0, 1, transform=edge, colors=_GREEN, linestyles="--", label="new plan"
+                )
+            if faults:
+                axes.plot(
+                    faults, [0.97] * len(faults), "v", transform=edge, color=_RED, label="fault"
+                )
+        axes.set(xlabel="round", ylabel="ms", ylim=(0, None))
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
+    return chart.image
+
+
+def typical_round(run: History) -> Line | None:
+    timelines: list[Line] = run.latest.get("timelines", [])
+    if not timelines:
+        return None
+    middle = median_low(timeline["seconds"] for timeline in timelines)
+    return next(timeline for timeline in timelines if timeline["seconds"] == middle)
+
+
+def timeline(traced: Line) -> str:
+    """Only durations are measured, so a link's time is drawn as two equal halves."""
+    spans, starts = traced["spans"], {}
+    with _chart(10, 0.9 + 0.17 * min(len(spans), _LABELLED_ROWS)) as chart:
+        bars: list[tuple[int, float, float, str]] = []
+        for row, span in enumerate(spans):
+            gateway, _, worker = span["device"].partition("/")
+            start = starts.get(gateway, 0.0) if worker else 0.0
+            half = (span["elapsed_ms"] - span["held_ms"]) / 2
+            bars.append((row, start, span["elapsed_ms"], _PALE if span["finished"] else _GREY))
+            if span["finished"]:
+                bars.append((row, start + half, span["held_ms"], _BLUE if worker else _GREEN))
+            if not worker:
+                starts[gateway] = half
+        rows, lefts, widths, colours = zip(*bars, strict=True)
+        chart.axes.barh(rows, widths, left=lefts, color=colours)
+        _label_rows(chart.axes, [span["device"] for span in spans])
+        chart.axes.set_xlabel("ms")
+        keys = {"on a link": _PALE, "computing": _BLUE, "collecting": _GREEN, "cancelled": _GREY}
+        handles = [Patch(color=colour, label=label) for label, colour in keys.items()]
+        chart.axes.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
+    return chart.image
+
+
+def shard_map(plan: Line) -> str:
+    holders = [
+        (f"{gateway['name']}/{worker['name']}", number, worker["shards"])
+        for number, gateway in enumerate(plan["gateways"])
+        for worker in gateway["workers"]
+    ]
+    held = np.full((len(holders), plan["shards"]), np.nan, np.float32)
+    for row, (_, site, shards) in enumerate(holders):
+        held[row, shards] = site % 10
+    with _chart(10, 0.7 + 0.15 * min(len(holders), _LABELLED_ROWS)) as chart:
+        chart.axes.imshow(held, "tab10", aspect="auto", interpolation="nearest", vmin=0, vmax=10)
+        _label_rows(chart.axes, [name for name, _, _ in holders])
+        chart.axes.set_xlabel("shard")
+    return chart.image
+
+
+def _label_rows(axes: Axes, names: list[str]) -> None:
+    step = -(-len(names) // _LABELLED_ROWS)
+    labels = [printable(name)[:40] for name in names[::step]]
+    axes.set_yticks(range(0, len(names), step), labels, fontsize=7)
+    axes.set_ylim(len(names) - 0.5, -0.5)

@@ -1,0 +1,47 @@
+"""Fills the report's template."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from hgc_fl.records.checkpoint import write_text
+from hgc_fl.records.history import History, Line
+from hgc_fl.records.lines import scheme_label
+from hgc_fl.report import charts
+
+
+def write_report(histories: Sequence[History], path: Path) -> None:
+    names = [history.path.resolve().name for history in histories]
+    if len(set(names)) < len(names):
+        names = [f"{number}: {history.path}" for number, history in enumerate(histories, 1)]
+    runs = dict(zip(names, histories, strict=True))
+    environment = Environment(
+        loader=PackageLoader("hgc_fl.report", "."), autoescape=True, undefined=StrictUndefined
+    )
+    environment.filters["scheme"] = scheme_label
+    page = environment.get_template("report.html.jinja").render(
+        summaries={name: history.summary() for name, history in runs.items()},
+        accuracy=charts.progress(runs, "accuracy"),
+        loss=charts.progress(runs, "loss"),
+        round_times=charts.round_times(runs) if any(run.rounds for run in histories) else "",
+        detail=_detail(histories[0]) if len(histories) == 1 else None,
+    )
+    write_text(path, page)
+
+
+def _detail(run: History) -> Line:
+    plans, traced = run.of_kind("PlanAdopted"), charts.typical_round(run)
+    plan = plans[-1]["plan"] if plans else {"gateways": []}
+    loads = {}
+    for gateway in plan["gateways"]:
+        loads[gateway["name"]] = len(gateway["shards"])
+        loads |= {f"{gateway['name']}/{w['name']}": len(w["shards"]) for w in gateway["workers"]}
+    return {
+        "typical": traced,
+        "timeline": charts.timeline(traced) if traced else "",
+        "shard_map": charts.shard_map(plan) if plans else "",
+        "profile": run.latest.get("profile", []),
+        "loads": loads,
+        "log": [event for event in run.events if event["event"] in ("PlanAdopted", "Notice")],
+    }

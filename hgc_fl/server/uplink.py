@@ -1,0 +1,56 @@
+"""The server's link to its gateways, kept alive by a thread of its own."""
+
+import asyncio
+import queue
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Self
+
+from device_agents.link import Link
+from device_agents.messages import Incoming, Message
+from device_agents.settings import Endpoint
+from device_agents.topics import Hop
+
+_CLOSE_S = 5.0
+
+
+class Uplink:
+    """Its methods may be called from any thread."""
+
+    def __init__(self, endpoint: Endpoint, gateways: Sequence[str]) -> None:
+        self.connected = threading.Event()
+        self._link = Link.to_children(endpoint, Hop.uplink(endpoint.prefix), gateways)
+        self._inbox: queue.SimpleQueue[tuple[str, Incoming]] = queue.SimpleQueue()
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, name="hgc-link", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._loop.call_soon(
+            self._link.open, lambda *mail: self._inbox.put(mail), self.connected.set
+        )
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._loop.call_soon_threadsafe(self._link.close)
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join(_CLOSE_S)
+        if not self._thread.is_alive():
+            self._loop.close()
+
+    @property
+    def problem(self) -> str:
+        return self._link.problem
+
+    def send(self, peer: str, message: Message) -> None:
+        self._loop.call_soon_threadsafe(self._link.send, peer, message)
+
+    def receive(self, wait_s: float) -> list[tuple[str, Incoming]]:
+        """Return all that has arrived. If that is nothing, wait up to `wait_s` for something."""
+        mail = []
+        with suppress(queue.Empty):
+            mail.append(self._inbox.get(timeout=wait_s))
+            while True:
+                mail.append(self._inbox.get_nowait())
+        return mail

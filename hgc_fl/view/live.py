@@ -1,0 +1,147 @@
+"""The live terminal view. Everything from a device is `Text`, so it is never read as markup."""
+
+from collections import Counter, deque
+from datetime import timedelta
+from statistics import fmean
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from hgc_fl.records import events
+from hgc_fl.records.lines import line_for, printable, scheme_label
+
+_MARKS = {
+    "used": ("●", "green"),
+    "late": ("◐", "yellow"),
+    "idle": ("·", "bright_black"),
+    "dead": ("✖", "red"),
+}
+_OTHER_ROWS = 9
+
+
+class LiveView:
+    """Notices scroll by above a panel that shows the present."""
+
+    def __init__(self, console: Console) -> None:
+        self._console = console
+        self._live: Live | None = None
+        self._started: events.RunStarted | None = None
+        self._round: events.RoundFinished | None = None
+        self._seconds: deque[float] = deque(maxlen=30)
+        self._accuracy: float | None = None
+        self._absent: frozenset[str] = frozenset()
+        self._loaded: frozenset[str] = frozenset()
+        self._plan = self._waiting = ""
+
+    def __call__(self, event: events.Event) -> None:
+        match event:
+            case events.RunStarted():
+                self._started, self._round = event, None
+                self._live = Live(
+                    console=self._console, get_renderable=self.render, redirect_stdout=False
+                )
+                self._live.start()
+            case events.RoundFinished():
+                self._round, self._waiting = event, ""
+                self._seconds.append(event.seconds)
+                self._accuracy = self._accuracy if event.accuracy is None else event.accuracy
+            case events.Presence():
+                self._absent = event.absent
+            case events.Waiting():
+                self._waiting = line_for(event)
+            case events.PlanAdopted():
+                self._plan, self._loaded = line_for(event), _loaded(event)
+            case events.Notice():
+                style = "dim" if event.kind in ("emulated", "joined") else "yellow"
+                self._console.print(Text(line_for(event), style))
+            case events.RunEnded():
+                self.close()
+
+    def close(self) -> None:
+        if self._live:
+            self._live.stop()
+        self._live = None
+
+    def render(self) -> RenderableType:
+        if not (started := self._started):
+            return Text()
+        legend = Text("  ").join(
+            Text(f"{m} {state}", style) for state, (m, style) in _MARKS.items()
+        )
+        return Group(
+            Text(printable(f"{started.title}, {scheme_label(started.scheme)}"), "bold"),
+            self._progress(started),
+            self._figures(),
+            self._tree(started),
+            legend,
+            Text(self._plan, "cyan"),
+            Text(self._waiting, "yellow"),
+        )
+
+    def _progress(self, started: events.RunStarted) -> Table:
+        done = self._round.round if self._round else started.first_round - 1
+        text = f"round {done}/{started.rounds}"
+        if seconds := list(self._seconds):
+            text += f", {timedelta(seconds=round(fmean(seconds) * (started.rounds - done)))} left"
+        row = Table.grid(padding=(0, 1))
+        row.add_row(
+            ProgressBar(started.rounds, done, width=min(40, self._console.width // 3)), text
+        )
+        return row
+
+    def _figures(self) -> Text:
+        parts = []
+        if self._round and self._round.loss is not None:
+            parts.append(f"loss {self._round.loss:.4f}")
+        if self._accuracy is not None:
+            parts.append(f"accuracy {self._accuracy:.1%}")
+        if seconds := list(self._seconds):
+            parts.append(f"{1e3 * fmean(seconds):.0f} ms a round")
+        return Text("   ".join(parts))
+
+    def _tree(self, started: events.RunStarted) -> Table:
+        """One row a site: its workers by name if they fit, else as marks, else as counts."""
+        used = {*self._round.gateways, *self._round.workers} if self._round else set()
+
+        def state(device: str) -> str:
+            if device in self._absent or device.partition("/")[0] in self._absent:
+                return "dead"
+            return "used" if device in used else "late" if device in self._loaded else "idle"
+
+        def marked(device: str, label: str = "") -> Text:
+            mark, style = _MARKS[state(device)]
+            return Text(f"{mark} {printable(label)}".rstrip(), style)
+
+        sites = list(started.workers.items())
+        rows = max(2, self._console.height - _OTHER_ROWS)
+        if len(sites) > rows:
+            sites.sort(key=lambda site: state(site[0]) != "dead")
+        room = self._console.width - min(max(map(len, started.workers)), 20) - 7
+        tree = Table.grid(padding=(0, 1))
+        for width in (2, 22, None):
+            tree.add_column(no_wrap=True, max_width=width)
+        for number, (gateway, workers) in enumerate(sites[:rows], 1):
+            devices = {worker: f"{gateway}/{worker}" for worker in workers}
+            cell = Text("  ").join(marked(device, name) for name, device in devices.items())
+            if cell.cell_len > room:
+                cell = Text(" " if 2 * len(workers) <= room else "").join(
+                    map(marked, devices.values())
+                )
+            if cell.cell_len > room:
+                counts = Counter(map(state, devices.values()))
+                cell = Text("  ").join(Text(f"{counts[s]} {s}", _MARKS[s][1]) for s in _MARKS)
+            tree.add_row("└─" if number == len(sites) else "├─", marked(gateway, gateway), cell)
+        if len(sites) > rows:
+            tree.add_row("└─", f"{len(sites) - rows} more", "")
+        return tree
+
+
+def _loaded(event: events.PlanAdopted) -> frozenset[str]:
+    loaded = set()
+    for gateway in event.plan["gateways"]:
+        workers = {f"{gateway['name']}/{w['name']}" for w in gateway["workers"] if w["shards"]}
+        loaded |= workers | {gateway["name"]} if workers else set()
+    return frozenset(loaded)

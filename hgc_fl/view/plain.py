@@ -1,0 +1,36 @@
+"""Plain lines, for a log or a pipe."""
+
+import sys
+import time
+from contextlib import suppress
+
+from hgc_fl.records import events
+from hgc_fl.records.lines import line_for
+
+_ROUND_EVERY_S = 2.0
+_WAITING_EVERY_S = 5.0
+
+
+class PlainView:
+    """Shows every notice, the first and the last round, and a round every few seconds."""
+
+    def __init__(self) -> None:
+        self._last_round = 0
+        self._round_shown = self._waiting_shown = float("-inf")
+
+    def __call__(self, event: events.Event) -> None:
+        now = time.monotonic()
+        if isinstance(event, events.RunStarted):
+            self._last_round = event.rounds
+        elif isinstance(event, events.RoundFinished):
+            pause_s = _ROUND_EVERY_S * (2 if event.accuracy is None else 1)
+            if now - self._round_shown < pause_s and event.round != self._last_round:
+                return
+            self._round_shown = now
+        elif isinstance(event, events.Waiting):
+            if now - self._waiting_shown < _WAITING_EVERY_S:
+                return
+            self._waiting_shown = now
+        if not isinstance(event, events.RunEnded) and (line := line_for(event)):
+            with suppress(BrokenPipeError):  # A reader that has left is no reason to stop training.
+                print(line, file=sys.stderr, flush=True)
