@@ -19,7 +19,7 @@ class AppProject:
 
     @classmethod
     def read(cls, folder: Path) -> AppProject:
-        """Under `flwr run` the component is the gateway's, and `[tool.hgc-fl]` names the workers'."""
+        """Under `flwr run` the ClientApp is the gateway's; `[tool.hgc-fl]` names the workers'."""
         import tomllib
 
         tool = tomllib.loads((folder / "pyproject.toml").read_text(encoding="utf-8-sig"))["tool"]

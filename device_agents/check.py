@@ -1,4 +1,4 @@
-"""The round's check: a sum's projection on a seeded direction is the sum of its terms' projections."""
+"""The round's check: on a seeded direction, a sum's projection is the sum of its terms'."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _BLOCK = 1 << 14
 @lru_cache(maxsize=2)
 def _direction(seed: int) -> Array:
     phases = np.random.default_rng(seed).random(_BLOCK)
-    return np.exp(2j * np.pi * phases).astype(np.complex64)
+    return np.asarray(np.exp(2j * np.pi * phases), np.complex64)
 
 
 def project(vector: Vector, seed: int) -> complex:

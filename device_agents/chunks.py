@@ -71,7 +71,7 @@ class Assembler:
         self._max_bytes = max_bytes
         self._partials: dict[int, _Partial] = {}
 
-    def add(self, chunk: bytes, now: float) -> Message | None:
+    def add(self, chunk: bytes | bytearray, now: float) -> Message | None:
         """Return the message that `chunk` completes, if any, or raise `WireError`."""
         if len(chunk) < _PREFIX.size or chunk[:2] != _MAGIC:
             raise WireError("it is not an hgc-fl message")

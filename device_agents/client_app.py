@@ -22,6 +22,7 @@ from flwr.app import (
     Metadata,
     RecordDict,
 )
+from flwr.app.message.message import make_message
 from flwr.clientapp import ClientApp
 
 from device_agents.app_project import AppProject, from_text, to_text
@@ -46,7 +47,7 @@ def node_id(partition: int) -> int:
 def message_to(node: int, content: RecordDict, message_type: str, sender: int = 1) -> Message:
     """Build a message outside Flower's runtime, which would otherwise supply the metadata."""
     metadata = Metadata(1, "", sender, node, "", "", time.time(), DEFAULT_TTL, message_type)
-    return Message(content=content, metadata=metadata)
+    return make_message(metadata, content)
 
 
 class ClientAppComputation:

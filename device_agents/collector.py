@@ -41,7 +41,7 @@ class Code:
 
     def weights(self, names: Collection[str]) -> dict[str, complex] | None:
         found = self._decoder.weights([self._nodes[name] for name in names])
-        return found and {self._names[node]: weight for node, weight in found.items()}
+        return {self._names[node]: weight for node, weight in found.items()} if found else None
 
 
 @dataclass(frozen=True)

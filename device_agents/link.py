@@ -112,7 +112,7 @@ class Link:
         self._in_flight = 0
         self._greet()
 
-    def received(self, topic: str, payload: bytes) -> None:
+    def received(self, topic: str, payload: bytes | bytearray) -> None:
         if topic not in self._senders:
             return
         message: Incoming | None

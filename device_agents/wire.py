@@ -1,4 +1,4 @@
-"""Messages to bytes and back: a JSON header, checked against the message's types, and a raw body."""
+"""Messages to bytes and back: a JSON header, checked against their types, and a raw body."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def unframe(data: Body) -> tuple[Any, memoryview]:
 
 def encode(message: Message) -> tuple[bytes, Body]:
     """Return the header and the body. They are kept apart so that the body is never copied."""
-    fields = dict(vars(message), type=type(message).__name__)
+    fields: dict[str, Any] = dict(vars(message), type=type(message).__name__)
     body: Body = fields.pop("body", b"")
     return frame(fields), body
 
@@ -88,7 +88,7 @@ def _reader(hint: Any) -> _Reader:
     return lambda value: hint(*[read(v) for read, v in zip(fields, _exactly(list, value))])
 
 
-def _exactly(kind: type, value: Any) -> Any:
+def _exactly(kind: Any, value: Any) -> Any:
     if type(value) is not kind or (kind is int and abs(value) >> 64):
         raise TypeError
     return value

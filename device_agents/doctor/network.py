@@ -69,9 +69,13 @@ def _echo(client: Client, topic: str, endpoint: Endpoint) -> tuple[str, str]:
     token = secrets.token_bytes(8)
     logins: list[str] = []
     echoes: list[bytes] = []
+
+    def subscribed(*_: object) -> None:
+        client.publish(topic, token, qos=1)
+
     client.on_connect = lambda _c, _d, _f, reason, _p: logins.append(str(reason))
-    client.on_subscribe = lambda *_: client.publish(topic, token, qos=1) and None
-    client.on_message = lambda _c, _d, message: echoes.append(message.payload)
+    client.on_subscribe = subscribed
+    client.on_message = lambda _c, _d, message: echoes.append(bytes(message.payload))
     client.subscribe(topic, 1)
     started = time.monotonic()
     while token not in echoes and time.monotonic() - started < _WAIT_S:

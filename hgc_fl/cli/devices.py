@@ -40,19 +40,18 @@ def provision(
     from hgc_fl.provisioning import kits
 
     fleet = load_fleet(fleet_file, overrides)
-    choices = kits.Choices(insecure, supernodes, app and read_app(app), tuple(include or ()))
+    project = read_app(app) if app else None
+    choices = kits.Choices(insecure, supernodes, project, tuple(include or ()))
     done = kits.provision(fleet, out, choices)
     for note in done.notes:
         say(f"note: {note}")
     say(
         f"Wrote {len(done.kits)} kits to {out}. Next:\n"
-        f"  1. Copy {out}/GATEWAY/gateway to each gateway, and {out}/GATEWAY/WORKER to each worker.\n"
+        f"  1. Copy to each board its folder: {out}/GATEWAY/gateway or {out}/GATEWAY/WORKER.\n"
         "  2. In each, run `sudo ./install.sh`, or `./start.sh` to try it in the foreground."
     )
     if supernodes:
-        say(
-            """  3. On each gateway, start a SuperNode with --node-config 'kit="KIT"'. Then `flwr run`."""
-        )
+        say("""  3. Start each gateway's SuperNode with --node-config 'kit="KIT"', and flwr run.""")
     else:
         say(f"  3. Here, run `hgc-fl doctor {out}/server`, and then `hgc-fl serve {out}/server`.")
     if json:

@@ -73,7 +73,7 @@ def show_plan(plan: Document) -> None:
     if "gap_bound_ms" in plan:
         console.print(
             f"That estimate is {plan['estimate_ms']:.1f} ms, and by Theorem 3 the mean is within "
-            f"{plan['gap_bound_ms']:.0f} ms of it. It expects {', '.join(plan['expected'])} in time."
+            f"{plan['gap_bound_ms']:.0f} ms of it. It waits for {', '.join(plan['expected'])}."
         )
     for scheme, other_ms in plan["others_ms"].items():
         console.print(

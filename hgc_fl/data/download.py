@@ -42,7 +42,7 @@ SOURCES = {
 
 
 def cached(name: str) -> Path:
-    """Return the folder with the files of the dataset `name`, after fetching those that it lacks."""
+    """Return the folder with the files of the dataset `name`, after fetching any it lacks."""
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hgc-fl" / name
     base, checksums = SOURCES[name]
     for file, checksum in checksums.items():

@@ -24,7 +24,7 @@ _CIFAR_BATCHES = [f"data_batch_{number}.bin" for number in range(1, 6)] + ["test
 
 
 def load_dataset(name: str, data_dir: str | None = None) -> Dataset:
-    """Load a dataset by its name or its path. Without `data_dir`, a named one is downloaded once."""
+    """Load a dataset by name or path. Without `data_dir`, a named one is downloaded once."""
     if name == "digits":
         return _digits()
     if name not in ("mnist", "fashion-mnist", "cifar10"):

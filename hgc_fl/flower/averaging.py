@@ -52,7 +52,7 @@ class AveragingMethod:
         self.title = type(strategy).__name__
         self.job = Job(APP, seed, shards, run_config=to_text(dict(session.run_config)))
         self.store = ShardStore()
-        self.identity = {"strategy": self.title, "shards": shards, "seed": seed}
+        self.identity: dict[str, Any] = {"strategy": self.title, "shards": shards, "seed": seed}
         self.tuning = {f"run config {key}": value for key, value in session.run_config.items()}
         self.result = Result()
         self._strategy, self._arguments = strategy, arguments

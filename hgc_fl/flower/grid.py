@@ -30,9 +30,9 @@ class NotWrapped(InputError):
     """A stock strategy was started on the grid."""
 
     def __init__(self, line: str = "") -> None:
+        change = line or "change FedAvg(...) to CodedStrategy(FedAvg(...))"
         super().__init__(
-            f"the strategy is not wrapped: {line or 'change FedAvg(...) to CodedStrategy(FedAvg(...))'}, "
-            "and add `from hgc_fl import CodedStrategy`"
+            f"the strategy is not wrapped: {change}, and add `from hgc_fl import CodedStrategy`"
         )
 
 

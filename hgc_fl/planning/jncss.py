@@ -13,7 +13,7 @@ from hgc_fl.planning.runtime import Times, all_but, draw
 def jncss(
     profile: Profile, shards: int, min_gateway_stragglers: int = 0, min_worker_stragglers: int = 0
 ) -> Selection:
-    """Solve the paper's problem P1 by Algorithm 2. Of equally fast tolerances, the lightest wins."""
+    """Solve the problem P1 by Algorithm 2. Of equally fast tolerances, the lightest wins."""
     for selection in ranked(profile, shards, min_gateway_stragglers, min_worker_stragglers):
         return selection
     raise ValueError("the minimum tolerance leaves no gateway or no worker to wait for")

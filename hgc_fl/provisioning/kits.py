@@ -157,9 +157,9 @@ class _Writer:
 
     def _folder(self, place: str, device: str, with_code: bool = False) -> Path:
         kit = self._out / place
-        if kit.is_dir() and not any((kit / name).exists() for name in (AGENT_FILE, SERVER_FILE)):
-            if any((kit / name).exists() for name in ("code", "app", "fleet.toml")):
-                raise InputError(f"{kit} holds files that are not a kit's; use another --out")
+        present = {path.name for path in kit.glob("*")}
+        if present & {"code", "app", "fleet.toml"} and not present & {AGENT_FILE, SERVER_FILE}:
+            raise InputError(f"{kit} holds files that are not a kit's; use another --out")
         kit.mkdir(parents=True, exist_ok=True)
         for name in _OPTIONAL:
             (kit / name).unlink(missing_ok=True)

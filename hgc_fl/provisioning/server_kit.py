@@ -64,7 +64,7 @@ class ServerKit:
         with self.broker(logs), Uplink(self.endpoint, list(self.fleet.workers)) as uplink:
             if not uplink.connected.wait(_CONNECT_S):
                 raise RunError(
-                    f"the broker at {self.endpoint.host}:{self.endpoint.port} did not let the server "
-                    f"in within {_CONNECT_S:.0f} s ({uplink.problem}); run `hgc-fl doctor`"
+                    f"the broker at {self.endpoint.host}:{self.endpoint.port} did not let the "
+                    f"server in within {_CONNECT_S:.0f} s ({uplink.problem}); run `hgc-fl doctor`"
                 )
             yield uplink

@@ -38,9 +38,7 @@ class Chart:
 @contextmanager
 def _chart(width: float, height: float) -> Iterator[Chart]:
     with rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings(
-            "ignore", "Glyph"
-        )  # The browser draws the text, with its own fonts.
+        warnings.filterwarnings("ignore", "Glyph")  # The browser draws text with its own fonts.
         figure = Figure(figsize=(width, height), layout="constrained")
         chart = Chart(figure.subplots())
         yield chart
@@ -103,7 +101,8 @@ def typical_round(run: History) -> Line | None:
 
 def timeline(traced: Line) -> str:
     """Only durations are measured, so a link's time is drawn as two equal halves."""
-    spans, starts = traced["spans"], {}
+    spans = traced["spans"]
+    starts: dict[str, float] = {}
     with _chart(10, 0.9 + 0.17 * min(len(spans), _LABELLED_ROWS)) as chart:
         bars: list[tuple[int, float, float, str]] = []
         for row, span in enumerate(spans):

@@ -23,7 +23,7 @@ class GradientMethod:
         self.job = problem.job
         self.store = ShardStore(problem.job.shards, problem.shard)
         digests = "".join(file.digest for file in self.store.files)
-        self.identity = {
+        self.identity: dict[str, Any] = {
             "task": training.task,
             "shards": problem.job.shards,
             "non-iid": training.non_iid,
@@ -31,7 +31,10 @@ class GradientMethod:
             "seed": training.seed,
             "dataset checksum": zlib.crc32(digests.encode()),
         }
-        self.tuning = {"learning-rate": training.learning_rate, "momentum": training.momentum}
+        self.tuning: dict[str, Any] = {
+            "learning-rate": training.learning_rate,
+            "momentum": training.momentum,
+        }
         self._problem, self._training, self._length = problem, training, problem.length
         self._descent = Descent(
             problem.task, training.learning_rate, training.momentum, problem.initial, {}

@@ -58,7 +58,7 @@ class Recorder:
         self._jobs.put(job)
 
     def checkpoint(self, take: Callable[[], Checkpoint], force: bool = False) -> None:
-        """Save what `take` returns, if a checkpoint is due. Saving takes a tenth of the time at most."""
+        """Save what `take` returns, if that is due. Saving takes a tenth of the time at most."""
         if (save := self._save) and (force or time.monotonic() >= self._next_save):
             self._next_save, checkpoint = float("inf"), take()
 

@@ -114,15 +114,15 @@ class Steering:
         if self._asked:
             return
         absent, now = self._roster.absent, self._clock()
+        settled = self.current and not self.next and now >= self._rested_at
         if self._considered is None and not absent:
             self._considered, self._asked_round = absent, round_
             self._hand_out(self._whole, "it is the first")
         elif absent != self._considered:
             if now - self._roster.changed_at >= _DEBOUNCE_S:
                 self._consider(absent, round_)
-        elif self._every and self.current and not self.next and now >= self._rested_at:
-            if round_ - self._asked_round >= self._every:
-                self._ask(round_, "", frozenset())
+        elif settled and 0 < self._every <= round_ - self._asked_round:
+            self._ask(round_, "", frozenset())
 
     def promote(self, urgent: bool) -> bool:
         """Make the next plan the current one if its devices are ready, and say whether."""
@@ -180,9 +180,8 @@ class Steering:
             self._move_ms,
         )
         latest = self.next or self.current
-        job = partial(
-            self._adviser.advise, self.observations.snapshot(), latest and latest.plan, now
-        )
+        old = latest.plan if latest else None
+        job = partial(self._adviser.advise, self.observations.snapshot(), old, now)
         self._asked = self._background(job), cause
 
     def _take(self, advice: Advice, cause: str) -> None:

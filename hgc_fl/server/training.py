@@ -1,7 +1,7 @@
 """The loop over rounds, for any method of training."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -12,7 +12,7 @@ from device_agents.messages import Job, Work
 from device_agents.settings import MEGABYTE
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.records.checkpoint import Checkpoint
-from hgc_fl.records.events import Notice, RoundFinished, RunEnded, RunStarted, Timeline
+from hgc_fl.records.events import Notice, Observer, RoundFinished, RunEnded, RunStarted, Timeline
 from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.coordinator import Channel, Coordinator, Total
 from hgc_fl.server.recorder import Recorder
@@ -38,9 +38,9 @@ class Method(Protocol):
     job: Job
     store: ShardStore
     default_code: str
-    identity: Mapping[str, Any]
+    identity: dict[str, Any]
     """The settings that a resumed run must share with its checkpoint."""
-    tuning: Mapping[str, Any]
+    tuning: dict[str, Any]
     """The settings that it may change, with a warning."""
 
     def run_round(self, number: int, summer: Summer) -> Outcome:
@@ -75,7 +75,7 @@ class _Training:
         self._method, self._session = method, session
         self._rounds, self._timeout_s = rounds, timeout_s
         folder = session.folder.next_run() if session.folder else None
-        self._observers = [session.observer, folder] if folder else [session.observer]
+        self._observers: list[Observer] = [session.observer, *([folder] if folder else [])]
         self._save = folder.save if folder else None
         self._warnings: list[str] = []
         saved = folder.checkpoint if folder else None

@@ -1,0 +1,1 @@
+"""`python -m benchmarks` prints every figure of docs/performance.md."""

@@ -1,0 +1,44 @@
+"""Runs the benchmarks, and prints each figure as a ratio of two measurements from this run."""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+
+
+def main():
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[name] = "1"  # As on an emulated device. It must be set before NumPy loads.
+    from benchmarks import adaptation, compute, footprint, overhead, round_time
+    from benchmarks.bench import Bench
+
+    known = {
+        function.__name__.replace("_", "-"): function
+        for function in (
+            *(round_time.model, round_time.stock, round_time.alike),
+            *(overhead.small, overhead.superlink, overhead.large),
+            *(compute.encoding, compute.planning),
+            *(footprint.scale, footprint.agents, footprint.growth, footprint.start),
+            *(adaptation.cold_start, adaptation.slowdown, adaptation.steadiness),
+        )
+    }
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(known)}")
+    parser.add_argument("--data-dir", type=Path, help="MNIST's folder; else it is downloaded")
+    parser.add_argument("--keep", type=Path, help="a new folder in which to keep the runs")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - known.keys():
+        parser.error(f"there is no benchmark {', '.join(unknown)}")
+    with tempfile.TemporaryDirectory(prefix="hgc-bench-") as scratch:
+        if arguments.keep:
+            arguments.keep.mkdir(parents=True)
+        data_dir = arguments.data_dir and str(arguments.data_dir.absolute())
+        bench = Bench(Path(arguments.keep or scratch).absolute(), data_dir)
+        print("| Measure | hgc-fl | Beside | Ratio | Target |\n| --- | ---: | ---: | ---: | --- |")
+        for name in arguments.names or known:
+            for row in known[name](bench):
+                print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""What the benchmarks share: a row of the table, and runs that several of them read."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from hgc_fl import HierarchicalCode
+from hgc_fl.fleet import load_fleet
+from hgc_fl.planning.plan import Plan
+from hgc_fl.planning.runtime import draw, round_ms
+from rehearsals.runs import ROOT, Run
+
+PAPER_MNIST = ROOT / "examples" / "paper-mnist.toml"
+BROKERS = ("mosquitto", "embedded")
+
+
+@dataclass(frozen=True)
+class Row:
+    """`ours / beside` should be at most `limit`. With `faster`, its inverse should be at least."""
+
+    measure: str
+    ours: float
+    beside: float
+    unit: str
+    limit: float | None = None
+    faster: bool = False
+
+    def __str__(self):
+        ratio = self.beside / self.ours if self.faster else self.ours / self.beside
+        target = ""
+        if self.limit is not None:
+            met = ratio >= self.limit if self.faster else ratio <= self.limit
+            target = f"{'>=' if self.faster else '<='} {self.limit:g}{'' if met else ', MISSED'}"
+        cells = [f"{_short(value)} {self.unit}".strip() for value in (self.ours, self.beside)]
+        shown = f"{_short(ratio)} x{' faster' if self.faster else ''}"
+        return f"| {' | '.join([self.measure, *cells, shown, target])} |"
+
+
+def _short(value):
+    return f"{value:.0f}" if value >= 100 else f"{value:.1f}" if value >= 10 else f"{value:.2f}"
+
+
+@dataclass
+class Bench:
+    scratch: Path
+    data_dir: str | None
+    _runs: dict = field(default_factory=dict)
+
+    @property
+    def mnist(self):
+        """The flags that select MNIST."""
+        return ("--dataset", "mnist", *(("--data-dir", self.data_dir) if self.data_dir else ()))
+
+    def paper_fleet(self, **overrides):
+        return load_fleet(PAPER_MNIST, {"data_dir": self.data_dir, **overrides})
+
+    def write(self, name, text):
+        path = self.scratch / f"{name}.toml"
+        path.write_text(text)
+        return path
+
+    def new_run(self):
+        return Run(self.scratch / f"run-{len(list(self.scratch.glob('run-*.log')))}")
+
+    def emulate(self, *arguments, broker="mosquitto"):
+        """Run an emulation, unless the same one has been run."""
+        if (key := (broker, *arguments)) not in self._runs:
+            env = {"HGC_BROKER": broker}
+            self._runs[key] = self.new_run().complete("emulate", *arguments, env=env)
+        return self._runs[key]
+
+    def paper_run(self, scheme, broker="mosquitto"):
+        flags = ("--scheme", scheme, "--rounds", 250)
+        return self.emulate(PAPER_MNIST, *self.mnist, *flags, broker=broker)
+
+
+def modelled_ms(document, profile):
+    """Return the runtime model's mean round for a plan's JSON, on devices as in `profile`."""
+    gateways = document["gateways"]
+    shares = [len(gateway["shards"]) for gateway in gateways]
+    loads = [[len(worker["shards"]) for worker in gateway["workers"]] for gateway in gateways]
+    code = HierarchicalCode.from_loads(document["shards"], shares, loads)
+    return float(round_ms(Plan("", "roots", profile, code), draw(profile, seed=99)).mean())

@@ -1,0 +1,103 @@
+"""Memory, start-up time, and how both grow with the fleet. It reads Linux's /proc."""
+
+import re
+import time
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+
+import psutil
+
+from benchmarks.bench import PAPER_MNIST, Row
+from benchmarks.overhead import wide_fleet
+from hgc_fl.descent import Problem
+from hgc_fl.fleet import load_fleet
+from rehearsals.runs import fleet_text
+
+_FOR_EVER = ("--rounds", 1_000_000)
+
+
+def scale(bench):
+    figures = []
+    for gateways, workers in ((10, 20), (2, 10)):
+        path = bench.write(f"scale-{gateways}", fleet_text(gateways, workers))
+        with _after(bench, 200, path, *bench.mnist, "--scheme", "hgc") as run:
+            figures.append((run.mean_ms(10, 200), _peak_mb(run.process.pid)))
+    (large_ms, large_mb), (small_ms, small_mb) = figures
+    yield Row("A round with 10 x 20 workers, beside 2 x 10", large_ms, small_ms, "ms", 10)
+    yield Row("The server's memory, likewise", large_mb, small_mb, "MB", 10)
+
+
+def agents(bench):
+    fleets = {
+        "31 KB": (bench.paper_fleet(), PAPER_MNIST, *bench.mnist),
+        "5 MB": (load_fleet(path := wide_fleet(bench, 5, 5, 1)), path),
+        "45 MB": (load_fleet(path := wide_fleet(bench, 45, 2, 1)), path),
+    }
+    for size, (fleet, *arguments) in fleets.items():
+        problem, found = Problem.of(fleet), {"worker": [], "gateway": []}
+        model_mb, shard_mb = 4 * problem.length / 1e6, problem.shard(0)["x"].nbytes / 1e6
+        with _after(bench, 15, *arguments, "--replan-every", 0) as run:
+            peaks = {device: _peak_mb(pids[-1]) for device, pids in run.processes().items()}
+        for gateway in run.plans[-1]["plan"]["gateways"]:
+            name, workers = gateway["name"], gateway["workers"]
+            found["gateway"].append((peaks[name], 60 + (len(workers) + 4) * model_mb))
+            for worker in workers:
+                allowed = 60 + len(worker["shards"]) * shard_mb + 4 * model_mb
+                found["worker"].append((peaks[f"{name}/{worker['name']}"], allowed))
+        for role, pairs in found.items():
+            worst = max(pairs, key=lambda pair: pair[0] / pair[1])
+            yield Row(
+                f"A {role}'s peak memory, {size} model, beside its allowance", *worst, "MB", 1
+            )
+
+
+def growth(bench):
+    with _after(bench, 200, "--delay-scale", 0.2, *bench.mnist) as run:
+        server = psutil.Process(run.process.pid)
+        groups = {
+            "an agent": [psutil.Process(pids[-1]) for pids in run.processes().values()],
+            "a broker": [child for child in server.children() if child.name() == "mosquitto"],
+            "the server": [server],
+        }
+        early = {p: p.memory_info().rss / 1e6 for group in groups.values() for p in group}
+        run.until_round(2000, 900)
+        for who, group in groups.items():
+            pairs = [(process.memory_info().rss / 1e6, early[process]) for process in group]
+            worst = max(pairs, key=lambda pair: pair[0] / pair[1])
+            yield Row(f"Memory of {who} at round 2,000, beside round 200", *worst, "MB", 1.1)
+
+
+def start(bench):
+    started = time.monotonic()
+    with _after(bench, 1, PAPER_MNIST, *bench.mnist):
+        seconds = time.monotonic() - started
+    yield Row("From the command to round 1, 4 x 10, beside its allowance", seconds, 10, "s", 1)
+    if not find_spec("torch"):
+        return
+    with _after(bench, 0, PAPER_MNIST, *bench.mnist, "--task", "cnn") as run:
+        server, peak = psutil.Process(run.process.pid), 0
+
+        def sample():
+            nonlocal peak
+            family = [server, *server.children(recursive=True)]
+            peak = max(peak, sum(process.memory_full_info().pss for process in family))
+            time.sleep(0.5)
+            return run.done >= 3
+
+        run.until(sample, "three rounds of the cnn", 900)
+    yield Row("All processes of 4 x 10 with `cnn`, beside their allowance", peak / 1e9, 8, "GB", 1)
+
+
+@contextmanager
+def _after(bench, number, *arguments):
+    env = {"HGC_BROKER": "mosquitto"}
+    with bench.new_run().running("emulate", *arguments, *_FOR_EVER, env=env) as run:
+        run.until_round(number, 900)
+        yield run
+        run.process.terminate()
+        run.process.wait(120)
+
+
+def _peak_mb(pid):
+    return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024e-6

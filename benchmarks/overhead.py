@@ -1,0 +1,46 @@
+"""Rounds with no delays, where all that is left is what the software costs."""
+
+import numpy as np
+
+from benchmarks import bare_paho, stock_superlink
+from benchmarks.bench import BROKERS, Row
+from hgc_fl.fleet import load_fleet
+from rehearsals.runs import fleet_text
+
+
+def small(bench):
+    data_dir = f'data-dir = "{bench.data_dir}"' if bench.data_dir else ""
+    tables = f'[training]\ndataset = "mnist"\n{data_dir}\nrounds = 600'
+    path = bench.write("small", fleet_text(4, 10, tables))
+    for broker in BROKERS:
+        yield _beside_paho(bench, f"31 KB, 4 x 10, {broker}", path, broker, 2)
+
+
+def large(bench):
+    for megabytes, workers, rounds in ((5, 5, 40), (45, 2, 15)):
+        path = wide_fleet(bench, megabytes, workers, rounds)
+        yield _beside_paho(bench, f"{megabytes} MB, 2 x {workers}", path, "mosquitto", 1.5)
+
+
+def superlink(bench):
+    run = bench.emulate(bench.write("four", fleet_text(4, 1)), *bench.mnist, "--rounds", 500)
+    theirs = 1e3 * stock_superlink.round_seconds(bench.scratch / "superlink", nodes=4)
+    measure = "No delays, 31 KB, 4 nodes, beside SuperLink and SuperNodes"
+    yield Row(measure, run.mean_ms(), theirs, "ms", 100, faster=True)
+
+
+def wide_fleet(bench, megabytes, workers, rounds):
+    """Return a fleet file whose logistic model has that size, and little to compute."""
+    rng, classes, data = np.random.default_rng(0), 1000, bench.scratch / f"{megabytes}.npz"
+    x = rng.integers(256, size=(200, megabytes * 250), dtype=np.uint8)
+    np.savez(data, x=x, y=classes - 1 - rng.integers(5, size=200))
+    keys = f"rounds = {rounds}\nbatch-size = 4\nlearning-rate = 1e-4\nevaluate-every = 0"
+    tables = f'[training]\ndataset = "{data.name}"\n{keys}'
+    return bench.write(f"wide-{megabytes}", fleet_text(2, workers, tables))
+
+
+def _beside_paho(bench, what, path, broker, limit):
+    """`uncoded` needs every reply, so both sides move exactly the same bytes."""
+    ours = bench.emulate(path, "--scheme", "uncoded", broker=broker).mean_ms(3)
+    bare = 1e3 * bare_paho.round_seconds(load_fleet(path), bench.scratch / "bare", broker)
+    return Row(f"No delays, {what}, beside bare paho", ours, bare[2:].mean(), "ms", limit)

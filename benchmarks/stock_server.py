@@ -1,0 +1,113 @@
+"""Stock FedAvg on `start_server`, with one client for each worker, under the same delays.
+
+Each client keeps the momentum of its own shard, so the average takes the same steps as hgc-fl.
+"""
+
+import logging
+import multiprocessing
+import random
+import time
+
+import flwr
+import numpy as np
+from flwr.common import ndarrays_to_parameters
+
+from broker.process import free_port, listening
+from device_agents.arrays import pack
+from device_agents.gradients import Gradients
+from device_agents.messages import Work
+from hgc_fl.descent import Problem
+from hgc_fl.emulation.testbed import schedules
+from rehearsals.runs import wait_until
+
+
+class _Reached(Exception):
+    pass
+
+
+class _Client(flwr.client.NumPyClient):
+    def __init__(self, fleet, problem, shard, device):
+        self._training, self._problem, self._shard = fleet.training, problem, shard
+        self._gradients = Gradients(problem.task, problem.job, {shard: problem.shard(shard)})
+        self._gateway, delays = device.partition("/")[0], schedules(fleet, 1.0)
+        self._own, self._uplink = delays[device].at(0), delays[self._gateway].at(0)
+        self._rng, self._velocity = random.Random(device), 0
+
+    def fit(self, parameters, config):
+        (model,), number = parameters, config["round"]
+        body = pack(_named(model, self._problem))
+        self._gradients.load(Work(0, 0, number, self._problem.length, body=body))
+        part = self._gradients.contribute(self._shard)
+        self._velocity = self._training.momentum * self._velocity + part.vector[: len(model)]
+        time.sleep(max(0.0, config["sent"] + self._delay_s(number) - time.monotonic()))
+        return [model - self._training.learning_rate * self._velocity], int(part.weight), {}
+
+    def _delay_s(self, number):
+        own, shared = self._own, random.Random(f"{self._gateway} {number}")
+        links = [self._uplink.transfer_s(shared) + own.transfer_s(self._rng) for _ in range(2)]
+        return sum(links) + (own.shard_ms + self._rng.expovariate(1) * own.jitter_ms) / 1e3
+
+
+def _named(model, problem):
+    classes = problem.job.classes
+    return {"weight": model[:-classes].reshape(classes, -1), "bias": model[-classes:]}
+
+
+def _join(port, *arguments):
+    client = _Client(*arguments).to_client()
+    wait_until(lambda: listening(port), "the stock server")
+    flwr.client.start_client(server_address=f"127.0.0.1:{port}", client=client, insecure=True)
+
+
+def seconds_to(fleet, accuracy):
+    """Return the time from the first broadcast to that test accuracy, less the evaluations."""
+    logging.getLogger("flwr").setLevel(logging.ERROR)
+    problem, port, rounds_s = Problem.of(fleet), free_port(), []
+    workers = [device for device in fleet.devices if "/" in device]
+    sent = {}
+
+    class Timed(flwr.server.strategy.FedAvg):
+        def configure_fit(self, server_round, parameters, client_manager):
+            client_manager.wait_for(len(workers), timeout=120)
+            sent.update(round=server_round, sent=time.monotonic())
+            return super().configure_fit(server_round, parameters, client_manager)
+
+    def evaluate(number, parameters, _config):
+        if number:
+            rounds_s.append(time.monotonic() - sent["sent"])
+            due = fleet.training.evaluates(number)
+            if due and problem.accuracy(_named(parameters[0], problem)) >= accuracy:
+                raise _Reached
+
+    strategy = Timed(
+        fraction_evaluate=0.0,
+        min_fit_clients=len(workers),
+        on_fit_config_fn=lambda _: dict(sent),
+        evaluate_fn=evaluate,
+        initial_parameters=ndarrays_to_parameters([np.zeros(problem.length, np.float32)]),
+    )
+    fork = multiprocessing.get_context("fork")
+    results = fork.SimpleQueue()
+
+    def serve():
+        config = flwr.server.ServerConfig(fleet.training.rounds, round_timeout=120)
+        try:
+            flwr.server.start_server(
+                server_address=f"127.0.0.1:{port}", config=config, strategy=strategy
+            )
+        except _Reached:
+            results.put(sum(rounds_s))
+
+    processes = [fork.Process(target=serve, daemon=True)] + [
+        fork.Process(target=_join, args=(port, fleet, problem, shard, device), daemon=True)
+        for shard, device in enumerate(workers)
+    ]
+    try:
+        for process in processes:
+            process.start()
+        wait_until(lambda: not results.empty(), "stock Flower to reach the accuracy", 1500)
+        return results.get()
+    finally:
+        for process in reversed(processes):
+            process.kill()
+            process.join()

@@ -1,0 +1,1 @@
+"""Whole-system drills, each checked against a separately computed answer. See README.md."""
