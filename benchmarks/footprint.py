@@ -22,7 +22,7 @@ def scale(bench):
     for gateways, workers in ((10, 20), (2, 10)):
         path = bench.write(f"scale-{gateways}", fleet_text(gateways, workers))
         with _after(bench, 200, path, *bench.mnist, "--scheme", "hgc") as run:
-            figures.append((run.mean_ms(10, 200), _peak_mb(run.process.pid)))
+            figures.append((run.mean_ms(10, 200), _mb(run.process.pid, "VmHWM")))
     (large_ms, large_mb), (small_ms, small_mb) = figures
     yield Row("A round with 10 x 20 workers, beside 2 x 10", large_ms, small_ms, "ms", 10)
     yield Row("The server's memory, likewise", large_mb, small_mb, "MB", 10)
@@ -38,7 +38,7 @@ def agents(bench):
         problem, found = Problem.of(fleet), {"worker": [], "gateway": []}
         model_mb, shard_mb = 4 * problem.length / 1e6, problem.shard(0)["x"].nbytes / 1e6
         with _after(bench, 15, *arguments, "--replan-every", 0) as run:
-            peaks = {device: _peak_mb(pids[-1]) for device, pids in run.processes().items()}
+            peaks = {device: _mb(pids[-1], "VmHWM") for device, pids in run.processes().items()}
         for gateway in run.plans[-1]["plan"]["gateways"]:
             name, workers = gateway["name"], gateway["workers"]
             found["gateway"].append((peaks[name], 60 + (len(workers) + 4) * model_mb))
@@ -53,6 +53,7 @@ def agents(bench):
 
 
 def growth(bench):
+    """Shards are mapped from disk and change with the plan, so only other memory counts."""
     with _after(bench, 200, "--delay-scale", 0.2, *bench.mnist) as run:
         server = psutil.Process(run.process.pid)
         groups = {
@@ -60,10 +61,10 @@ def growth(bench):
             "a broker": [child for child in server.children() if child.name() == "mosquitto"],
             "the server": [server],
         }
-        early = {p: p.memory_info().rss / 1e6 for group in groups.values() for p in group}
+        early = {p: _mb(p.pid, "RssAnon") for group in groups.values() for p in group}
         run.until_round(2000, 900)
         for who, group in groups.items():
-            pairs = [(process.memory_info().rss / 1e6, early[process]) for process in group]
+            pairs = [(_mb(process.pid, "RssAnon"), early[process]) for process in group]
             worst = max(pairs, key=lambda pair: pair[0] / pair[1])
             yield Row(f"Memory of {who} at round 2,000, beside round 200", *worst, "MB", 1.1)
 
@@ -99,5 +100,7 @@ def _after(bench, number, *arguments):
         run.process.wait(120)
 
 
-def _peak_mb(pid):
-    return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024e-6
+def _mb(pid, field):
+    return (
+        int(re.search(rf"{field}:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024e-6
+    )

@@ -1,5 +1,6 @@
 """Puts a run together, on emulated devices or on real ones."""
 
+import os
 import re
 import sys
 import tomllib
@@ -19,6 +20,7 @@ from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.provisioning.server_kit import ServerKit
 from hgc_fl.records.folder import RunFolder
+from hgc_fl.records.locking import lock
 from hgc_fl.server.session import Session
 from hgc_fl.server.uplink import Uplink
 from hgc_fl.view import open_view
@@ -70,11 +72,11 @@ def emulated(
 
 @contextmanager
 def deployed(kit: ServerKit, options: Options) -> Running:
-    with (
-        _session(kit.fleet, options) as session,
-        kit.uplink(session.folder.logs if session.folder else None) as uplink,
-    ):
-        yield uplink, session
+    with ExitStack() as stack:
+        stack.callback(os.close, lock(kit.folder, "a fleet serves one run at a time, so wait"))
+        session = stack.enter_context(_session(kit.fleet, options))
+        logs = session.folder.logs if session.folder else None
+        yield stack.enter_context(kit.uplink(logs)), session
 
 
 @contextmanager

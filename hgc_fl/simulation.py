@@ -19,7 +19,7 @@ from hgc_fl.descent import Descent, Problem
 from hgc_fl.fleet import Fleet
 from hgc_fl.planning.comparison import delays_for
 from hgc_fl.planning.plan import Plan
-from hgc_fl.planning.runtime import Times, arrivals_ms, draw, round_ms
+from hgc_fl.planning.runtime import Delays, Times, arrivals_ms, draw, round_ms
 from hgc_fl.server.training import require_finite
 
 
@@ -34,9 +34,8 @@ class Point:
 def train_virtually(fleet: Fleet, problem: Problem, plan: Plan) -> Iterator[Point]:
     """Yield a point for each round. All plans of one fleet and seed meet the same delays."""
     training = fleet.training
-    delays = delays_for(plan, draw(fleet.profile(), training.rounds, training.seed + 3))
-    gateways_ms, sites_ms = arrivals_ms(plan, delays)
-    clock = np.cumsum(round_ms(plan, delays)) / 1e3
+    gateways_ms, sites_ms = arrivals_ms(plan, _delays(fleet, plan))
+    clock = clock_s(fleet, plan)
     shards = {index: problem.shard(index) for index in range(fleet.shards)}
     gradients = Gradients(problem.task, problem.job, shards)
     descent = Descent(problem.task, training.learning_rate, training.momentum, problem.initial, {})
@@ -57,6 +56,16 @@ def train_virtually(fleet: Fleet, problem: Problem, plan: Plan) -> Iterator[Poin
         require_finite(descent.arrays, number)
         accuracy = problem.accuracy(descent.arrays) if training.evaluates(number) else None
         yield Point(number, float(clock[index]), loss / weight, accuracy)
+
+
+def clock_s(fleet: Fleet, plan: Plan) -> Times:
+    """Return when each round ends."""
+    return np.cumsum(round_ms(plan, _delays(fleet, plan))) / 1e3
+
+
+def _delays(fleet: Fleet, plan: Plan) -> Delays:
+    training = fleet.training
+    return delays_for(plan, draw(fleet.profile(), training.rounds, training.seed + 3))
 
 
 def _in_time(layer: Layer, times: Times) -> list[int]:

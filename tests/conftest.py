@@ -1,9 +1,67 @@
 import os
 
-os.environ.update(
-    FLWR_TELEMETRY_ENABLED="0",
-    FLWR_DISABLE_UPDATE_CHECK="1",
-    FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION="1",
-    OPENBLAS_NUM_THREADS="1",
-    OMP_NUM_THREADS="1",
-)
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+
+import tempfile
+
+import pytest
+from hypothesis import settings
+
+from broker.process import find_mosquitto
+from rehearsals.runs import Run  # It also turns Flower's telemetry off.
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
+
+_HOME = tempfile.TemporaryDirectory()
+os.environ.update(FLWR_HOME=_HOME.name, XDG_CACHE_HOME=_HOME.name)
+
+
+@pytest.fixture
+def mosquitto():
+    if not find_mosquitto():
+        pytest.skip("Mosquitto is not installed")
+    return "mosquitto"
+
+
+@pytest.fixture(params=["mosquitto", "embedded"])
+def broker_kind(request):
+    return request.getfixturevalue("mosquitto") if request.param == "mosquitto" else "embedded"
+
+
+@pytest.fixture
+def torch():
+    return pytest.importorskip("torch")
+
+
+@pytest.fixture
+def run(tmp_path):
+    return Run(tmp_path / "run")
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Write a fleet file, or another, and return its path."""
+
+    def write(content, name="fleet.toml"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Call `hgc-fl` in this process, and return its exit status, output and messages."""
+    from hgc_fl.cli import main
+
+    def cli(*arguments):
+        monkeypatch.setattr("sys.argv", ["hgc-fl", *map(str, arguments)])
+        monkeypatch.setattr("signal.signal", lambda *_: None)
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return cli

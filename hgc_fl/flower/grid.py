@@ -88,6 +88,7 @@ class MqttGrid(Grid):
         app: Location,
         *,
         out: Location | None = None,
+        resume: bool = False,
         delay_scale: float = 1.0,
         run_config: Mapping[str, Any] | None = None,
     ) -> Iterator["MqttGrid"]:
@@ -95,7 +96,7 @@ class MqttGrid(Grid):
 
         `fleet` is a fleet file, or None for the built-in fleet.
         """
-        options = launch.Options(Path(out) if out else None, run_config=run_config or {})
+        options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
         loaded = load_fleet(Path(fleet) if fleet else None)
         workload = launch.read_app(Path(app))
         with launch.emulated(loaded, workload, options, delay_scale) as (uplink, session):

@@ -1,6 +1,5 @@
 """Writes the run folder. docs/run-folder.md describes its files."""
 
-import fcntl
 import json
 import math
 import os
@@ -22,6 +21,7 @@ from hgc_fl.records.checkpoint import (
 )
 from hgc_fl.records.history import EVENTS, FORMAT_VERSION, ROUNDS, History, Line, read_lines
 from hgc_fl.records.lines import line_for
+from hgc_fl.records.locking import lock
 
 _CHECKPOINT = "checkpoint.npz"
 _RESULTS = (
@@ -50,7 +50,11 @@ class RunFolder:
         self._later: list[RunFolder] = []
         self._used = False
         self._latest: Checkpoint | None = None
-        self._lock = _lock(path)
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            self._lock = lock(path, "choose another --out")
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}; choose another --out") from error
         try:
             if not (resume or overwrite) and any((path / name).exists() for name in _RESULTS):
                 raise InputError(
@@ -139,20 +143,6 @@ class RunFolder:
     def _append(self, name: str, line: str) -> None:
         with (self.path / name).open("a", encoding="utf-8", errors="replace") as file:
             file.write(line + "\n")
-
-
-def _lock(path: Path) -> int:
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(path, os.O_RDONLY)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; choose another --out") from error
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        os.close(descriptor)
-        raise InputError(f"{path} is in use by a running hgc-fl; choose another --out") from None
-    return descriptor
 
 
 def _finite_or_none(value: Any) -> Any:

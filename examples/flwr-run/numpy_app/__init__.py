@@ -1,0 +1,1 @@
+"""Federated logistic regression on the digits, in NumPy."""

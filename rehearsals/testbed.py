@@ -1,0 +1,109 @@
+"""A server, 3 gateways and 9 workers, each in a network namespace and started from its kit.
+
+One worker's link loses a tenth of its packets, and one site is cut off and restored. It needs root,
+iproute2, nftables and Mosquitto.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from hgc_fl.fleet import load_fleet
+from rehearsals import reference
+from rehearsals.kits import provision, start_device
+from rehearsals.namespaces import Network
+from rehearsals.runs import HGC_FL, Run
+
+GATEWAYS = ("north", "south", "west")
+WORKERS = tuple(f"{gateway}/pi-{number}" for gateway in GATEWAYS for number in (1, 2, 3))
+LOSSY, CUT = "north/pi-1", "west"
+
+
+def rehearse(folder, training, rounds, pythons=()):
+    """`training` holds keys of `[training]`. The last workers run on `pythons`."""
+    kits, path = folder / "kits", folder / "fleet.toml"
+    interpreters = dict(zip(reversed(WORKERS), pythons, strict=False))
+    with Network(["server", *GATEWAYS, *WORKERS]) as network:
+        path.write_text(_fleet(network.addresses, training))
+        provision(path, kits)
+        for device in (*WORKERS, *GATEWAYS):
+            python = interpreters.get(device, sys.executable)
+            network.enter_context(start_device(kits, device, python, network.on(device)))
+        server, serve = network.on("server"), ("serve", kits / "server")
+
+        doctor = [*server, *HGC_FL, "doctor", kits / "server", "--json", "--wait", "60"]
+        findings = json.loads(subprocess.run(doctor, stdout=subprocess.PIPE, timeout=300).stdout)
+        assert findings["healthy"], findings
+
+        # Uncoded training needs every worker, so it shows that each one computes correctly.
+        everyone = Run(folder / "everyone")
+        with everyone.running(*serve, "--scheme", "uncoded", "--rounds", 5, prefix=server):
+            everyone.wait(timeout_s=300)
+        assert not everyone.notices("warning"), everyone.output
+
+        network.lose(LOSSY, LOSSY.partition("/")[0], 10)
+        run = Run(folder / "faults")
+        with run.running(*serve, "--rounds", 1_000_000, prefix=server):
+            run.until_round(rounds // 2, 300)
+            network.lose(CUT, "server", 100)
+            run.until(lambda: run.notices("left", CUT), f"{CUT} to be missed")
+            network.restore(CUT, "server")
+            run.until(lambda: run.notices("joined", CUT), f"{CUT} to return")
+            run.until(lambda: _holds_shards(run.plans[-1], CUT), f"{CUT} to get work")
+            run.until_round(run.done + rounds // 2, 300)
+            run.process.terminate()
+            run.wait(130)
+
+    errors = [
+        reference.distance(r.model, reference.logistic(load_fleet(path, {"rounds": r.done})))
+        for r in (everyone, run)
+    ]
+    site = load_fleet(run.out / "profile.toml").gateways[0]
+    rates = {f"{site.name}/{worker.name}": worker.failure_rate for worker in site.worker}
+    assert max(errors) < 1e-4, f"the weights are off by {errors}"
+    assert max(rates, key=rates.get) == LOSSY, rates
+    facts = {report["device"]: report["facts"] for report in findings["devices"]}
+    return {
+        "other interpreters": {device: facts[device] for device in interpreters},
+        "rounds": run.done,
+        "mean round in ms": round(run.mean_ms(), 1),
+        "accuracy": [line["accuracy"] for line in run.rounds if line["accuracy"]][-1],
+        "relative error": max(errors),
+        "failure rates": rates,
+    }
+
+
+def _holds_shards(plan, name):
+    return any(g["name"] == name and g["shards"] for g in plan["plan"]["gateways"])
+
+
+def _fleet(addresses, training):
+    lines = ["[training]", *(f"{key} = {json.dumps(value)}" for key, value in training.items())]
+    lines += ["[network]", f'server-host = "{addresses["server"]}"', "keepalive-s = 5"]
+    for name in GATEWAYS:
+        lines += ["[[gateway]]", f'name = "{name}"', f'host = "{addresses[name]}"']
+        lines.append('worker = [{ name = "pi", count = 3 }]')
+    return "\n".join(lines) + "\n"
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m rehearsals.testbed", description=__doc__)
+    parser.add_argument("--data-dir", type=Path, required=True, help="MNIST's folder")
+    parser.add_argument("--rounds", type=int, default=1000, help="besides those while it is cut")
+    parser.add_argument("--python", type=Path, action="append", default=[], help="for one worker")
+    parser.add_argument("--keep", type=Path, help="a folder in which to keep the kits and runs")
+    given = parser.parse_args()
+    training = {"dataset": "mnist", "data-dir": str(given.data_dir.absolute())}
+    pythons = [python.absolute() for python in given.python]
+    with tempfile.TemporaryDirectory(prefix="hgc-testbed-") as scratch:
+        folder = (given.keep or Path(scratch)).absolute()
+        folder.mkdir(parents=True, exist_ok=True)
+        for key, value in rehearse(folder, training, given.rounds, pythons).items():
+            print(f"{key}: {value}")
+
+
+if __name__ == "__main__":
+    main()

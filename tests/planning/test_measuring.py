@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+from device_agents.messages import Sample
+from hgc_fl.planning.estimation import Observations, estimate
+from hgc_fl.planning.profile import GatewayProfile, Policy, WorkerProfile
+from hgc_fl.planning.schemes import make_plan
+from hgc_fl.planning.switching import Circumstances, reason_to_switch, without
+
+PRIOR = (GatewayProfile("g", 1, 0, tuple(WorkerProfile(name, 1, 1, 1, 0) for name in "ab")),)
+
+
+def observed(*phases, trips=True):
+    """Each phase is rounds, shard-ms, jitter-ms, transfer-ms and failure-rate of g/a."""
+    rng, observations = np.random.default_rng(0), Observations()
+    for rounds, shard, jitter, transfer, failure in phases:
+        for down, up in transfer * rng.geometric(1 - failure, (rounds, 2)):
+            work = Sample("a", "compute", 4 * shard + rng.exponential(jitter), 4, shard)
+            trip = [Sample("a", "trip", down + up)] if trips else []
+            observations.add([Sample("a", "download", down), work, *trip], "g/")
+    return estimate(observations.snapshot(), PRIOR)[0].workers
+
+
+@pytest.mark.parametrize("trips", [True, False], ids=["in time", "always cancelled"])
+@pytest.mark.parametrize("failure", [0, 0.1, 0.5])
+def test_the_model_is_recovered_from_durations(failure, trips):
+    found, _ = observed((200, 50, 100, 80, failure), trips=trips)
+    assert (found.shard_ms, found.jitter_ms, found.transfer_ms) == pytest.approx((50, 100, 80), 0.2)
+    assert found.failure_rate == pytest.approx(failure, abs=0.07)
+
+
+@pytest.mark.parametrize(("before", "after"), [(10, 80), (80, 10)])
+def test_a_change_is_followed_within_a_few_rounds(before, after):
+    found, _ = observed((150, before, 5, before, 0.1), (15, after, 5, after, 0.1))
+    assert (found.shard_ms, found.transfer_ms) == pytest.approx((after, after), rel=0.1)
+
+
+def test_an_unmeasured_device_is_taken_to_be_like_its_peers():
+    assert observed((20, 50, 5, 80, 0))[1].shard_ms == 50
+
+
+def sites(first_ms):
+    def site(name, ms):
+        workers = (WorkerProfile(f"w{j}", ms if j < 2 else 10, 5, 5, 0.1) for j in range(4))
+        return GatewayProfile(name, 10, 0.1, tuple(workers))
+
+    return site("a", first_ms), site("b", first_ms), site("c", 10)
+
+
+def reason(profile, absent=(), rounds_left=500, move_ms=10):
+    now = Circumstances(frozenset(absent), frozenset(), (1, 1), rounds_left, {}, move_ms)
+    new = make_plan(without(profile, now.absent), 24, Policy())
+    return reason_to_switch(make_plan(sites(10), 24, Policy()), new, now)
+
+
+def test_a_switch_must_repay_moving_the_shards():
+    assert reason(sites(10.3)) is None
+    assert "instead of" in reason(sites(80))
+    assert reason(sites(80), rounds_left=3, move_ms=1000) is None
+
+
+def test_lost_devices_are_a_reason_whatever_the_cost():
+    assert "restores the tolerance" in reason(sites(10), ["a"], 1, 1e6)
+    assert "too few" in reason(sites(10), ["a", "b"], 1, 1e6)
