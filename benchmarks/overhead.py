@@ -10,7 +10,7 @@ from rehearsals.runs import fleet_text
 
 def small(bench):
     data_dir = f'data-dir = "{bench.data_dir}"' if bench.data_dir else ""
-    tables = f'[training]\ndataset = "mnist"\n{data_dir}\nrounds = 600'
+    tables = f'[training]\ndataset = "mnist"\n{data_dir}\nrounds = 300'
     path = bench.write("small", fleet_text(4, 10, tables))
     for broker in BROKERS:
         yield _beside_paho(bench, f"31 KB, 4 x 10, {broker}", path, broker, 2)

@@ -37,8 +37,8 @@ class _Client(flwr.client.NumPyClient):
         (model,), number = parameters, config["round"]
         body = pack(_named(model, self._problem))
         self._gradients.load(Work(0, 0, number, self._problem.length, body=body))
-        part = self._gradients.contribute(self._shard)
-        self._velocity = self._training.momentum * self._velocity + part.vector[: len(model)]
+        part = self._gradients.contribute(self._shard, gradient := np.empty_like(model))
+        self._velocity = self._training.momentum * self._velocity + gradient
         time.sleep(max(0.0, config["sent"] + self._delay_s(number) - time.monotonic()))
         return [model - self._training.learning_rate * self._velocity], int(part.weight), {}
 

@@ -116,6 +116,7 @@ class Agent(ABC):
         return Status(
             self._boot,
             self._ping_at,
+            now,
             known=tuple(self._plans),
             ready=tuple(self._ready),
             working=working,

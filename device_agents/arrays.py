@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from device_agents.messages import Body
-from device_agents.wire import WireError, frame, unframe
+from device_agents.wire import WireError, frame, parse, unframe
 
 if TYPE_CHECKING:
     Array = np.ndarray[Any, Any]
@@ -39,15 +40,24 @@ def pack(arrays: Mapping[str, Array]) -> bytes:
 
 def unpack(data: Body) -> Arrays:
     """Return views of the arrays in `data`, or raise `WireError`."""
-    layout, rest = unframe(data)
-    arrays, offset = {}, 0
+    header, rest = unframe(data)
     try:
-        for name, dtype, shape in layout:
-            if not _DTYPE.fullmatch(dtype) or any(type(n) is not int or n < 0 for n in shape):
-                raise ValueError(dtype)
-            array = np.frombuffer(rest, dtype, math.prod(shape), offset)
-            arrays[str(name)] = array.reshape(shape)
-            offset += array.nbytes + -array.nbytes % _ALIGNMENT
+        return {
+            name: np.ndarray(shape, dtype, rest, offset)
+            for name, shape, dtype, offset in _layout(header)
+        }
     except (ValueError, TypeError, OverflowError) as error:
         raise WireError("the arrays do not match their layout") from error
-    return arrays
+
+
+@lru_cache(maxsize=8)
+def _layout(header: bytes) -> list[tuple[str, tuple[int, ...], str, int]]:
+    """A model has the same layout in every round, so it is checked once."""
+    layout, offset = [], 0
+    for name, dtype, shape in parse(header):
+        if not _DTYPE.fullmatch(dtype) or any(type(n) is not int or n < 0 for n in shape):
+            raise ValueError(dtype)
+        layout.append((str(name), tuple(shape), dtype, offset))
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        offset += size + -size % _ALIGNMENT
+    return layout

@@ -24,15 +24,18 @@ def _direction(seed: int) -> Array:
     return np.asarray(np.exp(2j * np.pi * phases), np.complex64)
 
 
-def project(vector: Vector, seed: int) -> complex:
-    """Project on random unit phases. Each block turns one short direction, to save memory."""
-    direction, pairs = _direction(seed), vector.view(np.complex64)
-    if len(pairs) <= _BLOCK:
-        return complex(pairs.dot(direction[: len(pairs)]))
-    blocks, rest = divmod(len(pairs), _BLOCK)
-    parts = pairs[: blocks * _BLOCK].reshape(blocks, _BLOCK) @ direction
-    tail = pairs[blocks * _BLOCK :].dot(direction[:rest])
-    return complex(parts.astype(np.complex128).dot(np.resize(direction[::-1], blocks)) + tail)
+def project(vectors: Vector, seed: int) -> Array:
+    """Project a vector, or each of a stack, on random unit phases.
+
+    Each block turns one short direction, to save memory.
+    """
+    direction, pairs = _direction(seed), vectors.view(np.complex64)
+    blocks, rest = divmod(pairs.shape[-1], _BLOCK)
+    found: Array = pairs[..., blocks * _BLOCK :] @ direction[:rest]
+    if blocks:
+        parts = pairs[..., : blocks * _BLOCK].reshape(*pairs.shape[:-1], blocks, _BLOCK) @ direction
+        found = found + parts.astype(np.complex128) @ np.resize(direction[::-1], blocks)
+    return found
 
 
 def residual(
@@ -47,7 +50,7 @@ def residual(
         expected += coefficients[note.shard] * complex(note.real, note.imag)
         scale = math.hypot(scale, abs(coefficients[note.shard]) * note.norm)
     with np.errstate(all="ignore"):
-        gap = project(vector, seed) - expected
+        gap = complex(project(vector, seed)) - expected
     error = math.hypot(gap.real, gap.imag) / max(scale, 1e-30)
     return error if math.isfinite(error) and math.isfinite(scale) else math.inf
 

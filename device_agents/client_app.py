@@ -27,7 +27,7 @@ from flwr.clientapp import ClientApp
 
 from device_agents.app_project import AppProject, from_text, to_text
 from device_agents.arrays import unpack
-from device_agents.decoder import Vector, padded
+from device_agents.decoder import Vector
 from device_agents.encoding import Contribution
 from device_agents.gradients import spans
 from device_agents.messages import Job, Work
@@ -69,7 +69,7 @@ class ClientAppComputation:
         self._arrays = unpack(work.body)
         self._serialised = {name: Array(array) for name, array in self._arrays.items()}
 
-    def contribute(self, shard: int) -> Contribution:
+    def contribute(self, shard: int, vector: Vector) -> Contribution:
         if shard not in self._contexts:
             node_config: Any = {"partition-id": shard, "num-partitions": self._job.shards}
             run_config = dict(self._run_config)
@@ -86,11 +86,12 @@ class ClientAppComputation:
         weight = metrics.get(self._options["weight"])
         if not isinstance(weight, (int, float)) or not 0 <= weight < np.inf:
             raise ValueError(f"the reply's metrics have no count under {self._options['weight']!r}")
-        vector = self._update(content) if self._work.length else np.zeros(0, np.float32)
+        if self._work.length:
+            self._fill(vector, content)
         if not weight:
             vector.fill(0)
         warning = _STATE_WARNING if context.state else ""
-        return Contribution(vector, float(weight), 0.0, to_text([key, metrics]), warning)
+        return Contribution(float(weight), 0.0, to_text([key, metrics]), warning)
 
     def _request(self, shard: int) -> Message:
         options = self._options
@@ -126,7 +127,7 @@ class ClientAppComputation:
         count = content.metric_records[f"{step}.num_examples"]["num_examples"]
         return "metrics", {**metrics, self._options["weight"]: count}
 
-    def _update(self, content: RecordDict) -> Vector:
+    def _fill(self, vector: Vector, content: RecordDict) -> None:
         if len(content.array_records) != 1:
             raise ValueError("the reply needs exactly one ArrayRecord")
         trained: Any = next(iter(content.array_records.values()))
@@ -135,14 +136,12 @@ class ClientAppComputation:
         if set(trained) != set(self._arrays):
             odd = sorted(set(trained) ^ set(self._arrays))[:3]
             raise ValueError(f"the reply must have the arrays that were sent; it differs in {odd}")
-        vector = np.zeros(padded(self._work.length), np.float32)
         for name, span in spans(self._arrays).items():
             old, new = self._arrays[name], trained[name].numpy()
             if new.shape != old.shape:
                 raise ValueError(f"array {name!r} has the shape {new.shape}, not {old.shape}")
             exact = np.float32 if new.dtype == old.dtype == np.float32 else np.float64
             vector[span] = np.subtract(new, old, dtype=exact).reshape(-1)
-        return vector
 
 
 def _seed(*key: int) -> None:

@@ -68,13 +68,16 @@ class Connection:
         self._writing = False
         self._closed = False
         self._retry_s = _FIRST_RETRY_S
+        self._unacknowledged: set[int] = set()
         self._events: list[Callable[[], None]] = []
         self._connect()
         self._keep_alive()
 
-    def publish(self, topic: str, payload: bytes) -> None:
+    def publish(self, topic: str, payload: bytes, acknowledged: bool) -> None:
         if self._client and self.up:
-            self._client.publish(topic, payload, qos=1)
+            sent = self._client.publish(topic, payload, qos=int(acknowledged))
+            if acknowledged:
+                self._unacknowledged.add(sent.mid)
             self._check()
 
     def close(self) -> None:
@@ -102,13 +105,14 @@ class Connection:
             self._drop(str(client))
             return
         self._client = client
+        self._unacknowledged.clear()
         sock = client.socket()
         if sock is None or self._closed:
             self._drop("the broker closed the connection")
             return
         client.on_connect = self._on_connect
         client.on_subscribe = lambda *_: self._events.append(self._subscribed)
-        client.on_publish = lambda *_: self._events.append(self._listener.acknowledged)
+        client.on_publish = self._on_publish
         client.on_message = self._on_message
         self._descriptor = sock.fileno()
         self._loop.add_reader(self._descriptor, self._read)
@@ -119,6 +123,11 @@ class Connection:
             self._events.append(lambda: self._report(f"the broker refused the login: {reason}"))
         else:
             client.subscribe([(topic, 1) for topic in self._topics])
+
+    def _on_publish(self, _client: Client, _data: Any, number: int, *_: Any) -> None:
+        if number in self._unacknowledged:
+            self._unacknowledged.remove(number)
+            self._events.append(self._listener.acknowledged)
 
     def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
         self._events.append(lambda: self._listener.received(message.topic, message.payload))
@@ -150,7 +159,7 @@ class Connection:
 
     def _keep_alive(self) -> None:
         if not self._closed:
-            self._loop.call_later(1.0, self._keep_alive)
+            self._loop.call_later(self._endpoint.keepalive_s / 4, self._keep_alive)
         if self._client:
             self._client.loop_misc()
             self._check()

@@ -31,22 +31,23 @@ def padded(length: int) -> int:
     return length + length % 2
 
 
-def accumulate(total: Vector, weight: complex, vector: Vector) -> None:
-    """Add `weight * vector` to `total` in place. Both have the same even length."""
-    if weight == 1:
-        total += vector
+def accumulate(total: Vector, weights: Sequence[complex], rows: Vector) -> None:
+    """Add each row, times its weight, to `total` in place. All have the same even length."""
+    if list(weights) == [1]:
+        total += rows[0]
         return
-    into, source = total.view(np.complex64), vector.view(np.complex64)
-    factor = np.complex64(weight)
-    for start in range(0, len(source), _BLOCK):
-        into[start : start + _BLOCK] += factor * source[start : start + _BLOCK]
+    into, source = total.view(np.complex64), rows.view(np.complex64)
+    factors = np.array(weights, np.complex64)
+    for start in range(0, len(into), _BLOCK):
+        block = source[:, start : start + _BLOCK]
+        into[start : start + _BLOCK] += factors @ block if len(rows) > 1 else factors[0] * block[0]
 
 
 def combine(terms: Iterable[tuple[complex, Vector]], length: int) -> Vector:
     """Return the weighted sum of vectors of the even `length`."""
     total = np.zeros(length, np.float32)
     for weight, vector in terms:
-        accumulate(total, weight, vector)
+        accumulate(total, [weight], vector[None])
     return total
 
 

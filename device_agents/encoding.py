@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,12 +14,15 @@ from device_agents.decoder import Vector, accumulate, padded
 from device_agents.messages import Note, Work
 from device_agents.ports import Clock
 
+Terms = list[tuple[int, complex]]
 
-@dataclass(frozen=True)
-class Contribution:
-    """A shard's part of the sum is `weight * vector`. The vector may be reused for the next."""
+_STACK = 1 << 17
+"""Vectors are stacked up to this many elements, so that one call of NumPy serves several."""
 
-    vector: Vector
+
+class Contribution(NamedTuple):
+    """A shard's part of the sum is `weight` times its vector."""
+
     weight: float
     loss: float = 0.0
     metrics: str = ""
@@ -32,8 +35,8 @@ class Computation(Protocol):
     def load(self, work: Work) -> None:
         """Take the round's model."""
 
-    def contribute(self, shard: int) -> Contribution:
-        """Compute on one shard. Every holder of the shard should get the same."""
+    def contribute(self, shard: int, vector: Vector) -> Contribution:
+        """Compute on one shard, and fill `vector`. Every holder should get the same."""
 
 
 class NotFinite(ArithmeticError):
@@ -54,32 +57,43 @@ class Encoding:
         self,
         computation: Computation,
         work: Work,
-        terms: list[tuple[int, complex]],
+        terms: Terms,
         seed: int,
         cancelled: Callable[[], bool],
         clock: Clock,
     ) -> None:
         """Add up `terms` shard by shard. `total` stays None if the work is cancelled meanwhile."""
-        started = clock()
-        total = np.zeros(padded(work.length), np.float32)
+        started, length = clock(), padded(work.length)
+        total = np.zeros(length, np.float32)
+        rows = np.empty((max(1, min(len(terms), _STACK // (length or 1))), length), np.float32)
+        rows[:, work.length :] = 0
         computation.load(work)
         with np.errstate(all="ignore"):
-            for self.shard, coefficient in terms:
-                part = computation.contribute(self.shard)
-                self.notes.append(_note(self.shard, part, seed))
-                accumulate(total, coefficient * part.weight, part.vector)
-                if part.warning:
-                    self.warnings.add(part.warning)
-                started, before = clock(), started
-                self.shard_ms.append(1e3 * (started - before))
-                if cancelled():
-                    return
+            for first in range(0, len(terms), len(rows)):
+                batch, parts = terms[first : first + len(rows)], []
+                for (self.shard, _), row in zip(batch, rows):
+                    parts.append(computation.contribute(self.shard, row))
+                    started, before = clock(), started
+                    self.shard_ms.append(1e3 * (started - before))
+                    if cancelled():
+                        return
+                self._add(total, batch, parts, rows[: len(batch)], seed)
         self.total = total
 
-
-def _note(shard: int, part: Contribution, seed: int) -> Note:
-    norm = part.weight * math.sqrt(part.vector.dot(part.vector))
-    if not math.isfinite(norm + part.loss):
-        raise NotFinite
-    projection = part.weight * project(part.vector, seed)
-    return Note(shard, part.weight, projection.real, projection.imag, norm, part.loss, part.metrics)
+    def _add(
+        self, total: Vector, terms: Terms, parts: list[Contribution], rows: Vector, seed: int
+    ) -> None:
+        squares = (rows[:, None] @ rows[:, :, None]).ravel().tolist()
+        weights = []
+        for (self.shard, coefficient), part, square, projection in zip(
+            terms, parts, squares, project(rows, seed).tolist()
+        ):
+            weight, loss, metrics, warning = part
+            norm, mark = weight * math.sqrt(square), weight * projection
+            if not math.isfinite(norm + loss):
+                raise NotFinite
+            self.notes.append(Note(self.shard, weight, mark.real, mark.imag, norm, loss, metrics))
+            weights.append(coefficient * weight)
+            if warning:
+                self.warnings.add(warning)
+        accumulate(total, weights, rows)

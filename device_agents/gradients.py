@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from device_agents.arrays import Array, Arrays, unpack
-from device_agents.decoder import padded
+from device_agents.decoder import Vector
 from device_agents.encoding import Contribution
 from device_agents.messages import Job, Work
 from device_agents.tasks.base import Task
@@ -39,20 +39,24 @@ class Gradients:
         self._task = task
         self._job = job
         self._shards = shards
-        self._vector = np.zeros(0, np.float32)
+        self._length = -1
 
     def load(self, work: Work) -> None:
         self._round = work.round
-        self._arrays = unpack(work.body)
-        self._spans = spans(self._arrays, self._task.frozen)
-        length = max((span.stop for span in self._spans.values()), default=0)
-        if length != work.length:
-            raise ValueError(f"the task has {length} values here and {work.length} on the server")
-        if len(self._vector) != padded(length):
-            self._vector = np.zeros(padded(length), np.float32)
-        self._task.load(self._arrays)
+        self._arrays = arrays = unpack(work.body)
+        if work.length != self._length:  # A plan's model keeps its layout, so this is done once.
+            found = spans(arrays, self._task.frozen)
+            length = max((span.stop for span in found.values()), default=0)
+            if length != work.length:
+                raise ValueError(f"the task has {length} values here, {work.length} on the server")
+            self._places = [
+                (name, span, arrays[name].shape, name in self._task.statistics)
+                for name, span in found.items()
+            ]
+            self._length = length
+        self._task.load(arrays)
 
-    def contribute(self, shard: int) -> Contribution:
+    def contribute(self, shard: int, vector: Vector) -> Contribution:
         x, y = self._shards[shard]["x"], self._shards[shard]["y"]
         size = len(y)
         rng = np.random.default_rng([self._job.seed, self._round, shard])
@@ -60,14 +64,11 @@ class Gradients:
             batch = rng.choice(size, self._job.batch_size, replace=False)
             x, y = x[batch], y[batch]
         loss, results = self._task.gradient(as_inputs(x), y, rng)
-        for name, span in self._spans.items():
+        for name, span, shape, averaged in self._places:
             result = results[name]
-            if result.shape != self._arrays[name].shape:
-                raise ValueError(
-                    f"the gradient of {name!r} has the shape {result.shape}, "
-                    f"not {self._arrays[name].shape}"
-                )
-            if name in self._task.statistics:
+            if result.shape != shape:
+                raise ValueError(f"the gradient of {name!r} is {result.shape}, not {shape}")
+            if averaged:
                 result = np.subtract(result, self._arrays[name], dtype=np.float64)
-            self._vector[span] = result.reshape(-1)
-        return Contribution(self._vector, float(size), float(loss))
+            vector[span] = result.ravel()
+        return Contribution(float(size), float(loss))

@@ -50,6 +50,8 @@ class Child:
     tried_at: float = 0.0
     untried_rounds: int = 0
     trials: int = 0
+    offsets: deque[float] = field(default_factory=lambda: deque(maxlen=10))
+    """Our clock less the child's, as each of its latest heartbeats came in."""
 
 
 class Hub:
@@ -152,6 +154,7 @@ class Hub:
             child = self.children[name] = Child(status, since=now, heard=now)
             self._send(name, Ping(now, tuple(self._plans)))
         child.status, child.heard = status, now
+        child.offsets.append(now - status.clock)
         if child.posted < status.ping_at <= now and not status.busy:
             child.assigned, child.asked = set(status.known), status.working
         if status.efforts:
@@ -208,8 +211,9 @@ class Hub:
 
 def _samples(name: str, child: Child, now: float) -> Iterator[Sample]:
     """Turn a child's efforts into samples. Cancelled work counts, so losers are measured too."""
+    held_up = child.offsets[-1] - min(child.offsets)
     for effort in child.status.efforts:
-        download_ms = 1e3 * (now - effort.sent_at) - effort.age_ms
+        download_ms = 1e3 * (now - held_up - effort.sent_at) - effort.age_ms
         if effort.sent_at >= child.since and download_ms >= 0:
             yield Sample(name, "download", download_ms)
         if effort.done > 0 and 0 <= effort.typical_ms <= effort.total_ms:

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 from device_agents.chunks import CHUNK_BYTES, Assembler, Lane, lane_of, split
 from device_agents.connection import Connection
-from device_agents.messages import Cancel, Garbled, Incoming, Message, Status
+from device_agents.messages import Cancel, Garbled, Incoming, Message, Reply, Status
 from device_agents.ports import EVERYONE, PARENT
 from device_agents.settings import MEGABYTE, Endpoint
 from device_agents.topics import Hop
@@ -30,6 +30,7 @@ _QUICK_S = 0.25
 class _Transfer:
     peer: str
     chunks: Iterator[tuple[bytes, bool]]
+    short_reply: bool
 
 
 class Link:
@@ -90,7 +91,8 @@ class Link:
         elif lane in (Lane.ROUND, Lane.TRIAL):
             self._lanes[lane] = deque(t for t in self._lanes[lane] if t.peer != peer)
         self._transfer += 1
-        self._lanes[lane].append(_Transfer(peer, split(message, self._transfer)))
+        short = isinstance(message, Reply) and len(message.body) < CHUNK_BYTES
+        self._lanes[lane].append(_Transfer(peer, split(message, self._transfer), short))
         self._pump()
 
     def withdraw(self) -> None:
@@ -141,6 +143,9 @@ class Link:
                 chunk, last = next(transfer.chunks)
                 if not last:
                     transfers.appendleft(transfer)
-                self._in_flight += len(chunk)
-                self._unacknowledged.append((len(chunk), time.monotonic()))
-                self._connection.publish(self._topics[transfer.peer], chunk)
+                # Acknowledgements only pace a link, so a short reply on a clear one needs none.
+                paced = self._in_flight > 0 or not (transfer.short_reply and last)
+                if paced:
+                    self._in_flight += len(chunk)
+                    self._unacknowledged.append((len(chunk), time.monotonic()))
+                self._connection.publish(self._topics[transfer.peer], chunk, paced)

@@ -128,6 +128,8 @@ class Status:
 
     boot: int
     ping_at: float = 0.0
+    clock: float = 0.0
+    """The child's own clock. Only its changes are used, to tell how much this was held up."""
     known: tuple[int, ...] = ()
     ready: tuple[int, ...] = ()
     working: int = 0

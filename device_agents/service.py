@@ -53,7 +53,7 @@ async def _serve(settings: WorkerSettings | GatewaySettings, parts: Parts) -> No
         def load(assign: Assign) -> Computation:
             return parts.computation(loader.load(assign))
 
-        agent, tick_s = Worker(links[0], cache, time.monotonic, load, _second_thread()), 0.5
+        agent, tick_s = Worker(links[0], cache, time.monotonic, load, _second_thread()), 1.0
     else:
         up, down = Hop.uplink(settings.uplink.prefix), Hop.site(settings.site.prefix, settings.name)
         links = [
@@ -61,7 +61,7 @@ async def _serve(settings: WorkerSettings | GatewaySettings, parts: Parts) -> No
             Link.to_children(settings.site, down, settings.workers),
         ]
         agent = Gateway(settings.workers, links[0], links[1].send, cache, time.monotonic)
-        tick_s = 0.1
+        tick_s = 0.2
         links[1].open(agent.receive_from, agent.hub.ping)
 
     examine = _Examiner(settings, links)

@@ -10,7 +10,7 @@ from device_agents.messages import Fetch, Piece, ShardFile
 from device_agents.ports import PARENT, Clock, Uplink
 
 _RETRY_S = 3.0
-_VERIFY_S = 0.2
+_VERIFY_S = 0.5
 """Time spent at once on checking cached files, so that heartbeats go on."""
 
 

@@ -32,16 +32,20 @@ def frame(document: object) -> bytes:
     return _LENGTH.pack(len(text)) + text
 
 
-def unframe(data: Body) -> tuple[Any, memoryview]:
-    """Return the document at the start of `data`, and the rest without copying it."""
+def unframe(data: Body) -> tuple[bytes, memoryview]:
+    """Return the JSON at the start of `data`, and the rest without copying it."""
     view = memoryview(data)
     if len(view) < _LENGTH.size:
         raise WireError("the header is cut short")
     end = _LENGTH.size + _LENGTH.unpack_from(view)[0]
     if end > min(len(view), MAX_HEADER_BYTES):
         raise WireError("the header is cut short or too long")
+    return bytes(view[_LENGTH.size : end]), view[end:]
+
+
+def parse(text: bytes) -> Any:
     try:
-        return json.loads(str(view[_LENGTH.size : end], "utf-8")), view[end:]
+        return json.loads(text.decode())
     except (ValueError, RecursionError) as error:
         raise WireError("the header is not JSON") from error
 
@@ -55,7 +59,8 @@ def encode(message: Message) -> tuple[bytes, Body]:
 
 def decode(data: Body) -> Message:
     """Return the message in `data`, or raise `WireError`. Unknown fields are ignored."""
-    header, body = unframe(data)
+    text, body = unframe(data)
+    header = parse(text)
     name = header.get("type") if isinstance(header, dict) else None
     if not isinstance(name, str) or name not in _TYPES:
         raise WireError("the message is of no known type")

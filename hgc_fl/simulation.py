@@ -46,11 +46,11 @@ def train_virtually(fleet: Fleet, problem: Problem, plan: Plan) -> Iterator[Poin
         }
         gradients.load(Work(0, 0, number, problem.length, body=pack(descent.arrays)))
         vectors, weight, loss = {}, 0.0, 0.0
-        for shard in {
-            k for i, js in in_time.items() for j in js for k in plan.code.shards_of(i, j)
-        }:
-            part = gradients.contribute(shard)
-            vectors[shard] = part.vector * np.float32(part.weight)
+        held = (plan.code.shards_of(i, j) for i, workers in in_time.items() for j in workers)
+        for shard in set().union(*held):
+            vectors[shard] = np.empty(problem.length, np.float32)
+            part = gradients.contribute(shard, vectors[shard])
+            vectors[shard] *= part.weight
             weight, loss = weight + part.weight, loss + part.weight * part.loss
         descent = descent.step(_coded_sum(plan.code, in_time, vectors), weight)
         require_finite(descent.arrays, number)

@@ -13,6 +13,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from device_agents.decoder import Vector
 from device_agents.encoding import Computation, Contribution
 from device_agents.link import Link
 from device_agents.messages import Incoming, Message, Reply, Status, Work
@@ -127,8 +128,8 @@ class DelayedComputation:
         self._due = time.monotonic() + self._rng.expovariate(1) * self._delay.jitter_ms / 1e3
         self._inner.load(work)
 
-    def contribute(self, shard: int) -> Contribution:
-        contribution = self._inner.contribute(shard)
+    def contribute(self, shard: int, vector: Vector) -> Contribution:
+        contribution = self._inner.contribute(shard, vector)
         self._due += self._delay.shard_ms / 1e3
         time.sleep(max(0.0, self._due - time.monotonic()))
         return contribution

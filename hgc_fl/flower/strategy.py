@@ -15,10 +15,10 @@ from hgc_fl.flower.channels import DirectChannel, RelayChannel
 from hgc_fl.flower.grid import MqttGrid, session_of
 from hgc_fl.flower.wrapping import require_averaging
 from hgc_fl.records.events import Event, Notice
-from hgc_fl.records.lines import line_for
 from hgc_fl.server.coordinator import Channel
 from hgc_fl.server.session import Session
 from hgc_fl.server.training import train
+from hgc_fl.view.plain import PlainView
 
 log = logging.getLogger("flwr")
 
@@ -120,10 +120,14 @@ def connect(grid: Grid) -> tuple[Channel, Session]:
         return DirectChannel(grid, list(session.fleet.workers)), session
     channel = RelayChannel(grid)
     fleet, run_config = channel.introduce(_SUPERNODES_WAIT_S)
-    return channel, Session(fleet, _log, run_config=run_config, wait_s=_SUPERNODES_WAIT_S)
+    view = _FlowerLog(log.info)
+    return channel, Session(fleet, view, run_config=run_config, wait_s=_SUPERNODES_WAIT_S)
 
 
-def _log(event: Event) -> None:
-    if line := line_for(event):
-        detail = f"\n{event.detail}".rstrip() if isinstance(event, Notice) else ""
-        log.info("%s%s", line, detail)
+class _FlowerLog(PlainView):
+    """Under `flwr run` there is no run folder, so tracebacks go to Flower's log too."""
+
+    def __call__(self, event: Event) -> None:
+        super().__call__(event)
+        if isinstance(event, Notice) and event.detail:
+            log.warning(event.detail)

@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -24,6 +25,8 @@ _SETTLED_S = 4.0
 _LEAST_DEADLINE_S = 10.0
 _DEADLINE_ROUNDS = 6
 _TRACE_EVERY_S = 1.0
+_SHORT_RUN_S = 15.0
+"""Measurements climb a hop with each heartbeat. A run shorter than this waits for the last."""
 
 
 class Channel(Protocol):
@@ -72,6 +75,7 @@ class Coordinator:
         self._steering = Steering(goal, self._hub, self._roster, clock, observer)
         self._recent_s: deque[float] = deque(maxlen=20)
         self._ticked = self._traced = self._announced = 0.0
+        self._opened = clock()
         self._hopeless_since: float | None = None
         self._absent: frozenset[str] | None = None
 
@@ -126,7 +130,17 @@ class Coordinator:
         """Release the devices, and report the last measurements."""
         self._hub.keep_plans(())
         self._hub.ping()
+        if self._recent_s and self._clock() - self._opened < _SHORT_RUN_S:
+            with suppress(RunError):
+                self._linger()
+                self._hub.ping()
+                self._linger()
         self._steering.measure()
+
+    def _linger(self) -> None:
+        until = self._clock() + 2 * _TICK_S
+        while self._clock() < until:
+            self._listen()
 
     def _attempt(self, work: Work) -> float:
         assert self._steering.current

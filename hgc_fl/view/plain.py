@@ -2,19 +2,26 @@
 
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 from hgc_fl.records import events
 from hgc_fl.records.lines import line_for
 
 _ROUND_EVERY_S = 2.0
-_WAITING_EVERY_S = 5.0
+_WAITING_EVERY_S = 10.0
+
+
+def _print(line: str) -> None:
+    with suppress(BrokenPipeError):  # A reader that has left is no reason to stop training.
+        print(line, file=sys.stderr, flush=True)
 
 
 class PlainView:
     """Shows every notice, the first and the last round, and a round every few seconds."""
 
-    def __init__(self) -> None:
+    def __init__(self, show: Callable[[str], None] = _print) -> None:
+        self._show = show
         self._last_round = 0
         self._round_shown = self._waiting_shown = float("-inf")
 
@@ -32,5 +39,4 @@ class PlainView:
                 return
             self._waiting_shown = now
         if not isinstance(event, events.RunEnded) and (line := line_for(event)):
-            with suppress(BrokenPipeError):  # A reader that has left is no reason to stop training.
-                print(line, file=sys.stderr, flush=True)
+            self._show(line)

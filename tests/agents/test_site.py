@@ -29,9 +29,10 @@ class Table:
     def load(self, work):
         self._round = work.round
 
-    def contribute(self, shard):
+    def contribute(self, shard, vector):
         self.calls += 1
-        return Contribution(SHARDS[shard] * self._round * self.factor, 1.0)
+        vector[:] = SHARDS[shard] * self._round * self.factor
+        return Contribution(1.0)
 
 
 class Wire:

@@ -56,7 +56,7 @@ def test_intruders_are_turned_away_while_training_goes_on(lab, run, tmp_path, mo
         assert visit(replace(insider, tls=False), "w-4") is None
         assert visit(replace(foreign, authority=insider.authority), "w-4") is None
         assert visit(removed, "w-5") is None
-        assert "certificate revoked" in (lab.kits / "g1/gateway/output.log").read_text()
+        assert (lab.kits / "g1/gateway/output.log").read_text().count("verify failed") == 2
 
         others = [SITE.from_child("w-1"), SITE.to_child("w-2"), SITE.broadcast]
         heard = visit(insider, "w-4", [(topic, b"forged") for topic in others])

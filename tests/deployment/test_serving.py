@@ -75,7 +75,9 @@ def test_any_order_a_late_site_and_restarted_brokers(lab, run):
 @pytest.mark.skipif(not shutil.which("mosquitto_passwd"), reason="it is not installed")
 def test_a_labs_own_broker_with_a_password(lab, run, write, cli, tmp_path):
     port = free_port()
-    subprocess.run(["mosquitto_passwd", "-cb", tmp_path / "users", "lab", "s3cret"], check=True)
+    subprocess.run(
+        ["mosquitto_passwd", "-c", "-b", tmp_path / "users", "lab", "s3cret"], check=True
+    )
     settings = write(f"listener {port} 127.0.0.1\nuser root\npassword_file users\n", "lab.conf")
     network = (
         f'[network]\nbroker = "127.0.0.1"\nport = {port}\nusername = "lab"\npassword = "wrong"'

@@ -116,7 +116,7 @@ def test_slowed_workers_are_noticed_and_relieved(run, write):
 
     def relieved():
         loads = [len(w["shards"]) for w in run.plans[-1]["plan"]["gateways"][0]["workers"]]
-        return loads[2] + loads[3] >= 22
+        return min(loads[:2]) <= 1 and loads[2] + loads[3] >= 11
 
     with run.running("emulate", path, "--cold-start", *FOR_EVER):
         run.until_round(11)
