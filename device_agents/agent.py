@@ -169,6 +169,8 @@ class Agent(ABC):
         if self._plans.keys() <= set(plans):
             return
         self._plans = {plan: assign for plan, assign in self._plans.items() if plan in plans}
+        if not plans:  # The run is over, and the next should not hear of its faults.
+            self._faults.clear()
         self._stocked.intersection_update(plans)
         self._ready.intersection_update(plans)
         if self._order and self._order.work.plan not in plans:

@@ -22,7 +22,6 @@ from flwr.app import (
     Metadata,
     RecordDict,
 )
-from flwr.app.message.message import make_message
 from flwr.clientapp import ClientApp
 
 from device_agents.app_project import AppProject, from_text, to_text
@@ -47,7 +46,8 @@ def node_id(partition: int) -> int:
 def message_to(node: int, content: RecordDict, message_type: str, sender: int = 1) -> Message:
     """Build a message outside Flower's runtime, which would otherwise supply the metadata."""
     metadata = Metadata(1, "", sender, node, "", "", time.time(), DEFAULT_TTL, message_type)
-    return make_message(metadata, content)
+    message: Message = Message(content=content, metadata=metadata)  # type: ignore[call-overload]
+    return message
 
 
 class ClientAppComputation:

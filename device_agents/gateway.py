@@ -80,6 +80,7 @@ class Gateway(Agent):
     def _keep(self, plans: Sequence[int]) -> None:
         self.hub.keep_plans(plans)
         if self._plans and not plans:  # The run is over, so fetch the last measurements.
+            self.hub.faults.clear()
             self.hub.ping()
         super()._keep(plans)
 

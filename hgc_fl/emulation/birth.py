@@ -12,5 +12,4 @@ class Birth:
     device: str
     settings: WorkerSettings | GatewaySettings
     schedule: Schedule
-    seed: str
     log: Path

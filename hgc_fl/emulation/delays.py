@@ -39,33 +39,38 @@ class Schedule:
 
     rounds: tuple[int, ...]
     delays: tuple[Delay, ...]
+    seed: str
+
+    def generator(self, work: Work, purpose: str) -> random.Random:
+        """A round's delays do not depend on the past, so runs with one seed meet the same."""
+        return random.Random(f"{self.seed} {purpose} {work.round} {work.length} {work.trial}")
 
     def at(self, round_: int) -> Delay:
         return self.delays[max(bisect_right(self.rounds, round_) - 1, 0)]
 
 
 class DelayedParts(Parts):
-    def __init__(self, schedule: Schedule, seed: str) -> None:
+    def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
-        self._link_rng, self._compute_rng = random.Random(seed), random.Random(f"{seed} compute")
 
     def uplink(self, link: Link) -> Port:
         if any(delay.transfer_ms for delay in self._schedule.delays):
-            return DelayedLink(link, self._schedule, self._link_rng)
+            return DelayedLink(link, self._schedule)
         return link
 
     def computation(self, computation: Computation) -> Computation:
         if any(delay.shard_ms or delay.jitter_ms for delay in self._schedule.delays):
-            return DelayedComputation(computation, self._schedule, self._compute_rng)
+            return DelayedComputation(computation, self._schedule)
         return computation
 
 
 class DelayedLink:
     """Holds work until its drawn arrival, and a reply for its drawn time less the real transit."""
 
-    def __init__(self, link: Link, schedule: Schedule, rng: random.Random) -> None:
-        self._link, self._schedule, self._rng = link, schedule, rng
-        self._delay = schedule.delays[0]
+    def __init__(self, link: Link, schedule: Schedule) -> None:
+        self._link, self._schedule = link, schedule
+        self._uploads_s: dict[bool, float] = {}
+        """The drawn time of the next reply, and of the next trial's."""
         self._transits_s: deque[float] = deque([0.0], maxlen=8)
         self._incoming = 0
         self._outgoing: asyncio.TimerHandle | None = None
@@ -77,19 +82,20 @@ class DelayedLink:
     def open(self, deliver: Callable[[str, Incoming], None], greet: Callable[[], None]) -> None:
         self._loop = asyncio.get_running_loop()
 
-        def release(peer: str, work: Work) -> None:
+        def release(peer: str, work: Work, upload_s: float) -> None:
             self._incoming -= 1
+            self._uploads_s[work.trial] = upload_s
             deliver(peer, work)
 
         def hold(peer: str, message: Incoming) -> None:
             if not isinstance(message, Work):
                 deliver(peer, message)
                 return
-            self._delay = self._schedule.at(message.round)
+            delay, rng = self._schedule.at(message.round), self._schedule.generator(message, "link")
             self._transits_s.append(time.monotonic() - message.sent_at)
             self._incoming += 1
-            due = message.sent_at + self._delay.transfer_s(self._rng)
-            self._loop.call_at(due, release, peer, message)
+            due = message.sent_at + delay.transfer_s(rng)
+            self._loop.call_at(due, release, peer, message, delay.transfer_s(rng))
 
         self._link.open(hold, greet)
 
@@ -98,7 +104,7 @@ class DelayedLink:
 
     def send(self, peer: str, message: Message) -> None:
         if isinstance(message, Reply):
-            hold_s = self._delay.transfer_s(self._rng) - min(self._transits_s)
+            hold_s = self._uploads_s[message.trial] - min(self._transits_s)
             timer = self._loop.call_later(hold_s, self._link.send, peer, message)
             self._outgoing = self._outgoing if message.trial else timer
         elif isinstance(message, Status) and self.busy(peer):
@@ -120,12 +126,13 @@ class DelayedLink:
 class DelayedComputation:
     """Shard d ends no earlier than the jitter plus d times `shard_ms` after the start."""
 
-    def __init__(self, inner: Computation, schedule: Schedule, rng: random.Random) -> None:
-        self._inner, self._schedule, self._rng = inner, schedule, rng
+    def __init__(self, inner: Computation, schedule: Schedule) -> None:
+        self._inner, self._schedule = inner, schedule
 
     def load(self, work: Work) -> None:
         self._delay = self._schedule.at(work.round)
-        self._due = time.monotonic() + self._rng.expovariate(1) * self._delay.jitter_ms / 1e3
+        jitter_ms = self._schedule.generator(work, "task").expovariate(1) * self._delay.jitter_ms
+        self._due = time.monotonic() + jitter_ms / 1e3
         self._inner.load(work)
 
     def contribute(self, shard: int, vector: Vector) -> Contribution:

@@ -36,7 +36,7 @@ def _live(birth: Birth) -> NoReturn:
         os.environ["HGC_DEVICE"] = birth.device
         logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
         logging.info("%s is process %d", birth.device, os.getpid())
-        service.run(birth.settings, DelayedParts(birth.schedule, birth.seed))
+        service.run(birth.settings, DelayedParts(birth.schedule))
     except BaseException:
         traceback.print_exc()
     finally:

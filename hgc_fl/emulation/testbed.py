@@ -8,7 +8,6 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections import Counter
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -66,7 +65,11 @@ def schedules(fleet: Fleet, scale: float) -> dict[str, Schedule]:
     def scaled(values: dict[str, float]) -> Delay:
         return Delay(**{key: v * scale if key.endswith("_ms") else v for key, v in values.items()})
 
-    return {d: Schedule(tuple(own), tuple(map(scaled, own.values()))) for d, own in steps.items()}
+    seed = fleet.training.seed
+    return {
+        device: Schedule(tuple(own), tuple(map(scaled, own.values())), f"{seed} {device}")
+        for device, own in steps.items()
+    }
 
 
 class Testbed:
@@ -78,7 +81,6 @@ class Testbed:
         self._fleet, self._workload, self._logs = fleet, workload, logs
         self._schedules = schedules(fleet, delay_scale)
         self._brokers: dict[str, Broker] = {}
-        self._births: Counter[str] = Counter()
         self._unanswered = 0
         self._played = 0
         self._stack = ExitStack()
@@ -154,10 +156,8 @@ class Testbed:
         else:
             workers, limit = self._fleet.workers[gateway], network.gateway_cache_mb
             settings = GatewaySettings(gateway, workers, self.endpoint(), site, cache, limit)
-        self._births[device] += 1
-        seed = f"{self._fleet.training.seed} {device} {self._births[device]}"
         log = self._log(device if worker else f"{gateway}/gateway")
-        self._command("start", Birth(device, settings, self._schedules[device], seed, log))
+        self._command("start", Birth(device, settings, self._schedules[device], log))
 
     def _log(self, name: str) -> Path:
         path = (self._logs or self._scratch / "logs").absolute() / f"{name}.log"

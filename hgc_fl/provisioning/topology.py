@@ -3,9 +3,12 @@
 import re
 import socket
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
+from ipaddress import ip_address
 
 from broker.config import Access
+from broker.process import LOOPBACK
 from device_agents.topics import Hop
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
@@ -31,7 +34,7 @@ def addresses(fleet: Fleet, insecure: bool) -> dict[str, Address]:
     if network.broker:
         shared = Address(network.broker, network.port or (1883 if insecure else 8883))
         return dict.fromkeys([SERVER, *fleet.workers], shared)
-    host = network.server_host or f"{socket.gethostname().partition('.')[0].lower()}.local"
+    host = network.server_host or _own_host(fleet.gateways[0].host or "")
     found = {SERVER: Address(host, network.port or _SERVER_PORT, not network.server_host)}
     neighbours: Counter[str] = Counter()
     for gateway in fleet.gateways:
@@ -45,6 +48,17 @@ def addresses(fleet: Fleet, insecure: bool) -> dict[str, Address]:
             raise InputError(f"{where}: another broker has port {port} on {host}; set another port")
         found[gateway.name] = Address(host, port, not gateway.host)
     return found
+
+
+def _own_host(gateway: str) -> str:
+    """Return this machine's address as a gateway would see it, or else its name under mDNS."""
+    with suppress(OSError, ValueError):
+        address = ip_address(LOOPBACK if gateway == "localhost" else gateway)
+        family = socket.AF_INET if address.version == 4 else socket.AF_INET6
+        with socket.socket(family, socket.SOCK_DGRAM) as probe:
+            probe.connect((str(address), _GATEWAY_PORT))  # It picks a route, and sends nothing.
+            return str(probe.getsockname()[0])
+    return f"{socket.gethostname().partition('.')[0].lower()}.local"
 
 
 def uplink_access(prefix: str, gateways: list[str]) -> list[Access]:

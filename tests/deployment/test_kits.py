@@ -33,6 +33,12 @@ def test_provisioning_again_adds_devices_and_keeps_identities(lab):
     assert read_kit(lab.kits / "g1" / "gateway").workers == ("w-1", "w-2", "w-3")
 
 
+def test_the_servers_address_is_guessed_from_its_gateways(lab, cli):
+    lab.file.write_text(fleet_text(1, 1, gateway_keys='host = "localhost"'))
+    assert "taken to be at 127.0.0.1" in cli("provision", lab.file, "--out", lab.kits)[2]
+    assert read_kit(lab.kits / "g1" / "gateway").uplink.host == "127.0.0.1"
+
+
 def test_plain_mqtt_needs_insecure(lab):
     lab.provision(fleet_text(1, 1))
     assert read_kit(lab.kits / "g1" / "w").site.tls
