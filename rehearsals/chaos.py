@@ -21,23 +21,22 @@ def script(rng, rounds, each, unreliable):
     events, back_at = [], {}
     spacing = rounds / (2 * each + 4)
 
-    def someone_is_left(number):
-        down = {device for device, until in back_at.items() if until > number}
-        return any(not {w, w.partition("/")[0]} & down for w in WORKERS if w not in unreliable)
+    def expendable(device, number):
+        down = {device, *(other for other, until in back_at.items() if until >= number)}
+        sound = (worker for worker in WORKERS if worker not in unreliable)
+        left = any(not {worker, worker.partition("/")[0]} & down for worker in sound)
+        return left and back_at.get(device, 0) < number
 
     for index in range(2 * each):
         number, (fault, repair) = int(spacing * (index + 1)), FAULTS_AND_REPAIRS[index % 2]
-        while True:
-            # Gateways fail in pairs now and then, which is more than a plan has to survive.
-            device = rng.choice(GATEWAYS if index % 10 in (2, 3) else GATEWAYS + WORKERS)
-            if (before := back_at.get(device, 0)) < number:
-                back_at[device] = number + int(spacing * rng.uniform(1.5, 3.5))
-                if someone_is_left(number):
-                    break
-                back_at[device] = before
+        choices = [device for device in GATEWAYS + WORKERS if expendable(device, number)]
+        if index % 10 in (2, 3):  # Two gateways at once are more than a plan has to survive.
+            choices = [device for device in choices if device in GATEWAYS] or choices
+        device = rng.choice(choices)
+        back_at[device] = number + int(spacing * rng.uniform(1.5, 3.5))
         events += [(number, device, fault, {}), (back_at[device], device, repair, {})]
     for _ in range(each):
-        timings = {"shard_ms": rng.randint(1, 20), "transfer_ms": rng.randint(1, 30)}
+        timings = {"shard_ms": rng.randint(10, 40), "transfer_ms": rng.randint(1, 30)}
         events.append((rng.randrange(1, rounds), rng.choice(WORKERS), "change", timings))
     return events
 
@@ -52,7 +51,7 @@ def rehearse(folder, seed, rounds, each):
     }
     events = script(rng, rounds, each, unreliable)
     tables = f'[training]\ntask = "{faulty.TASK}"\nrounds = {rounds}\nlearning-rate = 0.2'
-    timings = "shard-ms = 2, jitter-ms = 10, transfer-ms = 5, failure-rate = 0.2"
+    timings = "shard-ms = 15, jitter-ms = 10, transfer-ms = 5, failure-rate = 0.2"
     text = fleet_text(3, 4, tables, timings, "transfer-ms = 10\nfailure-rate = 0.2")
     path = folder / "chaos.toml"
     path.write_text(text + "".join(event_text(*event[:3], **event[3]) for event in events))
@@ -65,14 +64,16 @@ def rehearse(folder, seed, rounds, each):
     run.complete("emulate", path, "--resume", env=env)
 
     error = reference.distance(run.model, reference.logistic(load_fleet(path)))
+    beyond = sum("too few" in plan["reason"] for plan in run.plans)
     assert killed_at < rounds, "the server was killed too late"
     assert [line["round"] for line in run.rounds] == list(range(1, rounds + 1))
+    assert beyond, "no fault was beyond the tolerance"
     assert error < 1e-4, f"the weights are off by {error:.1e}"
     return {
         "events": dict(Counter(notice["text"] for notice in run.notices("emulated"))),
         "devices seen to leave": len(run.notices("left")),
         "devices set aside": sorted({notice["device"] for notice in run.notices("fault")}),
-        "times beyond the tolerance": sum("too few" in plan["reason"] for plan in run.plans),
+        "times beyond the tolerance": beyond,
         "server killed after round": killed_at,
         "relative error": error,
     }

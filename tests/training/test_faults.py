@@ -131,4 +131,3 @@ def test_chaos(tmp_path):
     found = chaos.rehearse(tmp_path, seed=1, rounds=80, each=6)
     assert found["events"] == dict.fromkeys(["kill", "restart", "freeze", "thaw", "change"], 6)
     assert found["devices set aside"]
-    assert found["times beyond the tolerance"]
