@@ -8,7 +8,11 @@ from device_agents.tasks.torch_task import TorchTask
 
 
 class Cnn(TorchTask):
-    """The paper gives no widths; these make 1.15 million parameters on CIFAR-10."""
+    """The paper gives no widths; these make 1.15 million parameters on CIFAR-10.
+
+    Every layer is smooth. The kinks of ReLU and max pooling would turn the rounding that differs
+    between two runs into a visible difference within three rounds.
+    """
 
     def model(self) -> nn.Module:
         if len(self.input_shape) != 3 or min(self.input_shape[1:]) < 8:
@@ -21,15 +25,15 @@ class Cnn(TorchTask):
         for wider in (32, 64, 128):
             for _ in range(2):
                 convolution = nn.Conv2d(channels, wider, 3, padding=1, bias=False)
-                layers += [convolution, nn.BatchNorm2d(wider), nn.ReLU()]
+                layers += [convolution, nn.BatchNorm2d(wider), nn.SiLU()]
                 channels = wider
-            layers.append(nn.MaxPool2d(2))
+            layers.append(nn.AvgPool2d(2))
         return nn.Sequential(
             *layers,
             nn.Flatten(),
             nn.Linear(channels * (height // 8) * (width // 8), 384),
-            nn.ReLU(),
+            nn.SiLU(),
             nn.Linear(384, 192),
-            nn.ReLU(),
+            nn.SiLU(),
             nn.Linear(192, self.classes),
         )

@@ -47,9 +47,8 @@ def draw_accuracy(levels, title, path):
                 xy = [getattr(p, key) for p in points], [p.accuracy for p in points]
                 axes.plot(*xy, color=COLOURS[scheme], linewidth=1, label=scheme_label(scheme))
             axes.set(xlabel=key, title=f"non-IID level {level}")
+            axes.set_xscale("log" if key == "seconds" else "linear")
         row[0].set_ylabel("test accuracy")
-    finals = [schemes["auto"][-1].accuracy for schemes in levels]
-    grid[0, 0].set_ylim(max(0, min(finals) - 0.2), max(finals) + 0.03)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=8)
     figure.suptitle(title)
     figure.savefig(path, dpi=80)

@@ -1,6 +1,8 @@
 """From bytes on disk to a `Fleet`, or to one line that says what is wrong and how to mend it."""
 
 import codecs
+import logging
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -14,6 +16,8 @@ from hgc_fl.fleet import tables
 from hgc_fl.fleet.fleet import Fleet, timings
 from hgc_fl.fleet.tables import Coding, Document, Gateway, Training, field_of, key_of, suggest
 from hgc_fl.fleet.wording import describe, syntax_advice
+
+log = logging.getLogger(__name__)
 
 _MAX_BYTES = 16 << 20
 _MARKS = (
@@ -43,7 +47,7 @@ def load_fleet(path: Path | None, overrides: Mapping[str, object] | None = None)
         raise InputError(f"{path}: {error.strerror}; {advice}") from error
     if len(data) > _MAX_BYTES:
         raise InputError(f"{path}: over {_MAX_BYTES >> 20} MB, so no fleet file; check the path")
-    return parse_fleet(_decode(data), str(path), path.absolute().parent, overrides)
+    return parse_fleet(_decode(data, path), str(path), path.absolute().parent, overrides)
 
 
 def parse_fleet(
@@ -98,16 +102,20 @@ def override(fleet: Fleet, flags: Mapping[str, object]) -> Fleet:
     )
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, path: Path) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding, "replace")
     if b"\0" in data[:2]:
         return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+    text, strays = re.subn(
+        "[\udc80-\udcff]",
+        lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252", "replace"),
+        data.decode(errors="surrogateescape"),
+    )
+    if strays:
+        log.warning("%s: read as Windows-1252; if a name looks wrong, save it as UTF-8", path)
+    return text
 
 
 def _absolute(path: str, folder: Path) -> str:

@@ -74,9 +74,7 @@ def round_times(runs: Mapping[str, History]) -> str:
             axes.plot(*np.reshape(points, (-1, 2)).T, linewidth=0.9, label=name)
         if len(runs) == 1:
             plans = [event["round"] for event in run.of_kind("PlanAdopted")[1:]]
-            faults = sorted(
-                {n["round"] for n in run.of_kind("Notice") if n["kind"] in ("fault", "left")}
-            )
+            faults = sorted({n["round"] for n in run.of_kind("Notice") if _is_fault(n)})
             edge = axes.get_xaxis_transform()
             if plans:
                 axes.vlines(
@@ -89,6 +87,10 @@ def round_times(runs: Mapping[str, History]) -> str:
         axes.set(xlabel="round", ylabel="ms", ylim=(0, None))
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
     return chart.image
+
+
+def _is_fault(notice: Line) -> bool:
+    return notice["kind"] in ("fault", "left") or notice["text"] in ("kill", "freeze")
 
 
 def typical_round(run: History) -> Line | None:

@@ -124,7 +124,8 @@ class Roster:
             self._tell("joined", device, "it restarted" if device in before else "it is here", "")
         for device in sorted(before.keys() - boots.keys()):
             self._suspended.pop(device, None)
-            if "/" not in device or device.partition("/")[0] in boots:
+            gateway = device.partition("/")[0]  # One that has just started knows no worker yet.
+            if gateway == device or (gateway in boots and gateway not in came):
                 self._tell("left", device, "its heartbeats have stopped", "")
 
     def _take_fault(self, fault: Fault) -> None:

@@ -25,6 +25,7 @@ SPELLINGS = {
     "UTF-16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
     "Windows code page": CLEAN.encode("cp1252"),
+    "both at once": CLEAN.encode().replace("é".encode(), "é".encode("cp1252")),
     "underscore": CLEAN.replace("shard-ms", "shard_ms"),
     "capitals": CLEAN.replace("mnist", "MNIST").replace("[training]", "[Training]"),
     "numbers in quotes": CLEAN.replace("= 7", '= "7"').replace("0.1", '"0.1"'),
@@ -72,6 +73,13 @@ def test_a_mistake_gets_one_line_with_the_file_the_key_and_the_fix(cli, write, c
     assert str(path) in message
     assert key in message
     assert fix in message
+
+
+def test_a_guessed_code_page_is_named(write, caplog):
+    load_fleet(write(CLEAN))
+    assert not caplog.text
+    load_fleet(write(CLEAN.replace("Café Zürich", "Лаборатория").encode("cp1251")))
+    assert "read as Windows-1252" in caplog.text
 
 
 def test_a_fleet_beyond_the_memory_is_refused_at_once(cli, write, run, monkeypatch):

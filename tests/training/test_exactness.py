@@ -60,7 +60,7 @@ def test_the_cnn(run, write, tmp_path, torch):
 
     write_cifar(tmp_path / "data")
     keys = 'task = "cnn"\ndataset = "cifar10"\ndata-dir = "data"\nrounds = 3\nbatch-size = 4'
-    path = write(fleet_text(2, 3, f"[training]\n{keys}\nlearning-rate = 0.001\nshards = 3"))
+    path = write(fleet_text(2, 3, f"[training]\n{keys}\nlearning-rate = 0.05\nshards = 3"))
     run.complete("emulate", path)
     build = Cnn((3, 32, 32), 10).model
     layers = [type(layer).__name__ for layer in build()]
