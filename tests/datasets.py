@@ -10,7 +10,7 @@ def write_mnist(folder, samples=120):
     rng = np.random.default_rng(0)
     folder.mkdir(exist_ok=True)
     for part in ("train", "t10k"):
-        labels = (np.arange(samples) % 10).astype(np.uint8)
+        labels = (np.arange(samples) % 13 % 10).astype(np.uint8)
         images = rng.integers(60, size=(samples, 28, 28), dtype=np.uint8)
         images[np.arange(samples), labels] = 255
         for name, array in (("images-idx3", images), ("labels-idx1", labels)):

@@ -142,7 +142,15 @@ def _level_start(values: Times) -> int:
             continue
         old, new = values[:cut], values[cut:]
         low, high = (old, new) if before[cut - 1] < after[cut - 1] else (new, old)
+        if high is new and not _rests(new):
+            continue
         as_high = (np.count_nonzero(low >= high.min() / 1.1) + 1) / (len(low) + 2)
         if len(low) - as_high * (len(low) + 2) >= 2 and -len(high) * np.log(as_high) > surprise:
             best, surprise = int(cut), -len(high) * np.log(as_high)
     return best + _level_start(values[best:]) if best else 0
+
+
+def _rests(values: Times) -> bool:
+    """Say whether a series stays at its floor. The backlog after a stall only falls towards it."""
+    staying = (values[1:] <= 1.1 * values.min()) & (np.diff(values) >= 0)
+    return bool(np.count_nonzero(staying) >= 2)

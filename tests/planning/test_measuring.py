@@ -35,6 +35,15 @@ def test_a_change_is_followed_within_a_few_rounds(before, after):
     assert (found.shard_ms, found.transfer_ms) == pytest.approx((after, after), rel=0.1)
 
 
+def test_the_backlog_after_a_stall_is_loss_and_not_a_new_level():
+    observations = Observations()
+    durations = [10, 11, 220, 160, 100, 10] * 20 + list(range(2700, 2100, -60))
+    observations.add((Sample("a", "download", ms) for ms in durations), "g/")
+    found = estimate(observations.snapshot(), PRIOR)[0].workers[0]
+    assert found.transfer_ms == 10
+    assert found.failure_rate > 0.9
+
+
 def test_an_unmeasured_device_is_taken_to_be_like_its_peers():
     assert observed((20, 50, 5, 80, 0))[1].shard_ms == 50
 
