@@ -6,6 +6,7 @@ The contribution is `examples * (trained - global arrays)`. Its metrics travel b
 from __future__ import annotations
 
 import random
+import re
 import sys
 import time
 from pathlib import Path
@@ -36,6 +37,8 @@ _STATE_WARNING = (
     "the ClientApp keeps data in context.state; the copies of a partition do not share it, "
     "and each skips the rounds in which it is late"
 )
+_EVALUATION_WARNING = "the ClientApp does not evaluate; give the strategy fraction_evaluate=0.0"
+_NO_EVALUATION = re.compile("No evaluate function registered|does not implement `evaluate`")
 
 
 def node_id(partition: int) -> int:
@@ -78,14 +81,24 @@ class ClientAppComputation:
             )
         context = self._contexts[shard]
         _seed(self._job.seed, self._work.round, shard)
-        reply = self._app(self._request(shard), context)
+        try:
+            return self._contribution(self._app(self._request(shard), context), context, vector)
+        except (ValueError, RuntimeError) as error:
+            if self._work.length or not _NO_EVALUATION.search(str(error)):
+                raise
+            return Contribution(0.0, warning=_EVALUATION_WARNING)  # Flower goes on too.
+
+    def _contribution(self, reply: object, context: Context, vector: Vector) -> Contribution:
+        if not isinstance(reply, Message):
+            raise TypeError(f"the ClientApp returned {type(reply).__name__}, and not a Message")
         if reply.has_error():
             raise RuntimeError(f"the ClientApp replied with an error: {reply.error.reason}")
         content = reply.content
         key, metrics = self._legacy_metrics(content) if self._legacy else self._metrics(content)
         weight = metrics.get(self._options["weight"])
         if not isinstance(weight, (int, float)) or not 0 <= weight < np.inf:
-            raise ValueError(f"the reply's metrics have no count under {self._options['weight']!r}")
+            key = self._options["weight"]
+            raise ValueError(f"the reply's metrics {list(metrics)} have no count under {key!r}")
         if self._work.length:
             self._fill(vector, content)
         if not weight:

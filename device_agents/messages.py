@@ -22,6 +22,8 @@ class Job(NamedTuple):
     input_shape: tuple[int, ...] = ()
     classes: int = 0
     run_config: str = "{}"
+    fingerprint: str = ""
+    """Of the user's code in the server's kit, which a worker's must equal."""
 
 
 APP = "flower-app"

@@ -37,6 +37,11 @@ class Problem:
         dataset = load_dataset(training.dataset, training.data_dir)
         indices = split(dataset, fleet.shards, training.non_iid, training.seed)
         shape, classes = dataset.input_shape, dataset.classes
+        if training.task in BUILT_IN and (not classes or dataset.train_y.ndim != 1):
+            raise InputError(
+                f"{training.dataset}: {training.task} needs one integer label for each sample of "
+                "dataset; save y.astype(int), or y.argmax(axis=1) if the labels are one-hot"
+            )
         with _loading(fleet):
             task = load_task(training.task, shape, classes, code_folder(fleet))
             initial = task.initial_arrays(training.seed)

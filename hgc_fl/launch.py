@@ -13,6 +13,7 @@ from typing import Any
 
 from broker.process import BrokerError
 from device_agents.app_project import AppProject
+from device_agents.fingerprint import fingerprint
 from device_agents.settings import MEGABYTE
 from hgc_fl.descent import Problem, code_folder
 from hgc_fl.emulation.testbed import Testbed, Workload, require_memory
@@ -76,7 +77,8 @@ def deployed(kit: ServerKit, options: Options) -> Running:
         stack.callback(os.close, lock(kit.folder, "a fleet serves one run at a time, so wait"))
         session = stack.enter_context(_session(kit.fleet, options))
         logs = session.folder.logs if session.folder else None
-        yield stack.enter_context(kit.uplink(logs)), session
+        uplink = stack.enter_context(kit.uplink(logs))
+        yield uplink, replace(session, fingerprint=fingerprint(kit.folder / "code", kit.app))
 
 
 @contextmanager

@@ -14,8 +14,6 @@ class Logistic(Task):
     """Starts from zeros and minimises the mean cross-entropy."""
 
     def initial_arrays(self, seed: int) -> Arrays:
-        if not self.classes:
-            raise ValueError("logistic needs integer class labels, and these targets are floats")
         return {
             "weight": np.zeros((self.classes, math.prod(self.input_shape)), np.float32),
             "bias": np.zeros(self.classes, np.float32),

@@ -6,6 +6,7 @@ import sys
 from typing import Annotated
 
 import typer
+import typer.core
 
 from hgc_fl import InputError, RunError, __version__
 from hgc_fl.cli import devices, planning, runs
@@ -16,6 +17,7 @@ _ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",  # The server's sums are too small to share out.
 }
 
+typer.core.HAS_RICH = False  # Else plain help imports rich, only to escape its own brackets.
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,

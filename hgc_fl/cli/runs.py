@@ -83,6 +83,8 @@ def serve(
     from hgc_fl.provisioning.server_kit import ServerKit
 
     opened = ServerKit.open(kit, overrides)
+    if app and opened.outdated_by(app):
+        say(f"warning: {app} has changed, and the workers run their kits' copy; provision again")
     options = launch.Options(run_folder(out, resume), resume, overwrite, cold_start, wait)
     command = Command(opened.fleet, options, app or opened.app, run_config or [], overrides)
     command.run(launch.deployed(opened, command.options), json)

@@ -125,6 +125,7 @@ def show_comparison(document: Document) -> None:
         table.add_row(scheme_label(scheme), *cells)
     table.add_row("the limit", f"{document['limit_ms']:.0f}", style="dim")
     console.print(table)
+    console.print("jncss and auto keep the minimum tolerance; other schemes may survive less.")
     for reason in document["skipped"].values():
         console.print(f"Left out: {reason}.")
 

@@ -14,7 +14,7 @@ from hgc_fl.descent import Problem
 from hgc_fl.emulation.testbed import Workload, require_memory
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
-from hgc_fl.records.history import History
+from hgc_fl.records.history import ROUNDS, History, read_lines
 from hgc_fl.records.lines import scheme_label
 from hgc_fl.server.session import Session
 from hgc_fl.server.uplink import Uplink
@@ -70,8 +70,8 @@ class Command:
             with testbed as (uplink, session), redirect_stdout(sys.stderr if json else sys.stdout):
                 self._train(uplink, session)
         except (RunError, KeyboardInterrupt):
-            if (out / "checkpoint.npz").exists():
-                say(f"The last good checkpoint is in {out}; add --resume to go on from it.")
+            if (out / "checkpoint.npz").exists() and read_lines(out / ROUNDS):
+                say(f"The last good model and checkpoint are in {out}; add --resume to go on.")
             raise
         summary = History.read(out).summary()
         accuracy = "" if summary["accuracy"] is None else f", accuracy {summary['accuracy']:.2%}"

@@ -83,6 +83,13 @@ Rate = Annotated[float, BeforeValidator(_number), Field(ge=0, lt=1, allow_inf_na
 Port = Annotated[Whole, Field(ge=1, le=65535)]
 Name = Annotated[str, BeforeValidator(_text), AfterValidator(_name)]
 Host = Annotated[str, AfterValidator(_host)]
+Step = Annotated[float, BeforeValidator(_number), Field(gt=0, allow_inf_nan=False)]
+DatasetName = Annotated[str, _choice(*DATASETS, otherwise=lambda v: v.lower().endswith(".npz"))]
+TaskName = Annotated[
+    str,
+    AfterValidator(lambda reference: reference.replace(".py:", ":")),
+    _choice("logistic", "cnn", otherwise=_REFERENCE.fullmatch),
+]
 
 
 class Table(BaseModel):
@@ -116,18 +123,14 @@ def key_of(field: str) -> str:
 
 
 class Training(Table):
-    task: Annotated[str, _choice("logistic", "cnn", otherwise=_REFERENCE.fullmatch)] = "logistic"
-    dataset: Annotated[str, _choice(*DATASETS, otherwise=lambda v: v.lower().endswith(".npz"))] = (
-        "digits"
-    )
+    task: TaskName = "logistic"
+    dataset: DatasetName = "digits"
     data_dir: str | None = None
     shards: Annotated[Whole, Field(ge=1, le=MAX_SHARDS)] | None = None
     non_iid: Annotated[Whole, Field(ge=1, le=3)] = 1
     batch_size: Count = 64
     rounds: Positive = 100
-    learning_rate: Annotated[float, BeforeValidator(_number), Field(gt=0, allow_inf_nan=False)] = (
-        0.1
-    )
+    learning_rate: Step = 0.1
     momentum: Rate = 0.9
     seed: Count = 0
     evaluate_every: Count = 10

@@ -53,7 +53,8 @@ class AveragingMethod:
         self.job = Job(APP, seed, shards, run_config=to_text(dict(session.run_config)))
         self.store = ShardStore()
         self.identity: dict[str, Any] = {"strategy": self.title, "shards": shards, "seed": seed}
-        self.tuning = {f"run config {key}": value for key, value in session.run_config.items()}
+        changeable = (item for item in session.run_config.items() if "round" not in item[0])
+        self.tuning = {f"run config {key}": value for key, value in changeable}
         self.result = Result()
         self._strategy, self._arguments = strategy, arguments
         self._weight_key: str = getattr(strategy, "weighted_by_key", "num-examples")
@@ -97,7 +98,9 @@ class AveragingMethod:
             [[n, name, dict(metrics)] for n, name, metrics in found if metrics is not None]
         )
         accuracy = _metric("acc", central, federated)
-        return Outcome(total, _metric("loss", trained, central, federated), accuracy)
+        sources = {"train": trained, "evaluate": federated, "server": central}
+        metrics = {source: dict(values) for source, values in sources.items() if values}
+        return Outcome(total, _metric("loss", trained, central, federated), accuracy, metrics)
 
     def checkpoint(self) -> tuple[Arrays, Arrays, dict[str, Any]]:
         optimiser, kinds = save_state(self._strategy)
@@ -120,7 +123,7 @@ class AveragingMethod:
     ) -> tuple[Total, Arrays]:
         work, sent = as_work(messages, number, self.job.shards, self._weight_key, training)
         total = summer(work)
-        if not total.weight:
+        if not total.weight and any(note.metrics for note in total.notes):
             raise RunError(f"round {number}: every partition reports 0 as {self._weight_key!r}")
         return total, sent
 

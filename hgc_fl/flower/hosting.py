@@ -2,6 +2,7 @@
 
 import logging
 import re
+import traceback
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from flwr.serverapp import ServerApp
 from device_agents.app_project import AppProject
 from device_agents.tasks.registry import resolve
 from hgc_fl.descent import Problem
-from hgc_fl.errors import InputError
+from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet.tables import suggest
 from hgc_fl.flower.compat import has_main, parse_run_config
 from hgc_fl.flower.grid import MqttGrid, NotWrapped, session_of
@@ -62,6 +63,11 @@ def run_app(app: ServerApp, project: AppProject, grid: MqttGrid) -> None:
         app(grid, Context(1, 1, {}, RecordDict(), dict(session_of(grid).run_config)))
     except NotWrapped:
         raise NotWrapped(_line_to_change(project)) from None
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        traceback.print_exc()
+        raise RunError(f"the ServerApp failed: {type(error).__name__}: {error}") from error
 
 
 def run_problem(problem: Problem, grid: MqttGrid) -> None:

@@ -68,9 +68,9 @@ def as_work(
 
 
 def as_replies(notes: Iterable[Note], message_type: str) -> list[Message]:
-    """Return each partition's reply, with its metrics and without its arrays."""
+    """Return each partition's reply, with its metrics and without its arrays, if it gave one."""
     replies = []
-    for note in notes:
+    for note in (note for note in notes if note.metrics):
         key: str
         metrics: dict[str, Any]
         key, metrics = from_text(note.metrics)

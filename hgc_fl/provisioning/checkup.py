@@ -80,6 +80,9 @@ class _Survey:
         elif gateway != device and gateway not in self._alive:
             check = Check("reachable", "its gateway is silent", f"mend {gateway} first")
         else:
-            fix = "start its agent; `python3 agent.pyz doctor` on it shows why it cannot connect"
+            fix = (
+                "start its agent; if that runs, its certificates may be from other kits, "
+                "and `python3 agent.pyz doctor` on it shows why it cannot connect"
+            )
             check = Check("reachable", "it does not answer", fix)
         return Report(device, "", 0, {}, [check])

@@ -40,6 +40,14 @@ class ServerKit:
     def app(self) -> Path | None:
         return self.folder / "app" if (self.folder / "app").is_dir() else None
 
+    def outdated_by(self, app: Path) -> bool:
+        """Say whether `app` has changed a Python file since it was put in the kits."""
+        for shipped in self.app.rglob("*.py") if self.app else ():
+            newer = app / shipped.relative_to(self.folder / "app")
+            if newer.exists() and newer.read_bytes() != shipped.read_bytes():
+                return True
+        return False
+
     @contextmanager
     def broker(self, logs: Path | None = None) -> Iterator[None]:
         """Run the kit's broker, unless it has none or that is running already."""

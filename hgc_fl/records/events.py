@@ -4,7 +4,7 @@ A device is named "gateway" or "gateway/worker".
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from hgc_fl.planning.profile import Profile
@@ -58,6 +58,8 @@ class RoundFinished:
     gateways: tuple[str, ...]
     residual: float
     workers: tuple[str, ...]
+    metrics: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """A Flower app's, under "train", "evaluate" and "server"."""
 
 
 @dataclass(frozen=True)

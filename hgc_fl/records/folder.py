@@ -24,9 +24,10 @@ from hgc_fl.records.lines import line_for
 from hgc_fl.records.locking import lock
 
 _CHECKPOINT = "checkpoint.npz"
+_METRICS = "metrics.jsonl"
 _RESULTS = (
     *(_CHECKPOINT, ROUNDS, EVENTS, "model.npz", "profile.toml", "measured.json"),
-    *("summary.json", "report.html", "server.log"),
+    *("summary.json", "report.html", "server.log", _METRICS),
 )
 _ROUND_KEYS = ("round", "seconds", "loss", "accuracy", "plan", "gateways", "residual")
 
@@ -96,6 +97,8 @@ class RunFolder:
             self._start(event)
         if isinstance(event, events.RoundFinished):
             line = {key: _finite_or_none(getattr(event, key)) for key in _ROUND_KEYS}
+            if event.metrics:
+                self._append(_METRICS, json.dumps({"round": event.round, **event.metrics}))
             self._append(ROUNDS, json.dumps(line))
         elif isinstance(event, events.Timeline):
             self._timelines.append(asdict(event))
@@ -111,7 +114,7 @@ class RunFolder:
             for name in _RESULTS:
                 (self.path / name).unlink(missing_ok=True)
         # What happened after the checkpoint is about to happen again.
-        for name in (ROUNDS, EVENTS):
+        for name in (ROUNDS, EVENTS, *(path.name for path in self.path.glob(_METRICS))):
             lines = read_lines(self.path / name)
             kept = [line for line in lines if line.get("round", 0) < started.first_round]
             write_text(self.path / name, "".join(json.dumps(line) + "\n" for line in kept))

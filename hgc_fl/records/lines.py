@@ -12,9 +12,20 @@ def scheme_label(scheme: str) -> str:
     return f"{scheme} (inexact)" if scheme == "greedy" else scheme
 
 
+def metrics_line(event: events.RoundFinished) -> str:
+    """Return the first few of a Flower app's metrics from each source."""
+    parts = []
+    for source, metrics in event.metrics.items():
+        shown = [f"{key} {value:.4g}" for key, value in metrics.items() if type(value) is not list]
+        parts += [f"{source}: {', '.join(shown[:4])}"] if shown else []
+    return printable("; ".join(parts))
+
+
 def line_for(event: events.Event) -> str:
     """Return the line, or nothing for an event that has none."""
     match event:
+        case events.RunStarted() if event.first_round > event.rounds:
+            text = f"{event.title}: all {event.rounds} rounds are done; ask for more to go on"
         case events.RunStarted():
             workers = sum(map(len, event.workers.values()))
             text = (
@@ -28,6 +39,8 @@ def line_for(event: events.Event) -> str:
         case events.Notice():
             subject = f"{event.device}: " if event.device else ""
             text = f"round {event.round}: {event.kind}: {subject}{event.text}"
+        case events.RoundFinished() if event.metrics:
+            text = f"round {event.round}: {1e3 * event.seconds:.0f} ms; {metrics_line(event)}"
         case events.RoundFinished():
             text = f"round {event.round}: {1e3 * event.seconds:.0f} ms"
             text += "" if event.loss is None else f", loss {event.loss:.4f}"

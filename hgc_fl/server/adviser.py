@@ -13,6 +13,8 @@ from hgc_fl.planning.schemes import NoPlan, make_plan
 from hgc_fl.planning.switching import Circumstances, reason_to_switch, without
 from hgc_fl.records.events import Measured
 
+FIRST = "the run starts with it"
+
 
 @dataclass(frozen=True)
 class Advice:
@@ -45,7 +47,7 @@ class Adviser:
         present = without(measured.profile, now.absent)
         try:
             plan = make_plan(present, self.shards, self.policy, seed=self.seed, relax=True)
-            reason = reason_to_switch(old, plan, now) if old else "it is the first"
+            reason = reason_to_switch(old, plan, now) if old else FIRST
         except NoPlan:
             pass
         return Advice(measured, plan, reason, time.thread_time() - started)

@@ -16,6 +16,7 @@ _FIRST_COOL_DOWN_S = 30.0
 _WITNESSES = 3
 """When this many devices fail on one shard in one round, the fault is not theirs."""
 
+_TWINS = "two agents run from its kit; stop one, and give each board a kit of its own"
 _ADVICE = {
     "non-finite": "the model has diverged, or the data is not finite; lower the learning rate",
     "disagree": 'the task is not reproducible; seed it, or set code = "repetition"',
@@ -53,6 +54,7 @@ class Roster:
         self._clock = clock
         self._tell = tell
         self._boots: dict[str, int] = {}
+        self._former: deque[tuple[str, int]] = deque(maxlen=100)
         self._suspended: dict[str, _Suspension] = {}
         self._strikes: Counter[str] = Counter()
         self._seen: deque[int] = deque(maxlen=10 * len(devices) + 1000)
@@ -118,9 +120,13 @@ class Roster:
         came = {device for device, boot in boots.items() if before.get(device) != boot}
         for device in came & before.keys():
             self._suspended.pop(device, None)
+        self._former.extend((device, before[device]) for device in came & before.keys())
+        twins = {device for device in came if (device, boots[device]) in self._former}
+        for device in twins:
+            self._warn(device, _TWINS, key=f"{device} twice", quiet_s=1e9)
         if self.quiet:
             return
-        for device in sorted(came):
+        for device in sorted(came - twins):
             self._tell("joined", device, "it restarted" if device in before else "it is here", "")
         for device in sorted(before.keys() - boots.keys()):
             self._suspended.pop(device, None)
@@ -132,10 +138,8 @@ class Roster:
         if fault.device not in self.devices:
             return
         if fault.kind in ("warning", "garbled"):
-            key = fault.text if fault.kind == "warning" else fault.device
-            if self._warned.get(key, 0.0) <= self._clock():
-                self._warned[key] = self._clock() + (10.0 if fault.kind == "garbled" else 1e9)
-                self._tell("warning", fault.device, fault.text, "")
+            key, quiet_s = (fault.text, 1e9) if fault.kind == "warning" else (fault.device, 10.0)
+            self._warn(fault.device, fault.text, key, quiet_s)
             return
         self.failed[fault.device] = fault
         if fault.device not in self._suspended or not self._suspended[fault.device].fault:
@@ -147,6 +151,11 @@ class Roster:
             sites = {device.partition("/")[0] for device in witnesses}
             if len(witnesses) >= _WITNESSES and len(sites) > 1 and (error := self.verdict()):
                 raise error
+
+    def _warn(self, device: str, text: str, key: str, quiet_s: float) -> None:
+        if self._warned.get(key, 0.0) <= self._clock():
+            self._warned[key] = self._clock() + quiet_s
+            self._tell("warning", device, text, "")
 
     def _suspend(self, device: str, fault: Fault | None) -> None:
         cool_down_s = _FIRST_COOL_DOWN_S * 2 ** min(self._strikes[device], 10)

@@ -18,5 +18,7 @@ class Session:
     wait_s: float = 120.0
     cold_start: bool = False
     emulated: bool = False
+    fingerprint: str = ""
+    """Of the user's code in the kits, if the server has a kit."""
     before_round: Callable[[int], list[Notice]] = lambda _: []
     """The emulator's hook for the fleet file's events."""

@@ -21,7 +21,7 @@ from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.schemes import ADAPTIVE, NoPlan, make_plan, tolerance
 from hgc_fl.planning.switching import Circumstances, shards_to_move
 from hgc_fl.records.events import Observer
-from hgc_fl.server.adviser import Advice, Adviser, in_background
+from hgc_fl.server.adviser import FIRST, Advice, Adviser, in_background
 from hgc_fl.server.assignment import assignment
 from hgc_fl.server.roster import Roster, listing
 
@@ -117,7 +117,7 @@ class Steering:
         settled = self.current and not self.next and now >= self._rested_at
         if self._considered is None and not absent:
             self._considered, self._asked_round = absent, round_
-            self._hand_out(self._whole, "it is the first")
+            self._hand_out(self._whole, FIRST)
         elif absent != self._considered:
             if now - self._roster.changed_at >= _DEBOUNCE_S:
                 self._consider(absent, round_)
@@ -191,7 +191,7 @@ class Steering:
             self._observer(advice.measured)
         if advice.plan and advice.reason:
             reason = f"{cause}; {advice.reason}" if cause else advice.reason
-            self._hand_out(advice.plan, reason if self.current else "it is the first")
+            self._hand_out(advice.plan, reason if self.current else FIRST)
 
     def _hand_out(self, plan: Plan, reason: str) -> None:
         moved = shards_to_move(plan, self._cached)

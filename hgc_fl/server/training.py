@@ -2,13 +2,13 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
 from device_agents.arrays import Arrays
-from device_agents.messages import Job, Work
+from device_agents.messages import APP, Job, Work
 from device_agents.settings import MEGABYTE
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.records.checkpoint import Checkpoint
@@ -29,6 +29,7 @@ class Outcome:
     total: Total | None
     loss: float | None
     accuracy: float | Callable[[], float | None] | None
+    metrics: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 class Method(Protocol):
@@ -83,7 +84,7 @@ class _Training:
         if saved:
             self._resume(saved)
         goal = Goal(
-            method.job,
+            method.job._replace(fingerprint=session.fingerprint),
             method.store.files,
             session.fleet,
             method.default_code,
@@ -137,6 +138,7 @@ class _Training:
                 total.gateways if total else (),
                 total.residual if total else 0.0,
                 total.workers if total else (),
+                outcome.metrics,
             )
             record.finish_round(
                 event, accuracy if callable(accuracy) else None, last=number == self._rounds
@@ -164,6 +166,8 @@ class _Training:
         return Checkpoint(self._done, plan, settings, arrays, optimiser, state)
 
     def _resume(self, saved: Checkpoint) -> None:
+        if ("strategy" in saved.settings) != (self._method.job.task == APP):
+            raise InputError("--resume: only one of the two runs has --app; repeat the command")
         for key, value in {**self._method.identity, **self._method.tuning}.items():
             if (before := saved.settings.get(key)) != value:
                 change = f"the checkpoint has {key} = {before!r}, and this run {value!r}"

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from hgc_fl.records import events
-from hgc_fl.records.lines import line_for, printable, scheme_label
+from hgc_fl.records.lines import line_for, metrics_line, printable, scheme_label
 
 _MARKS = {
     "used": ("●", "green"),
@@ -94,10 +94,11 @@ class LiveView:
 
     def _figures(self) -> Text:
         parts = []
-        if self._round and self._round.loss is not None:
-            parts.append(f"loss {self._round.loss:.4f}")
-        if self._accuracy is not None:
-            parts.append(f"accuracy {self._accuracy:.1%}")
+        if self._round and self._round.metrics:
+            parts.append(metrics_line(self._round))
+        elif self._round:
+            parts += [] if self._round.loss is None else [f"loss {self._round.loss:.4f}"]
+            parts += [] if self._accuracy is None else [f"accuracy {self._accuracy:.1%}"]
         if seconds := list(self._seconds):
             parts.append(f"{1e3 * fmean(seconds):.0f} ms a round")
         return Text("   ".join(parts))

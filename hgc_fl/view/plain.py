@@ -14,7 +14,7 @@ _WAITING_EVERY_S = 10.0
 
 def _print(line: str) -> None:
     with suppress(BrokenPipeError):  # A reader that has left is no reason to stop training.
-        print(line, file=sys.stderr, flush=True)
+        print(f"{line}\n", end="", file=sys.stderr, flush=True)
 
 
 class PlainView:

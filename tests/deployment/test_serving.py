@@ -23,6 +23,27 @@ def test_agents_stay_up_from_one_run_to_the_next_with_a_task_from_their_kit(lab,
         lab.assert_exact(Run(tmp_path / name).complete("serve", lab.server))
 
 
+def test_a_worker_with_older_code_is_set_aside(lab, write, run):
+    write(OWN_TASK + "    # An earlier version.\n", "own_task.py")
+    lab.provision(fleet_text(1, 3, '[training]\ntask = "own_task:Own"\nrounds = 10'))
+    older = (lab.kits / "g1/w-1/code/own_task.py").read_text()
+    write(OWN_TASK, "own_task.py")
+    lab.provision(fleet_text(1, 3, '[training]\ntask = "own_task:Own"\nrounds = 10'))
+    (lab.kits / "g1/w-1/code/own_task.py").write_text(older)
+    lab.start()
+    lab.assert_exact(run.complete("serve", lab.server, "--scheme", "uncoded"))
+    assert "its code differs" in run.notices("fault", "g1/w-1")[0]["text"]
+
+
+def test_a_kit_that_is_started_twice_is_named(lab, run):
+    lab.provision(fleet_text(1, 2))
+    lab.start(*lab.fleet.devices, "g1/w-1")
+    with run.running("serve", lab.server, "--rounds", 1_000_000):
+        run.until(lambda: "g1/w-1: two agents run from its kit" in run.output, "the warning")
+        with start_device(lab.kits, "g1") as second_gateway:
+            assert second_gateway.wait(60) == 1
+
+
 def test_a_flower_app_in_the_kits(lab, run):
     lab.provision(fleet_text(2, 1), "--app", ROOT / "examples" / "flwr-run")
     lab.start()

@@ -9,6 +9,7 @@ from flwr.serverapp import strategy as stock
 
 from hgc_fl import CodedStrategy, InputError, MqttGrid
 from hgc_fl.flower.compat import claim_identity
+from hgc_fl.records.history import read_lines
 from rehearsals import reference
 from rehearsals.runs import event_text, fleet_text
 from tests.flower.app import regression
@@ -85,6 +86,8 @@ def test_with_a_gateway_and_a_worker_dead(write, run, name):
     with MqttGrid.emulated(write(FLEET + DEAD), APP, out=run.out) as grid:
         found = start(CodedStrategy(wrapped), grid)
     assert_same(found, start(plain, EveryoneAnswers()))
+    recorded = read_lines(run.out / "metrics.jsonl")[-1]
+    assert recorded["evaluate"] == dict(found.evaluate_metrics_clientapp[5])
     assert len(run.notices("emulated")) == 2
     assert not [line for line in run.rounds if "g1" in line["gateways"]]
     assert run.plans[0]["plan"]["code"] == "repetition"
@@ -124,6 +127,15 @@ def test_a_numpy_client_behind_client_fn(write, tmp_path):
     with MqttGrid.emulated(write(FLEET + DEAD), app) as grid:
         found = start(CodedStrategy(stock.FedAvg()), grid)
     assert_same(found, start(stock.FedAvg(), EveryoneAnswers()), keys=("loss", "sum"))
+
+
+def test_an_app_that_does_not_evaluate_trains_on_as_in_flower(write, tmp_path, run):
+    app, project = shutil.copytree(APP, tmp_path / "app"), (APP / "pyproject.toml").read_text()
+    write(project.replace(":client", ":only_trains"), "app/pyproject.toml")
+    with MqttGrid.emulated(write(FLEET), app, out=run.out) as grid:
+        found = start(CodedStrategy(stock.FedAvg()), grid)
+    assert (len(found.train_metrics_clientapp), found.evaluate_metrics_clientapp) == (5, {})
+    assert "fraction_evaluate=0.0" in run.notices("warning")[0]["text"]
 
 
 def test_an_unseeded_app_learns_and_one_with_state_is_warned(write, run):
@@ -179,6 +191,16 @@ def test_an_unwrapped_app_is_told_which_line_to_change(write, run):
     lines = (APP / "regression.py").read_text().splitlines()
     number = 1 + lines.index("    strategy = FedAvg(min_available_nodes=6)")
     assert f"line {number}, change FedAvg(...) to CodedStrategy(FedAvg(...))" in run.output
+
+
+def test_an_error_in_the_server_app_keeps_its_traceback(write, run, tmp_path):
+    app, source = shutil.copytree(APP, tmp_path / "app"), (APP / "regression.py").read_text()
+    write(
+        source.replace("FedAvg(min_available_nodes=6)", 'open("absent/file")'), "app/regression.py"
+    )
+    run.complete("emulate", write(fleet_text(1, 1)), "--app", app, status=1)
+    assert 'strategy = open("absent/file")' in run.output
+    assert "--resume" not in run.output
 
 
 def test_a_misspelt_run_config_is_caught(cli, run):

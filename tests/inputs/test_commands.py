@@ -13,6 +13,7 @@ COMMANDS = ("emulate", "plan", "simulate", "init", "provision", "serve", "doctor
 def test_help_has_an_example(cli, command):
     assert f"hgc-fl {command} " in cli("--help")[1]
     assert f"  hgc-fl {command} " in cli(command, "--help")[1].partition("Example")[2]
+    assert "\\[" not in cli(command, "--help")[1]
 
 
 def test_help_needs_no_heavy_import():

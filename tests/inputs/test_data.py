@@ -58,6 +58,8 @@ def test_a_truncated_or_missing_file_is_named(refusal, tmp_path, dataset, name):
         ({"x": np.ones((30, 2)), "y": np.ones(29, int)}, "30 training samples but 29 labels"),
         ({"x": np.full((30, 2), np.nan), "y": np.ones(30, int)}, "not all finite"),
         ({"x": np.ones((30, 2)), "y": -np.ones(30, int)}, "number the classes from 0"),
+        ({"x": np.ones((30, 2)), "y": np.ones(30)}, "y.astype(int)"),
+        ({"x": np.ones((30, 2)), "y": np.eye(30, dtype=int)}, "one-hot"),
         ({"images": np.ones((30, 2))}, "name them x and y"),
         ({"x": np.array([{}] * 30), "y": np.ones(30, int)}, "save it again"),
     ],

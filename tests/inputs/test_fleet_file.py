@@ -95,6 +95,7 @@ def test_every_key_is_a_flag_and_the_flag_wins(cli, write):
     fleet = load_fleet(write(CLEAN), {"rounds": "9", "scheme": "JNCSS"})
     assert (fleet.training.rounds, fleet.training.dataset) == (9, "mnist")
     assert fleet.coding.scheme == "jncss"
+    assert load_fleet(None, {"task": "mine.py:Net"}).training.task == "mine:Net"
     status, _, message = cli("plan", write(CLEAN), "--momentum", "1.5")
     assert status == 2
     assert "--momentum" in message

@@ -62,4 +62,5 @@ def test_a_run_folder_is_changed_only_when_asked(run, write):
     run.complete(*arguments, "--resume", "--seed", 1, status=2)
     assert "the checkpoint has seed = 0" in run.output
     assert {path: path.read_bytes() for path in run.out.glob("*.*")} == before
+    assert "all 3 rounds are done" in run.complete(*arguments, "--rounds", 3, "--resume").output
     assert run.complete(*arguments, "--rounds", 2, "--overwrite").done == 2

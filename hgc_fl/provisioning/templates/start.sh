@@ -11,7 +11,9 @@ broker=$!
 agent=$!
 trap 'kill $broker $agent 2>/dev/null' EXIT
 trap exit HUP INT TERM
-wait $agent
+while kill -0 $broker 2>/dev/null && kill -0 $agent 2>/dev/null; do sleep 1; done
+echo "error: the broker or the agent has stopped; the lines above say why" >&2
+exit 1
 {% else %}
 exec "${PYTHON:-python3}" agent.pyz run
 {% endif %}

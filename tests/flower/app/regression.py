@@ -75,6 +75,8 @@ class Older(NumPyClient):
         return loss(parameters[0], self._context), 3 + self._context.node_config["partition-id"], {}
 
 
+only_trains = ClientApp()
+only_trains.train()(train)
 older = ClientApp(client_fn=lambda context: Older(context).to_client())
 
 
