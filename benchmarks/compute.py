@@ -19,7 +19,7 @@ from hgc_fl.planning.schemes import make_plan
 def encoding(bench):
     yield _encoding(bench, "logistic", "NumPy", repeats=2000)
     if find_spec("torch"):
-        yield _encoding(bench, "cnn", "torch", repeats=15)
+        yield _encoding(bench, "cnn", "torch", repeats=7)
 
 
 def planning(bench):

@@ -21,8 +21,8 @@ def scale(bench):
     figures = []
     for gateways, workers in ((10, 20), (2, 10)):
         path = bench.write(f"scale-{gateways}", fleet_text(gateways, workers))
-        with _after(bench, 200, path, *bench.mnist, "--scheme", "hgc") as run:
-            figures.append((run.mean_ms(10, 200), _mb(run.process.pid, "VmHWM")))
+        with _after(bench, 120, path, *bench.mnist, "--scheme", "hgc") as run:
+            figures.append((run.mean_ms(10, 120), _mb(run.process.pid, "VmHWM")))
     (large_ms, large_mb), (small_ms, small_mb) = figures
     yield Row("A round with 10 x 20 workers, beside 2 x 10", large_ms, small_ms, "ms", 10)
     yield Row("The server's memory, likewise", large_mb, small_mb, "MB", 10)
