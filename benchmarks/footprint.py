@@ -18,14 +18,16 @@ _FOR_EVER = ("--rounds", 1_000_000)
 
 
 def scale(bench):
-    figures = []
-    for gateways, workers in ((10, 20), (2, 10)):
-        path = bench.write(f"scale-{gateways}", fleet_text(gateways, workers))
-        with _after(bench, 120, path, *bench.mnist, "--scheme", "hgc") as run:
-            figures.append((run.mean_ms(10, 120), _mb(run.process.pid, "VmHWM")))
-    (large_ms, large_mb), (small_ms, small_mb) = figures
-    yield Row("A round with 10 x 20 workers, beside 2 x 10", large_ms, small_ms, "ms", 10)
-    yield Row("The server's memory, likewise", large_mb, small_mb, "MB", 10)
+    strong = "shard-ms = 10, jitter-ms = 10, transfer-ms = 50, failure-rate = 0.1"
+    for delays, keys in (("no delays", ()), ("delays", (strong, "transfer-ms = 50"))):
+        figures = []
+        for gateways, workers in ((10, 20), (2, 10)):
+            path = bench.write("scale", fleet_text(gateways, workers, "", *keys))
+            with _after(bench, 80, path, *bench.mnist, "--scheme", "hgc") as run:
+                figures.append((run.mean_ms(10, 80), _mb(run.process.pid, "VmHWM")))
+        times, memory = zip(*figures, strict=True)
+        yield Row(f"A round with 10 x 20 workers and {delays}, beside 2 x 10", *times, "ms", 10)
+    yield Row("The server's memory, likewise", *memory, "MB", 10)
 
 
 def agents(bench):

@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from flwr.app import ConfigRecord, Context, MetricRecord, RecordDict
+from flwr.app import Array, ArrayRecord, ConfigRecord, Context, MetricRecord, RecordDict
 from flwr.serverapp import strategy as stock
 
 from hgc_fl import CodedStrategy, InputError, MqttGrid
@@ -36,6 +36,11 @@ class EveryoneAnswers:
         return [100 + partition for partition in range(PARTITIONS)]
 
     def send_and_receive(self, messages, timeout):
+        # Flower lets integers drift as floats. Under hgc-fl, clients get them rounded.
+        for message in messages:
+            ((key, arrays),) = message.content.array_records.items()
+            rounded = Array(np.rint(arrays["steps"].numpy()))
+            message.content[key] = ArrayRecord({"w": arrays["w"], "steps": rounded})
         return [regression.client(m, self._context(m.metadata.dst_node_id)) for m in messages]
 
     def _context(self, node):
@@ -58,9 +63,8 @@ def start(strategy, grid, rounds=5, **config):
 def assert_same(found, expected, keys=("loss", "list", "bit", "sum")):
     weights = ({"w": result.arrays["w"].numpy()} for result in (found, expected))
     assert reference.distance(*weights) < 1e-4
-    # Flower lets integers drift as floats, and hgc-fl rounds them in every round.
-    assert found.arrays["steps"].numpy() == pytest.approx(expected.arrays["steps"].numpy(), abs=1)
-    assert found.arrays["steps"].dtype == "int64"
+    steps = np.rint(expected.arrays["steps"].numpy()).astype(np.int64)
+    np.testing.assert_array_equal(found.arrays["steps"].numpy(), steps, strict=True)
     for name in (
         "train_metrics_clientapp",
         "evaluate_metrics_clientapp",
