@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test drills lint
 
 setup: .venv/installed
 
@@ -14,7 +14,10 @@ demo: setup
 	$(BIN)/hgc-fl emulate --out runs/demo --overwrite
 
 test: setup
-	$(BIN)/pytest --numprocesses 3 --dist worksteal
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not drill"
+
+drills: setup
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m drill
 
 lint: setup
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[lint,torch]'

@@ -14,8 +14,8 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from broker.process import Broker
-from device_agents.chunks import CHUNK_BYTES
-from hgc_fl.descent import Problem
+from device_agents.protocol.chunks import CHUNK_BYTES
+from hgc_fl.training.problem import Problem
 
 _WAIT_S = 600
 _fork = multiprocessing.get_context("fork")

@@ -6,14 +6,14 @@ from importlib.util import find_spec
 import numpy as np
 
 from benchmarks.bench import Row
-from device_agents.arrays import pack
-from device_agents.encoding import Encoding
-from device_agents.gradients import Gradients, as_inputs
-from device_agents.messages import Work
+from device_agents.compute.gradients import Gradients, as_inputs
+from device_agents.protocol.arrays import pack
+from device_agents.protocol.messages import Work
+from device_agents.sums.encoding import Encoding
 from hgc_fl import HierarchicalCode
-from hgc_fl.descent import Problem
 from hgc_fl.planning.profile import GatewayProfile, Policy, WorkerProfile
 from hgc_fl.planning.schemes import make_plan
+from hgc_fl.training.problem import Problem
 
 
 def encoding(bench):

@@ -10,8 +10,8 @@ import psutil
 
 from benchmarks.bench import PAPER_MNIST, Row
 from benchmarks.overhead import wide_fleet
-from hgc_fl.descent import Problem
 from hgc_fl.fleet import load_fleet
+from hgc_fl.training.problem import Problem
 from rehearsals.runs import fleet_text
 
 _FOR_EVER = ("--rounds", 1_000_000)

@@ -13,11 +13,11 @@ import numpy as np
 from flwr.common import ndarrays_to_parameters
 
 from broker.process import free_port, listening
-from device_agents.arrays import pack
-from device_agents.gradients import Gradients
-from device_agents.messages import Work
-from hgc_fl.descent import Problem
+from device_agents.compute.gradients import Gradients
+from device_agents.protocol.arrays import pack
+from device_agents.protocol.messages import Work
 from hgc_fl.emulation.testbed import schedules
+from hgc_fl.training.problem import Problem
 from rehearsals.runs import wait_until
 
 

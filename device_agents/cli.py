@@ -9,7 +9,7 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
-from device_agents.kit import KitError, read_kit
+from device_agents.kit.storage import KitError, read_kit
 from device_agents.version import __version__
 
 

@@ -11,17 +11,17 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict
 
-from device_agents.agent import Agent
-from device_agents.cache import Cache
-from device_agents.computations import Loader
-from device_agents.encoding import Computation
-from device_agents.gateway import Gateway
-from device_agents.link import Link
-from device_agents.messages import Assign, Examine, Findings, Incoming
-from device_agents.ports import EVERYONE, PARENT, Port
-from device_agents.settings import MEGABYTE, GatewaySettings, WorkerSettings
-from device_agents.topics import Hop
-from device_agents.worker import Step, Worker
+from device_agents.compute.loader import Loader
+from device_agents.kit.settings import MEGABYTE, GatewaySettings, WorkerSettings
+from device_agents.mqtt.link import Link
+from device_agents.protocol.messages import Assign, Examine, Findings, Incoming
+from device_agents.protocol.ports import EVERYONE, PARENT, Port
+from device_agents.protocol.topics import Hop
+from device_agents.roles.child import Child
+from device_agents.roles.gateway import Gateway
+from device_agents.roles.worker import Step, Worker
+from device_agents.shards.cache import Cache
+from device_agents.sums.encoding import Computation
 
 
 class Parts:
@@ -44,7 +44,7 @@ async def _serve(settings: WorkerSettings | GatewaySettings, parts: Parts) -> No
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
     cache = Cache(settings.cache, settings.cache_mb * MEGABYTE)
-    agent: Agent
+    agent: Child
     if isinstance(settings, WorkerSettings):
         hop = Hop.site(settings.site.prefix, settings.gateway)
         links = [parts.uplink(Link.to_parent(settings.site, hop, settings.name))]
@@ -62,7 +62,7 @@ async def _serve(settings: WorkerSettings | GatewaySettings, parts: Parts) -> No
         ]
         agent = Gateway(settings.workers, links[0], links[1].send, cache, time.monotonic)
         tick_s = 0.2
-        links[1].open(agent.receive_from, agent.hub.ping)
+        links[1].open(agent.receive_from, agent.parent.ping)
 
     examine = _Examiner(settings, links)
 

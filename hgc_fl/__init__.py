@@ -11,10 +11,12 @@ from hgc_fl.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from hgc_fl.coding import HierarchicalCode, NotDecodable
+    from hgc_fl.flower.coded_descent import CodedDescent
     from hgc_fl.flower.grid import MqttGrid
     from hgc_fl.flower.strategy import CodedStrategy
 
 __all__ = [
+    "CodedDescent",
     "CodedStrategy",
     "HierarchicalCode",
     "InputError",
@@ -25,6 +27,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "CodedDescent": "hgc_fl.flower.coded_descent",
     "CodedStrategy": "hgc_fl.flower.strategy",
     "HierarchicalCode": "hgc_fl.coding",
     "MqttGrid": "hgc_fl.flower.grid",

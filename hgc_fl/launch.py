@@ -4,7 +4,7 @@ import os
 import re
 import sys
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
@@ -12,21 +12,20 @@ from pathlib import Path
 from typing import Any
 
 from broker.process import BrokerError
-from device_agents.app_project import AppProject
-from device_agents.fingerprint import fingerprint
-from device_agents.settings import MEGABYTE
-from hgc_fl.descent import Problem, code_folder
+from device_agents.compute.app_project import AppProject
+from device_agents.kit.fingerprint import fingerprint
+from device_agents.kit.settings import MEGABYTE
 from hgc_fl.emulation.testbed import Testbed, Workload, require_memory
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.provisioning.server_kit import ServerKit
+from hgc_fl.records.events import Notice, Observer
 from hgc_fl.records.folder import RunFolder
 from hgc_fl.records.locking import lock
-from hgc_fl.server.session import Session
+from hgc_fl.report.terminal import open_view
 from hgc_fl.server.uplink import Uplink
-from hgc_fl.view import open_view
-
-Running = Iterator[tuple[Uplink, Session]]
+from hgc_fl.training.problem import Problem
+from hgc_fl.training.session import Session
 
 _APP_MODEL_BYTES = 8 * MEGABYTE
 """An app's model is not known until its strategy starts, which is after the brokers have."""
@@ -58,31 +57,67 @@ def read_app(path: Path) -> AppProject:
 
 @contextmanager
 def emulated(
-    fleet: Fleet, work: Problem | AppProject, options: Options, delay_scale: float
-) -> Running:
+    fleet: Fleet, work: Problem | AppProject | None, options: Options, delay_scale: float
+) -> Iterator[Session]:
+    """Without `work`, the devices start when a strategy says what they are to run."""
     if not 0 <= delay_scale < float("inf"):
         raise InputError(f"--delay-scale = {delay_scale} is not a factor; use 0 or more")
-    workload = _workload(fleet, work)
-    require_memory(fleet, workload)
-    with _session(fleet, options) as session, ExitStack() as stack:
-        logs = session.folder.logs if session.folder else None
-        testbed = stack.enter_context(Testbed(fleet, workload, delay_scale, logs))
-        uplink = stack.enter_context(Uplink(testbed.endpoint(), list(fleet.workers)))
-        yield uplink, replace(session, emulated=True, before_round=testbed.play)
+    if work:
+        require_memory(fleet, _workload(work))
+    problem, app = (work, None) if isinstance(work, Problem) else (None, work)
+    with _surroundings(fleet, options) as (folder, view), ExitStack() as stack:
+        devices = _Emulation(fleet, app, delay_scale, folder.logs if folder else None, stack)
+        if work:
+            devices.connect(problem)
+        session = _session(fleet, options, folder, view, devices.connect)
+        yield replace(session, emulated=True, problem=problem, before_round=devices.play)
 
 
 @contextmanager
-def deployed(kit: ServerKit, options: Options) -> Running:
+def deployed(kit: ServerKit, problem: Problem | None, options: Options) -> Iterator[Session]:
     with ExitStack() as stack:
         stack.callback(os.close, lock(kit.folder, "a fleet serves one run at a time, so wait"))
-        session = stack.enter_context(_session(kit.fleet, options))
-        logs = session.folder.logs if session.folder else None
-        uplink = stack.enter_context(kit.uplink(logs))
-        yield uplink, replace(session, fingerprint=fingerprint(kit.folder / "code", kit.app))
+        folder, view = stack.enter_context(_surroundings(kit.fleet, options))
+        uplink = stack.enter_context(kit.uplink(folder.logs if folder else None))
+        session = _session(kit.fleet, options, folder, view, lambda _: uplink)
+        code = fingerprint(kit.folder / "code", kit.app)
+        yield replace(session, problem=problem, fingerprint=code)
+
+
+class _Emulation:
+    """Keeps emulated devices running, and starts them anew if they are to run something else."""
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        app: AppProject | None,
+        delay_scale: float,
+        logs: Path | None,
+        stack: ExitStack,
+    ) -> None:
+        self._fleet, self._app, self._delay_scale, self._logs = fleet, app, delay_scale, logs
+        self._stack = stack
+        self._workload: Workload | None = None
+
+    def connect(self, problem: Problem | None) -> Uplink:
+        if not (work := problem or self._app):
+            raise InputError("this grid runs no Flower app; give MqttGrid.emulated its folder")
+        if (workload := _workload(work)) != self._workload:
+            self._stack.close()
+            self._workload, fleet = None, self._fleet
+            require_memory(fleet, workload)
+            testbed = Testbed(fleet, workload, self._delay_scale, self._logs)
+            self._testbed = self._stack.enter_context(testbed)
+            uplink = Uplink(testbed.endpoint(), list(fleet.workers))
+            self._uplink, self._workload = self._stack.enter_context(uplink), workload
+        return self._uplink
+
+    def play(self, round_: int) -> list[Notice]:
+        return self._testbed.play(round_)
 
 
 @contextmanager
-def _session(fleet: Fleet, options: Options) -> Iterator[Session]:
+def _surroundings(fleet: Fleet, options: Options) -> Iterator[tuple[RunFolder | None, Observer]]:
     with ExitStack() as stack:
         folder = None
         if options.out:
@@ -90,22 +125,32 @@ def _session(fleet: Fleet, options: Options) -> Iterator[Session]:
                 options.out, fleet, resume=options.resume, overwrite=options.overwrite
             )
             stack.enter_context(folder)
-        view = stack.enter_context(open_view())
         try:
-            yield Session(
-                fleet, view, folder, options.run_config, options.wait_s, options.cold_start
-            )
+            yield folder, stack.enter_context(open_view())
         except BrokerError as error:
             raise RunError(str(error)) from error
 
 
-def _workload(fleet: Fleet, work: Problem | AppProject) -> Workload:
+def _session(
+    fleet: Fleet,
+    options: Options,
+    folder: RunFolder | None,
+    view: Observer,
+    connect: Callable[[Problem | None], Uplink],
+) -> Session:
+    return Session(
+        fleet, view, connect, folder, options.run_config, options.wait_s, options.cold_start
+    )
+
+
+def _workload(work: Problem | AppProject) -> Workload:
     if isinstance(work, Problem):
         size = sum(array.nbytes for array in work.initial.values())
         modules = ("torch",) if "torch" in sys.modules else ()
-        return Workload(size, modules, fleet.training.task, code_folder(fleet))
+        return Workload(size, modules, work.job.task, work.code)
     torch = ("torch",) if _imports_torch(work) and find_spec("torch") else ()
-    return Workload(_APP_MODEL_BYTES, ("device_agents.client_app", *torch), app=work.folder)
+    imports = ("device_agents.compute.client_app", *torch)
+    return Workload(_APP_MODEL_BYTES, imports, app=work.folder)
 
 
 def _imports_torch(project: AppProject) -> bool:

@@ -10,7 +10,7 @@ from fnmatch import fnmatch
 
 import numpy as np
 
-from device_agents.encoding import Encoding
+from device_agents.sums.encoding import Encoding
 from device_agents.tasks.logistic import Logistic
 from rehearsals.runs import ROOT
 

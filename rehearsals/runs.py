@@ -33,6 +33,11 @@ def wait_until(condition, what, timeout_s=120.0):
     return value
 
 
+def _heed_ctrl_c():
+    """A script's background jobs ignore SIGINT, and pass that on to all that they start."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @contextmanager
 def started(command, log, env=None, cwd=None):
     """Run a command in a process group of its own, and end that group afterwards."""
@@ -46,6 +51,7 @@ def started(command, log, env=None, cwd=None):
             env={**os.environ, **(env or {})},
             cwd=cwd,
             start_new_session=True,
+            preexec_fn=_heed_ctrl_c,
         )
     try:
         yield process

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from device_agents.doctor import board, network, trial
 from device_agents.doctor.report import Report
-from device_agents.settings import GatewaySettings, WorkerSettings
-from device_agents.topics import Hop
+from device_agents.kit.settings import GatewaySettings, WorkerSettings
+from device_agents.protocol.topics import Hop
 from device_agents.version import PROTOCOL, __version__
 
 __all__ = ["examine"]

@@ -10,9 +10,9 @@ import time
 from paho.mqtt.client import Client
 from paho.mqtt.enums import MQTTErrorCode
 
-from device_agents.connection import dial
 from device_agents.doctor.report import Check
-from device_agents.settings import Endpoint
+from device_agents.kit.settings import Endpoint
+from device_agents.mqtt.connection import dial
 
 _WAIT_S = 5.0
 _RECOPY = "run `hgc-fl provision` again, copy the new kits to both devices, and restart them"

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from device_agents.doctor.report import Check
-from device_agents.settings import GatewaySettings, WorkerSettings
+from device_agents.kit.settings import GatewaySettings, WorkerSettings
 
 _TIMEOUT_S = 120
 _NAME = "trial gradient"
@@ -56,9 +56,9 @@ def check_gradient(settings: WorkerSettings | GatewaySettings) -> tuple[Check, d
 def main() -> None:
     import numpy as np
 
-    from device_agents.arrays import unpack
-    from device_agents.gradients import as_inputs
-    from device_agents.messages import APP, Job
+    from device_agents.compute.gradients import as_inputs
+    from device_agents.protocol.arrays import unpack
+    from device_agents.protocol.messages import APP, Job
     from device_agents.tasks.registry import load_task
 
     request = json.loads(sys.argv[1])
@@ -71,7 +71,7 @@ def main() -> None:
         task.load(task.initial_arrays(0))
         task.gradient(as_inputs(batch["x"]), batch["y"], np.random.default_rng(0))
     if request["app"]:
-        from device_agents.client_app import ClientAppComputation
+        from device_agents.compute.client_app import ClientAppComputation
 
         ClientAppComputation(Path(request["app"]), Job(APP, 0, 1))
     facts = {"NumPy": np.__version__}

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from device_agents.arrays import Array, Arrays
+from device_agents.protocol.arrays import Array, Arrays
 
 
 class Task(ABC):

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from device_agents.arrays import Array, Arrays
+from device_agents.protocol.arrays import Array, Arrays
 from device_agents.tasks.base import Task
 
 

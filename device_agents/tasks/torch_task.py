@@ -7,7 +7,7 @@ from abc import abstractmethod
 import numpy as np
 import torch
 
-from device_agents.arrays import Array, Arrays
+from device_agents.protocol.arrays import Array, Arrays
 from device_agents.tasks.base import Task
 
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from hgc_fl.descent import Problem
 from hgc_fl.fleet import load_fleet
 from hgc_fl.planning.comparison import SCHEMES, compare
 from hgc_fl.records.lines import scheme_label
-from hgc_fl.simulation import clock_s, train_virtually
+from hgc_fl.training.problem import Problem
+from hgc_fl.training.virtual_clock import clock_s, train_virtually
 
 EXAMPLES = Path(__file__).parents[1]
 LEVELS = (1, 2, 3)

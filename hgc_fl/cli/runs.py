@@ -87,7 +87,7 @@ def serve(
         say(f"warning: {app} has changed, and the workers run their kits' copy; provision again")
     options = launch.Options(run_folder(out, resume), resume, overwrite, cold_start, wait)
     command = Command(opened.fleet, options, app or opened.app, run_config or [], overrides)
-    command.run(launch.deployed(opened, command.options), json)
+    command.run(launch.deployed(opened, command.problem, command.options), json)
 
 
 def report(
@@ -105,7 +105,7 @@ def report(
       hgc-fl report runs/auto runs/uncoded
     """
     from hgc_fl.records.history import History
-    from hgc_fl.report import write_report
+    from hgc_fl.report.page import write_report
 
     histories = [History.read(folder) for folder in folders]
     page = out or (folders[0] / "report.html" if len(folders) == 1 else Path("comparison.html"))

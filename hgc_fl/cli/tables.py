@@ -97,8 +97,8 @@ def simulated(fleet: Fleet, train: bool, only: str | None) -> Document:
         for scheme, outcome in comparison.outcomes.items()
     }
     if train:
-        from hgc_fl.descent import Problem
-        from hgc_fl.simulation import train_virtually
+        from hgc_fl.training.problem import Problem
+        from hgc_fl.training.virtual_clock import train_virtually
 
         if only in comparison.skipped:
             raise InputError(f"{fleet.source}: {comparison.skipped[only]}")

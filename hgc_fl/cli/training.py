@@ -7,17 +7,16 @@ from contextlib import AbstractContextManager, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 
-from device_agents.app_project import AppProject
+from device_agents.compute.app_project import AppProject
 from hgc_fl import launch
 from hgc_fl.cli.options import Overrides, print_json, say
-from hgc_fl.descent import Problem
 from hgc_fl.emulation.testbed import Workload, require_memory
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.records.history import ROUNDS, History, read_lines
 from hgc_fl.records.lines import scheme_label
-from hgc_fl.server.session import Session
-from hgc_fl.server.uplink import Uplink
+from hgc_fl.training.problem import Problem
+from hgc_fl.training.session import Session
 
 _NOT_FOR_APPS = (
     *("task", "dataset", "data_dir", "non_iid", "batch_size"),
@@ -63,12 +62,16 @@ class Command:
         with redirect_stdout(sys.stderr):
             self._server_app = load_server_app(self.work)
 
-    def run(self, testbed: AbstractContextManager[tuple[Uplink, Session]], json: bool) -> None:
+    @property
+    def problem(self) -> Problem | None:
+        return self.work if isinstance(self.work, Problem) else None
+
+    def run(self, testbed: AbstractContextManager[Session], json: bool) -> None:
         out = self.options.out
         assert out
         try:
-            with testbed as (uplink, session), redirect_stdout(sys.stderr if json else sys.stdout):
-                self._train(uplink, session)
+            with testbed as session, redirect_stdout(sys.stderr if json else sys.stdout):
+                self._train(session)
         except (RunError, KeyboardInterrupt):
             if (out / "checkpoint.npz").exists() and read_lines(out / ROUNDS):
                 say(f"The last good model and checkpoint are in {out}; add --resume to go on.")
@@ -82,13 +85,14 @@ class Command:
         if json:
             print_json(summary)
 
-    def _train(self, uplink: Uplink, session: Session) -> None:
+    def _train(self, session: Session) -> None:
         # Flower takes a second to import, in which the devices are already starting.
+        from hgc_fl.flower.coded_descent import CodedDescent
         from hgc_fl.flower.grid import MqttGrid
-        from hgc_fl.flower.hosting import run_app, run_problem
+        from hgc_fl.flower.hosting import run_app
 
-        grid = MqttGrid(uplink, session)
+        grid = MqttGrid(session)
         if isinstance(self.work, Problem):
-            run_problem(self.work, grid)
+            CodedDescent().start(grid)
         else:
             run_app(self._server_app, self.work, grid)

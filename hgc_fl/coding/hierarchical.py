@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from device_agents.decoder import Vector, combine, padded
+from device_agents.sums.decoder import Vector, combine, padded
 from hgc_fl.coding.allocation import apportion
 from hgc_fl.coding.layer import Layer
 

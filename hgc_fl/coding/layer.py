@@ -20,7 +20,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from device_agents.decoder import Decoder
+from device_agents.sums.decoder import Decoder
 from hgc_fl.coding.allocation import Group, replica_groups
 
 FAMILIES = ("roots", "repetition")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from device_agents.arrays import Array
+from device_agents.protocol.arrays import Array
 from hgc_fl.errors import InputError
 
 _MAX_CLASSES = 100_000

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from device_agents.arrays import Array
+from device_agents.protocol.arrays import Array
 from hgc_fl.data.dataset import Dataset, checked
 from hgc_fl.data.download import cached
 from hgc_fl.errors import InputError

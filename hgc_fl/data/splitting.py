@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from device_agents.arrays import Array
+from device_agents.protocol.arrays import Array
 from hgc_fl.data.dataset import Dataset
 from hgc_fl.errors import InputError
 

@@ -13,12 +13,12 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from device_agents.decoder import Vector
-from device_agents.encoding import Computation, Contribution
-from device_agents.link import Link
-from device_agents.messages import Incoming, Message, Reply, Status, Work
-from device_agents.ports import Port
+from device_agents.mqtt.link import Link
+from device_agents.protocol.messages import Incoming, Message, Reply, Status, Work
+from device_agents.protocol.ports import Port
 from device_agents.service import Parts
+from device_agents.sums.decoder import Vector
+from device_agents.sums.encoding import Computation, Contribution
 
 
 @dataclass(frozen=True)

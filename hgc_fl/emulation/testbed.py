@@ -16,9 +16,9 @@ from typing import Self
 import psutil
 
 from broker.process import LOOPBACK, Broker
-from device_agents.settings import MEGABYTE, Endpoint, GatewaySettings, WorkerSettings
-from hgc_fl.emulation.birth import Birth
+from device_agents.kit.settings import MEGABYTE, Endpoint, GatewaySettings, WorkerSettings
 from hgc_fl.emulation.delays import Delay, Schedule
+from hgc_fl.emulation.device_spec import DeviceSpec
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.fleet import timings
@@ -89,8 +89,8 @@ class Testbed:
         with self._stack as stack:
             self._scratch = Path(tempfile.mkdtemp(prefix="hgc-fl-"))
             stack.callback(shutil.rmtree, self._scratch, ignore_errors=True)
-            self._start_nursery()
-            stack.callback(self._stop_nursery)
+            self._start_fork_server()
+            stack.callback(self._stop_fork_server)
             sizes = {_UPLINK: len(self._fleet.gateways)}
             sizes |= {name: len(workers) for name, workers in self._fleet.workers.items()}
             for number, (site, children) in enumerate(sizes.items()):
@@ -124,7 +124,7 @@ class Testbed:
             if event.round == round_:
                 notices.append(Notice(round_, "emulated", event.device, event.action))
         if due:
-            self._await_nursery()
+            self._await_fork_server()
         return notices
 
     def _apply(self, action: str, device: str) -> None:
@@ -134,7 +134,7 @@ class Testbed:
             self._command("kill", device)
             broker = self._brokers.get(device)
             if broker:
-                self._await_nursery()
+                self._await_fork_server()
                 broker.stop()
             if action == "restart":
                 if broker:
@@ -157,17 +157,17 @@ class Testbed:
             workers, limit = self._fleet.workers[gateway], network.gateway_cache_mb
             settings = GatewaySettings(gateway, workers, self.endpoint(), site, cache, limit)
         log = self._log(device if worker else f"{gateway}/gateway")
-        self._command("start", Birth(device, settings, self._schedules[device], log))
+        self._command("start", DeviceSpec(device, settings, self._schedules[device], log))
 
     def _log(self, name: str) -> Path:
         path = (self._logs or self._scratch / "logs").absolute() / f"{name}.log"
         path.parent.mkdir(parents=True, exist_ok=True)
         return path
 
-    def _start_nursery(self) -> None:
-        command = [sys.executable, "-P", "-m", "hgc_fl.emulation.nursery", str(self._scratch)]
-        with self._log("server/nursery").open("ab") as log:
-            self._nursery = subprocess.Popen(
+    def _start_fork_server(self) -> None:
+        command = [sys.executable, "-P", "-m", "hgc_fl.emulation.fork_server", str(self._scratch)]
+        with self._log("server/fork-server").open("ab") as log:
+            self._fork_server = subprocess.Popen(
                 [*command, *self._workload.modules],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -178,25 +178,25 @@ class Testbed:
             )
 
     def _command(self, action: str, subject: object) -> None:
-        assert self._nursery.stdin
-        with suppress(BrokenPipeError):  # `_await_nursery` reports it.
-            self._nursery.stdin.write(pickle.dumps((action, subject)))
+        assert self._fork_server.stdin
+        with suppress(BrokenPipeError):  # `_await_fork_server` reports it.
+            self._fork_server.stdin.write(pickle.dumps((action, subject)))
         self._unanswered += 1
 
-    def _await_nursery(self) -> None:
-        assert self._nursery.stdout
+    def _await_fork_server(self) -> None:
+        assert self._fork_server.stdout
         while self._unanswered:
-            answering = select.select([self._nursery.stdout], [], [], _ANSWER_S)[0]
-            if not (answering and (answers := self._nursery.stdout.read(self._unanswered))):
-                log = self._log("server/nursery")
+            answering = select.select([self._fork_server.stdout], [], [], _ANSWER_S)[0]
+            if not (answering and (answers := self._fork_server.stdout.read(self._unanswered))):
+                log = self._log("server/fork-server")
                 raise RunError(f"the process that starts the devices does not answer; see {log}")
             self._unanswered -= len(answers)
 
-    def _stop_nursery(self) -> None:
-        with self._nursery as nursery:
-            assert nursery.stdin
-            nursery.stdin.close()
+    def _stop_fork_server(self) -> None:
+        with self._fork_server as fork_server:
+            assert fork_server.stdin
+            fork_server.stdin.close()
             with suppress(subprocess.TimeoutExpired):
-                nursery.wait(10)
+                fork_server.wait(10)
             with suppress(ProcessLookupError, PermissionError):
-                os.killpg(nursery.pid, signal.SIGKILL)
+                os.killpg(fork_server.pid, signal.SIGKILL)

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, Self
 
-from device_agents.settings import Endpoint
+from device_agents.kit.settings import Endpoint
 from hgc_fl.fleet.tables import Coding, Event, Gateway, Network, Table, Timings, Training
 from hgc_fl.planning.profile import ASSUMED, GatewayProfile, Policy, Profile, WorkerProfile
 

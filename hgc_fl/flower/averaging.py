@@ -9,20 +9,20 @@ import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp.strategy import Result, Strategy
 
-from device_agents.app_project import to_text
-from device_agents.arrays import Arrays
-from device_agents.client_app import message_to, node_id
-from device_agents.gradients import spans
-from device_agents.messages import APP, Job
+from device_agents.compute.app_project import to_text
+from device_agents.compute.client_app import message_to, node_id
+from device_agents.compute.gradients import spans
+from device_agents.protocol.arrays import Arrays
+from device_agents.protocol.messages import APP, Job
+from device_agents.sums.collector import CheckedSum
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.flower.compat import weighted_metrics
 from hgc_fl.flower.partitions import as_replies, as_work, partition_grid
 from hgc_fl.flower.wrapping import restore_state, save_state, to_arrays, to_record
 from hgc_fl.records.checkpoint import Checkpoint
 from hgc_fl.server.assignment import ShardStore
-from hgc_fl.server.coordinator import Total
-from hgc_fl.server.session import Session
-from hgc_fl.server.training import Outcome, Summer, require_finite
+from hgc_fl.training.loop import Outcome, Summer, require_finite
+from hgc_fl.training.session import Session
 
 EvaluateFn = Callable[[int, ArrayRecord], MetricRecord | None]
 
@@ -69,7 +69,7 @@ class AveragingMethod:
             found.append((0, _HISTORIES[2], given.evaluate_fn(0, self._record)))
 
         record, arrays = self._record, self._arrays
-        total = trained = federated = central = None
+        trained = federated = central = None
         grid = partition_grid(self.job.shards)
         if messages := list(strategy.configure_train(number, record, given.train_config, grid)):
             total, sent = self._sum(messages, number, summer, training=True)
@@ -84,7 +84,6 @@ class AveragingMethod:
         ):
             evaluated, _ = self._sum(messages, number, summer, training=False)
             federated = strategy.aggregate_evaluate(number, as_replies(evaluated.notes, "evaluate"))
-            total = total or evaluated
         if given.evaluate_fn:
             central = given.evaluate_fn(number, record)
 
@@ -100,7 +99,7 @@ class AveragingMethod:
         accuracy = _metric("acc", central, federated)
         sources = {"train": trained, "evaluate": federated, "server": central}
         metrics = {source: dict(values) for source, values in sources.items() if values}
-        return Outcome(total, _metric("loss", trained, central, federated), accuracy, metrics)
+        return Outcome(_metric("loss", trained, central, federated), accuracy, metrics)
 
     def checkpoint(self) -> tuple[Arrays, Arrays, dict[str, Any]]:
         optimiser, kinds = save_state(self._strategy)
@@ -120,7 +119,7 @@ class AveragingMethod:
 
     def _sum(
         self, messages: Sequence[Message], number: int, summer: Summer, training: bool
-    ) -> tuple[Total, Arrays]:
+    ) -> tuple[CheckedSum, Arrays]:
         work, sent = as_work(messages, number, self.job.shards, self._weight_key, training)
         total = summer(work)
         if not total.weight and any(note.metrics for note in total.notes):
@@ -128,7 +127,7 @@ class AveragingMethod:
         return total, sent
 
     def _aggregate(
-        self, number: int, total: Total, sent: Arrays
+        self, number: int, total: CheckedSum, sent: Arrays
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Give the strategy one reply, which holds the weighted means."""
         mean = {}

@@ -10,15 +10,12 @@ from typing import Any, cast
 from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.serverapp import Grid
 
-from device_agents import messages as wire
-from device_agents.app_project import from_text
-from device_agents.client_app import message_to
-from device_agents.hub import SILENCE_S
-from device_agents.ports import EVERYONE
-from device_agents.wire import WireError, decode, encode
+from device_agents.compute.app_project import from_text
+from device_agents.protocol import messages as wire
+from device_agents.protocol.ports import EVERYONE
+from device_agents.protocol.wire import WireError, decode, encode
 from hgc_fl.errors import RunError
 from hgc_fl.fleet import Fleet, parse_fleet
-from hgc_fl.flower.grid import Parcel
 
 log = logging.getLogger("flwr")
 
@@ -28,27 +25,6 @@ EXCHANGE_S = 15.0
 
 _POLL_S = 0.2
 _TTL_S = 120.0
-
-
-class DirectChannel:
-    """For `MqttGrid`, whose nodes take any number of messages at a time."""
-
-    silence_s = SILENCE_S
-
-    def __init__(self, grid: Grid, gateways: Sequence[str]) -> None:
-        self._grid = grid
-        self._names = dict(zip(grid.get_node_ids(), gateways, strict=True))
-        self._nodes = {name: [node] for node, name in self._names.items()}
-        self._nodes[EVERYONE] = list(self._names)
-
-    def send(self, peer: str, message: wire.Message) -> None:
-        parcel = Parcel(message)
-        self._grid.push_messages([message_to(node, parcel, "query") for node in self._nodes[peer]])
-
-    def receive(self) -> Iterator[tuple[str, wire.Incoming]]:
-        for message in self._grid.pull_messages(()):
-            parcel = cast(Parcel, message.content)
-            yield self._names[message.metadata.src_node_id], parcel.wire_message
 
 
 def batch_record(messages: Sequence[wire.Message], **facts: str) -> RecordDict:

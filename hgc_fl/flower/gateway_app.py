@@ -11,10 +11,10 @@ from pathlib import Path
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
-from device_agents import messages as wire
-from device_agents.app_project import to_text
-from device_agents.kit import read_kit
-from device_agents.settings import GatewaySettings
+from device_agents.compute.app_project import to_text
+from device_agents.kit.settings import GatewaySettings
+from device_agents.kit.storage import read_kit
+from device_agents.protocol import messages as wire
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.flower.channels import EXCHANGE_S, batch_record, read_batch
 from hgc_fl.server.uplink import Uplink

@@ -10,18 +10,13 @@ from typing import Any
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
-from device_agents import messages as wire
-from device_agents.client_app import message_to, node_id
-from device_agents.ports import EVERYONE
+from device_agents.compute.client_app import node_id
 from hgc_fl import launch
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import load_fleet
 from hgc_fl.flower.compat import Run, claim_identity
 from hgc_fl.provisioning.server_kit import ServerKit
-from hgc_fl.server.session import Session
-from hgc_fl.server.uplink import Uplink
-
-_PULL_WAIT_S = 0.05
+from hgc_fl.training.session import Session
 
 Location = str | PathLike[str]
 
@@ -36,16 +31,6 @@ class NotWrapped(InputError):
         )
 
 
-class Parcel(RecordDict):
-    """Content that carries a wire message inside one process, without serialising it."""
-
-    wire_message: Any
-
-    def __init__(self, message: wire.Incoming) -> None:
-        super().__init__()
-        self.__dict__["wire_message"] = message
-
-
 class MqttGrid(Grid):
     """A grid for `CodedStrategy`, on which a round costs milliseconds.
 
@@ -53,12 +38,10 @@ class MqttGrid(Grid):
     run hgc-fl's gateway and not a ClientApp, so they understand only `CodedStrategy`.
     """
 
-    def __init__(self, uplink: Uplink, session: Session) -> None:
+    def __init__(self, session: Session) -> None:
         claim_identity()
-        self._uplink = uplink
         self._session = session
         self._nodes = {node_id(i): name for i, name in enumerate(session.fleet.workers)}
-        self._ids = {name: node for node, name in self._nodes.items()}
         self._run = Run.create_empty(1)
         self._run.override_config = dict(session.run_config)
 
@@ -77,15 +60,15 @@ class MqttGrid(Grid):
         With `out`, a run folder is written there. `run_config` overrides that of the kits' app.
         """
         options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
-        with launch.deployed(ServerKit.open(Path(kit)), options) as (uplink, session):
-            yield cls(uplink, session)
+        with launch.deployed(ServerKit.open(Path(kit)), None, options) as session:
+            yield cls(session)
 
     @classmethod
     @contextmanager
     def emulated(
         cls,
         fleet: Location | None,
-        app: Location,
+        app: Location | None = None,
         *,
         out: Location | None = None,
         resume: bool = False,
@@ -94,13 +77,13 @@ class MqttGrid(Grid):
     ) -> Iterator["MqttGrid"]:
         """Start a process for each device, whose workers run the ClientApp in the folder `app`.
 
-        `fleet` is a fleet file, or None for the built-in fleet.
+        `fleet` is a fleet file, or None for the built-in fleet. `CodedDescent` needs no `app`.
         """
         options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
         loaded = load_fleet(Path(fleet) if fleet else None)
-        workload = launch.read_app(Path(app))
-        with launch.emulated(loaded, workload, options, delay_scale) as (uplink, session):
-            yield cls(uplink, session)
+        workload = launch.read_app(Path(app)) if app else None
+        with launch.emulated(loaded, workload, options, delay_scale) as session:
+            yield cls(session)
 
     def set_run(self, run: Run) -> None:
         self._run = run
@@ -131,28 +114,10 @@ class MqttGrid(Grid):
         return list(self._nodes)
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
-        """Send messages at once. One parcel for all nodes goes out as one broadcast."""
-        messages = list(messages)
-        parcels = [m.content.wire_message for m in messages if isinstance(m.content, Parcel)]
-        if len(parcels) < len(messages):
-            raise NotWrapped
-        peers = [self._nodes[message.metadata.dst_node_id] for message in messages]
-        if len(set(peers)) == len(self._nodes) > 1 and all(p is parcels[0] for p in parcels):
-            self._uplink.send(EVERYONE, parcels[0])
-        else:
-            for peer, parcel in zip(peers, parcels, strict=True):
-                self._uplink.send(peer, parcel)
-        return peers
+        raise NotWrapped
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
-        """Return all that the gateways have sent, after waiting a moment if that is nothing.
-
-        Gateways also speak unasked, with their heartbeats, so `message_ids` selects nothing.
-        """
-        return [
-            message_to(1, Parcel(message), "query", sender=self._ids[name])
-            for name, message in self._uplink.receive(_PULL_WAIT_S)
-        ]
+        raise NotWrapped
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None

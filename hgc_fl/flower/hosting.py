@@ -1,4 +1,4 @@
-"""Runs the command line's two kinds of workload on an `MqttGrid`."""
+"""Runs a Flower project's ServerApp on an `MqttGrid`, as `flwr run` does on a SuperLink."""
 
 import logging
 import re
@@ -10,18 +10,13 @@ from typing import Any
 from flwr.app import Context, RecordDict
 from flwr.serverapp import ServerApp
 
-from device_agents.app_project import AppProject
+from device_agents.compute.app_project import AppProject
 from device_agents.tasks.registry import resolve
-from hgc_fl.descent import Problem
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet.tables import suggest
 from hgc_fl.flower.compat import has_main, parse_run_config
 from hgc_fl.flower.grid import MqttGrid, NotWrapped, session_of
-from hgc_fl.flower.strategy import connect
-from hgc_fl.server.gradient_method import GradientMethod
-from hgc_fl.server.training import train
 
-_ROUND_TIMEOUT_S = 3600.0
 _STRATEGY_CALL = re.compile(r"(?<!class )\b(\w*Fed[A-Z]\w*|\w+Strategy)\(")
 
 
@@ -68,12 +63,6 @@ def run_app(app: ServerApp, project: AppProject, grid: MqttGrid) -> None:
     except Exception as error:
         traceback.print_exc()
         raise RunError(f"the ServerApp failed: {type(error).__name__}: {error}") from error
-
-
-def run_problem(problem: Problem, grid: MqttGrid) -> None:
-    channel, session = connect(grid)
-    training = session.fleet.training
-    train(GradientMethod(problem, training), channel, session, training.rounds, _ROUND_TIMEOUT_S)
 
 
 def _line_to_change(project: AppProject) -> str:

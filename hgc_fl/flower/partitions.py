@@ -6,10 +6,10 @@ from typing import Any, NoReturn, cast
 from flwr.app import Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 
-from device_agents.app_project import from_text, to_text
-from device_agents.arrays import Arrays, pack
-from device_agents.client_app import message_to, node_id
-from device_agents.messages import Note, Work
+from device_agents.compute.app_project import from_text, to_text
+from device_agents.compute.client_app import message_to, node_id
+from device_agents.protocol.arrays import Arrays, pack
+from device_agents.protocol.messages import Note, Work
 from hgc_fl.errors import InputError
 from hgc_fl.flower.wrapping import to_arrays
 

@@ -1,6 +1,5 @@
 """`CodedStrategy`: a Flower strategy that does not wait for slow or dead devices."""
 
-import logging
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import TypedDict, Unpack
@@ -11,18 +10,9 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from hgc_fl.fleet.reading import override
 from hgc_fl.flower.averaging import Arguments, AveragingMethod, EvaluateFn
-from hgc_fl.flower.channels import DirectChannel, RelayChannel
-from hgc_fl.flower.grid import MqttGrid, session_of
+from hgc_fl.flower.sessions import session_on
 from hgc_fl.flower.wrapping import require_averaging
-from hgc_fl.records.events import Event, Notice
-from hgc_fl.server.coordinator import Channel
-from hgc_fl.server.session import Session
-from hgc_fl.server.training import train
-from hgc_fl.view.plain import PlainView
-
-log = logging.getLogger("flwr")
-
-_SUPERNODES_WAIT_S = 300.0
+from hgc_fl.training.loop import train
 
 
 class Coding(TypedDict, total=False):
@@ -77,7 +67,7 @@ class CodedStrategy(Strategy):
         A round that cannot finish within `timeout` seconds raises `RunError`. It is never
         aggregated in part.
         """
-        channel, session = connect(grid)
+        session = session_on(grid)
         session = replace(session, fleet=override(session.fleet, self._coding))
         arguments = Arguments(
             initial_arrays,
@@ -86,7 +76,7 @@ class CodedStrategy(Strategy):
             evaluate_fn,
         )
         method = AveragingMethod(self.strategy, arguments, session)
-        train(method, channel, session, num_rounds, timeout)
+        train(method, session.connect(None), session, num_rounds, timeout)
         return method.result
 
     def summary(self) -> None:
@@ -111,23 +101,3 @@ class CodedStrategy(Strategy):
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
         return self.strategy.aggregate_evaluate(server_round, replies)
-
-
-def connect(grid: Grid) -> tuple[Channel, Session]:
-    """Return the way to the gateways over `grid`, and what is known of the fleet."""
-    if isinstance(grid, MqttGrid):
-        session = session_of(grid)
-        return DirectChannel(grid, list(session.fleet.workers)), session
-    channel = RelayChannel(grid)
-    fleet, run_config = channel.introduce(_SUPERNODES_WAIT_S)
-    view = _FlowerLog(log.info)
-    return channel, Session(fleet, view, run_config=run_config, wait_s=_SUPERNODES_WAIT_S)
-
-
-class _FlowerLog(PlainView):
-    """Under `flwr run` there is no run folder, so tracebacks go to Flower's log too."""
-
-    def __call__(self, event: Event) -> None:
-        super().__call__(event)
-        if isinstance(event, Notice) and event.detail:
-            log.warning(event.detail)

@@ -6,7 +6,7 @@ import numpy as np
 from flwr.app import Array, ArrayRecord
 from flwr.serverapp import strategy as stock
 
-from device_agents.arrays import Arrays
+from device_agents.protocol.arrays import Arrays
 from hgc_fl.errors import InputError
 
 _AVERAGING = (

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from device_agents.messages import Sample
+from device_agents.protocol.messages import Sample
 from hgc_fl.planning.profile import Profile
 from hgc_fl.planning.runtime import Times
 

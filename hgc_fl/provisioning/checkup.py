@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 from device_agents.doctor import board, network
 from device_agents.doctor.report import Check, Report
-from device_agents.messages import Examine, Findings, Garbled, Status
-from device_agents.ports import EVERYONE, HEARTBEAT_S
-from device_agents.topics import Hop
+from device_agents.protocol.messages import Examine, Findings, Garbled, Status
+from device_agents.protocol.ports import EVERYONE, HEARTBEAT_S
+from device_agents.protocol.topics import Hop
 from device_agents.version import PROTOCOL, __version__
 from hgc_fl.provisioning.server_kit import ServerKit
 from hgc_fl.server.roster import listing

@@ -9,19 +9,19 @@ import numpy as np
 
 from broker import config
 from broker.process import LOOPBACK
-from device_agents.app_project import AppProject
-from device_agents.arrays import pack
-from device_agents.kit import AGENT_FILE, SERVER_FILE, dump_settings
-from device_agents.settings import MEGABYTE, Endpoint, GatewaySettings, WorkerSettings
+from device_agents.compute.app_project import AppProject
+from device_agents.kit.settings import MEGABYTE, Endpoint, GatewaySettings, WorkerSettings
+from device_agents.kit.storage import AGENT_FILE, SERVER_FILE, dump_settings
+from device_agents.protocol.arrays import pack
 from device_agents.tasks.registry import BUILT_IN
 from hgc_fl.data import load_dataset
-from hgc_fl.descent import code_folder
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, dump_fleet
 from hgc_fl.provisioning import topology
 from hgc_fl.provisioning.authority import Authority
 from hgc_fl.provisioning.files import agent_zipapp, copy_code, write_secret, write_template
 from hgc_fl.provisioning.topology import SERVER
+from hgc_fl.training.problem import code_folder
 
 _AUTHORITY = ".authority"
 _CACHE = Path("cache")

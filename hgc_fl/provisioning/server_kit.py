@@ -9,8 +9,8 @@ from typing import Self
 
 from broker import config
 from broker.process import LOOPBACK, Broker, BrokerError, find_mosquitto, listening
-from device_agents.kit import SERVER_FILE, KitError, read_server_endpoint
-from device_agents.settings import Endpoint
+from device_agents.kit.settings import Endpoint
+from device_agents.kit.storage import SERVER_FILE, KitError, read_server_endpoint
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet, load_fleet
 from hgc_fl.server.uplink import Uplink

@@ -9,7 +9,7 @@ from ipaddress import ip_address
 
 from broker.config import Access
 from broker.process import LOOPBACK
-from device_agents.topics import Hop
+from device_agents.protocol.topics import Hop
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
 from hgc_fl.provisioning.authority import user_name

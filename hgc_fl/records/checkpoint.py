@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from device_agents.arrays import Arrays
+from device_agents.protocol.arrays import Arrays
 from hgc_fl.errors import InputError
 
 FORMAT_VERSION = 1

@@ -76,14 +76,14 @@ class RunFolder:
         for folder in (*self._later, self):
             os.close(folder._lock)
 
-    def next_run(self) -> "RunFolder":
+    def next_run(self, fleet: Fleet) -> "RunFolder":
         """Return this folder, or one inside it if an app starts a strategy a second time."""
         if not self._used:
-            self._used = True
+            self._used, self._fleet = True, fleet
             return self
         path = self.path / f"start-{len(self._later) + 2}"
         resume = self._resume and path.is_dir()
-        self._later.append(RunFolder(path, self._fleet, resume=resume, overwrite=self._overwrite))
+        self._later.append(RunFolder(path, fleet, resume=resume, overwrite=self._overwrite))
         return self._later[-1]
 
     def save(self, checkpoint: Checkpoint) -> None:
@@ -135,13 +135,10 @@ class RunFolder:
         write_text(self.path / "measured.json", json.dumps(line) + "\n")
 
     def _end(self) -> None:
-        from hgc_fl.report import write_report
-
         if self._latest:
             write_arrays(self.path / "model.npz", self._latest.arrays)
         history = History.read(self.path)
         write_text(self.path / "summary.json", json.dumps(history.summary(), indent=2) + "\n")
-        write_report([history], self.path / "report.html")
 
     def _append(self, name: str, line: str) -> None:
         with (self.path / name).open("a", encoding="utf-8", errors="replace") as file:

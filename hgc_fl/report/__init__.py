@@ -1,5 +1,1 @@
-"""`report.html`: one page that needs no network, for one run or for several side by side."""
-
-from hgc_fl.report.page import write_report
-
-__all__ = ["write_report"]
+"""Shows a run: on the terminal while it lasts, and afterwards as `report.html`."""

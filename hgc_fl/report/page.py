@@ -1,14 +1,27 @@
-"""Fills the report's template."""
+"""`report.html`: one page that needs no network, for one run or for several side by side."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from hgc_fl.records.checkpoint import write_text
+from hgc_fl.records.events import Event, RunEnded
 from hgc_fl.records.history import History, Line
 from hgc_fl.records.lines import scheme_label
 from hgc_fl.report import charts
+
+
+@dataclass(frozen=True)
+class ReportWriter:
+    """An observer that writes the report of the run in `folder` when that ends."""
+
+    folder: Path
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, RunEnded):
+            write_report([History.read(self.folder)], self.folder / "report.html")
 
 
 def write_report(histories: Sequence[History], path: Path) -> None:

@@ -4,10 +4,10 @@ import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from device_agents.arrays import Arrays, pack
-from device_agents.cache import PIECE_BYTES
-from device_agents.gateway import files_for
-from device_agents.messages import Assign, Fetch, Job, Member, Piece, ShardFile, Term
+from device_agents.protocol.arrays import Arrays, pack
+from device_agents.protocol.messages import Assign, Fetch, Job, Member, Piece, ShardFile, Term
+from device_agents.roles.gateway import files_for
+from device_agents.shards.cache import PIECE_BYTES
 from hgc_fl.coding.layer import Layer
 from hgc_fl.planning.plan import Plan
 

@@ -4,19 +4,19 @@ import time
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Protocol
 
-from device_agents.collector import Decoded
-from device_agents.decoder import Vector
-from device_agents.hub import Hub
-from device_agents.messages import Fetch, Incoming, Message, Note, Status, Work
-from device_agents.ports import Clock
+from device_agents.protocol.messages import Fetch, Incoming, Message, Status, Work
+from device_agents.protocol.ports import Clock
+from device_agents.roles.parent import Parent
+from device_agents.sums.collector import CheckedSum
 from hgc_fl.errors import RunError
-from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence, Span, Waiting
+from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence, Waiting
 from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.roster import Roster, listing
-from hgc_fl.server.steering import Goal, Steering
+from hgc_fl.server.steering import RunSpec, Steering
+from hgc_fl.server.tally import Tally
 
 _TICK_S = 0.1
 _SETTLED_S = 4.0
@@ -40,27 +40,10 @@ class Channel(Protocol):
         """Return what has arrived, after waiting a moment if that is nothing."""
 
 
-@dataclass(frozen=True)
-class Total:
-    """A round's checked sum, and how it came about. `spans` are there for some rounds only."""
-
-    vector: Vector
-    notes: tuple[Note, ...]
-    plan: int
-    gateways: tuple[str, ...]
-    workers: tuple[str, ...]
-    residual: float
-    spans: tuple[Span, ...]
-
-    @property
-    def weight(self) -> float:
-        return sum(note.weight for note in self.notes)
-
-
 class Coordinator:
     def __init__(
         self,
-        goal: Goal,
+        spec: RunSpec,
         channel: Channel,
         store: ShardStore,
         observer: Observer,
@@ -68,11 +51,12 @@ class Coordinator:
     ) -> None:
         self.round = 0
         self.plan_number = 0
+        self.tally = Tally()
         self._channel, self._store, self._observer, self._clock = channel, store, observer, clock
-        self._patience_s = goal.fleet.training.patience_s
-        self._hub = Hub(channel.send, clock, channel.silence_s)
-        self._roster = Roster(goal.fleet.devices, clock, self._tell)
-        self._steering = Steering(goal, self._hub, self._roster, clock, observer)
+        self._patience_s = spec.fleet.training.patience_s
+        self._parent = Parent(channel.send, clock, channel.silence_s)
+        self._roster = Roster(spec.fleet.devices, clock, self._tell)
+        self._steering = Steering(spec, self._parent, self._roster, clock, observer)
         self._recent_s: deque[float] = deque(maxlen=20)
         self._ticked = self._traced = self._announced = 0.0
         self._opened = clock()
@@ -82,7 +66,7 @@ class Coordinator:
     def assemble(self, wait_s: float, timeout_s: float) -> None:
         """Wait up to `wait_s` for the fleet, and then until a first plan is ready."""
         started, roster = self._clock(), self._roster
-        self._hub.ping()
+        self._parent.ping()
         while roster.absent:
             self._listen()
             now = self._clock()
@@ -102,7 +86,10 @@ class Coordinator:
             self._listen()
             self._supervise(started, timeout_s)
 
-    def sum(self, work: Work, timeout_s: float) -> Total:
+    def begin_round(self, number: int) -> None:
+        self.round, self.tally = number, Tally()
+
+    def sum(self, work: Work, timeout_s: float) -> CheckedSum:
         """Return the sum that `work` asks for. Its id and its plan are filled in here."""
         self._roster.new_round()
         self._adopt(urgent=False)
@@ -124,16 +111,17 @@ class Coordinator:
         if not repeated:  # Those who were overdue have finished the round after all.
             self._roster.pardon(overdue)
         self._steering.tick(self.round + 1)
-        return self._total(decoded, work.trace)
+        self.tally.add(decoded, self._parent.timings if work.trace else ())
+        return decoded
 
     def close(self) -> None:
         """Release the devices, and report the last measurements."""
-        self._hub.keep_plans(())
-        self._hub.ping()
+        self._parent.keep_plans(())
+        self._parent.ping()
         if self._recent_s and self._clock() - self._opened < _SHORT_RUN_S:
             with suppress(RunError):
                 self._linger()
-                self._hub.ping()
+                self._parent.ping()
                 self._linger()
         self._steering.measure()
 
@@ -146,8 +134,8 @@ class Coordinator:
         assert self._steering.current
         work = replace(work, plan=self._steering.current.id)
         self._roster.failed.clear()
-        self._hub.start(work)
-        self._hub.try_idle(work)
+        self._parent.start(work)
+        self._parent.try_idle(work)
         return self._clock()
 
     def _must_repeat(self) -> bool:
@@ -171,23 +159,23 @@ class Coordinator:
             self._tell("warning", "", warning, "")
         return True
 
-    def _listen(self) -> Decoded | None:
+    def _listen(self) -> CheckedSum | None:
         decoded = None
         for name, message in self._channel.receive():
             if isinstance(message, Fetch):
                 if piece := self._store.piece(message):
                     self._channel.send(name, piece)
                 continue
-            decoded = self._hub.receive(name, message) or decoded
+            decoded = self._parent.receive(name, message) or decoded
             if isinstance(message, Status):
                 known = (s for s in message.samples if f"{name}/{s.device}" in self._roster.devices)
                 self._steering.observations.add(known, f"{name}/")
         if self._clock() - self._ticked >= _TICK_S:
             self._ticked = self._clock()
-            self._hub.tick()
-            self._steering.observations.add(self._hub.samples)
-            self._hub.samples.clear()
-            self._roster.update(self._hub, self._steering.ids)
+            self._parent.tick()
+            self._steering.observations.add(self._parent.samples)
+            self._parent.samples.clear()
+            self._roster.update(self._parent, self._steering.ids)
             if self._roster.absent != self._absent:
                 self._absent = self._roster.absent
                 self._observer(Presence(self._absent))
@@ -232,24 +220,6 @@ class Coordinator:
         if now - since >= 1 and now - self._announced >= 1:
             self._announced = now
             self._observer(Waiting(f"{text} ({now - since:.0f} of at most {bound_s:.0f} s)"))
-
-    def _total(self, decoded: Decoded, traced: bool) -> Total:
-        replies, spans = decoded.replies, []
-        for timing in self._hub.timings if traced else ():
-            name = timing.device
-            spans.append(Span(*timing))
-            inner = replies[name].timings if name in replies else ()
-            spans += [Span(*t._replace(device=f"{name}/{t.device}")) for t in inner]
-        workers = tuple(f"{name}/{w}" for name, reply in replies.items() for w in reply.used)
-        return Total(
-            decoded.vector,
-            decoded.notes,
-            self.plan_number,
-            tuple(replies),
-            workers,
-            decoded.residual,
-            tuple(spans),
-        )
 
     def _tell(self, kind: Any, device: str, text: str, detail: str) -> None:
         self._observer(Notice(self.round, kind, device, text, detail))

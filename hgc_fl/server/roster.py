@@ -4,9 +4,9 @@ from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 
-from device_agents.hub import Hub
-from device_agents.messages import Fault
-from device_agents.ports import Clock
+from device_agents.protocol.messages import Fault
+from device_agents.protocol.ports import Clock
+from device_agents.roles.parent import Parent
 from hgc_fl.errors import RunError
 
 Tell = Callable[[str, str, str, str], None]
@@ -64,16 +64,16 @@ class Roster:
     def new_round(self) -> None:
         self._witnesses.clear()
 
-    def update(self, hub: Hub, plans: Collection[int]) -> None:
+    def update(self, parent: Parent, plans: Collection[int]) -> None:
         """Read the latest heartbeats. Raise `RunError` if they show a fault that no plan avoids."""
-        boots, ready, awaited, faults = {}, {}, set(), list(hub.faults)
-        for name, child in hub.children.items():
+        boots, ready, awaited, faults = {}, {}, set(), list(parent.faults)
+        for name, child in parent.children.items():
             status = child.status
             boots[name], ready[name] = status.boot, status.ready
             rolls = {f"{name}/{roll.name}": roll for roll in status.workers}
             for device in rolls.keys() & self.devices:
                 boots[device], ready[device] = rolls[device].boot, rolls[device].ready
-            if name in hub.awaited:
+            if name in parent.awaited:
                 awaited |= {device for device, roll in rolls.items() if roll.awaited} or {name}
             faults += [f._replace(device=f"{name}/{f.device}".rstrip("/")) for f in status.faults]
         self.ready, self.awaited = ready, frozenset(awaited)

@@ -11,9 +11,9 @@ from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
 
-from device_agents.hub import Hub
-from device_agents.messages import Job, ShardFile
-from device_agents.ports import Clock
+from device_agents.protocol.messages import Job, ShardFile
+from device_agents.protocol.ports import Clock
+from device_agents.roles.parent import Parent
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
 from hgc_fl.planning.estimation import Observations
@@ -35,7 +35,7 @@ _LEISURELY_GRACE_S = 120.0
 
 
 @dataclass(frozen=True)
-class Goal:
+class RunSpec:
     """What a run is to compute, and how it is to plan."""
 
     job: Job
@@ -61,8 +61,8 @@ class Deployed:
 class Steering:
     def __init__(
         self,
-        goal: Goal,
-        hub: Hub,
+        spec: RunSpec,
+        parent: Parent,
         roster: Roster,
         clock: Clock,
         observer: Observer,
@@ -71,11 +71,11 @@ class Steering:
         self.current: Deployed | None = None
         self.next: Deployed | None = None
         self.observations = Observations()
-        self._goal, self._hub, self._roster = goal, hub, roster
+        self._spec, self._parent, self._roster = spec, parent, roster
         self._clock, self._observer, self._background = clock, observer, background
 
-        fleet, policy = goal.fleet, goal.fleet.policy(goal.default_code)
-        prior = fleet.profile(cold=goal.cold_start)
+        fleet, policy = spec.fleet, spec.fleet.policy(spec.default_code)
+        prior = fleet.profile(cold=spec.cold_start)
         try:
             self._whole = make_plan(prior, fleet.shards, policy, seed=fleet.training.seed)
         except NoPlan as error:
@@ -137,10 +137,10 @@ class Steering:
             _URGENT_GRACE_S if urgent else _LEISURELY_GRACE_S
         ):
             return False
-        if self._goal.files and coming.moved:
+        if self._spec.files and coming.moved:
             self._move_ms = 1e3 * (now - coming.handed_out) / coming.moved
         self.current, self.next = coming, None
-        self._hub.keep_plans(self.ids)
+        self._parent.keep_plans(self.ids)
         return True
 
     def unready(self) -> frozenset[str]:
@@ -175,7 +175,7 @@ class Steering:
             self._roster.absent,
             joined,
             self._tolerance,
-            self._goal.last_round - round_,
+            self._spec.last_round - round_,
             dict(self._cached),
             self._move_ms,
         )
@@ -198,6 +198,6 @@ class Steering:
         self.next = Deployed(1 + secrets.randbits(52), plan, reason, self._clock(), moved)
         for device, held in plan.holdings.items():
             self._cached[device] = held | self._cached.get(device, frozenset())
-        handed = assignment(plan, self.next.id, self._goal.job, self._goal.files)
-        self._hub.keep_plans(self.ids)
-        self._hub.add_plan(handed.own, handed.parts)
+        handed = assignment(plan, self.next.id, self._spec.job, self._spec.files)
+        self._parent.keep_plans(self.ids)
+        self._parent.add_plan(handed.own, handed.parts)

@@ -7,16 +7,20 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Self
 
-from device_agents.link import Link
-from device_agents.messages import Incoming, Message
-from device_agents.settings import Endpoint
-from device_agents.topics import Hop
+from device_agents.kit.settings import Endpoint
+from device_agents.mqtt.link import Link
+from device_agents.protocol.messages import Incoming, Message
+from device_agents.protocol.topics import Hop
+from device_agents.roles.parent import SILENCE_S
 
 _CLOSE_S = 5.0
+_MOMENT_S = 0.05
 
 
 class Uplink:
     """Its methods may be called from any thread."""
+
+    silence_s = SILENCE_S
 
     def __init__(self, endpoint: Endpoint, gateways: Sequence[str]) -> None:
         self.connected = threading.Event()
@@ -46,7 +50,7 @@ class Uplink:
     def send(self, peer: str, message: Message) -> None:
         self._loop.call_soon_threadsafe(self._link.send, peer, message)
 
-    def receive(self, wait_s: float) -> list[tuple[str, Incoming]]:
+    def receive(self, wait_s: float = _MOMENT_S) -> list[tuple[str, Incoming]]:
         """Return all that has arrived. If that is nothing, wait up to `wait_s` for something."""
         mail = []
         with suppress(queue.Empty):

@@ -3,8 +3,8 @@
 import pytest
 from flwr.app import Message
 
-from device_agents.messages import Cancel, Ping, Status, Work
-from device_agents.ports import EVERYONE
+from device_agents.protocol.messages import Cancel, Ping, Status, Work
+from device_agents.protocol.ports import EVERYONE
 from hgc_fl.flower.channels import RelayChannel, batch_record, read_batch
 from hgc_fl.flower.compat import claim_identity
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from device_agents.kit import read_kit
+from device_agents.kit.storage import read_kit
 from hgc_fl.fleet import load_fleet
 from hgc_fl.provisioning.server_kit import ServerKit
 from rehearsals import reference

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from device_agents.messages import Sample
+from device_agents.protocol.messages import Sample
 from hgc_fl.planning.estimation import Observations, estimate
 from hgc_fl.planning.profile import GatewayProfile, Policy, WorkerProfile
 from hgc_fl.planning.schemes import make_plan

@@ -1,0 +1,74 @@
+"""The paper's contribution: a shard's size times the gradient on one of its mini-batches."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from device_agents.protocol.arrays import Array, Arrays, unpack
+from device_agents.protocol.messages import Job, Work
+from device_agents.sums.decoder import Vector
+from device_agents.sums.encoding import Contribution
+from device_agents.tasks.base import Task
+
+
+def spans(arrays: Mapping[str, Array], frozen: frozenset[str] = frozenset()) -> dict[str, slice]:
+    """Return where each array that is not frozen lies in a contribution."""
+    found, end = {}, 0
+    for name, array in arrays.items():
+        if name not in frozen:
+            found[name] = slice(end, end + array.size)
+            end += array.size
+    return found
+
+
+def as_inputs(samples: Array) -> Array:
+    """Return samples as a task gets them: bytes are pixels, and are divided by 255."""
+    if samples.dtype == np.uint8:
+        inputs = samples.astype(np.float32)
+        inputs /= np.float32(255)
+        return inputs
+    return samples
+
+
+class Gradients:
+    """Batches and dropout are drawn from (seed, round, shard), so all holders of a shard agree."""
+
+    def __init__(self, task: Task, job: Job, shards: Mapping[int, Arrays]) -> None:
+        self._task = task
+        self._job = job
+        self._shards = shards
+        self._length = -1
+
+    def load(self, work: Work) -> None:
+        self._round = work.round
+        self._arrays = arrays = unpack(work.body)
+        if work.length != self._length:  # A plan's model keeps its layout, so this is done once.
+            found = spans(arrays, self._task.frozen)
+            length = max((span.stop for span in found.values()), default=0)
+            if length != work.length:
+                raise ValueError(f"the task has {length} values here, {work.length} on the server")
+            self._places = [
+                (name, span, arrays[name].shape, name in self._task.statistics)
+                for name, span in found.items()
+            ]
+            self._length = length
+        self._task.load(arrays)
+
+    def contribute(self, shard: int, vector: Vector) -> Contribution:
+        x, y = self._shards[shard]["x"], self._shards[shard]["y"]
+        size = len(y)
+        rng = np.random.default_rng([self._job.seed, self._round, shard])
+        if 0 < self._job.batch_size < size:
+            batch = rng.choice(size, self._job.batch_size, replace=False)
+            x, y = x[batch], y[batch]
+        loss, results = self._task.gradient(as_inputs(x), y, rng)
+        for name, span, shape, averaged in self._places:
+            result = results[name]
+            if result.shape != shape:
+                raise ValueError(f"the gradient of {name!r} is {result.shape}, not {shape}")
+            if averaged:
+                result = np.subtract(result, self._arrays[name], dtype=np.float64)
+            vector[span] = result.ravel()
+        return Contribution(float(size), float(loss))

@@ -1,0 +1,53 @@
+"""Turns a plan's job into something that a worker can compute, if its kit allows that job."""
+
+from __future__ import annotations
+
+from device_agents.compute.gradients import Gradients
+from device_agents.kit.fingerprint import fingerprint
+from device_agents.kit.settings import WorkerSettings
+from device_agents.protocol.arrays import unpack
+from device_agents.protocol.messages import APP, Assign, Job
+from device_agents.shards.cache import Cache
+from device_agents.sums.encoding import Computation
+from device_agents.tasks.base import Task
+from device_agents.tasks.registry import BUILT_IN, load_task
+
+
+class Loader:
+    """Keeps the task of the latest job, so that a new plan does not load it again."""
+
+    def __init__(self, settings: WorkerSettings, cache: Cache) -> None:
+        self._settings = settings
+        self._cache = cache
+        self._task: tuple[Job, Task] | None = None
+        self._app: tuple[Job, Computation] | None = None
+        self._imported = ""
+
+    def load(self, assign: Assign) -> Computation:
+        job, settings = assign.job, self._settings
+        if job.fingerprint and job.task not in BUILT_IN:
+            self._require_code(job.fingerprint)
+        if job.task == APP:
+            if settings.app is None:
+                raise PermissionError("this kit holds no Flower app; provision it with --app")
+            if self._app is None or self._app[0] != job:
+                from device_agents.compute.client_app import ClientAppComputation
+
+                self._app = job, ClientAppComputation(settings.app, job)
+            return self._app[1]
+        if job.task not in (*BUILT_IN, *settings.tasks):
+            raise PermissionError(
+                f"this kit does not name the task {job.task!r}; provision it with that task"
+            )
+        if self._task is None or self._task[0] != job:
+            self._task = job, load_task(job.task, job.input_shape, job.classes, settings.code)
+        shards = {file.shard: unpack(self._cache.view(file.digest)) for file in assign.files}
+        return Gradients(self._task[1], job, shards)
+
+    def _require_code(self, wanted: str) -> None:
+        """Python keeps what it has imported, so new files count only until the first import."""
+        if (self._imported or fingerprint(self._settings.code, self._settings.app)) != wanted:
+            raise PermissionError(
+                "its code differs from that in the server's kit; install its new kit and restart it"
+            )
+        self._imported = wanted

@@ -1,0 +1,1 @@
+"""A device's settings, and the folder that holds them."""

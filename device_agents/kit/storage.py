@@ -1,0 +1,63 @@
+"""A kit's settings file. Paths in it are relative to the kit, so a kit can be moved."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from device_agents.kit.settings import Endpoint, GatewaySettings, WorkerSettings
+
+FORMAT_VERSION = 1
+AGENT_FILE = "agent.json"
+SERVER_FILE = "server.json"
+
+_PATHS = ("authority", "certificate", "key", "cache", "code", "app", "trial")
+_ROLES = {"worker": WorkerSettings, "gateway": GatewaySettings, "server": Endpoint}
+
+
+class KitError(Exception):
+    """A folder is not a usable kit."""
+
+
+def dump_settings(settings: WorkerSettings | GatewaySettings | Endpoint) -> str:
+    role = next(role for role, kind in _ROLES.items() if isinstance(settings, kind))
+    document = {"version": FORMAT_VERSION, "role": role, **asdict(settings)}
+    return json.dumps(document, indent=2, default=str) + "\n"
+
+
+def read_kit(folder: Path) -> WorkerSettings | GatewaySettings:
+    settings: WorkerSettings | GatewaySettings = _read(folder / AGENT_FILE, "a device's")
+    return settings
+
+
+def read_server_endpoint(folder: Path) -> Endpoint:
+    endpoint: Endpoint = _read(folder / SERVER_FILE, "the server's")
+    return endpoint
+
+
+def _read(path: Path, whose: str) -> Any:
+    folder = path.absolute().parent
+
+    def build(kind: Any, fields: dict[str, Any]) -> Any:
+        for key, value in fields.items():
+            if isinstance(value, dict):
+                fields[key] = build(Endpoint, value)
+            elif isinstance(value, list):
+                fields[key] = tuple(value)
+            elif key in _PATHS and value is not None:
+                fields[key] = folder / value
+        return kind(**fields)
+
+    try:
+        document = json.loads(path.read_text(encoding="utf-8-sig"))
+        if (version := document.pop("version")) > FORMAT_VERSION:
+            raise KitError(f"{path}: format version {version} is too new; upgrade hgc-fl")
+        return build(_ROLES[document.pop("role")], document)
+    except OSError as error:
+        raise KitError(
+            f"{path}: {error.strerror}; name {whose} kit from `hgc-fl provision`"
+        ) from None
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise KitError(f"{path}: damaged ({error!r}); provision and copy the kit again") from None

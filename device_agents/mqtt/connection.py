@@ -1,0 +1,200 @@
+"""An MQTT connection on an asyncio loop, which reconnects for as long as it is open.
+
+Every attempt gets a new paho client and a new client id. Nothing stale is ever sent again, and a
+half-open connection that the broker still holds stands in nobody's way.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import secrets
+import socket
+import ssl
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, Protocol
+
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion
+
+from device_agents.kit.settings import Endpoint
+
+log = logging.getLogger(__name__)
+
+_FIRST_RETRY_S = 0.1
+_LAST_RETRY_S = 2.0
+
+
+class Listener(Protocol):
+    def connected(self) -> None: ...
+    def received(self, topic: str, payload: bytes | bytearray) -> None: ...
+    def acknowledged(self) -> None: ...
+
+
+def dial(endpoint: Endpoint) -> Client:
+    """Open a socket to the broker and ask to log in. This blocks, and may raise `OSError`."""
+    client = Client(CallbackAPIVersion.VERSION2, f"hgc-{secrets.token_hex(9)}", clean_session=True)
+    client.max_inflight_messages_set(0)
+    client.on_socket_open = _disable_nagle
+    if endpoint.tls:
+        context = ssl.create_default_context(cafile=endpoint.authority)
+        if endpoint.certificate:
+            context.load_cert_chain(endpoint.certificate, endpoint.key)
+        client.tls_set_context(context)
+    if endpoint.username:
+        client.username_pw_set(endpoint.username, endpoint.password)
+    client.connect(endpoint.host, endpoint.port, endpoint.keepalive_s)
+    return client
+
+
+def _disable_nagle(_client: Client, _data: Any, sock: Any) -> None:
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
+class Connection:
+    """Use it only from its loop's thread. The listener is never called from inside paho."""
+
+    def __init__(self, endpoint: Endpoint, topics: Sequence[str], listener: Listener) -> None:
+        self.up = False
+        self.problem = ""
+        self._endpoint = endpoint
+        self._topics = topics
+        self._listener = listener
+        self._loop = asyncio.get_running_loop()
+        self._client: Client | None = None
+        self._descriptor = -1
+        self._writing = False
+        self._closed = False
+        self._retry_s = _FIRST_RETRY_S
+        self._unacknowledged: set[int] = set()
+        self._events: list[Callable[[], None]] = []
+        self._connect()
+        self._keep_alive()
+
+    def publish(self, topic: str, payload: bytes, acknowledged: bool) -> None:
+        if self._client and self.up:
+            sent = self._client.publish(topic, payload, qos=int(acknowledged))
+            if acknowledged:
+                self._unacknowledged.add(sent.mid)
+            self._check()
+
+    def close(self) -> None:
+        self._closed = True
+        if self._client:
+            self._unwatch()
+            self._client.disconnect()
+            self._drop("closed")
+
+    def _connect(self) -> None:
+        def attempt() -> None:
+            outcome: Client | Exception
+            try:
+                outcome = dial(self._endpoint)
+            except (OSError, ValueError) as error:
+                outcome = error
+            with suppress(RuntimeError):  # The loop has been closed meanwhile.
+                self._loop.call_soon_threadsafe(self._adopt, outcome)
+
+        if not self._closed:
+            threading.Thread(target=attempt, name="hgc-dial", daemon=True).start()
+
+    def _adopt(self, client: Client | Exception) -> None:
+        if isinstance(client, Exception):
+            self._drop(str(client))
+            return
+        self._client = client
+        self._unacknowledged.clear()
+        sock = client.socket()
+        if sock is None or self._closed:
+            self._drop("the broker closed the connection")
+            return
+        client.on_connect = self._on_connect
+        client.on_subscribe = lambda *_: self._events.append(self._subscribed)
+        client.on_publish = self._on_publish
+        client.on_message = self._on_message
+        self._descriptor = sock.fileno()
+        self._loop.add_reader(self._descriptor, self._read)
+        self._check()
+
+    def _on_connect(self, client: Client, _data: Any, _flags: Any, reason: Any, _: Any) -> None:
+        if reason.is_failure:
+            self._events.append(lambda: self._report(f"the broker refused the login: {reason}"))
+        else:
+            client.subscribe([(topic, 1) for topic in self._topics])
+
+    def _on_publish(self, _client: Client, _data: Any, number: int, *_: Any) -> None:
+        if number in self._unacknowledged:
+            self._unacknowledged.remove(number)
+            self._events.append(self._listener.acknowledged)
+
+    def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
+        self._events.append(lambda: self._listener.received(message.topic, message.payload))
+
+    def _subscribed(self) -> None:
+        self.up, self.problem, self._retry_s = True, "", _FIRST_RETRY_S
+        log.info("connected to %s:%d", self._endpoint.host, self._endpoint.port)
+        self._listener.connected()
+
+    def _read(self) -> None:
+        while client := self._client:
+            client.loop_read()
+            sock = client.socket()
+            if not (isinstance(sock, ssl.SSLSocket) and sock.pending()):
+                break
+        events, self._events = self._events, []
+        if self._client and self._client.socket() is None:
+            self._unwatch()
+        try:
+            for event in events:
+                event()
+        finally:
+            self._check()
+
+    def _write(self) -> None:
+        if self._client:
+            self._client.loop_write()
+            self._check()
+
+    def _keep_alive(self) -> None:
+        if not self._closed:
+            self._loop.call_later(self._endpoint.keepalive_s / 4, self._keep_alive)
+        if self._client:
+            self._client.loop_misc()
+            self._check()
+
+    def _check(self) -> None:
+        """Follow paho's state after any call into it."""
+        if self._client is None:
+            return
+        if self._client.socket() is None:
+            self._drop(self.problem or "the connection was lost")
+        elif self._client.want_write() != self._writing:
+            self._writing = not self._writing
+            if self._writing:
+                self._loop.add_writer(self._descriptor, self._write)
+            else:
+                self._loop.remove_writer(self._descriptor)
+
+    def _unwatch(self) -> None:
+        if self._descriptor >= 0:
+            for remove in (self._loop.remove_writer, self._loop.remove_reader):
+                with suppress(OSError):  # paho has closed the socket already.
+                    remove(self._descriptor)
+        self._descriptor, self._writing = -1, False
+
+    def _drop(self, problem: str) -> None:
+        self._unwatch()
+        if self._client and (sock := self._client.socket()):
+            sock.close()
+        self._client, self.up = None, False
+        if not self._closed:
+            self._report(problem)
+            self._loop.call_later(self._retry_s, self._connect)
+            self._retry_s = min(1.5 * self._retry_s, _LAST_RETRY_S)
+
+    def _report(self, problem: str) -> None:
+        if problem != self.problem:
+            log.warning("%s:%d: %s", self._endpoint.host, self._endpoint.port, problem)
+        self.problem = problem

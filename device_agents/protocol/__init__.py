@@ -1,0 +1,1 @@
+"""What travels between a parent and a child, and in which form. It does no I/O."""

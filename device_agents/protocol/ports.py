@@ -1,0 +1,34 @@
+"""All that the round logic sees of the outside: somewhere to send to, and a clock."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+from device_agents.protocol.messages import Incoming, Message
+
+PARENT = ""
+EVERYONE = "#"
+"""Addresses all children. No device may have this name."""
+
+HEARTBEAT_S = 1.0
+
+Clock = Callable[[], float]
+Send = Callable[[str, Message], None]
+
+
+class Uplink(Protocol):
+    """A child's way to its parent."""
+
+    def send(self, peer: str, message: Message) -> None: ...
+    def withdraw(self) -> None: ...
+    def busy(self, peer: str) -> bool: ...
+
+
+class Port(Uplink, Protocol):
+    """A `Link`, or something that wraps one."""
+
+    def open(self, deliver: Callable[[str, Incoming], None], greet: Callable[[], None]) -> None: ...
+    def close(self) -> None: ...
+    @property
+    def problem(self) -> str: ...

@@ -1,0 +1,105 @@
+"""Messages to bytes and back: a JSON header, checked against their types, and a raw body."""
+
+from __future__ import annotations
+
+import json
+import math
+import struct
+from collections.abc import Callable
+from functools import cache
+from typing import Any, get_args, get_origin, get_type_hints
+
+from device_agents.protocol.messages import Body, Message
+
+MAX_HEADER_BYTES = 16 << 20
+
+_LENGTH = struct.Struct("<I")
+_ALIGNMENT = 16
+_TYPES: dict[str, Any] = {kind.__name__: kind for kind in get_args(Message)}
+_to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False).encode
+
+_Reader = Callable[[Any], Any]
+
+
+class WireError(ValueError):
+    """The peer sent something that is not a valid message."""
+
+
+def frame(document: object) -> bytes:
+    """Return `document` as length-prefixed JSON, padded so that what follows is aligned."""
+    text = _to_json(document).encode()
+    text += b" " * (-(len(text) + _LENGTH.size) % _ALIGNMENT)
+    return _LENGTH.pack(len(text)) + text
+
+
+def unframe(data: Body) -> tuple[bytes, memoryview]:
+    """Return the JSON at the start of `data`, and the rest without copying it."""
+    view = memoryview(data)
+    if len(view) < _LENGTH.size:
+        raise WireError("the header is cut short")
+    end = _LENGTH.size + _LENGTH.unpack_from(view)[0]
+    if end > min(len(view), MAX_HEADER_BYTES):
+        raise WireError("the header is cut short or too long")
+    return bytes(view[_LENGTH.size : end]), view[end:]
+
+
+def parse(text: bytes) -> Any:
+    try:
+        return json.loads(text.decode())
+    except (ValueError, RecursionError) as error:
+        raise WireError("the header is not JSON") from error
+
+
+def encode(message: Message) -> tuple[bytes, Body]:
+    """Return the header and the body. They are kept apart so that the body is never copied."""
+    fields: dict[str, Any] = dict(vars(message), type=type(message).__name__)
+    body: Body = fields.pop("body", b"")
+    return frame(fields), body
+
+
+def decode(data: Body) -> Message:
+    """Return the message in `data`, or raise `WireError`. Unknown fields are ignored."""
+    text, body = unframe(data)
+    header = parse(text)
+    name = header.get("type") if isinstance(header, dict) else None
+    if not isinstance(name, str) or name not in _TYPES:
+        raise WireError("the message is of no known type")
+    readers = _field_readers(name)
+    try:
+        fields = {key: read(header[key]) for key, read in readers.items() if key in header}
+        if "body" in _TYPES[name].__dataclass_fields__:
+            fields["body"] = body
+        message: Message = _TYPES[name](**fields)
+    except (TypeError, OverflowError) as error:
+        raise WireError(f"a field of {name} is missing or of the wrong type") from error
+    return message
+
+
+@cache
+def _field_readers(name: str) -> dict[str, _Reader]:
+    hints = get_type_hints(_TYPES[name])
+    return {key: _reader(hint) for key, hint in hints.items() if key != "body"}
+
+
+def _reader(hint: Any) -> _Reader:
+    if hint is float:
+        return _finite
+    if hint in (int, str, bool):
+        return lambda value: _exactly(hint, value)
+    if get_origin(hint) is tuple:
+        item = _reader(get_args(hint)[0])
+        return lambda value: tuple(map(item, _exactly(list, value)))
+    fields = [_reader(field) for field in get_type_hints(hint).values()]
+    return lambda value: hint(*[read(v) for read, v in zip(fields, _exactly(list, value))])
+
+
+def _exactly(kind: Any, value: Any) -> Any:
+    if type(value) is not kind or (kind is int and abs(value) >> 64):
+        raise TypeError
+    return value
+
+
+def _finite(value: Any) -> float:
+    if type(value) not in (float, int) or not math.isfinite(value):
+        raise TypeError
+    return float(value)

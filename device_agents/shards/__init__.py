@@ -1,0 +1,1 @@
+"""The data on a device: how it gets there, and where it is kept."""

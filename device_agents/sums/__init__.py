@@ -1,0 +1,1 @@
+"""Encodes, checks and decodes sums. It does no I/O."""

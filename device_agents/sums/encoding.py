@@ -1,0 +1,99 @@
+"""A worker's arithmetic: one contribution for each shard, added into one coded sum."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from device_agents.protocol.messages import Note, Work
+from device_agents.protocol.ports import Clock
+from device_agents.sums.check import project
+from device_agents.sums.decoder import Vector, accumulate, padded
+
+Terms = list[tuple[int, complex]]
+
+_STACK = 1 << 17
+"""Vectors are stacked up to this many elements, so that one call of NumPy serves several."""
+
+
+class Contribution(NamedTuple):
+    """A shard's part of the sum is `weight` times its vector."""
+
+    weight: float
+    loss: float = 0.0
+    metrics: str = ""
+    warning: str = ""
+
+
+class Computation(Protocol):
+    """What a worker runs: gradients of a task, or a Flower ClientApp."""
+
+    def load(self, work: Work) -> None:
+        """Take the round's model."""
+
+    def contribute(self, shard: int, vector: Vector) -> Contribution:
+        """Compute on one shard, and fill `vector`. Every holder should get the same."""
+
+
+class NotFinite(ArithmeticError):
+    pass
+
+
+@dataclass
+class Encoding:
+    """A coded sum in the making. After an exception, `shard` is where it happened."""
+
+    total: Vector | None = None
+    notes: list[Note] = field(default_factory=list)
+    shard_ms: list[float] = field(default_factory=list)
+    warnings: set[str] = field(default_factory=set)
+    shard: int = -1
+
+    def run(
+        self,
+        computation: Computation,
+        work: Work,
+        terms: Terms,
+        seed: int,
+        cancelled: Callable[[], bool],
+        clock: Clock,
+    ) -> None:
+        """Add up `terms` shard by shard. `total` stays None if the work is cancelled meanwhile."""
+        started, length = clock(), padded(work.length)
+        total = np.zeros(length, np.float32)
+        rows = np.empty((max(1, min(len(terms), _STACK // (length or 1))), length), np.float32)
+        rows[:, work.length :] = 0
+        computation.load(work)
+        with np.errstate(all="ignore"):
+            for first in range(0, len(terms), len(rows)):
+                batch, parts = terms[first : first + len(rows)], []
+                for (self.shard, _), row in zip(batch, rows):
+                    parts.append(computation.contribute(self.shard, row))
+                    started, before = clock(), started
+                    self.shard_ms.append(1e3 * (started - before))
+                    if cancelled():
+                        return
+                self._add(total, batch, parts, rows[: len(batch)], seed)
+        self.total = total
+
+    def _add(
+        self, total: Vector, terms: Terms, parts: list[Contribution], rows: Vector, seed: int
+    ) -> None:
+        squares = (rows[:, None] @ rows[:, :, None]).ravel().tolist()
+        weights = []
+        for (self.shard, coefficient), part, square, projection in zip(
+            terms, parts, squares, project(rows, seed).tolist()
+        ):
+            weight, loss, metrics, warning = part
+            norm, mark = weight * math.sqrt(square), weight * projection
+            if not math.isfinite(norm + loss):
+                raise NotFinite
+            self.notes.append(Note(self.shard, weight, mark.real, mark.imag, norm, loss, metrics))
+            weights.append(coefficient * weight)
+            if warning:
+                self.warnings.add(warning)
+        accumulate(total, weights, rows)

@@ -1,0 +1,118 @@
+"""`CodedDescent`: the paper's training as a Flower strategy."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from logging import INFO
+from os import PathLike, fspath
+from typing import NoReturn
+
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.common import log
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Result, Strategy
+
+from device_agents.protocol.arrays import Arrays
+from hgc_fl.errors import InputError
+from hgc_fl.fleet.reading import override
+from hgc_fl.fleet.tables import Coding, Training, suggest
+from hgc_fl.flower.averaging import EvaluateFn
+from hgc_fl.flower.sessions import session_on
+from hgc_fl.flower.wrapping import to_arrays, to_record
+from hgc_fl.records.events import Event, RoundFinished
+from hgc_fl.training.gradient_method import GradientMethod
+from hgc_fl.training.loop import train
+from hgc_fl.training.problem import Problem
+
+
+class CodedDescent(Strategy):
+    """Gradient descent in which each round is one exact step over all shards.
+
+    The workers compute the gradients of the fleet's `task`, so there is no ClientApp (Tang et al.,
+    "Design and Optimization of Hierarchical Gradient Coding for Distributed Learning at Edge
+    Devices").
+
+    Parameters
+    ----------
+    **settings
+        Keys of the fleet file's `[training]` and `[coding]` tables, such as `learning_rate=0.5` or
+        `scheme="jncss"`. They win over the file.
+    """
+
+    def __init__(self, **settings: object) -> None:
+        known = [*Training.model_fields, *Coding.model_fields]
+        for key in settings.keys() - known:
+            raise TypeError(f"CodedDescent has no argument {key!r}; {suggest(key, known)}")
+        self._settings = {
+            k: fspath(v) if isinstance(v, PathLike) else v for k, v in settings.items()
+        }
+
+    def start(
+        self,
+        grid: Grid,
+        initial_arrays: ArrayRecord | None = None,
+        num_rounds: int | None = None,
+        timeout: float = 3600,
+        train_config: ConfigRecord | None = None,
+        evaluate_config: ConfigRecord | None = None,
+        evaluate_fn: EvaluateFn | None = None,
+    ) -> Result:
+        """Train from `initial_arrays`, or else the task's own, for `num_rounds`, or else `rounds`.
+
+        The result has the arrays of `model.npz`. Each round's loss is in `train_metrics_clientapp`.
+        The test accuracy, and what `evaluate_fn` returns, are in `evaluate_metrics_serverapp`.
+        A round that cannot finish within `timeout` seconds raises `RunError`.
+        """
+        if train_config or evaluate_config:
+            raise InputError("CodedDescent sends no config; pass its settings as keyword arguments")
+        session = session_on(grid)
+        fleet = override(override(session.fleet, self._settings), {"rounds": num_rounds})
+        problem = session.problem
+        if not problem or problem.training != fleet.training:
+            problem = Problem.of(fleet)
+        if initial_arrays:
+            problem = problem.starting_from(to_arrays(initial_arrays), "initial_arrays")
+        result = Result()
+
+        def note(number: int, metrics: MetricRecord | None) -> None:
+            if metrics:
+                result.evaluate_metrics_serverapp.setdefault(number, MetricRecord()).update(metrics)
+
+        def evaluate(number: int, arrays: Arrays) -> None:
+            if evaluate_fn:
+                note(number, evaluate_fn(number, to_record(arrays)))
+
+        def observe(event: Event) -> None:
+            session.observer(event)
+            if isinstance(event, RoundFinished) and event.loss is not None:
+                result.train_metrics_clientapp[event.round] = MetricRecord({"loss": event.loss})
+            if isinstance(event, RoundFinished) and event.accuracy is not None:
+                note(event.round, MetricRecord({"accuracy": event.accuracy}))
+
+        method = GradientMethod(problem, evaluate)
+        watched = replace(session, fleet=fleet, observer=observe)
+        train(method, session.connect(problem), watched, fleet.training.rounds, timeout)
+        result.arrays = to_record(method.checkpoint()[0])
+        return result
+
+    def summary(self) -> None:
+        log(
+            INFO, "CodedDescent with the fleet file's settings, and %s", self._settings or "no more"
+        )
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> NoReturn:
+        raise _no_messages()
+
+    def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> NoReturn:
+        raise _no_messages()
+
+    configure_evaluate = configure_train
+    aggregate_evaluate = aggregate_train
+
+
+def _no_messages() -> InputError:
+    return InputError(
+        "CodedDescent exchanges no messages with a ClientApp, so another strategy cannot wrap it; "
+        "call its own start(grid)"
+    )

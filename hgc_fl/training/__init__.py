@@ -1,0 +1,1 @@
+"""The loop over rounds, and what it runs, records and resumes."""

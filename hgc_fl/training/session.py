@@ -1,0 +1,30 @@
+"""What surrounds a run: its fleet, where it is recorded, and who watches it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from hgc_fl.fleet import Fleet
+from hgc_fl.records.events import Notice, Observer
+from hgc_fl.records.folder import RunFolder
+from hgc_fl.server.coordinator import Channel
+from hgc_fl.training.problem import Problem
+
+
+@dataclass
+class Session:
+    fleet: Fleet
+    observer: Observer
+    connect: Callable[[Problem | None], Channel]
+    """Returns the way to devices that can work on a problem, or with None run the Flower app."""
+    folder: RunFolder | None = None
+    run_config: Mapping[str, Any] = field(default_factory=dict)
+    wait_s: float = 120.0
+    cold_start: bool = False
+    emulated: bool = False
+    fingerprint: str = ""
+    """Of the user's code in the kits, if the server has a kit."""
+    problem: Problem | None = None
+    """One that has been loaded already, so that a strategy need not load it again."""
+    before_round: Callable[[int], list[Notice]] = lambda _: []
+    """The emulator's hook for the fleet file's events."""

@@ -1,0 +1,85 @@
+"""Real encoding, decoding and training on a virtual clock.
+
+Each shard's gradient is computed once a round, since all its holders would get the same. Who is in
+time is drawn from the runtime model, and only their replies are encoded and decoded.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from device_agents.compute.gradients import Gradients
+from device_agents.protocol.arrays import pack
+from device_agents.protocol.messages import Work
+from device_agents.sums.decoder import Vector
+from hgc_fl.coding import HierarchicalCode
+from hgc_fl.coding.layer import Layer
+from hgc_fl.fleet import Fleet
+from hgc_fl.planning.comparison import delays_for
+from hgc_fl.planning.plan import Plan
+from hgc_fl.planning.runtime import Delays, Times, arrivals_ms, draw, round_ms
+from hgc_fl.training.descent import Descent
+from hgc_fl.training.loop import require_finite
+from hgc_fl.training.problem import Problem
+
+
+@dataclass(frozen=True)
+class Point:
+    round: int
+    seconds: float
+    loss: float
+    accuracy: float | None
+
+
+def train_virtually(fleet: Fleet, problem: Problem, plan: Plan) -> Iterator[Point]:
+    """Yield a point for each round. All plans of one fleet and seed meet the same delays."""
+    training = fleet.training
+    gateways_ms, sites_ms = arrivals_ms(plan, _delays(fleet, plan))
+    clock = clock_s(fleet, plan)
+    shards = {index: problem.shard(index) for index in range(fleet.shards)}
+    gradients = Gradients(problem.task, problem.job, shards)
+    descent = Descent(problem.task, training.learning_rate, training.momentum, problem.initial, {})
+    for index, number in enumerate(range(1, training.rounds + 1)):
+        in_time = {
+            i: _in_time(plan.sites[i], sites_ms[i][index])
+            for i in _in_time(plan.top, gateways_ms[index])
+        }
+        gradients.load(Work(0, 0, number, problem.length, body=pack(descent.arrays)))
+        vectors, weight, loss = {}, 0.0, 0.0
+        held = (plan.code.shards_of(i, j) for i, workers in in_time.items() for j in workers)
+        for shard in set().union(*held):
+            vectors[shard] = np.empty(problem.length, np.float32)
+            part = gradients.contribute(shard, vectors[shard])
+            vectors[shard] *= part.weight
+            weight, loss = weight + part.weight, loss + part.weight * part.loss
+        descent = descent.step(_coded_sum(plan.code, in_time, vectors), weight)
+        require_finite(descent.arrays, number)
+        accuracy = problem.accuracy(descent.arrays) if training.evaluates(number) else None
+        yield Point(number, float(clock[index]), loss / weight, accuracy)
+
+
+def clock_s(fleet: Fleet, plan: Plan) -> Times:
+    """Return when each round ends."""
+    return np.cumsum(round_ms(plan, _delays(fleet, plan))) / 1e3
+
+
+def _delays(fleet: Fleet, plan: Plan) -> Delays:
+    training = fleet.training
+    return delays_for(plan, draw(fleet.profile(), training.rounds, training.seed + 3))
+
+
+def _in_time(layer: Layer, times: Times) -> list[int]:
+    """Return the nodes that a layer waits for: all but its slowest."""
+    order = [node for node in np.argsort(times, kind="stable").tolist() if layer.loads[node]]
+    return order[: len(order) - layer.stragglers]
+
+
+def _coded_sum(
+    code: HierarchicalCode, in_time: Mapping[int, Sequence[int]], vectors: Mapping[int, Vector]
+) -> Vector:
+    parts = {
+        i: code.decode_gateway(i, {j: code.encode(i, j, vectors) for j in workers})
+        for i, workers in in_time.items()
+    }
+    return code.decode(parts)
