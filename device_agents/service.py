@@ -1,16 +1,27 @@
-"""Runs a worker or a gateway as a process: its links, its clock, and a worker's second thread."""
+"""Runs a worker or a gateway as a process: its links, its clock, and its two threads.
+
+The user's code runs on the main thread, where it expects to be and can be interrupted. Messages
+and heartbeats are served by a second one.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import json
+import os
 import queue
 import signal
+import socket
+import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
+from typing import NoReturn
 
+from device_agents.compute import interruption
 from device_agents.compute.loader import Loader
 from device_agents.kit.settings import MEGABYTE, GatewaySettings, WorkerSettings
 from device_agents.mqtt.link import Link
@@ -23,6 +34,8 @@ from device_agents.roles.worker import Step, Worker
 from device_agents.shards.cache import Cache
 from device_agents.sums.encoding import Computation
 
+_STOPPING = (signal.SIGTERM, signal.SIGINT)
+
 
 class Parts:
     """The parts that an agent is built from. The emulator wraps them to add its delays."""
@@ -34,16 +47,61 @@ class Parts:
         return computation
 
 
-def run(settings: WorkerSettings | GatewaySettings, parts: Parts | None = None) -> None:
-    """Serve until SIGTERM or SIGINT."""
-    asyncio.run(_serve(settings, parts or Parts()))
-
-
-async def _serve(settings: WorkerSettings | GatewaySettings, parts: Parts) -> None:
-    loop, stop = asyncio.get_running_loop(), asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, stop.set)
+def run(settings: WorkerSettings | GatewaySettings, parts: Parts | None = None) -> NoReturn:
+    """Serve until SIGTERM or SIGINT, and then end the process, even if a task hangs."""
     cache = Cache(settings.cache, settings.cache_mb * MEGABYTE)
+    loop, signals = asyncio.new_event_loop(), _signal_socket()
+    steps: queue.SimpleQueue[Step] = queue.SimpleQueue()
+
+    def offload(step: Step) -> None:
+        interruption.withdraw()
+        steps.put(step)
+
+    def serve() -> None:
+        status = 1
+        try:
+            loop.run_until_complete(_serve(settings, parts or Parts(), cache, offload, signals))
+            status = 0
+        except Exception:
+            traceback.print_exc()
+        finally:
+            with suppress(OSError, ValueError):
+                sys.stdout.flush()
+            os._exit(status)
+
+    interruption.install()
+    threading.Thread(target=serve, name="hgc-messages", daemon=True).start()
+    while True:
+        loop.call_soon_threadsafe(steps.get()())
+
+
+def _signal_socket() -> socket.socket:
+    """Return a socket on which each signal's number arrives, whatever the main thread is doing."""
+    ours, theirs = socket.socketpair()
+    ours.setblocking(False)
+    theirs.setblocking(False)
+    signal.set_wakeup_fd(theirs.detach(), warn_on_full_buffer=False)
+    for number in _STOPPING:
+        signal.signal(number, lambda *_: None)
+
+    def forget() -> None:
+        """A signal to a process that the user's code has forked is not meant for the agent."""
+        signal.set_wakeup_fd(-1)
+        for number in _STOPPING:
+            signal.signal(number, signal.SIG_DFL)
+
+    os.register_at_fork(after_in_child=forget)
+    return ours
+
+
+async def _serve(
+    settings: WorkerSettings | GatewaySettings,
+    parts: Parts,
+    cache: Cache,
+    offload: Callable[[Step], None],
+    signals: socket.socket,
+) -> None:
+    loop = asyncio.get_running_loop()
     agent: Child
     if isinstance(settings, WorkerSettings):
         hop = Hop.site(settings.site.prefix, settings.gateway)
@@ -53,7 +111,8 @@ async def _serve(settings: WorkerSettings | GatewaySettings, parts: Parts) -> No
         def load(assign: Assign) -> Computation:
             return parts.computation(loader.load(assign))
 
-        agent, tick_s = Worker(links[0], cache, time.monotonic, load, _second_thread()), 1.0
+        agent = Worker(links[0], cache, time.monotonic, load, offload, interruption.request)
+        tick_s = 1.0
     else:
         up, down = Hop.uplink(settings.uplink.prefix), Hop.site(settings.site.prefix, settings.name)
         links = [
@@ -78,12 +137,13 @@ async def _serve(settings: WorkerSettings | GatewaySettings, parts: Parts) -> No
 
     links[0].open(from_parent, agent.report)
     tick()
-    await stop.wait()
+    while not set(await loop.sock_recv(signals, 64)).intersection(_STOPPING):
+        pass
     for link in links:
         link.close()
 
 
-def _second_thread() -> Callable[[Step], None]:
+def _side_thread() -> Callable[[Step], None]:
     """Start a thread that runs steps. It is a daemon, so a hung task cannot hold up the exit."""
     loop = asyncio.get_running_loop()
     steps: queue.SimpleQueue[Step] = queue.SimpleQueue()
@@ -92,7 +152,7 @@ def _second_thread() -> Callable[[Step], None]:
         while True:
             loop.call_soon_threadsafe(steps.get()())
 
-    threading.Thread(target=serve, name="hgc-compute", daemon=True).start()
+    threading.Thread(target=serve, name="hgc-doctor", daemon=True).start()
     return steps.put
 
 
@@ -102,7 +162,7 @@ class _Examiner:
     def __init__(self, settings: WorkerSettings | GatewaySettings, links: list[Port]) -> None:
         self._settings = settings
         self._links = links
-        self._offload = _second_thread()
+        self._offload = _side_thread()
         self._findings: Findings | None = None
         self._running = False
 

@@ -4,3 +4,9 @@ __version__ = "0.1.0"
 
 PROTOCOL = 1
 """The version of the wire protocol. Every chunk carries it."""
+
+REVISION = 1
+"""What an agent can do within that version. Each heartbeat says it, and a parent asks no more.
+
+0 is release 0.1.0. 1 adds attachments, and work that is handed on.
+"""

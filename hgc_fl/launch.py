@@ -13,7 +13,6 @@ from typing import Any
 
 from broker.process import BrokerError
 from device_agents.compute.app_project import AppProject
-from device_agents.kit.fingerprint import fingerprint
 from device_agents.kit.settings import MEGABYTE
 from hgc_fl.emulation.testbed import Testbed, Workload, require_memory
 from hgc_fl.errors import InputError, RunError
@@ -80,8 +79,8 @@ def deployed(kit: ServerKit, problem: Problem | None, options: Options) -> Itera
         folder, view = stack.enter_context(_surroundings(kit.fleet, options))
         uplink = stack.enter_context(kit.uplink(folder.logs if folder else None))
         session = _session(kit.fleet, options, folder, view, lambda _: uplink)
-        code = fingerprint(kit.folder / "code", kit.app)
-        yield replace(session, problem=problem, fingerprint=code)
+        memory = kit.folder / "measured"
+        yield replace(session, problem=problem, stamp=kit.stamp, memory=memory)
 
 
 class _Emulation:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from device_agents.compute.interruption import interruptible
 from device_agents.protocol.arrays import Array, Arrays, unpack
 from device_agents.protocol.messages import Job, Work
 from device_agents.sums.decoder import Vector
@@ -63,7 +64,8 @@ class Gradients:
         if 0 < self._job.batch_size < size:
             batch = rng.choice(size, self._job.batch_size, replace=False)
             x, y = x[batch], y[batch]
-        loss, results = self._task.gradient(as_inputs(x), y, rng)
+        with interruptible():
+            loss, results = self._task.gradient(as_inputs(x), y, rng)
         for name, span, shape, averaged in self._places:
             result = results[name]
             if result.shape != shape:

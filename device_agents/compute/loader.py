@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from device_agents.compute.gradients import Gradients
-from device_agents.kit.fingerprint import fingerprint
+from device_agents.kit.fingerprint import OwnCode
 from device_agents.kit.settings import WorkerSettings
 from device_agents.protocol.arrays import unpack
 from device_agents.protocol.messages import APP, Assign, Job
@@ -21,12 +21,12 @@ class Loader:
         self._cache = cache
         self._task: tuple[Job, Task] | None = None
         self._app: tuple[Job, Computation] | None = None
-        self._imported = ""
+        self._code = OwnCode(settings)
 
     def load(self, assign: Assign) -> Computation:
         job, settings = assign.job, self._settings
         if job.fingerprint and job.task not in BUILT_IN:
-            self._require_code(job.fingerprint)
+            self._code.require(job.fingerprint, job.contents)
         if job.task == APP:
             if settings.app is None:
                 raise PermissionError("this kit holds no Flower app; provision it with --app")
@@ -43,11 +43,3 @@ class Loader:
             self._task = job, load_task(job.task, job.input_shape, job.classes, settings.code)
         shards = {file.shard: unpack(self._cache.view(file.digest)) for file in assign.files}
         return Gradients(self._task[1], job, shards)
-
-    def _require_code(self, wanted: str) -> None:
-        """Python keeps what it has imported, so new files count only until the first import."""
-        if (self._imported or fingerprint(self._settings.code, self._settings.app)) != wanted:
-            raise PermissionError(
-                "its code differs from that in the server's kit; install its new kit and restart it"
-            )
-        self._imported = wanted

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Dict
 
 import numpy as np
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     Array = np.ndarray[Any, Any]
 else:
     Array = np.ndarray
-Arrays = dict[str, Array]
+Arrays = Dict[str, Array]
 
 _DTYPE = re.compile(r"\|[biu]1|<[iuf][248]")
 _ALIGNMENT = 16

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import struct
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
@@ -45,15 +46,18 @@ def lane_of(message: Message) -> Lane:
 
 def split(message: Message, transfer: int) -> Iterator[tuple[bytes, bool]]:
     """Yield the chunks of `message`, each with whether it is the last. They are made on demand."""
-    header, body = encode(message)
-    lane, view, total = lane_of(message), memoryview(body), len(header) + len(body)
+    parts = deque(memoryview(part) for part in encode(message))
+    lane, total = lane_of(message), sum(map(len, parts))
     for offset in range(0, total, CHUNK_BYTES):
-        end = offset + CHUNK_BYTES
-        head = header[offset:end]
-        tail = view[max(offset - len(header), 0) : max(end - len(header), 0)]
-        crc = zlib.crc32(tail, zlib.crc32(head))
+        pieces, room, crc = [], CHUNK_BYTES, 0
+        while parts and room:
+            part = parts.popleft()
+            if len(part) > room:
+                parts.appendleft(part[room:])
+            pieces.append(part[:room])
+            room, crc = room - len(pieces[-1]), zlib.crc32(pieces[-1], crc)
         prefix = _PREFIX.pack(_MAGIC, PROTOCOL, lane, transfer % 2**32, offset, total, crc)
-        yield b"".join((prefix, head, tail)), end >= total
+        yield b"".join((prefix, *pieces)), offset + CHUNK_BYTES >= total
 
 
 @dataclass

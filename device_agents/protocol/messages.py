@@ -7,9 +7,11 @@ clock, which a child only hands back. Named tuples travel as JSON arrays, so new
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Union
+from typing import Mapping, NamedTuple, Union
 
 Body = Union[bytes, memoryview]
+Attachments = Mapping[int, Body]
+"""Bytes that belong to single shards. They travel beside the model or the sum, never added."""
 
 
 class Job(NamedTuple):
@@ -24,6 +26,8 @@ class Job(NamedTuple):
     run_config: str = "{}"
     fingerprint: str = ""
     """Of the user's code in the server's kit, which a worker's must equal."""
+    contents: str = ""
+    """The same of all the user's files. Agents of revision 0 compare only their Python files."""
 
 
 APP = "flower-app"
@@ -105,6 +109,7 @@ class Roll(NamedTuple):
     boot: int
     ready: tuple[int, ...]
     awaited: bool
+    revision: int = 0
 
 
 class Timing(NamedTuple):
@@ -141,6 +146,7 @@ class Status:
     faults: tuple[Fault, ...] = ()
     workers: tuple[Roll, ...] = ()
     samples: tuple[Sample, ...] = ()
+    revision: int = 0
 
 
 @dataclass(frozen=True)
@@ -172,6 +178,7 @@ class Work:
     trial: bool = False
     trace: bool = False
     body: Body = field(default=b"", repr=False)
+    attachments: Attachments = field(default_factory=dict, repr=False)
 
 
 @dataclass(frozen=True)
@@ -193,6 +200,7 @@ class Reply:
     timings: tuple[Timing, ...] = ()
     trial: bool = False
     body: Body = field(default=b"", repr=False)
+    attachments: Attachments = field(default_factory=dict, repr=False)
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import json
 import math
 import struct
-from collections.abc import Callable
-from functools import cache
-from typing import Any, get_args, get_origin, get_type_hints
+from functools import lru_cache
+from typing import Any, Callable, Tuple, get_args, get_origin, get_type_hints
 
+from device_agents.protocol import messages
 from device_agents.protocol.messages import Body, Message
 
 MAX_HEADER_BYTES = 16 << 20
@@ -50,11 +50,15 @@ def parse(text: bytes) -> Any:
         raise WireError("the header is not JSON") from error
 
 
-def encode(message: Message) -> tuple[bytes, Body]:
-    """Return the header and the body. They are kept apart so that the body is never copied."""
+def encode(message: Message) -> list[Body]:
+    """Return the header, any attachments, and the body. They stay apart, so that none is copied."""
     fields: dict[str, Any] = dict(vars(message), type=type(message).__name__)
     body: Body = fields.pop("body", b"")
-    return frame(fields), body
+    parts: list[Body] = []
+    for shard, data in fields.pop("attachments", {}).items():
+        fields.setdefault("attached", []).append((shard, len(data)))
+        parts += [data, bytes(-len(data) % _ALIGNMENT)]
+    return [frame(fields), *parts, body]
 
 
 def decode(data: Body) -> Message:
@@ -67,6 +71,8 @@ def decode(data: Body) -> Message:
     readers = _field_readers(name)
     try:
         fields = {key: read(header[key]) for key, read in readers.items() if key in header}
+        if "attached" in header:
+            fields["attachments"], body = _detached(header["attached"], body)
         if "body" in _TYPES[name].__dataclass_fields__:
             fields["body"] = body
         message: Message = _TYPES[name](**fields)
@@ -75,10 +81,26 @@ def decode(data: Body) -> Message:
     return message
 
 
-@cache
+def _detached(sizes: Any, data: memoryview) -> tuple[dict[int, Body], memoryview]:
+    """Return the attachments at the start of `data`, and the rest."""
+    attachments: dict[int, Body] = {}
+    for entry in _exactly(list, sizes):
+        if len(entry) != 2 or not 0 <= _exactly(int, entry[1]) <= len(data):
+            raise TypeError
+        shard, size = _exactly(int, entry[0]), entry[1]
+        attachments[shard], data = data[:size], data[size + -size % _ALIGNMENT :]
+    return attachments, data
+
+
+@lru_cache(maxsize=None)
 def _field_readers(name: str) -> dict[str, _Reader]:
-    hints = get_type_hints(_TYPES[name])
-    return {key: _reader(hint) for key, hint in hints.items() if key != "body"}
+    hints = _hints(_TYPES[name])
+    return {key: _reader(hint) for key, hint in hints.items() if key not in ("body", "attachments")}
+
+
+def _hints(kind: Any) -> dict[str, Any]:
+    """Python 3.8 cannot subscript `tuple`, so annotations are read with `Tuple` in its place."""
+    return get_type_hints(kind, vars(messages), {"tuple": Tuple})
 
 
 def _reader(hint: Any) -> _Reader:
@@ -89,7 +111,7 @@ def _reader(hint: Any) -> _Reader:
     if get_origin(hint) is tuple:
         item = _reader(get_args(hint)[0])
         return lambda value: tuple(map(item, _exactly(list, value)))
-    fields = [_reader(field) for field in get_type_hints(hint).values()]
+    fields = [_reader(field) for field in _hints(hint).values()]
     return lambda value: hint(*[read(v) for read, v in zip(fields, _exactly(list, value))])
 
 

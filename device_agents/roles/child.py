@@ -27,6 +27,7 @@ from device_agents.protocol.messages import (
 from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Uplink
 from device_agents.shards.cache import Cache, CacheError
 from device_agents.shards.supply import Supply
+from device_agents.version import REVISION
 
 log = logging.getLogger(__name__)
 
@@ -122,6 +123,7 @@ class Child(ABC):
             working=working,
             efforts=tuple(efforts),
             faults=tuple(self._faults),
+            revision=REVISION,
         )
 
     def _send(self, status: Status) -> None:

@@ -105,7 +105,17 @@ class Gateway(Child):
             timings = tuple(self.parent.timings) if received.work.trace else ()
             used, body = tuple(decoded.replies), decoded.vector.view("u1").data
             self._reply(
-                received, Reply(received.work.id, 0, 0, decoded.notes, used, timings, body=body)
+                received,
+                Reply(
+                    received.work.id,
+                    0,
+                    0,
+                    decoded.notes,
+                    used,
+                    timings,
+                    body=body,
+                    attachments=decoded.attachments,
+                ),
             )
 
     def _status(self, drain: bool) -> Status:
@@ -120,7 +130,13 @@ class Gateway(Child):
         return replace(
             own,
             workers=tuple(
-                Roll(name, child.status.boot, child.status.ready, name in self.parent.awaited)
+                Roll(
+                    name,
+                    child.status.boot,
+                    child.status.ready,
+                    name in self.parent.awaited,
+                    child.status.revision,
+                )
                 for name, child in children
             ),
             samples=samples,

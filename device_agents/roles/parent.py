@@ -1,8 +1,7 @@
 """The parent's side of a hop. The server has one for its gateways, and a gateway for its workers.
 
-The parent holds what *should* be true: these plans, this work. Each child's heartbeat says what *is*
-true, and the parent sends what is missing. That one rule covers lost messages, restarts, late starts
-and reconnects. A heartbeat proves a loss only if it answers a ping that left after the message.
+The parent holds what *should* be true. Each child's heartbeat says what *is* true, and the parent
+sends what is missing.
 """
 
 from __future__ import annotations

@@ -8,9 +8,10 @@ from __future__ import annotations
 import threading
 import traceback
 from collections import deque
-from collections.abc import Callable
 from functools import partial
+from typing import Callable
 
+from device_agents.compute.interruption import Interrupted
 from device_agents.protocol.messages import Assign, Reply
 from device_agents.protocol.ports import HEARTBEAT_S, Clock, Uplink
 from device_agents.roles.child import Child, ReceivedWork
@@ -33,10 +34,11 @@ class Worker(Child):
         clock: Clock,
         load: Callable[[Assign], Computation],
         offload: Callable[[Step], None],
+        interrupt: Callable[[], None] = lambda: None,
     ) -> None:
         super().__init__(uplink, cache, clock)
         self._load = load
-        self._offload = offload
+        self._offload, self._interrupt = offload, interrupt
         self._computations: dict[int, Computation] = {}
         self._unprepared: deque[Assign] = deque()
         self._next: ReceivedWork | None = None
@@ -52,6 +54,8 @@ class Worker(Child):
     def _begin(self, received: ReceivedWork) -> None:
         self._abandon()
         self._next = received
+        if self._cancelled:
+            self._interrupt()
         self._advance()
 
     def _abandon(self) -> None:
@@ -124,6 +128,8 @@ class Worker(Child):
             encoding, seed = Encoding(), assign.job.seed
             try:
                 encoding.run(computation, work, terms, seed, cancelled.is_set, self._clock)
+            except Interrupted:
+                pass
             except (Exception, SystemExit) as error:
                 return partial(self._worked, received, encoding, error)
             return partial(self._worked, received, encoding, None)
@@ -139,7 +145,18 @@ class Worker(Child):
         if encoding.total is not None and (current or work.trial):
             body = encoding.total.view("u1").data
             notes = tuple(encoding.notes)
-            self._reply(received, Reply(work.id, 0.0, 0.0, notes, trial=work.trial, body=body))
+            self._reply(
+                received,
+                Reply(
+                    work.id,
+                    0.0,
+                    0.0,
+                    notes,
+                    trial=work.trial,
+                    body=body,
+                    attachments=encoding.attachments,
+                ),
+            )
         elif isinstance(error, NotFinite):
             text = f"its result for shard {encoding.shard} is not finite"
             self._fault(work.plan, "non-finite", text, encoding.shard)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from typing import Callable
 
 import numpy as np
 
-from device_agents.protocol.messages import Assign, Note, Reply, Term, Work
+from device_agents.protocol.messages import Assign, Attachments, Note, Reply, Term, Work
 from device_agents.sums import check
 from device_agents.sums.decoder import Decoder, Vector, combine, padded
 
@@ -52,6 +53,7 @@ class CheckedSum:
     notes: tuple[Note, ...]
     replies: dict[str, Reply]
     residual: float
+    attachments: Attachments
 
     @property
     def weight(self) -> float:
@@ -114,7 +116,9 @@ class Collector:
             notes = {note.shard: note for reply in used.values() for note in reply.notes}
             error = check.residual(vector, notes.values(), self._code.target, self._code.seed)
             if error <= check.LIMIT:
-                return CheckedSum(vector, tuple(notes[k] for k in sorted(notes)), used, error)
+                attached = {k: a for reply in used.values() for k, a in reply.attachments.items()}
+                ordered = tuple(notes[k] for k in sorted(notes))
+                return CheckedSum(vector, ordered, used, error, attached)
             self._disputed = True
             disputes = self._opponents()
             most = max(map(len, disputes.values()), default=0)

@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import List, NamedTuple, Protocol, Tuple
 
 import numpy as np
 
-from device_agents.protocol.messages import Note, Work
+from device_agents.protocol.messages import Body, Note, Work
 from device_agents.protocol.ports import Clock
 from device_agents.sums.check import project
 from device_agents.sums.decoder import Vector, accumulate, padded
 
-Terms = list[tuple[int, complex]]
+Terms = List[Tuple[int, complex]]
 
 _STACK = 1 << 17
 """Vectors are stacked up to this many elements, so that one call of NumPy serves several."""
@@ -27,6 +27,8 @@ class Contribution(NamedTuple):
     loss: float = 0.0
     metrics: str = ""
     warning: str = ""
+    attachment: Body = b""
+    """Reaches the server from the same copy of the shard as the vector."""
 
 
 class Computation(Protocol):
@@ -49,6 +51,7 @@ class Encoding:
 
     total: Vector | None = None
     notes: list[Note] = field(default_factory=list)
+    attachments: dict[int, Body] = field(default_factory=dict)
     shard_ms: list[float] = field(default_factory=list)
     warnings: set[str] = field(default_factory=set)
     shard: int = -1
@@ -88,12 +91,14 @@ class Encoding:
         for (self.shard, coefficient), part, square, projection in zip(
             terms, parts, squares, project(rows, seed).tolist()
         ):
-            weight, loss, metrics, warning = part
+            weight, loss, metrics, warning, attachment = part
             norm, mark = weight * math.sqrt(square), weight * projection
             if not math.isfinite(norm + loss):
                 raise NotFinite
             self.notes.append(Note(self.shard, weight, mark.real, mark.imag, norm, loss, metrics))
             weights.append(coefficient * weight)
+            if attachment:
+                self.attachments[self.shard] = attachment
             if warning:
                 self.warnings.add(warning)
         accumulate(total, weights, rows)

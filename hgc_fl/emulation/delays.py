@@ -13,6 +13,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from device_agents.compute.interruption import interruptible
 from device_agents.mqtt.link import Link
 from device_agents.protocol.messages import Incoming, Message, Reply, Status, Work
 from device_agents.protocol.ports import Port
@@ -138,5 +139,6 @@ class DelayedComputation:
     def contribute(self, shard: int, vector: Vector) -> Contribution:
         contribution = self._inner.contribute(shard, vector)
         self._due += self._delay.shard_ms / 1e3
-        time.sleep(max(0.0, self._due - time.monotonic()))
+        with interruptible():
+            time.sleep(max(0.0, self._due - time.monotonic()))
         return contribution

@@ -1,8 +1,8 @@
 """The parent of all emulated devices: `python -m hgc_fl.emulation.fork_server SCRATCH [MODULE...]`.
 
 It imports the agents once and forks, so a device starts at once and shares that memory. Commands
-come on standard input. When that ends, as it does even if the emulator is killed, the fork server kills
-every device and deletes the scratch folder.
+come on standard input. When that ends, as it does even if the emulator is killed, this process
+kills every device and deletes the scratch folder.
 """
 
 import gc

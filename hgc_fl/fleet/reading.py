@@ -14,7 +14,16 @@ from pydantic import ValidationError
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import tables
 from hgc_fl.fleet.fleet import Fleet, timings
-from hgc_fl.fleet.tables import Coding, Document, Gateway, Training, field_of, key_of, suggest
+from hgc_fl.fleet.tables import (
+    Coding,
+    Document,
+    Gateway,
+    Training,
+    Worker,
+    field_of,
+    key_of,
+    suggest,
+)
 from hgc_fl.fleet.wording import describe, syntax_advice
 
 log = logging.getLogger(__name__)
@@ -144,9 +153,9 @@ def _expanded(gateways: tuple[Gateway, ...], source: str) -> tuple[Gateway, ...]
     for gateway in gateways:
         where = f"{source}: gateway {gateway.name!r}"
         workers = tuple(
-            worker.model_copy(update={"name": name, "count": 1})
+            _one_of(worker, number)
             for worker in gateway.worker
-            for name in _numbered(worker.name, worker.count)
+            for number in range(1, worker.count + 1)
         )
         if not workers:
             raise InputError(f'{where}: worker is empty; add one such as {{ name = "pi" }}')
@@ -155,8 +164,17 @@ def _expanded(gateways: tuple[Gateway, ...], source: str) -> tuple[Gateway, ...]
     return tuple(expanded)
 
 
-def _numbered(name: str, count: int) -> list[str]:
-    return [name] if count == 1 else [f"{name}-{number}" for number in range(1, count + 1)]
+def _one_of(workers: Worker, number: int) -> Worker:
+    """Return one worker of a `count`. Its number ends its name, and stands for {n} in its keys."""
+
+    def filled(value: object) -> object:
+        if isinstance(value, dict):
+            return {key: filled(inner) for key, inner in value.items()}
+        return value.replace("{n}", str(number)) if isinstance(value, str) else value
+
+    keys = {key: filled(value) for key, value in workers}
+    name = workers.name if workers.count == 1 else f"{workers.name}-{number}"
+    return workers.model_copy(update={**keys, "name": name, "count": 1})
 
 
 def _check_names(names: Iterable[str], kind: str, where: str) -> None:

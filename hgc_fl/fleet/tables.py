@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from difflib import get_close_matches
+from math import isfinite
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -75,6 +76,25 @@ def _host(value: str) -> str:
     return value.lower()
 
 
+def _one_line(value: str) -> str:
+    if any(unicodedata.category(character) == "Cc" for character in value):
+        raise ValueError("has a control character; write it on one line")
+    return value
+
+
+def _node_config(table: dict[str, Any]) -> dict[str, Any]:
+    """As in Flower, a nested table gives keys with dots."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            flat |= {f"{key}.{inner}": v for inner, v in _node_config(value).items()}
+        elif isinstance(value, bool | int | str) or (type(value) is float and isfinite(value)):
+            flat[key] = value
+        else:
+            raise ValueError(f"has {key} = {value!r}; Flower takes only text, numbers and booleans")
+    return flat
+
+
 Whole = Annotated[int, BeforeValidator(_number)]
 Count = Annotated[Whole, Field(ge=0, le=2**53)]
 Positive = Annotated[Whole, Field(ge=1, le=2**53)]
@@ -84,6 +104,8 @@ Port = Annotated[Whole, Field(ge=1, le=65535)]
 Name = Annotated[str, BeforeValidator(_text), AfterValidator(_name)]
 Host = Annotated[str, AfterValidator(_host)]
 Step = Annotated[float, BeforeValidator(_number), Field(gt=0, allow_inf_nan=False)]
+NodeConfig = Annotated[dict[str, Any], AfterValidator(_node_config)]
+Text = Annotated[str, Field(min_length=1), AfterValidator(_one_line)]
 DatasetName = Annotated[str, _choice(*DATASETS, otherwise=lambda v: v.lower().endswith(".npz"))]
 TaskName = Annotated[
     str,
@@ -135,6 +157,7 @@ class Training(Table):
     seed: Count = 0
     evaluate_every: Count = 10
     patience_s: Amount = 30.0
+    node_config: NodeConfig | None = None
 
     def evaluates(self, round_: int) -> bool:
         return round_ == self.rounds or bool(
@@ -176,7 +199,14 @@ class Timings(LinkTimings):
     jitter_ms: Amount | None = None
 
 
-class Worker(Timings):
+class Board(Table):
+    """The keys of a gateway or a worker that are about its machine."""
+
+    ssh: Text | None = None
+    python: Text | None = None
+
+
+class Worker(Timings, Board):
     name: Name
     count: Annotated[Whole, Field(ge=1, le=MAX_WORKERS)] = 1
     max_shards: Count | None = None
@@ -186,8 +216,10 @@ def _listed(value: object) -> object:
     return [value] if isinstance(value, dict) else value
 
 
-class Gateway(LinkTimings):
+class Gateway(LinkTimings, Board):
     name: Name
+    mbit: Step | None = None
+    site_mbit: Step | None = None
     host: Host | None = None
     port: Port | None = None
     worker: Annotated[tuple[Worker, ...], BeforeValidator(_listed)]

@@ -18,6 +18,8 @@ _PROBLEMS = {
     "string_type": "is not text; put it in quotes",
     "string_pattern_mismatch": "is not allowed; use only letters, digits, -, _ and /",
     "model_type": 'is not a table; write keys and values, as in { name = "pi" }',
+    "dict_type": 'is not a table; write keys and values, as in { path = "/srv" }',
+    "string_too_short": "is empty; write it, or leave the key out",
     "tuple_type": 'is not a list of tables; write it as [{ name = "pi" }]',
 }
 

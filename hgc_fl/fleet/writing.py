@@ -23,7 +23,13 @@ def dump_fleet(fleet: Fleet, comment: str) -> str:
 
 
 def _pairs(table: Table, **options: Any) -> list[str]:
-    """JSON's strings and finite numbers are also TOML's."""
     values = table.model_dump(exclude_none=True, **options)
     fields = sorted(values, key=lambda field: field != "name")
-    return [f"{key_of(f)} = {json.dumps(values[f], ensure_ascii=False)}" for f in fields]
+    return [f"{key_of(field)} = {_value(values[field])}" for field in fields]
+
+
+def _value(value: object) -> str:
+    """JSON's strings and finite numbers are also TOML's."""
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{_value(key)} = {_value(v)}' for key, v in value.items())} }}"
+    return json.dumps(value, ensure_ascii=False)

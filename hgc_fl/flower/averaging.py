@@ -43,6 +43,7 @@ class AveragingMethod:
     """Does what `Strategy.start` does in a round, in the same order."""
 
     default_code = "repetition"
+    notes: Sequence[str] = ()
 
     def __init__(self, strategy: Strategy, arguments: Arguments, session: Session) -> None:
         shards, seed = session.fleet.shards, session.fleet.training.seed

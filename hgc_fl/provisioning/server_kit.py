@@ -9,8 +9,10 @@ from typing import Self
 
 from broker import config
 from broker.process import LOOPBACK, Broker, BrokerError, find_mosquitto, listening
+from device_agents.kit.fingerprint import fingerprint
 from device_agents.kit.settings import Endpoint
 from device_agents.kit.storage import SERVER_FILE, KitError, read_server_endpoint
+from device_agents.protocol.messages import Job
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet, load_fleet
 from hgc_fl.server.uplink import Uplink
@@ -39,6 +41,10 @@ class ServerKit:
     @property
     def app(self) -> Path | None:
         return self.folder / "app" if (self.folder / "app").is_dir() else None
+
+    def stamp(self, job: Job) -> Job:
+        """Return `job` with the marks by which a worker knows that its code is this kit's."""
+        return job._replace(fingerprint=fingerprint(self.folder / "code", self.app))
 
     def outdated_by(self, app: Path) -> bool:
         """Say whether `app` has changed a Python file since it was put in the kits."""

@@ -55,11 +55,24 @@ class RoundFinished:
     loss: float | None
     accuracy: float | None
     plan: int
-    gateways: tuple[str, ...]
-    residual: float
-    workers: tuple[str, ...]
+    gateways: tuple[str, ...] = ()
+    residual: float = 0.0
+    workers: tuple[str, ...] = ()
     metrics: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    """A Flower app's, under "train", "evaluate" and "server"."""
+    """A Flower app's, under "train", "evaluate" and "server". A task's own are under "server"."""
+    used: int = 0
+    """The shards in the round's sums."""
+    computed: int = 0
+    """The shards that workers were asked to compute for them, with every copy."""
+    handed_on: int = 0
+    failed: tuple[int, ...] = ()
+    """The partitions that answered with an error."""
+    missing: tuple[str, ...] = ()
+    """The devices whose data was left out."""
+
+    @property
+    def partial(self) -> bool:
+        return bool(self.failed or self.missing)
 
 
 @dataclass(frozen=True)
@@ -67,7 +80,7 @@ class Notice:
     """Something happened to a device, or to the whole run when `device` is empty."""
 
     round: int
-    kind: Literal["left", "joined", "fault", "warning", "emulated"]
+    kind: Literal["left", "joined", "fault", "warning", "note", "emulated"]
     device: str
     text: str
     detail: str = ""

@@ -27,9 +27,20 @@ _CHECKPOINT = "checkpoint.npz"
 _METRICS = "metrics.jsonl"
 _RESULTS = (
     *(_CHECKPOINT, ROUNDS, EVENTS, "model.npz", "profile.toml", "measured.json"),
-    *("summary.json", "report.html", "server.log", _METRICS),
+    *("summary.json", "report.html", "server.log", _METRICS, "model.json"),
 )
-_ROUND_KEYS = ("round", "seconds", "loss", "accuracy", "plan", "gateways", "residual")
+_ROUND_KEYS = (
+    "round",
+    "seconds",
+    "loss",
+    "accuracy",
+    "plan",
+    "gateways",
+    "residual",
+    "used",
+    "computed",
+    "handed_on",
+)
 
 
 class RunFolder:
@@ -97,6 +108,8 @@ class RunFolder:
             self._start(event)
         if isinstance(event, events.RoundFinished):
             line = {key: _finite_or_none(getattr(event, key)) for key in _ROUND_KEYS}
+            if event.partial:
+                line |= {"partial": True, "failed": event.failed, "missing": event.missing}
             if event.metrics:
                 self._append(_METRICS, json.dumps({"round": event.round, **event.metrics}))
             self._append(ROUNDS, json.dumps(line))
@@ -137,6 +150,8 @@ class RunFolder:
     def _end(self) -> None:
         if self._latest:
             write_arrays(self.path / "model.npz", self._latest.arrays)
+            if about := self._latest.state.get("model"):
+                write_text(self.path / "model.json", json.dumps(about, indent=2) + "\n")
         history = History.read(self.path)
         write_text(self.path / "summary.json", json.dumps(history.summary(), indent=2) + "\n")
 

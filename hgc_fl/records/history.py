@@ -53,6 +53,7 @@ class History:
         started, last = self.of_kind("RunStarted")[-1], self.events[-1]
         ended = last if last["event"] == "RunEnded" else {"status": "unfinished", "message": ""}
         seconds = [line["seconds"] for line in self.rounds]
+        partial = sum(line.get("partial", False) for line in self.rounds)
         uncoded_ms = self.latest.get("uncoded_round_ms")
 
         def final(key: str) -> Any:
@@ -65,7 +66,8 @@ class History:
             "status": ended["status"],
             "message": ended["message"],
             "scheme": started["scheme"],
-            "exact": started["scheme"] != "greedy",
+            "exact": started["scheme"] != "greedy" and not partial,
+            "partial_rounds": partial,
             "emulated": started["emulated"],
             "rounds": len(self.rounds),
             "seconds": round(sum(seconds), 3),

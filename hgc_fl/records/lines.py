@@ -21,6 +21,12 @@ def metrics_line(event: events.RoundFinished) -> str:
     return printable("; ".join(parts))
 
 
+def partial_line(event: events.RoundFinished) -> str:
+    lacking = [*(f"partition {number}" for number in event.failed), *event.missing]
+    more = f" and {len(lacking) - 4} more" if len(lacking) > 4 else ""
+    return printable(f"partial, without {', '.join(lacking[:4])}{more}")
+
+
 def line_for(event: events.Event) -> str:
     """Return the line, or nothing for an event that has none."""
     match event:
@@ -49,4 +55,6 @@ def line_for(event: events.Event) -> str:
             text = f"{event.status}: {event.message}" if event.message else event.status
         case _:
             text = ""
+    if isinstance(event, events.RoundFinished) and event.partial:
+        text += f"; {partial_line(event)}"
     return printable(text)

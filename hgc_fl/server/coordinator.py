@@ -11,6 +11,7 @@ from device_agents.protocol.messages import Fetch, Incoming, Message, Status, Wo
 from device_agents.protocol.ports import Clock
 from device_agents.roles.parent import Parent
 from device_agents.sums.collector import CheckedSum
+from device_agents.version import REVISION
 from hgc_fl.errors import RunError
 from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence, Waiting
 from hgc_fl.server.assignment import ShardStore
@@ -85,6 +86,13 @@ class Coordinator:
         while not self._adopt(urgent=True):
             self._listen()
             self._supervise(started, timeout_s)
+
+    @property
+    def revision(self) -> int:
+        """The lowest revision of the protocol among the devices that are present."""
+        children = self._parent.children.values()
+        found = (d.revision for c in children for d in (c.status, *c.status.workers))  # type: ignore[attr-defined]
+        return min(found, default=REVISION)
 
     def begin_round(self, number: int) -> None:
         self.round, self.tally = number, Tally()

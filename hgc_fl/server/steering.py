@@ -10,6 +10,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 from device_agents.protocol.messages import Job, ShardFile
 from device_agents.protocol.ports import Clock
@@ -44,6 +45,8 @@ class RunSpec:
     default_code: str
     cold_start: bool
     last_round: int
+    """0 if it is not known."""
+    memory: Path | None = None
 
 
 @dataclass

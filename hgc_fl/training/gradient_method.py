@@ -1,7 +1,7 @@
 """The paper's training as a method of the round loop."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from hgc_fl.training.problem import Problem
 
 class GradientMethod:
     default_code = "roots"
+    notes: Sequence[str] = ()
 
     def __init__(self, problem: Problem, watch: Callable[[int, Arrays], None]) -> None:
         """`watch` is shown the model before the first round, as round 0, and after each."""
@@ -53,7 +54,11 @@ class GradientMethod:
         self._descent = stepped
         loss = sum(note.weight * note.loss for note in total.notes) / total.weight
         due = self._training.evaluates(number)
-        return Outcome(loss, partial(self._problem.accuracy, stepped.arrays) if due else None)
+        return Outcome(loss, evaluation=partial(self._evaluate, stepped.arrays) if due else None)
+
+    def _evaluate(self, arrays: Arrays) -> dict[str, float]:
+        accuracy = self._problem.accuracy(arrays)
+        return {} if accuracy is None else {"accuracy": accuracy}
 
     def checkpoint(self) -> tuple[Arrays, Arrays, dict[str, Any]]:
         return self._descent.arrays, self._descent.velocity, {}

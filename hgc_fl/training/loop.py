@@ -1,7 +1,7 @@
 """The loop over rounds, for any method of training."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -26,11 +26,12 @@ Summer = Callable[[Work], CheckedSum]
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished round. An accuracy that is a function is computed off the round's path."""
+    """A finished round. `evaluation` gives the server's own metrics, off the round's path."""
 
     loss: float | None
-    accuracy: float | Callable[[], float | None] | None
+    accuracy: float | None = None
     metrics: dict[str, dict[str, Any]] = field(default_factory=dict)
+    evaluation: Callable[[], Mapping[str, float]] | None = None
 
 
 class Method(Protocol):
@@ -44,6 +45,8 @@ class Method(Protocol):
     """The settings that a resumed run must share with its checkpoint."""
     tuning: dict[str, Any]
     """The settings that it may change, with a warning."""
+    notes: Sequence[str]
+    """What the user should know before the first round, such as the columns that were left out."""
 
     def run_round(self, number: int, summer: Summer) -> Outcome:
         """Do a round. The state that `checkpoint` returns changes only if all of it succeeds."""
@@ -87,12 +90,13 @@ class _Training:
         if saved:
             self._resume(saved)
         spec = RunSpec(
-            method.job._replace(fingerprint=session.fingerprint),
+            session.stamp(method.job),
             method.store.files,
             session.fleet,
             method.default_code,
             session.cold_start,
             rounds,
+            session.memory,
         )
         self._coordinator = Coordinator(spec, channel, method.store, lambda e: self._recorder(e))
         self._coordinator.plan_number = saved.plan if saved else 0
@@ -106,6 +110,8 @@ class _Training:
         record(
             RunStarted(title, scheme, self._rounds, first, fleet.workers, self._session.emulated)
         )
+        for text in self._method.notes:
+            record(Notice(first, "note", "", text))
         for text in self._warnings:
             record(Notice(first, "warning", "", text))
         ending = RunEnded("finished")
@@ -131,21 +137,12 @@ class _Training:
                 record(notice)
             outcome = self._method.run_round(number, self._sum)
             started, seconds = time.monotonic(), time.monotonic() - started
-            tally, accuracy = self._coordinator.tally, outcome.accuracy
+            tally = self._coordinator.tally
+            plan = self._coordinator.plan_number
             event = RoundFinished(
-                number,
-                seconds,
-                outcome.loss,
-                None if callable(accuracy) else accuracy,
-                self._coordinator.plan_number,
-                tally.gateways,
-                tally.residual,
-                tally.workers,
-                outcome.metrics,
+                number, seconds, outcome.loss, outcome.accuracy, plan, metrics=outcome.metrics
             )
-            record.finish_round(
-                event, accuracy if callable(accuracy) else None, last=number == self._rounds
-            )
+            record.finish_round(tally.fill(event), outcome.evaluation, last=number == self._rounds)
             self._done = number
             self._last = self._snapshot()
             if tally.spans:

@@ -3,7 +3,7 @@
 import queue
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from hgc_fl.errors import RunError
@@ -39,21 +39,23 @@ class Recorder:
         self._jobs.put(lambda: self._publish(event))
 
     def finish_round(
-        self, event: RoundFinished, evaluate: Callable[[], float | None] | None, last: bool
+        self, event: RoundFinished, evaluate: Callable[[], Mapping[str, float]] | None, last: bool
     ) -> None:
-        """Record a round, with the accuracy that `evaluate` gives."""
+        """Record a round, with the metrics that `evaluate` gives."""
         self._raise_error()
         if evaluate is None or not (self._evaluations.acquire(blocking=False) or last):
             self(event)
             return
 
         def job() -> None:
-            accuracy = None
+            found: dict[str, float] = {}
             try:
-                accuracy = evaluate()
+                found = dict(evaluate())
             finally:
                 self._evaluations.release()
-                self._publish(replace(event, accuracy=accuracy))
+                own = {"server": found} if found.keys() - {"accuracy"} else {}
+                metrics = {**event.metrics, **own}
+                self._publish(replace(event, accuracy=found.get("accuracy"), metrics=metrics))
 
         self._jobs.put(job)
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
+from device_agents.protocol.messages import Job
 from hgc_fl.fleet import Fleet
 from hgc_fl.records.events import Notice, Observer
 from hgc_fl.records.folder import RunFolder
@@ -22,8 +24,10 @@ class Session:
     wait_s: float = 120.0
     cold_start: bool = False
     emulated: bool = False
-    fingerprint: str = ""
-    """Of the user's code in the kits, if the server has a kit."""
+    stamp: Callable[[Job], Job] = lambda job: job
+    """Adds the fingerprints of the user's code in the kits, if the server has a kit."""
+    memory: Path | None = None
+    """A folder that keeps what runs have measured, for the next run of the same job."""
     problem: Problem | None = None
     """One that has been loaded already, so that a strategy need not load it again."""
     before_round: Callable[[int], list[Notice]] = lambda _: []

@@ -1,0 +1,65 @@
+"""Stops stale work in the middle of a shard, in the way that Ctrl-C stops a script.
+
+A worker computes on its process's main thread. Another thread calls `request`, and a signal then
+raises `Interrupted` there, but only inside a block that is marked `interruptible`. That ends a
+loop, a sleep or a wait at once, and a single long call of a compiled library when it returns.
+"""
+
+from __future__ import annotations
+
+import signal
+import threading
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+_SIGNAL = signal.SIGURG
+"""Nothing else uses it, and a process without the handler ignores it."""
+
+_requested = _allowed = False
+
+
+class Interrupted(BaseException):
+    """Like `KeyboardInterrupt`, it passes a task's own `except Exception`."""
+
+
+def install() -> None:
+    """Call this once, on the main thread."""
+    signal.signal(_SIGNAL, _on_signal)
+
+
+def request() -> None:
+    """Interrupt the main thread's `interruptible` block, or its next one, until `withdraw`."""
+    global _requested
+    _requested = True
+    signal.pthread_kill(threading.main_thread().ident or 0, _SIGNAL)
+
+
+def withdraw() -> None:
+    global _requested
+    _requested = False
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    global _allowed
+    try:
+        _allowed = True
+        if _requested:
+            raise Interrupted
+        yield
+    finally:
+        _allowed = False
+
+
+def _on_signal(_: int, frame: FrameType | None) -> None:
+    global _allowed
+    if _requested and _allowed and not _importing(frame):
+        _allowed = False
+        raise Interrupted
+
+
+def _importing(frame: FrameType | None) -> bool:
+    """A library that is stopped in its import may never load again in this process."""
+    return any("importlib" in f.f_code.co_filename for f, _ in traceback.walk_stack(frame))
