@@ -1,0 +1,179 @@
+"""The release, taken from git, beside today's code. What its users wrote and stored still works."""
+
+import io
+import json
+import os
+import runpy
+import shutil
+import subprocess
+import sys
+import tarfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from hgc_fl.fleet import load_fleet
+from rehearsals import reference
+from rehearsals.kits import kit_of, on_loopback, provision, start_device
+from rehearsals.runs import HGC_FL, ROOT, fleet_text
+
+RELEASE = "75e4b85"
+TRACED = ("env", "PYTHONPROFILEIMPORTTIME=1")
+"""Makes Python log each module that it imports."""
+
+
+def is_released(log):
+    """Only the release has the module `hub`, and only later code has `roles`."""
+    released, later = "device_agents.hub" in log, "device_agents.roles" in log
+    assert released != later, log[-2000:]
+    return released
+
+
+def output_of(code, *command):
+    """Run a command on the packages in the folder `code`."""
+    env = {**os.environ, "PYTHONPATH": str(code)}
+    done = subprocess.run(
+        list(map(str, command)), cwd=code, env=env, capture_output=True, text=True, timeout=200
+    )
+    assert not done.returncode, done.stderr[-3000:]
+    return done
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    command = ["git", "-C", ROOT, "archive", RELEASE]
+    if not shutil.which("git") or (done := subprocess.run(command, capture_output=True)).returncode:
+        pytest.skip(f"the git history does not have {RELEASE}")
+    folder = tmp_path_factory.mktemp("release")
+    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+class OldLab(ExitStack):
+    """Kits that the release wrote, and the devices that run from them."""
+
+    def __init__(self, release, folder):
+        super().__init__()
+        self.release, self.file, self.kits = release, folder / "fleet.toml", folder / "kits"
+        self.server = self.kits / "server"
+        self.processes = {}
+
+    def provision(self, text, *flags):
+        self.file.write_text(on_loopback(text))
+        output_of(self.release, *HGC_FL, "provision", self.file, "--out", self.kits, *flags)
+        self.devices = load_fleet(self.file).devices
+
+    def start(self):
+        for device in self.devices:
+            started = start_device(self.kits, device, prefix=TRACED)
+            self.processes[device] = self.enter_context(started)
+
+    def released(self):
+        """Return the devices whose processes have run the release's code."""
+        logs = {device: kit_of(self.kits, device) / "output.log" for device in self.devices}
+        return {device for device, log in logs.items() if is_released(log.read_text())}
+
+    def train_and_kill(self, run, victim, *flags):
+        """Serve with today's code until well after `victim` has been missed."""
+        with run.running("serve", self.server, "--rounds", 1_000_000, *flags):
+            run.until_round(run.done + 10)
+            self.processes[victim].kill()
+            run.until(lambda: run.notices("left", victim), f"{victim} to be missed")
+            run.until_round(run.done + 10)
+            run.process.terminate()
+            run.wait(130)
+        expected = reference.logistic(load_fleet(self.file, {"rounds": run.done}))
+        assert reference.distance(run.model, expected) < 1e-4
+        assert not run.notices("fault"), run.output
+
+
+@pytest.fixture
+def lab(release, tmp_path, mosquitto):
+    with OldLab(release, tmp_path) as lab:
+        yield lab
+
+
+def test_every_public_name_argument_flag_and_key_remains(release):
+    script = Path(__file__).with_name("surface.py")
+    old, new = (json.loads(output_of(c, sys.executable, script).stdout) for c in (release, ROOT))
+    for found, code in ((old, release), (new, ROOT)):
+        assert [Path(file).parents[1] for file in found["from"]] == [code, code]
+    assert {"hgc-fl serve --resume", "hgc-agent doctor"} <= set(old["commands"])
+    assert "gateway.worker.shard_ms" in old["keys"]
+    for kind in ("names", "commands", "keys"):
+        assert not set(old[kind]) - set(new[kind])
+
+    # Users get a grid from `emulated` or `from_kit`. Its constructor takes parts that are private.
+    del old["names"]["hgc_fl.MqttGrid"]
+    for name, before in old["names"].items():
+        now = {argument: rest for argument, *rest in new["names"][name] or ()}
+        for place, (argument, kind, default) in enumerate(before or ()):
+            assert argument in now, f"{name} has lost {argument}"
+            assert now[argument][0] in (kind, "POSITIONAL_OR_KEYWORD"), (name, argument)
+            assert default in (None, now[argument][1]), f"{name} has another default {argument}"
+            if kind.startswith("POSITIONAL"):
+                assert list(now).index(argument) == place, f"{name} has moved {argument}"
+            del now[argument]
+        required = [a for a, (kind, default) in now.items() if not default and "VAR" not in kind]
+        assert not required, f"{name} now requires {required}"
+
+
+@pytest.mark.drill
+def test_its_run_is_resumed_on_its_agents(lab, run, cli):
+    lab.provision(fleet_text(2, 2, "[training]\nrounds = 5"))
+    lab.start()
+    served = output_of(lab.release, *TRACED, *HGC_FL, "serve", lab.server, "--out", run.out)
+    assert is_released(served.stderr)
+    first = run.rounds
+    assert cli("report", run.out)[0] == cli("plan", run.out / "profile.toml")[0] == 0
+
+    lab.train_and_kill(run, "g1/w-1", "--resume")
+    assert "rounds 6 to" in run.output
+    assert run.rounds[:5] == first
+    assert lab.released() == set(lab.devices)
+
+
+@pytest.mark.drill
+def test_old_and_new_agents_work_together(lab, run, tmp_path):
+    """The model takes several chunks, and much of its gradient is zero."""
+    rng = np.random.default_rng(0)
+    x = np.pad(rng.random((80, 2000), np.float32), ((0, 0), (0, 6000)))
+    np.savez(tmp_path / "wide.npz", x=x, y=np.arange(80) % 10)
+    training = '[training]\ndataset = "wide.npz"\nlearning-rate = 1e-4\nevaluate-every = 0'
+    lab.provision(fleet_text(2, 3, f'{training}\n[coding]\nscheme = "uncoded"'))
+    old = {"g1", "g1/w-1", "g2/w-1"}
+    shutil.copytree(lab.kits, tmp_path / "old")
+    provision(lab.file, lab.kits)
+    for device in old:
+        shutil.rmtree(kit_of(lab.kits, device))
+        shutil.copytree(kit_of(tmp_path / "old", device), kit_of(lab.kits, device))
+    lab.start()
+
+    lab.train_and_kill(run, "g2/w-2")
+    assert lab.released() == old
+
+
+@pytest.mark.drill
+def test_its_flower_app_is_served_to_its_agents(lab, run, tmp_path):
+    from flwr.app import ArrayRecord, Context, Message, RecordDict
+
+    from hgc_fl.flower.compat import claim_identity
+
+    app, saved = lab.release / "examples" / "flwr-run", tmp_path / "trained.npz"
+    lab.provision(fleet_text(2, 1, "[training]\nshards = 3"), "--app", app)
+    lab.start()
+    run.complete("serve", lab.server, "--run-config", f"num-server-rounds=3 save-as='{saved}'")
+    assert lab.released() == set(lab.devices)
+
+    claim_identity()
+    train, weight = runpy.run_path(app / "numpy_app" / "client_app.py")["train"], np.zeros((64, 10))
+    configs = [{"partition-id": partition, "num-partitions": 3} for partition in range(3)]
+    for _ in range(3):
+        message = Message(RecordDict({"arrays": ArrayRecord([weight])}), 1, "train")
+        replies = [train(message, Context(1, 1, c, RecordDict(), {})).content for c in configs]
+        counts = [reply["metrics"]["num-examples"] for reply in replies]
+        weight = np.average([reply["arrays"]["0"].numpy() for reply in replies], 0, counts)
+    assert reference.distance(dict(np.load(saved)), {"0": weight}) < 1e-4
