@@ -26,7 +26,6 @@ def arguments(thing):
         return [
             (p.name, p.kind.name, None if p.default is p.empty else repr(p.default))
             for p in inspect.signature(thing).parameters.values()
-            if p.name != "self"
         ]
 
 

@@ -116,9 +116,9 @@ def test_every_public_name_argument_flag_and_key_remains(release):
             assert default in (None, now[argument][1]), f"{name} has another default {argument}"
             if kind.startswith("POSITIONAL"):
                 assert list(now).index(argument) == place, f"{name} has moved {argument}"
-            del now[argument]
-        required = [a for a, (kind, default) in now.items() if not default and "VAR" not in kind]
-        assert not required, f"{name} now requires {required}"
+        for argument in now.keys() - {argument for argument, *_ in before or ()}:
+            kind, default = now[argument]
+            assert default or kind.startswith("VAR"), f"{name} now requires {argument}"
 
 
 @pytest.mark.drill
