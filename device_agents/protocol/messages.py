@@ -48,11 +48,20 @@ class ShardFile(NamedTuple):
 
 
 class Member(NamedTuple):
-    """A child's part in a plan. An idle child has no terms, and the group -1."""
+    """A child's place in a plan. An idle child has no terms, and the group -1."""
 
     name: str
     group: int
     terms: tuple[Term, ...]
+    standby: tuple[int, ...] = ()
+    """The shards that it holds, and computes only when they are handed on to it."""
+
+
+class Avoid(NamedTuple):
+    """A shard, and the device below the receiver that should not compute it if another can."""
+
+    shard: int
+    device: str
 
 
 class Note(NamedTuple):
@@ -65,16 +74,25 @@ class Note(NamedTuple):
     norm: float
     loss: float
     metrics: str
+    sketch: float = 0.0
+    """Tells apart copies that differ in any element. It is 0 in a plain sum or revision 0."""
 
 
 class Effort(NamedTuple):
-    """A child's account of one piece of work, finished or not, that arrived `age_ms` ago."""
+    """A child's account of one piece of work, finished or not, that arrived `age_ms` ago.
+
+    If no shard is `done`, `total_ms` is how long the first was waited for. The partitions of a
+    Flower app may differ in size, so for those `shards` and `each_ms` list the single times.
+    """
 
     sent_at: float
     age_ms: float
     done: int
     typical_ms: float
     total_ms: float
+    work: str = ""
+    shards: tuple[int, ...] = ()
+    each_ms: tuple[float, ...] = ()
 
 
 class Sample(NamedTuple):
@@ -85,6 +103,9 @@ class Sample(NamedTuple):
     ms: float
     done: int = 0
     typical_ms: float = 0.0
+    work: str = ""
+    shards: tuple[int, ...] = ()
+    each_ms: tuple[float, ...] = ()
 
 
 class Fault(NamedTuple):
@@ -140,6 +161,7 @@ class Status:
     known: tuple[int, ...] = ()
     ready: tuple[int, ...] = ()
     working: int = 0
+    """The id of its work, while any part of that is unanswered."""
     busy: bool = False
     """Set by the links at both ends while a long message between the two is on its way."""
     efforts: tuple[Effort, ...] = ()
@@ -147,11 +169,21 @@ class Status:
     workers: tuple[Roll, ...] = ()
     samples: tuple[Sample, ...] = ()
     revision: int = 0
+    holding: int = 0
+    """The id of the work whose model it has."""
+    parts: tuple[int, ...] = ()
+    """The parts of that work which it has been asked for, and has not answered."""
+    failed: tuple[int, ...] = ()
+    """Those of them that it cannot answer as things stand."""
+    expected_ms: float = 0.0
+    """How much longer a gateway expects to need, if it has handed work on inside its site."""
+    news: bool = False
+    """Its measurements are surprising, and should climb to the server at once."""
 
 
 @dataclass(frozen=True)
 class Assign:
-    """A child's part in a plan. A gateway's also has its workers' parts."""
+    """A child's place in a plan. A gateway's also has those of its workers."""
 
     plan: int
     job: Job
@@ -159,13 +191,22 @@ class Assign:
     files: tuple[ShardFile, ...] = ()
     members: tuple[Member, ...] = ()
     quorum: int = 0
+    standby: tuple[int, ...] = ()
+    hands_on: bool = False
+    """Whether the shards of a child that is overdue or gone go to their other holders."""
+    stands_by: bool = False
+    """Whether the receiver's own parent may hand shards on to it."""
+    costs: tuple[float, ...] = ()
+    """How long each shard takes beside a typical one. Empty if all are alike."""
 
 
 @dataclass(frozen=True)
 class Work:
     """Compute on the model in `body`, and reply with `length` elements.
 
-    With `shards` set, only those count. A trial is only timed: its reply is never used.
+    With `shards` set, only those count. A trial is only timed: its reply is never used. With
+    `standby` the child only keeps the model, for a `HandOn` that follows. Work of one `kind`, such
+    as training or evaluation, is expected to take equally long each time.
     """
 
     id: int
@@ -179,13 +220,32 @@ class Work:
     trace: bool = False
     body: Body = field(default=b"", repr=False)
     attachments: Attachments = field(default_factory=dict, repr=False)
+    kind: str = ""
+    standby: bool = False
+
+
+OWN = 0
+"""The part of a work that the plan gives a child. Those that are handed on count from 1."""
+
+
+@dataclass(frozen=True)
+class HandOn:
+    """Also add up `terms` on the model of the work `id`, and reply with that as `part`."""
+
+    id: int
+    part: int
+    terms: tuple[Term, ...]
+    sent_at: float = 0.0
+    avoid: tuple[Avoid, ...] = ()
+    attachments: Attachments = field(default_factory=dict, repr=False)
 
 
 @dataclass(frozen=True)
 class Cancel:
-    """This work, and all before it, is no longer needed."""
+    """This work, and all before it, is no longer needed. With `parts`, only those are not."""
 
     id: int
+    parts: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -201,6 +261,10 @@ class Reply:
     trial: bool = False
     body: Body = field(default=b"", repr=False)
     attachments: Attachments = field(default_factory=dict, repr=False)
+    part: int = OWN
+    computed: int = 0
+    """The shards that a gateway has asked of its workers for this, with every copy."""
+    handed_on: int = 0
 
 
 @dataclass(frozen=True)
@@ -232,7 +296,7 @@ class Findings:
     report: str
 
 
-Message = Union[Ping, Status, Assign, Work, Cancel, Reply, Fetch, Piece, Examine, Findings]
+Message = Union[Ping, Status, Assign, Work, HandOn, Cancel, Reply, Fetch, Piece, Examine, Findings]
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,13 @@ class GatewayProfile:
     transfer_ms: float
     failure_rate: float
     workers: tuple[WorkerProfile, ...]
+    mbit: float | None = None
+    """The rate of its uplink, each way. Its time comes on top of `transfer_ms`."""
+    site_mbit: float | None = None
+    """The rate that its workers share, each way."""
+    down_bytes: int = 0
+    up_bytes: int = 0
+    """What one model, and one reply, put on a link."""
 
 
 Profile = tuple[GatewayProfile, ...]
@@ -38,6 +45,10 @@ class Policy:
     worker_stragglers: int = 2
     min_gateway_stragglers: int | None = None
     min_worker_stragglers: int | None = None
+    any_code: bool = False
+    """The user has left `code` open, so `auto` may take plain sums in its place."""
+    hands_on: bool = True
+    """The agents can hand work on, so `auto` may keep its tolerance with standby copies."""
 
 
 ASSUMED = {"shard_ms": 10.0, "jitter_ms": 5.0, "transfer_ms": 10.0, "failure_rate": 0.05}
