@@ -1,4 +1,8 @@
-"""The round's check: on a seeded direction, a sum's projection is the sum of its terms'."""
+"""The round's check: on a seeded direction, a sum's projection is the sum of its terms'.
+
+A projection shows only the larger elements. So copies of a shard that a code mixes are also
+compared by a sketch, in which every element counts alike, however small it is.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +21,15 @@ LIMIT = 2e-4
 
 _BLOCK = 1 << 14
 
+_TINY = 1e-30
+"""Below this, rounding is not relative: float32 loses digits, and some processors flush to 0."""
+
+_SAFE_NORMS = (1e-12, 1e18)
+"""Between these, squares in float32 neither vanish nor overflow."""
+
+_SKETCH_ULPS = 32
+"""Sketches may differ by this many units in the last place: 4e-6 of a single element."""
+
 
 @lru_cache(maxsize=2)
 def _direction(seed: int) -> Array:
@@ -24,18 +37,51 @@ def _direction(seed: int) -> Array:
     return np.asarray(np.exp(2j * np.pi * phases), np.complex64)
 
 
+@lru_cache(maxsize=2)
+def _sketch_weights(seed: int) -> Array:
+    rng = np.random.default_rng([seed, 1])
+    return np.asarray(rng.uniform(1, 2, _BLOCK) * rng.choice([-1, 1], _BLOCK))
+
+
 def project(vectors: Vector, seed: int) -> Array:
     """Project a vector, or each of a stack, on random unit phases.
 
     Each block turns one short direction, to save memory.
     """
-    direction, pairs = _direction(seed), vectors.view(np.complex64)
+    pairs = vectors.view(np.complex64)
+    found = _project(pairs, _direction(seed))
+    if not np.isfinite(found).all():
+        found = _project(pairs, _direction(seed).astype(np.complex128))
+    return found
+
+
+def _project(pairs: Array, direction: Array) -> Array:
     blocks, rest = divmod(pairs.shape[-1], _BLOCK)
     found: Array = pairs[..., blocks * _BLOCK :] @ direction[:rest]
     if blocks:
         parts = pairs[..., : blocks * _BLOCK].reshape(*pairs.shape[:-1], blocks, _BLOCK) @ direction
         found = found + parts.astype(np.complex128) @ np.resize(direction[::-1], blocks)
     return found
+
+
+def norms(rows: Vector) -> list[float]:
+    """Return the norm of each row, over the whole range of float32."""
+    quick = np.sqrt(rows[:, None] @ rows[:, :, None]).ravel().tolist()
+    return [
+        norm
+        if _SAFE_NORMS[0] < norm < _SAFE_NORMS[1]
+        else math.sqrt(np.einsum("i,i", row, row, dtype=np.float64))
+        for norm, row in zip(quick, rows)
+    ]
+
+
+def sketches(rows: Vector, seed: int) -> list[float]:
+    """Project the bits of each row. As integers, they grow with the logarithm of an element."""
+    weights, found = _sketch_weights(seed), np.ones(len(rows))
+    for turn, start in enumerate(range(0, rows.shape[1], _BLOCK)):
+        bits = (rows[:, start : start + _BLOCK] + np.float32(0)).view(np.int32)  # -0 becomes 0.
+        found += weights[turn % _BLOCK] * (bits.astype(np.float64) @ weights[: bits.shape[1]])
+    return [float(sketch) for sketch in found]
 
 
 def residual(
@@ -48,10 +94,12 @@ def residual(
     expected, scale = 0j, 0.0
     for note in notes:
         expected += coefficients[note.shard] * complex(note.real, note.imag)
-        scale = math.hypot(scale, abs(coefficients[note.shard]) * note.norm)
+        scale = math.hypot(scale, abs(coefficients[note.shard]) * _size(note))
     with np.errstate(all="ignore"):
         gap = complex(project(vector, seed)) - expected
-    error = math.hypot(gap.real, gap.imag) / max(scale, 1e-30)
+        if scale < _SAFE_NORMS[0]:
+            scale = max(scale, norms(vector[None])[0])
+    error = math.hypot(gap.real, gap.imag) / max(scale, _TINY)
     return error if math.isfinite(error) and math.isfinite(scale) else math.inf
 
 
@@ -63,8 +111,30 @@ def opponents(notes: Mapping[str, Iterable[Note]]) -> dict[str, set[str]]:
         for note in own:
             for other, theirs in copies.setdefault(note.shard, []):
                 gap = math.hypot(note.real - theirs.real, note.imag - theirs.imag)
-                if gap > LIMIT / 4 * max(note.norm, theirs.norm):
+                if gap > LIMIT / 4 * max(_size(note), _size(theirs), _TINY):
                     found.setdefault(device, set()).add(other)
                     found.setdefault(other, set()).add(device)
             copies[note.shard].append((device, note))
     return found
+
+
+def drifting(notes: Mapping[str, Iterable[Note]]) -> set[str]:
+    """Return the devices whose copy of a shard differs from another's in any element.
+
+    None of them need be at fault, since processors round differently. But a code that mixes their
+    replies magnifies the difference, and a small element may then be wrong.
+    """
+    first: dict[int, tuple[str, Note]] = {}
+    found: set[str] = set()
+    for device, own in notes.items():
+        for note in own:
+            if note.sketch:
+                other, theirs = first.setdefault(note.shard, (device, note))
+                if abs(note.sketch - theirs.sketch) > _SKETCH_ULPS:
+                    found |= {device, other}
+    return found
+
+
+def _size(note: Note) -> float:
+    """Agents of revision 0 report a norm of 0 where the squares underflow."""
+    return max(note.norm, math.hypot(note.real, note.imag))

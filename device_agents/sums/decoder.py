@@ -1,6 +1,7 @@
 """The arithmetic of one layer of the code: weighted sums, and the weights that undo them.
 
-A float32 vector of even length is read as complex64 pairs, so complex coefficients cost no space.
+Vectors travel as float32. Decoding magnifies their rounding, so coded sums are made in float64, and
+rounded once. Weights have the type `complex` of the wire, but plans hold only real ones.
 """
 
 from __future__ import annotations
@@ -11,6 +12,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from device_agents.protocol.arrays import Array
+
 if TYPE_CHECKING:  # Raspberry Pi OS Bullseye's NumPy has no numpy.typing.
     from numpy.typing import NDArray
 
@@ -18,11 +21,11 @@ if TYPE_CHECKING:  # Raspberry Pi OS Bullseye's NumPy has no numpy.typing.
 else:
     Vector = np.ndarray
 
-_BLOCK = 1 << 16
+_BLOCK = 1 << 14
 """Elements scaled at a time. The scratch space stays in cache, and is never model-sized."""
 
 _SOLVED = 1e-9
-_MAX_AMPLIFICATION = 1e3
+MAX_AMPLIFICATION = 1e3
 """Weights that magnify float32 rounding by more than this are no solution."""
 
 
@@ -31,23 +34,39 @@ def padded(length: int) -> int:
     return length + length % 2
 
 
-def accumulate(total: Vector, weights: Sequence[complex], rows: Vector) -> None:
-    """Add each row, times its weight, to `total` in place. All have the same even length."""
+def accumulate(total: Array, weights: Sequence[complex], rows: Vector) -> None:
+    """Add each row, times its weight, to `total` in place, in the precision of `total`.
+
+    All have the same even length. A server of revision 0 sends complex weights, for which two
+    neighbouring elements are one number.
+    """
     if list(weights) == [1]:
         total += rows[0]
         return
-    into, source = total.view(np.complex64), rows.view(np.complex64)
-    factors = np.array(weights, np.complex64)
-    for start in range(0, len(into), _BLOCK):
-        block = source[:, start : start + _BLOCK]
-        into[start : start + _BLOCK] += factors @ block if len(rows) > 1 else factors[0] * block[0]
+    source: Array = rows
+    if any(weight.imag for weight in weights):
+        total, source = total.view(f"c{2 * total.itemsize}"), rows.view(np.complex64)
+        factors = np.array(weights, total.dtype)
+    else:
+        factors = np.array([weight.real for weight in weights], total.dtype)
+    for start in range(0, len(total), _BLOCK):
+        block = source[:, start : start + _BLOCK].astype(total.dtype, copy=False)
+        total[start : start + _BLOCK] += factors @ block if len(rows) > 1 else factors[0] * block[0]
 
 
 def combine(terms: Iterable[tuple[complex, Vector]], length: int) -> Vector:
     """Return the weighted sum of vectors of the even `length`."""
-    total = np.zeros(length, np.float32)
-    for weight, vector in terms:
-        accumulate(total, [weight], vector[None])
+    total, listed = np.zeros(length, np.float32), list(terms)
+    if all(weight == 1 for weight, _ in listed):
+        for _, vector in listed:
+            total += vector
+        return total
+    for start in range(0, length, _BLOCK):
+        span = slice(start, start + _BLOCK)
+        block = np.zeros(len(total[span]))
+        for weight, vector in listed:
+            accumulate(block, [weight], vector[None, span])
+        total[span] = block
     return total
 
 
@@ -65,10 +84,8 @@ class Decoder:
         If positive, the layer is inexact: any `quorum` replies are added up as they are.
     """
 
-    def __init__(
-        self, matrix: NDArray[np.complex128], groups: Sequence[Sequence[int]], quorum: int = 0
-    ) -> None:
-        self._matrix = matrix
+    def __init__(self, matrix: Array, groups: Sequence[Sequence[int]], quorum: int = 0) -> None:
+        self._matrix = matrix if matrix.imag.any() else matrix.real
         self._groups = [frozenset(group) for group in groups]
         self._quorum = quorum
         self._held = [sum(1 << int(k) for k in np.flatnonzero(row)) for row in matrix]
@@ -102,6 +119,6 @@ class Decoder:
         weights = np.linalg.lstsq(rows.T, np.ones(rows.shape[1]), rcond=1e-10)[0]
         if np.abs(weights @ rows - 1).max() > _SOLVED:
             return None
-        if (np.abs(weights) @ np.abs(rows)).max() > _MAX_AMPLIFICATION:
+        if (np.abs(weights) @ np.abs(rows)).max() > MAX_AMPLIFICATION:
             return None
         return {node: complex(weight) for node, weight in zip(nodes, weights)}

@@ -9,9 +9,10 @@ from typing import List, NamedTuple, Protocol, Tuple
 
 import numpy as np
 
+from device_agents.protocol.arrays import Array
 from device_agents.protocol.messages import Body, Note, Work
 from device_agents.protocol.ports import Clock
-from device_agents.sums.check import project
+from device_agents.sums.check import norms, project, sketches
 from device_agents.sums.decoder import Vector, accumulate, padded
 
 Terms = List[Tuple[int, complex]]
@@ -67,7 +68,8 @@ class Encoding:
     ) -> None:
         """Add up `terms` shard by shard. `total` stays None if the work is cancelled meanwhile."""
         started, length = clock(), padded(work.length)
-        total = np.zeros(length, np.float32)
+        coded = any(coefficient != 1 for _, coefficient in terms)
+        total = np.zeros(length, np.float64 if coded else np.float32)
         rows = np.empty((max(1, min(len(terms), _STACK // (length or 1))), length), np.float32)
         rows[:, work.length :] = 0
         computation.load(work)
@@ -80,22 +82,30 @@ class Encoding:
                     self.shard_ms.append(1e3 * (started - before))
                     if cancelled():
                         return
-                self._add(total, batch, parts, rows[: len(batch)], seed)
-        self.total = total
+                self._add(total, batch, parts, rows[: len(batch)], seed, coded)
+            self.total = total.astype(np.float32, copy=False)
 
     def _add(
-        self, total: Vector, terms: Terms, parts: list[Contribution], rows: Vector, seed: int
+        self,
+        total: Array,
+        terms: Terms,
+        parts: list[Contribution],
+        rows: Vector,
+        seed: int,
+        coded: bool,
     ) -> None:
-        squares = (rows[:, None] @ rows[:, :, None]).ravel().tolist()
+        sketched = sketches(rows, seed) if coded else [0.0] * len(rows)
         weights = []
-        for (self.shard, coefficient), part, square, projection in zip(
-            terms, parts, squares, project(rows, seed).tolist()
+        for (self.shard, coefficient), part, size, projection, sketch in zip(
+            terms, parts, norms(rows), project(rows, seed).tolist(), sketched
         ):
             weight, loss, metrics, warning, attachment = part
-            norm, mark = weight * math.sqrt(square), weight * projection
+            norm, mark = weight * size, weight * projection
             if not math.isfinite(norm + loss):
                 raise NotFinite
-            self.notes.append(Note(self.shard, weight, mark.real, mark.imag, norm, loss, metrics))
+            self.notes.append(
+                Note(self.shard, weight, mark.real, mark.imag, norm, loss, metrics, sketch)
+            )
             weights.append(coefficient * weight)
             if attachment:
                 self.attachments[self.shard] = attachment

@@ -6,11 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hgc_fl.coding.coefficients import amplification
+
 Counts = NDArray[np.int64]
+
+CODE_AMPLIFICATION = 2500.0
+"""The most that both layers together may magnify float32's rounding of 6e-8. The roundings of the
+replies are independent, so an element then stays within 1e-4 of the sum of its terms' sizes."""
+
+LAYER_AMPLIFICATION = CODE_AMPLIFICATION**0.5
+"""What one layer may take of that, whatever the other is like."""
 
 _ONE_GROUP_NODES = 16
 _GROUP_COPIES = 6
-"""Decoding magnifies rounding by about 2 ** copies, so a large layer is split into such groups."""
+"""Each copy about triples the amplification of a large layer, so it starts with such groups."""
 
 
 class NoRoom(ValueError):
@@ -24,6 +33,10 @@ class Group:
     nodes: tuple[int, ...]
     loads: tuple[int, ...]
     copies: int
+
+    @property
+    def amplification(self) -> float:
+        return amplification(self.loads, self.copies)
 
 
 def fill_order(costs: NDArray[np.float64], caps: ArrayLike) -> Counts:
@@ -51,13 +64,18 @@ def apportion(total: int, weights: Sequence[int], caps: Sequence[int]) -> Counts
 
 
 def replica_groups(
-    shards: int, loads: Sequence[int], family: str, caps: Sequence[int] | None = None
+    shards: int,
+    loads: Sequence[int],
+    family: str,
+    caps: Sequence[int] | None = None,
+    limit: float = LAYER_AMPLIFICATION,
 ) -> list[Group]:
     """Arrange nodes, whose `loads` add up to s + 1 copies of the shards, in groups.
 
     The groups' copies add up to s + 1, so s stragglers always leave one group that can decode. A
-    repetition code has groups of one copy. Where there are several groups, loads shift inside each
-    until it holds whole copies; they stay within `caps`.
+    repetition code has groups of one copy, and any other as few as keep its amplification within
+    `limit`. Where there are several groups, loads shift inside each until it holds whole copies;
+    they stay within `caps`.
     """
     copies = sum(loads) // shards
     active = [node for node, load in enumerate(loads) if load]
@@ -65,6 +83,17 @@ def replica_groups(
         count = copies
     else:
         count = 1 if len(active) <= _ONE_GROUP_NODES else -(-copies // _GROUP_COPIES)
+    while True:
+        groups = _split(shards, loads, active, count, caps)
+        if count == copies or all(group.amplification <= limit for group in groups):
+            return groups
+        count += 1
+
+
+def _split(
+    shards: int, loads: Sequence[int], active: list[int], count: int, caps: Sequence[int] | None
+) -> list[Group]:
+    copies = sum(loads) // shards
     if count == 1:
         return [Group(tuple(active), tuple(loads[node] for node in active), copies)]
 

@@ -1,14 +1,14 @@
 """The two-layer code of the paper's Algorithm 1."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from device_agents.sums.decoder import Vector, combine, padded
-from hgc_fl.coding.allocation import apportion
+from device_agents.sums.decoder import MAX_AMPLIFICATION, Vector, combine, padded
+from hgc_fl.coding.allocation import CODE_AMPLIFICATION, LAYER_AMPLIFICATION, apportion
 from hgc_fl.coding.layer import Layer
 
 
@@ -59,26 +59,33 @@ class HierarchicalCode:
             if not 0 <= tolerance < count:
                 raise ValueError(f"worker_stragglers must be from 0 to {count - 1}")
         shares = apportion(shards * (gateway_stragglers + 1), workers, [shards] * len(workers))
-        top = Layer.build(range(shards), shares.tolist(), code)
-        sites = []
-        for gateway, (count, tolerance) in enumerate(zip(workers, tolerances, strict=True)):
-            held = list(top.coefficients(gateway))
-            loads = apportion(len(held) * (tolerance + 1), [1] * count, [len(held)] * count)
-            sites.append(Layer.build(held, loads.tolist(), code))
-        return cls(top, tuple(sites))
+
+        def loads(gateway: int, held: int) -> Sequence[int]:
+            count, copies = workers[gateway], tolerances[gateway] + 1
+            return list(apportion(held * copies, [1] * count, [held] * count))
+
+        return cls(*_build(shards, shares.tolist(), loads, code))
 
     @classmethod
     def from_loads(cls, shards: int, shares: Sequence[int], loads: Sequence[Sequence[int]]) -> Self:
-        """Build a roots-of-unity code with unequal loads.
+        """Build a "roots" code with unequal loads.
 
         `shares[i]` is gateway i's number of shards, and `loads[i][j]` that of its worker j. The
         shares add up to s_e + 1 times `shards`, and a gateway's loads to s_w + 1 times its share.
         """
-        top = Layer.build(range(shards), shares)
         if len(loads) != len(shares):
             raise ValueError(f"there are {len(shares)} shares but {len(loads)} lists of loads")
-        sites = (Layer.build(list(top.coefficients(i)), site) for i, site in enumerate(loads))
-        return cls(top, tuple(sites))
+
+        def fitted(gateway: int, held: int) -> Sequence[int]:
+            """Where groups have shifted a gateway's share, its workers' loads follow."""
+            given, share = np.array(loads[gateway], int), shares[gateway]
+            if share and held != share and not given.sum() % share:
+                active = np.flatnonzero(given)
+                total = held * (given.sum() // share)
+                given[active] = apportion(total, given[active].tolist(), [held] * len(active))
+            return list(given)
+
+        return cls(*_build(shards, shares, fitted, "roots"))
 
     def shards_of(self, gateway: int, worker: int | None = None) -> list[int]:
         """Return the shards of a worker, or of the whole gateway if no worker is given."""
@@ -125,6 +132,30 @@ class HierarchicalCode:
 def layers(code: HierarchicalCode) -> tuple[Layer, tuple[Layer, ...]]:
     """Return the gateways' layer and each site's, for the planners. They are not public."""
     return code._top, code._sites
+
+
+def _build(
+    shards: int, shares: Sequence[int], loads: Callable[[int, int], Sequence[int]], family: str
+) -> tuple[Layer, tuple[Layer, ...]]:
+    """Return both layers, and split them into groups only if together they magnify too much.
+
+    `loads` takes a gateway and its number of shards.
+    """
+    alone = 0.9 * MAX_AMPLIFICATION
+
+    def sites_under(top: Layer, limit: float) -> tuple[Layer, ...]:
+        shares = (list(top.coefficients(gateway)) for gateway in range(len(top.loads)))
+        return tuple(Layer.build(s, loads(i, len(s)), family, limit) for i, s in enumerate(shares))
+
+    whole = Layer.build(range(shards), shares, family, alone)
+    for limit in (alone, LAYER_AMPLIFICATION, 1.0):
+        top = whole if limit == alone else Layer.build(range(shards), shares, family, limit)
+        if top.loads == whole.loads:  # A split that moves no load costs nothing.
+            sites = sites_under(top, alone)
+            if top.amplification * max(s.amplification for s in sites) <= CODE_AMPLIFICATION:
+                return top, sites
+    top = Layer.build(range(shards), shares, family, LAYER_AMPLIFICATION)
+    return top, sites_under(top, min(alone, CODE_AMPLIFICATION / top.amplification))
 
 
 def _decode(layer: Layer, replies: Mapping[int, ArrayLike], who: str) -> Vector:

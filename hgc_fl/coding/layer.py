@@ -1,16 +1,4 @@
-"""One layer of the code: a parent, its nodes, and each node's coefficient for each shard.
-
-Nodes take their shards in turn from a list that wraps around, so every shard has the same number
-of holders. Node j stands at the point x_j of the unit circle in the middle of its stretch, which
-spreads a shard's holders evenly round the circle. Its coefficient for a shard is its Lagrange basis
-polynomial over that shard's holders, taken at 0:
-
-    1 / product of (1 - x_j / x_l) over the other holders l
-
-Weighting each reply with Q(x_j), for a polynomial Q with Q(0) = 1 that vanishes at the stragglers,
-then gives every shard the weight Q(0) = 1. These are the roots-of-unity coefficients with each row
-rescaled, so that an uncoded layer has the coefficient 1 everywhere.
-"""
+"""One layer of the code: a parent, its nodes, and each node's coefficient for each shard."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,10 +6,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from device_agents.sums.decoder import Decoder
-from hgc_fl.coding.allocation import Group, replica_groups
+from hgc_fl.coding.allocation import LAYER_AMPLIFICATION, Group, replica_groups
+from hgc_fl.coding.coefficients import Matrix, coefficient_matrix
 
 FAMILIES = ("roots", "repetition")
 
@@ -34,13 +22,19 @@ class Layer:
     """
 
     shards: tuple[int, ...]
-    matrix: NDArray[np.complex128]
+    matrix: Matrix
     groups: tuple[Group, ...]
     stragglers: int
     quorum: int = 0
 
     @classmethod
-    def build(cls, shards: Sequence[int], loads: Sequence[int], family: str = "roots") -> Self:
+    def build(
+        cls,
+        shards: Sequence[int],
+        loads: Sequence[int],
+        family: str = "roots",
+        limit: float = LAYER_AMPLIFICATION,
+    ) -> Self:
         """Build the layer whose `loads` add up to s + 1 copies of `shards`, for s stragglers."""
         if family not in FAMILIES:
             raise ValueError(f"the code is {family!r}; use one of {', '.join(FAMILIES)}")
@@ -49,13 +43,13 @@ class Layer:
             return cls.of_groups(shards, len(loads), [])
         if not 0 <= min(loads) <= max(loads) <= count or not sum(loads) or sum(loads) % count:
             raise ValueError(f"the loads {loads} are not whole copies of {count} shards")
-        return cls.of_groups(shards, len(loads), replica_groups(count, loads, family))
+        return cls.of_groups(shards, len(loads), replica_groups(count, loads, family, limit=limit))
 
     @classmethod
     def of_groups(cls, shards: Sequence[int], nodes: int, groups: Sequence[Group]) -> Self:
-        matrix = np.zeros((nodes, len(shards)), np.complex128)
+        matrix = np.zeros((nodes, len(shards)))
         for group in groups:
-            _write_coefficients(matrix, group)
+            matrix[list(group.nodes)] = coefficient_matrix(group.loads, group.copies)
         copies = sum(group.copies for group in groups)
         return cls(tuple(shards), matrix, tuple(groups), max(copies - 1, 0))
 
@@ -69,6 +63,11 @@ class Layer:
     def loads(self) -> tuple[int, ...]:
         return tuple(np.count_nonzero(self.matrix, axis=1).tolist())
 
+    @property
+    def amplification(self) -> float:
+        """The factor by which decoding can magnify the rounding of the replies."""
+        return max((group.amplification for group in self.groups), default=1.0)
+
     @cached_property
     def decoder(self) -> Decoder:
         return Decoder(self.matrix, [group.nodes for group in self.groups], self.quorum)
@@ -77,13 +76,3 @@ class Layer:
         """Return the coefficient of each shard that `node` holds."""
         row = self.matrix[node]
         return {self.shards[column]: complex(row[column]) for column in np.flatnonzero(row)}
-
-
-def _write_coefficients(matrix: NDArray[np.complex128], group: Group) -> None:
-    count, loads = matrix.shape[1], np.array(group.loads)
-    points = np.exp(2j * np.pi * (np.cumsum(loads) - loads / 2) / loads.sum())
-    holders = np.repeat(np.arange(len(loads)), loads).reshape(group.copies, count)
-    for copy, row in enumerate(holders):
-        others = points[np.delete(holders, copy, axis=0)]
-        coefficients = 1 / np.prod(1 - points[row] / others, axis=0)
-        matrix[np.array(group.nodes)[row], np.arange(count)] = coefficients
