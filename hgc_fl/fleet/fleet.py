@@ -70,7 +70,8 @@ class Fleet:
 
     def policy(self, default_code: str = "roots") -> Policy:
         keys = self.coding.model_dump(exclude={"replan_every"})
-        return Policy(**{**keys, "code": self.coding.code or default_code})
+        code = self.coding.code
+        return Policy(**{**keys, "code": code or default_code}, any_code=code is None)
 
     def profile(self, *, cold: bool = False) -> Profile:
         """Return the timings. One that is left out is 0, as it is in an emulation.
@@ -89,6 +90,8 @@ class Fleet:
                     WorkerProfile(worker.name, max_shards=worker.max_shards, **of(worker, TIMINGS))
                     for worker in gateway.worker
                 ),
+                mbit=None if cold else gateway.mbit,
+                site_mbit=None if cold else gateway.site_mbit,
                 **of(gateway, ("transfer_ms", "failure_rate")),
             )
             for gateway in self.gateways
@@ -97,8 +100,9 @@ class Fleet:
     def measured(self, profile: Profile) -> Self:
         """Return this fleet with the timings of `profile`, which lists the same devices."""
 
-        def rounded(device: GatewayProfile | WorkerProfile) -> dict[str, float]:
-            return {k: float(f"{v:.4g}") for k, v in asdict(device).items() if k in TIMINGS}
+        def rounded(device: GatewayProfile | WorkerProfile) -> dict[str, float | None]:
+            kept = (*TIMINGS, "mbit", "site_mbit")
+            return {k: v and float(f"{v:.4g}") for k, v in asdict(device).items() if k in kept}
 
         gateways = []
         for gateway, site in zip(self.gateways, profile, strict=True):

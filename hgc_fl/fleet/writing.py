@@ -6,12 +6,19 @@ from typing import Any
 from hgc_fl.fleet.fleet import Fleet
 from hgc_fl.fleet.tables import FORMAT_VERSION, Table, key_of
 
+_ONLY_IF_GIVEN = {"seed"}
+"""Leaving these out is not the same as giving their defaults."""
+
 
 def dump_fleet(fleet: Fleet, comment: str) -> str:
     """Return the file's text, with a line for each worker. The password is left out."""
     lines = [f"# {comment}", f"version = {FORMAT_VERSION}"]
     training = fleet.training.model_copy(update={"shards": fleet.shards})
-    lines += ["", "[training]", *_pairs(training)]
+    lines += [
+        "",
+        "[training]",
+        *_pairs(training, exclude=_ONLY_IF_GIVEN - training.model_fields_set),
+    ]
     lines += ["", "[coding]", *_pairs(fleet.coding)]
     if network := _pairs(fleet.network, exclude={"password"}, exclude_defaults=True):
         lines += ["", "[network]", *network]
