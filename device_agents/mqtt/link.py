@@ -16,7 +16,16 @@ from dataclasses import dataclass, replace
 from device_agents.kit.settings import MEGABYTE, Endpoint
 from device_agents.mqtt.connection import Connection
 from device_agents.protocol.chunks import CHUNK_BYTES, Assembler, Lane, lane_of, split
-from device_agents.protocol.messages import Cancel, Garbled, Incoming, Message, Reply, Status
+from device_agents.protocol.messages import (
+    Cancel,
+    Garbled,
+    HandOn,
+    Incoming,
+    Message,
+    Reply,
+    Status,
+    Work,
+)
 from device_agents.protocol.ports import EVERYONE, PARENT
 from device_agents.protocol.topics import Hop
 from device_agents.protocol.wire import WireError
@@ -31,6 +40,14 @@ class _Transfer:
     peer: str
     chunks: Iterator[tuple[bytes, bool]]
     short_reply: bool
+    message: Message
+
+
+def _outdates(new: Message, old: Message) -> bool:
+    """Messages about one work all travel, but none twice. Those about an earlier work do not."""
+    assert isinstance(new, (Work, HandOn, Reply)) and isinstance(old, (Work, HandOn, Reply))
+    repeated = type(new) is type(old) and getattr(new, "part", 0) == getattr(old, "part", 0)
+    return new.id != old.id or repeated
 
 
 class Link:
@@ -86,13 +103,15 @@ class Link:
         lane = lane_of(message)
         if isinstance(message, Status) and self.busy(peer):
             message = replace(message, busy=True)
-        elif isinstance(message, Cancel):
+        elif isinstance(message, Cancel) and not message.parts:
             self.withdraw()
         elif lane in (Lane.ROUND, Lane.TRIAL):
-            self._lanes[lane] = deque(t for t in self._lanes[lane] if t.peer != peer)
+            self._lanes[lane] = deque(
+                t for t in self._lanes[lane] if t.peer != peer or not _outdates(message, t.message)
+            )
         self._transfer += 1
         short = isinstance(message, Reply) and len(message.body) < CHUNK_BYTES
-        self._lanes[lane].append(_Transfer(peer, split(message, self._transfer), short))
+        self._lanes[lane].append(_Transfer(peer, split(message, self._transfer), short, message))
         self._pump()
 
     def withdraw(self) -> None:

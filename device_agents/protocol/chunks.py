@@ -15,7 +15,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from device_agents.protocol.messages import Assign, Findings, Message, Piece, Reply, Work
+from device_agents.protocol.messages import Assign, Findings, HandOn, Message, Piece, Reply, Work
 from device_agents.protocol.wire import MAX_HEADER_BYTES, WireError, decode, encode
 from device_agents.version import PROTOCOL
 
@@ -41,6 +41,8 @@ class Lane(IntEnum):
 def lane_of(message: Message) -> Lane:
     if isinstance(message, (Work, Reply)):
         return Lane.TRIAL if message.trial else Lane.ROUND
+    if isinstance(message, HandOn):
+        return Lane.ROUND
     return Lane.BULK if isinstance(message, (Assign, Piece, Findings)) else Lane.CONTROL
 
 

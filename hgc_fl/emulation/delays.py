@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 from device_agents.compute.interruption import interruptible
 from device_agents.mqtt.link import Link
-from device_agents.protocol.messages import Incoming, Message, Reply, Status, Work
+from device_agents.protocol.messages import OWN, HandOn, Incoming, Message, Reply, Status, Work
 from device_agents.protocol.ports import Port
 from device_agents.service import Parts
 from device_agents.sums.decoder import Vector
@@ -65,16 +65,22 @@ class DelayedParts(Parts):
         return computation
 
 
+def _draw_of(message: Work | HandOn | Reply) -> int:
+    return -1 if getattr(message, "trial", False) else getattr(message, "part", OWN)
+
+
 class DelayedLink:
     """Holds work until its drawn arrival, and a reply for its drawn time less the real transit."""
 
     def __init__(self, link: Link, schedule: Schedule) -> None:
         self._link, self._schedule = link, schedule
-        self._uploads_s: dict[bool, float] = {}
-        """The drawn time of the next reply, and of the next trial's."""
+        self._uploads_s: dict[int, float] = {}
+        """The drawn time of the next reply for each part, and of the next trial's."""
         self._transits_s: deque[float] = deque([0.0], maxlen=8)
         self._incoming = 0
-        self._outgoing: asyncio.TimerHandle | None = None
+        self._outgoing: list[asyncio.TimerHandle] = []
+        self._work = Work(0, 0, 0, 0)
+        self._work_due = 0.0
 
     @property
     def problem(self) -> str:
@@ -83,19 +89,28 @@ class DelayedLink:
     def open(self, deliver: Callable[[str, Incoming], None], greet: Callable[[], None]) -> None:
         self._loop = asyncio.get_running_loop()
 
-        def release(peer: str, work: Work, upload_s: float) -> None:
+        def release(peer: str, message: Work | HandOn, upload_s: float) -> None:
             self._incoming -= 1
-            self._uploads_s[work.trial] = upload_s
-            deliver(peer, work)
+            self._uploads_s[_draw_of(message)] = upload_s
+            deliver(peer, message)
 
         def hold(peer: str, message: Incoming) -> None:
-            if not isinstance(message, Work):
+            if isinstance(message, Work):
+                work, rng = message, self._schedule.generator(message, "link")
+                self._transits_s.append(time.monotonic() - message.sent_at)
+            elif isinstance(message, HandOn):
+                work = self._work
+                rng = self._schedule.generator(work, f"part {message.part}")
+            else:
                 deliver(peer, message)
                 return
-            delay, rng = self._schedule.at(message.round), self._schedule.generator(message, "link")
-            self._transits_s.append(time.monotonic() - message.sent_at)
-            self._incoming += 1
+            delay = self._schedule.at(work.round)
             due = message.sent_at + delay.transfer_s(rng)
+            if isinstance(message, HandOn):  # It must not pass its work.
+                due = max(due, self._work_due + 1e-6)
+            elif not work.trial:
+                self._work, self._work_due = replace(work, body=b"", attachments={}), due
+            self._incoming += 1
             self._loop.call_at(due, release, peer, message, delay.transfer_s(rng))
 
         self._link.open(hold, greet)
@@ -105,22 +120,22 @@ class DelayedLink:
 
     def send(self, peer: str, message: Message) -> None:
         if isinstance(message, Reply):
-            hold_s = self._uploads_s[message.trial] - min(self._transits_s)
+            hold_s = self._uploads_s.get(_draw_of(message), 0.0) - min(self._transits_s)
             timer = self._loop.call_later(hold_s, self._link.send, peer, message)
-            self._outgoing = self._outgoing if message.trial else timer
+            if not message.trial:
+                self._outgoing.append(timer)
         elif isinstance(message, Status) and self.busy(peer):
             self._link.send(peer, replace(message, busy=True))
         else:
             self._link.send(peer, message)
 
     def withdraw(self) -> None:
-        if self._outgoing:
-            self._outgoing.cancel()
-        self._outgoing = None
+        while self._outgoing:
+            self._outgoing.pop().cancel()
         self._link.withdraw()
 
     def busy(self, peer: str) -> bool:
-        sending = self._outgoing is not None and self._outgoing.when() > self._loop.time() - 0.1
+        sending = any(timer.when() > self._loop.time() - 0.1 for timer in self._outgoing)
         return self._incoming > 0 or sending or self._link.busy(peer)
 
 

@@ -14,7 +14,7 @@ from device_agents.protocol.topics import Hop
 from device_agents.roles.parent import SILENCE_S
 
 _CLOSE_S = 5.0
-_MOMENT_S = 0.05
+_MOMENT_S = 0.01
 
 
 class Uplink:
