@@ -1,0 +1,53 @@
+"""A Flower app whose training sleeps, so that many workers fit on few cores.
+
+It still changes every trained value, and by another amount in each partition.
+"""
+
+import time
+
+import numpy as np
+from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp import ServerApp
+from flwr.serverapp.strategy import FedAvg
+
+client, server = ClientApp(), ServerApp()
+
+
+def initial(megabytes):
+    return np.random.default_rng(0).random(int(megabytes * 250_000), np.float32)
+
+
+def trained(values, partition, seconds):
+    due = time.monotonic() + seconds
+    values = np.float32(0.9) * values + np.float32(partition + 1)
+    time.sleep(max(0.0, due - time.monotonic()))
+    return values
+
+
+@client.train()
+def train(message, context):
+    arrays, partition = message.content["arrays"], context.node_config["partition-id"]
+    arrays["head"] = Array(
+        trained(arrays["head"].numpy(), partition, context.run_config["seconds"])
+    )
+    metrics = MetricRecord({"num-examples": 10 + partition})
+    return Message(RecordDict({"arrays": arrays, "metrics": metrics}), reply_to=message)
+
+
+@client.evaluate()
+def evaluate(message, context):
+    loss = float(message.content["arrays"]["head"].numpy()[0])
+    metrics = MetricRecord({"loss": loss, "num-examples": 1})
+    return Message(RecordDict({"metrics": metrics}), reply_to=message)
+
+
+@server.main()
+def main(grid, context):
+    from hgc_fl import CodedStrategy
+
+    config = context.run_config
+    sizes = {"backbone": config["frozen-mb"], "head": config["trained-mb"]}
+    arrays = ArrayRecord({name: Array(initial(size)) for name, size in sizes.items() if size})
+    strategy = CodedStrategy(FedAvg(fraction_evaluate=float(config["evaluate"])))
+    strategy.start(grid, arrays, config["rounds"])
