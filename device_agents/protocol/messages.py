@@ -28,6 +28,8 @@ class Job(NamedTuple):
     """Of the user's code in the server's kit, which a worker's must equal."""
     contents: str = ""
     """The same of all the user's files. Agents of revision 0 compare only their Python files."""
+    run: str = ""
+    """Differs between the runs of a Flower app, so that a worker starts each with new processes."""
 
 
 APP = "flower-app"
@@ -106,6 +108,7 @@ class Sample(NamedTuple):
     work: str = ""
     shards: tuple[int, ...] = ()
     each_ms: tuple[float, ...] = ()
+    shared: int = 0
 
 
 class Fault(NamedTuple):
@@ -179,6 +182,8 @@ class Status:
     """How much longer a gateway expects to need, if it has handed work on inside its site."""
     news: bool = False
     """Its measurements are surprising, and should climb to the server at once."""
+    transfers: tuple[Sample, ...] = ()
+    """Set by the parent's link: what it has measured on the way to this child."""
 
 
 @dataclass(frozen=True)
@@ -222,6 +227,8 @@ class Work:
     attachments: Attachments = field(default_factory=dict, repr=False)
     kind: str = ""
     standby: bool = False
+    paced_ms: float = 0.0
+    """Set by the links: how long it queued and streamed, which the link's rate explains."""
 
 
 OWN = 0
@@ -265,6 +272,7 @@ class Reply:
     computed: int = 0
     """The shards that a gateway has asked of its workers for this, with every copy."""
     handed_on: int = 0
+    paced_ms: float = 0.0
 
 
 @dataclass(frozen=True)
