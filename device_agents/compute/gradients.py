@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 
 import numpy as np
 
 from device_agents.compute.interruption import interruptible
-from device_agents.protocol.arrays import Array, Arrays, unpack
+from device_agents.protocol.arrays import Array, Arrays, pack, unpack
 from device_agents.protocol.messages import Job, Work
 from device_agents.sums.decoder import Vector
 from device_agents.sums.encoding import Contribution
@@ -33,6 +34,22 @@ def as_inputs(samples: Array) -> Array:
     return samples
 
 
+def work_for(number: int, length: int, arrays: Arrays, constants: Arrays) -> Work:
+    """Return a round's work. Constants follow the model, where agents of revision 0 do not look."""
+    body = pack(arrays)
+    if not constants:
+        return Work(0, 0, number, length, body=body)
+    options = json.dumps({"constants_at": len(body)})
+    return Work(0, 0, number, length, options=options, body=body + pack(constants))
+
+
+def change(old: Array, new: Array) -> Array:
+    """Return how far a statistic has moved. One that was not finite counts from 0."""
+    finite = np.isfinite(old)
+    moved = np.subtract(new, np.where(finite, old, 0), dtype=np.float64)
+    return np.where(finite | np.isfinite(new), moved, 0.0)
+
+
 class Gradients:
     """Batches and dropout are drawn from (seed, round, shard), so all holders of a shard agree."""
 
@@ -54,6 +71,8 @@ class Gradients:
                 (name, span, arrays[name].shape, name in self._task.statistics)
                 for name, span in found.items()
             ]
+            if start := json.loads(work.options or "{}").get("constants_at"):
+                self._task.load_constants(unpack(memoryview(work.body)[start:]))
             self._length = length
         self._task.load(arrays)
 
@@ -71,6 +90,6 @@ class Gradients:
             if result.shape != shape:
                 raise ValueError(f"the gradient of {name!r} is {result.shape}, not {shape}")
             if averaged:
-                result = np.subtract(result, self._arrays[name], dtype=np.float64)
+                result = change(self._arrays[name], result)
             vector[span] = result.ravel()
         return Contribution(float(size), float(loss))

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import random
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
 from device_agents.protocol.arrays import Array, Arrays
+
+IGNORED = -100
+"""The label that counts for nothing, as in torch's losses."""
 
 
 class Task(ABC):
@@ -23,10 +30,16 @@ class Task(ABC):
         The arrays that never change.
     statistics
         The arrays that are averaged over the shards and not trained, such as BatchNorm's.
+    tied
+        For each further name of an array that has several, its first.
+    unused
+        The arrays that the latest gradient's loss did not depend on. They do not decay.
     """
 
     frozen: frozenset[str] = frozenset()
     statistics: frozenset[str] = frozenset()
+    tied: Mapping[str, str] = MappingProxyType({})
+    unused: frozenset[str] = frozenset()
 
     def __init__(self, input_shape: tuple[int, ...], classes: int) -> None:
         self.input_shape = input_shape
@@ -52,3 +65,47 @@ class Task(ABC):
     @abstractmethod
     def accuracy(self, x: Array, y: Array) -> float | None:
         """Return the share of a batch that the model gets right, or None if there is no such."""
+
+    def metrics(self, x: Array, y: Array) -> Mapping[str, float]:
+        """Return metrics of your own, by name, for all the test samples."""
+        return {}
+
+    def has_metrics(self) -> bool:
+        return type(self).metrics is not Task.metrics
+
+    def constants(self) -> Arrays:
+        """Return the arrays that a new task holds beside the model."""
+        return held_in(vars(self), (np.ndarray,))
+
+    def load_constants(self, constants: Arrays) -> None:
+        """Take the server's values of some of `constants`."""
+        held = held_in(vars(self), (np.ndarray,))
+        for name, value in constants.items():
+            if not np.array_equal(held[name], value):
+                held[name][...] = value
+
+
+def held_in(
+    attributes: Mapping[Any, Any], kinds: tuple[type, ...], path: str = ""
+) -> dict[str, Any]:
+    """Return the attributes of some kinds by name, with those in lists, tuples and dicts."""
+    found = {}
+    for key, value in attributes.items():
+        if isinstance(value, (list, tuple)):
+            value = dict(enumerate(value))
+        inner = value.items() if isinstance(value, dict) else ()
+        found.update({f"{path}{key}.{k}": v for k, v in inner if isinstance(v, kinds)})
+        if isinstance(value, kinds):
+            found[f"{path}{key}"] = value
+    return found
+
+
+def seed_generators(seed: int) -> None:
+    """Seed the global generators of Python, NumPy and, if it is loaded, torch."""
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    if torch := sys.modules.get("torch"):
+        # torch.manual_seed would also queue seeds for every absent backend, which is slow.
+        torch.default_generator.manual_seed(seed)
+        if torch.cuda.is_initialized():
+            torch.cuda.manual_seed(seed)

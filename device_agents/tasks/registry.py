@@ -7,7 +7,7 @@ from functools import reduce
 from importlib import import_module
 from pathlib import Path
 
-from device_agents.tasks.base import Task
+from device_agents.tasks.base import Task, seed_generators
 
 BUILT_IN = {
     "logistic": "device_agents.tasks.logistic:Logistic",
@@ -25,9 +25,12 @@ def resolve(reference: str, folder: Path | None = None) -> object:
 
 
 def load_task(
-    name: str, input_shape: tuple[int, ...], classes: int, folder: Path | None = None
+    name: str, input_shape: tuple[int, ...], classes: int, folder: Path | None = None, seed: int = 0
 ) -> Task:
+    """Build a task from seeded generators, so that its random constants are the same everywhere."""
     kind = resolve(BUILT_IN.get(name, name), folder)
     if not (isinstance(kind, type) and issubclass(kind, Task)):
         raise TypeError(f"{name} is not a subclass of device_agents.tasks.TorchTask or Task")
+    if name not in BUILT_IN:
+        seed_generators(seed)
     return kind(input_shape, classes)

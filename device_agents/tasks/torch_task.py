@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
 
 from device_agents.protocol.arrays import Array, Arrays
-from device_agents.tasks.base import Task
+from device_agents.tasks.base import Task, held_in, seed_generators
+from device_agents.tasks.torch_accuracy import accuracy_of
+
+_BATCH = 500
 
 
 class TorchTask(Task):
     """Subclass this and write `model`, and `loss` if cross-entropy does not suit.
 
-    It runs on CUDA where there is one. Buffers are averaged over the shards, and parameters with
-    `requires_grad` off stay as they are.
+    It runs on CUDA where there is one. Buffers are averaged over the shards. Parameters with
+    `requires_grad` off stay as they are, and parts that `model` leaves in eval mode stay in it.
     """
 
     def __init__(self, input_shape: tuple[int, ...], classes: int) -> None:
@@ -25,6 +30,7 @@ class TorchTask(Task):
         torch.backends.cudnn.allow_tf32 = False
         torch.backends.cudnn.deterministic = True
         self._module = self.model().to(self._device)
+        self._in_eval_mode = [part for part in self._module.modules() if not part.training]
         self._tensors: dict[str, torch.Tensor] = self._module.state_dict(keep_vars=True)
         trained = {name for name, tensor in self._tensors.items() if tensor.requires_grad}
         self.statistics = frozenset(
@@ -33,6 +39,9 @@ class TorchTask(Task):
             if not isinstance(tensor, torch.nn.Parameter) and tensor.dtype != torch.bool
         )
         self.frozen = frozenset(self._tensors) - trained - self.statistics
+        first = {id(tensor): name for name, tensor in reversed(self._tensors.items())}
+        self.tied = {n: first[id(t)] for n, t in self._tensors.items() if first[id(t)] != n}
+        self._double = {p.dtype for p in self._module.parameters()} == {torch.float64}
 
     @abstractmethod
     def model(self) -> torch.nn.Module:
@@ -42,9 +51,13 @@ class TorchTask(Task):
         """Return the mean loss of a batch."""
         return torch.nn.functional.cross_entropy(output, target)
 
+    def measure(self, output: torch.Tensor, target: torch.Tensor) -> Mapping[str, Any]:
+        """Return metrics of your own, by name, from the output for all the test samples."""
+        return {}
+
     def initial_arrays(self, seed: int) -> Arrays:
-        torch.manual_seed(seed)
-        return {name: _numpy(tensor).copy() for name, tensor in self.model().state_dict().items()}
+        seed_generators(seed)
+        return {name: to_numpy(tensor).copy() for name, tensor in self.model().state_dict().items()}
 
     def load(self, arrays: Arrays) -> None:
         self._statistics = {name: self._tensor(arrays[name]) for name in self.statistics}
@@ -53,47 +66,103 @@ class TorchTask(Task):
                 tensor.copy_(self._tensor(arrays[name]))
 
     def gradient(self, x: Array, y: Array, rng: np.random.Generator) -> tuple[float, Arrays]:
-        seed = int(rng.integers(2**63))
-        # torch.manual_seed would also queue seeds for every absent backend, which is slow.
-        torch.default_generator.manual_seed(seed)
-        if self._device.type == "cuda":
-            torch.cuda.manual_seed(seed)
+        # The call before may have been interrupted anywhere, so this one sets all that it needs.
+        seed_generators(int(rng.integers(2**63)))
+        torch.set_grad_enabled(True)
         self._module.train()
+        for part in self._in_eval_mode:
+            part.training = False
         self._module.zero_grad(set_to_none=True)
         buffers = self._buffers()
         with torch.no_grad():
             for name, value in self._statistics.items():
                 buffers[name].copy_(value)
-        loss = self.loss(self._module(self._tensor(x)), self._tensor(y))
+        loss = self.loss(self._module(self._batch(x)), self._batch(y))
         loss.backward()  # type: ignore[no-untyped-call]
-        results = {name: _numpy(buffer) for name, buffer in self._buffers().items()}
-        for name, tensor in self._tensors.items():
-            if tensor.requires_grad:
-                grad = tensor.grad
-                results[name] = _numpy(torch.zeros_like(tensor) if grad is None else grad)
+        results = {name: to_numpy(buffer) for name, buffer in self._buffers().items()}
+        grads = {name: t.grad for name, t in self._tensors.items() if t.requires_grad}
+        self.unused = frozenset(name for name, grad in grads.items() if grad is None)
+        for name, grad in grads.items():
+            results[name] = to_numpy(
+                torch.zeros_like(self._tensors[name]) if grad is None else grad
+            )
         return loss.item(), results
 
     def accuracy(self, x: Array, y: Array) -> float | None:
         if not self.classes:
             return None
-        self._module.eval()
         with torch.no_grad():
-            output = self._module(self._tensor(x))
-        if not isinstance(output, torch.Tensor):
-            return None
-        scores = output.reshape(len(y), -1)
-        predicted = scores[:, 0] > 0 if scores.shape[1] == 1 else scores.argmax(dim=1)
-        return float((_numpy(predicted) == y).mean())
+            return accuracy_of(self._output(x), self._batch(y), self.classes, self.loss)
+
+    def has_metrics(self) -> bool:
+        return (
+            type(self).measure is not TorchTask.measure
+            or type(self).metrics is not TorchTask.metrics
+        )
+
+    def metrics(self, x: Array, y: Array) -> Mapping[str, float]:
+        with torch.no_grad():
+            parts = [self._output(x[start : start + _BATCH]) for start in range(0, len(x), _BATCH)]
+            return self.measure(_joined(parts), self._batch(y))
+
+    def constants(self) -> Arrays:
+        return {
+            name: to_numpy(held) if isinstance(held, torch.Tensor) else held
+            for name, held in self._constants().items()
+        }
+
+    def load_constants(self, constants: Arrays) -> None:
+        held = self._constants()
+        for name, value in constants.items():
+            if isinstance(held[name], torch.Tensor):
+                held[name].data = self._tensor(value).to(held[name], copy=True)
+            elif not np.array_equal(held[name], value):
+                held[name][...] = value
+
+    def _constants(self) -> dict[str, Any]:
+        kinds = (torch.Tensor, np.ndarray)
+        own = {k: v for k, v in vars(self).items() if k not in ("_tensors", "_statistics")}
+        found = held_in(own, kinds, "task.")
+        for path, part in self._module.named_modules():
+            attributes = {
+                k: v for k, v in vars(part).items() if k not in ("_parameters", "_buffers")
+            }
+            attributes.update(part.named_buffers(recurse=False))
+            found.update(held_in(attributes, kinds, f"{path}." if path else ""))
+        stored = {id(tensor) for tensor in self._tensors.values()}
+        return {
+            name: held
+            for name, held in found.items()
+            if id(held) not in stored and not getattr(held, "requires_grad", False)
+        }
+
+    def _output(self, x: Array) -> Any:
+        self._module.eval()
+        return self._module(self._batch(x))
 
     def _buffers(self) -> dict[str, torch.Tensor]:
         """Look the buffers up afresh, since a module may replace one instead of changing it."""
         return {name: self._module.get_buffer(name) for name in self.statistics}
 
+    def _batch(self, array: Array) -> torch.Tensor:
+        tensor = self._tensor(array)
+        return tensor.double() if self._double and array.dtype.kind == "f" else tensor
+
     def _tensor(self, array: Array) -> torch.Tensor:
         return torch.from_numpy(array if array.flags.writeable else array.copy()).to(self._device)
 
 
-def _numpy(tensor: torch.Tensor) -> Array:
+def _joined(outputs: list[Any]) -> Any:
+    """Join the outputs for several batches. Each is a tensor, or a tuple or a dict of them."""
+    first = outputs[0]
+    if isinstance(first, Mapping):
+        return {key: _joined([output[key] for output in outputs]) for key in first}
+    if isinstance(first, (tuple, list)):
+        return tuple(_joined(list(parts)) for parts in zip(*outputs))
+    return torch.cat([torch.atleast_1d(output) for output in outputs])  # type: ignore[no-untyped-call]
+
+
+def to_numpy(tensor: torch.Tensor) -> Array:
     if tensor.is_sparse:
         tensor = tensor.to_dense()
     if tensor.dtype == torch.bfloat16:

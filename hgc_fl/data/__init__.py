@@ -1,7 +1,7 @@
 """Training data: where it comes from, and how it is cut into shards."""
 
-from hgc_fl.data.dataset import Dataset
+from hgc_fl.data.dataset import Dataset, Reading
 from hgc_fl.data.sources import load_dataset
 from hgc_fl.data.splitting import split
 
-__all__ = ["Dataset", "load_dataset", "split"]
+__all__ = ["Dataset", "Reading", "load_dataset", "split"]

@@ -1,134 +1,83 @@
-"""Reads the built-in digits, MNIST, Fashion-MNIST, CIFAR-10 and a user's `.npz`."""
+"""From the key `dataset` to samples: a public dataset, an `.npz`, a table or a folder of images."""
 
-import gzip
-import math
-import struct
-import tarfile
-import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib.util import find_spec
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from device_agents.protocol.arrays import Array
-from hgc_fl.data.dataset import Dataset, checked
-from hgc_fl.data.download import cached
+from device_agents.shards.readers import DataError, preparing
+from device_agents.shards.readers.archive import Archive
+from device_agents.shards.readers.table import Table, is_table
+from hgc_fl.data import public
+from hgc_fl.data.dataset import Dataset, Part, Reading, checked, held_out
+from hgc_fl.data.images import read_images
 from hgc_fl.errors import InputError
 
-_CIFAR_RECORD = 1 + 3 * 32 * 32
-_CIFAR_ARCHIVE = "cifar-10-binary.tar.gz"
-_CIFAR_BATCHES = [f"data_batch_{number}.bin" for number in range(1, 6)] + ["test_batch.bin"]
+_BY_DEFAULT = Reading()
 
 
-def load_dataset(name: str, data_dir: str | None = None) -> Dataset:
+def load_dataset(name: str, data_dir: str | None = None, reading: Reading = _BY_DEFAULT) -> Dataset:
     """Load a dataset by name or path. Without `data_dir`, a named one is downloaded once."""
-    if name == "digits":
-        return _digits()
-    if name not in ("mnist", "fashion-mnist", "cifar10"):
-        return _npz(Path(name))
-    folder = Path(data_dir) if data_dir else cached(name)
-    return _cifar(folder) if name == "cifar10" else _mnist(folder)
-
-
-def _digits() -> Dataset:
-    """Read scikit-learn's file directly, because importing the package takes over a second."""
-    spec = find_spec("sklearn")
-    path = Path((spec and spec.origin) or "").parent / "datasets" / "data" / "digits.csv.gz"
-    with _reading(path, "dataset", "install scikit-learn again"):
-        table = np.loadtxt(path, delimiter=",", dtype=np.float32)
-    return _held_out(path, table[:, :-1].reshape(-1, 1, 8, 8) / 16, table[:, -1].astype(np.int64))
-
-
-def _held_out(source: Path, x: Array, y: Array) -> Dataset:
-    """Keep a fifth of the samples for testing."""
-    whole = checked(source, (x, y), (x, y))
-    order = np.random.default_rng(0).permutation(len(whole.train_y))
-    test, train = np.split(order, [max(1, len(order) // 5)])
-    return checked(source, (x[train], y[train]), (x[test], y[test]))
-
-
-def _npz(path: Path) -> Dataset:
-    with _reading(path, "dataset", "save it again with numpy.savez"), path.open("rb") as file:
-        if not zipfile.is_zipfile(file):
-            raise ValueError("not an .npz archive")
-        with np.load(path, allow_pickle=False) as archive:
-            arrays = {name.lower(): archive[name] for name in archive.files}
-    if {"x_train", "y_train", "x_test", "y_test"} <= arrays.keys():
-        train = arrays["x_train"], arrays["y_train"]
-        return checked(path, train, (arrays["x_test"], arrays["y_test"]))
-    for x, y in (("x", "y"), ("x_train", "y_train")):
-        if arrays.keys() >= {x, y} and not arrays.keys() & {"x_test", "y_test"}:
-            return _held_out(path, arrays[x], arrays[y])
-    raise InputError(
-        f"{path}: dataset has the arrays {', '.join(arrays) or 'none'}; "
-        "name them x and y, or x_train, y_train, x_test and y_test"
-    )
-
-
-def _mnist(folder: Path) -> Dataset:
-    train, test = (
-        (_idx(folder, f"{part}-images-idx3-ubyte", 3), _idx(folder, f"{part}-labels-idx1-ubyte", 1))
-        for part in ("train", "t10k")
-    )
-    return checked(folder, (train[0][:, None], train[1]), (test[0][:, None], test[1]))
-
-
-def _idx(folder: Path, name: str, dimensions: int) -> Array:
-    names = (f"{name}.gz", name, name.replace("-idx", ".idx"))
-    places = [folder / inner / n for inner in ("", "raw") for n in names]
-    path = next((place for place in places if place.is_file()), places[0])
-    with _reading(path):
-        data = path.read_bytes()
-        data = gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data
-        magic, *shape = struct.unpack_from(f">{1 + dimensions}I", data)
-        values = np.frombuffer(data, np.uint8, offset=4 * (1 + dimensions))
-        if magic != 0x800 + dimensions or len(values) != math.prod(shape):
-            raise ValueError("its size does not match its header")
-    return values.reshape(shape)
-
-
-def _cifar(folder: Path) -> Dataset:
-    unpacked = folder / "cifar-10-batches-bin"
-    folder = unpacked if unpacked.is_dir() else folder
-    packed: dict[str, bytes] = {}
-    if not (folder / _CIFAR_BATCHES[0]).exists() and (folder / _CIFAR_ARCHIVE).exists():
-        with _reading(folder / _CIFAR_ARCHIVE), tarfile.open(folder / _CIFAR_ARCHIVE) as archive:
-            for member in archive:
-                if file := archive.extractfile(member):
-                    packed[Path(member.name).name] = file.read()
-    batches = []
-    for name in _CIFAR_BATCHES:
-        with _reading(folder / name):
-            data = packed.pop(name, None) or (folder / name).read_bytes()
-            if not data or len(data) % _CIFAR_RECORD:
-                raise ValueError("it does not hold whole images")
-        batches.append(np.frombuffer(data, np.uint8).reshape(-1, _CIFAR_RECORD))
-    train, test = (
-        (rows[:, 1:].reshape(-1, 3, 32, 32), rows[:, 0])
-        for rows in (np.concatenate(batches[:-1]), batches[-1])
-    )
-    return checked(folder, train, test)
-
-
-@contextmanager
-def _reading(path: Path, key: str = "data-dir", fix: str = "download it again") -> Iterator[None]:
+    if name in public.NAMES:
+        return checked(name, *public.read(name, data_dir), reading)
+    path = Path(name)
+    if not path.exists():
+        raise InputError(f"{path}: no such file; correct dataset")
     try:
-        yield
-    except FileNotFoundError:
-        advice = ", or leave data-dir out to download the data" if key == "data-dir" else ""
-        raise InputError(f"{path}: no such file; correct {key}{advice}") from None
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        struct.error,
-        zlib.error,
-        tarfile.TarError,
-        zipfile.BadZipFile,
-    ) as error:
+        if path.is_dir():
+            return read_images(path, reading)
+        if path.suffix.lower() == ".npz":
+            return _archive(path, reading)
+        if is_table(path):
+            return _table(path, reading)
+    except DataError as error:
+        raise InputError(str(error)) from None
+    raise InputError(
+        f"{path}: dataset cannot be this kind of file; export a table as .csv, "
+        "or save arrays as .npz with numpy.savez(path, x=samples, y=labels)"
+    )
+
+
+def _archive(path: Path, reading: Reading) -> Dataset:
+    archive = Archive(path)
+    parts = [_joined(archive.blocks(part)) for part in archive.parts]
+    train, test = parts if len(parts) == 2 else held_out(path, *parts.pop())
+    return checked(path, train, test, reading)
+
+
+def _table(path: Path, reading: Reading) -> Dataset:
+    as_text = reading.label_type == "class"
+    table = Table(path, reading.label, reading.features, reading.decimal, as_text)
+    x, y = _joined(table.blocks())
+    names, notes = preparing.label_names(y[:100_000]), table.notes()
+    worded, kind = y.dtype.kind == "U", reading.label_type
+    if not kind and worded and len(names) > max(20, len(y[:100_000]) / 2):
         raise InputError(
-            f"{path}: this file of {key} is truncated or damaged ({error}); {fix}"
-        ) from None
+            f"{path}: nearly every row has another {table.label!r}, so it is no class; "
+            'name the column to predict, as in label = "activity"'
+        )
+    if not kind and not worded:
+        few = preparing.are_classes(names, len(y))
+        few = few and preparing.are_classes(preparing.label_names(y), len(y))
+        kind, other = ("class", "number") if few else ("number", "class")
+        notes.append(f'took {table.label!r} for a {kind}; if not so, set label-type = "{other}"')
+    if worded and len({name.casefold() for name in names}) < len(names):
+        notes.append(f"some classes of {table.label!r} differ only in capitals, and are kept apart")
+    standardize = reading.standardize is not False
+    if not standardize and np.abs(x).max() > np.finfo(np.float32).max:
+        raise InputError(f"{path}: a value is too large for float32; set standardize = true")
+    train, test = held_out(path, x, y)
+    del x, y
+    data = checked(path, train, test, replace(reading, label_type=kind, standardize=standardize))
+    aim = f"{data.classes} classes of" if data.classes else "the number"
+    summary = (
+        f"{len(data.train_y) + len(data.test_y):,} rows; predicting {aim} {table.label!r} "
+        f"from {len(table.columns)} {'standardised ' * standardize}columns"
+    )
+    return replace(data, columns=tuple(table.columns), label=table.label).noting(summary, *notes)
+
+
+def _joined(blocks: Iterable[Part]) -> Part:
+    found = list(blocks)
+    return np.concatenate([x for x, _ in found]), np.concatenate([y for _, y in found])

@@ -80,7 +80,7 @@ def parse_fleet(
     fleet = Fleet(
         source,
         folder,
-        _anchored(document.training, folder),
+        _anchored(document.training, folder, f"{source}: training: "),
         document.coding,
         network,
         _expanded(document.gateway, source),
@@ -103,10 +103,10 @@ def override(fleet: Fleet, flags: Mapping[str, object]) -> Fleet:
         coding = Coding.model_validate({k: given[k] for k in given.keys() & Coding.model_fields})
     except ValidationError as error:
         raise InputError(f"--{describe(error, given)}") from None
-    changes = _anchored(training, Path.cwd()).model_dump(include=training.model_fields_set)
+    changes = _anchored(training, Path.cwd(), "--").model_dump(include=training.model_fields_set)
     return replace(
         fleet,
-        training=fleet.training.model_copy(update=changes),
+        training=fleet.training.model_copy(update=changes).with_defaults(),
         coding=fleet.coding.model_copy(update=coding.model_dump(exclude_unset=True)),
     )
 
@@ -131,12 +131,17 @@ def _absolute(path: str, folder: Path) -> str:
     return str(folder / Path(path.replace("\\", "/")).expanduser())
 
 
-def _anchored(training: Training, folder: Path) -> Training:
+def _anchored(training: Training, folder: Path, where: str) -> Training:
     paths = {}
     if training.data_dir:
         paths["data_dir"] = _absolute(training.data_dir, folder)
-    if training.dataset not in tables.DATASETS:
-        paths["dataset"] = _absolute(training.dataset, folder)
+    if training.initial_model:
+        paths["initial_model"] = _absolute(training.initial_model, folder)
+    if (name := training.dataset) not in tables.DATASETS:
+        paths["dataset"] = _absolute(name, folder)
+        if not re.search(r"[./\\]", name) and not Path(paths["dataset"]).exists():
+            advice = suggest(name, tables.DATASETS)
+            raise InputError(f"{where}dataset = {name!r} is not known, and is no folder; {advice}")
     return training.model_copy(update=paths)
 
 

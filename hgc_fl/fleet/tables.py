@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable
 from difflib import get_close_matches
 from math import isfinite
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -82,6 +82,16 @@ def _one_line(value: str) -> str:
     return value
 
 
+def _commas(value: object) -> object:
+    return value.split(",") if isinstance(value, str) else value
+
+
+def _weights_file(value: str) -> str:
+    if not value.lower().endswith((".npz", ".pt", ".pth", ".ckpt", ".bin", ".safetensors")):
+        raise ValueError("is no file of weights; name an .npz, .pt or .safetensors file")
+    return value
+
+
 def _node_config(table: dict[str, Any]) -> dict[str, Any]:
     """As in Flower, a nested table gives keys with dots."""
     flat: dict[str, Any] = {}
@@ -106,7 +116,10 @@ Host = Annotated[str, AfterValidator(_host)]
 Step = Annotated[float, BeforeValidator(_number), Field(gt=0, allow_inf_nan=False)]
 NodeConfig = Annotated[dict[str, Any], AfterValidator(_node_config)]
 Text = Annotated[str, Field(min_length=1), AfterValidator(_one_line)]
-DatasetName = Annotated[str, _choice(*DATASETS, otherwise=lambda v: v.lower().endswith(".npz"))]
+Column = Annotated[Text, BeforeValidator(_text)]
+DatasetName = Annotated[str, _choice(*DATASETS, otherwise=bool)]
+Columns = Annotated[tuple[Column, ...], BeforeValidator(_commas), Field(min_length=1)]
+WeightsFile = Annotated[Text, AfterValidator(_weights_file)]
 TaskName = Annotated[
     str,
     AfterValidator(lambda reference: reference.replace(".py:", ":")),
@@ -148,16 +161,39 @@ class Training(Table):
     task: TaskName = "logistic"
     dataset: DatasetName = "digits"
     data_dir: str | None = None
+    label: Column | None = None
+    label_type: Annotated[str, _choice("class", "number")] | None = None
+    features: Columns | None = None
+    decimal: Annotated[str, _choice(".", ",")] | None = None
+    standardize: bool | None = None
+    pixels: bool | None = None
+    image_size: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
     shards: Annotated[Whole, Field(ge=1, le=MAX_SHARDS)] | None = None
     non_iid: Annotated[Whole, Field(ge=1, le=3)] = 1
     batch_size: Count = 64
     rounds: Positive = 100
+    optimizer: Annotated[str, _choice("sgd", "adam", "adamw")] = "sgd"
     learning_rate: Step = 0.1
     momentum: Rate = 0.9
+    weight_decay: Amount = 0.0
+    clip_norm: Amount | None = None
+    schedule: Annotated[str, _choice("constant", "cosine")] = "constant"
+    warmup_rounds: Count = 0
+    initial_model: WeightsFile | None = None
     seed: Count = 0
     evaluate_every: Count = 10
     patience_s: Amount = 30.0
     node_config: NodeConfig | None = None
+
+    def with_defaults(self) -> Self:
+        """Return this table with torch's defaults for its optimizer. They do not count as given."""
+        defaults = {
+            "learning_rate": 0.1 if self.optimizer == "sgd" else 0.001,
+            "weight_decay": 0.01 if self.optimizer == "adamw" else 0.0,
+        }
+        given = self.model_fields_set
+        values = dict(self) | {key: value for key, value in defaults.items() if key not in given}
+        return self.model_construct(given, **values)
 
     def evaluates(self, round_: int) -> bool:
         return round_ == self.rounds or bool(

@@ -15,6 +15,9 @@ _PROBLEMS = {
     "finite_number": "is not finite; use an ordinary number",
     "float_parsing": "is not a number; write one such as 0.5, with a point and no unit",
     "float_type": "is not a number; write one such as 0.5",
+    "bool_parsing": "is neither true nor false; write one of those",
+    "bool_type": "is neither true nor false; write one of those",
+    "too_short": "is empty; write it, or leave the key out",
     "string_type": "is not text; put it in quotes",
     "string_pattern_mismatch": "is not allowed; use only letters, digits, -, _ and /",
     "model_type": 'is not a table; write keys and values, as in { name = "pi" }',
@@ -40,6 +43,8 @@ def describe(error: ValidationError, raw: dict[str, Any]) -> str:
         return f"{place}{key} is missing; add it ({advice})"
     if first["type"].startswith("int_"):
         problem = "is not a whole number; write one such as 10"
+    elif first["type"] == "tuple_type" and key == "features":
+        problem = 'is not a list of columns; write it as ["ax", "ay"]'
     elif context and first["type"] in _PROBLEMS:
         problem = _PROBLEMS[first["type"]].format(**context)
     else:

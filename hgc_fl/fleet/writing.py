@@ -6,7 +6,7 @@ from typing import Any
 from hgc_fl.fleet.fleet import Fleet
 from hgc_fl.fleet.tables import FORMAT_VERSION, Table, key_of
 
-_ONLY_IF_GIVEN = {"seed"}
+_ONLY_IF_GIVEN = {"seed", "learning_rate", "weight_decay"}
 """Leaving these out is not the same as giving their defaults."""
 
 

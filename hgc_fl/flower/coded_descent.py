@@ -59,7 +59,8 @@ class CodedDescent(Strategy):
         """Train from `initial_arrays`, or else the task's own, for `num_rounds`, or else `rounds`.
 
         The result has the arrays of `model.npz`. Each round's loss is in `train_metrics_clientapp`.
-        The test accuracy, and what `evaluate_fn` returns, are in `evaluate_metrics_serverapp`.
+        The test accuracy, the task's own metrics and what `evaluate_fn` returns are in
+        `evaluate_metrics_serverapp`.
         A round that cannot finish within `timeout` seconds raises `RunError`.
         """
         if train_config or evaluate_config:
@@ -69,6 +70,8 @@ class CodedDescent(Strategy):
         problem = session.problem
         if not problem or problem.training != fleet.training:
             problem = Problem.of(fleet)
+        if problem.job.shards != fleet.shards:
+            fleet = override(fleet, {"shards": problem.job.shards})
         if initial_arrays:
             problem = problem.starting_from(to_arrays(initial_arrays), "initial_arrays")
         result = Result()
@@ -85,6 +88,8 @@ class CodedDescent(Strategy):
             session.observer(event)
             if isinstance(event, RoundFinished) and event.loss is not None:
                 result.train_metrics_clientapp[event.round] = MetricRecord({"loss": event.loss})
+            if isinstance(event, RoundFinished):
+                note(event.round, MetricRecord(dict(event.metrics.get("server", {}))))
             if isinstance(event, RoundFinished) and event.accuracy is not None:
                 note(event.round, MetricRecord({"accuracy": event.accuracy}))
 

@@ -2,21 +2,26 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
-from device_agents.compute.gradients import as_inputs
+import numpy as np
+
 from device_agents.protocol.arrays import Array, Arrays
 from device_agents.protocol.messages import Job
 from device_agents.tasks.base import Task
 from device_agents.tasks.registry import BUILT_IN, load_task
-from hgc_fl.data import Dataset, load_dataset, split
+from hgc_fl.data import Dataset, Reading, load_dataset, split
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
-from hgc_fl.fleet.tables import Training
+from hgc_fl.fleet.tables import DATASETS, Training
+from hgc_fl.training.gradient import fitting, trial
+from hgc_fl.training.gradient.evaluation import Evaluator
+from hgc_fl.training.gradient.weights import read_weights
 
-_EVALUATION_BATCH = 500
+MODEL_FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -30,31 +35,51 @@ class Problem:
     dataset: Dataset
     indices: list[Array]
     initial: Arrays
+    constants: Arrays = field(default_factory=dict)
+    """Those of the task that the seed does not settle, so that the workers must be sent them."""
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, fleet: Fleet) -> Self:
-        training = fleet.training
+        training, build = fleet.training, partial(_build, fleet)
         if training.task.startswith("__main__:"):
             raise InputError(
                 f"task = {training.task!r} cannot be imported by the workers; "
                 "move the class to a module of its own"
             )
-        dataset = load_dataset(training.dataset, training.data_dir)
-        indices = split(dataset, fleet.shards, training.non_iid, training.seed)
-        shape, classes = dataset.input_shape, dataset.classes
-        if training.task in BUILT_IN and (not classes or dataset.train_y.ndim != 1):
-            raise InputError(
-                f"{training.dataset}: {training.task} needs one integer label for each sample of "
-                "dataset; save y.astype(int), or y.argmax(axis=1) if the labels are one-hot"
-            )
+        dataset = dataset_of(fleet)
+        shards = training.shards or min(fleet.shards, len(dataset.train_y))
+        if shards < fleet.shards:
+            dataset = dataset.noting(f"there are only enough training samples for {shards} shards")
+        indices = split(dataset, shards, training.non_iid, training.seed)
+        if training.task in BUILT_IN:
+            fitting.require_one_class_each(dataset, training)
         with _loading(fleet):
-            task = load_task(training.task, shape, classes, code_folder(fleet))
+            try:
+                task = build(dataset)
+            except (ValueError, RuntimeError) as error:
+                trial.refuse_with_fix(dataset, build, training.dataset, error)
+                raise
+            constants = fitting.unsettled_constants(task, partial(build, dataset))
             initial = task.initial_arrays(training.seed)
-        job = Job(training.task, training.seed, fleet.shards, training.batch_size, shape, classes)
-        return cls(training, code_folder(fleet), job, task, dataset, indices, initial)
+            task.load_constants(constants)
+        notes = [f"{Path(training.dataset).name}: {note}" for note in dataset.notes]
+        notes += fitting.remarks(task, dataset, training, constants)
+        if fitting.module_of(task) is not None:
+            task.load(initial)
+            notes += trial.try_task(task, dataset, build, training.dataset)
+            fitting.require_a_loss(task, dataset, training)
+        shape, classes = dataset.input_shape, dataset.classes
+        job = Job(training.task, training.seed, shards, training.batch_size, shape, classes)
+        code = code_folder(fleet)
+        problem = cls(training, code, job, task, dataset, indices, initial, constants, tuple(notes))
+        if path := training.initial_model:
+            return problem.starting_from(read_weights(Path(path), initial), path)
+        return problem
 
     def starting_from(self, arrays: Arrays, source: str) -> Self:
         """Return this problem with another first model, which must have the task's arrays."""
+        arrays = fitting.with_tied(self.task, arrays)
         for name in sorted(self.initial.keys() | arrays.keys()):
             given, own = (a[name].shape if name in a else "missing" for a in (arrays, self.initial))
             if given != own:
@@ -75,17 +100,45 @@ class Problem:
         rows = self.indices[index]
         return {"x": self.dataset.train_x[rows], "y": self.dataset.train_y[rows]}
 
+    @cached_property
+    def evaluate(self) -> Evaluator:
+        """Takes a model's arrays, and returns its metrics on the test samples."""
+        return Evaluator(self.task, self.dataset)
+
     def accuracy(self, arrays: Arrays) -> float | None:
-        """Return the accuracy of the model `arrays` on the test samples."""
-        self.task.load(arrays)
-        x, y, right = self.dataset.test_x, self.dataset.test_y, 0.0
-        for start in range(0, len(y), _EVALUATION_BATCH):
-            rows = slice(start, start + _EVALUATION_BATCH)
-            share = self.task.accuracy(as_inputs(x[rows]), y[rows])
-            if share is None:
-                return None
-            right += share * len(y[rows])
-        return round(right / len(y), 6)
+        return self.evaluate(arrays).get("accuracy")
+
+    def description(self) -> dict[str, Any]:
+        """Return the document of `model.json`."""
+        about = {"version": MODEL_FORMAT_VERSION, "task": self.job.task, "seed": self.job.seed}
+        return about | self.dataset.description()
+
+
+def dataset_of(fleet: Fleet) -> Dataset:
+    """Return the fleet's data as its task gets it."""
+    training = fleet.training
+    reading = Reading(**{key.name: getattr(training, key.name) for key in fields(Reading)})
+    data = load_dataset(training.dataset, training.data_dir, reading)
+    known = training.dataset in DATASETS or Path(training.dataset).is_dir()
+    if known or not data.pixels or training.pixels:
+        return data
+    if data.train_x.dtype == np.uint8 and data.train_x.ndim == 2 and training.task not in BUILT_IN:
+        with _loading(fleet):
+            tokens = fitting.has_embedding(_build(fleet, data))
+        if tokens:
+            data = load_dataset(training.dataset, None, replace(reading, pixels=False))
+            return data.noting("x is uint8 and the model has an Embedding, so it is left unscaled")
+    return data.noting(
+        "x is uint8, so it is taken for pixels and divided by 255; "
+        "set pixels = false for tokens or counts, or pixels = true to confirm it"
+    )
+
+
+def _build(fleet: Fleet, data: Dataset) -> Task:
+    training = fleet.training
+    return load_task(
+        training.task, data.input_shape, data.classes, code_folder(fleet), training.seed
+    )
 
 
 def code_folder(fleet: Fleet) -> Path | None:
@@ -106,6 +159,8 @@ def code_folder(fleet: Fleet) -> Path | None:
 def _loading(fleet: Fleet) -> Iterator[None]:
     try:
         yield
+    except InputError:
+        raise
     except Exception as error:
         fix = "correct the task"
         if isinstance(error, ModuleNotFoundError):

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from hgc_fl import InputError
-from hgc_fl.data import download, load_dataset, split
+from hgc_fl.data import load_dataset, split
+from hgc_fl.data.public import download
 from tests.datasets import write_cifar, write_mnist
 
 
@@ -61,7 +62,7 @@ def test_a_truncated_or_missing_file_is_named(refusal, tmp_path, dataset, name):
         ({"x": np.ones((30, 2)), "y": np.ones(30)}, "y.astype(int)"),
         ({"x": np.ones((30, 2)), "y": np.eye(30, dtype=int)}, "one-hot"),
         ({"images": np.ones((30, 2))}, "name them x and y"),
-        ({"x": np.array([{}] * 30), "y": np.ones(30, int)}, "save it again"),
+        ({"x": np.array([{}] * 30), "y": np.ones(30, int)}, "x holds Python objects"),
     ],
 )
 def test_a_wrong_npz_is_explained(refusal, tmp_path, arrays, message):

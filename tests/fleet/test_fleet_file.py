@@ -91,7 +91,7 @@ def test_a_fleet_beyond_the_memory_is_refused_at_once(cli, write, run, monkeypat
 
 
 def test_every_key_is_a_flag_and_the_flag_wins(cli, write):
-    assert set(SETTINGS) == {*Training.model_fields, *Coding.model_fields}
+    assert set(SETTINGS) == {*Training.model_fields, *Coding.model_fields} - {"node_config"}
     fleet = load_fleet(write(CLEAN), {"rounds": "9", "scheme": "JNCSS"})
     assert (fleet.training.rounds, fleet.training.dataset) == (9, "mnist")
     assert fleet.coding.scheme == "jncss"

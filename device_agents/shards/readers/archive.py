@@ -1,0 +1,133 @@
+"""An `.npz` archive as blocks of samples and raw labels."""
+
+from __future__ import annotations
+
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from device_agents.protocol.arrays import Array
+from device_agents.shards.readers import DataError
+
+_BLOCK_BYTES = 1 << 22
+_PAIRS = (("x", "y"), ("images", "labels"), ("features", "labels"), ("data", "target"))
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+class Archive:
+    """Only the arrays of samples and labels are ever read, and nothing is unpickled.
+
+    Attributes
+    ----------
+    parts
+        The names of the samples and the labels of "training", and of "test" if there is one.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with self._opened() as archive:
+            stored = [name for name in archive.namelist() if name.endswith(".npy")]
+        self._members = {name[:-4].lower(): name for name in stored}
+        self.parts = self._find_parts()
+
+    def blocks(self, part: str = "training") -> Iterator[tuple[Array, Array]]:
+        """Yield samples and labels in the types in which they were saved."""
+        x_name, y_name = self.parts[part]
+        with self._opened() as archive:
+            x, y = (_Member(archive.open(self._members[name])) for name in (x_name, y_name))
+            self._require(x, x_name, "biuf", "np.stack(samples).astype('float32')")
+            self._require(y, y_name, "biufUS", f"{y_name}.astype(str) for class names")
+            if x.shape[0] != y.shape[0]:
+                raise DataError(
+                    f"{self._path}: there are {x.shape[0]} {part} samples but {y.shape[0]} labels; "
+                    "give one label for each sample, along the first axis"
+                )
+            step = max(1, _BLOCK_BYTES // (x.row_bytes + y.row_bytes))
+            for start in range(0, x.shape[0], step):
+                block = x.read(step), y.read(step)
+                for name, array in zip((x_name, y_name), block):
+                    self._require_finite(array, name, start)
+                yield block
+
+    def _find_parts(self) -> dict[str, tuple[str, str]]:
+        def named(*patterns: str) -> list[tuple[str, str]]:
+            pairs = ((p.format(x), p.format(y)) for x, y in _PAIRS for p in patterns)
+            return [pair for pair in pairs if self._members.keys() >= set(pair)]
+
+        training, test = named("{}_train", "train_{}"), named("{}_test", "test_{}")
+        if training and test:
+            return {"training": training[0], "test": test[0]}
+        if (whole := named("{}") + training) and not self._members.keys() & {"x_test", "y_test"}:
+            return {"training": whole[0]}
+        raise DataError(
+            f"{self._path}: dataset has the arrays {', '.join(self._members) or 'none'}; "
+            "name them x and y, or x_train, y_train, x_test and y_test"
+        )
+
+    def _require(self, member: _Member, name: str, kinds: str, conversion: str) -> None:
+        if member.dtype.kind not in kinds:
+            held = "Python objects" if member.dtype.hasobject else f"the type {member.dtype}"
+            raise DataError(
+                f"{self._path}: {name} holds {held}; "
+                f"save it again as one array of numbers, or as {conversion}"
+            )
+        if not member.shape or not math.prod(member.shape):
+            raise DataError(f"{self._path}: {name} is empty; save one row for each sample")
+
+    def _require_finite(self, array: Array, name: str, start: int) -> None:
+        if array.dtype.kind == "f" and not float(np.abs(array).max()) <= _LARGEST:
+            place = np.argwhere(~(np.abs(array.astype(np.float64)) <= _LARGEST))[0]
+            index = ", ".join(map(str, [start + place[0], *place[1:]]))
+            raise DataError(
+                f"{self._path}: the values of {name} are not all finite in float32: "
+                f"{name}[{index}] is {array[tuple(place)]}; fill it in, or remove that sample"
+            )
+
+    @contextmanager
+    def _opened(self) -> Iterator[zipfile.ZipFile]:
+        try:
+            with zipfile.ZipFile(self._path) as archive:
+                yield archive
+        except DataError:
+            raise
+        except OSError as error:
+            raise DataError(f"{self._path}: {error.strerror}; check the file") from None
+        except (EOFError, ValueError, zlib.error, zipfile.BadZipFile) as error:
+            raise DataError(
+                f"{self._path}: this file of dataset is truncated or damaged ({error}); "
+                "save it again with numpy.savez"
+            ) from None
+
+
+class _Member:
+    """One array of an archive. In Fortran's order its rows lie apart, so it is read whole."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        npy: Any = np.lib.format
+        short = npy.read_magic(file) == (1, 0)
+        header = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(file)
+        self.shape: tuple[int, ...] = header[0]
+        self.dtype: np.dtype[Any] = header[2]
+        self.row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
+        self._file, self._fortran, self._next = file, header[1], 0
+        self._whole: Array | None = None
+
+    def read(self, rows: int) -> Array:
+        start, self._next = self._next, min(self._next + rows, self.shape[0])
+        if not self._fortran:
+            return self._take(self._next - start).reshape(-1, *self.shape[1:])
+        if self._whole is None:
+            self._whole = self._take(self.shape[0]).reshape(self.shape, order="F")
+        return np.ascontiguousarray(self._whole[start : self._next])
+
+    def _take(self, rows: int) -> Array:
+        data = self._file.read(rows * self.row_bytes)
+        if len(data) < rows * self.row_bytes:
+            raise EOFError("an array ends early")
+        return np.frombuffer(data, self.dtype).astype(self.dtype.newbyteorder("="), copy=False)

@@ -1,0 +1,77 @@
+"""What a cell of a table means: a number however it is written, a missing value, or a time."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+_MISSING = frozenset(
+    ("", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "<na>", "nan", "null", "\\n")
+)
+_TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_DRESS = re.compile(r"""^=?["']|"$|[$€£¥]""")
+_SPACED = re.compile(r"(?<=\d)[ \xa0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
+_PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])(\d{2,3}\1)*\d{3}((?!\1)[.,]\d*)?")
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_TIME = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}|\d{1,2}:\d\d")
+
+
+def is_missing(cell: str) -> bool:
+    text = cell.strip().lower()
+    return text in _MISSING or (text[0] == "#" and (text[-1] in "!?" or text == "#n/a"))
+
+
+def is_time(cell: str) -> bool:
+    return bool(_TIME.match(cell.strip()))
+
+
+def is_truth(cell: str) -> bool:
+    return cell.strip().lower() in _TRUTH
+
+
+def is_ambiguous(cell: str) -> bool:
+    """Say whether its one mark may be a decimal mark or separate thousands, as in 1,234."""
+    return bool(_AMBIGUOUS.fullmatch(_bare(cell)[0]))
+
+
+def number(cell: str, decimal: str = ".") -> float | None:
+    """Return the finite number in a cell, or None. `decimal` decides only an ambiguous one."""
+    if is_truth(cell):
+        return _TRUTH[cell.strip().lower()]
+    text, factor = _bare(cell)
+    grouped = _GROUPED.fullmatch(text)
+    if grouped and not (grouped[1] == decimal and _AMBIGUOUS.fullmatch(text)):
+        text = text.replace(grouped[1], "")
+    if not _PLAIN.fullmatch(text):
+        return None
+    value = float(text.replace(",", ".")) / factor
+    return value if math.isfinite(value) else None
+
+
+def decimal_mark(cells: Iterable[str]) -> str:
+    """Return the decimal mark of most of the cells that leave no doubt, or "" if none does."""
+    votes = {".": 0, ",": 0}
+    for cell in cells:
+        text = _bare(cell)[0]
+        if _AMBIGUOUS.fullmatch(text):
+            continue
+        if grouped := _GROUPED.fullmatch(text):
+            votes["." if grouped[1] == "," else ","] += 1
+        elif _PLAIN.fullmatch(text):
+            for mark in votes:
+                votes[mark] += mark in text
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else ""
+
+
+def _bare(cell: str) -> tuple[str, int]:
+    """Take off what a spreadsheet puts round a number, and return what to divide the rest by."""
+    text, factor = _DRESS.sub("", cell.strip()).strip().replace("\u2212", "-"), 1
+    if text.startswith("(") and text.endswith(")"):
+        text, factor = text[1:-1].strip(), -1
+    elif text.endswith("-"):
+        text, factor = text[:-1], -1
+    if text.endswith("%"):
+        text, factor = text[:-1].rstrip(), 100 * factor
+    return _SPACED.sub("", text), factor

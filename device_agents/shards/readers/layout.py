@@ -1,0 +1,141 @@
+"""Finds from a table's first rows where its header is, and what each column is for."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+from device_agents.shards.readers import DataError, cells
+from device_agents.shards.readers.text import Row, usual_width
+
+_ID_WORDS = frozenset(("id", "uuid", "guid"))
+_ID_NAMES = frozenset(("index", "idx", "row", "no", "nr", "unnamed 0", "serial", "seq"))
+_TIME_WORDS = frozenset(("time", "date", "ts", "t", "epoch", "unix", "zeit", "datum", "millis"))
+_STAMP_WORDS = frozenset(("timestamp", "datetime"))
+
+
+@dataclass(frozen=True)
+class Header:
+    """`names` has "" for a column without one. The data starts at the index `start`."""
+
+    names: list[str]
+    start: int
+    cells: list[str]
+    """The header as it is written, or nothing if there is none."""
+
+
+def clean(text: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(text.split()))
+
+
+def find_header(rows: Sequence[Row], label: str | None) -> Header:
+    """The header is the last full row of text above the numbers, unless that holds their units."""
+    body = [row for _, row in rows[len(rows) // 2 :]][:50]
+    width = usual_width(body)
+    columns = list(zip(*(row for row in body if len(row) == width)))
+    used = [c for c, column in enumerate(columns) if "".join(column).strip()]
+    numeric = [c for c in used if share_of_numbers(columns[c]) > 0.5]
+
+    def is_data(row: list[str]) -> bool:
+        found = [row[c] for c in numeric if c < len(row)]
+        filled = sum(bool(cell.strip()) for cell in row)
+        return 2 * filled > len(used) and share_of_numbers(found) >= 0.5
+
+    start = next((i for i, (_, row) in enumerate(rows) if is_data(row)), 1)
+    full = [i for i in range(start) if _is_full(rows[i][1], used)]
+    below = [row for _, row in rows[start + 1 :] if len(row) == width]
+    if not full and start < len(rows) and _names_numbers(rows[start][1], below, label):
+        full, start = [start], start + 1
+    if not full:
+        return Header([""] * width, start, [])
+    naming = [i for i in full if label and _key(label) in map(_key, rows[i][1])]
+    place = (naming or [i for i in full if not _holds_units(rows[i][1])] or full)[-1]
+    written = rows[place][1]
+    names = [clean(cell.strip().lstrip("#")) for cell in written]
+    if len(names) == width - 1 and width - 1 in used:  # R leaves out the row names' own name.
+        names.insert(0, "")
+    # A broken first row of data is for the reader to report, not to be skipped as a title.
+    broken = (i for i in range(place + 1, start) if _has_value(rows[i][1], numeric))
+    return Header((names + [""] * width)[:width], next(broken, start), written)
+
+
+def find_column(wanted: str, names: Sequence[str], key: str) -> int:
+    """Return the column with that name, or else with that number, from 1."""
+    for spell in (clean, _key):
+        found = [c for c, name in enumerate(names) if spell(name) == spell(wanted)]
+        if len(found) > 1:
+            raise DataError(f"{key}: {len(found)} columns are named {wanted!r}; rename them")
+        if found:
+            return found[0]
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return int(wanted) - 1
+    nearest = get_close_matches(wanted, names, 1)
+    advice = f"did you mean {nearest[0]}?" if nearest else f"use one of {', '.join(names[:14])}"
+    raise DataError(f"{key}: there is no column {wanted!r}; {advice}")
+
+
+def reason_to_leave_out(name: str, column: Sequence[str], first: bool) -> str:
+    """Return why a column is no input, or "" if it is one."""
+    present = [cell for cell in column[:200] if not cells.is_missing(cell)]
+    if not present:
+        return "empty" if all(map(cells.is_missing, column)) else ""
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    if _ID_WORDS.intersection(words[:1] + words[-1:]):
+        return "an id"
+    values = [value for value in map(cells.number, present) if value is not None]
+    if 2 * len(values) <= len(present):
+        return "a time" if cells.is_time(present[0]) else "text"
+    steps = {after - before for before, after in zip(values, values[1:])}
+    ordered = bool(steps) and (min(steps) >= 0 or max(steps) <= 0)
+    if _STAMP_WORDS.intersection(words) or (
+        _TIME_WORDS.intersection(words) and (ordered or min(values) > 1e7)
+    ):
+        return "a time"
+    distinct = len(set(values)) == len(values) and all(value.is_integer() for value in values)
+    named = " ".join(words) in _ID_NAMES
+    counts = steps == {1} and (not words or len(values) >= 20)
+    return "an id" if (named and distinct) or (first and counts) else ""
+
+
+def share_of_numbers(column: Sequence[str]) -> float:
+    present = [cell for cell in column if not cells.is_missing(cell)]
+    return sum(cells.number(cell) is not None for cell in present) / max(1, len(present))
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[-_ ]", "", clean(name).casefold())
+
+
+def _is_full(row: list[str], used: Sequence[int]) -> bool:
+    """The first column may be an index, which has no name."""
+    return sum(bool(cell.strip()) for cell in row) >= max(2, len(used) - 1)
+
+
+def _has_value(row: list[str], numeric: Sequence[int]) -> bool:
+    found = [row[c] for c in numeric if c < len(row)]
+    numbers = any(cells.number(cell) is not None for cell in found)
+    return numbers or (bool(found) and all(map(cells.is_missing, found)) and bool(row[-1].strip()))
+
+
+def _holds_units(row: list[str]) -> bool:
+    filled = [cell.strip() for cell in row if cell.strip()]
+    marked = any(cell[0] in "[(°%" or cell == "-" or "/s" in cell for cell in filled)
+    return marked or len(set(filled)) < len(filled) or not row[-1].strip()
+
+
+def _names_numbers(row: list[str], below: Sequence[list[str]], label: str | None) -> bool:
+    """Say whether a row of mostly numbers is a header, such as 0,1,2 or 400,410,420,species."""
+    names = [cell.strip() for cell in row if cell.strip()]
+    if label and not label.isdecimal() and _key(label) in map(_key, row):
+        return True
+    if len(names) > 2 and names == [str(n) for n in range(len(names))]:
+        return True
+    for cell, column in zip(row, zip(*below)):
+        if cells.number(cell) is None and not cells.is_missing(cell):
+            rare = cell not in column and len(column) >= 10 * len(set(column))
+            if rare or share_of_numbers(column[:50]) > 0.5:
+                return True
+    return False

@@ -1,0 +1,116 @@
+"""SGD with momentum, Adam and AdamW on the sum of the shards' gradients, by torch's formulas."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from device_agents.compute.gradients import spans
+from device_agents.protocol.arrays import Array, Arrays
+from device_agents.sums.decoder import Vector
+from device_agents.tasks.base import Task
+from hgc_fl.errors import RunError
+from hgc_fl.fleet.tables import Training
+
+_BETAS = 0.9, 0.999
+_EPSILON = 1e-8
+
+
+def learning_rate(training: Training, number: int) -> float:
+    """Return the step size of round `number`, which counts from 1."""
+    warmup = training.warmup_rounds
+    if number <= warmup:
+        return training.learning_rate * number / warmup
+    if training.schedule == "cosine":
+        done = (number - 1 - warmup) / (training.rounds - warmup)
+        return training.learning_rate * (1 + math.cos(math.pi * done)) / 2
+    return training.learning_rate
+
+
+@dataclass(frozen=True)
+class Optimiser:
+    """The model and the optimiser's state. A step makes new ones, so others may keep the old.
+
+    `state` has SGD's velocity under each array's name, or Adam's "mean/NAME" and "square/NAME".
+    """
+
+    task: Task
+    training: Training
+    arrays: Arrays
+    state: Arrays = field(default_factory=dict)
+
+    def step(self, total: Vector, weight: float, number: int) -> Self:
+        """Apply `total`, the shards' contributions added up, whose weights add up to `weight`.
+
+        A step that makes a finite element infinite raises `RunError`.
+        """
+        arrays, state, gradients = dict(self.arrays), dict(self.state), {}
+        with np.errstate(all="ignore"):
+            for name, span in spans(self.arrays, self.task.frozen).items():
+                old = self.arrays[name]
+                precision = np.result_type(old, np.float32)
+                mean = np.divide(total[span], weight, dtype=precision).reshape(old.shape)
+                if name in self.task.statistics:
+                    arrays[name] = _moved(old, mean)
+                elif name not in self.task.unused or mean.any():
+                    gradients[name] = mean
+            self._clip(gradients)
+            update = self._sgd if self.training.optimizer == "sgd" else self._adam
+            for name, gradient in gradients.items():
+                old = self.arrays[name]
+                arrays[name] = np.asarray(update(name, gradient, state, number), old.dtype)
+        for name, new in arrays.items():
+            if new is not self.arrays[name] and _diverged(self.arrays[name], new):
+                raise RunError(
+                    f"the model has diverged: {name!r} is not finite after round {number}; "
+                    "lower the learning rate"
+                )
+        return replace(self, arrays=arrays, state=state)
+
+    def _clip(self, gradients: Arrays) -> None:
+        if limit := self.training.clip_norm:
+            flat = (g.ravel() for name, g in gradients.items() if name not in self.task.tied)
+            norm = math.sqrt(sum(np.einsum("i,i", g, g, dtype=np.float64) for g in flat))
+            if (factor := np.float64(limit) / (norm + 1e-6)) < 1:
+                for gradient in gradients.values():
+                    gradient *= factor
+
+    def _decay(self, name: str) -> Array | float:
+        if not self.training.weight_decay:
+            return 0.0
+        array = self.arrays[name]
+        return np.where(np.isfinite(array), self.training.weight_decay * array, 0)
+
+    def _sgd(self, name: str, gradient: Array, state: Arrays, number: int) -> Array:
+        gradient += self._decay(name)
+        if name in state:
+            gradient += self.training.momentum * state[name]
+        state[name] = gradient
+        return np.asarray(self.arrays[name] - learning_rate(self.training, number) * gradient)
+
+    def _adam(self, name: str, gradient: Array, state: Arrays, number: int) -> Array:
+        """Squares are kept in float64, where no float32 gradient vanishes or overflows."""
+        (first, second), decoupled = _BETAS, self.training.optimizer == "adamw"
+        if not decoupled:
+            gradient += self._decay(name)
+        mean = first * state.get(f"mean/{name}", 0.0) + (1 - first) * gradient
+        square = (1 - second) * np.square(gradient, dtype=np.float64)
+        square += second * state.get(f"square/{name}", 0.0)
+        state[f"mean/{name}"], state[f"square/{name}"] = np.asarray(mean), np.asarray(square)
+        direction = mean / (1 - first**number) / (np.sqrt(square / (1 - second**number)) + _EPSILON)
+        if decoupled:
+            direction += self._decay(name)
+        return np.asarray(self.arrays[name] - learning_rate(self.training, number) * direction)
+
+
+def _moved(old: Array, change: Array) -> Array:
+    """Undo `compute.gradients.change`: where a statistic was not finite, it is the new value."""
+    if old.dtype.kind != "f":
+        return np.asarray(old + np.rint(change).astype(np.int64), old.dtype)
+    return np.asarray(np.where(np.isfinite(old) | (change == 0), old + change, change), old.dtype)
+
+
+def _diverged(old: Array, new: Array) -> bool:
+    finite = np.isfinite(new)
+    return not finite.all() and bool((np.isfinite(old) & ~finite).any())
