@@ -6,7 +6,8 @@ from pathlib import Path
 from hgc_fl import HierarchicalCode
 from hgc_fl.fleet import load_fleet
 from hgc_fl.planning.plan import Plan
-from hgc_fl.planning.runtime import draw, round_ms
+from hgc_fl.planning.rounds import round_ms
+from hgc_fl.planning.runtime import draw
 from rehearsals.runs import ROOT, Run
 
 PAPER_MNIST = ROOT / "examples" / "paper-mnist.toml"

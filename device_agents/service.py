@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import asyncio
 import json
+import math
 import os
 import queue
 import signal
@@ -119,8 +120,10 @@ async def _serve(
             parts.uplink(Link.to_parent(settings.uplink, up, settings.name)),
             Link.to_children(settings.site, down, settings.workers),
         ]
-        agent = Gateway(settings.workers, links[0], links[1].send, cache, time.monotonic)
-        tick_s = 0.2
+        alarm = _Alarm()
+        agent = Gateway(settings.workers, links[0], links[1].send, cache, time.monotonic, alarm)
+        alarm.ring = agent.watch
+        tick_s = 0.1
         links[1].open(agent.receive_from, agent.parent.ping)
 
     examine = _Examiner(settings, links)
@@ -141,6 +144,23 @@ async def _serve(
         pass
     for link in links:
         link.close()
+
+
+class _Alarm:
+    """Calls `ring` at the time that it was last given."""
+
+    ring: Callable[[], None]
+
+    def __init__(self) -> None:
+        self._at = math.inf
+        self._timer: asyncio.TimerHandle | None = None
+
+    def __call__(self, at: float) -> None:
+        if at != self._at:
+            if self._timer:
+                self._timer.cancel()
+            self._at, loop = at, asyncio.get_running_loop()
+            self._timer = loop.call_at(at + 1e-3, self.ring) if at < math.inf else None
 
 
 def _side_thread() -> Callable[[Step], None]:

@@ -14,7 +14,8 @@ from hgc_fl.planning.comparison import flat_stragglers
 from hgc_fl.planning.jncss import gap_bound_ms, jncss
 from hgc_fl.planning.plan import Plan, Selection
 from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile
-from hgc_fl.planning.runtime import draw, round_ms
+from hgc_fl.planning.rounds import round_ms
+from hgc_fl.planning.runtime import draw
 
 __all__ = [
     "GatewayProfile",

@@ -1,4 +1,20 @@
-"""The child's side of a hop, which workers and gateways share: plans, shards and heartbeats."""
+"""The child's side of a hop, which workers and gateways share: plans, work and heartbeats.
+
+    a plan is   and becomes
+    known       stocked, when its shards are in the cache
+    stocked     ready, when a worker has loaded its task, or a gateway has passed it on
+    ready       forgotten, like the others, when a `Ping` no longer lists it
+
+A child holds the model of one `Work` at a time, until that is cancelled or the next arrives. It
+owes *parts* of that work: its own, and any that a `HandOn` adds.
+
+    a part is   and becomes
+    open        answered, failed, or dropped by a `Cancel`
+    answered    sent again, if the parent asks again
+    failed      answered after all, at a gateway whose workers come back
+
+Work that comes after its own `Cancel`, and trials, are used only to take measurements.
+"""
 
 from __future__ import annotations
 
@@ -6,17 +22,20 @@ import logging
 import secrets
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from statistics import median_low
 
 from device_agents.protocol.messages import (
+    APP,
+    OWN,
     Assign,
     Cancel,
     Effort,
     Fault,
     Garbled,
+    HandOn,
     Incoming,
     Piece,
     Ping,
@@ -35,12 +54,29 @@ _ID_SPAN = 1 << 24
 """Ids further apart than this are from different runs of the parent."""
 
 
-@dataclass(frozen=True)
-class ReceivedWork:
-    """Work, and when it arrived."""
+_NEWS = 1.3
+"""A shard's time that differs from the last by this factor is reported at once."""
+
+_NEWSWORTHY_MS = 20.0
+
+
+@dataclass(eq=False)
+class Request:
+    """A part of `work` that the parent has asked for. `handed_on` is None for the child's own."""
 
     work: Work
     arrived: float
+    handed_on: HandOn | None = None
+    answer: Reply | None = None
+    failed: bool = False
+
+    @property
+    def part(self) -> int:
+        return self.handed_on.part if self.handed_on else OWN
+
+    @property
+    def sent_at(self) -> float:
+        return (self.handed_on or self.work).sent_at
 
 
 class Child(ABC):
@@ -54,9 +90,14 @@ class Child(ABC):
         self._stocked: set[int] = set()
         self._ready: set[int] = set()
         self._faults: deque[Fault] = deque(maxlen=4)
-        self._efforts: deque[tuple[float, float, Sequence[float]]] = deque(maxlen=8)
-        self._current: ReceivedWork | None = None
-        self._answer: Reply | None = None
+        self._efforts: deque[tuple[float, Effort]] = deque(maxlen=8)
+        """Each with the time at which its work arrived."""
+        self._typical_ms: dict[str, tuple[float, float]] = {}
+        """A shard's time in the last two efforts of each kind of work."""
+        self._work: Work | None = None
+        self._requests: dict[int, Request] = {}
+        self._dropped = Cancel(0)
+        """The last `Cancel` of parts, which may have overtaken its work."""
         self._closed = 0
         self._ping_at = self._reported = 0.0
 
@@ -65,21 +106,30 @@ class Child(ABC):
         """The plan's shards are here. Add it to `_ready` as soon as it can be worked on."""
 
     @abstractmethod
-    def _begin(self, received: ReceivedWork) -> None:
-        """Start on `received`, and call `_reply` in the end."""
+    def _begin(self, request: Request) -> None:
+        """Start on `request`, and call `_reply` in the end."""
 
     @abstractmethod
-    def _abandon(self) -> None:
+    def _abandon(self, request: Request) -> None:
         """Stop what `_begin` started."""
 
     @abstractmethod
-    def _try(self, received: ReceivedWork) -> None:
+    def _try(self, request: Request) -> None:
         """Use a trial, or work that came too late, to take measurements."""
+
+    @abstractmethod
+    def _hold(self, work: Work | None) -> None:
+        """All requests are about `work` from now on."""
 
     def receive(self, message: Incoming) -> None:
         """Take a message from the parent."""
         if isinstance(message, Work):
-            self._take_work(ReceivedWork(message, self._clock()))
+            self._take_work(Request(message, self._clock()))
+        elif isinstance(message, HandOn):
+            self._take_piece(message)
+        elif isinstance(message, Cancel) and message.parts:
+            self._dropped = message
+            self._drop(message.parts if self._holds(message.id) else ())
         elif isinstance(message, Cancel):
             self._close(message.id)
         elif isinstance(message, Ping):
@@ -106,66 +156,110 @@ class Child(ABC):
         self._send(self._status(drain=False))
 
     def _status(self, drain: bool) -> Status:
-        """Measurements are drained only in answer to a ping, which shows that someone listens."""
+        """Measurements are drained only when a ping or work shows that someone listens."""
         now, efforts = self._clock(), []
         while drain and self._efforts:
-            sent_at, arrived, shard_ms = self._efforts.popleft()
-            typical = median_low(shard_ms) if shard_ms else 0.0
-            age_ms = 1e3 * (now - arrived)
-            efforts.append(Effort(sent_at, age_ms, len(shard_ms), typical, sum(shard_ms, 0.0)))
-        working = self._current.work.id if self._current and not self._answer else 0
+            arrived, effort = self._efforts.popleft()
+            efforts.append(effort._replace(age_ms=1e3 * (now - arrived)))
+        holding = self._work.id if self._work else 0
+        unanswered = [request for request in self._requests.values() if not request.answer]
         return Status(
             self._boot,
             self._ping_at,
             now,
             known=tuple(self._plans),
             ready=tuple(self._ready),
-            working=working,
+            working=holding if unanswered else 0,
             efforts=tuple(efforts),
             faults=tuple(self._faults),
             revision=REVISION,
+            holding=holding,
+            parts=tuple(request.part for request in unanswered),
+            failed=tuple(request.part for request in unanswered if request.failed),
         )
 
     def _send(self, status: Status) -> None:
         self._reported = self._clock()
         self._uplink.send(PARENT, status)
 
-    def _take_work(self, received: ReceivedWork) -> None:
-        work = received.work
+    def _holds(self, work: int) -> bool:
+        return self._work is not None and self._work.id == work
+
+    def _take_work(self, request: Request) -> None:
+        work = request.work
         if work.plan not in self._ready:
             return
-        if work.trial or 0 <= self._closed - work.id < _ID_SPAN:
-            self._try(received)
-        elif self._current and self._current.work.id == work.id:
-            if self._answer:
-                self._reply(received, self._answer)
-        elif self._plans[work.plan].terms:
+        if work.trial or _not_after(work.id, self._closed):
+            self._try(request)
+            return
+        if not (work.standby or self._plans[work.plan].terms):
+            return
+        if not self._holds(work.id):
             self._close(work.id - 1)
             self._drop_work()
-            self._current = received
-            self._begin(received)
+            self._work = work
+            self._hold(work)
+        if self._dropped.id == work.id and OWN in self._dropped.parts:
+            self._try(request)
+        elif not work.standby:
+            self._open(request)
 
-    def _reply(self, received: ReceivedWork, reply: Reply) -> None:
+    def _take_piece(self, piece: HandOn) -> None:
+        if self._work and self._holds(piece.id) and piece.part != OWN:
+            self._open(Request(self._work, self._clock(), piece))
+
+    def _open(self, request: Request) -> None:
+        known = self._requests.setdefault(request.part, request)
+        if known is request:
+            self._begin(request)
+        elif known.answer:
+            self._reply(request, known.answer)
+
+    def _reply(self, request: Request, reply: Reply) -> None:
         """Send `reply`, and keep it in case the parent asks again."""
-        held_ms = 1e3 * (self._clock() - received.arrived)
-        if not reply.trial:
-            self._answer = reply
-        self._uplink.send(PARENT, replace(reply, sent_at=received.work.sent_at, held_ms=held_ms))
+        request.answer, held_ms = reply, 1e3 * (self._clock() - request.arrived)
+        sent = replace(reply, part=request.part, sent_at=request.sent_at, held_ms=held_ms)
+        self._uplink.send(PARENT, sent)
 
-    def _account(self, received: ReceivedWork, shard_ms: Sequence[float] = ()) -> None:
-        self._efforts.append((received.work.sent_at, received.arrived, shard_ms))
+    def _account(
+        self, request: Request, times: Sequence[tuple[int, float]] = (), waited_ms: float = 0.0
+    ) -> None:
+        """Note each shard's time, or how long the first was waited for if none was finished."""
+        work, plan = request.work, self._plans.get(request.work.plan)
+        each_ms = tuple(ms for _, ms in times)
+        typical_ms = median_low(each_ms) if times else 0.0
+        total_ms = sum(each_ms, 0.0) if times else waited_ms
+        sent_at = 0.0 if request.handed_on else work.sent_at  # A piece times no download.
+        effort = Effort(sent_at, 0.0, len(times), typical_ms, total_ms, work.kind)
+        if plan and plan.job.task == APP:
+            effort = effort._replace(shards=tuple(k for k, _ in times), each_ms=each_ms)
+        self._efforts.append((request.arrived, effort))
+        if total_ms > _NEWSWORTHY_MS and self._is_news(work.kind, typical_ms or waited_ms):
+            self._send(replace(self._status(drain=True), news=True))
+
+    def _is_news(self, kind: str, typical_ms: float) -> bool:
+        """The first two times of a new level are news, since one alone may be a stall."""
+        before = self._typical_ms.get(kind, (0.0, 0.0))
+        self._typical_ms[kind] = before[1], typical_ms
+        return not all(ms / _NEWS < typical_ms < ms * _NEWS for ms in before)
 
     def _close(self, up_to: int) -> None:
-        if not 0 <= self._closed - up_to < _ID_SPAN:
+        if not _not_after(up_to, self._closed):
             self._closed = up_to
-        if self._current and 0 <= up_to - self._current.work.id < _ID_SPAN:
+        if self._work and _not_after(self._work.id, up_to):
             self._drop_work()
 
+    def _drop(self, parts: Iterable[int]) -> None:
+        for request in filter(None, [self._requests.pop(part, None) for part in parts]):
+            if not request.answer:
+                self._abandon(request)
+
     def _drop_work(self) -> None:
-        if self._current:
-            self._current = self._answer = None
+        if self._work:
+            self._work = None
             self._uplink.withdraw()
-            self._abandon()
+            self._hold(None)
+            self._drop(list(self._requests))
 
     def _keep(self, plans: Sequence[int]) -> None:
         if self._plans.keys() <= set(plans):
@@ -173,9 +267,10 @@ class Child(ABC):
         self._plans = {plan: assign for plan, assign in self._plans.items() if plan in plans}
         if not plans:  # The run is over, and the next should not hear of its faults.
             self._faults.clear()
+            self._typical_ms.clear()
         self._stocked.intersection_update(plans)
         self._ready.intersection_update(plans)
-        if self._current and self._current.work.plan not in plans:
+        if self._work and self._work.plan not in plans:
             self._drop_work()
         self._restock()
 
@@ -202,3 +297,8 @@ class Child(ABC):
         serial = secrets.randbits(52)
         self._faults.append(Fault(serial, "", plan, kind, text[:500], shard, detail[-8000:]))
         self.report()
+
+
+def _not_after(work: int, other: int) -> bool:
+    """Say whether `work` is `other`, or came before it in the same run of the parent."""
+    return 0 <= other - work < _ID_SPAN

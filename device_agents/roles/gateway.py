@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import Callable
 
 import numpy as np
 
@@ -18,12 +19,13 @@ from device_agents.protocol.messages import (
     Roll,
     ShardFile,
     Status,
+    Work,
 )
 from device_agents.protocol.ports import PARENT, Clock, Send, Uplink
-from device_agents.roles.child import Child, ReceivedWork
+from device_agents.roles.child import Child, Request
 from device_agents.roles.parent import Parent
+from device_agents.roles.round import Finished
 from device_agents.shards.cache import Cache
-from device_agents.sums.collector import CheckedSum
 from device_agents.sums.decoder import padded
 
 _SAMPLES_A_WORKER = 24
@@ -32,19 +34,35 @@ _SAMPLES_A_WORKER = 24
 
 def files_for(member: Member, files: Sequence[ShardFile]) -> tuple[ShardFile, ...]:
     """Return the files that a child needs. An idle one gets the first, for its trials."""
-    shards = {term.shard for term in member.terms}
+    shards = {*(term.shard for term in member.terms), *member.standby}
     return tuple(file for file in files if file.shard in shards) or tuple(files[:1])
 
 
 class Gateway(Child):
+    """A child of the server, and the parent of its workers.
+
+    `alarm` is given the time at which to call `watch` next, in place of any time before.
+    """
+
     def __init__(
-        self, workers: Collection[str], uplink: Uplink, site: Send, cache: Cache, clock: Clock
+        self,
+        workers: Collection[str],
+        uplink: Uplink,
+        site: Send,
+        cache: Cache,
+        clock: Clock,
+        alarm: Callable[[float], None] = lambda _: None,
     ) -> None:
         super().__init__(uplink, cache, clock)
         self.parent = Parent(site, clock)
-        self._workers = workers
-        self._site = site
-        self._news: object = None
+        self._workers, self._site, self._alarm = workers, site, alarm
+        self._told: object = None
+        self._told_of_round: tuple[float, tuple[int, ...]] = (0.0, ())
+        self._has_news = False
+
+    def receive(self, message: Incoming) -> None:
+        super().receive(message)
+        self._follow_round()
 
     def receive_from(self, worker: str, message: Incoming) -> None:
         """Take a message from a worker."""
@@ -53,27 +71,47 @@ class Gateway(Child):
                 self._site(worker, Piece(message.digest, message.offset, piece))
         elif isinstance(message, Findings):
             self._uplink.send(PARENT, replace(message, device=worker))
-        elif decoded := self.parent.receive(worker, message):
-            self._pass_up(decoded)
+        else:
+            self._has_news |= isinstance(message, Status) and message.news
+            if finished := self.parent.receive(worker, message):
+                self._pass_up(finished)
+            self._follow_round()
+
+    def watch(self) -> None:
+        self.parent.watch()
+        self._follow_round()
 
     def tick(self) -> None:
         self.parent.tick()
         super().tick()
-        status = self._status(drain=False)
-        news = [roll._replace(awaited=False) for roll in status.workers], status.faults
-        if news != self._news:
-            self._news = news
-            self._send(status)
+        self._follow_round()
+        status = self._status(drain=self._has_news)
+        facts = [roll._replace(awaited=False) for roll in status.workers], status.faults
+        if self._has_news or facts != self._told:
+            self._send(replace(status, news=self._has_news))
+            self._told, self._has_news = facts, False
+
+    def _follow_round(self) -> None:
+        """Say at once that the site is repairing itself, or cannot. The server acts on either."""
+        self._alarm(self.parent.watch_at)
+        round_ = self.parent.round
+        state = (round_.done_at, round_.stuck) if round_ else (0.0, ())
+        if state != self._told_of_round:
+            self._told_of_round = state
+            for part, request in self._requests.items():
+                request.failed = part in state[1]
+            if round_:
+                self.report()
 
     def _prepare(self, assign: Assign) -> None:
-        parts = {
-            member.name: Assign(
-                assign.plan, assign.job, member.terms, files_for(member, assign.files)
+        places = {
+            m.name: Assign(
+                assign.plan, assign.job, m.terms, files_for(m, assign.files), standby=m.standby
             )
-            for member in assign.members
-            if member.name in self._workers
+            for m in assign.members
+            if m.name in self._workers
         }
-        self.parent.add_plan(assign, parts)
+        self.parent.add_plan(assign, places)
         self._ready.add(assign.plan)
         self.report()
 
@@ -84,42 +122,51 @@ class Gateway(Child):
             self.parent.ping()
         super()._keep(plans)
 
-    def _begin(self, received: ReceivedWork) -> None:
-        self._account(received)
-        self.parent.start(received.work)
-        self.parent.try_idle(received.work)
+    def _hold(self, work: Work | None) -> None:
+        if work:
+            self.parent.hold(work)
+        else:
+            self.parent.cancel()
 
-    def _abandon(self) -> None:
-        self.parent.cancel()
+    def _begin(self, request: Request) -> None:
+        if request.handed_on:
+            self.parent.take_on(request.handed_on)
+        else:
+            self._account(request)
+            self.parent.ask_for_rows()
+            self.parent.try_idle(request.work)
 
-    def _try(self, received: ReceivedWork) -> None:
-        work = received.work
-        self._account(received)
+    def _abandon(self, request: Request) -> None:
+        self.parent.drop(request.part)
+
+    def _try(self, request: Request) -> None:
+        work = request.work
+        self._account(request)
         self.parent.try_idle(work)
         if work.trial and 0 <= work.length <= len(work.body):
             body = np.zeros(4 * padded(work.length), np.uint8).data
-            self._reply(received, Reply(work.id, 0.0, 0.0, trial=True, body=body))
+            self._reply(request, Reply(work.id, 0.0, 0.0, trial=True, body=body))
 
-    def _pass_up(self, decoded: CheckedSum) -> None:
-        if received := self._current:
-            timings = tuple(self.parent.timings) if received.work.trace else ()
-            used, body = tuple(decoded.replies), decoded.vector.view("u1").data
-            self._reply(
-                received,
-                Reply(
-                    received.work.id,
-                    0,
-                    0,
-                    decoded.notes,
-                    used,
-                    timings,
-                    body=body,
-                    attachments=decoded.attachments,
-                ),
+    def _pass_up(self, finished: Finished) -> None:
+        if request := self._requests.get(finished.number):
+            found, present = finished.sum, self.parent.children
+            reply = Reply(
+                request.work.id,
+                0.0,
+                0.0,
+                found.notes,
+                used=tuple(dict.fromkeys(worker for worker, _ in found.replies)),
+                timings=finished.timings if request.work.trace else (),
+                body=found.vector.view("u1").data,
+                attachments=found.attachments,
+                computed=sum(len(part.terms) for part in finished.parts if part.child in present),
+                handed_on=finished.handed_on,
             )
+            self._reply(request, reply)
 
     def _status(self, drain: bool) -> Status:
         own, children = super()._status(drain), self.parent.children.items()
+        awaited, round_ = self.parent.awaited, self.parent.round
         samples = (
             tuple(self.parent.samples)[-_SAMPLES_A_WORKER * len(self._workers) :] if drain else ()
         )
@@ -134,11 +181,12 @@ class Gateway(Child):
                     name,
                     child.status.boot,
                     child.status.ready,
-                    name in self.parent.awaited,
+                    name in awaited,
                     child.status.revision,
                 )
                 for name, child in children
             ),
             samples=samples,
+            expected_ms=max(0.0, 1e3 * (round_.done_at - self._clock())) if round_ else 0.0,
             faults=tuple(fault for fault in faults if fault.plan in self._plans or not fault.plan),
         )

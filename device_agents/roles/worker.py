@@ -1,6 +1,8 @@
-"""The worker: computes on its shards, and replies with one coded sum.
+"""The worker: computes on its shards, and replies with one coded sum for each part.
 
-Computing happens on a second thread, so heartbeats go on however long it takes.
+Computing happens on another thread, so heartbeats go on however long it takes. That thread does
+one step at a time: loading a plan's task, else the oldest part, else a trial. A step that is no
+longer needed stops after its shard, or in the middle of it if something else is waiting.
 """
 
 from __future__ import annotations
@@ -8,16 +10,17 @@ from __future__ import annotations
 import threading
 import traceback
 from collections import deque
+from dataclasses import replace
 from functools import partial
 from typing import Callable
 
 from device_agents.compute.interruption import Interrupted
-from device_agents.protocol.messages import Assign, Reply
+from device_agents.protocol.messages import Assign, Reply, Work
 from device_agents.protocol.ports import HEARTBEAT_S, Clock, Uplink
-from device_agents.roles.child import Child, ReceivedWork
+from device_agents.roles.child import Child, Request
 from device_agents.shards.cache import Cache
 from device_agents.sums.collector import coefficients
-from device_agents.sums.encoding import Computation, Encoding, NotFinite
+from device_agents.sums.encoding import Computation, Encoding, NotFinite, Terms
 
 Step = Callable[[], Callable[[], None]]
 """Runs on the computing thread, and returns what is then to be run on the worker's own."""
@@ -41,9 +44,11 @@ class Worker(Child):
         self._offload, self._interrupt = offload, interrupt
         self._computations: dict[int, Computation] = {}
         self._unprepared: deque[Assign] = deque()
-        self._next: ReceivedWork | None = None
-        self._trial: ReceivedWork | None = None
-        self._cancelled: threading.Event | None = None
+        self._queue: deque[Request] = deque()
+        self._trial: Request | None = None
+        self._busy = False
+        self._running: tuple[Request, threading.Event] | None = None
+        """The part or trial that is being computed, and the event that cancels it."""
         self._computed_at = 0.0
         self._warned: set[tuple[int, str]] = set()
 
@@ -51,46 +56,55 @@ class Worker(Child):
         self._unprepared.append(assign)
         self._advance()
 
-    def _begin(self, received: ReceivedWork) -> None:
-        self._abandon()
-        self._next = received
-        if self._cancelled:
-            self._interrupt()
+    def _hold(self, work: Work | None) -> None:
+        """Each request brings its own model, so there is nothing to set up."""
+
+    def _begin(self, request: Request) -> None:
+        self._queue.append(request)
+        if self._running and not self._is_wanted(self._running[0]):
+            self._running[1].set()
         self._advance()
 
-    def _abandon(self) -> None:
-        if self._next:
-            self._account(self._next)
-        self._next = None
-        if self._cancelled:
-            self._cancelled.set()
+    def _abandon(self, request: Request) -> None:
+        if request in self._queue:
+            self._queue.remove(request)
+            stale = self._running and not self._is_wanted(self._running[0]) and not self._queue
+            waited_ms = 1e3 * (self._clock() - request.arrived) if stale else 0.0
+            self._account(request, waited_ms=waited_ms)
+        elif self._running and self._running[0] is request:
+            self._running[1].set()
+            self._advance()
 
-    def _try(self, received: ReceivedWork) -> None:
+    def _try(self, request: Request) -> None:
         starved = self._clock() - self._computed_at > HEARTBEAT_S
-        if self._trial is None and (received.work.trial or starved):
-            self._trial = received
+        if self._trial is None and (request.work.trial or starved):
+            self._trial = request
             self._advance()
         else:
-            self._account(received)
+            self._account(request)
+
+    def _is_wanted(self, request: Request) -> bool:
+        return self._requests.get(request.part) is request
 
     def _advance(self) -> None:
-        """Give the computing thread its next step, unless it has one."""
-        if self._cancelled:
+        """Give the computing thread its next step, or interrupt a stale one for it."""
+        if self._busy:
+            if self._running and self._running[1].is_set() and (self._queue or self._unprepared):
+                self._interrupt()
             return
         self._computations = {p: c for p, c in self._computations.items() if p in self._plans}
         if self._trial and self._trial.work.plan not in self._ready:
             self._trial = None
-        cancelled = threading.Event()
         step: Step
         if self._unprepared:
             step = partial(self._load_step, self._unprepared.popleft())
-        elif self._next:
-            step, self._next = self._work_step(self._next, cancelled, timed_only=False), None
+        elif self._queue:
+            step = self._work_step(self._queue.popleft())
         elif self._trial:
-            step, self._trial = self._work_step(self._trial, cancelled, timed_only=True), None
+            step, self._trial = self._work_step(self._trial), None
         else:
             return
-        self._cancelled = cancelled
+        self._busy = True
         self._offload(step)
 
     def _load_step(self, assign: Assign) -> Callable[[], None]:
@@ -100,7 +114,7 @@ class Worker(Child):
             return partial(self._loaded, assign.plan, None, error)
 
     def _loaded(self, plan: int, loaded: Computation | None, error: BaseException | None) -> None:
-        self._cancelled = None
+        self._busy = False
         if error:
             self._fault(
                 plan, "setup", f"it cannot load the task: {_line(error)}", -1, _trace(error)
@@ -111,58 +125,62 @@ class Worker(Child):
             self.report()
         self._advance()
 
-    def _work_step(
-        self, received: ReceivedWork, cancelled: threading.Event, timed_only: bool
-    ) -> Step:
-        work, assign = received.work, self._plans[received.work.plan]
-        computation = self._computations[work.plan]
-        terms = list(coefficients(assign.terms).items())
-        if timed_only:
-            held = [file.shard for file in assign.files] or work.shards or [k for k, _ in terms]
-            terms = [(held[0] if held else 0, 1 + 0j)] * _TRIAL_SHARDS
-        elif work.shards:
-            selected = set(work.shards)
-            terms = [term for term in terms if term[0] in selected]
+    def _terms(self, request: Request) -> Terms:
+        work, assign = request.work, self._plans[request.work.plan]
+        if request.handed_on:
+            return list(coefficients(request.handed_on.terms).items())
+        terms, selected = coefficients(assign.terms), frozenset(work.shards)
+        if self._is_wanted(request):
+            return [term for term in terms.items() if not selected or term[0] in selected]
+        held = [*terms, *assign.standby, *(file.shard for file in assign.files)]
+        if not assign.files:  # A Flower app can load any partition.
+            held += work.shards or [0]
+        usable = [shard for shard in held if not selected or shard in selected]
+        return [(shard, 1 + 0j) for shard in usable[:1]] * _TRIAL_SHARDS
+
+    def _work_step(self, request: Request) -> Step:
+        work, terms, cancelled = request.work, self._terms(request), threading.Event()
+        computation, seed = self._computations[work.plan], self._plans[work.plan].job.seed
+        if request.handed_on:
+            work = replace(work, attachments=request.handed_on.attachments)
+        self._running = request, cancelled
 
         def step() -> Callable[[], None]:
-            encoding, seed = Encoding(), assign.job.seed
+            encoding, started = Encoding(), self._clock()
+            failure: BaseException | None = None
             try:
                 encoding.run(computation, work, terms, seed, cancelled.is_set, self._clock)
             except Interrupted:
                 pass
             except (Exception, SystemExit) as error:
-                return partial(self._worked, received, encoding, error)
-            return partial(self._worked, received, encoding, None)
+                failure = error
+            times = list(zip((shard for shard, _ in terms), encoding.shard_ms))
+            waited_ms = 0.0 if failure or not terms else 1e3 * (self._clock() - started)
+            return partial(self._worked, request, encoding, failure, times, waited_ms)
 
         return step
 
     def _worked(
-        self, received: ReceivedWork, encoding: Encoding, error: BaseException | None
+        self,
+        request: Request,
+        encoding: Encoding,
+        error: BaseException | None,
+        times: list[tuple[int, float]],
+        waited_ms: float,
     ) -> None:
-        work, current = received.work, received is self._current
-        self._cancelled, self._computed_at = None, self._clock()
-        self._account(received, encoding.shard_ms)
-        if encoding.total is not None and (current or work.trial):
-            body = encoding.total.view("u1").data
-            notes = tuple(encoding.notes)
-            self._reply(
-                received,
-                Reply(
-                    work.id,
-                    0.0,
-                    0.0,
-                    notes,
-                    trial=work.trial,
-                    body=body,
-                    attachments=encoding.attachments,
-                ),
-            )
+        work, request.failed = request.work, error is not None
+        self._busy, self._running, self._computed_at = False, None, self._clock()
+        if encoding.total is not None and (self._is_wanted(request) or work.trial):
+            body, attachments = encoding.total.view("u1").data, encoding.attachments
+            reply = Reply(work.id, 0.0, 0.0, tuple(encoding.notes), trial=work.trial, body=body)
+            self._reply(request, replace(reply, attachments=attachments) if attachments else reply)
         elif isinstance(error, NotFinite):
             text = f"its result for shard {encoding.shard} is not finite"
             self._fault(work.plan, "non-finite", text, encoding.shard)
         elif error:
             text = f"the task failed on shard {encoding.shard}: {_line(error)}"
             self._fault(work.plan, "exception", text, encoding.shard, _trace(error))
+        self._account(request, times, waited_ms)
         for warning in encoding.warnings:
             if (work.plan, warning) not in self._warned:
                 self._warned.add((work.plan, warning))

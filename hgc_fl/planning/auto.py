@@ -1,168 +1,122 @@
-"""The `auto` planner: unequal shares and loads, and a tolerance for each gateway.
+"""The `auto` planner: the fastest plan for healthy rounds, with standby copies for the rest.
 
-It minimises the mean round over sampled delays, in three steps:
-
-1. Water-fill the gateways' shares on each site's time for a share, for each gateway tolerance.
-2. Move shards between gateways, in ever smaller steps, while the round gets faster.
-3. Move shards between the workers of each site, now judged by the whole round.
+Copies that are computed in every round cost time and power, and pay only where links or jitter make
+devices late. So they are chosen for speed alone. Whatever
+tolerance they leave lacking is then bought with storage. Likewise `roots`, whose copies must agree,
+is taken only when it is clearly faster than the plain sums of `repetition`.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import islice, permutations
-from operator import attrgetter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from hgc_fl.coding import HierarchicalCode
-from hgc_fl.coding.allocation import Counts, NoRoom
-from hgc_fl.coding.layer import Layer
-from hgc_fl.planning.profile import Profile
-from hgc_fl.planning.runtime import Times, draw
-from hgc_fl.planning.site_search import COPY_PENALTY, Layout, Site, fillings, lay_out
+from hgc_fl.coding.allocation import NoRoom
+from hgc_fl.planning import plain
+from hgc_fl.planning.coded import Search
+from hgc_fl.planning.plan import Plan
+from hgc_fl.planning.profile import Policy, Profile, is_assumed
+from hgc_fl.planning.rounds import round_ms
+from hgc_fl.planning.runtime import Delays, draw, limit_ms
+from hgc_fl.planning.shards import ShardFacts
+from hgc_fl.planning.standby import with_standby
 
-_GAIN = 2e-4
-"""A move must gain this part of the round. Less is noise of the sample."""
+_COPY_GAIN = 0.003
+_MIXING_GAIN = 0.03
+"""The part of a round that each further copy must gain, and that mixing copies must."""
 
-_MOVES = 1500
-"""Moves that each of steps 2 and 3 may try. A count, not a time, keeps the search repeatable."""
-
-
-def search(
-    profile: Profile,
-    shards: int,
-    min_gateway: int,
-    min_workers: Sequence[int],
-    family: str,
-    seed: int,
-) -> HierarchicalCode:
-    """Return the fastest code found, or raise `NoRoom` if `max-shards` allows none."""
-    workers = sum(len(gateway.workers) for gateway in profile)
-    delays = draw(profile, int(np.clip(40_000 // workers, 300, 1000)), seed + 1)
-    sites = [
-        Site(site, shards, least, family)
-        for site, least in zip(delays.values(), min_workers, strict=True)
-    ]
-    return _Search(sites, shards, family).run(min_gateway)
+_NOISE_MS = 0.5
+_BUSY_PENALTY = 1e-4
+"""Of two plans that are as fast, the one with fewer busy workers wins."""
 
 
-class _Search:
-    def __init__(self, sites: list[Site], shards: int, family: str) -> None:
-        self._sites = sites
-        self._shards = shards
-        self._family = family
-        self._caps = np.array([site.capacity for site in sites])
-        self._chosen: dict[int, Layout] = {}
+class Auto:
+    """Plans that survive `gateways` sites, and `workers[i]` workers in site i."""
 
-    def run(self, least: int) -> HierarchicalCode:
-        starts = [top for shares in self._water_filled(least) if (top := self._top(shares))]
-        if not starts:
-            raise NoRoom("the workers' max-shards leave too little room")
-        starts.sort(key=_cost)
-        best_by_tolerance = {top.stragglers: top for top in reversed(starts)}
-        leaders = sorted(best_by_tolerance.values(), key=_cost)[:2]
-        close = [top for top in leaders if top.cost <= 1.1 * leaders[0].cost]
-        top = min(map(self._move_shares, close), key=_cost)
-        active = np.flatnonzero(top.loads).tolist()
-        for i in active:
-            top = self._move_loads(top, i, _MOVES // len(active))
-        return self._build(top)
+    def __init__(
+        self,
+        profile: Profile,
+        shards: int,
+        policy: Policy,
+        tolerance: tuple[int, Sequence[int]],
+        facts: ShardFacts,
+        seed: int,
+    ) -> None:
+        self._profile, self._shards, self._policy, self._facts = profile, shards, policy, facts
+        self._gateways, self._workers = tolerance
+        count = sum(len(gateway.workers) for gateway in profile)
+        self._delays: Delays = draw(profile, int(np.clip(40_000 // count, 300, 1000)), seed + 1)
+        self._families = [policy.code]
+        if policy.any_code and policy.code != "repetition":
+            self._families.insert(0, "repetition")
 
-    def _site_layout(self, i: int, share: int) -> Layout | None:
-        return self._chosen.get(i) or next(iter(self._sites[i].options(share)), None)
+    def best(self, others: Iterable[Plan]) -> Plan | None:
+        """Return the best plan, or None if `max-shards` allows none. `others` compete too."""
+        found = self._plain() if self._policy.hands_on else None
+        if self._facts.confined or (found and not self._may_be_beaten(found)):
+            return found
+        coded = self._coded(0, [0] * len(self._workers)) if found else None
+        coded = coded or self._coded(self._gateways, self._workers)
+        rivals = [coded, *(self._timed(plan.code, plan.family) for plan in others)]
+        for rival in sorted(filter(None, rivals), key=lambda plan: plan.mixes):
+            if not found or _beats(rival, found):
+                found = rival
+        return found
 
-    def _top(self, shares: Counts) -> Layout | None:
-        top = lay_out(self._shards, shares, self._caps, self._family, self._replies_ms)
-        if top is None:
-            return None
-        laid = (self._site_layout(i, share) for i, share in enumerate(top.loads.tolist()) if share)
-        return top if all(laid) else None
+    def _may_be_beaten(self, plan: Plan) -> bool:
+        """Nothing is gained for devices that nobody has measured, nor close to the limit."""
+        best_ms = limit_ms(self._delays, self._shards)
+        return not is_assumed(self._profile) and _gains(best_ms, plan.mean_round_ms, 0.05)
 
-    def _replies_ms(self, shares: Counts) -> Times:
-        times = np.full((self._sites[0].rounds, len(shares)), np.inf)
-        for i, share in enumerate(shares.tolist()):
-            if share and (layout := self._site_layout(i, share)):
-                times[:, i] = layout.times * (1 + COPY_PENALTY * layout.stragglers)
-        return times
-
-    def _water_filled(self, least: int) -> Iterator[Counts]:
-        shares = np.arange(1, self._shards + 1)
-        for caution in (0.0, 1.0):
-            costs = np.full((len(self._sites), self._shards), np.inf)
-            for i, site in enumerate(self._sites):
-                knots = np.unique(np.geomspace(1, max(site.capacity, 1), 6).round().astype(int))
-                known = [(k, site.options(k)[0].times) for k in knots.tolist() if site.options(k)]
-                if known:
-                    levels = [times.mean() + caution * times.std() for _, times in known]
-                    rising = np.maximum.accumulate(levels)
-                    costs[i] = np.interp(shares, [k for k, _ in known], rising)
-            for series in fillings(costs, self._caps, self._shards, least):
-                yield from islice(series, 6)
-
-    def _move_shares(self, top: Layout) -> Layout:
-        step = max(1, int(np.median(top.loads[top.loads > 0])) // 3)
-        tries = 0
-        while step and tries < _MOVES:
-            before = top
-            for giver, taker in self._pairs(top):
-                tries += 1
-                shares = _moved(top.loads, self._caps, giver, taker, step)
-                if shares is not None and (moved := self._top(shares)) and _better(moved, top):
-                    top = moved
-            if top is before:
-                step //= 2
-        return top
-
-    def _pairs(self, top: Layout) -> list[tuple[int, int]]:
-        """Return the pairs of gateways to try: all, or those whose times differ most."""
-        means = np.nan_to_num(self._replies_ms(top.loads).mean(axis=0), posinf=0.0)
-        pairs = permutations(range(len(means)), 2)
-        return sorted(pairs, key=lambda pair: means[pair[1]] - means[pair[0]])[:150]
-
-    def _move_loads(self, top: Layout, i: int, budget: int) -> Layout:
-        site, share = self._sites[i], int(top.loads[i])
-        self._chosen[i] = site.options(share)[0]
-
-        def attempt(layout: Layout | None) -> bool:
-            nonlocal top
-            kept, self._chosen[i] = self._chosen[i], layout or self._chosen[i]
-            if layout and (changed := self._top(top.loads)) and _better(changed, top):
-                top = changed
-                return True
-            self._chosen[i] = kept
-            return False
-
-        for option in site.options(share)[1:]:
-            attempt(option)
-        caps = np.minimum(site.caps, share)
-        pairs = list(permutations(range(len(caps)), 2))
-        np.random.default_rng(i).shuffle(pairs)
-        for giver, taker in (pairs * 3)[:budget]:
-            loads = _moved(self._chosen[i].loads, caps, giver, taker, 1)
-            if loads is not None:
-                attempt(site.layout(share, loads))
-        return top
-
-    def _build(self, top: Layout) -> HierarchicalCode:
-        layer = Layer.of_groups(range(self._shards), len(self._sites), top.groups)
-        sites = []
-        for i, site in enumerate(self._sites):
-            groups = self._chosen[i].groups if top.loads[i] else []
-            sites.append(Layer.of_groups(list(layer.coefficients(i)), len(site.caps), groups))
-        return HierarchicalCode(layer, tuple(sites))
-
-
-_cost = attrgetter("cost")
-
-
-def _better(new: Layout, old: Layout) -> bool:
-    return new.cost < old.cost * (1 - _GAIN)
-
-
-def _moved(loads: Counts, caps: Counts, giver: int, taker: int, step: int) -> Counts | None:
-    amount = min(step, loads[giver], caps[taker] - loads[taker])
-    if amount <= 0:
+    def _plain(self) -> Plan | None:
+        """Under `max-shards`, a plan that fills the fastest workers may leave no standby room."""
+        copies = max(self._workers) + 1
+        shards = [k for k in range(self._shards) if k not in self._facts.left_out]
+        for room in dict.fromkeys([1.0, 1 / copies, 1 / copies / (self._gateways + 1)]):
+            codes = plain.candidates(self._profile, shards, self._delays, self._facts, room)
+            plans = (self._plan(code, self._families[0]) for code in codes)
+            for plan in sorted(plans, key=self._cost):
+                if timed := self._timed(plan.code, plan.family):
+                    return timed
         return None
-    moved = loads.copy()
-    moved[giver] -= amount
-    moved[taker] += amount
-    return moved
+
+    def _coded(self, gateways: int, workers: Sequence[int]) -> Plan | None:
+        best: Search | None = None
+        for search in self._searches(gateways, workers):
+            if not best or _gains(search.first_ms, best.first_ms, _MIXING_GAIN):
+                best = search
+        return self._timed(best.finish(), best.family) if best else None
+
+    def _searches(self, gateways: int, workers: Sequence[int]) -> Iterator[Search]:
+        for family in self._families if self._policy.hands_on else [self._policy.code]:
+            with suppress(NoRoom):
+                yield Search(self._delays, self._shards, gateways, workers, family)
+
+    def _plan(self, code: HierarchicalCode, family: str) -> Plan:
+        return Plan("auto", family, self._profile, code, costs=self._facts.costs)
+
+    def _cost(self, plan: Plan) -> float:
+        return float(round_ms(plan, self._delays).mean()) * (
+            1 + _BUSY_PENALTY * len(plan.computing)
+        )
+
+    def _timed(self, code: HierarchicalCode, family: str) -> Plan | None:
+        plan = self._plan(code, family)
+        try:
+            if self._policy.hands_on:
+                plan = with_standby(plan, self._gateways, self._workers, self._facts)
+        except NoRoom:
+            return None
+        return replace(plan, mean_round_ms=float(round_ms(plan, self._delays).mean()))
+
+
+def _beats(rival: Plan, plan: Plan) -> bool:
+    margin = _MIXING_GAIN if rival.mixes and not plan.mixes else 0.0
+    margin += _COPY_GAIN * (rival.copies - plan.copies)
+    return _gains(rival.mean_round_ms, plan.mean_round_ms, margin)
+
+
+def _gains(ms: float, other_ms: float, share: float) -> bool:
+    return ms * (1 + share) + (_NOISE_MS if share > 0 else 0.0) < other_ms

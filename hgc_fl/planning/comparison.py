@@ -7,7 +7,8 @@ import numpy as np
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.profile import GatewayProfile, Policy, Profile
-from hgc_fl.planning.runtime import Delays, SiteDelays, Times, draw, limit_ms, round_ms
+from hgc_fl.planning.rounds import round_ms
+from hgc_fl.planning.runtime import Delays, SiteDelays, Times, draw, limit_ms
 from hgc_fl.planning.schemes import NoPlan, make_plan, tolerance
 
 SCHEMES = ("uncoded", "greedy", "cgc-w", "cgc-e", "standard-gc", "hgc", "jncss", "auto")
@@ -66,7 +67,7 @@ def delays_for(plan: Plan, delays: Delays) -> Delays:
     sites, (flat,) = delays.values(), plan.profile
     overhead = np.hstack([site.overhead + (site.download + site.upload)[:, None] for site in sites])
     nothing = np.zeros(len(overhead))
-    return {flat.name: SiteDelays(flat, nothing, nothing, overhead)}
+    return {flat.name: SiteDelays(flat, nothing, nothing, overhead, 0 * overhead)}
 
 
 def _standard_gc(profile: Profile, shards: int, policy: Policy) -> Plan:

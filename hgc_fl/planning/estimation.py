@@ -29,6 +29,9 @@ _CLEAN = 0.05
 _SHIFT = 1.4
 """A sample is on another level if it is this many times above or below a clean one."""
 
+_JUMP = 1.5
+"""Two computations in a row that differ by this factor from those before are a new level."""
+
 _MAX_FAILURE_RATE = 0.999
 
 
@@ -36,6 +39,7 @@ class Observations:
     """The latest samples of each device."""
 
     def __init__(self) -> None:
+        self.count = 0
         self._series: dict[tuple[str, str], deque[Sample]] = defaultdict(
             lambda: deque(maxlen=_KEPT)
         )
@@ -45,6 +49,7 @@ class Observations:
             kind = "download" if sample.kind == "outage" else sample.kind
             if sample.ms >= 0 and kind in ("download", "trip", "compute"):
                 self._series[prefix + sample.device, kind].append(sample)
+                self.count += 1
 
     def snapshot(self) -> History:
         return {key: tuple(series) for key, series in self._series.items()}
@@ -102,7 +107,7 @@ def _link(history: History, device: str) -> dict[str, float]:
 
 
 def _compute(history: History, device: str) -> dict[str, float]:
-    samples = history.get((device, "compute"), ())
+    samples = _since_a_jump(history.get((device, "compute"), ()))
     if not samples:
         return {}
     total, done, typical = np.array([(s.ms, s.done, s.typical_ms) for s in samples]).T
@@ -114,13 +119,53 @@ def _compute(history: History, device: str) -> dict[str, float]:
     return {"shard_ms": shard_ms, "jitter_ms": max(_faded_mean(total - done * shard_ms), 0.0)}
 
 
+def _since_a_jump(samples: Sequence[Sample]) -> list[Sample]:
+    """Return the finished computations, from where two in a row have left the level before them.
+
+    One that was stopped before its first shard ended gives only a bound. It counts where that bound
+    is a surprise, or is all that is known.
+    """
+    finished = [sample for sample in samples if sample.done]
+    for count in range(min(len(samples) - 1, 40), 1, -1) if _ends_oddly(finished, samples) else ():
+        before, after = [s for s in samples[:-count] if s.done][-20:], samples[-count:]
+        if before and (_all_slower(after, before) or _all_faster(after, before)):
+            return [_completed(sample) for sample in after]
+    return finished or [_completed(max(samples, key=lambda s: s.ms)) for _ in samples[:1]]
+
+
+def _ends_oddly(finished: Sequence[Sample], samples: Sequence[Sample]) -> bool:
+    """A quick test, which spares the search where the last sample is like the earliest."""
+    early, last = finished[-60:][:10], samples[-1:]
+    return bool(early) and (_all_slower(last, early) or _all_faster(last, early) or len(early) < 10)
+
+
+def _all_slower(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
+    """The usual times are those without the slowest, which may have been a stall."""
+    rank = int(0.9 * (len(before) - 1))
+    typical = sorted(s.typical_ms for s in before)[rank]
+    first = sorted(s.ms - (s.done - 1) * s.typical_ms for s in before)[rank]
+    return all(
+        s.typical_ms > _JUMP * typical + 1 if s.done else s.ms > _JUMP * first for s in after
+    )
+
+
+def _all_faster(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
+    least = min(s.typical_ms for s in before)
+    return all(s.done and s.typical_ms < least / _JUMP for s in after)
+
+
+def _completed(sample: Sample) -> Sample:
+    ms = _JUMP * sample.ms
+    return sample if sample.done else sample._replace(ms=ms, done=1, typical_ms=ms)
+
+
 def _clean(values: Times) -> float:
     return float(np.sort(values)[int(_CLEAN * len(values))])
 
 
 def _faded_mean(values: Times) -> float:
     """The largest value counts as the second largest, so that one stall is not a way of life."""
-    if len(values) > 4:
+    if len(values) > 1:
         values = np.minimum(values, np.sort(values)[-2])
     return float(np.average(values, weights=0.5 ** (np.arange(len(values))[::-1] / _HALF_LIFE)))
 

@@ -6,8 +6,8 @@ from math import sqrt
 import numpy as np
 
 from hgc_fl.planning.plan import Selection
-from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile
-from hgc_fl.planning.runtime import Times, all_but, draw
+from hgc_fl.planning.profile import Profile, mean_transfer_ms
+from hgc_fl.planning.runtime import Rates, Times, all_but, draw
 
 
 def jncss(
@@ -22,13 +22,16 @@ def jncss(
 def ranked(profile: Profile, shards: int, min_gateway: int, min_worker: int) -> Iterator[Selection]:
     """Yield every tolerance from the given minimum up, the fastest first."""
     sizes = [len(gateway.workers) for gateway in profile]
-    uplink = np.array([_mean_transfer_ms(gateway) for gateway in profile])
+    uplink = np.array([mean_transfer_ms(gateway) for gateway in profile])
     slope = np.zeros((len(profile), max(sizes)))
     offset = np.full_like(slope, -np.inf)
     for i, gateway in enumerate(profile):
+        rates = Rates.of(gateway)
+        uplink[i] += (rates.uplink_down + rates.uplink_up) / 2
+        turn_ms = rates.site_down * (sizes[i] - 1)
         for j, worker in enumerate(gateway.workers):
             slope[i, j] = worker.shard_ms
-            offset[i, j] = worker.jitter_ms + 2 * _mean_transfer_ms(worker) + uplink[i]
+            offset[i, j] = worker.jitter_ms + 2 * mean_transfer_ms(worker) + uplink[i] + turn_ms
 
     def expected(s_e: int, s_w: int) -> tuple[float, Times, Times]:
         load = shards * (s_e + 1) * (s_w + 1) / sum(sizes)
@@ -70,10 +73,6 @@ def _order_statistic_gap(times: Times, stragglers: int) -> float:
     r = n - stragglers
     factor = sqrt((r - 1) / (n * (n - r + 1))) + sqrt((n - r) / (n * r))
     return factor * sqrt(n * times.var(axis=1).mean())
-
-
-def _mean_transfer_ms(link: GatewayProfile | WorkerProfile) -> float:
-    return link.transfer_ms / (1 - link.failure_rate)
 
 
 def _fastest(times: Times, stragglers: int) -> list[int]:

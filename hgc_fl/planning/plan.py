@@ -1,6 +1,7 @@
 """A plan: a code, laid over named devices."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -35,6 +36,14 @@ class Plan:
     selection: Selection | None = None
     """Algorithm 2's result, if that made the plan."""
     warnings: tuple[str, ...] = ()
+    tolerance: tuple[int, int] = (0, 0)
+    """The gateways, and the workers in each site, that it was made to survive at least."""
+    hands_on: bool = False
+    """Whether a late device's shards go to their other holders within the round."""
+    standby: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    """The shards that each device holds, and computes only when they are handed on to it."""
+    costs: tuple[float, ...] = ()
+    """How long each shard takes beside a typical one. Empty if all are alike."""
 
     @property
     def top(self) -> Layer:
@@ -49,24 +58,66 @@ class Plan:
         return self.scheme != "greedy"
 
     @cached_property
+    def computing(self) -> dict[str, frozenset[int]]:
+        """The shards that each device computes in every round, by "gateway" or "gateway/worker"."""
+        found = {}
+        for i, (gateway, site) in enumerate(zip(self.profile, self.sites, strict=True)):
+            found[gateway.name] = frozenset(site.shards)
+            for j, worker in enumerate(self.workers[i]):
+                found[worker] = frozenset(site.coefficients(j))
+        return {device: shards for device, shards in found.items() if shards}
+
+    @cached_property
     def holdings(self) -> dict[str, frozenset[int]]:
-        """The shards of each device that has any, by "gateway" or "gateway/worker"."""
-        held = {}
-        for i, gateway in enumerate(self.profile):
-            held[gateway.name] = self.code.shards_of(i)
-            for j, worker in enumerate(gateway.workers):
-                held[f"{gateway.name}/{worker.name}"] = self.code.shards_of(i, j)
-        return {device: frozenset(shards) for device, shards in held.items() if shards}
+        """The same with the standby shards."""
+        devices = {**self.computing, **self.standby}
+        none = frozenset[int]()
+        return {d: self.computing.get(d, none).union(self.standby.get(d, ())) for d in devices}
+
+    @cached_property
+    def workers(self) -> list[list[str]]:
+        return [[f"{g.name}/{worker.name}" for worker in g.workers] for g in self.profile]
+
+    @property
+    def copies(self) -> float:
+        """How often a shard is computed in a healthy round, on average."""
+        return sum(sum(site.loads) for site in self.sites) / len(self.top.shards)
+
+    @property
+    def mixes(self) -> bool:
+        """Whether a sum may be decoded from several copies of a shard, which must then agree."""
+        return self.family == "roots" and self.copies > 1
+
+    def copies_in(self, gateway: str) -> int:
+        """Return how often a site computes each of its shards."""
+        site = self.sites[[site.name for site in self.profile].index(gateway)]
+        return sum(group.copies for group in site.groups)
+
+    def load(self, shards: Iterable[int]) -> float:
+        """Return how many typical shards these are worth."""
+        return sum(self.costs[shard] if self.costs else 1.0 for shard in shards)
 
     def decodes_without(self, absent: frozenset[str]) -> bool:
         """Say whether a round can finish while the `absent` devices stay silent."""
-        able = []
+        if absent not in self._verdicts:
+            self._verdicts[absent] = self._decodes_without(absent)
+        return self._verdicts[absent]
+
+    @cached_property
+    def _verdicts(self) -> dict[frozenset[str], bool]:
+        return {}
+
+    def _decodes_without(self, absent: frozenset[str]) -> bool:
+        able, in_fleet = [], set[int]()
         for i, (gateway, site) in enumerate(zip(self.profile, self.sites, strict=True)):
-            names = (f"{gateway.name}/{worker.name}" for worker in gateway.workers)
-            present = [j for j, name in enumerate(names) if name not in absent]
-            if gateway.name not in absent and site.decoder.weights(present):
-                able.append(i)
-        return self.top.decoder.weights(able) is not None
+            if gateway.name in absent:
+                continue
+            present = [j for j, worker in enumerate(self.workers[i]) if worker not in absent]
+            held = (self.holdings.get(self.workers[i][j], ()) for j in present if self.hands_on)
+            in_site = set[int]().union(*held)
+            in_fleet |= in_site
+            able += [i] if _decodes(site, present, in_site) else []
+        return _decodes(self.top, able, in_fleet)
 
     def to_json(self) -> dict[str, Any]:
         """Return the document of `hgc-fl plan --json`."""
@@ -76,6 +127,7 @@ class Plan:
             "exact": self.exact,
             "shards": len(self.top.shards),
             "gateway_stragglers": self.top.stragglers,
+            "survives": dict(zip(("gateways", "workers"), self.tolerance, strict=True)),
             "mean_round_ms": round(self.mean_round_ms, 1),
             "estimate_ms": self.selection and round(self.selection.estimate_ms, 1),
             "warnings": list(self.warnings),
@@ -84,11 +136,23 @@ class Plan:
                     "name": gateway.name,
                     "worker_stragglers": self.sites[i].stragglers,
                     "shards": self.code.shards_of(i),
+                    "standby": list(self.standby.get(gateway.name, ())),
                     "workers": [
-                        {"name": worker.name, "shards": self.code.shards_of(i, j)}
+                        {
+                            "name": worker.name,
+                            "shards": self.code.shards_of(i, j),
+                            "standby": list(self.standby.get(self.workers[i][j], ())),
+                        }
                         for j, worker in enumerate(gateway.workers)
                     ],
                 }
                 for i, gateway in enumerate(self.profile)
             ],
         }
+
+
+def _decodes(layer: Layer, present: list[int], held: set[int]) -> bool:
+    """A row is known if its node is present, or if others hold all of its shards."""
+    nodes = range(len(layer.loads)) if held else ()
+    covered = [node for node in nodes if held.issuperset(layer.coefficients(node))]
+    return layer.decoder.weights({*present, *covered}) is not None

@@ -53,3 +53,13 @@ class Policy:
 
 ASSUMED = {"shard_ms": 10.0, "jitter_ms": 5.0, "transfer_ms": 10.0, "failure_rate": 0.05}
 """What a device is taken to be like while nothing is known of any."""
+
+
+def is_assumed(profile: Profile) -> bool:
+    """Say whether nothing is known of any worker."""
+    workers = (worker for gateway in profile for worker in gateway.workers)
+    return all(getattr(worker, key) == ASSUMED[key] for worker in workers for key in ASSUMED)
+
+
+def mean_transfer_ms(link: GatewayProfile | WorkerProfile) -> float:
+    return link.transfer_ms / (1 - link.failure_rate)

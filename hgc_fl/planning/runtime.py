@@ -2,22 +2,40 @@
 
 A transfer takes `transfer_ms` times a geometric number of tries. A worker with D shards computes
 for `shard_ms * D` plus an exponential jitter. A layer waits for all but its s slowest nodes.
+
+Where a link has a rate, its time comes on top. A gateway passes a model on as it arrives, to one
+busy worker after another, and their replies queue for the same link. `rounds.py` puts whole rounds
+together from these delays.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hgc_fl.coding.layer import Layer
-from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile
 
 Times = NDArray[np.float64]
 
 _SAMPLES = 2_000_000
 """Worker delays that a default sample holds at most, so that large fleets stay quick."""
+
+
+class Rates(NamedTuple):
+    """The ms for which one model, or one reply, fills a site's two links. 0 without a rate."""
+
+    uplink_down: float
+    uplink_up: float
+    site_down: float
+    site_up: float
+
+    @classmethod
+    def of(cls, site: GatewayProfile) -> Self:
+        rates, sizes = (site.mbit, site.site_mbit), (site.down_bytes, site.up_bytes)
+        return cls(*(8e-3 * size / mbit if mbit else 0.0 for mbit in rates for size in sizes))
 
 
 @dataclass(frozen=True)
@@ -29,14 +47,32 @@ class SiteDelays:
     upload: Times
     overhead: Times
     """Rounds x workers: both transfers and the jitter."""
+    inbound: Times
+    """The first of those transfers alone. Work that is handed on needs none."""
 
-    @property
+    @cached_property
     def shard_ms(self) -> Times:
         return np.array([worker.shard_ms for worker in self.profile.workers])
 
     def workers_ms(self, loads: ArrayLike) -> Times:
-        """Return when each worker's reply is back at the gateway (rounds x workers)."""
-        times: Times = self.overhead + self.shard_ms * np.asarray(loads)
+        """Return when each worker's reply is back at the gateway (rounds x workers).
+
+        The time that a rate adds on the uplink is in here too, since it overlaps that of the site.
+        """
+        loads = np.broadcast_to(loads, self.overhead.shape[1:])
+        times: Times = self.overhead + self.shard_ms * loads
+        rates = Rates.of(self.profile)
+        if not any(rates) or not len(
+            busy := np.argsort(-loads, kind="stable")[: (loads > 0).sum()]
+        ):
+            return times
+        turns = np.arange(1, len(busy) + 1)
+        done = times[:, busy] + np.maximum(rates.uplink_down, turns * rates.site_down)
+        order = np.argsort(done, axis=1)
+        queued = np.take_along_axis(done, order, axis=1) - (turns - 1) * rates.site_up
+        sent = np.maximum.accumulate(queued, axis=1) + (turns - 1) * rates.site_up
+        np.put_along_axis(done, order, sent + max(rates.site_up, rates.uplink_up), axis=1)
+        times[:, busy] = done
         return times
 
 
@@ -65,9 +101,10 @@ def draw(profile: Profile, rounds: int | None = None, seed: int = 0) -> Delays:
     for gateway in profile:
         workers = gateway.workers
         jitter = rng.standard_exponential((rounds, len(workers))) * [w.jitter_ms for w in workers]
-        overhead = jitter + transfers_ms(rng, workers, rounds) + transfers_ms(rng, workers, rounds)
+        inbound = transfers_ms(rng, workers, rounds)
+        overhead = jitter + inbound + transfers_ms(rng, workers, rounds)
         download, upload = transfers_ms(rng, [gateway, gateway], rounds).T
-        delays[gateway.name] = SiteDelays(gateway, download, upload, overhead)
+        delays[gateway.name] = SiteDelays(gateway, download, upload, overhead, inbound)
     return delays
 
 
@@ -77,41 +114,6 @@ def all_but(times: Times, stragglers: int) -> Times:
         latest: Times = times.max(axis=-1)
         return latest
     return np.sort(times, axis=-1)[..., -1 - stragglers]
-
-
-def arrivals_ms(plan: Plan, delays: Delays) -> tuple[Times, list[Times]]:
-    """Return when each gateway's reply reaches the server, and each worker's its gateway.
-
-    Devices are matched by name. One that `delays` lacks never replies.
-    """
-    rounds = len(next(iter(delays.values())).download)
-    gateways = np.full((rounds, len(plan.profile)), np.inf)
-    sites = []
-    for i, (gateway, layer) in enumerate(zip(plan.profile, plan.sites, strict=True)):
-        times = np.full((rounds, len(gateway.workers)), np.inf)
-        sites.append(times)
-        if not layer.shards or gateway.name not in delays:
-            continue
-        site = delays[gateway.name]
-        columns = {worker.name: column for column, worker in enumerate(site.profile.workers)}
-        for j, worker in enumerate(gateway.workers):
-            if (column := columns.get(worker.name)) is not None:
-                compute = site.profile.workers[column].shard_ms * layer.loads[j]
-                times[:, j] = site.overhead[:, column] + compute
-        gateways[:, i] = site.download + _decoded_ms(layer, times, plan.family) + site.upload
-    return gateways, sites
-
-
-def round_ms(plan: Plan, delays: Delays) -> Times:
-    """Return the length of each sampled round under `plan`."""
-    return _decoded_ms(plan.top, arrivals_ms(plan, delays)[0], plan.family)
-
-
-def _decoded_ms(layer: Layer, times: Times, family: str) -> Times:
-    if family == "repetition" and not layer.quorum:
-        first: Times = np.min([times[:, group.nodes].max(axis=1) for group in layer.groups], axis=0)
-        return first
-    return all_but(times[:, np.flatnonzero(layer.loads)], layer.stragglers)
 
 
 def limit_ms(delays: Delays, shards: int) -> float:

@@ -1,20 +1,20 @@
 """From a fleet's profile and the `[coding]` table to a plan."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
-from itertools import product
+from itertools import islice, product
 
 from hgc_fl.coding import HierarchicalCode
-from hgc_fl.coding.allocation import NoRoom
 from hgc_fl.coding.hierarchical import layers
 from hgc_fl.coding.layer import Layer
 from hgc_fl.errors import InputError
-from hgc_fl.planning import auto
+from hgc_fl.planning.auto import Auto
 from hgc_fl.planning.jncss import ranked
 from hgc_fl.planning.plan import Plan, Selection
 from hgc_fl.planning.profile import Policy, Profile
-from hgc_fl.planning.runtime import draw, round_ms
+from hgc_fl.planning.rounds import round_ms
+from hgc_fl.planning.runtime import draw
+from hgc_fl.planning.shards import ShardFacts
 
 ADAPTIVE = ("auto", "jncss")
 """The schemes that choose their own tolerance from the timings."""
@@ -25,11 +25,19 @@ class NoPlan(InputError):
 
 
 def make_plan(
-    profile: Profile, shards: int, policy: Policy, *, seed: int = 0, relax: bool = False
+    profile: Profile,
+    shards: int,
+    policy: Policy,
+    *,
+    seed: int = 0,
+    relax: bool = False,
+    facts: ShardFacts | None = None,
+    samples: int | None = None,
 ) -> Plan:
     """Plan `policy.scheme` for `profile`. The same arguments always give the same plan.
 
     With `relax`, a tolerance that the fleet cannot give is lowered, and the plan warns of it.
+    Its mean round is taken over `samples` rounds.
     """
     if policy.scheme == "standard-gc":
         raise NoPlan("standard-gc has no gateways, so only `simulate` shows it; use another scheme")
@@ -41,14 +49,16 @@ def make_plan(
     may_idle = relax or policy.scheme in ADAPTIVE
     for s_e, s_w in _falling(wanted, len(profile) - 1, max(sizes) - 1):
         usable = tuple(gateway for gateway in profile if len(gateway.workers) > s_w)
+        if relax and policy.scheme == "auto" and policy.hands_on:
+            usable = profile  # A site that has shrunk still works, and others stand by for it.
         if len(usable) <= s_e or (len(usable) < len(profile) and not may_idle):
             continue
-        plans = [_widened(plan, profile) for plan in _plans(usable, shards, policy, s_e, s_w, seed)]
-        if not plans:
+        if not (found := _plan(usable, shards, policy, (s_e, s_w), facts or ShardFacts(), seed)):
             continue
-        delays = draw(profile, seed=seed)
-        timed = [replace(p, mean_round_ms=float(round_ms(p, delays).mean())) for p in plans]
-        best = min(timed, key=lambda plan: plan.mean_round_ms)
+        s_w = min(s_w, *(len(gateway.workers) - 1 for gateway in usable))
+        best = _widened(found, profile)
+        mean_ms = float(round_ms(best, draw(profile, samples, seed)).mean())
+        best = replace(best, mean_round_ms=mean_ms, tolerance=(s_e, s_w))
         if (s_e, s_w) == wanted:
             return best
         if relax:
@@ -99,43 +109,55 @@ def _words(s_e: int, s_w: int) -> str:
     return f"{s_e} gateway(s) and {s_w} worker(s) a site"
 
 
-def _plans(
-    profile: Profile, shards: int, policy: Policy, s_e: int, s_w: int, seed: int
-) -> Iterator[Plan]:
-    """Yield the scheme's candidates that fit `max-shards`."""
+def _plan(
+    profile: Profile,
+    shards: int,
+    policy: Policy,
+    least: tuple[int, int],
+    facts: ShardFacts,
+    seed: int,
+) -> Plan | None:
+    """Return the scheme's plan, or None if it does not fit `max-shards`."""
+    s_e, s_w = least
     sizes = [len(gateway.workers) for gateway in profile]
+    if policy.scheme != "auto":
+        return next(_papers_plans(profile, shards, policy, s_e, s_w, facts), None)
+    for most in dict.fromkeys([1 if policy.min_worker_stragglers is None else s_w, s_w]):
+        if most > s_w and min(sizes) > 1:
+            continue
+        each = [min(most, size - 1) for size in sizes]
+        others = islice(_papers_plans(profile, shards, policy, s_e, s_w, facts), 1)
+        if plan := Auto(profile, shards, policy, (s_e, each), facts, seed).best(others):
+            return plan
+    return None
 
-    def plan(code: HierarchicalCode, selection: Selection | None = None) -> Plan:
-        return Plan(policy.scheme, policy.code, profile, code, selection=selection)
+
+def _papers_plans(
+    profile: Profile, shards: int, policy: Policy, s_e: int, s_w: int, facts: ShardFacts
+) -> Iterator[Plan]:
+    """Yield a fixed scheme's plan, or JNCSS's from the best down, where they fit `max-shards`."""
+    sizes = [len(gateway.workers) for gateway in profile]
 
     def balanced(s_e: int, s_w: int) -> HierarchicalCode:
         return HierarchicalCode.balanced(sizes, shards, s_e, s_w, code=policy.code)
 
-    if policy.scheme not in ADAPTIVE:
-        code = balanced(0, 0) if policy.scheme == "greedy" else balanced(s_e, s_w)
-        if policy.scheme == "greedy":
-            top, sites = layers(code)
-            code = HierarchicalCode(top.dropping(s_e), tuple(s.dropping(s_w) for s in sites))
+    def fitting(code: HierarchicalCode, choice: Selection | None = None) -> Iterator[Plan]:
         if _fits(code, profile):
-            yield plan(code)
-        return
+            yield Plan(policy.scheme, policy.code, profile, code, 0.0, choice, costs=facts.costs)
 
-    if policy.scheme == "auto":
-        minimums = [[s_w] * len(sizes)]
-        if policy.min_worker_stragglers is None and min(sizes) == 1:
-            minimums.insert(0, [min(1, size - 1) for size in sizes])
-        for least in minimums:
-            with suppress(NoRoom):
-                yield plan(auto.search(profile, shards, s_e, least, policy.code, seed))
-                break
-    limits = [w.max_shards for g in profile for w in g.workers if w.max_shards is not None]
-    for choice in ranked(profile, shards, s_e, s_w):
-        if len(limits) == sum(sizes) and choice.load > max(limits):
-            continue
-        code = balanced(choice.gateway_stragglers, choice.worker_stragglers)
-        if _fits(code, profile):
-            yield plan(code, choice if policy.scheme == "jncss" else None)
-            return
+    if policy.scheme == "greedy":
+        top, sites = layers(balanced(0, 0))
+        yield from fitting(
+            HierarchicalCode(top.dropping(s_e), tuple(s.dropping(s_w) for s in sites))
+        )
+    elif policy.scheme not in ADAPTIVE:
+        yield from fitting(balanced(s_e, s_w))
+    else:
+        limits = [w.max_shards for g in profile for w in g.workers if w.max_shards is not None]
+        for choice in ranked(profile, shards, s_e, s_w):
+            if len(limits) < sum(sizes) or choice.load <= max(limits):
+                code = balanced(choice.gateway_stragglers, choice.worker_stragglers)
+                yield from fitting(code, choice)
 
 
 def _fits(code: HierarchicalCode, profile: Profile) -> bool:

@@ -1,4 +1,4 @@
-"""The inner half of `auto`: the loads and the tolerance of one site, for a given share."""
+"""The inner half of the coded search: the loads and tolerance of one site, for a given share."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -106,7 +106,7 @@ class Site:
         return lay_out(share, loads, self.caps, self._family, self._replies_ms)
 
     def _replies_ms(self, loads: Counts) -> Times:
-        return self._delays.overhead + self._slope * loads + self._link[:, None]
+        return self._delays.workers_ms(loads) + self._link[:, None]
 
     def _walk(self, share: int, series: Iterator[Counts], found: dict[bytes, Layout]) -> None:
         """Follow a series of rising tolerance until it has got worse twice."""

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.profile import Profile
-from hgc_fl.planning.runtime import draw, round_ms
+from hgc_fl.planning.rounds import round_ms
+from hgc_fl.planning.runtime import draw
 from hgc_fl.planning.schemes import ADAPTIVE
 
 _LEAST_GAIN = 0.06
@@ -28,6 +29,8 @@ class Circumstances:
     """The shards that each device has been given before."""
     move_ms: float
     """How long one shard has taken to reach a device."""
+    disagreed: bool = False
+    """Copies of a shard have differed, so they must not be mixed."""
 
 
 def without(profile: Profile, absent: frozenset[str]) -> Profile:
@@ -51,8 +54,13 @@ def reason_to_switch(old: Plan, new: Plan, now: Circumstances) -> str | None:
     """Return why `new`, which is planned for the present devices, should replace `old`, if so."""
     if not old.decodes_without(now.absent):
         return "too few of its devices were left to finish a round"
-    if _margin(new, now) > _margin(old, now):
+    if new.hands_on != old.hands_on or (now.disagreed and old.mixes):
+        return "it suits what these devices can do"
+    if old.hands_on and now.absent.intersection(old.holdings):
+        return "it does without them" if new.warnings else "it restores the tolerance"
+    if new.tolerance > old.tolerance if old.hands_on else _margin(new, now) > _margin(old, now):
         return "it restores the tolerance"
+    old = replace(old, costs=new.costs)
     delays = draw(new.profile, 2000, seed=2)
     old_ms, new_ms = (float(round_ms(plan, delays).mean()) for plan in (old, new))
     times = f"a round should take {new_ms:.0f} ms instead of {old_ms:.0f}"

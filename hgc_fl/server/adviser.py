@@ -2,64 +2,129 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from hgc_fl.planning.drift import has_drifted, steadied
 from hgc_fl.planning.estimation import History, estimate
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.profile import Policy, Profile
 from hgc_fl.planning.schemes import NoPlan, make_plan
+from hgc_fl.planning.shards import ShardFacts
+from hgc_fl.planning.sizes import heaviest_work, per_typical_shard, shard_costs
 from hgc_fl.planning.switching import Circumstances, reason_to_switch, without
 from hgc_fl.records.events import Measured
 
 FIRST = "the run starts with it"
 
 
+_SAMPLES = 2000
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that has been seen of the devices and the shards."""
+
+    history: History
+    examples: Mapping[int, float]
+    facts: ShardFacts
+
+
+@dataclass(frozen=True)
+class Belief:
+    """The timings as measured, and those that are planned with, which lean on earlier knowledge."""
+
+    measured: Profile
+    profile: Profile
+    costs: tuple[float, ...]
+
+
 @dataclass(frozen=True)
 class Advice:
     """`plan` is None if the present devices allow none. `reason` is None if it is not worth it."""
 
+    belief: Belief
     measured: Measured
     plan: Plan | None
     reason: str | None
-    cpu_s: float
 
 
 @dataclass(frozen=True)
 class Adviser:
+    """`prior` is `known` if it comes from the fleet file or an earlier run, and is not assumed."""
+
     prior: Profile
+    known: bool
     shards: int
     policy: Policy
     seed: int
 
-    def measure(self, history: History) -> Measured:
-        profile = estimate(history, self.prior)
+    def believe(self, evidence: Evidence) -> Belief:
+        history = heaviest_work(evidence.history)
+        costs = shard_costs(history, evidence.examples, self.shards)
+        history = per_typical_shard(history, costs)
+        measured = estimate(history, self.prior)
+        profile = steadied(measured, self.prior, history) if self.known else measured
+        return Belief(measured, profile, costs)
+
+    def report(self, belief: Belief) -> Measured:
         unlimited = tuple(
             replace(g, workers=tuple(replace(w, max_shards=None) for w in g.workers))
-            for g in profile
+            for g in belief.measured
         )
-        return Measured(profile, make_plan(unlimited, self.shards, Policy("uncoded")).mean_round_ms)
+        facts = ShardFacts(belief.costs)
+        uncoded = make_plan(
+            unlimited, self.shards, Policy("uncoded"), facts=facts, samples=_SAMPLES
+        )
+        return Measured(belief.measured, uncoded.mean_round_ms)
 
-    def advise(self, history: History, old: Plan | None, now: Circumstances) -> Advice:
-        started = time.thread_time()
-        measured, plan, reason = self.measure(history), None, None
-        present = without(measured.profile, now.absent)
+    def advise(
+        self, evidence: Evidence, old: Plan | None, now: Circumstances, unless: Belief | None
+    ) -> Advice | None:
+        """Plan for the present devices, `unless` they are much as they were believed to be."""
+        belief = self.believe(evidence)
+        if old and unless and not _differ(belief, unless, old):
+            return None
+        present, facts = (
+            without(belief.profile, now.absent),
+            replace(evidence.facts, costs=belief.costs),
+        )
         try:
-            plan = make_plan(present, self.shards, self.policy, seed=self.seed, relax=True)
-            reason = reason_to_switch(old, plan, now) if old else FIRST
+            plan = make_plan(
+                present,
+                self.shards,
+                self.policy,
+                seed=self.seed,
+                relax=True,
+                facts=facts,
+                samples=_SAMPLES,
+            )
         except NoPlan:
-            pass
-        return Advice(measured, plan, reason, time.thread_time() - started)
+            return Advice(belief, self.report(belief), None, None)
+        reason = reason_to_switch(old, plan, now) if old else FIRST
+        return Advice(belief, self.report(belief), plan, reason)
 
 
-def in_background(job: Callable[[], Advice]) -> Future[Advice]:
+def _differ(new: Belief, old: Belief, plan: Plan) -> bool:
+    ratios = np.divide(new.costs or 1.0, old.costs or 1.0)
+    return bool(np.ptp(np.log(ratios)) > 0.3) or has_drifted(new.profile, old.profile, plan)
+
+
+Asking = Callable[[], Advice | None]
+Answer = tuple[Advice | None, float]
+"""With the seconds of a core that it took."""
+
+
+def in_background(job: Asking) -> Future[Answer]:
     """Unlike an executor's thread, this one does not hold up the exit after Ctrl-C."""
-    future: Future[Advice] = Future()
+    future: Future[Answer] = Future()
 
     def run() -> None:
         try:
-            future.set_result(job())
+            future.set_result((job(), time.thread_time()))
         except Exception as error:
             future.set_exception(error)
 

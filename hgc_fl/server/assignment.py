@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from device_agents.protocol.arrays import Arrays, pack
 from device_agents.protocol.messages import Assign, Fetch, Job, Member, Piece, ShardFile, Term
@@ -39,22 +39,24 @@ class Assignment:
 
 
 def assignment(plan: Plan, plan_id: int, job: Job, files: tuple[ShardFile, ...]) -> Assignment:
-    gateways = tuple(
-        _member(gateway.name, plan.top, i, plan.code.coefficients(i))
-        for i, gateway in enumerate(plan.profile)
-    )
-    parts = {}
-    for i, (gateway, site) in enumerate(zip(gateways, plan.sites, strict=True)):
-        workers = tuple(
-            _member(worker.name, site, j, plan.code.coefficients(i, j))
-            for j, worker in enumerate(plan.profile[i].workers)
-        )
-        needed = files_for(gateway, files)
-        parts[gateway.name] = Assign(plan_id, job, gateway.terms, needed, workers, site.quorum)
+    def member(device: str, layer: Layer, node: int, terms: Mapping[int, complex]) -> Member:
+        group = next((g for g, group in enumerate(layer.groups) if node in group.nodes), -1)
+        row = tuple(Term(shard, c.real, c.imag) for shard, c in terms.items())
+        return Member(device.rpartition("/")[2], group, row, plan.standby.get(device, ()))
+
     everything = tuple(Term(shard, 1.0, 0.0) for shard in plan.top.shards)
-    return Assignment(Assign(plan_id, job, everything, (), gateways, plan.top.quorum), parts)
-
-
-def _member(name: str, layer: Layer, node: int, coefficients: Mapping[int, complex]) -> Member:
-    group = next((g for g, group in enumerate(layer.groups) if node in group.nodes), -1)
-    return Member(name, group, tuple(Term(k, c.real, c.imag) for k, c in coefficients.items()))
+    common = Assign(plan_id, job, everything, hands_on=plan.hands_on, costs=plan.costs)
+    gateways, parts = [], {}
+    for i, (site, layer) in enumerate(zip(plan.profile, plan.sites, strict=True)):
+        gateways.append(gateway := member(site.name, plan.top, i, plan.code.coefficients(i)))
+        workers = enumerate(plan.workers[i])
+        parts[site.name] = replace(
+            common,
+            terms=gateway.terms,
+            files=files_for(gateway, files),
+            members=tuple(member(w, layer, j, plan.code.coefficients(i, j)) for j, w in workers),
+            quorum=layer.quorum,
+            standby=gateway.standby,
+            stands_by=plan.hands_on and len(plan.profile) > 1,
+        )
+    return Assignment(replace(common, members=tuple(gateways), quorum=plan.top.quorum), parts)

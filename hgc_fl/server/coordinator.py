@@ -1,18 +1,31 @@
 """Gets one exact sum from the fleet, whatever happens to the fleet meanwhile."""
 
 import time
-from collections import deque
-from collections.abc import Iterable
+from collections import defaultdict, deque
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol
 
-from device_agents.protocol.messages import Fetch, Incoming, Message, Status, Work
+from device_agents.protocol.messages import (
+    OWN,
+    Avoid,
+    Fetch,
+    HandOn,
+    Incoming,
+    Message,
+    Status,
+    Term,
+    Work,
+)
 from device_agents.protocol.ports import Clock
+from device_agents.roles.pace import GATEWAY_SLACK
 from device_agents.roles.parent import Parent
+from device_agents.roles.round import Finished
 from device_agents.sums.collector import CheckedSum
 from device_agents.version import REVISION
 from hgc_fl.errors import RunError
+from hgc_fl.planning.plan import Plan
 from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence, Waiting
 from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.roster import Roster, listing
@@ -28,6 +41,11 @@ _DEADLINE_ROUNDS = 6
 _TRACE_EVERY_S = 1.0
 _SHORT_RUN_S = 15.0
 """Measurements climb a hop with each heartbeat. A run shorter than this waits for the last."""
+
+_OLD_AGENTS = (
+    "{} run(s) the agent of release 0.1.0, so tolerance is bought by computing shards several "
+    "times; update the kits with `hgc-fl deploy`, so that late work is handed on instead"
+)
 
 
 class Channel(Protocol):
@@ -55,10 +73,15 @@ class Coordinator:
         self.tally = Tally()
         self._channel, self._store, self._observer, self._clock = channel, store, observer, clock
         self._patience_s = spec.fleet.training.patience_s
-        self._parent = Parent(channel.send, clock, channel.silence_s)
-        self._roster = Roster(spec.fleet.devices, clock, self._tell)
+        self._parent = Parent(channel.send, clock, channel.silence_s, GATEWAY_SLACK)
+        self._roster = Roster(
+            spec.fleet.devices, clock, self._tell, spec.fleet.coding.scheme == "auto"
+        )
         self._steering = Steering(spec, self._parent, self._roster, clock, observer)
-        self._recent_s: deque[float] = deque(maxlen=20)
+        self._recent_s: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=20))
+        """How long the latest sums of each kind of work took."""
+        self._kind = ""
+        self._told_of_old_agents = False
         self._ticked = self._traced = self._announced = 0.0
         self._opened = clock()
         self._hopeless_since: float | None = None
@@ -90,43 +113,47 @@ class Coordinator:
     @property
     def revision(self) -> int:
         """The lowest revision of the protocol among the devices that are present."""
-        children = self._parent.children.values()
-        found = (d.revision for c in children for d in (c.status, *c.status.workers))  # type: ignore[attr-defined]
-        return min(found, default=REVISION)
+        return REVISION if not self._roster.outdated else 0
 
     def begin_round(self, number: int) -> None:
         self.round, self.tally = number, Tally()
 
-    def sum(self, work: Work, timeout_s: float) -> CheckedSum:
-        """Return the sum that `work` asks for. Its id and its plan are filled in here."""
+    def sum(
+        self, work: Work, timeout_s: float, avoid: Mapping[int, str] | None = None
+    ) -> CheckedSum:
+        """Return the sum that `work` asks for. Its id and its plan are filled in here.
+
+        A shard in `avoid` is computed by a holder other than that worker, if it has one.
+        """
         self._roster.new_round()
         self._adopt(urgent=False)
-        started = self._clock()
+        started, self._kind = self._clock(), work.kind
         if started - self._traced >= _TRACE_EVERY_S:
             self._traced, work = started, replace(work, trace=True)
         deadline_s = self._deadline_s()
-        attempt, repeated, overdue = self._attempt(work), False, frozenset[str]()
-        while not (decoded := self._listen()):
+        attempt, repeated, overdue = self._attempt(work, avoid), False, frozenset[str]()
+        while not (finished := self._listen()):
             self._supervise(started, timeout_s)
             if self._must_repeat():
-                attempt, repeated = self._attempt(work), True
+                attempt, repeated = self._attempt(work, avoid), True
             elif self._clock() - attempt > deadline_s:
                 late = self._roster.awaited - self._roster.absent
                 self._roster.set_overdue(late, deadline_s)
                 overdue |= late
                 deadline_s = 2 * (self._clock() - attempt)
-        self._recent_s.append(self._clock() - attempt)
+        self._recent_s[work.kind].append(self._clock() - attempt)
         if not repeated:  # Those who were overdue have finished the round after all.
-            self._roster.pardon(overdue)
+            self._roster.readmit(overdue)
+        self.tally.add(finished, self._plan, self._parent.children, work.trace)
+        self._steering.learn(work, finished.sum)
         self._steering.tick(self.round + 1)
-        self.tally.add(decoded, self._parent.timings if work.trace else ())
-        return decoded
+        return finished.sum
 
     def close(self) -> None:
         """Release the devices, and report the last measurements."""
         self._parent.keep_plans(())
         self._parent.ping()
-        if self._recent_s and self._clock() - self._opened < _SHORT_RUN_S:
+        if any(self._recent_s.values()) and self._clock() - self._opened < _SHORT_RUN_S:
             with suppress(RunError):
                 self._linger()
                 self._parent.ping()
@@ -138,23 +165,35 @@ class Coordinator:
         while self._clock() < until:
             self._listen()
 
-    def _attempt(self, work: Work) -> float:
+    @property
+    def _plan(self) -> Plan:
+        assert self._steering.current
+        return self._steering.current.plan
+
+    def _attempt(self, work: Work, avoid: Mapping[int, str] | None) -> float:
         assert self._steering.current
         work = replace(work, plan=self._steering.current.id)
         self._roster.failed.clear()
-        self._parent.start(work)
-        self._parent.try_idle(work)
+        self._parent.hold(work)
+        if avoid and self.revision:
+            terms = tuple(Term(shard, 1.0, 0.0) for shard in work.shards or self._plan.top.shards)
+            self._parent.take_on(
+                HandOn(0, OWN, terms, avoid=tuple(map(Avoid._make, avoid.items())))
+            )
+        else:
+            self._parent.ask_for_rows()
+            self._parent.try_idle(work)
         return self._clock()
 
     def _must_repeat(self) -> bool:
         """Say whether this attempt cannot finish, while a new one could."""
-        assert self._steering.current
-        plan, roster = self._steering.current.plan, self._roster
-        if not (roster.absent or roster.failed):
-            return False
-        if plan.decodes_without(roster.absent.union(roster.failed)):
-            return False
-        return self._adopt(urgent=True) or plan.decodes_without(roster.absent)
+        plan, roster, round_ = self._plan, self._roster, self._parent.round
+        if (roster.absent or roster.failed) and not plan.decodes_without(
+            roster.absent.union(roster.failed)
+        ):
+            return self._adopt(urgent=True) or plan.decodes_without(roster.absent)
+        in_doubt = (round_ and round_.stuck) or (roster.disagreement and plan.mixes)
+        return bool(in_doubt) and self._adopt(urgent=True)
 
     def _adopt(self, urgent: bool) -> bool:
         if not self._steering.promote(urgent):
@@ -167,17 +206,19 @@ class Coordinator:
             self._tell("warning", "", warning, "")
         return True
 
-    def _listen(self) -> CheckedSum | None:
-        decoded = None
+    def _listen(self) -> Finished | None:
+        finished = None
         for name, message in self._channel.receive():
             if isinstance(message, Fetch):
                 if piece := self._store.piece(message):
                     self._channel.send(name, piece)
                 continue
-            decoded = self._parent.receive(name, message) or decoded
+            finished = self._parent.receive(name, message) or finished
             if isinstance(message, Status):
                 known = (s for s in message.samples if f"{name}/{s.device}" in self._roster.devices)
                 self._steering.observations.add(known, f"{name}/")
+        if self._clock() >= self._parent.watch_at:
+            self._parent.watch()
         if self._clock() - self._ticked >= _TICK_S:
             self._ticked = self._clock()
             self._parent.tick()
@@ -187,7 +228,16 @@ class Coordinator:
             if self._roster.absent != self._absent:
                 self._absent = self._roster.absent
                 self._observer(Presence(self._absent))
-        return decoded
+            self._suit_the_devices()
+        return finished
+
+    def _suit_the_devices(self) -> None:
+        if self._roster.disagreement:
+            self._steering.stop_mixing()
+        if self._roster.outdated and not self._told_of_old_agents:
+            self._told_of_old_agents = True
+            self._steering.do_without_handing_on()
+            self._tell("warning", "", _OLD_AGENTS.format(listing(self._roster.outdated)), "")
 
     def _supervise(self, started: float, timeout_s: float) -> None:
         """Steer, say whom a long wait is for, and end one that has reached its bound."""
@@ -196,9 +246,9 @@ class Coordinator:
         current = steering.current
         if steering.hopeless and not (current and current.plan.decodes_without(roster.absent)):
             self._hopeless_since = self._hopeless_since or now
-            if roster.pardon(roster.devices):
+            if roster.readmit(roster.devices):
                 return
-            if error := roster.verdict():
+            if error := roster.commonest_fault():
                 raise error
             missing = listing(roster.absent, 50)
             if now - self._hopeless_since > self._patience_s:
@@ -206,9 +256,8 @@ class Coordinator:
             self._announce(self._hopeless_since, f"waiting for {missing}", self._patience_s)
             return
         self._hopeless_since = None
-        if now - started > min(
-            timeout_s, max(2.0, self._deadline_s() / 3 if self._recent_s else 0)
-        ):
+        usual_s = self._deadline_s() / 3 if self._recent_s[self._kind] else 0.0
+        if now - started > min(timeout_s, max(2.0, usual_s)):
             loading = steering.unready()
             late = listing(loading or roster.awaited or roster.absent)
             text = f"waiting for {late or 'a plan'}{' to get ready' if loading else ''}"
@@ -217,11 +266,11 @@ class Coordinator:
             self._announce(started, text, timeout_s)
 
     def _deadline_s(self) -> float:
-        """Until a round has finished, nothing says how long one should take."""
-        if not self._recent_s:
+        """Until a sum of this kind has finished, nothing says how long one should take."""
+        if not (recent_s := self._recent_s[self._kind]):
             return float("inf")
         least_s = max(_LEAST_DEADLINE_S, 2 * self._channel.silence_s)
-        return max(least_s, _DEADLINE_ROUNDS * max(self._recent_s))
+        return max(least_s, _DEADLINE_ROUNDS * max(recent_s))
 
     def _announce(self, since: float, text: str, bound_s: float) -> None:
         now = self._clock()

@@ -13,10 +13,11 @@ Tell = Callable[[str, str, str, str], None]
 """Takes a notice's kind, device, text and detail."""
 
 _FIRST_COOL_DOWN_S = 30.0
-_WITNESSES = 3
+_FAILURES_ON_A_SHARD = 3
 """When this many devices fail on one shard in one round, the fault is not theirs."""
 
 _TWINS = "two agents run from its kit; stop one, and give each board a kit of its own"
+_PLAIN_SUMS = "the run goes on with plain sums, which take one copy of each shard"
 _ADVICE = {
     "non-finite": "the model has diverged, or the data is not finite; lower the learning rate",
     "disagree": 'the task is not reproducible; seed it, or set code = "repetition"',
@@ -41,7 +42,10 @@ class _Suspension:
 
 
 class Roster:
-    def __init__(self, devices: Collection[str], clock: Clock, tell: Tell) -> None:
+    def __init__(
+        self, devices: Collection[str], clock: Clock, tell: Tell, may_stop_mixing: bool = False
+    ) -> None:
+        """With `may_stop_mixing`, copies that differ are a `disagreement` and nobody's fault."""
         self.devices = frozenset(devices)
         self.absent = self.devices
         self.changed_at = clock()
@@ -49,6 +53,10 @@ class Roster:
         """The devices that have failed in the present attempt at a round."""
         self.ready: Mapping[str, tuple[int, ...]] = {}
         self.awaited: frozenset[str] = frozenset()
+        self.outdated: frozenset[str] = frozenset()
+        """The devices whose agents are of revision 0."""
+        self.disagreement = False
+        self._may_stop_mixing = may_stop_mixing
         self.quiet = True
         """While the fleet is still assembling, comings and goings are not worth a notice."""
         self._clock = clock
@@ -56,27 +64,31 @@ class Roster:
         self._boots: dict[str, int] = {}
         self._former: deque[tuple[str, int]] = deque(maxlen=100)
         self._suspended: dict[str, _Suspension] = {}
-        self._strikes: Counter[str] = Counter()
+        self._suspensions: Counter[str] = Counter()
         self._seen: deque[int] = deque(maxlen=10 * len(devices) + 1000)
         self._warned: dict[str, float] = {}
-        self._witnesses: dict[int, set[str]] = {}
+        self._failed_on: dict[int, set[str]] = {}
 
     def new_round(self) -> None:
-        self._witnesses.clear()
+        self._failed_on.clear()
 
     def update(self, parent: Parent, plans: Collection[int]) -> None:
         """Read the latest heartbeats. Raise `RunError` if they show a fault that no plan avoids."""
         boots, ready, awaited, faults = {}, {}, set(), list(parent.faults)
+        outdated = set()
         for name, child in parent.children.items():
             status = child.status
             boots[name], ready[name] = status.boot, status.ready
             rolls = {f"{name}/{roll.name}": roll for roll in status.workers}
             for device in rolls.keys() & self.devices:
                 boots[device], ready[device] = rolls[device].boot, rolls[device].ready
+            revisions = {name: status.revision} | {d: r.revision for d, r in rolls.items()}
+            outdated |= {device for device, revision in revisions.items() if not revision}
             if name in parent.awaited:
                 awaited |= {device for device, roll in rolls.items() if roll.awaited} or {name}
             faults += [f._replace(device=f"{name}/{f.device}".rstrip("/")) for f in status.faults]
         self.ready, self.awaited = ready, frozenset(awaited)
+        self.outdated = frozenset(outdated)
         self._take_boots(boots)
         seen = set(self._seen) if faults else set()
         for fault in faults:
@@ -97,14 +109,14 @@ class Roster:
             self._suspend(device, None)
             self._tell("fault", device, f"it has not replied within {waited_s:.0f} s", "")
 
-    def pardon(self, devices: Collection[str]) -> bool:
+    def readmit(self, devices: Collection[str]) -> bool:
         """Count again on those of `devices` who only missed a deadline, and say if any did."""
         before = len(self._suspended)
         self._suspended = {d: s for d, s in self._suspended.items() if s.fault or d not in devices}
         self._recount()
         return len(self._suspended) < before
 
-    def verdict(self) -> RunError | None:
+    def commonest_fault(self) -> RunError | None:
         """Return the commonest fault of those who are set aside, as the cause of the run's end."""
         faults = [s.fault for s in self._suspended.values() if s.fault]
         if not faults:
@@ -141,15 +153,23 @@ class Roster:
             key, quiet_s = (fault.text, 1e9) if fault.kind == "warning" else (fault.device, 10.0)
             self._warn(fault.device, fault.text, key, quiet_s)
             return
+        if fault.kind == "disagree" and self._may_stop_mixing:
+            self.disagreement = True
+            self._warn(fault.device, f"{fault.text}; {_PLAIN_SUMS}", _PLAIN_SUMS, 1e9)
+            return
         self.failed[fault.device] = fault
         if fault.device not in self._suspended or not self._suspended[fault.device].fault:
             self._tell("fault", fault.device, fault.text, fault.detail)
             self._suspend(fault.device, fault)
         if fault.shard >= 0:
-            witnesses = self._witnesses.setdefault(fault.shard, set())
-            witnesses.add(fault.device)
-            sites = {device.partition("/")[0] for device in witnesses}
-            if len(witnesses) >= _WITNESSES and len(sites) > 1 and (error := self.verdict()):
+            failing = self._failed_on.setdefault(fault.shard, set())
+            failing.add(fault.device)
+            sites = {device.partition("/")[0] for device in failing}
+            if (
+                len(failing) >= _FAILURES_ON_A_SHARD
+                and len(sites) > 1
+                and (error := self.commonest_fault())
+            ):
                 raise error
 
     def _warn(self, device: str, text: str, key: str, quiet_s: float) -> None:
@@ -158,6 +178,6 @@ class Roster:
             self._tell("warning", device, text, "")
 
     def _suspend(self, device: str, fault: Fault | None) -> None:
-        cool_down_s = _FIRST_COOL_DOWN_S * 2 ** min(self._strikes[device], 10)
-        self._strikes[device] += 1
+        cool_down_s = _FIRST_COOL_DOWN_S * 2 ** min(self._suspensions[device], 10)
+        self._suspensions[device] += 1
         self._suspended[device] = _Suspension(self._clock() + cool_down_s, fault)

@@ -1,34 +1,42 @@
 """Keeps the plan right while rounds run.
 
 There is a `current` plan, and at times a `next` one, whose shards the devices are fetching. The
-adviser is asked when the fleet changes and every `replan-every` rounds. What it finds worthwhile
-becomes `next`, and `next` becomes `current` once its devices are ready.
+adviser plans when the fleet changes, after any round whose measurements have drifted, and every
+`replan-every` rounds. What it finds worthwhile becomes `next`, and `next` becomes `current` once
+its devices are ready.
 """
 
 import secrets
-from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from device_agents.protocol.messages import Job, ShardFile
+from device_agents.protocol.messages import Job, ShardFile, Work
 from device_agents.protocol.ports import Clock
 from device_agents.roles.parent import Parent
+from device_agents.sums.collector import CheckedSum
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
 from hgc_fl.planning.estimation import Observations
 from hgc_fl.planning.plan import Plan
+from hgc_fl.planning.profile import is_assumed
 from hgc_fl.planning.schemes import ADAPTIVE, NoPlan, make_plan, tolerance
+from hgc_fl.planning.shards import ShardFacts
 from hgc_fl.planning.switching import Circumstances, shards_to_move
 from hgc_fl.records.events import Observer
-from hgc_fl.server.adviser import FIRST, Advice, Adviser, in_background
+from hgc_fl.server.adviser import FIRST, Advice, Adviser, Answer, Belief, Evidence, in_background
 from hgc_fl.server.assignment import assignment
+from hgc_fl.server.memory import Memory
 from hgc_fl.server.roster import Roster, listing
 
-_DEBOUNCE_S = 0.3
+_DEBOUNCE_S = 0.1
 _PLANNING_SHARE = 0.1
-"""Regular re-planning takes at most this part of a core, however short the rounds are."""
+_DRIFT_SHARE = 0.3
+"""The part of a core that regular planning takes at most, and planning after a drift."""
+
+_LOOK_EVERY_S = 0.1
 
 _URGENT_GRACE_S = 2.0
 _LEISURELY_GRACE_S = 120.0
@@ -69,34 +77,41 @@ class Steering:
         roster: Roster,
         clock: Clock,
         observer: Observer,
-        background: Callable[[Callable[[], Advice]], Future[Advice]] = in_background,
     ) -> None:
         self.current: Deployed | None = None
         self.next: Deployed | None = None
         self.observations = Observations()
         self._spec, self._parent, self._roster = spec, parent, roster
-        self._clock, self._observer, self._background = clock, observer, background
+        self._clock, self._observer = clock, observer
 
         fleet, policy = spec.fleet, spec.fleet.policy(spec.default_code)
         prior = fleet.profile(cold=spec.cold_start)
+        self._memory = Memory.of(spec.memory, spec.job) if spec.memory else None
+        recalled = self._memory.recall(prior) if self._memory and not spec.cold_start else None
+        prior, seed = recalled or prior, fleet.training.seed
         try:
-            self._whole = make_plan(prior, fleet.shards, policy, seed=fleet.training.seed)
+            whole = make_plan(prior, fleet.shards, policy, seed=seed)
         except NoPlan as error:
             raise InputError(f"{fleet.source}: {error}") from None
-        self._tolerance = s_e, s_w = tolerance(prior, policy)
+        self._first: Plan | None = whole
+        self._first_reason = f"{FIRST}, from what the last run measured" if recalled else FIRST
+        self._tolerance = tolerance(prior, policy)
         if policy.scheme in ADAPTIVE:  # Survivors owe the tolerance that the whole fleet has.
-            s_e = min(s_e, self._whole.top.stragglers)
-            s_w = min(s_w, *(site.stragglers for site in self._whole.sites if site.shards))
+            s_e, s_w = whole.tolerance
             s_w_key = s_w or policy.min_worker_stragglers
             policy = replace(policy, min_gateway_stragglers=s_e, min_worker_stragglers=s_w_key)
-        self._adviser = Adviser(prior, fleet.shards, policy, fleet.training.seed)
+        self._adviser = Adviser(prior, not is_assumed(prior), fleet.shards, policy, seed)
         self._every = fleet.coding.replan_every if policy.scheme in ADAPTIVE else 0
 
-        self._asked: tuple[Future[Advice], str] | None = None
+        self._asked: tuple[Future[Answer], str] | None = None
         self._considered: frozenset[str] | None = None
-        self._unplannable = False
-        self._asked_round = 0
-        self._rested_at = 0.0
+        self._belief = Belief(prior, prior, ())
+        self._cause = ""
+        """Why the plan must be made again, besides a change of the devices."""
+        self._unplannable = self._disagreed = False
+        self._planned_round = self._looked_at_count = 0
+        self._plan_after = self._look_after = 0.0
+        self._examples: dict[int, float] = {}
         self._cached: dict[str, frozenset[int]] = {}
         self._move_ms = 0.0
 
@@ -112,20 +127,45 @@ class Steering:
     def tick(self, round_: int) -> None:
         """Take finished advice, and ask for more if there is cause."""
         if self._asked and self._asked[0].done():
-            self._take(self._asked[0].result(), self._asked[1])
+            self._take(*self._asked[0].result(), self._asked[1], round_)
             self._asked = None
         if self._asked:
             return
         absent, now = self._roster.absent, self._clock()
-        settled = self.current and not self.next and now >= self._rested_at
-        if self._considered is None and not absent:
-            self._considered, self._asked_round = absent, round_
-            self._hand_out(self._whole, FIRST)
+        if self._considered is None and not absent and self._first:
+            self._considered, self._planned_round = absent, round_
+            self._hand_out(self._first, self._first_reason)
         elif absent != self._considered:
             if now - self._roster.changed_at >= _DEBOUNCE_S:
                 self._consider(absent, round_)
-        elif settled and 0 < self._every <= round_ - self._asked_round:
-            self._ask(round_, "", frozenset())
+        elif self._cause:
+            self._ask(round_, self._cause)
+        elif self._every and self.current and not self.next and self._examples:
+            if self._every <= round_ - self._planned_round and now >= self._plan_after:
+                self._ask(round_, "")
+            elif self.observations.count != self._looked_at_count and now >= self._look_after:
+                self._ask(round_, "", unless=self._belief)
+
+    def learn(self, work: Work, found: CheckedSum) -> None:
+        """Note the sizes of a finished sum's messages and shards."""
+        if work.length or not self._examples:
+            self._examples.update((note.shard, note.weight) for note in found.notes)
+        prior = self._adviser.prior
+        down, up = max(len(work.body), prior[0].down_bytes), max(4 * work.length, prior[0].up_bytes)
+        if (down, up) != (prior[0].down_bytes, prior[0].up_bytes):
+            sized = tuple(replace(site, down_bytes=down, up_bytes=up) for site in prior)
+            self._adviser = replace(self._adviser, prior=sized)
+
+    def do_without_handing_on(self) -> None:
+        """Plan from now on as agents of revision 0 need it."""
+        if self._adviser.policy.scheme == "auto":
+            self._first = None
+            self._change_policy("an agent cannot hand work on", hands_on=False)
+
+    def stop_mixing(self) -> None:
+        """Plan from now on with plain sums, whose copies need not agree."""
+        self._disagreed = True
+        self._change_policy("copies of a shard differ", code="repetition")
 
     def promote(self, urgent: bool) -> bool:
         """Make the next plan the current one if its devices are ready, and say whether."""
@@ -154,8 +194,22 @@ class Steering:
         return frozenset(d for d in present if coming.id not in self._roster.ready.get(d, ()))
 
     def measure(self) -> None:
-        if history := self.observations.snapshot():
-            self._observer(self._adviser.measure(history))
+        """Report the measurements, and keep them for the next run."""
+        if (evidence := self._evidence()).history:
+            belief = self._adviser.believe(evidence)
+            self._observer(self._adviser.report(belief))
+            if self._memory:
+                self._memory.keep(belief.profile)
+
+    def _change_policy(self, cause: str, **changes: Any) -> None:
+        if (policy := replace(self._adviser.policy, **changes)) != self._adviser.policy:
+            self._adviser, self._cause = replace(self._adviser, policy=policy), cause
+
+    def _evidence(self) -> Evidence:
+        computing = self.current.plan.computing if self.current else {}
+        warm = {k: device for device, own in computing.items() if "/" in device for k in own}
+        facts = ShardFacts(computed_by=warm, cached=dict(self._cached))
+        return Evidence(self.observations.snapshot(), dict(self._examples), facts)
 
     def _consider(self, absent: frozenset[str], round_: int) -> None:
         before = self._considered if self._considered is not None else absent
@@ -172,29 +226,45 @@ class Steering:
         ]
         self._ask(round_, " and ".join(causes), joined)
 
-    def _ask(self, round_: int, cause: str, joined: frozenset[str]) -> None:
-        self._asked_round = round_
+    def _ask(
+        self,
+        round_: int,
+        cause: str,
+        joined: frozenset[str] = frozenset(),
+        unless: Belief | None = None,
+    ) -> None:
+        self._cause, self._looked_at_count = "", self.observations.count
+        last = self._spec.last_round
         now = Circumstances(
             self._roster.absent,
             joined,
             self._tolerance,
-            self._spec.last_round - round_,
+            last - round_ + 1 if last else max(round_, 10),
             dict(self._cached),
             self._move_ms,
+            self._disagreed,
         )
         latest = self.next or self.current
         old = latest.plan if latest else None
-        job = partial(self._adviser.advise, self.observations.snapshot(), old, now)
-        self._asked = self._background(job), cause
+        job = partial(self._adviser.advise, self._evidence(), old, now, unless)
+        self._asked = in_background(job), cause
 
-    def _take(self, advice: Advice, cause: str) -> None:
-        self._rested_at = self._clock() + advice.cpu_s / _PLANNING_SHARE
+    def _take(self, advice: Advice | None, cpu_s: float, cause: str, round_: int) -> None:
+        now = self._clock()
+        if advice is None:
+            self._look_after = now + max(_LOOK_EVERY_S, 2 * cpu_s / _PLANNING_SHARE)
+            return
+        self._plan_after, self._look_after = (
+            now + cpu_s / _PLANNING_SHARE,
+            now + cpu_s / _DRIFT_SHARE,
+        )
+        self._belief, self._planned_round = advice.belief, round_
         self._unplannable = advice.plan is None
         if self.current:
             self._observer(advice.measured)
         if advice.plan and advice.reason:
             reason = f"{cause}; {advice.reason}" if cause else advice.reason
-            self._hand_out(advice.plan, reason if self.current else FIRST)
+            self._hand_out(advice.plan, reason if self.current else self._first_reason)
 
     def _hand_out(self, plan: Plan, reason: str) -> None:
         moved = shards_to_move(plan, self._cached)

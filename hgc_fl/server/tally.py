@@ -1,10 +1,11 @@
 """How a round's sums came about, for the records and the views."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
-from device_agents.protocol.messages import Timing
-from device_agents.sums.collector import CheckedSum
+from device_agents.protocol.messages import OWN
+from device_agents.roles.round import Finished
+from hgc_fl.planning.plan import Plan
 from hgc_fl.records.events import RoundFinished, Span
 
 
@@ -16,6 +17,9 @@ class Tally:
     workers: tuple[str, ...] = ()
     residual: float = 0.0
     spans: list[Span] = field(default_factory=list)
+    used: int = 0
+    computed: int = 0
+    handed_on: int = 0
     failed: set[int] = field(default_factory=set)
     """The partitions that answered with an error. The caller of a sum adds them."""
 
@@ -25,19 +29,34 @@ class Tally:
             gateways=self.gateways,
             workers=self.workers,
             residual=self.residual,
+            used=self.used,
+            computed=self.computed,
+            handed_on=self.handed_on,
             failed=tuple(sorted(self.failed)),
         )
 
-    def add(self, found: CheckedSum, timings: Sequence[Timing]) -> None:
-        """Count a sum. `timings` are the gateways', if it was traced."""
+    def add(self, finished: Finished, plan: Plan, present: Collection[str], traced: bool) -> None:
+        """Count a sum. A site that has not answered is taken to have computed as planned."""
+        found = finished.sum
         self.residual = max(self.residual, found.residual)
+        self.used += len(found.notes)
+        self.handed_on += finished.handed_on
+        for part in finished.parts:
+            self.handed_on += part.reply.handed_on if part.reply else 0
+            if part.reply and part.reply.computed:
+                self.computed += part.reply.computed
+            elif part.child in present:
+                copies = plan.copies_in(part.child) if part.number == OWN else 1
+                self.computed += copies * len(part.terms)
         if self.gateways:
             return
-        replies = found.replies
-        self.gateways = tuple(replies)
-        self.workers = tuple(f"{name}/{w}" for name, reply in replies.items() for w in reply.used)
-        for timing in timings:
+        self.gateways = tuple(dict.fromkeys(name for name, _ in found.replies))
+        used = (f"{name}/{worker}" for name, reply in found.replies for worker in reply.used)
+        self.workers = tuple(dict.fromkeys(used))
+        inner = {name: reply.timings for name, reply in found.replies if reply.part == OWN}
+        for timing in finished.timings if traced else ():
             name = timing.device
-            inner = replies[name].timings if name in replies else ()
             self.spans.append(Span(*timing))
-            self.spans += [Span(*t._replace(device=f"{name}/{t.device}")) for t in inner]
+            self.spans += [
+                Span(*t._replace(device=f"{name}/{t.device}")) for t in inner.get(name, ())
+            ]

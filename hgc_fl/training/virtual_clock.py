@@ -1,7 +1,8 @@
 """Real encoding, decoding and training on a virtual clock.
 
 Each shard's gradient is computed once a round, since all its holders would get the same. Who is in
-time is drawn from the runtime model, and only their replies are encoded and decoded.
+time is drawn from the runtime model, and only their replies are encoded and decoded. The pieces of
+work that is handed on add up to the late reply, so they stand as that reply, at their own time.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,7 +19,8 @@ from hgc_fl.coding.layer import Layer
 from hgc_fl.fleet import Fleet
 from hgc_fl.planning.comparison import delays_for
 from hgc_fl.planning.plan import Plan
-from hgc_fl.planning.runtime import Delays, Times, arrivals_ms, draw, round_ms
+from hgc_fl.planning.rounds import play, round_ms
+from hgc_fl.planning.runtime import Delays, Times, draw
 from hgc_fl.training.descent import Descent
 from hgc_fl.training.loop import require_finite
 from hgc_fl.training.problem import Problem
@@ -35,8 +37,8 @@ class Point:
 def train_virtually(fleet: Fleet, problem: Problem, plan: Plan) -> Iterator[Point]:
     """Yield a point for each round. All plans of one fleet and seed meet the same delays."""
     training = fleet.training
-    gateways_ms, sites_ms = arrivals_ms(plan, _delays(fleet, plan))
-    clock = clock_s(fleet, plan)
+    rounds = play(plan, _delays(fleet, plan))
+    gateways_ms, sites_ms, clock = rounds.gateways_ms, rounds.sites_ms, np.cumsum(rounds.ms) / 1e3
     shards = {index: problem.shard(index) for index in range(fleet.shards)}
     gradients = Gradients(problem.task, problem.job, shards)
     descent = Descent(problem.task, training.learning_rate, training.momentum, problem.initial, {})

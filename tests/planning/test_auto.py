@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from hgc_fl.planning.profile import GatewayProfile, Policy, WorkerProfile
-from hgc_fl.planning.runtime import draw, round_ms
+from hgc_fl.planning.rounds import round_ms
+from hgc_fl.planning.runtime import draw
 from hgc_fl.planning.schemes import NoPlan, make_plan
 
 
