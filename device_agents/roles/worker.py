@@ -53,8 +53,12 @@ class Worker(Child):
         self._warned: set[tuple[int, str]] = set()
 
     def _prepare(self, assign: Assign) -> None:
-        self._unprepared.append(assign)
-        self._advance()
+        """A further plan of a loaded job runs no code of the user's, so it need not wait."""
+        if any(self._plans[p].job == assign.job for p in self._computations.keys() & self._plans):
+            self._loaded(assign.plan, *self._try_to_load(assign))
+        else:
+            self._unprepared.append(assign)
+            self._advance()
 
     def _hold(self, work: Work | None) -> None:
         """Each request brings its own model, so there is nothing to set up."""
@@ -108,13 +112,21 @@ class Worker(Child):
         self._offload(step)
 
     def _load_step(self, assign: Assign) -> Callable[[], None]:
+        outcome = self._try_to_load(assign)
+
+        def done() -> None:
+            self._busy = False
+            self._loaded(assign.plan, *outcome)
+
+        return done
+
+    def _try_to_load(self, assign: Assign) -> tuple[Computation | None, BaseException | None]:
         try:
-            return partial(self._loaded, assign.plan, self._load(assign), None)
+            return self._load(assign), None
         except (Exception, SystemExit) as error:
-            return partial(self._loaded, assign.plan, None, error)
+            return None, error
 
     def _loaded(self, plan: int, loaded: Computation | None, error: BaseException | None) -> None:
-        self._busy = False
         if error:
             self._fault(
                 plan, "setup", f"it cannot load the task: {_line(error)}", -1, _trace(error)
