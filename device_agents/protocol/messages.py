@@ -30,6 +30,8 @@ class Job(NamedTuple):
     """The same of all the user's files. Agents of revision 0 compare only their Python files."""
     run: str = ""
     """Differs between the runs of a Flower app, so that a worker starts each with new processes."""
+    data: str = ""
+    """JSON that says how the fleet reads its data, if that lives on the devices."""
 
 
 APP = "flower-app"
@@ -47,6 +49,20 @@ class ShardFile(NamedTuple):
     shard: int
     digest: str
     size: int
+
+
+class Source(NamedTuple):
+    """A shard that was born on the device `home`, and whose copies may go as far as `share`.
+
+    `digest` names the list of its files, and `size` is theirs together. `config` is JSON.
+    """
+
+    shard: int
+    digest: str
+    size: int
+    home: str
+    share: str
+    config: str = "{}"
 
 
 class Member(NamedTuple):
@@ -182,6 +198,8 @@ class Status:
     """How much longer a gateway expects to need, if it has handed work on inside its site."""
     news: bool = False
     """Its measurements are surprising, and should climb to the server at once."""
+    lacking: int = 0
+    """The bytes of sources that it and its workers have yet to fetch."""
     transfers: tuple[Sample, ...] = ()
     """Set by the parent's link: what it has measured on the way to this child."""
 
@@ -203,6 +221,9 @@ class Assign:
     """Whether the receiver's own parent may hand shards on to it."""
     costs: tuple[float, ...] = ()
     """How long each shard takes beside a typical one. Empty if all are alike."""
+    sources: tuple[Source, ...] = ()
+    keep: tuple[str, ...] = ()
+    """The digests of all sources that may be in this site. Copies of any others are deleted."""
 
 
 @dataclass(frozen=True)
@@ -304,7 +325,38 @@ class Findings:
     report: str
 
 
-Message = Union[Ping, Status, Assign, Work, HandOn, Cancel, Reply, Fetch, Piece, Examine, Findings]
+@dataclass(frozen=True)
+class Survey:
+    """Asks every device below to say what data it has. `request` is JSON."""
+
+    id: int
+    request: str
+
+
+@dataclass(frozen=True)
+class Inventory:
+    """The answer of `device`, which is empty for the sender itself. `report` is JSON."""
+
+    id: int
+    device: str
+    report: str
+
+
+Message = Union[
+    Ping,
+    Status,
+    Assign,
+    Work,
+    HandOn,
+    Cancel,
+    Reply,
+    Fetch,
+    Piece,
+    Examine,
+    Findings,
+    Survey,
+    Inventory,
+]
 
 
 @dataclass(frozen=True)

@@ -22,10 +22,11 @@ import logging
 import secrets
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from statistics import median_low
+from typing import Protocol
 
 from device_agents.protocol.messages import (
     APP,
@@ -79,15 +80,28 @@ class Request:
         return (self.handed_on or self.work).sent_at
 
 
+class Sources(Protocol):
+    """The shards that were born on devices. Both methods may raise `CacheError` or `OSError`."""
+
+    def want(self, plans: Collection[Assign]) -> None:
+        """Fetch the sources of these plans from now on."""
+
+    def lacking(self, assign: Assign) -> int:
+        """Return how many bytes of a plan's sources are not here yet."""
+
+
 class Child(ABC):
     def __init__(self, uplink: Uplink, cache: Cache, clock: Clock) -> None:
         self._uplink = uplink
         self._cache = cache
         self._clock = clock
         self._supply = Supply(cache, uplink, clock)
+        self.sources: Sources | None = None
+        self._lacking = 0
         self._boot = secrets.randbits(52)
         self._plans: dict[int, Assign] = {}
         self._stocked: set[int] = set()
+        self._unstorable: set[int] = set()
         self._ready: set[int] = set()
         self._faults: deque[Fault] = deque(maxlen=4)
         self._efforts: deque[tuple[float, Effort]] = deque(maxlen=8)
@@ -173,6 +187,7 @@ class Child(ABC):
             efforts=tuple(efforts),
             faults=tuple(self._faults),
             revision=REVISION,
+            lacking=self._lacking,
             holding=holding,
             parts=tuple(request.part for request in unanswered),
             failed=tuple(request.part for request in unanswered if request.failed),
@@ -270,6 +285,7 @@ class Child(ABC):
             self._typical_ms.clear()
         self._stocked.intersection_update(plans)
         self._ready.intersection_update(plans)
+        self._unstorable.intersection_update(plans)
         if self._work and self._work.plan not in plans:
             self._drop_work()
         self._restock()
@@ -277,17 +293,24 @@ class Child(ABC):
     def _restock(self) -> None:
         with self._stocking():
             self._supply.want(file for assign in self._plans.values() for file in assign.files)
+            if self.sources:
+                self.sources.want(self._plans.values())
 
     @contextmanager
     def _stocking(self) -> Iterator[None]:
         """Run a step of the supply. Report its failure, or prepare the plans that it completes."""
+        lacking: dict[int, int] = {}
         try:
             yield
+            for plan in self._plans.keys() - self._stocked:
+                lacking[plan] = self.sources.lacking(self._plans[plan]) if self.sources else 0
         except (CacheError, OSError) as error:
             self._supply.stop()
-            for plan in self._plans.keys() - self._stocked:
+            for plan in self._plans.keys() - self._stocked - self._unstorable:
+                self._unstorable.add(plan)
                 self._fault(plan, "setup", f"it cannot store its shards: {error}")
-        for plan in self._plans.keys() - self._stocked:
+        self._lacking = max(lacking.values(), default=0)
+        for plan in (plan for plan, size in lacking.items() if not size):
             if self._cache.holds([file.digest for file in self._plans[plan].files]):
                 self._stocked.add(plan)
                 self._prepare(self._plans[plan])

@@ -34,8 +34,25 @@ _SAMPLES_A_WORKER = 24
 
 def files_for(member: Member, files: Sequence[ShardFile]) -> tuple[ShardFile, ...]:
     """Return the files that a child needs. An idle one gets the first, for its trials."""
-    shards = {*(term.shard for term in member.terms), *member.standby}
+    shards = held_by(member)
     return tuple(file for file in files if file.shard in shards) or tuple(files[:1])
+
+
+def held_by(member: Member) -> set[int]:
+    return {*(term.shard for term in member.terms), *member.standby}
+
+
+def _place(member: Member, site: Assign) -> Assign:
+    shards = held_by(member)
+    return Assign(
+        site.plan,
+        site.job,
+        member.terms,
+        files_for(member, site.files),
+        standby=member.standby,
+        sources=tuple(source for source in site.sources if source.shard in shards),
+        keep=site.keep,
+    )
 
 
 class Gateway(Child):
@@ -104,13 +121,7 @@ class Gateway(Child):
                 self.report()
 
     def _prepare(self, assign: Assign) -> None:
-        places = {
-            m.name: Assign(
-                assign.plan, assign.job, m.terms, files_for(m, assign.files), standby=m.standby
-            )
-            for m in assign.members
-            if m.name in self._workers
-        }
+        places = {m.name: _place(m, assign) for m in assign.members if m.name in self._workers}
         self.parent.add_plan(assign, places)
         self._ready.add(assign.plan)
         self.report()
@@ -187,6 +198,7 @@ class Gateway(Child):
                 for name, child in children
             ),
             samples=samples,
+            lacking=own.lacking + sum(child.status.lacking for _, child in children),
             expected_ms=max(0.0, 1e3 * (round_.done_at - self._clock())) if round_ else 0.0,
             faults=tuple(fault for fault in faults if fault.plan in self._plans or not fault.plan),
         )

@@ -145,7 +145,7 @@ class Worker(Child):
         if self._is_wanted(request):
             return [term for term in terms.items() if not selected or term[0] in selected]
         held = [*terms, *assign.standby, *(file.shard for file in assign.files)]
-        if not assign.files:  # A Flower app can load any partition.
+        if not (assign.files or assign.job.data):  # The app can load any partition.
             held += work.shards or [0]
         usable = [shard for shard in held if not selected or shard in selected]
         return [(shard, 1 + 0j) for shard in usable[:1]] * _TRIAL_SHARDS

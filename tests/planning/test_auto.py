@@ -92,4 +92,4 @@ def test_an_impossible_tolerance_says_what_is_possible():
 def test_survivors_get_a_lower_tolerance_with_a_warning():
     plan = make_plan(fleet([3]), 6, Policy(min_gateway_stragglers=1), relax=True)
     assert "lowered" in plan.warnings[0]
-    assert plan.sites[0].stragglers >= 1
+    assert all(plan.decodes_without(frozenset([f"g0/w{j}"])) for j in range(3))

@@ -13,6 +13,7 @@ from hgc_fl.planning.schemes import make_plan
 from hgc_fl.records import events
 from hgc_fl.records.folder import RunFolder
 from hgc_fl.report.live import LiveView
+from hgc_fl.report.page import ReportWriter
 from rehearsals.runs import fleet_text
 
 HOSTILE = "<script>alert(1)</script> [bold] \x1b[2J"
@@ -55,6 +56,7 @@ def recorded(write, tmp_path):
         with RunFolder(tmp_path / name, fleet) as folder:
             for event in [*story(fleet), events.RunEnded("interrupted")]:
                 folder(event)
+                ReportWriter(folder.path)(event)
         return folder.path
 
     return recorded

@@ -15,6 +15,7 @@ from device_agents.sums.encoding import Contribution
 from hgc_fl.planning.profile import GatewayProfile, Policy, WorkerProfile
 from hgc_fl.planning.schemes import make_plan
 from hgc_fl.server.assignment import assignment
+from tests.roles.fake_fleet import Wire
 
 NAMES = ("a", "b", "c", "d", "e")
 SHARDS = np.random.default_rng(0).standard_normal((5, 6)).astype(np.float32)
@@ -33,17 +34,6 @@ class Table:
         self.calls += 1
         vector[:] = SHARDS[shard] * self._round * self.factor
         return Contribution(1.0)
-
-
-class Wire:
-    def __init__(self, deliver):
-        self.send = lambda _, message: deliver(message)
-
-    def withdraw(self):
-        pass
-
-    def busy(self, peer):
-        return False
 
 
 class Site:
