@@ -327,7 +327,7 @@ class Parent:
             if self._can_take(name, work.plan):
                 known.able.add(name)
                 known.standing_by.update([name] if child.status.revision else ())
-            unanswered = child.trip_s and child.heard < self._pinged
+            unanswered = child.trip_s and child.heard <= self._pinged
             if unanswered and now - self._pinged > self._patience_s(name, child.trip_s):
                 known.quiet.add(name)
             if child.status.holding == work.id:

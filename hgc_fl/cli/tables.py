@@ -103,6 +103,10 @@ def simulated(fleet: Fleet, train: bool, only: str | None) -> Document:
         if only in comparison.skipped:
             raise InputError(f"{fleet.source}: {comparison.skipped[only]}")
         problem = Problem.of(fleet)
+        if problem.job.shards < fleet.shards:
+            raise InputError(
+                f"{fleet.source}: there are too few samples; set shards = {problem.job.shards}"
+            )
         for scheme in [only] if only else schemes:
             say(f"training with {scheme_label(scheme)}")
             points = list(train_virtually(fleet, problem, comparison.outcomes[scheme].plan))

@@ -21,8 +21,7 @@ from hgc_fl.planning.comparison import delays_for
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.rounds import play, round_ms
 from hgc_fl.planning.runtime import Delays, Times, draw
-from hgc_fl.training.descent import Descent
-from hgc_fl.training.loop import require_finite
+from hgc_fl.training.gradient.optimiser import Optimiser
 from hgc_fl.training.problem import Problem
 
 
@@ -41,7 +40,7 @@ def train_virtually(fleet: Fleet, problem: Problem, plan: Plan) -> Iterator[Poin
     gateways_ms, sites_ms, clock = rounds.gateways_ms, rounds.sites_ms, np.cumsum(rounds.ms) / 1e3
     shards = {index: problem.shard(index) for index in range(fleet.shards)}
     gradients = Gradients(problem.task, problem.job, shards)
-    descent = Descent(problem.task, training.learning_rate, training.momentum, problem.initial, {})
+    descent = Optimiser(problem.task, training, problem.initial)
     for index, number in enumerate(range(1, training.rounds + 1)):
         in_time = {
             i: _in_time(plan.sites[i], sites_ms[i][index])
@@ -55,8 +54,7 @@ def train_virtually(fleet: Fleet, problem: Problem, plan: Plan) -> Iterator[Poin
             part = gradients.contribute(shard, vectors[shard])
             vectors[shard] *= part.weight
             weight, loss = weight + part.weight, loss + part.weight * part.loss
-        descent = descent.step(_coded_sum(plan.code, in_time, vectors), weight)
-        require_finite(descent.arrays, number)
+        descent = descent.step(_coded_sum(plan.code, in_time, vectors), weight, number)
         accuracy = problem.accuracy(descent.arrays) if training.evaluates(number) else None
         yield Point(number, float(clock[index]), loss / weight, accuracy)
 

@@ -79,6 +79,7 @@ class FakeFleet:
         handed = assignment(self.plan, 7, Job("indicator", 0, shards), ())
         self.server.add_plan(handed.own, handed.parts)
         self._tick()
+        self._watch()
         self.run_for(2)
 
     def clock(self):
@@ -154,10 +155,17 @@ class FakeFleet:
         self.at(SHARD_S * len(log) * self.slow[device], end)
 
     def _tick(self):
-        self.at(0.02, self._tick)
+        self.at(0.1, self._tick)
         self.server.tick()
         for agent in list(self.agents.values()):
             agent.tick()
+
+    def _watch(self):
+        gateways = (agent for device, agent in self.agents.items() if "/" not in device)
+        for watcher, parent in [(self.server, self.server), *((g, g.parent) for g in gateways)]:
+            if self.now >= parent.watch_at:
+                watcher.watch()
+        self.at(0.02, self._watch)
 
     def _down(self, parent, peer, message):
         children = self.sites[parent] if parent else self.sites

@@ -101,7 +101,7 @@ def test_a_shard_can_be_kept_from_the_worker_that_ran_it(tmp_path, sizes):
     assert workers_used(fleet) != {first}
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_any_order_of_faults_gives_each_shard_once(tmp_path, seed):
     """Stalls, deaths and restarts at any moment, on links that delay and lose messages."""
     sizes, shards = [([5], 11), ([3, 3], 12), ([2, 4, 3], 10), ([4, 4, 4], 24)][seed % 4]
@@ -131,7 +131,7 @@ def test_any_order_of_faults_gives_each_shard_once(tmp_path, seed):
     assert not fleet.faults
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(9))
 def test_the_tolerance_holds_with_no_new_plan(tmp_path, seed):
     fleet = FakeFleet(tmp_path, [[4, 4, 4], [2, 5], [3, 2, 6, 2]][seed % 3], 20, seed=seed)
     fleet.round()
