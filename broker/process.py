@@ -1,5 +1,6 @@
 """A broker as a child process that never outlives its parent."""
 
+import logging
 import os
 import secrets
 import shutil
@@ -8,10 +9,13 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Self
 
 from broker import config
+
+log = logging.getLogger(__name__)
 
 LOOPBACK = "127.0.0.1"
 
@@ -52,14 +56,41 @@ def listening(port: int) -> bool:
         return probe.connect_ex((LOOPBACK, port)) == 0
 
 
-class Broker:
-    """Runs the configuration file `settings` in its folder. It can be stopped and started again."""
+def _explain(output: str, folder: Path) -> str:
+    """Return why a broker stopped, from what it printed, and the fix where that is known."""
+    lines = output.strip().splitlines() or ["it said nothing"]
+    said = next((line for line in lines if "Error" in line), lines[-1]).rstrip(".")
+    if "already in use" in output:
+        return "another program has that port in use; stop it, or set another port"
+    if "Unable to open config file" in output and os.access(folder / "mosquitto.conf", os.R_OK):
+        return (
+            f"{said}. The file can be read, so Mosquitto is confined, as by Ubuntu's AppArmor; "
+            f"add the line '\"{folder}/*\" r,' to /etc/apparmor.d/local/mosquitto, "
+            "and run `sudo apparmor_parser -r /etc/apparmor.d/mosquitto`"
+        )
+    return said
 
-    def __init__(self, kind: str, settings: Path, port: int, log: Path) -> None:
+
+@cache
+def _warn_of_fallback() -> None:
+    log.warning("Mosquitto does not start, so the embedded broker is used; its log says why")
+
+
+class Broker:
+    """Runs the configuration file `settings` in its folder. It can be stopped and started again.
+
+    If Mosquitto does not start, the embedded broker runs `fallback`, where that is given.
+    """
+
+    def __init__(
+        self, kind: str, settings: Path, port: int, log: Path, fallback: Path | None = None
+    ) -> None:
         self.kind = kind
         self.port = port
         self._settings = settings.resolve()
         self._log = log
+        self._fallback = fallback
+        self._log_start = 0
         self._processes: list[subprocess.Popen[bytes]] = []
 
     @classmethod
@@ -67,15 +98,15 @@ class Broker:
         cls, folder: Path, round_bytes: int = 0, kind: str | None = None, log: Path | None = None
     ) -> Self:
         """Configure a broker on a free port. `round_bytes` is what one round sends through it."""
+        chosen = kind or os.environ.get("HGC_BROKER")
         kind, port = kind or default_kind(), free_port()
         folder.mkdir(parents=True, exist_ok=True)
-        settings = folder / ("mosquitto.conf" if kind == "mosquitto" else "embedded.toml")
-        settings.write_text(
-            config.mosquitto(port, LOOPBACK, max(512 * config.MEGABYTE, 2 * round_bytes))
-            if kind == "mosquitto"
-            else config.embedded(port, LOOPBACK, round_bytes)
-        )
-        return cls(kind, settings, port, log or folder / "broker.log")
+        settings = {"mosquitto": folder / "mosquitto.conf", "embedded": folder / "embedded.toml"}
+        queue_bytes = max(512 * config.MEGABYTE, 2 * round_bytes)
+        settings["mosquitto"].write_text(config.mosquitto(port, LOOPBACK, queue_bytes))
+        settings["embedded"].write_text(config.embedded(port, LOOPBACK, round_bytes))
+        fallback = None if chosen else settings["embedded"]
+        return cls(kind, settings[kind], port, log or folder / "broker.log", fallback)
 
     @property
     def pid(self) -> int:
@@ -90,13 +121,14 @@ class Broker:
             command = [mosquitto, "-c", str(self._settings)]
         else:
             raise BrokerError("Mosquitto is not installed; run `sudo apt install mosquitto`")
-        with self._log.open("ab") as log:
+        with self._log.open("ab") as output:
+            self._log_start = output.tell()
             process = subprocess.Popen(
                 command,
                 cwd=self._settings.parent,
                 stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
+                stdout=output,
+                stderr=output,
                 start_new_session=True,
             )
         # The guard's input ends when this process does, even by SIGKILL.
@@ -113,8 +145,14 @@ class Broker:
                 return
             time.sleep(0.01)
         self.stop()
-        last = self._log.read_text(errors="replace").strip().splitlines()[-1:]
-        raise BrokerError(f"{self.kind} did not start on port {self.port}: {''.join(last)}")
+        if self.kind == "mosquitto" and self._fallback:
+            _warn_of_fallback()
+            self.kind, self._settings = "embedded", self._fallback.resolve()
+            self.start()
+            return
+        output = self._log.read_bytes()[self._log_start :].decode(errors="replace")
+        cause = _explain(output, self._settings.parent)
+        raise BrokerError(f"{self.kind} did not start on port {self.port}: {cause}")
 
     def start(self) -> None:
         self.launch()

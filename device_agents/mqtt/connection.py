@@ -40,6 +40,8 @@ def dial(endpoint: Endpoint) -> Client:
     client.on_socket_open = _disable_nagle
     if endpoint.tls:
         context = ssl.create_default_context(cafile=endpoint.authority)
+        # Python 3.13 turns this on, and then refuses most authorities that were made by hand.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if endpoint.certificate:
             context.load_cert_chain(endpoint.certificate, endpoint.key)
         client.tls_set_context(context)
@@ -47,6 +49,11 @@ def dial(endpoint: Endpoint) -> Client:
         client.username_pw_set(endpoint.username, endpoint.password)
     client.connect(endpoint.host, endpoint.port, endpoint.keepalive_s)
     return client
+
+
+def refused_topics(topics: Sequence[str], reasons: Sequence[Any]) -> str:
+    """Name the topics that a broker's answer to a subscription refuses."""
+    return ", ".join(topic for topic, reason in zip(topics, reasons) if reason.is_failure)
 
 
 def _disable_nagle(_client: Client, _data: Any, sock: Any) -> None:
@@ -111,7 +118,7 @@ class Connection:
             self._drop("the broker closed the connection")
             return
         client.on_connect = self._on_connect
-        client.on_subscribe = lambda *_: self._events.append(self._subscribed)
+        client.on_subscribe = self._on_subscribe
         client.on_publish = self._on_publish
         client.on_message = self._on_message
         self._descriptor = sock.fileno()
@@ -123,6 +130,13 @@ class Connection:
             self._events.append(lambda: self._report(f"the broker refused the login: {reason}"))
         else:
             client.subscribe([(topic, 1) for topic in self._topics])
+
+    def _on_subscribe(self, _client: Client, _data: Any, _id: int, reasons: Any, _: Any) -> None:
+        if refused := refused_topics(self._topics, reasons):
+            problem = f"the broker refused the subscription to {refused}; allow it there"
+            self._events.append(lambda: self._drop(problem))
+        else:
+            self._events.append(self._subscribed)
 
     def _on_publish(self, _client: Client, _data: Any, number: int, *_: Any) -> None:
         if number in self._unacknowledged:
