@@ -1,4 +1,4 @@
-"""All that runs on a device. It needs Python 3.9, NumPy and paho, and nothing else.
+"""All that runs on a device. It needs Python 3.8, NumPy and paho, and nothing else.
 
 The public names are in `device_agents.tasks`; the other modules may change in any release.
 """

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import io
 import json
 import logging
+import os
+import socket
 import sys
 from dataclasses import asdict
 from pathlib import Path
@@ -13,7 +16,16 @@ from device_agents.kit.storage import KitError, read_kit
 from device_agents.version import __version__
 
 
+def _say_ready() -> None:
+    """Tell systemd, if it started this process. `install.sh` waits for that."""
+    if address := os.environ.pop("NOTIFY_SOCKET", ""):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+            systemd.sendto(b"READY=1", "\0" + address[1:] if address[0] == "@" else address)
+
+
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     program = Path(sys.argv[0])
     parser = argparse.ArgumentParser(
         description="Runs or checks one worker or gateway of an hgc-fl fleet.",
@@ -41,6 +53,7 @@ def main() -> None:
     try:
         from device_agents.service import run
 
+        _say_ready()
         run(settings)
     except (ImportError, OSError) as error:
         parser.exit(1, f"error: {error}; the command `doctor` shows the fix\n")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from device_agents.doctor import board, network, trial
+from device_agents.doctor.kit import check_kit
 from device_agents.doctor.report import Report
 from device_agents.kit.settings import GatewaySettings, WorkerSettings
 from device_agents.protocol.topics import Hop
@@ -17,10 +18,15 @@ def examine(settings: WorkerSettings | GatewaySettings) -> Report:
     prefix = settings.site.prefix
     if isinstance(settings, WorkerSettings):
         device, site = f"{settings.gateway}/{settings.name}", Hop.site(prefix, settings.gateway)
-        checks += network.check_broker("site", settings.site, site.echo(settings.name))
+        name = settings.name
+        heard = site.broadcast, site.to_child(name)
+        checks += network.check_broker("site", settings.site, site.echo(name), heard)
     else:
-        device, site = settings.name, Hop.site(prefix, settings.name)
-        checks += network.check_broker("site", settings.site, site.echo())
-        checks += network.check_broker("uplink", settings.uplink, Hop.uplink(prefix).echo(device))
+        device, site, up = settings.name, Hop.site(prefix, settings.name), Hop.uplink(prefix)
+        checks += network.check_broker("site", settings.site, site.echo(), [site.from_anyone])
+        heard = up.broadcast, up.to_child(device)
+        checks += network.check_broker("uplink", settings.uplink, up.echo(device), heard)
+    kit_checks, parts = check_kit(settings.origin)
     check, found = trial.check_gradient(settings)
-    return Report(device, __version__, PROTOCOL, {**facts, **found}, [*checks, check])
+    checks += [*kit_checks, check, *board.check_gpu(found)]
+    return Report(device, __version__, PROTOCOL, {**facts, **found}, checks, parts)

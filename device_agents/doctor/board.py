@@ -1,4 +1,4 @@
-"""The hardware: model, temperature, throttling, memory and disk."""
+"""The hardware: model, temperature, throttling, memory, disk and GPU."""
 
 from __future__ import annotations
 
@@ -7,12 +7,14 @@ import re
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from device_agents.doctor.report import Check
 
 _LEAST_MB = 100
+_GPU_SIGNS = ("etc/nv_tegra_release", "proc/driver/nvidia/gpus", "dev/nvidia0", "dev/nvhost-gpu")
 _THROTTLING = ("under-voltage", "a capped clock", "throttling", "the soft temperature limit")
 """The Raspberry Pi firmware's lowest four flags, which are about the present."""
 
@@ -55,6 +57,17 @@ def check_memory(root: Path = Path("/")) -> Check:
     free_mb = int(found[1]) >> 10
     fix = "stop other programs, such as the desktop" if free_mb < _LEAST_MB else ""
     return Check("memory", f"{free_mb} MB free", fix)
+
+
+def check_gpu(found: Mapping[str, str], root: Path = Path("/")) -> list[Check]:
+    """Warn if the board has NVIDIA's GPU, and the trial `found` a torch that does not use it."""
+    if found.get("CUDA") != "none" or not any((root / sign).exists() for sign in _GPU_SIGNS):
+        return []
+    advice = (
+        "install a torch with CUDA, which on a Jetson is NVIDIA's wheel for the system's Python; "
+        "if it is one, check the driver, and that this user is in the groups video and render"
+    )
+    return [Check("GPU", f"torch {found.get('torch')} does not use this board's", advice=advice)]
 
 
 def check_disk(cache: Path) -> Check:

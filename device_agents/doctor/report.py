@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 
 @dataclass(frozen=True)
 class Check:
-    """A check has failed if, and only if, it has a fix."""
+    """A check has failed if, and only if, it has a fix. One with `advice` is a warning."""
 
     name: str
     found: str
     fix: str = ""
+    advice: str = ""
 
 
 @dataclass(frozen=True)
@@ -23,13 +24,19 @@ class Report:
     protocol: int
     facts: dict[str, str]
     checks: list[Check]
+    kit: dict[str, str] = field(default_factory=dict)
+    """The digests of the parts of its kit. An agent of release 0.1.0 gives none."""
 
     @classmethod
     def from_json(cls, device: str, document: Any) -> Report:
         """Read a device's own report. Who it is from is known by its topic, not by what it says."""
         facts = {str(key): str(value) for key, value in document["facts"].items()}
-        checks = [Check(str(c["name"]), str(c["found"]), str(c["fix"])) for c in document["checks"]]
-        return cls(device, str(document["version"]), int(document["protocol"]), facts, checks)
+        checks = [
+            Check(str(c["name"]), str(c["found"]), str(c["fix"]), str(c.get("advice", "")))
+            for c in document["checks"]
+        ]
+        kit = {str(key): str(value) for key, value in document.get("kit", {}).items()}
+        return cls(device, str(document["version"]), int(document["protocol"]), facts, checks, kit)
 
     @property
     def healthy(self) -> bool:
@@ -40,7 +47,9 @@ class Report:
         facts += [f"{key} {value}" for key, value in self.facts.items()]
         yield f"{'ok  ' if self.healthy else 'FAIL'} {self.device}: {', '.join(facts)}".rstrip(": ")
         for check in self.checks:
-            if check.fix or passed:
-                yield f"     {'FAIL' if check.fix else 'ok  '} {check.name}: {check.found}"
-            if check.fix:
-                yield f"          fix: {check.fix}"
+            fix = check.fix or check.advice
+            if fix or passed:
+                mark = "FAIL" if check.fix else "warn" if fix else "ok  "
+                yield f"     {mark} {check.name}: {check.found}"
+            if fix:
+                yield f"          fix: {fix}"

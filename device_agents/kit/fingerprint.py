@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import hashlib
+import os
 from pathlib import Path
 
+from device_agents.kit.manifest import USER_FOLDERS, Manifest, path_of, some
 from device_agents.kit.settings import WorkerSettings
 
 
@@ -13,9 +15,15 @@ def fingerprint(*folders: Path | None) -> str:
     digest = hashlib.sha256()
     for folder in filter(None, folders):
         for path in sorted(folder.rglob("*.py")):
-            digest.update(f"{path.relative_to(folder).as_posix()}\0".encode())
+            digest.update(os.fsencode(path.relative_to(folder)) + b"\0")
             digest.update(hashlib.sha256(path.read_bytes()).digest())
     return digest.hexdigest()
+
+
+def contents(kit: Path) -> str:
+    """Return a digest of all the user's files in a kit, or nothing if it has no manifest."""
+    manifest = Manifest.read(kit)
+    return manifest.within(USER_FOLDERS).on_disk(kit).digest() if manifest else ""
 
 
 class OwnCode:
@@ -23,12 +31,41 @@ class OwnCode:
 
     def __init__(self, settings: WorkerSettings) -> None:
         self._folders = settings.code, settings.app
+        self._kit = settings.origin and settings.origin.folder
         self._imported = ""
+        self._read: tuple[object, Manifest] | None = None
 
-    def require(self, wanted: str, contents: str) -> None:
-        """Python keeps what it has imported, so new files count only until the first import."""
-        if (self._imported or fingerprint(*self._folders)) != wanted:
+    def require(self, wanted: str, wanted_contents: str) -> None:
+        """Raise `PermissionError` unless this kit has the user's files that the server's has.
+
+        Python keeps what it has imported, so after the first import other files need a restart.
+        """
+        manifest = Manifest.read(self._kit) if self._kit and wanted_contents else None
+        if self._kit and manifest:
+            listed = manifest.within(USER_FOLDERS)
+            found = self._on_disk(listed, self._kit)
+            same, edited = found.digest() == wanted_contents, listed.differences(found)
+        else:
+            same, edited = fingerprint(*self._folders) == wanted, []
+        if not same or self._imported not in ("", wanted):
+            where = f" ({some(edited)} changed on this device)" if edited else ""
             raise PermissionError(
-                "its code differs from that in the server's kit; install its new kit and restart it"
+                f"its code differs from that in the server's kit{where}; run `hgc-fl deploy`, "
+                "or install its new kit and restart it"
             )
         self._imported = wanted
+
+    def _on_disk(self, listed: Manifest, kit: Path) -> Manifest:
+        """Every plan asks, so the files are read again only if one of them has been touched."""
+        state = [(name, _state(path_of(kit, name))) for name in listed.files]
+        if self._read is None or self._read[0] != state:
+            self._read = state, listed.on_disk(kit)
+        return self._read[1]
+
+
+def _state(path: Path) -> tuple[int, int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_ctime_ns

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 MEGABYTE = 1 << 20
@@ -26,6 +26,14 @@ class Endpoint:
 
 
 @dataclass(frozen=True)
+class Origin:
+    """The kit that settings were read from, and the digest that its manifest had then."""
+
+    folder: Path
+    digest: str
+
+
+@dataclass(frozen=True)
 class WorkerSettings:
     """A worker. It runs the built-in tasks, those in `tasks`, and the Flower app in `app`."""
 
@@ -41,6 +49,7 @@ class WorkerSettings:
     """The folder of a Flower app, with its `pyproject.toml`."""
     trial: Path | None = None
     """A batch of zeros in the shape of the data, for the doctor's trial gradient."""
+    origin: Origin | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -53,3 +62,4 @@ class GatewaySettings:
     site: Endpoint
     cache: Path
     cache_mb: int = 16384
+    origin: Origin | None = field(default=None, compare=False)

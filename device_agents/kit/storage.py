@@ -3,11 +3,21 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from device_agents.kit.settings import Endpoint, GatewaySettings, WorkerSettings
+from device_agents.kit.manifest import KitError, Manifest
+from device_agents.kit.settings import Endpoint, GatewaySettings, Origin, WorkerSettings
+
+__all__ = [
+    "AGENT_FILE",
+    "SERVER_FILE",
+    "KitError",
+    "dump_settings",
+    "read_kit",
+    "read_server_endpoint",
+]
 
 FORMAT_VERSION = 1
 AGENT_FILE = "agent.json"
@@ -17,19 +27,18 @@ _PATHS = ("authority", "certificate", "key", "cache", "code", "app", "trial")
 _ROLES = {"worker": WorkerSettings, "gateway": GatewaySettings, "server": Endpoint}
 
 
-class KitError(Exception):
-    """A folder is not a usable kit."""
-
-
 def dump_settings(settings: WorkerSettings | GatewaySettings | Endpoint) -> str:
     role = next(role for role, kind in _ROLES.items() if isinstance(settings, kind))
     document = {"version": FORMAT_VERSION, "role": role, **asdict(settings)}
+    document.pop("origin", None)
     return json.dumps(document, indent=2, default=str) + "\n"
 
 
 def read_kit(folder: Path) -> WorkerSettings | GatewaySettings:
     settings: WorkerSettings | GatewaySettings = _read(folder / AGENT_FILE, "a device's")
-    return settings
+    manifest = Manifest.read(folder)
+    origin = Origin(folder.absolute(), manifest.digest()) if manifest else None
+    return replace(settings, origin=origin)
 
 
 def read_server_endpoint(folder: Path) -> Endpoint:

@@ -27,7 +27,7 @@ app = typer.Typer(
 )
 for command in (
     *(runs.emulate, planning.plan, planning.simulate, planning.init),
-    *(devices.provision, runs.serve, devices.doctor, runs.report),
+    *(devices.deploy, devices.provision, runs.serve, devices.doctor, devices.logs, runs.report),
 ):
     app.command()(command)
 
@@ -53,15 +53,24 @@ def _root(
       hgc-fl init fleet.toml
       hgc-fl plan fleet.toml
       hgc-fl simulate fleet.toml
+      hgc-fl deploy fleet.toml
       hgc-fl provision fleet.toml --out kits
       hgc-fl doctor kits/server
+      hgc-fl logs fleet.toml lab/pi-1
       hgc-fl serve kits/server --out runs/real
       hgc-fl report runs/first runs/real
     """
 
 
+def _leave_ascii() -> None:
+    """In an ASCII locale Python cannot make a file with an accent in its name, so start again."""
+    if sys.getfilesystemencoding() == "ascii" and os.environ.get("PYTHONUTF8") != "1":
+        os.execve(sys.executable, sys.orig_argv, {**os.environ, "PYTHONUTF8": "1"})
+
+
 def main() -> None:
     """Exit with 2 for bad input, 1 for a run that failed, and 130 if interrupted."""
+    _leave_ascii()
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -78,13 +78,17 @@ def serve(
     Example:
       hgc-fl serve kits/server --out runs/real
     """
+    from device_agents.kit.manifest import some
     from hgc_fl import launch
     from hgc_fl.cli.training import Command, run_folder
     from hgc_fl.provisioning.server_kit import ServerKit
 
     opened = ServerKit.open(kit, overrides)
-    if app and opened.outdated_by(app):
-        say(f"warning: {app} has changed, and the workers run their kits' copy; provision again")
+    if changed := opened.changes(app):
+        say(
+            f"warning: the source has changed since it was provisioned ({some(changed)}), and the "
+            "fleet runs its kits' copy; deploy or provision again"
+        )
     options = launch.Options(run_folder(out, resume), resume, overwrite, cold_start, wait)
     command = Command(opened.fleet, options, app or opened.app, run_config or [], overrides)
     command.run(launch.deployed(opened, command.problem, command.options), json)

@@ -4,6 +4,7 @@ import hashlib
 import ipaddress
 import re
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -39,6 +40,7 @@ class Authority:
 
     def __init__(self, folder: Path) -> None:
         self._issued, self._revoked = folder / "issued", folder / "revoked"
+        self._list = folder / "revoked.crl"
         folder.mkdir(mode=0o700, exist_ok=True)
         self._issued.mkdir(exist_ok=True)
         self._revoked.mkdir(exist_ok=True)
@@ -63,27 +65,34 @@ class Authority:
         key, mark, rest = path.read_bytes().partition(b"-----BEGIN CERTIFICATE")
         return Identity(mark + rest, key)
 
-    def revoke_others(self, devices: Collection[str]) -> int:
-        """Revoke the client identity of every device not in `devices`, and return how many."""
-        kept, count = {user_name(device) for device in devices}, 0
+    def revoke_others(self, devices: Collection[str]) -> None:
+        """Revoke the client identity of every device not in `devices`."""
+        kept = {user_name(device) for device in devices}
         for path in list(self._issued.glob("*.pem")):
             certificate = x509.load_pem_x509_certificate(path.read_bytes())
             usage = certificate.extensions.get_extension_for_class(x509.ExtendedKeyUsage).value
             if ExtendedKeyUsageOID.CLIENT_AUTH in usage and path.stem not in kept:
                 (self._revoked / str(certificate.serial_number)).touch()
                 path.unlink()
-                count += 1
-        return count
 
     def revocation_list(self) -> bytes:
+        """Every signature differs, so the list is kept: a new one would restart each gateway."""
+        serials = sorted(int(p.name) for p in self._revoked.iterdir() if p.name.isdigit())
+        with suppress(OSError, ValueError):
+            kept = self._list.read_bytes()
+            listed = x509.load_pem_x509_crl(kept)
+            same = [entry.serial_number for entry in listed] == serials
+            if same and listed.is_signature_valid(self._key.public_key()):
+                return kept
         start = self._certificate.not_valid_before_utc
         builder = x509.CertificateRevocationListBuilder(
             self._certificate.subject, start, self._certificate.not_valid_after_utc
         )
-        for serial in sorted(int(p.name) for p in self._revoked.iterdir() if p.name.isdigit()):
+        for serial in serials:
             entry = x509.RevokedCertificateBuilder().serial_number(serial).revocation_date(start)
             builder = builder.add_revoked_certificate(entry.build())
-        return builder.sign(self._key, hashes.SHA256()).public_bytes(_PEM)
+        write_secret(self._list, builder.sign(self._key, hashes.SHA256()).public_bytes(_PEM))
+        return self._list.read_bytes()
 
     def _issue(self, path: Path, name: str, hosts: Sequence[str]) -> None:
         key = ec.generate_private_key(ec.SECP256R1())

@@ -4,13 +4,17 @@ import json
 import secrets
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from device_agents.doctor import board, network
+from device_agents.doctor.kit import REINSTALL
 from device_agents.doctor.report import Check, Report
+from device_agents.kit.manifest import USER_FOLDERS, Manifest, some
 from device_agents.protocol.messages import Examine, Findings, Garbled, Status
 from device_agents.protocol.ports import EVERYONE, HEARTBEAT_S
 from device_agents.protocol.topics import Hop
 from device_agents.version import PROTOCOL, __version__
+from hgc_fl.provisioning.kits.sources import Record
 from hgc_fl.provisioning.server_kit import ServerKit
 from hgc_fl.server.roster import listing
 from hgc_fl.server.uplink import Uplink
@@ -18,21 +22,57 @@ from hgc_fl.server.uplink import Uplink
 _EXAMINATION_S = 150.0
 """How long a device that is known to be alive may take over its checks."""
 
-_RECOPY = "provision again, copy the new kit to it, and restart it"
+_RECOPY = "run `hgc-fl deploy`, or provision again and install its new kit"
 
 
-def check_fleet(kit: ServerKit, wait_s: float, tell: Callable[[str], None]) -> list[Report]:
+def check_fleet(
+    kit: ServerKit, wait_s: float, tell: Callable[[str], None], devices: list[str] | None = None
+) -> list[Report]:
     """Return a report for the server and one for each device, also for a silent one."""
+    devices = kit.fleet.devices if devices is None else devices
     with kit.broker():
-        echo = Hop.uplink(kit.endpoint.prefix).echo()
-        checks = [board.check_memory(), *network.check_broker("uplink", kit.endpoint, echo)]
+        hop, own = Hop.uplink(kit.endpoint.prefix), _check_own_kit(kit)
+        reached = network.check_broker("uplink", kit.endpoint, hop.echo(), [hop.from_anyone])
+        checks = [board.check_memory(), *own, *reached]
         server = Report("server", __version__, PROTOCOL, board.describe(), checks)
         if checks[-1].fix:
             return [server]
         with kit.uplink() as uplink:
-            survey = _Survey(kit.fleet.devices)
+            survey = _Survey(devices)
             survey.run(uplink, wait_s, tell)
-    return [server, *map(survey.report, kit.fleet.devices)]
+    record = Record.read(kit.folder)
+    expected = record.kits if record else {}
+    return [server, *(_compared(survey.report(d), expected.get(d)) for d in devices)]
+
+
+def _check_own_kit(kit: ServerKit) -> list[Check]:
+    """The server's other files, such as its fleet file, are the user's to edit."""
+    checks = []
+    if manifest := Manifest.read(kit.folder):
+        shipped = manifest.within(USER_FOLDERS)
+        if edited := shipped.differences(shipped.on_disk(kit.folder)):
+            fix = "make the change in the source, and deploy or provision again"
+            checks.append(Check("kit", f"not as it was provisioned: {some(edited)}", fix))
+    if changed := kit.changes():
+        found = f"changed since it was provisioned: {some(changed)}"
+        checks.append(Check("source", found, advice="deploy or provision again"))
+    return checks
+
+
+def _compared(report: Report, expected: dict[str, str] | None) -> Report:
+    """Add a check if the device's kit is not the one that was last written for it."""
+    if not (expected and report.version) or any(c.name == "kit" and c.fix for c in report.checks):
+        return report
+    if report.kit:
+        differing = Manifest(expected).differences(Manifest(report.kit))
+        if not differing:
+            return report
+        check = Check("kit", f"it is stale, and differs in {some(differing)}", REINSTALL)
+    elif expected.keys() & set(USER_FOLDERS):
+        check = Check("kit", "it is of an earlier release, so its files may be stale", REINSTALL)
+    else:
+        check = Check("kit", "it is of an earlier release", advice=REINSTALL)
+    return replace(report, checks=[*(c for c in report.checks if c.name != "kit"), check])
 
 
 class _Survey:
@@ -81,8 +121,8 @@ class _Survey:
             check = Check("reachable", "its gateway is silent", f"mend {gateway} first")
         else:
             fix = (
-                "start its agent; if that runs, its certificates may be from other kits, "
-                "and `python3 agent.pyz doctor` on it shows why it cannot connect"
+                "start its agent, or see `hgc-fl logs`; if it runs, its certificates may be from "
+                "other kits, and `python3 agent.pyz doctor` on it shows why it cannot connect"
             )
             check = Check("reachable", "it does not answer", fix)
         return Report(device, "", 0, {}, [check])

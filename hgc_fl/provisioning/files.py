@@ -1,48 +1,152 @@
 """The files that go into kits: secrets, the agent's zipapp, a user's code, and the templates."""
 
+import hashlib
 import io
 import os
+import re
 import shutil
+import stat
 import tempfile
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from importlib.metadata import files as distribution_files
 from pathlib import Path
+from typing import Self
 
 import paho.mqtt
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 import device_agents
+from device_agents.kit.manifest import (
+    FOLDER,
+    MANIFEST_FILE,
+    USER_FOLDERS,
+    KitError,
+    Manifest,
+    file_digest,
+    path_of,
+)
 
-_MAIN = "from device_agents.cli import main\n\nmain()\n"
+SECRET, PLAIN, PROGRAM = 0o600, 0o644, 0o755
+
 _TEMPLATES = Environment(
     loader=PackageLoader("hgc_fl.provisioning"),
     undefined=StrictUndefined,
     keep_trailing_newline=True,
     trim_blocks=True,
+    comment_start_string="{##",  # The shell has `${#name}`.
 )
+_NEW_ALIAS = re.compile(rb"(?m)^(\w+) = (?:(?:Callable|Union)\[.*)?\b(?:dict|list|tuple)\[.*\]$")
+"""Type aliases such as `dict[str, str]` are all that keeps paho 2.2 from running on Python 3.8."""
+
+_RELEASED = (
+    *("ca.crt", "device.crt", "device.key", "broker.crt", "broker.key", "revoked.crl"),
+    *("access.acl", "mosquitto.conf", "hgc-broker.service", "fleet.toml"),
+)
+"""What a kit without a manifest may hold, and a new one may not need."""
+
+
+@dataclass(frozen=True)
+class File:
+    """A kit's file: its bytes, or the file or empty folder of the user's that it copies."""
+
+    content: bytes | Path
+    digest: str
+    mode: int
+
+    @classmethod
+    def of(cls, data: bytes, mode: int = PLAIN) -> Self:
+        return cls(data, hashlib.sha256(data).hexdigest(), mode)
+
+    @classmethod
+    def copy_of(cls, path: Path) -> Self:
+        mode = stat.S_IMODE(path.stat().st_mode) & PROGRAM | SECRET
+        return cls(path, file_digest(path), mode)
+
+    @classmethod
+    def from_template(cls, template: str, **values: object) -> Self:
+        return cls.of(render(template, **values), PROGRAM if template.endswith(".sh") else PLAIN)
+
+    def read(self) -> bytes:
+        return self.content if isinstance(self.content, bytes) else self.content.read_bytes()
+
+    def write(self, path: Path) -> None:
+        """Nobody sees half of the file, or a secret with a wider mode."""
+        if self.digest == FOLDER:
+            path.mkdir(parents=True, exist_ok=True)
+            return
+        path.parent.mkdir(parents=True, exist_ok=True)
+        descriptor, partial = tempfile.mkstemp(dir=path.parent, prefix=".")
+        with os.fdopen(descriptor, "wb") as file:
+            if isinstance(self.content, bytes):
+                file.write(self.content)
+            else:
+                with self.content.open("rb") as source:
+                    shutil.copyfileobj(source, file)
+            os.fchmod(descriptor, self.mode)
+        Path(partial).replace(path)
 
 
 def write_secret(path: Path, data: bytes) -> None:
-    """Write a file that has mode 0600 from its first byte on."""
-    descriptor, partial = tempfile.mkstemp(dir=path.parent)
-    with os.fdopen(descriptor, "wb") as file:
-        file.write(data)
-    Path(partial).replace(path)
+    File.of(data, SECRET).write(path)
 
 
-def write_template(path: Path, template: str, **values: object) -> None:
-    path.write_text(_TEMPLATES.get_template(template).render(values))
-    path.chmod(0o755 if path.suffix == ".sh" else 0o644)
+def render(template: str, **values: object) -> bytes:
+    return _TEMPLATES.get_template(template).render(values).encode()
+
+
+def manifest_of(files: Mapping[str, File]) -> Manifest:
+    return Manifest({name: file.digest for name, file in files.items()})
+
+
+def write_kit(kit: Path, files: Mapping[str, File]) -> Manifest:
+    """Make `kit` hold `files`. Those that are right already, and those of others, are left."""
+    manifest, earlier = manifest_of(files), None
+    with suppress(KitError):
+        earlier = Manifest.read(kit)
+    for top in USER_FOLDERS:
+        if not (earlier and manifest.within([top]).files):
+            shutil.rmtree(kit / top, ignore_errors=True)
+    for name in set(earlier.files if earlier else _RELEASED).difference(files):
+        _remove(path_of(kit, name), kit)
+    for name, file in files.items():
+        path = path_of(kit, name)
+        if (found := file_digest(path)) == FOLDER != file.digest:
+            shutil.rmtree(path)
+        if found != file.digest:
+            _remove(path, kit)
+            file.write(path)
+        elif found != FOLDER:
+            path.chmod(file.mode)
+    if manifest != earlier:
+        File.of(manifest.dump().encode()).write(kit / MANIFEST_FILE)
+    return manifest
+
+
+def _remove(path: Path, kit: Path) -> None:
+    """Remove a file, what Python has compiled from it, and the folders that this leaves empty."""
+    if path.suffix == ".py":
+        shutil.rmtree(path.with_name("__pycache__"), ignore_errors=True)
+    if not path.is_dir():
+        path.unlink(missing_ok=True)
+        path = path.parent
+    with suppress(OSError):
+        while path != kit:
+            path.rmdir()
+            path = path.parent
 
 
 def agent_zipapp() -> bytes:
     """Return `device_agents` and paho, with paho's licence, as one file that Python runs."""
-    members = {"__main__.py": _MAIN.encode(), "paho/__init__.py": b""}
+    members = {"__main__.py": render("main.py.in"), "paho/__init__.py": b""}
     for package in (device_agents, paho.mqtt):
         folder, prefix = Path(package.__path__[0]), package.__name__.replace(".", "/")
         for path in folder.rglob("*.py"):
             members[f"{prefix}/{path.relative_to(folder).as_posix()}"] = path.read_bytes()
+    client, plain = "paho/mqtt/client.py", rb"\1 = object  # Changed by hgc-fl, for Python 3.8."
+    members[client] = _NEW_ALIAS.sub(plain, members[client])
     for file in distribution_files("paho-mqtt") or ():
         if file.parent.name == "licenses":
             members[f"paho/{file.name}"] = file.read_binary()
@@ -51,29 +155,3 @@ def agent_zipapp() -> bytes:
         for name in sorted(members):
             archive.writestr(zipfile.ZipInfo(name), members[name], zipfile.ZIP_DEFLATED)
     return data.getvalue()
-
-
-def copy_code(sources: Iterable[Path], target: Path, out: Path) -> None:
-    """Copy files and folders into `target`, without hidden files, environments, runs or kits."""
-
-    def skipped(folder: str, names: list[str]) -> list[str]:
-        return [name for name in names if _is_clutter(Path(folder, name), out)]
-
-    target.mkdir()
-    for source in sources:
-        if _is_clutter(source, out):
-            continue
-        if source.is_dir():
-            shutil.copytree(source, target / source.name, ignore=skipped)
-        else:
-            shutil.copy(source, target)
-
-
-def _is_clutter(path: Path, out: Path) -> bool:
-    marks = ("pyvenv.cfg", ".authority", "events.jsonl", "agent.json", "server.json")
-    return (
-        path.name.startswith(".")
-        or path.name == "__pycache__"
-        or path.resolve() == out.resolve()
-        or (path.is_dir() and any((path / mark).exists() for mark in marks))
-    )

@@ -13,6 +13,7 @@ from device_agents.protocol.topics import Hop
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
 from hgc_fl.provisioning.authority import user_name
+from hgc_fl.provisioning.boards.ssh import host_of
 
 SERVER = "server"
 
@@ -34,14 +35,15 @@ def addresses(fleet: Fleet, insecure: bool) -> dict[str, Address]:
     if network.broker:
         shared = Address(network.broker, network.port or (1883 if insecure else 8883))
         return dict.fromkeys([SERVER, *fleet.workers], shared)
-    host = network.server_host or _own_host(fleet.gateways[0].host or "")
+    hosts = {g.name: g.host or (g.ssh and host_of(g.ssh)) for g in fleet.gateways}
+    host = network.server_host or _own_host(hosts[fleet.gateways[0].name] or "")
     found = {SERVER: Address(host, network.port or _SERVER_PORT, not network.server_host)}
     neighbours: Counter[str] = Counter()
     for gateway in fleet.gateways:
         where = f"{fleet.source}: gateway {gateway.name!r}"
-        if not (gateway.host or re.fullmatch(r"[A-Za-z0-9-]+", gateway.name)):
+        if not (hosts[gateway.name] or re.fullmatch(r"[A-Za-z0-9-]+", gateway.name)):
             raise InputError(f'{where}: host is missing; add one such as host = "192.168.1.20"')
-        host = gateway.host or f"{gateway.name.lower()}.local"
+        host = hosts[gateway.name] or f"{gateway.name.lower()}.local"
         port = gateway.port or _GATEWAY_PORT + neighbours[host]
         neighbours[host] += 1
         if any((other.host, other.port) == (host, port) for other in found.values()):

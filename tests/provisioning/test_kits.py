@@ -53,6 +53,4 @@ def test_systemd_accepts_the_units(lab):
     assert len(units) == 3
     done = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
     assert (done.returncode, done.stdout + done.stderr) == (0, "")
-    assert all(
-        "User=hgc-fl" in u.read_text() and "Restart=on-failure" in u.read_text() for u in units
-    )
+    assert all("User=hgc-fl" in u.read_text() and "Restart=always" in u.read_text() for u in units)

@@ -2,18 +2,28 @@
 # Runs this kit in the foreground, without installing it. Ctrl-C stops it.
 set -u
 cd "$(dirname "$0")" || exit 1
+python=${PYTHON:-$(cat python.txt 2>/dev/null || echo python3)}
+case $python in "~/"*) python=$HOME/${python#??} ;; esac
+export PYTHONUNBUFFERED=1 PYTHONUTF8=1
 {% if broker %}
+
+{% include "broker-advice.sh" %}
+
 PATH=$PATH:/usr/sbin
 command -v mosquitto >/dev/null || { echo "error: run: sudo apt install mosquitto" >&2; exit 1; }
 mosquitto -c mosquitto.conf &
 broker=$!
-"${PYTHON:-python3}" agent.pyz run &
+"$python" agent.pyz run &
 agent=$!
 trap 'kill $broker $agent 2>/dev/null' EXIT
 trap exit HUP INT TERM
 while kill -0 $broker 2>/dev/null && kill -0 $agent 2>/dev/null; do sleep 1; done
-echo "error: the broker or the agent has stopped; the lines above say why" >&2
+if kill -0 $broker 2>/dev/null; then
+  echo "error: the agent has stopped; the lines above say why" >&2
+else
+  echo "error: $(broker_advice "$(timeout 1 mosquitto -c mosquitto.conf 2>&1)" "$(pwd -P)")" >&2
+fi
 exit 1
 {% else %}
-exec "${PYTHON:-python3}" agent.pyz run
+exec "$python" agent.pyz run
 {% endif %}

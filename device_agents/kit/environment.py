@@ -1,0 +1,145 @@
+"""For `install.sh`: gives the service what its kit needs, and leaves the board's Python alone.
+
+What is missing goes into a virtual environment that also sees the packages of the Python that runs
+this. That Python's torch is never replaced, since a Jetson's comes from NVIDIA and not from pip.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import site
+import subprocess
+import sys
+import venv
+from collections.abc import Mapping, Sequence
+from importlib import metadata
+from importlib.util import find_spec
+from pathlib import Path
+
+REQUIREMENTS_FILE = "requirements.txt"
+NO_PIP = 3
+"""The exit status on which `install.sh` installs pip's package, and tries again."""
+
+_TORCH = ("torch", "torchvision", "torchaudio")
+_REQUIREMENT = re.compile(r"([A-Za-z0-9._-]*)([^;]*)(.*)")
+_JETSON = Path("/etc/nv_tegra_release")
+_SERVER_NAMES = '''\
+"""Lets a module that holds both a ClientApp and a ServerApp be imported on a worker."""
+
+
+class _OnTheServer:
+    def __init__(self, *arguments, **keywords):
+        pass
+
+    def __getattr__(self, name):
+        raise AttributeError(f"{name}: hgc_fl runs on the server, and this is a worker")
+
+
+def __getattr__(name):
+    if name.startswith("_"):
+        raise AttributeError(name)
+    return type(name, (_OnTheServer,), {})
+'''
+
+
+def keeping_torch(lines: Sequence[str], own: Mapping[str, str]) -> tuple[list[str], list[str]]:
+    """Return pip's requirements and constraints for a board that has the versions `own`."""
+    if "torch" not in own:
+        return list(lines), []
+    constraints = [f"{name}=={own[name]}" for name in _TORCH if name in own]
+    free = set(_TORCH)
+    if own.get("numpy", "").startswith("1."):  # A torch built for NumPy 1 fails beside NumPy 2.
+        constraints.append("numpy<2")
+        free.add("numpy")
+    parts = map(_split, lines)
+    return [n + ("" if n.lower() in free else v) + marker for n, v, marker in parts], constraints
+
+
+def prepare(kit: Path, folder: Path) -> str:
+    """Return the Python for the service: this one, or that of an environment in `folder`."""
+    listed = kit / REQUIREMENTS_FILE
+    lines = listed.read_text(encoding="utf-8").splitlines() if listed.exists() else []
+    own = {name: version for name in (*_TORCH, "numpy") if (version := _version(name))}
+    if not lines and find_spec("numpy"):
+        shutil.rmtree(folder, ignore_errors=True)
+        return sys.executable
+    names = {_split(line)[0].lower() for line in lines}
+    if "flwr" in names and sys.version_info < (3, 10):
+        sys.exit(
+            f"error: a Flower app needs Python 3.10 or newer, and {sys.executable} is "
+            f"{sys.version.split()[0]}; name a newer one with `python` in the fleet file"
+        )
+    if names.intersection(_TORCH) and "torch" not in own and _JETSON.exists():
+        sys.exit(
+            f"error: the service sees no torch in {sys.executable}, and pip's would not use this "
+            "Jetson's GPU; install NVIDIA's wheel with sudo, or name the Python that has it"
+        )
+    python = _environment(folder)
+    requirements, constraints = keeping_torch([*lines, "numpy"], own)
+    if not all(map(_version, requirements)):  # Only a bare name is found; pip judges the others.
+        _install(python, folder, requirements, constraints)
+    return python
+
+
+def _split(line: str) -> tuple[str, ...]:
+    """Return a requirement's name, its extras and versions, and its marker."""
+    found = _REQUIREMENT.match(line)
+    assert found
+    return found.groups()
+
+
+def _version(name: str) -> str:
+    try:
+        return metadata.version(name) if name == _split(name)[0] else ""
+    except metadata.PackageNotFoundError:
+        return ""
+
+
+def _environment(folder: Path) -> str:
+    """Make the environment, unless it was made from this same Python."""
+    made_from, identity = folder / "made-from", os.fsencode(f"{sys.executable} {sys.version}")
+    if not made_from.exists() or made_from.read_bytes() != identity:
+        venv.create(folder, clear=True, symlinks=True)
+        packages = next(folder.glob("lib/python*/site-packages"))
+        # Unlike --system-site-packages, this also works if this Python is an environment itself.
+        lines = (f"import site; site.addsitedir({path!a})\n" for path in site.getsitepackages())
+        (packages / "board.pth").write_text("".join(lines))
+        if not find_spec("hgc_fl"):
+            (packages / "hgc_fl.py").write_text(_SERVER_NAMES)
+        made_from.write_bytes(identity)
+    return str(folder / "bin" / "python")
+
+
+def _install(python: str, folder: Path, requirements: list[str], constraints: list[str]) -> None:
+    def run(*arguments: str) -> subprocess.CompletedProcess[str]:
+        return subprocess.run(
+            [python, "-m", *arguments],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+            cwd=folder,
+            env={name: value for name, value in os.environ.items() if name != "PYTHONPATH"},
+            check=False,
+        )
+
+    if run("pip", "--version").returncode and run("ensurepip").returncode:
+        sys.exit(NO_PIP)
+    kept = f", keeping this board's {constraints[0]}" if constraints else ""
+    print(f"installing any Python packages that are missing{kept}", file=sys.stderr, flush=True)
+    for name, lines in (("wanted.txt", requirements), ("kept.txt", constraints)):
+        (folder / name).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    quietly = ("--quiet", "--no-cache-dir", "--disable-pip-version-check")
+    done = run("pip", "install", *quietly, "-r", "wanted.txt", "-c", "kept.txt")
+    if done.returncode:
+        said = "\n".join(done.stdout.strip().splitlines()[-12:])
+        sys.exit(
+            f"{said}\nerror: pip failed, as the lines above say; correct the dependencies, "
+            "or give this board a way to them in /etc/pip.conf"
+        )
+
+
+if __name__ == "__main__":
+    print(prepare(Path(), Path(sys.argv[1])))

@@ -1,0 +1,112 @@
+"""`manifest.json`: the files that were put in a kit, and the SHA-256 of each.
+
+Whatever else is in the folder, such as the cache and what an app writes, is no part of the kit.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import sys
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+FORMAT_VERSION = 1
+MANIFEST_FILE = "manifest.json"
+USER_FOLDERS = ("code", "app")
+FOLDER = "folder"
+"""In place of a digest, for an empty folder."""
+
+
+class KitError(Exception):
+    """A folder is not a usable kit."""
+
+
+def name_of(path: Path) -> str:
+    """Return a relative path as a manifest spells it, which is the same in every locale."""
+    return os.fsencode(path).decode(errors="surrogateescape")
+
+
+def path_of(folder: Path, name: str) -> Path:
+    return folder / os.fsdecode(name.encode(errors="surrogateescape"))
+
+
+def file_digest(path: Path) -> str:
+    """Return nothing for a file that is not there."""
+    digest = hashlib.sha256()
+    try:
+        with path.open("rb") as file:
+            while piece := file.read(1 << 20):
+                digest.update(piece)
+    except IsADirectoryError:
+        return FOLDER
+    except (FileNotFoundError, NotADirectoryError):
+        return ""
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class Manifest:
+    files: Mapping[str, str]
+
+    @classmethod
+    def read(cls, kit: Path) -> Manifest | None:
+        """Return None for a kit of release 0.1.0, which has none."""
+        path = kit / MANIFEST_FILE
+        try:
+            document = json.loads(path.read_text(encoding="utf-8-sig"))
+            if (version := document["version"]) > FORMAT_VERSION:
+                raise KitError(f"{path}: format version {version} is too new; upgrade hgc-fl")
+            if any({"", ".."} & set(name.split("/")) for name in document["files"]):
+                raise ValueError("a name leads out of the kit")
+            return cls(dict(document["files"]))
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise KitError(f"{path}: damaged ({error!r}); provision and copy it again") from None
+
+    def dump(self) -> str:
+        document = {"version": FORMAT_VERSION, "files": dict(sorted(self.files.items()))}
+        return json.dumps(document, indent=1) + "\n"
+
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps(sorted(self.files.items())).encode()).hexdigest()
+
+    def within(self, tops: Collection[str]) -> Manifest:
+        return Manifest({n: d for n, d in self.files.items() if n.partition("/")[0] in tops})
+
+    def parts(self) -> dict[str, str]:
+        """Return a short digest of each file and folder at the top of the kit."""
+        tops = sorted({name.partition("/")[0] for name in self.files})
+        return {top: self.within([top]).digest()[:16] for top in tops}
+
+    def on_disk(self, kit: Path) -> Manifest:
+        """Return what the listed files hold now."""
+        return Manifest({name: file_digest(path_of(kit, name)) for name in self.files})
+
+    def differences(self, other: Manifest) -> list[str]:
+        return sorted({name for name, _ in self.files.items() ^ other.files.items()})
+
+
+def some(names: Collection[str], limit: int = 4) -> str:
+    more = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(list(names)[:limit]) + more
+
+
+def main() -> None:
+    """For `install.sh`: check the kit in this folder, and print its names, each with a NUL."""
+    try:
+        manifest = Manifest.read(Path())
+    except KitError as error:
+        sys.exit(f"error: {error}")
+    changed = manifest.differences(manifest.on_disk(Path())) if manifest else [MANIFEST_FILE]
+    if changed or not manifest:
+        sys.exit(f"error: this kit is not as it was provisioned ({some(changed)}); copy it again")
+    for name in (*manifest.files, MANIFEST_FILE):
+        sys.stdout.buffer.write(name.encode(errors="surrogateescape") + b"\0")
+
+
+if __name__ == "__main__":
+    main()

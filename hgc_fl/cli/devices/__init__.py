@@ -1,0 +1,6 @@
+"""The commands that are about real devices."""
+
+from hgc_fl.cli.devices.boards import deploy, logs
+from hgc_fl.cli.devices.kits import doctor, provision
+
+__all__ = ["deploy", "doctor", "logs", "provision"]

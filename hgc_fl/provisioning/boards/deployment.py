@@ -1,0 +1,175 @@
+"""Brings boards up to date, all at once. Each is asked what it runs, so this can be repeated."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from device_agents.kit.manifest import MANIFEST_FILE, Manifest, file_digest, path_of, some
+from hgc_fl.provisioning.boards.places import Place
+from hgc_fl.provisioning.boards.ssh import BoardError, Ssh
+from hgc_fl.provisioning.files import render
+
+INSTALLED, UNCHANGED, REMOVED, FAILED = "installed", "unchanged", "removed", "failed"
+
+_AT_ONCE = 64
+_REMINDER_S = 30.0
+_DESCRIBE_S = 300.0
+_INSTALL_S = 3 * 3600.0
+"""pip may have to fetch torch over a site's one link, for all of its boards."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    state: str
+    problem: str = ""
+
+
+@dataclass
+class _Board:
+    """What a board said of itself. `roles` has the manifest's digest and the device of each."""
+
+    identity: str = ""
+    roles: dict[str, tuple[str, str]] = field(default_factory=dict)
+
+    def hear(self, line: str) -> None:
+        if line.startswith("hgc-fl board "):
+            self.identity = line
+        elif line.startswith("hgc-fl role "):
+            role, digest, device = f"{line} ".split(" ", 4)[2:]
+            self.roles[role] = digest, device.rstrip()
+
+
+class Deployment:
+    def __init__(self, tell: Callable[[str], None]) -> None:
+        self.outcomes: dict[Place, Outcome] = {}
+        self.vacated: set[Place] = set()
+        """Former places whose device has gone already, or is being replaced by another."""
+        self._tell = tell
+        self._ssh = Ssh()
+        self._boards: dict[str, _Board] = {}
+
+    def reached(self, place: Place) -> bool:
+        return place.ssh in self._boards
+
+    def update(self, kits: Mapping[Place, Path], former: Collection[Place]) -> None:
+        """Install `kits` where they differ, and uninstall from the `former` places of devices."""
+        self._describe([*kits, *former])
+        claimed: dict[tuple[str, str], Place] = {}
+        for place in self._undecided(kits):
+            other = claimed.setdefault((self._boards[place.ssh].identity, place.role), place)
+            if other != place:
+                problem = f"{other.device} and {place.device} are on one board; correct their ssh"
+                self._fail([other, place], BoardError(problem))
+        for place in self._undecided(kits):
+            digest, _ = self._boards[place.ssh].roles.get(place.role, ("", ""))
+            if digest == file_digest(kits[place] / MANIFEST_FILE):
+                self._end(place, UNCHANGED)
+        # A new ssh that does not answer may be a misspelling of the device's former one.
+        unreached = {place.device for place in kits if not self.reached(place)}
+        leaving = [p for p in self._occupied(former, claimed) if p.device not in unreached]
+        self._change([*leaving, *self._undecided(kits)], kits)
+
+    def remove(self, places: Collection[Place], former: Collection[Place]) -> None:
+        """Uninstall from `places`, and from those of `former` that still run their device."""
+        self._describe(former)
+        self._change([*self._occupied(former, ()), *places], {})
+
+    def _occupied(
+        self, former: Iterable[Place], claimed: Collection[tuple[str, str]]
+    ) -> list[Place]:
+        """Return the places that still run their device, unless their board's role is `claimed`."""
+        for place in (reached := self._undecided(former)):
+            board = self._boards[place.ssh]
+            _, device = board.roles.get(place.role, ("", ""))
+            if device != place.device or (board.identity, place.role) in claimed:
+                self.vacated.add(place)
+        return [place for place in reached if place not in self.vacated]
+
+    def _describe(self, places: Iterable[Place]) -> None:
+        def describe(target: str, _: list[Place]) -> None:
+            board = _Board()
+            self._ssh.run(target, {"request": b"describe\n"}, board.hear, _DESCRIBE_S)
+            if not board.identity:
+                raise BoardError(f"{target} does not run commands; check that it gives a shell")
+            self._boards[target] = board
+
+        self._on_each_board(places, describe)
+
+    def _change(self, places: Iterable[Place], kits: Mapping[Place, Path]) -> None:
+        def change(target: str, own: list[Place]) -> None:
+            for place in own:
+                try:
+                    if place in kits:
+                        self._install(place, kits[place])
+                    else:
+                        self._uninstall(place)
+                except BoardError as error:
+                    self._fail([place], error)
+
+        self._on_each_board(places, change)
+
+    def _install(self, place: Place, kit: Path) -> None:
+        def hear(line: str) -> None:
+            if line.startswith("installing "):
+                self._tell(f"{place.device}: {line}")
+
+        manifest = Manifest.read(kit)
+        assert manifest
+        paths = [path_of(kit, name) for name in (*manifest.files, MANIFEST_FILE)]
+        size_mb = sum(path.stat().st_size for path in paths) / 1e6
+        self._tell(f"{place.device}: sending its kit of {size_mb:.1f} MB to {place.ssh}")
+        files = {f"kit/{path.relative_to(kit)}": path for path in paths}
+        self._ssh.run(place.ssh, {"request": b"install\n", **files}, hear, _INSTALL_S)
+        self._end(place, INSTALLED)
+
+    def _uninstall(self, place: Place) -> None:
+        script = render("uninstall.sh", role=place.role)
+        payload = {"request": b"uninstall\n", "kit/uninstall.sh": script}
+        self._ssh.run(place.ssh, payload, lambda _: None, _INSTALL_S)
+        self._end(place, REMOVED)
+
+    def _on_each_board(
+        self, places: Iterable[Place], work: Callable[[str, list[Place]], None]
+    ) -> None:
+        boards: dict[str, list[Place]] = {}
+        for place in places:
+            boards.setdefault(place.ssh, []).append(place)
+
+        def attempt(target: str) -> None:
+            try:
+                work(target, boards[target])
+            except BoardError as error:
+                self._fail(boards[target], error)
+
+        with ThreadPoolExecutor(_AT_ONCE) as pool:
+            try:
+                jobs = {pool.submit(attempt, target): target for target in boards}
+                while pending := wait(jobs, _REMINDER_S).not_done:
+                    self._tell(f"waiting for {some(sorted(jobs[job] for job in pending))}")
+                for job in jobs:
+                    job.result()
+            except BaseException:
+                self._ssh.close()
+                raise
+
+    def _undecided(self, places: Iterable[Place]) -> list[Place]:
+        return [place for place in places if place not in self.outcomes]
+
+    def _end(self, place: Place, state: str) -> None:
+        self.outcomes[place] = Outcome(state)
+        words = {INSTALLED: "installed, and running", REMOVED: f"removed from {place.ssh}"}
+        self._tell(f"{place.device}: {words.get(state, 'up to date')}")
+
+    def _fail(self, places: Iterable[Place], error: BoardError) -> None:
+        for place in places:
+            self.outcomes[place] = Outcome(FAILED, str(error))
+            for line in error.said:
+                self._tell(f"{place.device}: | {line}")
+            self._tell(f"{place.device}: FAILED: {error}")
+
+
+def show_log(place: Place, lines: int, follow: bool, show: Callable[[str], None]) -> None:
+    """A gateway's log has its broker's lines too. This raises `BoardError`."""
+    request = f"logs {place.role} {lines} {'--follow' if follow else ''}\n"
+    Ssh().run(place.ssh, {"request": request.encode()}, show, None if follow else _DESCRIBE_S)

@@ -1,0 +1,90 @@
+"""Which device is on which board: by the fleet file, and by the record of earlier deployments."""
+
+import json
+import unicodedata
+from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import NamedTuple
+
+from hgc_fl.errors import InputError
+from hgc_fl.fleet import Fleet
+from hgc_fl.fleet.tables import Board, suggest
+from hgc_fl.provisioning.boards.ssh import arguments
+from hgc_fl.provisioning.files import File
+
+FORMAT_VERSION = 1
+_RECORD_FILE = ".deployed.json"
+
+
+class Place(NamedTuple):
+    device: str
+    ssh: str
+
+    @property
+    def role(self) -> str:
+        return "worker" if "/" in self.device else "gateway"
+
+
+def places_of(fleet: Fleet) -> list[Place]:
+    """Return the devices that have `ssh`. A board takes one gateway and one worker."""
+    tables: list[Board] = []
+    for gateway in fleet.gateways:
+        tables += [gateway, *gateway.worker]
+    taken: dict[tuple[str, str], Place] = {}
+    for device, table in zip(fleet.devices, tables, strict=True):
+        if table.ssh:
+            place = Place(device, table.ssh)
+            try:
+                arguments(place.ssh)
+            except InputError as error:
+                raise InputError(f"{fleet.source}: {device}: {error}") from None
+            if (other := taken.setdefault((place.ssh, place.role), place)) != place:
+                raise InputError(
+                    f"{fleet.source}: {other.device} and {device} both have ssh = {place.ssh!r}, "
+                    f"and a board runs one {place.role}; give each its own, as with {{n}}"
+                )
+    return list(taken.values())
+
+
+def find_place(fleet: Fleet, device: str) -> Place:
+    """A worker may go by its own name alone, if no other has it, or by the name that it kept."""
+    wanted = unicodedata.normalize("NFC", device).casefold()
+    for names in ([wanted], [f"{wanted}-1", wanted.removesuffix("-1")]):
+        found = [d for d in fleet.devices if d.casefold() in names]
+        found = found or [d for d in fleet.devices if d.casefold().partition("/")[2] in names]
+        if len(found) == 1:
+            for place in places_of(fleet):
+                if place.device == found[0]:
+                    return place
+            raise InputError(
+                f"{fleet.source}: {found[0]} has no ssh; add it, or use journalctl there"
+            )
+    raise InputError(
+        f"{fleet.source}: {device!r} is not one device; {suggest(device, fleet.devices)}"
+    )
+
+
+def matches(names: Iterable[str], globs: Sequence[str]) -> bool:
+    """Without globs everything matches. `*` also matches a slash, so `lab*` is a whole site."""
+    folded = [unicodedata.normalize("NFC", glob).casefold() for glob in globs]
+    return not globs or any(fnmatchcase(n.casefold(), glob) for n in names for glob in folded)
+
+
+def read_deployed(out: Path) -> set[Place]:
+    path = out / _RECORD_FILE
+    try:
+        document = json.loads(path.read_bytes())
+        if document["version"] > FORMAT_VERSION:
+            raise InputError(f"{path}: its format is too new; upgrade hgc-fl")
+        return {Place(*map(str, place)) for place in document["places"]}
+    except FileNotFoundError:
+        return set()
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: damaged ({error!r}); delete it, and deploy again") from None
+
+
+def write_deployed(out: Path, places: Iterable[Place]) -> None:
+    if out.is_dir():
+        document = {"version": FORMAT_VERSION, "places": sorted(places)}
+        File.of(json.dumps(document, indent=1).encode()).write(out / _RECORD_FILE)

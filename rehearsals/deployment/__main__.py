@@ -1,0 +1,194 @@
+"""From a fleet file to finished runs on five booted boards, and back to nothing."""
+
+import argparse
+import json
+import os
+import shlex
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from rehearsals.deployment import image
+from rehearsals.deployment.boards import Lab
+from rehearsals.runs import HGC_FL, Run
+
+BOARDS = ("hub", "pi-1", "pi-2", "shed", "jetson")
+ODD_PYTHON = "/opt/it's 100% $(odd)/bin/python"
+FLEET = f"""
+[training]
+patience-s = 120
+
+[[gateway]]
+name = "lab"
+ssh = "hub"
+worker = [{{ name = "hub", ssh = "pi@hub" }}, {{ name = "pi", count = 2, ssh = "pi-{{n}}" }}]
+
+[[gateway]]
+name = "shed"
+ssh = "shed"
+worker = [{{ name = "küche; $(id)", ssh = "-J shed jetson", python = "{ODD_PYTHON}" }}]
+"""
+DEVICES = {"lab", "lab/hub", "lab/pi-1", "lab/pi-2", "shed", "shed/küche; $(id)"}
+WORKERS = {device for device in DEVICES if "/" in device}
+TRACES = (
+    "ls -d /opt/hgc-fl* /var/lib/hgc-fl /var/tmp/hgc-fl* 2>/dev/null;"
+    "find /etc/systemd -name 'hgc-*';"
+    "grep -h hgc-fl /etc/passwd /etc/group; systemctl list-units --all --no-legend 'hgc-*';"
+    "grep -ls 'agent[.]pyz' /proc/[0-9]*/cmdline; true"
+)
+
+
+def expect(condition, what, detail=""):
+    if not condition:
+        raise AssertionError(f"expected {what}\n{detail}")
+    print(f"ok: {what}", flush=True)
+
+
+class Rehearsal:
+    def __init__(self, lab, folder):
+        self.lab, self.folder = lab, folder
+        shutil.copytree(Path(__file__).with_name("app"), folder / "app")
+        (folder / "fleet.toml").write_text(FLEET, encoding="utf-8")
+
+    def hgc(self, *arguments, password=image.PASSWORD):
+        env = {"HGC_SUDO_PASSWORD": password}
+        return self.lab.here(*HGC_FL, *arguments, env=env, cwd=self.folder)
+
+    def deploy(self, *flags, status=0, **more):
+        """Return the devices by what happened to them."""
+        started = time.monotonic()
+        done = self.hgc("deploy", "fleet.toml", "--json", *flags, **more)
+        self.seconds, self.said = time.monotonic() - started, done.stdout
+        progress, brace, rest = done.stdout.partition("{\n")
+        print(f"$ hgc-fl deploy {' '.join(flags)}  ({self.seconds:.1f} s)\n{progress}", end="")
+        expect(done.returncode == status, f"exit status {status}", done.stdout)
+        states = {}
+        for board in json.JSONDecoder().raw_decode(brace + rest)[0]["boards"]:
+            states.setdefault(board["state"], set()).add(board["device"])
+        return states
+
+    def serve(self, name, step, rounds=5, meanwhile=lambda run: None):
+        run, flags = Run(self.folder / name), ("--run-config", f"rounds={rounds}")
+        with run.running("serve", self.folder / "kits/server", *flags, prefix=self.lab.on_server):
+            meanwhile(run)
+            run.wait(timeout_s=900)
+        (model,) = run.model.values()
+        mean = np.average(range(len(WORKERS)), weights=range(1, len(WORKERS) + 1))
+        error = np.abs(model / (mean * (1 - (1 - step) ** rounds)) - 1).max()
+        expect(error < 1e-4, f"the run {name} to be exact; it is off by {error:.0e}")
+        return run
+
+    def processes(self):
+        command = "systemctl show -p MainPID -p InvocationID 'hgc-*' | sort"
+        return [self.lab.ssh(board, command) for board in BOARDS]
+
+    def first_run(self):
+        home = shlex.quote(str(Path(ODD_PYTHON).parents[1]))
+        self.lab.ssh("jetson", f"sudo python3 -m venv --without-pip {home}")
+        self.lab.ssh("shed", "sudo rm /etc/sudoers.d/pi")  # From now on sudo wants a password.
+        expect(self.deploy("--app", "app") == {"installed": DEVICES}, "all to be installed")
+        self.serve("first", 0.1)
+        logs = "".join(self.hgc("logs", "fleet.toml", worker).stdout for worker in WORKERS)
+        expect("training partition" in logs, "the app's prints in `logs`", logs)
+
+    def nothing_to_change(self):
+        before = self.processes()
+        expect(self.deploy() == {"unchanged": DEVICES}, "nothing to be installed")
+        print(
+            f"measured: {self.seconds:.1f} s with nothing to change, load {os.getloadavg()[0]:.1f}"
+        )
+        expect(self.processes() == before, "nothing to be restarted")
+
+    def changed_app(self):
+        (self.folder / "app/step.txt").write_text("0.2")
+        expect("app/step.txt" in self.serve("unprovisioned", 0.1).output, "`serve` to warn")
+        expect(self.deploy()["installed"] == WORKERS, "only the workers to be installed")
+        self.serve("changed", 0.2)
+
+    def board_that_is_off(self):
+        (self.folder / "app/step.txt").write_text("0.01")
+        self.lab.power_off("pi-2")
+        expect(self.deploy(status=1)["failed"] == {"lab/pi-2"}, "only lab/pi-2 to fail")
+        self.serve("without-one", 0.01)
+        self.lab.power_on("pi-2")
+        said = self.hgc("doctor", "kits/server", "--wait", 60).stdout
+        expect(said.count("it is stale") == 1, "`doctor` to find its kit stale", said)
+        run = self.serve("with-a-stale-one", 0.01, rounds=30)
+        expect(run.notices("fault", "lab/pi-2"), "the stale worker to be set aside", run.output)
+        expect(self.deploy()["installed"] == {"lab/pi-2"}, "only lab/pi-2 to be installed")
+
+    def reboot(self):
+        def meanwhile(run):
+            run.until_round(5)
+            self.lab.reboot("hub")
+
+        run = self.serve("rebooted", 0.01, 150, meanwhile)
+        expect(run.notices("joined", "lab/hub"), "the board to come back into the run", run.output)
+
+    def repairs(self):
+        before = self.lab.ssh("pi-1", "systemctl show -p MainPID --value hgc-worker")
+        self.lab.ssh("pi-1", f"sudo kill {before.strip()}")  # The agent exits with 0.
+        self.lab.ssh("pi-2", "echo 9 | sudo tee /opt/hgc-fl/worker/app/step.txt")
+        said = self.hgc("doctor", "kits/server", "--wait", 60).stdout
+        expect("ok   lab/pi-1" in said, "an agent that has exited to be back", said)
+        expect("app/step.txt" in said, "`doctor` to name an edited file", said)
+        states = self.deploy("--only", "shed", password="wrong", status=1)
+        expect(states == {"failed": {"shed"}} and "refuses" in self.said, "a wrong password named")
+        expect(self.deploy()["installed"] == {"lab/pi-2"}, "the edited kit to be mended")
+
+    def by_hand(self):
+        def install(python=""):
+            self.lab.here("scp", "-rp", self.folder / "kits/lab/pi-1", "pi-1:kit")
+            return self.lab.ssh("pi-1", f"sudo {python} kit/install.sh", check=False)
+
+        self.lab.ssh("pi-1", "python3 -m venv --without-pip private")
+        said = install("PYTHON=/home/pi/private/bin/python")
+        expect("private home" in said and "Installed" not in said, "a private Python refused", said)
+        said = install("PYTHON=/usr/bin/python3.11")
+        expect("Installed" in said, "an installation by hand", said)
+        (self.folder / "app/step.txt").write_text("0.3")
+        self.hgc("provision", "fleet.toml")
+        said = install()
+        found = self.lab.ssh(
+            "pi-1", "cd /opt/hgc-fl; cat worker/app/step.txt worker.setup/env/made*"
+        )
+        expect(found.startswith("0.3/usr/bin/python3.11"), "the new kit, on the same Python", said)
+
+    def fewer_boards(self):
+        (self.folder / "fleet.toml").write_text(FLEET.replace("count = 2", "count = 1"), "utf-8")
+        expect(self.deploy()["removed"] == {"lab/pi-2"}, "only lab/pi-2 to be removed")
+
+    def removal(self):
+        expect(self.deploy("--remove") == {"removed": DEVICES - {"lab/pi-2"}}, "all to be removed")
+        traces = "".join(self.lab.ssh(board, TRACES) for board in BOARDS)
+        expect(not traces, "nothing to be left", traces)
+
+    def play(self):
+        self.first_run()
+        self.nothing_to_change()
+        self.changed_app()
+        self.board_that_is_off()
+        self.reboot()
+        self.repairs()
+        self.by_hand()
+        self.fewer_boards()
+        self.removal()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--image", type=Path, help="build the boards' root here, or reuse it")
+    parser.add_argument("--keep", type=Path, help="keep the files in this new folder")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory(prefix="hgc-boards-") as scratch:
+        folder = (arguments.keep or Path(scratch)).absolute()
+        root = image.build((arguments.image or Path(scratch)).absolute())
+        with Lab(root, folder / "boards", BOARDS) as lab:
+            Rehearsal(lab, folder).play()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,75 @@
+"""What a worker is told to install, and the environment that it is installed in."""
+
+import os
+import subprocess
+import venv
+import zipfile
+from pathlib import Path
+
+import pip
+import pytest
+from packaging.requirements import Requirement
+
+from hgc_fl.errors import InputError
+from hgc_fl.provisioning.files import File, agent_zipapp
+from hgc_fl.provisioning.kits.requirements import requirements
+
+
+def test_an_apps_dependencies_leave_out_ray_and_this_project(write):
+    listed = '["flwr[simulation,dp]>=1.40", "HGC_fl", "scikit_learn==1.5"]'
+    project = write(f"[project]\ndependencies = {listed}", "pyproject.toml")
+    found = requirements("logistic", {"app/pyproject.toml": File.copy_of(project)})
+    other, new, old = map(Requirement, found)
+    assert (str(other), new.extras) == ("scikit-learn==1.5", {"dp"})
+    assert "1.30" not in new.specifier and "1.30" in old.specifier
+    assert old.marker.evaluate({"python_version": "3.10"})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_tasks_dependencies(write, encoding):
+    listed = write("# mine\r\nscipy>=1.10  # why\r\n\r\n".encode(encoding), "requirements.txt")
+    files = {"code/requirements.txt": File.copy_of(listed)}
+    files["code/model.py"] = File.of(b"from torch import nn")
+    assert requirements("model:Own", files) == ["scipy>=1.10", "torch"]
+    assert (requirements("cnn", {}), requirements("logistic", {})) == (["torch"], [])
+    write("-e .", "requirements.txt")
+    with pytest.raises(InputError, match="is not a requirement"):
+        requirements("logistic", files)
+
+
+def package(name, version, needs=()):
+    info = f"{name}-{version}.dist-info"
+    lines = ["Metadata-Version: 2.1", f"Name: {name}", f"Version: {version}"]
+    return {
+        f"{name}.py": f"version = {version!r}",
+        f"{info}/METADATA": "\n".join([*lines, *(f"Requires-Dist: {need}" for need in needs), ""]),
+        f"{info}/WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
+        f"{info}/RECORD": "",
+    }
+
+
+def test_a_boards_own_torch_is_kept_and_its_python_is_left_alone(tmp_path, write):
+    venv.create(tmp_path / "board", symlinks=True)
+    own = next((tmp_path / "board").glob("lib/*/site-packages"))
+    (own / "pip").symlink_to(Path(pip.__file__).parent)
+    for name, text in {**package("torch", "2.1.0a0+nv23"), **package("numpy", "1.17.4")}.items():
+        write(text, own / name)
+    offered = [("torch", "2.8.0"), ("numpy", "1.26.4"), ("numpy", "2.2.0")]
+    for name, version, *needs in [*offered, ("extra", "1.0", "torch", "numpy>=1.26")]:
+        with zipfile.ZipFile(tmp_path / f"{name}-{version}-py3-none-any.whl", "w") as wheel:
+            for member, text in package(name, version, needs).items():
+                wheel.writestr(member, text)
+    write("torch==2.8.0\nextra\n", "requirements.txt")
+    write(agent_zipapp(), "agent.pyz")
+    env = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": str(tmp_path), "PIP_CONFIG_FILE": os.devnull}
+
+    def python(program, *arguments, **more):
+        command = [program, "-B", *arguments]
+        return subprocess.check_output(command, cwd=tmp_path, env=env | more, text=True).strip()
+
+    board, module = tmp_path / "board/bin/python", "device_agents.kit.environment"
+    service = python(board, "-m", module, tmp_path / "env", PYTHONPATH="agent.pyz")
+    versions = "import torch, numpy; print(torch.version, numpy.version)"
+    imports = "import extra; from hgc_fl import CodedStrategy"
+    assert python(service, "-c", f"{imports}; {versions}") == "2.1.0a0+nv23 1.26.4"
+    assert python(board, "-c", versions) == "2.1.0a0+nv23 1.17.4"
