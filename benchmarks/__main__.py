@@ -9,13 +9,14 @@ from pathlib import Path
 def main():
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"  # As on an emulated device. It must be set before NumPy loads.
-    from benchmarks import adaptation, compute, footprint, overhead, round_time
+    from benchmarks import adaptation, compute, footprint, lab, overhead, round_time
     from benchmarks.bench import Bench
 
     known = {
         function.__name__.replace("_", "-"): function
         for function in (
-            *(round_time.model, round_time.stock, round_time.alike),
+            *(round_time.model, round_time.stock),
+            *(lab.handing_on, lab.app, lab.mixed, lab.stock_rack),
             *(overhead.small, overhead.superlink, overhead.large),
             *(compute.encoding, compute.planning),
             *(footprint.scale, footprint.agents, footprint.growth, footprint.start),

@@ -3,7 +3,11 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from hgc_fl import HierarchicalCode
+from hgc_fl.coding.allocation import Group
+from hgc_fl.coding.layer import Layer
 from hgc_fl.fleet import load_fleet
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.rounds import round_ms
@@ -76,8 +80,36 @@ class Bench:
 
 def modelled_ms(document, profile):
     """Return the runtime model's mean round for a plan's JSON, on devices as in `profile`."""
-    gateways = document["gateways"]
-    shares = [len(gateway["shards"]) for gateway in gateways]
-    loads = [[len(worker["shards"]) for worker in gateway["workers"]] for gateway in gateways]
-    code = HierarchicalCode.from_loads(document["shards"], shares, loads)
-    return float(round_ms(Plan("", "roots", profile, code), draw(profile, seed=99)).mean())
+
+    def layer(shards, nodes):
+        rows = [node["shards"] for node in nodes]
+        matrix = np.array([np.isin(shards, row) for row in rows], float).reshape(len(rows), -1)
+        busy, copies = np.flatnonzero(matrix.any(axis=1)), int(matrix.sum()) // max(len(shards), 1)
+        groups = [busy.tolist()] if len(busy) else []
+        if document["code"] == "repetition":
+            groups = _disjoint_covers(busy.tolist(), matrix)
+        each = copies // max(len(groups), 1)
+        laid = tuple(Group(tuple(g), tuple(len(rows[n]) for n in g), each) for g in groups)
+        return Layer(tuple(shards), matrix, laid, max(copies - 1, 0))
+
+    gateways, standby = document["gateways"], {}
+    for gateway in gateways:
+        standby[gateway["name"]] = gateway["standby"]
+        standby |= {f"{gateway['name']}/{w['name']}": w["standby"] for w in gateway["workers"]}
+    sites = tuple(layer(gateway["shards"], gateway["workers"]) for gateway in gateways)
+    code = HierarchicalCode(layer(range(document["shards"]), gateways), sites)
+    hands_on = document["scheme"] == "auto"
+    plan = Plan("", document["code"], profile, code, hands_on=hands_on, standby=standby)
+    return float(round_ms(plan, draw(profile, seed=99)).mean())
+
+
+def _disjoint_covers(nodes, matrix):
+    """In each group of a repetition code, a node's shards begin where the last one's end."""
+    groups = []
+    for node in sorted(nodes, key=lambda node: matrix[node].argmax()):
+        follows = (g for g in groups if matrix[g].sum() == matrix[node].argmax())
+        if group := next(follows, None):
+            group.append(node)
+        else:
+            groups.append([node])
+    return groups

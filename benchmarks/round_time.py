@@ -4,7 +4,6 @@ import numpy as np
 
 from benchmarks import stock_server
 from benchmarks.bench import BROKERS, Row, modelled_ms
-from rehearsals.runs import fleet_text
 
 _TARGET = 0.92
 
@@ -21,21 +20,10 @@ def model(bench):
 
 
 def stock(bench):
-    theirs = stock_server.seconds_to(bench.paper_fleet(), _TARGET)
+    theirs = sum(stock_server.rounds_s(bench.paper_fleet(), _TARGET))
     for broker in BROKERS:
         rounds = bench.paper_run("auto", broker).rounds
         reached = next(line["round"] for line in rounds if (line["accuracy"] or 0) >= _TARGET)
         ours = sum(line["seconds"] for line in rounds[:reached])
         measure = f"Time to 92% (round {reached}), {broker}, beside stock FedAvg"
         yield Row(measure, ours, theirs, "s", 4, faster=True)
-
-
-def alike(bench):
-    """The case in which coding does not pay: nobody is ever late."""
-    worker = "shard-ms = 50, jitter-ms = 1, transfer-ms = 20"
-    path = bench.write("alike", fleet_text(4, 10, "", worker, "transfer-ms = 20"))
-    uncoded = bench.emulate(path, "--scheme", "uncoded").mean_ms()
-    auto = bench.emulate(path).mean_ms()
-    free = bench.emulate(path, "--min-gateway-stragglers", 0, "--min-worker-stragglers", 0)
-    yield Row("Alike, reliable devices: `auto` beside `uncoded`", auto, uncoded, "ms")
-    yield Row("The same with both minimum tolerances at 0", free.mean_ms(), uncoded, "ms")

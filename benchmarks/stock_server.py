@@ -1,12 +1,13 @@
 """Stock FedAvg on `start_server`, with one client for each worker, under the same delays.
 
-Each client keeps the momentum of its own shard, so the average takes the same steps as hgc-fl.
+Each client keeps the momentum of its own shards, so the average takes the same steps as hgc-fl.
 """
 
 import logging
 import multiprocessing
 import random
 import time
+from contextlib import suppress
 
 import flwr
 import numpy as np
@@ -26,26 +27,32 @@ class _Reached(Exception):
 
 
 class _Client(flwr.client.NumPyClient):
-    def __init__(self, fleet, problem, shard, device):
-        self._training, self._problem, self._shard = fleet.training, problem, shard
-        self._gradients = Gradients(problem.task, problem.job, {shard: problem.shard(shard)})
+    def __init__(self, fleet, problem, shards, device):
+        self._training, self._problem, self._shards = fleet.training, problem, shards
+        data = {shard: problem.shard(shard) for shard in shards}
+        self._gradients = Gradients(problem.task, problem.job, data)
         self._gateway, delays = device.partition("/")[0], schedules(fleet, 1.0)
-        self._own, self._uplink = delays[device].at(0), delays[self._gateway].at(0)
+        self._own, self._uplink = delays[device], delays[self._gateway]
         self._rng, self._velocity = random.Random(device), 0
 
     def fit(self, parameters, config):
         (model,), number = parameters, config["round"]
         body = pack(_named(model, self._problem))
         self._gradients.load(Work(0, 0, number, self._problem.length, body=body))
-        part = self._gradients.contribute(self._shard, gradient := np.empty_like(model))
-        self._velocity = self._training.momentum * self._velocity + gradient
+        total, weight = 0, 0
+        for shard in self._shards:
+            part = self._gradients.contribute(shard, gradient := np.empty_like(model))
+            total, weight = total + part.weight * gradient, weight + part.weight
+        self._velocity = self._training.momentum * self._velocity + total / weight
         time.sleep(max(0.0, config["sent"] + self._delay_s(number) - time.monotonic()))
-        return [model - self._training.learning_rate * self._velocity], int(part.weight), {}
+        return [model - self._training.learning_rate * self._velocity], int(weight), {}
 
     def _delay_s(self, number):
-        own, shared = self._own, random.Random(f"{self._gateway} {number}")
-        links = [self._uplink.transfer_s(shared) + own.transfer_s(self._rng) for _ in range(2)]
-        return sum(links) + (own.shard_ms + self._rng.expovariate(1) * own.jitter_ms) / 1e3
+        own, shared = self._own.at(number), random.Random(f"{self._gateway} {number}")
+        uplink = self._uplink.at(number)
+        links = [uplink.transfer_s(shared) + own.transfer_s(self._rng) for _ in range(2)]
+        work_ms = len(self._shards) * own.shard_ms + self._rng.expovariate(1) * own.jitter_ms
+        return sum(links) + work_ms / 1e3
 
 
 def _named(model, problem):
@@ -59,10 +66,10 @@ def _join(port, *arguments):
     flwr.client.start_client(server_address=f"127.0.0.1:{port}", client=client, insecure=True)
 
 
-def seconds_to(fleet, accuracy):
-    """Return the time from the first broadcast to that test accuracy, less the evaluations."""
+def rounds_s(fleet, accuracy=2.0):
+    """Return each round's time without its evaluation, up to the last or to that test accuracy."""
     logging.getLogger("flwr").setLevel(logging.ERROR)
-    problem, port, rounds_s = Problem.of(fleet), free_port(), []
+    problem, port, times_s = Problem.of(fleet), free_port(), []
     workers = [device for device in fleet.devices if "/" in device]
     sent = {}
 
@@ -74,7 +81,7 @@ def seconds_to(fleet, accuracy):
 
     def evaluate(number, parameters, _config):
         if number:
-            rounds_s.append(time.monotonic() - sent["sent"])
+            times_s.append(time.monotonic() - sent["sent"])
             due = fleet.training.evaluates(number)
             if due and problem.accuracy(_named(parameters[0], problem)) >= accuracy:
                 raise _Reached
@@ -91,16 +98,16 @@ def seconds_to(fleet, accuracy):
 
     def serve():
         config = flwr.server.ServerConfig(fleet.training.rounds, round_timeout=120)
-        try:
+        with suppress(_Reached):
             flwr.server.start_server(
                 server_address=f"127.0.0.1:{port}", config=config, strategy=strategy
             )
-        except _Reached:
-            results.put(sum(rounds_s))
+        results.put(times_s)
 
+    shares = np.array_split(range(fleet.shards), len(workers))
     processes = [fork.Process(target=serve, daemon=True)] + [
-        fork.Process(target=_join, args=(port, fleet, problem, shard, device), daemon=True)
-        for shard, device in enumerate(workers)
+        fork.Process(target=_join, args=(port, fleet, problem, own.tolist(), device), daemon=True)
+        for own, device in zip(shares, workers, strict=True)
     ]
     try:
         for process in processes:

@@ -16,14 +16,16 @@ from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, load_fleet
 from hgc_fl.planning.comparison import compare
 from hgc_fl.planning.jncss import gap_bound_ms
+from hgc_fl.planning.losses import losses
 from hgc_fl.planning.runtime import draw, limit_ms
 from hgc_fl.planning.schemes import NoPlan, make_plan
 from hgc_fl.records.lines import scheme_label
+from hgc_fl.server.roster import listing
 
 Document = dict[str, Any]
 
 _WHY = {
-    "auto": "It has the lowest mean round of all the shares, loads and tolerances that were tried.",
+    "auto": "It has the fastest healthy round of all that were tried, and standby copies for losses.",
     "jncss": "Its tolerance has the lowest estimate under Algorithm 2.",
 }
 
@@ -49,6 +51,7 @@ def explain(fleet: Fleet) -> Document:
             others[scheme] = round(other.mean_round_ms, 1)
     document = plan.to_json()
     document |= {"others_ms": others, "limit_ms": round(limit_ms(draw(profile), fleet.shards), 1)}
+    document["losses"] = {kind: asdict(loss) for kind, loss in losses(plan).items()}
     if choice := plan.selection:
         used = tuple(g for g, site in zip(profile, plan.sites, strict=True) if site.shards)
         document |= {"gap_bound_ms": round(gap_bound_ms(used, choice), 1), "expected": choice.nodes}
@@ -57,18 +60,28 @@ def explain(fleet: Fleet) -> Document:
 
 def show_plan(plan: Document) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
-    table = _table("Device", ">Load", "Shards", "May lose")
+    table = _table("Device", ">Load", "Shards", "Standby", "Code tolerates")
     for gateway in plan["gateways"]:
-        spare = f"{gateway['worker_stragglers']} worker(s)" if gateway["shards"] else ""
-        table.add_row(gateway["name"], *_holding(gateway["shards"]), spare, style="bold")
+        spare = f"{gateway['worker_stragglers']} worker(s)" if gateway["worker_stragglers"] else ""
+        table.add_row(gateway["name"], *_holding(gateway), spare, style="bold")
         for worker in gateway["workers"]:
-            table.add_row(f"  {worker['name']}", *_holding(worker["shards"]), "")
+            table.add_row(f"  {worker['name']}", *_holding(worker), "")
     console.print(table)
-    mean_ms = plan["mean_round_ms"]
+    mean_ms, survives = plan["mean_round_ms"], plan["survives"]
     console.print(
-        f"{scheme_label(plan['scheme'])}: {mean_ms:.0f} ms a round on average, "
-        f"and {plan['gateway_stragglers']} gateway(s) may be lost."
+        f"{scheme_label(plan['scheme'])}: {mean_ms:.0f} ms a round on average. It survives "
+        f"{survives['gateways']} gateway(s) and {survives['workers']} worker(s) a site at once."
     )
+    for warning in plan["warnings"]:
+        console.print(f"Note: {warning}.")
+    for kind, loss in plan["losses"].items():
+        if loss["device"]:
+            console.print(
+                f"The round in which a {kind} is lost takes up to {loss['round_ms']:.0f} ms "
+                f"({loss['round_ms'] / max(mean_ms, 0.1):.2f} x, for {loss['device']})."
+            )
+        if loss["not_survived"]:
+            console.print(f"It does not survive the loss of {listing(loss['not_survived'])}.")
     console.print(_WHY.get(plan["scheme"], "Its tolerance is fixed by the scheme and by [coding]."))
     if "gap_bound_ms" in plan:
         console.print(
@@ -93,6 +106,8 @@ def simulated(fleet: Fleet, train: bool, only: str | None) -> Document:
             "max_worker_load": outcome.max_worker_load,
             "server_messages": outcome.server_messages,
             "exact": outcome.plan.exact,
+            "handed_on": round(outcome.handed_on, 2),
+            "copies": round(outcome.plan.copies + outcome.handed_on / fleet.shards, 2),
         }
         for scheme, outcome in comparison.outcomes.items()
     }
@@ -120,15 +135,16 @@ def show_comparison(document: Document) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     trained = any("curve" in figures for figures in document["schemes"].values())
     more = (">Seconds", ">Accuracy") if trained else ()
-    table = _table("Scheme", ">Mean ms", ">95% ms", ">Max load", ">Messages", *more)
+    table = _table("Scheme", ">Mean ms", ">95% ms", ">Max load", ">Messages", ">Copies", *more)
     for scheme, figures in document["schemes"].items():
-        cells = [f"{figures[key]:.0f}" for key in list(figures)[:4]]
+        cells = [f"{figures[key]:.0f}" for key in list(figures)[:4]] + [f"{figures['copies']:.2f}"]
         if "curve" in figures:
             accuracy = figures["accuracy"]
             cells += [f"{figures['seconds']:.1f}", "" if accuracy is None else f"{accuracy:.2%}"]
         table.add_row(scheme_label(scheme), *cells)
     table.add_row("the limit", f"{document['limit_ms']:.0f}", style="dim")
     console.print(table)
+    console.print("Copies is how often a shard is computed, with the work that auto hands on.")
     console.print("jncss and auto keep the minimum tolerance; other schemes may survive less.")
     for reason in document["skipped"].values():
         console.print(f"Left out: {reason}.")
@@ -139,8 +155,17 @@ def _table(*headers: str) -> Table:
     return Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False)
 
 
-def _holding(shards: list[int]) -> tuple[str, str]:
-    """Return how many shards there are, and which, as in "0-3, 38-39"."""
+def _holding(device: Document) -> tuple[str, str, str]:
+    """Return how many shards a device computes, which, and which it stands by for."""
+    return (
+        str(len(device["shards"])),
+        _ranges(device["shards"]) or "idle",
+        _ranges(device["standby"]),
+    )
+
+
+def _ranges(shards: list[int]) -> str:
+    """Write shards as in "0-3, 38-39", or only count them if that would be long."""
     runs = ([k for _, k in run] for _, run in groupby(enumerate(shards), lambda p: p[1] - p[0]))
-    which = ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
-    return str(len(shards)), which or "idle"
+    text = ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    return text if len(text) <= 60 else f"{len(shards)} shards"

@@ -7,7 +7,7 @@ import numpy as np
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.profile import GatewayProfile, Policy, Profile
-from hgc_fl.planning.rounds import round_ms
+from hgc_fl.planning.rounds import play
 from hgc_fl.planning.runtime import Delays, SiteDelays, Times, draw, limit_ms
 from hgc_fl.planning.schemes import NoPlan, make_plan, tolerance
 
@@ -22,6 +22,8 @@ class Outcome:
     max_worker_load: int
     server_messages: int
     plan: Plan
+    handed_on: float
+    """Shards in a round, on average."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,8 @@ def compare(profile: Profile, shards: int, policy: Policy, seed: int = 0) -> Com
         load = max(max(site.loads) for site in plan.sites)
         senders = plan.sites[0] if scheme == "standard-gc" else plan.top
         messages = int(np.count_nonzero(senders.loads)) - senders.stragglers
-        outcomes[scheme] = Outcome(round_ms(plan, delays_for(plan, delays)), load, messages, plan)
+        rounds = play(plan, delays_for(plan, delays))
+        outcomes[scheme] = Outcome(rounds.ms, load, messages, plan, float(rounds.handed_on.mean()))
     return Comparison(limit_ms(delays, shards), outcomes, skipped)
 
 

@@ -12,7 +12,10 @@ from hgc_fl.planning.profile import Profile
 
 @dataclass(frozen=True)
 class RunStarted:
-    """The first event. `first_round` is above 1 when the run is resumed."""
+    """The first event. `first_round` is above 1 when the run is resumed.
+
+    `rounds` is 0 if only the user's own loop knows how many there will be.
+    """
 
     title: str
     scheme: str
@@ -65,6 +68,7 @@ class RoundFinished:
     computed: int = 0
     """The shards that workers were asked to compute for them, with every copy."""
     handed_on: int = 0
+    """The shards that went to a stand-in."""
     failed: tuple[int, ...] = ()
     """The partitions that answered with an error."""
     missing: tuple[str, ...] = ()

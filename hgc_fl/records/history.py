@@ -54,6 +54,10 @@ class History:
         ended = last if last["event"] == "RunEnded" else {"status": "unfinished", "message": ""}
         seconds = [line["seconds"] for line in self.rounds]
         partial = sum(line.get("partial", False) for line in self.rounds)
+        used, computed, handed_on = (
+            sum(line.get(key, 0) for line in self.rounds)
+            for key in ("used", "computed", "handed_on")
+        )
         uncoded_ms = self.latest.get("uncoded_round_ms")
 
         def final(key: str) -> Any:
@@ -75,6 +79,8 @@ class History:
             "estimated_uncoded_round_ms": uncoded_ms and round(uncoded_ms, 2),
             "loss": final("loss"),
             "accuracy": final("accuracy"),
+            "handed_on": handed_on,
+            "computed_per_used": round(computed / used, 3) if used else None,
             "plans": len(self.of_kind("PlanAdopted")),
             "faults": sum(n["kind"] in ("fault", "left") for n in self.of_kind("Notice")),
         }

@@ -30,12 +30,13 @@ def partial_line(event: events.RoundFinished) -> str:
 def line_for(event: events.Event) -> str:
     """Return the line, or nothing for an event that has none."""
     match event:
-        case events.RunStarted() if event.first_round > event.rounds:
+        case events.RunStarted() if event.first_round > event.rounds > 0:
             text = f"{event.title}: all {event.rounds} rounds are done; ask for more to go on"
         case events.RunStarted():
             workers = sum(map(len, event.workers.values()))
+            last = f"to {event.rounds}" if event.rounds else "on"
             text = (
-                f"{event.title}: rounds {event.first_round} to {event.rounds}, "
+                f"{event.title}: rounds {event.first_round} {last}, "
                 f"{scheme_label(event.scheme)}, {len(event.workers)} gateways, {workers} workers"
             )
         case events.Waiting():
@@ -55,6 +56,8 @@ def line_for(event: events.Event) -> str:
             text = f"{event.status}: {event.message}" if event.message else event.status
         case _:
             text = ""
+    if isinstance(event, events.RoundFinished) and event.handed_on:
+        text += f"; {event.handed_on} shard(s) handed on"
     if isinstance(event, events.RoundFinished) and event.partial:
         text += f"; {partial_line(event)}"
     return printable(text)

@@ -84,8 +84,14 @@ def round_times(runs: Mapping[str, History]) -> str:
                 axes.plot(
                     faults, [0.97] * len(faults), "v", transform=edge, color=_RED, label="fault"
                 )
+            for key, colour, label in (
+                ("handed_on", _BLUE, "work handed on"),
+                ("partial", _RED, "partial"),
+            ):
+                if marked := [(r["round"], 1e3 * r["seconds"]) for r in run.rounds if r.get(key)]:
+                    axes.plot(*np.transpose(marked), ".", color=colour, label=label)
         axes.set(xlabel="round", ylabel="ms", ylim=(0, None))
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4)
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5)
     return chart.image
 
 
@@ -128,15 +134,18 @@ def timeline(traced: Line) -> str:
 
 def shard_map(plan: Line) -> str:
     holders = [
-        (f"{gateway['name']}/{worker['name']}", number, worker["shards"])
+        (f"{gateway['name']}/{worker['name']}", number, worker)
         for number, gateway in enumerate(plan["gateways"])
         for worker in gateway["workers"]
     ]
-    held = np.full((len(holders), plan["shards"]), np.nan, np.float32)
-    for row, (_, site, shards) in enumerate(holders):
-        held[row, shards] = site % 10
+    held = np.full((2, len(holders), plan["shards"]), np.nan, np.float32)
+    for row, (_, site, worker) in enumerate(holders):
+        held[0, row, worker["shards"]] = held[1, row, worker.get("standby", [])] = site % 10
     with _chart(10, 0.7 + 0.15 * min(len(holders), _LABELLED_ROWS)) as chart:
-        chart.axes.imshow(held, "tab10", aspect="auto", interpolation="nearest", vmin=0, vmax=10)
+        for layer, alpha in zip(held, (1.0, 0.25), strict=True):
+            chart.axes.imshow(
+                layer, "tab10", aspect="auto", interpolation="nearest", vmin=0, vmax=10, alpha=alpha
+            )
         _label_rows(chart.axes, [name for name, _, _ in holders])
         chart.axes.set_xlabel("shard")
     return chart.image

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from hgc_fl.records import events
-from hgc_fl.records.lines import line_for, metrics_line, printable, scheme_label
+from hgc_fl.records.lines import line_for, metrics_line, partial_line, printable, scheme_label
 
 _MARKS = {
     "used": ("●", "green"),
@@ -19,7 +19,7 @@ _MARKS = {
     "idle": ("·", "bright_black"),
     "dead": ("✖", "red"),
 }
-_OTHER_ROWS = 9
+_OTHER_ROWS = 10
 
 
 class LiveView:
@@ -35,11 +35,13 @@ class LiveView:
         self._absent: frozenset[str] = frozenset()
         self._loaded: frozenset[str] = frozenset()
         self._plan = self._waiting = ""
+        self._totals: Counter[str] = Counter()
 
     def __call__(self, event: events.Event) -> None:
         match event:
             case events.RunStarted():
                 self._started, self._round = event, None
+                self._totals.clear()
                 self._live = Live(
                     console=self._console, get_renderable=self.render, redirect_stdout=False
                 )
@@ -47,6 +49,8 @@ class LiveView:
             case events.RoundFinished():
                 self._round, self._waiting = event, ""
                 self._seconds.append(event.seconds)
+                self._totals.update(used=event.used, computed=event.computed)
+                self._totals.update(handed_on=event.handed_on, partial=event.partial)
                 self._accuracy = self._accuracy if event.accuracy is None else event.accuracy
             case events.Presence():
                 self._absent = event.absent
@@ -75,14 +79,17 @@ class LiveView:
             Text(printable(f"{started.title}, {scheme_label(started.scheme)}"), "bold"),
             self._progress(started),
             self._figures(),
+            self._work(),
             self._tree(started),
             legend,
             Text(self._plan, "cyan"),
             Text(self._waiting, "yellow"),
         )
 
-    def _progress(self, started: events.RunStarted) -> Table:
+    def _progress(self, started: events.RunStarted) -> RenderableType:
         done = self._round.round if self._round else started.first_round - 1
+        if not started.rounds:
+            return Text(f"round {done}")
         text = f"round {done}/{started.rounds}"
         if seconds := list(self._seconds):
             text += f", {timedelta(seconds=round(fmean(seconds) * (started.rounds - done)))} left"
@@ -102,6 +109,17 @@ class LiveView:
         if seconds := list(self._seconds):
             parts.append(f"{1e3 * fmean(seconds):.0f} ms a round")
         return Text("   ".join(parts))
+
+    def _work(self) -> Text:
+        totals, text = self._totals, Text()
+        if self._round and totals["used"]:
+            again = max(totals["computed"] / totals["used"] - 1, 0.0)
+            text.append(f"{totals['handed_on']} shards handed on ({self._round.handed_on} now)")
+            text.append(f"   {again:.0%} computed twice")
+        if self._round and totals["partial"]:
+            now = f": {partial_line(self._round)}" if self._round.partial else ""
+            text.append(f"   {totals['partial']} partial rounds{now}", "yellow")
+        return text
 
     def _tree(self, started: events.RunStarted) -> Table:
         """One row a site: its workers by name if they fit, else as marks, else as counts."""

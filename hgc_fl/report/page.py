@@ -50,7 +50,11 @@ def _detail(run: History) -> Line:
     for gateway in plan["gateways"]:
         loads[gateway["name"]] = len(gateway["shards"])
         loads |= {f"{gateway['name']}/{w['name']}": len(w["shards"]) for w in gateway["workers"]}
+    missing, failed = (
+        {x for r in run.rounds for x in r.get(key, ())} for key in ("missing", "failed")
+    )
     return {
+        "left_out": sorted({*missing, *(f"partition {number}" for number in failed)}),
         "typical": traced,
         "timeline": charts.timeline(traced) if traced else "",
         "shard_map": charts.shard_map(plan) if plans else "",

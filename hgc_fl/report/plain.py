@@ -22,7 +22,7 @@ class PlainView:
 
     def __init__(self, show: Callable[[str], None] = _print) -> None:
         self._show = show
-        self._last_round = 0
+        self._last_round, self._partial = 0, False
         self._round_shown = self._waiting_shown = float("-inf")
 
     def __call__(self, event: events.Event) -> None:
@@ -31,7 +31,9 @@ class PlainView:
             self._last_round = event.rounds
         elif isinstance(event, events.RoundFinished):
             pause_s = _ROUND_EVERY_S * (2 if event.accuracy is None else 1)
-            if now - self._round_shown < pause_s and event.round != self._last_round:
+            notable = event.round == self._last_round or event.partial != self._partial
+            self._partial = event.partial
+            if now - self._round_shown < pause_s and not notable:
                 return
             self._round_shown = now
         elif isinstance(event, events.Waiting):

@@ -1,0 +1,127 @@
+"""The fleets that labs have: `auto` through stalls and deaths, beside a healthy `uncoded` round."""
+
+from benchmarks import stock_server
+from benchmarks.bench import Row
+from hgc_fl.fleet import load_fleet
+from hgc_fl.planning.schemes import make_plan
+from hgc_fl.planning.switching import without
+from rehearsals.runs import event_text
+
+_LINK = "transfer-ms = 10, failure-rate = 0.02"
+_BOARDS = {"jetson": (40, 10), "pi": (125, 10), "pi3": (500, 50)}
+_FLEETS = {
+    "rack": (48, [{"pi": 4}] * 3),
+    "shelf": (32, [{"pi": 8}]),
+    "two sites": (32, [{"pi": 4}] * 2),
+    "uneven sites": (48, [{"pi": 2}, {"pi": 7}, {"pi": 3}]),
+    "mixed": (32, [{"jetson": 1, "pi": 2, "pi3": 2}] * 2),
+}
+_FAULT_AT = 5
+_APP = """
+import time
+
+import numpy as np
+from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp import ServerApp
+from flwr.serverapp.strategy import FedAvg
+from hgc_fl import CodedStrategy
+
+client, server = ClientApp(), ServerApp()
+
+
+@client.train()
+def train(message, context):
+    time.sleep(1.5)
+    metrics = MetricRecord({"num-examples": 10})
+    return Message(RecordDict({"a": message.content["arrays"], "m": metrics}), reply_to=message)
+
+
+@server.main()
+def main(grid, context):
+    CodedStrategy(FedAvg(fraction_evaluate=0.0)).start(grid, ArrayRecord([np.ones(999)]), 8)
+"""
+_PROJECT = '[tool.flwr.app.components]\nserverapp = "app:server"\nclientapp = "app:client"\n'
+
+
+def _fleet(bench, name, *events):
+    shards, sites = _FLEETS[name]
+    text = f"[training]\nshards = {shards}\nrounds = 14\nlearning-rate = 0.5\n"
+    for number, boards in enumerate(sites, 1):
+        text += f'[[gateway]]\nname = "g{number}"\n{_LINK.replace(", ", chr(10))}\nworker = [\n'
+        for board, count in boards.items():
+            timings = "shard-ms = {}, jitter-ms = {}".format(*_BOARDS[board])
+            text += f'{{ name = "{board}", count = {count}, {timings}, {_LINK} }},\n'
+        text += "]\n"
+    return bench.write(f"{name}-{abs(hash(events))}", text + "".join(events))
+
+
+def _slowest_ms(run):
+    return 1e3 * max(line["seconds"] for line in run.rounds[1:])
+
+
+def _healthy(name, run, uncoded_ms):
+    computed, used = (sum(line[key] for line in run.rounds) for key in ("computed", "used"))
+    yield Row(f"{name}: a healthy round", run.mean_ms(2), uncoded_ms, "ms", 1.05)
+    yield Row(f"{name}: shards computed, beside those used", computed, used, "", 1.15)
+
+
+def handing_on(bench):
+    for name in ("rack", "shelf", "two sites", "uneven sites"):
+        path = _fleet(bench, name)
+        uncoded_ms = bench.emulate(path, "--scheme", "uncoded").mean_ms(2)
+        yield from _healthy(name, bench.emulate(path), uncoded_ms)
+        worker = "g2/pi-1" if name == "uneven sites" else "g1/pi-1"
+        stall = [
+            event_text(_FAULT_AT + n, worker, "change", shard_ms=ms)
+            for n, ms in enumerate((1000, 125))
+        ]
+        run = bench.emulate(_fleet(bench, name, *stall), "--rounds", 8)
+        yield Row(f"{name}: a worker stalls", _slowest_ms(run), uncoded_ms, "ms", 1.75)
+        yield Row(f"{name}: the round after", run.mean_ms(6, 6), uncoded_ms, "ms", 1.1)
+        fleet = load_fleet(path)
+        deaths = [("worker", worker, 1.75), ("site", "g1", 2.0)]
+        for kind, device, limit in deaths[: len(fleet.gateways)]:
+            run = bench.emulate(_fleet(bench, name, event_text(_FAULT_AT, device, "kill")))
+            left = without(fleet.profile(), frozenset([device]))
+            best_ms = make_plan(left, fleet.shards, fleet.policy()).mean_round_ms
+            yield Row(f"{name}: a {kind} dies", _slowest_ms(run), uncoded_ms, "ms", limit)
+            measure = f"{name}: from the third round on, beside the survivors' best plan"
+            yield Row(measure, run.mean_ms(_FAULT_AT + 2), best_ms, "ms", 1.1)
+
+
+def app(bench):
+    (folder := bench.scratch / "app").mkdir()
+    (folder / "app.py").write_text(_APP)
+    (folder / "pyproject.toml").write_text(_PROJECT)
+    sites = (f'[[gateway]]\nname = "g{n}"\nworker = {{ name = "pi", count = 4 }}\n' for n in (1, 2))
+    arguments = bench.write("boards", "".join(sites)), "--app", folder
+    uncoded_ms = bench.emulate(*arguments, "--scheme", "uncoded").mean_ms(2)
+    yield from _healthy(
+        "An app with a partition on each board", bench.emulate(*arguments), uncoded_ms
+    )
+
+
+def mixed(bench):
+    path = _fleet(bench, "mixed")
+    cold, told = (bench.emulate(path, "--rounds", 8, *flags) for flags in (["--cold-start"], []))
+    measure = "mixed: rounds 4 to 8 from a cold start, beside a run told the truth"
+    yield Row(measure, cold.mean_ms(4), told.mean_ms(4), "ms", 1.15)
+
+
+def stock_rack(bench):
+    """Stock Flower waits for every client, so each stall costs it the whole stall."""
+    stalls = [
+        event_text(number + after, f"g{number % 3 + 1}/pi-1", "change", shard_ms=ms)
+        for number in range(4, 30, 5)
+        for after, ms in enumerate((1000, 125))
+    ]
+    for label, events in (
+        ("healthy", ()),
+        ("one board 8 times slower in every fifth round", stalls),
+    ):
+        path = _fleet(bench, "rack", *events)
+        theirs_s = stock_server.rounds_s(load_fleet(path, {"rounds": 30}))[1:]
+        ours_ms = bench.emulate(path, "--rounds", 30).mean_ms(2)
+        measure = f"rack, {label}: mean round, beside stock FedAvg"
+        yield Row(measure, ours_ms, 1e3 * sum(theirs_s) / len(theirs_s), "ms", faster=True)
