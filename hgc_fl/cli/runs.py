@@ -84,7 +84,7 @@ def serve(
     from hgc_fl.provisioning.server_kit import ServerKit
 
     opened = ServerKit.open(kit, overrides)
-    if changed := opened.changes(app):
+    if changed := opened.changes(app and launch.read_app(app).folder):
         say(
             f"warning: the source has changed since it was provisioned ({some(changed)}), and the "
             "fleet runs its kits' copy; deploy or provision again"

@@ -57,28 +57,29 @@ class ServerKit:
         """Name the user's files that differ from the kits' copies. `app` replaces their source."""
         record, manifest = Record.read(self.folder), Manifest.read(self.folder)
         if not (record and manifest):
-            shipped = self.app.rglob("*.py") if app and self.app else ()
-            pairs = (
-                (path, Path(app or "", path.relative_to(self.folder / "app"))) for path in shipped
-            )
-            return [
-                str(new) for old, new in pairs if file_digest(new) not in ("", file_digest(old))
-            ]
+            return self._changed_modules(app) if app else []
         fleet_file = record.locate(record.fleet, self.folder)
-        code = [record.locate(path, self.folder) for path in record.code]
         app = app or (record.locate(record.app, self.folder) if record.app else None)
-        if app and app.resolve().is_relative_to(self.folder.resolve()):
-            app = None
+        code = [record.locate(path, self.folder) for path in record.code]
         # The server's kit may be on a machine that has none of the sources.
-        here = {"code": code and all(map(Path.exists, code)), "app": app and app.is_dir()}
-        files = user_files(
-            code if here["code"] else (),
-            app if here["app"] else None,
-            (self.folder.parent, fleet_file),
-        )
-        shipped_now = manifest.within([top for top in here if here[top]])
+        app = app if app and app.is_dir() else None
+        code = code if all(map(Path.exists, code)) else []
+        shipped = manifest.within(["code"] * bool(code) + ["app"] * bool(app))
+        try:
+            sources = manifest_of(user_files(code, app, (self.folder.parent, fleet_file)))
+        except InputError as error:  # A source that cannot be read must not keep the kits from use.
+            return [str(error).partition(";")[0]]
         edited = record.fleet_digest and file_digest(fleet_file) not in ("", record.fleet_digest)
-        return [fleet_file.name] * bool(edited) + shipped_now.differences(manifest_of(files))
+        return [fleet_file.name] * bool(edited) + shipped.differences(sources)
+
+    def _changed_modules(self, app: Path) -> list[str]:
+        """A kit of release 0.1.0 does not say what was put in it, so only its Python counts."""
+        names = (path.relative_to(self.folder / "app") for path in self.folder.glob("app/**/*.py"))
+        return [
+            f"app/{name}"
+            for name in names
+            if file_digest(app / name) not in ("", file_digest(self.folder / "app" / name))
+        ]
 
     @contextmanager
     def broker(self, logs: Path | None = None) -> Iterator[None]:

@@ -120,7 +120,7 @@ start_services() {
     if ! systemctl -q is-active "$unit" || ! grep -qx "$process" "$setup/started"; then
       said=$(journalctl -q -o cat -u "$unit" --since "@$since" | head -n 30)
       printf '%s\n' "$said" >&2
-      systemctl stop $units
+      systemctl -q disable --now $units
 {% if broker %}
       [ "$unit" != hgc-broker.service ] || fail "$(broker_advice "$said" "$home")"
 {% endif %}
