@@ -1,0 +1,45 @@
+"""Who is in the fleet, beside who was when its kits were last written."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from hgc_fl.errors import InputError
+from hgc_fl.fleet import Fleet, load_fleet
+from hgc_fl.fleet.tables import Worker
+
+
+def earlier_fleet(server: Path) -> Fleet | None:
+    try:
+        return load_fleet(server / "fleet.toml")
+    except InputError:
+        return None
+
+
+def keep_names(fleet: Fleet, earlier: Fleet | None) -> tuple[Fleet, dict[str, str]]:
+    """Return the fleet with the names that its workers have, and those that differ from its file.
+
+    The first worker of a table is `pi` if `count` is 1, and `pi-1` otherwise. It is one board, so
+    it keeps the name that it got first, and with that its kit and its identity.
+    """
+    sites = {gateway.name: gateway.worker for gateway in earlier.gateways} if earlier else {}
+    gateways, kept = [], {}
+    for gateway in fleet.gateways:
+        names = {worker.name for worker in gateway.worker}
+        before = {worker.name: worker for worker in sites.get(gateway.name, ())}
+        gone = {name: worker for name, worker in before.items() if name not in names}
+        workers = []
+        for worker in gateway.worker:
+            if worker.name not in before and (name := _former_name(worker, gone)):
+                del gone[name]
+                kept[f"{gateway.name}/{worker.name}"] = f"{gateway.name}/{name}"
+                worker = worker.model_copy(update={"name": name})
+            workers.append(worker)
+        gateways.append(gateway.model_copy(update={"worker": tuple(workers)}))
+    return replace(fleet, gateways=tuple(gateways)), kept
+
+
+def _former_name(worker: Worker, gone: dict[str, Worker]) -> str | None:
+    for name in (f"{worker.name}-1", worker.name.removesuffix("-1")):
+        if name in gone and gone[name].ssh in (None, worker.ssh):
+            return name
+    return None

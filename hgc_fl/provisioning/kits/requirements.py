@@ -1,0 +1,74 @@
+"""What pip must install on a worker for the task or the app in its kit."""
+
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from pathlib import Path
+
+from packaging.requirements import InvalidRequirement, Requirement
+from packaging.specifiers import SpecifierSet
+from packaging.utils import canonicalize_name
+from packaging.version import Version
+
+from device_agents.kit.environment import REQUIREMENTS_FILE
+from hgc_fl.errors import InputError
+from hgc_fl.provisioning.files import File
+
+_OLDEST_FLWR = "1.30"
+"""The last release for Python 3.10, which JetPack 6 has."""
+
+_IMPORTS_TORCH = re.compile(rb"(?m)^\s*(import|from)\s+torch\b")
+
+
+def requirements(task: str, files: Mapping[str, File]) -> list[str]:
+    """Return pip's lines: an app's dependencies, an included requirements file, and torch."""
+    found = list(_declared(files))
+    sources = (f for name, f in files.items() if name.startswith("code/") and name.endswith(".py"))
+    if task == "cnn" or any(_IMPORTS_TORCH.search(file.read()) for file in sources):
+        found += [] if any(r.name == "torch" for r in found) else [Requirement("torch")]
+    # The agent is in the kit already, and that name on a registry would be somebody else's.
+    lines = [str(r) for r in found if r.name not in ("flwr", "hgc-fl")]
+    flower = [r for r in found if r.name == "flwr"]
+    if flower or "app/pyproject.toml" in files:
+        lines += _flower(flower[0] if flower else Requirement("flwr"))
+    return lines
+
+
+def _declared(files: Mapping[str, File]) -> Iterator[Requirement]:
+    if project := files.get("app/pyproject.toml"):
+        table = tomllib.loads(project.read().decode("utf-8-sig")).get("project", {})
+        listed = table.get("dependencies", [])
+        for line in listed if isinstance(listed, list) else [listed]:
+            yield _parse(str(line), project)
+    if included := files.get(f"code/{REQUIREMENTS_FILE}"):
+        data = included.read()
+        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        for line in data.decode(encoding, "replace").splitlines():
+            if line := re.sub(r"(^|\s)#.*", "", line).strip():
+                yield _parse(line, included)
+
+
+def _parse(line: str, file: File) -> Requirement:
+    try:
+        requirement = Requirement(line)
+    except InvalidRequirement:
+        assert isinstance(file.content, Path)
+        raise InputError(
+            f"{file.content}: {line!r} is not a requirement; write one such as scipy>=1.10"
+        ) from None
+    requirement.name = canonicalize_name(requirement.name)
+    return requirement
+
+
+def _flower(declared: Requirement) -> list[str]:
+    """No newer than the server's, and without Ray, which only Flower's own simulation uses."""
+    own = Version(version("flwr"))
+    extras = sorted(declared.extras - {"simulation"})
+    name = f"flwr[{','.join(extras)}]" if extras else "flwr"
+    usable = SpecifierSet(f">={_OLDEST_FLWR},<{own.major}.{own.minor + 1}")
+    wanted = usable & declared.specifier if own in declared.specifier else usable
+    return [
+        f'{name}{wanted}; python_version >= "3.11"',
+        f'{name}{usable}; python_version < "3.11"',
+    ]

@@ -1,0 +1,103 @@
+"""Where the user's files in the kits come from, and the server's record of that."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Self
+
+from device_agents.compute.app_project import AppProject
+from device_agents.kit.manifest import name_of
+from hgc_fl.errors import InputError
+from hgc_fl.provisioning.files import File
+
+FORMAT_VERSION = 1
+RECORD_FILE = "provisioned.json"
+
+_MARKS = ("pyvenv.cfg", ".authority", "events.jsonl", "agent.json", "server.json")
+"""A folder that has one of these is an environment, a run, or kits."""
+
+
+@dataclass(frozen=True)
+class Choices:
+    insecure: bool = False
+    supernodes: bool = False
+    app: AppProject | None = None
+    include: tuple[Path, ...] = ()
+
+
+@dataclass(frozen=True)
+class Record:
+    """What the kits were written from. Paths start at the server's kit, so a project can move."""
+
+    place: str
+    """Where the server's kit was, in case it has moved alone."""
+    fleet: str
+    fleet_digest: str
+    app: str | None
+    include: list[str]
+    code: list[str]
+    supernodes: bool
+    kits: dict[str, dict[str, str]] = field(default_factory=dict)
+    """The digests of the parts of each device's kit."""
+
+    @classmethod
+    def read(cls, server: Path) -> Self | None:
+        """Return None if there are no kits yet, or only those of release 0.1.0."""
+        path = server / RECORD_FILE
+        try:
+            document = json.loads(path.read_text(encoding="utf-8-sig"))
+            if (version := document.pop("version")) > FORMAT_VERSION:
+                raise InputError(f"{path}: format version {version} is too new; upgrade hgc-fl")
+            return cls(**document)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"{path}: damaged ({error!r}); delete it, and provision") from None
+
+    def dump(self) -> bytes:
+        return json.dumps({"version": FORMAT_VERSION, **asdict(self)}, indent=1).encode() + b"\n"
+
+    def locate(self, path: str, server: Path) -> Path:
+        here, there = (
+            Path(os.path.normpath(Path(p, path))) for p in (server.resolve(), self.place)
+        )
+        return here if here.exists() else there
+
+
+def relative(path: Path, server: Path) -> str:
+    """Return `path` as a record holds it. A link keeps its own name, which is what is imported."""
+    return os.path.relpath(path.absolute().parent.resolve() / path.name, server.resolve())
+
+
+def user_files(code: Iterable[Path], app: Path | None, left_out: Iterable[Path]) -> dict[str, File]:
+    """Return a kit's `code` and `app`, without hidden files, environments, runs or kits."""
+    skipped = frozenset(path.resolve() for path in left_out)
+    tops = [(Path("code"), path) for path in code]
+    tops += [(Path("app"), path) for path in sorted(app.iterdir())] if app else []
+    try:
+        return {
+            name_of(name): File.copy_of(path)
+            for folder, top in tops
+            for name, path in _walk(top, folder / top.name, skipped)
+        }
+    except OSError as error:
+        raise InputError(
+            f"{error.filename}: {error.strerror}; mend it, or move it out of what the kits hold"
+        ) from None
+
+
+def _walk(path: Path, name: Path, skipped: frozenset[Path]) -> Iterator[tuple[Path, Path]]:
+    """Yield the files and the empty folders. Links are followed, but not round in a circle."""
+    real = Path(os.path.realpath(path))
+    if path.name.startswith(".") or path.name == "__pycache__" or real in skipped:
+        return
+    if not path.is_dir():
+        if not (path.is_socket() or path.is_fifo()):
+            yield name, path
+    elif not (inside := sorted(path.iterdir())):
+        yield name, path
+    elif not any((path / mark).exists() for mark in _MARKS):
+        for child in inside:
+            yield from _walk(child, name / child.name, skipped | {real})

@@ -1,0 +1,289 @@
+"""What goes into the kit of the server, of a gateway and of a worker."""
+
+import os
+import shutil
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from broker import config
+from broker.process import LOOPBACK
+from device_agents.kit.environment import NO_PIP, REQUIREMENTS_FILE
+from device_agents.kit.manifest import file_digest
+from device_agents.kit.settings import MEGABYTE, Endpoint, GatewaySettings, WorkerSettings
+from device_agents.kit.storage import AGENT_FILE, SERVER_FILE, dump_settings
+from device_agents.protocol.arrays import pack
+from device_agents.tasks.registry import BUILT_IN
+from hgc_fl.errors import InputError
+from hgc_fl.fleet import Fleet, dump_fleet
+from hgc_fl.fleet.tables import Board, Gateway, Worker
+from hgc_fl.provisioning import topology
+from hgc_fl.provisioning.authority import Authority
+from hgc_fl.provisioning.files import PROGRAM, SECRET, File, agent_zipapp, write_kit
+from hgc_fl.provisioning.kits.members import earlier_fleet, keep_names
+from hgc_fl.provisioning.kits.requirements import requirements
+from hgc_fl.provisioning.kits.sources import RECORD_FILE, Choices, Record, relative, user_files
+from hgc_fl.provisioning.topology import SERVER
+from hgc_fl.training.problem import code_folder, dataset_of
+
+_AUTHORITY = ".authority"
+_CACHE = Path("cache")
+_SCRIPTS = ("install.sh", "uninstall.sh", "start.sh")
+_SHAPES = {"digits": (1, 8, 8), "mnist": (1, 28, 28), "fashion-mnist": (1, 28, 28)}
+_SHAPES["cifar10"] = (3, 32, 32)
+
+Files = dict[str, File]
+
+
+@dataclass(frozen=True)
+class Provisioned:
+    kits: dict[str, Path]
+    notes: list[str]
+    fleet: Fleet
+    """With the names that the kits have."""
+    kept_names: dict[str, str]
+    """The names in the kits, by those in the fleet file, where the two differ."""
+
+
+def provision(fleet: Fleet, out: Path, choices: Choices) -> Provisioned:
+    return _Writer(fleet, out, choices).write()
+
+
+class _Writer:
+    def __init__(self, fleet: Fleet, out: Path, choices: Choices) -> None:
+        self._earlier = earlier_fleet(out / SERVER)
+        fleet, self._kept_names = keep_names(fleet, self._earlier)
+        self._fleet, self._out, self._choices = fleet, out, choices
+        self._network = network = fleet.network
+        self._notes: list[str] = []
+        self._password = network.password or os.environ.get("HGC_PASSWORD")
+        self._check()
+        self._addresses = topology.addresses(fleet, choices.insecure)
+        self._code = self._code_to_ship()
+        app = choices.app.folder if choices.app else None
+        self._user_files = user_files(self._code, app, (out, Path(fleet.source)))
+        self._requirements = requirements(fleet.training.task, self._user_files)
+        self._trial = File.of(_trial_batch(fleet))
+        self._zipapp = File.of(agent_zipapp(), PROGRAM)
+        self._folders = {SERVER: out / SERVER}
+        self._folders |= {d: out / (d if "/" in d else f"{d}/gateway") for d in fleet.devices}
+        for kit in self._folders.values():
+            present = {path.name for path in kit.glob("*")}
+            if present & {"code", "app", "fleet.toml"} and not present & {AGENT_FILE, SERVER_FILE}:
+                raise InputError(f"{kit} holds files that are not a kit's; use another --out")
+        out.mkdir(parents=True, exist_ok=True)
+        private = not (choices.insecure or network.broker)
+        self._authority = Authority(out / _AUTHORITY) if private else None
+
+    def write(self) -> Provisioned:
+        if self._authority:
+            self._authority.revoke_others([SERVER, *self._fleet.devices])
+        self._link_kept_names()
+        parts = {}
+        for gateway in self._fleet.gateways:
+            site = {f"{gateway.name}/{w.name}": self._worker(gateway, w) for w in gateway.worker}
+            for device, files in {gateway.name: self._gateway(gateway), **site}.items():
+                parts[device] = write_kit(self._folders[device], files).parts()
+        write_kit(self._folders[SERVER], self._server(parts))
+        self._take_notes()
+        return Provisioned(self._folders, self._notes, self._fleet, self._kept_names)
+
+    def _take_notes(self) -> None:
+        before = self._earlier.devices if self._earlier else []
+        if removed := [device for device in before if device not in self._folders]:
+            effect = "shut out" if self._authority else "ignored"
+            self._notes.append(
+                f"removed {', '.join(removed)}: {effect} once the server and the gateways run "
+                "from their new kits"
+            )
+        for name, kept in self._kept_names.items():
+            self._notes.append(f"{name} keeps the name {kept}, and with it its kit")
+        for name, address in self._addresses.items():
+            if address.guessed and not (name == SERVER and self._choices.supernodes):
+                key = "server-host in [network]" if name == SERVER else "its host"
+                self._notes.append(f"{name} is taken to be at {address.host}; if not, set {key}")
+        if self._choices.insecure:
+            self._notes.append("with --insecure, anyone on the network can read and forge messages")
+
+    def _link_kept_names(self) -> None:
+        """A kit is also found under the name that the fleet file gives its worker."""
+        for kit in self._folders.values():
+            for link in {
+                kit.with_name(f"{kit.name}-1"),
+                kit.with_name(kit.name.removesuffix("-1")),
+            }:
+                if link.is_symlink() and link.readlink() == Path(kit.name):
+                    link.unlink()
+        for name, kept in self._kept_names.items():
+            link = self._out / name
+            if (link / AGENT_FILE).exists() and not link.is_symlink():
+                shutil.rmtree(link)  # The kit of a device that was removed earlier.
+            if link.parent.is_dir() and not os.path.lexists(link):
+                link.symlink_to(Path(kept).name)
+
+    def _check(self) -> None:
+        network, source, out = self._network, self._fleet.source, self._out
+        if network.username and not self._password:
+            raise InputError(f"{source}: network: password is missing; add it, or set HGC_PASSWORD")
+        if not network.broker and (network.username or network.ca_file):
+            raise InputError(f"{source}: network: username and ca-file need broker; add its host")
+        if network.ca_file and not Path(network.ca_file).is_file():
+            raise InputError(f"{source}: network: ca-file {network.ca_file} is missing; correct it")
+        if self._choices.supernodes and not self._choices.app:
+            raise InputError("--supernodes runs a Flower app; add --app DIR")
+        if (out / SERVER / "broker.key").exists() and not (out / _AUTHORITY).exists():
+            raise InputError(f"{out} has kits but no {_AUTHORITY}; restore it, or use a new --out")
+        for path in self._choices.include:
+            if not path.exists():
+                raise InputError(f"--include {path}: no such file or folder; correct the path")
+        sources = [self._fleet.folder, *([self._choices.app.folder] if self._choices.app else [])]
+        if any(folder.resolve().is_relative_to((out / SERVER).resolve()) for folder in sources):
+            raise InputError(
+                f"{out / SERVER} is about to be rewritten; provision from the originals"
+            )
+
+    def _code_to_ship(self) -> list[Path]:
+        task, sources = self._fleet.training.task, [p.absolute() for p in self._choices.include]
+        top = task.partition(":")[0].partition(".")[0]
+        if folder := code_folder(self._fleet):
+            sources.append(folder / top if (folder / top).is_dir() else folder / f"{top}.py")
+        elif task not in BUILT_IN:
+            self._notes.append(f"{top} is not beside the fleet file, so install it on every worker")
+        return list(dict.fromkeys(sources))
+
+    def _server(self, parts: dict[str, dict[str, str]]) -> Files:
+        kit, choices, source = self._folders[SERVER], self._choices, Path(self._fleet.source)
+        record = Record(
+            str(kit.resolve()),
+            relative(source, kit),
+            file_digest(source) if source.is_file() else "",
+            relative(choices.app.folder.resolve(), kit) if choices.app else None,
+            [relative(path, kit) for path in choices.include],
+            [relative(path, kit) for path in self._code],
+            choices.supernodes,
+            parts,
+        )
+        access = topology.uplink_access(self._network.topic_prefix, list(self._fleet.workers))
+        return {
+            SERVER_FILE: File.of(dump_settings(self._endpoint(SERVER, own=True)).encode(), SECRET),
+            RECORD_FILE: File.of(record.dump()),
+            "fleet.toml": self._fleet_file(),
+            **self._credentials(SERVER),
+            **self._broker(SERVER, access),
+            **self._user_files,
+        }
+
+    def _gateway(self, gateway: Gateway) -> Files:
+        name, workers = gateway.name, tuple(worker.name for worker in gateway.worker)
+        relay, site = self._choices.supernodes, self._endpoint(name, own=True)
+        uplink = site if relay else self._endpoint(SERVER)
+        limit = self._network.gateway_cache_mb
+        files = self._agent(
+            name, gateway, GatewaySettings(name, workers, uplink, site, _CACHE, limit)
+        )
+        access = topology.site_access(self._network.topic_prefix, name, workers, relay)
+        files |= self._broker(name, access)
+        if not self._network.broker:
+            unit = File.from_template("unit.service", role="gateway", broker=True)
+            files["hgc-broker.service"] = unit
+        if relay:
+            files["fleet.toml"] = self._fleet_file()
+        return files
+
+    def _worker(self, gateway: Gateway, worker: Worker) -> Files:
+        settings = WorkerSettings(
+            gateway.name,
+            worker.name,
+            self._endpoint(gateway.name),
+            _CACHE,
+            self._network.worker_cache_mb,
+            tasks=(self._fleet.training.task,),
+            code=Path("code") if self._code else None,
+            app=Path("app") if self._choices.app else None,
+            trial=Path("trial.bin"),
+        )
+        files = self._agent(f"{gateway.name}/{worker.name}", worker, settings)
+        if self._requirements:
+            files[REQUIREMENTS_FILE] = _lines(*self._requirements)
+        return {**files, "trial.bin": self._trial, **self._user_files}
+
+    def _endpoint(self, broker: str, own: bool = False) -> Endpoint:
+        address, network = self._addresses[broker], self._network
+        host = LOOPBACK if own and not network.broker else address.host
+        endpoint = replace(self._fleet.endpoint(host, address.port), tls=not self._choices.insecure)
+        if self._authority or network.ca_file:
+            endpoint = replace(endpoint, authority=Path("ca.crt"))
+        if self._authority:
+            return replace(endpoint, certificate=Path("device.crt"), key=Path("device.key"))
+        return replace(
+            endpoint, username=network.username, password=network.username and self._password
+        )
+
+    def _agent(
+        self, device: str, board: Board, settings: WorkerSettings | GatewaySettings
+    ) -> Files:
+        """Names and paths lie in files of their own, and never in a script or a unit."""
+        role = "worker" if isinstance(settings, WorkerSettings) else "gateway"
+        broker = role == "gateway" and not self._network.broker
+        values = {"role": role, "broker": broker, "port": settings.site.port, "no_pip": NO_PIP}
+        return {
+            AGENT_FILE: File.of(dump_settings(settings).encode(), SECRET),
+            "agent.pyz": self._zipapp,
+            "device.txt": _lines(device),
+            **({"python.txt": _lines(board.python)} if board.python else {}),
+            f"hgc-{role}.service": File.from_template("unit.service", role=role, broker=False),
+            **{script: File.from_template(script, **values) for script in _SCRIPTS},
+            **self._credentials(device),
+        }
+
+    def _broker(self, device: str, access: list[config.Access]) -> Files:
+        if self._network.broker:
+            return {}
+        address = self._addresses[device]
+        listen = LOOPBACK if address.host in (LOOPBACK, "localhost") else ""
+        queue_bytes = 2 * self._network.max_message_mb * MEGABYTE
+        text = config.mosquitto(address.port, listen, queue_bytes, tls=bool(self._authority))
+        files = {"mosquitto.conf": File.of(text.encode())}
+        if self._authority:
+            files |= self._identity("broker", device, list(dict.fromkeys([address.host, LOOPBACK])))
+            files["revoked.crl"] = File.of(self._authority.revocation_list())
+            files["access.acl"] = File.of(config.access_list(access).encode(), SECRET)
+        return files
+
+    def _credentials(self, device: str) -> Files:
+        if self._authority:
+            return {
+                "ca.crt": File.of(self._authority.certificate),
+                **self._identity("device", device),
+            }
+        ca_file = self._network.ca_file
+        return {"ca.crt": File.of(Path(ca_file).read_bytes())} if ca_file else {}
+
+    def _identity(self, stem: str, device: str, hosts: list[str] | None = None) -> Files:
+        assert self._authority
+        identity = self._authority.identity(device, hosts or ())
+        return {
+            f"{stem}.crt": File.of(identity.certificate),
+            f"{stem}.key": File.of(identity.key, SECRET),
+        }
+
+    def _fleet_file(self) -> File:
+        return File.of(
+            dump_fleet(self._fleet, "The fleet that these kits were written for.").encode()
+        )
+
+
+def _lines(*lines: str) -> File:
+    return File.of("".join(f"{line}\n" for line in lines).encode())
+
+
+def _trial_batch(fleet: Fleet) -> bytes:
+    """Return two samples of zeros. A public dataset is not downloaded just for its shape."""
+    if shape := _SHAPES.get(fleet.training.dataset):
+        x, y, classes = np.zeros((2, *shape), np.float32), np.zeros(2, np.int64), 10
+    else:
+        data = dataset_of(fleet)
+        x, y = (np.zeros((2, *a.shape[1:]), a.dtype) for a in (data.train_x, data.train_y))
+        classes = data.classes
+    return pack({"x": x, "y": y, "classes": np.array(classes)})
