@@ -1,27 +1,41 @@
-"""One end of a hop: whole messages to and from named peers, over one MQTT connection.
+"""One end of a hop: messages to and from named peers, over one MQTT connection.
 
 A link promises only that what arrives is whole. What it cannot send it drops, and the heartbeats
 repair the loss. Only a small window of chunks is ever handed to paho, so stale work can be
 withdrawn, and a heartbeat never waits long on a slow link.
+
+Between agents of revision 1, long messages travel in blocks. A gateway's links then hand over a
+message while its body is still filling, and send what there is of one.
 """
 
 from __future__ import annotations
 
+import asyncio
 import secrets
 import time
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Protocol
 
 from device_agents.kit.settings import MEGABYTE, Endpoint
+from device_agents.mqtt.audience import Audience
 from device_agents.mqtt.connection import Connection
-from device_agents.protocol.chunks import CHUNK_BYTES, Assembler, Lane, lane_of, split
+from device_agents.mqtt.inbox import Inbox, Receipt
+from device_agents.mqtt.meter import Meter
+from device_agents.mqtt.outbox import Outbox
+from device_agents.mqtt.transfer import BlockTransfer, Transfer
+from device_agents.protocol.blocks import Edition, Long
+from device_agents.protocol.chunks import CHUNK_BYTES, RECEIPT, Chunk, Lane, unseal
+from device_agents.protocol.filling import filling_of
 from device_agents.protocol.messages import (
+    Assign,
     Cancel,
     Garbled,
-    HandOn,
     Incoming,
     Message,
+    Piece,
+    Ping,
     Reply,
     Status,
     Work,
@@ -30,28 +44,27 @@ from device_agents.protocol.ports import EVERYONE, PARENT
 from device_agents.protocol.topics import Hop
 from device_agents.protocol.wire import WireError
 
-_MAX_WINDOW = 16 * CHUNK_BYTES
-_QUICK_S = 0.25
-"""The window grows while chunks are acknowledged within this time, and shrinks otherwise."""
+_FAST = 400e6 / 8
+"""On a link of more bytes a second, copying costs more than waiting, and a broker copies best."""
 
 
-@dataclass(frozen=True)
-class _Transfer:
-    peer: str
-    chunks: Iterator[tuple[bytes, bool]]
-    short_reply: bool
-    message: Message
+class Carrier(Protocol):
+    """A `Connection`, or something that wraps one."""
 
-
-def _outdates(new: Message, old: Message) -> bool:
-    """Messages about one work all travel, but none twice. Those about an earlier work do not."""
-    assert isinstance(new, (Work, HandOn, Reply)) and isinstance(old, (Work, HandOn, Reply))
-    repeated = type(new) is type(old) and getattr(new, "part", 0) == getattr(old, "part", 0)
-    return new.id != old.id or repeated
+    @property
+    def up(self) -> bool: ...
+    @property
+    def problem(self) -> str: ...
+    def publish(self, topic: str, payload: bytes, acknowledged: bool) -> None: ...
+    def close(self) -> None: ...
 
 
 class Link:
-    """Use it only from the thread of the asyncio loop on which it was opened."""
+    """Use it only from the thread of the asyncio loop on which it was opened.
+
+    With `shared`, all peers are behind one link. Before it is opened, a gateway sets `relays`, and
+    an emulation `connect` and `timed`.
+    """
 
     def __init__(
         self,
@@ -59,18 +72,23 @@ class Link:
         subscriptions: Sequence[str],
         senders: Mapping[str, str],
         topics: Mapping[str, str],
+        shared: bool = False,
     ) -> None:
+        self.relays = False
+        """Whether to hand over work and replies as soon as their headers are here."""
+        self.timed = True
+        """Whether the parent should measure this link's rate."""
+        self.connect: Callable[[Endpoint, Sequence[str], Link], Carrier] = Connection
         self._endpoint = endpoint
         self._subscriptions = subscriptions
         self._senders = senders
         self._topics = topics
-        limit = endpoint.max_message_mb * MEGABYTE
-        self._assemblers = {topic: Assembler(limit) for topic in senders}
-        self._lanes: list[deque[_Transfer]] = [deque() for _ in Lane]
-        self._unacknowledged: deque[tuple[int, float]] = deque()
-        self._in_flight = 0
-        self._window = 2 * CHUNK_BYTES
+        self._meter = Meter(shared)
+        self._outbox = Outbox(self._publish, self._meter, shared)
+        self._inboxes = {peer: self._inbox(peer) for peer in set(senders.values())}
+        self._audience = Audience(list(topics))
         self._transfer = secrets.randbits(32)
+        self._timer: asyncio.TimerHandle | None = None
 
     @classmethod
     def to_parent(cls, endpoint: Endpoint, hop: Hop, name: str) -> Link:
@@ -82,12 +100,15 @@ class Link:
     @classmethod
     def to_children(cls, endpoint: Endpoint, hop: Hop, names: Sequence[str]) -> Link:
         topics = {EVERYONE: hop.broadcast, **{name: hop.to_child(name) for name in names}}
-        return cls(endpoint, [hop.from_anyone], {hop.from_child(n): n for n in names}, topics)
+        senders = {hop.from_child(name): name for name in names}
+        return cls(endpoint, [hop.from_anyone], senders, topics, hop != Hop.uplink(endpoint.prefix))
 
     def open(self, deliver: Callable[[str, Incoming], None], greet: Callable[[], None]) -> None:
         """Connect. `deliver` gets each sender and message; `greet` runs on every connection."""
         self._deliver, self._greet = deliver, greet
-        self._connection = Connection(self._endpoint, self._subscriptions, self)
+        self._loop = asyncio.get_running_loop()
+        self._outbox.timed = self.timed
+        self._connection = self.connect(self._endpoint, self._subscriptions, self)
 
     def close(self) -> None:
         self._connection.close()
@@ -100,71 +121,151 @@ class Link:
     def send(self, peer: str, message: Message) -> None:
         if not self._connection.up:
             return
-        lane = lane_of(message)
         if isinstance(message, Status) and self.busy(peer):
             message = replace(message, busy=True)
         elif isinstance(message, Cancel) and not message.parts:
             self.withdraw()
-        elif lane in (Lane.ROUND, Lane.TRIAL):
-            self._lanes[lane] = deque(
-                t for t in self._lanes[lane] if t.peer != peer or not _outdates(message, t.message)
-            )
-        self._transfer += 1
-        short = isinstance(message, Reply) and len(message.body) < CHUNK_BYTES
-        self._lanes[lane].append(_Transfer(peer, split(message, self._transfer), short, message))
+        elif isinstance(message, Ping):
+            self._audience.keep(message.plans)
+        elif isinstance(message, Assign):
+            self._audience.note_assignment(peer, message)
+        if isinstance(message, (Work, Reply, Piece)) and len(message.body) > CHUNK_BYTES:
+            if (filling := filling_of(message.body)) is not None:
+                filling.wake = self._pump
+            for transfer in self._long_transfers(peer, message):
+                self._outbox.add(transfer)
+        else:
+            self._outbox.add(Transfer(peer, message, self._number()))
         self._pump()
 
     def withdraw(self) -> None:
         """Drop what is still unsent of the current round."""
-        self._lanes[Lane.ROUND].clear()
+        self._outbox.withdraw()
 
     def busy(self, peer: str) -> bool:
         """Say whether a long message to or from `peer` is on its way."""
         now = time.monotonic()
-        topics = [topic for topic, sender in self._senders.items() if sender == peer]
-        return any(self._assemblers[topic].receiving(now) for topic in topics) or any(
-            transfer.peer in (peer, EVERYONE) for lane in self._lanes for transfer in lane
-        )
+        return self._outbox.sending(peer, now) | self._inboxes[peer].receiving(now)
 
     def connected(self) -> None:
-        for lane in self._lanes:
-            lane.clear()
-        self._unacknowledged.clear()
-        self._in_flight = 0
+        self._outbox.clear()
+        for peer, inbox in self._inboxes.items():
+            inbox.clear()
+            if inbox.in_blocks:
+                self._answer(peer, Chunk(RECEIPT, 0, 0, 0, memoryview(b"")), lost=True)
         self._greet()
 
     def received(self, topic: str, payload: bytes | bytearray) -> None:
-        if topic not in self._senders:
+        if (peer := self._senders.get(topic)) is None:
             return
-        message: Incoming | None
         try:
-            message = self._assemblers[topic].add(payload, time.monotonic())
+            chunk = unseal(payload, self._endpoint.max_message_mb * MEGABYTE)
+            if chunk.kind == RECEIPT:
+                self._confirm(peer, Receipt.read(chunk))
+            else:
+                self._inboxes[peer].add(topic, chunk, time.monotonic())
         except WireError as error:
-            message = Garbled(str(error))
-        if isinstance(message, Status) and self.busy(self._senders[topic]):
-            message = replace(message, busy=True)
-        if message is not None:
-            self._deliver(self._senders[topic], message)
+            self._deliver(peer, Garbled(str(error)))
 
     def acknowledged(self) -> None:
-        if not self._unacknowledged:
-            return
-        size, sent = self._unacknowledged.popleft()
-        self._in_flight -= size
-        change = size if time.monotonic() - sent < _QUICK_S else -size
-        self._window = min(max(self._window + change, CHUNK_BYTES), _MAX_WINDOW)
+        self._outbox.acknowledged(time.monotonic())
         self._pump()
 
+    def _inbox(self, peer: str) -> Inbox:
+        take, announce = partial(self._take, peer), partial(self._announce, peer)
+        return Inbox(peer, self._meter, take, announce, partial(self._answer, peer))
+
+    def _take(self, peer: str, message: Message) -> None:
+        if isinstance(message, Status):
+            if self._audience.hear(peer, message, time.monotonic()):
+                self._outbox.forget(peer)
+            busy, transfers = message.busy or self.busy(peer), self._meter.drain(peer)
+            message = replace(message, busy=busy, transfers=transfers)
+        elif isinstance(message, Ping) and not message.plans:
+            self._inboxes[peer].model = None
+        elif (isinstance(message, Work) and not self.timed) or (
+            isinstance(message, Reply) and message.paced_ms and not self._audience.is_timed(peer)
+        ):
+            message = replace(message, paced_ms=0.0)
+        self._deliver(peer, message)
+
+    def _announce(self, peer: str, message: Message) -> bool:
+        if self.relays and isinstance(message, Work) and not message.trial:
+            self._take(peer, message)
+            return True
+        return False
+
+    def _answer(self, peer: str, chunk: Chunk, lost: bool) -> None:
+        if peer == PARENT:
+            model = self._inboxes[peer].model
+            receipt = Receipt(
+                chunk.transfer, chunk.offset, lost, self.timed, model[0] if model else 0
+            )
+            self._publish(peer, receipt.sealed(), False)
+
+    def _confirm(self, peer: str, receipt: Receipt) -> None:
+        self._audience.note_receipt(peer, receipt)
+        if receipt.lost and not (receipt.transfer or receipt.offset):
+            self._outbox.forget(peer)
+        lost = self._outbox.confirm(peer, receipt, time.monotonic())
+        if isinstance(lost, BlockTransfer) and isinstance(lost.message, Work) and lost.base:
+            self._outbox.add(
+                self._in_blocks(peer, [peer], lost.message, lost.edition, 0), first=True
+            )
+        self._pump()
+
+    def _long_transfers(self, address: str, message: Long) -> list[Transfer]:
+        """Choose the form of a long message, and whether a broadcast goes to each on its own."""
+        audience, body = self._audience, message.body
+        if address == PARENT:
+            if not self._inboxes[PARENT].in_blocks:
+                return [Transfer(address, message, self._number())]
+            # What a trial has computed is never used, so it travels as zeros.
+            edition = (
+                Edition(body, 0)
+                if getattr(message, "trial", False)
+                else Edition.without_zeros(body)
+            )
+            return [self._in_blocks(address, [], message, edition, 0)]
+        plan = getattr(message, "plan", 0)
+        names = audience.present(plan, time.monotonic()) if address == EVERYONE else [address]
+        able = [name for name in names if audience.reads_blocks(name)]
+        if not able:
+            return [Transfer(address, message, self._number())]
+        edition = audience.edition(body) if isinstance(message, Work) else Edition(body, 1)
+
+        def in_blocks(address: str, children: Sequence[str]) -> Transfer:
+            base = audience.base(children) if isinstance(message, Work) else 0
+            return self._in_blocks(address, children, message, edition, base)
+
+        if able == names and not any(map(self._is_slow, names)):
+            return [in_blocks(address, names)]
+        return [
+            in_blocks(name, [name]) if name in able else Transfer(name, message, self._number())
+            for name in names
+        ]
+
+    def _in_blocks(
+        self, address: str, children: Sequence[str], message: Long, edition: Edition, base: int
+    ) -> Transfer:
+        number, now = self._number(), time.monotonic()
+        transfer = BlockTransfer(address, message, number, edition, base, children, now)
+        if address in children:
+            transfer.paced = transfer.lane != Lane.ROUND or self._is_slow(address)
+        return transfer
+
+    def _is_slow(self, child: str) -> bool:
+        return self._meter.rate(child) < _FAST
+
+    def _number(self) -> int:
+        self._transfer = self._transfer % (2**32 - 1) + 1
+        return self._transfer
+
+    def _publish(self, address: str, chunk: bytes, acknowledged: bool) -> None:
+        self._connection.publish(self._topics[address], chunk, acknowledged)
+
     def _pump(self) -> None:
-        for lane, transfers in enumerate(self._lanes):
-            while transfers and (lane == Lane.CONTROL or self._in_flight < self._window):
-                transfer = transfers.popleft()
-                chunk, last = next(transfer.chunks)
-                if not last:
-                    transfers.appendleft(transfer)
-                # Acknowledgements only pace a link, so a short reply on a clear one needs none.
-                paced = self._in_flight > 0 or not (transfer.short_reply and last)
-                if paced:
-                    self._in_flight += len(chunk)
-                    self._unacknowledged.append((len(chunk), time.monotonic()))
-                self._connection.publish(self._topics[transfer.peer], chunk, paced)
+        wake_at = self._outbox.pump(time.monotonic())
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._loop.call_at(wake_at, self._pump) if wake_at else None

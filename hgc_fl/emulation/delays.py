@@ -11,15 +11,17 @@ import time
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from device_agents.compute.interruption import interruptible
 from device_agents.mqtt.link import Link
+from device_agents.protocol.filling import is_whole
 from device_agents.protocol.messages import OWN, HandOn, Incoming, Message, Reply, Status, Work
 from device_agents.protocol.ports import Port
 from device_agents.service import Parts
 from device_agents.sums.decoder import Vector
 from device_agents.sums.encoding import Computation, Contribution
+from hgc_fl.emulation.rates import Rates, Throttle
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Schedule:
     rounds: tuple[int, ...]
     delays: tuple[Delay, ...]
     seed: str
+    rates: Rates = field(default_factory=Rates)
 
     def generator(self, work: Work, purpose: str) -> random.Random:
         """A round's delays do not depend on the past, so runs with one seed meet the same."""
@@ -55,8 +58,13 @@ class DelayedParts(Parts):
         self._schedule = schedule
 
     def uplink(self, link: Link) -> Port:
+        rates = self._schedule.rates
+        link.timed = rates.limited  # The rate of the loopback says nothing about the fleet.
+        throttle = Throttle(rates.own) if rates.own else None
+        if throttle:
+            link.connect = throttle.connect
         if any(delay.transfer_ms for delay in self._schedule.delays):
-            return DelayedLink(link, self._schedule)
+            return DelayedLink(link, self._schedule, throttle)
         return link
 
     def computation(self, computation: Computation) -> Computation:
@@ -65,17 +73,13 @@ class DelayedParts(Parts):
         return computation
 
 
-def _draw_of(message: Work | HandOn | Reply) -> int:
-    return -1 if getattr(message, "trial", False) else getattr(message, "part", OWN)
-
-
 class DelayedLink:
     """Holds work until its drawn arrival, and a reply for its drawn time less the real transit."""
 
-    def __init__(self, link: Link, schedule: Schedule) -> None:
-        self._link, self._schedule = link, schedule
-        self._uploads_s: dict[int, float] = {}
-        """The drawn time of the next reply for each part, and of the next trial's."""
+    def __init__(self, link: Link, schedule: Schedule, throttle: Throttle | None = None) -> None:
+        self._link, self._schedule, self._throttle = link, schedule, throttle
+        self._uploads_s: dict[bool, float] = {}
+        """The drawn time of the next reply, and of the next trial's."""
         self._transits_s: deque[float] = deque([0.0], maxlen=8)
         self._incoming = 0
         self._outgoing: list[asyncio.TimerHandle] = []
@@ -89,38 +93,48 @@ class DelayedLink:
     def open(self, deliver: Callable[[str, Incoming], None], greet: Callable[[], None]) -> None:
         self._loop = asyncio.get_running_loop()
 
-        def release(peer: str, message: Work | HandOn, upload_s: float) -> None:
+        def release(peer: str, message: Work | HandOn) -> None:
             self._incoming -= 1
-            self._uploads_s[_draw_of(message)] = upload_s
             deliver(peer, message)
 
         def hold(peer: str, message: Incoming) -> None:
             if isinstance(message, Work):
-                work, rng = message, self._schedule.generator(message, "link")
-                self._transits_s.append(time.monotonic() - message.sent_at)
-            elif isinstance(message, HandOn):
-                work = self._work
-                rng = self._schedule.generator(work, f"part {message.part}")
+                due = self._arrival(message)
+            elif isinstance(message, HandOn) and self._incoming:  # It must not pass its work.
+                due = self._work_due = self._work_due + 1e-6
             else:
                 deliver(peer, message)
                 return
-            delay = self._schedule.at(work.round)
-            due = message.sent_at + delay.transfer_s(rng)
-            if isinstance(message, HandOn):  # It must not pass its work.
-                due = max(due, self._work_due + 1e-6)
-            elif not work.trial:
-                self._work, self._work_due = replace(work, body=b"", attachments={}), due
             self._incoming += 1
-            self._loop.call_at(due, release, peer, message, delay.transfer_s(rng))
+            self._loop.call_at(due, release, peer, message)
 
         self._link.open(hold, greet)
 
     def close(self) -> None:
         self._link.close()
 
+    def _arrival(self, work: Work) -> float:
+        """Draw both transfers of `work`. They come on top of what a rate takes."""
+        delay, rng = self._schedule.at(work.round), self._schedule.generator(work, "link")
+        started = work.sent_at + work.paced_ms / 1e3
+        self._transits_s.append(time.monotonic() - started)
+        due = started + delay.transfer_s(rng)
+        self._uploads_s[work.trial] = delay.transfer_s(rng)
+        if not work.trial:
+            self._work, self._work_due = replace(work, body=b"", attachments={}), due
+        if self._throttle and not is_whole(work.body):
+            self._throttle.pause_until(due)
+        return due
+
+    def _upload_s(self, reply: Reply) -> float:
+        if reply.part == OWN:
+            return self._uploads_s[reply.trial]
+        rng = self._schedule.generator(self._work, f"part {reply.part}")
+        return self._schedule.at(self._work.round).transfer_s(rng)
+
     def send(self, peer: str, message: Message) -> None:
         if isinstance(message, Reply):
-            hold_s = self._uploads_s.get(_draw_of(message), 0.0) - min(self._transits_s)
+            hold_s = self._upload_s(message) - min(self._transits_s)
             timer = self._loop.call_later(hold_s, self._link.send, peer, message)
             if not message.trial:
                 self._outgoing.append(timer)

@@ -8,9 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from device_agents.mqtt.inbox import Inbox
+from device_agents.mqtt.meter import Meter
 from device_agents.protocol import messages as m
 from device_agents.protocol.arrays import pack, unpack
-from device_agents.protocol.chunks import CHUNK_BYTES, Assembler, split
+from device_agents.protocol.chunks import CHUNK_BYTES, split, unseal
 from device_agents.protocol.wire import WireError, decode, encode, frame
 
 TERMS = (m.Term(3, 0.5, -1.0),)
@@ -19,6 +21,7 @@ MESSAGES = [
     m.Status(1, faults=(m.Fault(1, "é", 2, "check", "x"),), workers=(m.Roll("w", 1, (2,), True),)),
     m.Assign(7, m.Job("logistic", 0, 4), TERMS, members=(m.Member("w", 0, TERMS),)),
     m.Work(1, 7, 3, 10, shards=(1, 2), body=bytes(range(256)) * 1000),
+    m.HandOn(1, 2, TERMS, attachments={3: b"state"}),
     m.Cancel(1),
     m.Reply(1, 0.5, 2.0, (m.Note(1, 2.0, 0.0, 0.0, 1.0, 0.3, ""),), body=b"1234"),
     m.Fetch("ab", 0),
@@ -38,8 +41,11 @@ def chunks(message, transfer=1):
 
 
 def assembled(parts, limit=1 << 20):
-    assembler = Assembler(limit)
-    return [message for part in parts if (message := assembler.add(part, 0.0))]
+    found = []
+    inbox = Inbox("", Meter(False), found.append, lambda _: False, lambda *_: None)
+    for part in parts:
+        inbox.add("topic", unseal(part, limit), 0.0)
+    return found
 
 
 def framed(document):

@@ -1,0 +1,167 @@
+"""Rounds on links of limited rate, from real kits in network namespaces. It needs root.
+
+`python -m benchmarks.links [NAME...] [--keep FOLDER]` runs these alone.
+"""
+
+import argparse
+import math
+import os
+import re
+import tempfile
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import links_stock
+from benchmarks.bench import Bench, Row
+from hgc_fl.fleet import load_fleet
+from rehearsals import namespaces
+from rehearsals.limited import LimitedFleet
+from rehearsals.runs import Run
+
+APP = Path(__file__).with_name("links_app")
+SITES, WORKERS, PARTITIONS, MBIT, SITE_MBIT = 2, 4, 8, 50, 100
+
+_PAYLOAD = 1448 / 1514
+"""The share of an Ethernet frame that is TCP's data."""
+_FIRST_ROUND = 5
+
+
+def limit_s(megabytes, seconds):
+    """Return the shortest round that the rates allow, with the best number of busy workers.
+
+    Every byte is passed on as it comes, the workers are served in turn, and copying is free.
+    """
+    uplink_s, site_s = (8 * megabytes / _PAYLOAD / mbit for mbit in (MBIT, SITE_MBIT))
+    best = math.inf
+    for busy in range(1, WORKERS + 1):
+        loads = map(len, np.array_split(range(PARTITIONS // SITES), busy))
+        done = sorted(max(uplink_s, n * site_s) + k * seconds for n, k in enumerate(loads, 1))
+        uploaded = max(end + (busy - n) * site_s for n, end in enumerate(done))
+        best = min(best, max(uploaded, done[-1] + uplink_s))
+    return best
+
+
+@dataclass(frozen=True)
+class Served:
+    run: Run
+    flags: tuple
+    uplink_mb: tuple[float, float]
+    """Down and up in a round, as the kernel counts them."""
+    peaks_mb: dict[str, float]
+
+    @property
+    def round_s(self):
+        return _round_s(self.run)
+
+
+def _round_s(run):
+    return run.mean_ms(_FIRST_ROUND) / 1e3
+
+
+@cache
+def _serve(scratch, trained_mb, seconds, frozen_mb=0, rounds=10, evaluate=False):
+    config = f"trained-mb={trained_mb} frozen-mb={frozen_mb} seconds={seconds} rounds={rounds}"
+    flags = ("--run-config", f"{config} evaluate={str(evaluate).lower()}")
+    folder = scratch / f"links-{trained_mb}-{frozen_mb}-{seconds}{'-evaluate' * evaluate}"
+    run = Run(folder / "run")
+    with LimitedFleet(SITES, WORKERS, MBIT, SITE_MBIT) as fleet:
+        fleet.start(folder, f"[training]\nshards = {PARTITIONS}", "--app", APP)
+        with fleet.serving(run, *flags):
+            counts = []
+            for number in (_FIRST_ROUND - 1, rounds - 1):
+                run.until_round(number, 900)
+                counts.append(fleet.network.carried("g1"))
+            peaks = {device: _peak_mb(process.pid) for device, process in fleet.processes.items()}
+            run.wait(timeout_s=900)
+    carried = (np.diff(counts, axis=0)[0] / 1e6 / (rounds - _FIRST_ROUND)).tolist()
+    return Served(run, flags, tuple(carried), peaks)
+
+
+def _peak_mb(pid):
+    """Return the peak memory of the agent that `start.sh` runs, or has become."""
+    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    agent = next(
+        p for p in (pid, *children) if "agent.pyz" in Path(f"/proc/{p}/cmdline").read_text()
+    )
+    return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{agent}/status").read_text())[1]) * 1024e-6
+
+
+def links(bench):
+    ours, limit = _serve(bench.scratch, 5, 2.0), limit_s(5, 2.0)
+    yield Row("5 MB, partitions of 2 s, beside the limit", ours.round_s, limit, "s", 1.25)
+    profile = load_fleet(ours.run.out / "profile.toml")
+    for key, true in (("mbit", MBIT), ("site_mbit", SITE_MBIT)):
+        rates = [getattr(gateway, key) or math.inf for gateway in profile.gateways]
+        pair = max(
+            (sorted((rate, true), reverse=True) for rate in rates), key=lambda p: p[0] / p[1]
+        )
+        yield Row(f"The higher of true and measured {key}, beside the lower", *pair, "Mbit/s", 1.15)
+    devices = [device for gateway in profile.gateways for device in (gateway, *gateway.worker)]
+    worst = max(device.failure_rate or 0.0 for device in devices)
+    yield Row("The highest failure rate on these clean links, beside 0.1", worst, 0.1, "", 1)
+    emulated = bench.emulate(ours.run.out / "profile.toml", "--app", APP, *ours.flags)
+    pair = sorted((_round_s(emulated), ours.round_s), reverse=True)
+    yield Row("The longer of emulated and real round, beside the shorter", *pair, "s", 1.15)
+
+
+def links_stock_flower(bench):
+    with LimitedFleet(SITES, WORKERS, MBIT, SITE_MBIT) as fleet:
+        theirs = links_stock.round_seconds(fleet, bench.scratch, 5, 2.0)
+    ours = _serve(bench.scratch, 5, 2.0).round_s
+    yield Row("5 MB, partitions of 2 s, beside stock Flower", ours, theirs, "s", 1.6, faster=True)
+
+
+def links_short(bench):
+    ours = _serve(bench.scratch, 5, 0.1).round_s
+    yield Row("5 MB, partitions of 0.1 s, beside the limit", ours, limit_s(5, 0.1), "s", 1.3)
+
+
+def links_evaluation(bench):
+    ours = _serve(bench.scratch, 5, 2.0, evaluate=True)
+    yield Row("5 MB with evaluation, beside the limit without", ours.round_s, limit_s(5, 2.0), "s")
+    yield Row("Its bytes down an uplink, beside the model's", ours.uplink_mb[0], 5, "MB", 1.15)
+
+
+def links_large(bench):
+    ours = _serve(bench.scratch, 45, 2.0, rounds=7)
+    yield Row("45 MB, partitions of 2 s, beside the limit", ours.round_s, limit_s(45, 2), "s", 1.25)
+    for role, allowed in (("gateway", 60 + (WORKERS + 4) * 45), ("worker", 60 + 4 * 45)):
+        peak = max(mb for name, mb in ours.peaks_mb.items() if ("/" in name) == (role == "worker"))
+        yield Row(f"A {role}'s peak memory in it, beside its allowance", peak, allowed, "MB", 1)
+
+
+def links_frozen(bench):
+    small, ours = _serve(bench.scratch, 1, 2.0), _serve(bench.scratch, 1, 2.0, frozen_mb=44)
+    yield Row("1 MB trained of 45 MB, beside 1 MB", ours.round_s, small.round_s, "s", 1.2)
+    pair = sum(ours.uplink_mb), sum(small.uplink_mb)
+    yield Row("Their bytes on an uplink, down and up", *pair, "MB", 1.1)
+
+
+ALL = (links, links_stock_flower, links_short, links_evaluation, links_large, links_frozen)
+
+
+def main():
+    known = {function.__name__.replace("_", "-"): function for function in ALL}
+    parser = argparse.ArgumentParser("python -m benchmarks.links", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(known)}")
+    parser.add_argument("--keep", type=Path, help="a new folder in which to keep the runs")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - known.keys():
+        parser.error(f"there is no benchmark {', '.join(unknown)}")
+    if not namespaces.available():
+        parser.error("it needs root, iproute2 and nftables")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with tempfile.TemporaryDirectory(prefix="hgc-bench-") as scratch:
+        if arguments.keep:
+            arguments.keep.mkdir(parents=True)
+        bench = Bench(Path(arguments.keep or scratch).absolute(), None)
+        for name in arguments.names or known:
+            for row in known[name](bench):
+                print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()

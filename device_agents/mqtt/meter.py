@@ -1,0 +1,110 @@
+"""Measures a parent's links from the transfers that cross them anyway."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict, deque
+from dataclasses import dataclass
+
+from device_agents.protocol.chunks import CHUNK_BYTES
+from device_agents.protocol.messages import Sample
+
+_LEAST_BYTES = 3 * CHUNK_BYTES
+
+
+@dataclass
+class _Stretch:
+    """A part of a transfer in which its sender waited for nothing but the link."""
+
+    began: float
+    all_before: int
+    seconds: float = 0.0
+    own: int = 0
+    shared: int = 0
+
+
+@dataclass
+class _Timed:
+    transfer: int
+    current: _Stretch
+    longest: _Stretch
+    size: int = 0
+
+
+class Meter:
+    """With `shared`, all children are behind one link, as a site's workers are.
+
+    A sample of the kind "down" or "up" says that in `ms`, `done` bytes of one child crossed, and
+    `shared` bytes of all on that link. "model" and "reply" give those messages' bytes as `done`.
+    """
+
+    def __init__(self, shared: bool) -> None:
+        self._shared = shared
+        self._all: Counter[tuple[str, str]] = Counter()
+        self._timed: dict[tuple[str, str, int], _Timed] = {}
+        self._samples: dict[str, deque[Sample]] = defaultdict(lambda: deque(maxlen=8))
+        self._recent: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=16))
+        self._rates: dict[str, float] = {}
+        self._sizes: dict[tuple[str, str], deque[int]] = defaultdict(lambda: deque(maxlen=2))
+        self._weighed: set[tuple[str, str]] = set()
+
+    def rate(self, peer: str) -> float:
+        """Return the bytes a second of the link to `peer`, or infinity if that is not known."""
+        return self._rates.get(self._link(peer), math.inf)
+
+    def count(
+        self,
+        peer: str,
+        way: str,
+        lane: int,
+        transfer: int,
+        size: int,
+        waited: bool,
+        last: bool,
+        now: float,
+    ) -> None:
+        """`size` more bytes of a transfer have arrived."""
+        key, link = (peer, way, lane), (self._link(peer), way)
+        self._all[link] += size
+        if key in self._timed and self._timed[key].transfer != transfer:
+            self._close(peer, way, self._timed.pop(key))
+        if (timed := self._timed.get(key)) is None:
+            stretch = _Stretch(now, self._all[link])
+            timed = self._timed[key] = _Timed(transfer, stretch, stretch)
+        elif waited:
+            timed.current = _Stretch(now, self._all[link])
+        else:
+            stretch = timed.current
+            stretch.seconds, stretch.own = now - stretch.began, stretch.own + size
+            stretch.shared = self._all[link] - stretch.all_before
+            if stretch.own > timed.longest.own:
+                timed.longest = stretch
+        timed.size += size
+        if last:
+            self._close(peer, way, self._timed.pop(key))
+
+    def weigh(self, peer: str, kind: str, size: int) -> None:
+        if not self._shared:  # The server's link sees the same messages.
+            self._sizes[peer, kind].append(size)
+            self._weighed.add((peer, kind))
+
+    def drain(self, peer: str) -> tuple[Sample, ...]:
+        """Return what is new of `peer`. Training and evaluation alternate, so sizes span both."""
+        samples = list(self._samples.pop(peer, ()))
+        for kind in ("model", "reply"):
+            if (peer, kind) in self._weighed:
+                self._weighed.remove((peer, kind))
+                samples.append(Sample(peer, kind, 0.0, max(self._sizes[peer, kind])))
+        return tuple(samples)
+
+    def _link(self, peer: str) -> str:
+        return "" if self._shared else peer
+
+    def _close(self, peer: str, way: str, timed: _Timed) -> None:
+        stretch, link = timed.longest, self._link(peer)
+        if stretch.own >= max(_LEAST_BYTES, timed.size / 4) and stretch.seconds > 0:
+            sample = Sample(peer, way, 1e3 * stretch.seconds, stretch.own, shared=stretch.shared)
+            self._samples[peer].append(sample)
+            self._recent[link].append(stretch.shared / stretch.seconds)
+            # A slow child says little about the link that it shares, so the fast ones decide.
+            self._rates[link] = sorted(self._recent[link])[2 * len(self._recent[link]) // 3]

@@ -1,0 +1,70 @@
+"""Keeps little on its way, so that what is sent next can still be chosen."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Generic, TypeVar
+
+from device_agents.protocol.chunks import CHUNK_BYTES
+
+_MAX_WINDOW = 16 * CHUNK_BYTES
+_QUICK_S = 0.25
+"""A window grows while chunks are acknowledged within this time, and shrinks otherwise."""
+
+_GAIN = 1.05
+"""A link is offered this much more than its measured rate, so that a higher one shows."""
+_AHEAD_S = 0.03
+
+Tag = TypeVar("Tag")
+
+
+class Window(Generic[Tag]):
+    """The chunks that one receiver has not yet acknowledged, and how many there may be."""
+
+    def __init__(self) -> None:
+        self.in_flight = 0
+        self.chunks: deque[tuple[Tag, int, float]] = deque()
+        """Each with its size, and when it was sent."""
+        self._size = 4 * CHUNK_BYTES
+
+    @property
+    def full(self) -> bool:
+        return self.in_flight >= self._size
+
+    def add(self, tag: Tag, size: int, now: float) -> None:
+        self.in_flight += size
+        self.chunks.append((tag, size, now))
+
+    def acknowledge(self, now: float) -> tuple[Tag, int]:
+        """Take the oldest chunk out, and return it with its size."""
+        tag, size, sent = self.chunks.popleft()
+        self.in_flight -= size
+        if size < 2 * CHUNK_BYTES:  # Else several chunks were sent without regard to the window.
+            change = size if now - sent < _QUICK_S else -size
+            self._size = min(max(self._size + change, CHUNK_BYTES), _MAX_WINDOW)
+        return tag, size
+
+    def clear(self) -> None:
+        self.in_flight = 0
+        self.chunks.clear()
+
+
+class Pacer:
+    """Offers a shared link no more than it carries.
+
+    Whatever a broker is given, it sends to all its clients side by side. Only a sender that keeps
+    to the link's rate can serve one before another.
+    """
+
+    def __init__(self) -> None:
+        self._clear_at = 0.0
+
+    def wait_s(self, rate: float, now: float) -> float:
+        return self._clear_at - now - max(_AHEAD_S, 2 * CHUNK_BYTES / rate)
+
+    def sent(self, size: int, rate: float, now: float) -> None:
+        self._clear_at = max(self._clear_at, now) + size / (_GAIN * rate)
+
+    def acknowledged(self, in_flight: int, rate: float, now: float) -> None:
+        """If the link has carried more than was thought, it can take more."""
+        self._clear_at = min(self._clear_at, now + in_flight / (_GAIN * rate))
