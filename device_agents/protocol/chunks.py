@@ -20,9 +20,11 @@ from device_agents.protocol.messages import (
     Body,
     Findings,
     HandOn,
+    Inventory,
     Message,
     Piece,
     Reply,
+    Survey,
     Work,
 )
 from device_agents.protocol.wire import MAX_HEADER_BYTES, WireError, decode, encode
@@ -33,6 +35,9 @@ CHUNK_BYTES = 64 << 10
 _MAGIC = b"HG"
 _PREFIX = struct.Struct("<2sBBIQQI")
 """Magic, protocol, kind, transfer number, offset, total size, CRC-32 of the chunk's data."""
+
+
+_BULK = (Assign, Piece, Findings, Survey, Inventory)
 
 
 class Lane(IntEnum):
@@ -49,7 +54,7 @@ def lane_of(message: Message) -> Lane:
         return Lane.TRIAL if message.trial else Lane.ROUND
     if isinstance(message, HandOn):
         return Lane.ROUND
-    return Lane.BULK if isinstance(message, (Assign, Piece, Findings)) else Lane.CONTROL
+    return Lane.BULK if isinstance(message, _BULK) else Lane.CONTROL
 
 
 BLOCKS = len(Lane)

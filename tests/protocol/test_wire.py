@@ -26,6 +26,8 @@ MESSAGES = [
     m.Reply(1, 0.5, 2.0, (m.Note(1, 2.0, 0.0, 0.0, 1.0, 0.3, ""),), body=b"1234"),
     m.Fetch("ab", 0),
     m.Piece("ab", 0, b"data"),
+    m.Survey(5, "{}"),
+    m.Inventory(5, "w", "{}"),
     m.Examine(4),
     m.Findings(4, "w", "{}"),
 ]
