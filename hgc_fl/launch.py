@@ -138,7 +138,14 @@ def _session(
     connect: Callable[[Problem | None], Uplink],
 ) -> Session:
     return Session(
-        fleet, view, connect, folder, options.run_config, options.wait_s, options.cold_start
+        fleet,
+        view,
+        connect,
+        folder,
+        options.run_config,
+        options.wait_s,
+        options.cold_start,
+        resume=options.resume,
     )
 
 
@@ -147,12 +154,12 @@ def _workload(work: Problem | AppProject) -> Workload:
         size = sum(array.nbytes for array in work.initial.values())
         modules = ("torch",) if "torch" in sys.modules else ()
         return Workload(size, modules, work.job.task, work.code)
-    torch = ("torch",) if _imports_torch(work) and find_spec("torch") else ()
-    imports = ("device_agents.compute.client_app", *torch)
-    return Workload(_APP_MODEL_BYTES, imports, app=work.folder)
+    torch = any(re.search(rb"(import|from) torch\b", path.read_bytes()) for path in _sources(work))
+    return Workload(
+        _APP_MODEL_BYTES, ("torch",) if torch and find_spec("torch") else (), app=work.folder
+    )
 
 
-def _imports_torch(project: AppProject) -> bool:
+def _sources(project: AppProject) -> Iterator[Path]:
     package = project.client_app.partition(":")[0].rpartition(".")[0].replace(".", "/")
-    sources = (project.folder / package).glob("*.py")
-    return any(re.search(rb"(import|from) torch\b", path.read_bytes()) for path in sources)
+    return (project.folder / package).glob("*.py")

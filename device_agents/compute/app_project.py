@@ -1,9 +1,10 @@
-"""A Flower app's `pyproject.toml`, and the form in which its records travel. Needs Python 3.11."""
+"""A Flower app's `pyproject.toml`, and its run config as text."""
 
 from __future__ import annotations
 
 import base64
 import json
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,16 +17,25 @@ class AppProject:
     server_app: str
     client_app: str
     config: Mapping[str, Any]
+    process_per_message: bool = False
 
     @classmethod
     def read(cls, folder: Path) -> AppProject:
         """Under `flwr run` the ClientApp is the gateway's; `[tool.hgc-fl]` names the workers'."""
-        import tomllib
+        if sys.version_info >= (3, 11):
+            import tomllib
+        else:
+            import tomli as tomllib  # Flower depends on it.
 
         tool = tomllib.loads((folder / "pyproject.toml").read_text(encoding="utf-8-sig"))["tool"]
-        app = tool["flwr"]["app"]
-        client_app = tool.get("hgc-fl", {}).get("clientapp") or app["components"]["clientapp"]
-        return cls(folder, app["components"]["serverapp"], client_app, _flat(app.get("config", {})))
+        app, ours = tool["flwr"]["app"], tool.get("hgc-fl", {})
+        return cls(
+            folder,
+            app["components"]["serverapp"],
+            ours.get("clientapp") or app["components"]["clientapp"],
+            _flat(app.get("config", {})),
+            bool(ours.get("process-per-message")),
+        )
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

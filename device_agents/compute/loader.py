@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from device_agents.compute.client_app import ClientAppComputation
 from device_agents.compute.gradients import Gradients
 from device_agents.kit.fingerprint import OwnCode
 from device_agents.kit.settings import WorkerSettings
@@ -20,7 +21,7 @@ class Loader:
         self._settings = settings
         self._cache = cache
         self._task: tuple[Job, Task] | None = None
-        self._app: tuple[Job, Computation] | None = None
+        self._app: tuple[Job, ClientAppComputation] | None = None
         self._code = OwnCode(settings)
 
     def load(self, assign: Assign) -> Computation:
@@ -31,15 +32,24 @@ class Loader:
             if settings.app is None:
                 raise PermissionError("this kit holds no Flower app; provision it with --app")
             if self._app is None or self._app[0] != job:
-                from device_agents.compute.client_app import ClientAppComputation
-
-                self._app = job, ClientAppComputation(settings.app, job)
+                self._end_app()
+                name = f"{settings.gateway}/{settings.name}"
+                self._app = job, ClientAppComputation(settings.app, job, name)
             return self._app[1]
+        self._end_app()
         if job.task not in (*BUILT_IN, *settings.tasks):
             raise PermissionError(
                 f"this kit does not name the task {job.task!r}; provision it with that task"
             )
         if self._task is None or self._task[0] != job:
-            self._task = job, load_task(job.task, job.input_shape, job.classes, settings.code)
+            self._task = (
+                job,
+                load_task(job.task, job.input_shape, job.classes, settings.code, job.seed),
+            )
         shards = {file.shard: unpack(self._cache.view(file.digest)) for file in assign.files}
         return Gradients(self._task[1], job, shards)
+
+    def _end_app(self) -> None:
+        if self._app:
+            self._app[1].close()
+        self._app = None

@@ -21,6 +21,8 @@ from hgc_fl.training.session import Session
 _NOT_FOR_APPS = (
     *("task", "dataset", "data_dir", "non_iid", "batch_size"),
     *("rounds", "learning_rate", "momentum", "evaluate_every"),
+    *("label", "label_type", "features", "decimal", "standardize", "pixels", "image_size"),
+    *("optimizer", "weight_decay", "clip_norm", "schedule", "warmup_rounds", "initial_model"),
 )
 
 
@@ -52,10 +54,10 @@ class Command:
             self.work = Problem.of(fleet)
             return
         for name in _NOT_FOR_APPS:
-            if overrides[name] is not None:
+            if overrides.get(name) is not None:
                 flag = f"--{name.replace('_', '-')}"
                 raise InputError(f"{flag} does not reach a Flower app; use --run-config")
-        from hgc_fl.flower.hosting import load_server_app, run_config_of
+        from hgc_fl.flower.runtime.hosting import load_server_app, run_config_of
 
         self.work = launch.read_app(app)
         self.options = replace(options, run_config=run_config_of(self.work, run_config))
@@ -76,10 +78,15 @@ class Command:
             if (out / "checkpoint.npz").exists() and read_lines(out / ROUNDS):
                 say(f"The last good model and checkpoint are in {out}; add --resume to go on.")
             raise
+        if not (out / "summary.json").exists():
+            say("Finished. The ServerApp sent no message to any node.")
+            return
         summary = History.read(out).summary()
         accuracy = "" if summary["accuracy"] is None else f", accuracy {summary['accuracy']:.2%}"
+        partial = sum(bool(line.get("partial")) for line in read_lines(out / ROUNDS))
+        lacking = f", of which {partial} partial," if partial else ""
         say(
-            f"Finished {summary['rounds']} rounds of {scheme_label(summary['scheme'])} "
+            f"Finished {summary['rounds']} rounds of {scheme_label(summary['scheme'])}{lacking} "
             f"in {summary['seconds']:.1f} s{accuracy}. See {out / 'report.html'}"
         )
         if json:
@@ -88,11 +95,12 @@ class Command:
     def _train(self, session: Session) -> None:
         # Flower takes a second to import, in which the devices are already starting.
         from hgc_fl.flower.coded_descent import CodedDescent
-        from hgc_fl.flower.grid import MqttGrid
-        from hgc_fl.flower.hosting import run_app
+        from hgc_fl.flower.grid import MqttGrid, federation_of, serving
+        from hgc_fl.flower.runtime.hosting import run_app
 
-        grid = MqttGrid(session)
         if isinstance(self.work, Problem):
-            CodedDescent().start(grid)
-        else:
-            run_app(self._server_app, self.work, grid)
+            CodedDescent().start(MqttGrid(session))
+            return
+        with serving(MqttGrid(session)) as grid:
+            run_app(self._server_app, grid, session.run_config)
+        federation_of(grid).partitions.require_results()

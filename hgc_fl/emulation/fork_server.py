@@ -1,8 +1,9 @@
-"""The parent of all emulated devices: `python -m hgc_fl.emulation.fork_server SCRATCH [MODULE...]`.
+"""The parent of all emulated devices: `python -m hgc_fl.emulation.fork_server`.
 
-It imports the agents once and forks, so a device starts at once and shares that memory. Commands
-come on standard input. When that ends, as it does even if the emulator is killed, this process
-kills every device and deletes the scratch folder.
+Its arguments are a scratch folder, a Flower app's folder or nothing, and modules. It imports those,
+the app's libraries and the agents, and forks, so a device starts at once and shares that memory.
+Commands come on standard input. When that ends, as it does even if the emulator is killed, this
+process kills every device and deletes the scratch folder.
 """
 
 import gc
@@ -21,6 +22,10 @@ from typing import NoReturn
 import numpy.random  # noqa: F401  (NumPy loads it lazily, and every device needs it.)
 
 from device_agents import service
+from device_agents.compute.app_project import AppProject
+from device_agents.compute.processes.fork_server import PARTITION
+from device_agents.compute.processes.libraries import import_libraries
+from device_agents.compute.processes.process import start_fork_server_early
 from hgc_fl.emulation.delays import DelayedParts
 from hgc_fl.emulation.device_spec import DeviceSpec
 
@@ -34,6 +39,8 @@ def _run_device(spec: DeviceSpec) -> NoReturn:
         os.dup2(log, 1)
         os.dup2(log, 2)
         os.environ["HGC_DEVICE"] = spec.device
+        if getattr(spec.settings, "app", None):
+            start_fork_server_early()
         logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
         logging.info("%s is process %d", spec.device, os.getpid())
         service.run(spec.settings, DelayedParts(spec.schedule))
@@ -55,11 +62,14 @@ def _serve(devices: dict[str, int]) -> None:
         os.write(1, b".")
 
 
-def main(scratch: Path, modules: list[str]) -> None:
+def main(scratch: Path, app: str, modules: list[str]) -> None:
     devices: dict[str, int] = {}
     try:
         for module in modules:
             import_module(module)
+        if app:
+            import_libraries(AppProject.read(Path(app)))
+            import_module(PARTITION)
         gc.freeze()
         with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
             _serve(devices)
@@ -76,4 +86,4 @@ def main(scratch: Path, modules: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+    main(Path(sys.argv[1]), sys.argv[2], sys.argv[3:])

@@ -9,16 +9,18 @@ import subprocess
 import sys
 import tempfile
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
 import psutil
 
 from broker.process import LOOPBACK, Broker
+from device_agents.compute.processes.pool import SHARERS
 from device_agents.kit.settings import MEGABYTE, Endpoint, GatewaySettings, WorkerSettings
 from hgc_fl.emulation.delays import Delay, Schedule
 from hgc_fl.emulation.device_spec import DeviceSpec
+from hgc_fl.emulation.rates import rates_of
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.fleet import timings
@@ -43,6 +45,7 @@ class Workload:
 
 def require_memory(fleet: Fleet, workload: Workload) -> None:
     each = (64 if "torch" in workload.modules else 16) * MEGABYTE + 4 * workload.model_bytes
+    each *= 3 if workload.app else 1  # An app runs in several processes beside its worker's.
     needed, free = each * len(fleet.devices), psutil.virtual_memory().available
     if needed > free:
         raise InputError(
@@ -72,6 +75,11 @@ def schedules(fleet: Fleet, scale: float) -> dict[str, Schedule]:
     }
 
 
+def _file_name(name: str) -> str:
+    """A device's name is UTF-8 on disk, whatever the locale."""
+    return os.fsdecode(name.encode())
+
+
 class Testbed:
     """Nothing that it starts outlives this process."""
 
@@ -79,6 +87,7 @@ class Testbed:
         self, fleet: Fleet, workload: Workload, delay_scale: float, logs: Path | None
     ) -> None:
         self._fleet, self._workload, self._logs = fleet, workload, logs
+        self._delay_scale = delay_scale
         self._schedules = schedules(fleet, delay_scale)
         self._brokers: dict[str, Broker] = {}
         self._unanswered = 0
@@ -144,7 +153,7 @@ class Testbed:
     def _start(self, device: str) -> None:
         gateway, _, worker = device.partition("/")
         site, network = self.endpoint(gateway), self._fleet.network
-        cache = self._scratch / "caches" / gateway / (worker or ".own")
+        cache = self._scratch / "caches" / _file_name(f"{gateway}/{worker or '.own'}")
         settings: WorkerSettings | GatewaySettings
         if worker:
             load = self._workload
@@ -157,23 +166,32 @@ class Testbed:
             workers, limit = self._fleet.workers[gateway], network.gateway_cache_mb
             settings = GatewaySettings(gateway, workers, self.endpoint(), site, cache, limit)
         log = self._log(device if worker else f"{gateway}/gateway")
-        self._command("start", DeviceSpec(device, settings, self._schedules[device], log))
+        rates = rates_of(self._fleet, device, self._delay_scale, self._scratch)
+        schedule = replace(self._schedules[device], rates=rates)
+        self._command("start", DeviceSpec(device, settings, schedule, log))
 
     def _log(self, name: str) -> Path:
-        path = (self._logs or self._scratch / "logs").absolute() / f"{name}.log"
+        path = (self._logs or self._scratch / "logs").absolute() / _file_name(f"{name}.log")
         path.parent.mkdir(parents=True, exist_ok=True)
         return path
 
     def _start_fork_server(self) -> None:
         command = [sys.executable, "-P", "-m", "hgc_fl.emulation.fork_server", str(self._scratch)]
+        workload, workers = self._workload, sum(map(len, self._fleet.workers.values()))
         with self._log("server/fork-server").open("ab") as log:
             self._fork_server = subprocess.Popen(
-                [*command, *self._workload.modules],
+                [*command, str(workload.app or ""), *(() if workload.app else workload.modules)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
                 bufsize=0,
-                env={**os.environ, **_ONE_THREAD, "PYTHONUNBUFFERED": "1"},
+                env={
+                    **os.environ,
+                    **_ONE_THREAD,
+                    "PYTHONUNBUFFERED": "1",
+                    "PYTHONIOENCODING": "utf-8",
+                    SHARERS: str(workers),
+                },
                 start_new_session=True,
             )
 

@@ -1,30 +1,23 @@
-"""Every use of a Flower module that is not public. Tested with flwr 1.42."""
+"""The server's uses of Flower modules that are not public. Tested with flwr 1.30 and 1.42."""
 
 from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from flwr.common.config import parse_config_args
-from flwr.serverapp import ServerApp
+from flwr.common.logger import console_handler
 from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords as weighted_metrics
-from flwr.supercore.run import Run
-from flwr.supercore.task_identity import TaskIdentity
 
-__all__ = ["Run", "claim_identity", "has_main", "parse_run_config", "weighted_metrics"]
+from device_agents.compute.partition.records import claim_identity
+
+__all__ = ["claim_identity", "console_handler", "empty_run", "parse_run_config", "weighted_metrics"]
 
 
-def claim_identity() -> None:
-    """Let a strategy build messages outside Flower's runtime, which would otherwise set these."""
-    for name in ("task_id", "run_id", "node_id"):
-        try:
-            getattr(TaskIdentity, name)
-        except RuntimeError:
-            setattr(TaskIdentity, name, 1)
+def empty_run(run_id: int) -> Any:
+    home = "flwr.supercore.run" if find_spec("flwr.supercore.run") else "flwr.common.typing"
+    return import_module(home).Run.create_empty(run_id)
 
 
 def parse_run_config(arguments: Sequence[str]) -> dict[str, Any]:
     return parse_config_args(list(arguments) or None)
-
-
-def has_main(app: ServerApp) -> bool:
-    """Say whether `app` uses the Message API, and not a `server_fn`."""
-    return app._main is not None

@@ -7,6 +7,7 @@ the gateway says. The SuperNode's node config names the gateway's kit: `kit="/pa
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import cast, get_args
 
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
@@ -16,7 +17,7 @@ from device_agents.kit.settings import GatewaySettings
 from device_agents.kit.storage import read_kit
 from device_agents.protocol import messages as wire
 from hgc_fl.errors import InputError, RunError
-from hgc_fl.flower.channels import EXCHANGE_S, batch_record, read_batch
+from hgc_fl.flower.runtime.channels import EXCHANGE_S, batch_record, read_batch
 from hgc_fl.server.uplink import Uplink
 
 __all__ = ["app"]
@@ -50,7 +51,7 @@ def _exchange(uplink: Uplink, gateway: str, batch: Sequence[wire.Message]) -> li
     for message in batch:
         uplink.send(gateway, message)
     plans = {message.plan for message in batch if isinstance(message, wire.Assign)}
-    unanswered = {message.id for message in batch if isinstance(message, wire.Work)}
+    unanswered = _parts_asked_for(batch)
     answers: list[wire.Message] = []
     status, working = None, 0
     deadline = time.monotonic() + EXCHANGE_S
@@ -58,12 +59,25 @@ def _exchange(uplink: Uplink, gateway: str, batch: Sequence[wire.Message]) -> li
         for _, answer in uplink.receive(left_s):
             if isinstance(answer, wire.Status):
                 status, working = answer, answer.working
+                unanswered = {(id_, part) for id_, part in unanswered if part not in answer.failed}
             elif isinstance(answer, wire.Reply):
-                unanswered.discard(answer.id)
+                unanswered.discard((answer.id, answer.part))
                 working = 0
-            if not isinstance(answer, wire.Garbled):
-                answers.append(answer)
+            if isinstance(answer, get_args(wire.Message)):
+                answers.append(cast(wire.Message, answer))
         ready = [status.ready, *(roll.ready for roll in status.workers)] if status else [()]
         if status and not unanswered and not working and all(map(plans.issubset, ready)):
             break
     return answers
+
+
+def _parts_asked_for(batch: Sequence[wire.Message]) -> set[tuple[int, int]]:
+    parts = set()
+    for message in batch:
+        if isinstance(message, wire.Work) and not message.standby:
+            parts.add((message.id, wire.OWN))
+        elif isinstance(message, wire.HandOn):
+            parts.add((message.id, message.part))
+        elif isinstance(message, wire.Cancel):
+            parts -= {(message.id, part) for part in message.parts}
+    return parts

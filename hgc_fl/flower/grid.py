@@ -1,6 +1,6 @@
-"""`MqttGrid`: a Flower grid whose nodes are the fleet's gateways."""
+"""`MqttGrid`: a Flower grid with a node for each partition."""
 
-import inspect
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
@@ -10,40 +10,36 @@ from typing import Any
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
-from device_agents.compute.client_app import node_id
+from device_agents.compute.partition.records import node_id
 from hgc_fl import launch
-from hgc_fl.errors import InputError
 from hgc_fl.fleet import load_fleet
-from hgc_fl.flower.compat import Run, claim_identity
+from hgc_fl.flower.compat import claim_identity, empty_run
+from hgc_fl.flower.exchange.outgoing import outgoing
+from hgc_fl.flower.rounds.federation import Federation
+from hgc_fl.flower.runtime.logs import only_own_lines
+from hgc_fl.flower.strategies.hooks import watching
 from hgc_fl.provisioning.server_kit import ServerKit
 from hgc_fl.training.session import Session
 
 Location = str | PathLike[str]
 
-
-class NotWrapped(InputError):
-    """A stock strategy was started on the grid."""
-
-    def __init__(self, line: str = "") -> None:
-        change = line or "change FedAvg(...) to CodedStrategy(FedAvg(...))"
-        super().__init__(
-            f"the strategy is not wrapped: {change}, and add `from hgc_fl import CodedStrategy`"
-        )
+_POLLING_S = 3.0
+"""An app that asks for the nodes more often than this, and sends nothing, is waiting for more."""
 
 
 class MqttGrid(Grid):
-    """A grid for `CodedStrategy`, on which a round costs milliseconds.
+    """A grid on which any ServerApp runs, as on a SuperLink with a SuperNode for each partition.
 
-    Open one with `from_kit` for real devices, or with `emulated` for local processes. Its nodes
-    run hgc-fl's gateway and not a ClientApp, so they understand only `CodedStrategy`.
+    Open one with `from_kit` for real devices, or with `emulated` for local processes. A message is
+    answered by whichever worker holds its partition and is first, so nodes never leave.
     """
 
     def __init__(self, session: Session) -> None:
         claim_identity()
-        self._session = session
-        self._nodes = {node_id(i): name for i, name in enumerate(session.fleet.workers)}
-        self._run = Run.create_empty(1)
+        self._federation = Federation(session)
+        self._run = empty_run(1)
         self._run.override_config = dict(session.run_config)
+        self._polled_since = self._polled_at = float("-inf")
 
     @classmethod
     @contextmanager
@@ -55,13 +51,16 @@ class MqttGrid(Grid):
         resume: bool = False,
         run_config: Mapping[str, Any] | None = None,
     ) -> Iterator["MqttGrid"]:
-        """Start the broker of the server's kit, and yield a grid of its gateways.
+        """Start the broker of the server's kit, and yield a grid of its partitions.
 
         With `out`, a run folder is written there. `run_config` overrides that of the kits' app.
         """
         options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
-        with launch.deployed(ServerKit.open(Path(kit)), None, options) as session:
-            yield cls(session)
+        with (
+            launch.deployed(ServerKit.open(Path(kit)), None, options) as session,
+            serving(cls(session)) as grid,
+        ):
+            yield grid
 
     @classmethod
     @contextmanager
@@ -82,14 +81,17 @@ class MqttGrid(Grid):
         options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
         loaded = load_fleet(Path(fleet) if fleet else None)
         workload = launch.read_app(Path(app)) if app else None
-        with launch.emulated(loaded, workload, options, delay_scale) as session:
-            yield cls(session)
+        with (
+            launch.emulated(loaded, workload, options, delay_scale) as session,
+            serving(cls(session)) as grid,
+        ):
+            yield grid
 
-    def set_run(self, run: Run) -> None:
+    def set_run(self, run: Any) -> None:
         self._run = run
 
     @property
-    def run(self) -> Run:
+    def run(self) -> Any:
         return self._run
 
     def create_message(
@@ -103,28 +105,50 @@ class MqttGrid(Grid):
         return Message(content, dst_node_id, message_type, group_id=group_id, ttl=ttl)
 
     def get_node_ids(self) -> list[int]:
-        """Return a node for each gateway of the fleet file, in its order."""
-        frame = inspect.currentframe()
-        if (
-            frame
-            and frame.f_back
-            and frame.f_back.f_globals["__name__"].startswith("flwr.serverapp.s")
-        ):
-            raise NotWrapped  # A stock strategy would wait for ever for more nodes.
-        return list(self._nodes)
+        """Return a node for each partition, in their order."""
+        fleet, now = self._federation.session.fleet, time.monotonic()
+        if now - self._polled_at > _POLLING_S:
+            self._polled_since = now
+        self._polled_at = now
+        if now - self._polled_since > max(fleet.training.patience_s, _POLLING_S):
+            what = "the ServerApp keeps waiting for nodes: the least that it needs"
+            self._federation.require_nodes(fleet.shards + 1, what)
+        return [node_id(partition) for partition in range(fleet.shards)]
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
-        raise NotWrapped
+        """Take messages, and return their ids. They are sent together, when a reply is pulled."""
+        self._polled_at = float("-inf")
+        return self._federation.mailbox.push(outgoing(messages, None))
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
-        raise NotWrapped
+        """Return the replies to these messages, after waiting for all that have been pushed."""
+        self._polled_at = float("-inf")
+        return self._federation.mailbox.pull(message_ids)
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
-        """Refuse: waiting for every reply is what a stock strategy does."""
-        raise NotWrapped
+        """Return the replies. A partition that computes for over `timeout` seconds gives none."""
+        try:
+            return self._federation.send_and_receive(messages, timeout)
+        finally:
+            self._polled_at = float("-inf")
 
 
-def session_of(grid: MqttGrid) -> Session:
-    return grid._session
+def federation_of(grid: MqttGrid) -> Federation:
+    return grid._federation
+
+
+@contextmanager
+def serving(grid: MqttGrid) -> Iterator[MqttGrid]:
+    """Follow what a ServerApp does on `grid`, and complete the records when it ends."""
+    federation = federation_of(grid)
+    try:
+        with watching(grid, federation), only_own_lines():
+            yield grid
+            if federation.mailbox.error:
+                raise federation.mailbox.error
+    except BaseException as error:
+        federation.end_own_loop(error, last=True)
+        raise
+    federation.end_own_loop(last=True)

@@ -1,11 +1,12 @@
 """From the grid that a strategy is given to the fleet behind it."""
 
 import logging
+from weakref import WeakKeyDictionary
 
 from flwr.serverapp import Grid
 
-from hgc_fl.flower.channels import RelayChannel
-from hgc_fl.flower.grid import MqttGrid, session_of
+from hgc_fl.flower.grid import MqttGrid, federation_of
+from hgc_fl.flower.runtime.channels import RelayChannel
 from hgc_fl.records.events import Event, Notice
 from hgc_fl.report.plain import PlainView
 from hgc_fl.training.session import Session
@@ -14,15 +15,27 @@ log = logging.getLogger("flwr")
 
 _SUPERNODES_WAIT_S = 300.0
 
+_behind: WeakKeyDictionary[Grid, MqttGrid] = WeakKeyDictionary()
+
+
+def grid_behind(grid: Grid) -> MqttGrid:
+    """Return a grid of the partitions. The nodes of any other than ours are the gateways."""
+    if isinstance(grid, MqttGrid):
+        return grid
+    if grid not in _behind:
+        channel = RelayChannel(grid)
+        fleet, run_config = channel.introduce(_SUPERNODES_WAIT_S)
+        view, wait_s = _FlowerLog(log.info), _SUPERNODES_WAIT_S
+        session = Session(fleet, view, lambda _: channel, run_config=run_config, wait_s=wait_s)
+        _behind[grid] = MqttGrid(session)
+    return _behind[grid]
+
 
 def session_on(grid: Grid) -> Session:
-    """Return the session of an `MqttGrid`, or open one over the SuperNodes of any other grid."""
-    if isinstance(grid, MqttGrid):
-        return session_of(grid)
-    channel = RelayChannel(grid)
-    fleet, run_config = channel.introduce(_SUPERNODES_WAIT_S)
-    view = _FlowerLog(log.info)
-    return Session(fleet, view, lambda _: channel, run_config=run_config, wait_s=_SUPERNODES_WAIT_S)
+    """Return the session of a grid, for a run that sends no Flower messages."""
+    federation = federation_of(grid_behind(grid))
+    federation.end_own_loop()
+    return federation.session
 
 
 class _FlowerLog(PlainView):

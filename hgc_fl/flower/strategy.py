@@ -1,18 +1,19 @@
-"""`CodedStrategy`: a Flower strategy that does not wait for slow or dead devices."""
+"""`CodedStrategy`: has the gateways sum the replies to a Flower strategy."""
 
-from collections.abc import Iterable
-from dataclasses import replace
-from typing import TypedDict, Unpack
+from collections.abc import Callable
+from functools import wraps
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.server.strategy import Strategy as OlderStrategy
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
-from hgc_fl.fleet.reading import override
-from hgc_fl.flower.averaging import Arguments, AveragingMethod, EvaluateFn
-from hgc_fl.flower.sessions import session_on
-from hgc_fl.flower.wrapping import require_averaging
-from hgc_fl.training.loop import train
+from hgc_fl.errors import InputError
+from hgc_fl.flower.exchange.exchange import tell_single_replies
+from hgc_fl.flower.grid import MqttGrid, federation_of
+from hgc_fl.flower.sessions import grid_behind
+from hgc_fl.flower.strategies import hooks
+from hgc_fl.flower.summing.wrapping import Wrapper, Wrapping, needs_each
 
 
 class Coding(TypedDict, total=False):
@@ -25,18 +26,31 @@ class Coding(TypedDict, total=False):
     replan_every: int
 
 
-class CodedStrategy(Strategy):
-    """Wraps an averaging strategy, which then gets the result of all partitions in every round.
+def _passed_on(name: str) -> Callable[..., Any]:
+    """Return a method with Flower's signature that hands any arguments to the wrapped one's."""
 
-    The wrapped strategy sees one node for each partition, and samples and configures them as
-    usual. Each partition is trained on several workers, and the exact weighted mean is decoded from
-    the fastest (Tang et al., "Design and Optimization of Hierarchical Gradient Coding for
-    Distributed Learning at Edge Devices").
+    @wraps(getattr(Strategy, name), updated=())
+    def method(self: "CodedStrategy", *given: Any, **named: Any) -> Any:
+        if name == "configure_train":
+            _note_other_loop((*given, *named.values()))
+        return getattr(self.strategy, name)(*given, **named)
+
+    return method
+
+
+class CodedStrategy(Wrapper, Strategy):
+    """Wraps a strategy so that its updates are summed on the way up, with the paper's codes.
+
+    The result is the wrapped strategy's, and so are `start` and all other methods and attributes.
+    Where a strategy or a reply does not suit a sum, single replies are used, with a note. The codes
+    are from Tang et al., "Design and Optimization of Hierarchical Gradient Coding for Distributed
+    Learning at Edge Devices".
 
     Parameters
     ----------
     strategy : Strategy
-        FedAvg, FedAvgM, FedProx, FedAdam, FedYogi, FedAdagrad, or one of your own.
+        From `flwr.serverapp.strategy`, or from the older `flwr.server.strategy`. FedAvg, FedAvgM,
+        FedProx, FedAdam, FedYogi and FedAdagrad are summed.
     averages : bool (default: False)
         Promises that your own `aggregate_train` needs only the weighted mean of the updates.
     **coding
@@ -44,60 +58,63 @@ class CodedStrategy(Strategy):
     """
 
     def __init__(
-        self, strategy: Strategy, *, averages: bool = False, **coding: Unpack[Coding]
+        self,
+        strategy: Strategy | OlderStrategy,
+        *,
+        averages: bool = False,
+        **coding: Unpack[Coding],
     ) -> None:
-        require_averaging(strategy, averages)
+        if not isinstance(strategy, Strategy | OlderStrategy):
+            name = getattr(strategy, "__name__", type(strategy).__name__)
+            raise InputError(f"{name} is not a strategy object; pass one such as FedAvg()")
         for key in coding.keys() - Coding.__annotations__.keys():
             raise TypeError(f"CodedStrategy has no argument {key!r}")
-        self.strategy = strategy
-        self._coding = coding
+        vars(self).update(strategy=strategy, _averages=averages, _coding=coding)
 
-    def start(
-        self,
-        grid: Grid,
-        initial_arrays: ArrayRecord,
-        num_rounds: int = 3,
-        timeout: float = 3600,
-        train_config: ConfigRecord | None = None,
-        evaluate_config: ConfigRecord | None = None,
-        evaluate_fn: EvaluateFn | None = None,
-    ) -> Result:
-        """Train as `Strategy.start` does, on `MqttGrid` or on the grid of `flwr run`.
+    @property
+    def _wrapping(self) -> Wrapping:
+        return Wrapping(self._coding, needs_each(self.strategy, self._averages))
 
-        A round that cannot finish within `timeout` seconds raises `RunError`. It is never
-        aggregated in part.
-        """
-        session = session_on(grid)
-        session = replace(session, fleet=override(session.fleet, self._coding))
-        arguments = Arguments(
-            initial_arrays,
-            ConfigRecord() if train_config is None else train_config,
-            ConfigRecord() if evaluate_config is None else evaluate_config,
-            evaluate_fn,
-        )
-        method = AveragingMethod(self.strategy, arguments, session)
-        train(method, session.connect(None), session, num_rounds, timeout)
-        return method.result
+    def __getattr__(self, name: str) -> Any:
+        if "strategy" not in vars(self):  # It is being copied.
+            raise AttributeError(name)
+        return getattr(self.strategy, name)
 
-    def summary(self) -> None:
-        self.strategy.summary()
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in vars(self):
+            vars(self)[name] = value
+        else:
+            setattr(self.strategy, name, value)
 
-    def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        return self.strategy.configure_train(server_round, arrays, config, grid)
+    def __delattr__(self, name: str) -> None:
+        delattr(self.strategy, name)
 
-    def aggregate_train(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        return self.strategy.aggregate_train(server_round, replies)
+    def _start(self, *given: Any, **named: Any) -> Result:
+        """Call the wrapped strategy's `start`, on `MqttGrid` or on the grid of `flwr run`."""
+        if not isinstance(self.strategy, Strategy):
+            raise InputError("a strategy of the older API has no start; return it from server_fn")
+        outer = next((a for a in (*given, *named.values()) if isinstance(a, Grid)), None)
+        if outer is None:
+            raise TypeError("start needs the ServerApp's grid")
+        grid = grid_behind(outer)
+        given = tuple(grid if argument is outer else argument for argument in given)
+        named = {key: grid if argument is outer else argument for key, argument in named.items()}
+        own, federation = self.strategy, federation_of(grid)
+        with hooks.watching(grid, federation):
+            result: Result = hooks.start(federation, own, self._wrapping, own.start, given, named)
+        return result
 
-    def configure_evaluate(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        return self.strategy.configure_evaluate(server_round, arrays, config, grid)
+    if not TYPE_CHECKING:
+        start = wraps(Strategy.start, assigned=(), updated=())(_start)
 
-    def aggregate_evaluate(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> MetricRecord | None:
-        return self.strategy.aggregate_evaluate(server_round, replies)
+    summary = _passed_on("summary")
+    configure_train = _passed_on("configure_train")
+    aggregate_train = _passed_on("aggregate_train")
+    configure_evaluate = _passed_on("configure_evaluate")
+    aggregate_evaluate = _passed_on("aggregate_evaluate")
+
+
+def _note_other_loop(arguments: tuple[object, ...]) -> None:
+    for grid in (argument for argument in arguments if isinstance(argument, MqttGrid)):
+        reason = "other code than its own start is calling it, and may read the replies"
+        tell_single_replies(federation_of(grid).driver.run, reason)

@@ -3,25 +3,29 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
-
-import numpy as np
+from typing import Any, Literal, Protocol
 
 from device_agents.kit.settings import MEGABYTE
 from device_agents.protocol.arrays import Arrays
 from device_agents.protocol.messages import APP, Job, Work
 from device_agents.sums.collector import CheckedSum
-from hgc_fl.errors import InputError, RunError
+from hgc_fl.errors import InputError
 from hgc_fl.records.checkpoint import Checkpoint
 from hgc_fl.records.events import Notice, Observer, RoundFinished, RunEnded, RunStarted, Timeline
+from hgc_fl.records.folder import RunFolder
 from hgc_fl.report.page import ReportWriter
 from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.coordinator import Channel, Coordinator
 from hgc_fl.server.steering import RunSpec
+from hgc_fl.server.tally import Tally
 from hgc_fl.training.recorder import Recorder
 from hgc_fl.training.session import Session
 
 Summer = Callable[[Work], CheckedSum]
+Saved = tuple[Arrays, Arrays, dict[str, Any]]
+"""The model, the optimiser's arrays, and any state that JSON can hold."""
+
+_READY_S = 3600.0
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,8 @@ class Outcome:
     evaluation: Callable[[], Mapping[str, float]] | None = None
 
 
-class Method(Protocol):
-    """Gradient descent, or a wrapped Flower strategy."""
+class Subject(Protocol):
+    """What a run trains: gradient descent, or a Flower app."""
 
     title: str
     job: Job
@@ -48,133 +52,209 @@ class Method(Protocol):
     notes: Sequence[str]
     """What the user should know before the first round, such as the columns that were left out."""
 
+
+class Method(Subject, Protocol):
+    """A subject whose loop is `train`. A Flower app has its own, and uses `Run` directly."""
+
     def run_round(self, number: int, summer: Summer) -> Outcome:
         """Do a round. The state that `checkpoint` returns changes only if all of it succeeds."""
 
-    def checkpoint(self) -> tuple[Arrays, Arrays, dict[str, Any]]:
-        """Return the model, the optimiser's arrays, and any state that JSON can hold."""
+    def checkpoint(self) -> Saved: ...
 
     def restore(self, checkpoint: Checkpoint) -> None: ...
-
-
-def require_finite(arrays: Arrays, number: int) -> None:
-    for name, array in arrays.items():
-        if array.dtype.kind == "f" and not np.isfinite(array).all():
-            raise RunError(
-                f"the model has diverged: {name!r} is not finite after round {number}; "
-                "lower the learning rate"
-            )
 
 
 def train(
     method: Method, channel: Channel, session: Session, rounds: int, timeout_s: float
 ) -> None:
     """Run up to round `rounds`. However that ends, the last good state is saved."""
-    _Training(method, channel, session, rounds, timeout_s).run()
+    run = Run(method, channel, session, rounds, next_folder(session), timeout_s=timeout_s)
+    if run.saved:
+        old, new = run.saved.arrays, method.checkpoint()[0]
+        if [(n, a.shape) for n, a in old.items()] != [(n, a.shape) for n, a in new.items()]:
+            raise InputError("--resume: the checkpoint is of another model; use a new --out")
+        method.restore(run.saved)
+
+    def snapshot() -> Callable[[], Saved]:
+        saved = method.checkpoint()
+        return lambda: saved
+
+    run.keep(snapshot())
+    run.start()
+    try:
+        while run.done < rounds:
+            run.begin_round()
+            outcome = method.run_round(run.round, lambda work: run.sum(work, timeout_s))
+            run.finish_round(outcome, snapshot())
+    except BaseException as error:
+        run.end(error)
+        raise
+    run.end(None)
 
 
-class _Training:
+def next_folder(session: Session) -> RunFolder | None:
+    """Claim the session's run folder, or one inside it if an earlier run has that."""
+    if not session.folder:
+        return None
+    session.claimed.append(session.folder.next_run(session.fleet))
+    return session.claimed[-1]
+
+
+class Run:
+    """A sequence of rounds on the fleet, with its records. `start` and `end` enclose the rest."""
+
     def __init__(
-        self, method: Method, channel: Channel, session: Session, rounds: int, timeout_s: float
+        self,
+        subject: Subject,
+        channel: Channel,
+        session: Session,
+        rounds: int,
+        folder: RunFolder | None,
+        observers: Sequence[Observer] = (),
+        timeout_s: float = _READY_S,
     ) -> None:
-        self._method, self._session = method, session
+        """`rounds` is 0 if it is not known. The devices get `timeout_s` to load their work."""
+        self.fleet = session.fleet
+        self.saved = folder.checkpoint if folder else None
+        self.done = self.saved.round if self.saved else 0
+        self._subject, self._session, self._folder = subject, session, folder
         self._rounds, self._timeout_s = rounds, timeout_s
-        folder = session.folder.next_run(session.fleet) if session.folder else None
-        self._observers: list[Observer] = [session.observer]
+        self._settings = {**subject.identity, **subject.tuning}
+        self._warnings = self._compare(self.saved) if self.saved else []
+        self._observers = [session.observer, *observers]
         if folder:
             self._observers += [folder, ReportWriter(folder.path)]
-        self._save = folder.save if folder else None
-        self._warnings: list[str] = []
-        saved = folder.checkpoint if folder else None
-        self._done = saved.round if saved else 0
-        if saved:
-            self._resume(saved)
         spec = RunSpec(
-            session.stamp(method.job),
-            method.store.files,
+            session.stamp(subject.job),
+            subject.store.files,
             session.fleet,
-            method.default_code,
+            subject.default_code,
             session.cold_start,
             rounds,
             session.memory,
         )
-        self._coordinator = Coordinator(spec, channel, method.store, lambda e: self._recorder(e))
-        self._coordinator.plan_number = saved.plan if saved else 0
-        self._coordinator.round = self._done + 1
-        self._last = self._snapshot()
+        self._coordinator = Coordinator(spec, channel, subject.store, lambda e: self._record(e))
+        self._coordinator.plan_number = self.saved.plan if self.saved else 0
+        self._coordinator.round = self.done + 1
+        self._last: Callable[[], Checkpoint] | None = None
+        self._clock: float | None = None
+        """When the last round ended, or the fleet was assembled."""
+        self._told: set[str] = set()
 
-    def run(self) -> None:
-        fleet, first = self._session.fleet, self._done + 1
-        self._recorder = record = Recorder(self._observers, self._save)
-        title, scheme = self._method.title, fleet.coding.scheme
-        record(
-            RunStarted(title, scheme, self._rounds, first, fleet.workers, self._session.emulated)
-        )
-        for text in self._method.notes:
-            record(Notice(first, "note", "", text))
+    @property
+    def round(self) -> int:
+        return self.done + 1
+
+    @property
+    def recorded(self) -> bool:
+        return self._folder is not None
+
+    @property
+    def tally(self) -> Tally:
+        return self._coordinator.tally
+
+    @property
+    def revision(self) -> int:
+        self._assemble()
+        return self._coordinator.revision
+
+    def start(self) -> None:
+        session, fleet, folder = self._session, self.fleet, self._folder
+        self._record = record = Recorder(self._observers, folder.save if folder else None)
+        title, scheme = self._subject.title, fleet.coding.scheme
+        record(RunStarted(title, scheme, self._rounds, self.round, fleet.workers, session.emulated))
+        if folder:
+            for notice in () if self.saved else session.carried:
+                record.tell_only(folder, notice)
+            session.carried.clear()
+        for text in self._subject.notes:
+            self.tell_once("note", text)
         for text in self._warnings:
-            record(Notice(first, "warning", "", text))
-        ending = RunEnded("finished")
-        try:
-            if first <= self._rounds:
-                self._coordinator.assemble(self._session.wait_s, self._timeout_s)
-                self._loop()
-        except BaseException as error:
-            interrupted = isinstance(error, KeyboardInterrupt)
-            ending = RunEnded("interrupted") if interrupted else RunEnded("failed", str(error))
-            raise
-        finally:
-            record.checkpoint(lambda: self._last, force=True)
-            self._coordinator.close()
-            record(ending)
-            record.close()
+            self.tell_once("warning", text)
+        if self.saved and not self._last:
+            saved = self.saved
+            self._last = lambda: saved
 
-    def _loop(self) -> None:
-        record, started = self._recorder, time.monotonic()
-        for number in range(self._done + 1, self._rounds + 1):
-            self._coordinator.begin_round(number)
-            for notice in self._session.before_round(number):
-                record(notice)
-            outcome = self._method.run_round(number, self._sum)
-            started, seconds = time.monotonic(), time.monotonic() - started
-            tally = self._coordinator.tally
-            plan = self._coordinator.plan_number
-            event = RoundFinished(
-                number, seconds, outcome.loss, outcome.accuracy, plan, metrics=outcome.metrics
-            )
-            record.finish_round(tally.fill(event), outcome.evaluation, last=number == self._rounds)
-            self._done = number
-            self._last = self._snapshot()
-            if tally.spans:
-                record(Timeline(number, seconds, tuple(tally.spans)))
-            record.checkpoint(lambda: self._last)
+    def tell_once(
+        self,
+        kind: Literal["note", "warning", "fault"],
+        text: str,
+        device: str = "",
+        detail: str = "",
+        key: str = "",
+    ) -> None:
+        """Give a notice, unless one with the same `key`, or else text, has been given."""
+        if (key or text) not in self._told:
+            self._told.add(key or text)
+            self._record(Notice(self.round, kind, device, text, detail))
 
-    def _sum(self, work: Work) -> CheckedSum:
-        limit_mb = self._session.fleet.network.max_message_mb
-        size = max(len(work.body), 4 * work.length)
+    def begin_round(self) -> None:
+        self._assemble()
+        self._coordinator.begin_round(self.round)
+        for notice in self._session.before_round(self.round):
+            self._record(notice)
+
+    def sum(
+        self, work: Work, timeout_s: float, avoid: Mapping[int, str] | None = None
+    ) -> CheckedSum:
+        limit_mb = self.fleet.network.max_message_mb
+        size = max(len(work.body) + sum(map(len, work.attachments.values())), 4 * work.length)
         if size > 0.99 * limit_mb * MEGABYTE:
             raise InputError(
-                f"{self._session.fleet.source}: the model takes {size // MEGABYTE} MB and "
+                f"{self.fleet.source}: the model takes {size // MEGABYTE} MB and "
                 f"max-message-mb is {limit_mb}; raise it in [network]"
             )
-        return self._coordinator.sum(work, self._timeout_s)
+        self._assemble()
+        return self._coordinator.sum(work, timeout_s, avoid)
 
-    def _snapshot(self) -> Checkpoint:
-        arrays, optimiser, state = self._method.checkpoint()
-        settings = {**self._method.identity, **self._method.tuning}
+    def finish_round(self, outcome: Outcome, snapshot: Callable[[], Saved] | None = None) -> None:
+        """`snapshot` gives the state after this round, whenever a checkpoint is due."""
+        number, tally, now = self.round, self.tally, time.monotonic()
+        seconds, self._clock = now - (self._clock or now), now
         plan = self._coordinator.plan_number
-        return Checkpoint(self._done, plan, settings, arrays, optimiser, state)
+        event = RoundFinished(
+            number, seconds, outcome.loss, outcome.accuracy, plan, metrics=outcome.metrics
+        )
+        self._record.finish_round(tally.fill(event), outcome.evaluation, number == self._rounds)
+        self.done = number
+        self.keep(snapshot)
+        if tally.spans:
+            self._record(Timeline(number, seconds, tuple(tally.spans)))
+        if self._last:
+            self._record.checkpoint(self._last)
 
-    def _resume(self, saved: Checkpoint) -> None:
-        if ("strategy" in saved.settings) != (self._method.job.task == APP):
+    def keep(self, snapshot: Callable[[], Saved] | None) -> None:
+        """Make this the state that is saved, should the run end before the next round has."""
+        if snapshot:
+            done, plan = self.done, self._coordinator.plan_number
+            self._last = lambda: Checkpoint(done, plan, self._settings, *snapshot())
+
+    def end(self, error: BaseException | None) -> None:
+        ending = RunEnded("failed", str(error)) if error else RunEnded("finished")
+        if isinstance(error, KeyboardInterrupt):
+            ending = RunEnded("interrupted")
+        try:
+            if self._last:
+                self._record.checkpoint(self._last, force=True)
+            self._coordinator.close()
+        finally:
+            self._record(ending)
+            self._record.close()
+
+    def _assemble(self) -> None:
+        if self._clock is None:
+            self._coordinator.assemble(self._session.wait_s, self._timeout_s)
+            self._clock = time.monotonic()
+
+    def _compare(self, saved: Checkpoint) -> list[str]:
+        """Return a warning for each setting that differs from the checkpoint's, if it may."""
+        if ("strategy" in saved.settings) != (self._subject.job.task == APP):
             raise InputError("--resume: only one of the two runs has --app; repeat the command")
-        for key, value in {**self._method.identity, **self._method.tuning}.items():
+        warnings = []
+        for key, value in self._settings.items():
             if (before := saved.settings.get(key)) != value:
                 change = f"the checkpoint has {key} = {before!r}, and this run {value!r}"
-                if key in self._method.identity:
+                if key in self._subject.identity:
                     raise InputError(f"--resume: {change}; use the same settings, or a new --out")
-                self._warnings.append(change)
-        old, new = saved.arrays, self._method.checkpoint()[0]
-        if [(n, a.shape) for n, a in old.items()] != [(n, a.shape) for n, a in new.items()]:
-            raise InputError("--resume: the checkpoint is of another model; use a new --out")
-        self._method.restore(saved)
+                warnings.append(change)
+        return warnings

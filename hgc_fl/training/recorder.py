@@ -1,5 +1,6 @@
 """Evaluates, logs and checkpoints on a thread of its own, so that rounds never wait for it."""
 
+import math
 import queue
 import threading
 import time
@@ -8,13 +9,17 @@ from dataclasses import replace
 
 from hgc_fl.errors import RunError
 from hgc_fl.records.checkpoint import Checkpoint
-from hgc_fl.records.events import Event, Observer, RoundFinished
+from hgc_fl.records.events import Event, Notice, Observer, RoundFinished
 
 _CHECKPOINT_EVERY_S = 1.0
 _BACKLOG = 3
 """Evaluations that may wait. Each holds a model, so beyond that they are skipped."""
 
 _DRAIN_S = 600.0
+_NOT_FINITE = (
+    "{} is NaN or infinite; the model may have diverged, or hold values that it cannot have, such "
+    "as a negative running variance from a server optimiser"
+)
 
 
 class Recorder:
@@ -31,12 +36,16 @@ class Recorder:
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._evaluations = threading.Semaphore(_BACKLOG)
         self._next_save = 0.0
+        self._not_finite: set[str] = set()
         self._error: Exception | None = None
         self._thread = threading.Thread(target=self._serve, name="hgc-recorder", daemon=True)
         self._thread.start()
 
     def __call__(self, event: Event) -> None:
         self._jobs.put(lambda: self._publish(event))
+
+    def tell_only(self, observer: Observer, event: Event) -> None:
+        self._jobs.put(lambda: observer(event))
 
     def finish_round(
         self, event: RoundFinished, evaluate: Callable[[], Mapping[str, float]] | None, last: bool
@@ -80,6 +89,13 @@ class Recorder:
         self._raise_error()
 
     def _publish(self, event: Event) -> None:
+        if isinstance(event, RoundFinished):
+            new = [name for name in _not_finite(event) if name not in self._not_finite]
+            if new:
+                self._not_finite.update(new)
+                self._publish(
+                    Notice(event.round, "warning", "", _NOT_FINITE.format(", ".join(new)))
+                )
         for observer in self._observers:
             observer(event)
 
@@ -94,3 +110,18 @@ class Recorder:
         if error := self._error:
             self._error = None
             raise RunError(f"evaluating or recording the run failed: {error!r}") from error
+
+
+def _not_finite(event: RoundFinished) -> list[str]:
+    named = {
+        f"the {s} metric {k!r}": v for s, found in event.metrics.items() for k, v in found.items()
+    }
+    named["the loss"] = event.loss
+    if "accuracy" not in event.metrics.get("server", {}):
+        named["the accuracy"] = event.accuracy
+    return [
+        name
+        for name, value in named.items()
+        for numbers in [value if isinstance(value, list) else [value]]
+        if any(isinstance(number, float) and not math.isfinite(number) for number in numbers)
+    ]

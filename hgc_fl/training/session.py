@@ -30,5 +30,10 @@ class Session:
     """A folder that keeps what runs have measured, for the next run of the same job."""
     problem: Problem | None = None
     """One that has been loaded already, so that a strategy need not load it again."""
+    resume: bool = False
+    claimed: list[RunFolder] = field(default_factory=list)
+    """The folders of the runs that have started so far."""
+    carried: list[Notice] = field(default_factory=list)
+    """What happened before a run had the folder, and is to be recorded there with that run."""
     before_round: Callable[[int], list[Notice]] = lambda _: []
     """The emulator's hook for the fleet file's events."""

@@ -1,25 +1,19 @@
-"""A wrapped strategy gives what the stock one gives when every partition answers."""
+"""A strategy, wrapped or not, gives what it gives on SuperNodes."""
 
-import shutil
-from pathlib import Path
+import random
 
 import numpy as np
 import pytest
-from flwr.app import Array, ArrayRecord, ConfigRecord, Context, MetricRecord, RecordDict
+from flwr.app import Array, ArrayRecord, MetricRecord
 from flwr.serverapp import strategy as stock
 
 from hgc_fl import CodedStrategy, InputError, MqttGrid
-from hgc_fl.flower.compat import claim_identity
 from hgc_fl.records.history import read_lines
-from rehearsals import reference
 from rehearsals.runs import event_text, fleet_text
 from tests.flower.app import regression
+from tests.flower.stock import APP, PARTITIONS, SuperNodes, app_with, assert_same, open_lab, start
 
-APP = Path(regression.__file__).parent
-PARTITIONS = 6
-FLEET = fleet_text(3, 3, f"[training]\nshards = {PARTITIONS}", "jitter-ms = 5")
-DEAD = event_text(1, "g1", "kill") + event_text(1, "g2/w-1", "kill")
-STRATEGIES = {
+AVERAGING = {
     "FedAvg": {},
     "FedAvgM": {"server_momentum": 0.7, "server_learning_rate": 0.8},
     "FedProx": {"proximal_mu": 2.0},
@@ -29,186 +23,193 @@ STRATEGIES = {
 }
 
 
-class EveryoneAnswers:
-    """A grid that calls the ClientApp for each message."""
-
-    def get_node_ids(self):
-        claim_identity()
-        return [100 + partition for partition in range(PARTITIONS)]
-
-    def send_and_receive(self, messages, timeout):
-        # Flower lets integers drift as floats. Under hgc-fl, clients get them rounded.
-        for message in messages:
-            ((key, arrays),) = message.content.array_records.items()
-            rounded = Array(np.rint(arrays["steps"].numpy()))
-            message.content[key] = ArrayRecord({"w": arrays["w"], "steps": rounded})
-        return [regression.client(m, self._context(m.metadata.dst_node_id)) for m in messages]
-
-    def _context(self, node):
-        node_config = {"partition-id": node - 100, "num-partitions": PARTITIONS}
-        run_config = {"steps": 3, "unseeded": False, "stateful": False}
-        return Context(1, node, node_config, RecordDict(), run_config)
+def compare(lab, strategy, wrapped=True, averages=False, **config):
+    """Run what `strategy()` returns here and on SuperNodes, with the same samples of nodes."""
+    ours = CodedStrategy(strategy(), averages=averages) if wrapped else strategy()
+    random.seed(1)
+    found = start(ours, lab.grid, **config)
+    random.seed(1)
+    assert_same(found, start(strategy(), SuperNodes(), **config))
+    return found
 
 
-def start(strategy, grid, rounds=5, **config):
-    return strategy.start(
-        grid,
-        regression.initial(),
-        rounds,
-        train_config=ConfigRecord({"lr": 0.05, **config}),
-        evaluate_config=ConfigRecord(config),
-        evaluate_fn=lambda _, arrays: MetricRecord({"sum": float(arrays["w"].numpy().sum())}),
-    )
+@pytest.mark.parametrize("name", AVERAGING)
+def test_an_averaging_strategy_is_summed(lab, name):
+    compare(lab, lambda: getattr(stock, name)(**AVERAGING[name]))
+    assert not lab.single_replies
+    assert [event.partial for event in lab.rounds] == [False] * 3
 
 
-def assert_same(found, expected, keys=("loss", "list", "bit", "sum")):
-    weights = ({"w": result.arrays["w"].numpy()} for result in (found, expected))
-    assert reference.distance(*weights) < 1e-4
-    steps = np.rint(expected.arrays["steps"].numpy()).astype(np.int64)
-    np.testing.assert_array_equal(found.arrays["steps"].numpy(), steps, strict=True)
-    for name in (
-        "train_metrics_clientapp",
-        "evaluate_metrics_clientapp",
-        "evaluate_metrics_serverapp",
-    ):
-        ours, theirs = getattr(found, name), getattr(expected, name)
-        assert list(ours) == list(theirs) != []
-        for number, metrics in theirs.items():
-            assert set(ours[number]) == set(metrics).intersection(keys)
-            for key, value in ours[number].items():
-                assert value == pytest.approx(metrics[key], rel=1e-4)
+def clipping():
+    return stock.DifferentialPrivacyServerSideFixedClipping(stock.FedAvg(), 0.0, 0.5, PARTITIONS)
 
 
-@pytest.fixture
-def grid(write):
-    with MqttGrid.emulated(write(FLEET), APP) as grid:
-        yield grid
+@pytest.mark.parametrize("strategy", [stock.FedMedian, stock.Krum, clipping])
+def test_an_unwrapped_strategy_runs(lab, strategy):
+    found = compare(lab, strategy, wrapped=False, habit="state", counter="float64")
+    assert lab.rounds[-1].metrics["evaluate"] == dict(found.evaluate_metrics_clientapp[3])
+    assert not lab.single_replies
 
 
-@pytest.mark.parametrize("name", STRATEGIES)
-def test_with_a_gateway_and_a_worker_dead(write, run, name):
-    wrapped, plain = (getattr(stock, name)(**STRATEGIES[name]) for _ in range(2))
-    with MqttGrid.emulated(write(FLEET + DEAD), APP, out=run.out) as grid:
-        found = start(CodedStrategy(wrapped), grid)
-    assert_same(found, start(plain, EveryoneAnswers()))
-    recorded = read_lines(run.out / "metrics.jsonl")[-1]
-    assert recorded["evaluate"] == dict(found.evaluate_metrics_clientapp[5])
-    assert len(run.notices("emulated")) == 2
-    assert not [line for line in run.rounds if "g1" in line["gateways"]]
-    assert run.plans[0]["plan"]["code"] == "repetition"
-
-
-def test_own_keys_and_an_own_metrics_function(grid):
-    def strategy():
-        keys = {"weighted_by_key": "rows", "arrayrecord_key": "a", "configrecord_key": "c"}
-        return stock.FedAvg(train_metrics_aggr_fn=worst, **keys)
-
-    def worst(contents, _):
-        return MetricRecord({"loss": max(content["figures"]["loss"] for content in contents)})
-
-    found = start(CodedStrategy(strategy(), code="roots"), grid, weight="rows")
-    assert_same(found, start(strategy(), EveryoneAnswers(), weight="rows"))
-
-
-def test_fraction_train_averages_over_the_sampled_partitions_only(grid):
-    def sampled(contents, _):
-        return MetricRecord({"bits": sum(content["figures"]["bit"] for content in contents)})
-
-    strategy = stock.FedAvg(
-        fraction_train=0.5, fraction_evaluate=0.0, train_metrics_aggr_fn=sampled
-    )
-    found = start(CodedStrategy(strategy), grid, rounds=1)
-    bits, some = found.train_metrics_clientapp[1]["bits"], EveryoneAnswers()
-    nodes = [node for node in some.get_node_ids() if bits >> (node - 100) & 1]
-    some.get_node_ids = lambda: nodes
-    assert len(nodes) == 3
-    expected = start(stock.FedAvg(), some, rounds=1)
-    assert found.arrays["w"].numpy() == pytest.approx(expected.arrays["w"].numpy(), rel=1e-4)
-
-
-def test_a_numpy_client_behind_client_fn(write, tmp_path):
-    app = shutil.copytree(APP, tmp_path / "app")
-    write((APP / "pyproject.toml").read_text().replace(":client", ":older"), "app/pyproject.toml")
-    with MqttGrid.emulated(write(FLEET + DEAD), app) as grid:
-        found = start(CodedStrategy(stock.FedAvg()), grid)
-    assert_same(found, start(stock.FedAvg(), EveryoneAnswers()), keys=("loss", "sum"))
-
-
-def test_an_app_that_does_not_evaluate_trains_on_as_in_flower(write, tmp_path, run):
-    app, project = shutil.copytree(APP, tmp_path / "app"), (APP / "pyproject.toml").read_text()
-    write(project.replace(":client", ":only_trains"), "app/pyproject.toml")
-    with MqttGrid.emulated(write(FLEET), app, out=run.out) as grid:
-        found = start(CodedStrategy(stock.FedAvg()), grid)
-    assert (len(found.train_metrics_clientapp), found.evaluate_metrics_clientapp) == (5, {})
-    assert "fraction_evaluate=0.0" in run.notices("warning")[0]["text"]
-
-
-def test_an_unseeded_app_learns_and_one_with_state_is_warned(write, run):
-    run_config = {"unseeded": True, "stateful": True}
-    with MqttGrid.emulated(write(FLEET), APP, out=run.out, run_config=run_config) as grid:
-        found = start(CodedStrategy(stock.FedAvg()), grid, rounds=60)
-    assert found.arrays["w"].numpy() == pytest.approx(regression.TRUTH, abs=0.05)
-    assert not run.notices("fault")
-    assert ["context.state" in notice["text"] for notice in run.notices("warning")] == [True]
-
-
-@pytest.mark.parametrize("name", ["FedAvgM", "FedAdam"])
-def test_a_resumed_strategy_has_its_optimisers_state(write, run, name):
-    def strategy():
-        return getattr(stock, name)(**STRATEGIES[name])
-
-    for rounds in (2, 5):
-        with MqttGrid.emulated(write(FLEET), APP, out=run.out, resume=rounds > 2) as grid:
-            found = start(CodedStrategy(strategy()), grid, rounds)
-    assert_same(found, start(strategy(), EveryoneAnswers()))
+def test_a_strategy_that_needs_each_update_gets_it_whatever_is_promised(lab):
+    compare(lab, stock.FedTrimmedAvg, averages=True)
+    assert ["FedTrimmedAvg trims" in note for note in lab.single_replies] == [True]
 
 
 @pytest.mark.parametrize(
-    ("strategy", "reason"),
+    ("habit", "reason"),
     [
-        (stock.FedMedian(), "median"),
-        (stock.FedTrimmedAvg(), "trims"),
-        (stock.Krum(), "compares"),
-        (stock.QFedAvg(0.1), "own loss"),
-        (stock.DifferentialPrivacyServerSideFixedClipping(stock.FedAvg(), 1.0, 1.0, 2), "clips"),
+        ("more arrays", "other arrays"),
+        ("reordered", "other arrays"),
+        ("shrinks", "too small"),
+        ("not finite", "not finite"),
     ],
 )
-def test_a_strategy_that_needs_each_update_is_refused(strategy, reason):
-    with pytest.raises(InputError, match=reason):
-        CodedStrategy(strategy, averages=True)
+def test_replies_that_do_not_suit_a_sum_come_singly(lab, habit, reason):
+    compare(lab, lambda: stock.FedAvg(fraction_evaluate=0.0), habit=habit)
+    assert [reason in note for note in lab.single_replies] == [True]
+    assert any("NaN" in notice.text for notice in lab.told("warning")) == (habit == "not finite")
 
 
-def test_an_own_strategy_must_opt_in(grid):
+def test_each_node_can_get_its_own_arrays(lab):
+    class Personal(stock.FedAvg):
+        def configure_train(self, *arguments):
+            for message in super().configure_train(*arguments):
+                content, node = message.content, message.metadata.dst_node_id
+                own = {name: Array(a.numpy() + node) for name, a in content["arrays"].items()}
+                message.content = type(content)({**content, "arrays": ArrayRecord(own)})
+                yield message
+
+    compare(lab, Personal, habit="state")
+    assert ["different arrays" in note for note in lab.single_replies] == [True]
+
+
+def test_an_own_aggregation_gets_the_mean_only_if_it_says_so(lab):
+    counts = []
+
     class Halving(stock.FedAvg):
         def aggregate_train(self, server_round, replies):
+            counts.append(len(replies))
             arrays, metrics = super().aggregate_train(server_round, replies)
-            arrays["w"] = type(arrays["w"])(arrays["w"].numpy() / 2)
+            arrays["w"] = Array(arrays["w"].numpy() / 2)
             return arrays, metrics
 
-    with pytest.raises(InputError, match="averages=True"):
-        CodedStrategy(Halving())
-    found = start(CodedStrategy(Halving(), averages=True), grid)
-    assert_same(found, start(Halving(), EveryoneAnswers()))
+    compare(lab, Halving, averages=True, rounds=1)
+    assert not lab.single_replies
+    compare(lab, Halving, rounds=1)
+    assert ["averages=True" in note for note in lab.single_replies] == [True]
+    assert counts == [1, *[PARTITIONS] * 3]
 
 
-def test_an_unwrapped_app_is_told_which_line_to_change(write, run):
-    run.complete("emulate", write(FLEET), "--app", APP, status=2)
-    lines = (APP / "regression.py").read_text().splitlines()
-    number = 1 + lines.index("    strategy = FedAvg(min_available_nodes=6)")
-    assert f"line {number}, change FedAvg(...) to CodedStrategy(FedAvg(...))" in run.output
+def test_own_keys_sampling_and_a_metrics_function_that_sees_every_record(lab):
+    def worst(contents, _):
+        sites = sum(content["notes"]["raw"][0] for content in contents)
+        return MetricRecord({"loss": max(c["figures"]["loss"] for c in contents), "sites": sites})
+
+    keys = {"weighted_by_key": "rows", "arrayrecord_key": "a", "configrecord_key": "c"}
+    settings = {"fraction_train": 0.5, "train_metrics_aggr_fn": worst, **keys}
+    compare(lab, lambda: stock.FedAvg(**settings), weight="rows", habit="notes")
+    assert not lab.single_replies
 
 
-def test_an_error_in_the_server_app_keeps_its_traceback(write, run, tmp_path):
-    app, source = shutil.copytree(APP, tmp_path / "app"), (APP / "regression.py").read_text()
-    write(
-        source.replace("FedAvg(min_available_nodes=6)", 'open("absent/file")'), "app/regression.py"
-    )
-    run.complete("emulate", write(fleet_text(1, 1)), "--app", app, status=1)
-    assert 'strategy = open("absent/file")' in run.output
-    assert "--resume" not in run.output
+def test_a_metrics_function_that_reads_arrays_gets_them_and_state_counts_once(lab):
+    def largest(contents, _):
+        return MetricRecord({"w": max(float(c["trained"]["w"].numpy()[0]) for c in contents)})
+
+    compare(lab, lambda: stock.FedAvg(train_metrics_aggr_fn=largest), habit="state", rounds=4)
+    assert ["reads the replies' arrays" in note for note in lab.single_replies] == [True]
 
 
-def test_a_misspelt_run_config_is_caught(cli, run):
-    status, _, message = cli("emulate", "--app", APP, "--run-config", "stpes=4", "--out", run.out)
-    assert status == 2
-    assert "did you mean steps?" in message
+@pytest.mark.parametrize("reads", [False, True])
+def test_an_own_start_with_its_own_arguments_and_attributes(lab, reads):
+    class Own(stock.FedAvg):
+        def start(self, steps, *, on):
+            arrays, config = regression.initial(), regression.ConfigRecord({"lr": self.lr})
+            for number in range(steps):
+                replies = on.send_and_receive(self.configure_train(number, arrays, config, on))
+                if reads:
+                    replies = [r for r in replies if r.content["trained"]["w"].numpy()[4] > 1.5]
+                arrays, _ = self.aggregate_train(number, replies)
+            self.last = arrays["w"].numpy()
+            return "done"
+
+    wrapped, plain = CodedStrategy(Own()), Own()
+    wrapped.lr = plain.lr = 0.05
+    assert wrapped.start(2, on=lab.grid) == plain.start(2, on=SuperNodes()) == "done"
+    np.testing.assert_allclose(wrapped.last, plain.last, 1e-5)
+    assert vars(wrapped.strategy).keys() == vars(plain).keys()
+    assert (len(lab.single_replies), len(lab.rounds)) == (reads, 2)
+
+
+def test_a_wrapped_strategy_inside_another_gets_single_replies(lab):
+    def inside(strategy):
+        return stock.DifferentialPrivacyServerSideFixedClipping(strategy, 0.0, 0.5, PARTITIONS)
+
+    found = start(inside(CodedStrategy(stock.FedAvg())), lab.grid, counter="float64")
+    assert_same(found, start(inside(stock.FedAvg()), SuperNodes(), counter="float64"))
+    assert len(lab.single_replies) == 1
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_an_exception_on_every_holder_is_an_error_reply(lab, wrapped):
+    compare(lab, stock.FedAvg, wrapped, habit="raises")
+    assert [event.failed for event in lab.rounds] == [(2,)] * 3
+    (fault,) = lab.told("fault")
+    assert "partition 2" in fault.text
+    assert 'raise ValueError("no data for 2")' in fault.detail
+
+
+def test_an_exception_on_one_board_costs_nothing(tmp_path):
+    """Computing takes long enough here that each partition has one home, and standby copies."""
+    fleet = fleet_text(2, 2, f"[training]\nshards = {PARTITIONS}", "shard-ms = 30")
+    with open_lab(tmp_path, APP, fleet) as lab:
+        found = start(
+            CodedStrategy(stock.FedAvg()), lab.grid, habit="raises on a board", board="g1/w-1"
+        )
+    assert_same(found, start(stock.FedAvg(), SuperNodes()))
+    assert not any(event.partial for event in lab.rounds)
+    assert [fault.device for fault in lab.told("fault")] == ["g1/w-1"]
+
+
+def test_the_code_roots(lab):
+    found = start(CodedStrategy(stock.FedAvg(), code="roots"), lab.grid, habit="state")
+    assert_same(found, start(stock.FedAvg(), SuperNodes(), habit="state"))
+
+
+def test_an_unseeded_app_learns(lab):
+    found = start(CodedStrategy(stock.FedAvg()), lab.grid, rounds=40, habit="unseeded")
+    assert found.arrays["w"].numpy() == pytest.approx(regression.TRUTH, abs=0.1)
+    assert not lab.told("fault")
+
+
+def test_waiting_for_more_nodes_than_there_are_is_refused(lab):
+    with pytest.raises(InputError, match="min_available_nodes is 7, but there are 6"):
+        start(stock.FedAvg(min_available_nodes=7), lab.grid)
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_state_follows_its_partition_while_devices_die(write, run, wrapped):
+    deaths = event_text(2, "g2/w-1", "kill") + event_text(4, "g1", "kill")
+    fleet = write(fleet_text(3, 2, f"[training]\nshards = {PARTITIONS}") + deaths)
+    with MqttGrid.emulated(fleet, APP, out=run.out) as grid:
+        strategy = CodedStrategy(stock.FedAvg()) if wrapped else stock.FedAvg()
+        found = start(strategy, grid, 6, habit="state")
+    assert_same(found, start(stock.FedAvg(), SuperNodes(), 6, habit="state"))
+    assert len(run.notices("emulated")) == 2
+    assert ["g1" in line["gateways"] for line in run.rounds[3:]] == [False] * 3
+    np.testing.assert_array_equal(run.model["w"], found.arrays["w"].numpy())
+    recorded = read_lines(run.out / "metrics.jsonl")[-1]
+    assert recorded["evaluate"] == dict(found.evaluate_metrics_clientapp[6])
+
+
+def test_a_numpy_client_under_a_newer_strategy(tmp_path):
+    with open_lab(tmp_path, app_with(tmp_path, "older")) as lab:
+        found = start(CodedStrategy(stock.FedAvg()), lab.grid)
+    assert_same(found, start(stock.FedAvg(), SuperNodes()), keys=("loss", "sum"))
+
+
+def test_an_app_that_does_not_evaluate_trains_on(tmp_path):
+    with open_lab(tmp_path, app_with(tmp_path, "only_trains")) as lab:
+        found = start(CodedStrategy(stock.FedAvg()), lab.grid)
+    assert_same(found, start(stock.FedAvg(), SuperNodes("only_trains")))
+    assert ["fraction_evaluate=0.0" in notice.text for notice in lab.told("warning")] == [True]

@@ -1,18 +1,26 @@
-"""Linear regression on partitions of unequal size, with an integer array beside the weights."""
+"""Linear regression on partitions of unequal size, with an integer array beside the weights.
+
+A config's "habit" makes the client do something that real ones do.
+"""
+
+import os
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.client import NumPyClient
+from flwr.client.mod import secaggplus_mod
 from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
-from flwr.serverapp.strategy import FedAvg
+from flwr.serverapp.strategy import FedMedian
 
 TRUTH = np.arange(5.0)
 client, unwrapped = ClientApp(), ServerApp()
 
 
-def initial():
-    return ArrayRecord({"w": Array(np.ones(5, np.float32)), "steps": Array(np.array([10]))})
+def initial(counter="int64"):
+    return ArrayRecord(
+        {"w": Array(np.ones(5, np.float32)), "steps": Array(np.array([10], counter))}
+    )
 
 
 def data(context):
@@ -25,7 +33,7 @@ def fit(w, steps, config, context):
     (x, y), start = data(context), w
     for _ in range(context.run_config["steps"]):
         rows = np.random.default_rng().permutation(len(y))[:10]
-        rows = rows if context.run_config["unseeded"] else slice(None)
+        rows = rows if config.get("habit") == "unseeded" else slice(None)
         gradient = x[rows].T @ (x[rows] @ w - y[rows]) / len(y[rows])
         w = w - config.get("lr", 0.1) * (gradient + config.get("proximal-mu", 0) * (w - start))
     return [w.astype(np.float32), steps + context.run_config["steps"]], len(y)
@@ -40,14 +48,30 @@ def loss(w, context):
 def train(message, context):
     (arrays,), (config,) = (r.values() for r in _records(message))
     (w, steps), count = fit(*arrays.to_numpy_ndarrays(), config, context)
-    if context.run_config["stateful"]:
-        context.state["seen"] = ConfigRecord({"round": config["server-round"]})
-    partition = context.node_config["partition-id"]
+    partition, habit = context.node_config["partition-id"], config.get("habit")
+    if habit == "state":
+        own = context.state.array_records.setdefault("own", ArrayRecord({"bias": Array(0 * w)}))
+        own["bias"] = Array(own["bias"].numpy() / 2 + w / 10)
+        w = w + own["bias"].numpy()
+    if habit == "raises" and partition == 2:
+        raise ValueError("no data for 2")
+    if habit == "raises on a board" and os.environ["HGC_DEVICE"] == config["board"]:
+        raise OSError("this board's disk is bad")
+    if habit == "not finite" and partition == 2:
+        w = w * np.nan
+    if habit == "shrinks":
+        w = w * 1e-9
     metrics = {"loss": loss(w, context), "list": [1.0, float(partition)], "bit": 2**partition}
     content = {
         "trained": ArrayRecord({"w": Array(w), "steps": Array(steps)}),
         "figures": MetricRecord({**metrics, config.get("weight", "num-examples"): count}),
     }
+    if habit == "more arrays":
+        content["trained"]["more"] = Array(w[:2])
+    if habit == "reordered" and partition == 3:
+        content["trained"] = ArrayRecord({"steps": Array(steps), "w": Array(w)})
+    if habit == "notes":
+        content["notes"] = ConfigRecord({"site": f"site {partition}", "raw": bytes([partition])})
     return Message(RecordDict(content), reply_to=message)
 
 
@@ -67,8 +91,14 @@ class Older(NumPyClient):
     def __init__(self, context):
         self._context = context
 
+    def get_parameters(self, config):
+        return initial().to_numpy_ndarrays()
+
     def fit(self, parameters, config):
         arrays, count = fit(*parameters, config, self._context)
+        calls = self._context.state.config_records.setdefault("older", ConfigRecord({"calls": 0}))
+        calls["calls"] += 1
+        arrays[0] += calls["calls"] * config.get("drift", 0.0)
         return arrays, count, {"loss": loss(arrays[0], self._context), "note": "not a number"}
 
     def evaluate(self, parameters, config):
@@ -78,9 +108,11 @@ class Older(NumPyClient):
 only_trains = ClientApp()
 only_trains.train()(train)
 older = ClientApp(client_fn=lambda context: Older(context).to_client())
+secure = ClientApp(client_fn=lambda context: Older(context).to_client(), mods=[secaggplus_mod])
 
 
 @unwrapped.main()
 def main(grid, context):
-    strategy = FedAvg(min_available_nodes=6)
-    strategy.start(grid, initial())
+    strategy = FedMedian(min_available_nodes=6)
+    config = ConfigRecord({"lr": 0.05, "habit": "state"})
+    strategy.start(grid, initial(), context.run_config["rounds"], train_config=config)

@@ -79,8 +79,10 @@ class RelayChannel:
 
     def send(self, peer: str, message: wire.Message) -> None:
         outdated: tuple[type, ...] = ()
-        if isinstance(message, wire.Work | wire.Cancel):
-            outdated = (wire.Work, wire.Cancel)
+        if isinstance(message, wire.Work) or (
+            isinstance(message, wire.Cancel) and not message.parts
+        ):
+            outdated = (wire.Work, wire.Cancel, wire.HandOn)
         elif isinstance(message, wire.Ping):
             outdated = (wire.Ping,)
         for name in list(self._outboxes) if peer == EVERYONE else [peer]:
@@ -104,7 +106,9 @@ class RelayChannel:
     def _push(self, node_id: int, node: _Node) -> None:
         idle_s = time.monotonic() - node.pushed_at
         batch = self._outboxes.get(node.name, [])
-        urgent = any(isinstance(message, wire.Work | wire.Assign) for message in batch)
+        urgent = any(
+            isinstance(message, wire.Work | wire.HandOn | wire.Assign) for message in batch
+        )
         if idle_s > _TTL_S or (not node.pending and (urgent or idle_s >= EXCHANGE_S)):
             message = Message(batch_record(batch), node_id, "query", ttl=_TTL_S)
             node.pending = next(iter(self._grid.push_messages([message])), None)

@@ -1,23 +1,17 @@
 """Runs a Flower project's ServerApp on an `MqttGrid`, as `flwr run` does on a SuperLink."""
 
-import logging
-import re
 import traceback
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from flwr.app import Context, RecordDict
-from flwr.serverapp import ServerApp
+from flwr.serverapp import Grid, ServerApp
 
 from device_agents.compute.app_project import AppProject
 from device_agents.tasks.registry import resolve
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet.tables import suggest
-from hgc_fl.flower.compat import has_main, parse_run_config
-from hgc_fl.flower.grid import MqttGrid, NotWrapped, session_of
-
-_STRATEGY_CALL = re.compile(r"(?<!class )\b(\w*Fed[A-Z]\w*|\w+Strategy)\(")
+from hgc_fl.flower.compat import parse_run_config
 
 
 def run_config_of(project: AppProject, arguments: Sequence[str]) -> dict[str, Any]:
@@ -43,34 +37,16 @@ def load_server_app(project: AppProject) -> ServerApp:
         app = resolve(project.server_app, project.folder)
     except (ImportError, AttributeError) as error:
         raise InputError(f"{where} does not load ({error}); install what the app needs") from error
-    if not isinstance(app, ServerApp) or not has_main(app):
-        raise InputError(
-            f"{where} is not a ServerApp with @app.main(); start the strategy there, as "
-            "CodedStrategy(FedAvg()).start(grid, arrays), with FedAvg from flwr.serverapp.strategy"
-        )
+    if not isinstance(app, ServerApp):
+        raise InputError(f"{where} is not a ServerApp; name the object that ServerApp() returns")
     return app
 
 
-def run_app(app: ServerApp, project: AppProject, grid: MqttGrid) -> None:
-    # Its lines for each round would drown the progress, and count one reply where there are many.
-    logging.getLogger("flwr").setLevel(logging.WARNING)
+def run_app(app: ServerApp, grid: Grid, run_config: Mapping[str, Any]) -> None:
     try:
-        app(grid, Context(1, 1, {}, RecordDict(), dict(session_of(grid).run_config)))
-    except NotWrapped:
-        raise NotWrapped(_line_to_change(project)) from None
+        app(grid, Context(1, 1, {}, RecordDict(), dict(run_config)))
     except (InputError, RunError):
         raise
     except Exception as error:
         traceback.print_exc()
         raise RunError(f"the ServerApp failed: {type(error).__name__}: {error}") from error
-
-
-def _line_to_change(project: AppProject) -> str:
-    module = resolve(project.server_app.partition(":")[0] + ":__file__")
-    path = Path(str(module))
-    for number, line in enumerate(path.read_text(errors="replace").splitlines(), 1):
-        if call := _STRATEGY_CALL.search(line.partition("#")[0]):
-            return (
-                f"in {path}, line {number}, change {call[1]}(...) to CodedStrategy({call[1]}(...))"
-            )
-    return ""

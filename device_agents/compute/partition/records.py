@@ -1,0 +1,132 @@
+"""Flower's records as text and blobs, in a form that does not depend on Flower's version."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from flwr.app import (
+    DEFAULT_TTL,
+    Array,
+    ArrayRecord,
+    ConfigRecord,
+    Error,
+    Message,
+    Metadata,
+    MetricRecord,
+    RecordDict,
+)
+
+from device_agents.compute.app_messages import join, split
+from device_agents.protocol import arrays
+from device_agents.protocol.messages import Body
+
+SERVER_NODE = 1
+NUMPY = "numpy.ndarray"
+
+
+def node_id(partition: int) -> int:
+    """Return the node that a partition appears as. Flower keeps 0 and 1 for itself."""
+    return partition + 2
+
+
+def claim_identity(node: int = SERVER_NODE) -> None:
+    """Let an app build messages outside Flower's runtime, which newer releases ask who they are."""
+    with suppress(ImportError):
+        identity = import_module("flwr.supercore.task_identity").TaskIdentity
+        for name, value in (("task_id", 1), ("run_id", 1), ("node_id", node)):
+            try:
+                getattr(identity, name)
+            except RuntimeError:
+                setattr(identity, name, value)
+
+
+def new_message(
+    content: RecordDict | Error,
+    message_type: str,
+    source: int,
+    destination: int,
+    message_id: str = "",
+    reply_to: str = "",
+    group_id: str = "",
+    ttl: float = DEFAULT_TTL,
+) -> Message:
+    """Build a message as Flower's runtime would deliver it."""
+    ends = source, destination
+    metadata = Metadata(1, message_id, *ends, reply_to, group_id, time.time(), ttl, message_type)
+    message: Message = Message(content, metadata=metadata)  # type: ignore[call-overload]
+    return message
+
+
+def flatten(content: RecordDict) -> tuple[str, list[bytes]]:
+    """Return `content` as JSON, and the bytes to which that refers by number. None is copied."""
+    blobs: list[bytes] = []
+
+    def refer(data: bytes) -> dict[str, int]:
+        if not isinstance(data, bytes):
+            raise TypeError(f"a record cannot hold a {type(data).__name__}")
+        blobs.append(data)
+        return {"blob": len(blobs) - 1}
+
+    records: list[Any] = []
+    for name, record in content.items():
+        if isinstance(record, ArrayRecord):
+            items = [[k, a.dtype, a.shape, a.stype, refer(a.data)] for k, a in record.items()]
+            records.append([name, "arrays", items])
+        else:
+            kind = "metrics" if isinstance(record, MetricRecord) else "config"
+            records.append([name, kind, list(record.items())])
+    return json.dumps(records, default=refer), blobs
+
+
+def rebuild(text: str, blobs: Sequence[Body]) -> RecordDict:
+    content = RecordDict()
+    for name, kind, items in json.loads(text, object_hook=lambda o: bytes(blobs[o["blob"]])):
+        if kind == "arrays":
+            record = content[name] = ArrayRecord()
+            for key, dtype, shape, stype, data in items:
+                record[key] = Array(dtype, tuple(shape), stype, data)
+        else:
+            content[name] = (MetricRecord if kind == "metrics" else ConfigRecord)(dict(items))
+    return content
+
+
+def state_to_bytes(state: RecordDict) -> bytes:
+    text, blobs = flatten(state)
+    return join([text.encode(), *blobs])
+
+
+def state_from_bytes(data: Body) -> RecordDict:
+    if not data:
+        return RecordDict()
+    text, *blobs = split(data)
+    return rebuild(str(text, "utf-8"), blobs)
+
+
+def view(array: Array) -> arrays.Array | None:
+    """Return an array's numbers, read-only and not copied, or None unless they are plain reals."""
+    data = array.data
+    if array.stype != NUMPY or not data.startswith(b"\x93NUMPY\x01\x00"):
+        return None
+    start = 10 + int.from_bytes(data[8:10], "little")
+    try:
+        shape, fortran, dtype = _header(data[8:start])
+        flat = np.frombuffer(data, dtype, math.prod(shape), start)
+    except ValueError:
+        return None
+    plain = dtype.kind in "biuf" and dtype.itemsize <= 8
+    return flat.reshape(shape, order="F" if fortran else "C") if plain else None
+
+
+@lru_cache(maxsize=1024)
+def _header(header: bytes) -> Any:
+    """NumPy parses a header as Python source, which takes longer than reading a small array."""
+    return np.lib.format.read_array_header_1_0(io.BytesIO(header))

@@ -1,0 +1,240 @@
+"""A partition's process: imports the app, and answers messages until its pipe is closed."""
+
+from __future__ import annotations
+
+import faulthandler
+import json
+import os
+import re
+import socket
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NoReturn
+
+from flwr.app import Context, Message, RecordDict
+
+from device_agents.compute.app_messages import (
+    APP_RAISED,
+    Answer,
+    Request,
+    Terms,
+    split,
+)
+from device_agents.compute.app_project import AppProject, from_text, to_text
+from device_agents.compute.partition import older_forms, records
+from device_agents.compute.partition.loaded_app import LoadedApp
+from device_agents.compute.partition.update import (
+    NotFinite,
+    Unsuited,
+    Update,
+    update_of,
+    without_summed,
+)
+from device_agents.compute.processes.memory import own_bytes
+from device_agents.compute.processes.pipe import Pipe
+from device_agents.compute.processes.pool import IDLE_S
+from device_agents.protocol.messages import Body
+
+_UNHANDLED = re.compile(r"No \w+ function registered|does not implement `evaluate`")
+_OUT_OF_MEMORY = re.compile(r"MemoryError|out of memory|can't allocate memory", re.IGNORECASE)
+_NO_UPDATE = Update(0.0, "", {}, [])
+_PREDICTABLE = (
+    "the app's random generators are seeded, so whoever knows the seed can work out its noise for "
+    'privacy; leave out `seed` and code = "roots"'
+)
+_KEYS_IN_STATE = (
+    "secure aggregation keeps its private keys in context.state, which travels with its partition; "
+    "it does not hide an update from the devices that the state passes, the server included"
+)
+_LOCAL_STATE = (
+    "the ClientApp keeps data in context.state, which cannot follow its partition while a kit of "
+    "release 0.1.0 takes part; provision again, and install the new kits"
+)
+
+
+class _NodeConfig(dict):  # type: ignore[type-arg]
+    def __missing__(self, key: str) -> NoReturn:
+        raise _MissingKey(key)
+
+
+class _MissingKey(KeyError):
+    def __str__(self) -> str:
+        return (
+            f"the node config has no {self.args[0]!r}; add it to the fleet file, under [training], "
+            f'as node-config = {{ {self.args[0]} = "..." }}'
+        )
+
+
+@dataclass
+class _Result:
+    update: Update = _NO_UPDATE
+    attachment: Body = b""
+    report: dict[str, Any] = field(default_factory=dict)
+
+
+class _Partition:
+    def __init__(self, setup: dict[str, Any]) -> None:
+        self._at_fork_bytes = own_bytes()
+        self._project = AppProject.read(Path(setup["folder"]))
+        self._worker, self._seed = setup["worker"], setup["seed"]
+        self._run_config = {**self._project.config, **from_text(setup["run_config"])}
+        self._app = LoadedApp(self._project)
+        self._local_state = RecordDict()
+        self._failure = ""
+
+    def serve(self, pipe: Pipe) -> None:
+        """Answer one message."""
+        call, (options, body, request) = pipe.receive()
+        self._partition, self._round, length, node_config = call
+        node = records.node_id(self._partition)
+        records.claim_identity(node)
+        context = Context(1, node, _NodeConfig(node_config), RecordDict(), dict(self._run_config))
+        if terms := Terms.from_text(text := str(options, "utf-8")):
+            result = self._answer(terms, split(body), request, context)
+        else:
+            result = self._answer_as_released(text, body, length, context)
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError, ValueError):
+                stream.flush()
+        changes = result.update.changes
+        report = {
+            "weight": result.update.weight,
+            "starts": list(changes),
+            "metrics": "",
+            "warning": "",
+            "memory": max(0, own_bytes() - self._at_fork_bytes),
+            "imported": self._app.take_imports(),
+            "spent": bool(self._failure)
+            or self._project.process_per_message
+            or self._app.remembers,
+            "out_of_memory": bool(_OUT_OF_MEMORY.search(self._failure)),
+            **result.report,
+        }
+        pipe.send(report, result.attachment, *(c.view("u1").data for c in changes.values()))
+
+    def _answer(
+        self, terms: Terms, shared: Sequence[Body], data: Body, context: Context
+    ) -> _Result:
+        request = Request.from_bytes(data) if data else Request()
+        instruction, answer = request.instruction or terms.common, Answer(self._worker)
+        update = _NO_UPDATE
+        if instruction:
+            own = iter(request.blobs)
+            blobs = [shared[place] if place >= 0 else next(own) for place in instruction.blobs]
+            message = records.new_message(
+                records.rebuild(instruction.records, blobs),
+                instruction.message_type,
+                records.SERVER_NODE,
+                context.node_id,
+                message_id=f"{instruction.series}-{context.node_id}",
+                group_id=instruction.group_id,
+                ttl=instruction.ttl,
+            )
+            context.state = records.state_from_bytes(request.state)
+            update = self._reply(message, context, terms, answer)
+            if context.state or request.state:
+                state = records.state_to_bytes(context.state)
+                answer.state = b"" if state == bytes(request.state) else state
+        if not instruction or (not data and self._partition in terms.attached):
+            answer = Answer(self._worker, "no request")  # A trial, which is only timed.
+        answer.lines = self._app.take_lines() or ()
+        warnings = [_PREDICTABLE] * (terms.seeded and self._app.adds_noise)
+        warnings += [_KEYS_IN_STATE] * any("secagg" in name for name in context.state)
+        answer.warnings = warnings or ()
+        return _Result(update, answer.to_bytes())
+
+    def _reply(self, message: Message, context: Context, terms: Terms, answer: Answer) -> Update:
+        """Run the app, and fill in `answer`."""
+        summing, update = terms.summing, _NO_UPDATE
+        sent = _copy_of(message, summing.record) if summing else {}
+        try:
+            reply = self._call(message, context, terms.seeded, terms.weight_key)
+            if reply.has_error():
+                answer.outcome, answer.code = "error", reply.error.code
+                answer.reason = reply.error.reason or ""
+                return update
+            content = reply.content
+            if summing:
+                try:
+                    update = update_of(content, sent, terms.weight_key, summing.floats_only)
+                    answer.summed, answer.dtypes = update.record, update.dtypes or ()
+                    content = without_summed(content, update.record, summing.floats_only)
+                except Unsuited as reason:
+                    answer.unsuited, answer.finite = str(reason), not isinstance(reason, NotFinite)
+            answer.records, answer.blobs = records.flatten(content)
+        except BaseException as error:
+            kind = KeyError if isinstance(error, _MissingKey) else type(error)
+            answer.outcome, answer.code, answer.summed = "unhandled", APP_RAISED, None
+            answer.reason = f"{kind}:<'{error}'>"  # As a SuperNode words it.
+            if not _UNHANDLED.search(answer.reason):
+                answer.outcome, answer.trace = "failure", self._fail(error)
+            return _NO_UPDATE
+        return update
+
+    def _answer_as_released(self, text: str, body: Body, length: int, context: Context) -> _Result:
+        """Work in format 1 has no attachments: state stays here, and only metrics go back."""
+        message, options = older_forms.released_message(text, body, self._partition)
+        sent, weight_key = _copy_of(message, options["arrays"]), options["weight"]
+        context.state = self._local_state
+        try:
+            reply = self._call(message, context, options.get("seeded", True), weight_key)
+            if reply.has_error():
+                raise RuntimeError(f"the ClientApp replied with an error: {reply.error.reason}")
+            if len(reply.content.metric_records) != 1:
+                raise ValueError("the reply needs exactly one MetricRecord")
+            ((key, metrics),) = reply.content.metric_records.items()
+            update = _NO_UPDATE._replace(weight=1.0)
+            if length:
+                update = update_of(reply.content, sent, weight_key, strict=False)
+        except BaseException as error:
+            if not length and _UNHANDLED.search(str(error)):
+                return _Result()
+            trace = self._fail(error)
+            return _Result(report={"error": f"{self._failure}\n{trace}"})
+        self._local_state = context.state
+        warning = _LOCAL_STATE if context.state else ""
+        return _Result(update, b"", {"metrics": to_text([key, dict(metrics)]), "warning": warning})
+
+    def _call(self, message: Message, context: Context, seeded: bool, weight_key: str) -> Message:
+        self._app.set_generators((self._seed, self._round, self._partition) if seeded else None)
+        reply = older_forms.call(self._app.app, message, context, weight_key)
+        if not isinstance(reply, Message):
+            raise TypeError(f"the ClientApp returned {type(reply).__name__}, and not a Message")
+        return reply
+
+    def _fail(self, error: BaseException) -> str:
+        """Log the traceback and return it. Globals may be half set, so the process ends."""
+        self._failure = f"{type(error).__name__}: {error}"
+        trace = traceback.format_exc()
+        print(f"partition {self._partition}: {trace}", end="", file=sys.stderr)
+        return trace
+
+
+def _copy_of(message: Message, record: str) -> dict[str, Any]:
+    """The app may change the message's arrays. Their bytes cannot change, and are shared."""
+    return {name: copy(array) for name, array in message.content.array_records[record].items()}
+
+
+def main(descriptor: str, setup: str) -> None:
+    started, pipe = time.monotonic(), Pipe(socket.socket(fileno=int(descriptor)))
+    pipe.socket.set_inheritable(False)
+    os.register_at_fork(after_in_child=pipe.socket.close)  # Else a pool would hide a crash.
+    with suppress(OSError):  # If memory runs out, the kernel is to kill this and not the agent.
+        Path("/proc/self/oom_score_adj").write_bytes(b"1000")
+    faulthandler.enable()
+    del sys.argv[1:]
+    with suppress(EOFError, ConnectionError):
+        try:
+            partition = _Partition(json.loads(setup))
+        except BaseException as error:
+            pipe.send({"error": f"{type(error).__name__}: {error}\n{traceback.format_exc()}"})
+            return
+        pipe.send({"pid": os.getpid(), "seconds": time.monotonic() - started})
+        while pipe.wait(IDLE_S):
+            partition.serve(pipe)

@@ -1,0 +1,34 @@
+"""How much memory this process uses, and how much is left. Without /proc, both are guesses."""
+
+from __future__ import annotations
+
+import os
+import resource
+from contextlib import suppress
+from pathlib import Path
+
+_PAGE = resource.getpagesize()
+
+
+def own_bytes() -> int:
+    """Return the resident memory that no file backs."""
+    try:
+        with open("/proc/self/statm", "rb", buffering=0) as file:  # noqa: PTH123
+            _, resident, of_files, *_ = file.read(200).split()
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return (int(resident) - int(of_files)) * _PAGE
+
+
+def total_and_free_bytes() -> tuple[int, int]:
+    """Return those of the board, or of this process's control groups if they allow less."""
+    total = free = os.sysconf("SC_PHYS_PAGES") * _PAGE
+    with suppress(OSError, IndexError):
+        free = 1024 * int(Path("/proc/meminfo").read_bytes().split(b"MemAvailable:")[1].split()[0])
+        own = Path(Path("/proc/self/cgroup").read_text("utf-8").split("0::/")[1].strip())
+        for group in (Path("/sys/fs/cgroup", name) for name in (own, *own.parents)):
+            with suppress(OSError, ValueError):  # Without a limit, the file holds "max".
+                limit = int((group / "memory.max").read_bytes())
+                used = int((group / "memory.stat").read_bytes().split()[1])
+                total, free = min(total, limit), min(free, limit - used)
+    return total, free

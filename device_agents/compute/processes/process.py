@@ -1,0 +1,197 @@
+"""The agent's handles on the fork server and on a partition's process."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import signal
+import socket
+import subprocess
+import threading
+import time
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from device_agents.compute.interruption import Interrupted, interruptible
+from device_agents.compute.processes import fork_server
+from device_agents.compute.processes.pipe import Pipe
+from device_agents.protocol.messages import Body
+
+_STALLED_S = 120.0
+"""A process that takes this long over bytes that it has begun to read or write counts as dead."""
+
+_LOAD_S = 1800.0
+_LEAST_GRACE_S, _MOST_GRACE_S = 0.02, 1.0
+
+_started_early: list[socket.socket] = []
+
+
+class Ended(Exception):
+    """A process has ended, or could not load the app. The message says how."""
+
+    def __init__(self, text: str, killed: bool = False) -> None:
+        super().__init__(text)
+        self.killed = killed
+
+
+def start_fork_server_early() -> None:
+    """Let the first run's fork server share this process's imports. Call it before any thread."""
+    ours, theirs = socket.socketpair()
+
+    def serve() -> None:
+        ours.close()
+        fork_server.main(str(theirs.detach()))
+
+    fork_server.in_fork(serve)
+    theirs.close()
+    _started_early.append(ours)
+
+
+class ForkServer:
+    """Only `explain` waits for it, so it imports and forks while the agent goes on."""
+
+    def __init__(self, setup: dict[str, Any]) -> None:
+        if _started_early:
+            ours = _started_early.pop()
+        else:
+            ours, theirs = socket.socketpair()
+            with theirs:
+                process = subprocess.Popen(
+                    fork_server.command_for(fork_server.__name__, str(theirs.fileno())),
+                    stdin=subprocess.DEVNULL,
+                    pass_fds=[theirs.fileno()],
+                    start_new_session=True,
+                )
+            threading.Thread(target=process.wait, name="hgc-reaper", daemon=True).start()
+        ours.settimeout(_STALLED_S)
+        self._pipe, self._serials = Pipe(ours), itertools.count()
+        self._send(setup)
+
+    @property
+    def alive(self) -> bool:
+        return self._pipe.socket.fileno() >= 0 and not self._pipe.wait(0)
+
+    def fork(self) -> Process:
+        serial, (ours, theirs) = next(self._serials), socket.socketpair()
+        with theirs, suppress(OSError):  # The process then turns out to have ended.
+            self._pipe.send(["fork", serial])
+            socket.send_fds(self._pipe.socket, [b"."], [theirs.fileno()])
+        return Process(ours, self, serial)
+
+    def preload(self, modules: list[str]) -> None:
+        self._send(["import", modules])
+
+    def end(self, serial: int) -> None:
+        self._send(["end", serial])
+
+    def explain(self, serial: int) -> Ended:
+        """End a process whose pipe has broken, and return what became of it."""
+        try:
+            self._pipe.send(["explain", serial])
+            status, _ = self._pipe.receive()
+        except (OSError, EOFError):
+            self.close()
+            return Ended("the process that imports the app's libraries ended; see the worker's log")
+        if status >= 0:
+            return Ended(f"the app's process exited with status {status}")
+        if status == -signal.SIGKILL:
+            return Ended("the app's process was killed (SIGKILL), as when memory runs out", True)
+        names = {number.value: number.name for number in signal.Signals}
+        name = names.get(-status, f"signal {-status}")
+        return Ended(f"the app's process died of {name} ({signal.strsignal(-status)})")
+
+    def close(self) -> None:
+        self._pipe.socket.close()
+
+    def _send(self, document: object) -> None:
+        with suppress(OSError):  # `alive` tells.
+            self._pipe.send(document)
+
+
+class Process:
+    """A process that has imported the app, or is doing so."""
+
+    def __init__(self, end: socket.socket, parent: ForkServer, serial: int) -> None:
+        end.settimeout(_STALLED_S)
+        self.used_at = time.monotonic()
+        self.memory_bytes = 0
+        self._pipe = Pipe(end)
+        self._end, self._explain = partial(parent.end, serial), partial(parent.explain, serial)
+        self._pid = 0
+        self._load_s = 0.0
+        self._first_s = self._latest_s = 0.0
+
+    @property
+    def open(self) -> bool:
+        return self._pipe.socket.fileno() >= 0
+
+    @property
+    def usable(self) -> bool:
+        """An idle process says nothing, so if its pipe can be read, it has ended."""
+        return self.open and not (self._pid and self._pipe.wait(0))
+
+    def await_app(self) -> None:
+        """Wait until the app is imported. `Interrupted` leaves the process as it is."""
+        if self._pid:
+            return
+        if not self._wait(_LOAD_S):
+            self.close()
+            raise Ended(f"importing the app took more than {_LOAD_S:.0f} s")
+        hello, _ = self._receive()
+        if "error" in hello:
+            self.close()
+            raise Ended(hello["error"])
+        self._pid, self._load_s = hello["pid"], hello["seconds"]
+
+    def call(
+        self, document: object, buffers: list[Body], limit_s: float
+    ) -> tuple[Any, list[memoryview]]:
+        """Return the process's answer. End it at `TimeoutError`, and if need be `Interrupted`."""
+        started = time.monotonic()
+        with suppress(OSError):  # `_receive` finds the cause.
+            self._pipe.send(document, *buffers)
+        try:
+            if not self._wait(limit_s):
+                self.close()
+                raise TimeoutError
+        except Interrupted:
+            self._abandon(time.monotonic() - started)
+            raise
+        report, found = self._receive()
+        self.used_at = time.monotonic()
+        self._latest_s = self.used_at - started
+        self._first_s = self._first_s or self._latest_s
+        self.memory_bytes = report["memory"]
+        if report["spent"]:
+            self.close()
+        return report, found
+
+    def close(self) -> None:
+        if self.open:
+            self._pipe.socket.close()
+            if self._pid:
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(self._pid, signal.SIGKILL)
+            self._end()
+
+    def _abandon(self, elapsed_s: float) -> None:
+        """Let stale work finish only if that is sooner than a new process would be as far."""
+        restart_s = self._load_s + max(0.0, self._first_s - self._latest_s)
+        grace_s = min(_LEAST_GRACE_S + restart_s, _MOST_GRACE_S)
+        if self._latest_s - elapsed_s < grace_s and self._pipe.wait(grace_s):
+            with suppress(Ended):
+                if not self._receive()[0]["spent"]:
+                    return
+        self.close()
+
+    def _wait(self, seconds: float) -> bool:
+        with interruptible():
+            return self._pipe.wait(seconds)
+
+    def _receive(self) -> tuple[Any, list[memoryview]]:
+        try:
+            return self._pipe.receive()
+        except (OSError, EOFError):
+            self._pipe.socket.close()
+            raise self._explain() from None

@@ -1,0 +1,56 @@
+"""The weighted mean of the replies' arrays, from the sum of their changes."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+from flwr.app import Array, ArrayRecord
+
+from device_agents.compute.partition.update import Unsuited, summable
+from device_agents.protocol.arrays import Arrays
+from device_agents.sums.decoder import Vector
+from hgc_fl.flower.exchange.outgoing import Outgoing
+
+
+@dataclass(frozen=True)
+class Sent:
+    """The arrays that all messages have in common. `numbers` are those that are summed."""
+
+    name: str
+    record: ArrayRecord
+    numbers: Arrays
+
+    @classmethod
+    def of(cls, messages: Sequence[Outgoing], floats_only: bool) -> "Sent":
+        """Raise `Unsuited` unless each message has one `ArrayRecord`, and the same one."""
+        distinct = {id(message.blobs): message for message in messages}.values()
+        first, *others = (dict(message.content().array_records) for message in distinct)
+        if len(first) != 1:
+            raise Unsuited("a message does not have exactly one ArrayRecord")
+        ((name, record),) = first.items()
+        if any(list(o) != [name] or list(o[name].items()) != list(record.items()) for o in others):
+            raise Unsuited("the nodes are sent different arrays")
+        sent = cls(name, record, summable(record, floats_only))
+        if not sent.length:
+            raise Unsuited("the nodes are sent no arrays")
+        return sent
+
+    @property
+    def length(self) -> int:
+        return sum(array.size for array in self.numbers.values())
+
+    def mean(self, changes: Vector, weight: float, dtypes: Sequence[str]) -> ArrayRecord:
+        """Floats keep the type that the replies have. Integers become float64, as in Flower."""
+        mean, start = ArrayRecord(), 0
+        for index, (name, old) in enumerate(self.numbers.items()):
+            change, start = changes[start : start + old.size], start + old.size
+            replied = np.dtype(dtypes[index]) if dtypes else old.dtype
+            dtype = replied if replied.kind == "f" else np.dtype(np.float64)
+            if dtype == old.dtype and not change.any():
+                mean[name] = copy(self.record[name])
+                continue
+            new = np.divide(change, weight, dtype=np.float64).reshape(old.shape)
+            new += old
+            mean[name] = Array(new.astype(dtype, copy=False))
+        return mean

@@ -1,0 +1,168 @@
+"""The server's side of the partitions: their state, and one answer from each to its message."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from device_agents.compute.app_messages import Answer, Terms
+from device_agents.kit.settings import MEGABYTE
+from device_agents.protocol.messages import Body
+from device_agents.sums.decoder import Vector
+from hgc_fl.errors import RunError
+from hgc_fl.fleet import Fleet
+from hgc_fl.flower.exchange import released
+from hgc_fl.flower.exchange.outgoing import Outgoing, as_work
+from hgc_fl.records.lines import printable
+from hgc_fl.training.loop import Run
+
+log = logging.getLogger("flwr")
+
+_SLACK_S = 30.0
+"""What the fleet gets on top of the time that the partitions may take."""
+
+
+@dataclass
+class Answers:
+    """A partition that no device could run has none."""
+
+    of: dict[int, Answer] = field(default_factory=dict)
+    changes: Vector | None = None
+    weight: float = 0.0
+
+    def add(self, other: "Answers") -> None:
+        self.of |= other.of
+        if other.weight and other.changes is not None:
+            self.changes = other.changes if self.changes is None else self.changes + other.changes
+            self.weight += other.weight
+
+
+def terms_of(fleet: Fleet, weight_key: str) -> Terms:
+    """The code `roots` needs copies of a partition to agree, so it seeds the app as `seed` does."""
+    seeded = "seed" in fleet.training.model_fields_set or fleet.coding.code == "roots"
+    return Terms(None, (), None, weight_key, seeded, dict(fleet.training.node_config or {}))
+
+
+class Partitions:
+    def __init__(self) -> None:
+        self.states: dict[int, Body] = {}
+        """Each partition's `context.state`, which only a worker reads."""
+        self._answered: set[str] = set()
+        self._errors: dict[str, str] = {}
+        self._reply_bytes: dict[str, int] = {}
+
+    def ask(self, run: Run, messages: Sequence[Outgoing], terms: Terms, length: int) -> Answers:
+        """Have each message answered, by a second holder if the first one fails.
+
+        Nothing changes until `accept`, so the same messages may be asked again.
+        """
+        answers = self._ask(run, messages, terms, length, {})
+        failed = {k: a for k, a in answers.of.items() if a.outcome == "failure" or not a.finite}
+        if again := [message for message in messages if message.partition in failed]:
+            avoid = {partition: answer.worker for partition, answer in failed.items()}
+            answers.add(self._ask(run, again, terms, length, avoid))
+        for partition, first in failed.items():
+            if (second := answers.of[partition]).outcome == "reply" and second.finite:
+                cause = first.reason or first.unsuited
+                text = f"partition {partition} failed here, and {second.worker} ran it: {cause}"
+                run.tell_once("fault", text, first.worker, first.trace, key=first.worker + cause)
+        return answers
+
+    def accept(self, run: Run, messages: Sequence[Outgoing], answers: Answers) -> None:
+        """Keep the state of the copies that were used, and say what the app had to say."""
+        for message in messages:
+            partition, kind = message.partition, message.instruction.message_type
+            if not (answer := answers.of.get(partition)):
+                continue
+            if answer.state:
+                self.states[partition] = bytes(answer.state)
+            for level, line in answer.lines:
+                log.log(level, "partition %d: %s", partition, printable(line))
+            for warning in answer.warnings:
+                run.tell_once("warning", warning)
+            if answer.outcome == "reply":
+                self._answered.add(message.category)
+            elif answer.outcome == "unhandled" and kind == "evaluate":
+                advice = "give the strategy fraction_evaluate=0.0"
+                run.tell_once("warning", f"the ClientApp does not evaluate; {advice}")
+            else:
+                late = f"it took more than {message.instruction.limit_s:g} s"
+                cause = late if answer.outcome == "late" else answer.reason
+                text = f"partition {partition} gave no result for {kind!r}: {cause}"
+                self._errors.setdefault(message.category, text)
+                run.tally.failed.add(partition)
+                run.tell_once("fault", text, answer.worker, answer.trace, key=cause)
+
+    def require_results(self) -> None:
+        """Flower ends a run in which every message failed as a success, which it is not."""
+        if "train" in self._errors and "train" not in self._answered:
+            raise RunError(f"nothing was trained: {self._errors['train']}")
+        if self._errors and not self._answered:
+            raise RunError(f"every message failed: {next(iter(self._errors.values()))}")
+
+    def _ask(
+        self,
+        run: Run,
+        messages: Sequence[Outgoing],
+        terms: Terms,
+        length: int,
+        avoid: Mapping[int, str],
+    ) -> Answers:
+        answers, kind = Answers(), messages[0].instruction.message_type
+        for group in self._groups(run, messages, length):
+            answers.add(self._sum(run, group, terms, length, avoid))
+        sizes = (sum(map(len, answer.blobs)) for answer in answers.of.values())
+        self._reply_bytes[kind] = max(sizes, default=0)
+        return answers
+
+    def _sum(
+        self,
+        run: Run,
+        messages: Sequence[Outgoing],
+        terms: Terms,
+        length: int,
+        avoid: Mapping[int, str],
+    ) -> Answers:
+        old_kits, shards = not run.revision, tuple(sorted(m.partition for m in messages))
+        timeout_s = max(message.instruction.limit_s for message in messages)
+        if old_kits:
+            work = released.as_work(messages, terms)
+        else:
+            work = as_work(messages, self.states, terms)
+            timeout_s = timeout_s * len(messages) + _SLACK_S  # One board may run them all.
+        work = replace(
+            work,
+            round=run.round,
+            length=length,
+            shards=shards if len(shards) < run.fleet.shards else (),
+            kind=messages[0].instruction.message_type,
+        )
+        total = run.sum(work, timeout_s, {k: avoid[k] for k in shards if k in avoid})
+        answers = Answers({}, total.vector if total.weight else None, total.weight)
+        for note in total.notes:
+            if old_kits:
+                answers.of[note.shard] = released.as_answer(note, terms)
+                continue
+            data = total.attachments.get(note.shard)
+            if not data or (answer := Answer.from_bytes(data)).outcome == "no request":
+                raise released.needs_new_kits(f"partition {note.shard} has passed through one")
+            answers.of[note.shard] = answer
+        return answers
+
+    def _groups(
+        self, run: Run, messages: Sequence[Outgoing], length: int
+    ) -> Iterator[Sequence[Outgoing]]:
+        """Ask so few at a time that their replies fit one message, should one site have all."""
+        first, limit_mb = messages[0], run.fleet.network.max_message_mb
+        model = sum(map(len, first.blobs))
+        guess = model if first.category == "train" and not length else 0
+        each = self._reply_bytes.get(first.instruction.message_type) or guess
+        each += max(map(len, self.states.values()), default=0)
+        size = max(1, int((0.95 * limit_mb * MEGABYTE - 4 * length) // (each or 1)))
+        if size < len(messages):
+            needed = int((each * len(messages) + 4 * length) / 0.95 / MEGABYTE) + 1
+            text = (
+                f"{size} partitions are asked at a time, so that their replies fit max-message-mb; "
+                f"set it to {needed} in [network] to ask all {len(messages)} at once"
+            )
+            run.tell_once("note", text, key="max-message-mb")
+        return (messages[start : start + size] for start in range(0, len(messages), size))

@@ -1,0 +1,1 @@
+"""In place of Flower's own runtime, or on top of it."""

@@ -1,0 +1,1 @@
+"""What a checkpoint holds of a Flower app: its model, and the state of its strategy."""

@@ -1,0 +1,154 @@
+"""What a strategy and the things around it have changed since it started.
+
+Only changes are saved, so a resumed run takes any other setting from its own code and run config.
+"""
+
+import random
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from flwr.app import ConfigRecord
+
+from device_agents.protocol.arrays import Arrays
+from hgc_fl.flower.saving.fields import View
+from hgc_fl.flower.saving.model import to_record
+from hgc_fl.flower.saving.values import Lost, Tree, capture, is_users, restore
+
+_SAME: Any = object()
+
+
+class ServerState:
+    def __init__(self) -> None:
+        self._things: dict[str, Any] = {}
+        self._first: dict[str, Tree] = {}
+
+    def watch(self, name: str, thing: Any) -> None:
+        """Follow a strategy, a function or a config, and the plain variables around its code."""
+        new = name not in self._things
+        self._things[name] = View(thing) if isinstance(thing, ConfigRecord) else thing
+        if not new:
+            return
+        self._first[name] = capture(self._things[name])
+        kinds = [kind for kind in type(thing).__mro__ if is_users(kind.__module__)]
+        for kind in kinds:
+            self.watch(kind.__name__, View(kind))
+        own = getattr(thing, "__dict__", {}).values()
+        for code in (*kinds, *filter(callable, (thing, *own))):
+            if is_users(home := str(getattr(code, "__module__", ""))):
+                self.watch(home, View(sys.modules[home]))
+
+    def changes(self) -> dict[str, Tree]:
+        found = {k: _changes(capture(thing), self._first[k]) for k, thing in self._things.items()}
+        return {name: tree for name, tree in found.items() if tree is not _SAME}
+
+    def restore(self, changes: Mapping[str, Tree]) -> list[str]:
+        """Apply `changes` to the things that are being followed. Return what could not be."""
+        lost: list[str] = []
+        for name in changes.keys() & self._things.keys():
+            tree = changes[name]
+            parts = tree["fields"].items() if tree["is"] == "object" else [("", tree)]
+            for key, part in parts:
+                path = f"{name}.{key}".rstrip(".")
+                lost += _lost_in(part, path)
+                try:
+                    restore({**tree, "fields": {key: part}} if key else tree, self._things[name])
+                except (Lost, ValueError, TypeError, RuntimeError):
+                    lost += [] if any(_lost_in(part, path)) else [path]
+            if tree.get("gone"):
+                restore({**tree, "fields": {}}, self._things[name])
+        return lost
+
+
+def unsaved(changes: Mapping[str, Tree]) -> list[str]:
+    return [path for name, tree in changes.items() for path in _lost_in(tree, name)]
+
+
+def generators() -> Tree:
+    """Return the state of the global generators, from which strategies sample their nodes."""
+    version, words, gauss = random.getstate()
+    torch = sys.modules.get("torch")
+    python = [version, np.array(words, np.uint32), gauss]
+    return capture([python, np.random.get_state(), torch.get_rng_state() if torch else None])
+
+
+def set_generators(tree: Tree) -> None:
+    python, numpy, of_torch = tree["items"]
+    version, words, gauss = restore(python)
+    random.setstate((version, tuple(words.tolist()), gauss))
+    np.random.set_state(restore(numpy))
+    if of_torch and (torch := sys.modules.get("torch")):
+        torch.set_rng_state(restore(of_torch))
+
+
+def to_json(tree: Tree, arrays: Arrays) -> Any:
+    """Return a tree with its arrays and bytes moved to `arrays`."""
+    if isinstance(tree, np.ndarray | bytes):
+        name = f"state/{len(arrays)}"
+        arrays[name] = np.frombuffer(tree, np.uint8) if isinstance(tree, bytes) else tree
+        return {"\0bytes" if isinstance(tree, bytes) else "\0array": name}
+    if isinstance(tree, dict):
+        return {key: to_json(item, arrays) for key, item in tree.items()}
+    return [to_json(item, arrays) for item in tree] if isinstance(tree, list) else tree
+
+
+def from_json(document: Any, arrays: Arrays) -> Tree:
+    if isinstance(document, list):
+        return [from_json(item, arrays) for item in document]
+    if not isinstance(document, dict):
+        return document
+    if "\0bytes" in document:
+        return arrays[document["\0bytes"]].tobytes()
+    if "\0array" in document:
+        return arrays[document["\0array"]]
+    return {key: from_json(item, arrays) for key, item in document.items()}
+
+
+def of_release(strategy: object, arrays: Arrays, containers: Mapping[str, str]) -> dict[str, Tree]:
+    """Return the changes in a checkpoint of release 0.1.0, which held the optimiser's arrays."""
+    found = {}
+    for attribute in containers.keys() & {"current_arrays", "momentum_vector", "m_t", "v_t"}:
+        prefix = f"{attribute}/"
+        own = {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
+        forms = {"record": to_record(own), "list": list(own.values()), "dict": own}
+        found[attribute] = capture(forms[containers[attribute]])
+    return {"strategy": {"is": "object", "class": ["", type(strategy).__name__], "fields": found}}
+
+
+def _changes(tree: Tree, first: Tree) -> Tree:
+    both = isinstance(tree, dict) and isinstance(first, dict)
+    if not (both and tree["is"] == first["is"] == "object" and tree["class"] == first["class"]):
+        if _same(tree, first):
+            return _SAME
+        replaced = isinstance(tree, dict) and tree["is"] == "fixed"
+        return {"is": "lost", "type": "setting"} if replaced else tree
+    new, old = tree["fields"], first["fields"]
+    found = {key: _changes(item, old.get(key, _SAME)) for key, item in new.items()}
+    changed = {key: item for key, item in found.items() if item is not _SAME}
+    gone = sorted(old.keys() - new.keys())
+    return {**tree, "fields": changed, "gone": gone} if changed or gone else _SAME
+
+
+def _same(one: Tree, other: Tree) -> bool:
+    if type(one) is not type(other):
+        return False
+    if isinstance(one, dict):
+        alike = one.get("is") != "lost" and one.keys() == other.keys()
+        return alike and all(_same(item, other[key]) for key, item in one.items())
+    if isinstance(one, list):
+        return len(one) == len(other) and all(map(_same, one, other))
+    if isinstance(one, np.ndarray):
+        return one.dtype == other.dtype and np.array_equal(one, other)
+    return bool(one == other)
+
+
+def _lost_in(tree: Tree, path: str) -> Iterator[str]:
+    if isinstance(tree, list):
+        yield from dict.fromkeys(lost for item in tree for lost in _lost_in(item, path))
+    elif isinstance(tree, dict) and tree["is"] == "lost":
+        yield f"{path} (a {tree['type']})"
+    elif isinstance(tree, dict):
+        for key, item in tree.get("fields", {}).items():
+            yield from _lost_in(item, f"{path}.{key}")
+        yield from _lost_in(tree.get("items"), path)

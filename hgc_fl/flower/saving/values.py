@@ -1,0 +1,187 @@
+"""Copies of Python values as trees of plain data, and back. Nothing is pickled.
+
+A tree is a number, a string, None, bytes, an array, a list of trees, or a dict whose "is" names a
+kind of value. An "object" has fields, of which only those that changed need be kept. What is
+"fixed", such as a module, is not state, and what is "lost" cannot be saved.
+"""
+
+import collections
+import dataclasses
+import enum
+import functools
+import logging
+import random
+import sys
+import sysconfig
+import types
+from collections.abc import Mapping
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+from flwr.server.strategy import Strategy as OlderStrategy
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Strategy
+
+from hgc_fl.flower.saving import fields
+
+Tree = Any
+
+_SEQUENCES = {kind.__name__: kind for kind in (list, tuple, set, frozenset, collections.deque)}
+_MAPPINGS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        *(dict, collections.OrderedDict, collections.Counter, collections.defaultdict),
+        *(ArrayRecord, ConfigRecord, MetricRecord, RecordDict),
+    )
+}
+_FACTORIES = {kind.__name__: kind for kind in (list, dict, set, int, float)}
+_FIXED = (
+    *(types.ModuleType, types.MethodType, types.BuiltinFunctionType, functools.partial, type),
+    *(np.ufunc, np.dtype, logging.Logger, Grid, range),
+)
+_LIBRARIES = (sysconfig.get_path("stdlib"), "-packages")
+
+
+def is_users(module: str) -> bool:
+    """Whether a module is the user's own, and not an installed library's."""
+    file = getattr(sys.modules.get(module), "__file__", None)
+    if module.startswith("hgc_fl.") or not file:
+        return module == "__main__"
+    return not any(part in file for part in _LIBRARIES)
+
+
+def capture(value: Any, within: tuple[int, ...] = ()) -> Tree:
+    """Return a tree that later changes to `value` do not reach."""
+    if value is None or type(value) in (bool, int, float, str, bytes):
+        return value
+    if isinstance(value, _FIXED) or id(value) in within:
+        return {"is": "fixed", "which": id(getattr(value, "__func__", value))}
+    name, within = type(value).__name__, (*within, id(value))
+    if (found := _capture_numbers(value, within)) is not None:
+        return found
+    if type(value) is _SEQUENCES.get(name):
+        items = [capture(item, within) for item in value]
+        return {"is": name, "items": items, "most": getattr(value, "maxlen", None)}
+    if type(value) is _MAPPINGS.get(name):
+        pairs = [[capture(key, within), capture(item, within)] for key, item in value.items()]
+        factory = getattr(getattr(value, "default_factory", None), "__name__", None)
+        return {"is": name, "items": pairs, "factory": factory}
+    if isinstance(value, PurePath):
+        return {"is": "path", "text": str(value)}
+    home = type(value).__module__
+    if isinstance(value, enum.Enum) or home == "torch":
+        return {"is": "fixed", "which": repr(value)}
+    own = isinstance(value, Strategy | OlderStrategy) or dataclasses.is_dataclass(value)
+    if isinstance(value, fields.View | types.FunctionType) or (
+        (own or is_users(home)) and hasattr(value, "__dict__")
+    ):
+        found = {key: capture(item, within) for key, item in fields.of(value).items()}
+        return {"is": "object", "class": [home, name], "fields": found}
+    return {"is": "lost", "type": name}
+
+
+def _capture_numbers(value: Any, within: tuple[int, ...]) -> Tree:
+    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+        return {"is": "scalar" if np.isscalar(value) else "ndarray", "array": np.array(value)}
+    if isinstance(value, Array):
+        return {"is": "Array", "about": [value.dtype, [*value.shape], value.stype, value.data]}
+    if isinstance(value, np.random.Generator):
+        return {"is": "generator", "state": capture(value.bit_generator.state)}
+    if isinstance(value, np.random.RandomState):
+        return {"is": "generator", "state": capture(value.get_state())}
+    if type(value) is random.Random:
+        return {"is": "generator", "state": capture(value.getstate())}
+    if torch := sys.modules.get("torch"):
+        if isinstance(value, torch.Generator):
+            return {"is": "generator", "state": capture(value.get_state())}
+        if isinstance(value, torch.Tensor):
+            plain = value.detach().cpu()
+            array = (plain.float() if plain.dtype == torch.bfloat16 else plain).numpy().copy()
+            where = [str(value.dtype).removeprefix("torch."), str(value.device)]
+            return {"is": "tensor", "array": array, "where": where}
+    if hasattr(type(value), "state_dict") and hasattr(type(value), "load_state_dict"):
+        return {"is": "state_dict", "state": capture(dict(value.state_dict()), within)}
+    return None
+
+
+class Lost(Exception):
+    """A tree does not say enough to make its value again."""
+
+
+def restore(tree: Tree, current: Any = None) -> Any:
+    """Return the tree's value. `current` is changed to be it where it can, so aliases hold."""
+    if not isinstance(tree, dict):
+        return tree
+    kind = tree["is"]
+    if kind in _SEQUENCES:
+        return _restore_sequence(tree, current)
+    if kind in _MAPPINGS:
+        return _restore_mapping(tree, current)
+    if kind == "object":
+        return _restore_object(tree, current)
+    if kind in ("ndarray", "scalar"):
+        return tree["array"].copy() if kind == "ndarray" else tree["array"][()]
+    if kind == "Array":
+        dtype, shape, stype, data = tree["about"]
+        return Array(dtype, tuple(shape), stype, data)
+    if kind == "path":
+        return Path(tree["text"])
+    if kind == "tensor" and (torch := sys.modules.get("torch")):
+        dtype, device = tree["where"]
+        tensor = torch.tensor(tree["array"], dtype=getattr(torch, dtype), device=device)
+        if isinstance(current, torch.Tensor) and current.shape == tensor.shape:
+            current.data = tensor  # An optimiser may hold it.
+            return current
+        return tensor
+    if current is None:
+        raise Lost
+    if kind == "state_dict":
+        current.load_state_dict(restore(tree["state"]))
+    elif isinstance(current, np.random.Generator):
+        current.bit_generator.state = restore(tree["state"])
+    elif kind == "generator":
+        (getattr(current, "set_state", None) or current.setstate)(restore(tree["state"]))
+    return current
+
+
+def _restore_sequence(tree: Tree, current: Any) -> Any:
+    kind: Any = _SEQUENCES[tree["is"]]
+    alike = type(current) is kind
+    old = dict(enumerate(current)) if alike and kind in (list, tuple) else {}
+    items = [restore(item, old.get(index)) for index, item in enumerate(tree["items"])]
+    if alike and kind not in (tuple, frozenset):
+        current.clear()
+        (current.update if kind is set else current.extend)(items)
+        return current
+    return kind(items, tree["most"]) if kind is collections.deque else kind(items)
+
+
+def _restore_mapping(tree: Tree, current: Any) -> Any:
+    kind = _MAPPINGS[tree["is"]]
+    if type(current) is not kind:
+        if tree["factory"] and tree["factory"] not in _FACTORIES:
+            raise Lost
+        current = kind(_FACTORIES[tree["factory"]]) if tree["factory"] else kind()
+    old: Mapping[Any, Any] = dict(current)
+    items = [(name := restore(key), restore(item, old.get(name))) for key, item in tree["items"]]
+    current.clear()
+    for key, item in items:
+        current[key] = item
+    return current
+
+
+def _restore_object(tree: Tree, current: Any) -> Any:
+    home, name = tree["class"]
+    if type(current).__name__ != name:
+        kind: Any = getattr(sys.modules.get(home), name, None)
+        if not (isinstance(kind, type) and (dataclasses.is_dataclass(kind) or is_users(home))):
+            raise Lost
+        current = object.__new__(kind)
+    old = fields.of(current)
+    for key, item in tree["fields"].items():
+        fields.assign(current, key, restore(item, old.get(key)))
+    for key in old.keys() & tree.get("gone", ()):
+        fields.remove(current, key)
+    return current

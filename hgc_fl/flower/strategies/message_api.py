@@ -1,0 +1,160 @@
+"""Follows a strategy of Flower's Message API through its own `start`."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import wraps
+from typing import Any
+
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Strategy
+
+from hgc_fl.flower.exchange.exchange import Averaging, Exchange, tell_single_replies
+from hgc_fl.flower.exchange.outgoing import Outgoing
+from hgc_fl.flower.rounds.federation import Federation
+from hgc_fl.flower.strategies.following import Following
+from hgc_fl.flower.summing.replies import SummedReplies
+from hgc_fl.flower.summing.wrapping import Wrapping
+
+
+class MessageApi(Following):
+    steps = ("configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate")
+
+    def __init__(self, federation: Federation, strategy: Any, wrapping: Wrapping | None) -> None:
+        for key in ("min_available_nodes", "min_train_nodes", "min_evaluate_nodes"):
+            federation.require_nodes(getattr(strategy, key, 0), key)
+        own_loop = inspect.unwrap(type(strategy).start) is not inspect.unwrap(Strategy.start)
+        super().__init__(federation, strategy, wrapping, own_loop or "start" in vars(strategy))
+        self.weight_key = getattr(strategy, "weighted_by_key", self.weight_key)
+        self._averaging = Averaging(self.weight_key)
+        self._configured = False
+        self._unsent: SummedReplies | None = None
+        self._evaluate_fn: object = None
+
+    def call(
+        self, start: Callable[..., Any], given: Sequence[Any], named: Mapping[str, Any]
+    ) -> Any:
+        """Call a `start`, which may be one of several that call each other."""
+        try:
+            bound = inspect.signature(start).bind(*given, **named)
+        except TypeError:
+            return start(*given, **named)
+        bound.apply_defaults()
+        arguments = bound.arguments
+        if isinstance(rounds := arguments.get("num_rounds"), int):
+            self.progress.rounds = rounds
+        if isinstance(initial := arguments.get("initial_arrays"), ArrayRecord):
+            self.progress.begin_with(initial)
+        if (evaluate_fn := arguments.get("evaluate_fn")) and not self._evaluate_fn:
+            arguments["evaluate_fn"] = self._evaluate_fn = self._followed(evaluate_fn)
+        result = start(*bound.args, **bound.kwargs)
+        self._send_unsent()
+        return result
+
+    def send(self, messages: list[Outgoing]) -> Iterable[Message] | None:
+        """The replies to `configure_train`'s messages wait to see who reads them."""
+        self._send_unsent()
+        configured, self._configured = self._configured, False
+        if not (self.wrapping and configured and all(m.category == "train" for m in messages)):
+            return None
+        repeated = len({message.node for message in messages}) < len(messages)
+        if reason := self.wrapping.needs_each or "a node gets several messages" * repeated:
+            tell_single_replies(self.run, reason)
+            return None
+
+        def exchange(summed: bool) -> Exchange:
+            averaging, partitions = self._averaging if summed else None, self.federation.partitions
+            if not summed:
+                tell_single_replies(self.run, "the strategy's own start reads the replies")
+            return Exchange(self.run, partitions, messages, averaging, self.weight_key)
+
+        self._unsent = SummedReplies(exchange)
+        return self._unsent
+
+    def configure_train(
+        self,
+        server_round: int,
+        arrays: ArrayRecord,
+        config: ConfigRecord,
+        grid: Grid,
+        *more: Any,
+        **named: Any,
+    ) -> Any:
+        self._send_unsent()
+        self.progress.state.watch("train_config", config)
+        self.progress.next_round()
+        if self.progress.replaying:
+            self.progress.replay("train")
+            return []
+        messages = self.own["configure_train"](server_round, arrays, config, grid, *more, **named)
+        self._configured = True
+        return messages
+
+    def aggregate_train(self, server_round: int, replies: Any, *more: Any, **named: Any) -> Any:
+        self._configured = False
+        if self.progress.replaying:
+            return self.progress.saved_model(), _record(self.progress.replay("train"))
+
+        def aggregate(replies: Iterable[Message]) -> Any:
+            return self.own["aggregate_train"](server_round, replies, *more, **named)
+
+        if isinstance(replies, SummedReplies):
+            result = replies.aggregate(self.strategy, aggregate, self.weight_key)
+        else:
+            result = aggregate(replies)
+        arrays, metrics = result[:2] if isinstance(result, tuple) else (result, None)
+        if isinstance(arrays, ArrayRecord):
+            self.progress.set_model(arrays)
+        self.progress.note("train", _mapping(metrics))
+        return result
+
+    def configure_evaluate(
+        self,
+        server_round: int,
+        arrays: ArrayRecord,
+        config: ConfigRecord,
+        grid: Grid,
+        *more: Any,
+        **named: Any,
+    ) -> Any:
+        self.progress.state.watch("evaluate_config", config)
+        if self.progress.replaying:
+            return []
+        return self.own["configure_evaluate"](server_round, arrays, config, grid, *more, **named)
+
+    def aggregate_evaluate(self, *given: Any, **named: Any) -> Any:
+        if self.progress.replaying:
+            return _record(self.progress.replay("evaluate"))
+        metrics = self.own["aggregate_evaluate"](*given, **named)
+        self.progress.note("evaluate", _mapping(metrics))
+        return metrics
+
+    def _followed(self, evaluate_fn: Callable[..., Any]) -> Callable[..., Any]:
+        self.progress.state.watch("evaluate_fn", evaluate_fn)
+
+        @wraps(evaluate_fn, updated=())
+        def followed(*given: Any, **named: Any) -> Any:
+            if self.progress.replaying:
+                return _record(self.progress.replay("server"))
+            metrics = evaluate_fn(*given, **named)
+            self.progress.note("server", _mapping(metrics))
+            return metrics
+
+        return followed
+
+    def _send_unsent(self) -> None:
+        unsent, self._unsent = self._unsent, None
+        if unsent is not None:
+            unsent.send()
+
+
+def _mapping(metrics: object) -> Mapping[str, Any] | None:
+    return metrics if isinstance(metrics, Mapping) else None
+
+
+def _record(metrics: Any) -> Any:
+    """An `evaluate_fn` may return a dict that no `MetricRecord` can hold."""
+    with suppress(TypeError):
+        return None if metrics is None else MetricRecord(metrics)
+    return metrics
