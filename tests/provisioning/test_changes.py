@@ -55,6 +55,14 @@ def test_provisioning_again_remembers_and_rewrites_nothing(provision, write):
     assert not [*KITS.rglob("app"), *KITS.rglob("code")]
 
 
+def test_what_is_ignored_is_neither_shipped_nor_a_change(provision, write):
+    write("*.pt\r\n/data/\r\n".encode("utf-16"), ".hgcignore"), write("", "tables/data/kept.txt")
+    provision("--app", ".")
+    write("", "final_model.pt"), write("", "data/big.bin"), write("", "tables/best.pt")
+    assert not ServerKit.open(KITS).changes()
+    assert (KITS / "g1/w-1/app/tables/data/kept.txt").exists()
+
+
 def test_a_project_that_has_moved_finds_its_own_app(provision, tmp_path_factory, monkeypatch):
     provision("--app", ".")
     monkeypatch.chdir(shutil.copytree(Path(), tmp_path_factory.mktemp("moved") / "project"))

@@ -14,6 +14,7 @@ from packaging.version import Version
 from device_agents.kit.environment import REQUIREMENTS_FILE
 from hgc_fl.errors import InputError
 from hgc_fl.provisioning.files import File
+from hgc_fl.provisioning.kits.sources import read_lines
 
 _OLDEST_FLWR = "1.30"
 """The last release for Python 3.10, which JetPack 6 has."""
@@ -42,9 +43,7 @@ def _declared(files: Mapping[str, File]) -> Iterator[Requirement]:
         for line in listed if isinstance(listed, list) else [listed]:
             yield _parse(str(line), project)
     if included := files.get(f"code/{REQUIREMENTS_FILE}"):
-        data = included.read()
-        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        for line in data.decode(encoding, "replace").splitlines():
+        for line in read_lines(included.read()):
             if line := re.sub(r"(^|\s)#.*", "", line).strip():
                 yield _parse(line, included)
 

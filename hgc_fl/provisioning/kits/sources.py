@@ -2,10 +2,13 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass, field
+from itertools import filterfalse
 from pathlib import Path
 from typing import Self
+
+from pathspec import GitIgnoreSpec
 
 from device_agents.compute.app_project import AppProject
 from device_agents.kit.manifest import name_of
@@ -14,6 +17,7 @@ from hgc_fl.provisioning.files import File
 
 FORMAT_VERSION = 1
 RECORD_FILE = "provisioned.json"
+IGNORE_FILE = ".hgcignore"
 
 _MARKS = ("pyvenv.cfg", ".authority", "events.jsonl", "agent.json", "server.json")
 """A folder that has one of these is an environment, a run, or kits."""
@@ -74,21 +78,41 @@ def relative(path: Path, server: Path) -> str:
 def user_files(code: Iterable[Path], app: Path | None, left_out: Iterable[Path]) -> dict[str, File]:
     """Return a kit's `code` and `app`, without hidden files, environments, runs or kits."""
     skipped = frozenset(path.resolve() for path in left_out)
-    tops = [(Path("code"), path) for path in code]
-    tops += [(Path("app"), path) for path in sorted(app.iterdir())] if app else []
+    found: list[tuple[Path, Path]] = []
     try:
-        return {
-            name_of(name): File.copy_of(path)
-            for folder, top in tops
-            for name, path in _walk(top, folder / top.name, skipped)
-        }
+        for path in code:
+            found += _walk(path, Path("code", path.name), skipped, _ignored(path))
+        if app:
+            ignored = _ignored(app)
+            for path in filterfalse(ignored, sorted(app.iterdir())):
+                found += _walk(path, Path("app", path.name), skipped, ignored)
+        return {name_of(name): File.copy_of(path) for name, path in found}
     except OSError as error:
         raise InputError(
-            f"{error.filename}: {error.strerror}; mend it, or move it out of what the kits hold"
+            f"{error.filename}: {error.strerror}; mend it, or list it in {IGNORE_FILE}"
         ) from None
 
 
-def _walk(path: Path, name: Path, skipped: frozenset[Path]) -> Iterator[tuple[Path, Path]]:
+def read_lines(data: bytes) -> list[str]:
+    """Return the lines of a list that a user has written, perhaps on Windows."""
+    encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    return data.decode(encoding, "replace").splitlines()
+
+
+def _ignored(folder: Path) -> Callable[[Path], bool]:
+    listed = folder / IGNORE_FILE
+    try:
+        rules = GitIgnoreSpec.from_lines(
+            read_lines(listed.read_bytes()) if listed.is_file() else []
+        )
+    except ValueError as error:
+        raise InputError(f"{listed}: {error}; write its lines as in a .gitignore") from None
+    return lambda path: rules.match_file(f"{path.relative_to(folder)}{'/' * path.is_dir()}")
+
+
+def _walk(
+    path: Path, name: Path, skipped: frozenset[Path], ignored: Callable[[Path], bool]
+) -> Iterator[tuple[Path, Path]]:
     """Yield the files and the empty folders. Links are followed, but not round in a circle."""
     real = Path(os.path.realpath(path))
     if path.name.startswith(".") or path.name == "__pycache__" or real in skipped:
@@ -99,5 +123,5 @@ def _walk(path: Path, name: Path, skipped: frozenset[Path]) -> Iterator[tuple[Pa
     elif not (inside := sorted(path.iterdir())):
         yield name, path
     elif not any((path / mark).exists() for mark in _MARKS):
-        for child in inside:
-            yield from _walk(child, name / child.name, skipped | {real})
+        for child in filterfalse(ignored, inside):
+            yield from _walk(child, name / child.name, skipped | {real}, ignored)
