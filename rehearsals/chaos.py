@@ -2,8 +2,10 @@
 
 import argparse
 import random
+import re
 import tempfile
 from collections import Counter
+from itertools import permutations
 from pathlib import Path
 
 from hgc_fl.fleet import load_fleet
@@ -36,9 +38,32 @@ def script(rng, rounds, each, unreliable):
         back_at[device] = number + int(spacing * rng.uniform(1.5, 3.5))
         events += [(number, device, fault, {}), (back_at[device], device, repair, {})]
     for _ in range(each):
-        timings = {"shard_ms": rng.randint(10, 40), "transfer_ms": rng.randint(1, 30)}
+        timings = {"shard_ms": rng.randint(6, 16), "transfer_ms": rng.randint(1, 12)}
         events.append((rng.randrange(1, rounds), rng.choice(WORKERS), "change", timings))
     return events
+
+
+def lateness(rng, rounds, each, unreliable, events):
+    """Return rules for stalls, races and deaths of stand-ins, and the restarts after those."""
+    rules, restarts = {}, []
+
+    def up(device, number):
+        past = [e for e in events if e[1] == device and e[2] != "change"]
+        before = max((e for e in past if e[0] <= number), default=(0, "", "restart"))
+        return before[2] in ("restart", "thaw") and all(abs(e[0] - number) > 3 for e in past)
+
+    numbers = rng.sample(range(3, rounds - 3, 4), min(3 * each, (rounds - 6) // 4))
+    for index, number in enumerate(numbers):
+        sound = [w for w in WORKERS if w not in unreliable and up(w, number) and up(w[:2], number)]
+        pairs = [(a, b) for a, b in permutations(sound, 2) if a[:2] == b[:2]]
+        if not pairs:
+            continue
+        late, neighbour = rng.choice(pairs)
+        rules.setdefault(late, []).append(("race" if index % 3 == 1 else "stall", number, number))
+        if index % 3 == 2:
+            rules.setdefault(neighbour, []).append(("die standing in", number, number))
+            restarts.append((number + 2, neighbour, "restart", {}))
+    return rules, restarts
 
 
 def rehearse(folder, seed, rounds, each):
@@ -50,8 +75,12 @@ def rehearse(folder, seed, rounds, each):
         for device, kind in zip(unreliable, BAD_REPLIES, strict=True)
     }
     events = script(rng, rounds, each, unreliable)
-    tables = f'[training]\ntask = "{faulty.TASK}"\nrounds = {rounds}\nlearning-rate = 0.2'
-    timings = "shard-ms = 15, jitter-ms = 10, transfer-ms = 5, failure-rate = 0.2"
+    rules, restarts = lateness(rng, rounds, each, unreliable, events)
+    misbehaviour, events = misbehaviour | rules, events + restarts
+    tables = (
+        f'[training]\ntask = "{faulty.TASK}"\nrounds = {rounds}\nlearning-rate = 0.2\nshards = 36'
+    )
+    timings = "shard-ms = 10, jitter-ms = 5, transfer-ms = 5, failure-rate = 0.2"
     text = fleet_text(3, 4, tables, timings, "transfer-ms = 10\nfailure-rate = 0.2")
     path = folder / "chaos.toml"
     path.write_text(text + "".join(event_text(*event[:3], **event[3]) for event in events))
@@ -69,8 +98,19 @@ def rehearse(folder, seed, rounds, each):
     assert [line["round"] for line in run.rounds] == list(range(1, rounds + 1))
     assert beyond, "no fault was beyond the tolerance"
     assert error < 1e-4, f"the weights are off by {error:.1e}"
+    logs = "".join(log.read_text() for log in (run.out / "logs").glob("g*/w-*.log"))
+    handed_on = {line["round"] for line in run.rounds if line["handed_on"]}
+
+    def logged(words):
+        return {int(number) for number in re.findall(rf"{words} in round (\d+)", logs)}
+
     return {
         "events": dict(Counter(notice["text"] for notice in run.notices("emulated"))),
+        "stalls": len(logged("stall")),
+        "deaths while standing in": logs.count("died while standing in"),
+        "late replies that raced their pieces": len(logged("race") & handed_on),
+        "of those, finished before they were cancelled": len(logged("finished late") & handed_on),
+        "rounds in which work was handed on": len(handed_on),
         "devices seen to leave": len(run.notices("left")),
         "devices set aside": sorted({notice["device"] for notice in run.notices("fault")}),
         "times beyond the tolerance": beyond,
@@ -82,8 +122,8 @@ def rehearse(folder, seed, rounds, each):
 def main():
     parser = argparse.ArgumentParser("python -m rehearsals.chaos", description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--rounds", type=int, default=300)
-    parser.add_argument("--each", type=int, default=30, help="events of each action")
+    parser.add_argument("--rounds", type=int, default=2000)
+    parser.add_argument("--each", type=int, default=60, help="events of each action")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep the run")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="hgc-chaos-") as scratch:

@@ -25,7 +25,7 @@ from hgc_fl.server.roster import listing
 Document = dict[str, Any]
 
 _WHY = {
-    "auto": "It has the fastest healthy round of all that were tried, and standby copies for losses.",
+    "auto": "It has the fastest healthy round that was found, and standby copies for losses.",
     "jncss": "Its tolerance has the lowest estimate under Algorithm 2.",
 }
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from hgc_fl.fleet import load_fleet
+from hgc_fl.planning.schemes import make_plan
 from rehearsals import chaos, faulty, reference
 from rehearsals.runs import event_text, fleet_text
 
@@ -37,6 +38,36 @@ def test_within_the_tolerance_a_round_needs_no_new_plan(run, fleet):
     assert_exact(run, path)
 
 
+def test_a_hung_worker_and_a_dead_site_are_stood_in_for_within_their_rounds(run, fleet):
+    path = fleet(3, 3, (12, "g3", "kill"), tables="[coding]\nreplan-every = 0")
+    run.complete(
+        "emulate", path, "--shards", 18, env=faulty.environment({"g1/w-1": ("hang", 5, 5)})
+    )
+    hung, dead = run.rounds[4], run.rounds[11]
+    assert (hung["plan"], dead["plan"]) == (1, 1)
+    assert min(hung["handed_on"] / 2, dead["handed_on"] / 6) >= 1
+    assert "g3" not in dead["gateways"]
+    assert not run.notices("fault")
+    assert (
+        reference.distance(run.model, reference.logistic(load_fleet(path, {"shards": 18}))) < 1e-4
+    )
+
+
+def test_copies_that_differ_end_the_mixing_and_not_the_run(run, write):
+    """Links this lossy make coded copies pay, and three workers' gradients are twice the others'."""
+    timings = "shard-ms = 5, jitter-ms = 1, transfer-ms = 10, failure-rate = 0.6"
+    tables = f'[training]\ntask = "{faulty.TASK}"\nrounds = 25\n[coding]\ncode = "roots"'
+    path = write(fleet_text(1, 6, tables, timings))
+    assert make_plan((f := load_fleet(path)).profile(), f.shards, f.policy()).mixes
+    run.complete("emulate", path, env=faulty.environment({"g1/w-[123]": ("disagree", 3, 25)}))
+    assert any("plain sums" in notice["text"] for notice in run.notices("warning"))
+    assert [plan["plan"]["code"] for plan in (run.plans[0], run.plans[-1])] == [
+        "roots",
+        "repetition",
+    ]
+    assert not run.notices("fault")
+
+
 @pytest.mark.parametrize(("fault", "repair"), chaos.FAULTS_AND_REPAIRS)
 def test_beyond_it_the_survivors_go_on_and_the_others_return(run, fleet, fault, repair):
     path = fleet(3, 2, (5, "g[12]", fault), (10, "g[12]", repair))
@@ -58,6 +89,7 @@ def test_with_nobody_left_it_saves_and_names_the_missing(run, fleet):
     assert_exact(run, path)
 
 
+@pytest.mark.drill
 def test_a_computation_of_many_keepalives_is_no_failure(run, fleet):
     path = fleet(1, 2, tables="[network]\nkeepalive-s = 5")
     run.complete("emulate", path, "--rounds", 2, env=faulty.environment({"*": ("slow", 1, 1)}))
@@ -66,6 +98,7 @@ def test_a_computation_of_many_keepalives_is_no_failure(run, fleet):
     assert_exact(run, path)
 
 
+@pytest.mark.drill
 def test_a_hung_task_misses_the_deadline_though_its_heart_beats(run, fleet):
     path = fleet(1, 3)
     env = faulty.environment({"g1/w-1": ("hang", 5, 5)})
@@ -127,7 +160,11 @@ def test_slowed_workers_are_noticed_and_relieved(run, write):
     assert_exact(run, path)
 
 
+@pytest.mark.drill
 def test_chaos(tmp_path):
-    found = chaos.rehearse(tmp_path, seed=1, rounds=80, each=6)
-    assert found["events"] == dict.fromkeys(["kill", "restart", "freeze", "thaw", "change"], 6)
+    found = chaos.rehearse(tmp_path, seed=1, rounds=160, each=8)
+    assert min(found["events"][a] for a in ("kill", "restart", "freeze", "thaw", "change")) >= 8
     assert found["devices set aside"]
+    assert found["stalls"]
+    assert found["deaths while standing in"]
+    assert found["late replies that raced their pieces"]
