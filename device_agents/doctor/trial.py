@@ -71,9 +71,12 @@ def main() -> None:
         task.load(task.initial_arrays(0))
         task.gradient(as_inputs(batch["x"]), batch["y"], np.random.default_rng(0))
     if request["app"]:
+        from device_agents.compute.app_project import AppProject
         from device_agents.compute.client_app import ClientAppComputation
+        from device_agents.compute.processes.libraries import import_libraries
 
-        ClientAppComputation(Path(request["app"]), Job(APP, 0, 1))
+        ClientAppComputation(Path(request["app"]), Job(APP, 0, 1)).close()
+        import_libraries(AppProject.read(Path(request["app"])))  # The app ran in another process.
     facts = {"NumPy": np.__version__}
     if torch := sys.modules.get("torch"):
         torch.nn.Conv2d(1, 2, 3)(torch.ones(2, 1, 8, 8)).sum().backward()

@@ -62,7 +62,8 @@ class Cache:
                 self._verified.pop(path.name, None)
 
     def holds(self, digests: Collection[str]) -> bool:
-        if not all(map(self._verified.__contains__, digests)):
+        """This is asked after every piece, so it starts with the shard that comes last."""
+        if not all(map(self._verified.__contains__, reversed(list(digests)))):
             return False
         return not [digest for digest in digests if not self._intact(digest)]
 

@@ -21,6 +21,16 @@ from rehearsals.kits import start_device
 from rehearsals.runs import HGC_FL, fleet_text
 
 PYTHONS = os.environ.get("HGC_TEST_PYTHONS", "").split()
+IMPORT_ALL = """
+import sys, zipfile
+sys.path.insert(0, sys.argv[1])
+for name in zipfile.ZipFile(sys.argv[1]).namelist():
+    try:
+        if name.startswith("device_agents/") and not name.endswith("__main__.py"):
+            __import__(name[:-3].replace("/__init__", "").replace("/", "."))
+    except ModuleNotFoundError as error:
+        assert error.name in ("torch", "flwr"), name
+"""
 
 
 @pytest.mark.skipif(not PYTHONS, reason="HGC_TEST_PYTHONS names no other Python")
@@ -29,6 +39,7 @@ def test_a_site_trains_on_python_3_8(lab, run, cli, mosquitto):
     if not old:
         pytest.skip("HGC_TEST_PYTHONS names no Python 3.8")
     lab.provision(fleet_text(1, 3, "[training]\nrounds = 10"))
+    subprocess.run([old[0], "-c", IMPORT_ALL, lab.kits / "g1/w-1/agent.pyz"], check=True)
     for device in lab.fleet.devices:
         lab.enter_context(start_device(lab.kits, device, old[0]))
     status, output, _ = cli("doctor", lab.server, "--wait", 60)

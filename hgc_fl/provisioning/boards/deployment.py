@@ -12,6 +12,9 @@ from hgc_fl.provisioning.files import render
 
 INSTALLED, UNCHANGED, REMOVED, FAILED = "installed", "unchanged", "removed", "failed"
 
+_PROGRESS = "installing "
+"""The lines of `install.sh` that are shown as they come."""
+
 _AT_ONCE = 64
 _REMINDER_S = 30.0
 _DESCRIBE_S = 300.0
@@ -111,7 +114,7 @@ class Deployment:
 
     def _install(self, place: Place, kit: Path) -> None:
         def hear(line: str) -> None:
-            if line.startswith("installing "):
+            if line.startswith(_PROGRESS):
                 self._tell(f"{place.device}: {line}")
 
         manifest = Manifest.read(kit)
@@ -165,7 +168,8 @@ class Deployment:
         for place in places:
             self.outcomes[place] = Outcome(FAILED, str(error))
             for line in error.said:
-                self._tell(f"{place.device}: | {line}")
+                if not line.startswith(_PROGRESS):
+                    self._tell(f"{place.device}: | {line}")
             self._tell(f"{place.device}: FAILED: {error}")
 
 

@@ -165,7 +165,9 @@ class Ssh:
                 said.append(line.decode(errors="replace").rstrip())
                 hear(said[-1])
             status = process.wait()
-            if status < 0 and limit_s and not self._closed:
+            if self._closed:
+                raise BoardError("it was interrupted")
+            if status < 0 and limit_s:
                 raise BoardError(f"{target} did not finish within {limit_s:.0f} s", tuple(said))
             return status, tuple(said)
         finally:

@@ -69,10 +69,11 @@ prepare_python() {
   interpreter=$(agent_module environment "$setup/env") || status=$?
   if [ $status = {{ no_pip }} ]; then
     apt_install "$("$python" -c 'import sys; print("python%d.%d-venv" % sys.version_info[:2])')"
-    interpreter=$(agent_module environment "$setup/env") || fail "$python has no working pip"
-  elif [ $status != 0 ]; then
-    exit 1
+    status=0
+    interpreter=$(agent_module environment "$setup/env") || status=$?
   fi
+  [ $status != {{ no_pip }} ] || fail "$python has no pip, and cannot make one; install pip for it"
+  [ $status = 0 ] || exit 1
   as_service "$interpreter" -c 'import numpy' || fail "the user hgc-fl cannot import NumPy in $python"
 }
 
