@@ -28,6 +28,11 @@ def read_images(folder: Path, reading: Reading) -> Dataset:
     """Return bytes of channels x height x width. The folder may be split into train and test."""
     notes: list[str] = []
     parts = [_listed(root, notes) for root in _roots(folder, notes)]
+    if len(set(parts[0].values())) < 2 or not parts[-1]:
+        raise InputError(
+            f"{folder}: dataset has no images of two or more classes; give each class a subfolder, "
+            "as in cat/1.png and dog/1.jpg, or name a .csv or .npz file"
+        )
     files = [file for part in parts for file in part]
     shape = _common_shape(folder, files, reading.image_size, notes)
     loaded = [_load(part, shape) for part in parts]
@@ -76,11 +81,6 @@ def _listed(root: Path, notes: list[str]) -> dict[Path, str]:
                 found[path] = clean(entry.name)
             else:
                 others.append(path)
-    if len(set(found.values())) < 2:
-        raise InputError(
-            f"{root}: dataset has images of {len(set(found.values()))} classes; give each class a "
-            "subfolder, as in cat/1.png and dog/1.jpg, or name a .csv or .npz file"
-        )
     if others:
         example = others[0].relative_to(root)
         notes.append(

@@ -1,14 +1,17 @@
 """From the key `dataset` to samples: a public dataset, an `.npz`, a table or a folder of images."""
 
+import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from device_agents.protocol.arrays import Array
 from device_agents.shards.readers import DataError, preparing
 from device_agents.shards.readers.archive import Archive
-from device_agents.shards.readers.table import Table, is_table
+from device_agents.shards.readers.table import Table, is_table, some
 from hgc_fl.data import public
 from hgc_fl.data.dataset import Dataset, Part, Reading, checked, held_out
 from hgc_fl.data.images import read_images
@@ -50,32 +53,48 @@ def _table(path: Path, reading: Reading) -> Dataset:
     as_text = reading.label_type == "class"
     table = Table(path, reading.label, reading.features, reading.decimal, as_text)
     x, y = _joined(table.blocks())
-    names, notes = preparing.label_names(y[:100_000]), table.notes()
-    worded, kind = y.dtype.kind == "U", reading.label_type
-    if not kind and worded and len(names) > max(20, len(y[:100_000]) / 2):
-        raise InputError(
-            f"{path}: nearly every row has another {table.label!r}, so it is no class; "
-            'name the column to predict, as in label = "activity"'
-        )
-    if not kind and not worded:
-        few = preparing.are_classes(names, len(y))
-        few = few and preparing.are_classes(preparing.label_names(y), len(y))
-        kind, other = ("class", "number") if few else ("number", "class")
+    kind, notes = reading.label_type or _label_type(path, table.label, y), table.notes()
+    if not reading.label_type and y.dtype.kind == "f":
+        other = "number" if kind == "class" else "class"
         notes.append(f'took {table.label!r} for a {kind}; if not so, set label-type = "{other}"')
-    if worded and len({name.casefold() for name in names}) < len(names):
-        notes.append(f"some classes of {table.label!r} differ only in capitals, and are kept apart")
     standardize = reading.standardize is not False
     if not standardize and np.abs(x).max() > np.finfo(np.float32).max:
         raise InputError(f"{path}: a value is too large for float32; set standardize = true")
     train, test = held_out(path, x, y)
     del x, y
     data = checked(path, train, test, replace(reading, label_type=kind, standardize=standardize))
-    aim = f"{data.classes} classes of" if data.classes else "the number"
+    classes = data.class_names or ()
+    aim = f"{table.label!r} ({some(classes, 10)})" if classes else repr(table.label)
     summary = (
-        f"{len(data.train_y) + len(data.test_y):,} rows; predicting {aim} {table.label!r} "
+        f"{len(data.train_y) + len(data.test_y):,} rows; predicting {aim} "
         f"from {len(table.columns)} {'standardised ' * standardize}columns"
     )
-    return replace(data, columns=tuple(table.columns), label=table.label).noting(summary, *notes)
+    data = replace(data, columns=tuple(table.columns), label=table.label)
+    return data.noting(summary, *notes, *_lookalikes(classes))
+
+
+def _label_type(path: Path, label: str, y: Array) -> str:
+    if y.dtype.kind == "f" and not np.array_equal(y, np.rint(y)):
+        return "number"
+    names, worded = preparing.label_names(y), y.dtype.kind == "U"
+    if len(names) == 1 or (worded and len(names) > max(20, len(y) / 2)):
+        raise InputError(
+            f"{path}: {'every row has the same' if len(names) == 1 else 'most rows have their own'}"
+            f' {label!r}; name the column to predict, as in label = "activity"'
+        )
+    return "class" if worded or preparing.are_classes(names, len(y)) else "number"
+
+
+def _lookalikes(classes: Iterable[str]) -> list[str]:
+    """They are not merged, since A and a, or A+ and A-, may well be two classes."""
+    alike: dict[str, list[str]] = {}
+    for name in classes:
+        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".,;")
+        alike.setdefault(re.sub(r"(?<=\w)[-_ ](?=\w)", "", key), []).append(repr(name))
+    groups = [" and ".join(names) for names in alike.values() if len(names) > 1]
+    return [f"{some(groups, 3)} are separate classes; if not meant, spell them alike"] * bool(
+        groups
+    )
 
 
 def _joined(blocks: Iterable[Part]) -> Part:

@@ -15,9 +15,8 @@ from device_agents.protocol.arrays import Arrays
 from hgc_fl.errors import InputError
 from hgc_fl.fleet.reading import override
 from hgc_fl.fleet.tables import Coding, Training, suggest
-from hgc_fl.flower.averaging import EvaluateFn
+from hgc_fl.flower.saving.model import EvaluateFn, to_arrays, to_record
 from hgc_fl.flower.sessions import session_on
-from hgc_fl.flower.wrapping import to_arrays, to_record
 from hgc_fl.records.events import Event, RoundFinished
 from hgc_fl.training.gradient_method import GradientMethod
 from hgc_fl.training.loop import train

@@ -68,7 +68,6 @@ class Problem:
         if fitting.module_of(task) is not None:
             task.load(initial)
             notes += trial.try_task(task, dataset, build, training.dataset)
-            fitting.require_a_loss(task, dataset, training)
         shape, classes = dataset.input_shape, dataset.classes
         job = Job(training.task, training.seed, shards, training.batch_size, shape, classes)
         code = code_folder(fleet)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 _MISSING = frozenset(
@@ -67,6 +68,8 @@ def decimal_mark(cells: Iterable[str]) -> str:
 
 def _bare(cell: str) -> tuple[str, int]:
     """Take off what a spreadsheet puts round a number, and return what to divide the rest by."""
+    if any("\uff01" <= character <= "\uff5e" for character in cell[:2]):  # Full-width digits.
+        cell = unicodedata.normalize("NFKC", cell)
     text, factor = _DRESS.sub("", cell.strip()).strip().replace("\u2212", "-"), 1
     if text.startswith("(") and text.endswith(")"):
         text, factor = text[1:-1].strip(), -1

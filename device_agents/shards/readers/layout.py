@@ -41,11 +41,21 @@ def find_header(rows: Sequence[Row], label: str | None) -> Header:
 
     def is_data(row: list[str]) -> bool:
         found = [row[c] for c in numeric if c < len(row)]
-        filled = sum(bool(cell.strip()) for cell in row)
-        return 2 * filled > len(used) and share_of_numbers(found) >= 0.5
+        return 2 * _filled(row) > len(used) and share_of_numbers(found) >= 0.5
 
-    start = next((i for i, (_, row) in enumerate(rows) if is_data(row)), 1)
+    def is_whole(row: list[str]) -> bool:
+        return _filled(row) >= len(used) and _count_numbers(row, numeric) == len(numeric)
+
+    def is_words(row: list[str]) -> bool:
+        return _is_full(row, used) and not _has_value(row, numeric)
+
+    # Settings such as "Rate;50" look like data, unless a header follows before any whole row.
+    whole = next((i for i, (_, row) in enumerate(rows) if is_whole(row)), 0)
+    words = [i for i in range(whole) if is_words(rows[i][1])]
+    fullest = max(words, key=lambda i: _filled(rows[i][1]), default=0)
+    start = next((i for i in range(fullest, len(rows)) if is_data(rows[i][1])), 1)
     full = [i for i in range(start) if _is_full(rows[i][1], used)]
+    full = [i for i in full if _filled(rows[i][1]) >= _filled(rows[fullest][1]) or not words]
     below = [row for _, row in rows[start + 1 :] if len(row) == width]
     if not full and start < len(rows) and _names_numbers(rows[start][1], below, label):
         full, start = [start], start + 1
@@ -90,9 +100,9 @@ def reason_to_leave_out(name: str, column: Sequence[str], first: bool) -> str:
         return "a time" if cells.is_time(present[0]) else "text"
     steps = {after - before for before, after in zip(values, values[1:])}
     ordered = bool(steps) and (min(steps) >= 0 or max(steps) <= 0)
-    if _STAMP_WORDS.intersection(words) or (
-        _TIME_WORDS.intersection(words) and (ordered or min(values) > 1e7)
-    ):
+    serial_days = 25_000 < min(values) <= max(values) < 60_000  # A spreadsheet's dates.
+    timelike = ordered or serial_days or min(values) > 1e7
+    if _STAMP_WORDS.intersection(words) or (_TIME_WORDS.intersection(words) and timelike):
         return "a time"
     distinct = len(set(values)) == len(values) and all(value.is_integer() for value in values)
     named = " ".join(words) in _ID_NAMES
@@ -109,14 +119,22 @@ def _key(name: str) -> str:
     return re.sub(r"[-_ ]", "", clean(name).casefold())
 
 
+def _filled(row: list[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _count_numbers(row: list[str], columns: Sequence[int]) -> int:
+    return sum(cells.number(row[c]) is not None for c in columns if c < len(row))
+
+
 def _is_full(row: list[str], used: Sequence[int]) -> bool:
     """The first column may be an index, which has no name."""
-    return sum(bool(cell.strip()) for cell in row) >= max(2, len(used) - 1)
+    return _filled(row) >= max(2, len(used) - 1)
 
 
 def _has_value(row: list[str], numeric: Sequence[int]) -> bool:
     found = [row[c] for c in numeric if c < len(row)]
-    numbers = any(cells.number(cell) is not None for cell in found)
+    numbers = _count_numbers(row, numeric) > 0
     return numbers or (bool(found) and all(map(cells.is_missing, found)) and bool(row[-1].strip()))
 
 

@@ -87,12 +87,12 @@ class Table:
         """Return what the user should know of how the table was read, after `blocks`."""
         notes = list(self._doubts)
         if self.left_out:
-            listed = _some([f"{name} ({why})" for name, why in self.left_out.items()], 30)
+            listed = some([f"{name} ({why})" for name, why in self.left_out.items()], 30)
             notes.append(f"left out the columns {listed}; `features` chooses the inputs")
         if not self._written:
             notes.append("found no header, so the first row is data")
         if skipped := self._above + self._skipped:
-            notes.append(f"skipped what is not data, in row {_some(list(map(str, skipped)), 8)}")
+            notes.append(f"skipped what is not data, in row {some(list(map(str, skipped)), 8)}")
         if self._text.legacy:
             notes.append("read as Windows-1252; if a name looks wrong, save it as UTF-8")
         return notes
@@ -117,10 +117,11 @@ class Table:
             self._inputs = [c for c in others if not reasons[c]]
         self.left_out = {self._names[c]: why for c, why in reasons.items() if why}
         if not self._inputs:
-            listed = _some([f"{name} is {why}" for name, why in self.left_out.items()], 8)
+            listed = some([f"{name} is {why}" for name, why in self.left_out.items()], 8)
             raise DataError(f"no column is an input ({listed}); name some of numbers in features")
         why = layout.reason_to_leave_out(names[self._label], surveyed[self._label], False)
-        if not label and why in ("a time", "empty"):
+        unique = len(set(surveyed[self._label])) == len(surveyed[self._label]) > 10
+        if not label and (why in ("a time", "empty") or (why == "an id" and unique)):
             raise DataError(
                 f"the last column, {self._names[self._label]!r}, is {why}; "
                 'name the one to predict, as in label = "activity"'
@@ -216,5 +217,5 @@ def _are_numbers(labels: Sequence[str]) -> bool:
     return not any(map(cells.is_truth, distinct)) and layout.share_of_numbers(distinct) > 0.9
 
 
-def _some(words: Sequence[str], most: int) -> str:
+def some(words: Sequence[str], most: int) -> str:
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

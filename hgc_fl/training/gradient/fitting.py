@@ -65,14 +65,14 @@ def require_one_class_each(data: Dataset, training: Training) -> None:
     )
 
 
-def require_a_loss(task: Task, data: Dataset, training: Training) -> None:
+def require_a_loss(task: Task, data: Dataset, source: str) -> None:
     """Cross-entropy takes floats for the probabilities of classes, and would train on any."""
     y, default = data.train_y, sys.modules[_TORCH_TASK].TorchTask
     if data.classes or type(task).loss is not default.loss:  # type: ignore[attr-defined]
         return
     if type(task).gradient is default.gradient and (y[0].size == 1 or y.min() < 0 or y.max() > 1):
         raise InputError(
-            f"{training.dataset}: the labels are amounts, and the task's loss is cross-entropy; "
+            f"{source}: the labels are amounts, and the task's loss is cross-entropy; "
             'give the task a loss such as mse_loss, or set label-type = "class"'
         )
 

@@ -15,6 +15,7 @@ from device_agents.protocol.arrays import Array
 from device_agents.tasks.base import Task
 from hgc_fl.data import Dataset
 from hgc_fl.errors import InputError
+from hgc_fl.training.gradient.fitting import require_a_loss
 
 Build = Callable[[Dataset], Task]
 Change = tuple[str, Dataset]
@@ -26,9 +27,9 @@ _SAMPLES = 5
 
 def try_task(task: Task, data: Dataset, build: Build, source: str) -> list[str]:
     """Raise `InputError` if the data must be changed for the task, or else return what to note."""
-    few = replace(data, train_x=data.train_x[:_SAMPLES], train_y=data.train_y[:_SAMPLES])
+    notes = []
     try:
-        _gradient(task, few)
+        _gradient(task, _few(data))
     except UserWarning as warning:
         raise InputError(
             f"{source}: the task's loss compares every output with every target "
@@ -36,16 +37,17 @@ def try_task(task: Task, data: Dataset, build: Build, source: str) -> list[str]:
         ) from None
     except Exception as error:
         refuse_with_fix(data, build, source, error)
-        return [f"the task fails on the server ({_line(error)}); trying it on the workers"]
-    return []
+        notes.append(f"the task fails on the server ({_line(error)}); trying it on the workers")
+    require_a_loss(task, data, source)
+    return notes
 
 
 def refuse_with_fix(data: Dataset, build: Build, source: str, error: Exception) -> None:
     """Raise `InputError` if some change to the data gets rid of `error`."""
-    few = replace(data, train_x=data.train_x[:_SAMPLES], train_y=data.train_y[:_SAMPLES])
+    few = _few(data)
     samples, labels = list(_of_samples(few)), list(_of_labels(few, data.train_y))
     both = (
-        (f"{first}, and {second}", replace(other, train_x=one.train_x, test_x=one.train_x))
+        (f"{first}, and {second}", replace(other, train_x=one.train_x))
         for (first, one), (second, other) in product(samples, labels)
     )
     x, y = data.train_x, data.train_y
@@ -57,9 +59,14 @@ def refuse_with_fix(data: Dataset, build: Build, source: str, error: Exception) 
             ) from error
 
 
+def _few(data: Dataset) -> Dataset:
+    return replace(data, train_x=data.train_x[:_SAMPLES], train_y=data.train_y[:_SAMPLES])
+
+
 def _works(build: Build, data: Dataset) -> bool:
     try:
         task = build(data)
+        require_a_loss(task, data, "")
         task.load(task.initial_arrays(0))
         _gradient(task, data)
     except Exception:
