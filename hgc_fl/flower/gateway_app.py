@@ -5,7 +5,7 @@ the gateway says. The SuperNode's node config names the gateway's kit: `kit="/pa
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import cast, get_args
 
@@ -33,7 +33,7 @@ def relay(message: Message, context: Context) -> Message:
     settings = read_kit(kit)
     if not isinstance(settings, GatewaySettings) or not (kit / "fleet.toml").exists():
         raise InputError(f"{kit} is not a gateway's kit from `hgc-fl provision --supernodes`")
-    batch = [m for m in read_batch(message.content) if not isinstance(m, wire.Garbled)]
+    batch = _real(read_batch(message.content))
     with Uplink(settings.uplink, [settings.name]) as uplink:
         if not uplink.connected.wait(EXCHANGE_S):
             raise RunError(f"the broker of {settings.name} does not answer: {uplink.problem}")
@@ -44,6 +44,11 @@ def relay(message: Message, context: Context) -> Message:
         "run-config": to_text(dict(context.run_config)),
     }
     return Message(batch_record(answers, **facts), reply_to=message)
+
+
+def _real(incoming: Iterable[wire.Incoming]) -> list[wire.Message]:
+    """Leave out what a link only reports, and never sends."""
+    return [cast(wire.Message, m) for m in incoming if isinstance(m, get_args(wire.Message))]
 
 
 def _exchange(uplink: Uplink, gateway: str, batch: Sequence[wire.Message]) -> list[wire.Message]:
@@ -63,8 +68,7 @@ def _exchange(uplink: Uplink, gateway: str, batch: Sequence[wire.Message]) -> li
             elif isinstance(answer, wire.Reply):
                 unanswered.discard((answer.id, answer.part))
                 working = 0
-            if isinstance(answer, get_args(wire.Message)):
-                answers.append(cast(wire.Message, answer))
+            answers += _real([answer])
         ready = [status.ready, *(roll.ready for roll in status.workers)] if status else [()]
         if status and not unanswered and not working and all(map(plans.issubset, ready)):
             break

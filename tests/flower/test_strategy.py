@@ -71,6 +71,12 @@ def test_replies_that_do_not_suit_a_sum_come_singly(lab, habit, reason):
     assert any("NaN" in notice.text for notice in lab.told("warning")) == (habit == "not finite")
 
 
+def test_weights_that_every_node_prunes_are_exactly_zero(lab):
+    found = compare(lab, stock.FedAvg, habit="prunes", rounds=1)
+    assert found.arrays["w"].numpy()[[0, 2]].tolist() == [0, 0]
+    assert not lab.single_replies
+
+
 def test_each_node_can_get_its_own_arrays(lab):
     class Personal(stock.FedAvg):
         def configure_train(self, *arguments):

@@ -13,9 +13,6 @@ from device_agents.compute.partition.records import view
 from device_agents.protocol import arrays
 from device_agents.sums.decoder import Vector
 
-_MOST_SHRINKING = 1e4
-"""A change is rounded to float32, which would swamp an array that shrinks by more than this."""
-
 _LARGEST = 1e30
 
 
@@ -97,8 +94,7 @@ def _change(name: str, old: arrays.Array, new: arrays.Array, weight: float, stri
             if np.isfinite(before).all() and not np.isfinite(after).all():
                 raise NotFinite(f"array {name!r} comes back with values that are not finite")
             raise Unsuited(f"array {name!r} has values that are too large for a sum")
-        tiny = new_norm < 1 / _LARGEST and after.any()
-        if strict and (tiny or old_norm > _MOST_SHRINKING * new_norm):
-            raise Unsuited(f"array {name!r} comes back too small for the precision of a sum")
+        if strict and new_norm < 1 / _LARGEST and after.any():
+            raise Unsuited(f"array {name!r} has values that are too small for a sum")
         change: Vector = (after - before).astype(np.float32, copy=False)
     return change

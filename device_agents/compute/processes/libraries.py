@@ -7,7 +7,6 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
 
 from device_agents.compute.app_project import AppProject
@@ -32,9 +31,11 @@ def import_libraries(project: AppProject) -> bool:
 
 
 def import_each(names: Iterable[str]) -> None:
+    """Import modules, or names in them, which some packages load only when they are asked for."""
     for name in names:
+        parent, _, last = name.rpartition(".")
         with suppress(Exception, SystemExit):  # The app's own import will report it.
-            import_module(name)
+            __import__(parent or last, fromlist=[last] if parent else [])
 
 
 def _libraries(module: str, folder: Path, seen: set[Path]) -> Iterator[str]:

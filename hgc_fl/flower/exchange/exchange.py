@@ -119,7 +119,11 @@ class Exchange:
         elif self._answers.changes is None:
             self.make_single(f"every reply has 0 under {self._terms.weight_key!r}")
         else:
-            self.mean = sent.mean(self._answers.changes, self.weight, replied[0].dtypes)
+            changes, can_repeat = self._answers.changes, bool(self._run.revision)
+            try:
+                self.mean = sent.mean(changes, self.weight, replied[0].dtypes, strict=can_repeat)
+            except Unsuited as reason:
+                self.make_single(str(reason))
 
 
 def _reply(message: Outgoing, answer: Answer | None) -> Message | None:

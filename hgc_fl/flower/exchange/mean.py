@@ -13,6 +13,12 @@ from device_agents.sums.decoder import Vector
 from hgc_fl.flower.exchange.outgoing import Outgoing
 
 
+_ROUNDING = 4e-7
+"""How far float32 sums may put an element off, as a share of the value that was sent."""
+
+_MOST_SHRINKING = 100
+
+
 @dataclass(frozen=True)
 class Sent:
     """The arrays that all messages have in common. `numbers` are those that are summed."""
@@ -40,8 +46,11 @@ class Sent:
     def length(self) -> int:
         return sum(array.size for array in self.numbers.values())
 
-    def mean(self, changes: Vector, weight: float, dtypes: Sequence[str]) -> ArrayRecord:
-        """Floats keep the type that the replies have. Integers become float64, as in Flower."""
+    def mean(self, changes: Vector, weight: float, dtypes: Sequence[str], strict: bool) -> ArrayRecord:
+        """Floats keep the type that the replies have. Integers become float64, as in Flower.
+
+        With `strict`, raise `Unsuited` if an array has shrunk so far that rounding would show.
+        """
         mean, start = ArrayRecord(), 0
         for index, (name, old) in enumerate(self.numbers.items()):
             change, start = changes[start : start + old.size], start + old.size
@@ -52,5 +61,9 @@ class Sent:
                 continue
             new = np.divide(change, weight, dtype=np.float64).reshape(old.shape)
             new += old
+            before, after = np.abs(old, dtype=np.float64), np.abs(new)
+            if strict and old.size and before.max() > _MOST_SHRINKING * after.max():
+                raise Unsuited(f"array {name!r} comes back too small for the precision of a sum")
+            new = np.where(after <= _ROUNDING * before, 0.0, new)  # A pruned weight stays 0.
             mean[name] = Array(new.astype(dtype, copy=False))
         return mean

@@ -60,9 +60,9 @@ class Progress:
         run = self._federation.new_run(title, self.rounds, self._coding, next_folder)
         if run.saved and run.saved.round:
             self._load(run.saved)
-        elif self._model:
-            run.keep(self._take_snapshot(run))
         run.start()
+        if self._model and not self._saved:
+            run.keep(self._take_snapshot(run))
         if self._saved and self._own_loop:
             run.tell_once("warning", _OWN_LOOP)
         return run

@@ -59,6 +59,8 @@ def train(message, context):
         raise OSError("this board's disk is bad")
     if habit == "not finite" and partition == 2:
         w = w * np.nan
+    if habit == "prunes":
+        w = w * np.float32([0, 1, 0, 1, 1])
     if habit == "shrinks":
         w = w * 1e-9
     metrics = {"loss": loss(w, context), "list": [1.0, float(partition)], "bit": 2**partition}
