@@ -14,6 +14,7 @@ from rich.table import Column, Table
 from hgc_fl.cli.options import Overrides, say
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, load_fleet
+from hgc_fl.fleet.sources import facts_of, sources_of
 from hgc_fl.planning.comparison import compare
 from hgc_fl.planning.jncss import gap_bound_ms
 from hgc_fl.planning.losses import losses
@@ -41,16 +42,25 @@ def explain(fleet: Fleet) -> Document:
     """Return the plan's document, with the figures of its alternatives."""
     profile, policy, seed = fleet.profile(), fleet.policy(), fleet.training.seed
     try:
-        plan = make_plan(profile, fleet.shards, policy, seed=seed)
+        plan = make_plan(profile, fleet.shards, policy, seed=seed, facts=facts_of(fleet))
     except NoPlan as error:
         raise InputError(f"{fleet.source}: {error}") from None
     others = {}
     for scheme in sorted({"uncoded", "jncss"} - {policy.scheme}):
         with suppress(NoPlan):
-            other = make_plan(profile, fleet.shards, replace(policy, scheme=scheme), seed=seed)
+            other = make_plan(
+                profile,
+                fleet.shards,
+                replace(policy, scheme=scheme),
+                seed=seed,
+                facts=facts_of(fleet),
+            )
             others[scheme] = round(other.mean_round_ms, 1)
     document = plan.to_json()
     document |= {"others_ms": others, "limit_ms": round(limit_ms(draw(profile), fleet.shards), 1)}
+    document["data"] = [
+        {"device": s.device, "share": s.share, "shards": list(s.shards)} for s in sources_of(fleet)
+    ]
     document["losses"] = {kind: asdict(loss) for kind, loss in losses(plan).items()}
     if choice := plan.selection:
         used = tuple(g for g, site in zip(profile, plan.sites, strict=True) if site.shards)
@@ -67,6 +77,11 @@ def show_plan(plan: Document) -> None:
         for worker in gateway["workers"]:
             table.add_row(f"  {worker['name']}", *_holding(worker), "")
     console.print(table)
+    for source in plan["data"]:
+        place = {"device": "stay on it", "site": "stay in its site", "fleet": "may go anywhere"}
+        console.print(
+            f"{source['device']}: shard(s) {_ranges(source['shards'])} {place[source['share']]}."
+        )
     mean_ms, survives = plan["mean_round_ms"], plan["survives"]
     console.print(
         f"{scheme_label(plan['scheme'])}: {mean_ms:.0f} ms a round on average. It survives "
@@ -98,7 +113,9 @@ def show_plan(plan: Document) -> None:
 
 
 def simulated(fleet: Fleet, train: bool, only: str | None) -> Document:
-    comparison = compare(fleet.profile(), fleet.shards, fleet.policy(), fleet.training.seed)
+    comparison = compare(
+        fleet.profile(), fleet.shards, fleet.policy(), fleet.training.seed, facts_of(fleet)
+    )
     schemes: dict[str, Document] = {
         scheme: {
             "mean_round_ms": round(float(outcome.round_ms.mean()), 1),
@@ -117,6 +134,10 @@ def simulated(fleet: Fleet, train: bool, only: str | None) -> Document:
 
         if only in comparison.skipped:
             raise InputError(f"{fleet.source}: {comparison.skipped[only]}")
+        if sources_of(fleet):
+            raise InputError(
+                f"{fleet.source}: --train cannot read the devices' data; use `emulate`"
+            )
         problem = Problem.of(fleet)
         if problem.job.shards < fleet.shards:
             raise InputError(

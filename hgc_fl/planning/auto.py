@@ -54,7 +54,7 @@ class Auto:
 
     def best(self, others: Iterable[Plan]) -> Plan | None:
         """Return the best plan, or None if `max-shards` allows none. `others` compete too."""
-        found = self._plain() if self._policy.hands_on else None
+        found = self._plain() if self._policy.hands_on or self._facts.confined else None
         if self._facts.confined or (found and not self._may_be_beaten(found)):
             return found
         coded = self._coded(0, [0] * len(self._workers)) if found else None

@@ -10,6 +10,7 @@ from hgc_fl.planning.profile import GatewayProfile, Policy, Profile
 from hgc_fl.planning.rounds import play
 from hgc_fl.planning.runtime import Delays, SiteDelays, Times, draw, limit_ms
 from hgc_fl.planning.schemes import NoPlan, make_plan, tolerance
+from hgc_fl.planning.shards import ShardFacts
 
 SCHEMES = ("uncoded", "greedy", "cgc-w", "cgc-e", "standard-gc", "hgc", "jncss", "auto")
 
@@ -35,17 +36,21 @@ class Comparison:
     skipped: dict[str, str]
 
 
-def compare(profile: Profile, shards: int, policy: Policy, seed: int = 0) -> Comparison:
+def compare(
+    profile: Profile, shards: int, policy: Policy, seed: int = 0, facts: ShardFacts | None = None
+) -> Comparison:
     """Plan every scheme, and time it on samples that no planner has searched on."""
     delays = draw(profile, seed=seed)
     outcomes, skipped = {}, {}
     for scheme in SCHEMES:
         asked = replace(policy, scheme=scheme)
         try:
+            if scheme == "standard-gc" and facts and facts.confined:
+                raise NoPlan("standard-gc would copy data further than its `share`")
             if scheme == "standard-gc":
                 plan = _standard_gc(profile, shards, asked)
             else:
-                plan = make_plan(profile, shards, asked, seed=seed)
+                plan = make_plan(profile, shards, asked, seed=seed, facts=facts)
         except NoPlan as reason:
             skipped[scheme] = str(reason)
             continue

@@ -45,11 +45,12 @@ def code_of(profile: Profile, owners: dict[int, str]) -> HierarchicalCode:
     held = defaultdict(list)
     for shard, worker in sorted(owners.items()):
         held[worker].append(shard)
-    sites = [_layer([held[f"{g.name}/{w.name}"] for w in g.workers]) for g in profile]
-    return HierarchicalCode(_layer([site.shards for site in sites]), tuple(sites))
+    sites = [plain_layer([held[f"{g.name}/{w.name}"] for w in g.workers]) for g in profile]
+    return HierarchicalCode(plain_layer([site.shards for site in sites]), tuple(sites))
 
 
-def _layer(rows: Sequence[Sequence[int]]) -> Layer:
+def plain_layer(rows: Sequence[Sequence[int]]) -> Layer:
+    """Return the layer in which node j alone has the shards `rows[j]`."""
     shards = sorted(shard for row in rows for shard in row)
     matrix = np.zeros((len(rows), len(shards)))
     for node, row in enumerate(rows):

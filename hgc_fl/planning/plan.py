@@ -42,6 +42,8 @@ class Plan:
     """Whether a late device's shards go to their other holders within the round."""
     standby: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     """The shards that each device holds, and computes only when they are handed on to it."""
+    reach: tuple[str, ...] = ()
+    """How far each shard may go, as in `ShardFacts`."""
     costs: tuple[float, ...] = ()
     """How long each shard takes beside a typical one. Empty if all are alike."""
 
@@ -82,6 +84,14 @@ class Plan:
     def copies(self) -> float:
         """How often a shard is computed in a healthy round, on average."""
         return sum(sum(site.loads) for site in self.sites) / len(self.top.shards)
+
+    @property
+    def survives(self) -> tuple[int, int]:
+        """The tolerance that holds for every shard, although some may not leave their place."""
+        scopes = [self.reach[shard] for shard in self.top.shards] if self.reach else []
+        alone = {site.name for site in self.profile if len(site.workers) == 1}
+        on_one_board = any("/" in scope or scope in alone for scope in scopes)
+        return 0 if any(scopes) else self.tolerance[0], 0 if on_one_board else self.tolerance[1]
 
     @property
     def mixes(self) -> bool:
@@ -125,9 +135,9 @@ class Plan:
             "scheme": self.scheme,
             "code": self.family,
             "exact": self.exact,
-            "shards": len(self.top.shards),
+            "shards": max(self.top.shards) + 1,
             "gateway_stragglers": self.top.stragglers,
-            "survives": dict(zip(("gateways", "workers"), self.tolerance, strict=True)),
+            "survives": dict(zip(("gateways", "workers"), self.survives, strict=True)),
             "mean_round_ms": round(self.mean_round_ms, 1),
             "estimate_ms": self.selection and round(self.selection.estimate_ms, 1),
             "warnings": list(self.warnings),

@@ -9,6 +9,7 @@ from hgc_fl.coding.hierarchical import layers
 from hgc_fl.coding.layer import Layer
 from hgc_fl.errors import InputError
 from hgc_fl.planning.auto import Auto
+from hgc_fl.planning.confined import confined_code
 from hgc_fl.planning.jncss import ranked
 from hgc_fl.planning.plan import Plan, Selection
 from hgc_fl.planning.profile import Policy, Profile
@@ -44,21 +45,21 @@ def make_plan(
     profile = tuple(gateway for gateway in profile if gateway.workers)
     if not profile:
         raise NoPlan("no gateway has a worker")
-    wanted = tolerance(profile, policy)
+    wanted, facts = tolerance(profile, policy), facts or ShardFacts()
+    if facts.confined and policy.scheme != "auto":
+        return _timed(_confined_plan(profile, shards, policy, wanted, facts), facts, samples, seed)
     sizes = [len(gateway.workers) for gateway in profile]
     may_idle = relax or policy.scheme in ADAPTIVE
     for s_e, s_w in _falling(wanted, len(profile) - 1, max(sizes) - 1):
         usable = tuple(gateway for gateway in profile if len(gateway.workers) > s_w)
-        if relax and policy.scheme == "auto" and policy.hands_on:
+        if policy.scheme == "auto" and policy.hands_on and (relax or facts.confined):
             usable = profile  # A site that has shrunk still works, and others stand by for it.
         if len(usable) <= s_e or (len(usable) < len(profile) and not may_idle):
             continue
-        if not (found := _plan(usable, shards, policy, (s_e, s_w), facts or ShardFacts(), seed)):
+        if not (found := _plan(usable, shards, policy, (s_e, s_w), facts, seed)):
             continue
         s_w = min(s_w, *(len(gateway.workers) - 1 for gateway in usable))
-        best = _widened(found, profile)
-        mean_ms = float(round_ms(best, draw(profile, samples, seed)).mean())
-        best = replace(best, mean_round_ms=mean_ms, tolerance=(s_e, s_w))
+        best = _timed(replace(_widened(found, profile), tolerance=(s_e, s_w)), facts, samples, seed)
         if (s_e, s_w) == wanted:
             return best
         if relax:
@@ -75,6 +76,40 @@ def make_plan(
         f"the workers' max-shards leave {policy.scheme} no room for {shards} shards; "
         "raise max-shards, lower shards, or add workers"
     )
+
+
+def _timed(plan: Plan, facts: ShardFacts, samples: int | None, seed: int) -> Plan:
+    mean_ms = float(round_ms(plan, draw(plan.profile, samples, seed)).mean())
+    return replace(plan, mean_round_ms=mean_ms, reach=facts.reach)
+
+
+def _confined_plan(
+    profile: Profile, shards: int, policy: Policy, wanted: tuple[int, int], facts: ShardFacts
+) -> Plan:
+    """Return a scheme of the paper's with as much of its tolerance as the shards' reach allows."""
+    s_w = wanted[1]
+    if policy.scheme == "jncss":
+        choices = (c for c in ranked(profile, shards, 0, s_w) if not c.gateway_stragglers)
+        s_w = next((choice.worker_stragglers for choice in choices), s_w)
+    greedy = policy.scheme == "greedy"
+    code = confined_code(profile, shards, 0 if greedy else s_w, policy.code, facts)
+    if greedy:
+        code = _dropping(code, *wanted)
+    if not _fits(code, profile):
+        raise NoPlan(
+            f"the workers' max-shards leave {policy.scheme} no room for the data; raise it"
+        )
+    top, sites = layers(code)
+    kept = top.stragglers, min(site.stragglers for site in sites if site.shards)
+    lowered = f"`share` lowers the tolerance from {_words(*wanted)} to {_words(*kept)}"
+    warnings = (lowered,) if kept[0] < wanted[0] or kept[1] < wanted[1] else ()
+    plan = Plan(policy.scheme, policy.code, profile, code, costs=facts.costs)
+    return replace(plan, warnings=warnings, tolerance=kept)
+
+
+def _dropping(uncoded: HierarchicalCode, s_e: int, s_w: int) -> HierarchicalCode:
+    top, sites = layers(uncoded)
+    return HierarchicalCode(top.dropping(s_e), tuple(site.dropping(s_w) for site in sites))
 
 
 def tolerance(profile: Profile, policy: Policy) -> tuple[int, int]:
@@ -146,10 +181,7 @@ def _papers_plans(
             yield Plan(policy.scheme, policy.code, profile, code, 0.0, choice, costs=facts.costs)
 
     if policy.scheme == "greedy":
-        top, sites = layers(balanced(0, 0))
-        yield from fitting(
-            HierarchicalCode(top.dropping(s_e), tuple(s.dropping(s_w) for s in sites))
-        )
+        yield from fitting(_dropping(balanced(0, 0), s_e, s_w))
     elif policy.scheme not in ADAPTIVE:
         yield from fitting(balanced(s_e, s_w))
     else:

@@ -21,7 +21,8 @@ class ShardFacts:
 
     @property
     def confined(self) -> bool:
-        return any(self.reach)
+        """Whether some shard cannot go everywhere."""
+        return any(self.reach) or bool(self.left_out)
 
     def cost(self, shard: int) -> float:
         return self.costs[shard] if self.costs else 1.0

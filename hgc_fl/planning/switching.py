@@ -54,6 +54,8 @@ def reason_to_switch(old: Plan, new: Plan, now: Circumstances) -> str | None:
     """Return why `new`, which is planned for the present devices, should replace `old`, if so."""
     if not old.decodes_without(now.absent):
         return "too few of its devices were left to finish a round"
+    if set(new.top.shards) - set(old.top.shards):
+        return "it takes back data that was left out"
     if new.hands_on != old.hands_on or (now.disagreed and old.mixes):
         return "it suits what these devices can do"
     if old.hands_on and now.absent.intersection(old.holdings):

@@ -54,12 +54,14 @@ class LiveView:
                 self._accuracy = self._accuracy if event.accuracy is None else event.accuracy
             case events.Presence():
                 self._absent = event.absent
+            case events.Waiting() if not self._live:
+                self._console.print(Text(line_for(event), "yellow"))
             case events.Waiting():
                 self._waiting = line_for(event)
             case events.PlanAdopted():
                 self._plan, self._loaded = line_for(event), _loaded(event)
             case events.Notice():
-                style = "dim" if event.kind in ("emulated", "joined") else "yellow"
+                style = "dim" if event.kind in ("emulated", "joined", "note") else "yellow"
                 self._console.print(Text(line_for(event), style))
             case events.RunEnded():
                 self.close()

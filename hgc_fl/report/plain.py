@@ -9,7 +9,7 @@ from hgc_fl.records import events
 from hgc_fl.records.lines import line_for
 
 _ROUND_EVERY_S = 2.0
-_WAITING_EVERY_S = 10.0
+_WAITING_EVERY_S = 5.0
 
 
 def _print(line: str) -> None:

@@ -31,6 +31,8 @@ class Evidence:
     history: History
     examples: Mapping[int, float]
     facts: ShardFacts
+    enough: bool = True
+    """Whether the shards that are not left out reach `min-coverage`."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,8 @@ class Adviser:
             without(belief.profile, now.absent),
             replace(evidence.facts, costs=belief.costs),
         )
+        if not evidence.enough:
+            return Advice(belief, self.report(belief), None, None)
         try:
             plan = make_plan(
                 present,

@@ -1,12 +1,21 @@
 """A plan as the messages that hand it out, and the shards that devices then ask for."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 
 from device_agents.protocol.arrays import Arrays, pack
-from device_agents.protocol.messages import Assign, Fetch, Job, Member, Piece, ShardFile, Term
-from device_agents.roles.gateway import files_for
+from device_agents.protocol.messages import (
+    Assign,
+    Fetch,
+    Job,
+    Member,
+    Piece,
+    ShardFile,
+    Source,
+    Term,
+)
+from device_agents.roles.gateway import files_for, held_by
 from device_agents.shards.cache import PIECE_BYTES
 from hgc_fl.coding.layer import Layer
 from hgc_fl.planning.plan import Plan
@@ -36,6 +45,20 @@ class Assignment:
 
     own: Assign
     parts: dict[str, Assign]
+
+    def with_sources(
+        self,
+        sources_for: Callable[[Collection[int]], tuple[Source, ...]],
+        keep_for: Callable[[str], tuple[str, ...]],
+    ) -> "Assignment":
+        """Tell each site where its shards were born, and whose data it may go on holding."""
+        parts = {
+            site.name: replace(
+                self.parts[site.name], sources=sources_for(held_by(site)), keep=keep_for(site.name)
+            )
+            for site in self.own.members
+        }
+        return Assignment(self.own, parts)
 
 
 def assignment(plan: Plan, plan_id: int, job: Job, files: tuple[ShardFile, ...]) -> Assignment:

@@ -2,18 +2,19 @@
 
 import time
 from collections import defaultdict, deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Protocol
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 from device_agents.protocol.messages import (
     OWN,
     Avoid,
     Fetch,
     HandOn,
-    Incoming,
-    Message,
     Status,
     Term,
     Work,
@@ -23,11 +24,14 @@ from device_agents.roles.pace import GATEWAY_SLACK
 from device_agents.roles.parent import Parent
 from device_agents.roles.round import Finished
 from device_agents.sums.collector import CheckedSum
+from device_agents.sums.decoder import padded
 from device_agents.version import REVISION
-from hgc_fl.errors import RunError
+from hgc_fl.errors import InputError, RunError
 from hgc_fl.planning.plan import Plan
 from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence, Waiting
 from hgc_fl.server.assignment import ShardStore
+from hgc_fl.server.channel import Channel as Channel
+from hgc_fl.server.device_data import DeviceData
 from hgc_fl.server.roster import Roster, listing
 from hgc_fl.server.steering import RunSpec, Steering
 from hgc_fl.server.tally import Tally
@@ -48,17 +52,6 @@ _OLD_AGENTS = (
 )
 
 
-class Channel(Protocol):
-    """The server's way to its gateways."""
-
-    silence_s: float
-
-    def send(self, peer: str, message: Message) -> None: ...
-
-    def receive(self) -> Iterable[tuple[str, Incoming]]:
-        """Return what has arrived, after waiting a moment if that is nothing."""
-
-
 class Coordinator:
     def __init__(
         self,
@@ -77,7 +70,8 @@ class Coordinator:
         self._roster = Roster(
             spec.fleet.devices, clock, self._tell, spec.fleet.coding.scheme == "auto"
         )
-        self._steering = Steering(spec, self._parent, self._roster, clock, observer)
+        self._data = store if isinstance(store, DeviceData) else None
+        self._steering = Steering(spec, self._parent, self._roster, clock, observer, self._data)
         self._recent_s: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=20))
         """How long the latest sums of each kind of work took."""
         self._kind = ""
@@ -133,6 +127,9 @@ class Coordinator:
         deadline_s = self._deadline_s()
         attempt, repeated, overdue = self._attempt(work, avoid), False, frozenset[str]()
         while not (finished := self._listen()):
+            if not self._has_any(work):
+                self._note_missing(work)
+                return CheckedSum(np.zeros(padded(work.length), np.float32), (), (), 0.0, {})
             self._supervise(started, timeout_s)
             if self._must_repeat():
                 attempt, repeated = self._attempt(work, avoid), True
@@ -145,6 +142,7 @@ class Coordinator:
         if not repeated:  # Those who were overdue have finished the round after all.
             self._roster.readmit(overdue)
         self.tally.add(finished, self._plan, self._parent.children, work.trace)
+        self._note_missing(work)
         self._steering.learn(work, finished.sum)
         self._steering.tick(self.round + 1)
         return finished.sum
@@ -170,13 +168,25 @@ class Coordinator:
         assert self._steering.current
         return self._steering.current.plan
 
+    def _has_any(self, work: Work) -> bool:
+        """Say whether the plan has any of the shards that `work` selects."""
+        return not (
+            self._data and work.shards and set(work.shards).isdisjoint(self._plan.top.shards)
+        )
+
+    def _note_missing(self, work: Work) -> None:
+        if self._data:
+            left_out = set(work.shards or range(len(self._data.homes))) - set(self._plan.top.shards)
+            self.tally.missing.update(self._data.homes[shard] for shard in left_out)
+
     def _attempt(self, work: Work, avoid: Mapping[int, str] | None) -> float:
         assert self._steering.current
         work = replace(work, plan=self._steering.current.id)
         self._roster.failed.clear()
         self._parent.hold(work)
         if avoid and self.revision:
-            terms = tuple(Term(shard, 1.0, 0.0) for shard in work.shards or self._plan.top.shards)
+            shards = set(self._plan.top.shards).intersection(work.shards or self._plan.top.shards)
+            terms = tuple(Term(shard, 1.0, 0.0) for shard in sorted(shards))
             self._parent.take_on(
                 HandOn(0, OWN, terms, avoid=tuple(map(Avoid._make, avoid.items())))
             )
@@ -213,6 +223,8 @@ class Coordinator:
                 if piece := self._store.piece(message):
                     self._channel.send(name, piece)
                 continue
+            if self._data:
+                self._follow_data(partial(self._data.receive, name, message))
             finished = self._parent.receive(name, message) or finished
             if isinstance(message, Status):
                 known = (s for s in message.samples if f"{name}/{s.device}" in self._roster.devices)
@@ -231,7 +243,16 @@ class Coordinator:
             self._suit_the_devices()
         return finished
 
+    def _follow_data(self, step: Callable[[], object]) -> None:
+        """Data that turns up unusable during a run stays left out, and does not end the run."""
+        try:
+            step()
+        except InputError as error:
+            self._tell("warning", "", f"{error}; that data stays left out", "")
+
     def _suit_the_devices(self) -> None:
+        if self._data and (arrived := self._data.tick()):
+            self._steering.plan_again(f"the data of {listing(arrived)} has come")
         if self._roster.disagreement:
             self._steering.stop_mixing()
         if self._roster.outdated and not self._told_of_old_agents:
@@ -252,7 +273,9 @@ class Coordinator:
                 raise error
             missing = listing(roster.absent, 50)
             if now - self._hopeless_since > self._patience_s:
-                raise RunError(f"too few devices are left for a plan; missing: {missing}")
+                raise steering.shortage() or RunError(
+                    f"too few devices are left for a plan; missing: {missing}"
+                )
             self._announce(self._hopeless_since, f"waiting for {missing}", self._patience_s)
             return
         self._hopeless_since = None
@@ -261,6 +284,8 @@ class Coordinator:
             loading = steering.unready()
             late = listing(loading or roster.awaited or roster.absent)
             text = f"waiting for {late or 'a plan'}{' to get ready' if loading else ''}"
+            if lacking := sum(child.status.lacking for child in self._parent.children.values()):
+                text += f", with {lacking / 1e6:.0f} MB still to be copied"
             if now - started > timeout_s:
                 raise RunError(f"gave up after {timeout_s:.0f} s of {text}")
             self._announce(started, text, timeout_s)

@@ -17,7 +17,7 @@ from device_agents.protocol.messages import Job, ShardFile, Work
 from device_agents.protocol.ports import Clock
 from device_agents.roles.parent import Parent
 from device_agents.sums.collector import CheckedSum
-from hgc_fl.errors import InputError
+from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.planning.estimation import Observations
 from hgc_fl.planning.plan import Plan
@@ -28,6 +28,7 @@ from hgc_fl.planning.switching import Circumstances, shards_to_move
 from hgc_fl.records.events import Observer
 from hgc_fl.server.adviser import FIRST, Advice, Adviser, Answer, Belief, Evidence, in_background
 from hgc_fl.server.assignment import assignment
+from hgc_fl.server.device_data import DeviceData
 from hgc_fl.server.memory import Memory
 from hgc_fl.server.roster import Roster, listing
 
@@ -77,12 +78,15 @@ class Steering:
         roster: Roster,
         clock: Clock,
         observer: Observer,
+        data: DeviceData | None = None,
     ) -> None:
         self.current: Deployed | None = None
         self.next: Deployed | None = None
         self.observations = Observations()
         self._spec, self._parent, self._roster = spec, parent, roster
-        self._clock, self._observer = clock, observer
+        self._clock, self._observer, self._data = clock, observer, data
+        self._examples: dict[int, float] = {}
+        self._cached: dict[str, frozenset[int]] = {}
 
         fleet, policy = spec.fleet, spec.fleet.policy(spec.default_code)
         prior = fleet.profile(cold=spec.cold_start)
@@ -90,7 +94,9 @@ class Steering:
         recalled = self._memory.recall(prior) if self._memory and not spec.cold_start else None
         prior, seed = recalled or prior, fleet.training.seed
         try:
-            whole = make_plan(prior, fleet.shards, policy, seed=seed)
+            whole = make_plan(
+                prior, fleet.shards, policy, seed=seed, facts=self._facts(frozenset())
+            )
         except NoPlan as error:
             raise InputError(f"{fleet.source}: {error}") from None
         self._first: Plan | None = whole
@@ -111,8 +117,6 @@ class Steering:
         self._unplannable = self._disagreed = False
         self._planned_round = self._looked_at_count = 0
         self._plan_after = self._look_after = 0.0
-        self._examples: dict[int, float] = {}
-        self._cached: dict[str, frozenset[int]] = {}
         self._move_ms = 0.0
 
     @property
@@ -148,13 +152,23 @@ class Steering:
 
     def learn(self, work: Work, found: CheckedSum) -> None:
         """Note the sizes of a finished sum's messages and shards."""
-        if work.length or not self._examples:
+        if work.length or not any(self._examples.values()):
             self._examples.update((note.shard, note.weight) for note in found.notes)
         prior = self._adviser.prior
         down, up = max(len(work.body), prior[0].down_bytes), max(4 * work.length, prior[0].up_bytes)
         if (down, up) != (prior[0].down_bytes, prior[0].up_bytes):
             sized = tuple(replace(site, down_bytes=down, up_bytes=up) for site in prior)
             self._adviser = replace(self._adviser, prior=sized)
+
+    def shortage(self) -> RunError | None:
+        """Return the error to end with, if too little data has a living holder."""
+        left_out = self._facts(self._roster.absent).left_out
+        if self._data and not self._data.suffices(left_out, self._examples):
+            return self._data.shortage(left_out, self._examples)
+        return None
+
+    def plan_again(self, cause: str) -> None:
+        self._cause, self._first = cause, None
 
     def do_without_handing_on(self) -> None:
         """Plan from now on as agents of revision 0 need it."""
@@ -180,7 +194,7 @@ class Steering:
             _URGENT_GRACE_S if urgent else _LEISURELY_GRACE_S
         ):
             return False
-        if self._spec.files and coming.moved:
+        if (self._spec.files or self._data) and coming.moved:
             self._move_ms = 1e3 * (now - coming.handed_out) / coming.moved
         self.current, self.next = coming, None
         self._parent.keep_plans(self.ids)
@@ -206,10 +220,17 @@ class Steering:
             self._adviser, self._cause = replace(self._adviser, policy=policy), cause
 
     def _evidence(self) -> Evidence:
+        facts = self._facts(self._roster.absent)
+        enough = not self._data or self._data.suffices(facts.left_out, self._examples)
+        return Evidence(self.observations.snapshot(), dict(self._examples), facts, enough)
+
+    def _facts(self, absent: frozenset[str]) -> ShardFacts:
         computing = self.current.plan.computing if self.current else {}
         warm = {k: device for device, own in computing.items() if "/" in device for k in own}
-        facts = ShardFacts(computed_by=warm, cached=dict(self._cached))
-        return Evidence(self.observations.snapshot(), dict(self._examples), facts)
+        if not (data := self._data):
+            return ShardFacts(computed_by=warm, cached=dict(self._cached))
+        warm = dict(enumerate(data.homes)) | warm
+        return ShardFacts((), data.reach, data.unreachable(absent), warm, dict(self._cached))
 
     def _consider(self, absent: frozenset[str], round_: int) -> None:
         before = self._considered if self._considered is not None else absent
@@ -272,5 +293,7 @@ class Steering:
         for device, held in plan.holdings.items():
             self._cached[device] = held | self._cached.get(device, frozenset())
         handed = assignment(plan, self.next.id, self._spec.job, self._spec.files)
+        if data := self._data:
+            handed = handed.with_sources(data.sources_for, data.keep_for)
         self._parent.keep_plans(self.ids)
         self._parent.add_plan(handed.own, handed.parts)

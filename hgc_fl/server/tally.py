@@ -22,6 +22,8 @@ class Tally:
     handed_on: int = 0
     failed: set[int] = field(default_factory=set)
     """The partitions that answered with an error. The caller of a sum adds them."""
+    missing: set[str] = field(default_factory=set)
+    """The devices whose data was left out."""
 
     def fill(self, event: RoundFinished) -> RoundFinished:
         return replace(
@@ -32,6 +34,7 @@ class Tally:
             used=self.used,
             computed=self.computed,
             handed_on=self.handed_on,
+            missing=tuple(sorted(self.missing)),
             failed=tuple(sorted(self.failed)),
         )
 

@@ -1,0 +1,100 @@
+"""A device's samples as files of fixed-size rows: cutting them into shards, and reading batches.
+
+Row i of a source file goes to shard i mod n. The rows stay raw, so a shard's files change only when
+its own source does, whatever the rest of the fleet adds to the classes or the standardisation.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Callable
+
+import numpy as np
+
+from device_agents.protocol.arrays import Array
+from device_agents.shards.local.listing import Entry, Listing
+from device_agents.shards.local.preparation import Preparation
+from device_agents.shards.local.samples import Samples
+from device_agents.shards.local.store import Store
+
+
+def cut(samples: Samples, count: int, store: Store, seen: Callable[[int], None]) -> list[Entry]:
+    """Write one file for each of `count` shards. `seen` is told the rows so far."""
+    partials = [store.incoming(f"own-{shard}") for shard in range(count)]
+    contents, rows = [hashlib.sha256() for _ in partials], 0
+    words: dict[Any, int] = {}
+    layout: dict[str, Any] = {}
+    for partial in partials:
+        partial.write_bytes(b"")
+    for x, y in samples.blocks():
+        if y.dtype.kind in "US":
+            distinct, places = np.unique(y.astype(str), return_inverse=True)
+            numbers = [words.setdefault(word, len(words)) for word in distinct.tolist()]
+            y = np.array(numbers, np.int32)[places].reshape(y.shape)
+        layout = layout or {"x": [x.dtype.str, x.shape[1:]], "y": [y.dtype.str, y.shape[1:]]}
+        records = np.empty(len(y), _record(layout))
+        records["x"], records["y"] = x, y
+        for shard, (partial, content) in enumerate(zip(partials, contents)):
+            data = records[(shard - rows) % count :: count].tobytes()
+            content.update(data)
+            with partial.open("ab") as file:
+                file.write(data)
+        rows += len(y)
+        seen(rows)
+    layout.update(words=list(words), columns=samples.summary.columns)
+    entries = [
+        Entry("", c.hexdigest(), p.stat().st_size, layout) for p, c in zip(partials, contents)
+    ]
+    for partial, entry in zip(partials, entries):
+        partial.replace(store.file(entry.digest))
+    return entries
+
+
+def rows_in(entry: Entry) -> int:
+    return entry.size // _record(entry.layout).itemsize
+
+
+def _record(layout: Mapping[str, Any]) -> np.dtype[Any]:
+    return np.dtype([(name, layout[name][0], tuple(layout[name][1])) for name in "xy"])
+
+
+class Shard:
+    """Reads only the rows of a batch, so it takes no memory between rounds."""
+
+    def __init__(self, listing: Listing, store: Store, preparation: Preparation) -> None:
+        self._files = [(store.file(entry.digest), entry.layout) for entry in listing.entries]
+        self._starts = np.cumsum([0, *map(rows_in, listing.entries)])
+        self._preparation = preparation
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    def take(self, rows: Array | None) -> tuple[Array, Array]:
+        """Return the inputs and targets of some rows, or of all."""
+        if rows is None:
+            parts = [
+                self._read(path, layout, None)
+                for path, layout in self._files
+                if path.stat().st_size
+            ]
+        else:
+            files = np.searchsorted(self._starts, rows, "right") - 1
+            own = ((f, rows[files == f] - self._starts[f]) for f in np.unique(files).tolist())
+            parts = [self._read(*self._files[f], numbers) for f, numbers in own]
+        return np.concatenate([x for x, _ in parts]), np.concatenate([y for _, y in parts])
+
+    def _read(self, path: Path, layout: Any, rows: Array | None) -> tuple[Array, Array]:
+        record = _record(layout)
+        with path.open("rb", buffering=0) as file:
+            if rows is None:
+                data = file.read()
+            else:
+                size, descriptor = record.itemsize, file.fileno()
+                data = b"".join(os.pread(descriptor, size, row * size) for row in rows.tolist())
+        records = np.frombuffer(data, record)
+        y = np.array(layout["words"])[records["y"]] if layout["words"] else records["y"]
+        columns = layout["columns"] and tuple(layout["columns"])
+        return self._preparation.inputs(records["x"], columns), self._preparation.targets(y)

@@ -1,0 +1,66 @@
+"""The devices that have `data`, and the shards that each one's is cut into."""
+
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+from hgc_fl.coding.allocation import apportion
+from hgc_fl.fleet.fleet import Fleet
+from hgc_fl.planning.shards import ShardFacts
+
+_WHOLE = 720
+"""Weights are whole numbers, so a worker counts as this much."""
+
+
+@dataclass(frozen=True)
+class DataSource:
+    device: str
+    path: str
+    share: str
+    node_config: dict[str, Any]
+    shards: range
+
+    @property
+    def scope(self) -> str:
+        """How far its copies may go, as in `ShardFacts.reach`."""
+        return {"device": self.device, "site": self.device.partition("/")[0]}.get(self.share, "")
+
+
+def sources_of(fleet: Fleet) -> list[DataSource]:
+    """Return the sources in the order of the fleet file.
+
+    Each gets one shard, and the rest go by the workers that it has to itself. Its size does not
+    count, so one device's new data never changes another's shards, and none has to be up to know.
+    """
+    boards = {d: board for d, board in fleet.boards.items() if board.data}
+    if not boards:
+        return []
+    sites = [device.partition("/")[0] for device in boards]
+    weights = [
+        _WHOLE
+        if board.share == "device"
+        else _WHOLE * len(fleet.workers[site]) // sites.count(site)
+        for board, site in zip(boards.values(), sites, strict=True)
+    ]
+    counts = apportion(fleet.shards, weights, [fleet.shards] * len(boards)).tolist()
+    while 0 in counts:
+        counts[counts.index(max(counts))] -= 1
+        counts[counts.index(0)] = 1
+    ends = pairwise(accumulate(counts, initial=0))
+    return [
+        DataSource(device, str(board.data), str(board.share), board.node_config or {}, range(*span))
+        for (device, board), span in zip(boards.items(), ends, strict=True)
+    ]
+
+
+def homes_of(fleet: Fleet) -> tuple[str, ...]:
+    """Return the device that each shard is born on."""
+    return tuple(source.device for source in sources_of(fleet) for _ in source.shards)
+
+
+def reach_of(fleet: Fleet) -> tuple[str, ...]:
+    return tuple(source.scope for source in sources_of(fleet) for _ in source.shards)
+
+
+def facts_of(fleet: Fleet) -> ShardFacts:
+    return ShardFacts(reach=reach_of(fleet), computed_by=dict(enumerate(homes_of(fleet))))

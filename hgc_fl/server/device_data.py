@@ -1,0 +1,259 @@
+"""The server's view of data that lives on the devices: what there is, and who can still get it.
+
+The server sees reports, and no data, unless that is shared through the fleet. It then keeps a copy,
+so that other sites can still be given it when its own site is down.
+"""
+
+import json
+import secrets
+import time
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from device_agents.protocol.messages import Fetch, Incoming, Inventory, Piece, Source, Survey
+from device_agents.protocol.ports import EVERYONE
+from device_agents.roles.parent import SILENCE_S
+from device_agents.shards.cache import CacheError
+from device_agents.shards.local import narrowest
+from device_agents.shards.local.fetching import Fetcher, Wish, piece_of
+from device_agents.shards.local.listing import checked
+from device_agents.shards.local.store import Store
+from hgc_fl.errors import InputError, RunError
+from hgc_fl.fleet import Fleet
+from hgc_fl.fleet.sources import homes_of, reach_of, sources_of
+from hgc_fl.records.events import Observer, Waiting
+from hgc_fl.server.assignment import ShardStore
+from hgc_fl.server.channel import Channel
+from hgc_fl.server.roster import listing
+
+Report = dict[str, Any]
+
+_ASK_EVERY_S = 0.5
+_REMIND_EVERY_S = 3.0
+"""A device that has restarted takes stock again when it is next asked."""
+
+_SETTLED_S = 6.0
+_STUCK_S = 600.0
+
+
+class DeviceData(ShardStore):
+    """`reading` says how gradient training reads the data, and is None for a Flower app."""
+
+    def __init__(
+        self, fleet: Fleet, channel: Channel, reading: Mapping[str, Any] | None, kit: Path | None
+    ) -> None:
+        if channel.silence_s > SILENCE_S:
+            raise InputError(f"{fleet.source}: `data` does not work under `flwr run`; use `serve`")
+        super().__init__()
+        self.fleet, self.homes, self.reach = fleet, homes_of(fleet), reach_of(fleet)
+        self.reports: dict[str, Report] = {}
+        """Of each device whose data can be planned with."""
+        self.check: Callable[[Report], None] = lambda _: None
+        """Raises `InputError` for a latecomer's data that does not suit the run."""
+        self._channel, self._reading = channel, reading
+        self._sources = {source.device: source for source in sources_of(fleet)}
+        if kit is None:
+            self._scratch = TemporaryDirectory(prefix="hgc-fl-")
+            kit = Path(self._scratch.name)
+        self._store = Store(kit / "copies")
+        self._store.forget(lambda _, copy: copy.home not in self._shared_with(""))
+        self._fetcher = Fetcher(self._store, channel.send, time.monotonic)
+        self._copying: dict[str, Report] = {}
+        self._progress: dict[str, tuple[str, float]] = {}
+        self._refused: set[str] = set()
+        self._id = 1 + secrets.randbits(52)
+        self._asked_at, self._heard_at = 0.0, 0.0
+
+    def survey(self, observer: Observer, wait_s: float) -> None:
+        """Wait until all data is known and has its first copy, or until enough of it is."""
+        started = shown = time.monotonic()
+        training = self.fleet.training
+        while pending := self._sources.keys() - self.reports.keys():
+            for gateway, message in self._channel.receive():
+                self.receive(gateway, message)
+            self.tick()
+            now, enough = time.monotonic(), self.suffices(self.unreachable(frozenset()), {})
+            bound_s = _SETTLED_S if enough else max(training.patience_s, _SETTLED_S)
+            since, bound_s = (self._heard_at, bound_s) if self._heard_at > 0 else (started, wait_s)
+            if now - since > bound_s and enough:
+                return
+            if now - since > bound_s:
+                raise self.shortage(self.unreachable(frozenset()), {})
+            if now - shown > 2 and (pending := pending - self.reports.keys()):
+                shown = now
+                observer(Waiting(self._waiting(pending, now - since, bound_s)))
+
+    def receive(self, gateway: str, message: Incoming) -> None:
+        """Take a gateway's message. Raise `InputError` if it shows that some data is unusable."""
+        if isinstance(message, Piece):
+            self._fetcher.receive(gateway, message)
+        elif isinstance(message, Inventory) and message.id == self._id:
+            home = f"{gateway}/{message.device}".rstrip("/")
+            if home in self._sources.keys() - self.reports.keys() - self._refused:
+                self._take(home, json.loads(message.report))
+
+    def tick(self) -> list[str]:
+        """Go on asking and copying, and return the devices whose data has just become usable."""
+        now, answered = time.monotonic(), [*self.reports, *self._copying, *self._refused]
+        everyone = len(answered) == len(self._sources)
+        if now - self._asked_at > (_REMIND_EVERY_S if everyone else _ASK_EVERY_S):
+            devices = {
+                d: {"shards": len(s.shards), "share": s.share} for d, s in self._sources.items()
+            }
+            request = {"reading": self._reading, "devices": devices, "have": answered}
+            self._asked_at = now
+            self._channel.send(EVERYONE, Survey(self._id, json.dumps(request)))
+        self._fetcher.advance()
+        arrived = [
+            home for home, report in list(self._copying.items()) if self._has_copied(home, report)
+        ]
+        for home in arrived:
+            self.reports[home] = self._copying.pop(home)
+        if arrived:
+            editions = {home: report["edition"] for home, report in self.reports.items()}
+            self._store.forget(lambda _, x: x.edition != editions.get(x.home, x.edition))
+        return arrived
+
+    def piece(self, request: Fetch) -> Piece | None:
+        try:
+            paths = self._store.listing_file(request.digest), self._store.file(request.digest)
+        except CacheError:
+            return None
+        return piece_of(next((path for path in paths if path.exists()), None), request)
+
+    def sources_for(self, shards: Collection[int]) -> tuple[Source, ...]:
+        found = []
+        for shard in sorted(shards):
+            source = self._sources[self.homes[shard]]
+            digest, size, _ = self.reports[source.device]["shards"][source.shards.index(shard)]
+            config = json.dumps(source.node_config)
+            found.append(Source(shard, digest, size, source.device, source.share, config))
+        return tuple(found)
+
+    def keep_for(self, gateway: str) -> tuple[str, ...]:
+        return tuple(self._shared_with(gateway))
+
+    def unreachable(self, absent: frozenset[str]) -> frozenset[int]:
+        """Return the shards that no present worker can get."""
+        workers = [d for d in self.fleet.devices if "/" in d and d not in absent]
+        present = [worker for worker in workers if worker.partition("/")[0] not in absent]
+        able = {"", *present, *(worker.partition("/")[0] for worker in present)}
+        pairs = enumerate(zip(self.homes, self.reach, strict=True))
+        return frozenset(
+            k for k, (home, scope) in pairs if home not in self.reports or scope not in able
+        )
+
+    def coverage(self, left_out: Collection[int], examples: Mapping[int, float]) -> float:
+        """Return the share of the examples that is left. An unknown shard counts as a mean one."""
+        known = {**examples, **self.rows()}
+        mean = sum(known.values()) / max(len(known), 1)
+        sizes = [known.get(shard, mean) if mean else 1.0 for shard in range(len(self.homes))]
+        return 1 - sum(sizes[shard] for shard in left_out) / sum(sizes)
+
+    def suffices(self, left_out: Collection[int], examples: Mapping[int, float]) -> bool:
+        least = self.fleet.training.min_coverage
+        partial = least < 1 and len(left_out) < len(self.homes)
+        return not left_out or (partial and self.coverage(left_out, examples) >= least - 1e-9)
+
+    def shortage(self, left_out: Collection[int], examples: Mapping[int, float]) -> RunError:
+        names = ", ".join(sorted({self.homes[shard] for shard in left_out})[:50])
+        left, least = self.coverage(left_out, examples), self.fleet.training.min_coverage
+        lower = (
+            f", or set min-coverage to {int(100 * left) / 100:g} or less" if left >= 0.01 else ""
+        )
+        return RunError(
+            f"the data of {names} has no living holder, which leaves {left:.0%} of the examples, "
+            f"and min-coverage is {least:g}; bring it back (`hgc-fl doctor` checks it){lower}"
+        )
+
+    def rows(self) -> dict[int, int]:
+        """Return each known shard's number of samples. An app's are not known here."""
+        return {
+            shard: rows
+            for home, report in self.reports.items()
+            for shard, (_, _, rows) in zip(
+                self._sources[home].shards, report["shards"], strict=True
+            )
+            if rows
+        }
+
+    def editions(self) -> dict[str, str]:
+        """Return a mark of each device's data, for the checkpoint."""
+        return {
+            f"data of {d}": self.reports.get(d, {}).get("edition", "")[:12] for d in self._sources
+        }
+
+    def notes(self) -> list[str]:
+        """Return what the user should know of the data before the first round."""
+        notes, alike = [], dict[str, list[str]]()
+        for home, source in self._sources.items():
+            if not (report := self.reports.get(home)):
+                notes.append(f"{home} has not answered, so its data is left out until it does")
+                continue
+            size, rows = (sum(shard[i] for shard in report["shards"]) for i in (1, 2))
+            amount = f"{rows:,} samples" if rows else f"{size / 1e6:.1f} MB"
+            earlier = "; it is down, so its gateway's last copy is used" * ("recalled" in report)
+            notes.append(f"{home} has {amount}, with share = {source.share!r}{earlier}")
+            for note in report.get("notes", ()):
+                alike.setdefault(note, []).append(home)
+        return notes + [f"{', '.join(homes)}: {note}" for note, homes in alike.items()]
+
+    def _shared_with(self, gateway: str) -> list[str]:
+        """Return the devices whose data a site may hold, or with "" the server."""
+        return [d for d, source in self._sources.items() if source.scope in ("", gateway)]
+
+    def _take(self, home: str, report: Report) -> None:
+        self._heard_at, share = time.monotonic(), self._sources[home].share
+        if "progress" in report:
+            self._note_progress(home, report["progress"])
+            return
+        if home in self._copying:
+            return
+        self._refused.add(home)
+        if "error" in report:
+            raise InputError(f"{home}: {report['error']}")
+        if narrowest(share, report["share"]) != share:
+            raise InputError(
+                f"{home}: its kit has share = {report['share']!r}, and refuses the {share!r} of "
+                f"{self.fleet.source}; write the same there, or provision and deploy again"
+            )
+        self.check(report)
+        self._refused.remove(home)
+        self._copying[home] = report
+        self._fetcher.want(
+            {d: w for h, r in self._copying.items() for d, w in self._wishes(h, r).items()}
+        )
+
+    def _wishes(self, home: str, report: Report) -> dict[str, Wish]:
+        wanted = self._sources[home].share == "fleet" and len(self.fleet.gateways) > 1
+        gateway = home.partition("/")[0]
+        return {
+            checked(digest): Wish(gateway, size) for digest, size, _ in report["shards"] if wanted
+        }
+
+    def _has_copied(self, home: str, report: Report) -> bool:
+        wishes = self._wishes(home, report)
+        for digest in wishes.keys() & self._fetcher.errors.keys():
+            raise RunError(f"the data of {home} cannot be copied: {self._fetcher.errors[digest]}")
+        if lacking := sum(map(self._fetcher.lacking, wishes)):
+            self._heard_at = time.monotonic()
+            self._note_progress(home, f"copying to the server ({lacking >> 20} MB to go)")
+        return not lacking
+
+    def _note_progress(self, home: str, text: str) -> None:
+        before, since = self._progress.get(home, ("", 0.0))
+        if text != before:
+            self._progress[home] = text, time.monotonic()
+        elif time.monotonic() - since > _STUCK_S:
+            raise RunError(
+                f"gave up after {_STUCK_S:.0f} s in which {home} did not get on with {text}"
+            )
+
+    def _waiting(self, pending: set[str], waited_s: float, bound_s: float) -> str:
+        if busy := [
+            f"{d} is {self._progress[d][0]}" for d in sorted(pending) if d in self._progress
+        ]:
+            return "; ".join(busy[:3]) + (f"; and {len(busy) - 3} more" if busy[3:] else "")
+        return f"waiting for the data of {listing(pending)} ({waited_s:.0f} of at most {bound_s:.0f} s)"
