@@ -117,7 +117,8 @@ def test_a_real_fleet_trains_resumes_and_measures(run, write, tmp_path):
     output, last = module(torch.tensor(X)).detach(), run.rounds[-1]
     assert last["accuracy"] == pytest.approx((output.argmax(1).numpy() == Y).mean(), abs=1e-6)
     worst = -output.log_softmax(1)[range(61), Y].min().item()
-    assert last["metrics"]["server"]["worst"] == pytest.approx(worst, rel=1e-4)
+    own = json.loads((run.out / "metrics.jsonl").read_text().splitlines()[-1])
+    assert own["server"]["worst"] == pytest.approx(worst, rel=1e-4)
     assert json.loads((run.out / "model.json").read_text())["classes"] == 3
 
 
