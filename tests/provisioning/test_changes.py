@@ -61,6 +61,8 @@ def test_what_is_ignored_is_neither_shipped_nor_a_change(provision, write):
     write("", "final_model.pt"), write("", "data/big.bin"), write("", "tables/best.pt")
     assert not ServerKit.open(KITS).changes()
     assert (KITS / "g1/w-1/app/tables/data/kept.txt").exists()
+    write("privé.csv".encode("cp1252"), ".hgcignore")
+    assert "save it as UTF-8" in provision(status=2)
 
 
 def test_a_project_that_has_moved_finds_its_own_app(provision, tmp_path_factory, monkeypatch):

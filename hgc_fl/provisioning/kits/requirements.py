@@ -37,24 +37,27 @@ def requirements(task: str, files: Mapping[str, File]) -> list[str]:
 
 
 def _declared(files: Mapping[str, File]) -> Iterator[Requirement]:
-    if project := files.get("app/pyproject.toml"):
-        table = tomllib.loads(project.read().decode("utf-8-sig")).get("project", {})
+    def source(name: str) -> Path | None:
+        content = files[name].content if name in files else None
+        return content if isinstance(content, Path) else None
+
+    if project := source("app/pyproject.toml"):
+        table = tomllib.loads("\n".join(read_lines(project))).get("project", {})
         listed = table.get("dependencies", [])
         for line in listed if isinstance(listed, list) else [listed]:
             yield _parse(str(line), project)
-    if included := files.get(f"code/{REQUIREMENTS_FILE}"):
-        for line in read_lines(included.read()):
+    if included := source(f"code/{REQUIREMENTS_FILE}"):
+        for line in read_lines(included):
             if line := re.sub(r"(^|\s)#.*", "", line).strip():
                 yield _parse(line, included)
 
 
-def _parse(line: str, file: File) -> Requirement:
+def _parse(line: str, file: Path) -> Requirement:
     try:
         requirement = Requirement(line)
     except InvalidRequirement:
-        assert isinstance(file.content, Path)
         raise InputError(
-            f"{file.content}: {line!r} is not a requirement; write one such as scipy>=1.10"
+            f"{file}: {line!r} is not a requirement; write one such as scipy>=1.10"
         ) from None
     requirement.name = canonicalize_name(requirement.name)
     return requirement

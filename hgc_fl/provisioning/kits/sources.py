@@ -93,18 +93,21 @@ def user_files(code: Iterable[Path], app: Path | None, left_out: Iterable[Path])
         ) from None
 
 
-def read_lines(data: bytes) -> list[str]:
+def read_lines(path: Path) -> list[str]:
     """Return the lines of a list that a user has written, perhaps on Windows."""
+    data = path.read_bytes()
     encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    return data.decode(encoding, "replace").splitlines()
+    try:
+        return data.decode(encoding).splitlines()
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: its encoding is not known; save it as UTF-8") from None
 
 
 def _ignored(folder: Path) -> Callable[[Path], bool]:
     listed = folder / IGNORE_FILE
+    lines = read_lines(listed) if listed.is_file() else []
     try:
-        rules = GitIgnoreSpec.from_lines(
-            read_lines(listed.read_bytes()) if listed.is_file() else []
-        )
+        rules = GitIgnoreSpec.from_lines(lines)
     except ValueError as error:
         raise InputError(f"{listed}: {error}; write its lines as in a .gitignore") from None
     return lambda path: rules.match_file(f"{path.relative_to(folder)}{'/' * path.is_dir()}")
