@@ -19,7 +19,6 @@ HGC_FL = (sys.executable, "-m", "hgc_fl")
 os.environ.update(
     FLWR_TELEMETRY_ENABLED="0",
     FLWR_DISABLE_UPDATE_CHECK="1",
-    FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION="1",
 )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from device_agents.compute.interruption import interruptible
 from device_agents.protocol.arrays import Array, Arrays, pack, unpack
 from device_agents.protocol.messages import Job, Work
+from device_agents.shards.local.rows import Shard
 from device_agents.sums.decoder import Vector
 from device_agents.sums.encoding import Contribution
 from device_agents.tasks.base import Task
@@ -53,7 +54,7 @@ def change(old: Array, new: Array) -> Array:
 class Gradients:
     """Batches and dropout are drawn from (seed, round, shard), so all holders of a shard agree."""
 
-    def __init__(self, task: Task, job: Job, shards: Mapping[int, Arrays]) -> None:
+    def __init__(self, task: Task, job: Job, shards: Mapping[int, Arrays | Shard]) -> None:
         self._task = task
         self._job = job
         self._shards = shards
@@ -77,12 +78,15 @@ class Gradients:
         self._task.load(arrays)
 
     def contribute(self, shard: int, vector: Vector) -> Contribution:
-        x, y = self._shards[shard]["x"], self._shards[shard]["y"]
-        size = len(y)
+        held = self._shards[shard]
+        size, batch = len(held if isinstance(held, Shard) else held["y"]), None
         rng = np.random.default_rng([self._job.seed, self._round, shard])
         if 0 < self._job.batch_size < size:
             batch = rng.choice(size, self._job.batch_size, replace=False)
-            x, y = x[batch], y[batch]
+        if isinstance(held, Shard):
+            x, y = held.take(batch)
+        else:
+            x, y = (held[name] if batch is None else held[name][batch] for name in "xy")
         with interruptible():
             loss, results = self._task.gradient(as_inputs(x), y, rng)
         for name, span, shape, averaged in self._places:

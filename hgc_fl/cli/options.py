@@ -46,6 +46,7 @@ SETTINGS = {
     "seed": ("N", "Seeds the shards, the batches and the planner."),
     "evaluate_every": ("N", "Rounds between evaluations; 0 evaluates only the last."),
     "patience_s": ("S", "How long to wait when too few devices are left."),
+    "min_coverage": ("X", "The least share of the devices' examples that a round may have."),
     "scheme": ("NAME", "auto, jncss, hgc, cgc-w, cgc-e, greedy (inexact) or uncoded."),
     "code": ("NAME", "roots, or repetition if copies of a shard may differ."),
     "gateway_stragglers": ("N", "The gateways that a fixed scheme does not wait for."),

@@ -3,11 +3,12 @@
 import unicodedata
 from dataclasses import asdict, dataclass, replace
 from fnmatch import fnmatchcase
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 from device_agents.kit.settings import Endpoint
-from hgc_fl.fleet.tables import Coding, Event, Gateway, Network, Table, Timings, Training
+from hgc_fl.fleet.tables import Coding, Event, Gateway, Network, Table, Timings, Training, Worker
 from hgc_fl.planning.profile import ASSUMED, GatewayProfile, Policy, Profile, WorkerProfile
 
 TIMINGS = tuple(Timings.model_fields)
@@ -39,9 +40,24 @@ class Fleet:
             for device in (gateway, *(f"{gateway}/{worker}" for worker in workers))
         ]
 
+    @cached_property
+    def boards(self) -> dict[str, Gateway | Worker]:
+        """Each device's table."""
+        tables: list[Gateway | Worker] = []
+        for gateway in self.gateways:
+            tables += [gateway, *gateway.worker]
+        return dict(zip(self.devices, tables, strict=True))
+
+    @cached_property
+    def with_data(self) -> int:
+        """The number of devices that have `data`."""
+        return sum(bool(board.data) for board in self.boards.values())
+
     @property
     def shards(self) -> int:
-        return self.training.shards or sum(len(gateway.worker) for gateway in self.gateways)
+        """Each device's `data` is at least one."""
+        wanted = self.training.shards or sum(len(gateway.worker) for gateway in self.gateways)
+        return max(wanted, self.with_data)
 
     @property
     def timed(self) -> bool:

@@ -83,7 +83,9 @@ def parse_fleet(
         _anchored(document.training, folder, f"{source}: training: "),
         document.coding,
         network,
-        _expanded(document.gateway, source),
+        tuple(
+            _with_data(gateway, folder, source) for gateway in _expanded(document.gateway, source)
+        ),
         document.event,
     )
     _check_events(fleet)
@@ -167,6 +169,30 @@ def _expanded(gateways: tuple[Gateway, ...], source: str) -> tuple[Gateway, ...]
         _check_names((worker.name for worker in workers), "worker", where)
         expanded.append(gateway.model_copy(update={"worker": workers}))
     return tuple(expanded)
+
+
+def _with_data(gateway: Gateway, folder: Path, source: str) -> Gateway:
+    """Return a site with its paths of `data` made absolute, and each `share` filled in."""
+
+    def keys(board: Gateway | Worker, where: str, default: str) -> dict[str, object]:
+        if board.data:
+            return {"data": _absolute(board.data, folder), "share": board.share or default}
+        for key in ("share", "node_config"):
+            if getattr(board, key):
+                raise InputError(
+                    f"{where}: {key_of(key)} belongs to a device's data; add data, or for every "
+                    "partition put node-config in [training]"
+                )
+        return {}
+
+    where = f"{source}: gateway {gateway.name!r}"
+    if gateway.data and gateway.share == "device":
+        raise InputError(f'{where}: a gateway does not compute, so its share is "site" or "fleet"')
+    workers = tuple(
+        worker.model_copy(update=keys(worker, f"{where}, worker {worker.name!r}", "device"))
+        for worker in gateway.worker
+    )
+    return gateway.model_copy(update={**keys(gateway, where, "site"), "worker": workers})
 
 
 def _one_of(workers: Worker, number: int) -> Worker:

@@ -1,12 +1,17 @@
 """The devices that have `data`, and the shards that each one's is cut into."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
+from device_agents.kit.settings import GatewaySettings, WorkerSettings
 from hgc_fl.coding.allocation import apportion
 from hgc_fl.fleet.fleet import Fleet
+from hgc_fl.fleet.tables import Board
 from hgc_fl.planning.shards import ShardFacts
+
+_Settings = TypeVar("_Settings", bound=WorkerSettings | GatewaySettings)
 
 _WHOLE = 720
 """Weights are whole numbers, so a worker counts as this much."""
@@ -64,3 +69,9 @@ def reach_of(fleet: Fleet) -> tuple[str, ...]:
 
 def facts_of(fleet: Fleet) -> ShardFacts:
     return ShardFacts(reach=reach_of(fleet), computed_by=dict(enumerate(homes_of(fleet))))
+
+
+def with_data(settings: _Settings, board: Board) -> _Settings:
+    """Return an agent's settings with its device's `data` and `share`."""
+    changes: dict[str, Any] = {"data": Path(board.data), "share": board.share} if board.data else {}
+    return replace(settings, **changes)

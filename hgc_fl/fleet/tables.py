@@ -9,6 +9,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from device_agents.shards.local import SHARES
 from hgc_fl.coding.layer import FAMILIES
 from hgc_fl.planning.comparison import SCHEMES
 
@@ -183,6 +184,7 @@ class Training(Table):
     seed: Count = 0
     evaluate_every: Count = 10
     patience_s: Amount = 30.0
+    min_coverage: Annotated[Step, Field(le=1)] = 1.0
     node_config: NodeConfig | None = None
 
     def with_defaults(self) -> Self:
@@ -240,6 +242,9 @@ class Board(Table):
 
     ssh: Text | None = None
     python: Text | None = None
+    data: Text | None = None
+    share: Annotated[str, _choice(*SHARES)] | None = None
+    node_config: NodeConfig | None = None
 
 
 class Worker(Timings, Board):

@@ -14,11 +14,8 @@ def dump_fleet(fleet: Fleet, comment: str) -> str:
     """Return the file's text, with a line for each worker. The password is left out."""
     lines = [f"# {comment}", f"version = {FORMAT_VERSION}"]
     training = fleet.training.model_copy(update={"shards": fleet.shards})
-    lines += [
-        "",
-        "[training]",
-        *_pairs(training, exclude=_ONLY_IF_GIVEN - training.model_fields_set),
-    ]
+    optional = _ONLY_IF_GIVEN | ({"dataset"} if fleet.with_data else set())
+    lines += ["", "[training]", *_pairs(training, exclude=optional - training.model_fields_set)]
     lines += ["", "[coding]", *_pairs(fleet.coding)]
     if network := _pairs(fleet.network, exclude={"password"}, exclude_defaults=True):
         lines += ["", "[network]", *network]

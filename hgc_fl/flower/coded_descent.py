@@ -1,7 +1,7 @@
 """`CodedDescent`: the paper's training as a Flower strategy."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from logging import INFO
 from os import PathLike, fspath
 from typing import NoReturn
@@ -13,14 +13,19 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from device_agents.protocol.arrays import Arrays
 from hgc_fl.errors import InputError
+from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.reading import override
 from hgc_fl.fleet.tables import Coding, Training, suggest
 from hgc_fl.flower.saving.model import EvaluateFn, to_arrays, to_record
 from hgc_fl.flower.sessions import session_on
 from hgc_fl.records.events import Event, RoundFinished
+from hgc_fl.server.channel import Channel
+from hgc_fl.server.device_data import DeviceData
+from hgc_fl.training.gradient.on_devices import reading_of
 from hgc_fl.training.gradient_method import GradientMethod
 from hgc_fl.training.loop import train
 from hgc_fl.training.problem import Problem
+from hgc_fl.training.session import Session
 
 
 class CodedDescent(Strategy):
@@ -67,7 +72,10 @@ class CodedDescent(Strategy):
         session = session_on(grid)
         fleet = override(override(session.fleet, self._settings), {"rounds": num_rounds})
         problem = session.problem
-        if not problem or problem.training != fleet.training:
+        channel = session.connect(fleet) if fleet.with_data else None
+        if channel:
+            problem = _surveyed(session, fleet, channel)
+        elif not problem or problem.training != fleet.training:
             problem = Problem.of(fleet)
         if problem.job.shards != fleet.shards:
             fleet = override(fleet, {"shards": problem.job.shards})
@@ -94,7 +102,7 @@ class CodedDescent(Strategy):
 
         method = GradientMethod(problem, evaluate)
         watched = replace(session, fleet=fleet, observer=observe)
-        train(method, session.connect(problem), watched, fleet.training.rounds, timeout)
+        train(method, channel or session.connect(problem), watched, fleet.training.rounds, timeout)
         result.arrays = to_record(method.checkpoint()[0])
         return result
 
@@ -113,6 +121,13 @@ class CodedDescent(Strategy):
 
     configure_evaluate = configure_train
     aggregate_evaluate = aggregate_train
+
+
+def _surveyed(session: Session, fleet: Fleet, channel: Channel) -> Problem:
+    data = DeviceData(fleet, channel, asdict(reading_of(fleet.training)), session.memory)
+    data.survey(session.observer, session.wait_s)
+    saved = session.folder.checkpoint if session.folder and not session.claimed else None
+    return Problem.of_devices(data, saved.state.get("preparation") if saved else None)
 
 
 def _no_messages() -> InputError:

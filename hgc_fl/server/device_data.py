@@ -39,25 +39,28 @@ _STUCK_S = 600.0
 
 
 class DeviceData(ShardStore):
-    """`reading` says how gradient training reads the data, and is None for a Flower app."""
+    """`reading` says how gradient training reads the data, and is None for a Flower app.
+
+    Copies are kept in `folder` for the next run, or else only for this one.
+    """
 
     def __init__(
-        self, fleet: Fleet, channel: Channel, reading: Mapping[str, Any] | None, kit: Path | None
+        self, fleet: Fleet, channel: Channel, reading: Mapping[str, Any] | None, folder: Path | None
     ) -> None:
         if channel.silence_s > SILENCE_S:
             raise InputError(f"{fleet.source}: `data` does not work under `flwr run`; use `serve`")
         super().__init__()
         self.fleet, self.homes, self.reach = fleet, homes_of(fleet), reach_of(fleet)
         self.reports: dict[str, Report] = {}
-        """Of each device whose data can be planned with."""
+        """Of each device whose data can be planned with, in the order of the fleet file."""
         self.check: Callable[[Report], None] = lambda _: None
         """Raises `InputError` for a latecomer's data that does not suit the run."""
         self._channel, self._reading = channel, reading
         self._sources = {source.device: source for source in sources_of(fleet)}
-        if kit is None:
+        if folder is None:
             self._scratch = TemporaryDirectory(prefix="hgc-fl-")
-            kit = Path(self._scratch.name)
-        self._store = Store(kit / "copies")
+            folder = Path(self._scratch.name)
+        self._store = Store(folder / "copies")
         self._store.forget(lambda _, copy: copy.home not in self._shared_with(""))
         self._fetcher = Fetcher(self._store, channel.send, time.monotonic)
         self._copying: dict[str, Report] = {}
@@ -112,6 +115,7 @@ class DeviceData(ShardStore):
         for home in arrived:
             self.reports[home] = self._copying.pop(home)
         if arrived:
+            self.reports = {d: self.reports[d] for d in self._sources if d in self.reports}
             editions = {home: report["edition"] for home, report in self.reports.items()}
             self._store.forget(lambda _, x: x.edition != editions.get(x.home, x.edition))
         return arrived
@@ -256,4 +260,5 @@ class DeviceData(ShardStore):
             f"{d} is {self._progress[d][0]}" for d in sorted(pending) if d in self._progress
         ]:
             return "; ".join(busy[:3]) + (f"; and {len(busy) - 3} more" if busy[3:] else "")
-        return f"waiting for the data of {listing(pending)} ({waited_s:.0f} of at most {bound_s:.0f} s)"
+        bound = f"{waited_s:.0f} of at most {bound_s:.0f} s"
+        return f"waiting for the data of {listing(pending)} ({bound})"

@@ -28,7 +28,7 @@ class GradientMethod:
         self.title = f"{training.task} on {Path(training.dataset).name}"
         self.notes: Sequence[str] = problem.notes
         self.job = problem.job
-        self.store = ShardStore(problem.job.shards, problem.shard)
+        self.store = problem.on_devices or ShardStore(problem.job.shards, problem.shard)
         digests = "".join(file.digest for file in self.store.files)
         self.identity: dict[str, Any] = {
             "task": training.task,
@@ -48,9 +48,11 @@ class GradientMethod:
             "warmup-rounds": training.warmup_rounds or None,
             "schedule": f"cosine over {training.rounds} rounds" if cosine else None,
         }
+        self.tuning |= problem.on_devices.editions() if problem.on_devices else {}
         self._problem, self._training, self._length = problem, training, problem.length
         self._constants = problem.constants
         self._state = {"optimizer": training.optimizer, "model": problem.description()}
+        self._state |= {"preparation": problem.job.data} if problem.on_devices else {}
         self._optimiser = Optimiser(problem.task, training, problem.initial)
 
     def run_round(self, number: int, summer: Summer) -> Outcome:
@@ -62,7 +64,8 @@ class GradientMethod:
         self._optimiser = stepped
         loss = sum(note.weight * note.loss for note in total.notes) / total.weight
         evaluation = partial(self._problem.evaluate, stepped.arrays)
-        return Outcome(loss, evaluation=evaluation if self._training.evaluates(number) else None)
+        due = self._training.evaluates(number) and len(self._problem.dataset.test_y)
+        return Outcome(loss, evaluation=evaluation if due else None)
 
     def checkpoint(self) -> tuple[Arrays, Arrays, dict[str, Any]]:
         constants = {_CONSTANT + name: value for name, value in self._constants.items()}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
@@ -13,15 +13,18 @@ from device_agents.protocol.arrays import Array, Arrays
 from device_agents.protocol.messages import Job
 from device_agents.tasks.base import Task
 from device_agents.tasks.registry import BUILT_IN, load_task
-from hgc_fl.data import Dataset, Reading, load_dataset, split
+from hgc_fl.data import Dataset, load_dataset, split
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.tables import DATASETS, Training
+from hgc_fl.server.device_data import DeviceData
 from hgc_fl.training.gradient import fitting, trial
 from hgc_fl.training.gradient.evaluation import Evaluator
+from hgc_fl.training.gradient.on_devices import agree, reading_of
 from hgc_fl.training.gradient.weights import read_weights
 
 MODEL_FORMAT_VERSION = 1
+ON_DEVICES = "the devices' data"
 
 
 @dataclass(frozen=True)
@@ -38,20 +41,44 @@ class Problem:
     constants: Arrays = field(default_factory=dict)
     """Those of the task that the seed does not settle, so that the workers must be sent them."""
     notes: tuple[str, ...] = ()
+    on_devices: DeviceData | None = None
+    """If it is set, `dataset` is only for testing, and there are no `indices`."""
 
     @classmethod
     def of(cls, fleet: Fleet) -> Self:
+        dataset, training = dataset_of(fleet), fleet.training
+        shards = training.shards or min(fleet.shards, len(dataset.train_y))
+        if shards < fleet.shards:
+            dataset = dataset.noting(f"there are only enough training samples for {shards} shards")
+        indices = split(dataset, shards, training.non_iid, training.seed)
+        notes = tuple(f"{Path(training.dataset).name}: {note}" for note in dataset.notes)
+        return cls._tried(fleet, replace(dataset, notes=notes), shards, indices)
+
+    @classmethod
+    def of_devices(cls, data: DeviceData, saved: str | None) -> Self:
+        """Return the problem on surveyed data. `saved` is a checkpoint's way of reading that."""
+        fleet = data.fleet
+
+        def takes_tokens(dataset: Dataset) -> bool:
+            with _loading(fleet):
+                own = fleet.training.task not in BUILT_IN
+                return own and fitting.has_embedding(_build(fleet, dataset))
+
+        preparation, dataset = agree(data, saved, takes_tokens)
+        named = replace(fleet, training=fleet.training.model_copy(update={"dataset": ON_DEVICES}))
+        problem = cls._tried(named, dataset, fleet.shards, [])
+        return replace(
+            problem, job=problem.job._replace(data=preparation.to_text()), on_devices=data
+        )
+
+    @classmethod
+    def _tried(cls, fleet: Fleet, dataset: Dataset, shards: int, indices: list[Array]) -> Self:
         training, build = fleet.training, partial(_build, fleet)
         if training.task.startswith("__main__:"):
             raise InputError(
                 f"task = {training.task!r} cannot be imported by the workers; "
                 "move the class to a module of its own"
             )
-        dataset = dataset_of(fleet)
-        shards = training.shards or min(fleet.shards, len(dataset.train_y))
-        if shards < fleet.shards:
-            dataset = dataset.noting(f"there are only enough training samples for {shards} shards")
-        indices = split(dataset, shards, training.non_iid, training.seed)
         if training.task in BUILT_IN:
             fitting.require_one_class_each(dataset, training)
         with _loading(fleet):
@@ -63,7 +90,7 @@ class Problem:
             constants = fitting.unsettled_constants(task, partial(build, dataset))
             initial = task.initial_arrays(training.seed)
             task.load_constants(constants)
-        notes = [f"{Path(training.dataset).name}: {note}" for note in dataset.notes]
+        notes = list(dataset.notes)
         notes += fitting.remarks(task, dataset, training, constants)
         if fitting.module_of(task) is not None:
             task.load(initial)
@@ -116,7 +143,7 @@ class Problem:
 def dataset_of(fleet: Fleet) -> Dataset:
     """Return the fleet's data as its task gets it."""
     training = fleet.training
-    reading = Reading(**{key.name: getattr(training, key.name) for key in fields(Reading)})
+    reading = reading_of(training)
     data = load_dataset(training.dataset, training.data_dir, reading)
     known = training.dataset in DATASETS or Path(training.dataset).is_dir()
     if known or not data.pixels or training.pixels:

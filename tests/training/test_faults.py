@@ -54,7 +54,7 @@ def test_a_hung_worker_and_a_dead_site_are_stood_in_for_within_their_rounds(run,
 
 
 def test_copies_that_differ_end_the_mixing_and_not_the_run(run, write):
-    """Links this lossy make coded copies pay, and three workers' gradients are twice the others'."""
+    """Links this lossy make coded copies pay. Half of the workers double their gradients."""
     timings = "shard-ms = 5, jitter-ms = 1, transfer-ms = 10, failure-rate = 0.6"
     tables = f'[training]\ntask = "{faulty.TASK}"\nrounds = 25\n[coding]\ncode = "roots"'
     path = write(fleet_text(1, 6, tables, timings))

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import json
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -68,6 +68,11 @@ class Keeper:
         """The files that may be given to the parent, by the device that they were born on."""
         self._tidied: set[str] = set()
 
+    @property
+    def whole(self) -> int:
+        """How many of the wanted shards are here."""
+        return len(self._fetcher.complete)
+
     def receive(self, peer: str, message: Incoming) -> bool:
         """Take a message from the parent or a worker, and say whether it was only for this."""
         if isinstance(message, Survey) and peer == PARENT:
@@ -89,7 +94,7 @@ class Keeper:
         return more
 
     def want(self, plans: Collection[Assign]) -> None:
-        sources = [(plan.job.task == APP, source) for plan in plans for source in plan.sources]
+        sources = [(plan.job.task == APP, source) for plan in plans for source in self._held(plan)]
         copies = {s.digest: s.size for _, s in sources if s.home != self.name}
         if sum(copies.values()) > self._settings.cache_mb * MEGABYTE:
             raise CacheError(
@@ -110,7 +115,7 @@ class Keeper:
     def lacking(self, assign: Assign) -> int:
         self._fetcher.advance()
         lacking = 0
-        for source in assign.sources:
+        for source in self._held(assign):
             if source.home == self.name and not self._stock:  # It has restarted.
                 lacking += 1
             elif source.digest not in self._own_for_app:
@@ -130,6 +135,9 @@ class Keeper:
         """Return a source's home, if what is made from it must not go to this device's parent."""
         listing = self.store.listing(source.digest)
         return listing.home if listing and self._is_confined(listing.home) else None
+
+    def _held(self, plan: Assign) -> Sequence[Source]:
+        return plan.sources
 
     def _is_confined(self, home: str) -> bool:
         return home == self.name and home not in self._served

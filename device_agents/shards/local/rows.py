@@ -82,8 +82,8 @@ class Shard:
             ]
         else:
             files = np.searchsorted(self._starts, rows, "right") - 1
-            own = ((f, rows[files == f] - self._starts[f]) for f in np.unique(files).tolist())
-            parts = [self._read(*self._files[f], numbers) for f, numbers in own]
+            own = ((self._files[f], rows[files == f] - self._starts[f]) for f in np.unique(files))
+            parts = [self._read(path, layout, numbers) for (path, layout), numbers in own]
         return np.concatenate([x for x, _ in parts]), np.concatenate([y for _, y in parts])
 
     def _read(self, path: Path, layout: Any, rows: Array | None) -> tuple[Array, Array]:

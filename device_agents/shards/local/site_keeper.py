@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from device_agents.kit.settings import MEGABYTE, GatewaySettings
-from device_agents.protocol.messages import Fetch, Incoming, Inventory, Source, Survey
+from device_agents.protocol.messages import Assign, Fetch, Incoming, Inventory, Source, Survey
 from device_agents.protocol.ports import EVERYONE, PARENT, Clock, Send
 from device_agents.protocol.topics import slug
 from device_agents.shards.cache import CacheError
@@ -60,6 +61,9 @@ class SiteKeeper(Keeper):
         own = self._stock.paths.get(digest) if self._stock else None
         paths = (own, self.store.listing_file(digest), self.store.file(digest))
         return next((path for path in paths if path and path.exists()), None)
+
+    def _held(self, plan: Assign) -> Sequence[Source]:
+        return [source for source in plan.sources if source.share != "device"]
 
     def _is_confined(self, home: str) -> bool:
         return home.partition("/")[0] == self.name and home not in self._served

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, fields, replace
 from functools import partial, reduce
 from pathlib import Path
 
@@ -22,23 +22,17 @@ _TEST_SET = "the server's dataset"
 _TRIED_SAMPLES = 5
 
 
-@dataclass(frozen=True)
-class OnDevices:
-    """`dataset` has the test samples, if any. Its few training samples are zeros, for trials."""
-
-    data: DeviceData
-    preparation: Preparation
-    dataset: Dataset
-
-
 def reading_of(training: Training) -> Reading:
     return Reading(**{key.name: getattr(training, key.name) for key in fields(Reading)})
 
 
 def agree(
     data: DeviceData, saved: str | None, takes_tokens: Callable[[Dataset], bool]
-) -> OnDevices:
-    """A resumed run keeps its `saved` preparation, which is the one that its model has learnt."""
+) -> tuple[Preparation, Dataset]:
+    """Return the preparation, and any test samples beside a few training samples of zeros.
+
+    A resumed run keeps its `saved` preparation, which is the one that its model has learnt.
+    """
     training, notes = data.fleet.training, data.notes()
     if training.non_iid != 1:
         raise InputError("non-iid cuts the server's dataset; leave it out where devices have data")
@@ -59,7 +53,7 @@ def agree(
         _require_classes(both, preparation)
     except DataError as error:
         raise InputError(str(error)) from None
-    return OnDevices(data, preparation, _dataset(own, preparation, test).noting(*notes))
+    return preparation, _dataset(own, preparation, test).noting(*notes)
 
 
 def _summary(report: Report) -> Summary:

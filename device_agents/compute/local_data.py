@@ -1,0 +1,45 @@
+"""The data that lives on devices, as an agent's rounds and the user's code see it."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from device_agents.compute import states
+from device_agents.protocol.messages import Assign, Attachments
+from device_agents.shards.cache import CacheError
+from device_agents.shards.local.keeper import Keeper
+from device_agents.shards.local.preparation import Preparation
+from device_agents.shards.local.rows import Shard
+
+
+class LocalData:
+    def __init__(self, keeper: Keeper) -> None:
+        self.keeper = keeper
+
+    def want(self, plans: Collection[Assign]) -> None:
+        self.keeper.want(plans)
+
+    def lacking(self, assign: Assign) -> int:
+        return self.keeper.lacking(assign)
+
+    def withheld(self, plan: Assign, attachments: Attachments) -> Attachments:
+        return states.withheld(self.keeper, plan, attachments)
+
+    def restored(self, plan: Assign, attachments: Attachments) -> Attachments:
+        return states.restored(self.keeper, plan, attachments)
+
+    def partitions(self, assign: Assign) -> dict[int, tuple[Path, dict[str, Any]]]:
+        """Return the path and the node config of each of a Flower app's partitions."""
+        return {s.shard: (self.keeper.path_of(s), json.loads(s.config)) for s in assign.sources}
+
+    def shards(self, assign: Assign) -> dict[int, Shard]:
+        """Return the shards of gradient training."""
+        store, preparation, found = self.keeper.store, Preparation.from_text(assign.job.data), {}
+        for source in assign.sources:
+            if not (listing := store.listing(source.digest)):
+                raise CacheError(f"its copy of the data of {source.home} has been deleted")
+            found[source.shard] = Shard(listing, store, preparation)
+        return found

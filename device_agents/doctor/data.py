@@ -1,0 +1,38 @@
+"""Checks that the data which lives on this device is there, and that this user can read it."""
+
+from __future__ import annotations
+
+import os
+import pwd
+from contextlib import suppress
+from pathlib import Path
+
+from device_agents.doctor.report import Check
+
+
+def check_data(path: Path, share: str) -> Check:
+    def fail(error: OSError) -> None:
+        raise error
+
+    count = size = 0
+    try:
+        walk = os.walk(path, onerror=fail, followlinks=True) if path.is_dir() else None
+        files = (Path(folder, name) for folder, _, names in walk or () for name in names)
+        for file in filter(Path.is_file, files) if walk else [path]:
+            with file.open("rb") as opened:
+                count, size = count + 1, size + os.fstat(opened.fileno()).st_size
+    except PermissionError as error:
+        fix = f"let {_user()} read it and enter the folders above it, or move it to /srv"
+        return Check("data", f"{_user()} may not read {error.filename}", fix)
+    except OSError as error:
+        fix = "put the data there, or correct `data` in the fleet file and deploy again"
+        return Check("data", f"{error.filename}: {error.strerror}", fix)
+    if not size:
+        return Check("data", f"{path} is empty", "put the data there")
+    return Check("data", f"{path}: {count} file(s), {size / 1e6:.1f} MB, share = {share}")
+
+
+def _user() -> str:
+    with suppress(KeyError):
+        return f"the user {pwd.getpwuid(os.geteuid()).pw_name}"
+    return f"the user {os.geteuid()}"
