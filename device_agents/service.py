@@ -116,10 +116,10 @@ async def _serve(
         tick_s = 1.0
     else:
         up, down = Hop.uplink(settings.uplink.prefix), Hop.site(settings.site.prefix, settings.name)
-        links = [
-            parts.uplink(Link.to_parent(settings.uplink, up, settings.name)),
-            Link.to_children(settings.site, down, settings.workers),
-        ]
+        uplink = Link.to_parent(settings.uplink, up, settings.name)
+        site = Link.to_children(settings.site, down, settings.workers)
+        uplink.relays = site.relays = True
+        links = [parts.uplink(uplink), site]
         alarm = _Alarm()
         agent = Gateway(settings.workers, links[0], links[1].send, cache, time.monotonic, alarm)
         alarm.ring = agent.watch

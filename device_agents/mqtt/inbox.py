@@ -9,11 +9,12 @@ from typing import Callable, NamedTuple
 from device_agents.mqtt.meter import Meter
 from device_agents.protocol.blocks import ASKS, WAITED, BaseMissing, Joiner, Model, flags_of
 from device_agents.protocol.chunks import BLOCKS, RECEIPT, Assembler, Chunk, Lane, seal
-from device_agents.protocol.messages import Message, Reply, Work
+from device_agents.protocol.messages import Incoming, Progress, Reply, Work
 from device_agents.protocol.wire import WireError
 
 STALLED_S = 10.0
 _ABANDONED_S = 120.0
+_REPORT_S = 0.1
 _RECEIPT = struct.Struct("<??Q")
 
 
@@ -44,7 +45,7 @@ class _Partial:
     parts: Assembler | Joiner
     began: float
     touched: float
-    announced: bool = False
+    reported_at: float = 0.0
 
     def abandon(self) -> None:
         if isinstance(self.parts, Joiner):
@@ -52,9 +53,9 @@ class _Partial:
 
 
 class Inbox:
-    """`deliver` gets each whole message, and `announce` each one in blocks once its header is here.
+    """`deliver` gets each whole message, and now and then the `Progress` of a long reply.
 
-    If `announce` returns True, it has passed the message on, and that is not delivered again.
+    With `relays` it gets that for every chunk, and gets work as soon as its header is here.
     `answer` gets each chunk that is owed a receipt, and whether its transfer is lost.
     """
 
@@ -62,15 +63,15 @@ class Inbox:
         self,
         peer: str,
         meter: Meter,
-        deliver: Callable[[Message], None],
-        announce: Callable[[Message], bool],
+        deliver: Callable[[Incoming], None],
         answer: Callable[[Chunk, bool], None],
     ) -> None:
+        self.relays = False
         self.model: Model | None = None
         self.in_blocks = False
         """Whether the latest work came in blocks, which shows that the peer reads them too."""
         self._peer, self._meter = peer, meter
-        self._deliver, self._announce, self._answer = deliver, announce, answer
+        self._deliver, self._answer = deliver, answer
         self._partials: dict[tuple[str, int], _Partial] = {}
 
     def add(self, topic: str, chunk: Chunk, now: float) -> None:
@@ -129,14 +130,24 @@ class Inbox:
         parts, message = partial.parts, partial.parts.message
         if isinstance(message, Work):
             self.in_blocks = isinstance(parts, Joiner)
-        if message is None or partial.announced:
-            return
-        if not parts.done:
-            partial.announced = self._announce(message)
-            return
-        if isinstance(message, Reply) and not message.trial:
-            size = parts.body_bytes if isinstance(parts, Joiner) else len(message.body)
-            self._meter.weigh(self._peer, "reply", size)
         if isinstance(parts, Joiner) and isinstance(message, (Work, Reply)):
-            message = replace(message, paced_ms=message.paced_ms + 1e3 * (now - partial.began))
-        self._deliver(message)
+            if not (parts.done or message.trial):
+                self._report(partial, message, parts.offset / parts.total, now)
+            elif parts.done and isinstance(message, Work) and partial.reported_at:
+                self._deliver(Progress(message))
+            elif parts.done:
+                if isinstance(message, Reply) and not message.trial:
+                    self._meter.weigh(self._peer, "reply", parts.carried)
+                streamed_ms = 1e3 * (now - partial.began)
+                self._deliver(replace(message, paced_ms=message.paced_ms + streamed_ms))
+        elif message is not None and parts.done:
+            self._deliver(message)
+
+    def _report(self, partial: _Partial, message: Work | Reply, share: float, now: float) -> None:
+        if isinstance(message, Work):
+            if self.relays and not partial.reported_at:
+                partial.reported_at = now
+                self._deliver(message)
+        elif self.relays or now - partial.reported_at > _REPORT_S:
+            partial.reported_at = now
+            self._deliver(Progress(message, (now - partial.began) * (1 / share - 1)))

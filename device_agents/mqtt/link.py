@@ -11,6 +11,7 @@ message while its body is still filling, and send what there is of one.
 from __future__ import annotations
 
 import asyncio
+import math
 import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -46,6 +47,8 @@ from device_agents.protocol.wire import WireError
 
 _FAST = 400e6 / 8
 """On a link of more bytes a second, copying costs more than waiting, and a broker copies best."""
+
+_LARGE = 8 * CHUNK_BYTES
 
 
 class Carrier(Protocol):
@@ -85,7 +88,10 @@ class Link:
         self._topics = topics
         self._meter = Meter(shared)
         self._outbox = Outbox(self._publish, self._meter, shared)
-        self._inboxes = {peer: self._inbox(peer) for peer in set(senders.values())}
+        self._inboxes = {
+            peer: Inbox(peer, self._meter, partial(self._take, peer), partial(self._answer, peer))
+            for peer in set(senders.values())
+        }
         self._audience = Audience(list(topics))
         self._transfer = secrets.randbits(32)
         self._timer: asyncio.TimerHandle | None = None
@@ -108,6 +114,8 @@ class Link:
         self._deliver, self._greet = deliver, greet
         self._loop = asyncio.get_running_loop()
         self._outbox.timed = self.timed
+        for inbox in self._inboxes.values():
+            inbox.relays = self.relays
         self._connection = self.connect(self._endpoint, self._subscriptions, self)
 
     def close(self) -> None:
@@ -171,11 +179,7 @@ class Link:
         self._outbox.acknowledged(time.monotonic())
         self._pump()
 
-    def _inbox(self, peer: str) -> Inbox:
-        take, announce = partial(self._take, peer), partial(self._announce, peer)
-        return Inbox(peer, self._meter, take, announce, partial(self._answer, peer))
-
-    def _take(self, peer: str, message: Message) -> None:
+    def _take(self, peer: str, message: Incoming) -> None:
         if isinstance(message, Status):
             if self._audience.hear(peer, message, time.monotonic()):
                 self._outbox.forget(peer)
@@ -188,12 +192,6 @@ class Link:
         ):
             message = replace(message, paced_ms=0.0)
         self._deliver(peer, message)
-
-    def _announce(self, peer: str, message: Message) -> bool:
-        if self.relays and isinstance(message, Work) and not message.trial:
-            self._take(peer, message)
-            return True
-        return False
 
     def _answer(self, peer: str, chunk: Chunk, lost: bool) -> None:
         if peer == PARENT:
@@ -238,7 +236,7 @@ class Link:
             base = audience.base(children) if isinstance(message, Work) else 0
             return self._in_blocks(address, children, message, edition, base)
 
-        if able == names and not any(map(self._is_slow, names)):
+        if able == names and not any(self._is_slow(name, message) for name in names):
             return [in_blocks(address, names)]
         return [
             in_blocks(name, [name]) if name in able else Transfer(name, message, self._number())
@@ -251,11 +249,14 @@ class Link:
         number, now = self._number(), time.monotonic()
         transfer = BlockTransfer(address, message, number, edition, base, children, now)
         if address in children:
-            transfer.paced = transfer.lane != Lane.ROUND or self._is_slow(address)
+            transfer.paced = transfer.lane != Lane.ROUND or self._is_slow(address, message)
         return transfer
 
-    def _is_slow(self, child: str) -> bool:
-        return self._meter.rate(child) < _FAST
+    def _is_slow(self, child: str, message: Long) -> bool:
+        """Heartbeats would queue behind a large model, so for one a link is slow until measured."""
+        if (rate := self._meter.rate(child)) == math.inf:
+            return len(message.body) > _LARGE and self._audience.is_timed(child)
+        return rate < _FAST
 
     def _number(self) -> int:
         self._transfer = self._transfer % (2**32 - 1) + 1

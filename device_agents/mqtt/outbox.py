@@ -17,7 +17,7 @@ from device_agents.mqtt.transfer import BlockTransfer, Transfer
 from device_agents.protocol.blocks import ASKS, WAITED
 from device_agents.protocol.chunks import CHUNK_BYTES, Lane
 from device_agents.protocol.filling import is_broken
-from device_agents.protocol.messages import Reply, Work
+from device_agents.protocol.messages import Reply
 from device_agents.protocol.ports import EVERYONE
 
 _ASK_EVERY = 8 * CHUNK_BYTES
@@ -150,8 +150,6 @@ class Outbox:
         if acknowledged:
             self._broker.add(None, len(chunk), now)
         self._publish(transfer.address, chunk, acknowledged)
-        if transfer.done and isinstance(message, Work) and not message.trial:
-            self._meter.weigh(transfer.address, "model", transfer.body_bytes)
         return True
 
     def _next_blocks(self, transfer: BlockTransfer, now: float) -> bytes | None:
@@ -173,6 +171,11 @@ class Outbox:
             transfer.unasked = 0
         if asks or not transfer.unconfirmed:
             transfer.waited = not offset  # A link takes a moment to get up to its rate.
+        if (
+            transfer.done and transfer.base and transfer.lane == Lane.ROUND
+        ):  # A first is not typical.
+            for child in transfer.unconfirmed:
+                self._meter.weigh(child, "model", transfer.carried)
         if transfer.paced and self._shared:
             self._pacer.sent(len(chunk), self._meter.rate(transfer.address), now)
         return chunk

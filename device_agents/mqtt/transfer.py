@@ -23,10 +23,6 @@ class Transfer:
         """The children whose receipt for the last chunk is still to come."""
         self._chunks: Iterator[tuple[bytes, bool]] = split(message, number)
 
-    @property
-    def body_bytes(self) -> int:
-        return len(self.body)
-
     def cut(self, flags: int, now: float) -> bytes | None:
         """Return the next chunk, or None if it has to wait for its body."""
         if not is_whole(self.body):
@@ -78,14 +74,14 @@ class BlockTransfer(Transfer):
         return self._cutter.offset if self._cutter else 0
 
     @property
-    def body_bytes(self) -> int:
-        return self._cutter.body_bytes if self._cutter else 0
+    def carried(self) -> int:
+        return self._cutter.carried if self._cutter else 0
 
     def cut(self, flags: int, now: float) -> bytes | None:
         if self._cutter is None:
             message = self._long
             if not isinstance(message, Piece):
-                message = replace(message, paced_ms=1e3 * (now - self._queued))
+                message = replace(message, paced_ms=message.paced_ms + 1e3 * (now - self._queued))
             self._cutter = Cutter(message, self.number, self.edition, self.base)
         chunk = self._cutter.cut(flags)
         self.done = self._cutter.done

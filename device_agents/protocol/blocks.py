@@ -102,8 +102,8 @@ class Cutter:
 
     def __init__(self, message: Long, transfer: int, edition: Edition, base: int) -> None:
         self.offset = 0
-        self.body_bytes = 0
-        """How much of the body has been put into chunks."""
+        self.carried = 0
+        """How many of the message's bytes have been put into chunks."""
         self._lane, self._transfer = lane_of(message), transfer
         self._edition, self._base = edition, base
         self._version = edition.version if isinstance(message, Work) else 0
@@ -134,7 +134,6 @@ class Cutter:
         else:
             pieces = [body[start + place * BLOCK_BYTES :][:BLOCK_BYTES] for place in places]
             check = edition.check(start, end) if self._base else 0
-        self.body_bytes += sum(map(len, pieces))
         return self._sealed(flags, places, span, check, pieces, end - start)
 
     def _sealed(
@@ -146,6 +145,7 @@ class Cutter:
         data: Sequence[Body],
         covered: int,
     ) -> bytes:
+        self.carried += sum(map(len, data))
         sizes = len(self._head), self._version, self._base
         padding = [0] * (_HELD - len(places))
         preamble = _PREAMBLE.pack(flags, len(places), span, check, *sizes, *places, *padding)
@@ -168,7 +168,7 @@ class Joiner:
             raise WireError("a chunk is corrupt")
         self.transfer, self.offset, self.total = first.transfer, 0, first.total
         self.message: Long | None = None
-        self.body_bytes = 0
+        self.carried = 0
         self._base: memoryview | None = None
         if base:
             # A block that has not changed since the base is the same in every version between.
@@ -189,6 +189,7 @@ class Joiner:
         data = chunk.data[_PREAMBLE.size :]
         if chunk.total != self.total:
             raise WireError("a chunk is corrupt")
+        self.carried += len(data)
         if self.message:
             self._add_blocks(data, places[:count], span, check)
             return
@@ -215,7 +216,6 @@ class Joiner:
                     raise BaseMissing
                 self.body.checks[start, end] = check
         self.offset += len(into)
-        self.body_bytes += len(data)
         self.body.fill_to(end)
 
     def _add_some(self, into: memoryview, start: int, data: memoryview, places: list[int]) -> None:

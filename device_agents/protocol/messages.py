@@ -366,4 +366,16 @@ class Garbled:
     reason: str
 
 
-Incoming = Union[Message, Garbled]
+@dataclass(frozen=True)
+class Progress:
+    """Never sent: a link reports with it on a message whose body is filling.
+
+    More of a reply has come, and the rest should within `left_s`. Or work that was handed over
+    early is now whole.
+    """
+
+    message: Work | Reply
+    left_s: float = 0.0
+
+
+Incoming = Union[Message, Garbled, Progress]

@@ -28,6 +28,7 @@ from dataclasses import dataclass, replace
 from statistics import median_low
 from typing import Protocol
 
+from device_agents.protocol.filling import is_whole
 from device_agents.protocol.messages import (
     APP,
     OWN,
@@ -209,7 +210,7 @@ class Child(ABC):
             return
         if not (work.standby or self._plans[work.plan].terms):
             return
-        if not self._holds(work.id):
+        if not (self._work and self._holds(work.id) and is_whole(self._work.body)):
             self._close(work.id - 1)
             self._drop_work()
             self._work = work
@@ -232,8 +233,15 @@ class Child(ABC):
 
     def _reply(self, request: Request, reply: Reply) -> None:
         """Send `reply`, and keep it in case the parent asks again."""
-        request.answer, held_ms = reply, 1e3 * (self._clock() - request.arrived)
-        sent = replace(reply, part=request.part, sent_at=request.sent_at, held_ms=held_ms)
+        request.answer = reply
+        self._send_reply(request, reply)
+
+    def _send_reply(self, request: Request, reply: Reply) -> None:
+        held_ms = 1e3 * (self._clock() - request.arrived)
+        paced_ms = 0.0 if request.handed_on else request.work.paced_ms
+        sent = replace(
+            reply, part=request.part, sent_at=request.sent_at, held_ms=held_ms, paced_ms=paced_ms
+        )
         self._uplink.send(PARENT, sent)
 
     def _account(
@@ -244,7 +252,8 @@ class Child(ABC):
         each_ms = tuple(ms for _, ms in times)
         typical_ms = median_low(each_ms) if times else 0.0
         total_ms = sum(each_ms, 0.0) if times else waited_ms
-        sent_at = 0.0 if request.handed_on else work.sent_at  # A piece times no download.
+        # A piece times no download, and a model only what the links' rates do not explain.
+        sent_at = 0.0 if request.handed_on else work.sent_at + work.paced_ms / 1e3
         effort = Effort(sent_at, 0.0, len(times), typical_ms, total_ms, work.kind)
         if plan and plan.job.task == APP:
             effort = effort._replace(shards=tuple(k for k, _ in times), each_ms=each_ms)

@@ -1,4 +1,8 @@
-"""The gateway: passes the model down, decodes from its fastest workers, and passes the sum up."""
+"""The gateway: passes the model down, decodes from its fastest workers, and passes the sum up.
+
+It waits for neither to be whole. The links pass a long model on as it comes, and a sum begins to
+leave once the replies that it needs have all begun to arrive.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +12,16 @@ from typing import Callable
 
 import numpy as np
 
+from device_agents.protocol.filling import is_broken, is_whole
 from device_agents.protocol.messages import (
     Assign,
+    Body,
     Fetch,
     Findings,
     Incoming,
     Member,
     Piece,
+    Progress,
     Reply,
     Roll,
     ShardFile,
@@ -72,12 +79,15 @@ class Gateway(Child):
     ) -> None:
         super().__init__(uplink, cache, clock)
         self.parent = Parent(site, clock)
+        self.parent.relays = True
         self._workers, self._site, self._alarm = workers, site, alarm
         self._told: object = None
         self._told_of_round: tuple[float, tuple[int, ...]] = (0.0, ())
         self._has_news = False
 
     def receive(self, message: Incoming) -> None:
+        if isinstance(message, Progress) and isinstance(message.message, Work):
+            self.parent.model_arrived(message.message)
         super().receive(message)
         self._follow_round()
 
@@ -99,6 +109,8 @@ class Gateway(Child):
         self._follow_round()
 
     def tick(self) -> None:
+        if self._work and self._stopped_coming(self._work.body):
+            self._drop_work()  # The next heartbeat shows that, and the server sends it again.
         self.parent.tick()
         super().tick()
         self._follow_round()
@@ -108,16 +120,19 @@ class Gateway(Child):
             self._send(replace(status, news=self._has_news))
             self._told, self._has_news = facts, False
 
+    def _stopped_coming(self, model: Body) -> bool:
+        return not is_whole(model) and (is_broken(model) or not self._uplink.busy(PARENT))
+
     def _follow_round(self) -> None:
         """Say at once that the site is repairing itself, or cannot. The server acts on either."""
         self._alarm(self.parent.watch_at)
         round_ = self.parent.round
-        state = (round_.done_at, round_.stuck) if round_ else (0.0, ())
+        state = (round_.done_at, round_.stuck) if round_ and round_.is_open else (0.0, ())
         if state != self._told_of_round:
             self._told_of_round = state
             for part, request in self._requests.items():
                 request.failed = part in state[1]
-            if round_:
+            if round_ and round_.is_open:
                 self.report()
 
     def _prepare(self, assign: Assign) -> None:
@@ -168,16 +183,22 @@ class Gateway(Child):
                 found.notes,
                 used=tuple(dict.fromkeys(worker for worker, _ in found.replies)),
                 timings=finished.timings if request.work.trace else (),
-                body=found.vector.view("u1").data,
+                body=finished.running or found.vector.view("u1").data,
                 attachments=found.attachments,
                 computed=sum(len(part.terms) for part in finished.parts if part.child in present),
                 handed_on=finished.handed_on,
             )
-            self._reply(request, reply)
+            if finished.running:
+                self._send_reply(request, reply)
+            elif found.ran:
+                request.answer = reply
+            else:
+                self._reply(request, reply)
 
     def _status(self, drain: bool) -> Status:
         own, children = super()._status(drain), self.parent.children.items()
         awaited, round_ = self.parent.awaited, self.parent.round
+        done_at = round_.done_at if round_ and round_.is_open else 0.0
         samples = (
             tuple(self.parent.samples)[-_SAMPLES_A_WORKER * len(self._workers) :] if drain else ()
         )
@@ -199,6 +220,6 @@ class Gateway(Child):
             ),
             samples=samples,
             lacking=own.lacking + sum(child.status.lacking for _, child in children),
-            expected_ms=max(0.0, 1e3 * (round_.done_at - self._clock())) if round_ else 0.0,
+            expected_ms=max(0.0, 1e3 * (done_at - self._clock())),
             faults=tuple(fault for fault in faults if fault.plan in self._plans or not fault.plan),
         )

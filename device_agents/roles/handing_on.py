@@ -20,7 +20,8 @@ from statistics import median_low
 
 from device_agents.protocol.messages import OWN
 from device_agents.roles.pace import Forecast, Lap, Pace, margin_s
-from device_agents.sums.collector import Code, Collector, Part
+from device_agents.sums.code import Code
+from device_agents.sums.collector import Collector, Part
 
 
 @dataclass
@@ -36,7 +37,7 @@ class Children:
     failed: set[tuple[str, int]] = field(default_factory=set)
     """Each child and part that it has given up on."""
     promised: dict[str, float] = field(default_factory=dict)
-    """When each site that is repairing itself expects to be done."""
+    """When each site that is repairing itself, or reply that is arriving, should be done."""
 
 
 class Outlook:

@@ -31,6 +31,8 @@ class Lap(NamedTuple):
     trip_s: float
     held_s: float
     load: float
+    paced_s: float = 0.0
+    """How much of that was spent queueing and streaming on links."""
 
 
 class Forecast(NamedTuple):
@@ -68,7 +70,10 @@ class Pace:
             return None
         typical = median_low(_stretched(lap, load) for lap in replied)
         doubt = 0.2 if 2 * len(replied) >= peers else 2.0
-        return Forecast(typical, self.slack * max(LEAST_MARGIN_S, doubt * typical))
+        queue_s = 2 * max(
+            lap.paced_s for lap in replied
+        )  # Others' turns on a shared link are later.
+        return Forecast(typical, self.slack * max(LEAST_MARGIN_S, doubt * typical, queue_s))
 
     def speed(self, child: str, fresh: Mapping[str, Lap]) -> tuple[float, float] | None:
         """Return a child's round trip and its time for a shard. A stranger is like its peers.

@@ -19,8 +19,8 @@ from __future__ import annotations
 import math
 import secrets
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Callable
 
 from device_agents.protocol.messages import (
@@ -33,16 +33,19 @@ from device_agents.protocol.messages import (
     Incoming,
     Message,
     Ping,
+    Progress,
     Reply,
     Sample,
     Status,
     Work,
 )
 from device_agents.protocol.ports import EVERYONE, HEARTBEAT_S, Clock, Send
+from device_agents.roles.child_state import ChildState
 from device_agents.roles.handing_on import Children
 from device_agents.roles.pace import LEAST_MARGIN_S, Pace
 from device_agents.roles.round import Finished, Round
-from device_agents.sums.collector import Code, Part
+from device_agents.sums.code import Code
+from device_agents.sums.collector import Part
 
 SILENCE_S = 5.0
 
@@ -51,36 +54,6 @@ _PROBE_S = 0.25
 
 _EAGER_TRIALS = 50
 """An idle child is tried every 3 rounds until it has had this many trials, then every 12."""
-
-
-@dataclass
-class ChildState:
-    """A child that is present. Times are on the parent's clock."""
-
-    status: Status
-    since: float
-    heard: float
-    posted: float = 0.0
-    """When it was last sent something that its heartbeat should show."""
-    assigned: set[int] = field(default_factory=set)
-    holding: int = 0
-    """The work whose model it has, or is being sent."""
-    asked: set[int] = field(default_factory=set)
-    """The parts of that work that it knows of, and has not answered."""
-    promised: float = 0.0
-    probe_ends: float = math.inf
-    trip_s: float = 0.0
-    reported: float = 0.0
-    """When it last gave an account of its work."""
-    tried_at: float = 0.0
-    untried_rounds: int = 0
-    trials: int = 0
-    offsets: deque[float] = field(default_factory=lambda: deque(maxlen=10))
-    """Our clock less the child's, as each of its latest heartbeats came in."""
-
-    def shows_all_sent(self, now: float) -> bool:
-        """A heartbeat proves a loss only if it answers a ping that left after the message."""
-        return self.posted < self.status.ping_at <= now and not self.status.busy
 
 
 class Parent:
@@ -94,6 +67,8 @@ class Parent:
         self.faults: deque[Fault] = deque(maxlen=64)
         self.round: Round | None = None
         self.watch_at = math.inf
+        self.relays = False
+        """Whether a sum is handed over as soon as it has begun, as well as when it is checked."""
         self._send, self._clock, self._silence_s, self._slack = send, clock, silence_s, slack
         self._plans: dict[int, tuple[Code, dict[str, Assign]]] = {}
         self._paces: dict[str, Pace] = {}
@@ -129,6 +104,11 @@ class Parent:
         if code.hands_on and pace.longest_s > 1.5 * _PROBE_S:
             self.ping()  # The shards of a dead child can then follow the others' own at once.
         self.round = Round(code, self._stamped(work), pace, complain)
+
+    def model_arrived(self, work: Work) -> None:
+        """The model that this parent was passing on is now whole."""
+        if self.round and self.round.work.body is work.body:
+            self.round.start_clocks(self._clock())
 
     def ask_for_rows(self) -> None:
         """Get the plan's sum. The largest rows go first, and so start first on a shared link."""
@@ -166,6 +146,7 @@ class Parent:
         """Give up the present work."""
         round_, self.round, self.watch_at = self.round, None, math.inf
         if round_ is not None:
+            round_.close_all()
             work = round_.work
             late = [n for n, c in self.children.items() if c.holding == work.id and c.asked]
             self._post(late, Cancel(work.id))
@@ -185,13 +166,15 @@ class Parent:
                 self._send(name, self._stamped(self._as_trial(work, name)))
 
     def receive(self, name: str, message: Incoming) -> Finished | None:
-        """Take a child's message. Return the sum that it completes, if any."""
+        """Take a child's message. Return the sum that it completes, or lets begin to leave."""
         if isinstance(message, Status):
             self._take_status(name, message)
         elif isinstance(message, Garbled):
             self._complaints(0)(name, "garbled", f"a message from it was dropped: {message.reason}")
         elif isinstance(message, Reply):
             return self._take_reply(name, message)
+        elif isinstance(message, Progress) and isinstance(message.message, Reply):
+            return self._follow(name, message.message, message.left_s)
         return None
 
     def tick(self) -> None:
@@ -209,7 +192,7 @@ class Parent:
                 self.samples.append(Sample(name, "outage", 0.0))
         if now - self._pinged >= HEARTBEAT_S:
             self.ping()
-        if self.round:
+        if self.round and self.round.is_open:
             self.round.settle(self.children)
             if now >= self.round.work.sent_at + LEAST_MARGIN_S:
                 self.watch()
@@ -217,7 +200,7 @@ class Parent:
     def watch(self) -> None:
         """Hand on what is overdue or lost."""
         self.watch_at = math.inf
-        if not (round_ := self.round):
+        if not ((round_ := self.round) and round_.is_open):
             return
         now = self._clock()
         for part in round_.hand_on(self._known(round_.work, now), now):
@@ -244,32 +227,41 @@ class Parent:
             child.asked = set(status.parts or ([OWN] if status.working else []))
         if status.efforts:
             child.reported = now
-            self.samples.extend(_samples(name, child, now))
+            self.samples.extend(child.samples(name, now))
+        self.samples.extend(sample._replace(device=name) for sample in status.transfers)
         self._assign(name)
-        if round_ := self.round:
+        if (round_ := self.round) and round_.is_open:
             self._ask(round_, (part for part in round_.wanted() if part.child == name))
             if status.holding == round_.work.id and status.expected_ms > 0:
                 child.promised = now + status.expected_ms / 1e3 + child.trip_s / 2
             if status.holding == round_.work.id and (status.failed or status.expected_ms):
                 self.watch()
 
+    def _follow(self, name: str, reply: Reply, left_s: float) -> Finished | None:
+        now, round_ = self._clock(), self.round
+        if not (round_ and reply.id == round_.work.id and name in self.children):
+            return None
+        self.children[name].note_progress(left_s, now)
+        return round_.follow(name, reply, now) if self.relays else None
+
     def _take_reply(self, name: str, reply: Reply) -> Finished | None:
         now, round_ = self._clock(), self.round
         current = round_ is not None and reply.id == round_.work.id
         if child := self.children.get(name):
-            child.heard, child.probe_ends = now, math.inf
+            child.heard, child.probe_ends, child.arrives_at = now, math.inf, 0.0
             elapsed_ms = 1e3 * (now - reply.sent_at)
             timed = child.since <= reply.sent_at <= now and 0 <= reply.held_ms <= elapsed_ms
             if timed and reply.part == OWN:
                 child.trip_s = (elapsed_ms - reply.held_ms) / 1e3
-                self.samples.append(Sample(name, "trip", elapsed_ms - reply.held_ms))
+                unpaced_ms = max(0.0, elapsed_ms - reply.held_ms - reply.paced_ms)
+                self.samples.append(Sample(name, "trip", unpaced_ms))
             if current:
                 child.asked.discard(reply.part)
-        if not (round_ and current):
+        if not (round_ and round_.is_open and current):
             return None
         finished = round_.add(name, reply, now)
         more_may_come = round_.keeps_model
-        if finished and not round_ and not more_may_come:
+        if finished and not round_.is_open and not more_may_come:
             self.cancel()
         elif finished:
             self._cancel_unwanted(round_)
@@ -332,7 +324,8 @@ class Parent:
                 known.quiet.add(name)
             if child.status.holding == work.id:
                 known.failed.update((name, number) for number in child.status.failed)
-                known.promised[name] = child.promised
+            if child.holding == work.id:
+                known.promised[name] = child.expected_at(now)
         return known
 
     def _assign(self, name: str) -> None:
@@ -365,21 +358,9 @@ class Parent:
 
     def _stamped(self, work: Work) -> Work:
         self._serial += 1
-        return replace(work, id=self._serial, sent_at=self._clock())
+        return replace(work, id=self._serial, sent_at=self._clock(), paced_ms=0.0)
 
     def _complaints(self, plan: int) -> Callable[[str, str, str], None]:
         return lambda name, kind, text: self.faults.append(
             Fault(secrets.randbits(52), name, plan, kind, text)
         )
-
-
-def _samples(name: str, child: ChildState, now: float) -> Iterator[Sample]:
-    """Turn a child's efforts into samples. Cancelled work counts, so losers are measured too."""
-    held_up = child.offsets[-1] - min(child.offsets)
-    for effort in child.status.efforts:
-        download_ms = 1e3 * (now - held_up - effort.sent_at) - effort.age_ms
-        if effort.sent_at >= child.since and download_ms >= 0:
-            yield Sample(name, "download", download_ms)
-        if effort.done >= 0 and 0 <= effort.typical_ms <= effort.total_ms > 0:
-            single = effort.work, effort.shards, effort.each_ms
-            yield Sample(name, "compute", effort.total_ms, effort.done, effort.typical_ms, *single)

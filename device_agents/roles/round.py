@@ -7,10 +7,19 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import count
 
+from device_agents.protocol.filling import is_whole
 from device_agents.protocol.messages import OWN, Avoid, Body, HandOn, Reply, Term, Timing, Work
 from device_agents.roles.handing_on import Children, Outlook, to_cut
 from device_agents.roles.pace import Lap, Pace
-from device_agents.sums.collector import CheckedSum, Code, Collector, Complain, Part
+from device_agents.sums.code import Code
+from device_agents.sums.collector import (
+    CheckedSum,
+    Collector,
+    Complain,
+    Part,
+    attachments_of,
+    notes_of,
+)
 
 
 @dataclass(frozen=True)
@@ -21,6 +30,8 @@ class Finished:
     sum: CheckedSum
     parts: tuple[Part, ...]
     timings: tuple[Timing, ...]
+    running: Body | None = None
+    """The sum's body, if it has only begun. It completes when the sum has passed its check."""
 
     @property
     def handed_on(self) -> int:
@@ -49,8 +60,9 @@ class Round:
         self._avoid: dict[int, str] = {}
         self._laps: dict[str, Lap] = {}
 
-    def __bool__(self) -> bool:
-        """Say whether any sum is still open."""
+    @property
+    def is_open(self) -> bool:
+        """Whether any sum is still owed."""
         return bool(self._owed)
 
     @property
@@ -73,32 +85,53 @@ class Round:
 
     def close(self, number: int) -> None:
         """Forget a sum, and free its replies."""
-        self._owed.pop(number, None)
+        if owed := self._owed.pop(number, None):
+            owed.collector.stop_running()
         self._parts = {key: found for key, found in self._parts.items() if found[0] != number}
+
+    def close_all(self) -> None:
+        for number in list(self._owed):
+            self.close(number)
+
+    def start_clocks(self, now: float) -> None:
+        """The time in which the model was still coming down is no child's doing."""
+        for _, part in self._parts.values():
+            part.asked_at = now
 
     def wanted(self) -> Iterator[Part]:
         return (part for owed in self._owed.values() for part in owed.collector.wanted())
 
+    def follow(self, child: str, reply: Reply, now: float) -> Finished | None:
+        """Take what there is of a reply. Return a sum, unchecked, that can begin to leave now."""
+        number, part = self._parts.get((child, reply.part), (OWN, None))
+        if part is None or not part.awaits_reply:
+            return None
+        if not (running := self._owed[number].collector.follow(part, reply)):
+            return None
+        terms = running.terms
+        replies = tuple((term.child, term.reply) for term in terms)
+        found = CheckedSum(running.vector, notes_of(terms), replies, 0.0, attachments_of(terms))
+        return replace(self._finished(number, found, now), running=running.body)
+
     def add(self, child: str, reply: Reply, now: float) -> Finished | None:
         """Take a reply. One that nobody asked for, or that is repeated, is ignored."""
         number, part = self._parts.get((child, reply.part), (OWN, None))
-        if part is None or part.reply or part.refused or not part.terms:
+        if part is None or not part.awaits_reply:
             return None
         owed, part.answered_at = self._owed[number], now
         elapsed_s = now - part.asked_at
         if part.number == OWN:
             held_s = min(max(reply.held_ms / 1e3, 0.0), elapsed_s)
             trip_s = max(elapsed_s - held_s, 1e-6)
-            self._laps[child] = Lap(self.work.plan, trip_s, held_s, self.code.load(part.terms))
-            owed.timings.append(Timing(child, 1e3 * elapsed_s, reply.held_ms, True))
+            load, paced_s = self.code.load(part.terms), reply.paced_ms / 1e3
+            self._laps[child] = Lap(self.work.plan, trip_s, held_s, load, paced_s)
+            owed.timings.append(Timing(child, 1e3 * (now - self.work.sent_at), reply.held_ms, True))
         if not (found := owed.collector.add(part, reply)):
             return None
-        parts = tuple(part for part in owed.collector.parts() if part.terms)
-        late = (p for p in parts if p.child and p.number == OWN and not p.answered_at)
-        owed.timings += [Timing(p.child, 1e3 * (now - p.asked_at), 0.0, False) for p in late]
+        finished = self._finished(number, found, now)
         self.close(number)
         self._learn()
-        return Finished(number, found, parts, tuple(owed.timings))
+        return finished
 
     def settle(self, present: Mapping[str, object]) -> None:
         for owed in self._owed.values():
@@ -107,6 +140,8 @@ class Round:
     def hand_on(self, children: Children, now: float) -> list[Part]:
         """Cut what is late into pieces, and return the parts that were cut."""
         cut: list[Part] = []
+        if not is_whole(self.work.body):
+            self.start_clocks(now)
         outlook = self._outlook(children, now)
         for number, owed in self._owed.items():
             for part, tried, waiting in to_cut(owed.collector, outlook):
@@ -133,6 +168,22 @@ class Round:
         paths = ((shard, self._avoid.get(shard, "").partition("/")) for shard in piece.terms)
         avoid = tuple(Avoid(k, below) for k, (top, _, below) in paths if top == piece.child)
         return HandOn(self.work.id, piece.number, terms, now, avoid, self._of(piece.terms))
+
+    def _finished(self, number: int, found: CheckedSum, now: float) -> Finished:
+        owed, elapsed_ms = self._owed[number], 1e3 * (now - self.work.sent_at)
+        parts = tuple(part for part in owed.collector.parts() if part.terms)
+        used = {child: reply for child, reply in found.replies if reply.part == OWN}
+        late = (
+            Timing(
+                p.child,
+                elapsed_ms,
+                used[p.child].held_ms if p.child in used else 0.0,
+                p.child in used,
+            )
+            for p in parts
+            if p.child and p.number == OWN and not p.answered_at
+        )
+        return Finished(number, found, parts, (*owed.timings, *late))
 
     def _of(self, shards: Mapping[int, complex]) -> dict[int, Body]:
         return {shard: self._attachments[shard] for shard in shards if shard in self._attachments}

@@ -19,7 +19,7 @@ from device_agents.protocol.messages import Assign, Reply, Work
 from device_agents.protocol.ports import HEARTBEAT_S, Clock, Uplink
 from device_agents.roles.child import Child, Request
 from device_agents.shards.cache import Cache
-from device_agents.sums.collector import coefficients
+from device_agents.sums.code import coefficients
 from device_agents.sums.encoding import Computation, Encoding, NotFinite, Terms
 
 Step = Callable[[], Callable[[], None]]

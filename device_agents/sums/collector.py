@@ -13,9 +13,12 @@ from typing import Callable
 
 import numpy as np
 
-from device_agents.protocol.messages import OWN, Assign, Attachments, Note, Reply, Term, Work
+from device_agents.protocol.filling import is_broken
+from device_agents.protocol.messages import OWN, Attachments, Note, Reply, Work
 from device_agents.sums import check
-from device_agents.sums.decoder import Decoder, Vector, combine, padded
+from device_agents.sums.code import Code
+from device_agents.sums.decoder import Vector, combine, padded
+from device_agents.sums.running import RunningSum, Weighted
 
 Complain = Callable[[str, str, str], None]
 """Takes the device, the kind of fault, and a sentence."""
@@ -24,46 +27,6 @@ _DRIFT = (
     "copies of a shard differ in small elements, as between a GPU and a CPU, and the code "
     'magnifies that; set code = "repetition"'
 )
-
-
-def coefficients(terms: Iterable[Term]) -> dict[int, complex]:
-    return {term.shard: complex(term.real, term.imag) for term in terms}
-
-
-class Code:
-    """A parent's layer of a plan: what its children send, and what it must make of that."""
-
-    def __init__(self, assign: Assign) -> None:
-        self.seed = assign.job.seed
-        self.exact = not assign.quorum
-        self.target = coefficients(assign.terms)
-        self.rows = {m.name: coefficients(m.terms) for m in assign.members if m.terms}
-        self.stands_by = assign.stands_by
-        self.hands_on, self._costs = assign.hands_on, assign.costs
-        self.warned_of_drift = False
-        self.holders: dict[int, list[str]] = {}
-        for member in assign.members:
-            for shard in (*self.rows.get(member.name, ()), *member.standby):
-                self.holders.setdefault(shard, []).append(member.name)
-        self._names = list(self.rows)
-        self._nodes = {name: node for node, name in enumerate(self._names)}
-        columns = {shard: column for column, shard in enumerate(self.target)}
-        matrix = np.zeros((len(self.rows), len(columns)), np.complex128)
-        groups: dict[int, list[int]] = {}
-        for member in assign.members:
-            for shard, value in self.rows.get(member.name, {}).items():
-                matrix[self._nodes[member.name], columns[shard]] = value / self.target[shard]
-            if member.terms:
-                groups.setdefault(member.group, []).append(self._nodes[member.name])
-        self._decoder = Decoder(matrix.round(14), list(groups.values()), assign.quorum)
-
-    def load(self, shards: Collection[int]) -> float:
-        """Return how many typical shards these are worth."""
-        return sum(self._costs[shard] for shard in shards) if self._costs else len(shards)
-
-    def weights(self, names: Collection[str]) -> dict[str, complex] | None:
-        found = self._decoder.weights([self._nodes[name] for name in names])
-        return {self._names[node]: weight for node, weight in found.items()} if found else None
 
 
 @dataclass(eq=False)
@@ -79,14 +42,25 @@ class Part:
     refused: bool = False
     """Its reply was bad, and no other is taken."""
     pieces: list[Part] = field(default_factory=list)
+    arriving: Reply | None = None
+    """Its reply, while the body of that is still on its way."""
 
-    def answers(self) -> list[Part] | None:
-        """Return the answered parts that add up to this one, or None if there are none such."""
-        if self.reply or not self.terms:
-            return [self] if self.reply else []
-        found: list[Part] = []
+    @property
+    def awaits_reply(self) -> bool:
+        return bool(self.terms) and not (self.reply or self.refused)
+
+    def answers(self, early: bool = False) -> list[tuple[str, Reply]] | None:
+        """Return the children and replies that add up to this part, or None if there are none such.
+
+        With `early`, replies that are still arriving count.
+        """
+        if reply := self.reply or (self.arriving if early else None):
+            return [(self.child, reply)]
+        if not self.terms:
+            return []
+        found: list[tuple[str, Reply]] = []
         for piece in self.pieces:
-            if (answers := piece.answers()) is None:
+            if (answers := piece.answers(early)) is None:
                 return None
             found += answers
         return found or None
@@ -114,6 +88,8 @@ class CheckedSum:
     replies: tuple[tuple[str, Reply], ...]
     residual: float
     attachments: Attachments
+    ran: bool = False
+    """Whether it is the running sum, which has been passed on already."""
 
     @property
     def weight(self) -> float:
@@ -135,6 +111,7 @@ class Collector:
         if not code.exact:  # A child with nothing to do must not count towards the quorum.
             rows = {name: row for name, row in rows.items() if row}
         self.rows = {name: Part(name, OWN, row, work.sent_at) for name, row in rows.items()}
+        self.running: RunningSum | None = None
         self._disputed = False
 
     def parts(self) -> Iterator[Part]:
@@ -152,15 +129,41 @@ class Collector:
 
     def add(self, part: Part, reply: Reply) -> CheckedSum | None:
         """Take the reply for `part`, and return the sum if it is now known."""
-        if fault := self._fault_of(part, reply):
+        part.arriving = None
+        if fault := self._misfit(part, reply) or self._fault_of(part, reply):
             part.refused = True
+            self._stop_running_on(part.child)
             self._complain(part.child, *fault)
             return None
         part.reply = reply
         return self._decode()
 
+    def follow(self, part: Part, reply: Reply) -> RunningSum | None:
+        """Take what there is of a reply. Return the running sum if that lets one begin."""
+        if self.running and self.running.broken:
+            self.stop_running()
+        began = None
+        if part.arriving is not reply and not self._misfit(part, reply):
+            if part.arriving:
+                self._stop_running_on(part.child)
+            part.arriving = reply
+            if not self.running and (terms := self._weighted_replies(early=True)):
+                began = self.running = RunningSum(terms)
+        if self.running:
+            self.running.advance()
+        return began
+
+    def stop_running(self) -> None:
+        if self.running:
+            self.running.abandon()
+        self.running = None
+
     def settle(self, present: Collection[str]) -> None:
         """If copies still disagree and no third opinion can come, set aside all who differ."""
+        for part in self.parts():
+            if part.arriving and (part.child not in present or is_broken(part.arriving.body)):
+                part.arriving = None
+                self._stop_running_on(part.child)
         if self._disputed and not any(part.child in present for part in self.wanted()):
             self._disputed = False
             notes = self._notes()
@@ -168,13 +171,21 @@ class Collector:
             for name in disputes or notes:
                 self._set_aside(name, disputes.get(name, ()))
 
-    def _fault_of(self, part: Part, reply: Reply) -> tuple[str, str] | None:
+    def _stop_running_on(self, child: str) -> None:
+        if self.running and any(term.child == child for term in self.running.terms):
+            self.stop_running()
+
+    def _misfit(self, part: Part, reply: Reply) -> tuple[str, str] | None:
+        """Return what is wrong with a reply's header."""
         if len(reply.body) != 4 * padded(self._length):
             return "check", f"its reply has {len(reply.body) // 4} elements, not {self._length}"
         due, noted = part.terms.keys(), {note.shard for note in reply.notes}
         whole = noted == due if self._code.exact else noted <= due
         if not whole or len(noted) != len(reply.notes) or not noted.issuperset(reply.attachments):
             return "check", "its reply is for other shards than the plan's"
+        return None
+
+    def _fault_of(self, part: Part, reply: Reply) -> tuple[str, str] | None:
         error = check.residual(_vector(reply), reply.notes, part.terms, self._code.seed)
         if error == np.inf:
             return "non-finite", "its reply is not finite"
@@ -184,18 +195,17 @@ class Collector:
 
     def _decode(self) -> CheckedSum | None:
         while used := self._weighted_replies():
-            terms = ((weight, _vector(reply)) for weight, _, reply in used)
-            with np.errstate(all="ignore"):
-                vector = combine(terms, padded(self._length))
-            notes = {note.shard: note for _, _, reply in used for note in reply.notes}
-            error = check.residual(vector, notes.values(), self._target, self._code.seed)
+            vector = self._added_up(used)
+            notes, attachments = notes_of(used), attachments_of(used)
+            error = check.residual(vector, notes, self._target, self._code.seed)
             if error <= check.LIMIT and self._drifted(used):
                 continue
             if error <= check.LIMIT:
-                attached = {k: a for _, _, reply in used for k, a in reply.attachments.items()}
+                if self.running:
+                    self.running.release()
                 replies = tuple((child, reply) for _, child, reply in used)
-                ordered = tuple(notes[shard] for shard in sorted(notes))
-                return CheckedSum(vector, ordered, replies, error, attached)
+                return CheckedSum(vector, notes, replies, error, attachments, bool(self.running))
+            self.stop_running()
             self._disputed = True
             disputes = check.opponents(self._notes())
             most = max(map(len, disputes.values()), default=0)
@@ -206,7 +216,15 @@ class Collector:
             self._set_aside(suspects[0], disputes[suspects[0]])
         return None
 
-    def _drifted(self, used: list[tuple[complex, str, Reply]]) -> bool:
+    def _added_up(self, used: list[Weighted]) -> Vector:
+        if self.running and self.running.is_of(used):
+            self.running.advance()
+            return self.running.vector
+        self.stop_running()
+        with np.errstate(all="ignore"):
+            return combine([(term.weight, term.vector) for term in used], padded(self._length))
+
+    def _drifted(self, used: list[Weighted]) -> bool:
         """Say whether mixed copies differed in small elements, and have been set aside for that.
 
         A plan that can change to plain sums does so. A fixed scheme goes on, with a warning.
@@ -225,14 +243,13 @@ class Collector:
             self._complain(names[0], "warning", _DRIFT)
         return bool(names) and self._code.hands_on
 
-    def _weighted_replies(self) -> list[tuple[complex, str, Reply]]:
-        answers = {name: row.answers() for name, row in self.rows.items()}
+    def _weighted_replies(self, early: bool = False) -> list[Weighted]:
+        answers = {name: row.answers(early) for name, row in self.rows.items()}
         known = {name: parts for name, parts in answers.items() if parts is not None}
         return [
-            (weight, part.child, part.reply)
+            Weighted(weight, child, reply)
             for name, weight in (self.weights(known) or {}).items()
-            for part in known[name]
-            if part.reply
+            for child, reply in known[name]
         ]
 
     def _notes(self) -> dict[str, list[Note]]:
@@ -245,9 +262,19 @@ class Collector:
     def _set_aside(self, name: str, others: Collection[str]) -> None:
         for part in self.parts():
             if part.child == name:
-                part.reply, part.refused = None, True
+                part.reply, part.arriving, part.refused = None, None, True
+        self._stop_running_on(name)
         against = ", ".join(sorted(others)) or "the others"
         self._complain(name, "disagree", f"its copy of a shard differs from that of {against}")
+
+
+def notes_of(terms: Iterable[Weighted]) -> tuple[Note, ...]:
+    notes = {note.shard: note for term in terms for note in term.reply.notes}
+    return tuple(notes[shard] for shard in sorted(notes))
+
+
+def attachments_of(terms: Iterable[Weighted]) -> Attachments:
+    return {shard: data for term in terms for shard, data in term.reply.attachments.items()}
 
 
 def _vector(reply: Reply) -> Vector:

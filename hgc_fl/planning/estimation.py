@@ -4,6 +4,7 @@
   winners complete a round trip, but that does not move the low end.
 - `failure_rate` makes clean / (1 - p) the mean download. Every download is timed, also that of
   work which is then cancelled, so this mean is not biased towards winners.
+- Where a link has a rate, both describe only what that does not explain. See `rates.py`.
 - `shard_ms` is the typical time of one shard, and `jitter_ms` the mean time on top of that.
 
 Samples fade with age, and are dropped at once when a series has plainly changed its level.
@@ -18,6 +19,7 @@ import numpy as np
 
 from device_agents.protocol.messages import Sample
 from hgc_fl.planning.profile import Profile
+from hgc_fl.planning.rates import LINK_KINDS, Explained, explained, with_rates
 from hgc_fl.planning.runtime import Times
 
 History = Mapping[tuple[str, str], Sequence[Sample]]
@@ -47,7 +49,7 @@ class Observations:
     def add(self, samples: Iterable[Sample], prefix: str = "") -> None:
         for sample in samples:
             kind = "download" if sample.kind == "outage" else sample.kind
-            if sample.ms >= 0 and kind in ("download", "trip", "compute"):
+            if sample.ms >= 0 and kind in ("download", "trip", "compute", *LINK_KINDS):
                 self._series[prefix + sample.device, kind].append(sample)
                 self.count += 1
 
@@ -61,9 +63,10 @@ def estimate(history: History, prior: Profile) -> Profile:
     A device that has not been measured is taken to be slower than three in four of its peers.
     `prior`'s own timings stand only where no peer has been measured either.
     """
-    gateways = _with_defaults({g.name: _link(history, g.name) for g in prior})
-    names = [f"{gateway.name}/{worker.name}" for gateway in prior for worker in gateway.workers]
-    workers = _with_defaults({n: _link(history, n) | _compute(history, n) for n in names})
+    prior = with_rates(history, prior)
+    links = {name: _net(history, name, part) for name, part in explained(history, prior).items()}
+    gateways = _with_defaults({g.name: links[g.name] for g in prior})
+    workers = _with_defaults({n: links[n] | _compute(history, n) for n in links if "/" in n})
     return tuple(
         replace(
             gateway,
@@ -84,7 +87,16 @@ def _with_defaults(found: dict[str, dict[str, float]]) -> dict[str, dict[str, An
     return {device: defaults | timings for device, timings in found.items()}
 
 
-def _link(history: History, device: str) -> dict[str, float]:
+def _net(history: History, device: str, rate: Explained) -> dict[str, float]:
+    """Return a link's timings, net of what its rate explains."""
+    found = _link(history, device, rate.noise_ms)
+    if "transfer_ms" in found:
+        scale = 1 - found.get("failure_rate", 0.0)
+        found["transfer_ms"] = max(found["transfer_ms"] + scale * rate.correction_ms, 1e-3)
+    return found
+
+
+def _link(history: History, device: str, noise_ms: float) -> dict[str, float]:
     samples = history.get((device, "download"), ())
     downloads = np.array([sample.ms for sample in samples if sample.kind == "download"])
     trips = np.array([sample.ms for sample in history.get((device, "trip"), ())])
@@ -99,9 +111,11 @@ def _link(history: History, device: str) -> dict[str, float]:
         if (len(trips) >= 30 or half_trip < clean) and not stale:
             transfer = half_trip
     outages = sum(sample.kind == "outage" for sample in samples[-len(current) :])
-    tries = _faded_mean(current) / clean + outages / len(current)
+    mean = _faded_mean(current)
+    usual = max(clean, min(mean, clean + noise_ms))
+    tries = mean / usual + outages / len(current)
     return {
-        "transfer_ms": transfer,
+        "transfer_ms": transfer + usual - clean,
         "failure_rate": float(np.clip(1 - 1 / max(tries, 1.0), 0, _MAX_FAILURE_RATE)),
     }
 

@@ -12,7 +12,7 @@ from device_agents.mqtt.meter import Meter
 from device_agents.protocol.blocks import BLOCK_BYTES, Cutter, Edition
 from device_agents.protocol.chunks import CHUNK_BYTES, seal, unseal
 from device_agents.protocol.filling import Filling, is_broken, is_whole
-from device_agents.protocol.messages import Reply, Work
+from device_agents.protocol.messages import Progress, Reply, Work
 from device_agents.protocol.wire import WireError
 
 SIZE = 100 * BLOCK_BYTES + 48
@@ -21,7 +21,12 @@ SIZE = 100 * BLOCK_BYTES + 48
 class Receiver:
     def __init__(self):
         self.whole, self.announced, self.lost = [], [], []
-        self.inbox = Inbox("", Meter(False), self.whole.append, self.announced.append, self._answer)
+        self.inbox = Inbox("", Meter(False), self._take, self._answer)
+        self.inbox.relays = True
+
+    def _take(self, message):
+        message = message.message if isinstance(message, Progress) else message
+        (self.whole if is_whole(message.body) else self.announced).append(message)
 
     def _answer(self, chunk, lost):
         self.lost += [chunk.transfer] * lost

@@ -44,7 +44,7 @@ def chunks(message, transfer=1):
 
 def assembled(parts, limit=1 << 20):
     found = []
-    inbox = Inbox("", Meter(False), found.append, lambda _: False, lambda *_: None)
+    inbox = Inbox("", Meter(False), found.append, lambda *_: None)
     for part in parts:
         inbox.add("topic", unseal(part, limit), 0.0)
     return found

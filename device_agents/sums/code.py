@@ -1,0 +1,50 @@
+"""The coefficients of a plan, as the parent of one layer needs them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+
+import numpy as np
+
+from device_agents.protocol.messages import Assign, Term
+from device_agents.sums.decoder import Decoder
+
+
+def coefficients(terms: Iterable[Term]) -> dict[int, complex]:
+    return {term.shard: complex(term.real, term.imag) for term in terms}
+
+
+class Code:
+    """A parent's layer of a plan: what its children send, and what it must make of that."""
+
+    def __init__(self, assign: Assign) -> None:
+        self.seed = assign.job.seed
+        self.exact = not assign.quorum
+        self.target = coefficients(assign.terms)
+        self.rows = {m.name: coefficients(m.terms) for m in assign.members if m.terms}
+        self.stands_by = assign.stands_by
+        self.hands_on, self._costs = assign.hands_on, assign.costs
+        self.warned_of_drift = False
+        self.holders: dict[int, list[str]] = {}
+        for member in assign.members:
+            for shard in (*self.rows.get(member.name, ()), *member.standby):
+                self.holders.setdefault(shard, []).append(member.name)
+        self._names = list(self.rows)
+        self._nodes = {name: node for node, name in enumerate(self._names)}
+        columns = {shard: column for column, shard in enumerate(self.target)}
+        matrix = np.zeros((len(self.rows), len(columns)), np.complex128)
+        groups: dict[int, list[int]] = {}
+        for member in assign.members:
+            for shard, value in self.rows.get(member.name, {}).items():
+                matrix[self._nodes[member.name], columns[shard]] = value / self.target[shard]
+            if member.terms:
+                groups.setdefault(member.group, []).append(self._nodes[member.name])
+        self._decoder = Decoder(matrix.round(14), list(groups.values()), assign.quorum)
+
+    def load(self, shards: Collection[int]) -> float:
+        """Return how many typical shards these are worth."""
+        return sum(self._costs[shard] for shard in shards) if self._costs else len(shards)
+
+    def weights(self, names: Collection[str]) -> dict[str, complex] | None:
+        found = self._decoder.weights([self._nodes[name] for name in names])
+        return {self._names[node]: weight for node, weight in found.items()} if found else None

@@ -1,0 +1,101 @@
+"""Reads the links' rates, and the messages' sizes, from timed transfers.
+
+A sample of the kind "down" or "up" is a stretch in which the sender waited for nothing but the
+link. It counts the bytes of all who share that link, so queueing does not lower the rate.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from statistics import harmonic_mean, median
+from typing import NamedTuple
+
+from device_agents.protocol.chunks import CHUNK_BYTES
+from device_agents.protocol.messages import Sample
+from hgc_fl.planning.profile import GatewayProfile, Profile
+from hgc_fl.planning.runtime import Rates
+
+LINK_KINDS = ("down", "up", "model", "reply")
+
+_History = Mapping[tuple[str, str], Sequence[Sample]]
+
+_LATEST = 7
+_NOISE = 0.25
+"""A delay below this part of a model's time on the link is that of queues, and no failure."""
+
+
+class Explained(NamedTuple):
+    """What a rate does to one link's other timings."""
+
+    noise_ms: float = 0.0
+    correction_ms: float = 0.0
+    """To be added to the mean of one transfer."""
+
+
+def with_rates(history: _History, prior: Profile) -> Profile:
+    """Return `prior` with the rates and sizes that have been measured.
+
+    A site that has been idle last saw other models, so the smallest counts for all.
+    """
+    sizes = {}
+    for key, kind, pick in (("down_bytes", "model", min), ("up_bytes", "reply", max)):
+        if found := [s.done for g in prior for s in history.get((g.name, kind), ())[-1:]]:
+            sizes[key] = pick(found)
+    return tuple(
+        replace(
+            gateway,
+            mbit=_mbit(history, gateway.name) or gateway.mbit,
+            site_mbit=_site_mbit(history, gateway) or gateway.site_mbit,
+            down_bytes=sizes.get("down_bytes", gateway.down_bytes),
+            up_bytes=sizes.get("up_bytes", gateway.up_bytes),
+        )
+        for gateway in prior
+    )
+
+
+def explained(history: _History, profile: Profile) -> dict[str, Explained]:
+    """Return for every device how the rate of its link bears on its timings.
+
+    Long messages are timed net of their rate, so a worker that is slower than its site gets the
+    difference back. Short ones are timed whole, so the rate's part is taken off.
+    """
+    found = {}
+    for site in profile:
+        rates, short = Rates.of(site), site.down_bytes <= CHUNK_BYTES
+        names = [f"{site.name}/{worker.name}" for worker in site.workers]
+        if short:
+            sharing = sum((name, "download") in history for name in names)
+            queue_ms = rates.site_down * (sharing + 1) / 2
+            found[site.name] = Explained(_NOISE * rates.uplink_down, -rates.uplink_down)
+            found |= dict.fromkeys(names, Explained(queue_ms, -queue_ms))
+        else:
+            found[site.name] = Explained(_NOISE * rates.uplink_down)
+            noise_ms = _NOISE * max(rates.site_down, rates.uplink_down)
+            found |= {name: Explained(noise_ms, _slower_ms(history, name, site)) for name in names}
+    return found
+
+
+def _latest(history: _History, device: str, way: str) -> list[Sample]:
+    samples = history.get((device, way), ())[-_LATEST:]
+    return [sample for sample in samples if sample.ms > 0 and sample.shared >= sample.done > 0]
+
+
+def _mbit(history: _History, device: str) -> float | None:
+    """Where the directions differ, their harmonic mean gives the right time for there and back."""
+    ways = filter(None, (_latest(history, device, way) for way in ("down", "up")))
+    rates = [median(8e-3 * s.shared / s.ms for s in samples) for samples in ways]
+    return harmonic_mean(rates) if rates else None
+
+
+def _site_mbit(history: _History, site: GatewayProfile) -> float | None:
+    """A worker may be slow on its own, so the faster ones show what the site can carry."""
+    rates = sorted(filter(None, (_mbit(history, f"{site.name}/{w.name}") for w in site.workers)))
+    return rates[2 * len(rates) // 3] if rates else None
+
+
+def _slower_ms(history: _History, worker: str, site: GatewayProfile) -> float:
+    extra_ms = []
+    for way, size in (("down", site.down_bytes), ("up", site.up_bytes)):
+        if site.site_mbit and (samples := _latest(history, worker, way)):
+            idle = [(s.ms - 8e-3 * s.shared / site.site_mbit, s) for s in samples]
+            extra_ms.append(median(ms * size / s.done * (ms > _NOISE * s.ms) for ms, s in idle))
+    return sum(extra_ms) / len(extra_ms) if extra_ms else 0.0
