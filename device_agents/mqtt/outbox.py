@@ -144,9 +144,10 @@ class Outbox:
         if chunk is None:
             return False
         message = transfer.message
-        # Acknowledgements only pace a link, so a short reply on a clear one needs none.
+        # Acknowledgements only pace a link, so a short reply on a clear one needs none, and nor
+        # does a transfer that receipts pace.
         short = isinstance(message, Reply) and transfer.done and len(transfer.body) < CHUNK_BYTES
-        acknowledged = self._broker.in_flight > 0 or not short
+        acknowledged = not transfer.paced and (self._broker.in_flight > 0 or not short)
         if acknowledged:
             self._broker.add(None, len(chunk), now)
         self._publish(transfer.address, chunk, acknowledged)
@@ -156,8 +157,8 @@ class Outbox:
         if transfer.paced and not self._has_room(transfer, now):
             return None
         offset = transfer.offset
-        asks = transfer.paced or not offset or transfer.unasked >= _ASK_EVERY
-        asks = asks and bool(transfer.unconfirmed)
+        every = self._windows[transfer.address].size // 8 if transfer.paced else _ASK_EVERY
+        asks = bool(transfer.unconfirmed) and (not offset or transfer.unasked + CHUNK_BYTES >= every)
         flags = ASKS * asks | WAITED * (transfer.waited or not self.timed)
         if (chunk := transfer.cut(flags, now)) is None:
             transfer.waited = True

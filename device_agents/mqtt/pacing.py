@@ -25,11 +25,11 @@ class Window(Generic[Tag]):
         self.in_flight = 0
         self.chunks: deque[tuple[Tag, int, float]] = deque()
         """Each with its size, and when it was sent."""
-        self._size = 4 * CHUNK_BYTES
+        self.size = 4 * CHUNK_BYTES
 
     @property
     def full(self) -> bool:
-        return self.in_flight >= self._size
+        return self.in_flight >= self.size
 
     def add(self, tag: Tag, size: int, now: float) -> None:
         self.in_flight += size
@@ -39,9 +39,9 @@ class Window(Generic[Tag]):
         """Take the oldest chunk out, and return it with its size."""
         tag, size, sent = self.chunks.popleft()
         self.in_flight -= size
-        if size < 2 * CHUNK_BYTES:  # Else several chunks were sent without regard to the window.
-            change = size if now - sent < _QUICK_S else -size
-            self._size = min(max(self._size + change, CHUNK_BYTES), _MAX_WINDOW)
+        if size < _MAX_WINDOW / 2:  # Else it was sent without regard to the window.
+            change = size if now - sent < _QUICK_S else -size // 2
+            self.size = min(max(self.size + change, CHUNK_BYTES), _MAX_WINDOW)
         return tag, size
 
     def clear(self) -> None:

@@ -19,6 +19,8 @@ class Transfer:
         self.lane = lane_of(message)
         self.body: Body = getattr(message, "body", b"")
         self.done = False
+        self.paced = False
+        """Whether it keeps to its receiver's window, and to the link's rate."""
         self.unconfirmed: set[str] = set()
         """The children whose receipt for the last chunk is still to come."""
         self._chunks: Iterator[tuple[bytes, bool]] = split(message, number)
@@ -61,8 +63,6 @@ class BlockTransfer(Transfer):
         super().__init__(address, message, number)
         self.unconfirmed = set(children)
         self.edition, self.base = edition, base
-        self.paced = False
-        """Whether each chunk is answered, and waits for room on the link."""
         self.waited = False
         self.unasked = 0
         """The bytes that have been sent since a receipt was last asked for."""
