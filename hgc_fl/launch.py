@@ -23,7 +23,7 @@ from hgc_fl.records.folder import RunFolder
 from hgc_fl.records.locking import lock
 from hgc_fl.report.terminal import open_view
 from hgc_fl.server.uplink import Uplink
-from hgc_fl.training.problem import Problem
+from hgc_fl.training.problem import Problem, code_folder
 from hgc_fl.training.session import Session
 
 _APP_MODEL_BYTES = 8 * MEGABYTE
@@ -98,7 +98,7 @@ class _Emulation:
         self._stack = stack
         self._workload: Workload | None = None
 
-    def connect(self, problem: Problem | None) -> Uplink:
+    def connect(self, problem: Problem | Fleet | None) -> Uplink:
         if not (work := problem or self._app):
             raise InputError("this grid runs no Flower app; give MqttGrid.emulated its folder")
         if (workload := _workload(work)) != self._workload:
@@ -135,7 +135,7 @@ def _session(
     options: Options,
     folder: RunFolder | None,
     view: Observer,
-    connect: Callable[[Problem | None], Uplink],
+    connect: Callable[[Problem | Fleet | None], Uplink],
 ) -> Session:
     return Session(
         fleet,
@@ -149,7 +149,10 @@ def _session(
     )
 
 
-def _workload(work: Problem | AppProject) -> Workload:
+def _workload(work: Problem | Fleet | AppProject) -> Workload:
+    if isinstance(work, Fleet):
+        heavy = ("torch",) if work.training.task != "logistic" and find_spec("torch") else ()
+        return Workload(_APP_MODEL_BYTES, heavy, work.training.task, code_folder(work))
     if isinstance(work, Problem):
         size = sum(array.nbytes for array in work.initial.values())
         modules = ("torch",) if "torch" in sys.modules else ()

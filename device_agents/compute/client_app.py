@@ -16,6 +16,7 @@ from device_agents.compute.app_messages import APP_CRASHED, Answer, Request, Ter
 from device_agents.compute.app_project import from_text
 from device_agents.compute.processes.pool import Pool
 from device_agents.compute.processes.process import Ended
+from device_agents.compute.states import is_reference
 from device_agents.protocol.messages import Job, Work
 from device_agents.sums.decoder import Vector
 from device_agents.sums.encoding import Contribution
@@ -29,6 +30,8 @@ class ClientAppComputation:
     def __init__(self, folder: Path, job: Job, worker: str = "") -> None:
         """Raise `AppError` unless the app loads. `worker` is this one's name in the fleet."""
         self._job, self._worker = job, worker
+        self.local: dict[int, tuple[Path, dict[str, Any]]] = {}
+        """For a partition that was born on a device: where it is here, and its own node config."""
         setup = {
             "folder": str(folder.absolute()),
             "worker": worker,
@@ -68,9 +71,12 @@ class ClientAppComputation:
         """Return what `--node-config` would give this partition's SuperNode."""
         terms = self._terms
         given = terms.node_config if terms else from_text(self._work.options).get("node", {})
+        path, own = self.local.get(shard, ("{data}", {}))
         filled = {
-            key: value.replace("{partition}", str(shard)) if isinstance(value, str) else value
-            for key, value in given.items()
+            key: value.replace("{partition}", str(shard)).replace("{data}", str(path))
+            if isinstance(value, str)
+            else value
+            for key, value in {**given, **own}.items()
         }
         return {"partition-id": shard, "num-partitions": self._job.shards, **filled}
 
@@ -88,7 +94,9 @@ class ClientAppComputation:
     def _call(self, shard: int) -> tuple[Any, list[memoryview]]:
         work, terms = self._work, self._terms
         request = work.attachments.get(shard, b"")
-        own = Request.from_bytes(request).instruction if request else None
+        own, state, _ = Request.from_bytes(request) if request else Request()
+        if is_reference(state):
+            raise AppError(f"context.state of partition {shard} is no longer kept with its data")
         instruction = own or (terms.common if terms else None)
         call = [shard, work.round, work.length, self.node_config(shard)]
         process = self._pool.process_of(shard, work.round)

@@ -45,13 +45,13 @@ class Command:
         emulated: bool = False,
     ) -> None:
         self.options = options
-        self.work: Problem | AppProject
+        self.work: Problem | AppProject | None
         if emulated:
             require_memory(fleet, Workload(0))
         if app is None:
             if run_config:
                 raise InputError("--run-config is for a Flower app; add --app DIR")
-            self.work = Problem.of(fleet)
+            self.work = None if fleet.with_data else Problem.of(fleet)
             return
         for name in _NOT_FOR_APPS:
             if overrides.get(name) is not None:
@@ -98,7 +98,7 @@ class Command:
         from hgc_fl.flower.grid import MqttGrid, federation_of, serving
         from hgc_fl.flower.runtime.hosting import run_app
 
-        if isinstance(self.work, Problem):
+        if not isinstance(self.work, AppProject):
             CodedDescent().start(MqttGrid(session))
             return
         with serving(MqttGrid(session)) as grid:

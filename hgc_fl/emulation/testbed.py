@@ -24,6 +24,7 @@ from hgc_fl.emulation.rates import rates_of
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.fleet import timings
+from hgc_fl.fleet.sources import with_data
 from hgc_fl.records.events import Notice
 
 _UPLINK = ""
@@ -165,6 +166,7 @@ class Testbed:
         else:
             workers, limit = self._fleet.workers[gateway], network.gateway_cache_mb
             settings = GatewaySettings(gateway, workers, self.endpoint(), site, cache, limit)
+        settings = with_data(settings, self._fleet.boards[device])
         log = self._log(device if worker else f"{gateway}/gateway")
         rates = rates_of(self._fleet, device, self._delay_scale, self._scratch)
         schedule = replace(self._schedules[device], rates=rates)

@@ -17,8 +17,11 @@ from hgc_fl.training.problem import Problem
 class Session:
     fleet: Fleet
     observer: Observer
-    connect: Callable[[Problem | None], Channel]
-    """Returns the way to devices that can work on a problem, or with None run the Flower app."""
+    connect: Callable[[Problem | Fleet | None], Channel]
+    """Returns the way to devices that can work on a problem, or with None run the Flower app.
+
+    Where the data lives on the devices there is no problem yet, so the fleet names the task.
+    """
     folder: RunFolder | None = None
     run_config: Mapping[str, Any] = field(default_factory=dict)
     wait_s: float = 120.0

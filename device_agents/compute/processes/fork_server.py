@@ -35,13 +35,13 @@ def command_for(module: str, *arguments: str) -> list[str]:
 
 
 def in_fork(function: Callable[[], object]) -> int:
-    """Call `function` in a new process and session, and return its id."""
+    """Call `function` in a new process and process group, and return its id."""
     sys.stdout.flush()
     if pid := os.fork():
         return pid
     status = 1
     try:
-        os.setsid()
+        os.setpgid(0, 0)
         function()
         status = 0
     except BaseException:
@@ -59,6 +59,7 @@ def kill_group(pid: int) -> None:
 def main(descriptor: str) -> None:
     pipe, children = Pipe(socket.socket(fileno=int(descriptor))), {}
     pipe.socket.set_inheritable(False)
+    os.setpgid(0, 0)  # It must outlive whatever ends the agent's group, to end its own children.
     try:
         setup, _ = pipe.receive()
         complete = import_libraries(AppProject.read(Path(setup["folder"])))

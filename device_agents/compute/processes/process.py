@@ -61,7 +61,6 @@ class ForkServer:
                     fork_server.command_for(fork_server.__name__, str(theirs.fileno())),
                     stdin=subprocess.DEVNULL,
                     pass_fds=[theirs.fileno()],
-                    start_new_session=True,
                 )
             threading.Thread(target=process.wait, name="hgc-reaper", daemon=True).start()
         ours.settimeout(_STALLED_S)

@@ -19,6 +19,7 @@ from hgc_fl.records.events import Observer
 from hgc_fl.records.folder import RunFolder
 from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.coordinator import Channel
+from hgc_fl.server.device_data import DeviceData
 from hgc_fl.training.loop import Run
 from hgc_fl.training.session import Session
 
@@ -50,7 +51,10 @@ class _App:
 
 class Federation:
     def __init__(self, session: Session) -> None:
+        if sources := session.fleet.with_data:  # Each device's data is one partition.
+            session = replace(session, fleet=override(session.fleet, {"shards": sources}))
         self.session = session
+        self._data: DeviceData | None = None
         self.partitions = Partitions()
         self.mailbox = Mailbox(lambda messages: self.driver.exchange(messages))
         self.strategy: Driver | None = None
@@ -81,7 +85,7 @@ class Federation:
         if wanted > (shards := self.session.fleet.shards):
             raise InputError(
                 f"{what} is {wanted}, but there are {shards} shards, and so {shards} nodes; "
-                "lower it, or raise `shards` in [training]"
+                "lower it, or raise `shards` in [training], or give more devices `data`"
             )
 
     def new_run(
@@ -100,7 +104,19 @@ class Federation:
         tuning = {f"run config {key}": value for key, value in changeable}
         app = _App(title, job, {"strategy": title, "shards": shards, "seed": seed}, tuning)
         channel = _Stoppable(session.connect(None), lambda: self._stopping)
+        if session.fleet.with_data:
+            data = self._device_data(channel)
+            app.store, app.notes, app.job = data, data.notes(), job._replace(data="{}")
+            app.tuning |= data.editions()
         return Run(app, channel, session, rounds, folder(session), observers)
+
+    def _device_data(self, channel: Channel) -> DeviceData:
+        """The devices are asked once, so that all of an app's runs see the same data."""
+        if not self._data:
+            data = DeviceData(self.session.fleet, channel, None, self.session.memory)
+            data.survey(self.session.observer, self.session.wait_s)
+            self._data = data
+        return self._data
 
     def end_own_loop(self, error: BaseException | None = None, last: bool = False) -> None:
         if loop := self._loop:
