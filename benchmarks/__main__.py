@@ -9,7 +9,7 @@ from pathlib import Path
 def main():
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"  # As on an emulated device. It must be set before NumPy loads.
-    from benchmarks import adaptation, compute, footprint, lab, overhead, round_time
+    from benchmarks import adaptation, compute, device_data, footprint, lab, overhead, round_time
     from benchmarks.bench import Bench
 
     known = {
@@ -17,6 +17,7 @@ def main():
         for function in (
             *(round_time.model, round_time.stock),
             *(lab.handing_on, lab.app, lab.mixed, lab.stock_rack),
+            *(device_data.copying, device_data.local_rounds),
             *(overhead.small, overhead.superlink, overhead.large),
             *(compute.encoding, compute.planning),
             *(footprint.scale, footprint.agents, footprint.growth, footprint.start),

@@ -44,7 +44,7 @@ def main(grid, context):
 _PROJECT = '[tool.flwr.app.components]\nserverapp = "app:server"\nclientapp = "app:client"\n'
 
 
-def _fleet(bench, name, *events):
+def fleet_file(bench, name, *events):
     shards, sites = _FLEETS[name]
     text = f"[training]\nshards = {shards}\nrounds = 14\nlearning-rate = 0.5\n"
     for number, boards in enumerate(sites, 1):
@@ -60,7 +60,7 @@ def _slowest_ms(run):
     return 1e3 * max(line["seconds"] for line in run.rounds[1:])
 
 
-def _healthy(name, run, uncoded_ms):
+def healthy(name, run, uncoded_ms):
     computed, used = (sum(line[key] for line in run.rounds) for key in ("computed", "used"))
     yield Row(f"{name}: a healthy round", run.mean_ms(2), uncoded_ms, "ms", 1.05)
     yield Row(f"{name}: shards computed, beside those used", computed, used, "", 1.15)
@@ -68,21 +68,21 @@ def _healthy(name, run, uncoded_ms):
 
 def handing_on(bench):
     for name in ("rack", "shelf", "two sites", "uneven sites"):
-        path = _fleet(bench, name)
+        path = fleet_file(bench, name)
         uncoded_ms = bench.emulate(path, "--scheme", "uncoded").mean_ms(2)
-        yield from _healthy(name, bench.emulate(path), uncoded_ms)
+        yield from healthy(name, bench.emulate(path), uncoded_ms)
         worker = "g2/pi-1" if name == "uneven sites" else "g1/pi-1"
         stall = [
             event_text(_FAULT_AT + n, worker, "change", shard_ms=ms)
             for n, ms in enumerate((1000, 125))
         ]
-        run = bench.emulate(_fleet(bench, name, *stall), "--rounds", 8)
+        run = bench.emulate(fleet_file(bench, name, *stall), "--rounds", 8)
         yield Row(f"{name}: a worker stalls", _slowest_ms(run), uncoded_ms, "ms", 1.75)
         yield Row(f"{name}: the round after", run.mean_ms(6, 6), uncoded_ms, "ms", 1.1)
         fleet = load_fleet(path)
         deaths = [("worker", worker, 1.75), ("site", "g1", 2.0)]
         for kind, device, limit in deaths[: len(fleet.gateways)]:
-            run = bench.emulate(_fleet(bench, name, event_text(_FAULT_AT, device, "kill")))
+            run = bench.emulate(fleet_file(bench, name, event_text(_FAULT_AT, device, "kill")))
             left = without(fleet.profile(), frozenset([device]))
             best_ms = make_plan(left, fleet.shards, fleet.policy()).mean_round_ms
             yield Row(f"{name}: a {kind} dies", _slowest_ms(run), uncoded_ms, "ms", limit)
@@ -97,13 +97,13 @@ def app(bench):
     sites = (f'[[gateway]]\nname = "g{n}"\nworker = {{ name = "pi", count = 4 }}\n' for n in (1, 2))
     arguments = bench.write("boards", "".join(sites)), "--app", folder
     uncoded_ms = bench.emulate(*arguments, "--scheme", "uncoded").mean_ms(2)
-    yield from _healthy(
+    yield from healthy(
         "An app with a partition on each board", bench.emulate(*arguments), uncoded_ms
     )
 
 
 def mixed(bench):
-    path = _fleet(bench, "mixed")
+    path = fleet_file(bench, "mixed")
     cold, told = (bench.emulate(path, "--rounds", 8, *flags) for flags in (["--cold-start"], []))
     measure = "mixed: rounds 4 to 8 from a cold start, beside a run told the truth"
     yield Row(measure, cold.mean_ms(4), told.mean_ms(4), "ms", 1.15)
@@ -120,7 +120,7 @@ def stock_rack(bench):
         ("healthy", ()),
         ("one board 8 times slower in every fifth round", stalls),
     ):
-        path = _fleet(bench, "rack", *events)
+        path = fleet_file(bench, "rack", *events)
         theirs_s = stock_server.rounds_s(load_fleet(path, {"rounds": 30}))[1:]
         ours_ms = bench.emulate(path, "--rounds", 30).mean_ms(2)
         measure = f"rack, {label}: mean round, beside stock FedAvg"

@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -43,6 +44,7 @@ def clone(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.drill
 @pytest.mark.timeout(600)
 def test_the_readmes_commands(tmp_path, mosquitto):
     fleet = tmp_path / "fleet.toml"
@@ -59,6 +61,7 @@ def test_the_readmes_commands(tmp_path, mosquitto):
     assert summary("app")["loss"] < 0.5
 
 
+@pytest.mark.drill
 @pytest.mark.parametrize(("folder", "name"), [("flower-pytorch", "pytorch"), ("own-model",) * 2])
 def test_the_torch_examples(torch, folder, name):
     (arguments,) = commands(ROOT / "examples" / folder / "README.md")
@@ -66,6 +69,18 @@ def test_the_torch_examples(torch, folder, name):
     assert summary(name)["accuracy"] > 0.9
 
 
+@pytest.mark.drill
+def test_the_sensor_example(tmp_path):
+    (tmp_path / "examples").unlink()
+    shutil.copytree(ROOT / "examples" / "sensor-sites", tmp_path / "examples" / "sensor-sites")
+    succeed(sys.executable, "examples/sensor-sites/make_tables.py")
+    for arguments in commands(ROOT / "examples" / "sensor-sites" / "README.md"):
+        succeed(*HGC_FL, *arguments)
+    assert summary("sensors")["accuracy"] > 0.9
+    assert summary("sensors")["handed_on"]
+
+
+@pytest.mark.drill
 def test_the_papers_results_are_drawn(tmp_path, torch):
     write_mnist(tmp_path, 400), write_cifar(tmp_path, 40)
     sizes = ("--mnist-rounds", "10", "--cifar-rounds", "1", "--cifar-batch", "2")

@@ -1,0 +1,78 @@
+"""Data that lives on the devices: memory while it is copied, and healthy rounds afterwards."""
+
+import re
+import zipfile
+from contextlib import suppress
+
+import numpy as np
+import psutil
+
+from benchmarks.bench import Row
+from benchmarks.lab import fleet_file, healthy
+from rehearsals import sensors
+from rehearsals.runs import wait_until
+
+_WIDTH = 250
+_SITE = """
+[training]
+rounds = 20
+[[gateway]]
+name = "site"
+worker = [{{ name = "home", data = "{data}", share = "site" }}, {{ name = "pi", count = 2 }}]
+"""
+
+
+def _archive(path, megabytes):
+    """Write an .npz a megabyte at a time."""
+    rng = np.random.default_rng(0)
+    header = {"descr": "<f4", "fortran_order": False, "shape": (1000 * megabytes, _WIDTH)}
+    with zipfile.ZipFile(path, "w") as archive:
+        with archive.open("x.npy", "w", force_zip64=True) as member:
+            np.lib.format.write_array_header_1_0(member, header)
+            for _ in range(megabytes):
+                member.write(rng.random((1000, _WIDTH), np.float32).tobytes())
+        with archive.open("y.npy", "w") as member:
+            np.lib.format.write_array(member, rng.integers(3, size=1000 * megabytes))
+    return path
+
+
+def _peak_mb(bench, megabytes):
+    """Return the most that any one process held, and the lines of progress that were shown."""
+    data = _archive(bench.scratch / "data.npz", megabytes)
+    peaks, run = {}, bench.new_run()
+    with run.running("emulate", bench.write("site", _SITE.format(data=data))):
+
+        def ended():
+            for device, pids in {"server": [run.process.pid], **run.processes()}.items():
+                with suppress(psutil.Error):
+                    rss = psutil.Process(pids[-1]).memory_info().rss / 1e6
+                    peaks[device] = max(rss, peaks.get(device, 0))
+            return run.process.poll() is not None
+
+        wait_until(ended, "the run to end", 900)
+        run.wait()
+    data.unlink()
+    return peaks, len(re.findall("reading file|copying to|to be copied", run.output))
+
+
+def copying(bench):
+    (small, _), (large, lines) = _peak_mb(bench, 100), _peak_mb(bench, 1000)
+    for device in ("site/home", "site", "site/pi-1", "server"):
+        yield Row(
+            f"Peak memory of {device} with 1 GB, beside 100 MB",
+            large[device],
+            small[device],
+            "MB",
+            1.2,
+        )
+    yield Row("Lines of progress while 1 GB is read and copied, beside one", lines, 1, "")
+
+
+def local_rounds(bench):
+    text = fleet_file(bench, "rack").read_text()
+    for number in (1, 2, 3):
+        table = sensors.write_table(bench.scratch / f"g{number}.csv", 1000 * number, seed=number)
+        text = text.replace(f'name = "g{number}"', f'name = "g{number}"\ndata = "{table}"')
+    path = bench.write("rack-with-data", text)
+    uncoded_ms = bench.emulate(path, "--scheme", "uncoded").mean_ms(2)
+    yield from healthy("rack, with a table on each gateway", bench.emulate(path), uncoded_ms)
