@@ -16,7 +16,10 @@ data = "lab.csv"
 worker = [{ name = "pi", count = 4 }]
 [[gateway]]
 name = "ward"
-worker = [{ name = "bed", count = 2, data = "bed-{n}" }, { name = "cart", data = "c", share = "site" }]
+worker = [
+  { name = "bed", count = 2, data = "bed-{n}" },
+  { name = "cart", data = "c", share = "site" },
+]
 [[gateway]]
 name = "field"
 worker = [{ name = "pi", count = 3, data = "f{n}", share = "fleet" }]
