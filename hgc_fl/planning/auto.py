@@ -23,9 +23,8 @@ from hgc_fl.planning.runtime import Delays, draw, limit_ms
 from hgc_fl.planning.shards import ShardFacts
 from hgc_fl.planning.standby import with_standby
 
-_COPY_GAIN = 0.003
 _MIXING_GAIN = 0.03
-"""The part of a round that each further copy must gain, and that mixing copies must."""
+"""The part of a round that mixing copies must gain."""
 
 _NOISE_MS = 0.5
 _BUSY_PENALTY = 1e-4
@@ -61,14 +60,16 @@ class Auto:
         coded = coded or self._coded(self._gateways, self._workers)
         rivals = [coded, *(self._timed(plan.code, plan.family) for plan in others)]
         for rival in sorted(filter(None, rivals), key=lambda plan: plan.mixes):
-            if not found or _beats(rival, found):
+            if not found or _beats(rival, found, self._policy.copy_price):
                 found = rival
         return found
 
     def _may_be_beaten(self, plan: Plan) -> bool:
         """Nothing is gained for devices that nobody has measured, nor close to the limit."""
         best_ms = limit_ms(self._delays, self._shards)
-        return not is_assumed(self._profile) and _gains(best_ms, plan.mean_round_ms, 0.05)
+        return not is_assumed(self._profile) and _gains(
+            best_ms, plan.mean_round_ms, max(0.05, self._policy.copy_price)
+        )
 
     def _plain(self) -> Plan | None:
         """Under `max-shards`, a plan that fills the fastest workers may leave no standby room."""
@@ -92,7 +93,13 @@ class Auto:
     def _searches(self, gateways: int, workers: Sequence[int]) -> Iterator[Search]:
         for family in self._families if self._policy.hands_on else [self._policy.code]:
             with suppress(NoRoom):
-                yield Search(self._delays, self._shards, gateways, workers, family)
+                yield Search(
+                    self._delays,
+                    self._shards,
+                    gateways,
+                    workers,
+                    replace(self._policy, code=family),
+                )
 
     def _plan(self, code: HierarchicalCode, family: str) -> Plan:
         return Plan("auto", family, self._profile, code, costs=self._facts.costs)
@@ -112,9 +119,9 @@ class Auto:
         return replace(plan, mean_round_ms=float(round_ms(plan, self._delays).mean()))
 
 
-def _beats(rival: Plan, plan: Plan) -> bool:
+def _beats(rival: Plan, plan: Plan, copy_price: float) -> bool:
     margin = _MIXING_GAIN if rival.mixes and not plan.mixes else 0.0
-    margin += _COPY_GAIN * (rival.copies - plan.copies)
+    margin += copy_price * (rival.copies - plan.copies)
     return _gains(rival.mean_round_ms, plan.mean_round_ms, margin)
 
 

@@ -16,8 +16,9 @@ import numpy as np
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.coding.allocation import Counts, NoRoom
 from hgc_fl.coding.layer import Layer
+from hgc_fl.planning.profile import Policy
 from hgc_fl.planning.runtime import Delays, Times
-from hgc_fl.planning.site_search import COPY_PENALTY, Layout, Site, fillings, lay_out
+from hgc_fl.planning.site_search import Layout, Site, fillings, lay_out
 
 _GAIN = 2e-4
 """A move must gain this part of the round. Less is noise of the sample."""
@@ -30,11 +31,16 @@ class Search:
     """The constructor does step 1, and raises `NoRoom` if `max-shards` allows no code."""
 
     def __init__(
-        self, delays: Delays, shards: int, min_gateway: int, min_workers: Sequence[int], family: str
+        self,
+        delays: Delays,
+        shards: int,
+        min_gateway: int,
+        min_workers: Sequence[int],
+        policy: Policy,
     ) -> None:
-        self.family = family
+        self.family, self._policy = policy.code, policy
         self._sites = [
-            Site(site, shards, least, family)
+            Site(site, shards, least, policy)
             for site, least in zip(delays.values(), min_workers, strict=True)
         ]
         self._shards = shards
@@ -65,7 +71,7 @@ class Search:
         return self._chosen.get(i) or next(iter(self._sites[i].options(share)), None)
 
     def _top(self, shares: Counts) -> Layout | None:
-        top = lay_out(self._shards, shares, self._caps, self.family, self._replies_ms)
+        top = lay_out(self._shards, shares, self._caps, self._policy, self._replies_ms)
         if top is None:
             return None
         laid = (self._site_layout(i, share) for i, share in enumerate(top.loads.tolist()) if share)
@@ -75,7 +81,7 @@ class Search:
         times = np.full((self._sites[0].rounds, len(shares)), np.inf)
         for i, share in enumerate(shares.tolist()):
             if share and (layout := self._site_layout(i, share)):
-                times[:, i] = layout.times * (1 + COPY_PENALTY * layout.stragglers)
+                times[:, i] = layout.times * layout.surcharge
         return times
 
     def _water_filled(self, least: int) -> Iterator[Counts]:

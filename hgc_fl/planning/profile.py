@@ -47,6 +47,8 @@ class Policy:
     min_worker_stragglers: int | None = None
     any_code: bool = False
     """The user has left `code` open, so `auto` may take plain sums in its place."""
+    copy_price: float = 0.003
+    """The part of a round that each further copy of the shards must gain, or it is only heat."""
     hands_on: bool = True
     """The agents can hand work on, so `auto` may keep its tolerance with standby copies."""
 

@@ -7,10 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from hgc_fl.coding.allocation import Counts, Group, NoRoom, fill_order, replica_groups, take
+from hgc_fl.planning.profile import Policy
 from hgc_fl.planning.runtime import SiteDelays, Times, all_but
-
-COPY_PENALTY = 0.002
-"""A further copy of the shards must gain this part of the time, or it is only heat."""
 
 _CAUTIONS = (0.0, 1.0)
 """Water-filling starts each node at its mean overhead plus this many standard deviations."""
@@ -24,17 +22,19 @@ class Layout:
     groups: list[Group]
     stragglers: int
     times: Times
+    surcharge: float
+    """The factor on its times for the copies that it computes."""
 
     @cached_property
     def cost(self) -> float:
-        return float(self.times.mean()) * (1 + COPY_PENALTY * self.stragglers)
+        return float(self.times.mean()) * self.surcharge
 
 
 def lay_out(
-    shards: int, loads: Counts, caps: Counts, family: str, times: Callable[[Counts], Times]
+    shards: int, loads: Counts, caps: Counts, policy: Policy, times: Callable[[Counts], Times]
 ) -> Layout | None:
     """Time `loads` as the code will really arrange them. None means that they do not fit."""
-    stragglers = int(loads.sum()) // shards - 1
+    stragglers, family = int(loads.sum()) // shards - 1, policy.code
     try:
         groups = replica_groups(shards, loads.tolist(), family, caps.tolist())
     except NoRoom:
@@ -48,7 +48,7 @@ def lay_out(
         decoded = np.min([replies[:, group.nodes].max(axis=1) for group in groups], axis=0)
     else:
         decoded = all_but(replies[:, loads > 0], stragglers)
-    return Layout(loads, groups, stragglers, decoded)
+    return Layout(loads, groups, stragglers, decoded, 1 + policy.copy_price * stragglers)
 
 
 def fillings(costs: Times, caps: Counts, shards: int, least: int) -> Iterator[Iterator[Counts]]:
@@ -77,9 +77,9 @@ def _tolerances(least: int, most: int) -> Iterator[int]:
 class Site:
     """Finds and remembers good layouts of one site."""
 
-    def __init__(self, delays: SiteDelays, shards: int, least: int, family: str) -> None:
+    def __init__(self, delays: SiteDelays, shards: int, least: int, policy: Policy) -> None:
         self._delays = delays
-        self._family = family
+        self._policy = policy
         self._link = delays.download + delays.upload
         self._slope = np.maximum(delays.shard_ms, 1e-6)
         self._mean, self._spread = delays.overhead.mean(axis=0), delays.overhead.std(axis=0)
@@ -103,7 +103,7 @@ class Site:
         return self._options[share]
 
     def layout(self, share: int, loads: Counts) -> Layout | None:
-        return lay_out(share, loads, self.caps, self._family, self._replies_ms)
+        return lay_out(share, loads, self.caps, self._policy, self._replies_ms)
 
     def _replies_ms(self, loads: Counts) -> Times:
         return self._delays.workers_ms(loads) + self._link[:, None]

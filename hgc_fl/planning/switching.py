@@ -9,7 +9,7 @@ from hgc_fl.planning.rounds import round_ms
 from hgc_fl.planning.runtime import draw
 from hgc_fl.planning.schemes import ADAPTIVE
 
-_LEAST_GAIN = 0.06
+LEAST_GAIN = 0.06
 _LEAST_GAIN_MS = 2.0
 """A smaller gain is within the noise of the estimates, and chasing it would only churn."""
 
@@ -31,6 +31,7 @@ class Circumstances:
     """How long one shard has taken to reach a device."""
     disagreed: bool = False
     """Copies of a shard have differed, so they must not be mixed."""
+    least_gain: float = LEAST_GAIN
 
 
 def without(profile: Profile, absent: frozenset[str]) -> Profile:
@@ -67,11 +68,11 @@ def reason_to_switch(old: Plan, new: Plan, now: Circumstances) -> str | None:
     old_ms, new_ms = (float(round_ms(plan, delays).mean()) for plan in (old, new))
     times = f"a round should take {new_ms:.0f} ms instead of {old_ms:.0f}"
     recruits = now.joined.intersection(new.holdings).difference(old.holdings)
-    if recruits and (new.scheme not in ADAPTIVE or new_ms <= (1 + _LEAST_GAIN) * old_ms):
+    if recruits and (new.scheme not in ADAPTIVE or new_ms <= (1 + LEAST_GAIN) * old_ms):
         return f"it puts the newcomers to work, and {times}"
     gain_ms = old_ms - new_ms
     repaid_ms = gain_ms * min(now.rounds_left, _HORIZON_ROUNDS)
-    worthwhile = gain_ms > max(_LEAST_GAIN * new_ms, _LEAST_GAIN_MS)
+    worthwhile = gain_ms > max(now.least_gain * new_ms, _LEAST_GAIN_MS)
     if worthwhile and repaid_ms > now.move_ms * shards_to_move(new, now.cached):
         return times
     return None

@@ -7,13 +7,14 @@ its devices are ready.
 """
 
 import secrets
+from collections import deque
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from device_agents.protocol.messages import Job, ShardFile, Work
+from device_agents.protocol.messages import APP, Job, ShardFile, Work
 from device_agents.protocol.ports import Clock
 from device_agents.roles.parent import Parent
 from device_agents.sums.collector import CheckedSum
@@ -21,10 +22,10 @@ from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.planning.estimation import Observations
 from hgc_fl.planning.plan import Plan
-from hgc_fl.planning.profile import is_assumed
+from hgc_fl.planning.profile import Policy, is_assumed
 from hgc_fl.planning.schemes import ADAPTIVE, NoPlan, make_plan, tolerance
 from hgc_fl.planning.shards import ShardFacts
-from hgc_fl.planning.switching import Circumstances, shards_to_move
+from hgc_fl.planning.switching import LEAST_GAIN, Circumstances, shards_to_move
 from hgc_fl.records.events import Observer
 from hgc_fl.server.adviser import FIRST, Advice, Adviser, Answer, Belief, Evidence, in_background
 from hgc_fl.server.assignment import assignment
@@ -38,6 +39,13 @@ _DRIFT_SHARE = 0.3
 """The part of a core that regular planning takes at most, and planning after a drift."""
 
 _LOOK_EVERY_S = 0.1
+
+_COPY_PRICE = 0.1
+"""Measured jitter may come from a core or a channel that devices share, and that further copies
+would crowd. So a re-plan asks much more of a copy than `plan` does of given timings."""
+
+_CALM_ROUNDS = 20
+"""Each voluntary change of plan within this many rounds raises the gain that the next one needs."""
 
 _URGENT_GRACE_S = 2.0
 _LEISURELY_GRACE_S = 120.0
@@ -106,6 +114,11 @@ class Steering:
             s_e, s_w = whole.tolerance
             s_w_key = s_w or policy.min_worker_stragglers
             policy = replace(policy, min_gateway_stragglers=s_e, min_worker_stragglers=s_w_key)
+        self._caution = (
+            2 if spec.job.task == APP else 1
+        )  # A partition that moves loads its data anew.
+        policy = replace(policy, copy_price=self._caution * _COPY_PRICE)
+        self._switches: deque[int] = deque(maxlen=6)
         self._adviser = Adviser(prior, not is_assumed(prior), fleet.shards, policy, seed)
         self._every = fleet.coding.replan_every if policy.scheme in ADAPTIVE else 0
 
@@ -174,7 +187,9 @@ class Steering:
         """Plan from now on as agents of revision 0 need it."""
         if self._adviser.policy.scheme == "auto":
             self._first = None
-            self._change_policy("an agent cannot hand work on", hands_on=False)
+            self._change_policy(
+                "an agent cannot hand work on", hands_on=False, copy_price=Policy.copy_price
+            )
 
     def stop_mixing(self) -> None:
         """Plan from now on with plain sums, whose copies need not agree."""
@@ -264,6 +279,9 @@ class Steering:
             dict(self._cached),
             self._move_ms,
             self._disagreed,
+            self._caution
+            * LEAST_GAIN
+            * 1.5 ** sum(round_ - n < _CALM_ROUNDS for n in self._switches),
         )
         latest = self.next or self.current
         old = latest.plan if latest else None
@@ -284,6 +302,7 @@ class Steering:
         if self.current:
             self._observer(advice.measured)
         if advice.plan and advice.reason:
+            self._switches.extend(() if cause or not self.current else [round_])
             reason = f"{cause}; {advice.reason}" if cause else advice.reason
             self._hand_out(advice.plan, reason if self.current else self._first_reason)
 
