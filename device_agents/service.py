@@ -24,15 +24,28 @@ from typing import NoReturn
 
 from device_agents.compute import interruption
 from device_agents.compute.loader import Loader
+from device_agents.compute.local_data import LocalData
 from device_agents.kit.settings import MEGABYTE, GatewaySettings, WorkerSettings
 from device_agents.mqtt.link import Link
-from device_agents.protocol.messages import Assign, Examine, Findings, Incoming
+from device_agents.protocol.messages import (
+    Assign,
+    Examine,
+    Fetch,
+    Findings,
+    Incoming,
+    Inventory,
+    Message,
+    Piece,
+    Survey,
+)
 from device_agents.protocol.ports import EVERYONE, PARENT, Port
 from device_agents.protocol.topics import Hop
 from device_agents.roles.child import Child
 from device_agents.roles.gateway import Gateway
 from device_agents.roles.worker import Step, Worker
 from device_agents.shards.cache import Cache
+from device_agents.shards.local.keeper import Keeper
+from device_agents.shards.local.site_keeper import SiteKeeper
 from device_agents.sums.encoding import Computation
 
 _STOPPING = (signal.SIGTERM, signal.SIGINT)
@@ -107,7 +120,8 @@ async def _serve(
     if isinstance(settings, WorkerSettings):
         hop = Hop.site(settings.site.prefix, settings.gateway)
         links = [parts.uplink(Link.to_parent(settings.site, hop, settings.name))]
-        loader = Loader(settings, cache)
+        local = LocalData(Keeper(settings, links[0].send, time.monotonic, _side_thread()))
+        loader = Loader(settings, cache, local)
 
         def load(assign: Assign) -> Computation:
             return parts.computation(loader.load(assign))
@@ -121,21 +135,34 @@ async def _serve(
         uplink.relays = site.relays = True
         links = [parts.uplink(uplink), site]
         alarm = _Alarm()
-        agent = Gateway(settings.workers, links[0], links[1].send, cache, time.monotonic, alarm)
+        agent = gateway = Gateway(
+            settings.workers, links[0], links[1].send, cache, time.monotonic, alarm
+        )
         alarm.ring = agent.watch
         tick_s = 0.1
-        links[1].open(agent.receive_from, agent.parent.ping)
 
-    examine = _Examiner(settings, links)
+        def send(peer: str, message: Message) -> None:
+            links[peer != PARENT].send(peer, message)
+
+        def from_worker(worker: str, message: Incoming) -> None:
+            if not copying.receive(worker, message):
+                gateway.receive_from(worker, message)
+
+        local = LocalData(SiteKeeper(settings, send, time.monotonic, _side_thread()))
+        links[1].open(from_worker, agent.parent.ping)
+
+    agent.sources = local
+    examine, copying = _Examiner(settings, links), _Copying(local.keeper, agent)
 
     def from_parent(_: str, message: Incoming) -> None:
         if isinstance(message, Examine):
             examine(message)
-        else:
+        elif not copying.receive(PARENT, message):
             agent.receive(message)
 
     def tick() -> None:
         loop.call_later(tick_s, tick)
+        copying.advance()
         agent.tick()
 
     links[0].open(from_parent, agent.report)
@@ -144,6 +171,33 @@ async def _serve(
         pass
     for link in links:
         link.close()
+
+
+class _Copying:
+    """Drives the keeper between other work, and has the agent look again when copies are whole."""
+
+    def __init__(self, keeper: Keeper, agent: Child) -> None:
+        self._keeper, self._agent = keeper, agent
+        self._due = False
+
+    def receive(self, peer: str, message: Incoming) -> bool:
+        """Say whether the message was for the keeper alone."""
+        if not isinstance(message, (Survey, Inventory, Fetch, Piece, Assign)):
+            return False
+        self._soon()
+        return self._keeper.receive(peer, message)
+
+    def advance(self) -> None:
+        self._due, whole = False, self._keeper.whole
+        if self._keeper.advance():
+            self._soon()
+        if self._keeper.whole != whole:
+            self._agent.tick()
+
+    def _soon(self) -> None:
+        if not self._due:
+            self._due = True
+            asyncio.get_running_loop().call_soon(self.advance)
 
 
 class _Alarm:
@@ -172,7 +226,7 @@ def _side_thread() -> Callable[[Step], None]:
         while True:
             loop.call_soon_threadsafe(steps.get()())
 
-    threading.Thread(target=serve, name="hgc-doctor", daemon=True).start()
+    threading.Thread(target=serve, name="hgc-side", daemon=True).start()
     return steps.put
 
 

@@ -158,7 +158,9 @@ class Outbox:
             return None
         offset = transfer.offset
         every = self._windows[transfer.address].size // 8 if transfer.paced else _ASK_EVERY
-        asks = bool(transfer.unconfirmed) and (not offset or transfer.unasked + CHUNK_BYTES >= every)
+        asks = bool(transfer.unconfirmed) and (
+            not offset or transfer.unasked + CHUNK_BYTES >= every
+        )
         flags = ASKS * asks | WAITED * (transfer.waited or not self.timed)
         if (chunk := transfer.cut(flags, now)) is None:
             transfer.waited = True

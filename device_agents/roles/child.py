@@ -33,6 +33,7 @@ from device_agents.protocol.messages import (
     APP,
     OWN,
     Assign,
+    Attachments,
     Cancel,
     Effort,
     Fault,
@@ -82,13 +83,19 @@ class Request:
 
 
 class Sources(Protocol):
-    """The shards that were born on devices. Both methods may raise `CacheError` or `OSError`."""
+    """The shards that were born on devices. Its methods may raise `CacheError` or `OSError`."""
 
     def want(self, plans: Collection[Assign]) -> None:
         """Fetch the sources of these plans from now on."""
 
     def lacking(self, assign: Assign) -> int:
         """Return how many bytes of a plan's sources are not here yet."""
+
+    def withheld(self, plan: Assign, attachments: Attachments) -> Attachments:
+        """Return a reply's attachments without what must stay as near as its shard's data."""
+
+    def restored(self, plan: Assign, attachments: Attachments) -> Attachments:
+        """Return a request's attachments with that put back."""
 
 
 class Child(ABC):
@@ -138,6 +145,11 @@ class Child(ABC):
 
     def receive(self, message: Incoming) -> None:
         """Take a message from the parent."""
+        if isinstance(message, (Work, HandOn)) and message.attachments and self.sources:
+            work = message if isinstance(message, Work) else self._work
+            if work and (plan := self._plans.get(work.plan)) and plan.sources:
+                attachments = self.sources.restored(plan, message.attachments)
+                message = replace(message, attachments=attachments)
         if isinstance(message, Work):
             self._take_work(Request(message, self._clock()))
         elif isinstance(message, HandOn):
@@ -242,6 +254,12 @@ class Child(ABC):
         sent = replace(
             reply, part=request.part, sent_at=request.sent_at, held_ms=held_ms, paced_ms=paced_ms
         )
+        if self.sources and (plan := self._plans.get(request.work.plan)) and plan.sources:
+            try:
+                sent = replace(sent, attachments=self.sources.withheld(plan, sent.attachments))
+            except OSError as error:
+                self._fault(plan.plan, "setup", f"it cannot store an app's state: {error}")
+                return
         self._uplink.send(PARENT, sent)
 
     def _account(
