@@ -165,7 +165,7 @@ def test_workers_are_served_in_turn_and_the_one_with_most_to_do_first(site):
     site.round(model(1))
     order = [name for name, chunk in site.chunks if name and chunk.kind >= BLOCKS]
     c, a, b = (np.flatnonzero(np.array(order) == name) for name in "cab")
-    assert c[-5] < np.median(a) and a[-5] < np.median(b)
+    assert np.diff(np.median([c, a, b], axis=1)).min() > 6  # Side by side, it would be about 1.
 
 
 def test_a_worker_that_takes_nothing_holds_up_no_other(site):
