@@ -71,8 +71,9 @@ class SiteDelays:
         order = np.argsort(done, axis=1)
         queued = np.take_along_axis(done, order, axis=1) - (turns - 1) * rates.site_up
         sent = np.maximum.accumulate(queued, axis=1) + (turns - 1) * rates.site_up
-        np.put_along_axis(done, order, sent + max(rates.site_up, rates.uplink_up), axis=1)
-        times[:, busy] = done
+        arrived = np.empty_like(done)
+        np.put_along_axis(arrived, order, sent + rates.site_up, axis=1)
+        times[:, busy] = np.maximum(arrived, done + rates.uplink_up)
         return times
 
 
