@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from device_agents.doctor import board, network, trial
+from device_agents.doctor.data import check_data
 from device_agents.doctor.kit import check_kit
 from device_agents.doctor.report import Report
 from device_agents.kit.settings import GatewaySettings, WorkerSettings
@@ -15,6 +16,7 @@ __all__ = ["examine"]
 def examine(settings: WorkerSettings | GatewaySettings) -> Report:
     facts = board.describe()
     checks = [board.check_memory(), board.check_disk(settings.cache), *board.check_throttling()]
+    checks += [check_data(settings.data, settings.share)] if settings.data else []
     prefix = settings.site.prefix
     if isinstance(settings, WorkerSettings):
         device, site = f"{settings.gateway}/{settings.name}", Hop.site(prefix, settings.gateway)

@@ -59,7 +59,7 @@ def main() -> None:
     from device_agents.compute.gradients import as_inputs
     from device_agents.protocol.arrays import unpack
     from device_agents.protocol.messages import APP, Job
-    from device_agents.tasks.registry import load_task
+    from device_agents.tasks.registry import BUILT_IN, load_task, resolve
 
     request = json.loads(sys.argv[1])
     batch: Any = {"x": np.zeros((2, 4), np.float32), "y": np.zeros(2, np.int64), "classes": 2}
@@ -67,6 +67,9 @@ def main() -> None:
         batch = unpack(Path(request["trial"]).read_bytes())
     for name in request["tasks"] or ["logistic"]:
         code = request["code"] and Path(request["code"])
+        if not batch:
+            resolve(BUILT_IN.get(name, name), code)
+            continue
         task = load_task(name, batch["x"].shape[1:], int(batch["classes"]), code)
         task.load(task.initial_arrays(0))
         task.gradient(as_inputs(batch["x"]), batch["y"], np.random.default_rng(0))

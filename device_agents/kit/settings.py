@@ -50,6 +50,9 @@ class WorkerSettings:
     trial: Path | None = None
     """A batch of zeros in the shape of the data, for the doctor's trial gradient."""
     origin: Origin | None = field(default=None, compare=False)
+    data: Path | None = None
+    share: str = "device"
+    """The data that lives on this device, and how far it lets copies go, whatever it is asked."""
 
 
 @dataclass(frozen=True)
@@ -63,3 +66,6 @@ class GatewaySettings:
     cache: Path
     cache_mb: int = 16384
     origin: Origin | None = field(default=None, compare=False)
+    data: Path | None = None
+    share: str = "device"
+    """The data that lives on this device, and how far it lets copies go, whatever it is asked."""

@@ -23,7 +23,7 @@ FORMAT_VERSION = 1
 AGENT_FILE = "agent.json"
 SERVER_FILE = "server.json"
 
-_PATHS = ("authority", "certificate", "key", "cache", "code", "app", "trial")
+_PATHS = ("authority", "certificate", "key", "cache", "code", "app", "trial", "data")
 _ROLES = {"worker": WorkerSettings, "gateway": GatewaySettings, "server": Endpoint}
 
 

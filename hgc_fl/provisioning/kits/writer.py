@@ -17,6 +17,7 @@ from device_agents.protocol.arrays import pack
 from device_agents.tasks.registry import BUILT_IN
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, dump_fleet
+from hgc_fl.fleet.sources import with_data
 from hgc_fl.fleet.tables import Board, Gateway, Worker
 from hgc_fl.provisioning import topology
 from hgc_fl.provisioning.authority import Authority
@@ -179,9 +180,8 @@ class _Writer:
         relay, site = self._choices.supernodes, self._endpoint(name, own=True)
         uplink = site if relay else self._endpoint(SERVER)
         limit = self._network.gateway_cache_mb
-        files = self._agent(
-            name, gateway, GatewaySettings(name, workers, uplink, site, _CACHE, limit)
-        )
+        settings = GatewaySettings(name, workers, uplink, site, _CACHE, limit)
+        files = self._agent(name, gateway, with_data(settings, gateway))
         access = topology.site_access(self._network.topic_prefix, name, workers, relay)
         files |= self._broker(name, access)
         if not self._network.broker:
@@ -203,7 +203,7 @@ class _Writer:
             app=Path("app") if self._choices.app else None,
             trial=Path("trial.bin"),
         )
-        files = self._agent(f"{gateway.name}/{worker.name}", worker, settings)
+        files = self._agent(f"{gateway.name}/{worker.name}", worker, with_data(settings, worker))
         if self._requirements:
             files[REQUIREMENTS_FILE] = _lines(*self._requirements)
         return {**files, "trial.bin": self._trial, **self._user_files}
@@ -280,6 +280,8 @@ def _lines(*lines: str) -> File:
 
 def _trial_batch(fleet: Fleet) -> bytes:
     """Return two samples of zeros. A public dataset is not downloaded just for its shape."""
+    if fleet.with_data:  # Only the devices know its shape.
+        return pack({})
     if shape := _SHAPES.get(fleet.training.dataset):
         x, y, classes = np.zeros((2, *shape), np.float32), np.zeros(2, np.int64), 10
     else:
