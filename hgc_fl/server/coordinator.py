@@ -2,10 +2,9 @@
 
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from device_agents.protocol.messages import (
     Avoid,
     Fetch,
     HandOn,
+    Incoming,
     Status,
     Term,
     Work,
@@ -32,8 +32,10 @@ from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence, Waiti
 from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.channel import Channel as Channel
 from hgc_fl.server.device_data import DeviceData
+from hgc_fl.server.handout import Handout
 from hgc_fl.server.roster import Roster, listing
-from hgc_fl.server.steering import RunSpec, Steering
+from hgc_fl.server.run_spec import RunSpec
+from hgc_fl.server.steering import Steering
 from hgc_fl.server.tally import Tally
 
 _TICK_S = 0.1
@@ -71,7 +73,8 @@ class Coordinator:
             spec.fleet.devices, clock, self._tell, spec.fleet.coding.scheme == "auto"
         )
         self._data = store if isinstance(store, DeviceData) else None
-        self._steering = Steering(spec, self._parent, self._roster, clock, observer, self._data)
+        self._plans = Handout(spec, self._parent, self._roster, clock, self._data)
+        self._steering = Steering(spec, self._plans, self._roster, clock, observer, self._data)
         self._recent_s: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=20))
         """How long the latest sums of each kind of work took."""
         self._kind = ""
@@ -165,8 +168,8 @@ class Coordinator:
 
     @property
     def _plan(self) -> Plan:
-        assert self._steering.current
-        return self._steering.current.plan
+        assert self._plans.current
+        return self._plans.current.plan
 
     def _has_any(self, work: Work) -> bool:
         """Say whether the plan has any of the shards that `work` selects."""
@@ -180,8 +183,8 @@ class Coordinator:
             self.tally.missing.update(self._data.homes[shard] for shard in left_out)
 
     def _attempt(self, work: Work, avoid: Mapping[int, str] | None) -> float:
-        assert self._steering.current
-        work = replace(work, plan=self._steering.current.id)
+        assert self._plans.current
+        work = replace(work, plan=self._plans.current.id)
         self._roster.failed.clear()
         self._parent.hold(work)
         if avoid and self.revision:
@@ -198,18 +201,17 @@ class Coordinator:
     def _must_repeat(self) -> bool:
         """Say whether this attempt cannot finish, while a new one could."""
         plan, roster, round_ = self._plan, self._roster, self._parent.round
-        if (roster.absent or roster.failed) and not plan.decodes_without(
-            roster.absent.union(roster.failed)
-        ):
+        lost = roster.absent.union(roster.failed)
+        if lost and not plan.decodes_without(lost):
             return self._adopt(urgent=True) or plan.decodes_without(roster.absent)
         in_doubt = (round_ and round_.stuck) or (roster.disagreement and plan.mixes)
         return bool(in_doubt) and self._adopt(urgent=True)
 
     def _adopt(self, urgent: bool) -> bool:
-        if not self._steering.promote(urgent):
+        if not self._plans.promote(urgent):
             return False
-        assert self._steering.current
-        plan, reason = self._steering.current.plan, self._steering.current.reason
+        assert self._plans.current
+        plan, reason = self._plans.current.plan, self._plans.current.reason
         self.plan_number += 1
         self._observer(PlanAdopted(self.plan_number, self.round, reason, plan.to_json()))
         for warning in plan.warnings:
@@ -224,7 +226,7 @@ class Coordinator:
                     self._channel.send(name, piece)
                 continue
             if self._data:
-                self._follow_data(partial(self._data.receive, name, message))
+                self._pass_on(self._data, name, message)
             finished = self._parent.receive(name, message) or finished
             if isinstance(message, Status):
                 known = (s for s in message.samples if f"{name}/{s.device}" in self._roster.devices)
@@ -236,17 +238,17 @@ class Coordinator:
             self._parent.tick()
             self._steering.observations.add(self._parent.samples)
             self._parent.samples.clear()
-            self._roster.update(self._parent, self._steering.ids)
+            self._roster.update(self._parent, self._plans.ids)
             if self._roster.absent != self._absent:
                 self._absent = self._roster.absent
                 self._observer(Presence(self._absent))
             self._suit_the_devices()
         return finished
 
-    def _follow_data(self, step: Callable[[], object]) -> None:
+    def _pass_on(self, data: DeviceData, gateway: str, message: Incoming) -> None:
         """Data that turns up unusable during a run stays left out, and does not end the run."""
         try:
-            step()
+            data.receive(gateway, message)
         except InputError as error:
             self._tell("warning", "", f"{error}; that data stays left out", "")
 
@@ -264,7 +266,7 @@ class Coordinator:
         """Steer, say whom a long wait is for, and end one that has reached its bound."""
         steering, roster, now = self._steering, self._roster, self._clock()
         steering.tick(self.round)
-        current = steering.current
+        current = self._plans.current
         if steering.hopeless and not (current and current.plan.decodes_without(roster.absent)):
             self._hopeless_since = self._hopeless_since or now
             if roster.readmit(roster.devices):
@@ -281,7 +283,7 @@ class Coordinator:
         self._hopeless_since = None
         usual_s = self._deadline_s() / 3 if self._recent_s[self._kind] else 0.0
         if now - started > min(timeout_s, max(2.0, usual_s)):
-            loading = steering.unready()
+            loading = self._plans.unready()
             late = listing(loading or roster.awaited or roster.absent)
             text = f"waiting for {late or 'a plan'}{' to get ready' if loading else ''}"
             if lacking := sum(child.status.lacking for child in self._parent.children.values()):

@@ -1,37 +1,32 @@
 """Keeps the plan right while rounds run.
 
-There is a `current` plan, and at times a `next` one, whose shards the devices are fetching. The
-adviser plans when the fleet changes, after any round whose measurements have drifted, and every
-`replan-every` rounds. What it finds worthwhile becomes `next`, and `next` becomes `current` once
-its devices are ready.
+The adviser plans when the fleet changes, after any round whose measurements have drifted, and every
+`replan-every` rounds. What it finds worthwhile is handed out.
 """
 
-import secrets
 from collections import deque
 from concurrent.futures import Future
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-from device_agents.protocol.messages import APP, Job, ShardFile, Work
+from device_agents.protocol.messages import APP, Work
 from device_agents.protocol.ports import Clock
-from device_agents.roles.parent import Parent
 from device_agents.sums.collector import CheckedSum
 from hgc_fl.errors import InputError, RunError
-from hgc_fl.fleet import Fleet
 from hgc_fl.planning.estimation import Observations
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.profile import Policy, is_assumed
 from hgc_fl.planning.schemes import ADAPTIVE, NoPlan, make_plan, tolerance
 from hgc_fl.planning.shards import ShardFacts
-from hgc_fl.planning.switching import LEAST_GAIN, Circumstances, shards_to_move
+from hgc_fl.planning.switching import LEAST_GAIN, Circumstances
 from hgc_fl.records.events import Observer
 from hgc_fl.server.adviser import FIRST, Advice, Adviser, Answer, Belief, Evidence, in_background
-from hgc_fl.server.assignment import assignment
 from hgc_fl.server.device_data import DeviceData
+from hgc_fl.server.handout import Handout
 from hgc_fl.server.memory import Memory
 from hgc_fl.server.roster import Roster, listing
+from hgc_fl.server.run_spec import RunSpec as RunSpec
 
 _DEBOUNCE_S = 0.1
 _PLANNING_SHARE = 0.1
@@ -44,57 +39,27 @@ _COPY_PRICE = 0.1
 """Measured jitter may come from a core or a channel that devices share, and that further copies
 would crowd. So a re-plan asks much more of a copy than `plan` does of given timings."""
 
+_APP_CAUTION = 2
+"""A partition that moves must load its data anew, so an app's changes must gain this much more."""
+
 _CALM_ROUNDS = 20
 """Each voluntary change of plan within this many rounds raises the gain that the next one needs."""
-
-_URGENT_GRACE_S = 2.0
-_LEISURELY_GRACE_S = 120.0
-"""How long a plan that could already decode waits for the last of its devices to get ready."""
-
-
-@dataclass(frozen=True)
-class RunSpec:
-    """What a run is to compute, and how it is to plan."""
-
-    job: Job
-    files: tuple[ShardFile, ...]
-    fleet: Fleet
-    default_code: str
-    cold_start: bool
-    last_round: int
-    """0 if it is not known."""
-    memory: Path | None = None
-
-
-@dataclass
-class Deployed:
-    """A plan that has been handed out."""
-
-    id: int
-    plan: Plan
-    reason: str
-    handed_out: float
-    moved: int
-    usable_since: float | None = None
 
 
 class Steering:
     def __init__(
         self,
         spec: RunSpec,
-        parent: Parent,
+        plans: Handout,
         roster: Roster,
         clock: Clock,
         observer: Observer,
         data: DeviceData | None = None,
     ) -> None:
-        self.current: Deployed | None = None
-        self.next: Deployed | None = None
         self.observations = Observations()
-        self._spec, self._parent, self._roster = spec, parent, roster
+        self._spec, self._plans, self._roster = spec, plans, roster
         self._clock, self._observer, self._data = clock, observer, data
         self._examples: dict[int, float] = {}
-        self._cached: dict[str, frozenset[int]] = {}
 
         fleet, policy = spec.fleet, spec.fleet.policy(spec.default_code)
         prior = fleet.profile(cold=spec.cold_start)
@@ -114,9 +79,7 @@ class Steering:
             s_e, s_w = whole.tolerance
             s_w_key = s_w or policy.min_worker_stragglers
             policy = replace(policy, min_gateway_stragglers=s_e, min_worker_stragglers=s_w_key)
-        self._caution = (
-            2 if spec.job.task == APP else 1
-        )  # A partition that moves loads its data anew.
+        self._caution = _APP_CAUTION if spec.job.task == APP else 1
         policy = replace(policy, copy_price=self._caution * _COPY_PRICE)
         self._switches: deque[int] = deque(maxlen=6)
         self._adviser = Adviser(prior, not is_assumed(prior), fleet.shards, policy, seed)
@@ -130,11 +93,6 @@ class Steering:
         self._unplannable = self._disagreed = False
         self._planned_round = self._looked_at_count = 0
         self._plan_after = self._look_after = 0.0
-        self._move_ms = 0.0
-
-    @property
-    def ids(self) -> list[int]:
-        return [deployed.id for deployed in (self.current, self.next) if deployed]
 
     @property
     def hopeless(self) -> bool:
@@ -151,13 +109,13 @@ class Steering:
         absent, now = self._roster.absent, self._clock()
         if self._considered is None and not absent and self._first:
             self._considered, self._planned_round = absent, round_
-            self._hand_out(self._first, self._first_reason)
+            self._plans.hand_out(self._first, self._first_reason)
         elif absent != self._considered:
             if now - self._roster.changed_at >= _DEBOUNCE_S:
                 self._consider(absent, round_)
         elif self._cause:
             self._ask(round_, self._cause)
-        elif self._every and self.current and not self.next and self._examples:
+        elif self._every and self._plans.current and not self._plans.next and self._examples:
             if self._every <= round_ - self._planned_round and now >= self._plan_after:
                 self._ask(round_, "")
             elif self.observations.count != self._looked_at_count and now >= self._look_after:
@@ -196,32 +154,6 @@ class Steering:
         self._disagreed = True
         self._change_policy("copies of a shard differ", code="repetition")
 
-    def promote(self, urgent: bool) -> bool:
-        """Make the next plan the current one if its devices are ready, and say whether."""
-        if not (coming := self.next):
-            return False
-        now, absent = self._clock(), self._roster.absent
-        unready = self.unready()
-        if not coming.plan.decodes_without(absent | unready):
-            return False
-        coming.usable_since = coming.usable_since or now
-        if unready and now - coming.usable_since < (
-            _URGENT_GRACE_S if urgent else _LEISURELY_GRACE_S
-        ):
-            return False
-        if (self._spec.files or self._data) and coming.moved:
-            self._move_ms = 1e3 * (now - coming.handed_out) / coming.moved
-        self.current, self.next = coming, None
-        self._parent.keep_plans(self.ids)
-        return True
-
-    def unready(self) -> frozenset[str]:
-        """Return the present devices that are still fetching shards or loading the task."""
-        if not (coming := self.next):
-            return frozenset()
-        present = coming.plan.holdings.keys() - self._roster.absent
-        return frozenset(d for d in present if coming.id not in self._roster.ready.get(d, ()))
-
     def measure(self) -> None:
         """Report the measurements, and keep them for the next run."""
         if (evidence := self._evidence()).history:
@@ -240,18 +172,18 @@ class Steering:
         return Evidence(self.observations.snapshot(), dict(self._examples), facts, enough)
 
     def _facts(self, absent: frozenset[str]) -> ShardFacts:
-        computing = self.current.plan.computing if self.current else {}
+        computing = self._plans.current.plan.computing if self._plans.current else {}
         warm = {k: device for device, own in computing.items() if "/" in device for k in own}
         if not (data := self._data):
-            return ShardFacts(computed_by=warm, cached=dict(self._cached))
+            return ShardFacts(computed_by=warm, cached=dict(self._plans.cached))
         warm = dict(enumerate(data.homes)) | warm
-        return ShardFacts((), data.reach, data.unreachable(absent), warm, dict(self._cached))
+        return ShardFacts((), data.reach, data.unreachable(absent), warm, dict(self._plans.cached))
 
     def _consider(self, absent: frozenset[str], round_: int) -> None:
         before = self._considered if self._considered is not None else absent
         left, joined = absent - before, before - absent
         self._considered = absent
-        latest = self.next or self.current
+        latest = self._plans.next or self._plans.current
         if latest and not self._every and latest.plan.decodes_without(absent):
             planned = {f"{g.name}/{w.name}" for g in latest.plan.profile for w in g.workers}
             if all("/" not in device or device in planned for device in joined):
@@ -270,20 +202,18 @@ class Steering:
         unless: Belief | None = None,
     ) -> None:
         self._cause, self._looked_at_count = "", self.observations.count
-        last = self._spec.last_round
+        last, recent = self._spec.last_round, sum(round_ - n < _CALM_ROUNDS for n in self._switches)
         now = Circumstances(
             self._roster.absent,
             joined,
             self._tolerance,
             last - round_ + 1 if last else max(round_, 10),
-            dict(self._cached),
-            self._move_ms,
+            dict(self._plans.cached),
+            self._plans.move_ms,
             self._disagreed,
-            self._caution
-            * LEAST_GAIN
-            * 1.5 ** sum(round_ - n < _CALM_ROUNDS for n in self._switches),
+            self._caution * LEAST_GAIN * 1.5**recent,
         )
-        latest = self.next or self.current
+        latest = self._plans.next or self._plans.current
         old = latest.plan if latest else None
         job = partial(self._adviser.advise, self._evidence(), old, now, unless)
         self._asked = in_background(job), cause
@@ -293,26 +223,13 @@ class Steering:
         if advice is None:
             self._look_after = now + max(_LOOK_EVERY_S, 2 * cpu_s / _PLANNING_SHARE)
             return
-        self._plan_after, self._look_after = (
-            now + cpu_s / _PLANNING_SHARE,
-            now + cpu_s / _DRIFT_SHARE,
-        )
+        self._plan_after = now + cpu_s / _PLANNING_SHARE
+        self._look_after = now + cpu_s / _DRIFT_SHARE
         self._belief, self._planned_round = advice.belief, round_
         self._unplannable = advice.plan is None
-        if self.current:
+        if self._plans.current:
             self._observer(advice.measured)
         if advice.plan and advice.reason:
-            self._switches.extend(() if cause or not self.current else [round_])
+            self._switches.extend(() if cause or not self._plans.current else [round_])
             reason = f"{cause}; {advice.reason}" if cause else advice.reason
-            self._hand_out(advice.plan, reason if self.current else self._first_reason)
-
-    def _hand_out(self, plan: Plan, reason: str) -> None:
-        moved = shards_to_move(plan, self._cached)
-        self.next = Deployed(1 + secrets.randbits(52), plan, reason, self._clock(), moved)
-        for device, held in plan.holdings.items():
-            self._cached[device] = held | self._cached.get(device, frozenset())
-        handed = assignment(plan, self.next.id, self._spec.job, self._spec.files)
-        if data := self._data:
-            handed = handed.with_sources(data.sources_for, data.keep_for)
-        self._parent.keep_plans(self.ids)
-        self._parent.add_plan(handed.own, handed.parts)
+            self._plans.hand_out(advice.plan, reason if self._plans.current else self._first_reason)

@@ -1,0 +1,19 @@
+"""What a run is to compute, and how it is to plan."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from device_agents.protocol.messages import Job, ShardFile
+from hgc_fl.fleet import Fleet
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    job: Job
+    files: tuple[ShardFile, ...]
+    fleet: Fleet
+    default_code: str
+    cold_start: bool
+    last_round: int
+    """0 if it is not known."""
+    memory: Path | None = None
