@@ -65,6 +65,13 @@ def test_what_is_ignored_is_neither_shipped_nor_a_change(provision, write):
     assert "save it as UTF-8" in provision(status=2)
 
 
+def test_a_superlink_is_never_sent_to_a_registry_for_this_project(provision, write):
+    write(f'[project.optional-dependencies]\ncoded = ["hgc_fl"]\n{PROJECT}', "pyproject.toml")
+    assert "lists hgc-fl" in provision("--app", ".", "--supernodes", status=2)
+    provision("--app", ".")
+    assert "flwr" in (KITS / "g1/w-1/requirements.txt").read_text()
+
+
 def test_a_project_that_has_moved_finds_its_own_app(provision, tmp_path_factory, monkeypatch):
     provision("--app", ".")
     monkeypatch.chdir(shutil.copytree(Path(), tmp_path_factory.mktemp("moved") / "project"))

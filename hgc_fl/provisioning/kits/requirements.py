@@ -36,16 +36,31 @@ def requirements(task: str, files: Mapping[str, File]) -> list[str]:
     return lines
 
 
+def check_for_superlink(project: Path) -> None:
+    """A SuperLink installs an app's dependencies itself, so ours cannot be left out for it."""
+    if any(r.name == "hgc-fl" and not r.url for r in _dependencies(project, optional=True)):
+        raise InputError(
+            f"{project} lists hgc-fl as a dependency, which a SuperLink would ask a registry for, "
+            "where that name is not this project's; remove it, and install hgc-fl from its source "
+            "beside flwr on the SuperLink and the gateways"
+        )
+
+
+def _dependencies(project: Path, optional: bool = False) -> Iterator[Requirement]:
+    table = tomllib.loads("\n".join(read_lines(project))).get("project", {})
+    extras = table.get("optional-dependencies", {}).values() if optional else ()
+    for listed in (table.get("dependencies", []), *extras):
+        for line in listed if isinstance(listed, list) else [listed]:
+            yield _parse(str(line), project)
+
+
 def _declared(files: Mapping[str, File]) -> Iterator[Requirement]:
     def source(name: str) -> Path | None:
         content = files[name].content if name in files else None
         return content if isinstance(content, Path) else None
 
     if project := source("app/pyproject.toml"):
-        table = tomllib.loads("\n".join(read_lines(project))).get("project", {})
-        listed = table.get("dependencies", [])
-        for line in listed if isinstance(listed, list) else [listed]:
-            yield _parse(str(line), project)
+        yield from _dependencies(project)
     if included := source(f"code/{REQUIREMENTS_FILE}"):
         for line in read_lines(included):
             if line := re.sub(r"(^|\s)#.*", "", line).strip():

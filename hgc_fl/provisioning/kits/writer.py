@@ -23,7 +23,7 @@ from hgc_fl.provisioning import topology
 from hgc_fl.provisioning.authority import Authority
 from hgc_fl.provisioning.files import PROGRAM, SECRET, File, agent_zipapp, write_kit
 from hgc_fl.provisioning.kits.members import earlier_fleet, keep_names
-from hgc_fl.provisioning.kits.requirements import requirements
+from hgc_fl.provisioning.kits.requirements import check_for_superlink, requirements
 from hgc_fl.provisioning.kits.sources import RECORD_FILE, Choices, Record, relative, user_files
 from hgc_fl.provisioning.topology import SERVER
 from hgc_fl.training.problem import code_folder, dataset_of
@@ -133,6 +133,8 @@ class _Writer:
             raise InputError(f"{source}: network: ca-file {network.ca_file} is missing; correct it")
         if self._choices.supernodes and not self._choices.app:
             raise InputError("--supernodes runs a Flower app; add --app DIR")
+        if self._choices.supernodes and self._choices.app:
+            check_for_superlink(self._choices.app.folder / "pyproject.toml")
         if (out / SERVER / "broker.key").exists() and not (out / _AUTHORITY).exists():
             raise InputError(f"{out} has kits but no {_AUTHORITY}; restore it, or use a new --out")
         for path in self._choices.include:
