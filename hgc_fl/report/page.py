@@ -11,6 +11,7 @@ from hgc_fl.records.events import Event, RunEnded
 from hgc_fl.records.history import History, Line
 from hgc_fl.records.lines import scheme_label
 from hgc_fl.report import charts
+from hgc_fl.report.traffic import traffic
 
 
 @dataclass(frozen=True)
@@ -60,5 +61,6 @@ def _detail(run: History) -> Line:
         "shard_map": charts.shard_map(plan) if plans else "",
         "profile": run.latest.get("profile", []),
         "loads": loads,
+        "traffic": traffic(run.latest.get("profile", []), plan),
         "log": [event for event in run.events if event["event"] in ("PlanAdopted", "Notice")],
     }

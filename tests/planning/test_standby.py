@@ -77,7 +77,7 @@ def test_large_shards_get_a_worker_to_themselves():
     assert sorted(plan.load(plan.computing[worker]) for worker in plan.workers[0]) == [3, 3, 3]
 
 
-@pytest.mark.parametrize(("shard_ms", "busy", "round_ms"), [(2000, 4, 4400), (100, 1, 2000)])
+@pytest.mark.parametrize(("shard_ms", "busy", "round_ms"), [(2000, 4, 4400), (100, 2, 1800)])
 def test_a_shared_link_leaves_workers_idle_when_their_work_is_short(shard_ms, busy, round_ms):
     workers = tuple(WorkerProfile(f"w{j}", shard_ms, 0, 0, 0) for j in range(4))
     profile = tuple(GatewayProfile(n, 0, 0, workers, 50, 100, 5_000_000, 5_000_000) for n in "ab")

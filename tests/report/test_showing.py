@@ -3,17 +3,20 @@
 import base64
 import io
 import re
+from dataclasses import asdict, replace
 from xml.etree import ElementTree
 
 import pytest
 from rich.console import Console
 
 from hgc_fl.fleet import load_fleet
+from hgc_fl.planning.profile import Policy
 from hgc_fl.planning.schemes import make_plan
 from hgc_fl.records import events
 from hgc_fl.records.folder import RunFolder
 from hgc_fl.report.live import LiveView
 from hgc_fl.report.page import ReportWriter
+from hgc_fl.report.traffic import traffic
 from rehearsals.runs import fleet_text
 
 HOSTILE = "<script>alert(1)</script> [bold] \x1b[2J"
@@ -78,3 +81,31 @@ def test_runs_are_compared(cli, recorded, tmp_path):
     page = tmp_path / "both.html"
     assert cli("report", recorded("first"), recorded("second"), "--out", page)[0] == 0
     assert all(part in page.read_text() for part in ("2 runs compared", "first", "second"))
+
+
+@pytest.mark.parametrize(("shard_ms", "bound"), [(100, "Links"), (5000, "Computing")])
+def test_the_report_counts_bytes_and_says_what_bound_the_run(write, shard_ms, bound):
+    text = fleet_text(1, 4, "", f"shard-ms = {shard_ms}", "mbit = 50\nsite-mbit = 100")
+    (site,) = load_fleet(write(text)).profile()
+    site = replace(site, down_bytes=5_000_000, up_bytes=1_000_000)
+    found = traffic([asdict(site)], make_plan((site,), 4, Policy("uncoded")).to_json())
+    assert [(link.down_bytes, link.up_bytes) for link in found.links] == [(5e6, 1e6), (20e6, 4e6)]
+    assert found.sentence.startswith(f"{bound} bound this run")
+    assert f"about {4 * 400 + 160} ms on links and {shard_ms} ms computing" in found.sentence
+
+
+def test_the_live_view_shows_work_handed_on_and_partial_rounds():
+    view = LiveView(console := Console(file=io.StringIO(), width=120))
+    view(events.RunStarted("app", "auto", 0, 1, {"g": ("w",)}, True))
+    view(
+        events.RoundFinished(
+            1, 1.0, 0.5, None, 1, used=20, computed=23, handed_on=3, missing=("g/w",)
+        )
+    )
+    view.close()
+    for part in (
+        "3 shards handed on",
+        "15% computed twice",
+        "1 partial rounds: partial, without g/w",
+    ):
+        assert part in console.file.getvalue()
