@@ -14,7 +14,7 @@ from device_agents.protocol.wire import WireError
 
 STALLED_S = 10.0
 _ABANDONED_S = 120.0
-_REPORT_S = 0.1
+_REPORT_S = 0.05
 _RECEIPT = struct.Struct("<??Q")
 
 
@@ -112,7 +112,7 @@ class Inbox:
             return None
         try:
             if partial is None:
-                parts = Joiner(chunk, self.model) if kind is Joiner else Assembler(chunk)
+                parts = Joiner(chunk, self.model, not self.relays) if kind is Joiner else Assembler(chunk)
                 partial = _Partial(parts, now, now)
             partial.parts.add(chunk)
         except (BaseMissing, WireError) as error:

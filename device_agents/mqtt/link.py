@@ -37,6 +37,7 @@ from device_agents.protocol.messages import (
     Message,
     Piece,
     Ping,
+    Progress,
     Reply,
     Status,
     Work,
@@ -185,6 +186,8 @@ class Link:
                 self._outbox.forget(peer)
             busy, transfers = message.busy or self.busy(peer), self._meter.drain(peer)
             message = replace(message, busy=busy, transfers=transfers)
+        elif isinstance(message, Progress):
+            self._outbox.note_reply(time.monotonic())
         elif isinstance(message, Ping) and not message.plans:
             self._inboxes[peer].model = None
         elif (isinstance(message, Work) and not self.timed) or (

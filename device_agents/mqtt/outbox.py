@@ -49,10 +49,12 @@ class Outbox:
         self._broker: Window[None] = Window()
         self._windows: dict[str, Window[_Asked]] = defaultdict(Window)
         self._pacer = Pacer()
-        self._trickle_at = self._wake_at = 0.0
+        self._trickle_at = self._wake_at = self._reply_moved_at = 0.0
 
     def add(self, transfer: Transfer, first: bool = False) -> None:
         lane = self._lanes[transfer.lane]
+        if transfer.lane == Lane.TRIAL and any(old.outlasts(transfer) for old in lane):
+            return
         if transfer.lane != Lane.CONTROL:
             lane[:] = [old for old in lane if not old.is_outdated_by(transfer)]
         lane.insert(0 if first else len(lane), transfer)
@@ -83,6 +85,10 @@ class Outbox:
         self._windows.pop(peer, None)
         for transfer in [transfer for lane in self._lanes for transfer in lane]:
             self._release(transfer, peer)
+
+    def note_reply(self, now: float) -> None:
+        """A reply is coming up. Whatever goes down meanwhile holds up its acknowledgements."""
+        self._reply_moved_at = now
 
     def acknowledged(self, now: float) -> None:
         if self._broker.chunks:
@@ -188,16 +194,18 @@ class Outbox:
             return False
         rate = self._meter.rate(transfer.address)
         wait_s = self._pacer.wait_s(rate, now)
-        if transfer.lane != Lane.ROUND and self._round_needs_link(transfer):
-            transfer.waited, wait_s = True, max(wait_s, self._trickle_at - now)
+        if transfer.lane != Lane.ROUND and self._round_needs_link(transfer, now):
+            transfer.waited, wait_s = True, max(wait_s, min(self._trickle_at - now, _TRICKLE_S))
             if wait_s <= 0:
                 self._trickle_at = now + max(_TRICKLE_S, _TRICKLE * CHUNK_BYTES / rate)
         if wait_s > 0:
             self._wake_at = min(self._wake_at or now + wait_s, now + wait_s)
         return wait_s <= 0
 
-    def _round_needs_link(self, other: Transfer) -> bool:
+    def _round_needs_link(self, other: Transfer, now: float) -> bool:
         """Trials wait for the whole round. Shards may pass a child that is slow on its own."""
+        if now - self._reply_moved_at < _TRICKLE_S and other.lane == Lane.TRIAL:
+            return True
         return any(
             other.lane == Lane.TRIAL
             or transfer.address in (other.address, EVERYONE)

@@ -32,6 +32,11 @@ class Transfer:
         chunk, self.done = next(self._chunks)
         return chunk
 
+    def outlasts(self, new: Transfer) -> bool:
+        """A long trial goes on. If each were replaced, none might end on a link that is busy."""
+        plans = {getattr(transfer.message, "plan", 0) for transfer in (self, new)}
+        return self.paced and self.address == new.address and len(plans) == 1
+
     def is_outdated_by(self, new: Transfer) -> bool:
         """Messages about one work all travel, but none twice. Those about earlier work do not."""
         old, message = self.message, new.message
@@ -80,6 +85,8 @@ class BlockTransfer(Transfer):
     def cut(self, flags: int, now: float) -> bytes | None:
         if self._cutter is None:
             message = self._long
+            if isinstance(message, Work):  # Its time is on this clock, and may be from a thread.
+                self._queued = message.sent_at or self._queued
             if not isinstance(message, Piece):
                 message = replace(message, paced_ms=message.paced_ms + 1e3 * (now - self._queued))
             self._cutter = Cutter(message, self.number, self.edition, self.base)

@@ -160,9 +160,14 @@ def flags_of(chunk: Chunk) -> int:
 
 
 class Joiner:
-    """Puts one message together. `message` is there once its header is, with a filling body."""
+    """Puts one message together. `message` is there once its header is, with a filling body.
 
-    def __init__(self, first: Chunk, held: Model | None) -> None:
+    If `held` has been `exposed` to the user's code, what is taken from it is checked. A gateway
+    passes the checks on instead.
+    """
+
+    def __init__(self, first: Chunk, held: Model | None, exposed: bool) -> None:
+        self._exposed = exposed
         head_bytes, self.version, base = _PREAMBLE.unpack_from(first.data)[4:7]
         if not 0 < head_bytes < first.total:
             raise WireError("a chunk is corrupt")
@@ -212,7 +217,7 @@ class Joiner:
         else:
             self._add_some(into, start, data, places)
             if self._base is not None:
-                if zlib.crc32(into) != check:  # The user's code may have written to the base.
+                if self._exposed and zlib.crc32(into) != check:
                     raise BaseMissing
                 self.body.checks[start, end] = check
         self.offset += len(into)

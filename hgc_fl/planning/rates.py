@@ -4,6 +4,8 @@ A sample of the kind "down" or "up" is a stretch in which the sender waited for 
 link. It counts the bytes of all who share that link, so queueing does not lower the rate.
 """
 
+from bisect import bisect_right
+from itertools import accumulate
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from statistics import harmonic_mean, median
@@ -21,6 +23,8 @@ _History = Mapping[tuple[str, str], Sequence[Sample]]
 _LATEST = 7
 _NOISE = 0.25
 """A delay below this part of a model's time on the link is that of queues, and no failure."""
+_QUEUE_MS = 50.0
+"""So is one that is shorter than both that time and an ordinary router's queue."""
 
 
 class Explained(NamedTuple):
@@ -68,10 +72,14 @@ def explained(history: _History, profile: Profile) -> dict[str, Explained]:
             found[site.name] = Explained(_NOISE * rates.uplink_down, -rates.uplink_down)
             found |= dict.fromkeys(names, Explained(queue_ms, -queue_ms))
         else:
-            found[site.name] = Explained(_NOISE * rates.uplink_down)
-            noise_ms = _NOISE * max(rates.site_down, rates.uplink_down)
+            found[site.name] = Explained(_noise_ms(rates.uplink_down))
+            noise_ms = _noise_ms(max(rates.site_down, rates.uplink_down))
             found |= {name: Explained(noise_ms, _slower_ms(history, name, site)) for name in names}
     return found
+
+
+def _noise_ms(model_ms: float) -> float:
+    return max(_NOISE * model_ms, min(model_ms, _QUEUE_MS))
 
 
 def _latest(history: _History, device: str, way: str) -> list[Sample]:
@@ -81,9 +89,18 @@ def _latest(history: _History, device: str, way: str) -> list[Sample]:
 
 def _mbit(history: _History, device: str) -> float | None:
     """Where the directions differ, their harmonic mean gives the right time for there and back."""
-    ways = filter(None, (_latest(history, device, way) for way in ("down", "up")))
-    rates = [median(8e-3 * s.shared / s.ms for s in samples) for samples in ways]
+    ways = [_latest(history, device, way) for way in ("down", "up")]
+    sizes = [sum(sample.done for sample in samples) for samples in ways]
+    rates = [_typical(way) for way, size in zip(ways, sizes, strict=True) if 8 * size > max(sizes)]
     return harmonic_mean(rates) if rates else None
+
+
+def _typical(samples: list[Sample]) -> float:
+    """Return the rate of the median byte. One stall of either end distorts a short stretch most."""
+    ordered = sorted(samples, key=lambda sample: sample.shared / sample.ms)
+    ends = list(accumulate(sample.done for sample in ordered))
+    middle = ordered[bisect_right(ends, ends[-1] / 2)]
+    return 8e-3 * middle.shared / middle.ms
 
 
 def _site_mbit(history: _History, site: GatewayProfile) -> float | None:

@@ -98,6 +98,7 @@ def test_zeros_in_a_sum_do_not_travel():
 @pytest.mark.parametrize("harm", ["forgotten", "written to", "from another parent"])
 def test_a_model_is_never_built_on_the_wrong_base(harm):
     first, receiver = Edition(noise().tobytes(), 1), Receiver()
+    receiver.inbox.relays = False
     receiver.take_model(first)
     if harm == "forgotten":
         receiver.inbox.model = None
