@@ -112,7 +112,11 @@ class Inbox:
             return None
         try:
             if partial is None:
-                parts = Joiner(chunk, self.model, not self.relays) if kind is Joiner else Assembler(chunk)
+                parts = (
+                    Joiner(chunk, self.model, not self.relays)
+                    if kind is Joiner
+                    else Assembler(chunk)
+                )
                 partial = _Partial(parts, now, now)
             partial.parts.add(chunk)
         except (BaseMissing, WireError) as error:

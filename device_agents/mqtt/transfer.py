@@ -8,7 +8,7 @@ from dataclasses import replace
 from device_agents.protocol.blocks import Cutter, Edition, Long
 from device_agents.protocol.chunks import Lane, lane_of, split
 from device_agents.protocol.filling import is_whole
-from device_agents.protocol.messages import Body, Message, Piece
+from device_agents.protocol.messages import Body, Message, Piece, Work
 
 
 class Transfer:

@@ -5,9 +5,9 @@ link. It counts the bytes of all who share that link, so queueing does not lower
 """
 
 from bisect import bisect_right
-from itertools import accumulate
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import accumulate
 from statistics import harmonic_mean, median
 from typing import NamedTuple
 
