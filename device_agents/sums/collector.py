@@ -23,6 +23,9 @@ from device_agents.sums.running import RunningSum, Weighted
 Complain = Callable[[str, str, str], None]
 """Takes the device, the kind of fault, and a sentence."""
 
+_LONG = 1 << 21
+"""A sum of more elements is added up in steps, which skip the zeros of frozen arrays."""
+
 _DRIFT = (
     "copies of a shard differ in small elements, as between a GPU and a CPU, and the code "
     'magnifies that; set code = "repetition"'
@@ -221,6 +224,9 @@ class Collector:
             self.running.advance()
             return self.running.vector
         self.stop_running()
+        if self._length > _LONG:
+            (at_once := RunningSum(used)).advance()
+            return at_once.vector
         with np.errstate(all="ignore"):
             return combine([(term.weight, term.vector) for term in used], padded(self._length))
 
