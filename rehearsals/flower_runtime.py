@@ -50,6 +50,7 @@ class FlowerRuntime(ExitStack):
     def _started(self, name, command):
         path = f"{_BIN}{os.pathsep}{os.environ['PATH']}"
         env = {"FLWR_HOME": str(self._folder / name), "PATH": path, "PYTHONUNBUFFERED": "1"}
+        env["UV_OFFLINE"] = "1"  # A run fails if the SuperLink needs a registry for it.
         with started(command, self._folder / f"{name}.log", env) as process:
             try:
                 yield process

@@ -41,7 +41,7 @@ class ClientAppComputation:
         self._pool = Pool(setup)
         self.close = weakref.finalize(self, self._pool.close)
         try:
-            self._pool.spare().await_app()
+            self._pool.spare().await_app(for_work=False)
         except Ended as error:
             self.close()
             raise AppError(str(error)) from None

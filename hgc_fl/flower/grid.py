@@ -146,8 +146,7 @@ def serving(grid: MqttGrid) -> Iterator[MqttGrid]:
     try:
         with watching(grid, federation), only_own_lines():
             yield grid
-            if federation.mailbox.error:
-                raise federation.mailbox.error
+            federation.mailbox.flush()
     except BaseException as error:
         federation.end_own_loop(error, last=True)
         raise

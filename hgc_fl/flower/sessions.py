@@ -35,7 +35,7 @@ def session_on(grid: Grid) -> Session:
     """Return the session of a grid, for a run that sends no Flower messages."""
     federation = federation_of(grid_behind(grid))
     federation.end_own_loop()
-    return federation.session
+    return federation.given_session
 
 
 class _FlowerLog(PlainView):

@@ -9,8 +9,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from hgc_fl.errors import InputError
-from hgc_fl.flower.exchange.exchange import tell_single_replies
-from hgc_fl.flower.grid import MqttGrid, federation_of
+from hgc_fl.flower.grid import federation_of
 from hgc_fl.flower.sessions import grid_behind
 from hgc_fl.flower.strategies import hooks
 from hgc_fl.flower.summing.wrapping import Wrapper, Wrapping, needs_each
@@ -29,10 +28,10 @@ class Coding(TypedDict, total=False):
 def _passed_on(name: str) -> Callable[..., Any]:
     """Return a method with Flower's signature that hands any arguments to the wrapped one's."""
 
-    @wraps(getattr(Strategy, name), updated=())
+    @wraps(getattr(Strategy, name, None) or getattr(OlderStrategy, name), updated=())
     def method(self: "CodedStrategy", *given: Any, **named: Any) -> Any:
-        if name == "configure_train":
-            _note_other_loop((*given, *named.values()))
+        if name in ("configure_train", "configure_fit"):
+            hooks.note_other_loop((*given, *named.values()))
         return getattr(self.strategy, name)(*given, **named)
 
     return method
@@ -109,12 +108,7 @@ class CodedStrategy(Wrapper, Strategy):
 
     summary = _passed_on("summary")
     configure_train = _passed_on("configure_train")
+    configure_fit = _passed_on("configure_fit")
     aggregate_train = _passed_on("aggregate_train")
     configure_evaluate = _passed_on("configure_evaluate")
     aggregate_evaluate = _passed_on("aggregate_evaluate")
-
-
-def _note_other_loop(arguments: tuple[object, ...]) -> None:
-    for grid in (argument for argument in arguments if isinstance(argument, MqttGrid)):
-        reason = "other code than its own start is calling it, and may read the replies"
-        tell_single_replies(federation_of(grid).driver.run, reason)

@@ -194,6 +194,7 @@ def test_waiting_for_more_nodes_than_there_are_is_refused(lab):
 
 
 @pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.drill
 def test_state_follows_its_partition_while_devices_die(write, run, wrapped):
     deaths = event_text(2, "g2/w-1", "kill") + event_text(4, "g1", "kill")
     fleet = write(fleet_text(3, 2, f"[training]\nshards = {PARTITIONS}") + deaths)

@@ -130,11 +130,11 @@ class Process:
         """An idle process says nothing, so if its pipe can be read, it has ended."""
         return self.open and not (self._pid and self._pipe.wait(0))
 
-    def await_app(self) -> None:
-        """Wait until the app is imported. `Interrupted` leaves the process as it is."""
+    def await_app(self, for_work: bool = True) -> None:
+        """Wait until the app is imported. If that is `Interrupted`, the process stays."""
         if self._pid:
             return
-        if not self._wait(_LOAD_S):
+        if not (self._wait if for_work else self._pipe.wait)(_LOAD_S):
             self.close()
             raise Ended(f"importing the app took more than {_LOAD_S:.0f} s")
         hello, _ = self._receive()

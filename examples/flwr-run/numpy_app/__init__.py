@@ -1,1 +1,1 @@
-"""Federated logistic regression on the digits, in NumPy."""
+"""Federated logistic regression, in NumPy."""

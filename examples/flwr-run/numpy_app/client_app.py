@@ -3,16 +3,20 @@
 import numpy as np
 from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
-from sklearn.datasets import load_digits
 
 app = ClientApp()
-IMAGES, LABELS = load_digits(return_X_y=True)
+
+
+def load(partition: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return noisy copies of ten patterns, of which later partitions have more."""
+    patterns, rng = np.random.default_rng(0).random((10, 64)), np.random.default_rng(partition + 1)
+    labels = rng.integers(10, size=200 + 20 * partition)
+    return patterns[labels] - 0.5 + rng.normal(0, 0.4, (len(labels), 64)), labels
 
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    rows = slice(context.node_config["partition-id"], None, context.node_config["num-partitions"])
-    x, y = IMAGES[rows] / 16, LABELS[rows]
+    x, y = load(int(context.node_config["partition-id"]))
     (weight,) = message.content["arrays"].to_numpy_ndarrays()
     for _ in range(20):
         odds = np.exp(x @ weight)

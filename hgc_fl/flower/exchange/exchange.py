@@ -104,7 +104,8 @@ class Exchange:
 
     def _require_plain(self, sent: Sent | None) -> None:
         for message in self.messages:
-            kind, older = message.instruction.message_type, message.instruction.group_id
+            kind = message.instruction.message_type
+            older = 'ins.parameters"' in message.instruction.records
             if older or not (sent or message.category == "evaluate"):
                 raise released.needs_new_kits(f"this app needs each whole reply to {kind!r}")
 

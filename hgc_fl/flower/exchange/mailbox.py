@@ -36,22 +36,31 @@ class Mailbox:
         """Return the replies that have not been pulled before, after waiting for them."""
         wanted = list(ids)
         with self.turn:
-            while not self.error and any(id_ in self._pending for id_ in wanted):
-                try:
-                    replies = self._exchange(self._take())
-                except BaseException as error:
-                    self.error = error
-                    raise
-                self._replies.update((r.metadata.reply_to_message_id, r) for r in replies)
-            if self.error:
-                raise self.error
+            self._send(wanted)
             return [self._replies.pop(id_) for id_ in wanted if id_ in self._replies]
 
-    def clear(self) -> None:
-        """Forget a failed exchange, and the messages that it has left."""
+    def flush(self) -> None:
+        """Send what has been pushed, although nobody has asked for its replies."""
+        with self.turn:
+            self._send(list(self._pending))
+
+    def recover(self) -> None:
+        """Forget a failed exchange, if there was one, and the messages that it has left."""
         with self._changed:
-            self.error, self.expected = None, 0
-            self._pending.clear()
+            if self.error:
+                self.error, self.expected = None, 0
+                self._pending.clear()
+
+    def _send(self, ids: Sequence[str]) -> None:
+        while not self.error and any(id_ in self._pending for id_ in ids):
+            try:
+                replies = self._exchange(self._take())
+            except BaseException as error:
+                self.error = error
+                raise
+            self._replies.update((r.metadata.reply_to_message_id, r) for r in replies)
+        if self.error:
+            raise self.error
 
     def _take(self) -> list[Outgoing]:
         """Return each node's first message, once the other threads have pushed theirs."""

@@ -12,7 +12,6 @@ from device_agents.protocol.arrays import Arrays
 from device_agents.sums.decoder import Vector
 from hgc_fl.flower.exchange.outgoing import Outgoing
 
-
 _ROUNDING = 4e-7
 """How far float32 sums may put an element off, as a share of the value that was sent."""
 
@@ -46,7 +45,9 @@ class Sent:
     def length(self) -> int:
         return sum(array.size for array in self.numbers.values())
 
-    def mean(self, changes: Vector, weight: float, dtypes: Sequence[str], strict: bool) -> ArrayRecord:
+    def mean(
+        self, changes: Vector, weight: float, dtypes: Sequence[str], strict: bool
+    ) -> ArrayRecord:
         """Floats keep the type that the replies have. Integers become float64, as in Flower.
 
         With `strict`, raise `Unsuited` if an array has shrunk so far that rounding would show.

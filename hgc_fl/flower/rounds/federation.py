@@ -51,6 +51,7 @@ class _App:
 
 class Federation:
     def __init__(self, session: Session) -> None:
+        self.given_session = session
         if sources := session.fleet.with_data:  # Each device's data is one partition.
             session = replace(session, fleet=override(session.fleet, {"shards": sources}))
         self.session = session
@@ -131,7 +132,7 @@ class Federation:
             try:
                 end()
             finally:
-                self.mailbox.clear()
+                self.mailbox.recover()
 
 
 class _Stoppable:

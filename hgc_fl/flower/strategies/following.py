@@ -37,6 +37,7 @@ class Following:
     @contextmanager
     def active(self) -> Iterator[None]:
         federation, error = self.federation, None
+        federation.mailbox.flush()
         federation.strategy = self
         try:
             with replaced(self.strategy, {name: getattr(self, name) for name in self.steps}):

@@ -6,14 +6,15 @@ wrapped while a grid is open. On any other grid the wrappers only pass the call 
 """
 
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial, wraps
 from typing import Any
 
-from flwr.server import Server, SimpleClientManager
+from flwr.server import ClientManager, Server, SimpleClientManager
 from flwr.serverapp.strategy import Strategy
 
+from hgc_fl.flower.exchange.exchange import tell_single_replies
 from hgc_fl.flower.rounds.federation import Federation
 from hgc_fl.flower.strategies.message_api import MessageApi
 from hgc_fl.flower.strategies.older_api import OlderApi
@@ -57,6 +58,16 @@ def start(
     following = MessageApi(federation, strategy, wrapping)
     with following.active():
         return following.call(method, given, named)
+
+
+def note_other_loop(arguments: Iterable[object]) -> None:
+    """Say that a wrapped strategy gets no sum, if it is configuring a round that is not its own."""
+    for argument in arguments:
+        older = isinstance(argument, ClientManager)
+        federation = _federation_of(argument) if older else _federations.get(id(argument))
+        if federation and not (older and isinstance(federation.strategy, OlderApi)):
+            reason = "another loop than its own is calling it, and may read the replies"
+            tell_single_replies(federation.driver.run, reason)
 
 
 def _install() -> None:

@@ -7,7 +7,6 @@ from functools import wraps
 from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
-from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
 from hgc_fl.flower.exchange.exchange import Averaging, Exchange, tell_single_replies
@@ -69,59 +68,46 @@ class MessageApi(Following):
                 tell_single_replies(self.run, "the strategy's own start reads the replies")
             return Exchange(self.run, partitions, messages, averaging, self.weight_key)
 
+        self.federation.mailbox.flush()  # A node takes its messages in their order.
         self._unsent = SummedReplies(exchange)
         return self._unsent
 
-    def configure_train(
-        self,
-        server_round: int,
-        arrays: ArrayRecord,
-        config: ConfigRecord,
-        grid: Grid,
-        *more: Any,
-        **named: Any,
-    ) -> Any:
+    def configure_train(self, *given: Any, **named: Any) -> Any:
         self._send_unsent()
-        self.progress.state.watch("train_config", config)
+        self._watch_config("train_config", [*given, *named.values()])
         self.progress.next_round()
         if self.progress.replaying:
             self.progress.replay("train")
             return []
-        messages = self.own["configure_train"](server_round, arrays, config, grid, *more, **named)
+        messages = self.own["configure_train"](*given, **named)
         self._configured = True
         return messages
 
-    def aggregate_train(self, server_round: int, replies: Any, *more: Any, **named: Any) -> Any:
+    def aggregate_train(self, *given: Any, **named: Any) -> Any:
         self._configured = False
         if self.progress.replaying:
             return self.progress.saved_model(), _record(self.progress.replay("train"))
+        summed = next((a for a in (*given, *named.values()) if isinstance(a, SummedReplies)), None)
 
         def aggregate(replies: Iterable[Message]) -> Any:
-            return self.own["aggregate_train"](server_round, replies, *more, **named)
+            return self.own["aggregate_train"](
+                *(replies if argument is summed else argument for argument in given),
+                **{k: replies if argument is summed else argument for k, argument in named.items()},
+            )
 
-        if isinstance(replies, SummedReplies):
-            result = replies.aggregate(self.strategy, aggregate, self.weight_key)
+        if summed is None:
+            result = self.own["aggregate_train"](*given, **named)
         else:
-            result = aggregate(replies)
+            result = summed.aggregate(self.strategy, aggregate, self.weight_key)
         arrays, metrics = result[:2] if isinstance(result, tuple) else (result, None)
         if isinstance(arrays, ArrayRecord):
             self.progress.set_model(arrays)
         self.progress.note("train", _mapping(metrics))
         return result
 
-    def configure_evaluate(
-        self,
-        server_round: int,
-        arrays: ArrayRecord,
-        config: ConfigRecord,
-        grid: Grid,
-        *more: Any,
-        **named: Any,
-    ) -> Any:
-        self.progress.state.watch("evaluate_config", config)
-        if self.progress.replaying:
-            return []
-        return self.own["configure_evaluate"](server_round, arrays, config, grid, *more, **named)
+    def configure_evaluate(self, *given: Any, **named: Any) -> Any:
+        self._watch_config("evaluate_config", [*given, *named.values()])
+        return [] if self.progress.replaying else self.own["configure_evaluate"](*given, **named)
 
     def aggregate_evaluate(self, *given: Any, **named: Any) -> Any:
         if self.progress.replaying:
@@ -129,6 +115,10 @@ class MessageApi(Following):
         metrics = self.own["aggregate_evaluate"](*given, **named)
         self.progress.note("evaluate", _mapping(metrics))
         return metrics
+
+    def _watch_config(self, name: str, arguments: Sequence[object]) -> None:
+        if configs := [argument for argument in arguments if isinstance(argument, ConfigRecord)]:
+            self.progress.state.watch(name, configs[0])
 
     def _followed(self, evaluate_fn: Callable[..., Any]) -> Callable[..., Any]:
         self.progress.state.watch("evaluate_fn", evaluate_fn)

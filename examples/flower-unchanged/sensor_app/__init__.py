@@ -1,0 +1,1 @@
+"""Calibrates a sensor across stations, of which one is broken."""

@@ -1,0 +1,207 @@
+"""A worker's processes for an app: apart from the agent, from each other, and from other runs."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import contextmanager
+
+import numpy as np
+import psutil
+import pytest
+from flwr.app import ConfigRecord, Message, RecordDict
+
+from device_agents.compute import interruption
+from device_agents.compute.app_messages import Answer, Terms
+from device_agents.compute.client_app import AppError, ClientAppComputation
+from device_agents.compute.partition.records import claim_identity, rebuild
+from device_agents.compute.processes import pool
+from device_agents.protocol.messages import APP, Job
+from hgc_fl.fleet import load_fleet
+from hgc_fl.flower.exchange.outgoing import as_work, outgoing
+from hgc_fl.flower.exchange.partitions import terms_of
+from rehearsals.runs import fleet_text, wait_until
+
+SOURCE = """
+import ctypes, multiprocessing, os, random, signal, subprocess, sys, time
+import numpy as np
+from flwr.app import ConfigRecord, Message, RecordDict
+from flwr.clientapp import ClientApp
+
+client, cache, calls = ClientApp(), None, 0
+noise = np.random.default_rng()
+
+@client.query()
+def run(message, context):
+    exec(message.content["config"]["code"], globals(), found := {"context": context})
+    record = ConfigRecord({"found": found.get("found", 0), "pid": os.getpid()})
+    return Message(RecordDict({"r": record}), reply_to=message)
+"""
+
+
+class Board:
+    """One worker's computation, which runs a line of Python as a partition's message."""
+
+    def __init__(self, folder, head=""):
+        claim_identity()
+        components = '[tool.flwr.app.components]\nserverapp = "a:server"\nclientapp = "a:client"'
+        (folder / "pyproject.toml").write_text(components)
+        (folder / "a.py").write_text(head + SOURCE)
+        self.computation = ClientAppComputation(folder, Job(APP, 0, 64), "g/w")
+
+    def answer(self, code, partition=0, seeded=False):
+        message = Message(
+            RecordDict({"config": ConfigRecord({"code": code})}), partition + 2, "query"
+        )
+        terms = Terms(None, (), None, "", seeded, {})
+        self.computation.load(as_work(outgoing([message], 60), {}, terms))
+        return Answer.from_bytes(self.computation.contribute(partition, np.zeros(0)).attachment)
+
+    def ask(self, code="", partition=0, key="found", **more):
+        answer = self.answer(code, partition, **more)
+        assert answer.outcome == "reply", answer.trace or answer.reason
+        return rebuild(answer.records, answer.blobs)["r"][key]
+
+
+@contextmanager
+def opened(folder, head=""):
+    board = Board(folder, head)
+    try:
+        yield board
+    finally:
+        board.computation.close()
+
+
+@pytest.fixture(scope="module")
+def board(tmp_path_factory):
+    with opened(tmp_path_factory.mktemp("app")) as board:
+        yield board
+
+
+def gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_a_cache_lasts_and_is_one_partitions_own(board):
+    code = "global cache; cache = cache or [context.node_id, os.getpid()]; found = cache"
+    first, second, again = (board.ask(code, partition) for partition in (1, 2, 1))
+    assert first == again
+    assert (first[0], second[0]) == (3, 4)
+    assert len({first[1], second[1], os.getpid()}) == 3
+
+
+def test_a_global_counter_starts_anew_for_each_message_as_on_a_supernode(board):
+    assert [board.ask("global calls; calls += 1; found = calls") for _ in range(3)] == [1, 1, 1]
+
+
+@pytest.mark.parametrize("draw", ["random.random()", "np.random.rand()", "noise.random()"])
+def test_unseeded_generators_repeat_nowhere(board, draw):
+    assert len({board.ask(f"found = {draw}", partition) for partition in (3, 4, 3, 4)}) == 4
+
+
+def test_a_seed_makes_copies_agree_and_partitions_differ(board):
+    code = "found = random.random() + np.random.rand()"
+    found = [board.ask(code, partition, seeded=True) for partition in (3, 4, 3)]
+    assert found[0] == found[2] != found[1]
+
+
+@pytest.mark.parametrize(
+    ("tables", "seeded"),
+    [("", False), ("[training]\nseed = 0", True), ('[coding]\ncode = "roots"', True)],
+)
+def test_only_the_user_asks_for_seeds(write, tables, seeded):
+    assert terms_of(load_fleet(write(fleet_text(2, 2, tables))), "").seeded == seeded
+
+
+def test_an_import_that_seeds_does_so_for_each_message_and_may_set_the_environment(tmp_path):
+    head = (
+        "import os; os.environ['TZ'] = 'set first'\nimport numpy; numpy.random.seed(5)\n"
+        "from flwr.clientapp.mod import LocalDpMod\n"
+    )
+    with opened(tmp_path, head) as board:
+        found = [board.ask("found = np.random.rand()") for _ in range(2)]
+        assert found == [np.random.RandomState(5).rand()] * 2
+        assert not board.answer("").warnings
+        assert "work out its noise" in board.answer("", seeded=True).warnings[0]
+
+
+def test_pools_and_signal_handlers_work(board):
+    code = (
+        "signal.signal(signal.SIGTERM, lambda *_: None); os.kill(os.getpid(), signal.SIGTERM)\n"
+        "signal.signal(signal.SIGTERM, signal.SIG_DFL)\n"
+        "with multiprocessing.Pool(2) as pool: found = sum(pool.map(abs, [-1, 2]))"
+    )
+    assert board.ask(code) == 3
+
+
+@pytest.mark.parametrize(
+    ("code", "cause"),
+    [
+        ("pool = multiprocessing.Pool(1); ctypes.string_at(0)", "died of SIGSEGV"),
+        ("os.kill(os.getpid(), signal.SIGKILL)", "as when memory runs out"),
+        ("np.ones(2**50)", "Unable to allocate"),
+        ("os._exit(3)", "exited with status 3"),
+        ("sys.exit('giving up')", "giving up"),
+    ],
+)
+def test_a_crash_is_an_answer_with_its_cause(board, code, cause):
+    answer = board.answer(code, 5)
+    assert (answer.outcome, answer.worker) == ("failure", "g/w")
+    assert cause in answer.reason
+    assert board.ask("found = 1", 5) == 1
+
+
+def test_a_process_that_died_while_idle_is_replaced(board):
+    for code in ("found = os.getpid()", "found = os.getppid()"):
+        os.kill(pid := board.ask(code, 6), signal.SIGKILL)
+        wait_until(lambda pid=pid: gone(pid), "its end")
+        assert [board.ask("found = 1", partition) for partition in (6, 7, 8)] == [1] * 3
+
+
+def test_memory_stays_bounded_with_many_partitions(board, monkeypatch):
+    monkeypatch.setattr(pool, "_MOST_BYTES", 100 << 20)
+    code = "global cache; cache = np.ones(30 << 20, 'u1') if cache is None else cache"
+    first, second = ([board.ask(code, k, "pid") for k in range(20, 32)] for _ in range(2))
+    assert len([pid for pid in {*first, *second} if not gone(pid)]) <= 4
+    assert set(first) & set(second), "some keep their process from one round to the next"
+
+
+def test_stale_work_is_ended_with_what_it_started(board, tmp_path):
+    file, before = tmp_path / "pid", signal.getsignal(signal.SIGURG)
+    code = f"open({str(file)!r}, 'w').write(str(subprocess.Popen(['sleep', '60']).pid)); time.sleep(60)"
+
+    def interrupt():
+        wait_until(lambda: file.exists() and file.read_text(), "the app")
+        interruption.request()
+
+    interruption.install()
+    threading.Thread(target=interrupt).start()
+    try:
+        with pytest.raises(interruption.Interrupted):
+            board.answer(code, 9)
+    finally:
+        interruption.withdraw()
+        signal.signal(signal.SIGURG, before)
+    wait_until(lambda: gone(int(file.read_text())), "the end of the app's child", 10)
+
+
+def test_nothing_outlives_a_killed_agent(tmp_path):
+    code = "found = [os.getpid(), os.getppid(), subprocess.Popen(['sleep', '60']).pid]"
+    script = (
+        "import os, pathlib; from tests.flower.test_processes import Board\n"
+        f"board = Board(pathlib.Path({str(tmp_path)!r}))\n"
+        f"print(*board.ask({code!r}), flush=True); os.kill(os.getpid(), 9)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=50)
+    pids = [int(pid) for pid in done.stdout.split()]
+    assert len(pids) == 3, done.stderr
+    wait_until(lambda: all(map(gone, pids)), "their end", 10)
+
+
+def test_an_app_that_does_not_load_says_why(tmp_path):
+    with pytest.raises(AppError, match="No module named 'absent_library'"):
+        Board(tmp_path, "import absent_library\n")
