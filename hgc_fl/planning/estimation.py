@@ -140,24 +140,31 @@ def _since_a_jump(samples: Sequence[Sample]) -> list[Sample]:
     is a surprise, or is all that is known.
     """
     finished = [sample for sample in samples if sample.done]
-    for count in range(min(len(samples) - 1, 40), 1, -1) if _ends_oddly(finished, samples) else ():
+    if early := finished[-60:][:3]:
+        least_ms = _JUMP * min(map(_first_shard_ms, early))
+        samples = [sample for sample in samples if sample.done or sample.ms > least_ms]
+    for count in range(min(len(samples) - 1, 40), 1, -1) if _ends_oddly(early, samples) else ():
         before, after = [s for s in samples[:-count] if s.done][-20:], samples[-count:]
         if before and (_all_slower(after, before) or _all_faster(after, before)):
             return [_completed(sample) for sample in after]
     return finished or [_completed(max(samples, key=lambda s: s.ms)) for _ in samples[:1]]
 
 
-def _ends_oddly(finished: Sequence[Sample], samples: Sequence[Sample]) -> bool:
+def _first_shard_ms(sample: Sample) -> float:
+    return sample.ms - (sample.done - 1) * sample.typical_ms
+
+
+def _ends_oddly(early: Sequence[Sample], samples: Sequence[Sample]) -> bool:
     """A quick test, which spares the search where the last sample is like the earliest."""
-    early, last = finished[-60:][:10], samples[-1:]
-    return bool(early) and (_all_slower(last, early) or _all_faster(last, early) or len(early) < 10)
+    last = samples[-1:]
+    return bool(early) and (_all_slower(last, early) or _all_faster(last, early) or len(samples) < 10)
 
 
 def _all_slower(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
     """The usual times are those without the slowest, which may have been a stall."""
     rank = int(0.9 * (len(before) - 1))
     typical = sorted(s.typical_ms for s in before)[rank]
-    first = sorted(s.ms - (s.done - 1) * s.typical_ms for s in before)[rank]
+    first = sorted(map(_first_shard_ms, before))[rank]
     return all(
         s.typical_ms > _JUMP * typical + 1 if s.done else s.ms > _JUMP * first for s in after
     )

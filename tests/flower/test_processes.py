@@ -172,7 +172,8 @@ def test_memory_stays_bounded_with_many_partitions(board, monkeypatch):
 
 def test_stale_work_is_ended_with_what_it_started(board, tmp_path):
     file, before = tmp_path / "pid", signal.getsignal(signal.SIGURG)
-    code = f"open({str(file)!r}, 'w').write(str(subprocess.Popen(['sleep', '60']).pid)); time.sleep(60)"
+    child = "subprocess.Popen(['sleep', '60'])"
+    code = f"open({str(file)!r}, 'w').write(str({child}.pid)); time.sleep(60)"
 
     def interrupt():
         wait_until(lambda: file.exists() and file.read_text(), "the app")

@@ -32,6 +32,14 @@ def test_one_stall_changes_nothing_and_two_in_a_row_do(before):
         assert believed(*[USUAL] * before, stall, stall)[0].workers[0].shard_ms >= 1000
 
 
+@pytest.mark.parametrize("before", range(1, 14))
+@pytest.mark.parametrize("after", range(2, 14))
+def test_a_new_level_holds_whenever_it_began_and_through_early_cancels(before, after):
+    slow, cancelled = Sample("", "compute", 4000, 4, 1000), Sample("", "compute", 20)
+    history = {("g0/w0", "compute"): [USUAL] * before + [slow, cancelled] * after}
+    assert estimate(history, KNOWN)[0].workers[0].shard_ms == 1000
+
+
 def test_a_recovery_is_seen_after_two_rounds():
     assert believed(*[USUAL] * 3, *[STOPPED] * 9, USUAL, USUAL)[0].workers[0].shard_ms == 125
 

@@ -12,6 +12,7 @@ from tests.datasets import write_cifar
 
 UNEVEN = "shard-ms = 1, jitter-ms = 10, transfer-ms = 2, failure-rate = 0.3"
 KEYS = ["round", "seconds", "loss", "accuracy", "plan", "gateways", "residual"]
+KEYS += ["used", "computed", "handed_on"]
 
 
 def test_the_built_in_fleet_learns_the_digits(run, broker_kind):

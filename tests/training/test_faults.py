@@ -54,8 +54,11 @@ def test_a_hung_worker_and_a_dead_site_are_stood_in_for_within_their_rounds(run,
 
 
 def test_copies_that_differ_end_the_mixing_and_not_the_run(run, write):
-    """Links this lossy make coded copies pay. Half of the workers double their gradients."""
-    timings = "shard-ms = 5, jitter-ms = 1, transfer-ms = 10, failure-rate = 0.6"
+    """Links this lossy make coded copies pay, and no worker holds all shards, so replies are mixed.
+
+    Half of the workers double their gradients.
+    """
+    timings = "shard-ms = 5, jitter-ms = 1, transfer-ms = 10, failure-rate = 0.6, max-shards = 3"
     tables = f'[training]\ntask = "{faulty.TASK}"\nrounds = 25\n[coding]\ncode = "roots"'
     path = write(fleet_text(1, 6, tables, timings))
     assert make_plan((f := load_fleet(path)).profile(), f.shards, f.policy()).mixes
@@ -75,7 +78,7 @@ def test_beyond_it_the_survivors_go_on_and_the_others_return(run, fleet, fault, 
         run.until(lambda: any(set(r["gateways"]) - {"g3"} for r in run.rounds[10:]), "a return")
         stop(run)
     assert {notice["device"] for notice in run.notices("left")} == {"g1", "g2"}
-    assert "too few" in run.plans[1]["reason"]
+    assert any("too few" in plan["reason"] for plan in run.plans if plan["round"] == 5)
     assert "tolerance is lowered" in run.notices("warning")[0]["text"]
     assert run.rounds[4]["gateways"] == ["g3"]
     assert_exact(run, path)

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 from flwr.app import (
-    DEFAULT_TTL,
     Array,
     ArrayRecord,
     ConfigRecord,
@@ -28,6 +27,9 @@ from flwr.app import (
 from device_agents.compute.app_messages import join, split
 from device_agents.protocol import arrays
 from device_agents.protocol.messages import Body
+
+DEFAULT_TTL = 43_200
+"""Flower's, which its older releases do not export."""
 
 SERVER_NODE = 1
 NUMPY = "numpy.ndarray"

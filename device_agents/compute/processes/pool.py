@@ -40,7 +40,7 @@ class Pool:
         self._preloaded: set[str] = set()
 
     def spare(self) -> Process:
-        if not (self._spare and _fresh(self._spare)):
+        if not (self._spare and _fresh(self._spare) and self._fork_server.alive):
             self._drop_spare()
             if not self._fork_server.alive:
                 self.close()
