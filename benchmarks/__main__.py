@@ -9,8 +9,20 @@ from pathlib import Path
 def main():
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"  # As on an emulated device. It must be set before NumPy loads.
-    from benchmarks import adaptation, compute, device_data, footprint, lab, overhead, round_time
+    from benchmarks import (
+        adaptation,
+        compute,
+        device_data,
+        footprint,
+        lab,
+        links,
+        overhead,
+        release,
+        round_time,
+        tables,
+    )
     from benchmarks.bench import Bench
+    from rehearsals import namespaces
 
     known = {
         function.__name__.replace("_", "-"): function
@@ -19,7 +31,10 @@ def main():
             *(lab.handing_on, lab.app, lab.mixed, lab.stock_rack),
             *(device_data.copying, device_data.local_rounds),
             *(overhead.small, overhead.superlink, overhead.large),
-            *(compute.encoding, compute.planning),
+            *(release.app_overhead, release.gradient_overhead),
+            *(links.links, links.links_stock_flower, links.links_short),
+            *(links.links_evaluation, links.links_large, links.links_frozen),
+            *(compute.encoding, compute.planning, tables.table),
             *(footprint.scale, footprint.agents, footprint.growth, footprint.start),
             *(adaptation.cold_start, adaptation.slowdown, adaptation.steadiness),
         )
@@ -38,6 +53,9 @@ def main():
         bench = Bench(Path(arguments.keep or scratch).absolute(), data_dir)
         print("| Measure | hgc-fl | Beside | Ratio | Target |\n| --- | ---: | ---: | ---: | --- |")
         for name in arguments.names or known:
+            if name.startswith("links") and not namespaces.available():
+                print(f"| `{name}` was left out: it needs root, iproute2 and nftables | | | | |")
+                continue
             for row in known[name](bench):
                 print(row, flush=True)
 

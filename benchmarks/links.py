@@ -1,13 +1,7 @@
-"""Rounds on links of limited rate, from real kits in network namespaces. It needs root.
+"""Rounds on links of limited rate, from real kits in network namespaces. It needs root."""
 
-`python -m benchmarks.links [NAME...] [--keep FOLDER]` runs these alone.
-"""
-
-import argparse
 import math
-import os
 import re
-import tempfile
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -15,9 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import links_stock
-from benchmarks.bench import Bench, Row
+from benchmarks.bench import Row
 from hgc_fl.fleet import load_fleet
-from rehearsals import namespaces
 from rehearsals.limited import LimitedFleet
 from rehearsals.runs import Run
 
@@ -138,30 +131,3 @@ def links_frozen(bench):
     yield Row("1 MB trained of 45 MB, beside 1 MB", ours.round_s, small.round_s, "s", 1.2)
     pair = sum(ours.uplink_mb), sum(small.uplink_mb)
     yield Row("Their bytes on an uplink, down and up", *pair, "MB", 1.1)
-
-
-ALL = (links, links_stock_flower, links_short, links_evaluation, links_large, links_frozen)
-
-
-def main():
-    known = {function.__name__.replace("_", "-"): function for function in ALL}
-    parser = argparse.ArgumentParser("python -m benchmarks.links", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(known)}")
-    parser.add_argument("--keep", type=Path, help="a new folder in which to keep the runs")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.names) - known.keys():
-        parser.error(f"there is no benchmark {', '.join(unknown)}")
-    if not namespaces.available():
-        parser.error("it needs root, iproute2 and nftables")
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with tempfile.TemporaryDirectory(prefix="hgc-bench-") as scratch:
-        if arguments.keep:
-            arguments.keep.mkdir(parents=True)
-        bench = Bench(Path(arguments.keep or scratch).absolute(), None)
-        for name in arguments.names or known:
-            for row in known[name](bench):
-                print(row, flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,16 +1,14 @@
-"""Loading a table takes time and memory in step with its size: `python -m benchmarks.tables`."""
+"""Loading a table takes time and memory in step with its size."""
 
 import resource
-import tempfile
 import time
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.bench import Row
 from hgc_fl.data import load_dataset
-
-ROWS = (250_000, 1_000_000)
 
 
 def write(path: Path, rows: int) -> None:
@@ -31,14 +29,12 @@ def load(path: Path) -> tuple[float, float]:
     return time.process_time() - started, grown / 1024
 
 
-def main() -> None:
-    for rows in ROWS:
-        with tempfile.TemporaryDirectory() as folder, get_context("spawn").Pool(1) as fresh:
-            write(path := Path(folder, "table.csv"), rows)
-            seconds, peak_mb = fresh.apply(load, [path])
-            size_mb = path.stat().st_size / 2**20
-            print(f"{rows:,} rows, {size_mb:.0f} MB: {seconds:.1f} s, {peak_mb:.0f} MB")
-
-
-if __name__ == "__main__":
-    main()
+def table(bench):
+    figures = []
+    for rows in (1_000_000, 250_000):
+        write(path := bench.scratch / "table.csv", rows)
+        with get_context("spawn").Pool(1) as fresh:
+            figures.append(fresh.apply(load, [path]))
+    seconds, memory = zip(*figures, strict=True)
+    yield Row("Loading a million rows, beside a quarter of them", *seconds, "s", 5)
+    yield Row("The memory that it takes, likewise", *memory, "MB", 5)

@@ -157,7 +157,9 @@ def _first_shard_ms(sample: Sample) -> float:
 def _ends_oddly(early: Sequence[Sample], samples: Sequence[Sample]) -> bool:
     """A quick test, which spares the search where the last sample is like the earliest."""
     last = samples[-1:]
-    return bool(early) and (_all_slower(last, early) or _all_faster(last, early) or len(samples) < 10)
+    return bool(early) and (
+        _all_slower(last, early) or _all_faster(last, early) or len(samples) < 10
+    )
 
 
 def _all_slower(after: Sequence[Sample], before: Sequence[Sample]) -> bool:

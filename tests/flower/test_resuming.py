@@ -36,6 +36,7 @@ class Decaying(stock.FedAdam):
         return super().aggregate_evaluate(server_round, replies)
 
 
+@pytest.mark.drill
 def test_a_run_that_is_interrupted_within_a_round(write, run):
     random.seed(1)
     with (

@@ -18,6 +18,7 @@ from rehearsals.runs import fleet_text
 ECHO = Hop.site("hgc", "g1").echo("w")
 
 
+@pytest.mark.drill
 def test_the_server_names_the_silent_worker_and_its_fix(lab, cli, mosquitto):
     lab.provision(fleet_text(1, 2))
     lab.start("g1", "g1/w-1")

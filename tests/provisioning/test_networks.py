@@ -42,6 +42,7 @@ def throttled(port, bytes_per_s):
         yield listener.getsockname()[1], carried
 
 
+@pytest.mark.drill
 def test_a_5_mb_model_crosses_250_kb_a_second_with_a_keepalive_of_5(lab, run, tmp_path, mosquitto):
     rng = np.random.default_rng(0)
     np.savez(tmp_path / "wide.npz", x=rng.random((10, 1250)), y=np.arange(990, 1000))
@@ -64,6 +65,7 @@ def namespaces_work():
 
 @pytest.mark.timeout(600)
 @pytest.mark.skipif(not namespaces_work(), reason="it needs root, iproute2 and nftables")
+@pytest.mark.drill
 def test_a_testbed_in_network_namespaces(tmp_path, mosquitto):
     write_mnist(tmp_path / "data")
     pythons = os.environ.get("HGC_TEST_PYTHONS", "").split()

@@ -5,6 +5,8 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
+import pytest
+
 from device_agents.kit.storage import read_kit
 from device_agents.mqtt.connection import dial
 from device_agents.protocol.chunks import split
@@ -38,6 +40,7 @@ def visit(endpoint, name, publishes=()):
     return None
 
 
+@pytest.mark.drill
 def test_intruders_are_turned_away_while_training_goes_on(lab, run, tmp_path, mosquitto):
     lab.provision(fleet_text(1, 5))
     removed = read_kit(shutil.copytree(lab.kits / "g1" / "w-5", tmp_path / "removed")).site

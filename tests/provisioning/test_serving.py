@@ -14,6 +14,7 @@ pytestmark = pytest.mark.usefixtures("mosquitto")
 OWN_TASK = "from device_agents.tasks.logistic import Logistic\nclass Own(Logistic): pass\n"
 
 
+@pytest.mark.drill
 def test_agents_stay_up_from_one_run_to_the_next_with_a_task_from_their_kit(lab, write, tmp_path):
     module = write(OWN_TASK, "own_task.py")
     lab.provision(fleet_text(2, 2, '[training]\ntask = "own_task:Own"\nrounds = 10'))
@@ -66,6 +67,7 @@ def test_a_second_server_is_refused(lab, run, tmp_path):
     assert "is in use" in second.output
 
 
+@pytest.mark.drill
 def test_any_order_a_late_site_and_restarted_brokers(lab, run):
     lab.provision(fleet_text(2, 2))
 

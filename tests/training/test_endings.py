@@ -53,6 +53,7 @@ def test_resuming_after_sigkill_gives_the_same_weights(run, write):
     assert reference.distance(run.model, reference.logistic(load_fleet(path))) < 1e-4
 
 
+@pytest.mark.drill
 def test_a_run_folder_is_changed_only_when_asked(run, write):
     arguments = ("emulate", write(fleet_text(1, 1)))
     run.complete(*arguments, "--rounds", 3)

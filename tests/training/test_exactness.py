@@ -27,6 +27,7 @@ def test_the_built_in_fleet_learns_the_digits(run, broker_kind):
 
 
 @pytest.mark.parametrize(("scheme", "level"), [("jncss", 1), ("auto", 3)])
+@pytest.mark.drill
 def test_the_papers_fleet(run, scheme, level):
     path = ROOT / "examples" / "paper-mnist.toml"
     keys = {"dataset": "digits", "scheme": scheme, "non-iid": level, "rounds": 50, "batch-size": 16}
@@ -56,6 +57,7 @@ def test_odd_names_one_worker_and_own_data(run, write, tmp_path):
     assert "Café &lt;b&gt; $x" in (run.out / "report.html").read_text()
 
 
+@pytest.mark.drill
 def test_the_cnn(run, write, tmp_path, torch):
     from device_agents.tasks.cnn import Cnn
 

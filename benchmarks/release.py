@@ -1,0 +1,94 @@
+"""Rounds with no delays beside release 0.1.0, which is taken from git."""
+
+import io
+import subprocess
+import tarfile
+
+import numpy as np
+
+from benchmarks.bench import Row
+from benchmarks.overhead import wide_fleet
+from rehearsals.runs import ROOT, fleet_text
+
+RELEASE = "75e4b85"
+_ROUNDS, _WARM_UP, _TURNS = 120, 30, 2
+_PROJECT = """\
+[tool.flwr.app.components]
+serverapp = "idle:server"
+clientapp = "idle:client"
+[tool.flwr.app.config]
+wrapped = true
+"""
+_APP = f"""\
+import numpy as np
+from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp import ServerApp
+from flwr.serverapp.strategy import FedAvg
+
+client, server = ClientApp(), ServerApp()
+
+@client.train()
+def train(message, context):
+    arrays = ArrayRecord([a + 1 for a in message.content["arrays"].to_numpy_ndarrays()])
+    content = RecordDict(dict(arrays=arrays, metrics=MetricRecord({{"num-examples": 1}})))
+    return Message(content, reply_to=message)
+
+@server.main()
+def main(grid, context):
+    from hgc_fl import CodedStrategy
+    strategy = FedAvg(fraction_evaluate=0.0)
+    model = [np.zeros((10, 784), np.float32), np.zeros(10, np.float32)]
+    strategy = CodedStrategy(strategy) if context.run_config["wrapped"] else strategy
+    result = strategy.start(grid, ArrayRecord(model), {_ROUNDS})
+    assert np.allclose(result.arrays["1"].numpy(), {_ROUNDS})
+"""
+
+
+def _released(bench):
+    if not (folder := bench.scratch / "release").exists():
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return folder
+
+
+def _best_ms(bench, sides, warm_up):
+    """Return each side's best median round. They take turns, so a change of load reaches all."""
+
+    def median_ms(code, *arguments):
+        env = {"PYTHONPATH": str(code), "PYTHONSAFEPATH": "1"}
+        run = bench.new_run().complete("emulate", *arguments, env=env)
+        return 1e3 * np.median([line["seconds"] for line in run.rounds[warm_up:]])
+
+    return np.min([[median_ms(*side) for side in sides] for _ in range(_TURNS)], axis=0)
+
+
+def app_overhead(bench):
+    (app := bench.scratch / "idle-app").mkdir()
+    (app / "pyproject.toml").write_text(_PROJECT)
+    (app / "idle.py").write_text(_APP)
+    fleet = bench.write("idle-app", fleet_text(4, 10))
+    sides = [
+        (code, fleet, "--app", app, "--run-config", f"wrapped={wrapped}")
+        for code, wrapped in ((_released(bench), "true"), (ROOT, "true"), (ROOT, "false"))
+    ]
+    released, wrapped, unwrapped = _best_ms(bench, sides, _WARM_UP)
+    what = "Flower app, no delays, 31 KB, 4 x 10"
+    yield Row(f"{what}: unwrapped, beside wrapped", unwrapped, wrapped, "ms", 3)
+    yield Row(f"{what}: wrapped, beside release 0.1.0", wrapped, released, "ms", 1.15)
+
+
+def gradient_overhead(bench):
+    """`uncoded` does the same work in both, so it shows what the transport has gained or lost."""
+    small = bench.write("idle", fleet_text(4, 10)), *bench.mnist, "--rounds", _ROUNDS
+    fleets = (
+        ("31 KB, 4 x 10", small, _WARM_UP),
+        ("5 MB, 2 x 5", (wide_fleet(bench, 5, 5, 16),), 4),
+        ("45 MB, 2 x 2", (wide_fleet(bench, 45, 2, 7),), 3),
+    )
+    for what, arguments, warm_up in fleets:
+        for scheme in ("auto", "uncoded"):
+            sides = [(code, *arguments, "--scheme", scheme) for code in (ROOT, _released(bench))]
+            measure = f"No delays, {what}, `{scheme}`, beside release 0.1.0"
+            yield Row(measure, *_best_ms(bench, sides, warm_up), "ms", 1)
