@@ -30,9 +30,10 @@ def script(rng, rounds, each, unreliable):
         return left and back_at.get(device, 0) < number
 
     for index in range(2 * each):
-        number, (fault, repair) = int(spacing * (index + 1)), FAULTS_AND_REPAIRS[index % 2]
+        number = int(spacing * (index + 1 - (index % 10 == 1)))
+        fault, repair = FAULTS_AND_REPAIRS[index % 2]
         choices = [device for device in GATEWAYS + WORKERS if expendable(device, number)]
-        if index % 10 in (2, 3):  # Two gateways at once are more than a plan has to survive.
+        if index % 10 in (0, 1):  # Two gateways at once are more than a plan has to survive.
             choices = [device for device in choices if device in GATEWAYS] or choices
         device = rng.choice(choices)
         back_at[device] = number + int(spacing * rng.uniform(1.5, 3.5))

@@ -47,6 +47,7 @@ def rehearse(folder, rounds):
         assert psutil.Process(nodes["west"].pid).status() == psutil.STATUS_STOPPED
         assert frozen_after + 1 < rounds, "the SuperNode was frozen too late"
         assert "north left" not in runtime.log.read_text(), "north was not taken back"
+        assert "handed on" in runtime.log.read_text(), "nobody stood in for west"
 
     direct = Run(folder / "direct").complete("emulate", path, "--app", APP, "-c", run_config)
     with np.load(saved) as archive:
