@@ -94,10 +94,10 @@ def rehearse(folder, seed, rounds, each):
     run.complete("emulate", path, "--resume", env=env)
 
     error = reference.distance(run.model, reference.logistic(load_fleet(path)))
-    beyond = sum("too few" in plan["reason"] for plan in run.plans)
+    beyond = sum("to 0 gateway(s)" in notice["text"] for notice in run.notices("warning"))
     assert killed_at < rounds, "the server was killed too late"
     assert [line["round"] for line in run.rounds] == list(range(1, rounds + 1))
-    assert beyond, "no fault was beyond the tolerance"
+    assert beyond, "two sites were never down at once"
     assert error < 1e-4, f"the weights are off by {error:.1e}"
     logs = "".join(log.read_text() for log in (run.out / "logs").glob("g*/w-*.log"))
     handed_on = {line["round"] for line in run.rounds if line["handed_on"]}
@@ -114,7 +114,7 @@ def rehearse(folder, seed, rounds, each):
         "rounds in which work was handed on": len(handed_on),
         "devices seen to leave": len(run.notices("left")),
         "devices set aside": sorted({notice["device"] for notice in run.notices("fault")}),
-        "times beyond the tolerance": beyond,
+        "plans for a single site": beyond,
         "server killed after round": killed_at,
         "relative error": error,
     }

@@ -78,7 +78,7 @@ def test_beyond_it_the_survivors_go_on_and_the_others_return(run, fleet, fault, 
         run.until(lambda: any(set(r["gateways"]) - {"g3"} for r in run.rounds[10:]), "a return")
         stop(run)
     assert {notice["device"] for notice in run.notices("left")} == {"g1", "g2"}
-    assert any("too few" in plan["reason"] for plan in run.plans if plan["round"] == 5)
+    assert run.rounds[4]["plan"] > run.rounds[3]["plan"]
     assert "tolerance is lowered" in run.notices("warning")[0]["text"]
     assert run.rounds[4]["gateways"] == ["g3"]
     assert_exact(run, path)
