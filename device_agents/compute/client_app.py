@@ -65,7 +65,9 @@ class ClientAppComputation:
             raise AppError(report["error"])
         for start, change in zip(report["starts"], changes):
             vector[start : start + len(change) // 4] = np.frombuffer(change, np.float32)
-        return Contribution(report["weight"], 0.0, report["metrics"], report["warning"], attachment)
+        # A view would keep the changes, which lie in the same buffer, until the round ends.
+        kept = bytes(attachment) if changes else attachment
+        return Contribution(report["weight"], 0.0, report["metrics"], report["warning"], kept)
 
     def node_config(self, shard: int) -> dict[str, Any]:
         """Return what `--node-config` would give this partition's SuperNode."""

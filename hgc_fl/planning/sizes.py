@@ -24,6 +24,11 @@ _ALIKE = 1.25
 """Costs within this factor of each other are taken to be equal."""
 
 _STEPS_AN_OCTAVE = 8
+_OCTAVES = 7
+"""No cost is further than this from the typical one, whatever a chain of ratios says."""
+
+_NOISE_MS = 20.0
+"""Shorter times tell more of the scheduler than of a partition, and all count as this."""
 
 _Batch = tuple[Sequence[int], Times]
 """Shards that one worker has run in one go, and the logarithms of their times."""
@@ -56,7 +61,8 @@ def shard_costs(history: History, examples: Mapping[int, float], shards: int) ->
     logs = _compared(batches, min(np.zeros(shards), by_size, key=spread))
     if np.ptp(logs) < np.log(_ALIKE):
         return ()
-    steps = np.round((logs - np.median(logs)) / np.log(2) * _STEPS_AN_OCTAVE)
+    octaves = np.clip((logs - np.median(logs)) / np.log(2), -_OCTAVES, _OCTAVES)
+    steps = np.round(octaves * _STEPS_AN_OCTAVE)
     return tuple(np.round(2 ** (steps / _STEPS_AN_OCTAVE), 3).tolist())
 
 
@@ -81,14 +87,22 @@ def _lists(sample: Sample, shards: int) -> bool:
 
 
 def _batches(history: History, shards: int) -> list[_Batch]:
-    """The low median leaves out a stall, and a first run that had to load its data."""
+    """Return the batches, those that were seen most often last.
+
+    The low median leaves out a stall, and a first run that had to load its data. A batch that was
+    seen once, as a piece is, has no such cover, and counts only until others have been repeated.
+    """
     runs = defaultdict(list)
     for (device, kind), samples in history.items():
         for sample in samples if kind == "compute" else ():
             if _lists(sample, shards):
                 runs[device, sample.shards].append(sample.each_ms)
-    recent = {key: np.sort(times[-_RECENT:], axis=0) for key, times in runs.items()}
-    return [(own, np.log(times[(len(times) - 1) // 2])) for (_, own), times in recent.items()]
+    repeated = {key: times for key, times in runs.items() if len(times) > 1}
+    batches = []
+    for (_, own), times in sorted((repeated or runs).items(), key=lambda item: len(item[1])):
+        recent = np.sort(times[-_RECENT:], axis=0)
+        batches.append((own, np.log(np.maximum(recent[(len(recent) - 1) // 2], _NOISE_MS))))
+    return batches
 
 
 def _compared(batches: list[_Batch], prior: Times) -> Times:

@@ -63,6 +63,19 @@ def ran(*times, work="train"):
     }
 
 
+def test_noise_and_cold_pieces_are_no_costs():
+    assert shard_costs(ran(*({k: 9, k + 1: 1} for k in range(7))), {}, 8) == ()
+    history = {key: own * 3 for key, own in ran(*({k: 100} for k in range(8))).items()}
+    for key, piece in ran(*({k: 900, k + 1: 100} for k in range(7))).items():
+        history[key] += piece
+    assert shard_costs(history, {}, 8) == ()
+
+
+def test_no_chain_of_ratios_makes_a_partition_free():
+    costs = shard_costs(ran(*({k: 9000, k + 1: 100} for k in range(7))), {}, 8)
+    assert (min(costs), max(costs)) == (0.008, 128)
+
+
 def test_a_large_partition_is_not_a_slow_worker():
     history = ran({0: 400}, {1: 100}, {2: 100}, {3: 100})
     costs = shard_costs(history, {0: 4000, 1: 1000, 2: 1000, 3: 1000}, 4)
