@@ -73,9 +73,9 @@ class Bench:
             self._runs[key] = self.new_run().complete("emulate", *arguments, env=env)
         return self._runs[key]
 
-    def paper_run(self, scheme, broker="mosquitto"):
+    def paper_run(self, scheme):
         flags = ("--scheme", scheme, "--rounds", 250)
-        return self.emulate(PAPER_MNIST, *self.mnist, *flags, broker=broker)
+        return self.emulate(PAPER_MNIST, *self.mnist, *flags)
 
 
 def modelled_ms(document, profile):

@@ -3,27 +3,24 @@
 import numpy as np
 
 from benchmarks import stock_server
-from benchmarks.bench import BROKERS, Row, modelled_ms
+from benchmarks.bench import Row, modelled_ms
 
 _TARGET = 0.92
 
 
 def model(bench):
     profile = bench.paper_fleet().profile()
-    for broker in BROKERS:
-        for scheme in ("auto", "jncss"):
-            run = bench.paper_run(scheme, broker)
-            expected = {p["number"]: modelled_ms(p["plan"], profile) for p in run.plans}
-            beside = np.mean([expected[line["plan"]] for line in run.rounds])
-            measure = f"Mean round, `{scheme}`, {broker}, beside the model's"
-            yield Row(measure, run.mean_ms(), beside, "ms", 1.1)
+    for scheme in ("auto", "jncss"):
+        run = bench.paper_run(scheme)
+        expected = {p["number"]: modelled_ms(p["plan"], profile) for p in run.plans}
+        beside = np.mean([expected[line["plan"]] for line in run.rounds])
+        yield Row(f"Mean round, `{scheme}`, beside the model's", run.mean_ms(), beside, "ms", 1.1)
 
 
 def stock(bench):
     theirs = sum(stock_server.rounds_s(bench.paper_fleet(), _TARGET))
-    for broker in BROKERS:
-        rounds = bench.paper_run("auto", broker).rounds
-        reached = next(line["round"] for line in rounds if (line["accuracy"] or 0) >= _TARGET)
-        ours = sum(line["seconds"] for line in rounds[:reached])
-        measure = f"Time to 92% (round {reached}), {broker}, beside stock FedAvg"
-        yield Row(measure, ours, theirs, "s", 4, faster=True)
+    rounds = bench.paper_run("auto").rounds
+    reached = next(line["round"] for line in rounds if (line["accuracy"] or 0) >= _TARGET)
+    ours = sum(line["seconds"] for line in rounds[:reached])
+    measure = f"Time to 92% (round {reached}), beside stock FedAvg"
+    yield Row(measure, ours, theirs, "s", 4, faster=True)

@@ -14,7 +14,7 @@ from device_agents.protocol.wire import WireError
 
 STALLED_S = 10.0
 _ABANDONED_S = 120.0
-_REPORT_S = 0.05
+_REPORT_S, _RELAY_S = 0.05, 0.008
 _RECEIPT = struct.Struct("<??Q")
 
 
@@ -55,7 +55,7 @@ class _Partial:
 class Inbox:
     """`deliver` gets each whole message, and now and then the `Progress` of a long reply.
 
-    With `relays` it gets that for every chunk, and gets work as soon as its header is here.
+    With `relays` it gets that more often, and gets work as soon as its header is here.
     `answer` gets each chunk that is owed a receipt, and whether its transfer is lost.
     """
 
@@ -152,6 +152,6 @@ class Inbox:
             if self.relays and not partial.reported_at:
                 partial.reported_at = now
                 self._deliver(message)
-        elif self.relays or now - partial.reported_at > _REPORT_S:
+        elif now - partial.reported_at > (_RELAY_S if self.relays else _REPORT_S):
             partial.reported_at = now
             self._deliver(Progress(message, (now - partial.began) * (1 / share - 1)))

@@ -17,7 +17,7 @@ from device_agents.mqtt.transfer import BlockTransfer, Transfer
 from device_agents.protocol.blocks import ASKS, WAITED
 from device_agents.protocol.chunks import CHUNK_BYTES, Lane
 from device_agents.protocol.filling import is_broken
-from device_agents.protocol.messages import Reply
+from device_agents.protocol.messages import Reply, Work
 from device_agents.protocol.ports import EVERYONE
 
 _ASK_EVERY = 8 * CHUNK_BYTES
@@ -115,7 +115,7 @@ class Outbox:
     def pump(self, now: float) -> float:
         """Send all that may go now. Return when to try again if nothing happens, or else 0."""
         self._wake_at = 0.0
-        for lane in self._lanes:
+        for lane in filter(None, self._lanes):
             ahead: set[str] = set()
             for transfer in tuple(lane):
                 if transfer.lane != Lane.CONTROL and self._broker.full:
@@ -149,10 +149,10 @@ class Outbox:
             chunk = transfer.cut(0, now)
         if chunk is None:
             return False
-        message = transfer.message
-        # Acknowledgements only pace a link, so a short reply on a clear one needs none, and nor
-        # does a transfer that receipts pace.
-        short = isinstance(message, Reply) and transfer.done and len(transfer.body) < CHUNK_BYTES
+        # Acknowledgements only pace a link, so a short model or reply on a clear one needs none,
+        # and nor does a transfer that receipts pace.
+        fits = transfer.done and len(transfer.body) < CHUNK_BYTES
+        short = fits and isinstance(transfer.message, (Work, Reply))
         acknowledged = not transfer.paced and (self._broker.in_flight > 0 or not short)
         if acknowledged:
             self._broker.add(None, len(chunk), now)
@@ -168,7 +168,9 @@ class Outbox:
             not offset or transfer.unasked + CHUNK_BYTES >= every
         )
         flags = ASKS * asks | WAITED * (transfer.waited or not self.timed)
-        if (chunk := transfer.cut(flags, now)) is None:
+        # On a quick link each chunk costs more in handling than in bytes, so there are fewer.
+        wide = self._broker.widest and not transfer.paced
+        if (chunk := transfer.cut(flags, now, wide)) is None:
             transfer.waited = True
             return None
         transfer.unasked += len(chunk)

@@ -31,6 +31,10 @@ class Window(Generic[Tag]):
     def full(self) -> bool:
         return self.in_flight >= self.size
 
+    @property
+    def widest(self) -> bool:
+        return self.size == _MAX_WINDOW
+
     def add(self, tag: Tag, size: int, now: float) -> None:
         self.in_flight += size
         self.chunks.append((tag, size, now))

@@ -25,7 +25,7 @@ class Transfer:
         """The children whose receipt for the last chunk is still to come."""
         self._chunks: Iterator[tuple[bytes, bool]] = split(message, number)
 
-    def cut(self, flags: int, now: float) -> bytes | None:
+    def cut(self, flags: int, now: float, wide: bool = False) -> bytes | None:
         """Return the next chunk, or None if it has to wait for its body."""
         if not is_whole(self.body):
             return None
@@ -82,7 +82,7 @@ class BlockTransfer(Transfer):
     def carried(self) -> int:
         return self._cutter.carried if self._cutter else 0
 
-    def cut(self, flags: int, now: float) -> bytes | None:
+    def cut(self, flags: int, now: float, wide: bool = False) -> bytes | None:
         if self._cutter is None:
             message = self._long
             if isinstance(message, Work):  # Its time is on this clock, and may be from a thread.
@@ -90,6 +90,6 @@ class BlockTransfer(Transfer):
             if not isinstance(message, Piece):
                 message = replace(message, paced_ms=message.paced_ms + 1e3 * (now - self._queued))
             self._cutter = Cutter(message, self.number, self.edition, self.base)
-        chunk = self._cutter.cut(flags)
+        chunk = self._cutter.cut(flags, wide)
         self.done = self._cutter.done
         return chunk

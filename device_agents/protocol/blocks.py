@@ -26,7 +26,9 @@ ASKS, WAITED = 1, 2
 
 Long = Union[Work, Reply, Piece]
 
-_HELD = CHUNK_BYTES // BLOCK_BYTES
+_USUAL, _HELD = CHUNK_BYTES // BLOCK_BYTES, 30
+"""The blocks in a chunk, and in a wide one, which nearly fills the largest MQTT packet."""
+
 _SPAN = 1024
 _PREAMBLE = struct.Struct(f"<BBHIQQQ{_HELD}H")
 """Flags, blocks held, blocks spanned, the span's CRC-32, the header's size, version, base, and the
@@ -114,7 +116,7 @@ class Cutter:
     def done(self) -> bool:
         return self.offset == self._total
 
-    def cut(self, flags: int) -> bytes | None:
+    def cut(self, flags: int, wide: bool = False) -> bytes | None:
         """Return the next chunk, or None if the body has not been filled that far."""
         if self.offset < len(self._head):
             data = self._head[self.offset : self.offset + CHUNK_BYTES]
@@ -125,8 +127,9 @@ class Cutter:
         span = edition.ready(first - first % _SPAN + _SPAN) - first
         if span <= 0:
             return None
-        places = np.flatnonzero(edition.changed[first : first + span] > self._base)[:_HELD].tolist()
-        if len(places) == _HELD:
+        most = _HELD if wide else _USUAL
+        places = np.flatnonzero(edition.changed[first : first + span] > self._base)[:most].tolist()
+        if len(places) == most:
             span = places[-1] + 1
         end = min(start + span * BLOCK_BYTES, len(body))
         if len(places) == span:

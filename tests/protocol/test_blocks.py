@@ -150,3 +150,14 @@ def test_a_chunk_that_is_sealed_but_makes_no_sense_raises_only_wire_errors(which
     chunks[which] = seal(*place, [data[:cut_at] if cut_at % 2 else data])
     with suppress(WireError):
         Receiver().take(chunks)
+
+
+def test_wide_chunks_are_fewer_fit_a_packet_and_mix_with_the_others():
+    body, receiver = np.random.default_rng(0).bytes(3_000_001), Receiver()
+    cutter, chunks = Cutter(Work(1, 1, 1, 1), 1, Edition(body, 1), 0), []
+    while not cutter.done:
+        chunks.append(cutter.cut(0, wide=len(chunks) % 5 > 0))
+    assert 120_000 < max(map(len, chunks)) < 127_000
+    assert len(chunks) < 0.7 * len(cut(Work(1, 1, 1, 1), Edition(body, 1)))
+    receiver.take(chunks)
+    assert bytes(receiver.model.body) == body

@@ -83,11 +83,14 @@ class Optimiser:
         return np.where(np.isfinite(array), self.training.weight_decay * array, 0)
 
     def _sgd(self, name: str, gradient: Array, state: Arrays, number: int) -> Array:
-        gradient += self._decay(name)
+        if self.training.weight_decay:
+            gradient += self._decay(name)
+        spare = np.empty_like(gradient)  # Fresh memory is slow, so one array serves three steps.
         if name in state:
-            gradient += self.training.momentum * state[name]
+            gradient += np.multiply(state[name], self.training.momentum, out=spare)
         state[name] = gradient
-        return np.asarray(self.arrays[name] - learning_rate(self.training, number) * gradient)
+        np.multiply(gradient, learning_rate(self.training, number), out=spare)
+        return np.subtract(self.arrays[name], spare, out=spare)
 
     def _adam(self, name: str, gradient: Array, state: Arrays, number: int) -> Array:
         """Squares are kept in float64, where no float32 gradient vanishes or overflows."""
