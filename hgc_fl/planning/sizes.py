@@ -98,7 +98,7 @@ def _batches(history: History, shards: int) -> list[_Batch]:
             if _lists(sample, shards):
                 runs[device, sample.shards].append(sample.each_ms)
     repeated = {key: times for key, times in runs.items() if len(times) > 1}
-    batches = []
+    batches: list[_Batch] = []
     for (_, own), times in sorted((repeated or runs).items(), key=lambda item: len(item[1])):
         recent = np.sort(times[-_RECENT:], axis=0)
         batches.append((own, np.log(np.maximum(recent[(len(recent) - 1) // 2], _NOISE_MS))))

@@ -160,4 +160,4 @@ def test_wide_chunks_are_fewer_fit_a_packet_and_mix_with_the_others():
     assert 120_000 < max(map(len, chunks)) < 127_000
     assert len(chunks) < 0.7 * len(cut(Work(1, 1, 1, 1), Edition(body, 1)))
     receiver.take(chunks)
-    assert bytes(receiver.model.body) == body
+    assert bytes(receiver.inbox.model.body) == body
