@@ -1,5 +1,6 @@
 """What the benchmarks share: a row of the table, and runs that several of them read."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -42,6 +43,15 @@ class Row:
 
 def _short(value):
     return f"{value:.0f}" if value >= 100 else f"{value:.1f}" if value >= 10 else f"{value:.2f}"
+
+
+def memory_mb(pid, field):
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(re.search(rf"{field}:\s*(\d+)", status)[1]) * 1024e-6
+
+
+def peak_mb(pid):
+    return memory_mb(pid, "VmHWM")
 
 
 @dataclass

@@ -1,14 +1,12 @@
 """Memory, start-up time, and how both grow with the fleet. It reads Linux's /proc."""
 
-import re
 import time
 from contextlib import contextmanager
 from importlib.util import find_spec
-from pathlib import Path
 
 import psutil
 
-from benchmarks.bench import PAPER_MNIST, Row
+from benchmarks.bench import PAPER_MNIST, Row, memory_mb, peak_mb
 from benchmarks.overhead import wide_fleet
 from hgc_fl.fleet import load_fleet
 from hgc_fl.training.problem import Problem
@@ -24,7 +22,7 @@ def scale(bench):
         for gateways, workers in ((10, 20), (2, 10)):
             path = bench.write("scale", fleet_text(gateways, workers, "", *keys))
             with _after(bench, 80, path, *bench.mnist, "--scheme", "hgc") as run:
-                figures.append((run.mean_ms(10, 80), _mb(run.process.pid, "VmHWM")))
+                figures.append((run.mean_ms(10, 80), peak_mb(run.process.pid)))
         times, memory = zip(*figures, strict=True)
         yield Row(f"A round with 10 x 20 workers and {delays}, beside 2 x 10", *times, "ms", 10)
     yield Row("The server's memory, likewise", *memory, "MB", 10)
@@ -40,7 +38,7 @@ def agents(bench):
         problem, found = Problem.of(fleet), {"worker": [], "gateway": []}
         model_mb, shard_mb = 4 * problem.length / 1e6, problem.shard(0)["x"].nbytes / 1e6
         with _after(bench, 15, *arguments, "--replan-every", 0) as run:
-            peaks = {device: _mb(pids[-1], "VmHWM") for device, pids in run.processes().items()}
+            peaks = {device: peak_mb(pids[-1]) for device, pids in run.processes().items()}
         for gateway in run.plans[-1]["plan"]["gateways"]:
             name, workers = gateway["name"], gateway["workers"]
             found["gateway"].append((peaks[name], 60 + (len(workers) + 4) * model_mb))
@@ -63,10 +61,10 @@ def growth(bench):
             "a broker": [child for child in server.children() if child.name() == "mosquitto"],
             "the server": [server],
         }
-        early = {p: _mb(p.pid, "RssAnon") for group in groups.values() for p in group}
+        early = {p: memory_mb(p.pid, "RssAnon") for group in groups.values() for p in group}
         run.until_round(2000, 900)
         for who, group in groups.items():
-            pairs = [(_mb(process.pid, "RssAnon"), early[process]) for process in group]
+            pairs = [(memory_mb(process.pid, "RssAnon"), early[process]) for process in group]
             worst = max(pairs, key=lambda pair: pair[0] / pair[1])
             yield Row(f"Memory of {who} at round 2,000, beside round 200", *worst, "MB", 1.1)
 
@@ -100,9 +98,3 @@ def _after(bench, number, *arguments):
         yield run
         run.process.terminate()
         run.process.wait(120)
-
-
-def _mb(pid, field):
-    return (
-        int(re.search(rf"{field}:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024e-6
-    )

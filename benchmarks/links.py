@@ -1,7 +1,6 @@
 """Rounds on links of limited rate, from real kits in network namespaces. It needs root."""
 
 import math
-import re
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -9,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import links_stock
-from benchmarks.bench import Row
+from benchmarks.bench import Row, peak_mb
 from hgc_fl.fleet import load_fleet
 from rehearsals.limited import LimitedFleet
 from rehearsals.runs import Run
@@ -67,19 +66,21 @@ def _serve(scratch, trained_mb, seconds, frozen_mb=0, rounds=10, evaluate=False)
             for number in (_FIRST_ROUND - 1, rounds - 1):
                 run.until_round(number, 900)
                 counts.append(fleet.network.carried("g1"))
-            peaks = {device: _peak_mb(process.pid) for device, process in fleet.processes.items()}
+            peaks = {
+                device: _agents_peak_mb(process.pid) for device, process in fleet.processes.items()
+            }
             run.wait(timeout_s=900)
     carried = (np.diff(counts, axis=0)[0] / 1e6 / (rounds - _FIRST_ROUND)).tolist()
     return Served(run, flags, tuple(carried), peaks)
 
 
-def _peak_mb(pid):
+def _agents_peak_mb(pid):
     """Return the peak memory of the agent that `start.sh` runs, or has become."""
     children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
     agent = next(
         p for p in (pid, *children) if "agent.pyz" in Path(f"/proc/{p}/cmdline").read_text()
     )
-    return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{agent}/status").read_text())[1]) * 1024e-6
+    return peak_mb(agent)
 
 
 def links(bench):

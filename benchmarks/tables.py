@@ -1,13 +1,12 @@
 """Loading a table takes time and memory in step with its size."""
 
-import resource
 import time
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.bench import Row
+from benchmarks.bench import Row, peak_mb
 from hgc_fl.data import load_dataset
 
 
@@ -23,10 +22,9 @@ def write(path: Path, rows: int) -> None:
 
 def load(path: Path) -> tuple[float, float]:
     """Return the processor's seconds, and the growth of the peak memory in MB."""
-    before, started = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    before, started = peak_mb("self"), time.process_time()
     load_dataset(str(path))
-    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return time.process_time() - started, grown / 1024
+    return time.process_time() - started, peak_mb("self") - before
 
 
 def table(bench):

@@ -51,7 +51,10 @@ def accumulate(total: Array, weights: Sequence[complex], rows: Vector) -> None:
         factors = np.array([weight.real for weight in weights], total.dtype)
     for start in range(0, len(total), _BLOCK):
         block = source[:, start : start + _BLOCK].astype(total.dtype, copy=False)
-        total[start : start + _BLOCK] += factors @ block if len(rows) > 1 else factors[0] * block[0]
+        if len(rows) > 1:
+            total[start : start + _BLOCK] += factors @ block
+        elif block[0, 0] or block.any():  # Zeros that are never written take no memory.
+            total[start : start + _BLOCK] += factors[0] * block[0]
 
 
 def combine(terms: Iterable[tuple[complex, Vector]], length: int) -> Vector:

@@ -15,6 +15,7 @@ from flwr.app import ConfigRecord, Message, RecordDict
 from device_agents.compute import interruption
 from device_agents.compute.app_messages import Answer, Terms
 from device_agents.compute.client_app import AppError, ClientAppComputation
+from device_agents.compute.partition.frozen import FrozenBlobs
 from device_agents.compute.partition.records import claim_identity, rebuild
 from device_agents.compute.processes import pool
 from device_agents.protocol.messages import APP, Job
@@ -160,6 +161,17 @@ def test_a_process_that_died_while_idle_is_replaced(board):
         os.kill(pid := board.ask(code, 6), signal.SIGKILL)
         wait_until(lambda pid=pid: gone(pid), "its end")
         assert [board.ask("found = 1", partition) for partition in (6, 7, 8)] == [1] * 3
+
+
+def test_only_an_array_that_is_the_same_throughout_is_reused():
+    frozen, rng = FrozenBlobs(), np.random.default_rng(0)
+    backbone = rng.bytes(1 << 20)
+    edited = b"edit" + backbone[4:]
+    sent = [[blob, rng.bytes(1 << 20)] for blob in (backbone, backbone, backbone, edited)]
+    found = [frozen.reuse([memoryview(blob) for blob in blobs]) for blobs in sent]
+    assert [list(map(bytes, blobs)) for blobs in found] == sent
+    assert found[2][0] is found[1][0]
+    assert all(isinstance(head, memoryview) for _, head in found), "what changes is not kept"
 
 
 def test_memory_stays_bounded_with_many_partitions(board, monkeypatch):

@@ -28,6 +28,7 @@ from device_agents.compute.app_messages import (
 )
 from device_agents.compute.app_project import AppProject, from_text, to_text
 from device_agents.compute.partition import older_forms, records
+from device_agents.compute.partition.frozen import FrozenBlobs
 from device_agents.compute.partition.loaded_app import LoadedApp
 from device_agents.compute.partition.update import (
     NotFinite,
@@ -86,6 +87,7 @@ class _Partition:
         self._run_config = {**self._project.config, **from_text(setup["run_config"])}
         self._app = LoadedApp(self._project)
         self._local_state = RecordDict()
+        self._frozen = FrozenBlobs()
         self._failure = ""
 
     def serve(self, pipe: Pipe) -> None:
@@ -128,7 +130,7 @@ class _Partition:
             own = iter(request.blobs)
             blobs = [shared[place] if place >= 0 else next(own) for place in instruction.blobs]
             message = records.new_message(
-                records.rebuild(instruction.records, blobs),
+                records.rebuild(instruction.records, self._frozen.reuse(blobs)),
                 instruction.message_type,
                 records.SERVER_NODE,
                 context.node_id,

@@ -1,0 +1,35 @@
+"""Keeps the large arrays that stay the same from message to message, such as a frozen backbone.
+
+Flower's arrays are `bytes`, so each would be copied into fresh memory for every message. That takes
+ten times as long as comparing it with the last copy, which the app cannot have changed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from device_agents.protocol.messages import Body
+
+_LARGE = 1 << 18
+_SAMPLE = 1 << 12
+
+
+class FrozenBlobs:
+    def __init__(self) -> None:
+        self._last: dict[tuple[int, bytes], bytes] = {}
+        """By size and a sample. A blob is kept only once its sample has come twice in a row."""
+
+    def reuse(self, blobs: Sequence[Body]) -> list[Body]:
+        """Return `blobs`, with the last message's in place of those that equal them."""
+        last, self._last, found = self._last, {}, list(blobs)
+        for place, blob in enumerate(blobs):
+            if len(blob) < _LARGE:
+                continue
+            key = len(blob), bytes(blob[-_SAMPLE:])
+            if key in last:
+                found[place] = self._last[key] = (
+                    last[key] if last[key].startswith(blob) else bytes(blob)
+                )
+            else:
+                self._last[key] = b""
+        return found
