@@ -28,11 +28,12 @@ def load(path: Path) -> tuple[float, float]:
 
 
 def table(bench):
-    figures = []
-    for rows in (1_000_000, 250_000):
-        write(path := bench.scratch / "table.csv", rows)
-        with get_context("spawn").Pool(1) as fresh:
-            figures.append(fresh.apply(load, [path]))
-    seconds, memory = zip(*figures, strict=True)
+    """The two sizes take turns, so that a change in the machine's speed reaches both."""
+    paths = [bench.scratch / name for name in ("large.csv", "small.csv")]
+    for path, rows in zip(paths, (1_000_000, 250_000), strict=True):
+        write(path, rows)
+    with get_context("spawn").Pool(1, maxtasksperchild=1) as fresh:
+        turns = [[fresh.apply(load, [path]) for path in paths] for _ in range(3)]
+    seconds, memory = np.median(turns, axis=0).T
     yield Row("Loading a million rows, beside a quarter of them", *seconds, "s", 5)
     yield Row("The memory that it takes, likewise", *memory, "MB", 5)

@@ -94,6 +94,14 @@ class Edition:
         return self._checks[start, end]
 
 
+def zero_bytes(body: Body) -> int:
+    """Return how many bytes of a sum lie in blocks of zeros, and so do not travel."""
+    edition = Edition.without_zeros(body)
+    if len(body) >= BLOCK_BYTES:
+        edition.ready(len(edition.changed))
+    return BLOCK_BYTES * int(np.count_nonzero(edition.changed == 0))
+
+
 def _rows(body: Body, first: int, end: int) -> Array:
     words = np.frombuffer(body, np.uint64, (end - first) * BLOCK_BYTES // 8, first * BLOCK_BYTES)
     return words.reshape(end - first, -1)

@@ -53,6 +53,10 @@ class Observations:
                 self._series[prefix + sample.device, kind].append(sample)
                 self.count += 1
 
+    @property
+    def has_computing(self) -> bool:
+        return any(kind == "compute" for _, kind in self._series)
+
     def snapshot(self) -> History:
         return {key: tuple(series) for key, series in self._series.items()}
 

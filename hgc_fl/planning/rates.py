@@ -38,15 +38,12 @@ class Explained(NamedTuple):
 def with_rates(history: _History, prior: Profile) -> Profile:
     """Return `prior` with the rates and sizes that have been measured.
 
-    A site that has been idle last saw other models, so the smallest counts for all. Until a second
-    model has been sent, what a reply left unchanged is taken not to travel down again.
+    A site that has been idle last saw other models, so the smallest counts for all.
     """
     sizes = {}
     for key, kind, pick in (("down_bytes", "model", min), ("up_bytes", "reply", max)):
         if found := [s.done for g in prior for s in history.get((g.name, kind), ())[-1:]]:
             sizes[key] = pick(found)
-    if "up_bytes" in sizes and prior[0].up_bytes > sizes["up_bytes"]:
-        sizes.setdefault("down_bytes", prior[0].down_bytes - prior[0].up_bytes + sizes["up_bytes"])
     return tuple(
         replace(
             gateway,

@@ -10,6 +10,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from device_agents.protocol.blocks import zero_bytes
+from device_agents.protocol.chunks import CHUNK_BYTES
 from device_agents.protocol.messages import APP, Work
 from device_agents.protocol.ports import Clock
 from device_agents.sums.collector import CheckedSum
@@ -72,6 +74,7 @@ class Steering:
             )
         except NoPlan as error:
             raise InputError(f"{fleet.source}: {error}") from None
+        self._sizes = prior[0].down_bytes, prior[0].up_bytes
         self._first: Plan | None = whole
         self._first_reason = f"{FIRST}, from what the last run measured" if recalled else FIRST
         self._tolerance = tolerance(prior, policy)
@@ -99,6 +102,11 @@ class Steering:
         """Whether the devices that are present now are known to allow no plan."""
         return self._unplannable and not self._asked and self._considered == self._roster.absent
 
+    @property
+    def _informed(self) -> bool:
+        """Links are timed before any shard is. Planned for alone, they would idle most workers."""
+        return bool(self._examples) and self.observations.has_computing
+
     def tick(self, round_: int) -> None:
         """Take finished advice, and ask for more if there is cause."""
         if self._asked and self._asked[0].done():
@@ -115,7 +123,7 @@ class Steering:
                 self._consider(absent, round_)
         elif self._cause:
             self._ask(round_, self._cause)
-        elif self._every and self._plans.current and not self._plans.next and self._examples:
+        elif self._every and self._plans.current and not self._plans.next and self._informed:
             if self._every <= round_ - self._planned_round and now >= self._plan_after:
                 self._ask(round_, "")
             elif self.observations.count != self._looked_at_count and now >= self._look_after:
@@ -125,11 +133,13 @@ class Steering:
         """Note the sizes of a finished sum's messages and shards."""
         if work.length or not any(self._examples.values()):
             self._examples.update((note.shard, note.weight) for note in found.notes)
-        prior = self._adviser.prior
-        down, up = max(len(work.body), prior[0].down_bytes), max(4 * work.length, prior[0].up_bytes)
-        if (down, up) != (prior[0].down_bytes, prior[0].up_bytes):
-            sized = tuple(replace(site, down_bytes=down, up_bytes=up) for site in prior)
-            self._adviser = replace(self._adviser, prior=sized)
+        sizes = max(len(work.body), self._sizes[0]), max(4 * work.length, self._sizes[1])
+        if sizes != self._sizes:
+            # Until transfers have been weighed, what this sum leaves at 0 is taken to be frozen.
+            self._sizes, frozen = sizes, zero_bytes(found.vector.view("u1").data)
+            down, up = (max(size - frozen, min(size, 2 * CHUNK_BYTES)) for size in sizes)
+            sized = (replace(site, down_bytes=down, up_bytes=up) for site in self._adviser.prior)
+            self._adviser = replace(self._adviser, prior=tuple(sized))
 
     def shortage(self) -> RunError | None:
         """Return the error to end with, if too little data has a living holder."""

@@ -56,6 +56,14 @@ def test_neither_a_frozen_backbone_nor_an_evaluated_model_travels_again(run, tmp
     assert reference.distance(run.model, expected(6, 2, backbone=4, head=0.5)) < 1e-6
 
 
+def test_a_frozen_backbone_is_no_reason_to_idle_workers(run, write):
+    path = write(fleet_text(1, 3, gateway_keys="mbit = 50\nsite-mbit = 50"))
+    config = "rounds=5 trained-mb=0.2 frozen-mb=8 seconds=0.5"
+    run.complete("emulate", path, "--app", APP, "--run-config", config)
+    later = [plan["plan"]["gateways"][0]["workers"] for plan in run.plans[1:] or run.plans]
+    assert all(worker["shards"] for workers in later for worker in workers)
+
+
 def test_an_emulation_imitates_rates_and_measures_them_again(run, write):
     path = write(fleet_text(1, 2, gateway_keys="mbit = 16\nsite-mbit = 24"))
     run.complete(

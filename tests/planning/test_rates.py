@@ -67,10 +67,3 @@ def test_a_model_too_short_to_time_keeps_the_given_rate_and_does_not_pay_it_twic
 def test_the_sizes_are_those_that_travel():
     site = measured([Sample("g", "model", 0, SIZE), Sample("g", "model", 0, 900)])
     assert (site.down_bytes, site.up_bytes) == (900, SIZE)
-
-
-def test_a_frozen_part_counts_as_sent_from_the_first_reply_on():
-    reply, model = Sample("g", "reply", 0.0, 100_000), Sample("g", "model", 0.0, 300_000)
-    assert measured([reply]).down_bytes == 100_000
-    assert measured([reply, model]).down_bytes == 300_000
-    assert measured([reply._replace(done=SIZE + 99)]).down_bytes == SIZE

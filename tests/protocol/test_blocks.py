@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from device_agents.mqtt.inbox import Inbox
 from device_agents.mqtt.meter import Meter
-from device_agents.protocol.blocks import BLOCK_BYTES, Cutter, Edition
+from device_agents.protocol.blocks import BLOCK_BYTES, Cutter, Edition, zero_bytes
 from device_agents.protocol.chunks import CHUNK_BYTES, seal, unseal
 from device_agents.protocol.filling import Filling, is_broken, is_whole
 from device_agents.protocol.messages import Progress, Reply, Work
@@ -161,3 +161,8 @@ def test_wide_chunks_are_fewer_fit_a_packet_and_mix_with_the_others():
     assert len(chunks) < 0.7 * len(cut(Work(1, 1, 1, 1), Edition(body, 1)))
     receiver.take(chunks)
     assert bytes(receiver.inbox.model.body) == body
+
+
+def test_whole_blocks_of_zeros_are_counted():
+    assert zero_bytes(b"") == zero_bytes(bytes(99)) == zero_bytes(noise().tobytes()) == 0
+    assert zero_bytes(b"x" + bytes(3 * BLOCK_BYTES)) == 2 * BLOCK_BYTES
