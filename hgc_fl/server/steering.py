@@ -45,7 +45,8 @@ _APP_CAUTION = 2
 """A partition that moves must load its data anew, so an app's changes must gain this much more."""
 
 _CALM_ROUNDS = 20
-"""Each voluntary change of plan within this many rounds raises the gain that the next one needs."""
+"""Each further voluntary change of plan within this many rounds raises the gain that the next one
+needs. The first does not, since it rests on few samples and may have to be corrected."""
 
 
 class Steering:
@@ -221,7 +222,7 @@ class Steering:
             dict(self._plans.cached),
             self._plans.move_ms,
             self._disagreed,
-            self._caution * LEAST_GAIN * 1.5**recent,
+            self._caution * LEAST_GAIN * 1.5 ** max(recent - 1, 0),
         )
         latest = self._plans.next or self._plans.current
         old = latest.plan if latest else None
