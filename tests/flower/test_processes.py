@@ -174,11 +174,12 @@ def test_only_an_array_that_is_the_same_throughout_is_reused():
     assert all(isinstance(head, memoryview) for _, head in found), "what changes is not kept"
 
 
-def test_memory_stays_bounded_with_many_partitions(board, monkeypatch):
+def test_memory_stays_bounded_with_many_partitions(tmp_path, monkeypatch):
     monkeypatch.setattr(pool, "_MOST_BYTES", 100 << 20)
     code = "global cache; cache = np.ones(30 << 20, 'u1') if cache is None else cache"
-    first, second = ([board.ask(code, k, "pid") for k in range(20, 32)] for _ in range(2))
-    assert len([pid for pid in {*first, *second} if not gone(pid)]) <= 4
+    with opened(tmp_path) as board:
+        first, second = ([board.ask(code, k, "pid") for k in range(12)] for _ in range(2))
+        wait_until(lambda: sum(not gone(pid) for pid in {*first, *second}) <= 4, "the others' end")
     assert set(first) & set(second), "some keep their process from one round to the next"
 
 

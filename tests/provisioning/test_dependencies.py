@@ -48,6 +48,7 @@ def package(name, version, needs=()):
     }
 
 
+@pytest.mark.drill
 def test_a_boards_own_torch_is_kept_and_its_python_is_left_alone(tmp_path, write):
     venv.create(tmp_path / "board", symlinks=True)
     own = next((tmp_path / "board").glob("lib/*/site-packages"))

@@ -36,6 +36,7 @@ def test_a_worker_with_older_code_is_set_aside(lab, write, run):
     assert "its code differs" in run.notices("fault", "g1/w-1")[0]["text"]
 
 
+@pytest.mark.drill
 def test_a_kit_that_is_started_twice_is_named(lab, run):
     lab.provision(fleet_text(1, 2))
     lab.start(*lab.fleet.devices, "g1/w-1")
@@ -45,6 +46,7 @@ def test_a_kit_that_is_started_twice_is_named(lab, run):
             assert second_gateway.wait(60) == 1
 
 
+@pytest.mark.drill
 def test_a_flower_app_in_the_kits(lab, run):
     lab.provision(fleet_text(2, 1), "--app", ROOT / "examples" / "flwr-run")
     lab.start()
@@ -96,6 +98,7 @@ def test_any_order_a_late_site_and_restarted_brokers(lab, run):
 
 
 @pytest.mark.skipif(not shutil.which("mosquitto_passwd"), reason="it is not installed")
+@pytest.mark.drill
 def test_a_labs_own_broker_with_a_password(lab, run, write, cli, tmp_path):
     port = free_port()
     subprocess.run(

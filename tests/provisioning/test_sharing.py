@@ -215,6 +215,7 @@ def test_only_changed_files_travel_and_copies_go_when_share_narrows(clinic, writ
     assert clinic.holders(b"A-NEWER-MEMORY") == {HOME}
 
 
+@pytest.mark.drill
 def test_rows_of_a_table_stay_in_their_site_and_doctor_checks_the_path(
     lab, tmp_path, mosquitto, cli
 ):

@@ -77,6 +77,7 @@ def test_data_without_a_holder_stops_the_run_and_is_named(run, write, boards):
     assert reference.distance(run.model, sensors.pooled(boards, 3)) < 1e-4
 
 
+@pytest.mark.drill
 def test_below_full_coverage_rounds_are_partial_until_the_device_returns(run, write, boards):
     events = event_text(4, "g/w-1", "kill") + event_text(7, "g/w-1", "restart")
     with run.running(

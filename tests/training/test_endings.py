@@ -39,6 +39,7 @@ def test_no_process_is_left_behind(run, write, tmp_path, ending, status):
     assert (run.out / "report.html").exists() == (ending != signal.SIGKILL)
 
 
+@pytest.mark.drill
 def test_resuming_after_sigkill_gives_the_same_weights(run, write):
     path = write(SLOW)
     for flags, number in (((), 1), (("--resume",), 45)):

@@ -91,6 +91,7 @@ class Awkward(TorchTask):
 """
 
 
+@pytest.mark.drill
 def test_buffers_frozen_parameters_and_dropout(run, write, torch):
     write(AWKWARD, "awkward.py")
     tables = '[training]\ntask = "awkward:Awkward"\nrounds = 8\nnon-iid = 2'

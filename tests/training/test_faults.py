@@ -72,6 +72,7 @@ def test_copies_that_differ_end_the_mixing_and_not_the_run(run, write):
 
 
 @pytest.mark.parametrize(("fault", "repair"), chaos.FAULTS_AND_REPAIRS)
+@pytest.mark.drill
 def test_beyond_it_the_survivors_go_on_and_the_others_return(run, fleet, fault, repair):
     path = fleet(3, 2, (5, "g[12]", fault), (10, "g[12]", repair))
     with run.running("emulate", path, *FOR_EVER, env=faulty.environment({})):
@@ -84,6 +85,7 @@ def test_beyond_it_the_survivors_go_on_and_the_others_return(run, fleet, fault, 
     assert_exact(run, path)
 
 
+@pytest.mark.drill
 def test_with_nobody_left_it_saves_and_names_the_missing(run, fleet):
     path = fleet(2, 2, (4, "g1", "kill"), (4, "g2/*", "kill"))
     run.complete("emulate", path, "--patience-s", 1, env=faulty.environment({}), status=1)
