@@ -32,7 +32,7 @@ def main():
             *(device_data.copying, device_data.local_rounds),
             *(overhead.small, overhead.superlink, overhead.large),
             *(release.app_overhead, release.gradient_overhead),
-            *(links.links, links.links_stock_flower, links.links_short),
+            *(links.links, links.links_stock_flower, links.links_unwrapped, links.links_short),
             *(links.links_evaluation, links.links_large, links.links_frozen),
             *(compute.encoding, compute.planning, tables.table),
             *(footprint.scale, footprint.agents, footprint.growth, footprint.start),

@@ -54,10 +54,10 @@ def _round_s(run):
 
 
 @cache
-def _serve(scratch, trained_mb, seconds, frozen_mb=0, rounds=10, evaluate=False):
+def _serve(scratch, trained_mb, seconds, frozen_mb=0, rounds=10, more=""):
     config = f"trained-mb={trained_mb} frozen-mb={frozen_mb} seconds={seconds} rounds={rounds}"
-    flags = ("--run-config", f"{config} evaluate={str(evaluate).lower()}")
-    folder = scratch / f"links-{trained_mb}-{frozen_mb}-{seconds}{'-evaluate' * evaluate}"
+    flags = ("--run-config", f"{config} {more}".strip())
+    folder = scratch / f"links-{trained_mb}-{frozen_mb}-{seconds}{more}"
     run = Run(folder / "run")
     with LimitedFleet(SITES, WORKERS, MBIT, SITE_MBIT) as fleet:
         fleet.start(folder, f"[training]\nshards = {PARTITIONS}", "--app", APP)
@@ -108,13 +108,22 @@ def links_stock_flower(bench):
     yield Row("5 MB, partitions of 2 s, beside stock Flower", ours, theirs, "s", 1.6, faster=True)
 
 
+def links_unwrapped(bench):
+    wrapped, unwrapped = (
+        _serve(bench.scratch, 5, 2.0),
+        _serve(bench.scratch, 5, 2.0, more="wrapped=false"),
+    )
+    measure = "5 MB, partitions of 2 s, wrapped, beside unwrapped"
+    yield Row(measure, wrapped.round_s, unwrapped.round_s, "s", faster=True)
+
+
 def links_short(bench):
     ours = _serve(bench.scratch, 5, 0.1).round_s
     yield Row("5 MB, partitions of 0.1 s, beside the limit", ours, limit_s(5, 0.1), "s", 1.3)
 
 
 def links_evaluation(bench):
-    ours = _serve(bench.scratch, 5, 2.0, evaluate=True)
+    ours = _serve(bench.scratch, 5, 2.0, more="evaluate=true")
     yield Row("5 MB with evaluation, beside the limit without", ours.round_s, limit_s(5, 2.0), "s")
     yield Row("Its bytes down an uplink, beside the model's", ours.uplink_mb[0], 5, "MB", 1.15)
 

@@ -49,5 +49,6 @@ def main(grid, context):
     config = context.run_config
     sizes = {"backbone": config["frozen-mb"], "head": config["trained-mb"]}
     arrays = ArrayRecord({name: Array(initial(size)) for name, size in sizes.items() if size})
-    strategy = CodedStrategy(FedAvg(fraction_evaluate=float(config["evaluate"])))
+    strategy = FedAvg(fraction_evaluate=float(config["evaluate"]))
+    strategy = CodedStrategy(strategy) if config["wrapped"] else strategy
     strategy.start(grid, arrays, config["rounds"])
