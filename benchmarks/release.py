@@ -1,16 +1,12 @@
 """Rounds with no delays beside release 0.1.0, which is taken from git."""
 
-import io
-import subprocess
-import tarfile
-
 import numpy as np
 
 from benchmarks.bench import Row
 from benchmarks.overhead import wide_fleet
+from rehearsals.release import unpack_release
 from rehearsals.runs import ROOT, fleet_text
 
-RELEASE = "75e4b85"
 _ROUNDS, _WARM_UP, _TURNS = 120, 30, 2
 _PROJECT = """\
 [tool.flwr.app.components]
@@ -47,9 +43,7 @@ def main(grid, context):
 
 def _released(bench):
     if not (folder := bench.scratch / "release").exists():
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+        unpack_release(folder)
     return folder
 
 

@@ -97,8 +97,7 @@ class Edition:
 def zero_bytes(body: Body) -> int:
     """Return how many bytes of a sum lie in blocks of zeros, and so do not travel."""
     edition = Edition.without_zeros(body)
-    if len(body) >= BLOCK_BYTES:
-        edition.ready(len(edition.changed))
+    edition.ready(len(edition.changed))
     return BLOCK_BYTES * int(np.count_nonzero(edition.changed == 0))
 
 

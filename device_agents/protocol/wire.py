@@ -18,12 +18,6 @@ _ALIGNMENT = 16
 _TYPES: dict[str, Any] = {kind.__name__: kind for kind in get_args(Message)}
 _to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False).encode
 
-_SPARSE: dict[type, tuple[str, ...]] = {
-    messages.Work: ("kind", "standby", "paced_ms"),
-    messages.Reply: ("part", "computed", "handed_on", "paced_ms"),
-}
-"""Fields of the most frequent messages that are usually empty, and are then left out."""
-
 _Reader = Callable[[Any], Any]
 
 
@@ -60,9 +54,6 @@ def encode(message: Message) -> list[Body]:
     """Return the header, any attachments, and the body. They stay apart, so that none is copied."""
     fields: dict[str, Any] = dict(vars(message), type=type(message).__name__)
     body: Body = fields.pop("body", b"")
-    for key in _SPARSE.get(type(message), ()):
-        if not fields[key]:
-            del fields[key]
     parts: list[Body] = []
     for shard, data in fields.pop("attachments", {}).items():
         fields.setdefault("attached", []).append((shard, len(data)))

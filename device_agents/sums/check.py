@@ -6,7 +6,6 @@ compared by a sketch, in which every element counts alike, however small it is.
 
 from __future__ import annotations
 
-import cmath
 import math
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
@@ -51,7 +50,7 @@ def project(vectors: Vector, seed: int) -> Array:
     """
     pairs = vectors.view(np.complex64)
     found = _project(pairs, _direction(seed))
-    if not all(map(cmath.isfinite, found.ravel().tolist())):
+    if not np.isfinite(found).all():
         found = _project(pairs, _direction(seed).astype(np.complex128))
     return found
 
@@ -67,7 +66,7 @@ def _project(pairs: Array, direction: Array) -> Array:
 
 def norms(rows: Vector) -> list[float]:
     """Return the norm of each row, over the whole range of float32."""
-    quick = map(math.sqrt, (rows[:, None] @ rows[:, :, None]).ravel().tolist())
+    quick = np.sqrt(rows[:, None] @ rows[:, :, None]).ravel().tolist()
     return [
         norm
         if _SAFE_NORMS[0] < norm < _SAFE_NORMS[1]

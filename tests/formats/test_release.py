@@ -1,13 +1,11 @@
 """The release, taken from git, beside today's code. What its users wrote and stored still works."""
 
-import io
 import json
 import os
 import runpy
 import shutil
 import subprocess
 import sys
-import tarfile
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -17,9 +15,9 @@ import pytest
 from hgc_fl.fleet import load_fleet
 from rehearsals import reference
 from rehearsals.kits import kit_of, on_loopback, provision, start_device
+from rehearsals.release import RELEASE, unpack_release
 from rehearsals.runs import HGC_FL, ROOT, fleet_text
 
-RELEASE = "75e4b85"
 TRACED = ("env", "PYTHONPROFILEIMPORTTIME=1")
 """Makes Python log each module that it imports."""
 
@@ -43,12 +41,11 @@ def output_of(code, *command):
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    command = ["git", "-C", ROOT, "archive", RELEASE]
-    if not shutil.which("git") or (done := subprocess.run(command, capture_output=True)).returncode:
-        pytest.skip(f"the git history does not have {RELEASE}")
     folder = tmp_path_factory.mktemp("release")
-    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
-        archive.extractall(folder, filter="data")
+    try:
+        unpack_release(folder)
+    except (FileNotFoundError, subprocess.CalledProcessError):
+        pytest.skip(f"the git history does not have {RELEASE}")
     return folder
 
 

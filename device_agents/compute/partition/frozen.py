@@ -1,7 +1,7 @@
 """Keeps the large arrays that stay the same from message to message, such as a frozen backbone.
 
 Flower's arrays are `bytes`, so each would be copied into fresh memory for every message. That takes
-ten times as long as comparing it with the last copy, which the app cannot have changed.
+far longer than comparing it with the last copy, which the app cannot have changed.
 """
 
 from __future__ import annotations
