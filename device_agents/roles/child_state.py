@@ -39,6 +39,8 @@ class ChildState:
     trials: int = 0
     offsets: deque[float] = field(default_factory=lambda: deque(maxlen=10))
     """Our clock less the child's, as each of its latest heartbeats came in."""
+    timed_until: dict[str, float] = field(default_factory=dict)
+    """When the last download and round trip that became samples had ended."""
 
     def shows_all_sent(self, now: float) -> bool:
         """A heartbeat proves a loss only if it answers a ping that left after the message."""
@@ -53,13 +55,24 @@ class ChildState:
         moving = now - self.moved_at < _MOVING_S
         return max(self.promised, self.arrives_at if moving else 0.0)
 
+    def timed(self, sample: Sample, began: float, ended: float) -> Iterator[Sample]:
+        """Yield a transfer's `sample`, unless it began before the last one had ended.
+
+        All that queues behind a stall is late. Each as a sample, they would crowd out the others,
+        and make the backlog look like the link's clean time.
+        """
+        if self.timed_until.get(sample.kind, 0.0) <= began <= ended:
+            self.timed_until[sample.kind] = ended
+            yield sample
+
     def samples(self, name: str, now: float) -> Iterator[Sample]:
         """Turn its efforts into samples. Cancelled work counts, so losers are measured too."""
         held_up = self.offsets[-1] - min(self.offsets)
         for effort in self.status.efforts:
-            download_ms = 1e3 * (now - held_up - effort.sent_at) - effort.age_ms
-            if effort.sent_at >= self.since and download_ms >= 0:
-                yield Sample(name, "download", download_ms)
+            arrived = now - held_up - effort.age_ms / 1e3
+            if effort.sent_at >= self.since:
+                download = Sample(name, "download", 1e3 * (arrived - effort.sent_at))
+                yield from self.timed(download, effort.sent_at, arrived)
             if effort.done >= 0 and 0 <= effort.typical_ms <= effort.total_ms > 0:
                 single = effort.work, effort.shards, effort.each_ms
                 yield Sample(

@@ -254,7 +254,8 @@ class Parent:
             if timed and reply.part == OWN:
                 child.trip_s = (elapsed_ms - reply.held_ms) / 1e3
                 unpaced_ms = max(0.0, elapsed_ms - reply.held_ms - reply.paced_ms)
-                self.samples.append(Sample(name, "trip", unpaced_ms))
+                trip = Sample(name, "trip", unpaced_ms)
+                self.samples.extend(child.timed(trip, reply.sent_at, now))
             if current:
                 child.asked.discard(reply.part)
         if not (round_ and round_.is_open and current):
