@@ -1,7 +1,8 @@
 """A server, 3 gateways and 9 workers, each in a network namespace and started from its kit.
 
-One worker's link loses a tenth of its packets, and one site is cut off and restored. It needs root,
-iproute2, nftables and Mosquitto.
+One worker's link loses a tenth of its packets. One site is cut off and restored, and then has to
+train alone while the other two are cut off. Whichever sites the planner prefers, a cut thus hits
+one at work, and one that has returned must work. It needs root, iproute2, nftables and Mosquitto.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import json
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 from hgc_fl.fleet import load_fleet
@@ -48,11 +50,11 @@ def rehearse(folder, training, rounds, pythons=()):
         run = Run(folder / "faults")
         with run.running(*serve, "--rounds", 1_000_000, prefix=server):
             run.until_round(rounds // 2, 300)
-            network.lose(CUT, "server", 100)
-            run.until(lambda: run.notices("left", CUT), f"{CUT} to be missed")
-            network.restore(CUT, "server")
-            run.until(lambda: run.notices("joined", CUT), f"{CUT} to return")
-            run.until(lambda: _holds_shards(run.plans[-1], CUT), f"{CUT} to get work")
+            with _cut_off(network, run, [CUT]):
+                _wait_for_rounds(run, without=[CUT])
+            others = [name for name in GATEWAYS if name != CUT]
+            with _cut_off(network, run, others):
+                _wait_for_rounds(run, without=others)
             run.until_round(run.done + rounds // 2, 300)
             run.process.terminate()
             run.wait(130)
@@ -76,8 +78,29 @@ def rehearse(folder, training, rounds, pythons=()):
     }
 
 
-def _holds_shards(plan, name):
-    return any(g["name"] == name and g["shards"] for g in plan["plan"]["gateways"])
+@contextmanager
+def _cut_off(network, run, sites):
+    """Drop all packets between the server and `sites`. It must see them leave and return."""
+
+    def wait_for(kind, change):
+        before = {site: len(run.notices(kind, site)) for site in sites}
+        for site in sites:
+            change(site)
+        run.until(
+            lambda: all(len(run.notices(kind, site)) > before[site] for site in sites),
+            f"{' and '.join(sites)} to have {kind}",
+        )
+
+    wait_for("left", lambda site: network.lose(site, "server", 100))
+    yield
+    wait_for("joined", lambda site: network.restore(site, "server"))
+
+
+def _wait_for_rounds(run, without):
+    first = run.done + 1
+    run.until_round(first + 20)
+    used = {site for line in run.rounds[first:] for site in line["gateways"]}
+    assert used.isdisjoint(without), f"{used} replied, although {without} were cut off"
 
 
 def _fleet(addresses, training):
@@ -92,7 +115,7 @@ def _fleet(addresses, training):
 def main():
     parser = argparse.ArgumentParser("python -m rehearsals.testbed", description=__doc__)
     parser.add_argument("--data-dir", type=Path, required=True, help="MNIST's folder")
-    parser.add_argument("--rounds", type=int, default=1000, help="besides those while it is cut")
+    parser.add_argument("--rounds", type=int, default=1000, help="besides those during the cuts")
     parser.add_argument("--python", type=Path, action="append", default=[], help="for one worker")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep the kits and runs")
     given = parser.parse_args()

@@ -1,9 +1,7 @@
 """Slow, lossy and cut links."""
 
 import os
-import shutil
 import socket
-import subprocess
 import threading
 import time
 from contextlib import contextmanager, suppress
@@ -11,7 +9,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 import pytest
 
-from rehearsals import testbed
+from rehearsals import namespaces, testbed
 from rehearsals.runs import fleet_text
 from tests.datasets import write_mnist
 
@@ -58,13 +56,8 @@ def test_a_5_mb_model_crosses_250_kb_a_second_with_a_keepalive_of_5(lab, run, tm
     lab.assert_exact(run, classes=1000)
 
 
-def namespaces_work():
-    tools = all(map(shutil.which, ("ip", "nft", "unshare")))
-    return tools and os.geteuid() == 0 and not subprocess.call(["unshare", "--net", "true"])
-
-
 @pytest.mark.timeout(600)
-@pytest.mark.skipif(not namespaces_work(), reason="it needs root, iproute2 and nftables")
+@pytest.mark.skipif(not namespaces.available(), reason="it needs root, iproute2 and nftables")
 @pytest.mark.drill
 def test_a_testbed_in_network_namespaces(tmp_path, mosquitto):
     write_mnist(tmp_path / "data")
