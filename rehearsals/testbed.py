@@ -46,7 +46,13 @@ def rehearse(folder, training, rounds, pythons=()):
             everyone.wait(timeout_s=300)
         assert not everyone.notices("warning"), everyone.output
 
+        # It also times every link in every round. `auto` leaves a bad one idle after a transfer or
+        # two, which cannot tell a lossy link from a long one.
         network.lose(LOSSY, LOSSY.partition("/")[0], 10)
+        lossy = Run(folder / "lossy")
+        with lossy.running(*serve, "--scheme", "uncoded", "--rounds", 100, prefix=server):
+            lossy.wait(timeout_s=300)
+
         run = Run(folder / "faults")
         with run.running(*serve, "--rounds", 1_000_000, prefix=server):
             run.until_round(rounds // 2, 300)
@@ -61,9 +67,9 @@ def rehearse(folder, training, rounds, pythons=()):
 
     errors = [
         reference.distance(r.model, reference.logistic(load_fleet(path, {"rounds": r.done})))
-        for r in (everyone, run)
+        for r in (everyone, lossy, run)
     ]
-    site = load_fleet(run.out / "profile.toml").gateways[0]
+    site = load_fleet(lossy.out / "profile.toml").gateways[0]
     rates = {f"{site.name}/{worker.name}": worker.failure_rate for worker in site.worker}
     assert max(errors) < 1e-4, f"the weights are off by {errors}"
     assert max(rates, key=rates.get) == LOSSY, rates
