@@ -20,11 +20,13 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
 from device_agents.kit.settings import Endpoint
+from device_agents.protocol.chunks import CHUNK_BYTES
 
 log = logging.getLogger(__name__)
 
 _FIRST_RETRY_S = 0.1
 _LAST_RETRY_S = 2.0
+_EVENTS_PER_TURN = 16
 
 
 class Listener(Protocol):
@@ -73,6 +75,7 @@ class Connection:
         self._client: Client | None = None
         self._descriptor = -1
         self._writing = False
+        self._read_a_full_chunk = False
         self._closed = False
         self._retry_s = _FIRST_RETRY_S
         self._unacknowledged: set[int] = set()
@@ -144,6 +147,7 @@ class Connection:
             self._events.append(self._listener.acknowledged)
 
     def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
+        self._read_a_full_chunk = len(message.payload) >= CHUNK_BYTES
         self._events.append(lambda: self._listener.received(message.topic, message.payload))
 
     def _subscribed(self) -> None:
@@ -152,10 +156,18 @@ class Connection:
         self._listener.connected()
 
     def _read(self) -> None:
+        """Take the chunks that have arrived, and not only the first.
+
+        Each turn of the loop writes several. A gateway that is short of CPU and read only one would
+        fall behind its uplink, and leave that idle.
+        """
         while client := self._client:
+            self._read_a_full_chunk = False
             client.loop_read()
             sock = client.socket()
-            if not (isinstance(sock, ssl.SSLSocket) and sock.pending()):
+            decrypted_more = isinstance(sock, ssl.SSLSocket) and sock.pending()
+            reads_on = self._read_a_full_chunk and len(self._events) < _EVENTS_PER_TURN
+            if not (decrypted_more or reads_on):
                 break
         events, self._events = self._events, []
         if self._client and self._client.socket() is None:
