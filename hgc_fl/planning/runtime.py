@@ -4,7 +4,7 @@ A transfer takes `transfer_ms` times a geometric number of tries. A worker with 
 for `shard_ms * D` plus an exponential jitter. A layer waits for all but its s slowest nodes.
 
 Where a link has a rate, its time comes on top. A gateway passes a model on as it arrives, to one
-busy worker after another, and their replies queue for the same link. `rounds.py` puts whole rounds
+busy worker after another, and their replies share the site's link. `rounds.py` puts whole rounds
 together from these delays.
 """
 
@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile
+from hgc_fl.planning.sharing import summed_ms
 
 Times = NDArray[np.float64]
 
@@ -54,10 +55,11 @@ class SiteDelays:
     def shard_ms(self) -> Times:
         return np.array([worker.shard_ms for worker in self.profile.workers])
 
-    def workers_ms(self, loads: ArrayLike) -> Times:
+    def workers_ms(self, loads: ArrayLike, rough: bool = False) -> Times:
         """Return when each worker's reply is back at the gateway (rounds x workers).
 
         The time that a rate adds on the uplink is in here too, since it overlaps that of the site.
+        `rough` is for searches, whose results are then timed without it.
         """
         loads = np.broadcast_to(loads, self.overhead.shape[1:])
         times: Times = self.overhead + self.shard_ms * loads
@@ -69,11 +71,10 @@ class SiteDelays:
         turns = np.arange(1, len(busy) + 1)
         done = times[:, busy] + np.maximum(rates.uplink_down, turns * rates.site_down)
         order = np.argsort(done, axis=1)
-        queued = np.take_along_axis(done, order, axis=1) - (turns - 1) * rates.site_up
-        sent = np.maximum.accumulate(queued, axis=1) + (turns - 1) * rates.site_up
-        arrived = np.empty_like(done)
-        np.put_along_axis(arrived, order, sent + rates.site_up, axis=1)
-        times[:, busy] = np.maximum(arrived, done + rates.uplink_up)
+        starts = np.take_along_axis(done, order, axis=1)
+        summed = summed_ms(starts, rates.site_up, rates.uplink_up, rough)
+        np.put_along_axis(done, order, summed, axis=1)
+        times[:, busy] = done
         return times
 
 

@@ -106,7 +106,7 @@ class Site:
         return lay_out(share, loads, self.caps, self._policy, self._replies_ms)
 
     def _replies_ms(self, loads: Counts) -> Times:
-        return self._delays.workers_ms(loads) + self._link[:, None]
+        return self._delays.workers_ms(loads, rough=True) + self._link[:, None]
 
     def _walk(self, share: int, series: Iterator[Counts], found: dict[bytes, Layout]) -> None:
         """Follow a series of rising tolerance until it has got worse twice."""

@@ -77,8 +77,10 @@ def test_large_shards_get_a_worker_to_themselves():
     assert sorted(plan.load(plan.computing[worker]) for worker in plan.workers[0]) == [3, 3, 3]
 
 
-@pytest.mark.parametrize(("shard_ms", "busy", "round_ms"), [(2000, 4, 4400), (100, 2, 1800)])
+@pytest.mark.parametrize(("shard_ms", "busy", "round_ms"), [(2000, 4, 4533.333), (100, 2, 1800)])
 def test_a_shared_link_leaves_workers_idle_when_their_work_is_short(shard_ms, busy, round_ms):
+    """Four replies start at 2,800, 2,800, 3,200 and 3,600 ms. When the first two end, at 3,867 ms,
+    five sixths of the last are left, and so 667 ms of the uplink's 800."""
     workers = tuple(WorkerProfile(f"w{j}", shard_ms, 0, 0, 0) for j in range(4))
     profile = tuple(GatewayProfile(n, 0, 0, workers, 50, 100, 5_000_000, 5_000_000) for n in "ab")
     plan = make_plan(profile, 8, Policy())

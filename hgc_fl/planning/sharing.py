@@ -1,0 +1,46 @@
+"""Replies that share a site's link, and their sum, which leaves by the uplink while they arrive.
+
+Replies that are under way get equal shares of the link, and a sum gets no further than the latest
+of them. In a crowd that one is slower than the uplink, which idles until the crowd has thinned.
+
+Amounts are in ms of the site's link. The *level* is how much a reply would have sent that had
+been under way all along. Each ends when the level has risen by a reply's length since its start.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def summed_ms(
+    starts: NDArray[np.float64], site_ms: float, uplink_ms: float, rough: bool = False
+) -> NDArray[np.float64]:
+    """Return for each reply when its sum with the earlier ones has crossed the uplink.
+
+    `starts` is rounds x replies, ascending in each round. A reply alone takes `site_ms`, and a sum
+    `uplink_ms`. The share that later replies take is left out, so it is exact for the last one.
+    A `rough` answer leaves out the uplink's idling too, and is several times quicker to compute.
+    """
+    count = starts.shape[1]
+    earlier = np.arange(count) * site_ms
+    backlog = np.maximum.accumulate(starts - earlier, axis=1) + earlier - starts
+    arrived = starts + backlog + site_ms
+    times: NDArray[np.float64] = np.maximum(arrived, starts + uplink_ms)
+    abreast = int(uplink_ms // site_ms) if site_ms else count  # So many keep up with the uplink.
+    if rough or not 0 < abreast < count:
+        return times
+    levels = _levels(backlog, site_ms)
+    for last in range(abreast, count):
+        # What is left of each when the crowd has thinned to `abreast` replies.
+        left = levels[:, last - abreast + 1 : last + 1] - levels[:, last - abreast, None]
+        held_up = arrived[:, last] - left.sum(axis=1) + left[:, -1] * uplink_ms / site_ms
+        times[:, last] = np.where(left[:, -1] < site_ms, held_up, times[:, last])
+    return times
+
+
+def _levels(backlog: NDArray[np.float64], site_ms: float) -> NDArray[np.float64]:
+    """Return the level at each start: that at which the earlier replies have its backlog left."""
+    levels = np.zeros_like(backlog)
+    for reply in range(1, backlog.shape[1]):
+        ends = np.cumsum(levels[:, reply - 1 :: -1] + site_ms, axis=1)
+        levels[:, reply] = ((ends - backlog[:, reply, None]) / np.arange(1, reply + 1)).max(axis=1)
+    return levels
