@@ -55,6 +55,10 @@ _PROBE_S = 0.25
 _EAGER_TRIALS = 50
 """An idle child is tried every 3 rounds until it has had this many trials, then every 12."""
 
+_TRIAL_BYTES = 1 << 18
+"""A long trial costs more and tells more, so it counts once more for each of these. Two always
+come early, since it takes two to show a new level."""
+
 
 class Parent:
     """Call `tick` a few times a second, and `watch` when the clock reaches `watch_at`."""
@@ -162,7 +166,8 @@ class Parent:
             slack = 4 if asked or child.trials >= _EAGER_TRIALS else 1
             due = child.untried_rounds >= 3 * slack and now - child.tried_at >= slack * HEARTBEAT_S
             if due and self._can_take(name, work.plan):
-                child.tried_at, child.untried_rounds, child.trials = now, 0, child.trials + 1
+                child.tried_at, child.untried_rounds = now, 0
+                child.trials += min(1 + len(work.body) // _TRIAL_BYTES, _EAGER_TRIALS // 2)
                 self._send(name, self._stamped(self._as_trial(work, name)))
 
     def receive(self, name: str, message: Incoming) -> Finished | None:
