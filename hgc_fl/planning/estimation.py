@@ -138,7 +138,7 @@ def _compute(history: History, device: str) -> dict[str, float]:
 
 
 def _since_a_jump(samples: Sequence[Sample]) -> list[Sample]:
-    """Return the finished computations, from where two in a row have left the level before them.
+    """Return the finished computations, from where two in a row last left the level before them.
 
     One that was stopped before its first shard ended gives only a bound. It counts where that bound
     is a surprise, or is all that is known.
@@ -150,7 +150,7 @@ def _since_a_jump(samples: Sequence[Sample]) -> list[Sample]:
     for count in range(min(len(samples) - 1, 40), 1, -1) if _ends_oddly(early, samples) else ():
         before, after = [s for s in samples[:-count] if s.done][-20:], samples[-count:]
         if before and (_all_slower(after, before) or _all_faster(after, before)):
-            return [_completed(sample) for sample in after]
+            return _since_a_jump(after)
     return finished or [_completed(max(samples, key=lambda s: s.ms)) for _ in samples[:1]]
 
 
@@ -162,18 +162,24 @@ def _ends_oddly(early: Sequence[Sample], samples: Sequence[Sample]) -> bool:
     """A quick test, which spares the search where the last sample is like the earliest."""
     last = samples[-1:]
     return bool(early) and (
-        _all_slower(last, early) or _all_faster(last, early) or len(samples) < 10
+        len(samples) < 10
+        or not last[0].done
+        or _all_slower(last, early)
+        or _all_faster(last, early)
     )
 
 
 def _all_slower(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
-    """The usual times are those without the slowest, which may have been a stall."""
+    """The usual times are those without the slowest, which may have been a stall.
+
+    A computation that was stopped within the usual time speaks neither for nor against.
+    """
     rank = int(0.9 * (len(before) - 1))
     typical = sorted(s.typical_ms for s in before)[rank]
     first = sorted(map(_first_shard_ms, before))[rank]
-    return all(
-        s.typical_ms > _JUMP * typical + 1 if s.done else s.ms > _JUMP * first for s in after
-    )
+    telling = [s for s in after if s.done or s.ms > _JUMP * first]
+    slower = (not s.done or s.typical_ms > _JUMP * typical + 1 for s in telling)
+    return len(telling) >= min(len(after), 2) and all(slower)
 
 
 def _all_faster(after: Sequence[Sample], before: Sequence[Sample]) -> bool:

@@ -35,6 +35,25 @@ def test_a_change_is_followed_within_a_few_rounds(before, after):
     assert (found.shard_ms, found.transfer_ms) == pytest.approx((after, after), rel=0.1)
 
 
+QUICK, SLOW = (15, 3, 5), (180, 3, 60)
+
+
+@pytest.mark.parametrize(
+    ("samples", "shard_ms"),
+    [
+        pytest.param([(15, 3, 2), *[QUICK] * 8, SLOW, SLOW, (20, 0, 0), SLOW], 60, id="two jumps"),
+        pytest.param([QUICK, *[(30, 3, 5)] * 9, SLOW, (20, 0, 0), SLOW], 60, id="a stop between"),
+        pytest.param([QUICK, *[(30, 3, 5)] * 9, SLOW, SLOW, (20, 0, 0)], 60, id="a stop after"),
+        pytest.param([QUICK, *[(30, 3, 5)] * 9, SLOW, (20, 0, 0)], 5, id="one stall and a stop"),
+    ],
+)
+def test_the_latest_level_counts_and_an_early_stop_says_nothing(samples, shard_ms):
+    observations = Observations()
+    observations.add((Sample("a", "compute", *sample) for sample in samples), "g/")
+    found = estimate(observations.snapshot(), PRIOR)[0].workers[0]
+    assert (found.shard_ms, found.jitter_ms) == pytest.approx((shard_ms, 0), abs=16)
+
+
 def test_the_backlog_after_a_stall_is_loss_and_not_a_new_level():
     observations = Observations()
     durations = [10, 11, 220, 160, 100, 10] * 20 + list(range(2700, 2100, -60))

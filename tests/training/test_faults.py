@@ -156,12 +156,16 @@ def test_slowed_workers_are_noticed_and_relieved(run, write):
         loads = [len(w["shards"]) for w in run.plans[-1]["plan"]["gateways"][0]["workers"]]
         return min(loads[:2]) <= 1 and loads[2] + loads[3] >= 11
 
+    def noticed():
+        return load_fleet(run.out / "profile.toml").gateways[0].worker[0].shard_ms > 45
+
     with run.running("emulate", path, "--cold-start", *FOR_EVER):
         run.until_round(11)
         run.until(relieved, "a plan that leans on the fast workers")
+        run.until(noticed, "the first worker's new speed in the profile")
         stop(run)
     assert "instead of" in run.plans[-1]["reason"]
-    assert load_fleet(run.out / "profile.toml").gateways[0].worker[0].shard_ms > 45
+    assert noticed()
     assert_exact(run, path)
 
 
