@@ -187,9 +187,9 @@ def _all_faster(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
     return all(s.done and s.typical_ms < least / _JUMP for s in after)
 
 
-def _completed(sample: Sample) -> Sample:
-    ms = _JUMP * sample.ms
-    return sample if sample.done else sample._replace(ms=ms, done=1, typical_ms=ms)
+def _completed(stopped: Sample) -> Sample:
+    ms = _JUMP * stopped.ms
+    return stopped._replace(ms=ms, done=1, typical_ms=ms)
 
 
 def _clean(values: Times) -> float:

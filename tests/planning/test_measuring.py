@@ -51,7 +51,8 @@ def test_the_latest_level_counts_and_an_early_stop_says_nothing(samples, shard_m
     observations = Observations()
     observations.add((Sample("a", "compute", *sample) for sample in samples), "g/")
     found = estimate(observations.snapshot(), PRIOR)[0].workers[0]
-    assert (found.shard_ms, found.jitter_ms) == pytest.approx((shard_ms, 0), abs=16)
+    assert found.shard_ms == shard_ms
+    assert found.jitter_ms < 16
 
 
 def test_the_backlog_after_a_stall_is_loss_and_not_a_new_level():
