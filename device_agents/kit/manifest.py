@@ -13,6 +13,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from device_agents.stored import require_known
+
 FORMAT_VERSION = 1
 MANIFEST_FILE = "manifest.json"
 USER_FOLDERS = ("code", "app")
@@ -57,8 +59,7 @@ class Manifest:
         path = kit / MANIFEST_FILE
         try:
             document = json.loads(path.read_text(encoding="utf-8-sig"))
-            if (version := document["version"]) > FORMAT_VERSION:
-                raise KitError(f"{path}: format version {version} is too new; upgrade hgc-fl")
+            require_known(document["version"], FORMAT_VERSION, path, KitError)
             if any({"", ".."} & set(name.split("/")) for name in document["files"]):
                 raise ValueError("a name leads out of the kit")
             return cls(dict(document["files"]))

@@ -9,6 +9,7 @@ from typing import Any
 
 from device_agents.kit.manifest import KitError, Manifest
 from device_agents.kit.settings import Endpoint, GatewaySettings, Origin, WorkerSettings
+from device_agents.stored import require_known
 
 __all__ = [
     "AGENT_FILE",
@@ -61,8 +62,7 @@ def _read(path: Path, whose: str) -> Any:
 
     try:
         document = json.loads(path.read_text(encoding="utf-8-sig"))
-        if (version := document.pop("version")) > FORMAT_VERSION:
-            raise KitError(f"{path}: format version {version} is too new; upgrade hgc-fl")
+        require_known(document.pop("version"), FORMAT_VERSION, path, KitError)
         return build(_ROLES[document.pop("role")], document)
     except OSError as error:
         raise KitError(

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from device_agents.stored import require_known
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import tables
 from hgc_fl.fleet.fleet import Fleet, timings
@@ -68,8 +69,8 @@ def parse_fleet(
         raw = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{source}: {syntax_advice(str(error), text)}") from None
-    if type(raw.get("version")) is int and raw["version"] > tables.FORMAT_VERSION:
-        raise InputError(f"{source}: version {raw['version']} is too new; upgrade hgc-fl")
+    if type(raw.get("version")) is int:
+        require_known(raw["version"], tables.FORMAT_VERSION, source, InputError)
     try:
         document = Document.model_validate(raw)
     except ValidationError as error:

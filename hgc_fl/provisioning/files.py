@@ -2,11 +2,9 @@
 
 import hashlib
 import io
-import os
 import re
 import shutil
 import stat
-import tempfile
 import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
@@ -28,6 +26,7 @@ from device_agents.kit.manifest import (
     file_digest,
     path_of,
 )
+from device_agents.stored import replacing, write_bytes
 
 SECRET, PLAIN, PROGRAM = 0o600, 0o644, 0o755
 
@@ -77,20 +76,16 @@ class File:
         if self.digest == FOLDER:
             path.mkdir(parents=True, exist_ok=True)
             return
-        path.parent.mkdir(parents=True, exist_ok=True)
-        descriptor, partial = tempfile.mkstemp(dir=path.parent, prefix=".")
-        with os.fdopen(descriptor, "wb") as file:
+        with replacing(path, self.mode) as file:
             if isinstance(self.content, bytes):
                 file.write(self.content)
             else:
                 with self.content.open("rb") as source:
                     shutil.copyfileobj(source, file)
-            os.fchmod(descriptor, self.mode)
-        Path(partial).replace(path)
 
 
 def write_secret(path: Path, data: bytes) -> None:
-    File.of(data, SECRET).write(path)
+    write_bytes(path, data, SECRET)
 
 
 def render(template: str, **values: object) -> bytes:

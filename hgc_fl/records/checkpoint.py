@@ -1,17 +1,16 @@
 """The checkpoint and the model file. Both are `.npz` archives, replaced in one step."""
 
 import json
-import os
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from device_agents.protocol.arrays import Arrays
+from device_agents.stored import replacing, require_known
 from hgc_fl.errors import InputError
 
 FORMAT_VERSION = 1
@@ -27,22 +26,6 @@ class Checkpoint:
     arrays: Arrays
     optimiser: Arrays
     state: Mapping[str, Any]
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """Write a file that is, even after a crash or a power cut, all old or all new."""
-    partial = path.with_name(f".{path.name}.partial")
-    with partial.open("wb") as file:
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
-
-
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as file:
-        file.write(text.encode(errors="replace"))
 
 
 def write_arrays(path: Path, arrays: Arrays) -> None:
@@ -75,7 +58,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
         version = facts["version"]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path}: damaged ({error}); restore it, or use a new --out") from error
-    require_known(version, FORMAT_VERSION, path)
+    require_known(version, FORMAT_VERSION, path, InputError)
 
     def under(prefix: str) -> Arrays:
         return {n.removeprefix(prefix): a for n, a in stored.items() if n.startswith(prefix)}
@@ -84,8 +67,3 @@ def read_checkpoint(path: Path) -> Checkpoint:
     return Checkpoint(
         facts["round"], facts["plan"], facts["settings"], model, optimiser, facts["state"]
     )
-
-
-def require_known(version: int, newest: int, path: Path) -> None:
-    if version > newest:
-        raise InputError(f"{path}: format version {version} is too new; upgrade hgc-fl")

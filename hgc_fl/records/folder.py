@@ -9,16 +9,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
+from device_agents.stored import write_text
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, dump_fleet
 from hgc_fl.records import events
-from hgc_fl.records.checkpoint import (
-    Checkpoint,
-    read_checkpoint,
-    write_arrays,
-    write_checkpoint,
-    write_text,
-)
+from hgc_fl.records.checkpoint import Checkpoint, read_checkpoint, write_arrays, write_checkpoint
 from hgc_fl.records.history import EVENTS, FORMAT_VERSION, ROUNDS, History, Line, read_lines
 from hgc_fl.records.lines import line_for
 from hgc_fl.records.locking import lock

@@ -6,8 +6,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from device_agents.stored import require_known
 from hgc_fl.errors import InputError
-from hgc_fl.records.checkpoint import require_known
 
 FORMAT_VERSION = 1
 ROUNDS = "rounds.jsonl"
@@ -41,7 +41,7 @@ class History:
         events = read_lines(path / EVENTS)
         if not events:
             raise InputError(f"{path}: not a run folder; name the --out of `emulate` or `serve`")
-        require_known(events[0].get("version", 0), FORMAT_VERSION, path / EVENTS)
+        require_known(events[0].get("version", 0), FORMAT_VERSION, path / EVENTS, InputError)
         measured = read_lines(path / "measured.json")
         return cls(path, read_lines(path / ROUNDS), events, measured[0] if measured else {})
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from hgc_fl.records.checkpoint import write_text
+from device_agents.stored import write_text
 from hgc_fl.records.events import Event, RunEnded
 from hgc_fl.records.history import History, Line
 from hgc_fl.records.lines import scheme_label

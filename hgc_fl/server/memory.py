@@ -10,8 +10,8 @@ from typing import Self
 from pydantic import TypeAdapter
 
 from device_agents.protocol.messages import Job
+from device_agents.stored import require_known, write_text
 from hgc_fl.planning.profile import Profile
-from hgc_fl.records.checkpoint import write_text
 
 FORMAT_VERSION = 1
 
@@ -33,8 +33,7 @@ class Memory:
         try:
             document = json.loads(self.path.read_bytes())
             stored = TypeAdapter(Profile).validate_python(document["profile"])
-            if document["version"] > FORMAT_VERSION:
-                return None
+            require_known(document["version"], FORMAT_VERSION, self.path, ValueError)
             slowest_site = max(stored, key=lambda gateway: gateway.transfer_ms)
             slowest = max((w for g in stored for w in g.workers), key=lambda w: w.shard_ms)
         except (OSError, ValueError, KeyError, TypeError):
@@ -53,5 +52,4 @@ class Memory:
     def keep(self, profile: Profile) -> None:
         document = {"version": FORMAT_VERSION, "profile": [asdict(site) for site in profile]}
         with suppress(OSError):
-            self.path.parent.mkdir(exist_ok=True)
             write_text(self.path, json.dumps(document) + "\n")

@@ -7,11 +7,11 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
+from device_agents.stored import require_known, write_text
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.tables import Board, suggest
 from hgc_fl.provisioning.boards.ssh import arguments
-from hgc_fl.provisioning.files import File
 
 FORMAT_VERSION = 1
 _RECORD_FILE = ".deployed.json"
@@ -75,11 +75,12 @@ def read_deployed(out: Path) -> set[Place]:
     path = out / _RECORD_FILE
     try:
         document = json.loads(path.read_bytes())
-        if document["version"] > FORMAT_VERSION:
-            raise InputError(f"{path}: its format is too new; upgrade hgc-fl")
+        require_known(document["version"], FORMAT_VERSION, path, InputError)
         return {Place(*map(str, place)) for place in document["places"]}
     except FileNotFoundError:
         return set()
+    except InputError:
+        raise
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: damaged ({error!r}); delete it, and deploy again") from None
 
@@ -87,4 +88,4 @@ def read_deployed(out: Path) -> set[Place]:
 def write_deployed(out: Path, places: Iterable[Place]) -> None:
     if out.is_dir():
         document = {"version": FORMAT_VERSION, "places": sorted(places)}
-        File.of(json.dumps(document, indent=1).encode()).write(out / _RECORD_FILE)
+        write_text(out / _RECORD_FILE, json.dumps(document, indent=1))

@@ -12,6 +12,7 @@ from pathspec import GitIgnoreSpec
 
 from device_agents.compute.app_project import AppProject
 from device_agents.kit.manifest import name_of
+from device_agents.stored import require_known
 from hgc_fl.errors import InputError
 from hgc_fl.provisioning.files import File
 
@@ -52,11 +53,12 @@ class Record:
         path = server / RECORD_FILE
         try:
             document = json.loads(path.read_text(encoding="utf-8-sig"))
-            if (version := document.pop("version")) > FORMAT_VERSION:
-                raise InputError(f"{path}: format version {version} is too new; upgrade hgc-fl")
+            require_known(document.pop("version"), FORMAT_VERSION, path, InputError)
             return cls(**document)
         except (FileNotFoundError, NotADirectoryError):
             return None
+        except InputError:
+            raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path}: damaged ({error!r}); delete it, and provision") from None
 
