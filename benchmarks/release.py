@@ -43,7 +43,7 @@ def main(grid, context):
 
 def _released(bench):
     if not (folder := bench.scratch / "release").exists():
-        unpack_release(folder)
+        unpack_release("0.1.0", folder)
     return folder
 
 

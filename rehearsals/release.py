@@ -1,4 +1,4 @@
-"""Release 0.1.0, as git has it."""
+"""The earlier releases, as git has them."""
 
 import io
 import subprocess
@@ -6,12 +6,12 @@ import tarfile
 
 from rehearsals.runs import ROOT
 
-RELEASE = "75e4b85"
+RELEASES = {"0.1.0": "75e4b85", "0.2.0": "1be196f"}
 
 
-def unpack_release(folder):
+def unpack_release(version, folder):
     """Write its files into `folder`. Without the git history, raise what `subprocess` raises."""
-    command = ["git", "-C", ROOT, "archive", RELEASE]
+    command = ["git", "-C", ROOT, "archive", RELEASES[version]]
     archive = subprocess.run(command, capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")

@@ -7,6 +7,7 @@ from device_agents.doctor.data import check_data
 from device_agents.doctor.kit import check_kit
 from device_agents.doctor.report import Report
 from device_agents.kit.settings import GatewaySettings, WorkerSettings
+from device_agents.protocol.names import device_name
 from device_agents.protocol.topics import Hop
 from device_agents.version import PROTOCOL, __version__
 
@@ -19,7 +20,10 @@ def examine(settings: WorkerSettings | GatewaySettings) -> Report:
     checks += [check_data(settings.data, settings.share)] if settings.data else []
     prefix = settings.site.prefix
     if isinstance(settings, WorkerSettings):
-        device, site = f"{settings.gateway}/{settings.name}", Hop.site(prefix, settings.gateway)
+        device, site = (
+            device_name(settings.gateway, settings.name),
+            Hop.site(prefix, settings.gateway),
+        )
         name = settings.name
         heard = site.broadcast, site.to_child(name)
         checks += network.check_broker("site", settings.site, site.echo(name), heard)

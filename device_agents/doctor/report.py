@@ -36,7 +36,10 @@ class Report:
             for c in document["checks"]
         ]
         kit = {str(key): str(value) for key, value in document.get("kit", {}).items()}
-        return cls(device, str(document["version"]), int(document["protocol"]), facts, checks, kit)
+        version = str(document["version"])
+        if version == "0.1.0" and kit:  # Release 0.2.0 calls itself so too.
+            version = "0.2.0"
+        return cls(device, version, int(document["protocol"]), facts, checks, kit)
 
     @property
     def healthy(self) -> bool:

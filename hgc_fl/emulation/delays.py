@@ -21,7 +21,7 @@ from device_agents.protocol.ports import Port
 from device_agents.service import Parts
 from device_agents.sums.decoder import Vector
 from device_agents.sums.encoding import Computation, Contribution
-from hgc_fl.emulation.rates import Rates, Throttle
+from hgc_fl.emulation.rates import Limits, Throttle
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Schedule:
     rounds: tuple[int, ...]
     delays: tuple[Delay, ...]
     seed: str
-    rates: Rates = field(default_factory=Rates)
+    rates: Limits = field(default_factory=Limits)
 
     def generator(self, work: Work, purpose: str) -> random.Random:
         """A round's delays do not depend on the past, so runs with one seed meet the same."""

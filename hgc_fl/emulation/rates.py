@@ -17,6 +17,7 @@ from pathlib import Path
 
 from device_agents.kit.settings import Endpoint
 from device_agents.mqtt.connection import Connection, Listener
+from device_agents.protocol.names import gateway_of, worker_of
 from hgc_fl.fleet import Fleet
 
 _TIME = struct.Struct("d")
@@ -33,22 +34,22 @@ class Rate:
 
 
 @dataclass(frozen=True)
-class Rates:
+class Limits:
     """That of a device's link to its parent, and whether either link of its site has one."""
 
     own: Rate | None = None
     limited: bool = False
 
 
-def rates_of(fleet: Fleet, device: str, scale: float, scratch: Path) -> Rates:
+def rates_of(fleet: Fleet, device: str, scale: float, scratch: Path) -> Limits:
     """`scale` multiplies all times, so 0 lifts the limits."""
-    name, _, worker = device.partition("/")
+    name, worker = gateway_of(device), worker_of(device)
     gateway = next(gateway for gateway in fleet.gateways if gateway.name == name)
     mbit = gateway.site_mbit if worker else gateway.mbit
     if not (mbit and scale):
-        return Rates(None, bool(scale and (gateway.mbit or gateway.site_mbit)))
+        return Limits(None, bool(scale and (gateway.mbit or gateway.site_mbit)))
     bookings = scratch / f"{name}.{'site' if worker else 'uplink'}"
-    return Rates(Rate(mbit * 1e6 / 8 / scale, bookings), True)
+    return Limits(Rate(mbit * 1e6 / 8 / scale, bookings), True)
 
 
 class _Direction:

@@ -18,6 +18,7 @@ import psutil
 from broker.process import LOOPBACK, Broker
 from device_agents.compute.processes.pool import SHARERS
 from device_agents.kit.settings import MEGABYTE, Endpoint, GatewaySettings, WorkerSettings
+from device_agents.protocol.names import device_name, gateway_of, worker_of
 from hgc_fl.emulation.delays import Delay, Schedule
 from hgc_fl.emulation.device_spec import DeviceSpec
 from hgc_fl.emulation.rates import rates_of
@@ -152,9 +153,9 @@ class Testbed:
                 self._start(device)
 
     def _start(self, device: str) -> None:
-        gateway, _, worker = device.partition("/")
+        gateway, worker = gateway_of(device), worker_of(device)
         site, network = self.endpoint(gateway), self._fleet.network
-        cache = self._scratch / "caches" / _file_name(f"{gateway}/{worker or '.own'}")
+        cache = self._scratch / "caches" / _file_name(device_name(gateway, worker or ".own"))
         settings: WorkerSettings | GatewaySettings
         if worker:
             load = self._workload

@@ -8,7 +8,17 @@ from pathlib import Path
 from typing import Any, Self
 
 from device_agents.kit.settings import Endpoint
-from hgc_fl.fleet.tables import Coding, Event, Gateway, Network, Table, Timings, Training, Worker
+from device_agents.protocol.names import device_name, is_worker
+from hgc_fl.fleet.tables import (
+    Coding,
+    Event,
+    GatewayTable,
+    Network,
+    Table,
+    Timings,
+    Training,
+    WorkerTable,
+)
 from hgc_fl.planning.profile import ASSUMED, GatewayProfile, Policy, Profile, WorkerProfile
 
 TIMINGS = tuple(Timings.model_fields)
@@ -24,7 +34,7 @@ class Fleet:
     training: Training
     coding: Coding
     network: Network
-    gateways: tuple[Gateway, ...]
+    gateways: tuple[GatewayTable, ...]
     events: tuple[Event, ...] = ()
 
     @property
@@ -37,13 +47,13 @@ class Fleet:
         return [
             device
             for gateway, workers in self.workers.items()
-            for device in (gateway, *(f"{gateway}/{worker}" for worker in workers))
+            for device in (gateway, *(device_name(gateway, worker) for worker in workers))
         ]
 
     @cached_property
-    def boards(self) -> dict[str, Gateway | Worker]:
+    def boards(self) -> dict[str, GatewayTable | WorkerTable]:
         """Each device's table."""
-        tables: list[Gateway | Worker] = []
+        tables: list[GatewayTable | WorkerTable] = []
         for gateway in self.gateways:
             tables += [gateway, *gateway.worker]
         return dict(zip(self.devices, tables, strict=True))
@@ -70,7 +80,7 @@ class Fleet:
         return [
             device
             for device in self.devices
-            if device.count("/") == pattern.count("/") and fnmatchcase(device.casefold(), pattern)
+            if is_worker(device) == is_worker(pattern) and fnmatchcase(device.casefold(), pattern)
         ]
 
     def endpoint(self, host: str, port: int) -> Endpoint:

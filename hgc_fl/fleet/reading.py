@@ -11,6 +11,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from device_agents.protocol.names import is_worker
 from device_agents.stored import require_known
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import tables
@@ -18,9 +19,9 @@ from hgc_fl.fleet.fleet import Fleet, timings
 from hgc_fl.fleet.tables import (
     Coding,
     Document,
-    Gateway,
+    GatewayTable,
     Training,
-    Worker,
+    WorkerTable,
     field_of,
     key_of,
     suggest,
@@ -148,7 +149,7 @@ def _anchored(training: Training, folder: Path, where: str) -> Training:
     return training.model_copy(update=paths)
 
 
-def _expanded(gateways: tuple[Gateway, ...], source: str) -> tuple[Gateway, ...]:
+def _expanded(gateways: tuple[GatewayTable, ...], source: str) -> tuple[GatewayTable, ...]:
     total = sum(worker.count for gateway in gateways for worker in gateway.worker)
     if total > tables.MAX_WORKERS or not 0 < len(gateways) <= tables.MAX_GATEWAYS:
         raise InputError(
@@ -172,10 +173,10 @@ def _expanded(gateways: tuple[Gateway, ...], source: str) -> tuple[Gateway, ...]
     return tuple(expanded)
 
 
-def _with_data(gateway: Gateway, folder: Path, source: str) -> Gateway:
+def _with_data(gateway: GatewayTable, folder: Path, source: str) -> GatewayTable:
     """Return a site with its paths of `data` made absolute, and each `share` filled in."""
 
-    def keys(board: Gateway | Worker, where: str, default: str) -> dict[str, object]:
+    def keys(board: GatewayTable | WorkerTable, where: str, default: str) -> dict[str, object]:
         if board.data:
             return {"data": _absolute(board.data, folder), "share": board.share or default}
         for key in ("share", "node_config"):
@@ -196,7 +197,7 @@ def _with_data(gateway: Gateway, folder: Path, source: str) -> Gateway:
     return gateway.model_copy(update={**keys(gateway, where, "site"), "worker": workers})
 
 
-def _one_of(workers: Worker, number: int) -> Worker:
+def _one_of(workers: WorkerTable, number: int) -> WorkerTable:
     """Return one worker of a `count`. Its number ends its name, and stands for {n} in its keys."""
 
     def filled(value: object) -> object:
@@ -231,7 +232,7 @@ def _check_events(fleet: Fleet) -> None:
         for field in given:
             if event.action != "change":
                 raise InputError(f'{where}: {key_of(field)} needs action = "change"')
-            if "/" not in event.device and field in ("shard_ms", "jitter_ms"):
+            if not is_worker(event.device) and field in ("shard_ms", "jitter_ms"):
                 raise InputError(
                     f"{where}: a gateway has no {key_of(field)}; "
                     f'for its workers write device = "{event.device}/*"'

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from device_agents.kit.settings import GatewaySettings, WorkerSettings
+from device_agents.protocol.names import gateway_of
 from hgc_fl.coding.allocation import apportion
 from hgc_fl.fleet.fleet import Fleet
 from hgc_fl.fleet.tables import Board
@@ -28,7 +29,7 @@ class DataSource:
     @property
     def scope(self) -> str:
         """How far its copies may go, as in `ShardFacts.reach`."""
-        return {"device": self.device, "site": self.device.partition("/")[0]}.get(self.share, "")
+        return {"device": self.device, "site": gateway_of(self.device)}.get(self.share, "")
 
 
 def sources_of(fleet: Fleet) -> list[DataSource]:
@@ -40,7 +41,7 @@ def sources_of(fleet: Fleet) -> list[DataSource]:
     boards = {d: board for d, board in fleet.boards.items() if board.data}
     if not boards:
         return []
-    sites = [device.partition("/")[0] for device in boards]
+    sites = [gateway_of(device) for device in boards]
     weights = [
         _WHOLE
         if board.share == "device"

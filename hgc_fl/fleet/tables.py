@@ -247,7 +247,7 @@ class Board(Table):
     node_config: NodeConfig | None = None
 
 
-class Worker(Timings, Board):
+class WorkerTable(Timings, Board):
     name: Name
     count: Annotated[Whole, Field(ge=1, le=MAX_WORKERS)] = 1
     max_shards: Count | None = None
@@ -257,13 +257,13 @@ def _listed(value: object) -> object:
     return [value] if isinstance(value, dict) else value
 
 
-class Gateway(LinkTimings, Board):
+class GatewayTable(LinkTimings, Board):
     name: Name
     mbit: Step | None = None
     site_mbit: Step | None = None
     host: Host | None = None
     port: Port | None = None
-    worker: Annotated[tuple[Worker, ...], BeforeValidator(_listed)]
+    worker: Annotated[tuple[WorkerTable, ...], BeforeValidator(_listed)]
 
 
 class Event(Timings):
@@ -277,5 +277,5 @@ class Document(Table):
     training: Training = Training()
     coding: Coding = Coding()
     network: Network = Network()
-    gateway: Annotated[tuple[Gateway, ...], BeforeValidator(_listed)]
+    gateway: Annotated[tuple[GatewayTable, ...], BeforeValidator(_listed)]
     event: Annotated[tuple[Event, ...], BeforeValidator(_listed)] = ()

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import TypeVar
 
-from hgc_fl.planning.estimation import History
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile, mean_transfer_ms
 from hgc_fl.planning.runtime import Rates
+from hgc_fl.planning.series import History
 
 _Linked = TypeVar("_Linked", GatewayProfile, WorkerProfile)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from device_agents.protocol.names import is_worker
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.rounds import play
 from hgc_fl.planning.runtime import draw
@@ -25,8 +26,8 @@ def losses(plan: Plan) -> dict[str, Loss]:
     delays = draw(plan.profile, 500)
     busiest = sorted(plan.computing, key=lambda device: -plan.load(plan.computing[device]))
     found = {}
-    for kind, slashes in (("worker", 1), ("site", 0)):
-        devices = [device for device in busiest if device.count("/") == slashes][:_CHECKED]
+    for kind in ("worker", "site"):
+        devices = [d for d in busiest if is_worker(d) == (kind == "worker")][:_CHECKED]
         survived = [device for device in devices if plan.decodes_without(frozenset([device]))]
         times = {d: round(float(play(plan, delays, [d]).ms.mean()), 1) for d in survived[:_TIMED]}
         times = {device: ms for device, ms in times.items() if ms < float("inf")}

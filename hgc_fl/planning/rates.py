@@ -5,7 +5,6 @@ link. It counts the bytes of all who share that link, so queueing does not lower
 """
 
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
 from statistics import harmonic_mean, median
@@ -13,12 +12,12 @@ from typing import NamedTuple
 
 from device_agents.protocol.chunks import CHUNK_BYTES
 from device_agents.protocol.messages import Sample
+from device_agents.protocol.names import device_name
 from hgc_fl.planning.profile import GatewayProfile, Profile
 from hgc_fl.planning.runtime import Rates
+from hgc_fl.planning.series import History
 
 LINK_KINDS = ("down", "up", "model", "reply")
-
-_History = Mapping[tuple[str, str], Sequence[Sample]]
 
 _LATEST = 7
 _NOISE = 0.25
@@ -35,7 +34,7 @@ class Explained(NamedTuple):
     """To be added to the mean of one transfer."""
 
 
-def with_rates(history: _History, prior: Profile) -> Profile:
+def with_rates(history: History, prior: Profile) -> Profile:
     """Return `prior` with the rates and sizes that have been measured.
 
     A site that has been idle last saw other models, so the smallest counts for all.
@@ -56,7 +55,7 @@ def with_rates(history: _History, prior: Profile) -> Profile:
     )
 
 
-def explained(history: _History, profile: Profile) -> dict[str, Explained]:
+def explained(history: History, profile: Profile) -> dict[str, Explained]:
     """Return for every device how the rate of its link bears on its timings.
 
     Long messages are timed net of their rate, so a worker that is slower than its site gets the
@@ -65,7 +64,7 @@ def explained(history: _History, profile: Profile) -> dict[str, Explained]:
     found = {}
     for site in profile:
         rates, short = Rates.of(site), site.down_bytes <= CHUNK_BYTES
-        names = [f"{site.name}/{worker.name}" for worker in site.workers]
+        names = [device_name(site.name, worker.name) for worker in site.workers]
         if short:
             sharing = sum((name, "download") in history for name in names)
             queue_ms = rates.site_down * (sharing + 1) / 2
@@ -82,12 +81,12 @@ def _noise_ms(model_ms: float) -> float:
     return max(_NOISE * model_ms, min(model_ms, _QUEUE_MS))
 
 
-def _latest(history: _History, device: str, way: str) -> list[Sample]:
+def _latest(history: History, device: str, way: str) -> list[Sample]:
     samples = history.get((device, way), ())[-_LATEST:]
     return [sample for sample in samples if sample.ms > 0 and sample.shared >= sample.done > 0]
 
 
-def _mbit(history: _History, device: str) -> float | None:
+def _mbit(history: History, device: str) -> float | None:
     """Where the directions differ, their harmonic mean gives the right time for there and back."""
     ways = [_latest(history, device, way) for way in ("down", "up")]
     sizes = [sum(sample.done for sample in samples) for samples in ways]
@@ -103,16 +102,19 @@ def _typical(samples: list[Sample]) -> float:
     return 8e-3 * middle.shared / middle.ms
 
 
-def _site_mbit(history: _History, site: GatewayProfile) -> float | None:
+def _site_mbit(history: History, site: GatewayProfile) -> float | None:
     """A worker may be slow on its own, so the faster ones show what the site can carry."""
-    rates = sorted(filter(None, (_mbit(history, f"{site.name}/{w.name}") for w in site.workers)))
+    rates = sorted(
+        filter(None, (_mbit(history, device_name(site.name, w.name)) for w in site.workers))
+    )
     return rates[2 * len(rates) // 3] if rates else None
 
 
-def _slower_ms(history: _History, worker: str, site: GatewayProfile) -> float:
+def _slower_ms(history: History, worker: str, site: GatewayProfile) -> float:
     extra_ms = []
     for way, size in (("down", site.down_bytes), ("up", site.up_bytes)):
         if site.site_mbit and (samples := _latest(history, worker, way)):
             idle = [(s.ms - 8e-3 * s.shared / site.site_mbit, s) for s in samples]
-            extra_ms.append(median(ms * size / s.done * (ms > _NOISE * s.ms) for ms, s in idle))
+            extra = [ms * size / s.done if ms > _NOISE * s.ms else 0.0 for ms, s in idle]
+            extra_ms.append(median(extra))
     return sum(extra_ms) / len(extra_ms) if extra_ms else 0.0

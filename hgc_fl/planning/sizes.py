@@ -16,8 +16,8 @@ from statistics import median_low
 import numpy as np
 
 from device_agents.protocol.messages import Sample
-from hgc_fl.planning.estimation import History
 from hgc_fl.planning.runtime import Times
+from hgc_fl.planning.series import History
 
 _RECENT = 5
 _ALIKE = 1.25

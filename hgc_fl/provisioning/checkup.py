@@ -11,6 +11,7 @@ from device_agents.doctor.kit import REINSTALL
 from device_agents.doctor.report import Check, Report
 from device_agents.kit.manifest import USER_FOLDERS, Manifest, some
 from device_agents.protocol.messages import Examine, Findings, Garbled, Status
+from device_agents.protocol.names import device_name, gateway_of
 from device_agents.protocol.ports import EVERYONE, HEARTBEAT_S
 from device_agents.protocol.topics import Hop
 from device_agents.version import PROTOCOL, __version__
@@ -69,9 +70,9 @@ def _compared(report: Report, expected: dict[str, str] | None) -> Report:
             return report
         check = Check("kit", f"it is stale, and differs in {some(differing)}", REINSTALL)
     elif expected.keys() & set(USER_FOLDERS):
-        check = Check("kit", "it is of an earlier release, so its files may be stale", REINSTALL)
+        check = Check("kit", "it is of release 0.1.0, so its files may be stale", REINSTALL)
     else:
-        check = Check("kit", "it is of an earlier release", advice=REINSTALL)
+        check = Check("kit", "it is of release 0.1.0", advice=REINSTALL)
     return replace(report, checks=[*(c for c in report.checks if c.name != "kit"), check])
 
 
@@ -101,11 +102,11 @@ class _Survey:
         if isinstance(message, Garbled):
             self._garbled[gateway] = message.reason
         elif isinstance(message, Status):
-            self._alive |= {gateway, *(f"{gateway}/{roll.name}" for roll in message.workers)}
+            self._alive |= {gateway, *(device_name(gateway, roll.name) for roll in message.workers)}
             faults = (fault for fault in message.faults if fault.kind == "garbled" and fault.device)
-            self._garbled |= {f"{gateway}/{fault.device}": fault.text for fault in faults}
+            self._garbled |= {device_name(gateway, fault.device): fault.text for fault in faults}
         elif isinstance(message, Findings) and message.id == self._request.id:
-            device = f"{gateway}/{message.device}".rstrip("/")
+            device = device_name(gateway, message.device)
             try:
                 self._reports[device] = Report.from_json(device, json.loads(message.report))
             except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
@@ -114,7 +115,7 @@ class _Survey:
     def report(self, device: str) -> Report:
         if device in self._reports:
             return self._reports[device]
-        gateway = device.partition("/")[0]
+        gateway = gateway_of(device)
         if device in self._garbled:
             check = Check("protocol", self._garbled[device], _RECOPY)
         elif gateway != device and gateway not in self._alive:

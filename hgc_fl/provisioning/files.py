@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import files as distribution_files
 from pathlib import Path
+from types import ModuleType
 from typing import Self
 
 import paho.mqtt
@@ -27,6 +28,7 @@ from device_agents.kit.manifest import (
     path_of,
 )
 from device_agents.stored import replacing, write_bytes
+from hgc_fl.errors import InputError
 
 SECRET, PLAIN, PROGRAM = 0o600, 0o644, 0o755
 
@@ -37,8 +39,11 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     comment_start_string="{##",  # The shell has `${#name}`.
 )
+_PAHO = "paho-mqtt==2.2.0"
+_PAHO_DIGEST = "562696c6ac9c12ca0d0e508a6afc4768ba67a47eee5e0ee067fa67e58af52de0"
+"""The source that kits carry. Python 3.8 has been shown to run this one, and no other."""
 _NEW_ALIAS = re.compile(rb"(?m)^(\w+) = (?:(?:Callable|Union)\[.*)?\b(?:dict|list|tuple)\[.*\]$")
-"""Type aliases such as `dict[str, str]` are all that keeps paho 2.2 from running on Python 3.8."""
+"""Type aliases such as `dict[str, str]` are all that has to change in it for that."""
 
 _RELEASED = (
     *("ca.crt", "device.crt", "device.key", "broker.crt", "broker.key", "revoked.crl"),
@@ -135,18 +140,31 @@ def _remove(path: Path, kit: Path) -> None:
 
 def agent_zipapp() -> bytes:
     """Return `device_agents` and paho, with paho's licence, as one file that Python runs."""
-    members = {"__main__.py": render("main.py.in"), "paho/__init__.py": b""}
-    for package in (device_agents, paho.mqtt):
-        folder, prefix = Path(package.__path__[0]), package.__name__.replace(".", "/")
-        for path in folder.rglob("*.py"):
-            members[f"{prefix}/{path.relative_to(folder).as_posix()}"] = path.read_bytes()
-    client, plain = "paho/mqtt/client.py", rb"\1 = object  # Changed by hgc-fl, for Python 3.8."
-    members[client] = _NEW_ALIAS.sub(plain, members[client])
-    for file in distribution_files("paho-mqtt") or ():
-        if file.parent.name == "licenses":
-            members[f"paho/{file.name}"] = file.read_binary()
+    members = {"__main__.py": render("main.py.in"), **_source_of(device_agents), **_paho()}
     data = io.BytesIO(b"#!/usr/bin/env python3\n")
     with zipfile.ZipFile(data, "a") as archive:
         for name in sorted(members):
             archive.writestr(zipfile.ZipInfo(name), members[name], zipfile.ZIP_DEFLATED)
     return data.getvalue()
+
+
+def _source_of(package: ModuleType) -> dict[str, bytes]:
+    folder, prefix = Path(package.__path__[0]), Path(*package.__name__.split("."))
+    paths = sorted(folder.rglob("*.py"))
+    return {(prefix / path.relative_to(folder)).as_posix(): path.read_bytes() for path in paths}
+
+
+def _paho() -> dict[str, bytes]:
+    members = _source_of(paho.mqtt)
+    if hashlib.sha256(b"".join(members.values())).hexdigest() != _PAHO_DIGEST:
+        raise InputError(
+            f"kits carry the server's paho, and that in {paho.mqtt.__path__[0]} is not the one "
+            f"that is known to run on all boards; run `pip install --force-reinstall {_PAHO}`"
+        )
+    client, plain = "paho/mqtt/client.py", rb"\1 = object  # Changed by hgc-fl, for Python 3.8."
+    members[client] = _NEW_ALIAS.sub(plain, members[client])
+    members["paho/__init__.py"] = b""
+    for file in distribution_files("paho-mqtt") or ():
+        if file.parent.name == "licenses":
+            members[f"paho/{file.name}"] = file.read_binary()
+    return members

@@ -9,6 +9,7 @@ from ipaddress import ip_address
 
 from broker.config import Access
 from broker.process import LOOPBACK
+from device_agents.protocol.names import device_name
 from device_agents.protocol.topics import Hop
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
@@ -69,7 +70,7 @@ def uplink_access(prefix: str, gateways: list[str]) -> list[Access]:
 
 def site_access(prefix: str, gateway: str, workers: tuple[str, ...], relay: bool) -> list[Access]:
     """With `relay`, the gateway's SuperNode stands in for the server on this broker."""
-    children = {worker: f"{gateway}/{worker}" for worker in workers}
+    children = {worker: device_name(gateway, worker) for worker in workers}
     entries = _hop_access(Hop.site(prefix, gateway), gateway, children)
     return entries + (_hop_access(Hop.uplink(prefix), gateway, {gateway: gateway}) if relay else [])
 

@@ -10,7 +10,7 @@ from hgc_fl.records.history import Line
 
 
 @dataclass(frozen=True)
-class Link:
+class LinkTraffic:
     name: str
     down_bytes: int
     up_bytes: int
@@ -19,7 +19,7 @@ class Link:
 
 @dataclass(frozen=True)
 class Traffic:
-    links: list[Link]
+    links: list[LinkTraffic]
     sentence: str
 
 
@@ -31,9 +31,9 @@ def traffic(measured: list[Line], plan: Line) -> Traffic | None:
         loads = {w["name"]: len(w["shards"]) for w in gateway["workers"] if w["shards"]}
         if loads and (site := sites.get(gateway["name"])):
             down, up, busy = site.down_bytes, site.up_bytes, len(loads)
-            links.append(Link(f"server and {site.name}", down, up, site.mbit))
+            links.append(LinkTraffic(f"server and {site.name}", down, up, site.mbit))
             name = f"{site.name} and its {busy} busy worker(s)"
-            links.append(Link(name, busy * down, busy * up, site.site_mbit))
+            links.append(LinkTraffic(name, busy * down, busy * up, site.site_mbit))
             times.append((*_times_ms(site, loads), site.name))
     if not times:
         return None

@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hgc_fl.planning.drift import has_drifted, steadied
-from hgc_fl.planning.estimation import History, estimate
+from hgc_fl.planning.estimation import estimate
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.profile import Policy, Profile
 from hgc_fl.planning.schemes import NoPlan, make_plan
+from hgc_fl.planning.series import History
 from hgc_fl.planning.shards import ShardFacts
 from hgc_fl.planning.sizes import heaviest_work, per_typical_shard, shard_costs
 from hgc_fl.planning.switching import Circumstances, reason_to_switch, without

@@ -115,6 +115,13 @@ def test_the_manual_lists_every_key():
     from hgc_fl.fleet import tables
 
     page = (ROOT / "docs" / "fleet-file.md").read_text()
-    kinds = (Training, Coding, tables.Network, tables.Worker, tables.Gateway, tables.Event)
+    kinds = (
+        Training,
+        Coding,
+        tables.Network,
+        tables.WorkerTable,
+        tables.GatewayTable,
+        tables.Event,
+    )
     keys = {tables.key_of(field) for kind in kinds for field in kind.model_fields}
     assert not [key for key in keys if f"`{key}`" not in page]

@@ -51,6 +51,7 @@ def test_a_worker_with_another_flwr(write, tmp_path, mosquitto):
             assert_same(found, start(stock.FedAvg(), SuperNodes(), habit="state"))
 
 
+@pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 def test_with_a_released_site_only_a_wrapped_mean_runs(release, tmp_path, mosquitto):  # noqa: F811
     with OldLab(release, tmp_path) as lab:
         lab.provision(FLEET, "--app", APP)

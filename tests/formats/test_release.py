@@ -1,4 +1,4 @@
-"""The release, taken from git, beside today's code. What its users wrote and stored still works."""
+"""Each release, taken from git, beside today's code. What users wrote and stored still works."""
 
 import json
 import os
@@ -13,20 +13,50 @@ import numpy as np
 import pytest
 
 from hgc_fl.fleet import load_fleet
-from rehearsals import reference
+from hgc_fl.records.history import read_lines
+from rehearsals import reference, sensors
 from rehearsals.kits import kit_of, on_loopback, provision, start_device
-from rehearsals.release import RELEASE, unpack_release
+from rehearsals.release import RELEASES, unpack_release
 from rehearsals.runs import HGC_FL, ROOT, fleet_text
 
 TRACED = ("env", "PYTHONPROFILEIMPORTTIME=1")
 """Makes Python log each module that it imports."""
 
 
+SINCE_0_2 = pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+COUNTING_APP = """
+from pathlib import Path
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp import ServerApp
+from flwr.serverapp.strategy import FedAvg
+from hgc_fl import CodedStrategy
+
+client, server = ClientApp(), ServerApp()
+
+@client.train()
+def train(message, context):
+    calls = context.state.get("own", {"calls": 0})["calls"] + 1
+    context.state["own"] = ConfigRecord({"calls": calls})
+    file = context.node_config.get("file")
+    step = float(Path(file).read_text()) if file else 1 + 2 * context.node_config["partition-id"]
+    arrays = ArrayRecord([message.content["arrays"]["0"].numpy() + calls * step])
+    metrics = MetricRecord({"num-examples": 1, "calls": calls})
+    return Message(RecordDict({"arrays": arrays, "metrics": metrics}), reply_to=message)
+
+@server.main()
+def main(grid, context):
+    strategy = CodedStrategy(FedAvg(fraction_evaluate=0.0))
+    strategy.start(grid, ArrayRecord([np.zeros(3, np.float32)]), context.run_config["rounds"])
+"""
+
+
 def is_released(log):
-    """Only the release has the module `hub`, and only later code has `roles`."""
-    released, later = "device_agents.hub" in log, "device_agents.roles" in log
-    assert released != later, log[-2000:]
-    return released
+    """No release has the module `stored`, which today's server and agents all import."""
+    assert "device_agents.protocol" in log, log[-2000:]
+    return "device_agents.stored" not in log
 
 
 def output_of(code, *command):
@@ -39,13 +69,13 @@ def output_of(code, *command):
     return done
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
     try:
-        unpack_release(folder)
+        unpack_release(request.param, folder)
     except (FileNotFoundError, subprocess.CalledProcessError):
-        pytest.skip(f"the git history does not have {RELEASE}")
+        pytest.skip(f"the git history does not have {request.param}")
     return folder
 
 
@@ -67,6 +97,19 @@ class OldLab(ExitStack):
         for device in self.devices:
             started = start_device(self.kits, device, prefix=TRACED)
             self.processes[device] = self.enter_context(started)
+
+    def serve_as_released(self, run, *flags):
+        command = (*TRACED, *HGC_FL, "serve", self.server, "--out", run.out, *flags)
+        assert is_released(output_of(self.release, *command).stderr)
+
+    def upgrade(self):
+        """Give all devices today's kits. They keep what they have stored."""
+        for device in self.devices:
+            self.processes[device].terminate()
+            self.processes[device].wait(30)
+            (kit_of(self.kits, device) / "output.log").unlink()
+        provision(self.file, self.kits)
+        self.start()
 
     def released(self):
         """Return the devices whose processes have run the release's code."""
@@ -122,8 +165,7 @@ def test_every_public_name_argument_flag_and_key_remains(release):
 def test_its_run_is_resumed_on_its_agents(lab, run, cli):
     lab.provision(fleet_text(2, 2, "[training]\nrounds = 5"))
     lab.start()
-    served = output_of(lab.release, *TRACED, *HGC_FL, "serve", lab.server, "--out", run.out)
-    assert is_released(served.stderr)
+    lab.serve_as_released(run)
     first = run.rounds
     assert cli("report", run.out)[0] == cli("plan", run.out / "profile.toml")[0] == 0
 
@@ -174,3 +216,66 @@ def test_its_flower_app_is_served_to_its_agents(lab, run, tmp_path):
         counts = [reply["metrics"]["num-examples"] for reply in replies]
         weight = np.average([reply["arrays"]["0"].numpy() for reply in replies], 0, counts)
     assert reference.distance(dict(np.load(saved)), {"0": weight}) < 1e-4
+
+
+@pytest.mark.drill
+@SINCE_0_2
+def test_its_devices_data_is_trained_on_by_its_agents_and_then_by_ours(lab, run, tmp_path):
+    tables = {
+        device: sensors.write_table(tmp_path / f"{seed}.csv", 40 + 9 * seed, seed=seed)
+        for seed, device in enumerate(("g1/w-1", "g1/w-2", "g2"))
+    }
+    lab.provision(f"""
+[training]
+label = "activity"
+batch-size = 0
+learning-rate = 0.1
+momentum = 0.9
+[[gateway]]
+name = "g1"
+worker = [
+  {{ name = "w-1", data = "{tables["g1/w-1"]}", share = "site" }},
+  {{ name = "w-2", data = "{tables["g1/w-2"]}", share = "fleet" }},
+]
+[[gateway]]
+name = "g2"
+data = "{tables["g2"]}"
+worker = [{{ name = "w" }}]
+""")
+    lab.start()
+    lab.serve_as_released(run, "--rounds", 3)
+    run.complete("serve", lab.server, "--resume", "--rounds", 6)
+    assert lab.released() == set(lab.devices)
+    lab.upgrade()
+    run.complete("serve", lab.server, "--resume", "--rounds", 9)
+    assert not lab.released()
+
+    assert "rounds 4 to 6" in run.output and "rounds 7 to 9" in run.output
+    assert not [notice for notice in run.notices("warning") if "changed" in notice["text"]]
+    assert reference.distance(run.model, sensors.pooled(tables, 9)) < 1e-4
+
+
+@pytest.mark.drill
+@pytest.mark.parametrize("kept_on", ["server", "devices"])
+@SINCE_0_2
+def test_an_apps_state_goes_on_with_its_agents_and_then_with_ours(lab, run, write, kept_on):
+    """Two partitions add 1 and 3 times the number of their calls, which only their state knows."""
+    project = '[tool.flwr.app.components]\nserverapp = "app:server"\nclientapp = "app:client"\n'
+    write(f"{project}[tool.flwr.app.config]\nrounds = 2", "app/pyproject.toml")
+    app, keys = write(COUNTING_APP, "app/app.py").parent, ""
+    if kept_on == "devices":
+        folder = write("1", "data/1").parent
+        write("3", "data/2")
+        keys = f'data = "{folder}/{{n}}", share = "site", node-config = {{ file = "{{data}}" }}'
+    lab.provision(fleet_text(1, 2, "" if keys else "[training]\nshards = 2", keys), "--app", app)
+    lab.start()
+    lab.serve_as_released(run)
+    run.complete("serve", lab.server, "--resume", "--run-config", "rounds=4")
+    assert lab.released() == set(lab.devices)
+    lab.upgrade()
+    run.complete("serve", lab.server, "--resume", "--run-config", "rounds=6")
+    assert not lab.released()
+
+    assert "rounds 3 to 4" in run.output and "rounds 5 to 6" in run.output
+    assert len(read_lines(run.out / "metrics.jsonl")) == 6
+    np.testing.assert_allclose(run.model["0"], 2 * sum(range(1, 7)), 1e-6)

@@ -1,11 +1,13 @@
 """What a worker is told to install, and the environment that it is installed in."""
 
 import os
+import shutil
 import subprocess
 import venv
 import zipfile
 from pathlib import Path
 
+import paho.mqtt
 import pip
 import pytest
 from packaging.requirements import Requirement
@@ -35,6 +37,16 @@ def test_a_tasks_dependencies(write, encoding):
     write("-e .", "requirements.txt")
     with pytest.raises(InputError, match="is not a requirement"):
         requirements("logistic", files)
+
+
+def test_no_kit_is_written_from_a_paho_that_has_not_been_tried(tmp_path, monkeypatch):
+    other = shutil.copytree(paho.mqtt.__path__[0], tmp_path / "mqtt")
+    monkeypatch.setattr(paho.mqtt, "__path__", [str(other)])
+    assert agent_zipapp()
+    with (other / "client.py").open("a") as source:
+        source.write("Topics = set[str]\n")
+    with pytest.raises(InputError, match=r"pip install .*paho-mqtt==2\.2\.0"):
+        agent_zipapp()
 
 
 def package(name, version, needs=()):

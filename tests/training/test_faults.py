@@ -80,6 +80,8 @@ def test_beyond_it_the_survivors_go_on_and_the_others_return(run, fleet, fault, 
         stop(run)
     assert {notice["device"] for notice in run.notices("left")} == {"g1", "g2"}
     assert run.rounds[4]["plan"] > run.rounds[3]["plan"]
+    (adopted,) = (plan for plan in run.plans if plan["number"] == run.rounds[4]["plan"])
+    assert "too few" in adopted["reason"]
     assert "tolerance is lowered" in run.notices("warning")[0]["text"]
     assert run.rounds[4]["gateways"] == ["g3"]
     assert_exact(run, path)

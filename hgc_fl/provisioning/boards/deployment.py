@@ -23,7 +23,7 @@ _INSTALL_S = 3 * 3600.0
 
 
 @dataclass(frozen=True)
-class Outcome:
+class BoardResult:
     state: str
     problem: str = ""
 
@@ -45,7 +45,7 @@ class _Board:
 
 class Deployment:
     def __init__(self, tell: Callable[[str], None]) -> None:
-        self.outcomes: dict[Place, Outcome] = {}
+        self.outcomes: dict[Place, BoardResult] = {}
         self.vacated: set[Place] = set()
         """Former places whose device has gone already, or is being replaced by another."""
         self._tell = tell
@@ -160,13 +160,13 @@ class Deployment:
         return [place for place in places if place not in self.outcomes]
 
     def _end(self, place: Place, state: str) -> None:
-        self.outcomes[place] = Outcome(state)
+        self.outcomes[place] = BoardResult(state)
         words = {INSTALLED: "installed, and running", REMOVED: f"removed from {place.ssh}"}
         self._tell(f"{place.device}: {words.get(state, 'up to date')}")
 
     def _fail(self, places: Iterable[Place], error: BoardError) -> None:
         for place in places:
-            self.outcomes[place] = Outcome(FAILED, str(error))
+            self.outcomes[place] = BoardResult(FAILED, str(error))
             for line in error.said:
                 if not line.startswith(_PROGRESS):
                     self._tell(f"{place.device}: | {line}")

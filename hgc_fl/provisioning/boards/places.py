@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
+from device_agents.protocol.names import is_worker, worker_of
 from device_agents.stored import require_known, write_text
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
@@ -23,7 +24,7 @@ class Place(NamedTuple):
 
     @property
     def role(self) -> str:
-        return "worker" if "/" in self.device else "gateway"
+        return "worker" if is_worker(self.device) else "gateway"
 
 
 def places_of(fleet: Fleet) -> list[Place]:
@@ -52,7 +53,7 @@ def find_place(fleet: Fleet, device: str) -> Place:
     wanted = unicodedata.normalize("NFC", device).casefold()
     for names in ([wanted], [f"{wanted}-1", wanted.removesuffix("-1")]):
         found = [d for d in fleet.devices if d.casefold() in names]
-        found = found or [d for d in fleet.devices if d.casefold().partition("/")[2] in names]
+        found = found or [d for d in fleet.devices if worker_of(d).casefold() in names]
         if len(found) == 1:
             for place in places_of(fleet):
                 if place.device == found[0]:

@@ -4,9 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from device_agents.kit.manifest import some
+from device_agents.protocol.names import gateway_of
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
-from hgc_fl.provisioning.boards.deployment import FAILED, REMOVED, Deployment, Outcome
+from hgc_fl.provisioning.boards.deployment import FAILED, REMOVED, BoardResult, Deployment
 from hgc_fl.provisioning.boards.places import (
     Place,
     matches,
@@ -48,7 +49,7 @@ class Rollout:
                 raise InputError(f"--only {glob} matches no device with ssh; those are {names}")
 
     @property
-    def outcomes(self) -> dict[Place, Outcome]:
+    def outcomes(self) -> dict[Place, BoardResult]:
         """A board that has left the fleet is here only if something was done to it."""
         found = self._deployment.outcomes
         return {place: found[place] for place in (*self._places, *self._former) if place in found}
@@ -62,7 +63,7 @@ class Rollout:
     def to_check(self) -> list[str]:
         """The devices that can answer the doctor."""
         failed = set(self.failed)
-        return [d for d in self._devices if not failed & {d, d.partition("/")[0]}]
+        return [d for d in self._devices if not failed & {d, gateway_of(d)}]
 
     def update(self, kits: Mapping[str, Path]) -> None:
         if by_hand := [device for device in self._devices if device in self._by_hand]:

@@ -3,9 +3,10 @@
 from dataclasses import replace
 from pathlib import Path
 
+from device_agents.protocol.names import device_name
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, load_fleet
-from hgc_fl.fleet.tables import Worker
+from hgc_fl.fleet.tables import WorkerTable
 
 
 def earlier_fleet(server: Path) -> Fleet | None:
@@ -31,14 +32,14 @@ def keep_names(fleet: Fleet, earlier: Fleet | None) -> tuple[Fleet, dict[str, st
         for worker in gateway.worker:
             if worker.name not in before and (name := _former_name(worker, gone)):
                 del gone[name]
-                kept[f"{gateway.name}/{worker.name}"] = f"{gateway.name}/{name}"
+                kept[device_name(gateway.name, worker.name)] = device_name(gateway.name, name)
                 worker = worker.model_copy(update={"name": name})
             workers.append(worker)
         gateways.append(gateway.model_copy(update={"worker": tuple(workers)}))
     return replace(fleet, gateways=tuple(gateways)), kept
 
 
-def _former_name(worker: Worker, gone: dict[str, Worker]) -> str | None:
+def _former_name(worker: WorkerTable, gone: dict[str, WorkerTable]) -> str | None:
     for name in (f"{worker.name}-1", worker.name.removesuffix("-1")):
         if name in gone and gone[name].ssh in (None, worker.ssh):
             return name

@@ -14,11 +14,12 @@ from device_agents.kit.manifest import file_digest
 from device_agents.kit.settings import MEGABYTE, Endpoint, GatewaySettings, WorkerSettings
 from device_agents.kit.storage import AGENT_FILE, SERVER_FILE, dump_settings
 from device_agents.protocol.arrays import pack
+from device_agents.protocol.names import device_name, is_worker
 from device_agents.tasks.registry import BUILT_IN
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, dump_fleet
 from hgc_fl.fleet.sources import with_data
-from hgc_fl.fleet.tables import Board, Gateway, Worker
+from hgc_fl.fleet.tables import Board, GatewayTable, WorkerTable
 from hgc_fl.provisioning import topology
 from hgc_fl.provisioning.authority import Authority
 from hgc_fl.provisioning.files import PROGRAM, SECRET, File, agent_zipapp, write_kit
@@ -68,7 +69,7 @@ class _Writer:
         self._trial = File.of(_trial_batch(fleet))
         self._zipapp = File.of(agent_zipapp(), PROGRAM)
         self._folders = {SERVER: out / SERVER}
-        self._folders |= {d: out / (d if "/" in d else f"{d}/gateway") for d in fleet.devices}
+        self._folders |= {d: out / (d if is_worker(d) else f"{d}/gateway") for d in fleet.devices}
         for kit in self._folders.values():
             present = {path.name for path in kit.glob("*")}
             if present & {"code", "app", "fleet.toml"} and not present & {AGENT_FILE, SERVER_FILE}:
@@ -83,7 +84,9 @@ class _Writer:
         self._link_kept_names()
         parts = {}
         for gateway in self._fleet.gateways:
-            site = {f"{gateway.name}/{w.name}": self._worker(gateway, w) for w in gateway.worker}
+            site = {
+                device_name(gateway.name, w.name): self._worker(gateway, w) for w in gateway.worker
+            }
             for device, files in {gateway.name: self._gateway(gateway), **site}.items():
                 parts[device] = write_kit(self._folders[device], files).parts()
         write_kit(self._folders[SERVER], self._server(parts))
@@ -177,7 +180,7 @@ class _Writer:
             **self._user_files,
         }
 
-    def _gateway(self, gateway: Gateway) -> Files:
+    def _gateway(self, gateway: GatewayTable) -> Files:
         name, workers = gateway.name, tuple(worker.name for worker in gateway.worker)
         relay, site = self._choices.supernodes, self._endpoint(name, own=True)
         uplink = site if relay else self._endpoint(SERVER)
@@ -193,7 +196,7 @@ class _Writer:
             files["fleet.toml"] = self._fleet_file()
         return files
 
-    def _worker(self, gateway: Gateway, worker: Worker) -> Files:
+    def _worker(self, gateway: GatewayTable, worker: WorkerTable) -> Files:
         settings = WorkerSettings(
             gateway.name,
             worker.name,
@@ -205,7 +208,9 @@ class _Writer:
             app=Path("app") if self._choices.app else None,
             trial=Path("trial.bin"),
         )
-        files = self._agent(f"{gateway.name}/{worker.name}", worker, with_data(settings, worker))
+        files = self._agent(
+            device_name(gateway.name, worker.name), worker, with_data(settings, worker)
+        )
         if self._requirements:
             files[REQUIREMENTS_FILE] = _lines(*self._requirements)
         return {**files, "trial.bin": self._trial, **self._user_files}
