@@ -4,9 +4,9 @@ import os
 import re
 import sys
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ from hgc_fl.records.locking import lock
 from hgc_fl.report.terminal import open_view
 from hgc_fl.server.uplink import Uplink
 from hgc_fl.training.problem import Problem, code_folder
-from hgc_fl.training.session import Session
+from hgc_fl.training.session import Devices, Folders, Session
 
 _APP_MODEL_BYTES = 8 * MEGABYTE
 """An app's model is not known until its strategy starts, which is after the brokers have."""
@@ -65,11 +65,18 @@ def emulated(
         require_memory(fleet, _workload(work))
     problem, app = (work, None) if isinstance(work, Problem) else (None, work)
     with _surroundings(fleet, options) as (folder, view), ExitStack() as stack:
-        devices = _Emulation(fleet, app, delay_scale, folder.logs if folder else None, stack)
+        emulation = _Emulation(fleet, app, delay_scale, folder.logs if folder else None, stack)
         if work:
-            devices.connect(problem)
-        session = _session(fleet, options, folder, view, devices.connect)
-        yield replace(session, emulated=True, problem=problem, before_round=devices.play)
+            emulation.connect(problem)
+        devices = Devices(
+            emulation.connect,
+            options.wait_s,
+            options.cold_start,
+            emulated=True,
+            before_round=emulation.play,
+        )
+        folders = Folders(folder, options.resume)
+        yield Session(fleet, view, devices, folders, options.run_config, problem)
 
 
 @contextmanager
@@ -78,9 +85,11 @@ def deployed(kit: ServerKit, problem: Problem | None, options: Options) -> Itera
         stack.callback(os.close, lock(kit.folder, "a fleet serves one run at a time, so wait"))
         folder, view = stack.enter_context(_surroundings(kit.fleet, options))
         uplink = stack.enter_context(kit.uplink(folder.logs if folder else None))
-        session = _session(kit.fleet, options, folder, view, lambda _: uplink)
-        memory = kit.folder / "measured"
-        yield replace(session, problem=problem, stamp=kit.stamp, memory=memory)
+        memory, folders = kit.folder / "measured", Folders(folder, options.resume)
+        devices = Devices(
+            lambda _: uplink, options.wait_s, options.cold_start, stamp=kit.stamp, memory=memory
+        )
+        yield Session(kit.fleet, view, devices, folders, options.run_config, problem)
 
 
 class _Emulation:
@@ -128,25 +137,6 @@ def _surroundings(fleet: Fleet, options: Options) -> Iterator[tuple[RunFolder | 
             yield folder, stack.enter_context(open_view())
         except BrokerError as error:
             raise RunError(str(error)) from error
-
-
-def _session(
-    fleet: Fleet,
-    options: Options,
-    folder: RunFolder | None,
-    view: Observer,
-    connect: Callable[[Problem | Fleet | None], Uplink],
-) -> Session:
-    return Session(
-        fleet,
-        view,
-        connect,
-        folder,
-        options.run_config,
-        options.wait_s,
-        options.cold_start,
-        resume=options.resume,
-    )
 
 
 def _workload(work: Problem | Fleet | AppProject) -> Workload:

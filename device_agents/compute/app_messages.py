@@ -2,7 +2,7 @@
 
 Records travel as JSON text in which each array's bytes are the number of a *blob*. `Work.body`
 holds the blobs that messages share, and `Work.options` the `Terms`, with the commonest message. A
-partition's attachment is a `Request` on the way down, and an `Answer` on the way up. In both,
+partition's attachment is a `Parcel` on the way down, and an `Answer` on the way up. In both,
 `context.state` is a part of its own, which only the partition's process reads.
 """
 
@@ -68,7 +68,7 @@ class Terms(NamedTuple):
 
     common: Instruction | None
     attached: Sequence[int]
-    """The partitions that have a `Request`."""
+    """The partitions that have a `Parcel`."""
     summing: Summing | None
     weight_key: str
     seeded: bool
@@ -89,7 +89,7 @@ class Terms(NamedTuple):
         return cls(common and Instruction(*common), attached, summing and Summing(*summing), *rest)
 
 
-class Request(NamedTuple):
+class Parcel(NamedTuple):
     """What is for one partition only. Without an instruction, it gets the common one."""
 
     instruction: Instruction | None = None
@@ -100,7 +100,7 @@ class Request(NamedTuple):
         return join([json.dumps(self.instruction).encode(), self.state, *self.blobs])
 
     @classmethod
-    def from_bytes(cls, data: Body) -> Request:
+    def from_bytes(cls, data: Body) -> Parcel:
         head, state, *blobs = split(data)
         instruction = json.loads(bytes(head))
         return cls(instruction and Instruction(*instruction), state, blobs)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from device_agents.compute.app_messages import APP_CRASHED, Answer, Request, Terms
+from device_agents.compute.app_messages import APP_CRASHED, Answer, Parcel, Terms
 from device_agents.compute.app_project import from_text
 from device_agents.compute.processes.pool import Pool
 from device_agents.compute.processes.process import Ended
@@ -96,7 +96,7 @@ class ClientAppComputation:
     def _call(self, shard: int) -> tuple[Any, list[memoryview]]:
         work, terms = self._work, self._terms
         request = work.attachments.get(shard, b"")
-        own, state, _ = Request.from_bytes(request) if request else Request()
+        own, state, _ = Parcel.from_bytes(request) if request else Parcel()
         if is_reference(state):
             raise AppError(f"context.state of partition {shard} is no longer kept with its data")
         instruction = own or (terms.common if terms else None)

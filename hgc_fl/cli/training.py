@@ -57,7 +57,7 @@ class Command:
             if overrides.get(name) is not None:
                 flag = f"--{name.replace('_', '-')}"
                 raise InputError(f"{flag} does not reach a Flower app; use --run-config")
-        from hgc_fl.flower.runtime.hosting import load_server_app, run_config_of
+        from hgc_fl.flower.hosting import load_server_app, run_config_of
 
         self.work = launch.read_app(app)
         self.options = replace(options, run_config=run_config_of(self.work, run_config))
@@ -96,7 +96,7 @@ class Command:
         # Flower takes a second to import, in which the devices are already starting.
         from hgc_fl.flower.coded_descent import CodedDescent
         from hgc_fl.flower.grid import MqttGrid, federation_of, serving
-        from hgc_fl.flower.runtime.hosting import run_app
+        from hgc_fl.flower.hosting import run_app
 
         if not isinstance(self.work, AppProject):
             CodedDescent().start(MqttGrid(session))

@@ -16,14 +16,13 @@ from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.reading import override
 from hgc_fl.fleet.tables import Coding, Training, suggest
-from hgc_fl.flower.saving.model import EvaluateFn, to_arrays, to_record
+from hgc_fl.flower.resuming.model import EvaluateFn, to_arrays, to_record
 from hgc_fl.flower.sessions import session_on
 from hgc_fl.records.events import Event, RoundFinished
 from hgc_fl.server.channel import Channel
 from hgc_fl.server.device_data import DeviceData
 from hgc_fl.training.gradient.on_devices import reading_of
 from hgc_fl.training.gradient_method import GradientMethod
-from hgc_fl.training.loop import train
 from hgc_fl.training.problem import Problem
 from hgc_fl.training.session import Session
 
@@ -72,7 +71,7 @@ class CodedDescent(Strategy):
         session = session_on(grid)
         fleet = override(override(session.fleet, self._settings), {"rounds": num_rounds})
         problem = session.problem
-        channel = session.connect(fleet) if fleet.with_data else None
+        channel = session.devices.connect(fleet) if fleet.with_data else None
         if channel:
             problem = _surveyed(session, fleet, channel)
         elif not problem or problem.training != fleet.training:
@@ -102,7 +101,7 @@ class CodedDescent(Strategy):
 
         method = GradientMethod(problem, evaluate)
         watched = replace(session, fleet=fleet, observer=observe)
-        train(method, channel or session.connect(problem), watched, fleet.training.rounds, timeout)
+        method.train(channel or session.devices.connect(problem), watched, timeout)
         result.arrays = to_record(method.checkpoint()[0])
         return result
 
@@ -124,9 +123,10 @@ class CodedDescent(Strategy):
 
 
 def _surveyed(session: Session, fleet: Fleet, channel: Channel) -> Problem:
-    data = DeviceData(fleet, channel, asdict(reading_of(fleet.training)), session.memory)
-    data.survey(session.observer, session.wait_s)
-    saved = session.folder.checkpoint if session.folder and not session.claimed else None
+    devices, folders = session.devices, session.folders
+    data = DeviceData(fleet, channel, asdict(reading_of(fleet.training)), devices.memory)
+    data.survey(session.observer, devices.wait_s)
+    saved = folders.out.checkpoint if folders.out and not folders.claimed else None
     return Problem.of_devices(data, saved.state.get("preparation") if saved else None)
 
 

@@ -17,7 +17,7 @@ from device_agents.kit.settings import GatewaySettings
 from device_agents.kit.storage import read_kit
 from device_agents.protocol import messages as wire
 from hgc_fl.errors import InputError, RunError
-from hgc_fl.flower.runtime.channels import EXCHANGE_S, batch_record, read_batch
+from hgc_fl.flower.relay import EXCHANGE_S, batch_record, read_batch
 from hgc_fl.server.uplink import Uplink
 
 __all__ = ["app"]

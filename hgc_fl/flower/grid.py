@@ -15,9 +15,9 @@ from hgc_fl import launch
 from hgc_fl.fleet import load_fleet
 from hgc_fl.flower.compat import claim_identity, empty_run
 from hgc_fl.flower.exchange.outgoing import outgoing
-from hgc_fl.flower.rounds.federation import Federation
-from hgc_fl.flower.runtime.logs import only_own_lines
-from hgc_fl.flower.strategies.hooks import watching
+from hgc_fl.flower.following.federation import Federation
+from hgc_fl.flower.following.hooks import watching
+from hgc_fl.flower.logs import only_own_lines
 from hgc_fl.provisioning.server_kit import ServerKit
 from hgc_fl.training.session import Session
 

@@ -6,10 +6,10 @@ from weakref import WeakKeyDictionary
 from flwr.serverapp import Grid
 
 from hgc_fl.flower.grid import MqttGrid, federation_of
-from hgc_fl.flower.runtime.channels import RelayChannel
+from hgc_fl.flower.relay import RelayChannel
 from hgc_fl.records.events import Event, Notice
 from hgc_fl.report.plain import PlainView
-from hgc_fl.training.session import Session
+from hgc_fl.training.session import Devices, Session
 
 log = logging.getLogger("flwr")
 
@@ -25,8 +25,8 @@ def grid_behind(grid: Grid) -> MqttGrid:
     if grid not in _behind:
         channel = RelayChannel(grid)
         fleet, run_config = channel.introduce(_SUPERNODES_WAIT_S)
-        view, wait_s = _FlowerLog(log.info), _SUPERNODES_WAIT_S
-        session = Session(fleet, view, lambda _: channel, run_config=run_config, wait_s=wait_s)
+        devices = Devices(lambda _: channel, _SUPERNODES_WAIT_S)
+        session = Session(fleet, _FlowerLog(log.info), devices, run_config=run_config)
         _behind[grid] = MqttGrid(session)
     return _behind[grid]
 

@@ -9,13 +9,13 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from hgc_fl.errors import InputError
+from hgc_fl.flower.following import hooks
+from hgc_fl.flower.following.wrapping import Wrapper, Wrapping, needs_each
 from hgc_fl.flower.grid import federation_of
 from hgc_fl.flower.sessions import grid_behind
-from hgc_fl.flower.strategies import hooks
-from hgc_fl.flower.summing.wrapping import Wrapper, Wrapping, needs_each
 
 
-class Coding(TypedDict, total=False):
+class CodingKeys(TypedDict, total=False):
     scheme: str
     code: str
     gateway_stragglers: int
@@ -61,12 +61,12 @@ class CodedStrategy(Wrapper, Strategy):
         strategy: Strategy | OlderStrategy,
         *,
         averages: bool = False,
-        **coding: Unpack[Coding],
+        **coding: Unpack[CodingKeys],
     ) -> None:
         if not isinstance(strategy, Strategy | OlderStrategy):
             name = getattr(strategy, "__name__", type(strategy).__name__)
             raise InputError(f"{name} is not a strategy object; pass one such as FedAvg()")
-        for key in coding.keys() - Coding.__annotations__.keys():
+        for key in coding.keys() - CodingKeys.__annotations__.keys():
             raise TypeError(f"CodedStrategy has no argument {key!r}")
         vars(self).update(strategy=strategy, _averages=averages, _coding=coding)
 

@@ -1,7 +1,7 @@
-"""The paper's training as a method of the round loop."""
+"""The paper's training as a run: in each round, one exact gradient and one step."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,28 +9,27 @@ from typing import Any
 
 from device_agents.compute.gradients import work_for
 from device_agents.protocol.arrays import Arrays
+from device_agents.protocol.messages import Work
+from device_agents.sums.collector import CheckedSum
 from hgc_fl.errors import InputError
 from hgc_fl.records.checkpoint import Checkpoint
 from hgc_fl.server.assignment import ShardStore
+from hgc_fl.server.channel import Channel
 from hgc_fl.training.gradient.optimiser import Optimiser
-from hgc_fl.training.loop import Outcome, Summer
+from hgc_fl.training.loop import Run, Saved, Scores, Subject
 from hgc_fl.training.problem import Problem
+from hgc_fl.training.session import Session
 
 _CONSTANT = "constant/"
 
 
 class GradientMethod:
-    default_code = "roots"
-
     def __init__(self, problem: Problem, watch: Callable[[int, Arrays], None]) -> None:
         """`watch` is shown the model before the first round, as round 0, and after each."""
         training, self._watch = problem.training, watch
-        self.title = f"{training.task} on {Path(training.dataset).name}"
-        self.notes: Sequence[str] = problem.notes
-        self.job = problem.job
-        self.store = problem.on_devices or ShardStore(problem.job.shards, problem.shard)
-        digests = "".join(file.digest for file in self.store.files)
-        self.identity: dict[str, Any] = {
+        store = problem.on_devices or ShardStore(problem.job.shards, problem.shard)
+        digests = "".join(file.digest for file in store.files)
+        identity = {
             "task": training.task,
             "shards": problem.job.shards,
             "non-iid": training.non_iid,
@@ -40,7 +39,7 @@ class GradientMethod:
         }
         # What is not in use is None, as it is in a checkpoint from before its key.
         cosine = training.schedule == "cosine"
-        self.tuning: dict[str, Any] = {
+        tuning: dict[str, Any] = {
             "learning-rate": training.learning_rate,
             "momentum": training.momentum,
             "weight-decay": training.weight_decay or None,
@@ -48,14 +47,34 @@ class GradientMethod:
             "warmup-rounds": training.warmup_rounds or None,
             "schedule": f"cosine over {training.rounds} rounds" if cosine else None,
         }
-        self.tuning |= problem.on_devices.editions() if problem.on_devices else {}
+        tuning |= problem.on_devices.editions() if problem.on_devices else {}
+        title = f"{training.task} on {Path(training.dataset).name}"
+        self._subject = Subject(title, problem.job, store, "roots", identity, tuning, problem.notes)
         self._problem, self._training, self._length = problem, training, problem.length
         self._constants = problem.constants
         self._state = {"optimizer": training.optimizer, "model": problem.description()}
         self._state |= {"preparation": problem.job.data} if problem.on_devices else {}
         self._optimiser = Optimiser(problem.task, training, problem.initial)
 
-    def run_round(self, number: int, summer: Summer) -> Outcome:
+    def train(self, channel: Channel, session: Session, timeout_s: float) -> None:
+        rounds, folder = self._training.rounds, session.folders.claim(session.fleet)
+        run = Run(self._subject, channel, session, rounds, folder, timeout_s=timeout_s)
+        if run.saved:
+            self.restore(run.saved)
+        run.keep(self._snapshot())
+        run.start()
+        try:
+            while run.done < rounds:
+                run.begin_round()
+                scores = self.run_round(run.round, partial(run.sum, timeout_s=timeout_s))
+                run.finish_round(scores, self._snapshot())
+        except BaseException as error:
+            run.end(error)
+            raise
+        run.end(None)
+
+    def run_round(self, number: int, summer: Callable[[Work], CheckedSum]) -> Scores:
+        """The state that `checkpoint` returns changes only if all of the round succeeds."""
         if number == 1:
             self._watch(0, self._optimiser.arrays)
         total = summer(work_for(number, self._length, self._optimiser.arrays, self._constants))
@@ -65,13 +84,20 @@ class GradientMethod:
         loss = sum(note.weight * note.loss for note in total.notes) / total.weight
         evaluation = partial(self._problem.evaluate, stepped.arrays)
         due = self._training.evaluates(number) and len(self._problem.dataset.test_y)
-        return Outcome(loss, evaluation=evaluation if due else None)
+        return Scores(loss, evaluation=evaluation if due else None)
 
-    def checkpoint(self) -> tuple[Arrays, Arrays, dict[str, Any]]:
+    def checkpoint(self) -> Saved:
         constants = {_CONSTANT + name: value for name, value in self._constants.items()}
         return self._optimiser.arrays, self._optimiser.state | constants, self._state
 
+    def _snapshot(self) -> Callable[[], Saved]:
+        saved = self.checkpoint()
+        return lambda: saved
+
     def restore(self, checkpoint: Checkpoint) -> None:
+        old, new = checkpoint.arrays, self._optimiser.arrays
+        if [(n, a.shape) for n, a in old.items()] != [(n, a.shape) for n, a in new.items()]:
+            raise InputError("--resume: the checkpoint is of another model; use a new --out")
         before, now = checkpoint.state.get("optimizer", "sgd"), self._training.optimizer
         if before != now:
             raise InputError(

@@ -1,9 +1,9 @@
-"""The loop over rounds, for any method of training."""
+"""A run: its rounds on the fleet, and their records. Gradient descent and apps both use it."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import Any, Literal
 
 from device_agents.kit.settings import MEGABYTE
 from device_agents.protocol.arrays import Arrays
@@ -21,7 +21,6 @@ from hgc_fl.server.tally import Tally
 from hgc_fl.training.recorder import Recorder
 from hgc_fl.training.session import Session
 
-Summer = Callable[[Work], CheckedSum]
 Saved = tuple[Arrays, Arrays, dict[str, Any]]
 """The model, the optimiser's arrays, and any state that JSON can hold."""
 
@@ -29,7 +28,7 @@ _READY_S = 3600.0
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Scores:
     """A finished round. `evaluation` gives the server's own metrics, off the round's path."""
 
     loss: float | None
@@ -38,7 +37,8 @@ class Outcome:
     evaluation: Callable[[], Mapping[str, float]] | None = None
 
 
-class Subject(Protocol):
+@dataclass(frozen=True)
+class Subject:
     """What a run trains: gradient descent, or a Flower app."""
 
     title: str
@@ -51,53 +51,6 @@ class Subject(Protocol):
     """The settings that it may change, with a warning."""
     notes: Sequence[str]
     """What the user should know before the first round, such as the columns that were left out."""
-
-
-class Method(Subject, Protocol):
-    """A subject whose loop is `train`. A Flower app has its own, and uses `Run` directly."""
-
-    def run_round(self, number: int, summer: Summer) -> Outcome:
-        """Do a round. The state that `checkpoint` returns changes only if all of it succeeds."""
-
-    def checkpoint(self) -> Saved: ...
-
-    def restore(self, checkpoint: Checkpoint) -> None: ...
-
-
-def train(
-    method: Method, channel: Channel, session: Session, rounds: int, timeout_s: float
-) -> None:
-    """Run up to round `rounds`. However that ends, the last good state is saved."""
-    run = Run(method, channel, session, rounds, next_folder(session), timeout_s=timeout_s)
-    if run.saved:
-        old, new = run.saved.arrays, method.checkpoint()[0]
-        if [(n, a.shape) for n, a in old.items()] != [(n, a.shape) for n, a in new.items()]:
-            raise InputError("--resume: the checkpoint is of another model; use a new --out")
-        method.restore(run.saved)
-
-    def snapshot() -> Callable[[], Saved]:
-        saved = method.checkpoint()
-        return lambda: saved
-
-    run.keep(snapshot())
-    run.start()
-    try:
-        while run.done < rounds:
-            run.begin_round()
-            outcome = method.run_round(run.round, lambda work: run.sum(work, timeout_s))
-            run.finish_round(outcome, snapshot())
-    except BaseException as error:
-        run.end(error)
-        raise
-    run.end(None)
-
-
-def next_folder(session: Session) -> RunFolder | None:
-    """Claim the session's run folder, or one inside it if an earlier run has that."""
-    if not session.folder:
-        return None
-    session.claimed.append(session.folder.next_run(session.fleet))
-    return session.claimed[-1]
 
 
 class Run:
@@ -114,7 +67,7 @@ class Run:
         timeout_s: float = _READY_S,
     ) -> None:
         """`rounds` is 0 if it is not known. The devices get `timeout_s` to load their work."""
-        self.fleet = session.fleet
+        self.fleet, devices = session.fleet, session.devices
         self.saved = folder.checkpoint if folder else None
         self.done = self.saved.round if self.saved else 0
         self._subject, self._session, self._folder = subject, session, folder
@@ -125,13 +78,13 @@ class Run:
         if folder:
             self._observers += [folder, ReportWriter(folder.path)]
         spec = RunSpec(
-            session.stamp(subject.job),
+            devices.stamp(subject.job),
             subject.store.files,
             session.fleet,
             subject.default_code,
-            session.cold_start,
+            devices.cold_start,
             rounds,
-            session.memory,
+            devices.memory,
         )
         self._coordinator = Coordinator(spec, channel, subject.store, lambda e: self._record(e))
         self._coordinator.plan_number = self.saved.plan if self.saved else 0
@@ -162,11 +115,12 @@ class Run:
         session, fleet, folder = self._session, self.fleet, self._folder
         self._record = record = Recorder(self._observers, folder.save if folder else None)
         title, scheme = self._subject.title, fleet.coding.scheme
-        record(RunStarted(title, scheme, self._rounds, self.round, fleet.workers, session.emulated))
+        emulated, carried = session.devices.emulated, session.folders.carried
+        record(RunStarted(title, scheme, self._rounds, self.round, fleet.workers, emulated))
         if folder:
-            for notice in () if self.saved else session.carried:
+            for notice in () if self.saved else carried:
                 record.tell_only(folder, notice)
-            session.carried.clear()
+            carried.clear()
         for text in self._subject.notes:
             self.tell_once("note", text)
         for text in self._warnings:
@@ -191,7 +145,7 @@ class Run:
     def begin_round(self) -> None:
         self._assemble()
         self._coordinator.begin_round(self.round)
-        for notice in self._session.before_round(self.round):
+        for notice in self._session.devices.before_round(self.round):
             self._record(notice)
 
     def sum(
@@ -207,15 +161,15 @@ class Run:
         self._assemble()
         return self._coordinator.sum(work, timeout_s, avoid)
 
-    def finish_round(self, outcome: Outcome, snapshot: Callable[[], Saved] | None = None) -> None:
+    def finish_round(self, scores: Scores, snapshot: Callable[[], Saved] | None = None) -> None:
         """`snapshot` gives the state after this round, whenever a checkpoint is due."""
         number, tally, now = self.round, self.tally, time.monotonic()
         seconds, self._clock = now - (self._clock or now), now
         plan = self._coordinator.plan_number
         event = RoundFinished(
-            number, seconds, outcome.loss, outcome.accuracy, plan, metrics=outcome.metrics
+            number, seconds, scores.loss, scores.accuracy, plan, metrics=scores.metrics
         )
-        self._record.finish_round(tally.fill(event), outcome.evaluation, number == self._rounds)
+        self._record.finish_round(tally.fill(event), scores.evaluation, number == self._rounds)
         self.done = number
         self.keep(snapshot)
         if tally.spans:
@@ -230,6 +184,7 @@ class Run:
             self._last = lambda: Checkpoint(done, plan, self._settings, *snapshot())
 
     def end(self, error: BaseException | None) -> None:
+        """However the run ends, its last good state is saved."""
         ending = RunEnded("failed", str(error)) if error else RunEnded("finished")
         if isinstance(error, KeyboardInterrupt):
             ending = RunEnded("interrupted")
@@ -243,7 +198,7 @@ class Run:
 
     def _assemble(self) -> None:
         if self._clock is None:
-            self._coordinator.assemble(self._session.wait_s, self._timeout_s)
+            self._coordinator.assemble(self._session.devices.wait_s, self._timeout_s)
             self._clock = time.monotonic()
 
     def _compare(self, saved: Checkpoint) -> list[str]:

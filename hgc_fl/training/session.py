@@ -1,4 +1,4 @@
-"""What surrounds a run: its fleet, where it is recorded, and who watches it."""
+"""What surrounds a run: its fleet, the way to the devices, its folders, and who watches it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -13,30 +13,47 @@ from hgc_fl.server.coordinator import Channel
 from hgc_fl.training.problem import Problem
 
 
-@dataclass
-class Session:
-    fleet: Fleet
-    observer: Observer
+@dataclass(frozen=True)
+class Devices:
+    """Real or emulated ones, as a run reaches them."""
+
     connect: Callable[[Problem | Fleet | None], Channel]
     """Returns the way to devices that can work on a problem, or with None run the Flower app.
 
     Where the data lives on the devices there is no problem yet, so the fleet names the task.
     """
-    folder: RunFolder | None = None
-    run_config: Mapping[str, Any] = field(default_factory=dict)
-    wait_s: float = 120.0
+    wait_s: float
     cold_start: bool = False
     emulated: bool = False
     stamp: Callable[[Job], Job] = lambda job: job
     """Adds the fingerprints of the user's code in the kits, if the server has a kit."""
     memory: Path | None = None
     """A folder that keeps what runs have measured, for the next run of the same job."""
-    problem: Problem | None = None
-    """One that has been loaded already, so that a strategy need not load it again."""
-    resume: bool = False
-    claimed: list[RunFolder] = field(default_factory=list)
-    """The folders of the runs that have started so far."""
-    carried: list[Notice] = field(default_factory=list)
-    """What happened before a run had the folder, and is to be recorded there with that run."""
     before_round: Callable[[int], list[Notice]] = lambda _: []
     """The emulator's hook for the fleet file's events."""
+
+
+@dataclass
+class Folders:
+    """Where runs are recorded, if anywhere: the first in `out`, and later ones inside it."""
+
+    out: RunFolder | None = None
+    resume: bool = False
+    claimed: bool = False
+    carried: list[Notice] = field(default_factory=list)
+    """What happened before a run had the folder, and is to be recorded there with that run."""
+
+    def claim(self, fleet: Fleet) -> RunFolder | None:
+        self.claimed = True
+        return self.out.next_run(fleet) if self.out else None
+
+
+@dataclass
+class Session:
+    fleet: Fleet
+    observer: Observer
+    devices: Devices
+    folders: Folders = field(default_factory=Folders)
+    run_config: Mapping[str, Any] = field(default_factory=dict)
+    problem: Problem | None = None
+    """One that has been loaded already, so that a strategy need not load it again."""

@@ -6,7 +6,7 @@ from flwr.app import Message
 from device_agents.protocol.messages import Cancel, Ping, Status, Work
 from device_agents.protocol.ports import EVERYONE
 from hgc_fl.flower.compat import claim_identity
-from hgc_fl.flower.runtime.channels import RelayChannel, batch_record, read_batch
+from hgc_fl.flower.relay import RelayChannel, batch_record, read_batch
 
 
 class SuperLink:
@@ -42,7 +42,7 @@ def link():
 
 @pytest.fixture
 def channel(link, monkeypatch):
-    monkeypatch.setattr("hgc_fl.flower.runtime.channels._POLL_S", 0)
+    monkeypatch.setattr("hgc_fl.flower.relay._POLL_S", 0)
     channel = RelayChannel(link)
     channel.receive()
     link.answer(11, "fast"), link.answer(12, "slow")

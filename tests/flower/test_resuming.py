@@ -13,7 +13,7 @@ from flwr.server import strategy as older
 from flwr.serverapp import strategy as stock
 
 from hgc_fl import CodedStrategy, InputError, MqttGrid
-from hgc_fl.flower.saving import state
+from hgc_fl.flower.resuming import state
 from tests.flower.app import regression
 from tests.flower.stock import APP, FLEET, SuperNodes, app_with, assert_same, start
 from tests.flower.test_grid import assert_same_history, older_settings, serve

@@ -9,6 +9,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from hgc_fl.fleet import load_fleet
@@ -58,7 +59,8 @@ def test_the_readmes_commands(tmp_path, mosquitto):
                 arguments = ["doctor", "kits/server", "--wait", "90"]
             succeed(*HGC_FL, *arguments)
     assert min(summary(name)["accuracy"] for name in ("first", "real")) > 0.93
-    assert summary("app")["status"] == "finished"
+    gain_and_offset = np.load("runs/app/model.npz")["0"]
+    assert gain_and_offset == pytest.approx([2.0, 0.5], abs=0.05)
 
 
 @pytest.mark.drill

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import logging
+import pickle
 import random
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from itertools import islice
 from pathlib import Path
 from types import ModuleType
@@ -19,6 +19,8 @@ import numpy as np
 from flwr.clientapp import ClientApp
 
 from device_agents.compute.app_project import AppProject
+from device_agents.compute.generators import global_generators, set_state, state_of
+from device_agents.tasks.base import seed_generators
 from device_agents.tasks.registry import resolve
 
 _FLOWER = str(Path(flwr.__file__).parent)
@@ -45,7 +47,9 @@ class LoadedApp:
         if not isinstance(app, ClientApp):
             raise TypeError(f"{project.client_app} is not a ClientApp")
         self.app = app
-        self._rewinds = _rewinds(bool(of_python), bool(of_numpy))
+        torch = sys.modules.get("torch")  # The seeds that it draws itself have 64 bits.
+        seeded = (of_python, of_numpy, torch and torch.initial_seed() < 2**32)
+        self._seeded = [(g, state_of(g)) for g, was in zip(global_generators(), seeded) if was]
         own = [module for module in list(sys.modules.values()) if self._is_own(module)]
         sources = (Path(module.__file__ or "").read_bytes() for module in own)
         self._flowers_privacy = any(map(_FLOWERS_PRIVACY.search, sources))
@@ -72,14 +76,10 @@ class LoadedApp:
     def set_generators(self, key: tuple[int, ...] | None) -> None:
         """Seed the global generators from `key`, or else as the app's import did, if it did."""
         if key is None:
-            for rewind in self._rewinds:
-                rewind()
-            return
-        seed = int(np.random.SeedSequence(key).generate_state(1)[0])
-        random.seed(seed)
-        np.random.seed(seed)
-        if torch := sys.modules.get("torch"):
-            torch.manual_seed(seed)
+            for generator, state in self._seeded:
+                set_state(generator, state)
+        else:
+            seed_generators(int(np.random.SeedSequence(key).generate_state(1)[0]))
 
     def take_lines(self) -> list[tuple[int, str]]:
         lines, self._log.lines = self._log.lines, []
@@ -135,20 +135,6 @@ def _noting_seeds(module: Any) -> Iterator[list[object]]:
         module.seed = original
 
 
-def _rewinds(python: bool, numpy: bool) -> list[Callable[[], object]]:
-    """Return what puts the generators that the app has seeded back to where they are now."""
-    rewinds: list[Callable[[], object]] = []
-    if python:
-        rewinds.append(partial(random.setstate, random.getstate()))
-    if numpy:
-        rewinds.append(partial(np.random.set_state, np.random.get_state()))
-    torch = sys.modules.get("torch")
-    if torch and torch.initial_seed() < 2**32:  # Those that torch draws itself have 64 bits.
-        rewinds.append(partial(torch.manual_seed, torch.initial_seed()))
-        rewinds.append(partial(torch.set_rng_state, torch.get_rng_state()))
-    return rewinds
-
-
 def _mark(value: Any) -> object:
     """Return what changes when a counter, a history, a generator or an optimiser is used.
 
@@ -161,16 +147,8 @@ def _mark(value: Any) -> object:
     if isinstance(value, dict):
         numbers = [v for v in islice(value.values(), 100) if type(v) in (int, float)]
         return repr(numbers) if numbers else None
-    if isinstance(value, np.random.Generator):
-        return repr(value.bit_generator.state)
-    if isinstance(value, np.random.RandomState):
-        state: Any = value.get_state()
-        return state[1].tobytes(), state[2]
-    if type(value) is random.Random:
-        return value.getstate()
-    if torch := sys.modules.get("torch"):
-        if isinstance(value, torch.Generator):
-            return value.get_state().numpy().tobytes()
-        if isinstance(value, torch.optim.Optimizer):
-            return len(value.state), repr([group["lr"] for group in value.param_groups])
+    if (state := state_of(value)) is not None:
+        return pickle.dumps(state.numpy() if hasattr(state, "numpy") else state)
+    if (torch := sys.modules.get("torch")) and isinstance(value, torch.optim.Optimizer):
+        return len(value.state), repr([group["lr"] for group in value.param_groups])
     return None

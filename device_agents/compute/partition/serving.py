@@ -22,7 +22,7 @@ from flwr.app import Context, Message, RecordDict
 from device_agents.compute.app_messages import (
     APP_RAISED,
     Answer,
-    Request,
+    Parcel,
     Terms,
     split,
 )
@@ -31,7 +31,7 @@ from device_agents.compute.partition import older_forms, records
 from device_agents.compute.partition.frozen import FrozenBlobs
 from device_agents.compute.partition.loaded_app import LoadedApp
 from device_agents.compute.partition.update import (
-    NotFinite,
+    Diverged,
     Unsuited,
     Update,
     update_of,
@@ -123,7 +123,7 @@ class _Partition:
     def _answer(
         self, terms: Terms, shared: Sequence[Body], data: Body, context: Context
     ) -> _Result:
-        request = Request.from_bytes(data) if data else Request()
+        request = Parcel.from_bytes(data) if data else Parcel()
         instruction, answer = request.instruction or terms.common, Answer(self._worker)
         update = _NO_UPDATE
         if instruction:
@@ -146,9 +146,10 @@ class _Partition:
         if not instruction or (not data and self._partition in terms.attached):
             answer = Answer(self._worker, "no request")  # A trial, which is only timed.
         answer.lines = self._app.take_lines() or ()
-        warnings = [_PREDICTABLE] * (terms.seeded and self._app.adds_noise)
-        warnings += [_KEYS_IN_STATE] * any("secagg" in name for name in context.state)
-        answer.warnings = warnings or ()
+        if terms.seeded and self._app.adds_noise:
+            answer.warnings = [_PREDICTABLE]
+        if any("secagg" in name for name in context.state):
+            answer.warnings = [*answer.warnings, _KEYS_IN_STATE]
         return _Result(update, answer.to_bytes())
 
     def _reply(self, message: Message, context: Context, terms: Terms, answer: Answer) -> Update:
@@ -168,7 +169,7 @@ class _Partition:
                     answer.summed, answer.dtypes = update.record, update.dtypes or ()
                     content = without_summed(content, update.record, summing.floats_only)
                 except Unsuited as reason:
-                    answer.unsuited, answer.finite = str(reason), not isinstance(reason, NotFinite)
+                    answer.unsuited, answer.finite = str(reason), not isinstance(reason, Diverged)
             answer.records, answer.blobs = records.flatten(content)
         except BaseException as error:
             kind = KeyError if isinstance(error, _MissingKey) else type(error)

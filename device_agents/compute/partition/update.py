@@ -20,8 +20,8 @@ class Unsuited(ValueError):
     """A sum would not give what Flower computes from this reply. The message says why."""
 
 
-class NotFinite(Unsuited):
-    pass
+class Diverged(Unsuited):
+    """Finite arrays were sent, and others came back."""
 
 
 class Update(NamedTuple):
@@ -92,7 +92,7 @@ def _change(name: str, old: arrays.Array, new: arrays.Array, weight: float, stri
         old_norm, new_norm = math.sqrt(before @ before), math.sqrt(after @ after)
         if not (old_norm + new_norm) * max(weight, 1) < _LARGEST:
             if np.isfinite(before).all() and not np.isfinite(after).all():
-                raise NotFinite(f"array {name!r} comes back with values that are not finite")
+                raise Diverged(f"array {name!r} comes back with values that are not finite")
             raise Unsuited(f"array {name!r} has values that are too large for a sum")
         if strict and new_norm < 1 / _LARGEST and after.any():
             raise Unsuited(f"array {name!r} has values that are too small for a sum")

@@ -7,7 +7,7 @@ from itertools import count
 
 from flwr.app import Error, Message, RecordDict
 
-from device_agents.compute.app_messages import Instruction, Request, Terms, join
+from device_agents.compute.app_messages import Instruction, Parcel, Terms, join
 from device_agents.compute.partition import records
 from device_agents.protocol.messages import Body, Work
 
@@ -116,9 +116,9 @@ def as_work(messages: Sequence[Outgoing], states: Mapping[int, Body], terms: Ter
         state = states.get(message.partition, b"")
         if instruction != common:
             own = [b for b, at in zip(message.blobs, instruction.blobs, strict=True) if at < 0]
-            attachments[message.partition] = Request(instruction, state, own).to_bytes()
+            attachments[message.partition] = Parcel(instruction, state, own).to_bytes()
         elif state:
-            attachments[message.partition] = Request(None, state).to_bytes()
+            attachments[message.partition] = Parcel(None, state).to_bytes()
     return Work(
         0,
         0,

@@ -11,9 +11,9 @@ from flwr.server import Server
 from hgc_fl.flower.exchange.exchange import Averaging, Exchange, tell_single_replies
 from hgc_fl.flower.exchange.mean import Sent
 from hgc_fl.flower.exchange.outgoing import Outgoing
-from hgc_fl.flower.rounds.federation import Federation
-from hgc_fl.flower.strategies.following import Following, replaced
-from hgc_fl.flower.summing.wrapping import Wrapping
+from hgc_fl.flower.following.federation import Federation
+from hgc_fl.flower.following.strategy import Following, replaced
+from hgc_fl.flower.following.wrapping import Wrapping
 
 _LOSS = "loss"
 _OWN_LOSS = "metrics' loss"

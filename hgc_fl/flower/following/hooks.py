@@ -15,10 +15,10 @@ from flwr.server import ClientManager, Server, SimpleClientManager
 from flwr.serverapp.strategy import Strategy
 
 from hgc_fl.flower.exchange.exchange import tell_single_replies
-from hgc_fl.flower.rounds.federation import Federation
-from hgc_fl.flower.strategies.message_api import MessageApi
-from hgc_fl.flower.strategies.older_api import OlderApi
-from hgc_fl.flower.summing.wrapping import Wrapper, Wrapping
+from hgc_fl.flower.following.federation import Federation
+from hgc_fl.flower.following.message_api import MessageApi
+from hgc_fl.flower.following.older_api import OlderApi
+from hgc_fl.flower.following.wrapping import Wrapper, Wrapping
 
 _lock = threading.Lock()
 _federations: dict[int, Federation] = {}
@@ -67,7 +67,7 @@ def note_other_loop(arguments: Iterable[object]) -> None:
         federation = _federation_of(argument) if older else _federations.get(id(argument))
         if federation and not (older and isinstance(federation.strategy, OlderApi)):
             reason = "another loop than its own is calling it, and may read the replies"
-            tell_single_replies(federation.driver.run, reason)
+            tell_single_replies(federation.follower.run, reason)
 
 
 def _install() -> None:

@@ -7,14 +7,14 @@ from typing import Any
 
 from flwr.app import Message
 
-from hgc_fl.training.loop import Outcome
+from hgc_fl.training.loop import Scores
 
 Metrics = Mapping[str, Any]
 
 _COUNTS = ("num-examples", "num_examples")
 
 
-def outcome_of(found: Mapping[str, Metrics]) -> Outcome:
+def scores_of(found: Mapping[str, Metrics]) -> Scores:
     """`found` has the metrics of "train", "evaluate" and "server", where there were any."""
     shown = {
         source: {k: v for k, v in metrics.items() if type(v) in (int, float, list)}
@@ -22,9 +22,7 @@ def outcome_of(found: Mapping[str, Metrics]) -> Outcome:
     }
     train, federated, central = (shown.get(key, {}) for key in ("train", "evaluate", "server"))
     loss, accuracy = _first("loss", train, central, federated), _first("acc", central, federated)
-    return Outcome(
-        loss, accuracy, {source: metrics for source, metrics in shown.items() if metrics}
-    )
+    return Scores(loss, accuracy, {source: metrics for source, metrics in shown.items() if metrics})
 
 
 def means_of(replies: Iterable[Message]) -> dict[str, float]:

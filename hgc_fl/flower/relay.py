@@ -41,7 +41,7 @@ def read_batch(content: RecordDict) -> Iterator[wire.Incoming]:
 
 
 @dataclass
-class _Node:
+class _SuperNode:
     name: str = ""
     pending: str | None = None
     pushed_at: float = -EXCHANGE_S
@@ -59,7 +59,7 @@ class RelayChannel:
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
-        self._nodes: dict[int, _Node] = {}
+        self._nodes: dict[int, _SuperNode] = {}
         self._outboxes: dict[str, list[wire.Message]] = {}
         self._early: list[tuple[str, wire.Incoming]] = []
         self._introduction: Any = None
@@ -91,7 +91,7 @@ class RelayChannel:
 
     def receive(self) -> list[tuple[str, wire.Incoming]]:
         mail, self._early = self._early, []
-        self._nodes = {n: self._nodes.get(n) or _Node() for n in self._grid.get_node_ids()}
+        self._nodes = {n: self._nodes.get(n) or _SuperNode() for n in self._grid.get_node_ids()}
         for node_id, node in self._nodes.items():
             self._push(node_id, node)
         pending = {node.pending: node for node in self._nodes.values() if node.pending}
@@ -103,7 +103,7 @@ class RelayChannel:
             time.sleep(_POLL_S)
         return mail
 
-    def _push(self, node_id: int, node: _Node) -> None:
+    def _push(self, node_id: int, node: _SuperNode) -> None:
         idle_s = time.monotonic() - node.pushed_at
         batch = self._outboxes.get(node.name, [])
         urgent = any(
@@ -115,7 +115,7 @@ class RelayChannel:
             node.pushed_at = time.monotonic()
             batch.clear()
 
-    def _read(self, node: _Node, reply: Message) -> list[tuple[str, wire.Incoming]]:
+    def _read(self, node: _SuperNode, reply: Message) -> list[tuple[str, wire.Incoming]]:
         if reply.has_error() or RECORD not in reply.content:
             wrong_app = "its ClientApp is not hgc_fl.flower.gateway_app:app"
             self._complaint = (reply.error.reason or "") if reply.has_error() else wrong_app

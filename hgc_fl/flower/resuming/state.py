@@ -3,7 +3,6 @@
 Only changes are saved, so a resumed run takes any other setting from its own code and run config.
 """
 
-import random
 import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,10 +10,11 @@ from typing import Any
 import numpy as np
 from flwr.app import ConfigRecord
 
+from device_agents.compute.generators import global_generators, set_state, state_of
 from device_agents.protocol.arrays import Arrays
-from hgc_fl.flower.saving.fields import View
-from hgc_fl.flower.saving.model import to_record
-from hgc_fl.flower.saving.values import Lost, Tree, capture, is_users, restore
+from hgc_fl.flower.resuming.fields import View
+from hgc_fl.flower.resuming.model import to_record
+from hgc_fl.flower.resuming.values import Lost, Tree, capture, is_users, restore
 
 _SAME: Any = object()
 
@@ -55,7 +55,8 @@ class ServerState:
                 try:
                     restore({**tree, "fields": {key: part}} if key else tree, self._things[name])
                 except (Lost, ValueError, TypeError, RuntimeError):
-                    lost += [] if any(_lost_in(part, path)) else [path]
+                    if not any(_lost_in(part, path)):
+                        lost.append(path)
             if tree.get("gone"):
                 restore({**tree, "fields": {}}, self._things[name])
         return lost
@@ -67,19 +68,13 @@ def unsaved(changes: Mapping[str, Tree]) -> list[str]:
 
 def generators() -> Tree:
     """Return the state of the global generators, from which strategies sample their nodes."""
-    version, words, gauss = random.getstate()
-    torch = sys.modules.get("torch")
-    python = [version, np.array(words, np.uint32), gauss]
-    return capture([python, np.random.get_state(), torch.get_rng_state() if torch else None])
+    return capture([state_of(generator) for generator in global_generators()])
 
 
 def set_generators(tree: Tree) -> None:
-    python, numpy, of_torch = tree["items"]
-    version, words, gauss = restore(python)
-    random.setstate((version, tuple(words.tolist()), gauss))
-    np.random.set_state(restore(numpy))
-    if of_torch and (torch := sys.modules.get("torch")):
-        torch.set_rng_state(restore(of_torch))
+    for generator, saved in zip(global_generators(), tree["items"], strict=False):
+        if saved:
+            set_state(generator, restore(saved))
 
 
 def to_json(tree: Tree, arrays: Arrays) -> Any:

@@ -15,11 +15,11 @@ from flwr.app import Array, ArrayRecord
 
 from device_agents.protocol.arrays import Arrays
 from hgc_fl.errors import InputError
-from hgc_fl.flower.rounds.federation import Federation
-from hgc_fl.flower.rounds.outcomes import Metrics, outcome_of, plain
-from hgc_fl.flower.saving import model, state
+from hgc_fl.flower.following.federation import Federation
+from hgc_fl.flower.following.outcomes import Metrics, plain, scores_of
+from hgc_fl.flower.resuming import model, state
 from hgc_fl.records.checkpoint import Checkpoint
-from hgc_fl.training.loop import Run, Saved, next_folder
+from hgc_fl.training.loop import Run, Saved
 
 _STORED_AS = {
     "train": "train_metrics_clientapp",
@@ -32,7 +32,7 @@ _OWN_LOOP = (
 )
 
 
-class Progress:
+class StrategyRun:
     def __init__(
         self, federation: Federation, strategy: object, coding: Mapping[str, object], own_loop: bool
     ) -> None:
@@ -57,7 +57,7 @@ class Progress:
         """It starts as late as can be, when a `start` of the user's has named its rounds."""
         self._federation.end_own_loop()
         title = type(self._strategy).__name__
-        run = self._federation.new_run(title, self.rounds, self._coding, next_folder)
+        run = self._federation.new_run(title, self.rounds, self._coding)
         if run.saved and run.saved.round:
             self._load(run.saved)
         run.start()
@@ -128,7 +128,7 @@ class Progress:
             run = self.run
             self._warn_unless_finite()
             snapshot = self._snapshot or self._take_snapshot(run)
-            run.finish_round(outcome_of(self._metrics), snapshot)
+            run.finish_round(scores_of(self._metrics), snapshot)
         self._metrics, self._snapshot = {}, None
 
     def _warn_unless_finite(self) -> None:

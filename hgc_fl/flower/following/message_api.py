@@ -11,10 +11,10 @@ from flwr.serverapp.strategy import Strategy
 
 from hgc_fl.flower.exchange.exchange import Averaging, Exchange, tell_single_replies
 from hgc_fl.flower.exchange.outgoing import Outgoing
-from hgc_fl.flower.rounds.federation import Federation
-from hgc_fl.flower.strategies.following import Following
-from hgc_fl.flower.summing.replies import SummedReplies
-from hgc_fl.flower.summing.wrapping import Wrapping
+from hgc_fl.flower.following.federation import Federation
+from hgc_fl.flower.following.replies import SummedReplies
+from hgc_fl.flower.following.strategy import Following
+from hgc_fl.flower.following.wrapping import Wrapping
 
 
 class MessageApi(Following):
@@ -57,8 +57,10 @@ class MessageApi(Following):
         configured, self._configured = self._configured, False
         if not (self.wrapping and configured and all(m.category == "train" for m in messages)):
             return None
-        repeated = len({message.node for message in messages}) < len(messages)
-        if reason := self.wrapping.needs_each or "a node gets several messages" * repeated:
+        reason = self.wrapping.needs_each
+        if not reason and len({message.node for message in messages}) < len(messages):
+            reason = "a node gets several messages"
+        if reason:
             tell_single_replies(self.run, reason)
             return None
 

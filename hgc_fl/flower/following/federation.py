@@ -1,9 +1,9 @@
 """All that one ServerApp has on the fleet: its partitions, its messages, and its current run."""
 
 import secrets
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from flwr.app import Message
 
@@ -12,41 +12,18 @@ from device_agents.protocol import messages as wire
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet.reading import override
 from hgc_fl.flower.exchange.mailbox import Mailbox
-from hgc_fl.flower.exchange.outgoing import Outgoing, outgoing
+from hgc_fl.flower.exchange.outgoing import outgoing
 from hgc_fl.flower.exchange.partitions import Partitions
-from hgc_fl.flower.rounds.own_loop import OwnLoop
+from hgc_fl.flower.following.own_loop import OwnLoop
 from hgc_fl.records.events import Observer
-from hgc_fl.records.folder import RunFolder
 from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.coordinator import Channel
 from hgc_fl.server.device_data import DeviceData
-from hgc_fl.training.loop import Run
+from hgc_fl.training.loop import Run, Subject
 from hgc_fl.training.session import Session
 
-
-class Driver(Protocol):
-    """Knows the rounds of what is running: a strategy, or a loop of the user's own."""
-
-    @property
-    def run(self) -> Run: ...
-
-    def send(self, messages: list[Outgoing]) -> Iterable[Message] | None:
-        """Return the replies, or None to have the messages go through the mailbox."""
-
-    def exchange(self, messages: Sequence[Outgoing]) -> Iterable[Message]: ...
-
-
-@dataclass
-class _App:
-    """A `Subject` of the round loop."""
-
-    title: str
-    job: wire.Job
-    identity: dict[str, Any]
-    tuning: dict[str, Any]
-    store: ShardStore = field(default_factory=ShardStore)
-    default_code: str = "repetition"
-    notes: Sequence[str] = ()
+if TYPE_CHECKING:
+    from hgc_fl.flower.following.strategy import Following
 
 
 class Federation:
@@ -57,19 +34,20 @@ class Federation:
         self.session = session
         self._data: DeviceData | None = None
         self.partitions = Partitions()
-        self.mailbox = Mailbox(lambda messages: self.driver.exchange(messages))
-        self.strategy: Driver | None = None
+        self.mailbox = Mailbox(lambda messages: self.follower.exchange(messages))
+        self.strategy: Following | None = None
         """Set while a strategy runs."""
         self._loop: OwnLoop | None = None
         self._token = secrets.token_hex(8)
         self._stopping = False
 
     @property
-    def driver(self) -> Driver:
+    def follower(self) -> "Following | OwnLoop":
+        """What knows the rounds of that which is running."""
         if self.strategy:
             return self.strategy
         if not self._loop:
-            self._loop = OwnLoop(self.session, self.partitions, self.new_run)
+            self._loop = OwnLoop(self.session.folders, self.partitions, self.new_run)
         return self._loop
 
     def send_and_receive(
@@ -94,28 +72,31 @@ class Federation:
         title: str,
         rounds: int,
         coding: Mapping[str, object],
-        folder: Callable[[Session], RunFolder | None],
-        observers: Sequence[Observer] = (),
+        observer: Observer | None = None,
     ) -> Run:
+        """The run is recorded in the next folder, or else by `observer`."""
         session = replace(self.session, fleet=override(self.session.fleet, coding))
         shards, seed = session.fleet.shards, session.fleet.training.seed
         run_config = to_text(dict(session.run_config))
         job = wire.Job(wire.APP, seed, shards, run_config=run_config, run=self._token)
         changeable = (item for item in session.run_config.items() if "round" not in item[0])
         tuning = {f"run config {key}": value for key, value in changeable}
-        app = _App(title, job, {"strategy": title, "shards": shards, "seed": seed}, tuning)
-        channel = _Stoppable(session.connect(None), lambda: self._stopping)
+        identity = {"strategy": title, "shards": shards, "seed": seed}
+        app = Subject(title, job, ShardStore(), "repetition", identity, tuning, ())
+        channel = _Stoppable(session.devices.connect(None), lambda: self._stopping)
         if session.fleet.with_data:
             data = self._device_data(channel)
-            app.store, app.notes, app.job = data, data.notes(), job._replace(data="{}")
-            app.tuning |= data.editions()
-        return Run(app, channel, session, rounds, folder(session), observers)
+            job, tuning = job._replace(data="{}"), tuning | data.editions()
+            app = replace(app, job=job, store=data, tuning=tuning, notes=data.notes())
+        if observer:
+            return Run(app, channel, session, rounds, None, [observer])
+        return Run(app, channel, session, rounds, session.folders.claim(session.fleet))
 
     def _device_data(self, channel: Channel) -> DeviceData:
         """The devices are asked once, so that all of an app's runs see the same data."""
         if not self._data:
-            data = DeviceData(self.session.fleet, channel, None, self.session.memory)
-            data.survey(self.session.observer, self.session.wait_s)
+            data = DeviceData(self.session.fleet, channel, None, self.session.devices.memory)
+            data.survey(self.session.observer, self.session.devices.wait_s)
             self._data = data
         return self._data
 

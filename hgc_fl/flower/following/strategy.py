@@ -8,10 +8,10 @@ from flwr.app import Message
 
 from hgc_fl.flower.exchange.exchange import Exchange
 from hgc_fl.flower.exchange.outgoing import Outgoing
-from hgc_fl.flower.rounds.federation import Federation
-from hgc_fl.flower.rounds.progress import Progress
-from hgc_fl.flower.saving.fields import Temporary
-from hgc_fl.flower.summing.wrapping import Wrapping
+from hgc_fl.flower.following.federation import Federation
+from hgc_fl.flower.following.progress import StrategyRun
+from hgc_fl.flower.following.wrapping import Wrapping
+from hgc_fl.flower.resuming.fields import Temporary
 from hgc_fl.training.loop import Run
 
 
@@ -26,7 +26,7 @@ class Following:
     ) -> None:
         self.federation, self.strategy, self.wrapping = federation, strategy, wrapping
         coding = wrapping.coding if wrapping else {}
-        self.progress = Progress(federation, strategy, coding, own_loop)
+        self.progress = StrategyRun(federation, strategy, coding, own_loop)
         self.own = {name: getattr(strategy, name) for name in self.steps}
         """The strategy's own methods."""
 

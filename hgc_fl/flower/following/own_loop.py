@@ -8,11 +8,11 @@ from hgc_fl.errors import InputError
 from hgc_fl.flower.exchange.exchange import Exchange
 from hgc_fl.flower.exchange.outgoing import Outgoing
 from hgc_fl.flower.exchange.partitions import Partitions
-from hgc_fl.flower.rounds.outcomes import Metrics, means_of, outcome_of
+from hgc_fl.flower.following.outcomes import Metrics, means_of, scores_of
 from hgc_fl.records.events import Event, Notice, Observer
 from hgc_fl.report.page import ReportWriter
-from hgc_fl.training.loop import Run, next_folder
-from hgc_fl.training.session import Session
+from hgc_fl.training.loop import Run
+from hgc_fl.training.session import Folders
 
 _PRELIMINARY_ROUNDS = 10
 _OF_NO_ROUND = ("get_parameters", "get_properties")
@@ -26,19 +26,16 @@ class OwnLoop:
     """
 
     def __init__(
-        self, session: Session, partitions: Partitions, new_run: Callable[..., Run]
+        self, folders: Folders, partitions: Partitions, new_run: Callable[..., Run]
     ) -> None:
-        self._session, self._partitions = session, partitions
+        self._folders, self._partitions = folders, partitions
         self._backlog: list[Event] = []
         self._observers: list[Observer] | None = None
-        self.run = new_run("ServerApp", 0, {}, lambda _: None, [self._observe])
+        self.run = new_run("ServerApp", 0, {}, self._observe)
         self._group = ""
         self._metrics: dict[str, Metrics] = {}
         self._begun = False
         self.run.start()
-
-    def send(self, messages: list[Outgoing]) -> None:
-        return None
 
     def exchange(self, messages: Sequence[Outgoing]) -> Iterable[Message]:
         group, category = messages[0].instruction.group_id, messages[0].category
@@ -60,13 +57,13 @@ class OwnLoop:
     def end(self, error: BaseException | None, last: bool) -> None:
         """`last` says that no strategy follows."""
         try:
-            if last and not self._session.claimed and not (error and self._session.resume):
+            if last and not self._folders.claimed and not (error and self._folders.resume):
                 self._claim_folder()
             if self._metrics and not error:
                 self._finish_round()
         finally:
             self.run.end(error)
-        self._session.carried += [event for event in self._backlog if isinstance(event, Notice)]
+        self._folders.carried += [event for event in self._backlog if isinstance(event, Notice)]
 
     def _continues(self, group: str, category: str) -> bool:
         if group or self._group:
@@ -74,23 +71,23 @@ class OwnLoop:
         return category == "evaluate" and list(self._metrics) == ["train"]
 
     def _finish_round(self) -> None:
-        self.run.finish_round(outcome_of(self._metrics))
+        self.run.finish_round(scores_of(self._metrics))
         self._metrics, self._begun = {}, False
 
     def _claim_folder(self) -> None:
-        if self._observers is not None or not self._session.folder:
+        if self._observers is not None or not self._folders.out:
             return
-        if self._session.resume and not self._session.claimed:
+        if self._folders.resume and not self._folders.claimed:
             raise InputError(
                 "--resume: this ServerApp runs a loop of its own, whose variables cannot be saved; "
                 "use a new --out, and let the app load the model that it has saved"
             )
-        if folder := next_folder(self._session):
+        if folder := self._folders.claim(self.run.fleet):
             self._observers = [folder, ReportWriter(folder.path)]
 
     def _observe(self, event: Event) -> None:
         """Runs on the recorder's thread."""
-        if self._session.folder:
+        if self._folders.out:
             self._backlog.append(event)
         while self._observers and self._backlog:
             event = self._backlog.pop(0)

@@ -10,7 +10,6 @@ import dataclasses
 import enum
 import functools
 import logging
-import random
 import sys
 import sysconfig
 import types
@@ -24,7 +23,8 @@ from flwr.server.strategy import Strategy as OlderStrategy
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
-from hgc_fl.flower.saving import fields
+from device_agents.compute.generators import set_state, state_of
+from hgc_fl.flower.resuming import fields
 
 Tree = Any
 
@@ -87,20 +87,13 @@ def _capture_numbers(value: Any, within: tuple[int, ...]) -> Tree:
         return {"is": "scalar" if np.isscalar(value) else "ndarray", "array": np.array(value)}
     if isinstance(value, Array):
         return {"is": "Array", "about": [value.dtype, [*value.shape], value.stype, value.data]}
-    if isinstance(value, np.random.Generator):
-        return {"is": "generator", "state": capture(value.bit_generator.state)}
-    if isinstance(value, np.random.RandomState):
-        return {"is": "generator", "state": capture(value.get_state())}
-    if type(value) is random.Random:
-        return {"is": "generator", "state": capture(value.getstate())}
-    if torch := sys.modules.get("torch"):
-        if isinstance(value, torch.Generator):
-            return {"is": "generator", "state": capture(value.get_state())}
-        if isinstance(value, torch.Tensor):
-            plain = value.detach().cpu()
-            array = (plain.float() if plain.dtype == torch.bfloat16 else plain).numpy().copy()
-            where = [str(value.dtype).removeprefix("torch."), str(value.device)]
-            return {"is": "tensor", "array": array, "where": where}
+    if (state := state_of(value)) is not None:
+        return {"is": "generator", "state": capture(state)}
+    if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
+        plain = value.detach().cpu()
+        array = (plain.float() if plain.dtype == torch.bfloat16 else plain).numpy().copy()
+        where = [str(value.dtype).removeprefix("torch."), str(value.device)]
+        return {"is": "tensor", "array": array, "where": where}
     if hasattr(type(value), "state_dict") and hasattr(type(value), "load_state_dict"):
         return {"is": "state_dict", "state": capture(dict(value.state_dict()), within)}
     return None
@@ -139,10 +132,8 @@ def restore(tree: Tree, current: Any = None) -> Any:
         raise Lost
     if kind == "state_dict":
         current.load_state_dict(restore(tree["state"]))
-    elif isinstance(current, np.random.Generator):
-        current.bit_generator.state = restore(tree["state"])
     elif kind == "generator":
-        (getattr(current, "set_state", None) or current.setstate)(restore(tree["state"]))
+        set_state(current, restore(tree["state"]))
     return current
 
 

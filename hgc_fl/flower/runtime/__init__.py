@@ -1,1 +1,0 @@
-"""In place of Flower's own runtime, or on top of it."""
