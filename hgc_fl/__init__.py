@@ -38,4 +38,8 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if __version__ == "0.1.0":
+        # An earlier release's kit runs on this Python, and has brought its own `device_agents`.
+        # Its worker only has to import the app's module, so a placeholder will do.
+        return type(name, (), {"__init__": lambda *_, **__: None})
     return getattr(import_module(_HOMES[name]), name)

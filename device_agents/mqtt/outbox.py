@@ -167,7 +167,7 @@ class Outbox:
         asks = bool(transfer.unconfirmed) and (
             not offset or transfer.unasked + CHUNK_BYTES >= every
         )
-        flags = ASKS * asks | WAITED * (transfer.waited or not self.timed)
+        flags = (ASKS if asks else 0) | (WAITED if transfer.waited or not self.timed else 0)
         # On a quick link each chunk costs more in handling than in bytes, so there are fewer.
         wide = self._broker.widest and not transfer.paced
         if (chunk := transfer.cut(flags, now, wide)) is None:
@@ -182,9 +182,8 @@ class Outbox:
             transfer.unasked = 0
         if asks or not transfer.unconfirmed:
             transfer.waited = not offset  # A link takes a moment to get up to its rate.
-        if (
-            transfer.done and transfer.base and transfer.lane == Lane.ROUND
-        ):  # A first is not typical.
+        # A first model, which has no base, is not typical.
+        if transfer.done and transfer.base and transfer.lane == Lane.ROUND:
             for child in transfer.unconfirmed:
                 self._meter.weigh(child, "model", transfer.carried)
         if transfer.paced and self._shared:

@@ -59,12 +59,10 @@ def require_memory(fleet: Fleet, workload: Workload) -> None:
 
 def schedules(fleet: Fleet, scale: float) -> dict[str, Schedule]:
     """Return each device's delays over the rounds."""
-    tables = [table for gateway in fleet.gateways for table in (gateway, *gateway.worker)]
-    steps = {
-        device: {0: timings(table)} for device, table in zip(fleet.devices, tables, strict=True)
-    }
-    for event in sorted(fleet.events, key=lambda event: event.round):
-        for device in fleet.matching(event.device) if event.action == "change" else ():
+    steps = {device: {0: timings(table)} for device, table in fleet.boards.items()}
+    changes = [event for event in fleet.events if event.action == "change"]
+    for event in sorted(changes, key=lambda event: event.round):
+        for device in fleet.matching(event.device):
             steps[device][event.round] = steps[device][max(steps[device])] | timings(event)
 
     def scaled(values: dict[str, float]) -> Delay:

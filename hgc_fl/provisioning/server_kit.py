@@ -64,13 +64,14 @@ class ServerKit:
         # The server's kit may be on a machine that has none of the sources.
         app = app if app and app.is_dir() else None
         code = code if all(map(Path.exists, code)) else []
-        shipped = manifest.within(["code"] * bool(code) + ["app"] * bool(app))
+        shipped = manifest.within([top for top, found in (("code", code), ("app", app)) if found])
         try:
             sources = manifest_of(user_files(code, app, (self.folder.parent, fleet_file)))
         except InputError as error:  # A source that cannot be read must not keep the kits from use.
             return [str(error).partition(";")[0]]
         edited = record.fleet_digest and file_digest(fleet_file) not in ("", record.fleet_digest)
-        return [fleet_file.name] * bool(edited) + shipped.differences(sources)
+        changed = shipped.differences(sources)
+        return [fleet_file.name, *changed] if edited else changed
 
     def _changed_modules(self, app: Path) -> list[str]:
         """A kit of release 0.1.0 does not say what was put in it, so only its Python counts."""

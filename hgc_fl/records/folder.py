@@ -122,7 +122,9 @@ class RunFolder:
             for name in _RESULTS:
                 (self.path / name).unlink(missing_ok=True)
         # What happened after the checkpoint is about to happen again.
-        for name in (ROUNDS, EVENTS, *(path.name for path in self.path.glob(_METRICS))):
+        for name in (ROUNDS, EVENTS, _METRICS):
+            if name == _METRICS and not (self.path / name).exists():
+                continue
             lines = read_lines(self.path / name)
             kept = [line for line in lines if line.get("round", 0) < started.first_round]
             write_text(self.path / name, "".join(json.dumps(line) + "\n" for line in kept))

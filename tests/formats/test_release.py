@@ -196,6 +196,7 @@ def test_old_and_new_agents_work_together(lab, run, tmp_path):
 
 
 @pytest.mark.drill
+@pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 def test_its_flower_app_is_served_to_its_agents(lab, run, tmp_path):
     from flwr.app import ArrayRecord, Context, Message, RecordDict
 

@@ -61,7 +61,7 @@ def test_a_frozen_backbone_is_no_reason_to_idle_workers(run, write):
     config = "rounds=5 trained-mb=0.2 frozen-mb=8 seconds=0.5"
     run.complete("emulate", path, "--app", APP, "--run-config", config)
     later = [plan["plan"]["gateways"][0]["workers"] for plan in run.plans[1:] or run.plans]
-    assert all(worker["shards"] for workers in later for worker in workers)
+    assert {sum(bool(worker["shards"]) for worker in workers) for workers in later} == {3}
 
 
 def test_an_emulation_imitates_rates_and_measures_them_again(run, write):

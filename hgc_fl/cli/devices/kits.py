@@ -49,7 +49,7 @@ def choose(
     record = None if forget else Record.read(server)
     if record and record.app and not app:
         app, supernodes = record.locate(record.app, server), supernodes or record.supernodes
-        recalled += [f"--app {app}", *["--supernodes"] * record.supernodes]
+        recalled.append(f"--app {app} --supernodes" if record.supernodes else f"--app {app}")
     if record and not include:
         include = [record.locate(path, server) for path in record.include]
         recalled += [f"--include {path}" for path in include]

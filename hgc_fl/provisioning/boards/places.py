@@ -11,7 +11,7 @@ from device_agents.protocol.names import is_worker, worker_of
 from device_agents.stored import require_known, write_text
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
-from hgc_fl.fleet.tables import Board, suggest
+from hgc_fl.fleet.tables import suggest
 from hgc_fl.provisioning.boards.ssh import arguments
 
 FORMAT_VERSION = 1
@@ -29,11 +29,8 @@ class Place(NamedTuple):
 
 def places_of(fleet: Fleet) -> list[Place]:
     """Return the devices that have `ssh`. A board takes one gateway and one worker."""
-    tables: list[Board] = []
-    for gateway in fleet.gateways:
-        tables += [gateway, *gateway.worker]
     taken: dict[tuple[str, str], Place] = {}
-    for device, table in zip(fleet.devices, tables, strict=True):
+    for device, table in fleet.boards.items():
         if table.ssh:
             place = Place(device, table.ssh)
             try:

@@ -112,7 +112,9 @@ def _ignored(folder: Path) -> Callable[[Path], bool]:
         rules = GitIgnoreSpec.from_lines(lines)
     except ValueError as error:
         raise InputError(f"{listed}: {error}; write its lines as in a .gitignore") from None
-    return lambda path: rules.match_file(f"{path.relative_to(folder)}{'/' * path.is_dir()}")
+    return lambda path: rules.match_file(
+        str(path.relative_to(folder)) + ("/" if path.is_dir() else "")
+    )
 
 
 def _walk(
