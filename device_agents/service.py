@@ -20,12 +20,13 @@ import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
+from functools import partial
 from typing import NoReturn
 
 from device_agents.compute import interruption
 from device_agents.compute.loader import Loader
 from device_agents.compute.local_data import LocalData
-from device_agents.kit.settings import MEGABYTE, GatewaySettings, WorkerSettings
+from device_agents.kit.settings import GatewaySettings, WorkerSettings
 from device_agents.mqtt.link import Link
 from device_agents.protocol.messages import (
     Assign,
@@ -43,7 +44,6 @@ from device_agents.protocol.topics import Hop
 from device_agents.roles.child import Child
 from device_agents.roles.gateway import Gateway
 from device_agents.roles.worker import Step, Worker
-from device_agents.shards.cache import Cache
 from device_agents.shards.local.keeper import Keeper
 from device_agents.shards.local.site_keeper import SiteKeeper
 from device_agents.sums.encoding import Computation
@@ -63,7 +63,6 @@ class Parts:
 
 def run(settings: WorkerSettings | GatewaySettings, parts: Parts | None = None) -> NoReturn:
     """Serve until SIGTERM or SIGINT, and then end the process, even if a task hangs."""
-    cache = Cache(settings.cache, settings.cache_mb * MEGABYTE)
     loop, signals = asyncio.new_event_loop(), _signal_socket()
     steps: queue.SimpleQueue[Step] = queue.SimpleQueue()
 
@@ -74,7 +73,7 @@ def run(settings: WorkerSettings | GatewaySettings, parts: Parts | None = None) 
     def serve() -> None:
         status = 1
         try:
-            loop.run_until_complete(_serve(settings, parts or Parts(), cache, offload, signals))
+            loop.run_until_complete(_serve(settings, parts or Parts(), offload, signals))
             status = 0
         except Exception:
             traceback.print_exc()
@@ -111,7 +110,6 @@ def _signal_socket() -> socket.socket:
 async def _serve(
     settings: WorkerSettings | GatewaySettings,
     parts: Parts,
-    cache: Cache,
     offload: Callable[[Step], None],
     signals: socket.socket,
 ) -> None:
@@ -120,13 +118,14 @@ async def _serve(
     if isinstance(settings, WorkerSettings):
         hop = Hop.site(settings.site.prefix, settings.gateway)
         links = [parts.uplink(Link.to_parent(settings.site, hop, settings.name))]
-        local = LocalData(Keeper(settings, links[0].send, time.monotonic, _side_thread()))
-        loader = Loader(settings, cache, local)
+        busy = partial(links[0].busy, PARENT)
+        local = LocalData(Keeper(settings, links[0].send, time.monotonic, _side_thread(), busy))
+        loader = Loader(settings, local)
 
         def load(assign: Assign) -> Computation:
             return parts.computation(loader.load(assign))
 
-        agent = Worker(links[0], cache, time.monotonic, load, offload, interruption.request)
+        agent = Worker(links[0], local, time.monotonic, load, offload, interruption.request)
         tick_s = 1.0
     else:
         up, down = Hop.uplink(settings.uplink.prefix), Hop.site(settings.site.prefix, settings.name)
@@ -134,24 +133,24 @@ async def _serve(
         site = Link.to_children(settings.site, down, settings.workers)
         uplink.relays = site.relays = True
         links = [parts.uplink(uplink), site]
-        alarm = _Alarm()
-        agent = gateway = Gateway(
-            settings.workers, links[0], links[1].send, cache, time.monotonic, alarm
-        )
-        alarm.ring = agent.watch
-        tick_s = 0.1
 
         def send(peer: str, message: Message) -> None:
-            links[peer != PARENT].send(peer, message)
+            link = links[0] if peer == PARENT else site
+            link.send(peer, message)
 
         def from_worker(worker: str, message: Incoming) -> None:
             if not copying.receive(worker, message):
                 gateway.receive_from(worker, message)
 
-        local = LocalData(SiteKeeper(settings, send, time.monotonic, _side_thread()))
+        busy, alarm = partial(links[0].busy, PARENT), _Alarm()
+        local = LocalData(SiteKeeper(settings, send, time.monotonic, _side_thread(), busy))
+        agent = gateway = Gateway(
+            settings.workers, links[0], site.send, local, time.monotonic, alarm
+        )
+        alarm.ring = agent.watch
+        tick_s = 0.1
         links[1].open(from_worker, agent.parent.ping)
 
-    agent.sources = local
     examine, copying = _Examiner(settings, links), _Copying(local.keeper, agent)
 
     def from_parent(_: str, message: Incoming) -> None:
@@ -182,10 +181,12 @@ class _Copying:
 
     def receive(self, peer: str, message: Incoming) -> bool:
         """Say whether the message was for the keeper alone."""
-        if not isinstance(message, (Survey, Inventory, Fetch, Piece, Assign)):
-            return False
-        self._soon()
-        return self._keeper.receive(peer, message)
+        about_data = isinstance(message, (Survey, Inventory, Fetch, Piece))
+        if about_data:
+            self._keeper.receive(peer, message)
+        if about_data or isinstance(message, Assign):
+            self._soon()
+        return about_data
 
     def advance(self) -> None:
         self._due, whole = False, self._keeper.whole

@@ -7,9 +7,7 @@ from device_agents.compute.gradients import Gradients
 from device_agents.compute.local_data import LocalData
 from device_agents.kit.fingerprint import OwnCode
 from device_agents.kit.settings import WorkerSettings
-from device_agents.protocol.arrays import unpack
 from device_agents.protocol.messages import APP, Assign, Job
-from device_agents.shards.cache import Cache
 from device_agents.sums.encoding import Computation
 from device_agents.tasks.base import Task
 from device_agents.tasks.registry import BUILT_IN, load_task
@@ -18,12 +16,8 @@ from device_agents.tasks.registry import BUILT_IN, load_task
 class Loader:
     """Keeps the task of the latest job, so that a new plan does not load it again."""
 
-    def __init__(
-        self, settings: WorkerSettings, cache: Cache, local: LocalData | None = None
-    ) -> None:
-        self._local = local
-        self._settings = settings
-        self._cache = cache
+    def __init__(self, settings: WorkerSettings, local: LocalData) -> None:
+        self._settings, self._local = settings, local
         self._task: tuple[Job, Task] | None = None
         self._app: tuple[Job, ClientAppComputation] | None = None
         self._code = OwnCode(settings)
@@ -39,7 +33,7 @@ class Loader:
                 self._end_app()
                 name = f"{settings.gateway}/{settings.name}"
                 self._app = job, ClientAppComputation(settings.app, job, name)
-            self._app[1].local.update(self._local.partitions(assign) if self._local else {})
+            self._app[1].local.update(self._local.partitions(assign))
             return self._app[1]
         self._end_app()
         if job.task not in (*BUILT_IN, *settings.tasks):
@@ -51,10 +45,7 @@ class Loader:
                 job,
                 load_task(job.task, job.input_shape, job.classes, settings.code, job.seed),
             )
-        if self._local and job.data:
-            return Gradients(self._task[1], job, self._local.shards(assign))
-        shards = {file.shard: unpack(self._cache.view(file.digest)) for file in assign.files}
-        return Gradients(self._task[1], job, shards)
+        return Gradients(self._task[1], job, self._local.shards(assign))
 
     def _end_app(self) -> None:
         if self._app:

@@ -1,15 +1,16 @@
-"""The data that lives on devices, as an agent's rounds and the user's code see it."""
+"""The data on a device, as an agent's rounds and the user's code see it."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 from device_agents.compute import states
+from device_agents.protocol.arrays import Arrays, unpack
 from device_agents.protocol.messages import Assign, Attachments
-from device_agents.shards.cache import CacheError
+from device_agents.shards import CacheError
 from device_agents.shards.local.keeper import Keeper
 from device_agents.shards.local.preparation import Preparation
 from device_agents.shards.local.rows import Shard
@@ -35,9 +36,12 @@ class LocalData:
         """Return the path and the node config of each of a Flower app's partitions."""
         return {s.shard: (self.keeper.path_of(s), json.loads(s.config)) for s in assign.sources}
 
-    def shards(self, assign: Assign) -> dict[int, Shard]:
+    def shards(self, assign: Assign) -> Mapping[int, Arrays | Shard]:
         """Return the shards of gradient training."""
-        store, preparation, found = self.keeper.store, Preparation.from_text(assign.job.data), {}
+        store = self.keeper.store
+        if not assign.job.data:
+            return {file.shard: unpack(store.view(file.digest)) for file in assign.files}
+        preparation, found = Preparation.from_text(assign.job.data), {}
         for source in assign.sources:
             if not (listing := store.listing(source.digest)):
                 raise CacheError(f"its copy of the data of {source.home} has been deleted")

@@ -15,9 +15,9 @@ from pathlib import Path
 
 from device_agents.compute.app_messages import join, split
 from device_agents.protocol.messages import APP, Assign, Attachments, Body
+from device_agents.shards.listing import digest_of
 from device_agents.shards.local.keeper import Keeper
-from device_agents.shards.local.listing import digest_of
-from device_agents.shards.local.store import write
+from device_agents.stored import write_bytes
 
 _MARK = b"hgc-state:"
 _REFERENCE = re.compile(_MARK + rb"([0-9a-f]{64})")
@@ -40,7 +40,7 @@ def withheld(keeper: Keeper, plan: Assign, attachments: Attachments) -> Attachme
     for shard, folder, parts in _confined(keeper, plan, attachments):
         if len(parts[_STATE]) and not is_reference(parts[_STATE]):
             state, run = bytes(parts[_STATE]), folder / digest_of(plan.job.run.encode())[:16]
-            write(run / digest_of(state), state)
+            write_bytes(run / digest_of(state), state)
             _prune(folder, run)
             parts[_STATE] = _MARK + digest_of(state).encode()
             changed[shard] = join(parts)
@@ -68,7 +68,8 @@ def _confined(
         if source.shard in attachments and (home := keeper.confining(source)):
             with suppress(struct.error):
                 parts: list[Body] = [*split(attachments[source.shard])]
-                found += [(source.shard, keeper.store.states(home), parts)] * (len(parts) > _STATE)
+                if len(parts) > _STATE:
+                    found.append((source.shard, keeper.store.states(home), parts))
     return found
 
 

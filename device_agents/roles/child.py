@@ -22,8 +22,7 @@ import logging
 import secrets
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from statistics import median_low
 from typing import Protocol
@@ -40,15 +39,13 @@ from device_agents.protocol.messages import (
     Garbled,
     HandOn,
     Incoming,
-    Piece,
     Ping,
     Reply,
     Status,
     Work,
 )
 from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Uplink
-from device_agents.shards.cache import Cache, CacheError
-from device_agents.shards.supply import Supply
+from device_agents.shards import CacheError
 from device_agents.version import REVISION
 
 log = logging.getLogger(__name__)
@@ -82,14 +79,14 @@ class Request:
         return (self.handed_on or self.work).sent_at
 
 
-class Sources(Protocol):
-    """The shards that were born on devices. Its methods may raise `CacheError` or `OSError`."""
+class Supply(Protocol):
+    """Gets the shards of a child's plans. Its methods may raise `CacheError` or `OSError`."""
 
     def want(self, plans: Collection[Assign]) -> None:
-        """Fetch the sources of these plans from now on."""
+        """Fetch the shards of these plans from now on."""
 
     def lacking(self, assign: Assign) -> int:
-        """Return how many bytes of a plan's sources are not here yet."""
+        """Return how many bytes of a plan's shards are not here yet."""
 
     def withheld(self, plan: Assign, attachments: Attachments) -> Attachments:
         """Return a reply's attachments without what must stay as near as its shard's data."""
@@ -99,12 +96,10 @@ class Sources(Protocol):
 
 
 class Child(ABC):
-    def __init__(self, uplink: Uplink, cache: Cache, clock: Clock) -> None:
+    def __init__(self, uplink: Uplink, supply: Supply, clock: Clock) -> None:
         self._uplink = uplink
-        self._cache = cache
         self._clock = clock
-        self._supply = Supply(cache, uplink, clock)
-        self.sources: Sources | None = None
+        self._supply = supply
         self._lacking = 0
         self._boot = secrets.randbits(52)
         self._plans: dict[int, Assign] = {}
@@ -145,10 +140,10 @@ class Child(ABC):
 
     def receive(self, message: Incoming) -> None:
         """Take a message from the parent."""
-        if isinstance(message, (Work, HandOn)) and message.attachments and self.sources:
+        if isinstance(message, (Work, HandOn)) and message.attachments:
             work = message if isinstance(message, Work) else self._work
             if work and (plan := self._plans.get(work.plan)) and plan.sources:
-                attachments = self.sources.restored(plan, message.attachments)
+                attachments = self._supply.restored(plan, message.attachments)
                 message = replace(message, attachments=attachments)
         if isinstance(message, Work):
             self._take_work(Request(message, self._clock()))
@@ -166,15 +161,11 @@ class Child(ABC):
         elif isinstance(message, Assign) and message.plan not in self._plans:
             self._plans[message.plan] = message
             self._restock()
-        elif isinstance(message, Piece):
-            with self._stocking():
-                self._supply.receive(message)
         elif isinstance(message, Garbled):
             self._fault(0, "garbled", f"a message to it was dropped: {message.reason}")
 
     def tick(self) -> None:
-        with self._stocking():
-            self._supply.tick()
+        self._check_stock()
         if self._clock() - self._reported > 1.5 * HEARTBEAT_S:
             self.report()
 
@@ -254,9 +245,9 @@ class Child(ABC):
         sent = replace(
             reply, part=request.part, sent_at=request.sent_at, held_ms=held_ms, paced_ms=paced_ms
         )
-        if self.sources and (plan := self._plans.get(request.work.plan)) and plan.sources:
+        if (plan := self._plans.get(request.work.plan)) and plan.sources:
             try:
-                sent = replace(sent, attachments=self.sources.withheld(plan, sent.attachments))
+                sent = replace(sent, attachments=self._supply.withheld(plan, sent.attachments))
             except OSError as error:
                 self._fault(plan.plan, "setup", f"it cannot store an app's state: {error}")
                 return
@@ -318,29 +309,31 @@ class Child(ABC):
         self._restock()
 
     def _restock(self) -> None:
-        with self._stocking():
-            self._supply.want(file for assign in self._plans.values() for file in assign.files)
-            if self.sources:
-                self.sources.want(self._plans.values())
-
-    @contextmanager
-    def _stocking(self) -> Iterator[None]:
-        """Run a step of the supply. Report its failure, or prepare the plans that it completes."""
-        lacking: dict[int, int] = {}
         try:
-            yield
-            for plan in self._plans.keys() - self._stocked:
-                lacking[plan] = self.sources.lacking(self._plans[plan]) if self.sources else 0
+            self._supply.want(self._plans.values())
         except (CacheError, OSError) as error:
-            self._supply.stop()
-            for plan in self._plans.keys() - self._stocked - self._unstorable:
-                self._unstorable.add(plan)
-                self._fault(plan, "setup", f"it cannot store its shards: {error}")
+            for plan in self._plans.keys() - self._stocked:
+                self._cannot_stock(plan, error)
+        self._check_stock()
+
+    def _check_stock(self) -> None:
+        """Prepare the plans whose shards have all come."""
+        lacking: dict[int, int] = {}
+        for plan in self._plans.keys() - self._stocked:
+            try:
+                lacking[plan] = self._supply.lacking(self._plans[plan])
+            except (CacheError, OSError) as error:
+                self._cannot_stock(plan, error)
         self._lacking = max(lacking.values(), default=0)
-        for plan in (plan for plan, size in lacking.items() if not size):
-            if self._cache.holds([file.digest for file in self._plans[plan].files]):
+        for plan, size in lacking.items():
+            if not size:
                 self._stocked.add(plan)
                 self._prepare(self._plans[plan])
+
+    def _cannot_stock(self, plan: int, error: Exception) -> None:
+        if plan not in self._unstorable:
+            self._unstorable.add(plan)
+            self._fault(plan, "setup", f"it cannot store its shards: {error}")
 
     def _fault(self, plan: int, kind: str, text: str, shard: int = -1, detail: str = "") -> None:
         log.warning("%s", f"{text}\n{detail}".rstrip())

@@ -16,11 +16,9 @@ from device_agents.protocol.filling import is_broken, is_whole
 from device_agents.protocol.messages import (
     Assign,
     Body,
-    Fetch,
     Findings,
     Incoming,
     Member,
-    Piece,
     Progress,
     Reply,
     Roll,
@@ -29,10 +27,9 @@ from device_agents.protocol.messages import (
     Work,
 )
 from device_agents.protocol.ports import PARENT, Clock, Send, Uplink
-from device_agents.roles.child import Child, Request
+from device_agents.roles.child import Child, Request, Supply
 from device_agents.roles.parent import Parent
 from device_agents.roles.round import Finished
-from device_agents.shards.cache import Cache
 from device_agents.sums.decoder import padded
 
 _SAMPLES_A_WORKER = 24
@@ -73,11 +70,11 @@ class Gateway(Child):
         workers: Collection[str],
         uplink: Uplink,
         site: Send,
-        cache: Cache,
+        supply: Supply,
         clock: Clock,
         alarm: Callable[[float], None] = lambda _: None,
     ) -> None:
-        super().__init__(uplink, cache, clock)
+        super().__init__(uplink, supply, clock)
         self.parent = Parent(site, clock)
         self.parent.relays = True
         self._workers, self._site, self._alarm = workers, site, alarm
@@ -93,10 +90,7 @@ class Gateway(Child):
 
     def receive_from(self, worker: str, message: Incoming) -> None:
         """Take a message from a worker."""
-        if isinstance(message, Fetch):
-            if piece := self._cache.piece(message.digest, message.offset):
-                self._site(worker, Piece(message.digest, message.offset, piece))
-        elif isinstance(message, Findings):
+        if isinstance(message, Findings):
             self._uplink.send(PARENT, replace(message, device=worker))
         else:
             self._has_news |= isinstance(message, Status) and message.news

@@ -17,8 +17,7 @@ from typing import Callable
 from device_agents.compute.interruption import Interrupted
 from device_agents.protocol.messages import Assign, Reply, Work
 from device_agents.protocol.ports import HEARTBEAT_S, Clock, Uplink
-from device_agents.roles.child import Child, Request
-from device_agents.shards.cache import Cache
+from device_agents.roles.child import Child, Request, Supply
 from device_agents.sums.code import coefficients
 from device_agents.sums.encoding import Computation, Encoding, NotFinite, Terms
 
@@ -33,13 +32,13 @@ class Worker(Child):
     def __init__(
         self,
         uplink: Uplink,
-        cache: Cache,
+        supply: Supply,
         clock: Clock,
         load: Callable[[Assign], Computation],
         offload: Callable[[Step], None],
         interrupt: Callable[[], None] = lambda: None,
     ) -> None:
-        super().__init__(uplink, cache, clock)
+        super().__init__(uplink, supply, clock)
         self._load = load
         self._offload, self._interrupt = offload, interrupt
         self._computations: dict[int, Computation] = {}

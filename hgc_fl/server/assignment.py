@@ -16,15 +16,25 @@ from device_agents.protocol.messages import (
     Term,
 )
 from device_agents.roles.gateway import files_for, held_by
-from device_agents.shards.cache import PIECE_BYTES
+from device_agents.shards.store import PIECE_BYTES
 from hgc_fl.coding.layer import Layer
 from hgc_fl.planning.plan import Plan
+from hgc_fl.server.device_data import DeviceData
 
 
 class ShardStore:
-    """The packed shards. A Flower app loads its own data, and has none."""
+    """What gateways may fetch: the server's packed shards, or its copies of data `on_devices`.
 
-    def __init__(self, count: int = 0, shard: Callable[[int], Arrays] = lambda _: {}) -> None:
+    A Flower app that loads its own data has neither.
+    """
+
+    def __init__(
+        self,
+        count: int = 0,
+        shard: Callable[[int], Arrays] = lambda _: {},
+        on_devices: DeviceData | None = None,
+    ) -> None:
+        self.on_devices = on_devices
         packed = [pack(shard(index)) for index in range(count)]
         self.files = tuple(
             ShardFile(index, hashlib.sha256(data).hexdigest(), len(data))
@@ -33,6 +43,8 @@ class ShardStore:
         self._data = {file.digest: data for file, data in zip(self.files, packed, strict=True)}
 
     def piece(self, request: Fetch) -> Piece | None:
+        if self.on_devices:
+            return self.on_devices.store.piece(request)
         data = memoryview(self._data.get(request.digest, b""))
         if not 0 <= request.offset < len(data):
             return None

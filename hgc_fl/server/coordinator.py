@@ -72,7 +72,7 @@ class Coordinator:
         self._roster = Roster(
             spec.fleet.devices, clock, self._tell, spec.fleet.coding.scheme == "auto"
         )
-        self._data = store if isinstance(store, DeviceData) else None
+        self._data = store.on_devices
         self._plans = Handout(spec, self._parent, self._roster, clock, self._data)
         self._steering = Steering(spec, self._plans, self._roster, clock, observer, self._data)
         self._recent_s: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=20))

@@ -12,19 +12,17 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from device_agents.protocol.messages import Fetch, Incoming, Inventory, Piece, Source, Survey
+from device_agents.protocol.messages import Incoming, Inventory, Piece, Source, Survey
 from device_agents.protocol.ports import EVERYONE
 from device_agents.roles.parent import SILENCE_S
-from device_agents.shards.cache import CacheError
+from device_agents.shards.fetching import Fetcher, Wish
+from device_agents.shards.listing import checked
 from device_agents.shards.local import narrowest
-from device_agents.shards.local.fetching import Fetcher, Wish, piece_of
-from device_agents.shards.local.listing import checked
-from device_agents.shards.local.store import Store
+from device_agents.shards.store import Store
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.sources import homes_of, reach_of, sources_of
 from hgc_fl.records.events import Observer, Waiting
-from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.channel import Channel
 from hgc_fl.server.roster import listing
 
@@ -38,7 +36,7 @@ _SETTLED_S = 6.0
 _STUCK_S = 600.0
 
 
-class DeviceData(ShardStore):
+class DeviceData:
     """`reading` says how gradient training reads the data, and is None for a Flower app.
 
     Copies are kept in `folder` for the next run, or else only for this one.
@@ -49,7 +47,6 @@ class DeviceData(ShardStore):
     ) -> None:
         if channel.silence_s > SILENCE_S:
             raise InputError(f"{fleet.source}: `data` does not work under `flwr run`; use `serve`")
-        super().__init__()
         self.fleet, self.homes, self.reach = fleet, homes_of(fleet), reach_of(fleet)
         self.reports: dict[str, Report] = {}
         """Of each device whose data can be planned with, in the order of the fleet file."""
@@ -60,9 +57,9 @@ class DeviceData(ShardStore):
         if folder is None:
             self._scratch = TemporaryDirectory(prefix="hgc-fl-")
             folder = Path(self._scratch.name)
-        self._store = Store(folder / "copies")
-        self._store.forget(lambda _, copy: copy.home not in self._shared_with(""))
-        self._fetcher = Fetcher(self._store, channel.send, time.monotonic)
+        self.store = Store(folder, "copies")
+        self.store.forget(lambda _, copy: copy.home not in self._shared_with(""))
+        self._fetcher = Fetcher(self.store, channel.send, time.monotonic)
         self._copying: dict[str, Report] = {}
         self._progress: dict[str, tuple[str, float]] = {}
         self._refused: set[str] = set()
@@ -117,15 +114,8 @@ class DeviceData(ShardStore):
         if arrived:
             self.reports = {d: self.reports[d] for d in self._sources if d in self.reports}
             editions = {home: report["edition"] for home, report in self.reports.items()}
-            self._store.forget(lambda _, x: x.edition != editions.get(x.home, x.edition))
+            self.store.forget(lambda _, x: x.edition != editions.get(x.home, x.edition))
         return arrived
-
-    def piece(self, request: Fetch) -> Piece | None:
-        try:
-            paths = self._store.listing_file(request.digest), self._store.file(request.digest)
-        except CacheError:
-            return None
-        return piece_of(next((path for path in paths if path.exists()), None), request)
 
     def sources_for(self, shards: Collection[int]) -> tuple[Source, ...]:
         found = []
@@ -198,8 +188,9 @@ class DeviceData(ShardStore):
                 continue
             size, rows = (sum(shard[i] for shard in report["shards"]) for i in (1, 2))
             amount = f"{rows:,} samples" if rows else f"{size / 1e6:.1f} MB"
-            earlier = "; it is down, so its gateway's last copy is used" * ("recalled" in report)
-            notes.append(f"{home} has {amount}, with share = {source.share!r}{earlier}")
+            notes.append(f"{home} has {amount}, with share = {source.share!r}")
+            if "recalled" in report:
+                notes[-1] += "; it is down, so its gateway's last copy is used"
             for note in report.get("notes", ()):
                 alike.setdefault(note, []).append(home)
         return notes + [f"{', '.join(homes)}: {note}" for note, homes in alike.items()]
@@ -239,8 +230,9 @@ class DeviceData(ShardStore):
 
     def _has_copied(self, home: str, report: Report) -> bool:
         wishes = self._wishes(home, report)
-        for digest in wishes.keys() & self._fetcher.errors.keys():
-            raise RunError(f"the data of {home} cannot be copied: {self._fetcher.errors[digest]}")
+        for digest in wishes:
+            if error := self._fetcher.errors.get(digest):
+                raise RunError(f"the data of {home} cannot be copied: {error}")
         if lacking := sum(map(self._fetcher.lacking, wishes)):
             self._heard_at = time.monotonic()
             self._note_progress(home, f"copying to the server ({lacking >> 20} MB to go)")

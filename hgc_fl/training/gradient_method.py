@@ -27,7 +27,7 @@ class GradientMethod:
     def __init__(self, problem: Problem, watch: Callable[[int, Arrays], None]) -> None:
         """`watch` is shown the model before the first round, as round 0, and after each."""
         training, self._watch = problem.training, watch
-        store = problem.on_devices or ShardStore(problem.job.shards, problem.shard)
+        store = ShardStore(len(problem.indices), problem.shard, problem.on_devices)
         digests = "".join(file.digest for file in store.files)
         identity = {
             "task": training.task,

@@ -14,7 +14,6 @@ from device_agents.roles.gateway import Gateway
 from device_agents.roles.pace import GATEWAY_SLACK
 from device_agents.roles.parent import Parent
 from device_agents.roles.worker import Worker
-from device_agents.shards.cache import Cache
 from device_agents.sums.encoding import Contribution
 from hgc_fl.planning.profile import GatewayProfile, Policy, WorkerProfile
 from hgc_fl.planning.schemes import make_plan
@@ -33,6 +32,16 @@ class Wire:
 
     def busy(self, peer):
         return False
+
+
+class NoShards:
+    """The supply of a child whose plans need no data."""
+
+    def want(self, plans):
+        pass
+
+    def lacking(self, assign):
+        return 0
 
 
 class Indicator:
@@ -69,7 +78,7 @@ class FakeFleet:
         self.slow = defaultdict(lambda: 1.0)
         self.computed, self.finished = Counter(), []
         self._events, self._order, self._last = [], count(), defaultdict(float)
-        self._cache, self._steps, self._number = Cache(folder, 1 << 20), {}, 0
+        self._supply, self._steps, self._number = NoShards(), {}, 0
         self.sites = {g.name: [w.name for w in g.workers] for g in self.plan.profile}
         self.server = Parent(partial(self._down, ""), self.clock, slack=GATEWAY_SLACK)
         self.agents = {}
@@ -91,7 +100,7 @@ class FakeFleet:
             log = []
             agent = Worker(
                 wire,
-                self._cache,
+                self._supply,
                 self.clock,
                 lambda _: Indicator(device, log),
                 lambda step: self._compute(device, agent, step, log),
@@ -99,7 +108,7 @@ class FakeFleet:
             )
         else:
             down = partial(self._down, device)
-            agent = Gateway(self.sites[device], wire, down, self._cache, self.clock)
+            agent = Gateway(self.sites[device], wire, down, self._supply, self.clock)
         self.agents[device] = agent
         agent.report()
 

@@ -10,12 +10,11 @@ from device_agents.protocol.messages import Assign, Cancel, Job, Ping, Reply, Wo
 from device_agents.protocol.ports import EVERYONE
 from device_agents.roles.gateway import Gateway
 from device_agents.roles.worker import Worker
-from device_agents.shards.cache import Cache
 from device_agents.sums.encoding import Contribution
 from hgc_fl.planning.profile import GatewayProfile, Policy, WorkerProfile
 from hgc_fl.planning.schemes import make_plan
 from hgc_fl.server.assignment import assignment
-from tests.roles.fake_fleet import Wire
+from tests.roles.fake_fleet import NoShards, Wire
 
 NAMES = ("a", "b", "c", "d", "e")
 SHARDS = np.random.default_rng(0).standard_normal((5, 6)).astype(np.float32)
@@ -42,8 +41,8 @@ class Site:
     def __init__(self, folder):
         self.now, self.up, self.mail = 100.0, [], deque()
         self.tamper = lambda _name, message: [message]
-        self._cache = Cache(folder, 1 << 20)
-        self.gateway = Gateway(NAMES, Wire(self.up.append), self._down, self._cache, self.clock)
+        self._supply = NoShards()
+        self.gateway = Gateway(NAMES, Wire(self.up.append), self._down, self._supply, self.clock)
         self.workers, self.steps, self.tables = {}, {}, {}
         for name in NAMES:
             self.boot(name)
@@ -60,7 +59,7 @@ class Site:
         wire = Wire(lambda message: self._post(name, message, upward=True))
         offload = self.steps[name].append
         self.workers[name] = Worker(
-            wire, self._cache, self.clock, lambda _: self.tables[name], offload
+            wire, self._supply, self.clock, lambda _: self.tables[name], offload
         )
         self.workers[name].report()
 

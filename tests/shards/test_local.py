@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 
 from device_agents.protocol.messages import Fetch
-from device_agents.shards.cache import PIECE_BYTES, CacheError
-from device_agents.shards.local.fetching import Fetcher, Wish, piece_of
+from device_agents.shards import CacheError
+from device_agents.shards.fetching import Fetcher, Wish
+from device_agents.shards.listing import Listing
 from device_agents.shards.local.inventory import Stocktaking
-from device_agents.shards.local.listing import Listing
 from device_agents.shards.local.preparation import Preparation
 from device_agents.shards.local.rows import Shard
-from device_agents.shards.local.store import Store
 from device_agents.shards.local.summary import Summary
 from device_agents.shards.readers import DataError
+from device_agents.shards.store import PIECE_BYTES, Store, piece_of
 from hgc_fl.data import Reading
 from rehearsals import sensors
 
@@ -132,7 +132,7 @@ def test_copies_arrive_whole_over_a_link_that_loses_pieces(store, tmp_path, writ
     write(b"y" * 2 * PIECE_BYTES, "own/big")
     copies.forget(lambda *_: True)
     assert (copy(), fetcher.complete) == ({}, set())
-    assert "has changed" in fetcher.errors[digest]
+    assert "has changed" in str(fetcher.errors[digest])
     assert piece_of(None, Fetch(digest, 0)) is None
 
 

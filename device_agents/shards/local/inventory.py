@@ -15,13 +15,13 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from device_agents.shards.cache import PIECE_BYTES
+from device_agents.shards.listing import Entry, Listing, digest_of
 from device_agents.shards.local import rows
-from device_agents.shards.local.listing import Entry, Listing, digest_of
 from device_agents.shards.local.samples import Samples, is_readable
-from device_agents.shards.local.store import Store, write
 from device_agents.shards.local.summary import Summary
 from device_agents.shards.readers import DataError
+from device_agents.shards.store import PIECE_BYTES, Store
+from device_agents.stored import write_bytes
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +81,7 @@ class Stocktaking:
             ]
             unchanged = known and known["mark"] == mark and self._is_stored(known)
             found[name] = known if unchanged else {"mark": mark, **self._read(path)}
-        write(self._index, json.dumps({"version": FORMAT_VERSION, "files": found}).encode())
+        write_bytes(self._index, json.dumps({"version": FORMAT_VERSION, "files": found}).encode())
         entries = [
             tuple(Entry(name, *file["entries"][shard][1:]) for name, file in found.items())
             for shard in range(self._shards)
@@ -146,9 +146,8 @@ class Stocktaking:
         return {"entries": entries, "summary": samples.summary.to_json(), "notes": samples.notes()}
 
     def _is_stored(self, known: Mapping[str, Any]) -> bool:
-        return self._reading is None or all(
-            self._store.file(e[1]).exists() for e in known["entries"]
-        )
+        paths = [self._store.file(entry[1]) for entry in known["entries"]]
+        return self._reading is None or all(map(self._store.holds, paths))
 
     def _read_index(self) -> Any:
         with suppress(OSError, ValueError, KeyError):

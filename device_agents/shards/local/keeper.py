@@ -1,4 +1,4 @@
-"""Looks after the data on one device: its own, and the copies that it holds for others.
+"""Looks after the data on one device: its own, copies of others', and the server's shards.
 
 What a device gives away follows from its own kit and its workers', never from what it is asked:
 
@@ -32,12 +32,12 @@ from device_agents.protocol.messages import (
     Survey,
 )
 from device_agents.protocol.ports import PARENT, Clock, Send
-from device_agents.shards.cache import CacheError
+from device_agents.shards import CacheError
+from device_agents.shards.fetching import Fetcher, Wish
+from device_agents.shards.listing import Entry, Listing
 from device_agents.shards.local import SHARES, narrowest
-from device_agents.shards.local.fetching import Fetcher, Wish, piece_of
 from device_agents.shards.local.inventory import Stock, Stocktaking
-from device_agents.shards.local.listing import Listing
-from device_agents.shards.local.store import Store
+from device_agents.shards.store import Store, piece_of
 
 log = logging.getLogger(__name__)
 
@@ -51,13 +51,18 @@ class Keeper:
     _parents_reach = "site"
 
     def __init__(
-        self, settings: WorkerSettings | GatewaySettings, send: Send, clock: Clock, offload: Offload
+        self,
+        settings: WorkerSettings | GatewaySettings,
+        send: Send,
+        clock: Clock,
+        offload: Offload,
+        busy: Callable[[], bool] = lambda: False,
     ) -> None:
         site = f"{settings.gateway}/" if isinstance(settings, WorkerSettings) else ""
         self.name = site + settings.name
-        self.store = Store(settings.cache / "local")
+        self.store = Store(settings.cache)
         self._settings, self._send, self._clock, self._offload = settings, send, clock, offload
-        self._fetcher = Fetcher(self.store, send, clock)
+        self._fetcher = Fetcher(self.store, send, clock, busy)
         self._survey, self._request = 0, json.loads("{}")
         self._taking: Stocktaking | None = None
         self._stock: Stock | None = None
@@ -73,8 +78,8 @@ class Keeper:
         """How many of the wanted shards are here."""
         return len(self._fetcher.complete)
 
-    def receive(self, peer: str, message: Incoming) -> bool:
-        """Take a message from the parent or a worker, and say whether it was only for this."""
+    def receive(self, peer: str, message: Incoming) -> None:
+        """Take one of the messages about data, from the parent or a worker."""
         if isinstance(message, Survey) and peer == PARENT:
             self._take_survey(message)
         elif isinstance(message, Piece):
@@ -85,7 +90,6 @@ class Keeper:
                 self._send(PARENT, piece)
             else:
                 log.warning("refused %s, which the kits do not let leave", message.digest[:12])
-        return isinstance(message, (Survey, Inventory))
 
     def advance(self) -> bool:
         more = self._fetcher.advance()
@@ -95,18 +99,25 @@ class Keeper:
 
     def want(self, plans: Collection[Assign]) -> None:
         sources = [(plan.job.task == APP, source) for plan in plans for source in self._held(plan)]
+        shards = {file.digest: file.size for plan in plans for file in plan.files}
         copies = {s.digest: s.size for _, s in sources if s.home != self.name}
-        if sum(copies.values()) > self._settings.cache_mb * MEGABYTE:
+        needed = sum(shards.values()) + sum(copies.values())
+        if (room := self._settings.cache_mb * MEGABYTE - needed) < 0:
             raise CacheError(
-                f"its copies need {sum(copies.values()) >> 20} MB and its cache may hold "
+                f"its shards need {needed >> 20} MB and its cache may hold "
                 f"{self._settings.cache_mb} MB; set max-shards, or raise the cache's size"
             )
+        self.store.make_room(shards.keys(), room)
         self._own_for_app = {s.digest for app, s in sources if app and s.home == self.name}
         self._planned = {
             source.digest: self._wish(source, app)
             for app, source in sources
             if source.digest not in self._own_for_app
         }
+        for plan in plans:
+            if files := tuple(Entry("", file.digest, file.size) for file in plan.files):
+                size = sum(entry.size for entry in files)
+                self._planned[f"plan {plan.plan}"] = Wish(PARENT, size, shards=files)
         if plans:
             self._homes = frozenset(home for plan in plans for home in plan.keep) | {self.name}
             self._tidied.clear()
@@ -114,7 +125,10 @@ class Keeper:
 
     def lacking(self, assign: Assign) -> int:
         self._fetcher.advance()
-        lacking = 0
+        own = f"plan {assign.plan}"
+        if error := self._fetcher.errors.get(own):
+            raise CacheError(str(error))
+        lacking = self._fetcher.lacking(own) if assign.files else 0
         for source in self._held(assign):
             if source.home == self.name and not self._stock:  # It has restarted.
                 lacking += 1
@@ -206,7 +220,8 @@ class Keeper:
 
     def _tidy(self) -> None:
         """Delete the copies that are no longer allowed, and those of data that has changed."""
-        wanted = self._wishes().keys() | set(self._stock.digests if self._stock else ())
+        listed = {digest for digest, wish in self._wishes().items() if not wish.shards}
+        wanted = listed | set(self._stock.digests if self._stock else ())
         if self._homes is None or self._tidied == {*wanted, ""} or not self.store.folder.exists():
             return
         self._tidied, homes = {*wanted, ""}, self._homes

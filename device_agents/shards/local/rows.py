@@ -15,10 +15,10 @@ from typing import Any, Callable
 import numpy as np
 
 from device_agents.protocol.arrays import Array
-from device_agents.shards.local.listing import Entry, Listing
+from device_agents.shards.listing import Entry, Listing
 from device_agents.shards.local.preparation import Preparation
 from device_agents.shards.local.samples import Samples
-from device_agents.shards.local.store import Store
+from device_agents.shards.store import Store
 
 
 def cut(samples: Samples, count: int, store: Store, seen: Callable[[int], None]) -> list[Entry]:
@@ -28,7 +28,8 @@ def cut(samples: Samples, count: int, store: Store, seen: Callable[[int], None])
     words: dict[Any, int] = {}
     layout: dict[str, Any] = {}
     for partial in partials:
-        partial.write_bytes(b"")
+        partial.unlink(missing_ok=True)
+        partial.touch()
     for x, y in samples.blocks():
         if y.dtype.kind in "US":
             distinct, places = np.unique(y.astype(str), return_inverse=True)
@@ -49,7 +50,7 @@ def cut(samples: Samples, count: int, store: Store, seen: Callable[[int], None])
         Entry("", c.hexdigest(), p.stat().st_size, layout) for p, c in zip(partials, contents)
     ]
     for partial, entry in zip(partials, entries):
-        partial.replace(store.file(entry.digest))
+        store.accept(partial, store.file(entry.digest))
     return entries
 
 

@@ -6,17 +6,18 @@ import json
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Callable
 
 from device_agents.kit.settings import MEGABYTE, GatewaySettings
 from device_agents.protocol.messages import Assign, Fetch, Incoming, Inventory, Source, Survey
 from device_agents.protocol.ports import EVERYONE, PARENT, Clock, Send
 from device_agents.protocol.topics import slug
-from device_agents.shards.cache import CacheError
-from device_agents.shards.local.fetching import Wish, piece_of
+from device_agents.shards import CacheError
+from device_agents.shards.fetching import Wish
 from device_agents.shards.local.inventory import Stock
 from device_agents.shards.local.keeper import Keeper, Offload
-from device_agents.shards.local.store import write
+from device_agents.shards.store import piece_of
+from device_agents.stored import write_bytes
 
 _ABSENT_S = 4.0
 """After this long without a worker's answer, the copy from an earlier run is offered."""
@@ -28,9 +29,14 @@ class SiteKeeper(Keeper):
     _parents_reach = "fleet"
 
     def __init__(
-        self, settings: GatewaySettings, send: Send, clock: Clock, offload: Offload
+        self,
+        settings: GatewaySettings,
+        send: Send,
+        clock: Clock,
+        offload: Offload,
+        busy: Callable[[], bool] = lambda: False,
     ) -> None:
-        super().__init__(settings, send, clock, offload)
+        super().__init__(settings, send, clock, offload, busy)
         self._workers = settings.workers
         self._stocks: dict[str, Stock] = {}
         """Each worker's latest answer to this survey."""
@@ -39,16 +45,16 @@ class SiteKeeper(Keeper):
         """The workers whose data has been copied as far as it may be."""
         self._surveyed_at = 0.0
 
-    def receive(self, peer: str, message: Incoming) -> bool:
+    def receive(self, peer: str, message: Incoming) -> None:
         if isinstance(message, Inventory) and peer != PARENT and message.id == self._survey:
             with suppress(ValueError, TypeError, AttributeError, CacheError):
                 self._take_report(peer, json.loads(message.report))
         elif isinstance(message, Fetch) and peer != PARENT:
-            with suppress(CacheError):
-                if piece := piece_of(self._find(message.digest), message):
-                    self._send(peer, piece)
-                    return True
-        return super().receive(peer, message)
+            own = self._stock.paths.get(message.digest) if self._stock else None
+            if piece := piece_of(own, message) or self.store.piece(message):
+                self._send(peer, piece)
+        else:
+            super().receive(peer, message)
 
     def advance(self) -> bool:
         more = super().advance()
@@ -56,11 +62,6 @@ class SiteKeeper(Keeper):
             if self._fetcher.complete.issuperset(self._gathering[worker]):
                 self._settle(worker)
         return more
-
-    def _find(self, digest: str) -> Path | None:
-        own = self._stock.paths.get(digest) if self._stock else None
-        paths = (own, self.store.listing_file(digest), self.store.file(digest))
-        return next((path for path in paths if path and path.exists()), None)
 
     def _held(self, plan: Assign) -> Sequence[Source]:
         return [source for source in plan.sources if source.share != "device"]
@@ -112,7 +113,7 @@ class SiteKeeper(Keeper):
         self._offer(f"{self.name}/{worker}", stock)
         with suppress(OSError):
             if self._gathering[worker]:
-                write(
+                write_bytes(
                     self._record(worker), json.dumps([self._asked(worker), stock.report]).encode()
                 )
             else:

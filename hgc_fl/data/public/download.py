@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import tempfile
 from http.client import HTTPException
 from pathlib import Path
 from urllib.request import urlopen
@@ -10,6 +9,7 @@ from urllib.request import urlopen
 from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn
 
+from device_agents.stored import replacing
 from hgc_fl.errors import InputError
 
 _TIMEOUT_S = 30
@@ -64,18 +64,16 @@ def _md5(path: Path) -> str:
 
 
 def _fetch(url: str, path: Path, checksum: str) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
     columns = TextColumn(path.name), BarColumn(), DownloadColumn()
+    content = hashlib.md5(usedforsecurity=False)
     with (
-        tempfile.TemporaryDirectory(dir=path.parent) as scratch,
         urlopen(url, timeout=_TIMEOUT_S) as response,
         Progress(*columns, console=Console(stderr=True)) as progress,
+        replacing(path) as file,
     ):
-        partial = Path(scratch) / path.name
         bar = progress.add_task("", total=int(response.headers.get("Content-Length", 0)) or None)
-        with partial.open("wb") as file:
-            while block := response.read(1 << 16):
-                progress.advance(bar, file.write(block))
-        if _md5(partial) != checksum:
+        while block := response.read(1 << 16):
+            content.update(block)
+            progress.advance(bar, file.write(block))
+        if content.hexdigest() != checksum:
             raise ValueError("its checksum is wrong")
-        partial.replace(path)

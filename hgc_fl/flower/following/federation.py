@@ -87,7 +87,9 @@ class Federation:
         if session.fleet.with_data:
             data = self._device_data(channel)
             job, tuning = job._replace(data="{}"), tuning | data.editions()
-            app = replace(app, job=job, store=data, tuning=tuning, notes=data.notes())
+            app = replace(
+                app, job=job, store=ShardStore(on_devices=data), tuning=tuning, notes=data.notes()
+            )
         if observer:
             return Run(app, channel, session, rounds, None, [observer])
         return Run(app, channel, session, rounds, session.folders.claim(session.fleet))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
-from device_agents.shards.cache import CacheError
+from device_agents.shards import CacheError
 
 FORMAT_VERSION = 1
 MAX_BYTES = 256 << 20
