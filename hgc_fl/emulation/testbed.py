@@ -2,13 +2,10 @@
 
 import os
 import pickle
-import select
 import shutil
 import signal
-import subprocess
-import sys
 import tempfile
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -17,10 +14,11 @@ import psutil
 
 from broker.process import LOOPBACK, Broker
 from device_agents.compute.processes.pool import SHARERS
+from device_agents.compute.processes.process import PARTITION, ForkServer
 from device_agents.kit.settings import MEGABYTE, Endpoint, GatewaySettings, WorkerSettings
 from device_agents.protocol.names import device_name, gateway_of, worker_of
 from hgc_fl.emulation.delays import Delay, Schedule
-from hgc_fl.emulation.device_spec import DeviceSpec
+from hgc_fl.emulation.device import DeviceSpec
 from hgc_fl.emulation.rates import rates_of
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
@@ -29,7 +27,8 @@ from hgc_fl.fleet.sources import with_data
 from hgc_fl.records.events import Notice
 
 _UPLINK = ""
-_ANSWER_S = 120.0
+_DEVICE = DeviceSpec.__module__
+_SIGNALS = {"freeze": signal.SIGSTOP, "thaw": signal.SIGCONT}
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -90,7 +89,7 @@ class Testbed:
         self._delay_scale = delay_scale
         self._schedules = schedules(fleet, delay_scale)
         self._brokers: dict[str, Broker] = {}
-        self._unanswered = 0
+        self._forks: dict[str, int] = {}
         self._played = 0
         self._stack = ExitStack()
 
@@ -99,7 +98,7 @@ class Testbed:
             self._scratch = Path(tempfile.mkdtemp(prefix="hgc-fl-"))
             stack.callback(shutil.rmtree, self._scratch, ignore_errors=True)
             self._start_fork_server()
-            stack.callback(self._stop_fork_server)
+            stack.callback(self._fork_server.close, wait_s=10)
             sizes = {_UPLINK: len(self._fleet.gateways)}
             sizes |= {name: len(workers) for name, workers in self._fleet.workers.items()}
             for number, (site, children) in enumerate(sizes.items()):
@@ -137,10 +136,11 @@ class Testbed:
         return notices
 
     def _apply(self, action: str, device: str) -> None:
-        if action in ("freeze", "thaw"):
-            self._command(action, device)
+        if action in _SIGNALS and device in self._forks:
+            self._fork_server.send_signal(self._forks[device], _SIGNALS[action])
         elif action in ("kill", "restart"):
-            self._command("kill", device)
+            if device in self._forks:
+                self._fork_server.end(self._forks.pop(device))
             broker = self._brokers.get(device)
             if broker:
                 self._await_fork_server()
@@ -169,7 +169,9 @@ class Testbed:
         log = self._log(device if worker else f"{gateway}/gateway")
         rates = rates_of(self._fleet, device, self._delay_scale, self._scratch)
         schedule = replace(self._schedules[device], rates=rates)
-        self._command("start", DeviceSpec(device, settings, schedule, log))
+        spec = pickle.dumps(DeviceSpec(device, settings, schedule, log))
+        self._forks[device], pipe = self._fork_server.fork(_DEVICE, None, spec)
+        pipe.socket.close()
 
     def _log(self, name: str) -> Path:
         path = (self._logs or self._scratch / "logs").absolute() / _file_name(f"{name}.log")
@@ -177,45 +179,21 @@ class Testbed:
         return path
 
     def _start_fork_server(self) -> None:
-        command = [sys.executable, "-P", "-m", "hgc_fl.emulation.fork_server", str(self._scratch)]
         workload, workers = self._workload, sum(map(len, self._fleet.workers.values()))
+        output = {"PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"}
+        environment = {**os.environ, **_ONE_THREAD, **output, SHARERS: str(workers)}
         with self._log("server/fork-server").open("ab") as log:
-            self._fork_server = subprocess.Popen(
-                [*command, str(workload.app or ""), *(() if workload.app else workload.modules)],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=log,
-                bufsize=0,
-                env={
-                    **os.environ,
-                    **_ONE_THREAD,
-                    "PYTHONUNBUFFERED": "1",
-                    "PYTHONIOENCODING": "utf-8",
-                    SHARERS: str(workers),
-                },
-                start_new_session=True,
-            )
-
-    def _command(self, action: str, subject: object) -> None:
-        assert self._fork_server.stdin
-        with suppress(BrokenPipeError):  # `_await_fork_server` reports it.
-            self._fork_server.stdin.write(pickle.dumps((action, subject)))
-        self._unanswered += 1
+            self._fork_server = ForkServer(stdout=log, stderr=log, env=environment)
+        self._fork_server.delete_at_end(self._scratch)
+        if workload.app:
+            self._fork_server.load_libraries(workload.app)
+        modules = [PARTITION] if workload.app else workload.modules
+        self._fork_server.preload([_DEVICE, *modules], always=True)
 
     def _await_fork_server(self) -> None:
-        assert self._fork_server.stdout
-        while self._unanswered:
-            answering = select.select([self._fork_server.stdout], [], [], _ANSWER_S)[0]
-            if not (answering and (answers := self._fork_server.stdout.read(self._unanswered))):
-                log = self._log("server/fork-server")
-                raise RunError(f"the process that starts the devices does not answer; see {log}")
-            self._unanswered -= len(answers)
-
-    def _stop_fork_server(self) -> None:
-        with self._fork_server as fork_server:
-            assert fork_server.stdin
-            fork_server.stdin.close()
-            with suppress(subprocess.TimeoutExpired):
-                fork_server.wait(10)
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(fork_server.pid, signal.SIGKILL)
+        try:
+            self._fork_server.catch_up()
+        except (OSError, EOFError):
+            log = self._log("server/fork-server")
+            text = f"the process that starts the devices does not answer; see {log}"
+            raise RunError(text) from None

@@ -20,7 +20,6 @@ from flwr.clientapp import ClientApp
 
 from device_agents.compute.app_project import AppProject
 from device_agents.compute.generators import global_generators, set_state, state_of
-from device_agents.tasks.base import seed_generators
 from device_agents.tasks.registry import resolve
 
 _FLOWER = str(Path(flwr.__file__).parent)
@@ -48,7 +47,8 @@ class LoadedApp:
             raise TypeError(f"{project.client_app} is not a ClientApp")
         self.app = app
         torch = sys.modules.get("torch")  # The seeds that it draws itself have 64 bits.
-        seeded = (of_python, of_numpy, torch and torch.initial_seed() < 2**32)
+        self._torch_seed = torch.initial_seed() if torch else 2**64
+        seeded = (of_python, of_numpy, self._torch_seed < 2**32)
         self._seeded = [(g, state_of(g)) for g, was in zip(global_generators(), seeded) if was]
         own = [module for module in list(sys.modules.values()) if self._is_own(module)]
         sources = (Path(module.__file__ or "").read_bytes() for module in own)
@@ -75,11 +75,18 @@ class LoadedApp:
 
     def set_generators(self, key: tuple[int, ...] | None) -> None:
         """Seed the global generators from `key`, or else as the app's import did, if it did."""
+        torch = sys.modules.get("torch")
         if key is None:
+            if torch and self._torch_seed < 2**32:
+                torch.manual_seed(self._torch_seed)  # For a GPU's generator.
             for generator, state in self._seeded:
                 set_state(generator, state)
-        else:
-            seed_generators(int(np.random.SeedSequence(key).generate_state(1)[0]))
+            return
+        seed = int(np.random.SeedSequence(key).generate_state(1)[0])
+        random.seed(seed)
+        np.random.seed(seed)
+        if torch:
+            torch.manual_seed(seed)
 
     def take_lines(self) -> list[tuple[int, str]]:
         lines, self._log.lines = self._log.lines, []

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import faulthandler
-import json
 import os
 import re
-import socket
 import sys
 import time
 import traceback
@@ -224,17 +222,15 @@ def _copy_of(message: Message, record: str) -> dict[str, Any]:
     return {name: copy(array) for name, array in message.content.array_records[record].items()}
 
 
-def main(descriptor: str, setup: str) -> None:
-    started, pipe = time.monotonic(), Pipe(socket.socket(fileno=int(descriptor)))
-    pipe.socket.set_inheritable(False)
+def main(pipe: Pipe) -> None:
+    started = time.monotonic()
     os.register_at_fork(after_in_child=pipe.socket.close)  # Else a pool would hide a crash.
     with suppress(OSError):  # If memory runs out, the kernel is to kill this and not the agent.
         Path("/proc/self/oom_score_adj").write_bytes(b"1000")
     faulthandler.enable()
-    del sys.argv[1:]
     with suppress(EOFError, ConnectionError):
         try:
-            partition = _Partition(json.loads(setup))
+            partition = _Partition(pipe.receive()[0])
         except BaseException as error:
             pipe.send({"error": f"{type(error).__name__}: {error}\n{traceback.format_exc()}"})
             return

@@ -1,13 +1,14 @@
-"""The process that holds an app's libraries, and forks a process for each partition.
+"""A process that imports libraries once, and forks processes that start at once and share them.
 
-When the agent ends, however it does, this process ends all of those and whatever they started.
+A worker has one for an app's partitions, and an emulation has one for its devices. When its owner
+ends, however it does, it ends all its forks and whatever those have started.
 """
 
 from __future__ import annotations
 
 import gc
-import json
 import os
+import shutil
 import signal
 import socket
 import sys
@@ -17,21 +18,25 @@ from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NoReturn
 
 from device_agents.compute.app_project import AppProject
 from device_agents.compute.processes.libraries import import_each, import_libraries
 from device_agents.compute.processes.pipe import Pipe
 
-PARTITION = "device_agents.compute.partition.serving"
 _GPU_FILES = ("/dev/nvidia", "/dev/nvhost", "/dev/nvgpu", "/dev/nvmap", "/dev/kfd")
 
 
-def command_for(module: str, *arguments: str) -> list[str]:
-    """Return the command that calls a module's `main` in a new Python with this one's path."""
+def command_for(module: str, descriptor: int) -> list[str]:
+    """Return the command with which a new Python, on this one's path, calls `run`."""
     path = [str(Path(__file__).absolute().parents[3]), *filter(None, sys.path)]
-    code = f"import sys; sys.path[:] = {path!r}; from {module} import main; main(*sys.argv[1:])"
-    return [sys.executable, "-c", code, *arguments]
+    start = f"import sys; sys.path[:] = {path!r}; from {__name__} import run"
+    return [sys.executable, "-c", f"{start}; run({module!r}, {descriptor})"]
+
+
+def run(module: str, descriptor: int) -> None:
+    """Call a module's `main` with the pipe to this process's owner."""
+    os.set_inheritable(descriptor, False)
+    import_module(module).main(Pipe(socket.socket(fileno=descriptor)))
 
 
 def in_fork(function: Callable[[], object]) -> int:
@@ -56,51 +61,62 @@ def kill_group(pid: int) -> None:
             kill(pid, signal.SIGKILL)
 
 
-def main(descriptor: str) -> None:
-    pipe, children = Pipe(socket.socket(fileno=int(descriptor))), {}
-    pipe.socket.set_inheritable(False)
-    os.setpgid(0, 0)  # It must outlive whatever ends the agent's group, to end its own children.
+def main(pipe: Pipe) -> None:
+    """Obey `process.ForkServer`, whose methods say what each action does."""
+    forks: dict[int, int] = {}
+    scratch, complete = None, True
     try:
-        setup, _ = pipe.receive()
-        complete = import_libraries(AppProject.read(Path(setup["folder"])))
-        import_each([PARTITION])
         while True:
-            (action, subject), _ = pipe.receive()
+            (action, subject, detail), _ = pipe.receive()
             if action == "fork":
-                children[subject] = _fork(pipe, setup)
+                forks[subject] = _fork(pipe, detail)
+            elif action == "app":
+                complete = import_libraries(AppProject.read(Path(subject)))
             elif action == "import":
-                import_each(subject if complete else ())
-            else:
-                kill_group(children[subject])
-                status = os.waitpid(children.pop(subject), 0)[1]
-                if action == "explain":
+                import_each(subject if complete or detail else ())
+            elif action == "scratch":
+                scratch = subject
+            elif action == "signal":
+                os.kill(forks[subject], detail)
+            elif action == "end":
+                kill_group(forks[subject])
+                status = os.waitpid(forks.pop(subject), 0)[1]
+                if detail:
                     pipe.send(os.waitstatus_to_exitcode(status))
+            else:
+                pipe.send(None)
     except (EOFError, ConnectionError):
         pass
+    except Exception:
+        traceback.print_exc()
     finally:
-        for pid in children.values():
+        for pid in forks.values():
             kill_group(pid)
+        for pid in forks.values():
+            os.waitpid(pid, 0)
+        if scratch:
+            shutil.rmtree(scratch, ignore_errors=True)
+        os.killpg(os.getpid(), signal.SIGKILL)
 
 
-def _fork(pipe: Pipe, setup: dict[str, Any]) -> int:
+def _fork(pipe: Pipe, module: str) -> int:
     descriptors = socket.recv_fds(pipe.socket, 1, 1)[1]
     if not descriptors:
         raise EOFError
-    arguments, forkable = (str(descriptors[0]), json.dumps(setup)), _forkable()
+    (descriptor,), forkable = descriptors, _forkable()
 
-    def serve() -> NoReturn:
+    def start() -> None:
         pipe.socket.close()
         if not forkable:
-            os.set_inheritable(descriptors[0], True)
-            os.execv(sys.executable, command_for(PARTITION, *arguments))
-        import_module(PARTITION).main(*arguments)
-        os._exit(0)
+            os.set_inheritable(descriptor, True)
+            os.execv(sys.executable, command_for(module, descriptor))
+        run(module, descriptor)
 
     gc.freeze()  # A collection in the fork would copy every page that holds an object.
     try:
-        return in_fork(serve)
+        return in_fork(start)
     finally:
-        os.close(descriptors[0])
+        os.close(descriptor)
 
 
 def _forkable() -> bool:

@@ -7,7 +7,7 @@ import time
 from typing import Any
 
 from device_agents.compute.processes.memory import total_and_free_bytes
-from device_agents.compute.processes.process import ForkServer, Process
+from device_agents.compute.processes.process import PARTITION, ForkServer, Process
 
 SHARERS = "HGC_WORKERS_ON_BOARD"
 """The variable that says how many workers share this machine's memory, as in an emulation."""
@@ -30,7 +30,7 @@ class Pool:
 
     def __init__(self, setup: dict[str, Any]) -> None:
         self._setup = setup
-        self._fork_server = ForkServer(setup)
+        self._fork_server = self._new_fork_server()
         self._spare: Process | None = None
         self._processes: dict[int, Process] = {}
         """In the order of their use."""
@@ -44,8 +44,8 @@ class Pool:
             self._drop_spare()
             if not self._fork_server.alive:
                 self.close()
-                self._fork_server = ForkServer(self._setup)
-            self._spare = self._fork_server.fork()
+                self._fork_server = self._new_fork_server()
+            self._spare = Process(self._fork_server, self._setup)
         return self._spare
 
     def process_of(self, partition: int, round_: int) -> Process:
@@ -84,6 +84,12 @@ class Pool:
         while self._processes:
             self._processes.popitem()[1].close()
         self._fork_server.close()
+
+    def _new_fork_server(self) -> ForkServer:
+        server = ForkServer()
+        server.load_libraries(self._setup["folder"])
+        server.preload([PARTITION], always=True)
+        return server
 
     def _drop_spare(self) -> None:
         if self._spare:

@@ -10,13 +10,15 @@ import subprocess
 import threading
 import time
 from contextlib import suppress
-from functools import partial
+from pathlib import Path
 from typing import Any
 
 from device_agents.compute.interruption import Interrupted, interruptible
 from device_agents.compute.processes import fork_server
 from device_agents.compute.processes.pipe import Pipe
 from device_agents.protocol.messages import Body
+
+PARTITION = "device_agents.compute.partition.serving"
 
 _STALLED_S = 120.0
 """A process that takes this long over bytes that it has begun to read or write counts as dead."""
@@ -41,7 +43,7 @@ def start_fork_server_early() -> None:
 
     def serve() -> None:
         ours.close()
-        fork_server.main(str(theirs.detach()))
+        fork_server.main(Pipe(theirs))
 
     fork_server.in_fork(serve)
     theirs.close()
@@ -49,45 +51,70 @@ def start_fork_server_early() -> None:
 
 
 class ForkServer:
-    """Only `explain` waits for it, so it imports and forks while the agent goes on."""
+    """Only `explain` and `catch_up` wait for it, so it works while its owner goes on."""
 
-    def __init__(self, setup: dict[str, Any]) -> None:
+    def __init__(self, **options: Any) -> None:
+        """`options` are those of `subprocess.Popen`."""
+        self._process = None
         if _started_early:
             ours = _started_early.pop()
         else:
             ours, theirs = socket.socketpair()
             with theirs:
-                process = subprocess.Popen(
-                    fork_server.command_for(fork_server.__name__, str(theirs.fileno())),
+                self._process = subprocess.Popen(
+                    fork_server.command_for(fork_server.__name__, theirs.fileno()),
                     stdin=subprocess.DEVNULL,
                     pass_fds=[theirs.fileno()],
+                    start_new_session=True,  # It must outlive its owner's group, to end its forks.
+                    **options,
                 )
-            threading.Thread(target=process.wait, name="hgc-reaper", daemon=True).start()
+            threading.Thread(target=self._process.wait, name="hgc-reaper", daemon=True).start()
         ours.settimeout(_STALLED_S)
         self._pipe, self._serials = Pipe(ours), itertools.count()
-        self._send(setup)
 
     @property
     def alive(self) -> bool:
         return self._pipe.socket.fileno() >= 0 and not self._pipe.wait(0)
 
-    def fork(self) -> Process:
-        serial, (ours, theirs) = next(self._serials), socket.socketpair()
-        with theirs, suppress(OSError):  # The process then turns out to have ended.
-            self._pipe.send(["fork", serial])
-            socket.send_fds(self._pipe.socket, [b"."], [theirs.fileno()])
-        return Process(ours, self, serial)
+    def load_libraries(self, app: Path) -> None:
+        self._send("app", str(app))
 
-    def preload(self, modules: list[str]) -> None:
-        self._send(["import", modules])
+    def preload(self, modules: list[str], always: bool = False) -> None:
+        self._send("import", modules, always)
+
+    def delete_at_end(self, folder: Path) -> None:
+        self._send("scratch", str(folder))
+
+    def fork(self, module: str, document: object, *buffers: Body) -> tuple[int, Pipe]:
+        """Have a fork call the module's `main` with a pipe, in which a first message waits.
+
+        Return the fork's serial number, and this end of the pipe.
+        """
+        serial, (ours, theirs) = next(self._serials), socket.socketpair()
+        ours.settimeout(_STALLED_S)
+        pipe = Pipe(ours)
+        self._send("fork", serial, module)
+        with suppress(OSError):  # The process then turns out to have ended.
+            with theirs:
+                socket.send_fds(self._pipe.socket, [b"."], [theirs.fileno()])
+            pipe.send(document, *buffers)
+        return serial, pipe
+
+    def send_signal(self, serial: int, number: int) -> None:
+        self._send("signal", serial, number)
 
     def end(self, serial: int) -> None:
-        self._send(["end", serial])
+        self._send("end", serial)
+
+    def catch_up(self) -> None:
+        """Wait until all that has been asked is done, or raise `OSError` or `EOFError`."""
+        self._send("answer")
+        self._pipe.receive()
 
     def explain(self, serial: int) -> Ended:
         """End a process whose pipe has broken, and return what became of it."""
         try:
-            self._pipe.send(["explain", serial])
+            self._send("end", serial, True)
             status, _ = self._pipe.receive()
         except (OSError, EOFError):
             self.close()
@@ -100,23 +127,28 @@ class ForkServer:
         name = names.get(-status, f"signal {-status}")
         return Ended(f"the app's process died of {name} ({signal.strsignal(-status)})")
 
-    def close(self) -> None:
+    def close(self, wait_s: float = 0.0) -> None:
+        """It then ends by itself. With `wait_s`, wait that long for it, and make sure."""
         self._pipe.socket.close()
+        if wait_s and self._process:
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(wait_s)
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._process.pid, signal.SIGKILL)
 
-    def _send(self, document: object) -> None:
+    def _send(self, action: str, subject: object = None, detail: object = None) -> None:
         with suppress(OSError):  # `alive` tells.
-            self._pipe.send(document)
+            self._pipe.send([action, subject, detail])
 
 
 class Process:
     """A process that has imported the app, or is doing so."""
 
-    def __init__(self, end: socket.socket, parent: ForkServer, serial: int) -> None:
-        end.settimeout(_STALLED_S)
+    def __init__(self, parent: ForkServer, setup: dict[str, Any]) -> None:
+        self._parent = parent
+        self._serial, self._pipe = parent.fork(PARTITION, setup)
         self.used_at = time.monotonic()
         self.memory_bytes = 0
-        self._pipe = Pipe(end)
-        self._end, self._explain = partial(parent.end, serial), partial(parent.explain, serial)
         self._pid = 0
         self._load_s = 0.0
         self._first_s = self._latest_s = 0.0
@@ -172,7 +204,7 @@ class Process:
             if self._pid:
                 with suppress(ProcessLookupError, PermissionError):
                     os.killpg(self._pid, signal.SIGKILL)
-            self._end()
+            self._parent.end(self._serial)
 
     def _abandon(self, elapsed_s: float) -> None:
         """Let stale work finish only if that is sooner than a new process would be as far."""
@@ -193,4 +225,4 @@ class Process:
             return self._pipe.receive()
         except (OSError, EOFError):
             self._pipe.socket.close()
-            raise self._explain() from None
+            raise self._parent.explain(self._serial) from None

@@ -1,0 +1,39 @@
+"""An emulated device: the real agent with delays, in a fork of the emulation's fork server."""
+
+import logging
+import os
+import pickle
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy.random  # noqa: F401  (NumPy loads it lazily, and every device needs it.)
+
+from device_agents import service
+from device_agents.compute.processes.pipe import Pipe
+from device_agents.compute.processes.process import start_fork_server_early
+from device_agents.kit.settings import GatewaySettings, WorkerSettings
+from hgc_fl.emulation.delays import DelayedParts, Schedule
+
+
+@dataclass(frozen=True)
+class DeviceSpec:
+    device: str
+    settings: WorkerSettings | GatewaySettings
+    schedule: Schedule
+    log: Path
+
+
+def main(pipe: Pipe) -> None:
+    os.setpgid(0, os.getppid())  # So it can be ended even if the fork server has been killed.
+    with pipe.socket:
+        _, (pickled,) = pipe.receive()
+    spec: DeviceSpec = pickle.loads(pickled)
+    log = os.open(spec.log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644)
+    os.dup2(log, 1)
+    os.dup2(log, 2)
+    os.environ["HGC_DEVICE"] = spec.device
+    if getattr(spec.settings, "app", None):
+        start_fork_server_early()
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
+    logging.info("%s is process %d", spec.device, os.getpid())
+    service.run(spec.settings, DelayedParts(spec.schedule))
