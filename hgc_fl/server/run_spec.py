@@ -17,3 +17,5 @@ class RunSpec:
     last_round: int
     """0 if it is not known."""
     memory: Path | None = None
+    move_partitions: bool = True
+    """If not, a partition stays on its worker while that lives, and no message runs twice."""
