@@ -18,8 +18,8 @@ from device_agents.compute.processes.pool import Pool
 from device_agents.compute.processes.process import Ended
 from device_agents.compute.states import is_reference
 from device_agents.protocol.messages import Job, Work
-from device_agents.sums.decoder import Vector
 from device_agents.sums.encoding import Contribution
+from device_agents.sums.form import Vector
 
 
 class AppError(Exception):

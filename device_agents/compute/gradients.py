@@ -11,8 +11,8 @@ from device_agents.compute.interruption import interruptible
 from device_agents.protocol.arrays import Array, Arrays, pack, unpack
 from device_agents.protocol.messages import Job, Work
 from device_agents.shards.local.rows import Shard
-from device_agents.sums.decoder import Vector
 from device_agents.sums.encoding import Contribution
+from device_agents.sums.form import Vector
 from device_agents.tasks.base import Task
 
 

@@ -38,7 +38,7 @@ APP = "flower-app"
 
 
 class Term(NamedTuple):
-    """A shard and its complex coefficient in a reply."""
+    """A shard and its coefficient in a reply. Only a server of revision 0 sets `imag`."""
 
     shard: int
     real: float
@@ -367,6 +367,11 @@ class Garbled:
 
 
 @dataclass(frozen=True)
+class Closed:
+    """Never sent: a link reports with it that the child's connection to the broker has ended."""
+
+
+@dataclass(frozen=True)
 class Progress:
     """Never sent: a link reports with it on a message whose body is filling.
 
@@ -378,4 +383,4 @@ class Progress:
     left_s: float = 0.0
 
 
-Incoming = Union[Message, Garbled, Progress]
+Incoming = Union[Message, Garbled, Closed, Progress]

@@ -10,8 +10,6 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Callable
 
-import numpy as np
-
 from device_agents.protocol.filling import is_broken, is_whole
 from device_agents.protocol.messages import (
     Assign,
@@ -30,7 +28,7 @@ from device_agents.protocol.ports import PARENT, Clock, Send, Uplink
 from device_agents.roles.child import Child, Request, Supply
 from device_agents.roles.parent import Parent
 from device_agents.roles.round import Finished
-from device_agents.sums.decoder import padded
+from device_agents.sums.form import body_of, zeros
 
 _SAMPLES_A_WORKER = 24
 """When rounds are very short, a heartbeat carries only the latest samples."""
@@ -164,7 +162,7 @@ class Gateway(Child):
         self._account(request)
         self.parent.try_idle(work)
         if work.trial and 0 <= work.length <= len(work.body):
-            body = np.zeros(4 * padded(work.length), np.uint8).data
+            body = body_of(zeros(work.length))
             self._reply(request, Reply(work.id, 0.0, 0.0, trial=True, body=body))
 
     def _pass_up(self, finished: Finished) -> None:
@@ -177,7 +175,7 @@ class Gateway(Child):
                 found.notes,
                 used=tuple(dict.fromkeys(worker for worker, _ in found.replies)),
                 timings=finished.timings if request.work.trace else (),
-                body=finished.running or found.vector.view("u1").data,
+                body=finished.running or body_of(found.vector),
                 attachments=found.attachments,
                 computed=sum(len(part.terms) for part in finished.parts if part.child in present),
                 handed_on=finished.handed_on,

@@ -18,7 +18,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from statistics import median_low
 
+from device_agents.protocol.first_release import Coefficient
 from device_agents.protocol.messages import OWN
+from device_agents.protocol.names import gateway_of
+from device_agents.roles.dealer import Dealer
 from device_agents.roles.pace import Forecast, Lap, Pace, margin_s
 from device_agents.sums.code import Code
 from device_agents.sums.collector import Collector, Part
@@ -100,7 +103,7 @@ class Outlook:
 
     def deal(
         self, part: Part, tried: set[str], avoid: Mapping[int, str], waiting: bool
-    ) -> dict[str, dict[int, complex]] | None:
+    ) -> dict[str, dict[int, Coefficient]] | None:
         """Return each stand-in's terms, or None if handing `part` on would not help.
 
         `tried` have been asked for these shards before. If one of them may yet answer, which
@@ -111,18 +114,17 @@ class Outlook:
         holders = {k: [c for c in self._code.holders.get(k, ()) if c in fit] for k in part.terms}
         if not all(holders.values()):
             return None
-        speeds = {
-            c: self._pace.speed(c, self._laps) or (0.0, 1e-3)
-            for c in set().union(*holders.values())
-        }
-        free = {c: max(self._free.get(c, 0.0), self.now + speeds[c][0]) for c in speeds}
-        dealt: dict[str, dict[int, complex]] = {}
+        names = sorted(set().union(*holders.values()))
+        speeds = [self._pace.speed(name, self._laps) or (0.0, 1e-3) for name in names]
+        starts = [max(self._free.get(c, 0.0), self.now + s[0]) for c, s in zip(names, speeds)]
+        dealer = Dealer(starts, [shard_s for _, shard_s in speeds])
+        dealt: dict[str, dict[int, Coefficient]] = {}
         for shard in sorted(holders, key=lambda k: (len(holders[k]), -self._code.load([k]))):
-            ends = {c: free[c] + speeds[c][1] * self._code.load([shard]) for c in holders[shard]}
-            shunned = avoid.get(shard, "").partition("/")[0]
-            child = min((c == shunned, c in self._late, end, c) for c, end in ends.items())[-1]
-            free[child] = ends[child]
-            dealt.setdefault(child, {})[shard] = part.terms[shard]
+            wanted = [c for c in holders[shard] if c != gateway_of(avoid.get(shard, ""))]
+            among = [c for c in wanted if c not in self._late] or wanted or holders[shard]
+            node = dealer.give(self._code.load([shard]), sorted(map(names.index, among)))
+            dealt.setdefault(names[node], {})[shard] = part.terms[shard]
+        free = dict(zip(names, dealer.free.tolist()))
         done_at = self._with_margin(max(free[child] for child in dealt))
         repairs_itself_sooner = self.now < self._promised(part) < self._with_margin(done_at)
         if repairs_itself_sooner and not self.lost(part):

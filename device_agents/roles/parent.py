@@ -23,6 +23,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Callable
 
+from device_agents.protocol.first_release import with_parts
 from device_agents.protocol.messages import (
     OWN,
     Assign,
@@ -173,7 +174,7 @@ class Parent:
     def receive(self, name: str, message: Incoming) -> Finished | None:
         """Take a child's message. Return the sum that it completes, or lets begin to leave."""
         if isinstance(message, Status):
-            self._take_status(name, message)
+            self._take_status(name, with_parts(message))
         elif isinstance(message, Garbled):
             self._complaints(0)(name, "garbled", f"a message from it was dropped: {message.reason}")
         elif isinstance(message, Reply):
@@ -228,8 +229,7 @@ class Parent:
         child.offsets.append(now - status.clock)
         if child.shows_all_sent(now):
             child.assigned = set(status.known)
-            child.holding = status.holding or status.working
-            child.asked = set(status.parts or ([OWN] if status.working else []))
+            child.holding, child.asked = status.holding, set(status.parts)
         if status.efforts:
             child.reported = now
             self.samples.extend(child.samples(name, now))

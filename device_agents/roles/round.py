@@ -8,10 +8,11 @@ from dataclasses import dataclass, field, replace
 from itertools import count
 
 from device_agents.protocol.filling import is_whole
+from device_agents.protocol.first_release import Coefficient
 from device_agents.protocol.messages import OWN, Avoid, Body, HandOn, Reply, Term, Timing, Work
 from device_agents.roles.handing_on import Children, Outlook, to_cut
 from device_agents.roles.pace import Lap, Pace
-from device_agents.sums.code import Code
+from device_agents.sums.code import Code, coefficients
 from device_agents.sums.collector import (
     CheckedSum,
     Collector,
@@ -78,7 +79,7 @@ class Round:
 
     def open_dealt(self, request: HandOn) -> None:
         """Begin a sum whose shards are all dealt to their holders."""
-        terms = {term.shard: complex(term.real, term.imag) for term in request.terms}
+        terms = coefficients(request.terms)
         self._owed[request.part] = _Owed(Collector(self.code, self.work, self._complain, terms))
         self._attachments.update(request.attachments)
         self._avoid.update(request.avoid)
@@ -185,7 +186,7 @@ class Round:
         )
         return Finished(number, found, parts, (*owed.timings, *late))
 
-    def _of(self, shards: Mapping[int, complex]) -> dict[int, Body]:
+    def _of(self, shards: Mapping[int, Coefficient]) -> dict[int, Body]:
         return {shard: self._attachments[shard] for shard in shards if shard in self._attachments}
 
     def _learn(self) -> None:

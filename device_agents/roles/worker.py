@@ -20,6 +20,7 @@ from device_agents.protocol.ports import HEARTBEAT_S, Clock, Uplink
 from device_agents.roles.child import Child, Request, Supply
 from device_agents.sums.code import coefficients
 from device_agents.sums.encoding import Computation, Encoding, NotFinite, Terms
+from device_agents.sums.form import body_of
 
 Step = Callable[[], Callable[[], None]]
 """Runs on the computing thread, and returns what is then to be run on the worker's own."""
@@ -147,7 +148,7 @@ class Worker(Child):
         if not (assign.files or assign.job.data):  # The app can load any partition.
             held += work.shards or [0]
         usable = [shard for shard in held if not selected or shard in selected]
-        return [(shard, 1 + 0j) for shard in usable[:1]] * _TRIAL_SHARDS
+        return [(usable[0], 1.0)] * _TRIAL_SHARDS if usable else []
 
     def _work_step(self, request: Request) -> Step:
         work, terms, cancelled = request.work, self._terms(request), threading.Event()
@@ -182,7 +183,7 @@ class Worker(Child):
         work, request.failed = request.work, error is not None
         self._busy, self._running, self._computed_at = False, None, self._clock()
         if encoding.total is not None and (self._is_wanted(request) or work.trial):
-            body, attachments = encoding.total.view("u1").data, encoding.attachments
+            body, attachments = body_of(encoding.total), encoding.attachments
             reply = Reply(work.id, 0.0, 0.0, tuple(encoding.notes), trial=work.trial, body=body)
             self._reply(request, replace(reply, attachments=attachments) if attachments else reply)
         elif isinstance(error, NotFinite):

@@ -13,8 +13,9 @@ from functools import lru_cache
 import numpy as np
 
 from device_agents.protocol.arrays import Array
+from device_agents.protocol.first_release import Coefficient, size_of
 from device_agents.protocol.messages import Note
-from device_agents.sums.decoder import Vector
+from device_agents.sums.form import Vector
 
 LIMIT = 2e-4
 """The largest residual that counts as rounding. Sound rounds stay near 1e-7."""
@@ -85,7 +86,7 @@ def sketches(rows: Vector, seed: int) -> list[float]:
 
 
 def residual(
-    vector: Vector, notes: Iterable[Note], coefficients: Mapping[int, complex], seed: int
+    vector: Vector, notes: Iterable[Note], coefficients: Mapping[int, Coefficient], seed: int
 ) -> float:
     """Return how far `vector` is from the coded sum that `notes` describe, relative to its terms.
 
@@ -94,7 +95,7 @@ def residual(
     expected, scale = 0j, 0.0
     for note in notes:
         expected += coefficients[note.shard] * complex(note.real, note.imag)
-        scale = math.hypot(scale, abs(coefficients[note.shard]) * _size(note))
+        scale = math.hypot(scale, abs(coefficients[note.shard]) * size_of(note))
     with np.errstate(all="ignore"):
         gap = complex(project(vector, seed)) - expected
         if scale < _SAFE_NORMS[0]:
@@ -111,7 +112,7 @@ def opponents(notes: Mapping[str, Iterable[Note]]) -> dict[str, set[str]]:
         for note in own:
             for other, theirs in copies.setdefault(note.shard, []):
                 gap = math.hypot(note.real - theirs.real, note.imag - theirs.imag)
-                if gap > LIMIT / 4 * max(_size(note), _size(theirs), _TINY):
+                if gap > LIMIT / 4 * max(size_of(note), size_of(theirs), _TINY):
                     found.setdefault(device, set()).add(other)
                     found.setdefault(other, set()).add(device)
             copies[note.shard].append((device, note))
@@ -133,8 +134,3 @@ def drifting(notes: Mapping[str, Iterable[Note]]) -> set[str]:
                 if abs(note.sketch - theirs.sketch) > _SKETCH_ULPS:
                     found |= {device, other}
     return found
-
-
-def _size(note: Note) -> float:
-    """Agents of revision 0 report a norm of 0 where the squares underflow."""
-    return max(note.norm, math.hypot(note.real, note.imag))

@@ -6,12 +6,13 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
+from device_agents.protocol.first_release import Coefficient, coefficient_of
 from device_agents.protocol.messages import Assign, Term
 from device_agents.sums.decoder import Decoder
 
 
-def coefficients(terms: Iterable[Term]) -> dict[int, complex]:
-    return {term.shard: complex(term.real, term.imag) for term in terms}
+def coefficients(terms: Iterable[Term]) -> dict[int, Coefficient]:
+    return {term.shard: coefficient_of(term) for term in terms}
 
 
 class Code:
@@ -45,6 +46,6 @@ class Code:
         """Return how many typical shards these are worth."""
         return sum(self._costs[shard] for shard in shards) if self._costs else len(shards)
 
-    def weights(self, names: Collection[str]) -> dict[str, complex] | None:
+    def weights(self, names: Collection[str]) -> dict[str, Coefficient] | None:
         found = self._decoder.weights([self._nodes[name] for name in names])
         return {self._names[node]: weight for node, weight in found.items()} if found else None

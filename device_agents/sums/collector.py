@@ -14,10 +14,11 @@ from typing import Callable
 import numpy as np
 
 from device_agents.protocol.filling import is_broken
+from device_agents.protocol.first_release import Coefficient
 from device_agents.protocol.messages import OWN, Attachments, Note, Reply, Work
 from device_agents.sums import check
 from device_agents.sums.code import Code
-from device_agents.sums.decoder import Vector, combine, padded
+from device_agents.sums.form import ELEMENT_BYTES, Vector, bytes_of, combine, padded, vector_of
 from device_agents.sums.running import RunningSum, Weighted
 
 Complain = Callable[[str, str, str], None]
@@ -38,7 +39,7 @@ class Part:
 
     child: str
     number: int
-    terms: dict[int, complex]
+    terms: dict[int, Coefficient]
     asked_at: float = 0.0
     answered_at: float = 0.0
     reply: Reply | None = None
@@ -103,7 +104,11 @@ class Collector:
     """Collects the plan's sum, or with `terms` one that has no rows and is all dealt in pieces."""
 
     def __init__(
-        self, code: Code, work: Work, complain: Complain, terms: dict[int, complex] | None = None
+        self,
+        code: Code,
+        work: Work,
+        complain: Complain,
+        terms: dict[int, Coefficient] | None = None,
     ) -> None:
         self._code, self._length, self._complain = code, work.length, complain
         self._planned = terms is None
@@ -123,12 +128,12 @@ class Collector:
     def wanted(self) -> Iterator[Part]:
         return (part for row in self.rows.values() for part in row.wanted())
 
-    def weights(self, rows: Collection[str]) -> dict[str, complex] | None:
+    def weights(self, rows: Collection[str]) -> dict[str, Coefficient] | None:
         """Return the weight of each of `rows` that the sum needs, or None if they are too few."""
         everyone = len(rows) == len(self.rows) > 0
         if self._planned and (self._code.exact or not everyone):
             return self._code.weights(rows)
-        return dict.fromkeys(rows, 1 + 0j) if everyone else None
+        return dict.fromkeys(rows, 1.0) if everyone else None
 
     def add(self, part: Part, reply: Reply) -> CheckedSum | None:
         """Take the reply for `part`, and return the sum if it is now known."""
@@ -180,8 +185,9 @@ class Collector:
 
     def _misfit(self, part: Part, reply: Reply) -> tuple[str, str] | None:
         """Return what is wrong with a reply's header."""
-        if len(reply.body) != 4 * padded(self._length):
-            return "check", f"its reply has {len(reply.body) // 4} elements, not {self._length}"
+        if len(reply.body) != bytes_of(self._length):
+            elements = len(reply.body) // ELEMENT_BYTES
+            return "check", f"its reply has {elements} elements, not {self._length}"
         due, noted = part.terms.keys(), {note.shard for note in reply.notes}
         whole = noted == due if self._code.exact else noted <= due
         if not whole or len(noted) != len(reply.notes) or not noted.issuperset(reply.attachments):
@@ -189,7 +195,7 @@ class Collector:
         return None
 
     def _fault_of(self, part: Part, reply: Reply) -> tuple[str, str] | None:
-        error = check.residual(_vector(reply), reply.notes, part.terms, self._code.seed)
+        error = check.residual(vector_of(reply.body), reply.notes, part.terms, self._code.seed)
         if error == np.inf:
             return "non-finite", "its reply is not finite"
         if error > check.LIMIT:
@@ -281,7 +287,3 @@ def notes_of(terms: Iterable[Weighted]) -> tuple[Note, ...]:
 
 def attachments_of(terms: Iterable[Weighted]) -> Attachments:
     return {shard: data for term in terms for shard, data in term.reply.attachments.items()}
-
-
-def _vector(reply: Reply) -> Vector:
-    return np.frombuffer(reply.body, np.float32)

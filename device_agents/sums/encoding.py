@@ -10,12 +10,13 @@ from typing import List, NamedTuple, Protocol, Tuple
 import numpy as np
 
 from device_agents.protocol.arrays import Array
+from device_agents.protocol.first_release import Coefficient
 from device_agents.protocol.messages import Body, Note, Work
 from device_agents.protocol.ports import Clock
 from device_agents.sums.check import norms, project, sketches
-from device_agents.sums.decoder import Vector, accumulate, padded
+from device_agents.sums.form import ELEMENT, Vector, accumulate, padded
 
-Terms = List[Tuple[int, complex]]
+Terms = List[Tuple[int, Coefficient]]
 
 _STACK = 1 << 17
 """Vectors are stacked up to this many elements, so that one call of NumPy serves several."""
@@ -69,8 +70,8 @@ class Encoding:
         """Add up `terms` shard by shard. `total` stays None if the work is cancelled meanwhile."""
         started, length = clock(), padded(work.length)
         coded = any(coefficient != 1 for _, coefficient in terms)
-        total = np.zeros(length, np.float64 if coded else np.float32)
-        rows = np.empty((max(1, min(len(terms), _STACK // (length or 1))), length), np.float32)
+        total = np.zeros(length, np.float64 if coded else ELEMENT)
+        rows = np.empty((max(1, min(len(terms), _STACK // (length or 1))), length), ELEMENT)
         rows[:, work.length :] = 0
         computation.load(work)
         with np.errstate(all="ignore"):
@@ -83,7 +84,7 @@ class Encoding:
                     if cancelled():
                         return
                 self._add(total, batch, parts, rows[: len(batch)], seed, coded)
-            self.total = total.astype(np.float32, copy=False)
+            self.total = total.astype(ELEMENT, copy=False)
 
     def _add(
         self,

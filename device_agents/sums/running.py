@@ -8,21 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from device_agents.protocol.filling import Filling, filled, is_broken
+from device_agents.protocol.first_release import Coefficient
 from device_agents.protocol.messages import Reply
-from device_agents.sums.decoder import Vector, combine
+from device_agents.sums.form import ELEMENT_BYTES, Vector, combine, vector_of
 
 _STEP = 1 << 16
 """Elements added at a time. It is even, so no complex pair is ever cut in two."""
 
 
 class Weighted(NamedTuple):
-    weight: complex
+    weight: Coefficient
     child: str
     reply: Reply
 
     @property
     def vector(self) -> Vector:
-        return np.frombuffer(self.reply.body, np.float32)
+        return vector_of(self.reply.body)
 
 
 class RunningSum:
@@ -32,7 +33,7 @@ class RunningSum:
         self.terms = terms
         self._filling = Filling.of(len(terms[0].reply.body), zeroed=True)
         self.body = self._filling.data
-        self.vector: Vector = np.frombuffer(self.body, np.float32)
+        self.vector = vector_of(self.body)
         self._added = 0
 
     @property
@@ -47,7 +48,8 @@ class RunningSum:
 
     def advance(self) -> None:
         """Add up as far as every term has arrived."""
-        end = min(filled(term.reply.body) for term in self.terms) // 8 * 2
+        end = min(filled(term.reply.body) for term in self.terms) // ELEMENT_BYTES
+        end -= end % 2
         if end <= self._added:
             return
         vectors = [(term.weight, term.vector) for term in self.terms]
@@ -58,7 +60,7 @@ class RunningSum:
                 if found[0] or found.any():  # Zeros that are never written take no memory.
                     self.vector[span] = found
         self._added = end
-        self._filling.fill_to(min(4 * end, len(self.body) - 1))
+        self._filling.fill_to(min(ELEMENT_BYTES * end, len(self.body) - 1))
 
     def release(self) -> None:
         self._filling.fill_to(len(self.body))

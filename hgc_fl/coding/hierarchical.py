@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from device_agents.sums.decoder import MAX_AMPLIFICATION, Vector, combine, padded
+from device_agents.sums.decoder import MAX_AMPLIFICATION
+from device_agents.sums.form import Vector, combine, padded
 from hgc_fl.coding.allocation import CODE_AMPLIFICATION, LAYER_AMPLIFICATION, apportion
 from hgc_fl.coding.layer import Layer
 
@@ -92,7 +93,7 @@ class HierarchicalCode:
         site = self._site(gateway, [] if worker is None else [worker])
         return list(site.shards if worker is None else site.coefficients(worker))
 
-    def coefficients(self, gateway: int, worker: int | None = None) -> dict[int, complex]:
+    def coefficients(self, gateway: int, worker: int | None = None) -> dict[int, float]:
         """Return the coefficient of each shard in a worker's reply, or in a gateway's."""
         site = self._site(gateway, [] if worker is None else [worker])
         outer = self._top.coefficients(gateway)

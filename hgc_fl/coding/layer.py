@@ -72,7 +72,7 @@ class Layer:
     def decoder(self) -> Decoder:
         return Decoder(self.matrix, [group.nodes for group in self.groups], self.quorum)
 
-    def coefficients(self, node: int) -> dict[int, complex]:
+    def coefficients(self, node: int) -> dict[int, float]:
         """Return the coefficient of each shard that `node` holds."""
         row = self.matrix[node]
-        return {self.shards[column]: complex(row[column]) for column in np.flatnonzero(row)}
+        return {self.shards[column]: float(row[column]) for column in np.flatnonzero(row)}

@@ -19,8 +19,8 @@ from device_agents.protocol.filling import is_whole
 from device_agents.protocol.messages import OWN, HandOn, Incoming, Message, Reply, Status, Work
 from device_agents.protocol.ports import Port
 from device_agents.service import Parts
-from device_agents.sums.decoder import Vector
 from device_agents.sums.encoding import Computation, Contribution
+from device_agents.sums.form import Vector
 from hgc_fl.emulation.rates import Limits, Throttle
 
 

@@ -16,7 +16,7 @@ SCHEMES = ("uncoded", "greedy", "cgc-w", "cgc-e", "standard-gc", "hgc", "jncss",
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SchemeTimes:
     """How one scheme does."""
 
     round_ms: Times
@@ -32,7 +32,7 @@ class Comparison:
     """The schemes that fit the fleet, and for each of the others the reason why not."""
 
     limit_ms: float
-    outcomes: dict[str, Outcome]
+    outcomes: dict[str, SchemeTimes]
     skipped: dict[str, str]
 
 
@@ -58,7 +58,9 @@ def compare(
         senders = plan.sites[0] if scheme == "standard-gc" else plan.top
         messages = int(np.count_nonzero(senders.loads)) - senders.stragglers
         rounds = play(plan, delays_for(plan, delays))
-        outcomes[scheme] = Outcome(rounds.ms, load, messages, plan, float(rounds.handed_on.mean()))
+        outcomes[scheme] = SchemeTimes(
+            rounds.ms, load, messages, plan, float(rounds.handed_on.mean())
+        )
     return Comparison(limit_ms(delays, shards), outcomes, skipped)
 
 

@@ -10,18 +10,17 @@ from itertools import product
 
 import numpy as np
 
+from device_agents.protocol.names import is_worker
+from device_agents.roles.dealer import Dealer
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.coding.allocation import Group
 from hgc_fl.coding.layer import Layer
 from hgc_fl.planning.profile import Profile
 from hgc_fl.planning.runtime import Delays, Rates
-from hgc_fl.planning.shards import ShardFacts
+from hgc_fl.planning.shards import ShardFacts, within
 
 _CAUTIONS = (0.0, 1.0)
 """A worker is taken to start at its mean overhead plus this many standard deviations."""
-
-_STAYS = 1.02
-"""A shard stays with its worker unless another would finish it this much sooner."""
 
 
 def candidates(
@@ -82,23 +81,26 @@ def _schedule(
         slopes += np.maximum(site.shard_ms, 1e-6).tolist()
         names += [f"{gateway.name}/{worker.name}" for worker in gateway.workers]
         caps += [np.inf if w.max_shards is None else room * w.max_shards for w in gateway.workers]
-    slope, left, nodes = np.array(slopes), np.ceil(caps), {name: n for n, name in enumerate(names)}
-    free = np.where(left > 0, starts, np.inf)
-    barred: dict[str, np.ndarray] = {}
+    left, nodes = np.ceil(caps), {name: n for n, name in enumerate(names)}
+    dealer = Dealer(np.where(left > 0, starts, np.inf).tolist(), slopes)
+    allowed = {
+        scope: np.flatnonzero([within(scope, name) for name in names])
+        for scope in {facts.scope(shard) for shard in shards}
+    }
     owners = {}
     for shard in sorted(
-        shards, key=lambda k: ("/" not in facts.scope(k), not facts.scope(k), -facts.cost(k))
+        shards, key=lambda k: (not is_worker(facts.scope(k)), not facts.scope(k), -facts.cost(k))
     ):
-        if (scope := facts.scope(shard)) not in barred:
-            barred[scope] = np.array([0 if facts.allows(shard, n) else np.inf for n in names])
-        ends = free + slope * facts.cost(shard) + barred[scope]
-        best = int(ends.argmin())
-        if ends[best] == np.inf:
+        among, warm = allowed[facts.scope(shard)], facts.computed_by.get(shard, "")
+        if not len(among):
             return None
-        warm = nodes.get(facts.computed_by.get(shard, ""), best)
-        node = warm if facts.costs and ends[warm] <= _STAYS * ends[best] else best
+        stays = facts.costs and facts.allows(shard, warm)
+        node = dealer.give(facts.cost(shard), among, nodes.get(warm) if stays else None)
+        if dealer.free[node] == np.inf:
+            return None
         owners[shard], left[node] = names[node], left[node] - 1
-        free[node] = ends[node] if left[node] else np.inf
+        if not left[node]:
+            dealer.free[node] = np.inf
     return owners
 
 

@@ -12,11 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from device_agents.roles.dealer import Dealer
 from device_agents.roles.pace import GATEWAY_SLACK, USUAL, margin_s
 from hgc_fl.coding.allocation import Counts
 from hgc_fl.coding.layer import Layer
+from hgc_fl.planning.decoding import layer_ms
 from hgc_fl.planning.plan import Plan
-from hgc_fl.planning.runtime import Delays, Rates, Times, all_but
+from hgc_fl.planning.runtime import Delays, Rates, Times
 
 Dealt = dict[int, list[int]]
 """The shards of each stand-in."""
@@ -66,7 +68,7 @@ def play(plan: Plan, delays: Delays, lost: Collection[str] = ()) -> Rounds:
         due = _due_ms(np.column_stack(healthy), GATEWAY_SLACK)
         times, handed = _with_pieces(plan.top, plan.family, times, due, pieces_ms)
         handed_on += handed
-    return Rounds(_decoded_ms(plan.top, times, plan.family), times, sites_ms, handed_on)
+    return Rounds(layer_ms(plan.top, times, plan.family), times, sites_ms, handed_on)
 
 
 def round_ms(plan: Plan, delays: Delays) -> Times:
@@ -131,7 +133,7 @@ class _Site:
 
         if self._plan.hands_on:
             times, handed = _with_pieces(layer, family, times, _due_ms(self._replies), pieces_ms)
-        return _decoded_ms(layer, times, family), times, handed
+        return layer_ms(layer, times, family), times, handed
 
     def piece_ms(self, shards: list[int], rounds: Counts) -> Times:
         """Return how long the site takes for shards that the server hands on to it."""
@@ -165,14 +167,12 @@ def _deal(
 ) -> Dealt:
     """Give each shard to the holder that would finish it first. Nothing, if one has no holder."""
     dealt: Dealt = defaultdict(list)
-    free: dict[int, float] = {}
+    timings = [speeds.get(node, (np.inf, 0.0)) for node in range(max(speeds, default=0) + 1)]
+    dealer = Dealer(*zip(*timings, strict=True))
     for shard in shards:
-        cost, nodes = plan.load([shard]), (n for n in holders[shard] if n != late and n in speeds)
-        if not (ends := [(free.get(n, speeds[n][0]) + speeds[n][1] * cost, n) for n in nodes]):
+        if not (among := [node for node in holders[shard] if node != late and node in speeds]):
             return {}
-        end, node = min(ends)
-        free[node] = end
-        dealt[node].append(shard)
+        dealt[dealer.give(plan.load([shard]), among)].append(shard)
     return dealt
 
 
@@ -192,8 +192,8 @@ def _with_pieces(
 ) -> tuple[Times, Times]:
     """Return when each row is known, and the shards that are handed on, in each round."""
     overdue = np.where(times > due, due, np.inf)
-    hopeless = -_decoded_ms(layer, -overdue, family)
-    decoded, known, handed = _decoded_ms(layer, times, family), times.copy(), np.zeros(len(times))
+    hopeless = -layer_ms(layer, -overdue, family)
+    decoded, known, handed = layer_ms(layer, times, family), times.copy(), np.zeros(len(times))
     for node in np.flatnonzero(layer.loads).tolist():
         start = np.maximum(hopeless, overdue[:, node])
         rounds = np.flatnonzero(start < np.minimum(decoded, times[:, node]))
@@ -201,10 +201,3 @@ def _with_pieces(
             known[rounds, node] = np.minimum(times[rounds, node], ends)
             handed[rounds] += layer.loads[node]
     return known, handed
-
-
-def _decoded_ms(layer: Layer, times: Times, family: str) -> Times:
-    if family == "repetition" and not layer.quorum:
-        first: Times = np.min([times[:, group.nodes].max(axis=1) for group in layer.groups], axis=0)
-        return first
-    return all_but(times[:, np.flatnonzero(layer.loads)], layer.stragglers)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from device_agents.protocol.names import gateway_of
+
 
 @dataclass(frozen=True)
 class ShardFacts:
@@ -32,10 +34,8 @@ class ShardFacts:
 
     def allows(self, shard: int, device: str) -> bool:
         """Say whether `device` may hold `shard`. A gateway may if one of its workers may."""
-        scope = self.scope(shard)
-        return (
-            not scope
-            or device == scope
-            or scope.partition("/")[0] == device
-            or (device.partition("/")[0] == scope)
-        )
+        return within(self.scope(shard), device)
+
+
+def within(scope: str, device: str) -> bool:
+    return scope in ("", device, gateway_of(device)) or gateway_of(scope) == device

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from hgc_fl.coding.allocation import Counts, Group, NoRoom, fill_order, replica_groups, take
+from hgc_fl.planning.decoding import decoded_ms
 from hgc_fl.planning.profile import Policy
-from hgc_fl.planning.runtime import SiteDelays, Times, all_but
+from hgc_fl.planning.runtime import SiteDelays, Times
 
 _CAUTIONS = (0.0, 1.0)
 """Water-filling starts each node at its mean overhead plus this many standard deviations."""
@@ -43,11 +44,7 @@ def lay_out(
         loads = np.zeros_like(loads)
         for group in groups:
             loads[list(group.nodes)] = group.loads
-    replies = times(loads)
-    if family == "repetition":
-        decoded = np.min([replies[:, group.nodes].max(axis=1) for group in groups], axis=0)
-    else:
-        decoded = all_but(replies[:, loads > 0], stragglers)
+    decoded = decoded_ms(times(loads), groups, stragglers, family)
     return Layout(loads, groups, stragglers, decoded, 1 + policy.copy_price * stragglers)
 
 

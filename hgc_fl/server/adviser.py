@@ -34,6 +34,8 @@ class Evidence:
     facts: ShardFacts
     enough: bool = True
     """Whether the shards that are not left out reach `min-coverage`."""
+    link_bytes: tuple[int, int] = (0, 0)
+    """What a model and a sum have put on a link."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,14 @@ class Adviser:
         history = heaviest_work(evidence.history)
         costs = shard_costs(history, evidence.examples, self.shards)
         history = per_typical_shard(history, costs)
-        measured = estimate(history, self.prior)
+        down, up = evidence.link_bytes
+        prior = tuple(
+            replace(g, down_bytes=down, up_bytes=up)
+            if down > g.down_bytes or up > g.up_bytes
+            else g
+            for g in self.prior
+        )
+        measured = estimate(history, prior)
         profile = steadied(measured, self.prior, history) if self.known else measured
         return Belief(measured, profile, costs)
 
@@ -121,6 +130,7 @@ def _differ(new: Belief, old: Belief, plan: Plan) -> bool:
 Asking = Callable[[], Advice | None]
 Answer = tuple[Advice | None, float]
 """With the seconds of a core that it took."""
+Aside = Callable[[Asking], Future[Answer]]
 
 
 def in_background(job: Asking) -> Future[Answer]:

@@ -74,9 +74,9 @@ class Assignment:
 
 
 def assignment(plan: Plan, plan_id: int, job: Job, files: tuple[ShardFile, ...]) -> Assignment:
-    def member(device: str, layer: Layer, node: int, terms: Mapping[int, complex]) -> Member:
+    def member(device: str, layer: Layer, node: int, terms: Mapping[int, float]) -> Member:
         group = next((g for g, group in enumerate(layer.groups) if node in group.nodes), -1)
-        row = tuple(Term(shard, c.real, c.imag) for shard, c in terms.items())
+        row = tuple(Term(shard, c, 0.0) for shard, c in terms.items())
         return Member(device.rpartition("/")[2], group, row, plan.standby.get(device, ()))
 
     everything = tuple(Term(shard, 1.0, 0.0) for shard in plan.top.shards)

@@ -7,8 +7,6 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from device_agents.protocol.messages import (
     OWN,
     Avoid,
@@ -19,20 +17,23 @@ from device_agents.protocol.messages import (
     Term,
     Work,
 )
+from device_agents.protocol.names import device_name, is_worker
 from device_agents.protocol.ports import Clock
 from device_agents.roles.pace import GATEWAY_SLACK
 from device_agents.roles.parent import Parent
 from device_agents.roles.round import Finished
 from device_agents.sums.collector import CheckedSum
-from device_agents.sums.decoder import padded
+from device_agents.sums.form import zeros
 from device_agents.version import REVISION
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.planning.plan import Plan
 from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence, Waiting
+from hgc_fl.server.adviser import Aside, in_background
 from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.channel import Channel as Channel
 from hgc_fl.server.device_data import DeviceData
 from hgc_fl.server.handout import Handout
+from hgc_fl.server.knowledge import Knowledge
 from hgc_fl.server.roster import Roster, listing
 from hgc_fl.server.run_spec import RunSpec
 from hgc_fl.server.steering import Steering
@@ -62,6 +63,7 @@ class Coordinator:
         store: ShardStore,
         observer: Observer,
         clock: Clock = time.monotonic,
+        aside: Aside = in_background,
     ) -> None:
         self.round = 0
         self.plan_number = 0
@@ -74,7 +76,10 @@ class Coordinator:
         )
         self._data = store.on_devices
         self._plans = Handout(spec, self._parent, self._roster, clock, self._data)
-        self._steering = Steering(spec, self._plans, self._roster, clock, observer, self._data)
+        self._knowledge = Knowledge(self._plans, self._data)
+        self._steering = Steering(
+            spec, self._plans, self._roster, self._knowledge, clock, observer, aside
+        )
         self._recent_s: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=20))
         """How long the latest sums of each kind of work took."""
         self._kind = ""
@@ -91,7 +96,7 @@ class Coordinator:
         while roster.absent:
             self._listen()
             now = self._clock()
-            enough = any("/" in device for device in roster.devices - roster.absent)
+            enough = any(map(is_worker, roster.devices - roster.absent))
             settled = now - roster.changed_at > max(_SETTLED_S, self._channel.silence_s / 3)
             if enough and (settled or now - started > wait_s):
                 self._tell("warning", "", f"starting without {listing(roster.absent)}", "")
@@ -132,7 +137,7 @@ class Coordinator:
         while not (finished := self._listen()):
             if not self._has_any(work):
                 self._note_missing(work)
-                return CheckedSum(np.zeros(padded(work.length), np.float32), (), (), 0.0, {})
+                return CheckedSum(zeros(work.length), (), (), 0.0, {})
             self._supervise(started, timeout_s)
             if self._must_repeat():
                 attempt, repeated = self._attempt(work, avoid), True
@@ -146,7 +151,7 @@ class Coordinator:
             self._roster.readmit(overdue)
         self.tally.add(finished, self._plan, self._parent.children, work.trace)
         self._note_missing(work)
-        self._steering.learn(work, finished.sum)
+        self._knowledge.learn(work, finished.sum)
         self._steering.tick(self.round + 1)
         return finished.sum
 
@@ -229,14 +234,14 @@ class Coordinator:
                 self._pass_on(self._data, name, message)
             finished = self._parent.receive(name, message) or finished
             if isinstance(message, Status):
-                known = (s for s in message.samples if f"{name}/{s.device}" in self._roster.devices)
-                self._steering.observations.add(known, f"{name}/")
+                named = (s._replace(device=device_name(name, s.device)) for s in message.samples)
+                self._knowledge.observe(s for s in named if s.device in self._roster.devices)
         if self._clock() >= self._parent.watch_at:
             self._parent.watch()
         if self._clock() - self._ticked >= _TICK_S:
             self._ticked = self._clock()
             self._parent.tick()
-            self._steering.observations.add(self._parent.samples)
+            self._knowledge.observe(self._parent.samples)
             self._parent.samples.clear()
             self._roster.update(self._parent, self._plans.ids)
             if self._roster.absent != self._absent:
@@ -275,7 +280,7 @@ class Coordinator:
                 raise error
             missing = listing(roster.absent, 50)
             if now - self._hopeless_since > self._patience_s:
-                raise steering.shortage() or RunError(
+                raise self._knowledge.shortage(roster.absent) or RunError(
                     f"too few devices are left for a plan; missing: {missing}"
                 )
             self._announce(self._hopeless_since, f"waiting for {missing}", self._patience_s)

@@ -16,7 +16,7 @@ from hgc_fl.records.folder import RunFolder
 from hgc_fl.report.page import ReportWriter
 from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.coordinator import Channel, Coordinator
-from hgc_fl.server.steering import RunSpec
+from hgc_fl.server.run_spec import RunSpec
 from hgc_fl.server.tally import Tally
 from hgc_fl.training.recorder import Recorder
 from hgc_fl.training.session import Session

@@ -13,11 +13,11 @@ import numpy as np
 from device_agents.compute.gradients import Gradients
 from device_agents.protocol.arrays import pack
 from device_agents.protocol.messages import Work
-from device_agents.sums.decoder import Vector
+from device_agents.sums.form import Vector
 from hgc_fl.coding import HierarchicalCode
-from hgc_fl.coding.layer import Layer
 from hgc_fl.fleet import Fleet
 from hgc_fl.planning.comparison import delays_for
+from hgc_fl.planning.decoding import in_time
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.rounds import play, round_ms
 from hgc_fl.planning.runtime import Delays, Times, draw
@@ -42,19 +42,19 @@ def train_virtually(fleet: Fleet, problem: Problem, plan: Plan) -> Iterator[Poin
     gradients = Gradients(problem.task, problem.job, shards)
     descent = Optimiser(problem.task, training, problem.initial)
     for index, number in enumerate(range(1, training.rounds + 1)):
-        in_time = {
-            i: _in_time(plan.sites[i], sites_ms[i][index])
-            for i in _in_time(plan.top, gateways_ms[index])
+        used = {
+            i: in_time(plan.sites[i], sites_ms[i][index], plan.family)
+            for i in in_time(plan.top, gateways_ms[index], plan.family)
         }
         gradients.load(Work(0, 0, number, problem.length, body=pack(descent.arrays)))
         vectors, weight, loss = {}, 0.0, 0.0
-        held = (plan.code.shards_of(i, j) for i, workers in in_time.items() for j in workers)
+        held = (plan.code.shards_of(i, j) for i, workers in used.items() for j in workers)
         for shard in set().union(*held):
             vectors[shard] = np.empty(problem.length, np.float32)
             part = gradients.contribute(shard, vectors[shard])
             vectors[shard] *= part.weight
             weight, loss = weight + part.weight, loss + part.weight * part.loss
-        descent = descent.step(_coded_sum(plan.code, in_time, vectors), weight, number)
+        descent = descent.step(_coded_sum(plan.code, used, vectors), weight, number)
         accuracy = problem.accuracy(descent.arrays) if training.evaluates(number) else None
         yield Point(number, float(clock[index]), loss / weight, accuracy)
 
@@ -69,17 +69,11 @@ def _delays(fleet: Fleet, plan: Plan) -> Delays:
     return delays_for(plan, draw(fleet.profile(), training.rounds, training.seed + 3))
 
 
-def _in_time(layer: Layer, times: Times) -> list[int]:
-    """Return the nodes that a layer waits for: all but its slowest."""
-    order = [node for node in np.argsort(times, kind="stable").tolist() if layer.loads[node]]
-    return order[: len(order) - layer.stragglers]
-
-
 def _coded_sum(
-    code: HierarchicalCode, in_time: Mapping[int, Sequence[int]], vectors: Mapping[int, Vector]
+    code: HierarchicalCode, used: Mapping[int, Sequence[int]], vectors: Mapping[int, Vector]
 ) -> Vector:
     parts = {
         i: code.decode_gateway(i, {j: code.encode(i, j, vectors) for j in workers})
-        for i, workers in in_time.items()
+        for i, workers in used.items()
     }
     return code.decode(parts)

@@ -7,8 +7,8 @@ import pytest
 
 from device_agents.protocol.messages import Work
 from device_agents.sums import check
-from device_agents.sums.decoder import combine
 from device_agents.sums.encoding import Contribution, Encoding
+from device_agents.sums.form import combine
 from hgc_fl import HierarchicalCode
 from hgc_fl.coding.allocation import CODE_AMPLIFICATION, apportion
 from hgc_fl.coding.hierarchical import layers

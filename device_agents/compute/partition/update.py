@@ -11,7 +11,7 @@ from flwr.app import Array, ArrayRecord, RecordDict
 
 from device_agents.compute.partition.records import view
 from device_agents.protocol import arrays
-from device_agents.sums.decoder import Vector
+from device_agents.sums.form import Vector
 
 _LARGEST = 1e30
 

@@ -9,7 +9,7 @@ from flwr.app import Array, ArrayRecord
 
 from device_agents.compute.partition.update import Unsuited, summable
 from device_agents.protocol.arrays import Arrays
-from device_agents.sums.decoder import Vector
+from device_agents.sums.form import Vector
 from hgc_fl.flower.exchange.outgoing import Outgoing
 
 _ROUNDING = 4e-7

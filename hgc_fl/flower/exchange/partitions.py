@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from device_agents.compute.app_messages import Answer, Terms
 from device_agents.kit.settings import MEGABYTE
 from device_agents.protocol.messages import Body
-from device_agents.sums.decoder import Vector
+from device_agents.sums.form import Vector
 from hgc_fl.errors import RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.flower.exchange import released

@@ -8,7 +8,7 @@ import numpy as np
 
 from device_agents.compute.gradients import spans
 from device_agents.protocol.arrays import Array, Arrays
-from device_agents.sums.decoder import Vector
+from device_agents.sums.form import Vector
 from device_agents.tasks.base import Task
 from hgc_fl.errors import RunError
 from hgc_fl.fleet.tables import Training
