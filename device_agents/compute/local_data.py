@@ -12,8 +12,8 @@ from device_agents.protocol.arrays import Arrays, unpack
 from device_agents.protocol.messages import Assign, Attachments
 from device_agents.shards import CacheError
 from device_agents.shards.local.keeper import Keeper
-from device_agents.shards.local.preparation import Preparation
 from device_agents.shards.local.rows import Shard
+from device_agents.shards.preparing.preparation import Preparation
 
 
 class LocalData:

@@ -13,9 +13,6 @@ import numpy as np
 
 from device_agents.protocol.arrays import Array, Arrays
 
-IGNORED = -100
-"""The label that counts for nothing, as in torch's losses."""
-
 
 class Task(ABC):
     """Subclass this to train without torch.

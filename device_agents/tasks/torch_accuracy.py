@@ -12,7 +12,7 @@ from typing import Callable
 import torch
 from torch import Tensor
 
-from device_agents.tasks.base import IGNORED
+from device_agents.shards.preparing.labels import IGNORED
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 

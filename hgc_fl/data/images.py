@@ -10,8 +10,9 @@ import psutil
 from PIL import ExifTags, Image, ImageOps
 
 from device_agents.protocol.arrays import Array
+from device_agents.shards.readers import Reading
 from device_agents.shards.readers.layout import clean
-from hgc_fl.data.dataset import Dataset, Part, Reading, checked, held_out
+from hgc_fl.data.dataset import Dataset, Part, held_out, prepared
 from hgc_fl.errors import InputError
 
 _SUFFIXES = frozenset(
@@ -37,9 +38,11 @@ def read_images(folder: Path, reading: Reading) -> Dataset:
     shape = _common_shape(folder, files, reading.image_size, notes)
     loaded = [_load(part, shape) for part in parts]
     train, test = loaded if len(loaded) == 2 else held_out(folder, *loaded.pop())
-    data = checked(folder, train, test, reading)
+    data = prepared(folder, train, test, reading)
     summary = f"{len(files):,} images of {' x '.join(map(str, shape))} in {data.classes} classes"
-    return data.noting(summary + ", divided by 255" * data.pixels, *notes)
+    if data.preparation.pixels:
+        summary += ", divided by 255"
+    return data.noting(summary, *notes)
 
 
 def _entries(folder: Path) -> list[Path]:

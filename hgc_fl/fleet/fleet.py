@@ -13,8 +13,8 @@ from hgc_fl.fleet.tables import (
     Coding,
     Event,
     GatewayTable,
+    KeyTable,
     Network,
-    Table,
     Timings,
     Training,
     WorkerTable,
@@ -106,7 +106,7 @@ class Fleet:
         """
         alike = cold or not self.timed
 
-        def of(device: Table, keys: tuple[str, ...]) -> dict[str, Any]:
+        def of(device: KeyTable, keys: tuple[str, ...]) -> dict[str, Any]:
             return {key: ASSUMED[key] if alike else getattr(device, key) or 0.0 for key in keys}
 
         return tuple(
@@ -138,6 +138,6 @@ class Fleet:
         return replace(self, gateways=tuple(gateways), events=())
 
 
-def timings(table: Table) -> dict[str, float]:
+def timings(table: KeyTable) -> dict[str, float]:
     """Return the timings that a gateway, a worker or an event gives."""
     return {key: value for key in TIMINGS if (value := getattr(table, key, None)) is not None}

@@ -128,7 +128,7 @@ TaskName = Annotated[
 ]
 
 
-class Table(BaseModel):
+class KeyTable(BaseModel):
     """`shard-ms`, `shard_ms` and `Shard-MS` are one key."""
 
     model_config = ConfigDict(frozen=True, str_strip_whitespace=True)
@@ -158,7 +158,7 @@ def key_of(field: str) -> str:
     return field.replace("_", "-")
 
 
-class Training(Table):
+class Training(KeyTable):
     task: TaskName = "logistic"
     dataset: DatasetName = "digits"
     data_dir: str | None = None
@@ -203,7 +203,7 @@ class Training(Table):
         )
 
 
-class Coding(Table):
+class Coding(KeyTable):
     scheme: Annotated[str, _choice(*SCHEMES)] = "auto"
     code: Annotated[str, _choice(*FAMILIES)] | None = None
     gateway_stragglers: Count = 1
@@ -213,7 +213,7 @@ class Coding(Table):
     replan_every: Count = 20
 
 
-class Network(Table):
+class Network(KeyTable):
     server_host: Host | None = None
     port: Port | None = None
     keepalive_s: Annotated[Whole, Field(ge=5, le=600)] = 10
@@ -227,7 +227,7 @@ class Network(Table):
     ca_file: str | None = None
 
 
-class LinkTimings(Table):
+class LinkTimings(KeyTable):
     transfer_ms: Amount | None = None
     failure_rate: Rate | None = None
 
@@ -237,7 +237,7 @@ class Timings(LinkTimings):
     jitter_ms: Amount | None = None
 
 
-class Board(Table):
+class Board(KeyTable):
     """The keys of a gateway or a worker that are about its machine."""
 
     ssh: Text | None = None
@@ -272,7 +272,7 @@ class Event(Timings):
     action: Annotated[str, _choice(*ACTIONS)]
 
 
-class Document(Table):
+class Document(KeyTable):
     version: Positive = FORMAT_VERSION
     training: Training = Training()
     coding: Coding = Coding()

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from hgc_fl.fleet.fleet import Fleet
-from hgc_fl.fleet.tables import FORMAT_VERSION, Table, key_of
+from hgc_fl.fleet.tables import FORMAT_VERSION, KeyTable, key_of
 
 _ONLY_IF_GIVEN = {"seed", "learning_rate", "weight_decay"}
 """Leaving these out is not the same as giving their defaults."""
@@ -26,7 +26,7 @@ def dump_fleet(fleet: Fleet, comment: str) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _pairs(table: Table, **options: Any) -> list[str]:
+def _pairs(table: KeyTable, **options: Any) -> list[str]:
     values = table.model_dump(exclude_none=True, **options)
     fields = sorted(values, key=lambda field: field != "name")
     return [f"{key_of(field)} = {_value(values[field])}" for field in fields]

@@ -20,7 +20,7 @@ from hgc_fl.fleet.tables import DATASETS, Training
 from hgc_fl.server.device_data import DeviceData
 from hgc_fl.training.gradient import fitting, trial
 from hgc_fl.training.gradient.evaluation import Evaluator
-from hgc_fl.training.gradient.on_devices import agree, reading_of
+from hgc_fl.training.gradient.on_devices import TOKENS, agree, reading_of
 from hgc_fl.training.gradient.weights import read_weights
 
 MODEL_FORMAT_VERSION = 1
@@ -58,18 +58,11 @@ class Problem:
     def of_devices(cls, data: DeviceData, saved: str | None) -> Self:
         """Return the problem on surveyed data. `saved` is a checkpoint's way of reading that."""
         fleet = data.fleet
-
-        def takes_tokens(dataset: Dataset) -> bool:
-            with _loading(fleet):
-                own = fleet.training.task not in BUILT_IN
-                return own and fitting.has_embedding(_build(fleet, dataset))
-
-        preparation, dataset = agree(data, saved, takes_tokens)
+        dataset = agree(data, saved, partial(_takes_tokens, fleet))
         named = replace(fleet, training=fleet.training.model_copy(update={"dataset": ON_DEVICES}))
         problem = cls._tried(named, dataset, fleet.shards, [])
-        return replace(
-            problem, job=problem.job._replace(data=preparation.to_text()), on_devices=data
-        )
+        job = problem.job._replace(data=dataset.preparation.to_text())
+        return replace(problem, job=job, on_devices=data)
 
     @classmethod
     def _tried(cls, fleet: Fleet, dataset: Dataset, shards: int, indices: list[Array]) -> Self:
@@ -145,19 +138,19 @@ def dataset_of(fleet: Fleet) -> Dataset:
     training = fleet.training
     reading = reading_of(training)
     data = load_dataset(training.dataset, training.data_dir, reading)
-    known = training.dataset in DATASETS or Path(training.dataset).is_dir()
-    if known or not data.pixels or training.pixels:
-        return data
-    if data.train_x.dtype == np.uint8 and data.train_x.ndim == 2 and training.task not in BUILT_IN:
-        with _loading(fleet):
-            tokens = fitting.has_embedding(_build(fleet, data))
-        if tokens:
-            data = load_dataset(training.dataset, None, replace(reading, pixels=False))
-            return data.noting("x is uint8 and the model has an Embedding, so it is left unscaled")
-    return data.noting(
-        "x is uint8, so it is taken for pixels and divided by 255; "
-        "set pixels = false for tokens or counts, or pixels = true to confirm it"
-    )
+    is_file = training.dataset not in DATASETS and not Path(training.dataset).is_dir()
+    in_bytes = data.train_x.dtype == np.uint8 and training.pixels is None
+    if is_file and in_bytes and _takes_tokens(fleet, data):
+        data = load_dataset(training.dataset, None, replace(reading, pixels=False))
+        return data.noting(TOKENS)
+    return data
+
+
+def _takes_tokens(fleet: Fleet, data: Dataset) -> bool:
+    if len(data.input_shape) != 1 or fleet.training.task in BUILT_IN:
+        return False
+    with _loading(fleet):
+        return fitting.has_embedding(_build(fleet, data))
 
 
 def _build(fleet: Fleet, data: Dataset) -> Task:

@@ -6,7 +6,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from device_agents.shards.readers import cells, preparing
+from device_agents.shards.preparing.moments import Moments
+from device_agents.shards.readers import cells
 from device_agents.shards.readers.table import Table
 from hgc_fl import InputError
 from hgc_fl.data import Reading, load_dataset
@@ -167,12 +168,12 @@ def test_numbers_as_labels(write, labels, kind, names):
 
 def test_classes_that_look_alike_get_a_note(write):
     data = load_dataset(str(write(CLEAN.replace("walk", "Walk.", 1), "t.csv")))
-    assert "'Walk.' and 'walk' are separate classes" in data.notes[-1]
+    assert "'Walk.' and 'walk' are separate classes" in " ".join(data.notes)
 
 
 def test_moments_merge_and_keep_their_digits():
     x = np.random.default_rng(0).normal([1.7e9, 0], [1, 1e-9], (1000, 2))
-    merged = preparing.Moments.of(x[:1]) + preparing.Moments.of(x[1:])
+    merged = Moments.of(x[:1]) + Moments.of(x[1:])
     np.testing.assert_allclose([merged.mean, merged.std], [x.mean(0), x.std(0)], rtol=1e-6)
 
 

@@ -147,7 +147,8 @@ def test_data_and_state_pass_only_the_brokers_that_share_allows(clinic, share, b
     assert [metrics["calls"] for metrics in trained(clinic.serve())] == [1, 2, 3]
     assert clinic.where(DATA) == clinic.where(NAME) == brokers
     assert clinic.where(STATE) - {"g2"} == brokers - {"g2"}
-    assert ("g2" in clinic.where(STATE)) <= (share == "fleet")
+    if share != "fleet":  # Otherwise it depends on where the partition has run.
+        assert "g2" not in clinic.where(STATE)
     if share == "fleet":
         return
 

@@ -11,9 +11,9 @@ from device_agents.shards import CacheError
 from device_agents.shards.fetching import Fetcher, Wish
 from device_agents.shards.listing import Listing
 from device_agents.shards.local.inventory import Stocktaking
-from device_agents.shards.local.preparation import Preparation
 from device_agents.shards.local.rows import Shard
-from device_agents.shards.local.summary import Summary
+from device_agents.shards.preparing.preparation import Preparation
+from device_agents.shards.preparing.summary import Summary
 from device_agents.shards.readers import DataError
 from device_agents.shards.store import PIECE_BYTES, Store, piece_of
 from hgc_fl.data import Reading

@@ -230,5 +230,6 @@ def test_data_that_a_task_cannot_take_is_refused_with_the_fix(problem, task, x, 
 )
 def test_bytes_are_never_rescaled_without_a_word(problem, task, pixels, scaled, note):
     found = problem(task, IDS.astype(np.uint8), pixels=pixels)
-    assert found.dataset.pixels == scaled == (found.shard(0)["x"].dtype == np.uint8)
-    assert [note in text for text in found.notes] == [True] * bool(note)
+    assert found.dataset.preparation.pixels == scaled == (found.shard(0)["x"].dtype == np.uint8)
+    said = [text for text in found.notes if "uint8" in text]
+    assert [note in text for text in said] == ([True] if note else [])

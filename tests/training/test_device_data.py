@@ -50,7 +50,15 @@ worker = [
 """
     run.complete("emulate", write(text + event_text(4, "*/w-1", "kill")), "--scheme", scheme)
     assert reference.distance(run.model, sensors.pooled(tables, 12)) < 1e-4
-    assert run.rounds[3]["handed_on"] >= 3 or scheme == "jncss"
+    before, killed = run.rounds[2:4]
+    assert [notice["round"] for notice in run.notices("emulated")] == [4]
+    if scheme == "auto":
+        assert killed["handed_on"] >= 3
+    else:  # The plan's own copies make up for the dead workers.
+        assert (before["computed"], killed["handed_on"]) == (18, 0)
+        assert killed["plan"] == before["plan"]
+        sites = run.plans[0]["plan"]["gateways"]
+        assert all(site["workers"][0]["shards"] for site in sites)
     assert not any(line.get("partial") for line in run.rounds)
     assert run.rounds[-1]["accuracy"] > 0.7
     assert json.loads((run.out / "model.json").read_text())["class_names"] == [*sensors.ACTIVITIES]

@@ -17,9 +17,9 @@ from typing import Any
 
 from device_agents.shards.listing import Entry, Listing, digest_of
 from device_agents.shards.local import rows
-from device_agents.shards.local.samples import Samples, is_readable
-from device_agents.shards.local.summary import Summary
-from device_agents.shards.readers import DataError
+from device_agents.shards.preparing.samples import Samples, is_readable
+from device_agents.shards.preparing.summary import Summary
+from device_agents.shards.readers import DataError, Reading
 from device_agents.shards.store import PIECE_BYTES, Store
 from device_agents.stored import write_bytes
 
@@ -141,7 +141,7 @@ class Stocktaking:
         def seen(count: int) -> None:
             self.progress = f"{step} ({count:,} rows)"
 
-        samples = Samples(path, self._reading)
+        samples = Samples(path, Reading.among(dict(self._reading)))
         entries = rows.cut(samples, self._shards, self._store, seen)
         return {"entries": entries, "summary": samples.summary.to_json(), "notes": samples.notes()}
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from device_agents.protocol.arrays import Array
 from device_agents.shards.listing import Entry, Listing
-from device_agents.shards.local.preparation import Preparation
-from device_agents.shards.local.samples import Samples
+from device_agents.shards.preparing.preparation import Preparation
+from device_agents.shards.preparing.samples import Samples
 from device_agents.shards.store import Store
 
 

@@ -131,7 +131,7 @@ class Table:
         self, surveyed: Sequence[Sequence[str]], given: str | None
     ) -> dict[int, str]:
         """A column's own numbers decide its mark, or else the other columns'."""
-        numeric = self._inputs + [self._label] * self._numeric_labels
+        numeric = [*self._inputs, self._label] if self._numeric_labels else self._inputs
         if given:
             return dict.fromkeys(numeric, given)
         marks = {c: cells.decimal_mark(surveyed[c][:200]) for c in numeric}

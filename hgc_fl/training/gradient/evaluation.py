@@ -7,7 +7,8 @@ import numpy as np
 
 from device_agents.compute.gradients import as_inputs
 from device_agents.protocol.arrays import Arrays
-from device_agents.tasks.base import IGNORED, Task
+from device_agents.shards.preparing.labels import IGNORED
+from device_agents.tasks.base import Task
 from hgc_fl.data import Dataset
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from device_agents.protocol.arrays import Arrays
-from device_agents.tasks.base import IGNORED, Task
+from device_agents.shards.preparing.labels import IGNORED
+from device_agents.tasks.base import Task
 from hgc_fl.data import Dataset
 from hgc_fl.errors import InputError
 from hgc_fl.fleet.tables import Training
