@@ -16,7 +16,7 @@ Clock = Callable[[], float]
 Send = Callable[[str, Message], None]
 
 
-class Uplink(Protocol):
+class Upstream(Protocol):
     """A child's way to its parent."""
 
     def send(self, peer: str, message: Message) -> None: ...
@@ -24,7 +24,7 @@ class Uplink(Protocol):
     def busy(self, peer: str) -> bool: ...
 
 
-class Port(Uplink, Protocol):
+class Port(Upstream, Protocol):
     """A `Link`, or something that wraps one."""
 
     def open(self, deliver: Callable[[str, Incoming], None], greet: Callable[[], None]) -> None: ...

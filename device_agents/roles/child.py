@@ -44,7 +44,7 @@ from device_agents.protocol.messages import (
     Status,
     Work,
 )
-from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Uplink
+from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Upstream
 from device_agents.shards import CacheError
 from device_agents.version import REVISION
 
@@ -96,7 +96,7 @@ class Supply(Protocol):
 
 
 class Child(ABC):
-    def __init__(self, uplink: Uplink, supply: Supply, clock: Clock) -> None:
+    def __init__(self, uplink: Upstream, supply: Supply, clock: Clock) -> None:
         self._uplink = uplink
         self._clock = clock
         self._supply = supply

@@ -24,7 +24,7 @@ from device_agents.protocol.messages import (
     Status,
     Work,
 )
-from device_agents.protocol.ports import PARENT, Clock, Send, Uplink
+from device_agents.protocol.ports import PARENT, Clock, Send, Upstream
 from device_agents.roles.child import Child, Request, Supply
 from device_agents.roles.parent import Parent
 from device_agents.roles.round import Finished
@@ -66,7 +66,7 @@ class Gateway(Child):
     def __init__(
         self,
         workers: Collection[str],
-        uplink: Uplink,
+        uplink: Upstream,
         site: Send,
         supply: Supply,
         clock: Clock,

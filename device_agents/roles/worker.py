@@ -16,7 +16,7 @@ from typing import Callable
 
 from device_agents.compute.interruption import Interrupted
 from device_agents.protocol.messages import Assign, Reply, Work
-from device_agents.protocol.ports import HEARTBEAT_S, Clock, Uplink
+from device_agents.protocol.ports import HEARTBEAT_S, Clock, Upstream
 from device_agents.roles.child import Child, Request, Supply
 from device_agents.sums.code import coefficients
 from device_agents.sums.encoding import Computation, Encoding, NotFinite, Terms
@@ -32,7 +32,7 @@ _TRIAL_SHARDS = 2
 class Worker(Child):
     def __init__(
         self,
-        uplink: Uplink,
+        uplink: Upstream,
         supply: Supply,
         clock: Clock,
         load: Callable[[Assign], Computation],

@@ -13,8 +13,8 @@ HEALTHY_S = 0.54
 
 
 @pytest.fixture
-def rack(tmp_path):
-    fleet = FakeFleet(tmp_path, [4, 4, 4], 48)
+def rack():
+    fleet = FakeFleet([4, 4, 4], 48)
     for _ in range(3):
         assert fleet.round() == pytest.approx(HEALTHY_S)
     return fleet
@@ -31,7 +31,7 @@ def test_a_healthy_round_computes_each_shard_once(rack):
 def test_a_site_repairs_itself_and_the_server_leaves_it_to(rack):
     rack.slow["g0/w1"] = 8
     assert rack.round() < 1.75 * HEALTHY_S
-    assert sum(rack.computed.values()) == 48 + 4
+    assert (rack.computed["g0/w1"], sum(rack.computed.values())) == (1, 48 + 1)
     assert rack.finished[0].handed_on == 0
     assert "g0/w1" not in workers_used(rack)
     rack.slow.clear()
@@ -62,8 +62,8 @@ def test_a_stand_in_that_dies_is_stood_in_for_by_the_other_sites(rack):
     assert not any(worker.startswith("g0") for worker in workers_used(rack))
 
 
-def test_the_first_round_takes_its_due_times_from_peers(tmp_path):
-    fleet = FakeFleet(tmp_path, [8], 32)
+def test_the_first_round_takes_its_due_times_from_peers():
+    fleet = FakeFleet([8], 32)
     fleet.slow["g0/w3"] = 50
     assert fleet.round() < 1.75 * HEALTHY_S
 
@@ -75,8 +75,8 @@ def test_work_that_is_longer_for_everyone_is_not_handed_on(rack):
     assert sum(rack.computed.values()) == 48
 
 
-def test_the_papers_schemes_hand_nothing_on(tmp_path):
-    fleet = FakeFleet(tmp_path, [4], 8, make_plan(alike([4]), 8, Policy("cgc-w")))
+def test_the_papers_schemes_hand_nothing_on():
+    fleet = FakeFleet([4], 8, make_plan(alike([4]), 8, Policy("cgc-w")))
     fleet.round()
     fleet.slow.update({"g0/w0": 9, "g0/w1": 9, "g0/w2": 9})
     assert fleet.round() > 6
@@ -91,8 +91,8 @@ def test_selected_shards_take_their_attachments_along(rack):
 
 
 @pytest.mark.parametrize("sizes", [[3], [2, 2]])
-def test_a_shard_can_be_kept_from_the_worker_that_ran_it(tmp_path, sizes):
-    fleet = FakeFleet(tmp_path, sizes, 4)
+def test_a_shard_can_be_kept_from_the_worker_that_ran_it(sizes):
+    fleet = FakeFleet(sizes, 4)
     fleet.round()
     first = bytes(fleet.finished.pop().sum.attachments[0]).decode()
     fleet.server.hold(Work(0, 7, 1, 4, shards=(0,)))
@@ -102,7 +102,7 @@ def test_a_shard_can_be_kept_from_the_worker_that_ran_it(tmp_path, sizes):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_any_order_of_faults_gives_each_shard_once(tmp_path, seed):
+def test_any_order_of_faults_gives_each_shard_once(seed):
     """Stalls, deaths and restarts at any moment, on links that delay and lose messages."""
     sizes, shards = [([5], 11), ([3, 3], 12), ([2, 4, 3], 10), ([4, 4, 4], 24)][seed % 4]
     plan = None
@@ -111,7 +111,7 @@ def test_any_order_of_faults_gives_each_shard_once(tmp_path, seed):
         least = [min(2, size - 1) for size in sizes]
         coded = make_plan(alike(sizes), shards, policy)
         plan = with_standby(coded, min(1, len(sizes) - 1), least, ShardFacts())
-    fleet = FakeFleet(tmp_path, sizes, shards, plan, seed)
+    fleet = FakeFleet(sizes, shards, plan, seed)
     rng, devices, pieces = fleet.rng, list(fleet.agents), []
     fleet.delay = lambda *_: 0.01 if rng.random() < 0.9 else rng.expovariate(5)
 
@@ -132,8 +132,8 @@ def test_any_order_of_faults_gives_each_shard_once(tmp_path, seed):
 
 
 @pytest.mark.parametrize("seed", range(9))
-def test_the_tolerance_holds_with_no_new_plan(tmp_path, seed):
-    fleet = FakeFleet(tmp_path, [[4, 4, 4], [2, 5], [3, 2, 6, 2]][seed % 3], 20, seed=seed)
+def test_the_tolerance_holds_with_no_new_plan(seed):
+    fleet = FakeFleet([[4, 4, 4], [2, 5], [3, 2, 6, 2]][seed % 3], 20, seed=seed)
     fleet.round()
     lost = [f"{gateway}/{fleet.rng.choice(workers)}" for gateway, workers in fleet.sites.items()]
     for device in (*lost, fleet.rng.choice(list(fleet.sites))):

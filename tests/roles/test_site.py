@@ -14,7 +14,7 @@ from device_agents.sums.encoding import Contribution
 from hgc_fl.planning.profile import GatewayProfile, Policy, WorkerProfile
 from hgc_fl.planning.schemes import make_plan
 from hgc_fl.server.assignment import assignment
-from tests.roles.fake_fleet import NoShards, Wire
+from rehearsals.virtual.devices import NoShards, Wire
 
 NAMES = ("a", "b", "c", "d", "e")
 SHARDS = np.random.default_rng(0).standard_normal((5, 6)).astype(np.float32)

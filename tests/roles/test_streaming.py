@@ -20,7 +20,7 @@ from device_agents.protocol.messages import (
 )
 from device_agents.roles.gateway import Gateway
 from device_agents.sums.encoding import Contribution, Encoding
-from tests.roles.fake_fleet import NoShards
+from rehearsals.virtual.devices import NoShards
 
 LENGTH, WORKERS = 200_000, ("a", "b", "c")
 VECTORS = np.random.default_rng(0).normal(size=(3, LENGTH)).astype(np.float32)

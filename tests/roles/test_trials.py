@@ -10,8 +10,8 @@ from tests.roles.fake_fleet import FakeFleet
     ("size", "rounds"),
     [(31_000, list(range(3, 31, 3))), (5_000_000, [3, 6, 9, 21]), (45_000_000, [3, 6, 18, 30])],
 )
-def test_the_trials_of_a_large_model_soon_become_rare(tmp_path, size, rounds):
-    fleet, tried, body = FakeFleet(tmp_path, [2], shards=1), [], memoryview(bytes(size))
+def test_the_trials_of_a_large_model_soon_become_rare(size, rounds):
+    fleet, tried, body = FakeFleet([2], shards=1), [], memoryview(bytes(size))
     fleet.lose = lambda _, m: isinstance(m, Work) and m.trial and tried.append(m.round)
     for _ in range(30):
         fleet.ask(body=body)
