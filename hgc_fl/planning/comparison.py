@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from device_agents.protocol.names import device_name
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.profile import GatewayProfile, Policy, Profile
@@ -89,6 +90,8 @@ def _standard_gc(profile: Profile, shards: int, policy: Policy) -> Plan:
             f"standard-gc needs gateway-stragglers of at most {len(sizes) - 1} "
             f"and worker-stragglers of at most {min(sizes) - 1} on this fleet"
         )
-    workers = tuple(replace(w, name=f"{g.name}/{w.name}") for g in profile for w in g.workers)
+    workers = tuple(
+        replace(w, name=device_name(g.name, w.name)) for g in profile for w in g.workers
+    )
     code = HierarchicalCode.balanced([len(workers)], shards, 0, flat_stragglers(sizes, s_e, s_w))
     return Plan("standard-gc", "roots", (GatewayProfile("server", 0.0, 0.0, workers),), code)

@@ -6,6 +6,7 @@ site leaves the gateways' layer uncoded, and one that stays on its device does t
 
 from collections import Counter
 
+from device_agents.protocol.names import gateway_of, worker_of
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.coding.allocation import apportion
 from hgc_fl.coding.layer import Layer
@@ -19,7 +20,7 @@ def confined_code(
 ) -> HierarchicalCode:
     """Return equal loads as far as the reach allows, with the tolerance in the sites that can."""
     wanted = [shard for shard in range(shards) if shard not in facts.left_out]
-    scopes = {shard: facts.scope(shard).partition("/")[0] for shard in wanted}
+    scopes = {shard: gateway_of(facts.scope(shard)) for shard in wanted}
     shares = _evenly(scopes, {site.name: len(site.workers) for site in profile})
     sites = (
         _site(g, own, worker_stragglers, family, facts)
@@ -31,7 +32,7 @@ def confined_code(
 def _site(
     site: GatewayProfile, shards: list[int], stragglers: int, family: str, facts: ShardFacts
 ) -> Layer:
-    bound = {shard: facts.scope(shard).partition("/")[2] for shard in shards}
+    bound = {shard: worker_of(facts.scope(shard)) for shard in shards}
     size, count = len(site.workers), len(shards)
     if not shards or any(bound.values()):
         return plain_layer(_evenly(bound, {worker.name: 1 for worker in site.workers}))

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import TypeVar
 
+from device_agents.protocol.names import device_name
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile, mean_transfer_ms
 from hgc_fl.planning.runtime import Rates
@@ -39,7 +40,7 @@ def steadied(measured: Profile, known: Profile, history: History) -> Profile:
     sites = []
     for new, old in zip(measured, known, strict=True):
         pairs = zip(new.workers, old.workers, strict=True)
-        workers = tuple(worker(f"{new.name}/{w.name}", w, before) for w, before in pairs)
+        workers = tuple(worker(device_name(new.name, w.name), w, before) for w, before in pairs)
         sites.append(replace(link(new.name, new, old), workers=workers))
     return tuple(sites)
 
@@ -65,7 +66,7 @@ def _times_ms(profile: Profile, plan: Plan) -> dict[str, float]:
     for gateway in profile:
         times[gateway.name] = 2 * mean_transfer_ms(gateway) + sum(Rates.of(gateway))
         for worker in gateway.workers:
-            device = f"{gateway.name}/{worker.name}"
+            device = device_name(gateway.name, worker.name)
             load = plan.load(plan.computing.get(device, ())) or 1.0
             times[device] = 2 * mean_transfer_ms(worker) + worker.jitter_ms + load * worker.shard_ms
     return times

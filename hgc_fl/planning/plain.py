@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from device_agents.protocol.names import is_worker
+from device_agents.protocol.names import device_name, is_worker
 from device_agents.roles.dealer import Dealer
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.coding.allocation import Group
@@ -44,7 +44,7 @@ def code_of(profile: Profile, owners: dict[int, str]) -> HierarchicalCode:
     held = defaultdict(list)
     for shard, worker in sorted(owners.items()):
         held[worker].append(shard)
-    sites = [plain_layer([held[f"{g.name}/{w.name}"] for w in g.workers]) for g in profile]
+    sites = [plain_layer([held[device_name(g.name, w.name)] for w in g.workers]) for g in profile]
     return HierarchicalCode(plain_layer([site.shards for site in sites]), tuple(sites))
 
 
@@ -79,7 +79,7 @@ def _schedule(
         start += np.maximum(rates.uplink_down, turns * rates.site_down) + rates.uplink_up
         starts += np.where(turns > limit, start + 1e12, start).tolist()
         slopes += np.maximum(site.shard_ms, 1e-6).tolist()
-        names += [f"{gateway.name}/{worker.name}" for worker in gateway.workers]
+        names += [device_name(gateway.name, worker.name) for worker in gateway.workers]
         caps += [np.inf if w.max_shards is None else room * w.max_shards for w in gateway.workers]
     left, nodes = np.ceil(caps), {name: n for n, name in enumerate(names)}
     dealer = Dealer(np.where(left > 0, starts, np.inf).tolist(), slopes)
@@ -106,7 +106,9 @@ def _schedule(
 
 def _kept_in_place(owners: dict[int, str], profile: Profile, facts: ShardFacts) -> dict[int, str]:
     """Swap shards that are alike, so that workers keep what they compute, or at least hold."""
-    names = (f"{gateway.name}/{worker.name}" for gateway in profile for worker in gateway.workers)
+    names = (
+        device_name(gateway.name, worker.name) for gateway in profile for worker in gateway.workers
+    )
     order = {name: number for number, name in enumerate(names)}
     kinds: dict[tuple[str, float], list[int]] = defaultdict(list)
     for shard in sorted(owners):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from device_agents.protocol.names import device_name, is_worker
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.coding.hierarchical import layers
 from hgc_fl.coding.layer import Layer
@@ -78,7 +79,7 @@ class Plan:
 
     @cached_property
     def workers(self) -> list[list[str]]:
-        return [[f"{g.name}/{worker.name}" for worker in g.workers] for g in self.profile]
+        return [[device_name(g.name, worker.name) for worker in g.workers] for g in self.profile]
 
     @property
     def copies(self) -> float:
@@ -90,7 +91,7 @@ class Plan:
         """The tolerance that holds for every shard, although some may not leave their place."""
         scopes = [self.reach[shard] for shard in self.top.shards] if self.reach else []
         alone = {site.name for site in self.profile if len(site.workers) == 1}
-        on_one_board = any("/" in scope or scope in alone for scope in scopes)
+        on_one_board = any(is_worker(scope) or scope in alone for scope in scopes)
         return 0 if any(scopes) else self.tolerance[0], 0 if on_one_board else self.tolerance[1]
 
     @property

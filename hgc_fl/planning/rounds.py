@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from device_agents.protocol.names import device_name
 from device_agents.roles.dealer import Dealer
 from device_agents.roles.pace import GATEWAY_SLACK, USUAL, margin_s
 from hgc_fl.coding.allocation import Counts
@@ -89,7 +90,9 @@ class _Site:
         self._holders = _holders(plan, self.workers) if plan.hands_on else {}
         if not (site := delays.get(self.name)):
             return
-        names = {f"{self.name}/{w.name}": column for column, w in enumerate(site.profile.workers)}
+        names = {
+            device_name(self.name, w.name): column for column, w in enumerate(site.profile.workers)
+        }
         nodes = [j for j, worker in enumerate(self.workers) if worker in names]
         columns = [names[self.workers[j]] for j in nodes]
         loads = np.zeros(len(names))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from device_agents.protocol.names import device_name
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.profile import Profile
 from hgc_fl.planning.rounds import round_ms
@@ -37,7 +38,7 @@ class Circumstances:
 def without(profile: Profile, absent: frozenset[str]) -> Profile:
     """Return the sites that still have a gateway and a worker, and only their present workers."""
     sites = (
-        replace(g, workers=tuple(w for w in g.workers if f"{g.name}/{w.name}" not in absent))
+        replace(g, workers=tuple(w for w in g.workers if device_name(g.name, w.name) not in absent))
         for g in profile
         if g.name not in absent
     )
@@ -82,7 +83,7 @@ def _margin(plan: Plan, now: Circumstances) -> tuple[int, int]:
     """Return how many more gateways, and workers a site, may fail, up to the wanted tolerance."""
     spare_gateways, spare_workers = plan.top.stragglers, now.tolerance[1]
     for gateway, site in zip(plan.profile, plan.sites, strict=True):
-        names = {f"{gateway.name}/{worker.name}" for worker in gateway.workers}
+        names = {device_name(gateway.name, worker.name) for worker in gateway.workers}
         spare = site.stragglers - len(names & now.absent & plan.holdings.keys())
         if site.shards and (gateway.name in now.absent or spare < 0):
             spare_gateways -= 1

@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from device_agents.protocol.names import device_name, gateway_of, worker_of
 from hgc_fl.records.history import History, Line
 from hgc_fl.records.lines import printable
 
@@ -114,7 +115,7 @@ def timeline(traced: Line) -> str:
     with _chart(10, 0.9 + 0.17 * min(len(spans), _LABELLED_ROWS)) as chart:
         bars: list[tuple[int, float, float, str]] = []
         for row, span in enumerate(spans):
-            gateway, _, worker = span["device"].partition("/")
+            gateway, worker = gateway_of(span["device"]), worker_of(span["device"])
             start = starts.get(gateway, 0.0) if worker else 0.0
             half = (span["elapsed_ms"] - span["held_ms"]) / 2
             bars.append((row, start, span["elapsed_ms"], _PALE if span["finished"] else _GREY))
@@ -134,7 +135,7 @@ def timeline(traced: Line) -> str:
 
 def shard_map(plan: Line) -> str:
     holders = [
-        (f"{gateway['name']}/{worker['name']}", number, worker)
+        (device_name(gateway["name"], worker["name"]), number, worker)
         for number, gateway in enumerate(plan["gateways"])
         for worker in gateway["workers"]
     ]

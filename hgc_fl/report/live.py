@@ -10,6 +10,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from device_agents.protocol.names import device_name, gateway_of
 from hgc_fl.records import events
 from hgc_fl.records.lines import line_for, metrics_line, partial_line, printable, scheme_label
 
@@ -128,7 +129,7 @@ class LiveView:
         used = {*self._round.gateways, *self._round.workers} if self._round else set()
 
         def state(device: str) -> str:
-            if device in self._absent or device.partition("/")[0] in self._absent:
+            if device in self._absent or gateway_of(device) in self._absent:
                 return "dead"
             return "used" if device in used else "late" if device in self._loaded else "idle"
 
@@ -145,7 +146,7 @@ class LiveView:
         for width in (2, 22, None):
             tree.add_column(no_wrap=True, max_width=width)
         for number, (gateway, workers) in enumerate(sites[:rows], 1):
-            devices = {worker: f"{gateway}/{worker}" for worker in workers}
+            devices = {worker: device_name(gateway, worker) for worker in workers}
             cell = Text("  ").join(marked(device, name) for name, device in devices.items())
             if cell.cell_len > room:
                 cell = Text(" " if 2 * len(workers) <= room else "").join(
@@ -163,6 +164,8 @@ class LiveView:
 def _loaded(event: events.PlanAdopted) -> frozenset[str]:
     loaded = set()
     for gateway in event.plan["gateways"]:
-        workers = {f"{gateway['name']}/{w['name']}" for w in gateway["workers"] if w["shards"]}
+        workers = {
+            device_name(gateway["name"], w["name"]) for w in gateway["workers"] if w["shards"]
+        }
         loaded |= workers | {gateway["name"]} if workers else set()
     return frozenset(loaded)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from device_agents.protocol.names import device_name
 from device_agents.stored import write_text
 from hgc_fl.records.events import Event, RunEnded
 from hgc_fl.records.history import History, Line
@@ -50,7 +51,9 @@ def _detail(run: History) -> Line:
     loads = {}
     for gateway in plan["gateways"]:
         loads[gateway["name"]] = len(gateway["shards"])
-        loads |= {f"{gateway['name']}/{w['name']}": len(w["shards"]) for w in gateway["workers"]}
+        loads |= {
+            device_name(gateway["name"], w["name"]): len(w["shards"]) for w in gateway["workers"]
+        }
     missing, failed = (
         {x for r in run.rounds for x in r.get(key, ())} for key in ("missing", "failed")
     )

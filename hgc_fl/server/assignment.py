@@ -15,6 +15,7 @@ from device_agents.protocol.messages import (
     Source,
     Term,
 )
+from device_agents.protocol.names import worker_of
 from device_agents.roles.gateway import files_for, held_by
 from device_agents.shards.store import PIECE_BYTES
 from hgc_fl.coding.layer import Layer
@@ -77,7 +78,7 @@ def assignment(plan: Plan, plan_id: int, job: Job, files: tuple[ShardFile, ...])
     def member(device: str, layer: Layer, node: int, terms: Mapping[int, float]) -> Member:
         group = next((g for g, group in enumerate(layer.groups) if node in group.nodes), -1)
         row = tuple(Term(shard, c, 0.0) for shard, c in terms.items())
-        return Member(device.rpartition("/")[2], group, row, plan.standby.get(device, ()))
+        return Member(worker_of(device) or device, group, row, plan.standby.get(device, ()))
 
     everything = tuple(Term(shard, 1.0, 0.0) for shard in plan.top.shards)
     common = Assign(plan_id, job, everything, hands_on=plan.hands_on, costs=plan.costs)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from device_agents.protocol.messages import Fault
+from device_agents.protocol.names import device_name, gateway_of, is_worker
 from device_agents.protocol.ports import Clock
 from device_agents.roles.parent import Parent
 from hgc_fl.errors import RunError
@@ -29,7 +30,7 @@ _ADVICE = {
 def listing(devices: Iterable[str], limit: int = 8) -> str:
     """Name some devices. A worker is left out where its gateway is named."""
     named = set(devices)
-    names = sorted(d for d in named if "/" not in d or d.partition("/")[0] not in named)
+    names = sorted(d for d in named if not is_worker(d) or gateway_of(d) not in named)
     more = f" and {len(names) - limit} more" if len(names) > limit else ""
     return ", ".join(names[:limit]) + more
 
@@ -79,14 +80,14 @@ class Roster:
         for name, child in parent.children.items():
             status = child.status
             boots[name], ready[name] = status.boot, status.ready
-            rolls = {f"{name}/{roll.name}": roll for roll in status.workers}
+            rolls = {device_name(name, roll.name): roll for roll in status.workers}
             for device in rolls.keys() & self.devices:
                 boots[device], ready[device] = rolls[device].boot, rolls[device].ready
             revisions = {name: status.revision} | {d: r.revision for d, r in rolls.items()}
             outdated |= {device for device, revision in revisions.items() if not revision}
             if name in parent.awaited:
                 awaited |= {device for device, roll in rolls.items() if roll.awaited} or {name}
-            faults += [f._replace(device=f"{name}/{f.device}".rstrip("/")) for f in status.faults]
+            faults += [f._replace(device=device_name(name, f.device)) for f in status.faults]
         self.ready, self.awaited = ready, frozenset(awaited)
         self.outdated = frozenset(outdated)
         self._take_boots(boots)
@@ -142,7 +143,7 @@ class Roster:
             self._tell("joined", device, "it restarted" if device in before else "it is here", "")
         for device in sorted(before.keys() - boots.keys()):
             self._suspended.pop(device, None)
-            gateway = device.partition("/")[0]  # One that has just started knows no worker yet.
+            gateway = gateway_of(device)  # One that has just started knows no worker yet.
             if gateway == device or (gateway in boots and gateway not in came):
                 self._tell("left", device, "its heartbeats have stopped", "")
 
@@ -164,7 +165,7 @@ class Roster:
         if fault.shard >= 0:
             failing = self._failed_on.setdefault(fault.shard, set())
             failing.add(fault.device)
-            sites = {device.partition("/")[0] for device in failing}
+            sites = {gateway_of(device) for device in failing}
             if (
                 len(failing) >= _FAILURES_ON_A_SHARD
                 and len(sites) > 1

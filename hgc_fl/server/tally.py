@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
 from device_agents.protocol.messages import OWN
+from device_agents.protocol.names import device_name
 from device_agents.roles.round import Finished
 from hgc_fl.planning.plan import Plan
 from hgc_fl.records.events import RoundFinished, Span
@@ -54,12 +55,12 @@ class Tally:
         if self.gateways:
             return
         self.gateways = tuple(dict.fromkeys(name for name, _ in found.replies))
-        used = (f"{name}/{worker}" for name, reply in found.replies for worker in reply.used)
+        used = (device_name(name, worker) for name, reply in found.replies for worker in reply.used)
         self.workers = tuple(dict.fromkeys(used))
         inner = {name: reply.timings for name, reply in found.replies if reply.part == OWN}
         for timing in finished.timings if traced else ():
             name = timing.device
             self.spans.append(Span(*timing))
             self.spans += [
-                Span(*t._replace(device=f"{name}/{t.device}")) for t in inner.get(name, ())
+                Span(*t._replace(device=device_name(name, t.device))) for t in inner.get(name, ())
             ]

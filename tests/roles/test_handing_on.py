@@ -41,7 +41,7 @@ def test_a_site_repairs_itself_and_the_server_leaves_it_to(rack):
 def test_a_late_reply_that_beats_its_pieces_is_taken(rack):
     rack.slow["g0/w1"] = 1.3
     assert rack.round() == pytest.approx(HEALTHY_S + 0.15)
-    assert sum(rack.computed.values()) == 48 + 4
+    assert [rack.computed[f"g0/w{n}"] for n in range(4)] == [5, 4, 5, 5]
     assert "g0/w1" in workers_used(rack)
 
 
