@@ -18,6 +18,7 @@ class _Child:
     boot: int
     reads_blocks: bool
     heard: float
+    connection: int
     timed: bool = True
     version: int = 0
     """Of the model that it has, or 0."""
@@ -35,9 +36,9 @@ class Audience:
         """Take a heartbeat, and say whether it is from a new process."""
         child = self._children.get(name)
         if child and child.boot == status.boot:
-            child.heard = now
+            child.heard, child.connection = now, status.connection
             return False
-        self._children[name] = _Child(status.boot, status.revision >= 1, now)
+        self._children[name] = _Child(status.boot, status.revision >= 1, now, status.connection)
         return True
 
     def note_assignment(self, name: str, assign: Assign) -> None:
@@ -56,6 +57,10 @@ class Audience:
 
     def reads_blocks(self, name: str) -> bool:
         return name in self._children and self._children[name].reads_blocks
+
+    def is_on(self, name: str, connection: int) -> bool:
+        """Say whether a child's latest heartbeat came over that connection."""
+        return name in self._children and self._children[name].connection == connection
 
     def is_timed(self, name: str) -> bool:
         return name in self._children and self._children[name].timed

@@ -14,7 +14,7 @@ import ssl
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
@@ -29,13 +29,21 @@ _LAST_RETRY_S = 2.0
 _EVENTS_PER_TURN = 16
 
 
+class Will(NamedTuple):
+    """What is published when a connection ends. The broker does that for a process that dies."""
+
+    topic: str
+    payload: bytes
+
+
 class Listener(Protocol):
     def connected(self) -> None: ...
     def received(self, topic: str, payload: bytes | bytearray) -> None: ...
     def acknowledged(self) -> None: ...
+    def new_will(self) -> Will | None: ...
 
 
-def dial(endpoint: Endpoint) -> Client:
+def dial(endpoint: Endpoint, will: Will | None = None) -> Client:
     """Open a socket to the broker and ask to log in. This blocks, and may raise `OSError`."""
     client = Client(CallbackAPIVersion.VERSION2, f"hgc-{secrets.token_hex(9)}", clean_session=True)
     client.max_inflight_messages_set(0)
@@ -49,6 +57,8 @@ def dial(endpoint: Endpoint) -> Client:
         client.tls_set_context(context)
     if endpoint.username:
         client.username_pw_set(endpoint.username, endpoint.password)
+    if will:
+        client.will_set(*will, qos=1)
     client.connect(endpoint.host, endpoint.port, endpoint.keepalive_s)
     return client
 
@@ -73,6 +83,7 @@ class Connection:
         self._listener = listener
         self._loop = asyncio.get_running_loop()
         self._client: Client | None = None
+        self._will: Will | None = None
         self._descriptor = -1
         self._writing = False
         self._read_a_full_chunk = False
@@ -94,6 +105,8 @@ class Connection:
         self._closed = True
         if self._client:
             self._unwatch()
+            if self._will:  # After a proper goodbye, the broker would not.
+                self._client.publish(*self._will)
             self._client.disconnect()
             self._drop("closed")
 
@@ -101,13 +114,14 @@ class Connection:
         def attempt() -> None:
             outcome: Client | Exception
             try:
-                outcome = dial(self._endpoint)
+                outcome = dial(self._endpoint, self._will)
             except (OSError, ValueError) as error:
                 outcome = error
             with suppress(RuntimeError):  # The loop has been closed meanwhile.
                 self._loop.call_soon_threadsafe(self._adopt, outcome)
 
         if not self._closed:
+            self._will = self._listener.new_will()
             threading.Thread(target=attempt, name="hgc-dial", daemon=True).start()
 
     def _adopt(self, client: Client | Exception) -> None:

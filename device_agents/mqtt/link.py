@@ -21,17 +21,18 @@ from typing import Protocol
 
 from device_agents.kit.settings import MEGABYTE, Endpoint
 from device_agents.mqtt.audience import Audience
-from device_agents.mqtt.connection import Connection
+from device_agents.mqtt.connection import Connection, Will
 from device_agents.mqtt.inbox import Inbox, Receipt
 from device_agents.mqtt.meter import Meter
 from device_agents.mqtt.outbox import Outbox
 from device_agents.mqtt.transfer import BlockTransfer, Transfer
 from device_agents.protocol.blocks import Edition, Long
-from device_agents.protocol.chunks import CHUNK_BYTES, RECEIPT, Chunk, Lane, unseal
+from device_agents.protocol.chunks import CHUNK_BYTES, RECEIPT, Chunk, Lane, split, unseal
 from device_agents.protocol.filling import filling_of
 from device_agents.protocol.messages import (
     Assign,
     Cancel,
+    Closed,
     Garbled,
     Incoming,
     Message,
@@ -96,6 +97,7 @@ class Link:
         self._audience = Audience(list(topics))
         self._transfer = secrets.randbits(32)
         self._timer: asyncio.TimerHandle | None = None
+        self._connection_id = 0
 
     @classmethod
     def to_parent(cls, endpoint: Endpoint, hop: Hop, name: str) -> Link:
@@ -130,8 +132,9 @@ class Link:
     def send(self, peer: str, message: Message) -> None:
         if not self._connection.up:
             return
-        if isinstance(message, Status) and self.busy(peer):
-            message = replace(message, busy=True)
+        if isinstance(message, Status):
+            busy = message.busy or self.busy(peer)
+            message = replace(message, busy=busy, connection=self._connection_id)
         elif isinstance(message, Cancel) and not message.parts:
             self.withdraw()
         elif isinstance(message, Ping):
@@ -180,12 +183,25 @@ class Link:
         self._outbox.acknowledged(time.monotonic())
         self._pump()
 
+    def new_will(self) -> Will | None:
+        """A child's will is a `Cancel` of its connection, which earlier releases ignore."""
+        if PARENT not in self._topics:
+            return None
+        self._connection_id = 1 + secrets.randbits(52)
+        chunk, _ = next(split(Cancel(self._connection_id), self._number()))
+        return Will(self._topics[PARENT], chunk)
+
     def _take(self, peer: str, message: Incoming) -> None:
         if isinstance(message, Status):
             if self._audience.hear(peer, message, time.monotonic()):
                 self._outbox.forget(peer)
             busy, transfers = message.busy or self.busy(peer), self._meter.drain(peer)
             message = replace(message, busy=busy, transfers=transfers)
+        elif isinstance(message, Cancel) and peer != PARENT:
+            if not self._audience.is_on(peer, message.id):
+                return  # The child has connected again since.
+            self._outbox.forget(peer)
+            message = Closed()
         elif isinstance(message, Progress):
             self._outbox.note_reply(time.monotonic())
         elif isinstance(message, Ping) and not message.plans:

@@ -200,6 +200,8 @@ class Status:
     """Its measurements are surprising, and should climb to the server at once."""
     lacking: int = 0
     """The bytes of sources that it and its workers have yet to fetch."""
+    connection: int = 0
+    """Set by the child's link. Its last will names it, so one that comes late does no harm."""
     transfers: tuple[Sample, ...] = ()
     """Set by the parent's link: what it has measured on the way to this child."""
 

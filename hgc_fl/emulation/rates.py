@@ -16,7 +16,7 @@ from functools import partial
 from pathlib import Path
 
 from device_agents.kit.settings import Endpoint
-from device_agents.mqtt.connection import Connection, Listener
+from device_agents.mqtt.connection import Connection, Listener, Will
 from device_agents.protocol.names import gateway_of, worker_of
 from hgc_fl.fleet import Fleet
 
@@ -101,7 +101,8 @@ class Throttle:
         self._down, self._up = _Direction(rate, 0), _Direction(rate, 1)
 
     def connect(self, endpoint: Endpoint, topics: Sequence[str], listener: Listener) -> "Throttle":
-        self._listener, self._connection = listener, Connection(endpoint, topics, self)
+        self._listener = listener
+        self._connection = Connection(endpoint, topics, self)
         return self
 
     def pause_until(self, due: float) -> None:
@@ -134,3 +135,6 @@ class Throttle:
 
     def acknowledged(self) -> None:
         self._listener.acknowledged()
+
+    def new_will(self) -> Will | None:
+        return self._listener.new_will()

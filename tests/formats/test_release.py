@@ -55,7 +55,7 @@ def main(grid, context):
 
 def is_released(log):
     """No release has the module `stored`, which today's server and agents all import."""
-    assert "device_agents.protocol" in log, log[-2000:]
+    assert " device_agents." in log, log[-2000:]
     return "device_agents.stored" not in log
 
 

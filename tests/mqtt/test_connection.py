@@ -28,7 +28,7 @@ def test_chunks_that_have_piled_up_are_read_in_one_turn_of_the_loop(tmp_path):
         asyncio.get_running_loop().call_soon(seen.append, "a later turn")
 
     async def echo(endpoint):
-        connection = Connection(endpoint, ["echo"], Mock(received=received))
+        connection = Connection(endpoint, ["echo"], Mock(received=received, new_will=lambda: None))
         while not connection.up:
             await asyncio.sleep(0.01)
         client, size = connection._client, len(chunks) * PACKET_BYTES

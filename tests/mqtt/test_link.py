@@ -1,6 +1,7 @@
 """A parent's link and its children's, on a real broker. Rates are imitated as in `emulate`."""
 
 import asyncio
+import socket
 import time
 from collections import Counter
 
@@ -15,6 +16,7 @@ from device_agents.protocol.filling import Filling
 from device_agents.protocol.messages import (
     Assign,
     Cancel,
+    Closed,
     HandOn,
     Job,
     Piece,
@@ -218,3 +220,19 @@ def test_the_parent_counts_what_shares_the_link_with_a_transfer(site):
         (sample,) = site.report(name).transfers
         assert (sample.device, sample.kind) == (name, "up")
         assert 0.8 * SIZE < sample.done < sample.shared / 1.5
+
+
+def test_a_parent_learns_of_a_closed_connection_unless_the_child_is_back(site):
+    site.open()
+    link = site.links["a"]
+    stale = link._connection._will
+    link._connection._client.socket().shutdown(socket.SHUT_RDWR)
+    site.until(lambda: site.got(PARENT, Closed))
+    site.until(lambda: link._connection.up and link._connection._will != stale)
+    site.report("a")
+    link._connection.publish(*stale, acknowledged=False)
+    site.report("a")
+    assert len(site.got(PARENT, Closed)) == 1
+
+    site.loop.call_soon(link.close)
+    site.until(lambda: len(site.got(PARENT, Closed)) == 2)

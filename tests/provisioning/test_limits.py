@@ -121,7 +121,7 @@ def test_a_refused_subscription_is_named(refusing):
     assert check.fix and check.found.endswith("refused the subscription to work")
 
     async def connect():
-        connection = Connection(refusing, ["all", "work"], Mock())
+        connection = Connection(refusing, ["all", "work"], Mock(new_will=lambda: None))
         while not (connection.problem or connection.up):
             await asyncio.sleep(0.01)
         found = connection.up, connection.problem
