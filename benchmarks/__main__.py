@@ -15,6 +15,7 @@ def main():
         device_data,
         footprint,
         lab,
+        lateness,
         links,
         overhead,
         release,
@@ -29,6 +30,7 @@ def main():
         for function in (
             *(round_time.model, round_time.stock),
             *(lab.handing_on, lab.app, lab.mixed, lab.stock_rack),
+            *(lateness.crowd, lateness.busy_cores, lateness.radios, lateness.thousand),
             *(device_data.copying, device_data.local_rounds),
             *(overhead.small, overhead.superlink, overhead.large),
             *(release.app_overhead, release.gradient_overhead),

@@ -37,9 +37,10 @@ from device_agents.protocol.messages import (
     Inventory,
     Message,
     Piece,
+    Ping,
     Survey,
 )
-from device_agents.protocol.ports import EVERYONE, PARENT, Port
+from device_agents.protocol.ports import EVERYONE, HEARTBEAT_S, PARENT, Port
 from device_agents.protocol.topics import Hop
 from device_agents.roles.child import Child
 from device_agents.roles.gateway import Gateway
@@ -126,7 +127,7 @@ async def _serve(
             return parts.computation(loader.load(assign))
 
         agent = Worker(links[0], local, time.monotonic, load, offload, interruption.request)
-        tick_s = 1.0
+        tick_s = 1.2 * HEARTBEAT_S
     else:
         up, down = Hop.uplink(settings.uplink.prefix), Hop.site(settings.site.prefix, settings.name)
         uplink = Link.to_parent(settings.uplink, up, settings.name)
@@ -158,12 +159,16 @@ async def _serve(
             examine(message)
         elif not copying.receive(PARENT, message):
             agent.receive(message)
+        if isinstance(message, Ping):  # An idle worker then wakes once a second, and not twice.
+            tick()
 
     def tick() -> None:
-        loop.call_later(tick_s, tick)
+        ticker(time.monotonic() + tick_s)
         copying.advance()
         agent.tick()
 
+    ticker = _Alarm()
+    ticker.ring = tick
     links[0].open(from_parent, agent.report)
     tick()
     while not set(await loop.sock_recv(signals, 64)).intersection(_STOPPING):
@@ -219,7 +224,10 @@ class _Alarm:
 
 
 def _side_thread() -> Callable[[Step], None]:
-    """Start a thread that runs steps. It is a daemon, so a hung task cannot hold up the exit."""
+    """Return a way to run steps on another thread, which starts with the first of them.
+
+    It is a daemon, so a hung task cannot hold up the exit.
+    """
     loop = asyncio.get_running_loop()
     steps: queue.SimpleQueue[Step] = queue.SimpleQueue()
 
@@ -227,8 +235,14 @@ def _side_thread() -> Callable[[Step], None]:
         while True:
             loop.call_soon_threadsafe(steps.get()())
 
-    threading.Thread(target=serve, name="hgc-side", daemon=True).start()
-    return steps.put
+    thread = threading.Thread(target=serve, name="hgc-side", daemon=True)
+
+    def offload(step: Step) -> None:
+        if thread.ident is None:
+            thread.start()
+        steps.put(step)
+
+    return offload
 
 
 class _Examiner:

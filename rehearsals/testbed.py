@@ -47,7 +47,7 @@ def rehearse(folder, training, rounds, pythons=()):
         assert not everyone.notices("warning"), everyone.output
 
         # It also times every link in every round. `auto` leaves a bad one idle after a transfer or
-        # two, which cannot tell a lossy link from a long one.
+        # two, and those are few packets to count.
         network.lose(LOSSY, LOSSY.partition("/")[0], 10)
         lossy = Run(folder / "lossy")
         with lossy.running(*serve, "--scheme", "uncoded", "--rounds", 100, prefix=server):
@@ -69,10 +69,11 @@ def rehearse(folder, training, rounds, pythons=()):
         reference.distance(r.model, reference.logistic(load_fleet(path, {"rounds": r.done})))
         for r in (everyone, lossy, run)
     ]
-    site = load_fleet(lossy.out / "profile.toml").gateways[0]
-    rates = {f"{site.name}/{worker.name}": worker.failure_rate for worker in site.worker}
+    boards = load_fleet(lossy.out / "profile.toml").boards
+    rates = {device: board.failure_rate for device, board in boards.items()}
     assert max(errors) < 1e-4, f"the weights are off by {errors}"
-    assert max(rates, key=rates.get) == LOSSY, rates
+    assert 0.04 < rates[LOSSY] < 0.2, rates
+    assert max(rate for device, rate in rates.items() if device != LOSSY) < 0.02, rates
     facts = {report["device"]: report["facts"] for report in findings["devices"]}
     return {
         "other interpreters": {device: facts[device] for device in interpreters},

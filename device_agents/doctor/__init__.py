@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from device_agents.doctor import board, network, trial
+from device_agents.doctor import board, network, trial, wifi
 from device_agents.doctor.data import check_data
 from device_agents.doctor.kit import check_kit
 from device_agents.doctor.report import Report
@@ -17,6 +17,7 @@ __all__ = ["examine"]
 def examine(settings: WorkerSettings | GatewaySettings) -> Report:
     facts = board.describe()
     checks = [board.check_memory(), board.check_disk(settings.cache), *board.check_throttling()]
+    checks += wifi.check_wifi()
     checks += [check_data(settings.data, settings.share)] if settings.data else []
     prefix = settings.site.prefix
     if isinstance(settings, WorkerSettings):

@@ -20,6 +20,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
 from device_agents.kit.settings import Endpoint
+from device_agents.mqtt.tcp import Tries, seconds_since_data, tries_of
 from device_agents.protocol.chunks import CHUNK_BYTES
 
 log = logging.getLogger(__name__)
@@ -84,6 +85,7 @@ class Connection:
         self._loop = asyncio.get_running_loop()
         self._client: Client | None = None
         self._will: Will | None = None
+        self._tries = Tries()
         self._descriptor = -1
         self._writing = False
         self._read_a_full_chunk = False
@@ -100,6 +102,17 @@ class Connection:
             if acknowledged:
                 self._unacknowledged.add(sent.mid)
             self._check()
+
+    def take_tries(self) -> Tries:
+        """Return what the kernel has counted since the last call."""
+        if not (self._client and (sock := self._client.socket())):
+            return Tries()
+        before, self._tries = self._tries, tries_of(sock)
+        return Tries(self._tries.sent - before.sent, self._tries.failed - before.failed)
+
+    def waited_s(self) -> float:
+        """Return how long what was last received has been on this machine."""
+        return seconds_since_data(self._client.socket()) if self._client else 0.0
 
     def close(self) -> None:
         self._closed = True
@@ -128,7 +141,7 @@ class Connection:
         if isinstance(client, Exception):
             self._drop(str(client))
             return
-        self._client = client
+        self._client, self._tries = client, Tries()
         self._unacknowledged.clear()
         sock = client.socket()
         if sock is None or self._closed:

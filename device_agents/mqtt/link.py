@@ -25,6 +25,8 @@ from device_agents.mqtt.connection import Connection, Will
 from device_agents.mqtt.inbox import Inbox, Receipt
 from device_agents.mqtt.meter import Meter
 from device_agents.mqtt.outbox import Outbox
+from device_agents.mqtt.radio import Radio
+from device_agents.mqtt.tcp import Tries
 from device_agents.mqtt.transfer import BlockTransfer, Transfer
 from device_agents.protocol.blocks import Edition, Long
 from device_agents.protocol.chunks import CHUNK_BYTES, RECEIPT, Chunk, Lane, split, unseal
@@ -40,6 +42,7 @@ from device_agents.protocol.messages import (
     Ping,
     Progress,
     Reply,
+    Sample,
     Status,
     Work,
 )
@@ -61,14 +64,17 @@ class Carrier(Protocol):
     @property
     def problem(self) -> str: ...
     def publish(self, topic: str, payload: bytes, acknowledged: bool) -> None: ...
+    def take_tries(self) -> Tries: ...
+    def waited_s(self) -> float: ...
     def close(self) -> None: ...
 
 
 class Link:
     """Use it only from the thread of the asyncio loop on which it was opened.
 
-    With `shared`, all peers are behind one link. Before it is opened, a gateway sets `relays`, and
-    an emulation `connect` and `timed`.
+    With `shared`, all peers are behind one link. `echo` is a child's topic that only it reads.
+    Before it is opened, a gateway sets `relays`, and an emulation `connect`, `timed` and
+    `take_tries`.
     """
 
     def __init__(
@@ -78,12 +84,14 @@ class Link:
         senders: Mapping[str, str],
         topics: Mapping[str, str],
         shared: bool = False,
+        echo: str = "",
     ) -> None:
         self.relays = False
         """Whether to hand over work and replies as soon as their headers are here."""
         self.timed = True
         """Whether the parent should measure this link's rate."""
         self.connect: Callable[[Endpoint, Sequence[str], Link], Carrier] = Connection
+        self.take_tries: Callable[[], Tries] = lambda: self._connection.take_tries()
         self._endpoint = endpoint
         self._subscriptions = subscriptions
         self._senders = senders
@@ -98,13 +106,15 @@ class Link:
         self._transfer = secrets.randbits(32)
         self._timer: asyncio.TimerHandle | None = None
         self._connection_id = 0
+        self._echo, self._radio = echo, Radio()
+        self._stirring: asyncio.TimerHandle | None = None
+        self._in_run = False
 
     @classmethod
     def to_parent(cls, endpoint: Endpoint, hop: Hop, name: str) -> Link:
         inbound = [hop.broadcast, hop.to_child(name)]
-        return cls(
-            endpoint, inbound, dict.fromkeys(inbound, PARENT), {PARENT: hop.from_child(name)}
-        )
+        senders, topics = dict.fromkeys(inbound, PARENT), {PARENT: hop.from_child(name)}
+        return cls(endpoint, inbound, senders, topics, echo=hop.echo(name))
 
     @classmethod
     def to_children(cls, endpoint: Endpoint, hop: Hop, names: Sequence[str]) -> Link:
@@ -122,6 +132,8 @@ class Link:
         self._connection = self.connect(self._endpoint, self._subscriptions, self)
 
     def close(self) -> None:
+        if self._stirring:
+            self._stirring.cancel()
         self._connection.close()
 
     @property
@@ -133,8 +145,7 @@ class Link:
         if not self._connection.up:
             return
         if isinstance(message, Status):
-            busy = message.busy or self.busy(peer)
-            message = replace(message, busy=busy, connection=self._connection_id)
+            message = self._completed(message)
         elif isinstance(message, Cancel) and not message.parts:
             self.withdraw()
         elif isinstance(message, Ping):
@@ -178,6 +189,7 @@ class Link:
                 self._inboxes[peer].add(topic, chunk, time.monotonic())
         except WireError as error:
             self._deliver(peer, Garbled(str(error)))
+        self._radio.note_traffic(time.monotonic())
 
     def acknowledged(self) -> None:
         self._outbox.acknowledged(time.monotonic())
@@ -191,12 +203,46 @@ class Link:
         chunk, _ = next(split(Cancel(self._connection_id), self._number()))
         return Will(self._topics[PARENT], chunk)
 
+    def _completed(self, status: Status) -> Status:
+        """Add to a child's heartbeat what only its link knows."""
+        sent, failed = self.take_tries()
+        counted = (Sample("", "tries", 0.0, sent, failed=failed),) if sent and self._in_run else ()
+        busy = status.busy or self.busy(PARENT)
+        return replace(status, busy=busy, connection=self._connection_id, transfers=counted)
+
+    def _follow_run(self, message: Incoming) -> None:
+        """Tell from the parent's messages whether a run is on, and whether the radio sleeps."""
+        now = time.monotonic()
+        if isinstance(message, Ping):
+            self._radio.note_ping(message.sent_at, self._connection.waited_s(), now)
+            self._in_run = bool(message.plans)
+            if not message.plans:
+                self._radio.note_end_of_run()
+        elif isinstance(message, (Assign, Work)):
+            self._in_run = True
+            self._radio.note_work(now)
+        if not self._stirring:
+            self._radio.note_traffic(now)
+            self._stir()
+
+    def _stir(self) -> None:
+        """Send a few bytes that nobody reads, whenever the radio would otherwise doze."""
+        now = time.monotonic()
+        if self._radio.stir_at(now) <= now + 1e-3:
+            self._connection.publish(self._echo, b".", False)
+            self._radio.note_traffic(now)
+        at = self._radio.stir_at(now)
+        self._stirring = self._loop.call_at(at, self._stir) if at < math.inf else None
+
     def _take(self, peer: str, message: Incoming) -> None:
+        if peer == PARENT:
+            self._follow_run(message)
         if isinstance(message, Status):
             if self._audience.hear(peer, message, time.monotonic()):
                 self._outbox.forget(peer)
-            busy, transfers = message.busy or self.busy(peer), self._meter.drain(peer)
-            message = replace(message, busy=busy, transfers=transfers)
+            counted = (sample for sample in message.transfers if sample.kind == "tries")
+            transfers = (*self._meter.drain(peer), *counted)
+            message = replace(message, busy=message.busy or self.busy(peer), transfers=transfers)
         elif isinstance(message, Cancel) and peer != PARENT:
             if not self._audience.is_on(peer, message.id):
                 return  # The child has connected again since.
@@ -283,6 +329,7 @@ class Link:
 
     def _publish(self, address: str, chunk: bytes, acknowledged: bool) -> None:
         self._connection.publish(self._topics[address], chunk, acknowledged)
+        self._radio.note_traffic(time.monotonic())
 
     def _pump(self) -> None:
         wake_at = self._outbox.pump(time.monotonic())

@@ -17,7 +17,7 @@ from device_agents.mqtt.transfer import BlockTransfer, Transfer
 from device_agents.protocol.blocks import ASKS, WAITED
 from device_agents.protocol.chunks import CHUNK_BYTES, Lane
 from device_agents.protocol.filling import is_broken
-from device_agents.protocol.messages import Reply, Work
+from device_agents.protocol.messages import Ping, Reply, Status, Work
 from device_agents.protocol.ports import EVERYONE
 
 _ASK_EVERY = 8 * CHUNK_BYTES
@@ -49,7 +49,7 @@ class Outbox:
         self._broker: Window[None] = Window()
         self._windows: dict[str, Window[_Asked]] = defaultdict(Window)
         self._pacer = Pacer()
-        self._trickle_at = self._wake_at = self._reply_moved_at = 0.0
+        self._trickle_at = self._wake_at = self._reply_moved_at = self._queued_until = 0.0
 
     def add(self, transfer: Transfer, first: bool = False) -> None:
         lane = self._lanes[transfer.lane]
@@ -149,15 +149,28 @@ class Outbox:
             chunk = transfer.cut(0, now)
         if chunk is None:
             return False
-        # Acknowledgements only pace a link, so a short model or reply on a clear one needs none,
-        # and nor does a transfer that receipts pace.
-        fits = transfer.done and len(transfer.body) < CHUNK_BYTES
-        short = fits and isinstance(transfer.message, (Work, Reply))
-        acknowledged = not transfer.paced and (self._broker.in_flight > 0 or not short)
+        acknowledged = self._needs_acknowledgement(transfer, now)
+        if acknowledged and transfer.lane != Lane.CONTROL:
+            self._queued_until = now + STALLED_S
         if acknowledged:
             self._broker.add(None, len(chunk), now)
         self._publish(transfer.address, chunk, acknowledged)
         return True
+
+    def _needs_acknowledgement(self, transfer: Transfer, now: float) -> bool:
+        """Acknowledgements only pace a link, and each costs both ends a packet and a wake-up.
+
+        A short model or reply on a clear link needs none, and nor does a transfer that receipts
+        pace. A heartbeat without one could overtake what a broker has queued, and so report it
+        lost. It goes without only when nothing can be in that queue.
+        """
+        if transfer.paced:
+            return False
+        if self._broker.in_flight > 0 or not transfer.done or len(transfer.body) >= CHUNK_BYTES:
+            return True
+        if isinstance(transfer.message, (Ping, Status)):
+            return now < self._queued_until
+        return not isinstance(transfer.message, (Work, Reply))
 
     def _next_blocks(self, transfer: BlockTransfer, now: float) -> bytes | None:
         if transfer.paced and not self._has_room(transfer, now):

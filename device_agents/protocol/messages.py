@@ -125,6 +125,8 @@ class Sample(NamedTuple):
     shards: tuple[int, ...] = ()
     each_ms: tuple[float, ...] = ()
     shared: int = 0
+    failed: int = 0
+    """In a sample of the kind "tries": how many of the `done` tries of a link were lost."""
 
 
 class Fault(NamedTuple):
@@ -203,7 +205,7 @@ class Status:
     connection: int = 0
     """Set by the child's link. Its last will names it, so one that comes late does no harm."""
     transfers: tuple[Sample, ...] = ()
-    """Set by the parent's link: what it has measured on the way to this child."""
+    """Set by the links at both ends: what they have measured on the way between the two."""
 
 
 @dataclass(frozen=True)

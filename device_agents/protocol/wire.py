@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 import struct
-from functools import lru_cache
 from typing import Any, Callable, Tuple, get_args, get_origin, get_type_hints
 
 from device_agents.protocol import messages
@@ -68,7 +67,7 @@ def decode(data: Body) -> Message:
     name = header.get("type") if isinstance(header, dict) else None
     if not isinstance(name, str) or name not in _TYPES:
         raise WireError("the message is of no known type")
-    readers = _field_readers(name)
+    readers = _READERS[name]
     try:
         fields = {key: read(header[key]) for key, read in readers.items() if key in header}
         if "attached" in header:
@@ -92,7 +91,6 @@ def _detached(sizes: Any, data: memoryview) -> tuple[dict[int, Body], memoryview
     return attachments, data
 
 
-@lru_cache(maxsize=None)
 def _field_readers(name: str) -> dict[str, _Reader]:
     hints = _hints(_TYPES[name])
     return {key: _reader(hint) for key, hint in hints.items() if key not in ("body", "attachments")}
@@ -125,3 +123,7 @@ def _finite(value: Any) -> float:
     if type(value) not in (float, int) or not math.isfinite(value):
         raise TypeError
     return float(value)
+
+
+_READERS = {name: _field_readers(name) for name in _TYPES}
+"""Made on import, so that the forks of an emulation share them."""

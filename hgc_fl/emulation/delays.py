@@ -12,9 +12,11 @@ from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from device_agents.compute.interruption import interruptible
 from device_agents.mqtt.link import Link
+from device_agents.mqtt.tcp import Tries
 from device_agents.protocol.filling import is_whole
 from device_agents.protocol.messages import OWN, HandOn, Incoming, Message, Reply, Status, Work
 from device_agents.protocol.ports import Port
@@ -24,16 +26,25 @@ from device_agents.sums.form import Vector
 from hgc_fl.emulation.rates import Limits, Throttle
 
 
+class _Crossing(NamedTuple):
+    seconds: float
+    tries: int
+
+
 @dataclass(frozen=True)
 class Delay:
     shard_ms: float = 0.0
     jitter_ms: float = 0.0
     transfer_ms: float = 0.0
     failure_rate: float = 0.0
+    transfer_jitter_ms: float = 0.0
 
-    def transfer_s(self, rng: random.Random) -> float:
-        tries = 1 + rng.expovariate(1) // -math.log(max(self.failure_rate, 1e-300))
-        return tries * self.transfer_ms / 1e3
+    def transfer(self, rng: random.Random) -> _Crossing:
+        tries = 1 + int(rng.expovariate(1) // -math.log(max(self.failure_rate, 1e-300)))
+        ms = tries * self.transfer_ms
+        if self.transfer_jitter_ms:
+            ms += rng.expovariate(1) * self.transfer_jitter_ms
+        return _Crossing(ms / 1e3, tries)
 
 
 @dataclass(frozen=True)
@@ -63,7 +74,7 @@ class DelayedParts(Parts):
         throttle = Throttle(rates.own) if rates.own else None
         if throttle:
             link.connect = throttle.connect
-        if any(delay.transfer_ms for delay in self._schedule.delays):
+        if any(delay.transfer_ms or delay.transfer_jitter_ms for delay in self._schedule.delays):
             return DelayedLink(link, self._schedule, throttle)
         return link
 
@@ -74,12 +85,17 @@ class DelayedParts(Parts):
 
 
 class DelayedLink:
-    """Holds work until its drawn arrival, and a reply for its drawn time less the real transit."""
+    """Holds work until its drawn arrival, and a reply for its drawn time less the real transit.
+
+    It stands in for the kernel, so it also counts the tries of the transfers that have happened.
+    """
 
     def __init__(self, link: Link, schedule: Schedule, throttle: Throttle | None = None) -> None:
         self._link, self._schedule, self._throttle = link, schedule, throttle
-        self._uploads_s: dict[bool, float] = {}
-        """The drawn time of the next reply, and of the next trial's."""
+        self._uploads: dict[bool, _Crossing] = {}
+        """What was drawn for the next reply, and for the next trial's."""
+        self._tries = Tries()
+        link.take_tries = self._take_tries
         self._transits_s: deque[float] = deque([0.0], maxlen=8)
         self._incoming = 0
         self._outgoing: list[asyncio.TimerHandle] = []
@@ -118,23 +134,33 @@ class DelayedLink:
         delay, rng = self._schedule.at(work.round), self._schedule.generator(work, "link")
         started = work.sent_at + work.paced_ms / 1e3
         self._transits_s.append(time.monotonic() - started)
-        due = started + delay.transfer_s(rng)
-        self._uploads_s[work.trial] = delay.transfer_s(rng)
+        due = started + self._cross(delay.transfer(rng))
+        self._uploads[work.trial] = delay.transfer(rng)
         if not work.trial:
             self._work, self._work_due = replace(work, body=b"", attachments={}), due
         if self._throttle and not is_whole(work.body):
             self._throttle.pause_until(due)
         return due
 
-    def _upload_s(self, reply: Reply) -> float:
+    def _upload(self, reply: Reply) -> _Crossing:
         if reply.part == OWN:
-            return self._uploads_s[reply.trial]
+            return self._uploads[reply.trial]
         rng = self._schedule.generator(self._work, f"part {reply.part}")
-        return self._schedule.at(self._work.round).transfer_s(rng)
+        return self._schedule.at(self._work.round).transfer(rng)
+
+    def _cross(self, crossing: _Crossing) -> float:
+        """Count a transfer's tries, of which all but the last fail, and return its time."""
+        sent, failed = self._tries
+        self._tries = Tries(sent + crossing.tries, failed + crossing.tries - 1)
+        return crossing.seconds
+
+    def _take_tries(self) -> Tries:
+        tries, self._tries = self._tries, Tries()
+        return tries
 
     def send(self, peer: str, message: Message) -> None:
         if isinstance(message, Reply):
-            hold_s = self._upload_s(message) - min(self._transits_s)
+            hold_s = self._cross(self._upload(message)) - min(self._transits_s)
             timer = self._loop.call_later(hold_s, self._link.send, peer, message)
             if not message.trial:
                 self._outgoing.append(timer)

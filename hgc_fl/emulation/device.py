@@ -1,5 +1,6 @@
 """An emulated device: the real agent with delays, in a fork of the emulation's fork server."""
 
+import encodings.idna  # noqa: F401  (Python loads it lazily, and every connection needs it.)
 import logging
 import os
 import pickle

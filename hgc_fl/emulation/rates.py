@@ -17,6 +17,7 @@ from pathlib import Path
 
 from device_agents.kit.settings import Endpoint
 from device_agents.mqtt.connection import Connection, Listener, Will
+from device_agents.mqtt.tcp import Tries
 from device_agents.protocol.names import gateway_of, worker_of
 from hgc_fl.fleet import Fleet
 
@@ -121,6 +122,12 @@ class Throttle:
         self._up.carry(
             len(payload), partial(self._connection.publish, topic, payload, acknowledged)
         )
+
+    def take_tries(self) -> Tries:
+        return self._connection.take_tries()
+
+    def waited_s(self) -> float:
+        return self._connection.waited_s()
 
     def close(self) -> None:
         self._connection.close()

@@ -19,7 +19,14 @@ from hgc_fl.fleet.tables import (
     Training,
     WorkerTable,
 )
-from hgc_fl.planning.profile import ASSUMED, GatewayProfile, Policy, Profile, WorkerProfile
+from hgc_fl.planning.profile import (
+    ASSUMED,
+    LINK_TIMINGS,
+    GatewayProfile,
+    Policy,
+    Profile,
+    WorkerProfile,
+)
 
 TIMINGS = tuple(Timings.model_fields)
 
@@ -107,7 +114,8 @@ class Fleet:
         alike = cold or not self.timed
 
         def of(device: KeyTable, keys: tuple[str, ...]) -> dict[str, Any]:
-            return {key: ASSUMED[key] if alike else getattr(device, key) or 0.0 for key in keys}
+            known = ASSUMED if alike else timings(device)
+            return {key: known.get(key, 0.0) for key in keys}
 
         return tuple(
             GatewayProfile(
@@ -118,7 +126,7 @@ class Fleet:
                 ),
                 mbit=None if cold else gateway.mbit,
                 site_mbit=None if cold else gateway.site_mbit,
-                **of(gateway, ("transfer_ms", "failure_rate")),
+                **of(gateway, LINK_TIMINGS),
             )
             for gateway in self.gateways
         )

@@ -230,6 +230,7 @@ class Network(KeyTable):
 class LinkTimings(KeyTable):
     transfer_ms: Amount | None = None
     failure_rate: Rate | None = None
+    transfer_jitter_ms: Amount | None = None
 
 
 class Timings(LinkTimings):

@@ -5,7 +5,13 @@ from typing import TypeVar
 
 from device_agents.protocol.names import device_name
 from hgc_fl.planning.plan import Plan
-from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile, mean_transfer_ms
+from hgc_fl.planning.profile import (
+    LINK_TIMINGS,
+    GatewayProfile,
+    Profile,
+    WorkerProfile,
+    mean_transfer_ms,
+)
 from hgc_fl.planning.runtime import Rates
 from hgc_fl.planning.series import History
 
@@ -28,7 +34,7 @@ def steadied(measured: Profile, known: Profile, history: History) -> Profile:
     def link(device: str, new: _Linked, old: _Linked) -> _Linked:
         plausible = old.transfer_ms / 1.5 <= new.transfer_ms <= 3 * mean_transfer_ms(old) + 5
         if _stands(count(device, "download"), plausible):
-            return replace(new, transfer_ms=old.transfer_ms, failure_rate=old.failure_rate)
+            return replace(new, **{key: getattr(old, key) for key in LINK_TIMINGS})
         return new
 
     def worker(device: str, new: WorkerProfile, old: WorkerProfile) -> WorkerProfile:

@@ -13,6 +13,8 @@ class WorkerProfile:
     transfer_ms: float
     failure_rate: float
     max_shards: int | None = None
+    transfer_jitter_ms: float = 0.0
+    """The mean delay of a transfer that its tries do not explain. The paper has none."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class GatewayProfile:
     down_bytes: int = 0
     up_bytes: int = 0
     """What one model, and one reply, put on a link."""
+    transfer_jitter_ms: float = 0.0
 
 
 Profile = tuple[GatewayProfile, ...]
@@ -53,6 +56,8 @@ class Policy:
     """The agents can hand work on, so `auto` may keep its tolerance with standby copies."""
 
 
+LINK_TIMINGS = ("transfer_ms", "failure_rate", "transfer_jitter_ms")
+
 ASSUMED = {"shard_ms": 10.0, "jitter_ms": 5.0, "transfer_ms": 10.0, "failure_rate": 0.05}
 """What a device is taken to be like while nothing is known of any."""
 
@@ -64,4 +69,4 @@ def is_assumed(profile: Profile) -> bool:
 
 
 def mean_transfer_ms(link: GatewayProfile | WorkerProfile) -> float:
-    return link.transfer_ms / (1 - link.failure_rate)
+    return link.transfer_ms / (1 - link.failure_rate) + link.transfer_jitter_ms

@@ -17,11 +17,11 @@ from hgc_fl.planning.profile import GatewayProfile, Profile
 from hgc_fl.planning.runtime import Rates
 from hgc_fl.planning.series import History
 
-LINK_KINDS = ("down", "up", "model", "reply")
+LINK_KINDS = ("down", "up", "model", "reply", "tries")
 
 _LATEST = 7
 _NOISE = 0.25
-"""A delay below this part of a model's time on the link is that of queues, and no failure."""
+"""A delay below this part of a model's time on the link is that of queues, and so is steady."""
 _QUEUE_MS = 50.0
 """So is one that is shorter than both that time and an ordinary router's queue."""
 

@@ -2,6 +2,7 @@
 
 A transfer takes `transfer_ms` times a geometric number of tries. A worker with D shards computes
 for `shard_ms * D` plus an exponential jitter. A layer waits for all but its s slowest nodes.
+A link may have such a jitter too, for all delay that is not a repeated try.
 
 Where a link has a rate, its time comes on top. A gateway passes a model on as it arrives, to one
 busy worker after another, and their replies share the site's link. `rounds.py` puts whole rounds
@@ -91,6 +92,9 @@ def transfers_ms(
     failure = np.array([max(link.failure_rate, 1e-300) for link in links])
     tries = 1 + np.floor(rng.standard_exponential((rounds, len(links))) / -np.log(failure))
     times: Times = tries * [link.transfer_ms for link in links]
+    (own,) = rng.spawn(1)  # So that a link's jitter leaves all other draws as they were.
+    if any(jitters := [link.transfer_jitter_ms for link in links]):
+        times += own.standard_exponential(times.shape) * jitters
     return times
 
 

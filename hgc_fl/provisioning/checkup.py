@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from device_agents.doctor import board, network
+from device_agents.doctor import board, network, wifi
 from device_agents.doctor.kit import REINSTALL
 from device_agents.doctor.report import Check, Report
 from device_agents.kit.manifest import USER_FOLDERS, Manifest, some
@@ -34,7 +34,7 @@ def check_fleet(
     with kit.broker():
         hop, own = Hop.uplink(kit.endpoint.prefix), _check_own_kit(kit)
         reached = network.check_broker("uplink", kit.endpoint, hop.echo(), [hop.from_anyone])
-        checks = [board.check_memory(), *own, *reached]
+        checks = [board.check_memory(), *wifi.check_wifi(), *own, *reached]
         server = Report("server", __version__, PROTOCOL, board.describe(), checks)
         if checks[-1].fix:
             return [server]

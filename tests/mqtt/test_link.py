@@ -4,6 +4,7 @@ import asyncio
 import socket
 import time
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from device_agents.protocol.messages import (
     HandOn,
     Job,
     Piece,
+    Ping,
     Reply,
     Status,
     Term,
@@ -28,6 +30,8 @@ from device_agents.protocol.messages import (
 from device_agents.protocol.ports import EVERYONE, PARENT
 from device_agents.protocol.topics import Hop
 from hgc_fl.emulation.rates import Rate, Throttle
+from rehearsals.radios import Relays
+from rehearsals.runs import wait_until
 
 NAMES = ("a", "b", "c")
 SIZE = 24 * CHUNK_BYTES
@@ -217,7 +221,7 @@ def test_the_parent_counts_what_shares_the_link_with_a_transfer(site):
         site.loop.call_soon(site.links[name].send, PARENT, Reply(1, 0, 0, body=model(2)))
     site.until(lambda: len(site.got(PARENT, Reply)) == 3)
     for name in NAMES:
-        (sample,) = site.report(name).transfers
+        (sample,) = (s for s in site.report(name).transfers if s.kind != "tries")
         assert (sample.device, sample.kind) == (name, "up")
         assert 0.8 * SIZE < sample.done < sample.shared / 1.5
 
@@ -236,3 +240,38 @@ def test_a_parent_learns_of_a_closed_connection_unless_the_child_is_back(site):
 
     site.loop.call_soon(link.close)
     site.until(lambda: len(site.got(PARENT, Closed)) == 2)
+
+
+def test_a_child_behind_a_sleeping_radio_keeps_it_awake(site):
+    with Relays(asleep=True) as relays:
+        site.open()
+        site.links["a"].close()
+        site._endpoint = replace(site._endpoint, port=relays.to(site._endpoint.port))
+        site.start_child("a")
+        site.send("a", Assign(1, Job("", 0, 1), ()))
+
+        def is_held():
+            """Ping after a moment in which the parent has sent nothing."""
+            site.loop.run_until_complete(asyncio.sleep(0.3))
+            held, count = relays.held, len(site.got("a", Ping))
+            site.send("a", Ping(time.monotonic(), (1,)))
+            site.until(lambda: len(site.got("a", Ping)) > count)
+            return relays.held > held
+
+        wait_until(lambda: not (is_held() or is_held()), "pings that are not held", 60)
+        assert relays.held >= 4
+
+
+def test_heartbeats_ask_for_no_acknowledgement_unless_they_could_overtake(site, monkeypatch):
+    site.open()
+    asked, publish = [], site.parent._connection.publish
+
+    def recording(topic, payload, acknowledged):
+        asked.append(acknowledged)
+        publish(topic, payload, acknowledged)
+
+    monkeypatch.setattr(site.parent._connection, "publish", recording)
+    for count, message in enumerate((Ping(0), Assign(1, Job("", 0, 1), ()), Ping(0)), 1):
+        site.send("a", message)
+        site.until(lambda count=count: sum(to == "a" for to, _ in site.mail) == count)
+    assert asked == [False, True, True]

@@ -1,9 +1,19 @@
+import random
+
 import numpy as np
 import pytest
 
 from device_agents.protocol.messages import Sample
+from hgc_fl.emulation.delays import Delay
 from hgc_fl.planning.estimation import Observations, estimate
-from hgc_fl.planning.profile import GatewayProfile, Policy, WorkerProfile
+from hgc_fl.planning.profile import (
+    LINK_TIMINGS,
+    GatewayProfile,
+    Policy,
+    WorkerProfile,
+    mean_transfer_ms,
+)
+from hgc_fl.planning.runtime import transfers_ms
 from hgc_fl.planning.schemes import make_plan
 from hgc_fl.planning.switching import Circumstances, reason_to_switch, without
 
@@ -14,10 +24,12 @@ def observed(*phases, trips=True):
     """Each phase is rounds, shard-ms, jitter-ms, transfer-ms and failure-rate of g/a."""
     rng, observations = np.random.default_rng(0), Observations()
     for rounds, shard, jitter, transfer, failure in phases:
-        for down, up in transfer * rng.geometric(1 - failure, (rounds, 2)):
+        for tries in rng.geometric(1 - failure, (rounds, 2)):
+            down, up = transfer * tries
+            counted = Sample("a", "tries", 0, sum(tries), failed=sum(tries) - 2)
             work = Sample("a", "compute", 4 * shard + rng.exponential(jitter), 4, shard)
             trip = [Sample("a", "trip", down + up)] if trips else []
-            observations.add([Sample("a", "download", down), work, *trip], "g/")
+            observations.add([Sample("a", "download", down), counted, work, *trip], "g/")
     return estimate(observations.snapshot(), PRIOR)[0].workers
 
 
@@ -27,6 +39,28 @@ def test_the_model_is_recovered_from_durations(failure, trips):
     found, _ = observed((200, 50, 100, 80, failure), trips=trips)
     assert (found.shard_ms, found.jitter_ms, found.transfer_ms) == pytest.approx((50, 100, 80), 0.2)
     assert found.failure_rate == pytest.approx(failure, abs=0.07)
+    assert found.transfer_jitter_ms < 0.15 * mean_transfer_ms(found)
+
+
+@pytest.mark.parametrize("lost", [0, 0.1])
+def test_delay_that_is_no_loss_stays_in_the_model_and_out_of_the_failure_rate(lost):
+    """A link of 1 ms between busy hosts. A model takes 20 packets, and a lost one costs 200 ms."""
+    rng, observations = np.random.default_rng(0), Observations()
+    failures = rng.binomial(20, lost, 160)
+    durations = 1 + rng.exponential(4, 160) + 200 * failures
+    for ms, failed in zip(durations, failures, strict=True):
+        samples = Sample("a", "download", ms), Sample("a", "tries", 0, 20, failed=failed)
+        observations.add(samples, "g/")
+    found = estimate(observations.snapshot(), PRIOR)[0].workers[0]
+    assert found.failure_rate == pytest.approx(lost, abs=0.03)
+    assert mean_transfer_ms(found) == pytest.approx(durations.mean(), rel=0.1)
+
+    drawn = transfers_ms(rng, [found], 5000)
+    delay = Delay(**{key: getattr(found, key) for key in LINK_TIMINGS})
+    emulated = [1e3 * delay.transfer(random.Random(seed)).seconds for seed in range(5000)]
+    for times in (drawn, emulated):
+        assert np.mean(times) == pytest.approx(durations.mean(), rel=0.15)
+        assert 0.5 < np.std(times) / durations.std() < 2
 
 
 @pytest.mark.parametrize(("before", "after"), [(10, 80), (80, 10)])
@@ -55,13 +89,13 @@ def test_the_latest_level_counts_and_an_early_stop_says_nothing(samples, shard_m
     assert found.jitter_ms < 16
 
 
-def test_the_backlog_after_a_stall_is_loss_and_not_a_new_level():
+def test_the_backlog_after_a_stall_is_jitter_and_not_a_new_level():
     observations = Observations()
     durations = [10, 11, 220, 160, 100, 10] * 20 + list(range(2700, 2100, -60))
     observations.add((Sample("a", "download", ms) for ms in durations), "g/")
     found = estimate(observations.snapshot(), PRIOR)[0].workers[0]
     assert found.transfer_ms == 10
-    assert found.failure_rate > 0.9
+    assert mean_transfer_ms(found) > 100
 
 
 def test_an_unmeasured_device_is_taken_to_be_like_its_peers():

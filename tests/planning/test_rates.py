@@ -53,8 +53,9 @@ def test_an_uplink_whose_directions_differ_takes_the_right_time_there_and_back()
 
 def test_real_failures_still_show_beside_a_rate():
     times_ms = 500 * np.random.default_rng(0).geometric(0.5, 160)
-    site = measured(transfers("g", "down", 50) + downloads("g", times_ms))
-    assert site.failure_rate > 0.2
+    counted = [Sample("g", "tries", 0, ms // 500, failed=ms // 500 - 1) for ms in times_ms]
+    site = measured(transfers("g", "down", 50) + downloads("g", times_ms) + counted)
+    assert site.failure_rate == pytest.approx(0.5, abs=0.07)
     assert mean_transfer_ms(site) == pytest.approx(1000, rel=0.15)
 
 

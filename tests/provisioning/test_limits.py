@@ -15,6 +15,7 @@ import pytest
 from broker.process import LOOPBACK, Broker, BrokerError, free_port, listening
 from device_agents.doctor import board, network
 from device_agents.doctor.report import Report
+from device_agents.doctor.wifi import check_wifi
 from device_agents.kit.settings import Endpoint
 from device_agents.mqtt.connection import Connection
 from rehearsals.kits import start_device
@@ -166,3 +167,28 @@ def test_a_gpu_that_torch_does_not_use_is_a_warning(write, tmp_path):
     assert not board.check_gpu({**unused, "CUDA": "Orin"}, tmp_path) + board.check_gpu({}, tmp_path)
     report = Report("lab/jetson", "0.1.0", 1, {}, board.check_gpu(unused, tmp_path))
     assert report.healthy and "warn GPU: torch 2.8.0+cpu" in "".join(report.lines(passed=False))
+
+
+@pytest.mark.parametrize(
+    ("tools", "words"),
+    [
+        ({"iw": "Power save: on"}, ["`sudo iw dev wlan0 set power_save off`"]),
+        ({"iw": "Power save: on", "nmcli": "ab-12"}, ["modify ab-12 802-11-wireless.powersave 2`"]),
+        ({"iw": "", "iwconfig": "  Power Management:on"}, ["`sudo iwconfig wlan0 power off`"]),
+        ({"iw": "", "iwconfig": ""}, ["not known", "apt install iw"]),
+        ({"iw": "Power save: off"}, []),
+    ],
+)
+def test_wifi_that_saves_power_is_a_warning_with_its_command(
+    write, tmp_path, monkeypatch, tools, words
+):
+    for name, state in (("wlan0", "up"), ("wlan1", "down")):
+        write(f"{state}\n", f"sys/class/net/{name}/operstate")
+        write("", f"sys/class/net/{name}/phy80211/name")
+    write("up\n", "sys/class/net/eth0/operstate")
+    for tool, answer in {"nmcli": "", **tools}.items():
+        write(f"#!/bin/sh\necho '{answer}'\n", f"bin/{tool}").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"))
+    (check,) = check_wifi(tmp_path)
+    assert (check.fix, bool(check.advice)) == ("", bool(words))
+    assert all(word in f"{check.found} {check.advice}" for word in words)

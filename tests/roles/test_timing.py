@@ -23,7 +23,7 @@ def measured(sent, arrived):
     return site.workers[0], sum(sample.kind == "download" for sample in samples)
 
 
-def test_a_backlog_on_a_lossy_link_reads_as_loss_and_not_as_a_long_link():
+def test_a_backlog_on_a_lossy_link_reads_as_jitter_and_not_as_a_long_link():
     sent = np.arange(1000) * 0.005
     stalls = np.where(np.random.default_rng(0).random(1000) < 0.1, 0.2, 0.0)
     arrived = np.zeros(1000)
@@ -32,7 +32,7 @@ def test_a_backlog_on_a_lossy_link_reads_as_loss_and_not_as_a_long_link():
     assert (arrived - sent)[-160:].min() > 5
     worker, _ = measured(sent, arrived)
     assert worker.transfer_ms == pytest.approx(1)
-    assert worker.failure_rate > 0.9
+    assert worker.transfer_jitter_ms > 9
 
 
 def test_the_models_that_waited_out_a_cut_do_not_condemn_the_link():

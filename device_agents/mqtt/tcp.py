@@ -1,0 +1,40 @@
+"""What Linux knows of a socket, from its `struct tcp_info`. On other systems all of it reads 0."""
+
+from __future__ import annotations
+
+import socket
+import struct
+from typing import Any, NamedTuple
+
+_INFO = struct.Struct("=52xI44xI52xI56xI")
+"""`tcpi_last_data_recv`, `tcpi_total_retrans`, `tcpi_data_segs_out` and `tcpi_dsack_dups`."""
+
+
+class Tries(NamedTuple):
+    """Packets that were sent, with their repeats, and how many of them were lost."""
+
+    sent: int = 0
+    failed: int = 0
+
+
+def tries_of(sock: Any) -> Tries:
+    """Return the counts since the socket was opened. TCP hides loss, but not from its sender.
+
+    A repeat that the receiver reports as a duplicate shows a late packet, and no lost one.
+    """
+    _, repeated, sent, duplicates = _read(sock)
+    return Tries(sent, repeated - duplicates)
+
+
+def seconds_since_data(sock: Any) -> float:
+    """Return how long ago data last reached the kernel, to within 10 ms."""
+    return _read(sock)[0] / 1e3
+
+
+def _read(sock: Any) -> tuple[int, ...]:
+    """An older kernel gives only the start of the structure."""
+    try:
+        info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)
+    except (AttributeError, OSError):
+        info = b""
+    return _INFO.unpack(info.ljust(_INFO.size, b"\0"))
