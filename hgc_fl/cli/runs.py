@@ -1,11 +1,15 @@
 """The commands `emulate`, `serve` and `report`."""
 
+import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from hgc_fl.cli.hangup import outlive_terminal
 from hgc_fl.cli.options import App, Json, Kit, Overrides, print_json, say, with_settings
+from hgc_fl.errors import InputError
 
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="The run folder. By default a new one in runs/.")
@@ -21,6 +25,12 @@ RunConfig = Annotated[
     list[str] | None,
     typer.Option("--run-config", "-c", metavar="'KEY=VALUE ...'", help="As for `flwr run`."),
 ]
+
+
+def _run_folder(out: Path | None, resume: bool) -> Path:
+    if resume and not out:
+        raise InputError("--resume needs the run folder; add --out DIR")
+    return out or Path("runs") / time.strftime("%Y%m%d-%H%M%S")
 
 
 @with_settings
@@ -47,14 +57,16 @@ def emulate(
       hgc-fl emulate --out runs/first
       hgc-fl emulate fleet.toml --app my-flower-app --out runs/app
     """
+    out = _run_folder(out, resume)
+    outlive_terminal(out)
     from hgc_fl import launch
-    from hgc_fl.cli.training import Command, run_folder
+    from hgc_fl.cli.training import Command
     from hgc_fl.fleet import load_fleet
 
-    fleet = load_fleet(fleet_file, overrides)
-    options = launch.Options(run_folder(out, resume), resume, overwrite, cold_start)
+    fleet = load_fleet(fleet_file, {**overrides, "rounds": None})
+    options = launch.Options(out, resume, overwrite, cold_start)
     command = Command(fleet, options, app, run_config or [], overrides, emulated=True)
-    command.run(launch.emulated(fleet, command.work, command.options, delay_scale), json)
+    command.run(launch.emulated(command.fleet, command.work, command.options, delay_scale), json)
 
 
 @with_settings
@@ -78,19 +90,22 @@ def serve(
     Example:
       hgc-fl serve kits/server --out runs/real
     """
+    out = _run_folder(out, resume)
+    outlive_terminal(out)
     from device_agents.kit.manifest import some
     from hgc_fl import launch
-    from hgc_fl.cli.training import Command, run_folder
+    from hgc_fl.cli.training import Command
     from hgc_fl.provisioning.server_kit import ServerKit
 
-    opened = ServerKit.open(kit, overrides)
+    opened = ServerKit.open(kit, {**overrides, "rounds": None})
     if changed := opened.changes(app and launch.read_app(app).folder):
         say(
             f"warning: the source has changed since it was provisioned ({some(changed)}), and the "
             "fleet runs its kits' copy; deploy or provision again"
         )
-    options = launch.Options(run_folder(out, resume), resume, overwrite, cold_start, wait)
+    options = launch.Options(out, resume, overwrite, cold_start, wait)
     command = Command(opened.fleet, options, app or opened.app, run_config or [], overrides)
+    opened = replace(opened, fleet=command.fleet)
     command.run(launch.deployed(opened, command.problem, command.options), json)
 
 

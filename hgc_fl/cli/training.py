@@ -1,7 +1,6 @@
 """What `emulate` and `serve` have in common: load the work, run it, and say how it went."""
 
 import sys
-import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, redirect_stdout
 from dataclasses import replace
@@ -13,8 +12,10 @@ from hgc_fl.cli.options import Overrides, print_json, say
 from hgc_fl.emulation.testbed import Workload, require_memory
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
+from hgc_fl.fleet.reading import override
 from hgc_fl.records.history import ROUNDS, History, read_lines
 from hgc_fl.records.lines import scheme_label
+from hgc_fl.records.target import Target
 from hgc_fl.training.problem import Problem
 from hgc_fl.training.session import Session
 
@@ -26,14 +27,11 @@ _NOT_FOR_APPS = (
 )
 
 
-def run_folder(out: Path | None, resume: bool) -> Path:
-    if resume and not out:
-        raise InputError("--resume needs the run folder; add --out DIR")
-    return out or Path("runs") / time.strftime("%Y%m%d-%H%M%S")
-
-
 class Command:
-    """Everything that can be wrong with the input is found here, before a process is started."""
+    """Everything that can be wrong with the input is found here, before a process is started.
+
+    `fleet` has all of the `overrides` but `rounds`.
+    """
 
     def __init__(
         self,
@@ -44,14 +42,19 @@ class Command:
         overrides: Overrides,
         emulated: bool = False,
     ) -> None:
-        self.options = options
+        assert options.out
+        self.fleet, self.options = fleet, options
         self.work: Problem | AppProject | None
         if emulated:
             require_memory(fleet, Workload(0))
         if app is None:
             if run_config:
                 raise InputError("--run-config is for a Flower app; add --app DIR")
-            self.work = None if fleet.with_data else Problem.of(fleet)
+            self._target = Target(options.out, {"rounds": fleet.training.rounds})
+            rounds = overrides.get("rounds") or self._recalled().get("rounds")
+            self.fleet = override(fleet, {"rounds": rounds})
+            self._used = {"rounds": self.fleet.training.rounds}
+            self.work = None if fleet.with_data else Problem.of(self.fleet)
             return
         for name in _NOT_FOR_APPS:
             if overrides.get(name) is not None:
@@ -60,9 +63,15 @@ class Command:
         from hgc_fl.flower.hosting import load_server_app, run_config_of
 
         self.work = launch.read_app(app)
-        self.options = replace(options, run_config=run_config_of(self.work, run_config))
+        self._target = Target(options.out, self.work.config)
+        as_started = replace(self.work, config={**self.work.config, **self._recalled()})
+        self._used = run_config_of(as_started, run_config)
+        self.options = replace(options, run_config=self._used)
         with redirect_stdout(sys.stderr):
             self._server_app = load_server_app(self.work)
+
+    def _recalled(self) -> dict[str, int]:
+        return self._target.recall() if self.options.resume else {}
 
     @property
     def problem(self) -> Problem | None:
@@ -73,6 +82,7 @@ class Command:
         assert out
         try:
             with testbed as session, redirect_stdout(sys.stderr if json else sys.stdout):
+                self._target.keep(self._used)
                 self._train(session)
         except (RunError, KeyboardInterrupt):
             if (out / "checkpoint.npz").exists() and read_lines(out / ROUNDS):
