@@ -51,7 +51,7 @@ def fix_for(error: Exception, hop: str) -> str:
         if error.verify_code in _WRONG_TIME:
             return (
                 f"this device's clock says {time.strftime('%Y-%m-%d')}; if that is wrong, set it "
-                "with `sudo date -s` or turn on NTP, and otherwise provision into a new folder"
+                "or run `sudo timedatectl set-ntp true`, and otherwise provision into a new folder"
             )
         if error.verify_code in _WRONG_HOST:
             return f"the certificate is for another host; correct the fleet file, {_RECOPY}"

@@ -18,7 +18,7 @@ _NAME = "trial gradient"
 _INSTALL = {
     "numpy": "run `sudo apt install python3-numpy`",
     "torch": "install torch; a Jetson needs NVIDIA's own wheel",
-    "flwr": "run `pip install flwr`, which needs Python 3.10",
+    "flwr": "install its kit again, or for a kit that is started by hand install flwr with pip",
 }
 
 

@@ -2,6 +2,7 @@
 
 What is missing goes into a virtual environment that also sees the packages of the Python that runs
 this. That Python's torch is never replaced, since a Jetson's comes from NVIDIA and not from pip.
+Its NumPy 1 is not raised to 2 if that can be avoided, since its other packages are built for it.
 """
 
 from __future__ import annotations
@@ -78,8 +79,18 @@ def prepare(kit: Path, folder: Path) -> str:
         )
     python = _environment(folder)
     requirements, constraints = keeping_torch([*lines, "numpy"], own)
-    if not all(map(_version, requirements)):  # Only a bare name is found; pip judges the others.
-        _install(python, folder, requirements, constraints)
+    if all(map(_version, requirements)):  # Only a bare name is found; pip judges the others.
+        return python
+    if "torch" in own or not own.get("numpy", "").startswith("1."):
+        problem = _install(python, folder, requirements, constraints)
+    elif problem := _install(python, folder, requirements, ["numpy<2"]):
+        # The board's packages may be built for NumPy 1, so those that are needed are replaced too.
+        problem = _install(python, folder, requirements, [], "--ignore-installed")
+    if problem:
+        sys.exit(
+            f"{problem}\nerror: pip failed, as the lines above say; correct the dependencies, "
+            "or give this board a way to them in /etc/pip.conf"
+        )
     return python
 
 
@@ -112,7 +123,11 @@ def _environment(folder: Path) -> str:
     return str(folder / "bin" / "python")
 
 
-def _install(python: str, folder: Path, requirements: list[str], constraints: list[str]) -> None:
+def _install(
+    python: str, folder: Path, requirements: list[str], constraints: list[str], *flags: str
+) -> str:
+    """Return the end of what pip said if it failed, and else nothing."""
+
     def run(*arguments: str) -> subprocess.CompletedProcess[str]:
         return subprocess.run(
             [python, "-m", *arguments],
@@ -132,13 +147,9 @@ def _install(python: str, folder: Path, requirements: list[str], constraints: li
     for name, lines in (("wanted.txt", requirements), ("kept.txt", constraints)):
         (folder / name).write_text("\n".join(lines) + "\n", encoding="utf-8")
     quietly = ("--quiet", "--no-cache-dir", "--disable-pip-version-check")
-    done = run("pip", "install", *quietly, "-r", "wanted.txt", "-c", "kept.txt")
-    if done.returncode:
-        said = "\n".join(done.stdout.strip().splitlines()[-12:])
-        sys.exit(
-            f"{said}\nerror: pip failed, as the lines above say; correct the dependencies, "
-            "or give this board a way to them in /etc/pip.conf"
-        )
+    done = run("pip", "install", *quietly, *flags, "-r", "wanted.txt", "-c", "kept.txt")
+    said = "\n".join(done.stdout.strip().splitlines()[-12:])
+    return (said or f"it ended with status {done.returncode}") if done.returncode else ""
 
 
 if __name__ == "__main__":

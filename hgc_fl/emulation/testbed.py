@@ -52,7 +52,7 @@ def require_memory(fleet: Fleet, workload: Workload) -> None:
         raise InputError(
             f"{fleet.source}: emulating {len(fleet.devices)} devices needs about "
             f"{needed / 2**30:.1f} GB, and {free / 2**30:.1f} GB are free; lower count to about "
-            f"{free // each} devices in all, or use `hgc-fl simulate`"
+            f"{free // each} devices in all, or use `hgc-fl simulate {fleet.source}`"
         )
 
 

@@ -1,7 +1,8 @@
 """A checked fleet, and the views of it that the planners take."""
 
 import unicodedata
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
@@ -43,6 +44,8 @@ class Fleet:
     network: Network
     gateways: tuple[GatewayTable, ...]
     events: tuple[Event, ...] = ()
+    completed_data: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """The devices whose `data` was no absolute path, each with what was written."""
 
     @property
     def workers(self) -> dict[str, tuple[str, ...]]:

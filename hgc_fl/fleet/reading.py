@@ -85,10 +85,14 @@ def parse_fleet(
         _anchored(document.training, folder, f"{source}: training: "),
         document.coding,
         network,
-        tuple(
-            _with_data(gateway, folder, source) for gateway in _expanded(document.gateway, source)
-        ),
+        _expanded(document.gateway, source),
         document.event,
+    )
+    written = {device: board.data for device, board in fleet.boards.items() if board.data}
+    fleet = replace(
+        fleet,
+        gateways=tuple(_with_data(gateway, folder, source) for gateway in fleet.gateways),
+        completed_data={d: path for d, path in written.items() if not path.startswith(("/", "\\"))},
     )
     _check_events(fleet)
     return override(fleet, overrides or {})

@@ -16,8 +16,8 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from hgc_fl.provisioning.files import write_secret
 
-_BACKDATED = timedelta(days=366)
-"""A board without a battery clock starts from the day on which it was last on."""
+_VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)
+"""A board without a battery clock that has never had the time starts from there."""
 
 _LIFETIME = timedelta(days=20 * 365)
 _PEM = serialization.Encoding.PEM
@@ -125,14 +125,13 @@ def _create_authority(path: Path) -> None:
 
 
 def _draft(name: str, key: ec.EllipticCurvePrivateKey) -> x509.CertificateBuilder:
-    now = datetime.now(UTC)
     return (
         x509.CertificateBuilder()
         .subject_name(_subject(name))
         .public_key(key.public_key())
         .serial_number(x509.random_serial_number())
-        .not_valid_before(now - _BACKDATED)
-        .not_valid_after(now + _LIFETIME)
+        .not_valid_before(_VALID_FROM)
+        .not_valid_after(datetime.now(UTC) + _LIFETIME)
         .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
     )
 

@@ -2,6 +2,7 @@
 
 import json
 import secrets
+import shlex
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +12,7 @@ from device_agents.doctor.kit import REINSTALL
 from device_agents.doctor.report import Check, Report
 from device_agents.kit.manifest import USER_FOLDERS, Manifest, some
 from device_agents.protocol.messages import Examine, Findings, Garbled, Status
-from device_agents.protocol.names import device_name, gateway_of
+from device_agents.protocol.names import device_name, gateway_of, is_worker
 from device_agents.protocol.ports import EVERYONE, HEARTBEAT_S
 from device_agents.protocol.topics import Hop
 from device_agents.version import PROTOCOL, __version__
@@ -121,9 +122,11 @@ class _Survey:
         elif gateway != device and gateway not in self._alive:
             check = Check("reachable", "its gateway is silent", f"mend {gateway} first")
         else:
+            home = f"/opt/hgc-fl/{'worker' if is_worker(device) else 'gateway'}"
             fix = (
-                "start its agent, or see `hgc-fl logs`; if it runs, its certificates may be from "
-                "other kits, and `python3 agent.pyz doctor` on it shows why it cannot connect"
+                f"start its agent, or see `hgc-fl logs fleet.toml {shlex.quote(device)}`; if it "
+                "runs, its certificates may be from other kits, and on the board "
+                f"`sudo -u hgc-fl {home}.setup/python {home}/agent.pyz doctor` shows why"
             )
             check = Check("reachable", "it does not answer", fix)
         return Report(device, "", 0, {}, [check])

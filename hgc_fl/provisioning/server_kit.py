@@ -1,5 +1,6 @@
 """The server's kit, opened."""
 
+import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -121,6 +122,7 @@ class ServerKit:
             if not uplink.connected.wait(_CONNECT_S):
                 raise RunError(
                     f"the broker at {self.endpoint.host}:{self.endpoint.port} did not let the "
-                    f"server in within {_CONNECT_S:.0f} s ({uplink.problem}); run `hgc-fl doctor`"
+                    f"server in within {_CONNECT_S:.0f} s ({uplink.problem}); "
+                    f"run `hgc-fl doctor {shlex.quote(str(self.folder))}`"
                 )
             yield uplink

@@ -6,10 +6,11 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from ipaddress import ip_address
+from pathlib import Path
 
 from broker.config import Access
 from broker.process import LOOPBACK
-from device_agents.protocol.names import device_name
+from device_agents.protocol.names import device_name, gateway_of
 from device_agents.protocol.topics import Hop
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
@@ -51,6 +52,21 @@ def addresses(fleet: Fleet, insecure: bool) -> dict[str, Address]:
             raise InputError(f"{where}: another broker has port {port} on {host}; set another port")
         found[gateway.name] = Address(host, port, not gateway.host)
     return found
+
+
+def check_board_paths(fleet: Fleet) -> list[str]:
+    """Refuse `data` that was completed on this machine, and is meant for another. Return notes."""
+    notes = []
+    for device, written in fleet.completed_data.items():
+        board, site = fleet.boards[device], fleet.boards[gateway_of(device)]
+        host = fleet.network.broker or getattr(site, "host", None)
+        if host in (LOOPBACK, "localhost") and not board.ssh:
+            continue
+        what = f"{device}: data = {written!r} is a path on that board"
+        if board.ssh or written.startswith("~") or not Path(str(board.data)).exists():
+            raise InputError(f'{fleet.source}: {what}; write it in full, as "/srv/readings"')
+        notes.append(f"{what}, and is taken to be {board.data} there; if not, write it in full")
+    return notes
 
 
 def _own_host(gateway: str) -> str:

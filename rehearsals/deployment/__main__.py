@@ -3,17 +3,20 @@
 import argparse
 import json
 import os
+import re
 import shlex
 import shutil
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 from rehearsals.deployment import image
 from rehearsals.deployment.boards import Lab
-from rehearsals.runs import HGC_FL, Run
+from rehearsals.release import unpack_release
+from rehearsals.runs import HGC_FL, ROOT, Run, wait_until
 
 BOARDS = ("hub", "pi-1", "pi-2", "shed", "jetson")
 ODD_PYTHON = "/opt/it's 100% $(odd)/bin/python"
@@ -53,8 +56,8 @@ class Rehearsal:
         shutil.copytree(Path(__file__).with_name("app"), folder / "app")
         (folder / "fleet.toml").write_text(FLEET, encoding="utf-8")
 
-    def hgc(self, *arguments, password=image.PASSWORD):
-        env = {"HGC_SUDO_PASSWORD": password}
+    def hgc(self, *arguments, password=image.PASSWORD, code=ROOT):
+        env = {"HGC_SUDO_PASSWORD": password, "PYTHONPATH": str(code)}
         return self.lab.here(*HGC_FL, *arguments, env=env, cwd=self.folder)
 
     def deploy(self, *flags, status=0, **more):
@@ -89,7 +92,13 @@ class Rehearsal:
         home = shlex.quote(str(Path(ODD_PYTHON).parents[1]))
         self.lab.ssh("jetson", f"sudo python3 -m venv --without-pip {home}")
         self.lab.ssh("shed", "sudo rm /etc/sudoers.d/pi")  # From now on sudo wants a password.
-        expect(self.deploy("--app", "app") == {"installed": DEVICES}, "all to be installed")
+        unpack_release("0.2.0", release := self.folder / "release")
+        states = self.deploy("--app", "app", code=release)
+        expect(states == {"installed": DEVICES}, "release 0.2.0 to install all")
+        self.serve("on-earlier-kits", 0.1)
+        self.lab.ssh("pi-1", "sudo touch /opt/hgc-fl/worker/own-data")
+        expect(self.deploy() == {"installed": DEVICES}, "all to be upgraded")
+        self.lab.ssh("pi-1", "test -e /opt/hgc-fl/worker/own-data")
         self.serve("first", 0.1)
         logs = "".join(self.hgc("logs", "fleet.toml", worker).stdout for worker in WORKERS)
         expect("training partition" in logs, "the app's prints in `logs`", logs)
@@ -157,6 +166,50 @@ class Rehearsal:
         )
         expect(found.startswith("0.3/usr/bin/python3.11"), "the new kit, on the same Python", said)
 
+    def second_project(self):
+        only, second = ("--only", "lab/pi-2", "--wait", 0), ("--out", "second", "--app", "app")
+        self.lab.ssh("pi-2", "sudo touch /opt/hgc-fl/worker/own-data /var/lib/hgc-fl/own-data")
+        for flags in (second, (*second, "--remove")):
+            self.deploy(*only, *flags, status=1)
+            expect("of another project" in self.said, "another project's board to be refused")
+        states = self.deploy(*only, *second, "--take-over", status=1)  # Its gateway is not there.
+        expect(states == {"installed": {"lab/pi-2"}}, "the board to be taken over")
+        left = self.lab.ssh("pi-2", "sudo find /opt/hgc-fl /var/lib/hgc-fl -name own-data")
+        expect(not left, "the first project's data to be gone", left)
+        states = self.deploy(*only, "--remove", status=1)
+        expect(states == {"failed": {"lab/pi-2"}}, "the first project not to remove the second")
+        self.deploy("--take-over")
+
+    def changed_address(self):
+        address = self.lab.network.addresses["pi-2"]
+        record = self.folder / "kits/.deployed.json"
+        record.write_text(record.read_text().replace('"pi-2"', f'"-p 1 {address}"'))
+        expect(self.deploy() == {"unchanged": DEVICES}, "a board to be known at its new address")
+        expect(address not in record.read_text(), "its old address to be forgotten")
+
+    def power_cut(self):
+        """The lock that another installation would hold keeps this one waiting."""
+        self.lab.ssh(
+            "pi-2", "sudo systemctl stop hgc-worker; sudo systemd-run flock /opt sleep 600"
+        )
+        keys = "sudo find /var/tmp -name device.key"
+        with ThreadPoolExecutor() as pool:
+            pool.submit(self.hgc, "deploy", "fleet.toml", "--only", "lab/pi-2")
+            wait_until(lambda: self.lab.ssh("pi-2", keys), "the kit to arrive")
+            self.lab.power_off("pi-2")
+            self.lab.power_on("pi-2")
+        expect(self.lab.ssh("pi-2", keys), "the power cut to leave a key")
+        self.deploy()
+        expect(not self.lab.ssh("pi-2", keys), "the next deploy to delete it")
+
+    def advice(self):
+        self.lab.ssh("pi-1", "sudo systemctl stop hgc-worker")
+        said = self.hgc("doctor", "--wait", 8).stdout
+        logs, doctor = re.findall(r"`(.*?)`", said)
+        expect(not self.hgc(*shlex.split(logs)[1:]).returncode, f"`{logs}` to run")
+        expect("ok   lab/pi-1" in self.lab.ssh("pi-1", doctor), f"`{doctor}` to run")
+        self.lab.ssh("pi-1", "sudo systemctl start hgc-worker")
+
     def fewer_boards(self):
         (self.folder / "fleet.toml").write_text(FLEET.replace("count = 2", "count = 1"), "utf-8")
         expect(self.deploy()["removed"] == {"lab/pi-2"}, "only lab/pi-2 to be removed")
@@ -173,6 +226,10 @@ class Rehearsal:
         self.board_that_is_off()
         self.reboot()
         self.repairs()
+        self.advice()
+        self.second_project()
+        self.changed_address()
+        self.power_cut()
         self.by_hand()
         self.fewer_boards()
         self.removal()

@@ -30,14 +30,17 @@ if request == ["describe"]:
     print(f"Welcome!\nhgc-fl board {board.resolve().name}")
     for role in board.glob("*.role"):
         print(f"hgc-fl role {role.stem} {role.read_text()}", end="")
+        print(f"hgc-fl project {role.stem} {role.with_suffix('.project').read_text()}")
 elif request == ["install"] and (board / "full").exists():
     sys.exit("tar: No space left on device\nerror: it broke")
 elif request == ["install"]:
     role = "worker" if "kit/hgc-worker.service" in files else "gateway"
     digest = hashlib.sha256(files["kit/manifest.json"]).hexdigest()
     (board / f"{role}.role").write_text(f"{digest} {files['kit/device.txt'].decode()}")
+    (board / f"{role}.project").write_bytes(files["kit/project.txt"])
 elif request == ["uninstall"]:
     role = "worker" if b"hgc-worker" in files["kit/uninstall.sh"] else "gateway"
-    (board / f"{role}.role").unlink(missing_ok=True)
+    for path in board.glob(f"{role}.*"):
+        path.unlink()
 else:
     print(host, *request, "\x1b[2J")

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import venv
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import paho.mqtt
@@ -60,29 +61,49 @@ def package(name, version, needs=()):
     }
 
 
-@pytest.mark.drill
-def test_a_boards_own_torch_is_kept_and_its_python_is_left_alone(tmp_path, write):
-    venv.create(tmp_path / "board", symlinks=True)
-    own = next((tmp_path / "board").glob("lib/*/site-packages"))
-    (own / "pip").symlink_to(Path(pip.__file__).parent)
-    for name, text in {**package("torch", "2.1.0a0+nv23"), **package("numpy", "1.17.4")}.items():
-        write(text, own / name)
-    offered = [("torch", "2.8.0"), ("numpy", "1.26.4"), ("numpy", "2.2.0")]
-    for name, version, *needs in [*offered, ("extra", "1.0", "torch", "numpy>=1.26")]:
-        with zipfile.ZipFile(tmp_path / f"{name}-{version}-py3-none-any.whl", "w") as wheel:
-            for member, text in package(name, version, needs).items():
-                wheel.writestr(member, text)
-    write("torch==2.8.0\nextra\n", "requirements.txt")
-    write(agent_zipapp(), "agent.pyz")
-    env = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": str(tmp_path), "PIP_CONFIG_FILE": os.devnull}
+@pytest.fixture
+def prepared(tmp_path, write):
+    """Prepare a board with some packages. Return ways to run code on it and as its service."""
+
+    def prepared(has, offered, requirements):
+        venv.create(tmp_path / "board", symlinks=True)
+        own = next((tmp_path / "board").glob("lib/*/site-packages"))
+        (own / "pip").symlink_to(Path(pip.__file__).parent)
+        for name, version in has.items():
+            for member, text in package(name, version).items():
+                write(text, own / member)
+        for name, version, *needs in [("numpy", "1.26.4"), ("numpy", "2.2.0"), *offered]:
+            with zipfile.ZipFile(tmp_path / f"{name}-{version}-py3-none-any.whl", "w") as wheel:
+                for member, text in package(name, version, needs).items():
+                    wheel.writestr(member, text)
+        write(requirements, "requirements.txt")
+        write(agent_zipapp(), "agent.pyz")
+        board, module = tmp_path / "board/bin/python", "device_agents.kit.environment"
+        service = python(board, "-m", module, tmp_path / "env", PYTHONPATH="agent.pyz")
+        return partial(python, board, "-c"), partial(python, service, "-c")
 
     def python(program, *arguments, **more):
+        env = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": str(tmp_path), "PIP_CONFIG_FILE": os.devnull}
         command = [program, "-B", *arguments]
         return subprocess.check_output(command, cwd=tmp_path, env=env | more, text=True).strip()
 
-    board, module = tmp_path / "board/bin/python", "device_agents.kit.environment"
-    service = python(board, "-m", module, tmp_path / "env", PYTHONPATH="agent.pyz")
+    return prepared
+
+
+@pytest.mark.drill
+def test_a_boards_own_torch_is_kept_and_its_python_is_left_alone(prepared):
+    has = {"torch": "2.1.0a0+nv23", "numpy": "1.17.4"}
+    offered = [("torch", "2.8.0"), ("extra", "1.0", "torch", "numpy>=1.26")]
+    board, service = prepared(has, offered, "torch==2.8.0\nextra\n")
     versions = "import torch, numpy; print(torch.version, numpy.version)"
     imports = "import extra; from hgc_fl import CodedStrategy"
-    assert python(service, "-c", f"{imports}; {versions}") == "2.1.0a0+nv23 1.26.4"
-    assert python(board, "-c", versions) == "2.1.0a0+nv23 1.17.4"
+    assert service(f"{imports}; {versions}") == "2.1.0a0+nv23 1.26.4"
+    assert board(versions) == "2.1.0a0+nv23 1.17.4"
+
+
+@pytest.mark.drill
+@pytest.mark.parametrize(("least", "versions"), [("1.26", "1.5.3 1.26.4"), ("2", "2.2.3 2.2.0")])
+def test_a_boards_pandas_never_meets_a_numpy_that_it_was_not_built_for(prepared, least, versions):
+    has, offered = {"pandas": "1.5.3", "numpy": "1.24.2"}, [("pandas", "2.2.3")]
+    _, service = prepared(has, offered, f"pandas\nnumpy>={least}\n")
+    assert service("import pandas, numpy; print(pandas.version, numpy.version)") == versions

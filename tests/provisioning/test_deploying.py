@@ -1,5 +1,6 @@
 """What `deploy` decides, against boards that only pretend."""
 
+import hashlib
 import json
 import os
 import sys
@@ -85,6 +86,58 @@ def test_a_device_that_moves_or_leaves_is_uninstalled_but_not_for_a_new_spelling
     write(FLEET.replace("count = 2", "count = 1"))
     deploy()
     assert running(boards) == {("hub", "lab"), ("hub", "lab/own"), ("pi-1", "lab/pi-1")}
+
+
+def test_another_projects_boards_are_left_alone_unless_they_are_taken_over(deploy, boards):
+    everyone, second = {"lab", *WORKERS}, ("--out", "second")
+    deploy()
+    (boards / "pi-1/worker.data").touch()
+    for flags in (second, (*second, "--remove")):
+        assert deploy(*flags, status=1) == {"failed": everyone}
+        assert "pi-1 runs lab/pi-1 of another project" in deploy.said
+    assert deploy() == {"unchanged": everyone} and (boards / "pi-1/worker.data").exists()
+
+    assert deploy(*second, "--take-over") == {"installed": everyone}
+    assert not (boards / "pi-1/worker.data").exists()
+    assert deploy("--remove", status=1) == {"failed": everyone}
+    assert deploy(*second) == {"unchanged": everyone}
+    assert deploy("--remove", "--take-over") == {"removed": everyone}
+
+
+def test_an_earlier_releases_kit_is_known_by_its_authority_or_by_the_record(deploy, boards):
+    deploy()
+    authority = hashlib.sha256(Path("kits/server/ca.crt").read_bytes()).hexdigest()
+    (boards / "pi-1/worker.project").write_text(authority)
+    (boards / "pi-2/worker.project").write_text("-")
+    assert deploy() == {"unchanged": {"lab", *WORKERS}}
+    for _ in range(2):
+        assert deploy("--out", "second", status=1) == {"failed": {"lab", *WORKERS}}
+
+
+def test_an_address_that_has_changed_is_forgotten_and_a_lost_board_is_no_failure(
+    deploy, boards, write
+):
+    deploy()
+    (boards / "hub").rename(boards / "moved")
+    write(FLEET.replace("hub", "moved"))
+    for _ in range(2):
+        assert deploy() == {"unchanged": {"lab", *WORKERS}}
+        assert "hub" not in deploy.said
+    (boards / "moved").rename(boards / "off")
+    write(FLEET.replace("hub", "spare"))
+    deploy()
+    assert deploy()["unreached"] == {"lab", "lab/own"} and "FAILED" not in deploy.said
+    (boards / "off").rename(boards / "moved")
+    assert deploy()["removed"] == {"lab", "lab/own"}
+
+
+@pytest.mark.parametrize("path", ["~/readings.csv", "readings.csv"])
+def test_a_boards_path_is_not_completed_on_the_server(deploy, write, path):
+    write("a,b", "readings.csv")
+    write(FLEET.replace('"own"', f'"own", data = "{path}"'))
+    deploy(status=2)
+    assert f"lab/own: data = '{path}' is a path on that board" in deploy.said
+    assert not Path("kits").exists()
 
 
 def test_two_workers_on_one_board_are_refused(deploy, boards, write):

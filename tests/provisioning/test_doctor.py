@@ -2,7 +2,7 @@ import json
 import subprocess
 import sys
 from dataclasses import replace
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -61,7 +61,8 @@ def test_each_network_fault_has_its_fix(site):
 
 
 def test_a_clock_that_is_behind_the_certificates(site, monkeypatch):
-    monkeypatch.setattr("hgc_fl.provisioning.authority._BACKDATED", timedelta(days=-30))
+    later = datetime.now(UTC) + timedelta(days=30)
+    monkeypatch.setattr("hgc_fl.provisioning.authority._VALID_FROM", later)
     endpoint, broker = site()
     with broker:
         assert "clock" in fix(endpoint)

@@ -4,6 +4,7 @@ import subprocess
 import zipfile
 
 import pytest
+from cryptography import x509
 
 from device_agents.kit.storage import read_kit
 from rehearsals.kits import provision
@@ -54,3 +55,9 @@ def test_systemd_accepts_the_units(lab):
     done = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
     assert (done.returncode, done.stdout + done.stderr) == (0, "")
     assert all("User=hgc-fl" in u.read_text() and "Restart=always" in u.read_text() for u in units)
+
+
+def test_certificates_are_valid_on_a_board_that_has_never_had_the_time(lab):
+    lab.provision(fleet_text(1, 1))
+    found = [x509.load_pem_x509_certificate(p.read_bytes()) for p in lab.kits.rglob("*.crt")]
+    assert {certificate.not_valid_before_utc.timestamp() for certificate in found} == {0}

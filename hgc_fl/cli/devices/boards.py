@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 @with_settings
 def deploy(
     overrides: Overrides,
-    fleet_file: FleetFile,
+    fleet_file: FleetFile = kits.FLEET,
     out: kits.Kits = Path("kits"),
     app: App = None,
     include: kits.Include = None,
@@ -32,6 +32,9 @@ def deploy(
         typer.Option(metavar="GLOB", help="Only these devices, such as lab/pi-1 or 'lab*'."),
     ] = None,
     remove: Annotated[bool, typer.Option("--remove", help="Uninstall from the boards.")] = False,
+    take_over: Annotated[
+        bool, typer.Option("--take-over", help="Clear what another project has on these boards.")
+    ] = False,
     supernodes: kits.SuperNodes = False,
     insecure: kits.Insecure = False,
     wait: kits.Wait = 15,
@@ -52,7 +55,7 @@ def deploy(
     from hgc_fl.records.locking import lock
 
     fleet, reports = load_fleet(fleet_file, overrides), []
-    rollout = Rollout(fleet, out, only or [], _tell)
+    rollout = Rollout(fleet, out, only or [], _tell, take_over)
     with ExitStack() as stack:
         if out.is_dir():
             stack.callback(os.close, lock(out, "wait for that deploy to end"))

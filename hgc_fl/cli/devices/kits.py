@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from hgc_fl.fleet import Fleet
     from hgc_fl.provisioning.kits import Choices, Provisioned
 
+FLEET, SERVER_KIT = Path("fleet.toml"), Path("kits/server")
+"""The defaults, with which a command that a message advises runs as it is printed."""
+
 Kits = Annotated[Path, typer.Option(metavar="DIR", help="The folder of the kits.")]
 Include = Annotated[
     list[Path] | None,
@@ -78,7 +81,7 @@ def print_reports(reports: list["Report"]) -> None:
 @with_settings
 def provision(
     overrides: Overrides,
-    fleet_file: FleetFile,
+    fleet_file: FleetFile = FLEET,
     out: Kits = Path("kits"),
     app: App = None,
     include: Include = None,
@@ -113,7 +116,7 @@ def provision(
         )
 
 
-def doctor(kit: Kit, wait: Wait = 15, json: Json = False) -> None:
+def doctor(kit: Kit = SERVER_KIT, wait: Wait = 15, json: Json = False) -> None:
     """Check the whole fleet from the server.
 
     \b

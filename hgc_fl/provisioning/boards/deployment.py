@@ -9,8 +9,11 @@ from device_agents.kit.manifest import MANIFEST_FILE, Manifest, file_digest, pat
 from hgc_fl.provisioning.boards.places import Place
 from hgc_fl.provisioning.boards.ssh import BoardError, Ssh
 from hgc_fl.provisioning.files import render
+from hgc_fl.provisioning.project import UNMARKED
 
 INSTALLED, UNCHANGED, REMOVED, FAILED = "installed", "unchanged", "removed", "failed"
+UNREACHED = "unreached"
+"""A former place of a device that did not answer. It may be off for good, so that is no failure."""
 
 _PROGRESS = "installing "
 """The lines of `install.sh` that are shown as they come."""
@@ -34,21 +37,37 @@ class _Board:
 
     identity: str = ""
     roles: dict[str, tuple[str, str]] = field(default_factory=dict)
+    projects: dict[str, str] = field(default_factory=dict)
 
     def hear(self, line: str) -> None:
         if line.startswith("hgc-fl board "):
             self.identity = line
+        elif line.startswith("hgc-fl project "):
+            role, mark = line.split()[2:4]
+            self.projects[role] = mark
         elif line.startswith("hgc-fl role "):
             role, digest, device = f"{line} ".split(" ", 4)[2:]
             self.roles[role] = digest, device.rstrip()
 
 
 class Deployment:
-    def __init__(self, tell: Callable[[str], None]) -> None:
+    """`recorded` are the places of this project's earlier deployments.
+
+    With `take_over`, what another project has on a board is cleared. Without, it is left alone.
+    """
+
+    def __init__(
+        self, tell: Callable[[str], None], recorded: Collection[Place], take_over: bool
+    ) -> None:
         self.outcomes: dict[Place, BoardResult] = {}
         self.vacated: set[Place] = set()
         """Former places whose device has gone already, or is being replaced by another."""
-        self._tell = tell
+        self.foreign: set[Place] = set()
+        """Places where another project's device runs."""
+        self.marks: Collection[str] = ()
+        """What a board may call this project."""
+        self._tell, self._recorded, self._take_over = tell, recorded, take_over
+        self._former: Collection[Place] = ()
         self._ssh = Ssh()
         self._boards: dict[str, _Board] = {}
 
@@ -57,7 +76,10 @@ class Deployment:
 
     def update(self, kits: Mapping[Place, Path], former: Collection[Place]) -> None:
         """Install `kits` where they differ, and uninstall from the `former` places of devices."""
+        self._former = former
         self._describe([*kits, *former])
+        self._find_foreign(kits)
+        self._forget_old_addresses(kits)
         claimed: dict[tuple[str, str], Place] = {}
         for place in self._undecided(kits):
             other = claimed.setdefault((self._boards[place.ssh].identity, place.role), place)
@@ -75,17 +97,49 @@ class Deployment:
 
     def remove(self, places: Collection[Place], former: Collection[Place]) -> None:
         """Uninstall from `places`, and from those of `former` that still run their device."""
-        self._describe(former)
-        self._change([*self._occupied(former, ()), *places], {})
+        self._former = former
+        self._describe([*places, *former])
+        self._find_foreign(places)
+        self._change([*self._occupied(former, ()), *self._undecided(places)], {})
+
+    def _forget_old_addresses(self, places: Iterable[Place]) -> None:
+        """A device that already runs at a new address is on the board that had the silent one."""
+        new = [place for place in self._undecided(places) if place not in self._recorded]
+        moved = {place.device for place in new if self._runs(place)}
+        for place in self._former:
+            if place.device in moved and not self.reached(place):
+                self.vacated.add(place)
+                del self.outcomes[place]
+
+    def _is_foreign(self, place: Place) -> bool:
+        mark = self._boards[place.ssh].projects.get(place.role)
+        if mark == UNMARKED:
+            return not any((p.ssh, p.role) == (place.ssh, place.role) for p in self._recorded)
+        return mark is not None and mark not in self.marks
+
+    def _runs(self, place: Place) -> bool:
+        """Say whether the board has this project's device of that name."""
+        _, device = self._boards[place.ssh].roles.get(place.role, ("", ""))
+        return device == place.device and not self._is_foreign(place)
+
+    def _find_foreign(self, places: Iterable[Place]) -> None:
+        for place in filter(self._is_foreign, self._undecided(places)):
+            self.foreign.add(place)
+            if not self._take_over:
+                _, device = self._boards[place.ssh].roles.get(place.role, ("", ""))
+                problem = (
+                    f"{place.ssh} runs {device or 'a ' + place.role} of another project, or of "
+                    "another folder of kits; add --take-over to delete that, with all its data"
+                )
+                self._fail([place], BoardError(problem))
 
     def _occupied(
         self, former: Iterable[Place], claimed: Collection[tuple[str, str]]
     ) -> list[Place]:
         """Return the places that still run their device, unless their board's role is `claimed`."""
-        for place in (reached := self._undecided(former)):
-            board = self._boards[place.ssh]
-            _, device = board.roles.get(place.role, ("", ""))
-            if device != place.device or (board.identity, place.role) in claimed:
+        reached = [place for place in former if self.reached(place)]
+        for place in reached:
+            if not self._runs(place) or (self._boards[place.ssh].identity, place.role) in claimed:
                 self.vacated.add(place)
         return [place for place in reached if place not in self.vacated]
 
@@ -101,6 +155,10 @@ class Deployment:
 
     def _change(self, places: Iterable[Place], kits: Mapping[Place, Path]) -> None:
         def change(target: str, own: list[Place]) -> None:
+            # Both roles share a home folder, which goes only with the last of them.
+            for place in self.foreign.intersection(own).intersection(kits):
+                self._tell(f"{place.device}: clearing another project's {place.role} from {target}")
+                self._clear(place)
             for place in own:
                 try:
                     if place in kits:
@@ -127,10 +185,14 @@ class Deployment:
         self._end(place, INSTALLED)
 
     def _uninstall(self, place: Place) -> None:
+        self._clear(place)
+        self._end(place, REMOVED)
+
+    def _clear(self, place: Place) -> None:
         script = render("uninstall.sh", role=place.role)
         payload = {"request": b"uninstall\n", "kit/uninstall.sh": script}
         self._ssh.run(place.ssh, payload, lambda _: None, _INSTALL_S)
-        self._end(place, REMOVED)
+        self.foreign.discard(place)
 
     def _on_each_board(
         self, places: Iterable[Place], work: Callable[[str, list[Place]], None]
@@ -166,6 +228,9 @@ class Deployment:
 
     def _fail(self, places: Iterable[Place], error: BoardError) -> None:
         for place in places:
+            if place in self._former and not self.reached(place):
+                self.outcomes[place] = BoardResult(UNREACHED, str(error))
+                continue
             self.outcomes[place] = BoardResult(FAILED, str(error))
             for line in error.said:
                 if not line.startswith(_PROGRESS):

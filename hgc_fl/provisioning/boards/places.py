@@ -15,7 +15,7 @@ from hgc_fl.fleet.tables import suggest
 from hgc_fl.provisioning.boards.ssh import arguments
 
 FORMAT_VERSION = 1
-_RECORD_FILE = ".deployed.json"
+RECORD_FILE = ".deployed.json"
 
 
 class Place(NamedTuple):
@@ -70,7 +70,7 @@ def matches(names: Iterable[str], globs: Sequence[str]) -> bool:
 
 
 def read_deployed(out: Path) -> set[Place]:
-    path = out / _RECORD_FILE
+    path = out / RECORD_FILE
     try:
         document = json.loads(path.read_bytes())
         require_known(document["version"], FORMAT_VERSION, path, InputError)
@@ -86,4 +86,4 @@ def read_deployed(out: Path) -> set[Place]:
 def write_deployed(out: Path, places: Iterable[Place]) -> None:
     if out.is_dir():
         document = {"version": FORMAT_VERSION, "places": sorted(places)}
-        write_text(out / _RECORD_FILE, json.dumps(document, indent=1))
+        write_text(out / RECORD_FILE, json.dumps(document, indent=1))

@@ -7,8 +7,15 @@ from device_agents.kit.manifest import some
 from device_agents.protocol.names import gateway_of
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
-from hgc_fl.provisioning.boards.deployment import FAILED, REMOVED, BoardResult, Deployment
+from hgc_fl.provisioning.boards.deployment import (
+    FAILED,
+    REMOVED,
+    UNREACHED,
+    BoardResult,
+    Deployment,
+)
 from hgc_fl.provisioning.boards.places import (
+    RECORD_FILE,
     Place,
     matches,
     places_of,
@@ -16,6 +23,7 @@ from hgc_fl.provisioning.boards.places import (
     write_deployed,
 )
 from hgc_fl.provisioning.kits.members import earlier_fleet, keep_names
+from hgc_fl.provisioning.project import marks_of
 from hgc_fl.provisioning.topology import SERVER
 
 
@@ -23,7 +31,12 @@ class Rollout:
     """Making one checks the input, and changes nothing."""
 
     def __init__(
-        self, fleet: Fleet, out: Path, only: Sequence[str], tell: Callable[[str], None]
+        self,
+        fleet: Fleet,
+        out: Path,
+        only: Sequence[str],
+        tell: Callable[[str], None],
+        take_over: bool,
     ) -> None:
         fleet, kept = keep_names(fleet, earlier_fleet(out / SERVER))
         in_file = {name: listed for listed, name in kept.items()}
@@ -31,8 +44,9 @@ class Rollout:
         def chosen(device: str, globs: Sequence[str] = only) -> bool:
             return matches([device, in_file.get(device, device)], globs)
 
-        self._out, self._tell, self._deployment = out, tell, Deployment(tell)
+        self._out, self._tell = out, tell
         self._recorded, listed = read_deployed(out), places_of(fleet)
+        self._deployment = Deployment(tell, self._recorded, take_over)
         self._devices = list(filter(chosen, fleet.devices))
         self._places = [place for place in listed if chosen(place.device)]
         self._by_hand = set(fleet.devices).difference(place.device for place in listed)
@@ -56,8 +70,7 @@ class Rollout:
 
     @property
     def failed(self) -> list[str]:
-        """A board that has left the fleet may be off for good, so it is no failure."""
-        return [p.device for p in self._places if self._deployment.outcomes[p].state == FAILED]
+        return [place.device for place, end in self.outcomes.items() if end.state == FAILED]
 
     @property
     def to_check(self) -> list[str]:
@@ -69,10 +82,12 @@ class Rollout:
         if by_hand := [device for device in self._devices if device in self._by_hand]:
             self._tell(f"note: there is no ssh for {some(by_hand, 8)}; install those kits by hand")
         write_deployed(self._out, self._recorded.union(self._places))
+        self._deployment.marks = marks_of(self._out)
         self._deployment.update({p: kits[p.device] for p in self._places}, self._former)
         self._record(self._recorded.union(self._places))
 
     def remove(self) -> None:
+        self._deployment.marks = marks_of(self._out)
         self._deployment.remove(self._places, self._former)
         self._record(self._recorded)
 
@@ -80,7 +95,12 @@ class Rollout:
         found = self._deployment.outcomes
         gone = {place for place, outcome in found.items() if outcome.state == REMOVED}
         never = {p for p in self._places if not self._deployment.reached(p)} - self._recorded
-        write_deployed(self._out, places - gone - never - self._deployment.vacated)
+        write_deployed(
+            self._out, places - gone - never - self._deployment.vacated - self._deployment.foreign
+        )
         for place in self._former:
-            if place in found and found[place].state == FAILED:
-                self._tell(f"note: {place.ssh} may still run {place.device}; each deploy tries it")
+            if place in found and found[place].state == UNREACHED:
+                self._tell(
+                    f"note: {place.ssh} does not answer, and may still run {place.device}; each "
+                    f"deploy tries it, until you delete it from {self._out / RECORD_FILE}"
+                )

@@ -30,7 +30,7 @@ _SSH_FAILED = 255
 _ATTEMPTS = 4
 _REMOTE = (
     "sh -c 'IFS= read -r p; d=$(mktemp -d /var/tmp/hgc-fl.XXXXXX) || exit; "
-    'trap "rm -rf $d" EXIT; trap exit HUP INT PIPE TERM; '
+    'trap "rm -rf $d" EXIT; trap exit HUP INT PIPE TERM; exec 8<$d; flock -s 8; '
     'tar -xzmp -C $d && printf "%s\\n" "$p" | sh $d/session.sh\''
 )
 _OPTIONS = (
@@ -40,9 +40,9 @@ _OPTIONS = (
 _PLACE = r"[\w\[][\w.@:/%\[\],+-]*"
 _FLAGS = {"-p": r"\d+", "-l": _PLACE, "-J": _PLACE, "-i": r".+"}
 _ADVICE = {
-    "IDENTIFICATION HAS CHANGED": "its host key has changed; if that is right, use `ssh-keygen -R`",
-    "Host key verification": "run `ssh {}` once, and check its host key",
-    "Permission denied": "give it your key with `ssh-copy-id {}`",
+    "IDENTIFICATION HAS CHANGED": "its host key has changed; `ssh {0}` says what to do",
+    "Host key verification": "run `ssh {0}` once, and check its host key",
+    "Permission denied": "give it your key with `ssh-copy-id {1}`",
     "Could not resolve": "correct its ssh in the fleet file",
 }
 _CROWDED = "exchange_identification"
@@ -197,6 +197,9 @@ def _failure(target: str, status: int, said: tuple[str, ...]) -> BoardError:
     lines = [line for line in said if line] or [f"it ended with status {status}"]
     if status != _SSH_FAILED:
         return BoardError(lines[-1].removeprefix("error: "), tuple(lines[:-1]))
-    fixes = (fix.format(target) for sign, fix in _ADVICE.items() if sign in " ".join(lines))
+    copying = re.sub(r"(^| )-l ", r"\1-o User=", re.sub(r"(^| )-J ", r"\1-o ProxyJump=", target))
+    fixes = (
+        fix.format(target, copying) for sign, fix in _ADVICE.items() if sign in " ".join(lines)
+    )
     fix = next(fixes, f"check that it is on, and that `ssh {target}` works")
     return BoardError(f"{lines[-1].rstrip('.')}; {fix}")

@@ -26,6 +26,7 @@ from hgc_fl.provisioning.files import PROGRAM, SECRET, File, agent_zipapp, write
 from hgc_fl.provisioning.kits.members import earlier_fleet, keep_names
 from hgc_fl.provisioning.kits.requirements import check_for_superlink, requirements
 from hgc_fl.provisioning.kits.sources import RECORD_FILE, Choices, Record, relative, user_files
+from hgc_fl.provisioning.project import PROJECT_FILE, project_id
 from hgc_fl.provisioning.topology import SERVER
 from hgc_fl.training.problem import code_folder, dataset_of
 
@@ -55,10 +56,11 @@ def provision(fleet: Fleet, out: Path, choices: Choices) -> Provisioned:
 class _Writer:
     def __init__(self, fleet: Fleet, out: Path, choices: Choices) -> None:
         self._earlier = earlier_fleet(out / SERVER)
+        path_notes = topology.check_board_paths(fleet)
         fleet, self._kept_names = keep_names(fleet, self._earlier)
         self._fleet, self._out, self._choices = fleet, out, choices
         self._network = network = fleet.network
-        self._notes: list[str] = []
+        self._notes = path_notes
         self._password = network.password or os.environ.get("HGC_PASSWORD")
         self._check()
         self._addresses = topology.addresses(fleet, choices.insecure)
@@ -238,6 +240,7 @@ class _Writer:
             AGENT_FILE: File.of(dump_settings(settings).encode(), SECRET),
             "agent.pyz": self._zipapp,
             "device.txt": _lines(device),
+            PROJECT_FILE: _lines(project_id(self._out)),
             **({"python.txt": _lines(board.python)} if board.python else {}),
             f"hgc-{role}.service": File.from_template("unit.service", role=role, broker=False),
             **{script: File.from_template(script, **values) for script in _SCRIPTS},

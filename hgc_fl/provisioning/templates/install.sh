@@ -138,9 +138,13 @@ exec 9</opt
 flock -w 3600 9 || fail "another installation has been running for an hour; end it"
 id hgc-fl >/dev/null 2>&1 ||
   useradd --system --user-group --home-dir /var/lib/hgc-fl --shell /usr/sbin/nologin hgc-fl
+if [ -s "$setup/project" ] && [ "$(cat "$setup/project")" != "$(cat project.txt)" ]; then
+  fail "this board's {{ role }} is another project's; to clear it with all its data, run: sudo $PWD/uninstall.sh"
+fi
 mkdir -p "$setup"
 choose_python
 agent_module manifest >"$setup/files.new"
+cp project.txt "$setup/project"
 rm -f "$setup/installed"
 {% if broker %}
 if ! command -v mosquitto >/dev/null; then

@@ -14,7 +14,14 @@ if [ "$(id -u)" != 0 ]; then
 fi
 exec </dev/null
 
-# Prints a role's device, and the digest of its manifest if it is whole and running.
+# A session locks its folder before it fills it. One that a power cut has left may hold a key.
+for left in /var/tmp/hgc-fl.??????; do
+  if [ -d "$left" ] && [ ! -L "$left" ] && [ -n "$(ls -A "$left" 2>/dev/null)" ]; then
+    flock -n "$left" rm -rf "$left" 2>/dev/null || true
+  fi
+done
+
+# Prints a role's project and device, and the digest of its manifest if it is whole and running.
 describe() {
   home=/opt/hgc-fl/$1
   [ -d "$home" ] || [ -d "$home.setup" ] || return 0
@@ -23,6 +30,13 @@ describe() {
   for unit in "$home"/hgc-*.service; do
     systemctl -q is-active "${unit##*/}" && systemctl -q is-enabled "${unit##*/}" || digest=-
   done
+  if [ -s "$home.setup/project" ]; then
+    echo "hgc-fl project $1 $(cat "$home.setup/project")"
+  elif [ -f "$home/ca.crt" ]; then # An earlier release's kit is known by its authority.
+    echo "hgc-fl project $1 $(sha256sum <"$home/ca.crt" | cut -c1-64)"
+  elif [ -d "$home" ]; then
+    echo "hgc-fl project $1 -"
+  fi
   printf 'hgc-fl role %s %s %s\n' "$1" "$digest" "$(cat "$home.setup/device" 2>/dev/null)"
 }
 
