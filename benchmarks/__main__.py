@@ -20,6 +20,7 @@ def main():
         overhead,
         release,
         round_time,
+        sampled,
         tables,
     )
     from benchmarks.bench import Bench
@@ -31,6 +32,8 @@ def main():
             *(round_time.model, round_time.stock),
             *(lab.handing_on, lab.app, lab.mixed, lab.stock_rack),
             *(lateness.crowd, lateness.busy_cores, lateness.radios, lateness.thousand),
+            *(sampled.sampled, sampled.sampled_fleets, sampled.sampled_reach),
+            *(sampled.sampled_torch, sampled.sampled_stock),
             *(device_data.copying, device_data.local_rounds),
             *(overhead.small, overhead.superlink, overhead.large),
             *(release.app_overhead, release.gradient_overhead),

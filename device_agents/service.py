@@ -126,7 +126,8 @@ async def _serve(
         def load(assign: Assign) -> Computation:
             return parts.computation(loader.load(assign))
 
-        agent = Worker(links[0], local, time.monotonic, load, offload, interruption.request)
+        threads = offload, interruption.request, loop.call_soon_threadsafe
+        agent = Worker(links[0], local, time.monotonic, load, *threads)
         tick_s = 1.2 * HEARTBEAT_S
     else:
         up, down = Hop.uplink(settings.uplink.prefix), Hop.site(settings.site.prefix, settings.name)

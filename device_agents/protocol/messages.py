@@ -82,6 +82,36 @@ class Avoid(NamedTuple):
     device: str
 
 
+class Hand(NamedTuple):
+    """What one worker does in a dealt round. `worker` is its name below the sender."""
+
+    worker: str
+    shards: tuple[int, ...]
+    """In the order in which to compute them."""
+    shard_ms: float = 0.0
+    """Its time for a typical shard, or 0 if that is not known."""
+    trial: int = -1
+    """A shard to compute only so as to be timed, if any."""
+
+
+class Cost(NamedTuple):
+    """How many typical shards a shard is worth, and the deviation of that figure's logarithm."""
+
+    shard: int
+    load: float
+    doubt: float = 0.0
+    move_ms: float = 0.0
+    """How much longer it takes on any other worker, which must first load its data."""
+
+
+class Queue(NamedTuple):
+    """The shards that a worker has yet to finish. The first began `begun_ms` ago."""
+
+    worker: str
+    shards: tuple[int, ...]
+    begun_ms: float
+
+
 class Note(NamedTuple):
     """What a reply says about one shard. The projection and norm are of the weighted vector."""
 
@@ -132,7 +162,8 @@ class Sample(NamedTuple):
 class Fault(NamedTuple):
     """Something that went wrong on `device`, which is empty for the sender itself.
 
-    `kind` is "setup", "exception", "non-finite", "check", "disagree", "garbled" or "warning".
+    `kind` is "setup", "exception", "non-finite", "check", "disagree", "garbled", "warning" or
+    "note".
     """
 
     serial: int
@@ -152,6 +183,8 @@ class Roll(NamedTuple):
     ready: tuple[int, ...]
     awaited: bool
     revision: int = 0
+    calls: int = 0
+    busy_ms: float = 0.0
 
 
 class Timing(NamedTuple):
@@ -200,6 +233,9 @@ class Status:
     """How much longer a gateway expects to need, if it has handed work on inside its site."""
     news: bool = False
     """Its measurements are surprising, and should climb to the server at once."""
+    calls: int = 0
+    busy_ms: float = 0.0
+    """How many shards a worker has begun since it started, and how long it has computed."""
     lacking: int = 0
     """The bytes of sources that it and its workers have yet to fetch."""
     connection: int = 0
@@ -228,6 +264,14 @@ class Assign:
     sources: tuple[Source, ...] = ()
     keep: tuple[str, ...] = ()
     """The digests of all sources that may be in this site. Copies of any others are deleted."""
+    name: str = ""
+    """The receiver's own, by which it finds its hands."""
+    revision: int = 0
+    """The server's."""
+    balances: bool = False
+    """Whether a worker that runs dry may take shards that another has not begun."""
+    pinned: bool = False
+    """Whether a shard leaves its worker only when that is gone."""
 
 
 @dataclass(frozen=True)
@@ -254,6 +298,13 @@ class Work:
     standby: bool = False
     paced_ms: float = 0.0
     """Set by the links: how long it queued and streamed, which the link's rate explains."""
+    hands: tuple[Hand, ...] = ()
+    """Who computes what, in place of the plan's rows. Every coefficient is then 1."""
+    costs: tuple[Cost, ...] = ()
+    expected_ms: float = 0.0
+    """How long the server expects a dealt round to take."""
+    queued: bool = False
+    """Whether any hand in the fleet has a queue, so that the server wants `Backlog`s."""
 
 
 OWN = 0
@@ -278,6 +329,34 @@ class Cancel:
 
     id: int
     parts: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Backlog:
+    """How far a child has come with these `parts` of the work `id`."""
+
+    id: int
+    parts: tuple[int, ...]
+    queues: tuple[Queue, ...]
+
+
+@dataclass(frozen=True)
+class Release:
+    """Leave those of `shards` out of this part that have not begun."""
+
+    id: int
+    part: int
+    shards: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Released:
+    """All the shards that a child has `given` back of this part so far, and those it has `kept`."""
+
+    id: int
+    part: int
+    given: tuple[int, ...]
+    kept: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -353,6 +432,9 @@ Message = Union[
     Work,
     HandOn,
     Cancel,
+    Backlog,
+    Release,
+    Released,
     Reply,
     Fetch,
     Piece,

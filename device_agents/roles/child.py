@@ -9,7 +9,7 @@ A child holds the model of one `Work` at a time, until that is cancelled or the 
 owes *parts* of that work: its own, and any that a `HandOn` adds.
 
     a part is   and becomes
-    open        answered, failed, or dropped by a `Cancel`
+    open        answered, failed, or dropped: by a `Cancel`, or when it has given back every shard
     answered    sent again, if the parent asks again
     failed      answered after all, at a gateway whose workers come back
 
@@ -23,11 +23,12 @@ import secrets
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import median_low
 from typing import Protocol
 
 from device_agents.protocol.filling import is_whole
+from device_agents.protocol.first_release import Coefficient
 from device_agents.protocol.messages import (
     APP,
     OWN,
@@ -40,12 +41,16 @@ from device_agents.protocol.messages import (
     HandOn,
     Incoming,
     Ping,
+    Release,
+    Released,
     Reply,
     Status,
     Work,
 )
+from device_agents.protocol.names import gateway_of, worker_of
 from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Upstream
 from device_agents.shards import CacheError
+from device_agents.sums.code import coefficients
 from device_agents.version import REVISION
 
 log = logging.getLogger(__name__)
@@ -69,6 +74,9 @@ class Request:
     handed_on: HandOn | None = None
     answer: Reply | None = None
     failed: bool = False
+    given: set[int] = field(default_factory=set)
+    kept: set[int] = field(default_factory=set)
+    """Of the shards that the parent has recalled."""
 
     @property
     def part(self) -> int:
@@ -138,17 +146,23 @@ class Child(ABC):
     def _hold(self, work: Work | None) -> None:
         """All requests are about `work` from now on."""
 
+    @abstractmethod
+    def _release(self, request: Request, shards: Collection[int]) -> None:
+        """Leave out those of `shards` that have not begun, and say which with `_give_back`."""
+
     def receive(self, message: Incoming) -> None:
         """Take a message from the parent."""
         if isinstance(message, (Work, HandOn)) and message.attachments:
             work = message if isinstance(message, Work) else self._work
-            if work and (plan := self._plans.get(work.plan)) and plan.sources:
+            if work and (plan := self._plans.get(work.plan)) and plan.job.data:
                 attachments = self._supply.restored(plan, message.attachments)
                 message = replace(message, attachments=attachments)
         if isinstance(message, Work):
-            self._take_work(Request(message, self._clock()))
+            self._take_work(Request(self._own_share(message), self._clock()))
         elif isinstance(message, HandOn):
             self._take_piece(message)
+        elif isinstance(message, Release):
+            self._take_release(message)
         elif isinstance(message, Cancel) and message.parts:
             self._dropped = message
             self._drop(message.parts if self._holds(message.id) else ())
@@ -204,6 +218,15 @@ class Child(ABC):
     def _holds(self, work: int) -> bool:
         return self._work is not None and self._work.id == work
 
+    def _own_share(self, work: Work) -> Work:
+        """Keep only this child's hands, under the names that they have below it."""
+        if not (work.hands and (plan := self._plans.get(work.plan))):
+            return work
+        own = (hand for hand in work.hands if gateway_of(hand.worker) == plan.name)
+        hands = tuple(hand._replace(worker=worker_of(hand.worker)) for hand in own)
+        idle = not (work.trial or any(hand.shards for hand in hands))
+        return replace(work, hands=hands, standby=work.standby or idle)
+
     def _take_work(self, request: Request) -> None:
         work = request.work
         if work.plan not in self._ready:
@@ -211,7 +234,7 @@ class Child(ABC):
         if work.trial or _not_after(work.id, self._closed):
             self._try(request)
             return
-        if not (work.standby or self._plans[work.plan].terms):
+        if not (work.standby or work.hands or self._plans[work.plan].terms):
             return
         if not (self._work and self._holds(work.id) and is_whole(self._work.body)):
             self._close(work.id - 1)
@@ -226,6 +249,32 @@ class Child(ABC):
     def _take_piece(self, piece: HandOn) -> None:
         if self._work and self._holds(piece.id) and piece.part != OWN:
             self._open(Request(self._work, self._clock(), piece))
+
+    def _take_release(self, recall: Release) -> None:
+        request = self._requests.get(recall.part) if self._holds(recall.id) else None
+        if request and not request.answer:
+            self._release(request, set(recall.shards) - request.given)
+        else:
+            given = tuple(request.given) if request else ()
+            self._uplink.send(PARENT, Released(recall.id, recall.part, given, recall.shards))
+
+    def _give_back(self, request: Request, given: Iterable[int], kept: Iterable[int]) -> None:
+        request.given.update(given)
+        request.kept.update(kept)
+        so_far = tuple(request.given), tuple(request.kept)
+        self._uplink.send(PARENT, Released(request.work.id, request.part, *so_far))
+        if request.given.issuperset(self._terms_of(request)):
+            self._drop([request.part])
+
+    def _terms_of(self, request: Request) -> dict[int, Coefficient]:
+        """Return what the parent first asked for."""
+        work = request.work
+        if request.handed_on:
+            return coefficients(request.handed_on.terms)
+        if work.hands:
+            return {shard: 1.0 for hand in work.hands for shard in hand.shards}
+        terms, selected = coefficients(self._plans[work.plan].terms), frozenset(work.shards)
+        return {k: c for k, c in terms.items() if k in selected} if selected else terms
 
     def _open(self, request: Request) -> None:
         known = self._requests.setdefault(request.part, request)
@@ -245,7 +294,9 @@ class Child(ABC):
         sent = replace(
             reply, part=request.part, sent_at=request.sent_at, held_ms=held_ms, paced_ms=paced_ms
         )
-        if (plan := self._plans.get(request.work.plan)) and plan.sources:
+        if not (plan := self._plans.get(request.work.plan)):
+            return  # Nothing says any more what may leave this device.
+        if plan.job.data:
             try:
                 sent = replace(sent, attachments=self._supply.withheld(plan, sent.attachments))
             except OSError as error:
@@ -254,9 +305,13 @@ class Child(ABC):
         self._uplink.send(PARENT, sent)
 
     def _account(
-        self, request: Request, times: Sequence[tuple[int, float]] = (), waited_ms: float = 0.0
+        self,
+        request: Request,
+        times: Sequence[tuple[int, float]] = (),
+        waited_ms: float = 0.0,
+        stopped: int | None = None,
     ) -> None:
-        """Note each shard's time, or how long the first was waited for if none was finished."""
+        """Note each shard's time, or if none was finished how long `stopped` was waited for."""
         work, plan = request.work, self._plans.get(request.work.plan)
         each_ms = tuple(ms for _, ms in times)
         typical_ms = median_low(each_ms) if times else 0.0
@@ -266,8 +321,12 @@ class Child(ABC):
         effort = Effort(sent_at, 0.0, len(times), typical_ms, total_ms, work.kind)
         if plan and plan.job.task == APP:
             effort = effort._replace(shards=tuple(k for k, _ in times), each_ms=each_ms)
+            if stopped is not None and not times:
+                effort = effort._replace(shards=(stopped,), each_ms=(waited_ms,))
         self._efforts.append((request.arrived, effort))
-        if total_ms > _NEWSWORTHY_MS and self._is_news(work.kind, typical_ms or waited_ms):
+        if work.hands and total_ms:  # The next round is dealt by it.
+            self._send(self._status(drain=True))
+        elif total_ms > _NEWSWORTHY_MS and self._is_news(work.kind, typical_ms or waited_ms):
             self._send(replace(self._status(drain=True), news=True))
 
     def _is_news(self, kind: str, typical_ms: float) -> bool:

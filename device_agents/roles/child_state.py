@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from device_agents.protocol.messages import Sample, Status
+from device_agents.roles.timeouts import ROUND_TRIPS
 
 _MOVING_S = 0.5
 
@@ -30,8 +31,14 @@ class ChildState:
     moved_at: float = -math.inf
     arrives_at: float = 0.0
     """When more of a long reply last came from it, and when the rest should have."""
-    probe_ends: float = math.inf
     trip_s: float = 0.0
+    """How long its last model and reply were on the link."""
+    pinged_at: float = math.inf
+    """When the first ping left of which nothing has been heard since."""
+    round_trips_s: deque[float] = field(default_factory=lambda: deque([0.0], maxlen=ROUND_TRIPS))
+    suspect: bool = False
+    has_backlog: bool = False
+    """It answers pings, but so late that new work would only queue behind the old."""
     reported: float = 0.0
     """When it last gave an account of its work."""
     tried_at: float = 0.0
@@ -46,8 +53,25 @@ class ChildState:
         """A heartbeat proves a loss only if it answers a ping that left after the message."""
         return self.posted < self.status.ping_at <= now and not self.status.busy
 
+    def hear(self, now: float) -> None:
+        self.heard, self.pinged_at, self.suspect = now, math.inf, False
+
+    def take_status(self, status: Status, now: float) -> None:
+        if self.since <= status.ping_at <= now and status.ping_at != self.status.ping_at:
+            self.round_trips_s.append(now - status.ping_at)
+        self.status = status
+        self.hear(now)
+        self.offsets.append(now - status.clock)
+        if self.shows_all_sent(now):
+            self.assigned = set(status.known)
+            self.holding, self.asked = status.holding, set(status.parts)
+
+    def wait_s(self, now: float) -> float:
+        """Return how long its last answer took, or the present one has, if that is longer."""
+        return max(self.round_trips_s[-1], now - self.pinged_at)
+
     def note_progress(self, left_s: float, now: float) -> None:
-        self.heard, self.probe_ends = now, math.inf
+        self.hear(now)
         self.moved_at, self.arrives_at = now, now + left_s
 
     def expected_at(self, now: float) -> float:

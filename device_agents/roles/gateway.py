@@ -13,6 +13,7 @@ from typing import Callable
 from device_agents.protocol.filling import is_broken, is_whole
 from device_agents.protocol.messages import (
     Assign,
+    Backlog,
     Body,
     Findings,
     Incoming,
@@ -27,7 +28,8 @@ from device_agents.protocol.messages import (
 from device_agents.protocol.ports import PARENT, Clock, Send, Upstream
 from device_agents.roles.child import Child, Request, Supply
 from device_agents.roles.parent import Parent
-from device_agents.roles.round import Finished
+from device_agents.roles.round import Finished, Round
+from device_agents.sums.code import held_by
 from device_agents.sums.form import body_of, zeros
 
 _SAMPLES_A_WORKER = 24
@@ -40,10 +42,6 @@ def files_for(member: Member, files: Sequence[ShardFile]) -> tuple[ShardFile, ..
     return tuple(file for file in files if file.shard in shards) or tuple(files[:1])
 
 
-def held_by(member: Member) -> set[int]:
-    return {*(term.shard for term in member.terms), *member.standby}
-
-
 def _place(member: Member, site: Assign) -> Assign:
     shards = held_by(member)
     return Assign(
@@ -54,6 +52,9 @@ def _place(member: Member, site: Assign) -> Assign:
         standby=member.standby,
         sources=tuple(source for source in site.sources if source.shard in shards),
         keep=site.keep,
+        name=member.name,
+        revision=site.revision,
+        balances=site.balances,
     )
 
 
@@ -78,6 +79,7 @@ class Gateway(Child):
         self._workers, self._site, self._alarm = workers, site, alarm
         self._told: object = None
         self._told_of_round: tuple[float, tuple[int, ...]] = (0.0, ())
+        self._told_of_queues: object = None
         self._has_news = False
 
     def receive(self, message: Incoming) -> None:
@@ -92,7 +94,9 @@ class Gateway(Child):
             self._uplink.send(PARENT, replace(message, device=worker))
         else:
             self._has_news |= isinstance(message, Status) and message.news
-            if finished := self.parent.receive(worker, message):
+            round_, finished = self.parent.round, self.parent.receive(worker, message)
+            self._answer_recalls(round_)
+            if finished:
                 self._pass_up(finished)
             self._follow_round()
 
@@ -106,10 +110,9 @@ class Gateway(Child):
         self.parent.tick()
         super().tick()
         self._follow_round()
-        status = self._status(drain=self._has_news)
-        facts = [roll._replace(awaited=False) for roll in status.workers], status.faults
+        facts = self.parent.changes, tuple(self.parent.faults)
         if self._has_news or facts != self._told:
-            self._send(replace(status, news=self._has_news))
+            self._send(replace(self._status(drain=self._has_news), news=self._has_news))
             self._told, self._has_news = facts, False
 
     def _stopped_coming(self, model: Body) -> bool:
@@ -117,8 +120,11 @@ class Gateway(Child):
 
     def _follow_round(self) -> None:
         """Say at once that the site is repairing itself, or cannot. The server acts on either."""
-        self._alarm(self.parent.watch_at)
         round_ = self.parent.round
+        self._answer_recalls(round_)
+        self._alarm(self.parent.watch_at)
+        if round_ and round_.is_open and round_.queues:
+            self._report_queues(round_)
         state = (round_.done_at, round_.stuck) if round_ and round_.is_open else (0.0, ())
         if state != self._told_of_round:
             self._told_of_round = state
@@ -126,6 +132,21 @@ class Gateway(Child):
                 request.failed = part in state[1]
             if round_ and round_.is_open:
                 self.report()
+
+    def _report_queues(self, round_: Round) -> None:
+        state = round_.work.id, round_.queued_sums, [queue.shards for queue in round_.queues]
+        if self._work and state != self._told_of_queues:
+            self._told_of_queues = state
+            self._uplink.send(PARENT, Backlog(self._work.id, round_.queued_sums, round_.queues))
+
+    def _release(self, request: Request, shards: Collection[int]) -> None:
+        self.parent.recall(request.part, shards)
+
+    def _answer_recalls(self, round_: Round | None) -> None:
+        while round_ and round_.released:
+            answer = round_.released.pop(0)
+            if request := self._requests.get(answer.part):
+                self._give_back(request, answer.given, answer.kept)
 
     def _prepare(self, assign: Assign) -> None:
         places = {m.name: _place(m, assign) for m in assign.members if m.name in self._workers}
@@ -180,6 +201,8 @@ class Gateway(Child):
                 computed=sum(len(part.terms) for part in finished.parts if part.child in present),
                 handed_on=finished.handed_on,
             )
+            if request.work.hands:  # The next round is dealt by these times.
+                self._send(self._status(drain=True))
             if finished.running:
                 self._send_reply(request, reply)
             elif found.ran:
@@ -207,6 +230,8 @@ class Gateway(Child):
                     child.status.ready,
                     name in awaited,
                     child.status.revision,
+                    child.status.calls,
+                    child.status.busy_ms,
                 )
                 for name, child in children
             ),

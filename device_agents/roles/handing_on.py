@@ -3,7 +3,7 @@
 A part that a child owes is in one of four states:
 
     hopeful    its child is present, and it is not yet due
-    overdue    its due time has passed, or its child is quiet; its reply still counts if it is first
+    overdue    its due time has passed, or its child is suspect; its reply counts if it is first
     lost       its child is gone, has failed on it, or has sent a bad reply
     answered
 
@@ -16,15 +16,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from statistics import median_low
 
-from device_agents.protocol.first_release import Coefficient
-from device_agents.protocol.messages import OWN
-from device_agents.protocol.names import gateway_of
+from device_agents.protocol.messages import OWN, Work
+from device_agents.roles.crew import Crew, child_of
 from device_agents.roles.dealer import Dealer
-from device_agents.roles.pace import Forecast, Lap, Pace, margin_s
-from device_agents.sums.code import Code
-from device_agents.sums.collector import Collector, Part
+from device_agents.roles.pace import Forecast, Speed
+from device_agents.roles.timeouts import LEAST_MARGIN_S
+from device_agents.sums.collector import Collector
+from device_agents.sums.part import Part
+
+_UNKNOWN = Speed(0.0, 0.0, 1e-3)
 
 
 @dataclass
@@ -35,8 +38,9 @@ class Children:
     """Those that can take work."""
     standing_by: set[str] = field(default_factory=set)
     """Those of them that understand `HandOn`."""
-    quiet: set[str] = field(default_factory=set)
-    """Those of them whose answer to the last ping is late."""
+    giving: set[str] = field(default_factory=set)
+    """Those of them that understand `Release`."""
+    suspect: set[str] = field(default_factory=set)
     failed: set[tuple[str, int]] = field(default_factory=set)
     """Each child and part that it has given up on."""
     promised: dict[str, float] = field(default_factory=dict)
@@ -44,35 +48,36 @@ class Children:
 
 
 class Outlook:
-    """When each part of a round is expected and due, as seen at one moment."""
+    """When each part of a round is expected and due, as seen at one moment.
+
+    Each part gets `caution` times as long as it should need, and for ever if that is infinite.
+    """
 
     def __init__(
         self,
         parts: Iterable[Part],
         wanted: Iterable[Part],
-        code: Code,
-        plan: int,
-        pace: Pace,
-        laps: Mapping[str, Lap],
+        work: Work,
+        crew: Crew,
         children: Children,
+        caution: float,
         now: float,
     ) -> None:
-        self.now, self.children, self._code, self._pace = now, children, code, pace
-        self._laps = laps
+        self.now, self.children, self.caution = now, children, caution
+        self._work, self._crew = work, crew
         self._due: dict[Part, float] = {}
         self._free: dict[str, float] = {}
-        """When each child should have answered all that it has been asked for."""
-        self._late = set(children.quiet)
+        """When each worker should have answered all that it has been asked for."""
+        self._owing: set[str] = set()
+        self.late = set(children.suspect)
         asked = [part for part in parts if part.child and part.terms]
-        forecasts = self._rows([p for p in asked if p.number == OWN], plan)
+        forecasts = self._rows([part for part in asked if part.number == OWN])
         owed = set(wanted)
         for part in sorted(asked, key=lambda part: part.number):
             if part in owed:
-                self._expect(part, forecasts.get(part) if part.number == OWN else self._piece(part))
-            elif part.answered_at:
-                self._free[part.child] = max(self._free.get(part.child, 0.0), part.answered_at)
+                self._expect(part, forecasts.get(part) if part.number == OWN else self._ahead(part))
             if self.lost(part) or self.overdue(part) or (part.pieces and not part.reply):
-                self._late.add(part.child)
+                self.late.add(part.child)
 
     @property
     def next_due(self) -> float:
@@ -82,19 +87,24 @@ class Outlook:
     @property
     def done_at(self) -> float:
         """When the children that are in time should all have answered."""
-        return max((t for c, t in self._free.items() if c not in self._late), default=self.now)
+        times = (time for worker, time in self._free.items() if child_of(worker) not in self.late)
+        return max(times, default=self.now)
 
     def lost(self, part: Part) -> bool:
         given_up = part.refused or (part.child, part.number) in self.children.failed
         return not part.reply and (given_up or part.child not in self.children.able)
 
     def overdue(self, part: Part) -> bool:
-        if part.child in self.children.quiet and not part.reply:
+        if part.child in self.children.suspect and not part.reply and self.caution == 1:
             return True
         return self.now > self._due.get(part, math.inf)
 
     def viable(self, part: Part, patient: bool = False) -> bool:
         """Say whether `part` is on its way. With `patient`, one that is merely overdue is."""
+        released = all(self.viable(other, patient) for other in part.released)
+        return released and self.own_viable(part, patient)
+
+    def own_viable(self, part: Part, patient: bool = False) -> bool:
         if part.reply or not part.terms:
             return True
         if not self.lost(part) and (patient or not self.overdue(part)):
@@ -103,69 +113,106 @@ class Outlook:
 
     def deal(
         self, part: Part, tried: set[str], avoid: Mapping[int, str], waiting: bool
-    ) -> dict[str, dict[int, Coefficient]] | None:
-        """Return each stand-in's terms, or None if handing `part` on would not help.
+    ) -> dict[int, str] | None:
+        """Return each shard's stand-in, or None if handing `part` on would not help.
 
         `tried` have been asked for these shards before. If one of them may yet answer, which
         `waiting` says, then a holder that is late itself is of no use.
         """
-        unfit = tried | self._late if waiting else tried
+        crew, unfit = self._crew, tried | self.late if waiting else tried
         fit = self.children.standing_by - unfit
-        holders = {k: [c for c in self._code.holders.get(k, ()) if c in fit] for k in part.terms}
+        holders = {k: [w for w in crew.holders(k) if child_of(w) in fit] for k in part.terms}
         if not all(holders.values()):
             return None
         names = sorted(set().union(*holders.values()))
-        speeds = [self._pace.speed(name, self._laps) or (0.0, 1e-3) for name in names]
-        starts = [max(self._free.get(c, 0.0), self.now + s[0]) for c, s in zip(names, speeds)]
-        dealer = Dealer(starts, [shard_s for _, shard_s in speeds])
-        dealt: dict[str, dict[int, Coefficient]] = {}
-        for shard in sorted(holders, key=lambda k: (len(holders[k]), -self._code.load([k]))):
-            wanted = [c for c in holders[shard] if c != gateway_of(avoid.get(shard, ""))]
-            among = [c for c in wanted if c not in self._late] or wanted or holders[shard]
-            node = dealer.give(self._code.load([shard]), sorted(map(names.index, among)))
-            dealt.setdefault(names[node], {})[shard] = part.terms[shard]
-        free = dict(zip(names, dealer.free.tolist()))
-        done_at = self._with_margin(max(free[child] for child in dealt))
+        nodes = {name: node for node, name in enumerate(names)}
+        speeds = [crew.speed(name) or _UNKNOWN for name in names]
+        starts = [self._start(name, speed) for name, speed in zip(names, speeds)]
+        dealer, dealt = Dealer(starts, [speed.shard_s for speed in speeds]), {}
+        for shard in sorted(holders, key=lambda k: (len(holders[k]), -crew.load([k]))):
+            wanted = [w for w in holders[shard] if child_of(w) != child_of(avoid.get(shard, ""))]
+            among = [w for w in wanted if child_of(w) not in self.late] or wanted or holders[shard]
+            dealt[shard] = names[dealer.give(crew.load([shard]), sorted(nodes[w] for w in among))]
+        free = {worker: float(dealer.free[nodes[worker]]) for worker in dealt.values()}
+        done_at = self._with_margin(max(free.values()))
         repairs_itself_sooner = self.now < self._promised(part) < self._with_margin(done_at)
         if repairs_itself_sooner and not self.lost(part):
             return None
-        self._free.update({child: free[child] for child in dealt})
+        self._free.update(free)
         return dealt
 
-    def _rows(self, rows: list[Part], plan: int) -> dict[Part, Forecast]:
+    def _start(self, worker: str, speed: Speed) -> float:
+        """A worker that has run over is taken to need as long again."""
+        free = self._free.get(worker, self.now)
+        if worker in self._owing and free < self.now:
+            free = self.now + (self.now - free)
+        return max(free, self.now + speed.trip_s)
+
+    def _rows(self, rows: list[Part]) -> dict[Part, Forecast]:
         """If those who have answered were all slow, the work is longer, and nobody is late."""
-        pace, loads = self._pace, {row: self._code.load(row.terms) for row in rows}
-        known = {row: pace.of_row(row.child, plan, loads[row]) for row in rows}
+        crew = self._crew
+        if crew.is_dealt:
+            known = {row: self._ahead(row) for row in rows}
+        else:
+            known = {
+                r: crew.pace.of_row(r.child, self._work.plan, crew.load(r.terms)) for r in rows
+            }
         ratios = [
             (r.answered_at - r.asked_at) / f.seconds for r, f in known.items() if f and r.reply
         ]
         stretch = max(1.0, median_low(ratios or [1.0]))
+        like_peers = lru_cache(None)(
+            lambda load: crew.pace.like_peers(crew.laps, len(rows) - 1, load)
+        )
         forecasts = {}
         for row, own in known.items():
             if own:
                 forecasts[row] = Forecast(stretch * own.seconds, stretch * own.margin_s)
-            elif guess := pace.like_peers(self._laps.values(), len(rows) - 1, loads[row]):
+            elif not crew.is_dealt and (guess := like_peers(crew.load(row.terms))):
                 forecasts[row] = guess
         return forecasts
 
-    def _piece(self, piece: Part) -> Forecast | None:
-        if not (speed := self._pace.speed(piece.child, self._laps)):
-            return None
-        queued_s = self._free.get(piece.child, 0.0) - piece.asked_at
-        seconds = max(speed[0], queued_s) + speed[1] * self._code.load(piece.terms)
-        return Forecast(seconds, self._pace.slack * margin_s(seconds, 1.1 * seconds))
+    def _ahead(self, part: Part) -> Forecast | None:
+        """Forecast a part from its shards' costs, and from what its workers must do first."""
+        seconds = due_s = 0.0
+        for worker, shards in part.hands().items():
+            if not (speed := self._crew.speed(worker)):
+                return None
+            queued_s = self._free.get(worker, 0.0) - part.asked_at
+            own_s = max(speed.trip_s, queued_s) + speed.shard_s * self._crew.load(shards) + 1e-6
+            seconds = max(seconds, own_s)
+            due_s = max(due_s, own_s + self._crew.margin_s(speed, shards, own_s))
+        return Forecast(seconds, due_s - seconds)
 
     def _expect(self, part: Part, forecast: Forecast | None) -> None:
-        if forecast:
-            self._free[part.child] = part.asked_at + forecast.seconds
-            self._due[part] = self._free[part.child] + forecast.margin_s
+        """A part is not late while a stand-in could still end before the rest of the round."""
+        hands = part.hands()
+        self._owing.update(hands)
+        if not forecast:
+            return
+        longest = self._crew.longest_load(part)
+        for worker, shards in hands.items():
+            share = self._crew.load(shards) / longest
+            self._free[worker] = max(
+                self._free.get(worker, 0.0), part.asked_at + share * forecast.seconds
+            )
+        spare_s = self._work.expected_ms / 1e3 - forecast.seconds - LEAST_MARGIN_S
+        due = part.asked_at + self.caution * (forecast.seconds + forecast.margin_s)
+        self._due[part] = max(due, self._work.sent_at + spare_s, self._behind(part))
+
+    def _behind(self, piece: Part) -> float:
+        """Nor is a piece late while what its child must do first is not."""
+        if piece.number == OWN or not self._crew.is_dealt:
+            return 0.0
+        before = (due for part, due in self._due.items() if part.child == piece.child)
+        return max(before, default=0.0)
 
     def _promised(self, part: Part) -> float:
         promised = self.children.promised.get(part.child, 0.0)
         return self._with_margin(promised) if promised else 0.0
 
     def _with_margin(self, time: float) -> float:
-        return time + self._pace.slack * margin_s(0.0, 0.0)
+        return time + self._crew.pace.slack * LEAST_MARGIN_S
 
 
 def to_cut(collector: Collector, outlook: Outlook) -> Iterator[tuple[Part, set[str], bool]]:
@@ -197,7 +244,9 @@ def _needed(collector: Collector, outlook: Outlook) -> list[str]:
 def _leaves(
     part: Part, outlook: Outlook, tried: set[str], waiting: bool
 ) -> Iterator[tuple[Part, set[str], bool]]:
-    if outlook.viable(part):
+    for other in part.released:
+        yield from _leaves(other, outlook, tried, waiting)
+    if outlook.own_viable(part):
         return
     tried, waiting = tried | {part.child}, waiting or not outlook.lost(part)
     if not part.pieces:

@@ -3,25 +3,13 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from statistics import median_low
 from typing import NamedTuple
 
-LEAST_MARGIN_S = 0.06
-"""Below this, lateness is the noise of schedulers and sockets."""
-
-GATEWAY_SLACK = 1.5
-"""The server's margins are this much wider, so that a site can first repair itself and say so."""
-
-USUAL = 0.8
-"""The quantile of a child's times that shows how much they vary."""
+from device_agents.roles.timeouts import LEAST_MARGIN_S, USUAL, margin_s
 
 _KEPT = 12
-
-
-def margin_s(typical_s: float, usual_s: float) -> float:
-    """Return how long after its typical time a child is overdue."""
-    return max(LEAST_MARGIN_S, 0.1 * typical_s, 1.5 * (usual_s - typical_s))
 
 
 class Lap(NamedTuple):
@@ -40,12 +28,22 @@ class Forecast(NamedTuple):
     margin_s: float
 
 
+class Speed(NamedTuple):
+    """A child's typical round trip, a long one, and its time for a typical shard."""
+
+    trip_s: float
+    usual_trip_s: float
+    shard_s: float
+
+
 class Pace:
     """The children's times for one kind of work. `slack` widens every margin."""
 
     def __init__(self, slack: float) -> None:
         self.slack = slack
         self._laps: dict[str, deque[Lap]] = {}
+        self._speeds: dict[str, Speed] = {}
+        self._rows: dict[tuple[str, int, float], Forecast | None] = {}
 
     @property
     def longest_s(self) -> float:
@@ -54,15 +52,16 @@ class Pace:
 
     def add(self, child: str, lap: Lap) -> None:
         self._laps.setdefault(child, deque(maxlen=_KEPT)).append(lap)
+        self._speeds, self._rows = {}, {}
 
     def of_row(self, child: str, plan: int, load: float) -> Forecast | None:
         """Forecast a child's own row, if it has answered before under this plan."""
-        laps = [lap for lap in self._laps.get(child, ()) if lap.plan == plan]
-        times = sorted(_stretched(lap, load) for lap in laps)
-        if not times:
-            return None
-        typical, usual = median_low(times), times[int(USUAL * (len(times) - 1))]
-        return Forecast(typical, self.slack * margin_s(typical, usual))
+        if (key := (child, plan, load)) not in self._rows:
+            self._rows[key] = None
+            if laps := [lap for lap in self._laps.get(child, ()) if lap.plan == plan]:
+                typical, usual = _typical_and_usual([_stretched(lap, load) for lap in laps])
+                self._rows[key] = Forecast(typical, self.slack * margin_s(typical, usual))
+        return self._rows[key]
 
     def like_peers(self, replied: Collection[Lap], peers: int, load: float) -> Forecast | None:
         """Forecast a row from this round's replies. A plan has all rows end at about one time."""
@@ -70,21 +69,28 @@ class Pace:
             return None
         typical = median_low(_stretched(lap, load) for lap in replied)
         doubt = 0.2 if 2 * len(replied) >= peers else 2.0
-        queue_s = 2 * max(
-            lap.paced_s for lap in replied
-        )  # Others' turns on a shared link are later.
+        queue_s = 2 * max(lap.paced_s for lap in replied)  # Others' turns on a link are later.
         return Forecast(typical, self.slack * max(LEAST_MARGIN_S, doubt * typical, queue_s))
 
-    def speed(self, child: str, fresh: Mapping[str, Lap]) -> tuple[float, float] | None:
-        """Return a child's round trip and its time for a shard. A stranger is like its peers.
+    def speed(self, child: str, fresh: Mapping[str, Lap]) -> Speed | None:
+        """A stranger is like its peers. `fresh` are the replies of the round that is under way."""
+        if child in self._laps:
+            if child not in self._speeds:
+                self._speeds[child] = speed_of(self._laps[child])
+            return self._speeds[child]
+        if child in fresh:
+            return speed_of([fresh[child]])
+        laps = [*(own[-1] for own in self._laps.values()), *fresh.values()]
+        return speed_of(laps) if laps else None
 
-        `fresh` are the replies of the round that is under way.
-        """
-        laps = [*self._laps.get(child, ()), *([fresh[child]] if child in fresh else ())]
-        laps = laps or [*(own[-1] for own in self._laps.values()), *fresh.values()]
-        if not laps:
-            return None
-        return median_low(n.trip_s for n in laps), median_low(n.held_s / n.load for n in laps)
+
+def speed_of(laps: Collection[Lap]) -> Speed:
+    trip_s, usual_s = _typical_and_usual([lap.trip_s for lap in laps])
+    return Speed(trip_s, usual_s, median_low(lap.held_s / lap.load for lap in laps))
+
+
+def _typical_and_usual(times: Sequence[float]) -> tuple[float, float]:
+    return median_low(times), sorted(times)[int(USUAL * (len(times) - 1))]
 
 
 def _stretched(lap: Lap, load: float) -> float:

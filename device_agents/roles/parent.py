@@ -7,27 +7,30 @@ restarts, late starts and reconnects. To its parent, a child is in one of these 
     state     it is                         and becomes
     gone      not in `children`             present, with any heartbeat
     present   heard from                    able, once it is ready for the plan and keeps up
-    able      given work and pieces         probed, when a part of its has been handed on
-    probed    pinged out of turn            able, with any message; gone, if none comes soon
+    able      given work and pieces         suspect, when its answer to a ping is late
+    suspect   still able, and stood in for  able, with any message
 
-Any child is gone after `silence_s` without a heartbeat, and present anew when it has restarted.
-`round.py` holds the work itself, and `handing_on.py` says when a part is late.
+Any child is gone when its connection closes or after a long silence, and present anew when it has
+restarted. `timeouts.py` has those times, and `round.py` holds the work itself.
 """
 
 from __future__ import annotations
 
 import math
 import secrets
-from collections import Counter, deque
-from collections.abc import Iterable, Sequence
+from collections import deque
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
+from statistics import median_low
 from typing import Callable
 
 from device_agents.protocol.first_release import with_parts
 from device_agents.protocol.messages import (
     OWN,
     Assign,
+    Backlog,
     Cancel,
+    Closed,
     Fault,
     Garbled,
     HandOn,
@@ -35,30 +38,24 @@ from device_agents.protocol.messages import (
     Message,
     Ping,
     Progress,
+    Release,
+    Released,
     Reply,
     Sample,
     Status,
     Work,
 )
 from device_agents.protocol.ports import EVERYONE, HEARTBEAT_S, Clock, Send
+from device_agents.roles.budget import FUTILE, Budget
 from device_agents.roles.child_state import ChildState
 from device_agents.roles.handing_on import Children
-from device_agents.roles.pace import LEAST_MARGIN_S, Pace
+from device_agents.roles.pace import Pace
 from device_agents.roles.round import Finished, Round
+from device_agents.roles.timeouts import LEAST_MARGIN_S, LOOK_S, SILENCE_S, gone_after_s, patience_s
+from device_agents.roles.trials import Trials
 from device_agents.sums.code import Code
-from device_agents.sums.collector import Part
-
-SILENCE_S = 5.0
-
-_PROBE_S = 0.25
-"""The least time for an answer to a probe. It doubles whenever it proves too short for a child."""
-
-_EAGER_TRIALS = 50
-"""An idle child is tried every 3 rounds until it has had this many trials, then every 12."""
-
-_TRIAL_BYTES = 1 << 18
-"""A long trial costs more and tells more, so it counts once more for each of these. Two always
-come early, since it takes two to show a new level."""
+from device_agents.sums.part import Part
+from device_agents.version import DEALING, HANDING_ON
 
 
 class Parent:
@@ -72,17 +69,18 @@ class Parent:
         self.faults: deque[Fault] = deque(maxlen=64)
         self.round: Round | None = None
         self.watch_at = math.inf
+        self.changes = 0
+        """Counts the changes in who is present, ready, suspect or at fault."""
         self.relays = False
         """Whether a sum is handed over as soon as it has begun, as well as when it is checked."""
         self._send, self._clock, self._silence_s, self._slack = send, clock, silence_s, slack
         self._plans: dict[int, tuple[Code, dict[str, Assign]]] = {}
         self._paces: dict[str, Pace] = {}
-        self._probed_out: dict[str, int] = {}
-        """The boot of each child that is gone because it did not answer a probe."""
-        self._false_alarms: Counter[str] = Counter()
+        self._budget, self._told_of_futility = Budget(), False
+        self._trials = Trials(silence_s)
         self._serial = secrets.randbits(52)
-        self._number = 0
         self._pinged = self._ticked = clock()
+        self._watched, self._watched_changes = 0.0, 0
 
     @property
     def awaited(self) -> set[str]:
@@ -90,7 +88,7 @@ class Parent:
 
     def add_plan(self, own: Assign, parts: dict[str, Assign]) -> None:
         """Hand each child its place in a plan. `own` says how their replies are decoded."""
-        self._plans[own.plan] = Code(own), parts
+        self._plans[own.plan] = Code(own, parts), parts
         for name in self.children:
             self._assign(name)
 
@@ -100,15 +98,20 @@ class Parent:
             self.cancel()
         if not self._plans:
             self._paces.clear()
+            self._budget, self._told_of_futility = Budget(), False
 
     def hold(self, work: Work) -> None:
         """Make `work` the present one, in place of any before it. Nothing is asked for yet."""
         self.cancel()
         pace = self._paces.setdefault(work.kind, Pace(self._slack))
         code, complain = self._plans[work.plan][0], self._complaints(work.plan)
-        if code.hands_on and pace.longest_s > 1.5 * _PROBE_S:
+        if code.hands_on and pace.longest_s > 1.5 * patience_s(0.0, 0.0, self._silence_s):
             self.ping()  # The shards of a dead child can then follow the others' own at once.
-        self.round = Round(code, self._stamped(work), pace, complain)
+        if self._budget.is_futile and code.revision >= DEALING and not self._told_of_futility:
+            self._told_of_futility = True
+            complain("", "note", FUTILE)
+        self._budget.new_round()
+        self.round = Round(code, self._stamped(work), pace, self._budget, complain)
 
     def model_arrived(self, work: Work) -> None:
         """The model that this parent was passing on is now whole."""
@@ -116,12 +119,12 @@ class Parent:
             self.round.start_clocks(self._clock())
 
     def ask_for_rows(self) -> None:
-        """Get the plan's sum. The largest rows go first, and so start first on a shared link."""
+        """Get the sum that the present work asks for."""
         if (round_ := self.round) is None:
             return
         round_.open_own()
-        work, rows = round_.work, sorted(round_.wanted(), key=lambda r: -round_.code.load(r.terms))
-        able = [row.child for row in rows if self._can_take(row.child, work.plan)]
+        work, rows = round_.work, round_.rows()
+        able = [row.child for row in rows if self._can_take(row.child, work)]
         for name in able:
             child = self.children[name]
             child.holding, child.asked, child.promised = work.id, {OWN}, 0.0
@@ -130,7 +133,7 @@ class Parent:
             for name in able:
                 self._send(name, round_.work_for(name, work.sent_at))
         else:
-            self._post(able, work)
+            self._post(able, round_.work_for_all())
         self.watch_at = work.sent_at + LEAST_MARGIN_S
         if len(able) < len(rows):
             self.watch()
@@ -138,8 +141,13 @@ class Parent:
     def take_on(self, request: HandOn) -> None:
         """Also get the sum of `request.terms`, on the model of the present work."""
         if self.round is not None:
-            self.round.open_dealt(request)
+            self.round.open_handed_on(request)
             self.watch()
+
+    def recall(self, number: int, shards: Collection[int]) -> None:
+        """Leave those of `shards` out of a sum that have not begun. See `Round.released`."""
+        if self.round is not None:
+            self._send_recalls(self.round, self.round.recall(number, shards))
 
     def drop(self, number: int) -> None:
         """Give up one sum of the present work."""
@@ -158,18 +166,10 @@ class Parent:
 
     def try_idle(self, work: Work) -> None:
         """Send `work` as a trial to children of which nothing has been measured lately."""
-        now, elapsed, self._number = self._clock(), work.round - self._number, work.round
-        awaited = self.awaited
-        for name, child in self.children.items():
-            asked = name in awaited
-            unmeasured = not asked or now - max(child.reported, child.since) > self._silence_s
-            child.untried_rounds = child.untried_rounds + max(elapsed, 0) if unmeasured else 0
-            slack = 4 if asked or child.trials >= _EAGER_TRIALS else 1
-            due = child.untried_rounds >= 3 * slack and now - child.tried_at >= slack * HEARTBEAT_S
-            if due and self._can_take(name, work.plan):
-                child.tried_at, child.untried_rounds = now, 0
-                child.trials += min(1 + len(work.body) // _TRIAL_BYTES, _EAGER_TRIALS // 2)
-                self._send(name, self._stamped(self._as_trial(work, name)))
+        able = {name: child for name, child in self.children.items() if self._can_take(name, work)}
+        code = self._plans[work.plan][0]
+        for name, trial in self._trials.due(work, code, able, self.awaited, self._clock()):
+            self._send(name, self._stamped(trial))
 
     def receive(self, name: str, message: Incoming) -> Finished | None:
         """Take a child's message. Return the sum that it completes, or lets begin to leave."""
@@ -177,70 +177,118 @@ class Parent:
             self._take_status(name, with_parts(message))
         elif isinstance(message, Garbled):
             self._complaints(0)(name, "garbled", f"a message from it was dropped: {message.reason}")
+        elif isinstance(message, Closed) and name in self.children:
+            self._forget(name)
+            self.watch()
         elif isinstance(message, Reply):
             return self._take_reply(name, message)
         elif isinstance(message, Progress) and isinstance(message.message, Reply):
             return self._follow(name, message.message, message.left_s)
+        elif isinstance(message, (Backlog, Released)):
+            return self._take_progress(name, message)
         return None
 
     def tick(self) -> None:
-        """Send the heartbeat when it is due, and forget children that have gone silent."""
+        """Send the heartbeat when it is due, and judge the children by their answers."""
         now = self._clock()
         stall, self._ticked = now - self._ticked, now
-        for name, child in list(self.children.items()):
-            if stall > 2 * HEARTBEAT_S:  # We were not listening, so their silence proves nothing.
-                child.heard, child.since = min(now, child.heard + stall), now
-                child.probe_ends = math.inf
-            elif now - child.heard > self._silence_s or now > child.probe_ends:
-                if now > child.probe_ends:
-                    self._probed_out[name] = child.status.boot
-                del self.children[name]
-                self.samples.append(Sample(name, "outage", 0.0))
+        if stall > 2 * HEARTBEAT_S:  # We were not listening, so their silence proves nothing.
+            for child in self.children.values():
+                child.hear(min(now, child.heard + stall))
+                child.since = now
+        elif self.children:
+            self._judge(now)
         if now - self._pinged >= HEARTBEAT_S:
             self.ping()
         if self.round and self.round.is_open:
             self.round.settle(self.children)
-            if now >= self.round.work.sent_at + LEAST_MARGIN_S:
+            if now >= self.watch_at:
                 self.watch()
+            elif self.round.restless or self.changes != self._watched_changes:
+                self._watch_soon(self.round, now)
 
     def watch(self) -> None:
-        """Hand on what is overdue or lost."""
+        """Hand on what is overdue or lost, and balance the queues."""
         self.watch_at = math.inf
         if not ((round_ := self.round) and round_.is_open):
             return
-        now = self._clock()
-        for part in round_.hand_on(self._known(round_.work, now), now):
-            self._probe(part, now)
+        now = self._watched = self._clock()
+        self._watched_changes = self.changes
+        recalled = round_.look(self._known(round_.work, now), now)
         self._ask(round_, round_.wanted())
         self._cancel_unwanted(round_)
+        self._send_recalls(round_, recalled)
         self.watch_at = round_.next_due
 
     def ping(self) -> None:
         self._pinged = self._clock()
+        for child in self.children.values():
+            child.pinged_at = min(child.pinged_at, self._pinged)
         self._send(EVERYONE, Ping(self._pinged, tuple(self._plans)))
+
+    def _judge(self, now: float) -> None:
+        waits = [child.wait_s(now) for child in self.children.values()]
+        peers_s = median_low(waits) if len(waits) > 1 else 0.0
+        for name, child in list(self.children.items()):
+            patience = patience_s(max(child.round_trips_s), peers_s, self._silence_s)
+            silence_s = gone_after_s(patience, self._silence_s)
+            if now - child.heard > silence_s:
+                self._forget(name)
+                continue
+            before = child.suspect, child.has_backlog
+            # A ping may have to wait for a model, or its answer for a reply.
+            child.suspect = now - child.pinged_at > max(patience, 2 * child.trip_s)
+            child.has_backlog = (
+                self._pinged - max(child.status.ping_at, child.since) > 0.7 * silence_s
+            )
+            if before != (child.suspect, child.has_backlog):
+                self.changes += 1
+
+    def _forget(self, name: str) -> None:
+        del self.children[name]
+        self.samples.append(Sample(name, "outage", 0.0))
+        self.changes += 1
+
+    def _watch_soon(self, round_: Round, now: float) -> None:
+        """Each look goes over all children, so many events share one."""
+        rested = self._watched + LOOK_S * len(self.children)
+        if (soon := max(rested, round_.work.sent_at + LEAST_MARGIN_S)) <= now:
+            self.watch()
+        else:
+            self.watch_at = min(self.watch_at, soon)
 
     def _take_status(self, name: str, status: Status) -> None:
         now, child = self._clock(), self.children.get(name)
         if child is None or child.status.boot != status.boot:
-            self._false_alarms[name] += self._probed_out.pop(name, None) == status.boot
             child = self.children[name] = ChildState(status, since=now, heard=now)
             self._send(name, Ping(now, tuple(self._plans)))
-        child.status, child.heard, child.probe_ends = status, now, math.inf
-        child.offsets.append(now - status.clock)
-        if child.shows_all_sent(now):
-            child.assigned = set(status.known)
-            child.holding, child.asked = status.holding, set(status.parts)
+            self.changes += 1
+        elif _condition(status) != _condition(child.status):
+            self.changes += 1
+        child.take_status(status, now)
         if status.efforts:
             child.reported = now
             self.samples.extend(child.samples(name, now))
         self.samples.extend(sample._replace(device=name) for sample in status.transfers)
         self._assign(name)
         if (round_ := self.round) and round_.is_open:
-            self._ask(round_, (part for part in round_.wanted() if part.child == name))
+            if round_.owes_beyond(name, child.asked if child.holding == round_.work.id else ()):
+                self._ask(round_, (part for part in round_.wanted() if part.child == name))
             if status.holding == round_.work.id and status.expected_ms > 0:
                 child.promised = now + status.expected_ms / 1e3 + child.trip_s / 2
             if status.holding == round_.work.id and (status.failed or status.expected_ms):
                 self.watch()
+
+    def _take_progress(self, name: str, message: Backlog | Released) -> Finished | None:
+        now, round_ = self._clock(), self.round
+        if not (round_ and round_.is_open and message.id == round_.work.id):
+            return None
+        if isinstance(message, Backlog):
+            round_.note_backlog(name, message, now)
+            return self._go_on(round_, None, now)
+        finished = round_.take_released(name, message, now)
+        self._ask(round_, round_.wanted())
+        return self._go_on(round_, finished, now)
 
     def _follow(self, name: str, reply: Reply, left_s: float) -> Finished | None:
         now, round_ = self._clock(), self.round
@@ -253,7 +301,8 @@ class Parent:
         now, round_ = self._clock(), self.round
         current = round_ is not None and reply.id == round_.work.id
         if child := self.children.get(name):
-            child.heard, child.probe_ends, child.arrives_at = now, math.inf, 0.0
+            child.hear(now)
+            child.arrives_at = 0.0
             elapsed_ms = 1e3 * (now - reply.sent_at)
             timed = child.since <= reply.sent_at <= now and 0 <= reply.held_ms <= elapsed_ms
             if timed and reply.part == OWN:
@@ -265,21 +314,23 @@ class Parent:
                 child.asked.discard(reply.part)
         if not (round_ and round_.is_open and current):
             return None
-        finished = round_.add(name, reply, now)
-        more_may_come = round_.keeps_model
-        if finished and not round_.is_open and not more_may_come:
+        return self._go_on(round_, round_.add(name, reply, now), now)
+
+    def _go_on(self, round_: Round, finished: Finished | None, now: float) -> Finished | None:
+        if finished and not round_.is_open and not round_.keeps_model:
             self.cancel()
-        elif finished:
+            return finished
+        if finished:
             self._cancel_unwanted(round_)
-        elif now >= round_.work.sent_at + LEAST_MARGIN_S:
-            self.watch()
+        if round_.is_open:
+            self._watch_soon(round_, now)
         return finished
 
     def _ask(self, round_: Round, parts: Iterable[Part]) -> None:
         """Send those of `parts` that their children do not know of."""
         work, now = round_.work, self._clock()
         for part in parts:
-            if not self._can_take(part.child, work.plan):
+            if not self._can_take(part.child, work):
                 continue
             child = self.children[part.child]
             lacks_model = child.holding != work.id
@@ -305,29 +356,21 @@ class Parent:
                 child.posted = self._clock()
                 self._send(name, Cancel(round_.work.id, tuple(moot)))
 
-    def _probe(self, part: Part, now: float) -> None:
-        """Tell a dead child from a slow one, sooner than its heartbeats would."""
-        child = self.children.get(part.child)
-        if child and child.probe_ends == math.inf and self._silence_s <= SILENCE_S:
-            trip_s = child.trip_s or (now - part.asked_at) / 4
-            child.probe_ends = now + self._patience_s(part.child, trip_s)
-            self._send(part.child, Ping(now, tuple(self._plans)))
-
-    def _patience_s(self, name: str, trip_s: float) -> float:
-        """How long a ping may go unanswered. Over a slow relay it says nothing."""
-        if self._silence_s > SILENCE_S:
-            return math.inf
-        return max(_PROBE_S, 2 * trip_s) * 2.0 ** min(self._false_alarms[name], 5)
+    def _send_recalls(self, round_: Round, parts: Iterable[Part]) -> None:
+        for part in parts:
+            self._send(part.child, Release(round_.work.id, part.number, tuple(part.recalled)))
 
     def _known(self, work: Work, now: float) -> Children:
         known = Children()
         for name, child in self.children.items():
-            if self._can_take(name, work.plan):
+            if self._can_take(name, work):
                 known.able.add(name)
-                known.standing_by.update([name] if child.status.revision else ())
-            unanswered = child.trip_s and child.heard <= self._pinged
-            if unanswered and now - self._pinged > self._patience_s(name, child.trip_s):
-                known.quiet.add(name)
+                if child.status.revision >= HANDING_ON:
+                    known.standing_by.add(name)
+                if child.status.revision >= DEALING:
+                    known.giving.add(name)
+            if child.suspect:
+                known.suspect.add(name)
             if child.status.holding == work.id:
                 known.failed.update((name, number) for number in child.status.failed)
             if child.holding == work.id:
@@ -342,21 +385,13 @@ class Parent:
                 child.posted = self._clock()
                 self._send(name, places[name])
 
-    def _can_take(self, name: str, plan: int) -> bool:
+    def _can_take(self, name: str, work: Work) -> bool:
         child = self.children.get(name)
-        if child is None or plan not in child.status.ready:
+        if child is None or work.plan not in child.status.ready:
             return False
-        has_backlog = self._pinged - child.status.ping_at >= 0.7 * self._silence_s
-        return not has_backlog
-
-    def _as_trial(self, work: Work, name: str) -> Work:
-        """A trial runs one shard, so it needs one attachment. The child should hold that shard."""
-        if not work.attachments:
-            return replace(work, trial=True, standby=False)
-        holders = self._plans[work.plan][0].holders
-        shard = min(work.attachments, key=lambda shard: name not in holders.get(shard, ()))
-        attachments = {shard: work.attachments[shard]}
-        return replace(work, trial=True, standby=False, shards=(shard,), attachments=attachments)
+        if work.hands and child.status.revision < DEALING:
+            return False
+        return not child.has_backlog or self._plans[work.plan][0].pinned
 
     def _post(self, names: Sequence[str], message: Message) -> None:
         for peer in [EVERYONE] if len(names) == len(self.children) > 1 else names:
@@ -370,3 +405,7 @@ class Parent:
         return lambda name, kind, text: self.faults.append(
             Fault(secrets.randbits(52), name, plan, kind, text)
         )
+
+
+def _condition(status: Status) -> object:
+    return status.ready, status.faults, status.failed

@@ -10,14 +10,17 @@ from __future__ import annotations
 import threading
 import traceback
 from collections import deque
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from typing import Callable
 
 from device_agents.compute.interruption import Interrupted
-from device_agents.protocol.messages import Assign, Reply, Work
-from device_agents.protocol.ports import HEARTBEAT_S, Clock, Upstream
+from device_agents.protocol.first_release import Coefficient
+from device_agents.protocol.messages import Assign, Backlog, Queue, Reply, Status, Work
+from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Upstream
 from device_agents.roles.child import Child, Request, Supply
+from device_agents.roles.timeouts import LEAST_MARGIN_S
 from device_agents.sums.code import coefficients
 from device_agents.sums.encoding import Computation, Encoding, NotFinite, Terms
 from device_agents.sums.form import body_of
@@ -38,10 +41,12 @@ class Worker(Child):
         load: Callable[[Assign], Computation],
         offload: Callable[[Step], None],
         interrupt: Callable[[], None] = lambda: None,
+        post: Callable[[Callable[[], None]], object] = lambda _: None,
     ) -> None:
+        """`offload` runs a step on the computing thread, and `post` something on this one's."""
         super().__init__(uplink, supply, clock)
         self._load = load
-        self._offload, self._interrupt = offload, interrupt
+        self._offload, self._interrupt, self._post = offload, interrupt, post
         self._computations: dict[int, Computation] = {}
         self._unprepared: deque[Assign] = deque()
         self._queue: deque[Request] = deque()
@@ -49,7 +54,12 @@ class Worker(Child):
         self._busy = False
         self._running: tuple[Request, threading.Event] | None = None
         """The part or trial that is being computed, and the event that cancels it."""
-        self._computed_at = 0.0
+        self._unbegun: dict[Request, dict[int, Coefficient]] = {}
+        """Each thread takes a shard from these with one `pop`, so only one of them gets it."""
+        self._begun = (0, 0.0)
+        """The shard that began last, and when."""
+        self._calls, self._busy_s = 0, 0.0
+        self._computed_at = self._told_at = self._started = 0.0
         self._warned: set[tuple[int, str]] = set()
 
     def _prepare(self, assign: Assign) -> None:
@@ -64,12 +74,35 @@ class Worker(Child):
         """Each request brings its own model, so there is nothing to set up."""
 
     def _begin(self, request: Request) -> None:
+        self._unbegun[request] = self._terms_of(request)
         self._queue.append(request)
         if self._running and not self._is_wanted(self._running[0]):
             self._running[1].set()
         self._advance()
 
+    def _release(self, request: Request, shards: Collection[int]) -> None:
+        unbegun = self._unbegun.get(request, {})
+        given = {shard for shard in shards if unbegun.pop(shard, None) is not None}
+        if given != set(shards):
+            self._report_backlog()
+        self._give_back(request, given, set(shards) - given)
+
+    def _report_backlog(self) -> None:
+        if not self._work:
+            return
+        shards = [shard for unbegun in self._unbegun.values() for shard in list(unbegun)]
+        shard, began = self._begun
+        if self._running and self._is_wanted(self._running[0]) and began >= self._started:
+            shards.insert(0, shard)
+        queue = Queue("", tuple(shards), 1e3 * (self._clock() - max(began, self._started)))
+        self._uplink.send(PARENT, Backlog(self._work.id, tuple(self._requests), (queue,)))
+
+    def _status(self, drain: bool) -> Status:
+        busy_s = self._busy_s + (self._clock() - self._started if self._running else 0.0)
+        return replace(super()._status(drain), calls=self._calls, busy_ms=1e3 * busy_s)
+
     def _abandon(self, request: Request) -> None:
+        self._unbegun.pop(request, None)
         if request in self._queue:
             self._queue.remove(request)
             stale = self._running and not self._is_wanted(self._running[0]) and not self._queue
@@ -80,7 +113,7 @@ class Worker(Child):
             self._advance()
 
     def _try(self, request: Request) -> None:
-        starved = self._clock() - self._computed_at > HEARTBEAT_S
+        starved = self._clock() - self._computed_at > HEARTBEAT_S and not request.work.hands
         if self._trial is None and (request.work.trial or starved):
             self._trial = request
             self._advance()
@@ -137,51 +170,60 @@ class Worker(Child):
             self.report()
         self._advance()
 
-    def _terms(self, request: Request) -> Terms:
-        work, assign = request.work, self._plans[request.work.plan]
-        if request.handed_on:
-            return list(coefficients(request.handed_on.terms).items())
-        terms, selected = coefficients(assign.terms), frozenset(work.shards)
-        if self._is_wanted(request):
-            return [term for term in terms.items() if not selected or term[0] in selected]
-        held = [*terms, *assign.standby, *(file.shard for file in assign.files)]
+    def _trial_terms(self, work: Work) -> Terms:
+        if work.hands:
+            return [(work.hands[0].trial, 1.0)]
+        assign, selected = self._plans[work.plan], frozenset(work.shards)
+        held = [*coefficients(assign.terms), *assign.standby, *(f.shard for f in assign.files)]
         if not (assign.files or assign.job.data):  # The app can load any partition.
             held += work.shards or [0]
         usable = [shard for shard in held if not selected or shard in selected]
         return [(usable[0], 1.0)] * _TRIAL_SHARDS if usable else []
 
     def _work_step(self, request: Request) -> Step:
-        work, terms, cancelled = request.work, self._terms(request), threading.Event()
-        computation, seed = self._computations[work.plan], self._plans[work.plan].job.seed
+        work, cancelled = request.work, threading.Event()
+        computation, plan = self._computations[work.plan], self._plans[work.plan]
+        unbegun = self._unbegun.get(request)
+        terms = self._trial_terms(work) if unbegun is None else list(unbegun.items())
         if request.handed_on:
             work = replace(work, attachments=request.handed_on.attachments)
-        self._running = request, cancelled
+        self._running, self._started = (request, cancelled), self._clock()
+        self._told_at = max(self._told_at, request.arrived)
+
+        def begin(shard: int) -> bool:
+            if unbegun is not None and unbegun.pop(shard, None) is None:
+                return False
+            now = self._clock()
+            self._begun, self._calls = (shard, now), self._calls + 1
+            if plan.balances and now - self._told_at >= LEAST_MARGIN_S:
+                self._told_at = now
+                self._post(self._report_backlog)
+            return True
 
         def step() -> Callable[[], None]:
-            encoding, started = Encoding(), self._clock()
+            encoding, started, seed = Encoding(), self._clock(), plan.job.seed
             failure: BaseException | None = None
             try:
-                encoding.run(computation, work, terms, seed, cancelled.is_set, self._clock)
+                encoding.run(computation, work, terms, seed, cancelled.is_set, self._clock, begin)
             except Interrupted:
                 pass
             except (Exception, SystemExit) as error:
                 failure = error
-            times = list(zip((shard for shard, _ in terms), encoding.shard_ms))
-            waited_ms = 0.0 if failure or not terms else 1e3 * (self._clock() - started)
-            return partial(self._worked, request, encoding, failure, times, waited_ms)
+            waited_ms = 0.0 if failure or encoding.shard < 0 else 1e3 * (self._clock() - started)
+            return partial(self._worked, request, encoding, failure, waited_ms)
 
         return step
 
     def _worked(
-        self,
-        request: Request,
-        encoding: Encoding,
-        error: BaseException | None,
-        times: list[tuple[int, float]],
-        waited_ms: float,
+        self, request: Request, encoding: Encoding, error: BaseException | None, waited_ms: float
     ) -> None:
         work, request.failed = request.work, error is not None
         self._busy, self._running, self._computed_at = False, None, self._clock()
+        self._busy_s += self._computed_at - self._started
+        self._unbegun.pop(request, None)
+        account = partial(self._account, request, encoding.times, waited_ms, encoding.shard)
+        if work.hands:
+            account()
         if encoding.total is not None and (self._is_wanted(request) or work.trial):
             body, attachments = body_of(encoding.total), encoding.attachments
             reply = Reply(work.id, 0.0, 0.0, tuple(encoding.notes), trial=work.trial, body=body)
@@ -192,7 +234,8 @@ class Worker(Child):
         elif error:
             text = f"the task failed on shard {encoding.shard}: {_line(error)}"
             self._fault(work.plan, "exception", text, encoding.shard, _trace(error))
-        self._account(request, times, waited_ms)
+        if not work.hands:  # Nobody waits for the times, so the reply goes first.
+            account()
         for warning in encoding.warnings:
             if (work.plan, warning) not in self._warned:
                 self._warned.add((work.plan, warning))

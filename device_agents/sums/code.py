@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
+from functools import cached_property
 
 import numpy as np
 
 from device_agents.protocol.first_release import Coefficient, coefficient_of
-from device_agents.protocol.messages import Assign, Term
+from device_agents.protocol.messages import Assign, Member, Term
+from device_agents.protocol.names import device_name
 from device_agents.sums.decoder import Decoder
 
 
@@ -15,16 +17,24 @@ def coefficients(terms: Iterable[Term]) -> dict[int, Coefficient]:
     return {term.shard: coefficient_of(term) for term in terms}
 
 
+def held_by(member: Member) -> set[int]:
+    return {*(term.shard for term in member.terms), *member.standby}
+
+
 class Code:
     """A parent's layer of a plan: what its children send, and what it must make of that."""
 
-    def __init__(self, assign: Assign) -> None:
+    def __init__(self, assign: Assign, places: Mapping[str, Assign]) -> None:
         self.seed = assign.job.seed
         self.exact = not assign.quorum
         self.target = coefficients(assign.terms)
         self.rows = {m.name: coefficients(m.terms) for m in assign.members if m.terms}
         self.stands_by = assign.stands_by
         self.hands_on, self._costs = assign.hands_on, assign.costs
+        self.balances, self.pinned = assign.balances, assign.pinned
+        self.revision = assign.revision
+        self.children, self._places = [member.name for member in assign.members], places
+        self.has_sites = any(place.members for place in places.values())
         self.warned_of_drift = False
         self.holders: dict[int, list[str]] = {}
         for member in assign.members:
@@ -41,6 +51,16 @@ class Code:
             if member.terms:
                 groups.setdefault(member.group, []).append(self._nodes[member.name])
         self._decoder = Decoder(matrix.round(14), list(groups.values()), assign.quorum)
+
+    @cached_property
+    def holding_workers(self) -> dict[int, list[str]]:
+        """Like `holders`, but with the workers of a site in its place."""
+        found: dict[int, list[str]] = {}
+        for child, place in self._places.items():
+            for member in place.members or [Member("", 0, place.terms, place.standby)]:
+                for shard in held_by(member):
+                    found.setdefault(shard, []).append(device_name(child, member.name))
+        return found
 
     def load(self, shards: Collection[int]) -> float:
         """Return how many typical shards these are worth."""

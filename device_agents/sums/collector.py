@@ -1,14 +1,13 @@
 """One sum at a parent: check each reply as it comes, and decode as soon as that is possible.
 
-Each child owes one *row* of the code. A row that is late may be cut into *pieces*, which other
-children compute with the row's own coefficients, and a piece may be cut again. A row is known from
-its own reply or from all of its pieces, never from both, so each shard counts exactly once.
+Each child owes one *row*: of the plan's code, or of the round's own deal. `part.py` shows why each
+shard counts exactly once, whoever computes it in the end.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Callable
 
 import numpy as np
@@ -16,9 +15,11 @@ import numpy as np
 from device_agents.protocol.filling import is_broken
 from device_agents.protocol.first_release import Coefficient
 from device_agents.protocol.messages import OWN, Attachments, Note, Reply, Work
+from device_agents.protocol.names import gateway_of
 from device_agents.sums import check
 from device_agents.sums.code import Code
 from device_agents.sums.form import ELEMENT_BYTES, Vector, bytes_of, combine, padded, vector_of
+from device_agents.sums.part import Part
 from device_agents.sums.running import RunningSum, Weighted
 
 Complain = Callable[[str, str, str], None]
@@ -31,56 +32,6 @@ _DRIFT = (
     "copies of a shard differ in small elements, as between a GPU and a CPU, and the code "
     'magnifies that; set code = "repetition"'
 )
-
-
-@dataclass(eq=False)
-class Part:
-    """A row or a piece, and the child that is asked for it. Without a child it has only pieces."""
-
-    child: str
-    number: int
-    terms: dict[int, Coefficient]
-    asked_at: float = 0.0
-    answered_at: float = 0.0
-    reply: Reply | None = None
-    refused: bool = False
-    """Its reply was bad, and no other is taken."""
-    pieces: list[Part] = field(default_factory=list)
-    arriving: Reply | None = None
-    """Its reply, while the body of that is still on its way."""
-
-    @property
-    def awaits_reply(self) -> bool:
-        return bool(self.terms) and not (self.reply or self.refused)
-
-    def answers(self, early: bool = False) -> list[tuple[str, Reply]] | None:
-        """Return the children and replies that add up to this part, or None if there are none such.
-
-        With `early`, replies that are still arriving count.
-        """
-        if reply := self.reply or (self.arriving if early else None):
-            return [(self.child, reply)]
-        if not self.terms:
-            return []
-        found: list[tuple[str, Reply]] = []
-        for piece in self.pieces:
-            if (answers := piece.answers(early)) is None:
-                return None
-            found += answers
-        return found or None
-
-    def walk(self) -> Iterator[Part]:
-        yield self
-        for piece in self.pieces:
-            yield from piece.walk()
-
-    def wanted(self) -> Iterator[Part]:
-        """Yield the parts whose reply would still help."""
-        if self.answers() is None:
-            if self.child and not self.refused:
-                yield self
-            for piece in self.pieces:
-                yield from piece.wanted()
 
 
 @dataclass(frozen=True)
@@ -101,7 +52,7 @@ class CheckedSum:
 
 
 class Collector:
-    """Collects the plan's sum, or with `terms` one that has no rows and is all dealt in pieces."""
+    """Collects the work's own sum, or with `terms` one that has no rows and is all in pieces."""
 
     def __init__(
         self,
@@ -111,14 +62,14 @@ class Collector:
         terms: dict[int, Coefficient] | None = None,
     ) -> None:
         self._code, self._length, self._complain = code, work.length, complain
-        self._planned = terms is None
-        self._target = code.target if terms is None else terms
-        rows = code.rows if terms is None else {"": terms}
-        if selected := frozenset(work.shards):
-            rows = {n: {k: c for k, c in row.items() if k in selected} for n, row in rows.items()}
-        if not code.exact:  # A child with nothing to do must not count towards the quorum.
-            rows = {name: row for name, row in rows.items() if row}
-        self.rows = {name: Part(name, OWN, row, work.sent_at) for name, row in rows.items()}
+        self._planned = terms is None and not work.hands
+        if terms is not None:
+            self._target, self.rows = terms, {"": Part("", OWN, dict(terms), work.sent_at)}
+        elif work.hands:
+            self._target = {shard: 1.0 for hand in work.hands for shard in hand.shards}
+            self.rows = _dealt_rows(work)
+        else:
+            self._target, self.rows = code.target, _planned_rows(code, work)
         self.running: RunningSum | None = None
         self._disputed = False
 
@@ -127,6 +78,9 @@ class Collector:
 
     def wanted(self) -> Iterator[Part]:
         return (part for row in self.rows.values() for part in row.wanted())
+
+    def unrivalled(self) -> Iterator[Part]:
+        return (part for row in self.rows.values() for part in row.unrivalled())
 
     def weights(self, rows: Collection[str]) -> dict[str, Coefficient] | None:
         """Return the weight of each of `rows` that the sum needs, or None if they are too few."""
@@ -144,7 +98,7 @@ class Collector:
             self._complain(part.child, *fault)
             return None
         part.reply = reply
-        return self._decode()
+        return self.decode()
 
     def follow(self, part: Part, reply: Reply) -> RunningSum | None:
         """Take what there is of a reply. Return the running sum if that lets one begin."""
@@ -202,7 +156,8 @@ class Collector:
             return "check", f"its reply fails the round's check (residual {error:.1e})"
         return None
 
-    def _decode(self) -> CheckedSum | None:
+    def decode(self) -> CheckedSum | None:
+        """Return the sum, if the replies in hand give it."""
         while used := self._weighted_replies():
             vector = self._added_up(used)
             notes, attachments = notes_of(used), attachments_of(used)
@@ -278,6 +233,25 @@ class Collector:
         self._stop_running_on(name)
         against = ", ".join(sorted(others)) or "the others"
         self._complain(name, "disagree", f"its copy of a shard differs from that of {against}")
+
+
+def _planned_rows(code: Code, work: Work) -> dict[str, Part]:
+    selected, rows = frozenset(work.shards), {}
+    for name, row in code.rows.items():
+        terms = {k: c for k, c in row.items() if k in selected} if selected else dict(row)
+        if terms or code.exact:  # A child with nothing to do must not count towards a quorum.
+            rows[name] = Part(name, OWN, terms, work.sent_at)
+    return rows
+
+
+def _dealt_rows(work: Work) -> dict[str, Part]:
+    rows: dict[str, Part] = {}
+    for hand in work.hands:
+        for shard in hand.shards:
+            if (child := gateway_of(hand.worker)) not in rows:
+                rows[child] = Part(child, OWN, {}, work.sent_at)
+            rows[child].terms[shard], rows[child].workers[shard] = 1.0, hand.worker
+    return rows
 
 
 def notes_of(terms: Iterable[Weighted]) -> tuple[Note, ...]:

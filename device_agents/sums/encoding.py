@@ -54,7 +54,8 @@ class Encoding:
     total: Vector | None = None
     notes: list[Note] = field(default_factory=list)
     attachments: dict[int, Body] = field(default_factory=dict)
-    shard_ms: list[float] = field(default_factory=list)
+    times: list[tuple[int, float]] = field(default_factory=list)
+    """Each finished shard, and its ms."""
     warnings: set[str] = field(default_factory=set)
     shard: int = -1
 
@@ -66,23 +67,35 @@ class Encoding:
         seed: int,
         cancelled: Callable[[], bool],
         clock: Clock,
+        begin: Callable[[int], bool] = lambda _: True,
     ) -> None:
-        """Add up `terms` shard by shard. `total` stays None if the work is cancelled meanwhile."""
+        """Add up `terms` shard by shard, but for those that `begin` refuses.
+
+        `total` stays None if the work is cancelled meanwhile.
+        """
         started, length = clock(), padded(work.length)
         coded = any(coefficient != 1 for _, coefficient in terms)
         total = np.zeros(length, np.float64 if coded else ELEMENT)
         rows = np.empty((max(1, min(len(terms), _STACK // (length or 1))), length), ELEMENT)
         rows[:, work.length :] = 0
         computation.load(work)
+        batch: Terms = []
+        parts: list[Contribution] = []
         with np.errstate(all="ignore"):
-            for first in range(0, len(terms), len(rows)):
-                batch, parts = terms[first : first + len(rows)], []
-                for (self.shard, _), row in zip(batch, rows):
-                    parts.append(computation.contribute(self.shard, row))
-                    started, before = clock(), started
-                    self.shard_ms.append(1e3 * (started - before))
-                    if cancelled():
-                        return
+            for shard, coefficient in terms:
+                if not begin(shard):
+                    continue
+                self.shard = shard
+                parts.append(computation.contribute(shard, rows[len(batch)]))
+                batch.append((shard, coefficient))
+                started, before = clock(), started
+                self.times.append((shard, 1e3 * (started - before)))
+                if cancelled():
+                    return
+                if len(batch) == len(rows):
+                    self._add(total, batch, parts, rows, seed, coded)
+                    batch, parts = [], []
+            if batch:
                 self._add(total, batch, parts, rows[: len(batch)], seed, coded)
             self.total = total.astype(ELEMENT, copy=False)
 

@@ -27,16 +27,35 @@ def candidates(
     profile: Profile, shards: Sequence[int], delays: Delays, facts: ShardFacts, room: float = 1.0
 ) -> Iterator[HierarchicalCode]:
     """Yield distinct plain codes that take at most the share `room` of any `max-shards`."""
-    largest = max(len(gateway.workers) for gateway in profile)
-    limits = [largest]
-    if any(Rates.of(gateway).site_down for gateway in profile):
-        limits = np.unique(np.geomspace(1, largest, 8).round().astype(int)).tolist()
     seen = set()
-    for limit, caution in product(limits, _CAUTIONS):
+    for limit, caution in product(crowd_limits(profile), _CAUTIONS):
         owners = _schedule(profile, shards, delays, facts, room, limit, caution)
         if owners and (key := tuple(owners[shard] for shard in shards)) not in seen:
             seen.add(key)
             yield code_of(profile, _kept_in_place(owners, profile, facts))
+
+
+def crowd_limits(profile: Profile) -> list[int]:
+    """Return the numbers of busy workers a site that are worth trying."""
+    largest = max(len(gateway.workers) for gateway in profile)
+    if not any(Rates.of(gateway).site_down for gateway in profile):
+        return [largest]
+    return sorted({round(limit) for limit in np.geomspace(1, largest, 8)})
+
+
+def starts_ms(
+    profile: Profile, delays: Delays, load: float, limit: int, caution: float = 0.0
+) -> list[float]:
+    """Return what each worker needs besides computing. Only `limit` in a site get a fair start."""
+    starts, share = [], load / sum(min(len(g.workers), limit) for g in profile)
+    for gateway in profile:
+        site, rates = delays[gateway.name], Rates.of(gateway)
+        overhead = site.overhead + (site.download + site.upload)[:, None]
+        start = overhead.mean(axis=0) + caution * overhead.std(axis=0)
+        turns = np.argsort(np.argsort(start + share * site.shard_ms, kind="stable")) + 1
+        start += np.maximum(rates.uplink_down, turns * rates.site_down) + rates.uplink_up
+        starts += np.where(turns > limit, start + 1e12, start).tolist()
+    return starts
 
 
 def code_of(profile: Profile, owners: dict[int, str]) -> HierarchicalCode:
@@ -69,18 +88,10 @@ def _schedule(
     caution: float,
 ) -> dict[int, str] | None:
     """Return each shard's worker, with at most `limit` busy ones in a site, or None if none fit."""
-    names, starts, slopes, caps = [], [], [], []
-    for gateway in profile:
-        site, rates = delays[gateway.name], Rates.of(gateway)
-        overhead = site.overhead + (site.download + site.upload)[:, None]
-        start = overhead.mean(axis=0) + caution * overhead.std(axis=0)
-        share = len(shards) / sum(min(len(g.workers), limit) for g in profile)
-        turns = np.argsort(np.argsort(start + share * site.shard_ms, kind="stable")) + 1
-        start += np.maximum(rates.uplink_down, turns * rates.site_down) + rates.uplink_up
-        starts += np.where(turns > limit, start + 1e12, start).tolist()
-        slopes += np.maximum(site.shard_ms, 1e-6).tolist()
-        names += [device_name(gateway.name, worker.name) for worker in gateway.workers]
-        caps += [np.inf if w.max_shards is None else room * w.max_shards for w in gateway.workers]
+    starts = starts_ms(profile, delays, len(shards), limit, caution)
+    workers = {device_name(g.name, w.name): w for g in profile for w in g.workers}
+    names, slopes = list(workers), [max(w.shard_ms, 1e-6) for w in workers.values()]
+    caps = [np.inf if w.max_shards is None else room * w.max_shards for w in workers.values()]
     left, nodes = np.ceil(caps), {name: n for n, name in enumerate(names)}
     dealer = Dealer(np.where(left > 0, starts, np.inf).tolist(), slopes)
     allowed = {

@@ -99,6 +99,11 @@ class Plan:
         """Whether a sum may be decoded from several copies of a shard, which must then agree."""
         return self.family == "roots" and self.copies > 1
 
+    @property
+    def deals(self) -> bool:
+        """Whether each shard is computed once, so that any of its holders may be the one."""
+        return self.hands_on and self.copies == 1
+
     def copies_in(self, gateway: str) -> int:
         """Return how often a site computes each of its shards."""
         site = self.sites[[site.name for site in self.profile].index(gateway)]

@@ -58,6 +58,9 @@ class Policy:
 
 LINK_TIMINGS = ("transfer_ms", "failure_rate", "transfer_jitter_ms")
 
+NO_COPIES = 100.0
+"""A `copy_price` that no copy can pay."""
+
 ASSUMED = {"shard_ms": 10.0, "jitter_ms": 5.0, "transfer_ms": 10.0, "failure_rate": 0.05}
 """What a device is taken to be like while nothing is known of any."""
 

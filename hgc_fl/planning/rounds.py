@@ -14,7 +14,7 @@ import numpy as np
 
 from device_agents.protocol.names import device_name
 from device_agents.roles.dealer import Dealer
-from device_agents.roles.pace import GATEWAY_SLACK, USUAL, margin_s
+from device_agents.roles.timeouts import GATEWAY_SLACK, USUAL, margin_s
 from hgc_fl.coding.allocation import Counts
 from hgc_fl.coding.layer import Layer
 from hgc_fl.planning.decoding import layer_ms

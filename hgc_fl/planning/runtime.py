@@ -17,7 +17,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile
+from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile, mean_transfer_ms
 from hgc_fl.planning.sharing import summed_ms
 
 Times = NDArray[np.float64]
@@ -111,6 +111,16 @@ def draw(profile: Profile, rounds: int | None = None, seed: int = 0) -> Delays:
         overhead = jitter + inbound + transfers_ms(rng, workers, rounds)
         download, upload = transfers_ms(rng, [gateway, gateway], rounds).T
         delays[gateway.name] = SiteDelays(gateway, download, upload, overhead, inbound)
+    return delays
+
+
+def mean_delays(profile: Profile) -> Delays:
+    """Return one round in which every transfer takes its mean time, and nothing jitters."""
+    delays = {}
+    for gateway in profile:
+        link = np.array([mean_transfer_ms(gateway)])
+        inbound = np.array([[mean_transfer_ms(worker) for worker in gateway.workers]])
+        delays[gateway.name] = SiteDelays(gateway, link, link, 2 * inbound, inbound)
     return delays
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice, product
 
+from device_agents.protocol.names import is_worker
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.coding.hierarchical import layers
 from hgc_fl.coding.layer import Layer
@@ -63,8 +64,7 @@ def make_plan(
         if (s_e, s_w) == wanted:
             return best
         if relax:
-            lowered = f"the tolerance is lowered from {_words(*wanted)} to {_words(s_e, s_w)}"
-            return replace(best, warnings=(lowered,))
+            return replace(best, warnings=_lowered(wanted, best))
         if _by_default(policy, wanted, (s_e, s_w)):
             return best
         prefix = "min-" if policy.scheme in ADAPTIVE else ""
@@ -76,6 +76,15 @@ def make_plan(
         f"the workers' max-shards leave {policy.scheme} no room for {shards} shards; "
         "raise max-shards, lower shards, or add workers"
     )
+
+
+def _lowered(wanted: tuple[int, int], plan: Plan) -> tuple[str, ...]:
+    """What the shards' reach never allowed is not claimed, before or after."""
+    scopes = [plan.reach[shard] for shard in plan.top.shards] if plan.reach else []
+    before = 0 if any(scopes) else wanted[0], 0 if any(map(is_worker, scopes)) else wanted[1]
+    if before == plan.survives:
+        return ()
+    return (f"the tolerance is lowered from {_words(*before)} to {_words(*plan.survives)}",)
 
 
 def _timed(plan: Plan, facts: ShardFacts, samples: int | None, seed: int) -> Plan:

@@ -33,6 +33,10 @@ class Circumstances:
     disagreed: bool = False
     """Copies of a shard have differed, so they must not be mixed."""
     least_gain: float = LEAST_GAIN
+    dealt: bool = False
+    """Rounds are dealt where the plan allows it, and so follow the boards' speeds by themselves."""
+    settled: bool = False
+    """Rounds are sampled, or partitions stay put. A plan's rows then say nothing of their time."""
 
 
 def without(profile: Profile, absent: frozenset[str]) -> Profile:
@@ -64,11 +68,15 @@ def reason_to_switch(old: Plan, new: Plan, now: Circumstances) -> str | None:
         return "it does without them" if new.warnings else "it restores the tolerance"
     if new.tolerance > old.tolerance if old.hands_on else _margin(new, now) > _margin(old, now):
         return "it restores the tolerance"
+    recruits = now.joined.intersection(new.holdings).difference(old.holdings)
+    if now.dealt and new.deals and (now.settled or _can_follow(old, new)):
+        if not old.deals:
+            return "its rounds can be dealt"
+        return "it puts the newcomers to work" if recruits else None
     old = replace(old, costs=new.costs)
     delays = draw(new.profile, 2000, seed=2)
     old_ms, new_ms = (float(round_ms(plan, delays).mean()) for plan in (old, new))
     times = f"a round should take {new_ms:.0f} ms instead of {old_ms:.0f}"
-    recruits = now.joined.intersection(new.holdings).difference(old.holdings)
     if recruits and (new.scheme not in ADAPTIVE or new_ms <= (1 + LEAST_GAIN) * old_ms):
         return f"it puts the newcomers to work, and {times}"
     gain_ms = old_ms - new_ms
@@ -77,6 +85,12 @@ def reason_to_switch(old: Plan, new: Plan, now: Circumstances) -> str | None:
     if worthwhile and repaid_ms > now.move_ms * shards_to_move(new, now.cached):
         return times
     return None
+
+
+def _can_follow(old: Plan, new: Plan) -> bool:
+    """Say whether a round under `old` can be dealt just as `new` would run it."""
+    held = (own <= old.holdings.get(device, frozenset()) for device, own in new.computing.items())
+    return old.deals and all(held)
 
 
 def _margin(plan: Plan, now: Circumstances) -> tuple[int, int]:

@@ -73,6 +73,8 @@ class RoundFinished:
     """The partitions that answered with an error."""
     missing: tuple[str, ...] = ()
     """The devices whose data was left out."""
+    asked: tuple[str, ...] = ()
+    """The workers that were given shards when the round began."""
 
     @property
     def partial(self) -> bool:
@@ -115,11 +117,21 @@ class Timeline:
 
 
 @dataclass(frozen=True)
+class Usage:
+    """The shards that a worker has begun in this run, and the share of the time spent on them."""
+
+    shards: int
+    busy: float
+
+
+@dataclass(frozen=True)
 class Measured:
-    """The fleet as measured so far, and the model's mean round when waiting for everyone."""
+    """The fleet as measured so far."""
 
     profile: Profile
-    uncoded_round_ms: float
+    uncoded_round_ms: float | None
+    """The model's mean round when waiting for everyone, if the model describes these rounds."""
+    usage: Mapping[str, Usage] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

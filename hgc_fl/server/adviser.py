@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from hgc_fl.planning.profile import Policy, Profile
 from hgc_fl.planning.schemes import NoPlan, make_plan
 from hgc_fl.planning.series import History
 from hgc_fl.planning.shards import ShardFacts
-from hgc_fl.planning.sizes import heaviest_work, per_typical_shard, shard_costs
+from hgc_fl.planning.sizes import heaviest_work, per_typical_shard
+from hgc_fl.planning.spares import with_spares
 from hgc_fl.planning.switching import Circumstances, reason_to_switch, without
 from hgc_fl.records.events import Measured
 
@@ -30,12 +31,16 @@ class Evidence:
     """All that has been seen of the devices and the shards."""
 
     history: History
-    examples: Mapping[int, float]
+    costs: tuple[float, ...]
     facts: ShardFacts
     enough: bool = True
     """Whether the shards that are not left out reach `min-coverage`."""
     link_bytes: tuple[int, int] = (0, 0)
     """What a model and a sum have put on a link."""
+    sizes: Mapping[int, int] = field(default_factory=dict)
+    """The bytes of each shard of data on the devices."""
+    homes: Mapping[int, str] = field(default_factory=dict)
+    """The worker that each partition must stay on."""
 
 
 @dataclass(frozen=True)
@@ -66,11 +71,10 @@ class Adviser:
     shards: int
     policy: Policy
     seed: int
+    for_app: bool = False
 
     def believe(self, evidence: Evidence) -> Belief:
-        history = heaviest_work(evidence.history)
-        costs = shard_costs(history, evidence.examples, self.shards)
-        history = per_typical_shard(history, costs)
+        history = per_typical_shard(heaviest_work(evidence.history), evidence.costs)
         down, up = evidence.link_bytes
         prior = tuple(
             replace(g, down_bytes=down, up_bytes=up)
@@ -80,9 +84,12 @@ class Adviser:
         )
         measured = estimate(history, prior)
         profile = steadied(measured, self.prior, history) if self.known else measured
-        return Belief(measured, profile, costs)
+        return Belief(measured, profile, evidence.costs)
 
     def report(self, belief: Belief) -> Measured:
+        """An app's round holds more than the model knows of, so none is estimated for it."""
+        if self.for_app:
+            return Measured(belief.measured, None)
         unlimited = tuple(
             replace(g, workers=tuple(replace(w, max_shards=None) for w in g.workers))
             for g in belief.measured
@@ -100,10 +107,8 @@ class Adviser:
         belief = self.believe(evidence)
         if old and unless and not _differ(belief, unless, old):
             return None
-        present, facts = (
-            without(belief.profile, now.absent),
-            replace(evidence.facts, costs=belief.costs),
-        )
+        present = without(belief.profile, now.absent)
+        facts = replace(evidence.facts, costs=belief.costs)
         if not evidence.enough:
             return Advice(belief, self.report(belief), None, None)
         try:
@@ -118,8 +123,19 @@ class Adviser:
             )
         except NoPlan:
             return Advice(belief, self.report(belief), None, None)
+        plan = self.for_dealing(plan, evidence)
         reason = reason_to_switch(old, plan, now) if old else FIRST
         return Advice(belief, self.report(belief), plan, reason)
+
+    def review(self, evidence: Evidence, plan: Plan) -> Advice:
+        """Measure, where no measurement could be a reason to leave `plan`."""
+        belief = self.believe(evidence)
+        return Advice(belief, self.report(belief), plan, None)
+
+    def for_dealing(self, plan: Plan, evidence: Evidence) -> Plan:
+        if not (self.for_app and plan.deals):
+            return plan
+        return with_spares(plan, evidence.facts, evidence.sizes, evidence.homes)
 
 
 def _differ(new: Belief, old: Belief, plan: Plan) -> bool:

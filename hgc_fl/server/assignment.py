@@ -16,8 +16,10 @@ from device_agents.protocol.messages import (
     Term,
 )
 from device_agents.protocol.names import worker_of
-from device_agents.roles.gateway import files_for, held_by
+from device_agents.roles.gateway import files_for
 from device_agents.shards.store import PIECE_BYTES
+from device_agents.sums.code import held_by
+from device_agents.version import REVISION
 from hgc_fl.coding.layer import Layer
 from hgc_fl.planning.plan import Plan
 from hgc_fl.server.device_data import DeviceData
@@ -74,7 +76,9 @@ class Assignment:
         return Assignment(self.own, parts)
 
 
-def assignment(plan: Plan, plan_id: int, job: Job, files: tuple[ShardFile, ...]) -> Assignment:
+def assignment(
+    plan: Plan, plan_id: int, job: Job, files: tuple[ShardFile, ...], pinned: bool = False
+) -> Assignment:
     def member(device: str, layer: Layer, node: int, terms: Mapping[int, float]) -> Member:
         group = next((g for g, group in enumerate(layer.groups) if node in group.nodes), -1)
         row = tuple(Term(shard, c, 0.0) for shard, c in terms.items())
@@ -82,12 +86,14 @@ def assignment(plan: Plan, plan_id: int, job: Job, files: tuple[ShardFile, ...])
 
     everything = tuple(Term(shard, 1.0, 0.0) for shard in plan.top.shards)
     common = Assign(plan_id, job, everything, hands_on=plan.hands_on, costs=plan.costs)
+    common = replace(common, revision=REVISION, balances=plan.deals and not pinned, pinned=pinned)
     gateways, parts = [], {}
     for i, (site, layer) in enumerate(zip(plan.profile, plan.sites, strict=True)):
         gateways.append(gateway := member(site.name, plan.top, i, plan.code.coefficients(i)))
         workers = enumerate(plan.workers[i])
         parts[site.name] = replace(
             common,
+            name=site.name,
             terms=gateway.terms,
             files=files_for(gateway, files),
             members=tuple(member(w, layer, j, plan.code.coefficients(i, j)) for j, w in workers),

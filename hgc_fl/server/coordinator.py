@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from device_agents.protocol.messages import (
+    APP,
     OWN,
     Avoid,
     Fetch,
@@ -19,18 +20,19 @@ from device_agents.protocol.messages import (
 )
 from device_agents.protocol.names import device_name, is_worker
 from device_agents.protocol.ports import Clock
-from device_agents.roles.pace import GATEWAY_SLACK
 from device_agents.roles.parent import Parent
 from device_agents.roles.round import Finished
+from device_agents.roles.timeouts import GATEWAY_SLACK, overrun
 from device_agents.sums.collector import CheckedSum
 from device_agents.sums.form import zeros
-from device_agents.version import REVISION
+from device_agents.version import DEALING, HANDING_ON
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.planning.plan import Plan
 from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence, Waiting
 from hgc_fl.server.adviser import Aside, in_background
 from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.channel import Channel as Channel
+from hgc_fl.server.dealing import Dealing
 from hgc_fl.server.device_data import DeviceData
 from hgc_fl.server.handout import Handout
 from hgc_fl.server.knowledge import Knowledge
@@ -46,12 +48,13 @@ _SETTLED_S = 4.0
 _LEAST_DEADLINE_S = 10.0
 _DEADLINE_ROUNDS = 6
 _TRACE_EVERY_S = 1.0
-_SHORT_RUN_S = 15.0
-"""Measurements climb a hop with each heartbeat. A run shorter than this waits for the last."""
 
 _OLD_AGENTS = (
     "{} run(s) the agent of release 0.1.0, so tolerance is bought by computing shards several "
     "times; update the kits with `hgc-fl deploy`, so that late work is handed on instead"
+)
+_CANNOT_PIN = (
+    "move-partitions = false needs newer agents on {}; update the kits with `hgc-fl deploy`"
 )
 
 
@@ -76,7 +79,9 @@ class Coordinator:
         )
         self._data = store.on_devices
         self._plans = Handout(spec, self._parent, self._roster, clock, self._data)
-        self._knowledge = Knowledge(self._plans, self._data)
+        self._knowledge = Knowledge(spec, self._plans, self._roster, self._data)
+        self._dealing = Dealing(self._knowledge.costs, spec.pinned)
+        self._spec = spec
         self._steering = Steering(
             spec, self._plans, self._roster, self._knowledge, clock, observer, aside
         )
@@ -85,7 +90,8 @@ class Coordinator:
         self._kind = ""
         self._told_of_old_agents = False
         self._ticked = self._traced = self._announced = 0.0
-        self._opened = clock()
+        self._progress = (0, 0.0)
+        """How many calls of an app had begun when that number last changed, and when that was."""
         self._hopeless_since: float | None = None
         self._absent: frozenset[str] | None = None
 
@@ -115,7 +121,7 @@ class Coordinator:
     @property
     def revision(self) -> int:
         """The lowest revision of the protocol among the devices that are present."""
-        return REVISION if not self._roster.outdated else 0
+        return self._roster.revision
 
     def begin_round(self, number: int) -> None:
         self.round, self.tally = number, Tally()
@@ -132,15 +138,19 @@ class Coordinator:
         started, self._kind = self._clock(), work.kind
         if started - self._traced >= _TRACE_EVERY_S:
             self._traced, work = started, replace(work, trace=True)
-        deadline_s = self._deadline_s()
-        attempt, repeated, overdue = self._attempt(work, avoid), False, frozenset[str]()
+        self._knowledge.sampled |= bool(work.shards) and not avoid
+        if self._spec.job.task == APP and not self._knowledge.deals:
+            timeout_s *= len(work.shards) or self._spec.fleet.shards  # No call is seen to begin.
+        attempt, repeated, overdue = self._clock(), False, frozenset[str]()
+        asked = self._attempt(work, avoid)
+        deadline_s = self._deadline_s(asked)
         while not (finished := self._listen()):
             if not self._has_any(work):
                 self._note_missing(work)
                 return CheckedSum(zeros(work.length), (), (), 0.0, {})
             self._supervise(started, timeout_s)
             if self._must_repeat():
-                attempt, repeated = self._attempt(work, avoid), True
+                attempt, asked, repeated = self._clock(), self._attempt(work, avoid), True
             elif self._clock() - attempt > deadline_s:
                 late = self._roster.awaited - self._roster.absent
                 self._roster.set_overdue(late, deadline_s)
@@ -149,7 +159,8 @@ class Coordinator:
         self._recent_s[work.kind].append(self._clock() - attempt)
         if not repeated:  # Those who were overdue have finished the round after all.
             self._roster.readmit(overdue)
-        self.tally.add(finished, self._plan, self._parent.children, work.trace)
+        self.tally.add(finished, self._plan, self._parent.children, asked)
+        self._knowledge.workload.note_sum(started, self._clock())
         self._note_missing(work)
         self._knowledge.learn(work, finished.sum)
         self._steering.tick(self.round + 1)
@@ -159,7 +170,7 @@ class Coordinator:
         """Release the devices, and report the last measurements."""
         self._parent.keep_plans(())
         self._parent.ping()
-        if any(self._recent_s.values()) and self._clock() - self._opened < _SHORT_RUN_S:
+        if any(self._recent_s.values()):  # Measurements climb a hop with each heartbeat.
             with suppress(RunError):
                 self._linger()
                 self._parent.ping()
@@ -187,9 +198,13 @@ class Coordinator:
             left_out = set(work.shards or range(len(self._data.homes))) - set(self._plan.top.shards)
             self.tally.missing.update(self._data.homes[shard] for shard in left_out)
 
-    def _attempt(self, work: Work, avoid: Mapping[int, str] | None) -> float:
+    def _attempt(self, work: Work, avoid: Mapping[int, str] | None) -> Work:
+        """Ask for the sum, and return the work as it was sent."""
         assert self._plans.current
-        work = replace(work, plan=self._plans.current.id)
+        work, roster = replace(work, plan=self._plans.current.id), self._roster
+        if self._knowledge.deals and self._plan.deals and self._has_any(work):
+            ready = [d for d in roster.devices - roster.absent if work.plan in roster.ready[d]]
+            work = self._dealing.dealt(work, self._plan, self._steering.profile, ready)
         self._roster.failed.clear()
         self._parent.hold(work)
         if avoid and self.revision:
@@ -201,7 +216,7 @@ class Coordinator:
         else:
             self._parent.ask_for_rows()
             self._parent.try_idle(work)
-        return self._clock()
+        return work
 
     def _must_repeat(self) -> bool:
         """Say whether this attempt cannot finish, while a new one could."""
@@ -244,6 +259,7 @@ class Coordinator:
             self._knowledge.observe(self._parent.samples)
             self._parent.samples.clear()
             self._roster.update(self._parent, self._plans.ids)
+            self._knowledge.workload.update(self._roster.rolls)
             if self._roster.absent != self._absent:
                 self._absent = self._roster.absent
                 self._observer(Presence(self._absent))
@@ -262,10 +278,14 @@ class Coordinator:
             self._steering.plan_again(f"the data of {listing(arrived)} has come")
         if self._roster.disagreement:
             self._steering.stop_mixing()
-        if self._roster.outdated and not self._told_of_old_agents:
+        if self._knowledge.deals and self._knowledge.sampled:
+            self._steering.stop_coding()
+        if self._spec.pinned and (old := self._roster.older_than(DEALING)):
+            raise RunError(_CANNOT_PIN.format(listing(old)))
+        if not self._told_of_old_agents and (old := self._roster.older_than(HANDING_ON)):
             self._told_of_old_agents = True
             self._steering.do_without_handing_on()
-            self._tell("warning", "", _OLD_AGENTS.format(listing(self._roster.outdated)), "")
+            self._tell("warning", "", _OLD_AGENTS.format(listing(old)), "")
 
     def _supervise(self, started: float, timeout_s: float) -> None:
         """Steer, say whom a long wait is for, and end one that has reached its bound."""
@@ -286,7 +306,12 @@ class Coordinator:
             self._announce(self._hopeless_since, f"waiting for {missing}", self._patience_s)
             return
         self._hopeless_since = None
-        usual_s = self._deadline_s() / 3 if self._recent_s[self._kind] else 0.0
+        if self._knowledge.deals:  # Each call has its own limit, so a queue of them needs none.
+            if (calls := self._knowledge.workload.calls.total()) != self._progress[0]:
+                self._progress = calls, now
+            started = max(started, self._progress[1])
+        usual_s = _DEADLINE_ROUNDS / 3 * max(self._recent_s[self._kind], default=0.0)
+        usual_s = max(usual_s, _LEAST_DEADLINE_S / 3) if usual_s else 0.0
         if now - started > min(timeout_s, max(2.0, usual_s)):
             loading = self._plans.unready()
             late = listing(loading or roster.awaited or roster.absent)
@@ -297,12 +322,14 @@ class Coordinator:
                 raise RunError(f"gave up after {timeout_s:.0f} s of {text}")
             self._announce(started, text, timeout_s)
 
-    def _deadline_s(self) -> float:
+    def _deadline_s(self, work: Work) -> float:
         """Until a sum of this kind has finished, nothing says how long one should take."""
-        if not (recent_s := self._recent_s[self._kind]):
+        if self._spec.pinned or not (recent_s := self._recent_s[self._kind]):
             return float("inf")
+        doubt = max((cost.doubt for cost in work.costs), default=0.0)
+        expected_s = work.expected_ms / 1e3 * (1 + overrun(doubt))
         least_s = max(_LEAST_DEADLINE_S, 2 * self._channel.silence_s)
-        return max(least_s, _DEADLINE_ROUNDS * max(recent_s))
+        return max(least_s, _DEADLINE_ROUNDS * max(*recent_s, expected_s))
 
     def _announce(self, since: float, text: str, bound_s: float) -> None:
         now = self._clock()

@@ -14,7 +14,7 @@ from typing import Any
 
 from device_agents.protocol.messages import Incoming, Inventory, Piece, Source, Survey
 from device_agents.protocol.ports import EVERYONE
-from device_agents.roles.parent import SILENCE_S
+from device_agents.roles.timeouts import SILENCE_S
 from device_agents.shards.fetching import Fetcher, Wish
 from device_agents.shards.listing import checked
 from device_agents.shards.local import narrowest

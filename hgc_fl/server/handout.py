@@ -55,7 +55,7 @@ class Handout:
         self.next = Deployed(1 + secrets.randbits(52), plan, reason, self._clock(), moved)
         for device, held in plan.holdings.items():
             self.cached[device] = held | self.cached.get(device, frozenset())
-        handed = assignment(plan, self.next.id, self._spec.job, self._spec.files)
+        handed = assignment(plan, self.next.id, self._spec.job, self._spec.files, self._spec.pinned)
         if data := self._data:
             handed = handed.with_sources(data.sources_for, data.keep_for)
         self._parent.keep_plans(self.ids)
@@ -70,9 +70,8 @@ class Handout:
         if not coming.plan.decodes_without(absent | unready):
             return False
         coming.usable_since = coming.usable_since or now
-        if unready and now - coming.usable_since < (
-            _URGENT_GRACE_S if urgent else _LEISURELY_GRACE_S
-        ):
+        grace_s = _URGENT_GRACE_S if urgent and not self._spec.pinned else _LEISURELY_GRACE_S
+        if unready and now - coming.usable_since < grace_s:
             return False
         if (self._spec.files or self._data) and coming.moved:
             self.move_ms = 1e3 * (now - coming.handed_out) / coming.moved

@@ -4,23 +4,33 @@ from collections.abc import Iterable
 
 from device_agents.protocol.blocks import zero_bytes
 from device_agents.protocol.chunks import CHUNK_BYTES
-from device_agents.protocol.messages import Sample, Work
+from device_agents.protocol.messages import APP, Sample, Work
 from device_agents.protocol.names import is_worker
 from device_agents.sums.collector import CheckedSum
 from device_agents.sums.form import body_of, bytes_of
+from device_agents.version import DEALING
 from hgc_fl.errors import RunError
+from hgc_fl.planning.costs import Costs
 from hgc_fl.planning.estimation import Observations
 from hgc_fl.planning.shards import ShardFacts
+from hgc_fl.planning.sizes import lists_shards, shard_costs
 from hgc_fl.server.adviser import Evidence
 from hgc_fl.server.device_data import DeviceData
 from hgc_fl.server.handout import Handout
+from hgc_fl.server.roster import Roster
+from hgc_fl.server.run_spec import RunSpec
+from hgc_fl.server.workload import Workload
 
 
 class Knowledge:
-    def __init__(self, plans: Handout, data: DeviceData | None) -> None:
-        self.observations = Observations()
-        self._plans, self._data = plans, data
-        self._examples: dict[int, float] = {}
+    def __init__(
+        self, spec: RunSpec, plans: Handout, roster: Roster, data: DeviceData | None
+    ) -> None:
+        self.observations, self.costs, self.workload = Observations(), Costs(), Workload()
+        self.sampled = False
+        """Whether any round has asked for only some of the shards."""
+        self._spec, self._plans, self._roster, self._data = spec, plans, roster, data
+        self._examples = self.costs.examples
         self._largest = (0, 0)
         """The bytes of the largest model and of the largest sum."""
         self._link_bytes = (0, 0)
@@ -30,8 +40,22 @@ class Knowledge:
         """Links are timed before any shard is. Planned for alone, they would idle most workers."""
         return bool(self._examples) and self.observations.has_computing
 
+    @property
+    def deals(self) -> bool:
+        """Whether rounds are dealt, as far as their plan allows."""
+        return self._spec.job.task == APP and self._roster.revision >= DEALING
+
+    @property
+    def settled(self) -> bool:
+        """Whether no plan can be faster than another that deals."""
+        return self.deals and (self.sampled or self._spec.pinned)
+
     def observe(self, samples: Iterable[Sample]) -> None:
-        self.observations.add(samples)
+        for sample in samples:
+            self.observations.add([sample])
+            if sample.kind == "compute" and lists_shards(sample, self._spec.fleet.shards):
+                for shard, ms in zip(sample.shards, sample.each_ms, strict=True):
+                    self.costs.add(sample.work, sample.device, shard, ms, bool(sample.done))
 
     def learn(self, work: Work, found: CheckedSum) -> None:
         """Note the sizes of a finished sum's messages and shards."""
@@ -55,8 +79,18 @@ class Knowledge:
 
     def evidence(self, absent: frozenset[str]) -> Evidence:
         """Return a copy, which the adviser's thread may read."""
-        history, enough = self.observations.snapshot(), not self.shortage(absent)
-        return Evidence(history, dict(self._examples), self.facts(absent), enough, self._link_bytes)
+        facts, shards = self.facts(absent), self._spec.fleet.shards
+        usable = set(range(shards)) - facts.left_out
+        sources = self._data.sources_for(usable) if self._data else ()
+        return Evidence(
+            self.observations.snapshot(),
+            shard_costs(self.costs.heaviest(), shards),
+            facts,
+            not self.shortage(absent),
+            self._link_bytes,
+            {source.shard: source.size for source in sources},
+            dict(self.costs.warm) if self._spec.pinned else {},
+        )
 
     def shortage(self, absent: frozenset[str]) -> RunError | None:
         """Return the error to end with, if too little data has a living holder."""

@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 from device_agents.protocol.messages import APP
 from hgc_fl.errors import InputError
 from hgc_fl.planning.plan import Plan
-from hgc_fl.planning.profile import is_assumed
+from hgc_fl.planning.profile import NO_COPIES, is_assumed
 from hgc_fl.planning.schemes import ADAPTIVE, NoPlan, make_plan, tolerance
-from hgc_fl.planning.shards import ShardFacts
 from hgc_fl.planning.switching import LEAST_GAIN
-from hgc_fl.server.adviser import FIRST, Adviser
+from hgc_fl.server.adviser import FIRST, Adviser, Evidence
 from hgc_fl.server.memory import Memory
 from hgc_fl.server.run_spec import RunSpec
 
@@ -32,17 +31,28 @@ class Opening:
     memory: Memory | None
 
 
-def opening(spec: RunSpec, facts: ShardFacts) -> Opening:
-    """Raise `InputError` if the whole fleet allows no plan."""
+def opening(spec: RunSpec, evidence: Evidence) -> Opening:
+    """Raise `InputError` if the whole fleet allows no plan.
+
+    Partitions that stay put are placed by the fleet file alone, so every run finds their files.
+    """
     fleet, policy = spec.fleet, spec.fleet.policy(spec.default_code)
     prior = fleet.profile(cold=spec.cold_start)
     memory = Memory.of(spec.memory, spec.job) if spec.memory else None
-    recalled = memory.recall(prior) if memory and not spec.cold_start else None
+    recalled = memory.recall(prior) if memory and not (spec.cold_start or spec.pinned) else None
     prior, seed = recalled or prior, fleet.training.seed
+    for_app = spec.job.task == APP
+    caution = _APP_CAUTION if for_app else 1
+    copy_price = NO_COPIES if spec.pinned else caution * _COPY_PRICE
+    first = replace(policy, copy_price=copy_price) if for_app else policy
     try:
-        plan = make_plan(prior, fleet.shards, policy, seed=seed, facts=facts)
+        plan = make_plan(prior, fleet.shards, first, seed=seed, facts=evidence.facts)
     except NoPlan as error:
         raise InputError(f"{fleet.source}: {error}") from None
+    if spec.pinned and not plan.deals:
+        raise InputError(
+            f'{fleet.source}: move-partitions = false needs scheme = "auto", and room in max-shards'
+        )
     wanted = tolerance(prior, policy)
     if policy.scheme in ADAPTIVE:  # Survivors owe the tolerance that the whole fleet has.
         gateways, workers = plan.tolerance
@@ -50,8 +60,8 @@ def opening(spec: RunSpec, facts: ShardFacts) -> Opening:
         policy = replace(
             policy, min_gateway_stragglers=gateways, min_worker_stragglers=least_workers
         )
-    caution = _APP_CAUTION if spec.job.task == APP else 1
-    policy = replace(policy, copy_price=caution * _COPY_PRICE)
-    adviser = Adviser(prior, not is_assumed(prior), fleet.shards, policy, seed)
+    policy = replace(policy, copy_price=copy_price)
+    adviser = Adviser(prior, not is_assumed(prior), fleet.shards, policy, seed, for_app)
     reason = f"{FIRST}, from what the last run measured" if recalled else FIRST
+    plan = adviser.for_dealing(plan, evidence)
     return Opening(plan, reason, adviser, wanted, caution * LEAST_GAIN, memory)

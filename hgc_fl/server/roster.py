@@ -4,10 +4,11 @@ from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 
-from device_agents.protocol.messages import Fault
+from device_agents.protocol.messages import Fault, Roll
 from device_agents.protocol.names import device_name, gateway_of, is_worker
 from device_agents.protocol.ports import Clock
 from device_agents.roles.parent import Parent
+from device_agents.version import REVISION
 from hgc_fl.errors import RunError
 
 Tell = Callable[[str, str, str, str], None]
@@ -54,8 +55,8 @@ class Roster:
         """The devices that have failed in the present attempt at a round."""
         self.ready: Mapping[str, tuple[int, ...]] = {}
         self.awaited: frozenset[str] = frozenset()
-        self.outdated: frozenset[str] = frozenset()
-        """The devices whose agents are of revision 0."""
+        self.rolls: dict[str, Roll] = {}
+        self._revisions: dict[str, int] = {}
         self.disagreement = False
         self._may_stop_mixing = may_stop_mixing
         self.quiet = True
@@ -70,26 +71,33 @@ class Roster:
         self._warned: dict[str, float] = {}
         self._failed_on: dict[int, set[str]] = {}
 
+    @property
+    def revision(self) -> int:
+        """The lowest revision of the protocol among the devices that are heard from."""
+        return min(self._revisions.values(), default=REVISION)
+
+    def older_than(self, revision: int) -> list[str]:
+        return [device for device, own in self._revisions.items() if own < revision]
+
     def new_round(self) -> None:
         self._failed_on.clear()
 
     def update(self, parent: Parent, plans: Collection[int]) -> None:
         """Read the latest heartbeats. Raise `RunError` if they show a fault that no plan avoids."""
         boots, ready, awaited, faults = {}, {}, set(), list(parent.faults)
-        outdated = set()
+        self.rolls, self._revisions, asked = {}, {}, parent.awaited
         for name, child in parent.children.items():
             status = child.status
             boots[name], ready[name] = status.boot, status.ready
             rolls = {device_name(name, roll.name): roll for roll in status.workers}
             for device in rolls.keys() & self.devices:
                 boots[device], ready[device] = rolls[device].boot, rolls[device].ready
-            revisions = {name: status.revision} | {d: r.revision for d, r in rolls.items()}
-            outdated |= {device for device, revision in revisions.items() if not revision}
-            if name in parent.awaited:
+                self.rolls[device], self._revisions[device] = rolls[device], rolls[device].revision
+            self._revisions[name] = status.revision
+            if name in asked:
                 awaited |= {device for device, roll in rolls.items() if roll.awaited} or {name}
             faults += [f._replace(device=device_name(name, f.device)) for f in status.faults]
         self.ready, self.awaited = ready, frozenset(awaited)
-        self.outdated = frozenset(outdated)
         self._take_boots(boots)
         seen = set(self._seen) if faults else set()
         for fault in faults:
@@ -148,6 +156,9 @@ class Roster:
                 self._tell("left", device, "its heartbeats have stopped", "")
 
     def _take_fault(self, fault: Fault) -> None:
+        if fault.kind == "note":
+            self._warn(fault.device, fault.text, fault.text, 1e9, "note")
+            return
         if fault.device not in self.devices:
             return
         if fault.kind in ("warning", "garbled"):
@@ -173,10 +184,12 @@ class Roster:
             ):
                 raise error
 
-    def _warn(self, device: str, text: str, key: str, quiet_s: float) -> None:
+    def _warn(
+        self, device: str, text: str, key: str, quiet_s: float, kind: str = "warning"
+    ) -> None:
         if self._warned.get(key, 0.0) <= self._clock():
             self._warned[key] = self._clock() + quiet_s
-            self._tell("warning", device, text, "")
+            self._tell(kind, device, text, "")
 
     def _suspend(self, device: str, fault: Fault | None) -> None:
         cool_down_s = _FIRST_COOL_DOWN_S * 2 ** min(self._suspensions[device], 10)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from device_agents.protocol.messages import Job, ShardFile
+from device_agents.protocol.messages import APP, Job, ShardFile
 from hgc_fl.fleet import Fleet
 
 
@@ -19,3 +19,7 @@ class RunSpec:
     memory: Path | None = None
     move_partitions: bool = True
     """If not, a partition stays on its worker while that lives, and no message runs twice."""
+
+    @property
+    def pinned(self) -> bool:
+        return self.job.task == APP and not self.move_partitions

@@ -12,14 +12,15 @@ from typing import Any
 
 from device_agents.protocol.names import is_worker
 from device_agents.protocol.ports import Clock
-from hgc_fl.planning.profile import Policy
+from hgc_fl.planning.profile import NO_COPIES, Policy, Profile
 from hgc_fl.planning.schemes import ADAPTIVE
 from hgc_fl.planning.switching import Circumstances
-from hgc_fl.records.events import Observer
+from hgc_fl.records.events import Measured, Observer
 from hgc_fl.server.adviser import (
     Advice,
     Answer,
     Aside,
+    Asking,
     Belief,
 )
 from hgc_fl.server.handout import Handout
@@ -69,8 +70,9 @@ class Steering:
     ) -> None:
         self._plans, self._roster, self._knowledge = plans, roster, knowledge
         self._clock, self._observer, self._aside = clock, observer, aside
-        self._opening = opening(spec, knowledge.facts(frozenset()))
+        self._opening = opening(spec, knowledge.evidence(frozenset()))
         self._adviser = self._opening.adviser
+        knowledge.costs.expect(self._adviser.prior)
         self._opening_fits = True
         """Whether nothing has happened that the first plan did not expect."""
         self._last_round = spec.last_round
@@ -88,6 +90,11 @@ class Steering:
     def hopeless(self) -> bool:
         """Whether the devices that are present now are known to allow no plan."""
         return self._unplannable and not self._asked and self._considered == self._roster.absent
+
+    @property
+    def profile(self) -> Profile:
+        """The whole fleet, as it was last believed to be."""
+        return self._belief.profile
 
     def tick(self, round_: int) -> None:
         """Take finished advice, and ask for more if there is cause."""
@@ -119,6 +126,14 @@ class Steering:
                 "an agent cannot hand work on", hands_on=False, copy_price=Policy.copy_price
             )
 
+    def stop_coding(self) -> None:
+        """Plan from now on so that rounds can be dealt. Copies would be of the wrong shards."""
+        if self._adviser.policy.scheme == "auto":
+            coded = self._plans.current and not self._plans.current.plan.deals
+            self._change_policy(
+                "rounds are sampled" if coded else self._cause, copy_price=NO_COPIES
+            )
+
     def stop_mixing(self) -> None:
         """Plan from now on with plain sums, whose copies need not agree."""
         self._disagreed = True
@@ -128,9 +143,14 @@ class Steering:
         """Report the measurements, and keep them for the next run."""
         if (evidence := self._knowledge.evidence(self._roster.absent)).history:
             belief = self._adviser.believe(evidence)
-            self._observer(self._adviser.report(belief))
+            self._report(self._adviser.report(belief))
             if self._opening.memory:
                 self._opening.memory.keep(belief.profile)
+
+    def _report(self, measured: Measured) -> None:
+        """The model knows only whole rounds."""
+        uncoded_ms = None if self._knowledge.sampled else measured.uncoded_round_ms
+        self._observer(Measured(measured.profile, uncoded_ms, self._knowledge.workload.usage()))
 
     def _change_policy(self, cause: str, **changes: Any) -> None:
         if (policy := replace(self._adviser.policy, **changes)) != self._adviser.policy:
@@ -178,25 +198,29 @@ class Steering:
             self._plans.move_ms,
             self._disagreed,
             self._opening.least_gain * self._rhythm.reluctance(round_),
+            self._knowledge.deals,
+            self._knowledge.settled,
         )
         latest = self._plans.next or self._plans.current
         old = latest.plan if latest else None
-        job = partial(
-            self._adviser.advise, self._knowledge.evidence(self._roster.absent), old, now, unless
-        )
+        evidence = self._knowledge.evidence(self._roster.absent)
+        job: Asking = partial(self._adviser.advise, evidence, old, now, unless)
+        if now.settled and old and old.deals and not cause:
+            job = partial(self._adviser.review, evidence, old)
         self._asked = self._aside(job), cause
 
     def _take(self, advice: Advice | None, cpu_s: float, cause: str, round_: int) -> None:
         now = self._clock()
+        self._rhythm.look_after = now + max(_LOOK_EVERY_S, 2 * cpu_s / _PLANNING_SHARE)
         if advice is None:
-            self._rhythm.look_after = now + max(_LOOK_EVERY_S, 2 * cpu_s / _PLANNING_SHARE)
             return
         self._rhythm.plan_after = now + cpu_s / _PLANNING_SHARE
-        self._rhythm.look_after = now + cpu_s / _DRIFT_SHARE
+        if not self._knowledge.settled:
+            self._rhythm.look_after = now + cpu_s / _DRIFT_SHARE
         self._belief, self._rhythm.planned_round = advice.belief, round_
         self._unplannable = advice.plan is None
         if self._plans.current:
-            self._observer(advice.measured)
+            self._report(advice.measured)
         if advice.plan and advice.reason:
             if self._plans.current and not cause:
                 self._rhythm.switches.append(round_)

@@ -3,8 +3,8 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
-from device_agents.protocol.messages import OWN
-from device_agents.protocol.names import device_name
+from device_agents.protocol.messages import OWN, Work
+from device_agents.protocol.names import device_name, is_worker
 from device_agents.roles.round import Finished
 from hgc_fl.planning.plan import Plan
 from hgc_fl.records.events import RoundFinished, Span
@@ -16,6 +16,7 @@ class Tally:
 
     gateways: tuple[str, ...] = ()
     workers: tuple[str, ...] = ()
+    asked: tuple[str, ...] = ()
     residual: float = 0.0
     spans: list[Span] = field(default_factory=list)
     used: int = 0
@@ -31,6 +32,7 @@ class Tally:
             event,
             gateways=self.gateways,
             workers=self.workers,
+            asked=self.asked,
             residual=self.residual,
             used=self.used,
             computed=self.computed,
@@ -39,7 +41,7 @@ class Tally:
             failed=tuple(sorted(self.failed)),
         )
 
-    def add(self, finished: Finished, plan: Plan, present: Collection[str], traced: bool) -> None:
+    def add(self, finished: Finished, plan: Plan, present: Collection[str], work: Work) -> None:
         """Count a sum. A site that has not answered is taken to have computed as planned."""
         found = finished.sum
         self.residual = max(self.residual, found.residual)
@@ -57,10 +59,19 @@ class Tally:
         self.gateways = tuple(dict.fromkeys(name for name, _ in found.replies))
         used = (device_name(name, worker) for name, reply in found.replies for worker in reply.used)
         self.workers = tuple(dict.fromkeys(used))
+        self.asked = _asked(work, plan)
         inner = {name: reply.timings for name, reply in found.replies if reply.part == OWN}
-        for timing in finished.timings if traced else ():
+        for timing in finished.timings if work.trace else ():
             name = timing.device
             self.spans.append(Span(*timing))
             self.spans += [
                 Span(*t._replace(device=device_name(name, t.device))) for t in inner.get(name, ())
             ]
+
+
+def _asked(work: Work, plan: Plan) -> tuple[str, ...]:
+    if work.hands:
+        return tuple(hand.worker for hand in work.hands if hand.shards)
+    selected = frozenset(work.shards or plan.top.shards)
+    rows = plan.computing.items()
+    return tuple(d for d, shards in rows if is_worker(d) and not selected.isdisjoint(shards))

@@ -126,7 +126,7 @@ class Devices(Timeline):
         wire = Wire(partial(self._up, device))
         if is_worker(device):
             board = self.boards[device] = Board(self, device)
-            steps = board.offload, board.interrupt
+            steps = board.offload, board.interrupt, partial(self.at, 0)
             agent = Worker(wire, NoShards(), self.clock, lambda _: board, *steps)
         else:
             down, alarm = partial(self.send_down, device), partial(self._set_alarm, device)

@@ -7,7 +7,7 @@ import numpy as np
 
 from device_agents.protocol.messages import APP, Job, Reply, Work
 from device_agents.protocol.names import device_name
-from device_agents.roles.parent import SILENCE_S
+from device_agents.roles.timeouts import SILENCE_S
 from hgc_fl.records.events import Notice, PlanAdopted
 from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.coordinator import Coordinator

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from device_agents.protocol.messages import Job, Work
-from device_agents.roles.pace import GATEWAY_SLACK
 from device_agents.roles.parent import Parent
+from device_agents.roles.timeouts import GATEWAY_SLACK
 from hgc_fl.planning.profile import GatewayProfile, Policy, WorkerProfile
 from hgc_fl.planning.schemes import make_plan
 from hgc_fl.server.assignment import assignment

@@ -45,11 +45,16 @@ def test_a_late_reply_that_beats_its_pieces_is_taken(rack):
     assert "g0/w1" in workers_used(rack)
 
 
-def test_a_dead_site_is_dealt_to_the_others_and_soon_counts_as_gone(rack):
+def test_a_dead_site_is_dealt_to_the_others_and_is_gone_only_once_that_is_sure(rack):
     rack.kill("g1")
     assert rack.round() < 1.6 * HEALTHY_S
     assert rack.finished[0].handed_on == 16
+    assert rack.server.children["g1"].suspect
+    rack.run_for(4.5)
     assert set(rack.server.children) == {"g0", "g2"}
+    rack.kill("g2", closes=True)
+    rack.run_for(0.02)
+    assert set(rack.server.children) == {"g0"}
 
 
 def test_a_stand_in_that_dies_is_stood_in_for_by_the_other_sites(rack):
@@ -128,7 +133,7 @@ def test_any_order_of_faults_gives_each_shard_once(seed):
             fleet.at(dies + rng.uniform(0, 3), lambda d=device: fleet.boot(d))
         fleet.round()
     assert pieces
-    assert not fleet.faults
+    assert {fault.kind for fault in fleet.faults} <= {"note"}
 
 
 @pytest.mark.parametrize("seed", range(9))

@@ -11,23 +11,11 @@ from rehearsals.runs import fleet_text
 from rehearsals.virtual.fleet import VirtualFleet
 from rehearsals.virtual.timeline import Shared
 
-BOARD = "shard-ms = 100, jitter-ms = 5, transfer-ms = 5"
-
-
-@pytest.fixture
-def virtual(write):
-    def virtual(gateways, workers, shards, coding="", **keys):
-        tables = f"[training]\nshards = {shards}\npatience-s = 20\n[coding]\n{coding}"
-        text = fleet_text(gateways, workers, tables, BOARD, "transfer-ms = 5")
-        return VirtualFleet(load_fleet(write(text)), **keys)
-
-    return virtual
-
 
 @pytest.mark.parametrize("seed", range(12))
 def test_every_round_holds_each_shard_once_through_deaths_returns_and_new_plans(virtual, seed):
     scheme = ("auto", "auto", "jncss", "uncoded")[seed % 4]
-    fleet = virtual(3, 3, 18, f'scheme = "{scheme}"', seed=seed, app=seed % 4 == 1)
+    fleet = virtual([3, 3, 3], 18, f'scheme = "{scheme}"', seed=seed, app=seed % 4 == 1)
     rng = fleet.rng
     fleet.round()
     devices = list(fleet.agents)
@@ -47,7 +35,7 @@ def test_every_round_holds_each_shard_once_through_deaths_returns_and_new_plans(
 
 
 def test_a_new_plan_does_without_a_dead_site_and_another_takes_it_back(virtual):
-    fleet = virtual(3, 2, 12)
+    fleet = virtual([2, 2, 2], 12)
     fleet.round()
     fleet.kill("g2")
     while len(fleet.plans) < 2:
@@ -61,7 +49,7 @@ def test_a_new_plan_does_without_a_dead_site_and_another_takes_it_back(virtual):
 
 
 def test_a_run_without_workers_ends_after_its_patience_and_names_them(virtual):
-    fleet = virtual(1, 2, 4)
+    fleet = virtual([2], 4)
     fleet.round()
     for device in filter(is_worker, list(fleet.agents)):
         fleet.kill(device)
@@ -72,7 +60,7 @@ def test_a_run_without_workers_ends_after_its_patience_and_names_them(virtual):
 
 
 def test_shared_processors_and_channels_take_their_time(virtual):
-    fleet = virtual(1, 4, 4, 'scheme = "uncoded"')
+    fleet = virtual([4], 4, 'scheme = "uncoded"')
     alone_s = fleet.round()
     workers = list(fleet.boards)
     fleet.processors = dict.fromkeys(workers, Shared(fleet, 2))

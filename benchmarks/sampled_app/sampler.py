@@ -1,0 +1,64 @@
+"""FedAvg over a seeded sample of 100 partitions, whose training is a sleep of a known length."""
+
+import importlib
+import os
+import random
+import time
+from pathlib import Path
+
+import numpy as np
+from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp import ServerApp
+from flwr.serverapp.strategy import FedAvg
+
+PARTITIONS = 100
+PACES = {"jetson": 0.4, "pi3": 3.0}
+
+client, server = ClientApp(), ServerApp()
+
+
+def seconds_of(partition, seconds, sigma):
+    return seconds * random.Random(f"size {partition}").lognormvariate(0, sigma)
+
+
+def pace_of(device):
+    return PACES.get(device.rpartition("/")[2].partition("-")[0], 1.0)
+
+
+def sample_of(number, count):
+    return random.Random(f"round {number}").sample(range(PARTITIONS), count)
+
+
+@client.train()
+def train(message, context):
+    config, partition = context.run_config, context.node_config["partition-id"]
+    if config["imports"]:
+        importlib.import_module(config["imports"])
+    with Path(config["calls"]).open("a") as calls:
+        calls.write(f"{message.content['config']['server-round']}\n")
+    seconds = seconds_of(partition, config["seconds"], config["sigma"])
+    time.sleep(seconds * pace_of(os.environ["HGC_DEVICE"]))
+    metrics = MetricRecord({"num-examples": round(1000 * seconds) + 1})
+    return Message(RecordDict({"a": message.content["arrays"], "m": metrics}), reply_to=message)
+
+
+class Sampling(FedAvg):
+    def __init__(self, count):
+        super().__init__(fraction_evaluate=0.0)
+        self.count = count
+
+    def configure_train(self, server_round, arrays, config, grid):
+        messages = super().configure_train(server_round, arrays, config, grid)
+        messages = sorted(messages, key=lambda message: message.metadata.dst_node_id)
+        return [messages[partition] for partition in sample_of(server_round, self.count)]
+
+
+@server.main()
+def main(grid, context):
+    from hgc_fl import CodedStrategy
+
+    config = context.run_config
+    strategy = Sampling(config["sampled"])
+    strategy = CodedStrategy(strategy, averages=True) if config["wrapped"] else strategy
+    strategy.start(grid, ArrayRecord([np.ones(999)]), config["rounds"])

@@ -1,0 +1,148 @@
+"""A worker that has run dry takes work that has not begun from the longest queue.
+
+The parent *recalls* those shards with a `Release`, and asks the dry worker for them only once their
+child has given them back. So nothing is computed twice, and this needs no budget. A gateway
+balances its own workers, and tells the server what is left. The server balances between sites.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+from device_agents.protocol.messages import Backlog, Queue
+from device_agents.protocol.names import device_name
+from device_agents.protocol.ports import PARENT
+from device_agents.roles.crew import Crew, child_of
+from device_agents.roles.dealer import Dealer
+from device_agents.roles.pace import Speed
+from device_agents.roles.timeouts import LEAST_MARGIN_S
+from device_agents.sums.part import Part
+
+_TRIPS = 1.5
+"""A recall goes there and back before the request goes out, but neither carries a model."""
+
+
+@dataclass
+class _Line:
+    """What one worker has yet to finish. The first shard is taken to have begun."""
+
+    begun_at: float = 0.0
+    shards: list[int] = field(default_factory=list)
+    movable: dict[int, Part] = field(default_factory=dict)
+
+
+class Queues:
+    """Every worker's queue at one moment: as last reported, or else as it was asked for."""
+
+    def __init__(
+        self,
+        crew: Crew,
+        wanted: Iterable[Part],
+        reports: Mapping[str, tuple[Backlog, float]],
+        began: float,
+        now: float,
+    ) -> None:
+        self._crew, self._now = crew, now
+        self._stranger = Speed(0.0, 0.0, now - began)
+        """If no shard has ended yet, one takes at least as long as the round has."""
+        self._lines = {w: _Line() for w in crew.workers if child_of(w) not in reports}
+        owed: dict[str, list[Part]] = {}
+        for part in sorted(wanted, key=lambda part: part.number):
+            owed.setdefault(part.child, []).append(part)
+        for child, (backlog, at) in reports.items():
+            self._add_report(child, backlog, at, owed.get(child, []))
+        for child, parts in owed.items():
+            reported = reports[child][0].parts if child in reports else ()
+            for part in parts:
+                if part.number not in reported:
+                    self._add_request(part)
+                for shard, taker in part.recalled.items():
+                    if taker != PARENT:
+                        self._lines.setdefault(taker, _Line(now)).shards.append(shard)
+
+    def report(self, fit: Collection[str]) -> tuple[Queue, ...]:
+        """Return the queues for the parent's own parent. An unfit worker must not look dry."""
+        return tuple(
+            Queue(worker, tuple(line.shards), 1e3 * (self._now - (line.begun_at or self._now)))
+            for worker, line in self._lines.items()
+            if line.shards or child_of(worker) in fit
+        )
+
+    def may_balance(self, takers: Collection[str]) -> bool:
+        return bool(self._dry(takers)) and any(line.movable for line in self._lines.values())
+
+    def moves(
+        self, takers: Collection[str], givers: Collection[str]
+    ) -> Iterator[tuple[Part, int, str]]:
+        """Yield the part, the shard and the worker of each move that ends a queue sooner.
+
+        A worker takes from one queue at a time, since each part costs a reply.
+        """
+        dry = self._dry(takers)
+        speeds = [self._speed(worker) for worker in dry]
+        dealer = Dealer([_TRIPS * s.trip_s for s in speeds], [s.shard_s for s in speeds])
+        nodes = {worker: node for node, worker in enumerate(dry)}
+        bound: dict[str, str] = {}
+        ends = {
+            worker: self._left_s(worker)
+            for worker, line in self._lines.items()
+            if line.movable and child_of(worker) in givers
+        }
+        while ends:
+            giver = max(ends, key=ends.__getitem__)
+            line, shard_s, options = self._lines[giver], self._speed(giver).shard_s, []
+            for shard in line.movable:
+                holders = (w for w in self._crew.holders(shard) if child_of(w) != child_of(giver))
+                among = [nodes[w] for w in holders if w in nodes and bound.get(w, giver) == giver]
+                if among:
+                    cost = self._crew.cost(shard)
+                    node = dealer.first(cost.load, among)
+                    taken = dealer.end(node, cost.load) + cost.move_ms / 1e3
+                    kept = ends[giver] - cost.load * shard_s
+                    options.append((max(taken, kept), taken, kept, shard, node))
+            if not options or min(options)[0] > ends[giver] - LEAST_MARGIN_S:
+                del ends[giver]
+                continue
+            _, taken, ends[giver], shard, node = min(options)
+            dealer.free[node], bound[dry[node]] = taken, giver
+            yield line.movable.pop(shard), shard, dry[node]
+
+    def _dry(self, takers: Collection[str]) -> list[str]:
+        return [w for w, line in self._lines.items() if not line.shards and child_of(w) in takers]
+
+    def _speed(self, worker: str) -> Speed:
+        return self._crew.speed(worker) or self._stranger
+
+    def _left_s(self, worker: str) -> float:
+        """The further a shard has run over, or the less is known of it, the more may be left."""
+        line, speed = self._lines[worker], self._speed(worker)
+        first, spent_s = self._crew.cost(line.shards[0]), self._now - line.begun_at
+        left_s = max(abs(first.load * speed.shard_s - spent_s), first.doubt * spent_s)
+        return left_s + self._crew.load(line.shards[1:]) * speed.shard_s + speed.trip_s / 2
+
+    def _add_report(self, child: str, backlog: Backlog, at: float, owed: list[Part]) -> None:
+        parts = {k: part for part in owed if part.number in backlog.parts for k in part.terms}
+        for queue in backlog.queues:
+            worker = device_name(child, queue.worker)
+            self._lines[worker] = _Line()
+            for shard in queue.shards:
+                if shard in parts:
+                    began = at - queue.begun_ms / 1e3 if shard == queue.shards[0] else at
+                    self._add(worker, shard, parts[shard], began)
+
+    def _add_request(self, part: Part) -> None:
+        for worker, shards in part.hands().items():
+            began = min(part.asked_at + self._speed(worker).trip_s / 2, self._now)
+            for shard in shards:
+                self._add(worker, shard, part, began)
+
+    def _add(self, worker: str, shard: int, part: Part, began: float) -> None:
+        line = self._lines.setdefault(worker, _Line())
+        if shard in part.recalled:
+            return
+        if not line.shards:
+            line.begun_at = began
+        elif not (part.pieces or part.arriving or shard in part.may_lack):
+            line.movable[shard] = part
+        line.shards.append(shard)

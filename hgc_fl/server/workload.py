@@ -1,0 +1,41 @@
+"""How much each worker has computed in this run, from the counters in its heartbeats."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+from device_agents.protocol.messages import Roll
+from device_agents.version import DEALING
+from hgc_fl.records.events import Usage
+
+
+class Workload:
+    def __init__(self) -> None:
+        self.calls: Counter[str] = Counter()
+        self._busy_ms: dict[str, float] = {}
+        self._last: dict[str, Roll] = {}
+        self._began: float | None = None
+        self._ended = 0.0
+
+    def note_sum(self, began: float, ended: float) -> None:
+        self._began, self._ended = self._began or began, ended
+
+    def update(self, rolls: Mapping[str, Roll]) -> None:
+        """A worker counts from its own start, which may have been long before this run's."""
+        for device, roll in rolls.items():
+            if (last := self._last.get(device)) is roll or roll.revision < DEALING:
+                continue
+            before = last or roll
+            if before.boot != roll.boot:
+                before = roll._replace(calls=0, busy_ms=0.0)
+            self.calls[device] += roll.calls - before.calls
+            self._busy_ms[device] = self._busy_ms.get(device, 0.0) + roll.busy_ms - before.busy_ms
+            self._last[device] = roll
+
+    def usage(self) -> dict[str, Usage]:
+        if self._began is None or self._ended <= self._began:
+            return {}
+        span_ms = 1e3 * (self._ended - self._began)
+        return {
+            device: Usage(self.calls[device], round(min(ms / span_ms, 1.0), 3))
+            for device, ms in self._busy_ms.items()
+        }
