@@ -110,6 +110,8 @@ class Queue(NamedTuple):
     worker: str
     shards: tuple[int, ...]
     begun_ms: float
+    stretch: float = 1.0
+    """How many times longer than expected its shards have taken in this round."""
 
 
 class Note(NamedTuple):

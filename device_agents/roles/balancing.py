@@ -3,6 +3,9 @@
 The parent *recalls* those shards with a `Release`, and asks the dry worker for them only once their
 child has given them back. So nothing is computed twice, and this needs no budget. A gateway
 balances its own workers, and tells the server what is left. The server balances between sites.
+
+A worker that has shown itself slow in this round would begin one shard too many while the others
+are still busy. So its queue is shared out at once, also among workers that are not yet dry.
 """
 
 from __future__ import annotations
@@ -16,7 +19,7 @@ from device_agents.protocol.ports import PARENT
 from device_agents.roles.crew import Crew, child_of
 from device_agents.roles.dealer import Dealer
 from device_agents.roles.pace import Speed
-from device_agents.roles.timeouts import LEAST_MARGIN_S
+from device_agents.roles.timeouts import LEAST_MARGIN_S, SLOWER
 from device_agents.sums.part import Part
 
 _TRIPS = 1.5
@@ -43,7 +46,7 @@ class Queues:
         began: float,
         now: float,
     ) -> None:
-        self._crew, self._now = crew, now
+        self._crew, self._now, self._reports = crew, now, reports
         self._stranger = Speed(0.0, 0.0, now - began)
         """If no shard has ended yet, one takes at least as long as the round has."""
         self._lines = {w: _Line() for w in crew.workers if child_of(w) not in reports}
@@ -63,14 +66,34 @@ class Queues:
 
     def report(self, fit: Collection[str]) -> tuple[Queue, ...]:
         """Return the queues for the parent's own parent. An unfit worker must not look dry."""
-        return tuple(
-            Queue(worker, tuple(line.shards), 1e3 * (self._now - (line.begun_at or self._now)))
-            for worker, line in self._lines.items()
-            if line.shards or child_of(worker) in fit
-        )
+        queues = []
+        for worker, line in self._lines.items():
+            if line.shards or child_of(worker) in fit:
+                begun_ms = 1e3 * (self._now - line.begun_at) if line.shards else 0.0
+                stretch = self._crew.stretches.get(worker, 1.0)
+                queues.append(Queue(worker, tuple(line.shards), begun_ms, stretch))
+        return tuple(queues)
+
+    def promises(self) -> dict[str, float]:
+        """Return when each child that has reported should be done, if it goes on as it has.
+
+        A site that runs over is repairing itself, so it is taken to need as long again.
+        """
+        found: dict[str, float] = {}
+        for worker, line in self._lines.items():
+            if line.shards and (child := child_of(worker)) in self._reports:
+                end = self._now + self._left_s(worker)
+                if child == worker:
+                    end = line.begun_at + self._speed(worker).shard_s * self._crew.load(line.shards)
+                found[child] = max(found.get(child, 0.0), end)
+        return found
 
     def may_balance(self, takers: Collection[str]) -> bool:
-        return bool(self._dry(takers)) and any(line.movable for line in self._lines.values())
+        queued = [worker for worker, line in self._lines.items() if line.movable]
+        if any(worker in self._crew.stretches for worker in queued):
+            return True
+        dry = (worker for worker, line in self._lines.items() if not line.shards)
+        return bool(queued) and any(child_of(worker) in takers for worker in dry)
 
     def moves(
         self, takers: Collection[str], givers: Collection[str]
@@ -79,10 +102,12 @@ class Queues:
 
         A worker takes from one queue at a time, since each part costs a reply.
         """
-        dry = self._dry(takers)
-        speeds = [self._speed(worker) for worker in dry]
-        dealer = Dealer([_TRIPS * s.trip_s for s in speeds], [s.shard_s for s in speeds])
-        nodes = {worker: node for node, worker in enumerate(dry)}
+        names = [w for w in self._lines if child_of(w) in takers and not self._runs_over(w)]
+        speeds = [self._speed(worker) for worker in names]
+        starts = [max(_TRIPS * s.trip_s, self._left_s(w)) for w, s in zip(names, speeds)]
+        dealer = Dealer(starts, [speed.shard_s for speed in speeds])
+        everyone = {worker: node for node, worker in enumerate(names)}
+        dry = {worker: node for worker, node in everyone.items() if not self._lines[worker].shards}
         bound: dict[str, str] = {}
         ends = {
             worker: self._left_s(worker)
@@ -92,6 +117,7 @@ class Queues:
         while ends:
             giver = max(ends, key=ends.__getitem__)
             line, shard_s, options = self._lines[giver], self._speed(giver).shard_s, []
+            nodes = everyone if giver in self._crew.stretches else dry
             for shard in line.movable:
                 holders = (w for w in self._crew.holders(shard) if child_of(w) != child_of(giver))
                 among = [nodes[w] for w in holders if w in nodes and bound.get(w, giver) == giver]
@@ -105,18 +131,26 @@ class Queues:
                 del ends[giver]
                 continue
             _, taken, ends[giver], shard, node = min(options)
-            dealer.free[node], bound[dry[node]] = taken, giver
-            yield line.movable.pop(shard), shard, dry[node]
-
-    def _dry(self, takers: Collection[str]) -> list[str]:
-        return [w for w, line in self._lines.items() if not line.shards and child_of(w) in takers]
+            dealer.free[node], bound[names[node]] = taken, giver
+            yield line.movable.pop(shard), shard, names[node]
 
     def _speed(self, worker: str) -> Speed:
-        return self._crew.speed(worker) or self._stranger
+        speed, stretch = (
+            self._crew.speed(worker) or self._stranger,
+            self._crew.stretches.get(worker),
+        )
+        return speed._replace(shard_s=stretch * speed.shard_s) if stretch else speed
+
+    def _runs_over(self, worker: str) -> bool:
+        line = self._lines[worker]
+        expected_s = self._crew.load(line.shards[:1]) * self._speed(worker).shard_s
+        return bool(line.shards) and self._now - line.begun_at > SLOWER * expected_s
 
     def _left_s(self, worker: str) -> float:
         """The further a shard has run over, or the less is known of it, the more may be left."""
         line, speed = self._lines[worker], self._speed(worker)
+        if not line.shards:
+            return 0.0
         first, spent_s = self._crew.cost(line.shards[0]), self._now - line.begun_at
         left_s = max(abs(first.load * speed.shard_s - spent_s), first.doubt * spent_s)
         return left_s + self._crew.load(line.shards[1:]) * speed.shard_s + speed.trip_s / 2

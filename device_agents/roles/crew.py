@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterable, Sequence
 from device_agents.protocol.messages import Cost, Work
 from device_agents.protocol.names import gateway_of
 from device_agents.roles.pace import Lap, Pace, Speed, speed_of
-from device_agents.roles.timeouts import margin_s, overrun
+from device_agents.roles.timeouts import LEAST_MARGIN_S, SLOWER, margin_s, overrun
 from device_agents.sums.code import Code
 from device_agents.sums.part import Part
 
@@ -25,6 +25,8 @@ class Crew:
         self.is_dealt = bool(work.hands)
         self.pace = pace
         self.workers = [hand.worker for hand in work.hands] or code.children
+        self.stretches: dict[str, float] = {}
+        """How many times longer than expected shards have taken, where that was clear."""
         self._code = code
         self._shard_s = {hand.worker: hand.shard_ms / 1e3 for hand in work.hands}
         self._costs = {cost.shard: cost for cost in work.costs}
@@ -40,6 +42,16 @@ class Crew:
         self._laps[child] = lap
         if not self.pace.longest_s or not all(self._shard_s.values()):
             self._speeds = {}
+
+    def note_finished(self, worker: str, shards: Collection[int], spent_s: float) -> None:
+        """A worker has finished `shards` of this round in that time."""
+        if not (shards and (shard_s := self._shard_s.get(worker))):
+            return
+        costs = [self.cost(shard) for shard in shards]
+        longest_s = shard_s * sum(c.load * max(SLOWER, 1 + overrun(c.doubt)) for c in costs)
+        self.stretches.pop(worker, None)
+        if spent_s > longest_s + LEAST_MARGIN_S:
+            self.stretches[worker] = spent_s / (shard_s * self.load(shards))
 
     def keep_laps(self) -> None:
         for child, lap in self._laps.items():

@@ -97,7 +97,7 @@ class Outlook:
     def overdue(self, part: Part) -> bool:
         if part.child in self.children.suspect and not part.reply and self.caution == 1:
             return True
-        return self.now > self._due.get(part, math.inf)
+        return self.now >= self._due.get(part, math.inf)
 
     def viable(self, part: Part, patient: bool = False) -> bool:
         """Say whether `part` is on its way. With `patient`, one that is merely overdue is."""

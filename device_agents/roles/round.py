@@ -23,7 +23,7 @@ from device_agents.protocol.messages import (
     Timing,
     Work,
 )
-from device_agents.protocol.names import gateway_of, worker_of
+from device_agents.protocol.names import device_name, gateway_of, worker_of
 from device_agents.protocol.ports import PARENT
 from device_agents.roles.balancing import Queues
 from device_agents.roles.budget import Budget
@@ -163,11 +163,19 @@ class Round:
             trip_s, load = max(elapsed_s - held_s, 1e-6), self._crew.longest_load(part)
             lap = Lap(self.work.plan, trip_s, held_s, load, reply.paced_ms / 1e3)
             self._crew.add_lap(child, lap)
+            self._crew.note_finished(child, part.terms, held_s)
             owed.timings.append(Timing(child, 1e3 * (now - self.work.sent_at), reply.held_ms, True))
         return self._conclude(number, owed.collector.add(part, reply), now)
 
     def note_backlog(self, child: str, backlog: Backlog, now: float) -> None:
         self._reports[child] = backlog, now
+        _, row = self._parts.get((child, OWN), (OWN, None))
+        for queue in backlog.queues:
+            if queue.stretch > 1:
+                self._crew.stretches[device_name(child, queue.worker)] = queue.stretch
+            elif row and OWN in backlog.parts and (speed := self._crew.speed(child)):
+                spent_s = now - queue.begun_ms / 1e3 - row.asked_at - speed.trip_s
+                self._crew.note_finished(child, row.terms.keys() - set(queue.shards), spent_s)
 
     def recall(self, number: int, shards: Collection[int]) -> list[Part]:
         """Recall shards of a sum for the parent's own parent. Return the parts that have them."""
@@ -198,6 +206,9 @@ class Round:
         if not is_whole(self.work.body):
             self.start_clocks(now)
         self._settle_races()
+        for child, end in self._queues(now).promises().items() if self._reports else ():
+            if child not in children.suspect:
+                children.promised[child] = max(children.promised.get(child, 0.0), end)
         outlook = self._outlook(children, now)
         if self._hand_on(outlook):
             outlook = self._outlook(children, now)
@@ -300,7 +311,7 @@ class Round:
     def _balance(self, outlook: Outlook) -> list[Part]:
         children, now = outlook.children, outlook.now
         takers = children.standing_by - outlook.late
-        queues = Queues(self._crew, self.wanted(), self._reports, self.work.sent_at, now)
+        queues = self._queues(now)
         recalled: dict[Part, None] = {}
         if queues.may_balance(takers):
             self.restless = True
@@ -309,7 +320,7 @@ class Round:
                     part.recall(shard, taker)
                     recalled[part] = None
         if self.work.queued and not self.code.has_sites:
-            queues = Queues(self._crew, self.wanted(), self._reports, self.work.sent_at, now)
+            queues = self._queues(now)
             self.queues, self.queued_sums = queues.report(takers), tuple(self._owed)
         return list(recalled)
 
@@ -334,6 +345,9 @@ class Round:
 
     def _of(self, shards: Collection[int]) -> dict[int, Body]:
         return {shard: self._attachments[shard] for shard in shards if shard in self._attachments}
+
+    def _queues(self, now: float) -> Queues:
+        return Queues(self._crew, self.wanted(), self._reports, self.work.sent_at, now)
 
     def _outlook(self, children: Children, now: float) -> Outlook:
         races = self.code.hands_on and not self.code.pinned

@@ -33,6 +33,9 @@ GATEWAY_SLACK = 1.5
 USUAL = 0.8
 """The quantile of a child's times that shows how much they vary."""
 
+SLOWER = 1.4
+"""A shard that takes this many times its forecast shows a change, and no noise."""
+
 _DOUBTS = 2.5
 """Fewer than one estimate in a hundred is too low by this many standard deviations."""
 

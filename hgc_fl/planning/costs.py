@@ -23,7 +23,7 @@ from statistics import median, median_low
 import numpy as np
 
 from device_agents.protocol.names import device_name
-from device_agents.roles.timeouts import overrun
+from device_agents.roles.timeouts import SLOWER, overrun
 from hgc_fl.planning.profile import Profile
 from hgc_fl.planning.runtime import Times
 
@@ -35,9 +35,6 @@ _LEAST_ERROR, _USUAL_ERROR, _FIRST_ERROR = 0.03, 0.1, 0.3
 
 UNKNOWN = 1.0
 """The deviation where nothing is known."""
-
-_SURPRISE = 1.4
-"""A call is a surprise if it is off by this factor, and by more than its doubt explains."""
 
 _FEW = 5
 _CALLS_A_SHARD, _CALLS_A_BOARD, _ERRORS = 4, 8, 40
@@ -154,7 +151,7 @@ class _Kind:
         return _log_ms(call, cold_ms) - math.log(max(shard_ms * known.load(call.shard), _NOISE_MS))
 
     def is_surprise(self, call: _Call, error: float) -> bool:
-        return math.exp(abs(error)) > max(_SURPRISE, 1 + overrun(self.forecasts.doubt(call.shard)))
+        return math.exp(abs(error)) > max(SLOWER, 1 + overrun(self.forecasts.doubt(call.shard)))
 
     def add(self, call: _Call, error: float | None) -> None:
         if error is not None and call.shard in self.forecasts.loads:

@@ -39,7 +39,7 @@ from hgc_fl.server.knowledge import Knowledge
 from hgc_fl.server.roster import Roster, listing
 from hgc_fl.server.run_spec import RunSpec
 from hgc_fl.server.steering import Steering
-from hgc_fl.server.tally import Tally
+from hgc_fl.server.tally import Tally, asked_workers
 
 _TICK_S = 0.1
 _SETTLED_S = 4.0
@@ -153,8 +153,9 @@ class Coordinator:
                 attempt, asked, repeated = self._clock(), self._attempt(work, avoid), True
             elif self._clock() - attempt > deadline_s:
                 late = self._roster.awaited - self._roster.absent
-                self._roster.set_overdue(late, deadline_s)
-                overdue |= late
+                if len(late) <= max(len(asked_workers(asked, self._plan)) / 2, 1):
+                    self._roster.set_overdue(late, deadline_s)  # If most are late, none is hung.
+                    overdue |= late
                 deadline_s = 2 * (self._clock() - attempt)
         self._recent_s[work.kind].append(self._clock() - attempt)
         if not repeated:  # Those who were overdue have finished the round after all.

@@ -59,7 +59,7 @@ class Tally:
         self.gateways = tuple(dict.fromkeys(name for name, _ in found.replies))
         used = (device_name(name, worker) for name, reply in found.replies for worker in reply.used)
         self.workers = tuple(dict.fromkeys(used))
-        self.asked = _asked(work, plan)
+        self.asked = asked_workers(work, plan)
         inner = {name: reply.timings for name, reply in found.replies if reply.part == OWN}
         for timing in finished.timings if work.trace else ():
             name = timing.device
@@ -69,7 +69,7 @@ class Tally:
             ]
 
 
-def _asked(work: Work, plan: Plan) -> tuple[str, ...]:
+def asked_workers(work: Work, plan: Plan) -> tuple[str, ...]:
     if work.hands:
         return tuple(hand.worker for hand in work.hands if hand.shards)
     selected = frozenset(work.shards or plan.top.shards)

@@ -6,9 +6,6 @@ import pytest
 
 from device_agents.protocol.names import is_worker
 from hgc_fl.errors import RunError
-from hgc_fl.fleet import load_fleet
-from rehearsals.runs import fleet_text
-from rehearsals.virtual.fleet import VirtualFleet
 from rehearsals.virtual.timeline import Shared
 
 
