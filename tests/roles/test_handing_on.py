@@ -38,8 +38,15 @@ def test_a_site_repairs_itself_and_the_server_leaves_it_to(rack):
     assert rack.round() == pytest.approx(HEALTHY_S)
 
 
-def test_a_late_reply_that_beats_its_pieces_is_taken(rack):
+def test_a_worker_that_is_behind_but_about_to_finish_is_left_to(rack):
     rack.slow["g0/w1"] = 1.3
+    assert rack.round() == pytest.approx(HEALTHY_S + 0.15)
+    assert sum(rack.computed.values()) == 48
+
+
+def test_a_late_reply_that_beats_its_pieces_is_taken(rack):
+    last = max(rack.plan.computing["g0/w1"])
+    rack.shard_s = lambda worker, shard: 0.275 if (worker, shard) == ("g0/w1", last) else 0.125
     assert rack.round() == pytest.approx(HEALTHY_S + 0.15)
     assert [rack.computed[f"g0/w{n}"] for n in range(4)] == [5, 4, 5, 5]
     assert "g0/w1" in workers_used(rack)
