@@ -22,6 +22,7 @@ from hgc_fl.records.events import Notice, Observer
 from hgc_fl.records.folder import RunFolder
 from hgc_fl.records.locking import lock
 from hgc_fl.report.terminal import open_view
+from hgc_fl.server.device_data import forget_copies
 from hgc_fl.server.uplink import Uplink
 from hgc_fl.training.problem import Problem, code_folder
 from hgc_fl.training.session import Devices, Folders, Session
@@ -86,6 +87,8 @@ def deployed(kit: ServerKit, problem: Problem | None, options: Options) -> Itera
         folder, view = stack.enter_context(_surroundings(kit.fleet, options))
         uplink = stack.enter_context(kit.uplink(folder.logs if folder else None))
         memory, folders = kit.folder / "measured", Folders(folder, options.resume)
+        if not kit.fleet.with_data:
+            forget_copies(memory)
         devices = Devices(
             lambda _: uplink, options.wait_s, options.cold_start, stamp=kit.stamp, memory=memory
         )

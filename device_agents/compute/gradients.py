@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from device_agents.compute.interruption import interruptible
 from device_agents.protocol.arrays import Array, Arrays, pack, unpack
 from device_agents.protocol.messages import Job, Work
 from device_agents.shards.local.rows import Shard
+from device_agents.shards.preparing.labels import weight_of
 from device_agents.sums.encoding import Contribution
 from device_agents.sums.form import Vector
 from device_agents.tasks.base import Task
@@ -51,6 +53,22 @@ def change(old: Array, new: Array) -> Array:
     return np.where(finite | np.isfinite(new), moved, 0.0)
 
 
+class Particulars(NamedTuple):
+    """What a shard's note says beside its weight, as its `metrics`, if there is anything."""
+
+    rows: int = 0
+    """The shard's size, if its labels weigh it. Statistics are still averaged by size."""
+    unused: Sequence[int] = ()
+    """The places, among the `spans`, of the arrays that its loss did not depend on."""
+
+    def to_text(self) -> str:
+        return json.dumps(self, separators=(",", ":")) if any(self) else ""
+
+    @classmethod
+    def from_text(cls, text: str) -> Particulars:
+        return cls(*json.loads(text or "[]"))
+
+
 class Gradients:
     """Batches and dropout are drawn from (seed, round, shard), so all holders of a shard agree."""
 
@@ -59,6 +77,7 @@ class Gradients:
         self._job = job
         self._shards = shards
         self._length = -1
+        self._label_weights = np.array(job.label_weights)
 
     def load(self, work: Work) -> None:
         self._round = work.round
@@ -80,6 +99,8 @@ class Gradients:
     def contribute(self, shard: int, vector: Vector) -> Contribution:
         held = self._shards[shard]
         size, batch = len(held if isinstance(held, Shard) else held["y"]), None
+        if not size:
+            return _nothing(vector)
         rng = np.random.default_rng([self._job.seed, self._round, shard])
         if 0 < self._job.batch_size < size:
             batch = rng.choice(size, self._job.batch_size, replace=False)
@@ -87,6 +108,9 @@ class Gradients:
             x, y = held.take(batch)
         else:
             x, y = (held[name] if batch is None else held[name][batch] for name in "xy")
+        share = weight_of(y, self._label_weights) if self._job.label_weights else 1.0
+        if not share:
+            return _nothing(vector)
         with interruptible():
             loss, results = self._task.gradient(as_inputs(x), y, rng)
         for name, span, shape, averaged in self._places:
@@ -94,6 +118,13 @@ class Gradients:
             if result.shape != shape:
                 raise ValueError(f"the gradient of {name!r} is {result.shape}, not {shape}")
             if averaged:
-                result = change(self._arrays[name], result)
+                result = change(self._arrays[name], result) / share
             vector[span] = result.ravel()
-        return Contribution(float(size), float(loss))
+        unused = [n for n, (name, *_) in enumerate(self._places) if name in self._task.unused]
+        particulars = Particulars(size if self._job.label_weights else 0, unused)
+        return Contribution(size * share, float(loss), particulars.to_text())
+
+
+def _nothing(vector: Vector) -> Contribution:
+    vector.fill(0)
+    return Contribution(0.0)

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from device_agents.compute import states
+from device_agents.compute.states import States
 from device_agents.protocol.arrays import Arrays, unpack
 from device_agents.protocol.messages import Assign, Attachments
 from device_agents.shards import CacheError
@@ -19,6 +19,7 @@ from device_agents.shards.preparing.preparation import Preparation
 class LocalData:
     def __init__(self, keeper: Keeper) -> None:
         self.keeper = keeper
+        self._states = States(keeper)
 
     def want(self, plans: Collection[Assign]) -> None:
         self.keeper.want(plans)
@@ -27,10 +28,10 @@ class LocalData:
         return self.keeper.lacking(assign)
 
     def withheld(self, plan: Assign, attachments: Attachments) -> Attachments:
-        return states.withheld(self.keeper, plan, attachments)
+        return self._states.withheld(plan, attachments)
 
     def restored(self, plan: Assign, attachments: Attachments) -> Attachments:
-        return states.restored(self.keeper, plan, attachments)
+        return self._states.restored(plan, attachments)
 
     def partitions(self, assign: Assign) -> dict[int, tuple[Path, dict[str, Any]]]:
         """Return the path and the node config of each of a Flower app's partitions."""

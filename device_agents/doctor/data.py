@@ -8,17 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from device_agents.doctor.report import Check
+from device_agents.shards.local.looking import paths_in
 
 
 def check_data(path: Path, share: str) -> Check:
-    def fail(error: OSError) -> None:
-        raise error
-
     count = size = 0
     try:
-        walk = os.walk(path, onerror=fail, followlinks=True) if path.is_dir() else None
-        files = (Path(folder, name) for folder, _, names in walk or () for name in names)
-        for file in filter(Path.is_file, files) if walk else [path]:
+        for file in paths_in(path).values():
             with file.open("rb") as opened:
                 count, size = count + 1, size + os.fstat(opened.fileno()).st_size
     except PermissionError as error:

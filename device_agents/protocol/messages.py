@@ -32,6 +32,8 @@ class Job(NamedTuple):
     """Differs between the runs of a Flower app, so that a worker starts each with new processes."""
     data: str = ""
     """JSON that says how the fleet reads its data, if that lives on the devices."""
+    label_weights: tuple[float, ...] = ()
+    """What each class weighs in the loss's mean. A shard then weighs what its labels do."""
 
 
 APP = "flower-app"

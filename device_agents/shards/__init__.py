@@ -1,5 +1,16 @@
 """The data on a device: how it gets there, where it is kept, and how it is read."""
 
+import errno
+
 
 class CacheError(Exception):
     """Data cannot be fetched or stored."""
+
+
+def is_full(error: Exception) -> bool:
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def reason(error: Exception) -> str:
+    """Return why something could not be stored."""
+    return "its disk is full; free some space on it" if is_full(error) else str(error)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Callable, NamedTuple
 
 from device_agents.protocol.messages import Fetch, Piece
 from device_agents.protocol.ports import PARENT, Clock, Send
-from device_agents.shards import CacheError
+from device_agents.shards import CacheError, is_full
 from device_agents.shards.listing import MAX_BYTES, Entry
 from device_agents.shards.store import PIECE_BYTES, Store
 
@@ -62,7 +63,13 @@ class Fetcher:
         self._jobs: dict[str, Iterator[bool]] = {}
         self._downloads: dict[str, _Download] = {}
         self._have: dict[str, int] = {}
+        self._fetched: dict[str, list[Path]] = {}
         self._retry_s = _RETRY_S
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether each wish is complete or has failed."""
+        return not self._jobs
 
     def want(self, wishes: Mapping[str, Wish]) -> None:
         """Fetch these from now on, each under its listing's digest or, for shards, any name.
@@ -75,12 +82,12 @@ class Fetcher:
             if digest in owners:
                 download.owner = owners[digest]
             elif download.owner not in going_on:
-                del self._downloads[digest]
+                self._abandon(digest)
         self._jobs = {
             key: self._jobs[key] if key in going_on else self._get(key, wish)
             for key, wish in wishes.items()
         }
-        self._wishes, self.errors, self._store.has_lost = dict(wishes), {}, False
+        self._wishes, self.errors = dict(wishes), {}
         self._have = {key: self._have[key] for key in going_on & self._have.keys()}
         self.complete.clear()
 
@@ -94,7 +101,9 @@ class Fetcher:
     def advance(self) -> bool:
         """Ask again for what is late, and do a slice of work. Say whether more can be done now."""
         if self._store.has_lost:
-            self.want(self._wishes)
+            self._store.has_lost = False
+            self._jobs.update((key, self._get(key, self._wishes[key])) for key in self.complete)
+            self.complete.clear()
         started = self._clock()
         self._ask_again(started)
         for key, job in list(self._jobs.items()):
@@ -104,6 +113,7 @@ class Fetcher:
                         return True
             except StopIteration:
                 self.complete.add(key)
+                self._fetched.pop(key, None)
                 del self._jobs[key]
             except (CacheError, OSError) as error:
                 self._fail(key, error)
@@ -133,6 +143,7 @@ class Fetcher:
                 return
             self._store.accept(partial, download.target)
             self._have[download.owner] = self._have.get(download.owner, 0) + download.offset
+            self._fetched.setdefault(download.owner, []).append(download.target)
             del self._downloads[piece.digest]
         except (CacheError, OSError) as error:
             self._fail(download.owner, error)
@@ -200,4 +211,14 @@ class Fetcher:
     def _fail(self, key: str, error: Exception) -> None:
         self.errors[key] = error
         self._jobs.pop(key, None)
-        self._downloads = {d: own for d, own in self._downloads.items() if own.owner != key}
+        for digest, download in list(self._downloads.items()):
+            if download.owner == key:
+                self._abandon(digest)
+        if is_full(error):
+            with suppress(OSError):  # What has come so far is of no use, and would keep it full.
+                for path in self._fetched.pop(key, ()):
+                    path.unlink()
+
+    def _abandon(self, digest: str) -> None:
+        del self._downloads[digest]
+        self._store.clear_incoming(digest)

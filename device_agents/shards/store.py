@@ -16,7 +16,7 @@ from __future__ import annotations
 import hashlib
 import os
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Callable
@@ -27,6 +27,7 @@ from device_agents.protocol.topics import slug
 from device_agents.shards import CacheError
 from device_agents.shards.listing import Listing, checked, digest_of
 from device_agents.shards.mapping import map_file
+from device_agents.shards.readers.excerpt import Excerpt, Rotated
 from device_agents.stored import sync_folder, write_bytes
 
 PIECE_BYTES = 2 << 20
@@ -41,7 +42,7 @@ class Store:
         self.folder = cache / name
         self.has_lost = False
         """Set when a file that was sound is found to be so no longer."""
-        self._cache = cache
+        self._cache, self._swept = cache, False
         self._listings: dict[str, Listing] = {}
         self._sound: dict[Path, tuple[int, int] | None] = {}
         self._mapped: WeakValueDictionary[str, Any] = WeakValueDictionary()
@@ -67,8 +68,8 @@ class Store:
         """Give a whole file its name, once a power cut can no longer take its content."""
         with partial.open("rb") as file:
             os.fsync(file.fileno())
-        partial.chmod(0o444)
         partial.replace(path)
+        path.chmod(0o444)
         sync_folder(path.parent)
         self._sound[path] = _state(path)
         self._mapped.pop(path.name, None)
@@ -103,10 +104,10 @@ class Store:
 
     def piece(self, request: Fetch) -> Piece | None:
         """Return what `request` asks for, if that is here and sound."""
-        with suppress(CacheError):
+        with suppress(CacheError, OSError):
             for place in (self.shard, self.file, self.listing_file):
                 if self.is_sound(path := place(request.digest)):
-                    return piece_of(path, request)
+                    return piece_of(Excerpt.of(path), request)
         return None
 
     def view(self, digest: str) -> memoryview:
@@ -174,15 +175,28 @@ class Store:
         listings = self.listings()
         gone = [digest for digest, listing in listings.items() if unwanted(digest, listing)]
         for digest in gone:
-            shutil.rmtree(self.folder / "copies" / digest, ignore_errors=True)
             self._delete(self.listing_file(digest))
             del listings[digest], self._listings[digest]
-        if gone:
-            named = {entry.digest for listing in listings.values() for entry in listing.entries}
-            for folder in ("files", "incoming"):
-                for path in (self.folder / folder).glob(_DIGESTS):
-                    if path.name not in named:
-                        self._delete(path)
+        if gone or not self._swept:  # Files may also be left from a listing that was damaged.
+            self._swept, named = True, _named_by(listings.values())
+            for path in (self.folder / "files").glob(_DIGESTS):
+                if path.name not in named:
+                    self._delete(path)
+            for path in (self.folder / "copies").glob(_DIGESTS):
+                if path.name not in listings:
+                    shutil.rmtree(path, ignore_errors=True)
+
+    def forget_files(self, digests: Collection[str], home: str) -> None:
+        """Delete some files, unless they are also part of another device's data than `home`'s."""
+        named = _named_by(x for x in self.listings().values() if x.home != home)
+        for path in (self.folder / "files").glob(_DIGESTS):
+            if path.name in digests and path.name not in named:
+                self._delete(path)
+
+    def clear_incoming(self, pattern: str) -> None:
+        with suppress(OSError):
+            for path in (self.folder / "incoming").glob(pattern):
+                path.unlink()
 
     def states(self, home: str) -> Path:
         """Return the folder for what an app remembers of the partition that was born on `home`."""
@@ -203,16 +217,20 @@ class Store:
         path.unlink(missing_ok=True)
 
 
-def piece_of(path: Path | None, request: Fetch) -> Piece | None:
-    """Return what `request` asks for from the file at `path`, if there is one."""
-    if path is None or not 0 <= request.offset < 1 << 62:
+def piece_of(file: Excerpt, request: Fetch) -> Piece | None:
+    """Return what `request` asks for. Of a file that is gone that is nothing, which ends it."""
+    if not 0 <= request.offset <= file.size:
         return None
     try:
-        with path.open("rb") as file:
-            file.seek(request.offset)
-            return Piece(request.digest, request.offset, file.read(PIECE_BYTES))
-    except OSError:
-        return None
+        with file.open() as opened:
+            opened.seek(request.offset)
+            return Piece(request.digest, request.offset, opened.read(PIECE_BYTES))
+    except (OSError, Rotated):
+        return Piece(request.digest, request.offset, b"")
+
+
+def _named_by(listings: Iterable[Listing]) -> set[str]:
+    return {entry.digest for listing in listings for entry in listing.entries}
 
 
 def _state(path: Path) -> tuple[int, int] | None:

@@ -12,6 +12,7 @@ import torch
 from device_agents.protocol.arrays import Array, Arrays
 from device_agents.tasks.base import Task, held_in, seed_generators
 from device_agents.tasks.torch_accuracy import accuracy_of
+from device_agents.tasks.torch_shares import LossTrial
 
 _BATCH = 500
 
@@ -41,7 +42,8 @@ class TorchTask(Task):
         self.frozen = frozenset(self._tensors) - trained - self.statistics
         first = {id(tensor): name for name, tensor in reversed(self._tensors.items())}
         self.tied = {n: first[id(t)] for n, t in self._tensors.items() if first[id(t)] != n}
-        self._double = {p.dtype for p in self._module.parameters()} == {torch.float64}
+        self._precision = _precision_of(self._module)
+        self._moved = False
 
     @abstractmethod
     def model(self) -> torch.nn.Module:
@@ -60,6 +62,10 @@ class TorchTask(Task):
         return {name: to_numpy(tensor).copy() for name, tensor in self.model().state_dict().items()}
 
     def load(self, arrays: Arrays) -> None:
+        if not self._moved:  # Only now has a subclass set all of its attributes.
+            self._moved = True
+            for holder in (self, *self._module.modules()):
+                _move_plain_tensors(holder, self._device)
         self._statistics = {name: self._tensor(arrays[name]) for name in self.statistics}
         with torch.no_grad():
             for name, tensor in {**self._tensors, **self._buffers()}.items():
@@ -93,6 +99,10 @@ class TorchTask(Task):
             return None
         with torch.no_grad():
             return accuracy_of(self._output(x), self._batch(y), self.classes, self.loss)
+
+    def loss_trial(self, x: Array) -> LossTrial:
+        with torch.no_grad():
+            return LossTrial(self.loss, self._output(x), self._tensor)
 
     def has_metrics(self) -> bool:
         return (
@@ -146,10 +156,35 @@ class TorchTask(Task):
 
     def _batch(self, array: Array) -> torch.Tensor:
         tensor = self._tensor(array)
-        return tensor.double() if self._double and array.dtype.kind == "f" else tensor
+        return tensor.to(self._precision) if array.dtype.kind == "f" else tensor
 
     def _tensor(self, array: Array) -> torch.Tensor:
         return torch.from_numpy(array if array.flags.writeable else array.copy()).to(self._device)
+
+
+def _precision_of(module: torch.nn.Module) -> torch.dtype:
+    """Return the type in which a module gets floats: that of all its parameters, or its first."""
+    kinds = [p.dtype for p in module.parameters() if p.is_floating_point()]
+    if kinds and (len(set(kinds)) == 1 or kinds[0] in (torch.float16, torch.bfloat16)):
+        return kinds[0]
+    return torch.float32
+
+
+def _move_plain_tensors(holder: object, device: torch.device) -> None:
+    """`Module.to` moves only parameters and buffers, and not other attributes."""
+
+    def moved(value: Any) -> Any:
+        if isinstance(value, torch.Tensor) and value.device.type != device.type:
+            return value.to(device)
+        if type(value) in (list, tuple) and any(moved(item) is not item for item in value):
+            return type(value)(map(moved, value))
+        if type(value) is dict and any(moved(item) is not item for item in value.values()):
+            return {key: moved(item) for key, item in value.items()}
+        return value
+
+    if device.type != "cpu":
+        attributes = vars(holder)
+        attributes.update({name: moved(value) for name, value in attributes.items()})
 
 
 def _joined(outputs: list[Any]) -> Any:

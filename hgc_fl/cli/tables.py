@@ -129,6 +129,7 @@ def simulated(fleet: Fleet, train: bool, only: str | None) -> Document:
         for scheme, outcome in comparison.outcomes.items()
     }
     if train:
+        from hgc_fl.records.lines import printable
         from hgc_fl.training.problem import Problem
         from hgc_fl.training.virtual_clock import train_virtually
 
@@ -143,6 +144,10 @@ def simulated(fleet: Fleet, train: bool, only: str | None) -> Document:
             raise InputError(
                 f"{fleet.source}: there are too few samples; set shards = {problem.job.shards}"
             )
+        for note in problem.notes:
+            say(f"note: {printable(note)}")
+        for warning in problem.warnings:
+            say(f"warning: {warning}")
         for scheme in [only] if only else schemes:
             say(f"training with {scheme_label(scheme)}")
             points = list(train_virtually(fleet, problem, comparison.outcomes[scheme].plan))

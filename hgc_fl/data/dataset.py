@@ -11,6 +11,7 @@ from device_agents.protocol.arrays import Array
 from device_agents.shards.preparing import labels
 from device_agents.shards.preparing.moments import Moments
 from device_agents.shards.preparing.preparation import Preparation
+from device_agents.shards.preparing.samples import needs_moments
 from device_agents.shards.preparing.summary import Summary
 from device_agents.shards.readers import Reading
 from device_agents.shards.readers.table import Table
@@ -37,6 +38,8 @@ class Dataset:
     classes: int
     preparation: Preparation
     label: str | None = None
+    ignores: bool = False
+    """As in a `Summary`."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -52,15 +55,17 @@ class Dataset:
 
     def description(self) -> dict[str, Any]:
         """Return all that is needed to give new samples to a model that was trained on these."""
+        later = {"categories": self.preparation.categories, "fill": self.preparation.fill}
         return {
             "input_shape": self.input_shape,
-            "columns": self.preparation.columns,
+            "columns": self.preparation.input_names,
             "divide_by": 255 if self.preparation.pixels else 1,
             "mean": self.preparation.mean,
             "std": self.preparation.std,
             "label": self.label,
             "classes": self.classes,
             "class_names": self.class_names,
+            **{key: value for key, value in later.items() if value},
         }
 
 
@@ -80,7 +85,11 @@ def prepared(
     _require_alike(source, train, test)
     xs = [x.reshape(len(x), 1) if x.ndim == 1 else x for x in (train[0], test[0])]
     raw = np.concatenate([train[1], test[1]])
-    summary = Summary.of(str(source), xs[0], raw, reading, table).with_few_names(reading)
+    values = table.values if table else None
+    seen = np.concatenate(xs) if values else xs[0]
+    summary = Summary.of(str(source), seen, raw, reading, table).with_few_names(reading)
+    summary.require_classes(reading)
+    del seen
     preparation = Preparation.of(summary, reading)
     targets = preparation.targets(raw.reshape(len(raw), *summary.label_shape))
     ys, notes = np.split(targets, [len(xs[0])]), []
@@ -91,13 +100,14 @@ def prepared(
         notes.append(f"left out {dropped} samples whose label is {labels.IGNORED}, to be ignored")
         if not all(map(len, ys)):
             raise InputError(f"{source}: all training or test labels are to be ignored; label some")
-    if reading.standardize:
-        moments = (Moments.of(preparation.scaled(block)) for block in _blocks(xs[0]))
-        preparation = preparation.standardising(reduce(operator.add, moments))
-        xs = [np.concatenate([preparation.inputs(block) for block in _blocks(x)]) for x in xs]
-    elif not (preparation.pixels and summary.samples == "uint8"):
-        xs = [preparation.inputs(x) for x in xs]
-    data = Dataset(xs[0], ys[0], xs[1], ys[1], preparation.classes, preparation, summary.label)
+    if needs_moments(reading):
+        moments = (Moments.of(preparation.unfilled(b, None, values)) for b in _blocks(xs[0]))
+        preparation = preparation.with_moments(reduce(operator.add, moments), reading)
+    if reading.standardize or not (preparation.pixels and summary.samples == "uint8"):
+        xs = [np.concatenate([preparation.inputs(b, None, values) for b in _blocks(x)]) for x in xs]
+    data = Dataset(
+        xs[0], ys[0], xs[1], ys[1], preparation.classes, preparation, summary.label, summary.ignores
+    )
     return data.noting(*notes, *remarks(summary, preparation, reading))
 
 

@@ -39,10 +39,9 @@ def read_images(folder: Path, reading: Reading) -> Dataset:
     loaded = [_load(part, shape) for part in parts]
     train, test = loaded if len(loaded) == 2 else held_out(folder, *loaded.pop())
     data = prepared(folder, train, test, reading)
-    summary = f"{len(files):,} images of {' x '.join(map(str, shape))} in {data.classes} classes"
     if data.preparation.pixels:
-        summary += ", divided by 255"
-    return data.noting(summary, *notes)
+        notes.insert(0, "the pixels are divided by 255")
+    return data.noting(*notes)
 
 
 def _entries(folder: Path) -> list[Path]:

@@ -87,6 +87,14 @@ def _commas(value: object) -> object:
     return value.split(",") if isinstance(value, str) else value
 
 
+def _cells(value: object) -> object:
+    return [value] if isinstance(value, int | float) else _commas(value)
+
+
+def _cell(value: object) -> object:
+    return str(value) if type(value) in (int, float) else value
+
+
 def _weights_file(value: str) -> str:
     if not value.lower().endswith((".npz", ".pt", ".pth", ".ckpt", ".bin", ".safetensors")):
         raise ValueError("is no file of weights; name an .npz, .pt or .safetensors file")
@@ -120,6 +128,7 @@ Text = Annotated[str, Field(min_length=1), AfterValidator(_one_line)]
 Column = Annotated[Text, BeforeValidator(_text)]
 DatasetName = Annotated[str, _choice(*DATASETS, otherwise=bool)]
 Columns = Annotated[tuple[Column, ...], BeforeValidator(_commas), Field(min_length=1)]
+Gaps = Annotated[tuple[Annotated[str, BeforeValidator(_cell)], ...], BeforeValidator(_cells)]
 WeightsFile = Annotated[Text, AfterValidator(_weights_file)]
 TaskName = Annotated[
     str,
@@ -166,6 +175,8 @@ class Training(KeyTable):
     label_type: Annotated[str, _choice("class", "number")] | None = None
     features: Columns | None = None
     decimal: Annotated[str, _choice(".", ",")] | None = None
+    missing: Annotated[str, _choice("refuse", "skip", "mean")] = "refuse"
+    missing_as: Gaps | None = None
     standardize: bool | None = None
     pixels: bool | None = None
     image_size: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
@@ -186,6 +197,7 @@ class Training(KeyTable):
     patience_s: Amount = 30.0
     min_coverage: Annotated[Step, Field(le=1)] = 1.0
     node_config: NodeConfig | None = None
+    move_partitions: bool | None = None
 
     def with_defaults(self) -> Self:
         """Return this table with torch's defaults for its optimizer. They do not count as given."""

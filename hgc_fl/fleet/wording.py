@@ -45,6 +45,8 @@ def describe(error: ValidationError, raw: dict[str, Any]) -> str:
         problem = "is not a whole number; write one such as 10"
     elif first["type"] == "tuple_type" and key == "features":
         problem = 'is not a list of columns; write it as ["ax", "ay"]'
+    elif first["type"] == "tuple_type" and key == "missing-as":
+        problem = 'is not a list of values; write it as [-200, "n/a"]'
     elif context and first["type"] in _PROBLEMS:
         problem = _PROBLEMS[first["type"]].format(**context)
     else:

@@ -1,7 +1,7 @@
 """`CodedDescent`: the paper's training as a Flower strategy."""
 
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from logging import INFO
 from os import PathLike, fspath
 from typing import NoReturn
@@ -124,7 +124,7 @@ class CodedDescent(Strategy):
 
 def _surveyed(session: Session, fleet: Fleet, channel: Channel) -> Problem:
     devices, folders = session.devices, session.folders
-    data = DeviceData(fleet, channel, asdict(reading_of(fleet.training)), devices.memory)
+    data = DeviceData(fleet, channel, reading_of(fleet.training), devices.memory)
     data.survey(session.observer, devices.wait_s)
     saved = folders.out.checkpoint if folders.out and not folders.claimed else None
     return Problem.of_devices(data, saved.state.get("preparation") if saved else None)

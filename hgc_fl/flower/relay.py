@@ -56,6 +56,7 @@ class RelayChannel:
     """
 
     silence_s = 4 * EXCHANGE_S
+    carries_data = False
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid

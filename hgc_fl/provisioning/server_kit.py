@@ -20,7 +20,7 @@ from device_agents.protocol.topics import Hop
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet, load_fleet
 from hgc_fl.provisioning.files import manifest_of
-from hgc_fl.provisioning.kits.sources import Record, user_files
+from hgc_fl.provisioning.kits.sources import Record, data_of, user_files
 from hgc_fl.server.uplink import Uplink
 
 _CONNECT_S = 20.0
@@ -67,7 +67,8 @@ class ServerKit:
         code = code if all(map(Path.exists, code)) else []
         shipped = manifest.within([top for top, found in (("code", code), ("app", app)) if found])
         try:
-            sources = manifest_of(user_files(code, app, (self.folder.parent, fleet_file)))
+            left_out = self.folder.parent, fleet_file
+            sources = manifest_of(user_files(code, app, left_out, data_of(self.fleet)))
         except InputError as error:  # A source that cannot be read must not keep the kits from use.
             return [str(error).partition(";")[0]]
         edited = record.fleet_digest and file_digest(fleet_file) not in ("", record.fleet_digest)

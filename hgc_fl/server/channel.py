@@ -10,6 +10,8 @@ class Channel(Protocol):
     """The server's way to its gateways."""
 
     silence_s: float
+    carries_data: bool
+    """Whether the data that lives on devices can be surveyed and copied over it."""
 
     def send(self, peer: str, message: Message) -> None: ...
 

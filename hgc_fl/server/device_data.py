@@ -6,18 +6,22 @@ so that other sites can still be given it when its own site is down.
 
 import json
 import secrets
+import shutil
 import time
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from device_agents.protocol.messages import Incoming, Inventory, Piece, Source, Survey
-from device_agents.protocol.ports import EVERYONE
-from device_agents.roles.timeouts import SILENCE_S
+from device_agents.protocol.names import device_name, gateway_of, is_worker
+from device_agents.shards import reason
 from device_agents.shards.fetching import Fetcher, Wish
 from device_agents.shards.listing import checked
 from device_agents.shards.local import narrowest
+from device_agents.shards.local.inventory import MOST_LENGTHS
+from device_agents.shards.readers import Reading
 from device_agents.shards.store import Store
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
@@ -34,6 +38,12 @@ _REMIND_EVERY_S = 3.0
 
 _SETTLED_S = 6.0
 _STUCK_S = 600.0
+_COPIES = "copies"
+
+
+def forget_copies(folder: Path) -> None:
+    """Delete all copies that earlier runs kept in `folder`."""
+    shutil.rmtree(folder / _COPIES, ignore_errors=True)
 
 
 class DeviceData:
@@ -43,9 +53,9 @@ class DeviceData:
     """
 
     def __init__(
-        self, fleet: Fleet, channel: Channel, reading: Mapping[str, Any] | None, folder: Path | None
+        self, fleet: Fleet, channel: Channel, reading: Reading | None, folder: Path | None
     ) -> None:
-        if channel.silence_s > SILENCE_S:
+        if not channel.carries_data:
             raise InputError(f"{fleet.source}: `data` does not work under `flwr run`; use `serve`")
         self.fleet, self.homes, self.reach = fleet, homes_of(fleet), reach_of(fleet)
         self.reports: dict[str, Report] = {}
@@ -57,40 +67,44 @@ class DeviceData:
         if folder is None:
             self._scratch = TemporaryDirectory(prefix="hgc-fl-")
             folder = Path(self._scratch.name)
-        self.store = Store(folder, "copies")
+        self.store = Store(folder, _COPIES)
+        self.store.clear_incoming("*")
         self.store.forget(lambda _, copy: copy.home not in self._shared_with(""))
         self._fetcher = Fetcher(self.store, channel.send, time.monotonic)
         self._copying: dict[str, Report] = {}
         self._progress: dict[str, tuple[str, float]] = {}
         self._refused: set[str] = set()
+        self._full: dict[str, str] = {}
+        """What is wrong with each device whose data is left out for a full disk."""
         self._id = 1 + secrets.randbits(52)
-        self._asked_at, self._heard_at = 0.0, 0.0
+        self._asked_at, self._heard_at, self._surveyed = 0.0, 0.0, False
 
     def survey(self, observer: Observer, wait_s: float) -> None:
         """Wait until all data is known and has its first copy, or until enough of it is."""
         started = shown = time.monotonic()
         training = self.fleet.training
-        while pending := self._sources.keys() - self.reports.keys():
+        while pending := self._sources.keys() - self.reports.keys() - self._full.keys():
             for gateway, message in self._channel.receive():
                 self.receive(gateway, message)
             self.tick()
             now, enough = time.monotonic(), self.suffices(self.unreachable(frozenset()), {})
             bound_s = _SETTLED_S if enough else max(training.patience_s, _SETTLED_S)
             since, bound_s = (self._heard_at, bound_s) if self._heard_at > 0 else (started, wait_s)
-            if now - since > bound_s and enough:
-                return
             if now - since > bound_s:
-                raise self.shortage(self.unreachable(frozenset()), {})
+                break
             if now - shown > 2 and (pending := pending - self.reports.keys()):
                 shown = now
                 observer(Waiting(self._waiting(pending, now - since, bound_s)))
+        self._surveyed, left_out = True, self.unreachable(frozenset())
+        if not self.suffices(left_out, {}):
+            raise self.shortage(left_out, {})
 
     def receive(self, gateway: str, message: Incoming) -> None:
         """Take a gateway's message. Raise `InputError` if it shows that some data is unusable."""
         if isinstance(message, Piece):
             self._fetcher.receive(gateway, message)
         elif isinstance(message, Inventory) and message.id == self._id:
-            home = f"{gateway}/{message.device}".rstrip("/")
+            home = device_name(gateway, message.device)
             if home in self._sources.keys() - self.reports.keys() - self._refused:
                 self._take(home, json.loads(message.report))
 
@@ -99,12 +113,8 @@ class DeviceData:
         now, answered = time.monotonic(), [*self.reports, *self._copying, *self._refused]
         everyone = len(answered) == len(self._sources)
         if now - self._asked_at > (_REMIND_EVERY_S if everyone else _ASK_EVERY_S):
-            devices = {
-                d: {"shards": len(s.shards), "share": s.share} for d, s in self._sources.items()
-            }
-            request = {"reading": self._reading, "devices": devices, "have": answered}
             self._asked_at = now
-            self._channel.send(EVERYONE, Survey(self._id, json.dumps(request)))
+            self._ask(answered)
         self._fetcher.advance()
         arrived = [
             home for home, report in list(self._copying.items()) if self._has_copied(home, report)
@@ -113,15 +123,16 @@ class DeviceData:
             self.reports[home] = self._copying.pop(home)
         if arrived:
             self.reports = {d: self.reports[d] for d in self._sources if d in self.reports}
-            editions = {home: report["edition"] for home, report in self.reports.items()}
-            self.store.forget(lambda _, x: x.edition != editions.get(x.home, x.edition))
+            current = {shard[0] for report in self.reports.values() for shard in report["shards"]}
+            self.store.forget(lambda digest, x: x.home in self.reports and digest not in current)
         return arrived
 
     def sources_for(self, shards: Collection[int]) -> tuple[Source, ...]:
         found = []
         for shard in sorted(shards):
             source = self._sources[self.homes[shard]]
-            digest, size, _ = self.reports[source.device]["shards"][source.shards.index(shard)]
+            report = self.reports[source.device]
+            digest, size, _ = report["shards"][source.shards.index(shard)]
             config = json.dumps(source.node_config)
             found.append(Source(shard, digest, size, source.device, source.share, config))
         return tuple(found)
@@ -131,9 +142,9 @@ class DeviceData:
 
     def unreachable(self, absent: frozenset[str]) -> frozenset[int]:
         """Return the shards that no present worker can get."""
-        workers = [d for d in self.fleet.devices if "/" in d and d not in absent]
-        present = [worker for worker in workers if worker.partition("/")[0] not in absent]
-        able = {"", *present, *(worker.partition("/")[0] for worker in present)}
+        workers = [d for d in self.fleet.devices if is_worker(d) and d not in absent]
+        present = [worker for worker in workers if gateway_of(worker) not in absent]
+        able = {"", *present, *map(gateway_of, present)}
         pairs = enumerate(zip(self.homes, self.reach, strict=True))
         return frozenset(
             k for k, (home, scope) in pairs if home not in self.reports or scope not in able
@@ -152,14 +163,16 @@ class DeviceData:
         return not left_out or (partial and self.coverage(left_out, examples) >= least - 1e-9)
 
     def shortage(self, left_out: Collection[int], examples: Mapping[int, float]) -> RunError:
-        names = ", ".join(sorted({self.homes[shard] for shard in left_out})[:50])
+        homes = sorted({self.homes[shard] for shard in left_out})
+        full = [f"{home}: {self._full[home]}" for home in homes if home in self._full]
+        fix = "; ".join(full[:3]) or "bring it back (`hgc-fl doctor` checks it)"
         left, least = self.coverage(left_out, examples), self.fleet.training.min_coverage
         lower = (
             f", or set min-coverage to {int(100 * left) / 100:g} or less" if left >= 0.01 else ""
         )
         return RunError(
-            f"the data of {names} has no living holder, which leaves {left:.0%} of the examples, "
-            f"and min-coverage is {least:g}; bring it back (`hgc-fl doctor` checks it){lower}"
+            f"the data of {', '.join(homes[:50])} has no living holder, which leaves {left:.0%} of "
+            f"the examples, and min-coverage is {least:g}; {fix}{lower}"
         )
 
     def rows(self) -> dict[int, int]:
@@ -170,7 +183,7 @@ class DeviceData:
             for shard, (_, _, rows) in zip(
                 self._sources[home].shards, report["shards"], strict=True
             )
-            if rows
+            if self._reading
         }
 
     def editions(self) -> dict[str, str]:
@@ -183,17 +196,46 @@ class DeviceData:
         """Return what the user should know of the data before the first round."""
         notes, alike = [], dict[str, list[str]]()
         for home, source in self._sources.items():
+            if home in self._full:
+                notes.append(f"the data of {home} is left out: {self._full[home]}")
+                continue
             if not (report := self.reports.get(home)):
                 notes.append(f"{home} has not answered, so its data is left out until it does")
                 continue
             size, rows = (sum(shard[i] for shard in report["shards"]) for i in (1, 2))
-            amount = f"{rows:,} samples" if rows else f"{size / 1e6:.1f} MB"
+            amount = f"{rows:,} samples" if self._reading else f"{size / 1e6:.1f} MB"
             notes.append(f"{home} has {amount}, with share = {source.share!r}")
-            if "recalled" in report:
-                notes[-1] += "; it is down, so its gateway's last copy is used"
+            if why := report.get("recalled"):
+                why = "it is down" if why is True else why  # Release 0.2.0 knows no other reason.
+                notes[-1] += f"; {why}, so its gateway's last copy is used"
             for note in report.get("notes", ()):
                 alike.setdefault(note, []).append(home)
         return notes + [f"{', '.join(homes)}: {note}" for note, homes in alike.items()]
+
+    def _ask(self, answered: list[str]) -> None:
+        """Each site is also reminded of its files' lengths, should a power cut have taken them."""
+        devices = {d: {"shards": len(s.shards), "share": s.share} for d, s in self._sources.items()}
+        request = {"reading": self._keys(), "devices": devices, "have": answered}
+        lengths: dict[str, dict[str, Any]] = {gateway: {} for gateway in self.fleet.workers}
+        for home, report in (self.reports | self._copying).items():
+            site, own = lengths[gateway_of(home)], report.get("lengths", [])
+            if sum(map(len, site.values())) + len(own) <= MOST_LENGTHS:
+                site[home] = own
+        for gateway, site in lengths.items():
+            self._channel.send(gateway, Survey(self._id, json.dumps(request | {"lengths": site})))
+
+    def _keys(self) -> dict[str, Any] | None:
+        """Those of gaps go only if they are in use, so a gateway's older reports still match."""
+        if not self._reading:
+            return None
+        keys = asdict(self._reading)
+        if not self._has_gaps():
+            del keys["missing"], keys["missing_as"]
+        return keys
+
+    def _has_gaps(self) -> bool:
+        reading = self._reading
+        return bool(reading and (reading.missing != "refuse" or reading.missing_as))
 
     def _shared_with(self, gateway: str) -> list[str]:
         """Return the devices whose data a site may hold, or with "" the server."""
@@ -207,8 +249,15 @@ class DeviceData:
         if home in self._copying:
             return
         self._refused.add(home)
+        if report.get("full") and not self._surveyed:
+            self._full[home] = report["error"]
+            return
         if "error" in report:
             raise InputError(f"{home}: {report['error']}")
+        if self._has_gaps() and "version" not in report:
+            raise InputError(
+                f"{home}: its agent is too old for missing and missing-as; deploy again"
+            )
         if narrowest(share, report["share"]) != share:
             raise InputError(
                 f"{home}: its kit has share = {report['share']!r}, and refuses the {share!r} of "
@@ -223,7 +272,7 @@ class DeviceData:
 
     def _wishes(self, home: str, report: Report) -> dict[str, Wish]:
         wanted = self._sources[home].share == "fleet" and len(self.fleet.gateways) > 1
-        gateway = home.partition("/")[0]
+        gateway = gateway_of(home)
         return {
             checked(digest): Wish(gateway, size) for digest, size, _ in report["shards"] if wanted
         }
@@ -232,7 +281,7 @@ class DeviceData:
         wishes = self._wishes(home, report)
         for digest in wishes:
             if error := self._fetcher.errors.get(digest):
-                raise RunError(f"the data of {home} cannot be copied: {error}")
+                raise RunError(f"the data of {home} cannot be copied: {reason(error)}")
         if lacking := sum(map(self._fetcher.lacking, wishes)):
             self._heard_at = time.monotonic()
             self._note_progress(home, f"copying to the server ({lacking >> 20} MB to go)")

@@ -21,6 +21,7 @@ class Uplink:
     """Its methods may be called from any thread."""
 
     silence_s = SILENCE_S
+    carries_data = True
 
     def __init__(self, endpoint: Endpoint, gateways: Sequence[str]) -> None:
         self.connected = threading.Event()

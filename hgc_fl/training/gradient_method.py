@@ -11,6 +11,7 @@ from device_agents.compute.gradients import work_for
 from device_agents.protocol.arrays import Arrays
 from device_agents.protocol.messages import Work
 from device_agents.sums.collector import CheckedSum
+from hgc_fl.data.sources import reading_errors
 from hgc_fl.errors import InputError
 from hgc_fl.records.checkpoint import Checkpoint
 from hgc_fl.server.assignment import ShardStore
@@ -21,13 +22,18 @@ from hgc_fl.training.problem import Problem
 from hgc_fl.training.session import Session
 
 _CONSTANT = "constant/"
+_OLD_WEIGHTS = (
+    "agents of earlier releases weight a shard by its size, so the loss's weights act only within "
+    "each shard; update the kits with `hgc-fl deploy`"
+)
 
 
 class GradientMethod:
     def __init__(self, problem: Problem, watch: Callable[[int, Arrays], None]) -> None:
         """`watch` is shown the model before the first round, as round 0, and after each."""
         training, self._watch = problem.training, watch
-        store = ShardStore(len(problem.indices), problem.shard, problem.on_devices)
+        with reading_errors(training.dataset):
+            store = ShardStore(len(problem.indices), problem.shard, problem.on_devices)
         digests = "".join(file.digest for file in store.files)
         identity = {
             "task": training.task,
@@ -63,9 +69,13 @@ class GradientMethod:
             self.restore(run.saved)
         run.keep(self._snapshot())
         run.start()
+        for warning in self._problem.warnings:
+            run.tell_once("warning", warning)
         try:
             while run.done < rounds:
                 run.begin_round()
+                if self._problem.job.label_weights and run.revision < 2:
+                    run.tell_once("warning", _OLD_WEIGHTS)
                 scores = self.run_round(run.round, partial(run.sum, timeout_s=timeout_s))
                 run.finish_round(scores, self._snapshot())
         except BaseException as error:
@@ -78,10 +88,11 @@ class GradientMethod:
         if number == 1:
             self._watch(0, self._optimiser.arrays)
         total = summer(work_for(number, self._length, self._optimiser.arrays, self._constants))
-        stepped = self._optimiser.step(total.vector, total.weight, number)
+        stepped = self._optimiser.step(total.vector, total.notes, number)
         self._watch(number, stepped.arrays)
         self._optimiser = stepped
-        loss = sum(note.weight * note.loss for note in total.notes) / total.weight
+        losses = sum(note.weight * note.loss for note in total.notes)
+        loss = losses / total.weight if total.weight else None
         evaluation = partial(self._problem.evaluate, stepped.arrays)
         due = self._training.evaluates(number) and len(self._problem.dataset.test_y)
         return Scores(loss, evaluation=evaluation if due else None)

@@ -14,6 +14,7 @@ from device_agents.protocol.messages import Job
 from device_agents.tasks.base import Task
 from device_agents.tasks.registry import BUILT_IN, load_task
 from hgc_fl.data import Dataset, load_dataset, split
+from hgc_fl.data.remarks import warnings_about
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.tables import DATASETS, Training
@@ -21,6 +22,7 @@ from hgc_fl.server.device_data import DeviceData
 from hgc_fl.training.gradient import fitting, trial
 from hgc_fl.training.gradient.evaluation import Evaluator
 from hgc_fl.training.gradient.on_devices import TOKENS, agree, reading_of
+from hgc_fl.training.gradient.weighing import Weighing, weighing_for
 from hgc_fl.training.gradient.weights import read_weights
 
 MODEL_FORMAT_VERSION = 1
@@ -85,11 +87,15 @@ class Problem:
             task.load_constants(constants)
         notes = list(dataset.notes)
         notes += fitting.remarks(task, dataset, training, constants)
+        weighing = Weighing()
         if fitting.module_of(task) is not None:
             task.load(initial)
             notes += trial.try_task(task, dataset, build, training.dataset)
+            weighing = weighing_for(task, dataset)
+            notes += weighing.notes
         shape, classes = dataset.input_shape, dataset.classes
         job = Job(training.task, training.seed, shards, training.batch_size, shape, classes)
+        job = job._replace(label_weights=weighing.label_weights)
         code = code_folder(fleet)
         problem = cls(training, code, job, task, dataset, indices, initial, constants, tuple(notes))
         if path := training.initial_model:
@@ -114,6 +120,10 @@ class Problem:
     def length(self) -> int:
         """The number of elements in a contribution."""
         return sum(a.size for name, a in self.initial.items() if name not in self.task.frozen)
+
+    @property
+    def warnings(self) -> list[str]:
+        return warnings_about(self.dataset.input_shape, self.dataset.preparation)
 
     def shard(self, index: int) -> Arrays:
         rows = self.indices[index]

@@ -47,16 +47,18 @@ def train_virtually(fleet: Fleet, problem: Problem, plan: Plan) -> Iterator[Poin
             for i in in_time(plan.top, gateways_ms[index], plan.family)
         }
         gradients.load(Work(0, 0, number, problem.length, body=pack(descent.arrays)))
-        vectors, weight, loss = {}, 0.0, 0.0
+        vectors, parts = {}, []
         held = (plan.code.shards_of(i, j) for i, workers in used.items() for j in workers)
         for shard in set().union(*held):
             vectors[shard] = np.empty(problem.length, np.float32)
             part = gradients.contribute(shard, vectors[shard])
             vectors[shard] *= part.weight
-            weight, loss = weight + part.weight, loss + part.weight * part.loss
-        descent = descent.step(_coded_sum(plan.code, used, vectors), weight, number)
+            parts.append(part)
+        descent = descent.step(_coded_sum(plan.code, used, vectors), parts, number)
+        weight = sum(part.weight for part in parts)
+        loss = sum(part.weight * part.loss for part in parts) / weight if weight else 0.0
         accuracy = problem.accuracy(descent.arrays) if training.evaluates(number) else None
-        yield Point(number, float(clock[index]), loss / weight, accuracy)
+        yield Point(number, float(clock[index]), loss, accuracy)
 
 
 def clock_s(fleet: Fleet, plan: Plan) -> Times:

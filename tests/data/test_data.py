@@ -9,6 +9,7 @@ import pytest
 from hgc_fl import InputError
 from hgc_fl.data import load_dataset, split
 from hgc_fl.data.public import download
+from rehearsals.runs import fleet_text
 from tests.datasets import write_cifar, write_mnist
 
 
@@ -104,3 +105,22 @@ def test_a_download_with_a_wrong_checksum_is_not_kept(mirror, tmp_path):
     with pytest.raises(InputError, match="checksum is wrong"):
         load_dataset("mnist")
     assert not [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
+
+
+@pytest.mark.parametrize("fault", ["foreseen", "raised"])
+def test_a_table_that_does_not_fit_in_memory_gets_one_line(refusal, write, monkeypatch, fault):
+    path = write("a,b,y\n" + "1.5,2.5,on\n3.5,4.5,off\n" * 500, "big.csv")
+    if fault == "foreseen":
+        monkeypatch.setattr("hgc_fl.data.sources.total_and_free_bytes", lambda: (0, 50_000))
+    else:
+        monkeypatch.setattr("hgc_fl.data.sources.held_out", lambda *_: np.empty(1 << 58))
+    assert "big.csv: it does not fit in the server's memory" in refusal("--dataset", path)
+
+
+def test_simulated_training_gives_the_notes(cli, write):
+    write("a,b,y\n" + "1.5,2.5,on\n3.5,4.5,On\n" * 20, "t.csv")
+    path = write(fleet_text(1, 2, '[training]\ndataset = "t.csv"\nrounds = 2', "shard-ms = 1"))
+    status, _, said = cli("simulate", path, "--train", "--scheme", "uncoded")
+    assert status == 0
+    assert "note: t.csv: 40 rows; predicting 'y' (On, on)" in said
+    assert "'On' and 'on' are separate classes" in said

@@ -8,6 +8,7 @@ import pytest
 
 from device_agents.shards.preparing.moments import Moments
 from device_agents.shards.readers import cells
+from device_agents.shards.readers.excerpt import Excerpt
 from device_agents.shards.readers.table import Table
 from hgc_fl import InputError
 from hgc_fl.data import Reading, load_dataset
@@ -53,7 +54,7 @@ SAVED = {
 
 
 def read(path, **options):
-    found = Table(path, **options)
+    found = Table(Excerpt.of(path), Reading(**options))
     x, y = zip(*found.blocks(), strict=True)
     return found, np.concatenate(x).tolist(), np.concatenate(y).tolist()
 
@@ -62,7 +63,7 @@ def read(path, **options):
 def test_a_table_reads_the_same(write, way):
     found, x, y = read(write(SAVED[way], "t.csv"))
     assert (found.columns, found.label, x, y) == (["temp", "load"], "activity", X, LABELS)
-    assert "id (an id), time (a time)" in " ".join(found.notes())
+    assert "id (an id), time (a time)" in " ".join(map(str, found.notes()))
 
 
 @pytest.mark.parametrize(
@@ -106,7 +107,7 @@ def test_numbers_that_could_be_read_in_two_ways_get_a_note(write):
     path = write("a\tb\n1,250\tx\n2,500\ty\n", "t.tsv")
     found, x, _ = read(path)
     assert x == [[1.25], [2.5]]
-    assert 'set decimal = "."' in found.notes()[0]
+    assert 'set decimal = "."' in str(found.notes()[0])
     assert read(path, decimal=".")[1] == [[1250], [2500]]
 
 
@@ -120,7 +121,7 @@ def test_numbers_that_could_be_read_in_two_ways_get_a_note(write):
         (CLEAN.replace("22.0", "inf", 1), {}, "row 4, column 'temp'"),
         (CLEAN.replace("café", "", 1), {}, "row 3, column 'activity': the value is missing"),
         (CLEAN.replace("22.0", "22,0", 1), {}, "row 4 has 6 cells"),
-        (CLEAN[:-13], {}, "row 13, column 'load'"),
+        (CLEAN[:-13] + "\n", {}, "row 13, column 'load'"),
         (CLEAN.replace("café", '"café', 1), {}, "row 3: a quote is not closed"),
         (CLEAN, {"label": "activty"}, "did you mean activity?"),
         (CLEAN, {"features": ("temp", "activity")}, "is in features"),
@@ -182,7 +183,7 @@ def test_reading_in_blocks_takes_memory_that_does_not_grow(write, monkeypatch):
 
     def peak(rows):
         path = write("a,b,c,d,e,f,g,y\n" + "1.5,2,3,4,5,6,7,on\n" * rows, "t.csv")
-        found = Table(path)
+        found = Table(Excerpt.of(path), Reading())
         tracemalloc.start()
         assert sum(len(y) for _, y in found.blocks()) == rows
         most = tracemalloc.get_traced_memory()[1]

@@ -5,22 +5,21 @@ import json
 import os
 import signal
 import struct
-import threading
-from contextlib import contextmanager
 
 import pytest
 
 from broker.process import listening
 from device_agents.kit.storage import read_kit, read_server_endpoint
-from device_agents.mqtt.connection import dial
 from device_agents.protocol.chunks import split
 from device_agents.protocol.messages import Fetch, Survey
 from device_agents.protocol.topics import Hop
+from hgc_fl.launch import Options, deployed
 from hgc_fl.provisioning.server_kit import ServerKit
 from hgc_fl.records.history import read_lines
-from rehearsals import reference, sensors
+from rehearsals import power_cuts, reference, sensors
 from rehearsals.kits import kit_of, start_device
-from rehearsals.runs import Run, wait_until
+from rehearsals.runs import Run, fleet_text, wait_until
+from rehearsals.taps import tapped
 
 DATA, NAME, STATE = b"PATIENT-0451-RECORD", b"patient-0451.txt", b"PATIENT-0451-MEMORY"
 PROJECT = '[tool.flwr.app.components]\nserverapp = "app:server"\nclientapp = "app:client"\n'
@@ -66,23 +65,6 @@ name = "g2"
 worker = [{{ name = "far" }}]
 """
 HOME = "g1/home"
-
-
-@contextmanager
-def tapped(endpoint):
-    """Yield a client of a broker without access lists, whose `heard` gathers every payload."""
-    client, subscribed = dial(endpoint), threading.Event()
-    client.heard = bytearray()
-    client.on_message = lambda _c, _d, message: client.heard.extend(message.payload)
-    client.on_subscribe = lambda *_: subscribed.set()
-    client.subscribe("#", 1)
-    client.loop_start()
-    try:
-        assert subscribed.wait(30)
-        yield client
-    finally:
-        client.loop_stop()
-        client.disconnect()
 
 
 class Clinic:
@@ -230,3 +212,38 @@ def test_rows_of_a_table_stay_in_their_site_and_doctor_checks_the_path(
     status, out, _ = cli("doctor", lab.server, "--wait", 90)
     assert status == 1
     assert f"{table}: No such file or directory" in out
+
+
+def test_no_kit_carries_a_devices_data(cli, write, tmp_path):
+    (
+        write(PROJECT, "app/pyproject.toml"),
+        write(APP, "app/app.py"),
+        write("1", "app/data/shared.txt"),
+    )
+    for name in ("app/data/bed.csv", "app/data/bed.csv.1", "app/logs/a/b.csv", "app/linked.csv"):
+        write(DATA, name)
+    (tmp_path / "app" / "alias.csv").symlink_to("logs/a/b.csv")
+    (tmp_path / "app" / "logs" / "link.csv").symlink_to("../linked.csv")
+    text = '[[gateway]]\nname = "g"\ndata = "app/logs"\nworker = {{ name = "w", data = "{}" }}'
+    command = "provision", write(text.format("app/data/bed.csv")), "--app", tmp_path / "app"
+    status, _, said = cli(*command, "--out", tmp_path / "kits")
+    files = [path for path in (tmp_path / "kits").rglob("*") if path.is_file()]
+    assert (status, [path for path in files if DATA in path.read_bytes()]) == (0, [])
+    assert "shared.txt" in {path.name for path in files}
+    assert "no kit has logs, bed.csv" in said
+    write(text.format("app"))
+    status, _, said = cli(*command, "--out", tmp_path / "kits")
+    assert (status, "would go into every kit" in said) == (2, True)
+
+
+def test_the_server_deletes_its_copies_when_no_device_has_data(lab, write):
+    lab.provision(fleet_text(1, 1))
+    copy = write(DATA, f"kits/server/measured/copies/files/{hashlib.sha256(DATA).hexdigest()}")
+    with deployed(ServerKit.open(lab.server), None, Options()):
+        assert not copy.exists()
+
+
+@pytest.mark.drill
+def test_power_cuts_cost_no_row_and_let_none_leave(tmp_path, mosquitto):
+    found = power_cuts.rehearse(tmp_path, seed=1, rounds=40, cuts=4)
+    assert found["cached files damaged"] > 0

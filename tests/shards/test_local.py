@@ -1,7 +1,7 @@
 """A device's own data, from its files to a task's batches, and copies between two stores."""
 
 import json
-from dataclasses import asdict
+from itertools import count
 
 import numpy as np
 import pytest
@@ -10,14 +10,16 @@ from device_agents.protocol.messages import Fetch
 from device_agents.shards import CacheError
 from device_agents.shards.fetching import Fetcher, Wish
 from device_agents.shards.listing import Listing
-from device_agents.shards.local.inventory import Stocktaking
+from device_agents.shards.local.inventory import Order, Stocktaking
 from device_agents.shards.local.rows import Shard
 from device_agents.shards.preparing.preparation import Preparation
 from device_agents.shards.preparing.summary import Summary
 from device_agents.shards.readers import DataError
+from device_agents.shards.readers.excerpt import Excerpt
 from device_agents.shards.store import PIECE_BYTES, Store, piece_of
-from hgc_fl.data import Reading
 from rehearsals import sensors
+
+SURVEYS = count(1)
 
 
 @pytest.fixture
@@ -26,7 +28,7 @@ def store(tmp_path):
 
 
 def stock(store, path, shards=1, home="g/w", **reading):
-    return Stocktaking(home, path, store, asdict(Reading(**reading)), shards).run()
+    return Stocktaking(home, path, store, Order(next(SURVEYS), reading, shards)).run()
 
 
 def summary(store, path, home, **reading):
@@ -94,7 +96,7 @@ def test_summaries_add_up_to_the_pooled_moments_whatever_the_order_of_the_column
 )
 def test_no_value_of_a_row_is_in_a_report(store, write, rows):
     report = stock(store, write("\n".join(["a,b,target", *rows]), "t.csv")).report
-    told = {**report, "edition": "", "shards": ""}
+    told = {**report, "edition": "", "shards": "", "lengths": ""}
     assert ("summary" in told) != ("error" in told)
     assert "4510" not in json.dumps(told)
 
@@ -108,9 +110,9 @@ def test_copies_arrive_whole_over_a_link_that_loses_pieces(store, tmp_path, writ
     }
     for name, content in files.items():
         write(content, f"own/{name}")
-    own = Stocktaking("g/w", tmp_path / "own", store, None, 1).run()
+    own = Stocktaking("g/w", tmp_path / "own", store, Order(1, None, 1)).run()
     (digest,), copies, asked, now = own.digests, Store(tmp_path / "copies"), [], [0.0]
-    paths = {**own.paths, digest: store.listing_file(digest)}
+    paths = {**own.files, digest: Excerpt.of(store.listing_file(digest))}
     fetcher = Fetcher(copies, lambda _, request: asked.append(request), lambda: now[0])
 
     def copy():
@@ -133,7 +135,7 @@ def test_copies_arrive_whole_over_a_link_that_loses_pieces(store, tmp_path, writ
     copies.forget(lambda *_: True)
     assert (copy(), fetcher.complete) == ({}, set())
     assert "has changed" in str(fetcher.errors[digest])
-    assert piece_of(None, Fetch(digest, 0)) is None
+    assert piece_of(paths[digest], Fetch(digest, -1)) is None
 
 
 @pytest.mark.parametrize("path", ["../outside", "/etc/outside"])

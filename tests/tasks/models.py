@@ -73,3 +73,87 @@ class Tokens(TorchTask):
 class Grey(TorchTask):
     def model(self):
         return nn.Sequential(nn.Conv2d(1, self.classes, 6), nn.Flatten())
+
+
+class Halved(TorchTask):
+    kind = torch.bfloat16
+
+    def model(self):
+        return nn.Linear(6, self.classes).to(self.kind)
+
+
+class Halved16(Halved):
+    kind = torch.float16
+
+
+class Experts(nn.Module):
+    """`late` joins at step 4, `early` leaves after 5, and `dead` always has a gradient of 0."""
+
+    def __init__(self):
+        super().__init__()
+        self.always, self.early, self.late, self.dead = (nn.Linear(6, 3) for _ in range(4))
+        self.register_buffer("steps", torch.zeros((), dtype=torch.long))
+
+    def forward(self, x):
+        self.steps += self.training
+        output = self.always(x) + 0 * self.dead(x)
+        if self.steps <= 5:
+            output = output + self.early(x)
+        return output + self.late(x) if self.steps >= 4 else output
+
+
+class Shifting(TorchTask):
+    def model(self):
+        return Experts()
+
+
+class Watching(nn.Linear):
+    """Keeps the mean of its batch, as BatchNorm does, and gives each sample two outputs."""
+
+    def __init__(self):
+        super().__init__(6, 6)
+        self.register_buffer("seen", torch.zeros(6))
+
+    def forward(self, x):
+        if self.training:
+            self.seen.copy_(x.mean(0))
+        return super().forward(x).reshape(-1, 3, 2)
+
+
+class Paired(TorchTask):
+    def model(self):
+        return Watching()
+
+
+WEIGHTS = torch.tensor([0.5, 19.0, 2.0])
+
+
+class Weighted(Paired):
+    def loss(self, output, target):
+        return functional.cross_entropy(output, target, WEIGHTS, label_smoothing=0.1)
+
+
+class Padded(Paired):
+    def loss(self, output, target):
+        return functional.cross_entropy(output, target, ignore_index=0)
+
+
+class WeightedByHand(Paired):
+    def loss(self, output, target):
+        each = functional.cross_entropy(output, target, reduction="none")
+        return (each * WEIGHTS[target]).mean()
+
+
+class Summed(Linear):
+    def loss(self, output, target):
+        return functional.cross_entropy(output, target, reduction="sum")
+
+
+class Rooted(Linear):
+    def loss(self, output, target):
+        return functional.mse_loss(output[:, 0], target).sqrt()
+
+
+class Absolute(Linear):
+    def loss(self, output, target):
+        return functional.l1_loss(output[:, 0], target)

@@ -136,7 +136,7 @@ def test_an_optimisers_defaults_follow_it_through_a_kit(tmp_path):
 
 def test_constants_that_no_seed_settles_are_the_servers(problem, monkeypatch):
     server = problem("Unseeded")
-    assert "scales.0, scales.1" in server.notes[0]
+    assert "scales.0, scales.1" in server.notes[-1]
     expected = trained(server, range(1, 4), task=server.task)
     monkeypatch.setattr(models, "OUTSIDE", torch.zeros(6))
     np.testing.assert_equal(trained(server, range(1, 4)), expected)
@@ -233,3 +233,85 @@ def test_bytes_are_never_rescaled_without_a_word(problem, task, pixels, scaled, 
     assert found.dataset.preparation.pixels == scaled == (found.shard(0)["x"].dtype == np.uint8)
     said = [text for text in found.notes if "uint8" in text]
     assert [note in text for text in said] == ([True] if note else [])
+
+
+def pooled(task, optimiser, x, y, rounds):
+    """Return the module of `task` after torch's own steps on all the samples."""
+    torch.manual_seed(4)
+    module = task.model()
+    optimiser, dtype = optimiser(module.parameters()), next(module.parameters()).dtype
+    for _ in range(rounds):
+        optimiser.zero_grad()
+        task.loss(module(torch.tensor(x).to(dtype)), torch.tensor(y)).backward()
+        optimiser.step()
+    return {name: tensor.float().numpy() for name, tensor in module.state_dict().items()}
+
+
+def sgd(parameters):
+    return torch.optim.SGD(parameters, 0.5, 0.9)
+
+
+PAIRS = np.column_stack([Y, np.where(X[:, 0] > 0, Y, 2)])
+
+
+@pytest.mark.parametrize(
+    ("task", "y"),
+    [
+        ("Weighted", PAIRS),
+        ("Padded", PAIRS),
+        ("WeightedByHand", PAIRS),
+        ("Paired", np.column_stack([Y, np.where(Y == 1, -100, Y)])),
+    ],
+)
+def test_labels_weigh_as_on_the_pooled_rows_though_each_class_has_its_own_shards(problem, task, y):
+    server = problem(task, y=y)
+    server.indices[:] = [*(np.flatnonzero(label == Y) for label in range(3)), np.arange(0)]
+    expected = pooled(server.task, sgd, X, y, 20)
+    assert distance(trained(server, range(1, 21)), expected) < 1e-4
+    assert not any("cannot be split" in note for note in server.notes)
+
+
+@pytest.mark.parametrize(
+    ("task", "y", "splits"),
+    [("Summed", Y, False), ("Rooted", X[:, 0], False), ("Absolute", X[:, 0], True)],
+)
+def test_a_loss_that_cannot_be_split_gets_a_note(problem, task, y, splits):
+    assert any("cannot be split" in note for note in problem(task, y=y).notes) != splits
+
+
+@pytest.mark.parametrize("optimizer", ["sgd", "adam", "adamw"])
+def test_a_parameter_without_a_gradient_is_left_alone(problem, optimizer):
+    server = problem("Shifting", optimizer=optimizer, learning_rate=0.02, weight_decay=0.1)
+    kind = {"sgd": torch.optim.SGD, "adam": torch.optim.Adam, "adamw": torch.optim.AdamW}[optimizer]
+    keys = {"momentum": 0.9} if optimizer == "sgd" else {}
+    expected = pooled(server.task, lambda p: kind(p, 0.02, weight_decay=0.1, **keys), X, Y, 20)
+    assert distance(trained(server, range(1, 21)), expected) < 1e-4
+
+
+@pytest.mark.parametrize("task", ["Halved", "Halved16"])
+def test_a_module_in_half_precision_trains(problem, task):
+    server = problem(task)
+    arrays = trained(server, range(1, 11))
+    assert distance(arrays, pooled(server.task, sgd, X, Y, 10)) < 0.02
+    assert server.accuracy(arrays) > 0.7
+
+
+def test_plain_tensors_follow_the_module_to_its_device(problem):
+    """torch's device "meta" stands in for a GPU: it too refuses to mix with the CPU's tensors."""
+    server = problem("Unseeded")
+    task = load_task(server.job.task, (6,), 3)
+    task.weights = {"classes": torch.ones(3)}
+    task._device = torch.device("meta")
+    task._tensors = task._module.to(task._device).state_dict(keep_vars=True)
+    task.load({name: np.zeros_like(array) for name, array in server.initial.items()})
+    assert all(held.is_meta for held in (*task._module.scales, task.weights["classes"]))
+    assert task._output(X).is_meta and not models.OUTSIDE.is_meta
+
+
+@pytest.mark.parametrize(("shape", "warned"), [((20, 3), True), ((3, 20), False)])
+def test_standardising_says_which_axis_it_took(problem, shape, warned):
+    server = problem("logistic", RNG.normal(size=(61, *shape)), standardize=True)
+    assert f"standardised each of those {shape[0]}" in " ".join(server.notes)
+    assert ["x.transpose(0, 2, 1)" in text for text in server.warnings] == (
+        [True] if warned else []
+    )

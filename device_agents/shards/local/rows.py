@@ -15,6 +15,7 @@ from typing import Any, Callable
 import numpy as np
 
 from device_agents.protocol.arrays import Array
+from device_agents.shards import CacheError
 from device_agents.shards.listing import Entry, Listing
 from device_agents.shards.preparing.preparation import Preparation
 from device_agents.shards.preparing.samples import Samples
@@ -46,6 +47,8 @@ def cut(samples: Samples, count: int, store: Store, seen: Callable[[int], None])
         rows += len(y)
         seen(rows)
     layout.update(words=list(words), columns=samples.summary.columns)
+    if samples.table and samples.table.values:
+        layout["values"] = samples.table.values
     entries = [
         Entry("", c.hexdigest(), p.stat().st_size, layout) for p, c in zip(partials, contents)
     ]
@@ -55,7 +58,8 @@ def cut(samples: Samples, count: int, store: Store, seen: Callable[[int], None])
 
 
 def rows_in(entry: Entry) -> int:
-    return entry.size // _record(entry.layout).itemsize
+    """A file for a Flower app has none that are known."""
+    return entry.size // _record(entry.layout).itemsize if entry.layout else 0
 
 
 def _record(layout: Mapping[str, Any]) -> np.dtype[Any]:
@@ -66,7 +70,7 @@ class Shard:
     """Reads only the rows of a batch, so it takes no memory between rounds."""
 
     def __init__(self, listing: Listing, store: Store, preparation: Preparation) -> None:
-        self._files = [(store.file(entry.digest), entry.layout) for entry in listing.entries]
+        self._files = [(store.file(entry.digest), entry) for entry in listing.entries]
         self._starts = np.cumsum([0, *map(rows_in, listing.entries)])
         self._preparation = preparation
 
@@ -76,20 +80,18 @@ class Shard:
     def take(self, rows: Array | None) -> tuple[Array, Array]:
         """Return the inputs and targets of some rows, or of all."""
         if rows is None:
-            parts = [
-                self._read(path, layout, None)
-                for path, layout in self._files
-                if path.stat().st_size
-            ]
+            parts = [self._read(path, entry, None) for path, entry in self._files if entry.size]
         else:
             files = np.searchsorted(self._starts, rows, "right") - 1
             own = ((self._files[f], rows[files == f] - self._starts[f]) for f in np.unique(files))
-            parts = [self._read(path, layout, numbers) for (path, layout), numbers in own]
+            parts = [self._read(path, entry, numbers) for (path, entry), numbers in own]
         return np.concatenate([x for x, _ in parts]), np.concatenate([y for _, y in parts])
 
-    def _read(self, path: Path, layout: Any, rows: Array | None) -> tuple[Array, Array]:
-        record = _record(layout)
+    def _read(self, path: Path, entry: Entry, rows: Array | None) -> tuple[Array, Array]:
+        layout, record = entry.layout, _record(entry.layout)
         with path.open("rb", buffering=0) as file:
+            if os.fstat(file.fileno()).st_size != entry.size:
+                raise CacheError("its copy of some rows has been damaged")
             if rows is None:
                 data = file.read()
             else:
@@ -98,4 +100,5 @@ class Shard:
         records = np.frombuffer(data, record)
         y = np.array(layout["words"])[records["y"]] if layout["words"] else records["y"]
         columns = layout["columns"] and tuple(layout["columns"])
-        return self._preparation.inputs(records["x"], columns), self._preparation.targets(y)
+        x = self._preparation.inputs(records["x"], columns, layout.get("values"))
+        return x, self._preparation.targets(y)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,25 +15,44 @@ class Moments:
     """For each column of samples, or each channel: how many values, their mean, and their spread.
 
     `squares` is the sum of squared distances from the mean, which stays exact for a large mean.
+    `gaps` says how many of the `count` values are NaN. They count as if they had the mean.
     """
 
     count: int
     mean: Array
     squares: Array
+    gaps: Array
 
     @classmethod
     def of(cls, samples: Array) -> Moments:
         values = np.moveaxis(samples, 1, 0).reshape(samples.shape[1], -1).astype(np.float64)
-        origin = values[:, 0].copy()  # A constant column then has no spread at all.
+        absent, count = np.isnan(values), values.shape[1]
+        gaps = absent.sum(axis=1)
+        # With its first value taken off, a constant column has no spread at all.
+        origin = np.nan_to_num(values[np.arange(len(values)), absent.argmin(axis=1)])
         values -= origin[:, None]
-        mean = values.mean(axis=1)
+        values[absent] = 0
+        mean = values.sum(axis=1) / np.maximum(count - gaps, 1)
         values -= mean[:, None]
-        return cls(values.shape[1], origin + mean, np.einsum("ij,ij->i", values, values))
+        values[absent] = 0
+        return cls(count, origin + mean, np.einsum("ij,ij->i", values, values), gaps)
+
+    @classmethod
+    def of_nothing(cls, width: int) -> Moments:
+        return cls(0, np.zeros(width), np.zeros(width), np.zeros(width, np.int64))
 
     def __add__(self, other: Moments) -> Moments:
-        count, gap = self.count + other.count, other.mean - self.mean
-        squares = self.squares + other.squares + gap**2 * (self.count * other.count / count)
-        return Moments(count, self.mean + gap * (other.count / count), squares)
+        mine, theirs = self.count - self.gaps, other.count - other.gaps
+        both, distance = np.maximum(mine + theirs, 1), other.mean - self.mean
+        squares = self.squares + other.squares + distance**2 * (mine * theirs.astype(float) / both)
+        mean = self.mean + distance * (theirs / both)
+        return Moments(self.count + other.count, mean, squares, self.gaps + other.gaps)
+
+    def at(self, places: Sequence[int]) -> Moments:
+        """Return those of some columns. The place -1 gives one of gaps alone."""
+        mean, squares = np.append(self.mean, 0.0), np.append(self.squares, 0.0)
+        gaps, index = np.append(self.gaps, self.count), list(places)
+        return Moments(self.count, mean[index], squares[index], gaps[index])
 
     @property
     def std(self) -> Array:

@@ -1,11 +1,15 @@
 """What is said about some samples, so that the fleet can agree on how to prepare them.
 
-It holds counts, the names of columns and classes, and sums for standardising. It holds no row.
+It holds counts, the names of columns, of classes and of categories' values, and sums for
+standardising. It holds no row.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,8 +18,10 @@ from device_agents.protocol.arrays import Array
 from device_agents.shards.preparing import labels
 from device_agents.shards.preparing.moments import Moments
 from device_agents.shards.readers import DataError, Reading
+from device_agents.shards.readers.layout import spelling
 from device_agents.shards.readers.table import Table
 
+_NO_MEASUREMENTS = ("an id", "a time")
 _COLUMNS_FIX = "name the inputs in `features` and the target in `label`"
 
 
@@ -24,6 +30,8 @@ class Summary:
     """`samples` is "uint8", "integers" or "floats", and `labels` "text", "integers" or "floats".
 
     `names` are the different labels, if they may be classes, and `top` is the largest number.
+    `values` says for each category how many rows have each value. `left_out` has the reason for
+    each column that is no input, and `lacking` names for an input an origin at which it is empty.
     """
 
     origin: str
@@ -37,6 +45,11 @@ class Summary:
     names: tuple[str, ...] | None = None
     top: int = -1
     moments: Moments | None = None
+    values: dict[str, dict[str, int]] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    lacking: dict[str, str] = field(default_factory=dict)
+    ignores: bool = False
+    """Whether a sample has several labels, of which some are to be ignored."""
 
     @classmethod
     def of(cls, origin: str, x: Array, y: Array, reading: Reading, table: Table | None) -> Summary:
@@ -65,62 +78,122 @@ class Summary:
             table.label if table else None,
             None if names is None else tuple(sorted(names)),
             top,
+            values=_counted_values(x, table) if table else {},
+            left_out=table.left_out if table else {},
+            ignores=classes and y[0].size > 1 and not labels.counted(y.reshape(-1)).all(),
         )
 
     def with_few_names(self, reading: Reading) -> Summary:
-        """Labels that are nearly all different are data themselves, and must not be reported."""
-        if self.names is None:
-            return self
-        if self.labels != "text" and not reading.label_type:
-            few = labels.are_classes(set(self.names), 1 << 30)
-            return self if few else replace(self, names=None)
-        guessed = self.columns and not reading.label_type
-        if len(self.names) > (max(20, self.rows / 2) if guessed else labels.MOST_CLASSES):
-            raise DataError(
-                f"{self.origin}: most rows have their own label, so it is no class; "
-                'name the column to predict, as in label = "activity"'
-            )
+        """Numbers that are too many for classes are amounts, which must not be reported."""
+        names = set(self.names or ())
+        guessed = self.labels != "text" and not reading.label_type
+        if guessed and not labels.are_classes(names, 1 << 30):
+            return replace(self, names=None)
+        if len(names) > labels.MOST_CLASSES:
+            raise self._no_classes()
         return self
+
+    def require_classes(self, reading: Reading) -> None:
+        """Texts that are nearly all different are data themselves, and must not be reported."""
+        most = max(20, self.rows / 2)
+        guessed = self.columns and self.labels == "text" and not reading.label_type
+        if guessed and len(self.names or ()) > most:
+            raise self._no_classes()
+        for column, counts in self.values.items():
+            if len(counts) > most:
+                raise DataError(
+                    f"{self.origin}: most rows have their own {column!r}, so it is no category; "
+                    "leave it out of features"
+                )
+
+    def for_testing(self) -> Summary:
+        """Return it without a part in the standardisation, or in the values of categories."""
+        values: dict[str, dict[str, int]] = {column: {} for column in self.values}
+        return replace(self, moments=Moments.of_nothing(self.shape[0]), values=values)
 
     def __add__(self, other: Summary) -> Summary:
         """Unite two summaries, or raise `DataError` with both origins if they do not match."""
-        self._require_like(other)
-        names = moments = None
-        if self.names is not None and other.names is not None:
-            names = tuple(sorted({*self.names, *other.names}))
-        if self.moments and other.moments:
-            order = order_of(self.columns, other.columns)
-            theirs = other.moments
-            moments = self.moments + Moments(
-                theirs.count, theirs.mean[order], theirs.squares[order]
+        if (self.columns is None) != (other.columns is None):
+            raise DataError(
+                f"only one of {self.origin} and {other.origin} has a table; "
+                "give all tables, or all .npz files"
             )
+        one, two = self, other
+        if self.columns != other.columns:
+            columns = (*self._shared_with(other), *other._shared_with(self, only_own=True))
+            one, two = self._with_columns(columns), other._with_columns(columns)
+        one._require_like(two)
+        names = None
+        if one.names is not None and two.names is not None:
+            names = tuple(sorted({*one.names, *two.names}))
+        values = {
+            column: dict(Counter(one.values.get(column)) + Counter(two.values.get(column)))
+            for column in {**one.values, **two.values}
+        }
+        return replace(
+            one,
+            rows=one.rows + two.rows,
+            labels="text" if "text" in (one.labels, two.labels) else one.labels,
+            names=names,
+            top=max(one.top, two.top),
+            moments=one.moments + two.moments if one.moments and two.moments else None,
+            values=values,
+            left_out={**two.left_out, **one.left_out},
+            ignores=one.ignores or two.ignores,
+            lacking={**two.lacking, **one.lacking},
+        )
+
+    def _shared_with(self, other: Summary, only_own: bool = False) -> list[str]:
+        """Return the inputs that a table of both would have, or those that `other` has not.
+
+        A few rows may not show that a column counts the rows, or that it is ever filled in.
+        """
+        columns, shared = self.columns or (), []
+        reasons = {spelling(name): why for name, why in other.left_out.items()}
+        for name, place in zip(columns, order_of(columns, other.columns or ())):
+            reason = reasons.get(spelling(name))
+            if place >= 0:
+                if not only_own:
+                    shared.append(name)
+            elif reason == "empty":
+                shared.append(name)
+            elif reason not in _NO_MEASUREMENTS:
+                found = f"has {reason} in it" if reason else "has not"
+                raise DataError(
+                    f"{self.origin} has the input column(s) {name}, and {other.origin} {found}; "
+                    f"{_COLUMNS_FIX}"
+                )
+        return shared
+
+    def _with_columns(self, columns: tuple[str, ...]) -> Summary:
+        own = self.columns or ()
+        places = order_of(columns, own)
+        renamed = {own[place]: name for name, place in zip(columns, places) if place >= 0}
+        lacking = {name: self.origin for name, place in zip(columns, places) if place < 0}
+        lacking.update((renamed[name], at) for name, at in self.lacking.items() if name in renamed)
         return replace(
             self,
-            rows=self.rows + other.rows,
-            labels="text" if "text" in (self.labels, other.labels) else self.labels,
-            names=names,
-            top=max(self.top, other.top),
-            moments=moments,
+            shape=(len(columns),),
+            columns=columns,
+            moments=self.moments and self.moments.at(places),
+            values={renamed[name]: own for name, own in self.values.items() if name in renamed},
+            lacking=lacking,
         )
 
     def _require_like(self, other: Summary) -> None:
-        both = f"{self.origin} and {other.origin}"
-        if (self.columns is None) != (other.columns is None):
-            raise DataError(f"only one of {both} has a table; give all tables, or all .npz files")
-        for one, two in ((self, other), (other, self)):
-            if extra := [name for name in one.columns or () if name not in (two.columns or ())]:
-                raise DataError(
-                    f"{one.origin} has the input column(s) {', '.join(extra[:8])}, and "
-                    f"{two.origin} has not; {_COLUMNS_FIX}"
-                )
         differences: dict[str, tuple[object, object]] = {
-            "the column to predict": (self.label, other.label),
             "the shape of a sample": (self.shape, other.shape),
             "the type of the samples": (self.samples, other.samples),
             "the shape of a label": (self.label_shape, other.label_shape),
         }
+        if spelling(self.label or "") != spelling(other.label or ""):
+            differences["the column to predict"] = self.label, other.label
         if not self.columns or self.names is None or other.names is None:
             differences["the type of the labels"] = self.labels, other.labels
+        for column in sorted(self.values.keys() ^ other.values.keys()):
+            if self.has_numbers(column) or other.has_numbers(column):
+                kinds = ("text", "numbers") if column in self.values else ("numbers", "text")
+                differences[f"the column {column!r}"] = kinds
         for what, (mine, theirs) in differences.items():
             if mine != theirs:
                 raise DataError(
@@ -128,17 +201,38 @@ class Summary:
                     "save both alike"
                 )
 
+    def has_numbers(self, column: str) -> bool:
+        """Say whether an input is neither a category nor known to be all gaps."""
+        place, sums = (self.columns or ()).index(column), self.moments
+        return column not in self.values and not (sums and sums.gaps[place] == sums.count > 0)
+
+    def _no_classes(self) -> DataError:
+        return DataError(
+            f"{self.origin}: most rows have their own label, so it is no class; "
+            'name the column to predict, as in label = "activity"'
+        )
+
     def to_json(self) -> dict[str, Any]:
         sums = self.moments
-        moments = sums and [sums.count, sums.mean.tolist(), sums.squares.tolist()]
+        moments = sums and [sums.count, *(a.tolist() for a in (sums.mean, sums.squares, sums.gaps))]
         return {**vars(self), "moments": moments}
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> Summary:
         fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in document.items()}
         if sums := fields["moments"]:
-            fields["moments"] = Moments(sums[0], np.array(sums[1]), np.array(sums[2]))
+            gaps = sums[3] if len(sums) > 3 else [0] * len(sums[1])  # Release 0.2.0 has none.
+            fields["moments"] = Moments(sums[0], *map(np.array, (sums[1], sums[2], gaps)))
         return cls(**fields)
+
+
+def _counted_values(x: Array, table: Table) -> dict[str, dict[str, int]]:
+    found = {}
+    for column, values in table.values.items():
+        codes = x[:, table.columns.index(column)]
+        counts = np.bincount(codes[~np.isnan(codes)].astype(np.int64)).tolist()
+        found[column] = {value: count for value, count in zip(values, counts) if count}
+    return found
 
 
 def _top(origin: str, y: Array) -> int:
@@ -152,8 +246,21 @@ def _top(origin: str, y: Array) -> int:
     return int(y.max())
 
 
-def order_of(wanted: tuple[str, ...] | None, given: tuple[str, ...] | None) -> Any:
-    """Return the index that puts the `given` columns in the `wanted` order."""
-    if wanted is None or given is None or wanted == given:
-        return slice(None)
-    return [given.index(name) for name in wanted]
+@lru_cache(maxsize=64)
+def order_of(wanted: tuple[str, ...], given: tuple[str, ...]) -> tuple[int, ...]:
+    """Return the place of each `wanted` column among the `given`, however spelled, or else -1."""
+    alike = {key for names in (wanted, given) for key in _repeated(map(spelling, names))}
+
+    def keys(names: tuple[str, ...]) -> Iterable[tuple[str, int]]:
+        seen: Counter[str] = Counter()
+        for name in names:  # A table that has both T and t means two things by them.
+            key = name if spelling(name) in alike else spelling(name)
+            seen[key] += 1
+            yield key, seen[key]
+
+    places = {key: place for place, key in enumerate(keys(given))}
+    return tuple(places.get(key, -1) for key in keys(wanted))
+
+
+def _repeated(words: Iterable[str]) -> list[str]:
+    return [word for word, count in Counter(words).items() if count > 1]

@@ -7,13 +7,13 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from device_agents.protocol.arrays import Array
-from device_agents.shards.readers import DataError
+from device_agents.shards.readers import GAP_FIX, DataError, NoRows
+from device_agents.shards.readers.excerpt import Excerpt
 
 _BLOCK_BYTES = 1 << 22
 _PAIRS = (("x", "y"), ("images", "labels"), ("features", "labels"), ("data", "target"))
@@ -29,8 +29,9 @@ class Archive:
         The names of the samples and the labels of "training", and of "test" if there is one.
     """
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, file: Excerpt, has_gaps: bool = False) -> None:
+        """With `has_gaps`, values that are not finite are passed on."""
+        self._path, self._file, self._has_gaps = file.path, file, has_gaps
         with self._opened() as archive:
             stored = [name for name in archive.namelist() if name.endswith(".npy")]
         self._members = {name[:-4].lower(): name for name in stored}
@@ -78,31 +79,34 @@ class Archive:
                 f"save it again as one array of numbers, or as {conversion}"
             )
         if not member.shape or not math.prod(member.shape):
-            raise DataError(f"{self._path}: {name} is empty; save one row for each sample")
+            raise NoRows(f"{self._path}: {name} is empty; save one row for each sample")
 
     def _require_finite(self, array: Array, name: str, start: int) -> None:
-        if array.dtype.kind == "f" and not float(np.abs(array).max()) <= _LARGEST:
-            place = np.argwhere(~(np.abs(array.astype(np.float64)) <= _LARGEST))[0]
-            index = ", ".join(map(str, [start + place[0], *place[1:]]))
+        if array.dtype.kind != "f" or float(np.abs(array).max()) <= _LARGEST:
+            return
+        wrong = ~(np.abs(array.astype(np.float64)) <= _LARGEST)
+        if self._has_gaps:
+            wrong &= np.isfinite(array)
+        if wrong.any():
+            place = np.argwhere(wrong)[0]
+            index, value = ", ".join(map(str, [start + place[0], *place[1:]])), array[tuple(place)]
+            where = f"{self._path}: the values of {name} are not all finite in float32: "
+            fix = "scale it down" if np.isfinite(value) else GAP_FIX
             raise DataError(
-                f"{self._path}: the values of {name} are not all finite in float32: "
-                f"{name}[{index}] is {array[tuple(place)]}; fill it in, or remove that sample"
+                f"{where}{name}[{index}] is not; {fix}", f"{where}{name}[{index}] is {value}; {fix}"
             )
 
     @contextmanager
     def _opened(self) -> Iterator[zipfile.ZipFile]:
         try:
-            with zipfile.ZipFile(self._path) as archive:
+            with self._file.open() as file, zipfile.ZipFile(file) as archive:
                 yield archive
         except DataError:
             raise
-        except OSError as error:
-            raise DataError(f"{self._path}: {error.strerror}; check the file") from None
         except (EOFError, ValueError, zlib.error, zipfile.BadZipFile) as error:
-            raise DataError(
-                f"{self._path}: this file of dataset is truncated or damaged ({error}); "
-                "save it again with numpy.savez"
-            ) from None
+            what = f"{self._path}: this file of dataset is truncated or damaged"
+            fix = "save it again with numpy.savez"
+            raise NoRows(f"{what}; {fix}", f"{what} ({error}); {fix}") from None
 
 
 class _Member:

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 _MISSING = frozenset(
     ("", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "<na>", "nan", "null", "\\n")
 )
+_INFINITE = re.compile(r"[-+]?(inf|infinity|\u221e|nan|1\.#(inf|ind|qnan)\d*)", re.IGNORECASE)
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _DRESS = re.compile(r"""^=?["']|"$|[$€£¥]""")
 _SPACED = re.compile(r"(?<=\d)[ \xa0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
@@ -22,6 +23,29 @@ _TIME = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}|\d{1,2}:\d\d")
 def is_missing(cell: str) -> bool:
     text = cell.strip().lower()
     return text in _MISSING or (text[0] == "#" and (text[-1] in "!?" or text == "#n/a"))
+
+
+class Gaps:
+    """The cells that stand for a gap: the usual ones, and those that the user has `declared`."""
+
+    def __init__(self, declared: Iterable[str]) -> None:
+        self._words = {cell.strip().lower() for cell in declared}
+        found = (number(word) for word in self._words if not is_truth(word))
+        self.numbers = [value for value in found if value is not None]
+
+    def __contains__(self, cell: str) -> bool:
+        return is_missing(cell) or cell.strip().lower() in self._words
+
+    def has_number(self, cell: str, decimal: str) -> bool:
+        """Say whether a cell among numbers is a gap, as an infinite one is too."""
+        infinite = _INFINITE.fullmatch(cell.strip())
+        return cell in self or bool(infinite) or number(cell, decimal) in self.numbers
+
+    def plain(self, cell: str) -> str:
+        """Return a cell, or a usual gap in place of a word that stands for one."""
+        word = cell.strip().lower()
+        unusual = word in self._words or _INFINITE.fullmatch(word)
+        return "?" if unusual and word and number(word) is None else cell
 
 
 def is_time(cell: str) -> bool:

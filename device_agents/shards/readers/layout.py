@@ -25,13 +25,15 @@ class Header:
     start: int
     cells: list[str]
     """The header as it is written, or nothing if there is none."""
+    is_sure: bool = True
+    """Whether it cannot be a row of data, so that its names may be passed on."""
 
 
 def clean(text: str) -> str:
     return unicodedata.normalize("NFC", " ".join(text.split()))
 
 
-def find_header(rows: Sequence[Row], label: str | None) -> Header:
+def find_header(rows: Sequence[Row], label: str | None, features: Sequence[str] = ()) -> Header:
     """The header is the last full row of text above the numbers, unless that holds their units."""
     body = [row for _, row in rows[len(rows) // 2 :]][:50]
     width = usual_width(body)
@@ -59,22 +61,28 @@ def find_header(rows: Sequence[Row], label: str | None) -> Header:
     below = [row for _, row in rows[start + 1 :] if len(row) == width]
     if not full and start < len(rows) and _names_numbers(rows[start][1], below, label):
         full, start = [start], start + 1
+    wanted = {spelling(name) for name in (label, *features) if name and not name.isdecimal()}
+    kinds = {i: _kind_of(rows[i][1], below, numeric, wanted) for i in full}
+    samples = [i for i in full if kinds[i] == "data"]
+    full = [i for i in full if kinds[i] != "data"]
     if not full:
-        return Header([""] * width, start, [])
-    naming = [i for i in full if label and _key(label) in map(_key, rows[i][1])]
+        return Header([""] * width, min([start, *samples]), [])
+    naming = [i for i in full if label and spelling(label) in map(spelling, rows[i][1])]
     place = (naming or [i for i in full if not _holds_units(rows[i][1])] or full)[-1]
     written = rows[place][1]
     names = [clean(cell.strip().lstrip("#")) for cell in written]
     if len(names) == width - 1 and width - 1 in used:  # R leaves out the row names' own name.
         names.insert(0, "")
     # A broken first row of data is for the reader to report, not to be skipped as a title.
-    broken = (i for i in range(place + 1, start) if _has_value(rows[i][1], numeric))
-    return Header((names + [""] * width)[:width], next(broken, start), written)
+    after = range(place + 1, start)
+    broken = (i for i in after if i in samples or _has_value(rows[i][1], numeric))
+    names = (names + [""] * width)[:width]
+    return Header(names, next(broken, start), written, kinds[place] == "names")
 
 
 def find_column(wanted: str, names: Sequence[str], key: str) -> int:
     """Return the column with that name, or else with that number, from 1."""
-    for spell in (clean, _key):
+    for spell in (clean, spelling):
         found = [c for c, name in enumerate(names) if spell(name) == spell(wanted)]
         if len(found) > 1:
             raise DataError(f"{key}: {len(found)} columns are named {wanted!r}; rename them")
@@ -115,7 +123,8 @@ def share_of_numbers(column: Sequence[str]) -> float:
     return sum(cells.number(cell) is not None for cell in present) / max(1, len(present))
 
 
-def _key(name: str) -> str:
+def spelling(name: str) -> str:
+    """Return what the ways to write one column's name have in common."""
     return re.sub(r"[-_ ]", "", clean(name).casefold())
 
 
@@ -138,6 +147,38 @@ def _has_value(row: list[str], numeric: Sequence[int]) -> bool:
     return numbers or (bool(found) and all(map(cells.is_missing, found)) and bool(row[-1].strip()))
 
 
+def _kind_of(
+    row: list[str], below: Sequence[list[str]], numeric: Sequence[int], wanted: set[str]
+) -> str:
+    """Say whether a row above the first whole one has "names", is "data" with gaps, or "either"."""
+    if wanted.intersection(map(spelling, row)):
+        return "names"
+    columns = list(zip(*(other for other in below if other != row)))
+    if len(row) == len(columns) - 1 and "".join(columns[-1]).strip():
+        row = ["", *row]  # R leaves out the row names' own name.
+    filled = {c: cell for c, cell in enumerate(row[: len(columns) or None]) if cell.strip()}
+    texts = [c for c in filled if c not in numeric and columns]
+    if any(cells.is_time(filled[c]) and cells.is_time(columns[c][0]) for c in texts):
+        return "data"
+    recurring = sum(filled[c] in columns[c] for c in texts)
+    own = [filled[c] for c in numeric if c in filled]
+    if not own:
+        if 2 * recurring > len(texts):
+            return "data"
+        return "either" if recurring or numeric else "names"
+    values = [value for value in map(cells.number, own) if value is not None]
+    steps = {after - before for before, after in zip(values, values[1:])}
+    if len(steps) == 1 and min(steps) > 0 and (len(values) > 2 or values == [0, 1]):
+        return "names"
+    words = {cell for cell in own if cells.number(cell) is None and not cells.is_missing(cell)}
+    mostly_words = 2 * len(words) > len(own)
+    if recurring and (values or not mostly_words):
+        return "data"
+    if not words and not values and row[-1].strip():
+        return "data"
+    return "names" if mostly_words and (len(words) > 1 or not recurring) else "either"
+
+
 def _holds_units(row: list[str]) -> bool:
     filled = [cell.strip() for cell in row if cell.strip()]
     marked = any(cell[0] in "[(°%" or cell == "-" or "/s" in cell for cell in filled)
@@ -147,7 +188,7 @@ def _holds_units(row: list[str]) -> bool:
 def _names_numbers(row: list[str], below: Sequence[list[str]], label: str | None) -> bool:
     """Say whether a row of mostly numbers is a header, such as 0,1,2 or 400,410,420,species."""
     names = [cell.strip() for cell in row if cell.strip()]
-    if label and not label.isdecimal() and _key(label) in map(_key, row):
+    if label and not label.isdecimal() and spelling(label) in map(spelling, row):
         return True
     if len(names) > 2 and names == [str(n) for n in range(len(names))]:
         return True

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -10,18 +12,35 @@ from typing import NoReturn
 import numpy as np
 
 from device_agents.protocol.arrays import Array
-from device_agents.shards.readers import DataError, cells, layout
-from device_agents.shards.readers.text import Row, Text
+from device_agents.shards.readers import (
+    GAP_FIX,
+    DataError,
+    NoRows,
+    Reading,
+    Remark,
+    cells,
+    damage,
+    layout,
+    some,
+)
+from device_agents.shards.readers.columns import Columns, are_numbers
+from device_agents.shards.readers.excerpt import Excerpt
+from device_agents.shards.readers.text import Row, Text, usual_width
 
-SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".data")
+MOST_VALUES = 1000
+"""Of one category. Each becomes an input."""
+
+_NAME = re.compile(r"\.(csv|tsv|tab|txt|data)([-._]\d[-_.\dT]*)?(\.gz)?$", re.IGNORECASE)
+"""Rotating a log adds a number or a date to its name."""
 
 _SURVEYED_ROWS = 1000
+_TOO_FEW_TO_JUDGE = 50
 _BLOCK_CELLS = 1 << 16
 _TOTALS = frozenset(("total", "totals", "grand total", "sum", "summe", "average", "mean"))
 
 
 def is_table(path: Path) -> bool:
-    return path.name.lower().endswith((*SUFFIXES, *(f"{suffix}.gz" for suffix in SUFFIXES)))
+    return bool(_NAME.search(path.name))
 
 
 class Table:
@@ -29,12 +48,11 @@ class Table:
 
     Parameters
     ----------
-    label, features
-        The column to predict, and the inputs. By default the last, and all other measurements.
-    decimal
-        "." or ",", for a table whose numbers all leave it open.
-    text_labels
-        Read the labels as text, even if they look like numbers.
+    living
+        Whether it is a device's log. Nobody is there to mend a row of that, so one that is broken
+        is skipped. And its first row gives no names unless that is surely a header.
+    like
+        Another file of the same log. One with few rows, or no header, is read as that is.
 
     Attributes
     ----------
@@ -42,180 +60,237 @@ class Table:
         The names of the inputs in their order, and of the label.
     left_out
         The reason for each of the other columns.
+    values
+        For each category, the values so far. A sample has the place of its own among them.
     """
 
     def __init__(
-        self,
-        path: Path,
-        label: str | None = None,
-        features: Sequence[str] | None = None,
-        decimal: str | None = None,
-        text_labels: bool = False,
+        self, file: Excerpt, reading: Reading, living: bool = False, like: Table | None = None
     ) -> None:
-        self._path, self._text = path, Text(path)
+        self._path, self._reading, self._living = file.path, reading, living
+        self._gaps = cells.Gaps(reading.missing_as or ())
         self._skipped: list[int] = []
-        self._doubts: list[str] = []
-        head = list(islice(self._text.rows(), _SURVEYED_ROWS))
-        header = layout.find_header(head, label) if head else None
-        if not header or header.start >= len(head) or len(header.names) < 2:
-            raise DataError(f"{path}: there are no rows of two or more columns; check the file")
-        self._start, self._width = header.start, len(header.names)
-        self._written = header.cells
-        self._names = [name or f"column {c + 1}" for c, name in enumerate(header.names)]
-        self._above = [line for line, row in head[: header.start] if row is not header.cells]
-        padded = (row + [""] * self._width for _, row in head[header.start :])
-        surveyed = list(zip(*(row[: self._width] for row in padded)))
-        try:
-            self._choose(header.names, surveyed, label, features)
-        except DataError as error:
-            raise DataError(f"{path}: {error}") from None
-        self._numeric_labels = not text_labels and _are_numbers(surveyed[self._label])
-        self._decimals = self._decimal_marks(surveyed, decimal)
-        self.columns = [self._names[c] for c in self._inputs]
-        self.label = self._names[self._label]
+        self._broken: dict[int, str] = {}
+        """What is wrong with each row that has the wrong cells."""
+        self._unfinished: list[int] = []
+        self._doubts: list[Remark] = []
+        self._text = Text(file)
+        self.follows = like is not None and self._follow(file, like)
+        if not self.follows:
+            self._survey()
+        self._width, plan = len(self._header.names), self._columns
+        self.columns = [plan.names[c] for c in plan.inputs]
+        self.label, self.left_out = plan.names[plan.label], plan.left_out
+        self.values: dict[str, list[str]] = {plan.names[c]: [] for c in plan.categories}
+
+    @property
+    def has_header(self) -> bool:
+        return bool(self._header.cells)
 
     def blocks(self) -> Iterator[tuple[Array, Array]]:
-        """Yield float64 samples, and their labels as float64 or as text."""
-        self._skipped, rows = [], self._data_rows()
+        """Yield float64 samples, and their labels as float64 or as text. A gap is NaN or ""."""
+        plan, rows, count = self._columns, self._data_rows(), 0
+        labels: Counter[str] = Counter()
         while block := list(islice(rows, max(16, _BLOCK_CELLS // self._width))):
             lines, columns = [line for line, _ in block], list(zip(*(row for _, row in block)))
-            x = np.column_stack([self._numbers(c, columns[c], lines) for c in self._inputs])
-            read = self._numbers if self._numeric_labels else self._words
-            yield x, read(self._label, columns[self._label], lines)
+            x = np.column_stack([self._input(c, columns[c]) for c in plan.inputs])
+            if self._numeric_labels:
+                y = self._numbers(plan.label, columns[plan.label])
+            else:
+                y = self._words(columns[plan.label])
+            gaps = np.column_stack([np.isnan(x), np.isnan(y) if self._numeric_labels else y == ""])
+            if self._living and not self._numeric_labels:
+                labels.update(y.tolist())
+                for stump in damage.stumps(labels):
+                    self._unfinished += [lines[row] for row in np.flatnonzero(y == stump)]
+            self._examine(gaps, columns, lines)
+            whole = ~np.isin(lines, [*self._broken, *self._unfinished])
+            count += len(block)
+            yield x[whole], y[whole]
+        if len(self._broken) > max(10, count / 10):
+            line = min(self._broken)
+            raise DataError(
+                f"{self._path}: row {line} has {self._broken[line]}, and {len(self._broken):,} "
+                "rows are broken in all; check how the file is written"
+            )
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Remark]:
         """Return what the user should know of how the table was read, after `blocks`."""
-        notes = list(self._doubts)
+        notes, name = [], self._path.name
+        if damaged := sorted({*self._broken, *self._unfinished, *self._text.damaged}):
+            notes.append(f"skipped what is damaged or unfinished, in row {_few(damaged)} of {name}")
         if self.left_out:
             listed = some([f"{name} ({why})" for name, why in self.left_out.items()], 30)
             notes.append(f"left out the columns {listed}; `features` chooses the inputs")
-        if not self._written:
+        if not self.has_header:
             notes.append("found no header, so the first row is data")
         if skipped := self._above + self._skipped:
-            notes.append(f"skipped what is not data, in row {some(list(map(str, skipped)), 8)}")
+            notes.append(f"skipped what is not data, in row {_few(skipped)}")
         if self._text.legacy:
             notes.append("read as Windows-1252; if a name looks wrong, save it as UTF-8")
-        return notes
+        return [*self._columns.remarks, *self._doubts, *map(Remark, notes)]
 
-    def _choose(
-        self,
-        names: Sequence[str],
-        surveyed: Sequence[Sequence[str]],
-        label: str | None,
-        features: Sequence[str] | None,
-    ) -> None:
-        real = [c for c, name in enumerate(names) if name or "".join(surveyed[c]).strip()]
-        self._label = layout.find_column(label, self._names, "label") if label else real[-1]
-        others = [c for c in real if c != self._label]
-        if features:
-            self._inputs = [layout.find_column(name, self._names, "features") for name in features]
-            if self._label in self._inputs:
-                raise DataError(f"the label {self._names[self._label]!r} is in features; remove it")
-            reasons = {c: "not in features" for c in others if c not in self._inputs}
+    def _head(self) -> list[Row]:
+        """Return the first rows, but for an unfinished one. Each gap in them is a plain one."""
+        head = list(islice(self._text.rows(), _SURVEYED_ROWS))
+        if head and head[-1][0] == self._text.unended and (self._living or len(head) > 3):
+            head.pop()
+        return [(line, list(map(self._gaps.plain, row))) for line, row in head]
+
+    def _survey(self) -> None:
+        reading, head = self._reading, self._head()
+        header = layout.find_header(head, reading.label, reading.features or ()) if head else None
+        if not header or header.start >= len(head) or len(header.names) < 2:
+            raise NoRows(f"{self._path}: there are no rows of two or more columns; check the file")
+        width, names = len(header.names), header.names
+        if self._living and not header.is_sure:
+            names = [""] * width
+            text = "its first row may be data, so the columns go by number; if not so, set label"
+            self._doubts.append(Remark(text))
+        surveyed = list(zip(*(_fitted(row, width) for _, row in head[header.start :])))
+        try:
+            self._columns = Columns(names, surveyed, reading, self._text.separator)
+        except DataError as error:
+            raise DataError(f"{self._path}: {error.public}") from None
+        self._header, self._start = header, header.start
+        self._numeric_labels, self._surveyed = self._columns.numeric_labels, surveyed
+        self._preamble = [row for _, row in head[: header.start]]
+        self._above = [line for line, row in head[: header.start] if row is not header.cells]
+
+    def _follow(self, file: Excerpt, like: Table) -> bool:
+        """Take over how `like` is read, if this file cannot tell that and looks the same."""
+        own, self._text = self._text, Text(file, like._text)
+        head, written, width = self._head(), like._header.cells, like._width
+        rows = [row for _, row in head]
+        start = rows.index(written) + 1 if written in rows else 0
+        if start:
+            follows = len(rows) < _TOO_FEW_TO_JUDGE
         else:
-            reasons = {c: layout.reason_to_leave_out(names[c], surveyed[c], c == 0) for c in others}
-            self._inputs = [c for c in others if not reasons[c]]
-        self.left_out = {self._names[c]: why for c, why in reasons.items() if why}
-        if not self._inputs:
-            listed = some([f"{name} is {why}" for name, why in self.left_out.items()], 8)
-            raise DataError(f"no column is an input ({listed}); name some of numbers in features")
-        why = layout.reason_to_leave_out(names[self._label], surveyed[self._label], False)
-        unique = len(set(surveyed[self._label])) == len(surveyed[self._label]) > 10
-        if not label and (why in ("a time", "empty") or (why == "an id" and unique)):
-            raise DataError(
-                f"the last column, {self._names[self._label]!r}, is {why}; "
-                'name the one to predict, as in label = "activity"'
-            )
-
-    def _decimal_marks(
-        self, surveyed: Sequence[Sequence[str]], given: str | None
-    ) -> dict[int, str]:
-        """A column's own numbers decide its mark, or else the other columns'."""
-        numeric = [*self._inputs, self._label] if self._numeric_labels else self._inputs
-        if given:
-            return dict.fromkeys(numeric, given)
-        marks = {c: cells.decimal_mark(surveyed[c][:200]) for c in numeric}
-        known = [mark for mark in marks.values() if mark]
-        usual = max(".,", key=known.count) if known else ""
-        if not usual:
-            marked = [cell for c in numeric for cell in surveyed[c] if "," in cell or "." in cell]
-            usual = cells.decimal_mark(marked) or self._guess_mark(marked)
-        return {c: mark or usual for c, mark in marks.items()}
-
-    def _guess_mark(self, marked: Sequence[str]) -> str:
-        separator = self._text.separator
-        if not marked:
-            return "," if separator == ";" else "."
-        mark = "," if "," in marked[0] and separator != "," else "."
-        if "," in marked[0] or separator == ";":
-            value, other = cells.number(marked[0], mark), ".,".replace(mark, "")
-            self._doubts.append(f'read {marked[0]} as {value}; if not so, set decimal = "{other}"')
-        return mark
+            follows = usual_width(rows) == width and not layout.find_header(head, None).cells
+        if not follows:
+            self._text = own
+            return False
+        while start < len(rows) and rows[start] in like._preamble:
+            start += 1
+        self._header, self._columns, self._start = like._header, like._columns, start
+        labels = [_fitted(row, width)[like._columns.label] for row in rows[start:]]
+        self._numeric_labels = like._numeric_labels and are_numbers(labels)
+        self._surveyed = like._surveyed
+        self._above = [line for line, row in head[:start] if row != written]
+        return True
 
     def _data_rows(self) -> Iterator[Row]:
-        width, written, remark = self._width, self._written, None
+        width, written, remark = self._width, self._header.cells, 0
+        needed = max(self._columns.label, *self._columns.inputs) + 1
+        forgiving = self._living or self._reading.missing != "refuse"
         for line, row in islice(self._text.rows(), self._start, None):
             first = row[0].strip()
             if row == written or (first[:1] not in "0123456789" and self._is_aside(first, row)):
                 self._skipped.append(line)
-            elif first and not "".join(row[1:]).strip() and cells.number(first) is None:
+                continue
+            if first and not "".join(row[1:]).strip() and cells.number(first) is None:
                 remark = remark or line  # Words by themselves are no data if no data follows.
                 self._skipped.append(line)
-            elif remark or (len(row) > width and "".join(row[width:]).strip()):
-                found = "one cell" if remark else f"{len(row)} cells"
-                raise DataError(
-                    f"{self._path}: row {remark or line} has {found}, and the others {width}; "
-                    "correct or delete it"
-                )
+                continue
+            if remark:
+                self._break(remark, f"one cell, and the others {width}")
+                remark = 0
+            if line == self._text.unended and self._is_unfinished(line, row, needed):
+                self._unfinished.append(line)
+            elif "".join(row[max(width, len(written)) :]).strip():
+                self._break(line, f"{len(row)} cells, and the others {width}")
+            elif forgiving and (len(row) < needed or row[1:] == written[1:]):
+                self._broken[line] = "too few cells"
             else:
-                yield line, row if len(row) == width else (row + [""] * width)[:width]
+                yield line, row if len(row) == width else _fitted(row, width)
+
+    def _break(self, line: int, found: str) -> None:
+        if not self._living:
+            raise DataError(f"{self._path}: row {line} has {found}; correct or delete it")
+        self._broken[line] = found
+
+    def _is_unfinished(self, line: int, row: list[str], needed: int) -> bool:
+        """Say whether the last row, which has no line end, must be skipped."""
+        if len(row) != needed:
+            return len(row) < needed
+        cut = damage.is_cut_short(row[-1], self._surveyed[needed - 1])
+        if cut is None and not self._living:
+            self._doubts.append(Remark(f"row {line} has no line end; delete it if it is not whole"))
+            return False
+        return cut is not False
 
     def _is_aside(self, first: str, row: list[str]) -> bool:
         """Say whether a row is a comment, or a spreadsheet's total."""
         if first.startswith("#") and not cells.is_missing(first):
             return len(row) != self._width or not "".join(row[1:]).strip()
-        return self._label != 0 and first.lower().rstrip(":") in _TOTALS
+        return self._columns.label != 0 and first.lower().rstrip(":") in _TOTALS
 
-    def _numbers(self, column: int, texts: Sequence[str], lines: Sequence[int]) -> Array:
-        decimal, joined = self._decimals[column], "\0".join(texts)
+    def _input(self, column: int, texts: Sequence[str]) -> Array:
+        if column not in self._columns.categories:
+            return self._numbers(column, texts)
+        name = self._columns.names[column]
+        distinct, places = np.unique(self._words(texts), return_inverse=True)
+        values = self.values[name]
+        values += sorted(set(distinct.tolist()) - {"", *values})
+        if len(values) > MOST_VALUES:
+            raise DataError(
+                f"{self._path}: column {name!r} has over {MOST_VALUES} different values, too many "
+                "for a category; leave it out of features"
+            )
+        codes = [values.index(word) if word else np.nan for word in distinct.tolist()]
+        return np.asarray(np.array(codes, np.float64)[places])
+
+    def _numbers(self, column: int, texts: Sequence[str]) -> Array:
+        """Whatever is no finite number becomes NaN."""
+        decimal, joined, values = self._columns.decimals[column], "\0".join(texts), None
         if ".,".replace(decimal, "") not in joined and "_" not in joined:
             plain = texts if decimal == "." else joined.replace(",", ".").split("\0")
             try:
                 values = np.fromiter(map(float, plain), np.float64, len(texts))
-                if np.isfinite(values).all():
-                    return values
             except ValueError:
-                pass
-        known = {text: cells.number(text, decimal) for text in set(texts)}
-        for line, text in zip(lines, texts):
-            if known[text] is None:
-                self._refuse(line, column, text)
-        return np.array([known[text] for text in texts], np.float64)
+                values = None
+        if values is None:
+            known = {t: None if t in self._gaps else cells.number(t, decimal) for t in set(texts)}
+            values = np.array([known[text] for text in texts], np.float64)
+        values[np.isinf(values) | np.isin(values, self._gaps.numbers)] = np.nan
+        return values
 
-    def _words(self, column: int, texts: Sequence[str], lines: Sequence[int]) -> Array:
-        known = {text: layout.clean(text) for text in set(texts)}
-        if missing := [texts.index(text) for text in known if cells.is_missing(text)]:
-            self._refuse(lines[min(missing)], column, texts[min(missing)])
+    def _words(self, texts: Sequence[str]) -> Array:
+        known = {text: "" if text in self._gaps else layout.clean(text) for text in set(texts)}
         return np.array([known[text] for text in texts])
 
-    def _refuse(self, line: int, column: int, text: str) -> NoReturn:
-        what = "is missing" if cells.is_missing(text) else "is not a finite number"
-        shown = f" {text.strip()[:40]!r}" if text.strip() else ""
-        if column != self._label:
-            fix = "correct it, delete the row, or leave the column out of features"
-        elif cells.is_missing(text):
-            fix = "fill it in, delete the row, or name another column as label"
+    def _examine(self, gaps: Array, columns: Sequence[Sequence[str]], lines: list[int]) -> None:
+        """Sort the cells that gave no value into gaps, signs of a broken row, and mistakes."""
+        used, refused = [*self._columns.inputs, self._columns.label], []
+        for place in np.flatnonzero(gaps.any(axis=0)):
+            column, rows = used[place], np.flatnonzero(gaps[:, place]).tolist()
+            texts, decimal = columns[column], self._columns.decimals.get(column, ".")
+            is_gap = {t: self._gaps.has_number(t, decimal) for t in {texts[row] for row in rows}}
+            for row in rows:
+                text = texts[row]
+                if not is_gap[text] and self._living and damage.is_garbled(text):
+                    self._broken[lines[row]] = "a cell that is no number"
+                elif not is_gap[text] or self._reading.missing == "refuse":
+                    refused.append((lines[row], column, text, is_gap[text]))
+        for line, column, text, gap in refused:
+            if line not in self._broken:
+                self._refuse(line, column, text, gap)
+
+    def _refuse(self, line: int, column: int, text: str, is_gap: bool) -> NoReturn:
+        if is_gap:
+            what = f"is missing; {GAP_FIX}"
+        elif column == self._columns.label:
+            what = 'is not a number; correct it, or set label-type = "class"'
         else:
-            fix = 'correct it, or set label-type = "class"'
-        where = f"{self._path}: row {line}, column {self._names[column]!r}"
-        raise DataError(f"{where}: the value{shown} {what}; {fix}")
+            what = "is not a number; correct it, or list it in missing-as if it stands for a gap"
+        where = f"{self._path}: row {line}, column {self._columns.names[column]!r}: the value"
+        quoting = f"{where} {text.strip()[:40]!r} {what}" if text.strip() else ""
+        raise DataError(f"{where} {what}", quoting)
 
 
-def _are_numbers(labels: Sequence[str]) -> bool:
-    """A few words among many different numbers are slips, and among few they are classes."""
-    distinct = [label for label in set(labels) if not cells.is_missing(label)]
-    return not any(map(cells.is_truth, distinct)) and layout.share_of_numbers(distinct) > 0.9
+def _fitted(row: list[str], width: int) -> list[str]:
+    return (row + [""] * width)[:width]
 
 
-def some(words: Sequence[str], most: int) -> str:
-    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+def _few(lines: Sequence[int]) -> str:
+    return some([str(line) for line in lines], 8)

@@ -11,15 +11,16 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from pathlib import Path
 from typing import IO, List, Tuple, cast
 
-from device_agents.shards.readers import DataError, cells
+from device_agents.shards.readers import DataError, NoRows, cells
+from device_agents.shards.readers.excerpt import Excerpt
 
 Row = Tuple[int, List[str]]
 """A row's line in the file, from 1, and its cells."""
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
+_ENDINGS = (";", "|", ",")
 _SNIFFED_LINES = 60
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,57 +30,104 @@ _MARKS = (
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a\0]")
+_FILLER = re.compile("\0\0|[^\0]\0[^\0\n]|\udcff{3}")
+"""What a card has where nothing was written. One NUL at either end of a line ends a C string."""
+
 _STRAY = re.compile("[\udc80-\udcff]")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
 
 
 class Text:
-    """A table's file. `legacy` says whether any byte so far had to be read as Windows-1252."""
+    """A table's file, which is written `like` another if that is given.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.legacy = False
-        head = list(islice((line for line in self._lines() if line.strip()), _SNIFFED_LINES))
-        declared = _DECLARATION.fullmatch(head[0]) if head else None
-        self.separator = declared[1] if declared else max(_SEPARATORS, key=lambda s: _fit(head, s))
+    Attributes
+    ----------
+    legacy
+        Whether any byte so far had to be read as Windows-1252.
+    damaged
+        The lines so far in which a power cut has left filler. They give no row.
+    unended
+        The last line, once it has been read, if it has no line end.
+    """
+
+    def __init__(self, file: Excerpt, like: Text | None = None) -> None:
+        self.path, self._file = file.path, file
+        self.legacy, self.unended = False, 0
+        self.damaged: set[int] = set()
+        marks: tuple[str, str] = (like.separator, like._ending) if like else self._sniff()
+        self.separator: str = marks[0]
+        self._ending: str = marks[1]
 
     def rows(self) -> Iterator[Row]:
         """Yield the rows that are not empty."""
-        reader = csv.reader(self._lines(), delimiter=self.separator, skipinitialspace=True)
-        line = 1
+        taken: list[int] = []
+        reader = csv.reader(self._records(taken), delimiter=self.separator, skipinitialspace=True)
         try:
             for row in reader:
                 if row and (row[0].strip() or "".join(row).strip()):
-                    if reader.line_num > line and self._swallows_rows(row):
-                        raise csv.Error("a quote is not closed")
-                    if line > 1 or not row[0].lower().startswith("sep="):
-                        yield line, row
-                line = reader.line_num + 1
-        except csv.Error as error:
-            raise DataError(f"{self.path}: row {line}: {error}; check its quotes") from None
+                    if len(taken) > 1 and self._swallows_rows(row):
+                        raise csv.Error
+                    if taken[0] > 1 or not row[0].lower().startswith("sep="):
+                        yield taken[0], row
+                taken.clear()
+        except csv.Error:
+            text = f"{self.path}: row {taken[0]}: a quote is not closed; check its quotes"
+            raise DataError(text) from None
+
+    def _sniff(self) -> tuple[str, str]:
+        """Return the separator of cells, and any other in which the rows end."""
+        head = list(islice((line for _, line in self._lines() if line.strip()), _SNIFFED_LINES))
+        if head and (declared := _DECLARATION.fullmatch(head[0])):
+            return declared[1], ""
+        last = [line.rstrip() for line in head[len(head) // 2 :]]
+        for ending in _ENDINGS:
+            if 2 * sum(line.endswith(ending) for line in last) > len(last):
+                bare = [line.rstrip().rstrip(ending) for line in head]
+                separator = _separator(bare)
+                if separator != ending and _fit(bare, separator)[0]:
+                    return separator, ending
+        return _separator(head), ""
+
+    def _records(self, taken: list[int]) -> Iterator[str]:
+        """Yield the lines without their own ending, and put each one's number in `taken`."""
+        for number, line in self._lines():
+            for record in self._without_ending(number, line) if self._ending else (line,):
+                taken.append(number)
+                yield record
+
+    def _without_ending(self, number: int, line: str) -> list[str]:
+        """Where rows have an ending of their own, a line may hold several."""
+        if not line.rstrip().endswith(self._ending):
+            return [line]
+        if self.unended == number:
+            self.unended = 0
+        bare = line.rstrip().rstrip(self._ending)
+        parts = bare.split(self._ending)
+        widths = {part.count(self.separator) for part in parts}
+        return parts if len(widths) == 1 and min(widths) > 1 and '"' not in bare else [bare]
 
     def _swallows_rows(self, row: list[str]) -> bool:
         spanning = (cell for cell in row if "\n" in cell or "\r" in cell)
         return any(cell.count(self.separator) >= max(2, len(row) - 1) for cell in spanning)
 
-    def _lines(self) -> Iterator[str]:
+    def _lines(self) -> Iterator[tuple[int, str]]:
         try:
-            with self._open() as file:
+            with self._file.open() as stored:
+                file = _unpacked(stored)
                 encoding = self._encoding(file.read(512))
                 file.seek(0)
                 errors = "surrogateescape" if encoding == "utf-8" else "replace"
-                for line in io.TextIOWrapper(file, encoding, errors):
+                for number, line in enumerate(io.TextIOWrapper(file, encoding, errors), 1):
+                    if line[-1] != "\n":
+                        self.unended = number
                     if not line.isascii() or "\0" in line or "\x1a" in line:
+                        if _FILLER.search(line):
+                            self.damaged.add(number)
+                            continue
                         line = _STRAY.sub(self._from_legacy, _INVISIBLE.sub("", line))
-                    yield line
-        except (OSError, EOFError, zlib.error) as error:
-            reason = getattr(error, "strerror", None) or error
-            raise DataError(f"{self.path}: it cannot be read ({reason}); check the file") from None
-
-    def _open(self) -> IO[bytes]:
-        if self.path.suffix.lower() == ".gz":
-            return cast("IO[bytes]", gzip.open(self.path))
-        return self.path.open("rb")
+                    yield number, line
+        except (gzip.BadGzipFile, EOFError, zlib.error):
+            raise NoRows(f"{self.path}: it is truncated or damaged; check the file") from None
 
     def _encoding(self, start: bytes) -> str:
         if start.startswith(_WORKBOOKS):
@@ -96,6 +144,16 @@ class Text:
         self.legacy = True
         byte = stray[0].encode(errors="surrogateescape")
         return byte.decode("cp1252", "ignore") or byte.decode("latin-1")
+
+
+def _unpacked(file: IO[bytes]) -> IO[bytes]:
+    packed = file.read(2) == b"\x1f\x8b"
+    file.seek(0)
+    return cast("IO[bytes]", gzip.GzipFile(fileobj=file)) if packed else file
+
+
+def _separator(lines: list[str]) -> str:
+    return max(_SEPARATORS, key=lambda separator: _fit(lines, separator))
 
 
 def usual_width(rows: Iterable[list[str]]) -> int:

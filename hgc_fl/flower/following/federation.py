@@ -120,7 +120,7 @@ class Federation:
 
 class _Stoppable:
     def __init__(self, channel: Channel, stopping: Callable[[], bool]) -> None:
-        self.silence_s = channel.silence_s
+        self.silence_s, self.carries_data = channel.silence_s, channel.carries_data
         self._channel, self._stopping = channel, stopping
 
     def send(self, peer: str, message: wire.Message) -> None:

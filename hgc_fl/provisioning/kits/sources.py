@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from itertools import filterfalse
 from pathlib import Path
@@ -12,8 +13,10 @@ from pathspec import GitIgnoreSpec
 
 from device_agents.compute.app_project import AppProject
 from device_agents.kit.manifest import name_of
+from device_agents.shards.local.looking import is_rotation, paths_in
 from device_agents.stored import require_known
 from hgc_fl.errors import InputError
+from hgc_fl.fleet import Fleet
 from hgc_fl.provisioning.files import File
 
 FORMAT_VERSION = 1
@@ -77,9 +80,21 @@ def relative(path: Path, server: Path) -> str:
     return os.path.relpath(path.absolute().parent.resolve() / path.name, server.resolve())
 
 
-def user_files(code: Iterable[Path], app: Path | None, left_out: Iterable[Path]) -> dict[str, File]:
-    """Return a kit's `code` and `app`, without hidden files, environments, runs or kits."""
-    skipped = frozenset(path.resolve() for path in left_out)
+def data_of(fleet: Fleet) -> list[Path]:
+    """Return the paths of the devices' `data`, which may exist on this machine too."""
+    return [Path(board.data) for board in fleet.boards.values() if board.data]
+
+
+def user_files(
+    code: Sequence[Path], app: Path | None, left_out: Iterable[Path], data: Iterable[Path] = ()
+) -> dict[str, File]:
+    """Return a kit's `code` and `app`, without hidden files, environments, runs, kits or `data`."""
+    skipped, is_data = frozenset(path.resolve() for path in left_out), _among(data)
+    for path in (*code, app):
+        if path and is_data(path):
+            raise InputError(
+                f"{path} is in a device's `data`, and would go into every kit; move the data out"
+            )
     found: list[tuple[Path, Path]] = []
     try:
         for path in code:
@@ -88,7 +103,7 @@ def user_files(code: Iterable[Path], app: Path | None, left_out: Iterable[Path])
             ignored = _ignored(app)
             for path in filterfalse(ignored, sorted(app.iterdir())):
                 found += _walk(path, Path("app", path.name), skipped, ignored)
-        return {name_of(name): File.copy_of(path) for name, path in found}
+        return {name_of(name): File.copy_of(path) for name, path in found if not is_data(path)}
     except OSError as error:
         raise InputError(
             f"{error.filename}: {error.strerror}; mend it, or list it in {IGNORE_FILE}"
@@ -103,6 +118,22 @@ def read_lines(path: Path) -> list[str]:
         return data.decode(encoding).splitlines()
     except UnicodeDecodeError:
         raise InputError(f"{path}: its encoding is not known; save it as UTF-8") from None
+
+
+def _among(data: Iterable[Path]) -> Callable[[Path], bool]:
+    """Return a test for being part of `data`, also by a link or as a log that was rotated."""
+    places: set[Path] = set()
+    for path in data:
+        places.add(path.resolve())
+        with suppress(OSError):  # It may be only on its device.
+            places.update(file.resolve() for file in paths_in(path).values() if file.is_symlink())
+            places.update(old.resolve() for old in path.parent.iterdir() if is_rotation(old, path))
+
+    def is_data(path: Path) -> bool:
+        real = path.resolve()
+        return not places.isdisjoint((real, *real.parents))
+
+    return is_data
 
 
 def _ignored(folder: Path) -> Callable[[Path], bool]:

@@ -15,6 +15,7 @@ from device_agents.kit.settings import MEGABYTE, Endpoint, GatewaySettings, Work
 from device_agents.kit.storage import AGENT_FILE, SERVER_FILE, dump_settings
 from device_agents.protocol.arrays import pack
 from device_agents.protocol.names import device_name, is_worker
+from device_agents.shards.readers import some
 from device_agents.tasks.registry import BUILT_IN
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, dump_fleet
@@ -25,7 +26,14 @@ from hgc_fl.provisioning.authority import Authority
 from hgc_fl.provisioning.files import PROGRAM, SECRET, File, agent_zipapp, write_kit
 from hgc_fl.provisioning.kits.members import earlier_fleet, keep_names
 from hgc_fl.provisioning.kits.requirements import check_for_superlink, requirements
-from hgc_fl.provisioning.kits.sources import RECORD_FILE, Choices, Record, relative, user_files
+from hgc_fl.provisioning.kits.sources import (
+    RECORD_FILE,
+    Choices,
+    Record,
+    data_of,
+    relative,
+    user_files,
+)
 from hgc_fl.provisioning.project import PROJECT_FILE, project_id
 from hgc_fl.provisioning.topology import SERVER
 from hgc_fl.training.problem import code_folder, dataset_of
@@ -66,7 +74,7 @@ class _Writer:
         self._addresses = topology.addresses(fleet, choices.insecure)
         self._code = self._code_to_ship()
         app = choices.app.folder if choices.app else None
-        self._user_files = user_files(self._code, app, (out, Path(fleet.source)))
+        self._user_files = user_files(self._code, app, (out, Path(fleet.source)), data_of(fleet))
         self._requirements = requirements(fleet.training.task, self._user_files)
         self._trial = File.of(_trial_batch(fleet))
         self._zipapp = File.of(agent_zipapp(), PROGRAM)
@@ -109,6 +117,10 @@ class _Writer:
             if address.guessed and not (name == SERVER and self._choices.supernodes):
                 key = "server-host in [network]" if name == SERVER else "its host"
                 self._notes.append(f"{name} is taken to be at {address.host}; if not, set {key}")
+        shipped = [*self._code, self._choices.app.folder] if self._choices.app else self._code
+        inside = [p.name for p in data_of(self._fleet) if not set(shipped).isdisjoint(p.parents)]
+        if inside:
+            self._notes.append(f"no kit has {some(inside, 3)}: put each `data` on its own device")
         if self._choices.insecure:
             self._notes.append("with --insecure, anyone on the network can read and forge messages")
 

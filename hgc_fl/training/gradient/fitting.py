@@ -87,7 +87,7 @@ def remarks(task: Task, data: Dataset, training: Training, constants: Arrays) ->
             f"{name}: samples of {shape} look like images with their channels last, and torch "
             "wants them first; unless the model turns them, save x.transpose(0, 3, 1, 2)"
         )
-    if data.classes and (data.train_y == IGNORED).any():
+    if data.ignores and module is None:
         notes.append(f"{name}: shards are weighted by samples, however many labels are {IGNORED}")
     if module is not None and not module.training:
         notes.append(

@@ -1,13 +1,16 @@
 """SGD with momentum, Adam and AdamW on the sum of the shards' gradients, by torch's formulas."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
-from device_agents.compute.gradients import spans
+from device_agents.compute.gradients import Particulars, spans
 from device_agents.protocol.arrays import Array, Arrays
+from device_agents.protocol.messages import Note
+from device_agents.sums.encoding import Contribution
 from device_agents.sums.form import Vector
 from device_agents.tasks.base import Task
 from hgc_fl.errors import RunError
@@ -33,6 +36,7 @@ class Optimiser:
     """The model and the optimiser's state. A step makes new ones, so others may keep the old.
 
     `state` has SGD's velocity under each array's name, or Adam's "mean/NAME" and "square/NAME".
+    Adam's "steps/NAME" counts an array's steps, which are fewer than the rounds if it sat some out.
     """
 
     task: Task
@@ -40,21 +44,30 @@ class Optimiser:
     arrays: Arrays
     state: Arrays = field(default_factory=dict)
 
-    def step(self, total: Vector, weight: float, number: int) -> Self:
-        """Apply `total`, the shards' contributions added up, whose weights add up to `weight`.
+    def step(self, total: Vector, shards: Sequence[Note | Contribution], number: int) -> Self:
+        """Apply `total`, the contributions of `shards` added up.
 
-        A step that makes a finite element infinite raises `RunError`.
+        As in torch, an array that no shard's loss depended on is left alone. A step that makes a
+        finite element infinite raises `RunError`.
         """
+        said = [(s.weight, Particulars.from_text(s.metrics)) for s in shards if s.weight]
+        if not said:
+            return self
+        weight = sum(weight for weight, _ in said)
+        rows = sum(own.rows or weight for weight, own in said)
+        unused = set.intersection(*(set(own.unused) for _, own in said))
         arrays, state, gradients = dict(self.arrays), dict(self.state), {}
         with np.errstate(all="ignore"):
-            for name, span in spans(self.arrays, self.task.frozen).items():
-                old = self.arrays[name]
+            for place, (name, span) in enumerate(spans(self.arrays, self.task.frozen).items()):
+                old, averaged = self.arrays[name], name in self.task.statistics
                 precision = np.result_type(old, np.float32)
-                mean = np.divide(total[span], weight, dtype=precision).reshape(old.shape)
-                if name in self.task.statistics:
-                    arrays[name] = _moved(old, mean)
-                elif name not in self.task.unused or mean.any():
-                    gradients[name] = mean
+                mean = np.divide(total[span], rows if averaged else weight, dtype=precision)
+                # Agents of earlier releases do not say what is unused, so the server's trial does.
+                idle = place in unused or (name in self.task.unused and not mean.any())
+                if averaged:
+                    arrays[name] = _moved(old, mean.reshape(old.shape))
+                elif not idle:
+                    gradients[name] = mean.reshape(old.shape)
             self._clip(gradients)
             update = self._sgd if self.training.optimizer == "sgd" else self._adam
             for name, gradient in gradients.items():
@@ -97,11 +110,14 @@ class Optimiser:
         (first, second), decoupled = _BETAS, self.training.optimizer == "adamw"
         if not decoupled:
             gradient += self._decay(name)
+        # A checkpoint of release 0.2.0 has no count.
+        steps = 1 + int(state.get(f"steps/{name}", number - 1 if f"mean/{name}" in state else 0))
+        state[f"steps/{name}"] = np.asarray(steps)
         mean = first * state.get(f"mean/{name}", 0.0) + (1 - first) * gradient
         square = (1 - second) * np.square(gradient, dtype=np.float64)
         square += second * state.get(f"square/{name}", 0.0)
         state[f"mean/{name}"], state[f"square/{name}"] = np.asarray(mean), np.asarray(square)
-        direction = mean / (1 - first**number) / (np.sqrt(square / (1 - second**number)) + _EPSILON)
+        direction = mean / (1 - first**steps) / (np.sqrt(square / (1 - second**steps)) + _EPSILON)
         if decoupled:
             direction += self._decay(name)
         return np.asarray(self.arrays[name] - learning_rate(self.training, number) * direction)
