@@ -116,6 +116,7 @@ async def _serve(
 ) -> None:
     loop = asyncio.get_running_loop()
     agent: Child
+    workers: Link | None = None
     if isinstance(settings, WorkerSettings):
         hop = Hop.site(settings.site.prefix, settings.gateway)
         links = [parts.uplink(Link.to_parent(settings.site, hop, settings.name))]
@@ -132,7 +133,7 @@ async def _serve(
     else:
         up, down = Hop.uplink(settings.uplink.prefix), Hop.site(settings.site.prefix, settings.name)
         uplink = Link.to_parent(settings.uplink, up, settings.name)
-        site = Link.to_children(settings.site, down, settings.workers)
+        site = workers = Link.to_children(settings.site, down, settings.workers)
         uplink.relays = site.relays = True
         links = [parts.uplink(uplink), site]
 
@@ -153,11 +154,12 @@ async def _serve(
         tick_s = 0.1
         links[1].open(from_worker, agent.parent.ping)
 
-    examine, copying = _Examiner(settings, links), _Copying(local.keeper, agent)
+    examiners = {brief: _Examiner(settings, links[0], workers) for brief in (False, True)}
+    copying = _Copying(local.keeper, agent)
 
     def from_parent(_: str, message: Incoming) -> None:
         if isinstance(message, Examine):
-            examine(message)
+            examiners[message.brief](message)  # A brief one does not wait for a whole one.
         elif not copying.receive(PARENT, message):
             agent.receive(message)
         if isinstance(message, Ping):  # An idle worker then wakes once a second, and not twice.
@@ -249,29 +251,36 @@ def _side_thread() -> Callable[[Step], None]:
 class _Examiner:
     """Runs this device's doctor for the server, once for each request however often it comes."""
 
-    def __init__(self, settings: WorkerSettings | GatewaySettings, links: list[Port]) -> None:
-        self._settings = settings
-        self._links = links
+    def __init__(
+        self, settings: WorkerSettings | GatewaySettings, uplink: Port, site: Link | None
+    ) -> None:
+        self._settings, self._uplink, self._site = settings, uplink, site
         self._offload = _side_thread()
         self._findings: Findings | None = None
         self._running = False
 
     def __call__(self, request: Examine) -> None:
-        for site in self._links[1:]:
-            site.send(EVERYONE, request)
+        if self._site:
+            for worker in self._site.silences(revision=2) if request.brief else [EVERYONE]:
+                self._site.send(worker, request)
         if self._findings and self._findings.id == request.id:
-            self._links[0].send(PARENT, self._findings)
+            self._uplink.send(PARENT, self._findings)
         elif not self._running:
             self._running = True
-            self._offload(lambda: self._examine(request.id))
+            self._offload(lambda: self._examine(request))
 
-    def _examine(self, request: int) -> Callable[[], None]:
-        from device_agents.doctor import examine
+    def _examine(self, request: Examine) -> Callable[[], None]:
+        from device_agents.doctor import examine, glance
 
-        findings = Findings(request, "", json.dumps(asdict(examine(self._settings))))
+        if request.brief:
+            silent_s = self._site.silences() if self._site else {}
+            report = {**glance(self._settings), "silent_s": silent_s}
+        else:
+            report = asdict(examine(self._settings))
+        findings = Findings(request.id, "", json.dumps(report))
 
         def done() -> None:
             self._findings, self._running = findings, False
-            self._links[0].send(PARENT, findings)
+            self._uplink.send(PARENT, findings)
 
         return done

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from device_agents.doctor import board, network, trial, wifi
+from device_agents.doctor import board, network, sensors, trial, wifi
 from device_agents.doctor.data import check_data
-from device_agents.doctor.kit import check_kit
+from device_agents.doctor.kit import check_kit, running_parts
 from device_agents.doctor.report import Report
 from device_agents.kit.settings import GatewaySettings, WorkerSettings
 from device_agents.protocol.names import device_name
 from device_agents.protocol.topics import Hop
 from device_agents.version import PROTOCOL, __version__
 
-__all__ = ["examine"]
+__all__ = ["examine", "glance"]
 
 
 def examine(settings: WorkerSettings | GatewaySettings) -> Report:
@@ -37,3 +37,9 @@ def examine(settings: WorkerSettings | GatewaySettings) -> Report:
     check, found = trial.check_gradient(settings)
     checks += [*kit_checks, check, *board.check_gpu(found)]
     return Report(device, __version__, PROTOCOL, {**facts, **found}, checks, parts)
+
+
+def glance(settings: WorkerSettings | GatewaySettings) -> dict[str, object]:
+    """Return the brief report for `hgc-fl status`. It costs too little to disturb a run."""
+    readings = sensors.read_sensors(settings.cache)
+    return {"version": __version__, "kit": running_parts(settings.origin), "readings": readings}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 from device_agents.doctor.report import Check
 from device_agents.kit.manifest import MANIFEST_FILE, KitError, Manifest, some
 from device_agents.kit.settings import Origin
@@ -27,3 +29,11 @@ def check_kit(origin: Origin | None) -> tuple[list[Check], dict[str, str]]:
     else:
         check = Check("kit", f"its {len(manifest.files)} files are as they were provisioned")
     return [check], manifest.parts()
+
+
+def running_parts(origin: Origin | None) -> dict[str, str]:
+    """Return the parts of the kit that the agent was started from, without reading its files."""
+    with suppress(KitError):
+        if origin and (found := Manifest.read(origin.folder)) and found.digest() == origin.digest:
+            return found.parts()
+    return {}

@@ -4,23 +4,18 @@ from __future__ import annotations
 
 import re
 import shlex
-import shutil
-import subprocess
-from contextlib import suppress
 from pathlib import Path
 
 from device_agents.doctor.report import Check
-
-_NOT_ON_A_USERS_PATH = "/usr/sbin:/sbin"
+from device_agents.doctor.sensors import output_of, text_of
 
 
 def check_wifi(root: Path = Path("/")) -> list[Check]:
     """Return a check for each wireless interface that is up."""
     checks = []
     for wireless in sorted(root.glob("sys/class/net/*/phy80211")):
-        with suppress(OSError):
-            if (wireless.parent / "operstate").read_text().strip() == "up":
-                checks.append(_check(wireless.parent.name))
+        if text_of(wireless.parent / "operstate") == "up":
+            checks.append(_check(wireless.parent.name))
     return checks
 
 
@@ -30,24 +25,15 @@ def _check(interface: str) -> Check:
         (("iwconfig", interface), "iwconfig {} power off"),
     )
     for question, remedy in questions:
-        if not (found := re.search(r"Power (?:save|Management): ?(on|off)", _output(*question))):
+        if not (found := re.search(r"Power (?:save|Management): ?(on|off)", output_of(*question))):
             continue
         if found[1] == "off":
             return Check("Wi-Fi", f"{interface} does not save power")
         advice = f"run `sudo {remedy.format(shlex.quote(interface))}`, which lasts until a reboot"
         asking = ("nmcli", "-g", "GENERAL.CON-UUID", "device", "show", interface)
-        if connection := _output(*asking).strip():
+        if connection := output_of(*asking).strip():
             command = f"sudo nmcli connection modify {connection} 802-11-wireless.powersave 2"
             advice += f"; `{command}` keeps it so"
         return Check("Wi-Fi", f"{interface} saves power, which delays messages", advice=advice)
     advice = "run `sudo apt install iw`, and the doctor again"
     return Check("Wi-Fi", f"it is not known whether {interface} saves power", advice=advice)
-
-
-def _output(program: str, *arguments: str) -> str:
-    """Return what a program prints, or nothing if it is missing or fails."""
-    if path := shutil.which(program) or shutil.which(program, path=_NOT_ON_A_USERS_PATH):
-        with suppress(OSError, subprocess.SubprocessError):
-            command = [path, *arguments]
-            return subprocess.check_output(command, stderr=subprocess.DEVNULL, text=True, timeout=5)
-    return ""

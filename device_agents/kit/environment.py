@@ -85,7 +85,8 @@ def prepare(kit: Path, folder: Path) -> str:
         problem = _install(python, folder, requirements, constraints)
     elif problem := _install(python, folder, requirements, ["numpy<2"]):
         # The board's packages may be built for NumPy 1, so those that are needed are replaced too.
-        problem = _install(python, folder, requirements, [], "--ignore-installed")
+        newest = ("--upgrade", "--upgrade-strategy", "eager")
+        problem = _install(python, folder, requirements, [], *newest)
     if problem:
         sys.exit(
             f"{problem}\nerror: pip failed, as the lines above say; correct the dependencies, "

@@ -16,7 +16,7 @@ _HEARD_S = 10.0
 @dataclass
 class _Child:
     boot: int
-    reads_blocks: bool
+    revision: int
     heard: float
     connection: int
     timed: bool = True
@@ -38,7 +38,7 @@ class Audience:
         if child and child.boot == status.boot:
             child.heard, child.connection = now, status.connection
             return False
-        self._children[name] = _Child(status.boot, status.revision >= 1, now, status.connection)
+        self._children[name] = _Child(status.boot, status.revision, now, status.connection)
         return True
 
     def note_assignment(self, name: str, assign: Assign) -> None:
@@ -56,7 +56,12 @@ class Audience:
         return sorted(filter(heard.__contains__, self._names), key=lambda n: -loads.get(n, 0))
 
     def reads_blocks(self, name: str) -> bool:
-        return name in self._children and self._children[name].reads_blocks
+        return name in self._children and self._children[name].revision >= 1
+
+    def silences(self, now: float, revision: int = 0) -> dict[str, float]:
+        """Return the seconds since each child's last heartbeat, if it has at least `revision`."""
+        children = self._children.copy().items()  # The server asks from another thread.
+        return {name: now - child.heard for name, child in children if child.revision >= revision}
 
     def is_on(self, name: str, connection: int) -> bool:
         """Say whether a child's latest heartbeat came over that connection."""

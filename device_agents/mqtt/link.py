@@ -170,6 +170,10 @@ class Link:
         now = time.monotonic()
         return self._outbox.sending(peer, now) | self._inboxes[peer].receiving(now)
 
+    def silences(self, revision: int = 0) -> dict[str, float]:
+        """Return for how many seconds each child of at least that revision has been silent."""
+        return self._audience.silences(time.monotonic(), revision)
+
     def connected(self) -> None:
         self._outbox.clear()
         for peer, inbox in self._inboxes.items():

@@ -398,9 +398,13 @@ class Piece:
 
 @dataclass(frozen=True)
 class Examine:
-    """Asks a child, and a gateway's workers, to run their doctor."""
+    """Asks a child, and a gateway's workers, to run their doctor.
+
+    With `brief` they only give their readings. That goes only to agents of revision 2.
+    """
 
     id: int
+    brief: bool = False
 
 
 @dataclass(frozen=True)

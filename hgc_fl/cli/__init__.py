@@ -27,7 +27,8 @@ app = typer.Typer(
 )
 for command in (
     *(runs.emulate, planning.plan, planning.simulate, planning.init),
-    *(devices.deploy, devices.provision, runs.serve, devices.doctor, devices.logs, runs.report),
+    *(devices.deploy, devices.provision, runs.serve, devices.status, devices.doctor),
+    *(devices.logs, runs.report),
 ):
     app.command()(command)
 
@@ -55,6 +56,7 @@ def _root(
       hgc-fl simulate fleet.toml
       hgc-fl deploy fleet.toml
       hgc-fl provision fleet.toml --out kits
+      hgc-fl status kits/server
       hgc-fl doctor kits/server
       hgc-fl logs fleet.toml lab/pi-1
       hgc-fl serve kits/server --out runs/real

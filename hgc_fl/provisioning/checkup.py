@@ -32,14 +32,14 @@ def check_fleet(
 ) -> list[Report]:
     """Return a report for the server and one for each device, also for a silent one."""
     devices = kit.fleet.devices if devices is None else devices
-    with kit.broker():
+    with kit.broker(briefly=True):
         hop, own = Hop.uplink(kit.endpoint.prefix), _check_own_kit(kit)
         reached = network.check_broker("uplink", kit.endpoint, hop.echo(), [hop.from_anyone])
         checks = [board.check_memory(), *wifi.check_wifi(), *own, *reached]
         server = Report("server", __version__, PROTOCOL, board.describe(), checks)
         if checks[-1].fix:
             return [server]
-        with kit.uplink() as uplink:
+        with kit.connection() as uplink:
             survey = _Survey(devices)
             survey.run(uplink, wait_s, tell)
     record = Record.read(kit.folder)

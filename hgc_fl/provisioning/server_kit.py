@@ -1,12 +1,16 @@
 """The server's kit, opened."""
 
+import fcntl
+import logging
 import shlex
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Self
+from typing import IO, Self
 
 from broker import config
 from broker.process import LOOPBACK, Broker, BrokerError, find_mosquitto, listening
@@ -21,9 +25,13 @@ from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet, load_fleet
 from hgc_fl.provisioning.files import manifest_of
 from hgc_fl.provisioning.kits.sources import Record, data_of, user_files
+from hgc_fl.provisioning.seen import note_silences
 from hgc_fl.server.uplink import Uplink
 
+log = logging.getLogger(__name__)
+
 _CONNECT_S = 20.0
+_TURN_S = 240.0
 _EMBEDDED_ROUND_BYTES = 64 * config.MEGABYTE
 
 
@@ -85,28 +93,50 @@ class ServerKit:
         ]
 
     @contextmanager
-    def broker(self, logs: Path | None = None) -> Iterator[None]:
-        """Run the kit's broker, unless it has none or that is running already."""
+    def broker(self, logs: Path | None = None, briefly: bool = False) -> Iterator[None]:
+        """Run the kit's broker, unless it has none or that is running already.
+
+        One that is run `briefly` would end under a run that joined it, so others wait for its end.
+        """
         settings, port = self.folder / "mosquitto.conf", self.endpoint.port
         with ExitStack() as stack:
+            turn = stack.enter_context(self._turn())
             if settings.exists() and listening(port):
+                briefly = False
                 self._require_own_broker()
             elif settings.exists():
                 scratch = Path(stack.enter_context(TemporaryDirectory(prefix="hgc-fl-")))
-                log, embedded = (logs or scratch) / "broker.log", scratch / "embedded.toml"
+                output, embedded = (logs or scratch) / "broker.log", scratch / "embedded.toml"
                 address = LOOPBACK if LOOPBACK in settings.read_text() else ""
                 embedded.write_text(config.embedded(port, address, _EMBEDDED_ROUND_BYTES))
                 if self.endpoint.tls:
-                    broker = Broker("mosquitto", settings, port, log)
+                    broker = Broker("mosquitto", settings, port, output)
                 elif find_mosquitto():
-                    broker = Broker("mosquitto", settings, port, log, fallback=embedded)
+                    broker = Broker("mosquitto", settings, port, output, fallback=embedded)
                 else:
-                    broker = Broker("embedded", embedded, port, log)
+                    broker = Broker("embedded", embedded, port, output)
                 try:
                     stack.enter_context(broker)
                 except BrokerError as error:
                     raise RunError(str(error)) from error
+            if not (briefly and settings.exists()):
+                turn.close()
             yield
+
+    def _turn(self) -> IO[bytes]:
+        """Return a file that holds the right to start the broker, until it is closed."""
+        file, started = (self.folder / SERVER_FILE).open("rb"), time.monotonic()
+        for attempt in count():
+            with suppress(BlockingIOError):
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            if attempt == 20:
+                log.warning("waiting for `hgc-fl doctor` or `hgc-fl status` to end")
+            if time.monotonic() - started > _TURN_S:
+                file.close()
+                raise RunError(f"{self.folder} is still in use by `doctor` or `status`; end that")
+            time.sleep(0.1)
+        return file
 
     def _require_own_broker(self) -> None:
         check = check_broker("uplink", self.endpoint, Hop.uplink(self.endpoint.prefix).echo())[-1]
@@ -119,11 +149,20 @@ class ServerKit:
 
     @contextmanager
     def uplink(self, logs: Path | None = None) -> Iterator[Uplink]:
-        with self.broker(logs), Uplink(self.endpoint, list(self.fleet.workers)) as uplink:
+        with self.broker(logs), self.connection() as uplink:
+            yield uplink
+
+    @contextmanager
+    def connection(self) -> Iterator[Uplink]:
+        """Connect to a broker that is running."""
+        with Uplink(self.endpoint, list(self.fleet.workers)) as uplink:
             if not uplink.connected.wait(_CONNECT_S):
                 raise RunError(
                     f"the broker at {self.endpoint.host}:{self.endpoint.port} did not let the "
                     f"server in within {_CONNECT_S:.0f} s ({uplink.problem}); "
                     f"run `hgc-fl doctor {shlex.quote(str(self.folder))}`"
                 )
-            yield uplink
+            try:
+                yield uplink
+            finally:
+                note_silences(self.folder, uplink.silences())

@@ -48,6 +48,9 @@ class Uplink:
     def problem(self) -> str:
         return self._link.problem
 
+    def silences(self) -> dict[str, float]:
+        return self._link.silences()
+
     def send(self, peer: str, message: Message) -> None:
         self._loop.call_soon_threadsafe(self._link.send, peer, message)
 

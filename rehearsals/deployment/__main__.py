@@ -204,6 +204,10 @@ class Rehearsal:
 
     def advice(self):
         self.lab.ssh("pi-1", "sudo systemctl stop hgc-worker")
+        table = self.hgc("status").stdout
+        print(table)
+        expect(table.count("current") == 5, "`status` to show five current kits", table)
+        expect(re.search(r"lab/pi-1 +down, last seen", table), "and since when one is down", table)
         said = self.hgc("doctor", "--wait", 8).stdout
         logs, doctor = re.findall(r"`(.*?)`", said)
         expect(not self.hgc(*shlex.split(logs)[1:]).returncode, f"`{logs}` to run")

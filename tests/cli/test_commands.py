@@ -6,7 +6,17 @@ import pytest
 import hgc_fl
 from hgc_fl.fleet import load_fleet
 
-COMMANDS = ("emulate", "plan", "simulate", "init", "provision", "serve", "doctor", "report")
+COMMANDS = (
+    "emulate",
+    "plan",
+    "simulate",
+    "init",
+    "provision",
+    "serve",
+    "doctor",
+    "report",
+    "status",
+)
 
 
 @pytest.mark.parametrize("command", COMMANDS)

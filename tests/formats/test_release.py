@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hgc_fl import __version__
 from hgc_fl.fleet import load_fleet
 from hgc_fl.records.history import read_lines
 from rehearsals import reference, sensors
@@ -176,7 +177,7 @@ def test_its_run_is_resumed_on_its_agents(lab, run, cli):
 
 
 @pytest.mark.drill
-def test_old_and_new_agents_work_together(lab, run, tmp_path):
+def test_old_and_new_agents_work_together(lab, run, tmp_path, cli):
     """The model takes several chunks, and much of its gradient is zero."""
     rng = np.random.default_rng(0)
     x = np.pad(rng.random((80, 2000), np.float32), ((0, 0), (0, 6000)))
@@ -191,6 +192,10 @@ def test_old_and_new_agents_work_together(lab, run, tmp_path):
         shutil.copytree(kit_of(tmp_path / "old", device), kit_of(lab.kits, device))
     lab.start()
 
+    rows = json.loads(cli("status", lab.server, "--json", "--wait", 60)[1])["devices"]
+    versions = {row["name"]: row.get("version") for row in rows if row["up"]}
+    assert versions.keys() == set(lab.devices) and versions["g2/w-2"] == __version__
+    assert versions["g1"] == versions["g2/w-1"] in RELEASES
     lab.train_and_kill(run, "g2/w-2")
     assert lab.released() == old
 

@@ -2,5 +2,6 @@
 
 from hgc_fl.cli.devices.boards import deploy, logs
 from hgc_fl.cli.devices.kits import doctor, provision
+from hgc_fl.cli.devices.status import status
 
-__all__ = ["deploy", "doctor", "logs", "provision"]
+__all__ = ["deploy", "doctor", "logs", "provision", "status"]

@@ -1,0 +1,118 @@
+"""`hgc-fl status`: listens to the gateways' heartbeats, and asks each device for a brief report.
+
+It sends no ping, which would end a run's plans. An agent of an earlier release is not asked, since
+it would run its whole doctor. Its gateway's heartbeat says whether it is up.
+"""
+
+import json
+import math
+import secrets
+import time
+from contextlib import suppress
+from datetime import datetime
+from typing import Any
+
+from device_agents.protocol.messages import Examine, Findings, Incoming, Status
+from device_agents.protocol.names import device_name, gateway_of, is_worker
+from device_agents.protocol.ports import HEARTBEAT_S
+from hgc_fl.provisioning.kits.sources import Record
+from hgc_fl.provisioning.seen import note_silences
+from hgc_fl.provisioning.server_kit import ServerKit
+from hgc_fl.server.uplink import Uplink
+
+Row = dict[str, Any]
+
+_EARLIER = {0: "0.1.0", 1: "0.2.0"}
+"""The release of each revision that gives no brief report."""
+
+_READINGS = ("temperature_c", "power_w", "free_memory_mb", "free_disk_mb")
+
+
+def fleet_status(kit: ServerKit, wait_s: float) -> list[Row]:
+    """Return a row for each device. What is not known of one is absent."""
+    roll_call = _RollCall(kit.fleet.devices)
+    with kit.broker(briefly=True), kit.connection() as uplink:
+        roll_call.run(uplink, wait_s)
+    up = roll_call.up
+    seen = note_silences(kit.folder, roll_call.silent_s | dict.fromkeys(up, 0.0))
+    record = Record.read(kit.folder)
+    rows = []
+    for device in kit.fleet.devices:
+        row: Row = {"name": device, "up": device in up}
+        if device in roll_call.reports:
+            row |= roll_call.reports[device]
+            parts = row.pop("kit")
+            if record and device in record.kits:
+                row["kit_current"] = parts == record.kits[device]
+        elif device in up:
+            row |= roll_call.earlier_version(device)
+        elif device in seen:
+            at = datetime.fromtimestamp(seen[device]).astimezone()
+            row["last_seen"] = at.isoformat(timespec="seconds")
+        rows.append(row)
+    return rows
+
+
+class _RollCall:
+    def __init__(self, devices: list[str]) -> None:
+        self.revisions: dict[str, int] = {}
+        """Of the gateways that were heard, and of the workers that they count as present."""
+        self.reports: dict[str, Row] = {}
+        self.silent_s: dict[str, float] = {}
+        self._devices = set(devices)
+        self._request = Examine(secrets.randbits(52), brief=True)
+        self._asked_at: dict[str, float] = {}
+
+    @property
+    def up(self) -> set[str]:
+        """One that could have reported and has not is down, whatever its gateway says."""
+        return self._devices & {*self.reports, *self._unable()}
+
+    def earlier_version(self, device: str) -> Row:
+        """A gateway of 0.1.0 does not pass its workers' revisions on."""
+        if is_worker(device) and not self.revisions[gateway_of(device)]:
+            return {}
+        version = _EARLIER.get(self.revisions[device])
+        return {"version": version} if version else {}
+
+    def run(self, uplink: Uplink, wait_s: float) -> None:
+        deadline = time.monotonic() + wait_s
+        while self.up != self._devices and time.monotonic() < deadline:
+            for gateway, message in uplink.receive(0.05):
+                self._take(gateway, message)
+            now = time.monotonic()
+            for gateway in {gateway_of(device) for device in self._devices - self.up}:
+                able = gateway in self.revisions and self.revisions[gateway] not in _EARLIER
+                if able and now - self._asked_at.get(gateway, -math.inf) > HEARTBEAT_S:
+                    self._asked_at[gateway] = now
+                    uplink.send(gateway, self._request)
+
+    def _unable(self) -> set[str]:
+        earlier = {device for device, revision in self.revisions.items() if revision in _EARLIER}
+        return {device for device in self.revisions if earlier & {device, gateway_of(device)}}
+
+    def _take(self, gateway: str, message: Incoming) -> None:
+        if isinstance(message, Status):
+            self.revisions = {d: r for d, r in self.revisions.items() if gateway_of(d) != gateway}
+            self.revisions[gateway] = message.revision
+            self.revisions |= {device_name(gateway, w.name): w.revision for w in message.workers}
+        elif isinstance(message, Findings) and message.id == self._request.id:
+            with suppress(ValueError, KeyError, TypeError, AttributeError, RecursionError):
+                self._read(gateway, message.device, json.loads(message.report))
+
+    def _read(self, gateway: str, worker: str, document: Any) -> None:
+        """Take only what is expected, since a device may say anything."""
+        row: Row = {"version": str(document["version"]), "kit": dict(document["kit"])}
+        readings = document["readings"]
+        row |= {key: readings[key] for key in _READINGS if _is_amount(readings.get(key))}
+        if "throttling" in readings:
+            row["throttling"] = [str(cause) for cause in readings["throttling"]]
+        self.reports[device_name(gateway, worker)] = row
+        if not worker:
+            for name, seconds in document["silent_s"].items():
+                if device_name(gateway, name) in self._devices and _is_amount(seconds):
+                    self.silent_s[device_name(gateway, name)] = seconds
+
+
+def _is_amount(value: Any) -> bool:
+    return type(value) in (int, float) and 0 <= value < 1e9
