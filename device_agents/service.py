@@ -62,8 +62,15 @@ class Parts:
         return computation
 
 
-def run(settings: WorkerSettings | GatewaySettings, parts: Parts | None = None) -> NoReturn:
-    """Serve until SIGTERM or SIGINT, and then end the process, even if a task hangs."""
+def run(
+    settings: WorkerSettings | GatewaySettings,
+    parts: Parts | None = None,
+    heartbeat_s: float = HEARTBEAT_S,
+) -> NoReturn:
+    """Serve until SIGTERM or SIGINT, and then end the process, even if a task hangs.
+
+    `heartbeat_s` is that between a gateway and its workers, which a large emulation lengthens.
+    """
     loop, signals = asyncio.new_event_loop(), _signal_socket()
     steps: queue.SimpleQueue[Step] = queue.SimpleQueue()
 
@@ -74,7 +81,9 @@ def run(settings: WorkerSettings | GatewaySettings, parts: Parts | None = None) 
     def serve() -> None:
         status = 1
         try:
-            loop.run_until_complete(_serve(settings, parts or Parts(), offload, signals))
+            loop.run_until_complete(
+                _serve(settings, parts or Parts(), offload, signals, heartbeat_s)
+            )
             status = 0
         except Exception:
             traceback.print_exc()
@@ -113,6 +122,7 @@ async def _serve(
     parts: Parts,
     offload: Callable[[Step], None],
     signals: socket.socket,
+    heartbeat_s: float,
 ) -> None:
     loop = asyncio.get_running_loop()
     agent: Child
@@ -129,7 +139,7 @@ async def _serve(
 
         threads = offload, interruption.request, loop.call_soon_threadsafe
         agent = Worker(links[0], local, time.monotonic, load, *threads)
-        tick_s = 1.2 * HEARTBEAT_S
+        agent.heartbeat_s, tick_s = heartbeat_s, 1.2 * heartbeat_s
     else:
         up, down = Hop.uplink(settings.uplink.prefix), Hop.site(settings.site.prefix, settings.name)
         uplink = Link.to_parent(settings.uplink, up, settings.name)
@@ -148,7 +158,7 @@ async def _serve(
         busy, alarm = partial(links[0].busy, PARENT), _Alarm()
         local = LocalData(SiteKeeper(settings, send, time.monotonic, _side_thread(), busy))
         agent = gateway = Gateway(
-            settings.workers, links[0], site.send, local, time.monotonic, alarm
+            settings.workers, links[0], site.send, local, time.monotonic, alarm, heartbeat_s
         )
         alarm.ring = agent.watch
         tick_s = 0.1

@@ -14,7 +14,8 @@ from typing import Any
 from broker.process import BrokerError
 from device_agents.compute.app_project import AppProject
 from device_agents.kit.settings import MEGABYTE
-from hgc_fl.emulation.testbed import Testbed, Workload, require_memory
+from hgc_fl.emulation.capacity import Workload, require_room
+from hgc_fl.emulation.testbed import Testbed
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.provisioning.server_kit import ServerKit
@@ -63,7 +64,7 @@ def emulated(
     if not 0 <= delay_scale < float("inf"):
         raise InputError(f"--delay-scale = {delay_scale} is not a factor; use 0 or more")
     if work:
-        require_memory(fleet, _workload(work))
+        require_room(fleet, _workload(work))
     problem, app = (work, None) if isinstance(work, Problem) else (None, work)
     with _surroundings(fleet, options) as (folder, view), ExitStack() as stack:
         emulation = _Emulation(fleet, app, delay_scale, folder.logs if folder else None, stack)
@@ -116,7 +117,7 @@ class _Emulation:
         if (workload := _workload(work)) != self._workload:
             self._stack.close()
             self._workload, fleet = None, self._fleet
-            require_memory(fleet, workload)
+            require_room(fleet, workload)
             testbed = Testbed(fleet, workload, self._delay_scale, self._logs)
             self._testbed = self._stack.enter_context(testbed)
             uplink = Uplink(testbed.endpoint(), list(fleet.workers))

@@ -105,6 +105,7 @@ class Supply(Protocol):
 
 class Child(ABC):
     def __init__(self, uplink: Upstream, supply: Supply, clock: Clock) -> None:
+        self.heartbeat_s = HEARTBEAT_S
         self._uplink = uplink
         self._clock = clock
         self._supply = supply
@@ -180,7 +181,7 @@ class Child(ABC):
 
     def tick(self) -> None:
         self._check_stock()
-        if self._clock() - self._reported > 1.5 * HEARTBEAT_S:
+        if self._clock() - self._reported > 1.5 * self.heartbeat_s:
             self.report()
 
     def report(self) -> None:

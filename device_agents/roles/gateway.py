@@ -25,10 +25,11 @@ from device_agents.protocol.messages import (
     Status,
     Work,
 )
-from device_agents.protocol.ports import PARENT, Clock, Send, Upstream
+from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Send, Upstream
 from device_agents.roles.child import Child, Request, Supply
 from device_agents.roles.parent import Parent
 from device_agents.roles.round import Finished, Round
+from device_agents.roles.timeouts import SILENCE_S
 from device_agents.sums.code import held_by
 from device_agents.sums.form import body_of, zeros
 
@@ -72,10 +73,11 @@ class Gateway(Child):
         supply: Supply,
         clock: Clock,
         alarm: Callable[[float], None] = lambda _: None,
+        heartbeat_s: float = HEARTBEAT_S,
     ) -> None:
         super().__init__(uplink, supply, clock)
-        self.parent = Parent(site, clock)
-        self.parent.relays = True
+        self.parent = Parent(site, clock, SILENCE_S * heartbeat_s / HEARTBEAT_S)
+        self.parent.relays, self.parent.heartbeat_s = True, heartbeat_s
         self._workers, self._site, self._alarm = workers, site, alarm
         self._told: object = None
         self._told_of_round: tuple[float, tuple[int, ...]] = (0.0, ())

@@ -64,6 +64,7 @@ class Parent:
     def __init__(
         self, send: Send, clock: Clock, silence_s: float = SILENCE_S, slack: float = 1.0
     ) -> None:
+        self.heartbeat_s = HEARTBEAT_S
         self.children: dict[str, ChildState] = {}
         self.samples: deque[Sample] = deque(maxlen=20_000)
         self.faults: deque[Fault] = deque(maxlen=64)
@@ -198,7 +199,7 @@ class Parent:
                 child.since = now
         elif self.children:
             self._judge(now)
-        if now - self._pinged >= HEARTBEAT_S:
+        if now - self._pinged >= self.heartbeat_s:
             self.ping()
         if self.round and self.round.is_open:
             self.round.settle(self.children)

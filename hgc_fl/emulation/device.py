@@ -22,6 +22,7 @@ class DeviceSpec:
     settings: WorkerSettings | GatewaySettings
     schedule: Schedule
     log: Path
+    heartbeat_s: float
 
 
 def main(pipe: Pipe) -> None:
@@ -37,4 +38,4 @@ def main(pipe: Pipe) -> None:
         start_fork_server_early()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     logging.info("%s is process %d", spec.device, os.getpid())
-    service.run(spec.settings, DelayedParts(spec.schedule))
+    service.run(spec.settings, DelayedParts(spec.schedule), spec.heartbeat_s)

@@ -6,21 +6,20 @@ import shutil
 import signal
 import tempfile
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
-
-import psutil
 
 from broker.process import LOOPBACK, Broker
 from device_agents.compute.processes.pool import SHARERS
 from device_agents.compute.processes.process import PARTITION, ForkServer
-from device_agents.kit.settings import MEGABYTE, Endpoint, GatewaySettings, WorkerSettings
+from device_agents.kit.settings import Endpoint, GatewaySettings, WorkerSettings
 from device_agents.protocol.names import device_name, gateway_of, worker_of
+from hgc_fl.emulation.capacity import Machine, Workload
 from hgc_fl.emulation.delays import Delay, Schedule
 from hgc_fl.emulation.device import DeviceSpec
 from hgc_fl.emulation.rates import rates_of
-from hgc_fl.errors import InputError, RunError
+from hgc_fl.errors import RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.fleet import timings
 from hgc_fl.fleet.sources import with_data
@@ -30,30 +29,6 @@ _UPLINK = ""
 _DEVICE = DeviceSpec.__module__
 _SIGNALS = {"freeze": signal.SIGSTOP, "thaw": signal.SIGCONT}
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-
-
-@dataclass(frozen=True)
-class Workload:
-    """What the workers are to run, and about how large its model is."""
-
-    model_bytes: int
-    modules: tuple[str, ...] = ()
-    """Heavy imports, which are made once for all workers."""
-    task: str | None = None
-    code: Path | None = None
-    app: Path | None = None
-
-
-def require_memory(fleet: Fleet, workload: Workload) -> None:
-    each = (64 if "torch" in workload.modules else 16) * MEGABYTE + 4 * workload.model_bytes
-    each *= 3 if workload.app else 1  # An app runs in several processes beside its worker's.
-    needed, free = each * len(fleet.devices), psutil.virtual_memory().available
-    if needed > free:
-        raise InputError(
-            f"{fleet.source}: emulating {len(fleet.devices)} devices needs about "
-            f"{needed / 2**30:.1f} GB, and {free / 2**30:.1f} GB are free; lower count to about "
-            f"{free // each} devices in all, or use `hgc-fl simulate {fleet.source}`"
-        )
 
 
 def schedules(fleet: Fleet, scale: float) -> dict[str, Schedule]:
@@ -90,6 +65,7 @@ class Testbed:
         self._schedules = schedules(fleet, delay_scale)
         self._brokers: dict[str, Broker] = {}
         self._forks: dict[str, int] = {}
+        self._heartbeat_s = Machine.find().heartbeat_s(fleet)
         self._played = 0
         self._stack = ExitStack()
 
@@ -169,7 +145,7 @@ class Testbed:
         log = self._log(device if worker else f"{gateway}/gateway")
         rates = rates_of(self._fleet, device, self._delay_scale, self._scratch)
         schedule = replace(self._schedules[device], rates=rates)
-        spec = pickle.dumps(DeviceSpec(device, settings, schedule, log))
+        spec = pickle.dumps(DeviceSpec(device, settings, schedule, log, self._heartbeat_s))
         self._forks[device], pipe = self._fork_server.fork(_DEVICE, None, spec)
         pipe.socket.close()
 

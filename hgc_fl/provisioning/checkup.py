@@ -103,6 +103,7 @@ class _Survey:
         if isinstance(message, Garbled):
             self._garbled[gateway] = message.reason
         elif isinstance(message, Status):
+            self._alive = {device for device in self._alive if gateway_of(device) != gateway}
             self._alive |= {gateway, *(device_name(gateway, roll.name) for roll in message.workers)}
             faults = (fault for fault in message.faults if fault.kind == "garbled" and fault.device)
             self._garbled |= {device_name(gateway, fault.device): fault.text for fault in faults}

@@ -167,7 +167,7 @@ class Rehearsal:
         expect(found.startswith("0.3/usr/bin/python3.11"), "the new kit, on the same Python", said)
 
     def second_project(self):
-        only, second = ("--only", "lab/pi-2", "--wait", 0), ("--out", "second", "--app", "app")
+        only, second = ("--only", "lab/pi-2", "--wait", "0"), ("--out", "second")
         self.lab.ssh("pi-2", "sudo touch /opt/hgc-fl/worker/own-data /var/lib/hgc-fl/own-data")
         for flags in (second, (*second, "--remove")):
             self.deploy(*only, *flags, status=1)
