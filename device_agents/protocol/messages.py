@@ -1,203 +1,34 @@
 """Everything that a parent and a child say to each other. docs/protocol.md tells the story.
 
 Both hops use the same messages. Times that end in `_at` are readings of the parent's monotonic
-clock, which a child only hands back. Named tuples travel as JSON arrays, so new fields go last.
+clock, which a child only hands back. `entries.py` has the parts that they list.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Mapping, NamedTuple, Union
+from typing import Mapping, Union
+
+from device_agents.protocol.entries import APP as APP
+from device_agents.protocol.entries import Avoid as Avoid
+from device_agents.protocol.entries import Cost as Cost
+from device_agents.protocol.entries import Effort as Effort
+from device_agents.protocol.entries import Fault as Fault
+from device_agents.protocol.entries import Hand as Hand
+from device_agents.protocol.entries import Job as Job
+from device_agents.protocol.entries import Member as Member
+from device_agents.protocol.entries import Note as Note
+from device_agents.protocol.entries import Queue as Queue
+from device_agents.protocol.entries import Roll as Roll
+from device_agents.protocol.entries import Sample as Sample
+from device_agents.protocol.entries import ShardFile as ShardFile
+from device_agents.protocol.entries import Source as Source
+from device_agents.protocol.entries import Term as Term
+from device_agents.protocol.entries import Timing as Timing
 
 Body = Union[bytes, memoryview]
 Attachments = Mapping[int, Body]
 """Bytes that belong to single shards. They travel beside the model or the sum, never added."""
-
-
-class Job(NamedTuple):
-    """What is computed. `task` is a task's name, or `APP` for the Flower app in the kit."""
-
-    task: str
-    seed: int
-    shards: int
-    batch_size: int = 0
-    input_shape: tuple[int, ...] = ()
-    classes: int = 0
-    run_config: str = "{}"
-    fingerprint: str = ""
-    """Of the user's code in the server's kit, which a worker's must equal."""
-    contents: str = ""
-    """The same of all the user's files. Agents of revision 0 compare only their Python files."""
-    run: str = ""
-    """Differs between the runs of a Flower app, so that a worker starts each with new processes."""
-    data: str = ""
-    """JSON that says how the fleet reads its data, if that lives on the devices."""
-    label_weights: tuple[float, ...] = ()
-    """What each class weighs in the loss's mean. A shard then weighs what its labels do."""
-
-
-APP = "flower-app"
-
-
-class Term(NamedTuple):
-    """A shard and its coefficient in a reply. Only a server of revision 0 sets `imag`."""
-
-    shard: int
-    real: float
-    imag: float
-
-
-class ShardFile(NamedTuple):
-    shard: int
-    digest: str
-    size: int
-
-
-class Source(NamedTuple):
-    """A shard that was born on the device `home`, and whose copies may go as far as `share`.
-
-    `digest` names the list of its files, and `size` is theirs together. `config` is JSON.
-    """
-
-    shard: int
-    digest: str
-    size: int
-    home: str
-    share: str
-    config: str = "{}"
-
-
-class Member(NamedTuple):
-    """A child's place in a plan. An idle child has no terms, and the group -1."""
-
-    name: str
-    group: int
-    terms: tuple[Term, ...]
-    standby: tuple[int, ...] = ()
-    """The shards that it holds, and computes only when they are handed on to it."""
-
-
-class Avoid(NamedTuple):
-    """A shard, and the device below the receiver that should not compute it if another can."""
-
-    shard: int
-    device: str
-
-
-class Hand(NamedTuple):
-    """What one worker does in a dealt round. `worker` is its name below the sender."""
-
-    worker: str
-    shards: tuple[int, ...]
-    """In the order in which to compute them."""
-    shard_ms: float = 0.0
-    """Its time for a typical shard, or 0 if that is not known."""
-    trial: int = -1
-    """A shard to compute only so as to be timed, if any."""
-
-
-class Cost(NamedTuple):
-    """How many typical shards a shard is worth, and the deviation of that figure's logarithm."""
-
-    shard: int
-    load: float
-    doubt: float = 0.0
-    move_ms: float = 0.0
-    """How much longer it takes on any other worker, which must first load its data."""
-
-
-class Queue(NamedTuple):
-    """The shards that a worker has yet to finish. The first began `begun_ms` ago."""
-
-    worker: str
-    shards: tuple[int, ...]
-    begun_ms: float
-    stretch: float = 1.0
-    """How many times longer than expected its shards have taken in this round."""
-
-
-class Note(NamedTuple):
-    """What a reply says about one shard. The projection and norm are of the weighted vector."""
-
-    shard: int
-    weight: float
-    real: float
-    imag: float
-    norm: float
-    loss: float
-    metrics: str
-    sketch: float = 0.0
-    """Tells apart copies that differ in any element. It is 0 in a plain sum or revision 0."""
-
-
-class Effort(NamedTuple):
-    """A child's account of one piece of work, finished or not, that arrived `age_ms` ago.
-
-    If no shard is `done`, `total_ms` is how long the first was waited for. The partitions of a
-    Flower app may differ in size, so for those `shards` and `each_ms` list the single times.
-    """
-
-    sent_at: float
-    age_ms: float
-    done: int
-    typical_ms: float
-    total_ms: float
-    work: str = ""
-    shards: tuple[int, ...] = ()
-    each_ms: tuple[float, ...] = ()
-
-
-class Sample(NamedTuple):
-    """One observation of a child: a download, a round trip, an outage or a computation."""
-
-    device: str
-    kind: str
-    ms: float
-    done: int = 0
-    typical_ms: float = 0.0
-    work: str = ""
-    shards: tuple[int, ...] = ()
-    each_ms: tuple[float, ...] = ()
-    shared: int = 0
-    failed: int = 0
-    """In a sample of the kind "tries": how many of the `done` tries of a link were lost."""
-
-
-class Fault(NamedTuple):
-    """Something that went wrong on `device`, which is empty for the sender itself.
-
-    `kind` is "setup", "exception", "non-finite", "check", "disagree", "garbled", "warning" or
-    "note".
-    """
-
-    serial: int
-    device: str
-    plan: int
-    kind: str
-    text: str
-    shard: int = -1
-    detail: str = ""
-
-
-class Roll(NamedTuple):
-    """A live worker, as its gateway sees it."""
-
-    name: str
-    boot: int
-    ready: tuple[int, ...]
-    awaited: bool
-    revision: int = 0
-    calls: int = 0
-    busy_ms: float = 0.0
-
-
-class Timing(NamedTuple):
-    """A child's part in a traced round."""
-
-    device: str
-    elapsed_ms: float
-    held_ms: float
-    finished: bool
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,6 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from statistics import median_low
 from typing import Protocol
 
 from device_agents.protocol.filling import is_whole
@@ -35,7 +34,6 @@ from device_agents.protocol.messages import (
     Assign,
     Attachments,
     Cancel,
-    Effort,
     Fault,
     Garbled,
     HandOn,
@@ -49,6 +47,7 @@ from device_agents.protocol.messages import (
 )
 from device_agents.protocol.names import gateway_of, worker_of
 from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Upstream
+from device_agents.roles.efforts import Efforts, effort_of
 from device_agents.shards import CacheError
 from device_agents.sums.code import coefficients
 from device_agents.version import REVISION
@@ -57,12 +56,6 @@ log = logging.getLogger(__name__)
 
 _ID_SPAN = 1 << 24
 """Ids further apart than this are from different runs of the parent."""
-
-
-_NEWS = 1.3
-"""A shard's time that differs from the last by this factor is reported at once."""
-
-_NEWSWORTHY_MS = 20.0
 
 
 @dataclass(eq=False)
@@ -116,10 +109,7 @@ class Child(ABC):
         self._unstorable: set[int] = set()
         self._ready: set[int] = set()
         self._faults: deque[Fault] = deque(maxlen=4)
-        self._efforts: deque[tuple[float, Effort]] = deque(maxlen=8)
-        """Each with the time at which its work arrived."""
-        self._typical_ms: dict[str, tuple[float, float]] = {}
-        """A shard's time in the last two efforts of each kind of work."""
+        self._efforts = Efforts()
         self._work: Work | None = None
         self._requests: dict[int, Request] = {}
         self._dropped = Cancel(0)
@@ -190,20 +180,16 @@ class Child(ABC):
 
     def _status(self, drain: bool) -> Status:
         """Measurements are drained only when a ping or work shows that someone listens."""
-        now, efforts = self._clock(), []
-        while drain and self._efforts:
-            arrived, effort = self._efforts.popleft()
-            efforts.append(effort._replace(age_ms=1e3 * (now - arrived)))
         holding = self._work.id if self._work else 0
         unanswered = [request for request in self._requests.values() if not request.answer]
         return Status(
             self._boot,
             self._ping_at,
-            now,
+            self._clock(),
             known=tuple(self._plans),
             ready=tuple(self._ready),
             working=holding if unanswered else 0,
-            efforts=tuple(efforts),
+            efforts=self._efforts.drain(self._clock()) if drain else (),
             faults=tuple(self._faults),
             revision=REVISION,
             lacking=self._lacking,
@@ -314,27 +300,19 @@ class Child(ABC):
     ) -> None:
         """Note each shard's time, or if none was finished how long `stopped` was waited for."""
         work, plan = request.work, self._plans.get(request.work.plan)
-        each_ms = tuple(ms for _, ms in times)
-        typical_ms = median_low(each_ms) if times else 0.0
-        total_ms = sum(each_ms, 0.0) if times else waited_ms
         # A piece times no download, and a model only what the links' rates do not explain.
         sent_at = 0.0 if request.handed_on else work.sent_at + work.paced_ms / 1e3
-        effort = Effort(sent_at, 0.0, len(times), typical_ms, total_ms, work.kind)
+        effort = effort_of(work.kind, sent_at, times, waited_ms)
         if plan and plan.job.task == APP:
-            effort = effort._replace(shards=tuple(k for k, _ in times), each_ms=each_ms)
-            if stopped is not None and not times:
-                effort = effort._replace(shards=(stopped,), each_ms=(waited_ms,))
-        self._efforts.append((request.arrived, effort))
-        if work.hands and total_ms:  # The next round is dealt by it.
+            each = times or ([] if stopped is None else [(stopped, waited_ms)])
+            effort = effort._replace(
+                shards=tuple(shard for shard, _ in each), each_ms=tuple(ms for _, ms in each)
+            )
+        is_news = self._efforts.add(effort, request.arrived)
+        if work.hands and effort.total_ms:  # The next round is dealt by it.
             self._send(self._status(drain=True))
-        elif total_ms > _NEWSWORTHY_MS and self._is_news(work.kind, typical_ms or waited_ms):
+        elif is_news:
             self._send(replace(self._status(drain=True), news=True))
-
-    def _is_news(self, kind: str, typical_ms: float) -> bool:
-        """The first two times of a new level are news, since one alone may be a stall."""
-        before = self._typical_ms.get(kind, (0.0, 0.0))
-        self._typical_ms[kind] = before[1], typical_ms
-        return not all(ms / _NEWS < typical_ms < ms * _NEWS for ms in before)
 
     def _close(self, up_to: int) -> None:
         if not _not_after(up_to, self._closed):
@@ -360,7 +338,7 @@ class Child(ABC):
         self._plans = {plan: assign for plan, assign in self._plans.items() if plan in plans}
         if not plans:  # The run is over, and the next should not hear of its faults.
             self._faults.clear()
-            self._typical_ms.clear()
+            self._efforts.forget_levels()
         self._stocked.intersection_update(plans)
         self._ready.intersection_update(plans)
         self._unstorable.intersection_update(plans)

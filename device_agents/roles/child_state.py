@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from device_agents.protocol.messages import Sample, Status
-from device_agents.roles.timeouts import ROUND_TRIPS
+from device_agents.protocol.messages import OWN, Reply, Sample, Status
+from device_agents.roles.timeouts import ROUND_TRIPS, gone_after_s, patience_s
 
 _MOVING_S = 0.5
 
@@ -65,6 +65,26 @@ class ChildState:
         if self.shows_all_sent(now):
             self.assigned = set(status.known)
             self.holding, self.asked = status.holding, set(status.parts)
+
+    def take_reply(self, name: str, reply: Reply, now: float) -> Iterable[Sample]:
+        """Return what the reply has measured of the link."""
+        self.hear(now)
+        self.arrives_at, elapsed_ms = 0.0, 1e3 * (now - reply.sent_at)
+        timed = self.since <= reply.sent_at <= now and 0 <= reply.held_ms <= elapsed_ms
+        if not (timed and reply.part == OWN):
+            return ()
+        self.trip_s = (elapsed_ms - reply.held_ms) / 1e3
+        unpaced_ms = max(0.0, elapsed_ms - reply.held_ms - reply.paced_ms)
+        return self.timed(Sample(name, "trip", unpaced_ms), reply.sent_at, now)
+
+    def judge(self, peers_s: float, silence_s: float, last_ping: float, now: float) -> bool:
+        """Set `suspect` and `has_backlog`, and say whether the child is gone."""
+        patience = patience_s(max(self.round_trips_s), peers_s, silence_s)
+        limit_s = gone_after_s(patience, silence_s)
+        # A ping may have to wait for a model, or its answer for a reply.
+        self.suspect = now - self.pinged_at > max(patience, 2 * self.trip_s)
+        self.has_backlog = last_ping - max(self.status.ping_at, self.since) > 0.7 * limit_s
+        return now - self.heard > limit_s
 
     def wait_s(self, now: float) -> float:
         """Return how long its last answer took, or the present one has, if that is longer."""

@@ -20,12 +20,14 @@ from functools import lru_cache
 from statistics import median_low
 
 from device_agents.protocol.messages import OWN, Work
+from device_agents.roles.child_state import ChildState
 from device_agents.roles.crew import Crew, child_of
 from device_agents.roles.dealer import Dealer
 from device_agents.roles.pace import Forecast, Speed
 from device_agents.roles.timeouts import LEAST_MARGIN_S
 from device_agents.sums.collector import Collector
 from device_agents.sums.part import Part
+from device_agents.version import DEALING, HANDING_ON
 
 _UNKNOWN = Speed(0.0, 0.0, 1e-3)
 
@@ -45,6 +47,20 @@ class Children:
     """Each child and part that it has given up on."""
     promised: dict[str, float] = field(default_factory=dict)
     """When each site that is repairing itself, or reply that is arriving, should be done."""
+
+    def add(self, name: str, child: ChildState, able: bool, work: int, now: float) -> None:
+        if able:
+            self.able.add(name)
+            if child.status.revision >= HANDING_ON:
+                self.standing_by.add(name)
+            if child.status.revision >= DEALING:
+                self.giving.add(name)
+        if child.suspect:
+            self.suspect.add(name)
+        if child.status.holding == work:
+            self.failed.update((name, number) for number in child.status.failed)
+        if child.holding == work:
+            self.promised[name] = child.expected_at(now)
 
 
 class Outlook:
@@ -89,6 +105,9 @@ class Outlook:
         """When the children that are in time should all have answered."""
         times = (time for worker, time in self._free.items() if child_of(worker) not in self.late)
         return max(times, default=self.now)
+
+    def is_cut(self, child: str) -> bool:
+        return any(part.pieces for part in self._due if part.child == child)
 
     def lost(self, part: Part) -> bool:
         given_up = part.refused or (part.child, part.number) in self.children.failed

@@ -51,11 +51,11 @@ from device_agents.roles.child_state import ChildState
 from device_agents.roles.handing_on import Children
 from device_agents.roles.pace import Pace
 from device_agents.roles.round import Finished, Round
-from device_agents.roles.timeouts import LEAST_MARGIN_S, LOOK_S, SILENCE_S, gone_after_s, patience_s
+from device_agents.roles.timeouts import LEAST_MARGIN_S, LOOK_S, SILENCE_S, patience_s
 from device_agents.roles.trials import Trials
 from device_agents.sums.code import Code
 from device_agents.sums.part import Part
-from device_agents.version import DEALING, HANDING_ON
+from device_agents.version import DEALING
 
 
 class Parent:
@@ -231,18 +231,10 @@ class Parent:
         waits = [child.wait_s(now) for child in self.children.values()]
         peers_s = median_low(waits) if len(waits) > 1 else 0.0
         for name, child in list(self.children.items()):
-            patience = patience_s(max(child.round_trips_s), peers_s, self._silence_s)
-            silence_s = gone_after_s(patience, self._silence_s)
-            if now - child.heard > silence_s:
-                self._forget(name)
-                continue
             before = child.suspect, child.has_backlog
-            # A ping may have to wait for a model, or its answer for a reply.
-            child.suspect = now - child.pinged_at > max(patience, 2 * child.trip_s)
-            child.has_backlog = (
-                self._pinged - max(child.status.ping_at, child.since) > 0.7 * silence_s
-            )
-            if before != (child.suspect, child.has_backlog):
+            if child.judge(peers_s, self._silence_s, self._pinged, now):
+                self._forget(name)
+            elif before != (child.suspect, child.has_backlog):
                 self.changes += 1
 
     def _forget(self, name: str) -> None:
@@ -302,15 +294,7 @@ class Parent:
         now, round_ = self._clock(), self.round
         current = round_ is not None and reply.id == round_.work.id
         if child := self.children.get(name):
-            child.hear(now)
-            child.arrives_at = 0.0
-            elapsed_ms = 1e3 * (now - reply.sent_at)
-            timed = child.since <= reply.sent_at <= now and 0 <= reply.held_ms <= elapsed_ms
-            if timed and reply.part == OWN:
-                child.trip_s = (elapsed_ms - reply.held_ms) / 1e3
-                unpaced_ms = max(0.0, elapsed_ms - reply.held_ms - reply.paced_ms)
-                trip = Sample(name, "trip", unpaced_ms)
-                self.samples.extend(child.timed(trip, reply.sent_at, now))
+            self.samples.extend(child.take_reply(name, reply, now))
             if current:
                 child.asked.discard(reply.part)
         if not (round_ and round_.is_open and current):
@@ -364,18 +348,7 @@ class Parent:
     def _known(self, work: Work, now: float) -> Children:
         known = Children()
         for name, child in self.children.items():
-            if self._can_take(name, work):
-                known.able.add(name)
-                if child.status.revision >= HANDING_ON:
-                    known.standing_by.add(name)
-                if child.status.revision >= DEALING:
-                    known.giving.add(name)
-            if child.suspect:
-                known.suspect.add(name)
-            if child.status.holding == work.id:
-                known.failed.update((name, number) for number in child.status.failed)
-            if child.holding == work.id:
-                known.promised[name] = child.expected_at(now)
+            known.add(name, child, self._can_take(name, work), work.id, now)
         return known
 
     def _assign(self, name: str) -> None:

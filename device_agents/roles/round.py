@@ -68,7 +68,7 @@ class Round:
         """The sums that cannot be finished unless a child comes back."""
         self.next_due = math.inf
         self.done_at = 0.0
-        """When the sums should be finished, if anything has been handed on."""
+        """When the sums should be finished, if any part is late."""
         self.restless = False
         """Whether the mere passing of time may call for a move."""
         self.queues: tuple[Queue, ...] = ()
@@ -206,13 +206,17 @@ class Round:
         if not is_whole(self.work.body):
             self.start_clocks(now)
         self._settle_races()
-        for child, end in self._queues(now).promises().items() if self._reports else ():
+        promises = self._queues(now).promises() if self._reports else {}
+        for child, end in promises.items():
             if child not in children.suspect:
                 children.promised[child] = max(children.promised.get(child, 0.0), end)
         outlook = self._outlook(children, now)
         if self._hand_on(outlook):
             outlook = self._outlook(children, now)
             self.done_at = outlook.done_at
+        for child in outlook.late.intersection(promises):
+            if not outlook.is_cut(child):
+                self.done_at = max(self.done_at, promises[child])
         self.next_due = outlook.next_due
         self.stuck = tuple(n for n, owed in self._owed.items() if _stuck(owed.collector, outlook))
         self.restless = bool(self.stuck) or not is_whole(self.work.body)

@@ -118,10 +118,14 @@ class Timeline:
 
 @dataclass(frozen=True)
 class Usage:
-    """The shards that a worker has begun in this run, and the share of the time spent on them."""
+    """What a worker has done in this run."""
 
     shards: int
+    """How many it has begun."""
     busy: float
+    """The share of the time in which it computed."""
+    asked: float
+    """The share of the sums at whose start it was given shards."""
 
 
 @dataclass(frozen=True)
@@ -130,7 +134,7 @@ class Measured:
 
     profile: Profile
     uncoded_round_ms: float | None
-    """The model's mean round when waiting for everyone, if the model describes these rounds."""
+    """The model's mean round when waiting for everyone, if the model describes this run."""
     usage: Mapping[str, Usage] = field(default_factory=dict)
 
 

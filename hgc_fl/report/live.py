@@ -34,7 +34,6 @@ class LiveView:
         self._seconds: deque[float] = deque(maxlen=30)
         self._accuracy: float | None = None
         self._absent: frozenset[str] = frozenset()
-        self._loaded: frozenset[str] = frozenset()
         self._plan = self._waiting = ""
         self._totals: Counter[str] = Counter()
 
@@ -60,7 +59,7 @@ class LiveView:
             case events.Waiting():
                 self._waiting = line_for(event)
             case events.PlanAdopted():
-                self._plan, self._loaded = line_for(event), _loaded(event)
+                self._plan = line_for(event)
             case events.Notice():
                 style = "dim" if event.kind in ("emulated", "joined", "note") else "yellow"
                 self._console.print(Text(line_for(event), style))
@@ -127,11 +126,13 @@ class LiveView:
     def _tree(self, started: events.RunStarted) -> Table:
         """One row a site: its workers by name if they fit, else as marks, else as counts."""
         used = {*self._round.gateways, *self._round.workers} if self._round else set()
+        asked = set(self._round.asked if self._round else ())
+        asked |= set(map(gateway_of, asked))
 
         def state(device: str) -> str:
             if device in self._absent or gateway_of(device) in self._absent:
                 return "dead"
-            return "used" if device in used else "late" if device in self._loaded else "idle"
+            return "used" if device in used else "late" if device in asked else "idle"
 
         def marked(device: str, label: str = "") -> Text:
             mark, style = _MARKS[state(device)]
@@ -159,13 +160,3 @@ class LiveView:
         if len(sites) > rows:
             tree.add_row("└─", f"{len(sites) - rows} more", "")
         return tree
-
-
-def _loaded(event: events.PlanAdopted) -> frozenset[str]:
-    loaded = set()
-    for gateway in event.plan["gateways"]:
-        workers = {
-            device_name(gateway["name"], w["name"]) for w in gateway["workers"] if w["shards"]
-        }
-        loaded |= workers | {gateway["name"]} if workers else set()
-    return frozenset(loaded)

@@ -50,10 +50,10 @@ def _detail(run: History) -> Line:
     plan = plans[-1]["plan"] if plans else {"gateways": []}
     loads = {}
     for gateway in plan["gateways"]:
-        loads[gateway["name"]] = len(gateway["shards"])
-        loads |= {
-            device_name(gateway["name"], w["name"]): len(w["shards"]) for w in gateway["workers"]
-        }
+        for worker in gateway["workers"]:
+            loads[device_name(gateway["name"], worker["name"])] = len(worker["shards"])
+    usage, round_ms = run.latest.get("usage", {}), run.summary()["mean_round_ms"] or 0.0
+    as_planned = bool(run.latest.get("uncoded_round_ms"))
     missing, failed = (
         {x for r in run.rounds for x in r.get(key, ())} for key in ("missing", "failed")
     )
@@ -63,7 +63,11 @@ def _detail(run: History) -> Line:
         "timeline": charts.timeline(traced) if traced else "",
         "shard_map": charts.shard_map(plan) if plans else "",
         "profile": run.latest.get("profile", []),
+        "usage": usage,
         "loads": loads,
-        "traffic": traffic(run.latest.get("profile", []), plan),
+        "as_planned": as_planned,
+        "traffic": traffic(
+            run.latest.get("profile", []), plan, None if as_planned else usage, round_ms
+        ),
         "log": [event for event in run.events if event["event"] in ("PlanAdopted", "Notice")],
     }

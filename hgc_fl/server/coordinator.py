@@ -161,7 +161,7 @@ class Coordinator:
         if not repeated:  # Those who were overdue have finished the round after all.
             self._roster.readmit(overdue)
         self.tally.add(finished, self._plan, self._parent.children, asked)
-        self._knowledge.workload.note_sum(started, self._clock())
+        self._knowledge.workload.note_sum(started, self._clock(), asked_workers(asked, self._plan))
         self._note_missing(work)
         self._knowledge.learn(work, finished.sum)
         self._steering.tick(self.round + 1)

@@ -29,6 +29,8 @@ class Knowledge:
         self.observations, self.costs, self.workload = Observations(), Costs(), Workload()
         self.sampled = False
         """Whether any round has asked for only some of the shards."""
+        self.incomplete = False
+        """Whether any sum was made while a device was absent."""
         self._spec, self._plans, self._roster, self._data = spec, plans, roster, data
         self._examples = self.costs.examples
         self._largest = (0, 0)
@@ -59,6 +61,7 @@ class Knowledge:
 
     def learn(self, work: Work, found: CheckedSum) -> None:
         """Note the sizes of a finished sum's messages and shards."""
+        self.incomplete |= bool(self._roster.absent)
         if work.length or not any(self._examples.values()):
             self._examples.update((note.shard, note.weight) for note in found.notes)
         model, total = self._largest

@@ -148,9 +148,11 @@ class Steering:
                 self._opening.memory.keep(belief.profile)
 
     def _report(self, measured: Measured) -> None:
-        """The model knows only whole rounds."""
-        uncoded_ms = None if self._knowledge.sampled else measured.uncoded_round_ms
-        self._observer(Measured(measured.profile, uncoded_ms, self._knowledge.workload.usage()))
+        workload = self._knowledge.workload
+        uncoded_ms = workload.mean_of(measured.uncoded_round_ms)
+        if self._knowledge.sampled or self._knowledge.incomplete:
+            uncoded_ms = None  # The model knows only whole rounds on the whole fleet.
+        self._observer(Measured(measured.profile, uncoded_ms, workload.usage()))
 
     def _change_policy(self, cause: str, **changes: Any) -> None:
         if (policy := replace(self._adviser.policy, **changes)) != self._adviser.policy:

@@ -109,3 +109,21 @@ def test_the_live_view_shows_work_handed_on_and_partial_rounds():
         "1 partial rounds: partial, without g/w",
     ):
         assert part in console.file.getvalue()
+
+
+def test_a_sampled_run_shows_how_busy_each_board_was_and_claims_no_saving(write, tmp_path):
+    fleet = load_fleet(write(fleet_text(1, 3, "[training]\nshards = 90", "shard-ms = 1000")))
+    usage = {"g1/w-1": events.Usage(7, 0.9, 1.0), "g1/w-2": events.Usage(2, 0.25, 0.2)}
+    done = events.RoundFinished(1, 2.0, 0.5, None, 1, ("g1",), 0.0, ("g1/w-1",))
+    start, plan, *_ = story(fleet)
+    told = [start, plan, replace(done, asked=("g1/w-1", "g1/w-2"))]
+    told += [events.Measured(fleet.profile(), None, usage), events.RunEnded("finished")]
+    view = LiveView(console := Console(file=io.StringIO(), width=120))
+    with RunFolder(tmp_path / "run", fleet) as folder:
+        for event in told:
+            for observer in (folder, ReportWriter(folder.path), view):
+                observer(event)
+    page = (folder.path / "report.html").read_text()
+    assert "w-1<td>7<td>90%" in page and "w-2<td>2<td>25%" in page
+    assert "1800 ms computing" in page and "waiting for everyone" not in page
+    assert "● w-1  ◐ w-2  · w-3" in console.file.getvalue()

@@ -6,6 +6,7 @@ import pytest
 
 from device_agents.protocol.names import is_worker
 from hgc_fl.errors import RunError
+from hgc_fl.records.events import Measured
 from rehearsals.virtual.timeline import Shared
 
 
@@ -65,3 +66,21 @@ def test_shared_processors_and_channels_take_their_time(virtual):
     fleet.processors, fleet.model_s = {}, 0.25
     fleet.channels = dict.fromkeys(workers, Shared(fleet, 1))
     assert fleet.round() == pytest.approx(alone_s + 8 * 0.25, abs=0.03)
+
+
+def test_the_time_of_waiting_for_everyone_is_estimated_for_the_rounds_that_ran(virtual):
+    def estimate_ms(fleet):
+        fleet.server.close()
+        return [e for e in fleet.events if isinstance(e, Measured)][-1].uncoded_round_ms
+
+    waited_s, slowed, bereft = 0.0, virtual([4], 16), virtual([4], 16)
+    waiting = virtual([4], 16, 'scheme = "uncoded"')
+    for number in range(60):
+        slowed.slow["g1/w-1"] = waiting.slow["g1/w-1"] = 1 if number < 40 else 5
+        slowed.round()
+        waited_s += waiting.round()
+    assert estimate_ms(slowed) == pytest.approx(1e3 * waited_s / 60, rel=0.2)
+    bereft.round()
+    bereft.kill("g1/w-1", closes=True)
+    bereft.round()
+    assert estimate_ms(bereft) is None
