@@ -22,6 +22,11 @@ FORMAT = 2
 APP_RAISED, EXPIRED, NODE_UNAVAILABLE, APP_CRASHED = 2, 3, 5, 8
 """Flower's codes for an error reply."""
 
+NOT_KEPT = (
+    "each message gets a new process, as on a SuperNode, because {}; so data that the ClientApp "
+    "caches in a global is loaded each time"
+)
+
 
 def sizes_of(parts: Sequence[Body]) -> bytes:
     return struct.pack(f"<{len(parts) + 1}Q", len(parts), *map(len, parts))
@@ -73,9 +78,14 @@ class Terms(NamedTuple):
     weight_key: str
     seeded: bool
     node_config: dict[str, Any]
+    run_id: int = 1
+    moves: bool = True
+    """Whether a partition may move, and a message be run again."""
 
     def to_text(self) -> str:
-        return json.dumps({"format": FORMAT, "terms": self})
+        """Agents of release 0.2.0 take exactly six terms, and skip any other key."""
+        later = {"run_id": self.run_id, "moves": self.moves}
+        return json.dumps({"format": FORMAT, "terms": self[:6], "later": later})
 
     @classmethod
     def from_text(cls, text: str) -> Terms | None:
@@ -86,7 +96,9 @@ class Terms(NamedTuple):
         if options["format"] != FORMAT:
             raise ValueError("the server's hgc-fl is newer than this kit; provision it again")
         common, attached, summing, *rest = options["terms"]
-        return cls(common and Instruction(*common), attached, summing and Summing(*summing), *rest)
+        terms = cls(common and Instruction(*common), attached, summing and Summing(*summing), *rest)
+        later = options.get("later", {})
+        return terms._replace(**{key: later[key] for key in later if key in cls._fields})
 
 
 class Parcel(NamedTuple):
@@ -125,9 +137,16 @@ class Answer:
     unsuited: str = ""
     """Why the arrays are not in the sum, although that was asked for."""
     finite: bool = True
+    """False if the arrays were to be summed, and are not finite."""
+    not_finite: str = ""
+    """An array or metric of the reply that is NaN or infinite, although no array was sent so."""
     lines: Sequence[tuple[int, str]] = ()
     """The level and text of what the app has logged."""
     warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    read_file: str = ""
+    """One that the run had written before this message."""
+    left_file: str = ""
     state: Body = field(default=b"", repr=False)
     """Empty if it has not changed."""
     blobs: Sequence[Body] = field(default=(), repr=False)

@@ -18,6 +18,11 @@ class AppProject:
     client_app: str
     config: Mapping[str, Any]
     process_per_message: bool = False
+    stateless_libraries: tuple[str, ...] = ()
+
+    @property
+    def client_module(self) -> str:
+        return self.client_app.partition(":")[0]
 
     @classmethod
     def read(cls, folder: Path) -> AppProject:
@@ -35,6 +40,7 @@ class AppProject:
             ours.get("clientapp") or app["components"]["clientapp"],
             _flat(app.get("config", {})),
             bool(ours.get("process-per-message")),
+            tuple(ours.get("stateless-libraries", ())),
         )
 
 

@@ -6,13 +6,15 @@ is an ordinary result of weight 0, for which the server may ask another holder.
 
 from __future__ import annotations
 
+import time
 import weakref
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from device_agents.compute.app_messages import APP_CRASHED, Answer, Parcel, Terms
+from device_agents.compute.app_folder import link_stored_files
+from device_agents.compute.app_messages import APP_CRASHED, NOT_KEPT, Answer, Parcel, Terms
 from device_agents.compute.app_project import from_text
 from device_agents.compute.processes.pool import Pool
 from device_agents.compute.processes.process import Ended
@@ -20,6 +22,11 @@ from device_agents.compute.states import is_reference
 from device_agents.protocol.messages import Job, Work
 from device_agents.sums.encoding import Contribution
 from device_agents.sums.form import Vector
+
+_SPOILED = (
+    "{}, which is no cache of data, and which a SuperNode would not have kept; so {} may differ "
+    "from Flower's. Keep it in context.state, or set process-per-message = true in [tool.hgc-fl]"
+)
 
 
 class AppError(Exception):
@@ -37,11 +44,14 @@ class ClientAppComputation:
             "worker": worker,
             "run_config": job.run_config,
             "seed": job.seed,
+            "began_ns": time.time_ns(),
         }
+        link_stored_files(folder.absolute())
+        self._keep_caches = True
         self._pool = Pool(setup)
         self.close = weakref.finalize(self, self._pool.close)
         try:
-            self._pool.spare().await_app(for_work=False)
+            self._pool.ready_spare(for_work=False)
         except Ended as error:
             self.close()
             raise AppError(str(error)) from None
@@ -73,9 +83,10 @@ class ClientAppComputation:
         """Return what `--node-config` would give this partition's SuperNode."""
         terms = self._terms
         given = terms.node_config if terms else from_text(self._work.options).get("node", {})
-        path, own = self.local.get(shard, ("{data}", {}))
+        path, own = self.local.get(shard, (None, {}))
+        data = str(path.absolute()) if path else "{data}"
         filled = {
-            key: value.replace("{partition}", str(shard)).replace("{data}", str(path))
+            key: value.replace("{partition}", str(shard)).replace("{data}", data)
             if isinstance(value, str)
             else value
             for key, value in {**given, **own}.items()
@@ -83,6 +94,25 @@ class ClientAppComputation:
         return {"partition-id": shard, "num-partitions": self._job.shards, **filled}
 
     def _run(self, shard: int) -> tuple[Any, list[memoryview]]:
+        """Run a message, and again in a new process if its own has turned out to remember."""
+        may_repeat = not self._terms or self._terms.moves
+        report, buffers = self._call_with_room(shard) if may_repeat else self._call(shard)
+        if not (what := report["spoiled"]):
+            return report, buffers
+        self._keep_caches, earlier = False, report["earlier"]
+        self._pool.end_kept()
+        if may_repeat:
+            report, buffers = self._call_with_room(shard)
+        if self._terms:
+            answer = Answer.from_bytes(buffers[0])
+            answer.notes = answer.notes or [NOT_KEPT.format(what)]
+            if earlier or not may_repeat:
+                which = "the replies since it was set" if may_repeat else "this reply"
+                answer.warnings = [*answer.warnings, _SPOILED.format(what, which)]
+            buffers[0] = memoryview(answer.to_bytes())
+        return report, buffers
+
+    def _call_with_room(self, shard: int) -> tuple[Any, list[memoryview]]:
         """If memory runs out while other partitions' processes hold some, try without those."""
         try:
             report, buffers = self._call(shard)
@@ -100,7 +130,8 @@ class ClientAppComputation:
         if is_reference(state):
             raise AppError(f"context.state of partition {shard} is no longer kept with its data")
         instruction = own or (terms.common if terms else None)
-        call = [shard, work.round, work.length, self.node_config(shard)]
+        data = [str(self.local[shard][0].absolute())] if shard in self.local else []
+        call = [shard, work.round, work.length, self.node_config(shard), data, self._keep_caches]
         process = self._pool.process_of(shard, work.round)
         limit_s = instruction.limit_s if instruction else float("inf")
         report, buffers = process.call(call, [self._options, work.body, request], limit_s)

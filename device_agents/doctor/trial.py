@@ -76,10 +76,10 @@ def main() -> None:
     if request["app"]:
         from device_agents.compute.app_project import AppProject
         from device_agents.compute.client_app import ClientAppComputation
-        from device_agents.compute.processes.libraries import import_libraries
+        from device_agents.compute.processes.libraries import guess, share
 
         ClientAppComputation(Path(request["app"]), Job(APP, 0, 1)).close()
-        import_libraries(AppProject.read(Path(request["app"])))  # The app ran in another process.
+        share(guess(AppProject.read(Path(request["app"]))))  # The app ran in another process.
     facts = {"NumPy": np.__version__}
     if torch := sys.modules.get("torch"):
         torch.nn.Conv2d(1, 2, 3)(torch.ones(2, 1, 8, 8)).sum().backward()

@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Self
 
 from broker.process import LOOPBACK, Broker
+from device_agents.compute.app_project import AppProject
+from device_agents.compute.processes.libraries import as_they_are, guess
 from device_agents.compute.processes.pool import SHARERS
 from device_agents.compute.processes.process import PARTITION, ForkServer
 from device_agents.kit.settings import Endpoint, GatewaySettings, WorkerSettings
@@ -161,10 +163,10 @@ class Testbed:
         with self._log("server/fork-server").open("ab") as log:
             self._fork_server = ForkServer(stdout=log, stderr=log, env=environment)
         self._fork_server.delete_at_end(self._scratch)
+        libraries = as_they_are(workload.modules)
         if workload.app:
-            self._fork_server.load_libraries(workload.app)
-        modules = [PARTITION] if workload.app else workload.modules
-        self._fork_server.preload([_DEVICE, *modules], always=True)
+            libraries = as_they_are([PARTITION]) | guess(AppProject.read(workload.app))
+        self._fork_server.preload(as_they_are([_DEVICE]) | libraries)
 
     def _await_fork_server(self) -> None:
         try:

@@ -3,26 +3,42 @@
 from __future__ import annotations
 
 import logging
-import pickle
-import random
+import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import islice
+from functools import lru_cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import flwr
 import numpy as np
+from flwr.app import Array
 from flwr.clientapp import ClientApp
 
 from device_agents.compute.app_project import AppProject
-from device_agents.compute.generators import global_generators, set_state, state_of
+from device_agents.compute.partition.leftovers import Leftover, Leftovers
+from device_agents.compute.partition.randomness import Randomness
+from device_agents.compute.processes.libraries import (
+    SHAREABLE,
+    Imports,
+    changed_variables,
+    set_variables,
+)
 from device_agents.tasks.registry import resolve
 
+_STATELESS_LIBRARIES = (
+    *SHAREABLE,
+    *("flwr", "numpy", "flwr_datasets", "datasets", "huggingface_hub", "pyarrow", "transformers"),
+    *("PIL", "cv2", "matplotlib", "tqdm", "yaml", "omegaconf", "xgboost", "typing_extensions"),
+    *("hgc_fl", "device_agents"),
+)
+"""Their own globals are caches, and settings that `_settings` puts back. Others are checked."""
+
 _FLOWER = str(Path(flwr.__file__).parent)
+_STANDARD = str(Path(os.__file__).parent)
 _PRIVACY_LIBRARIES = (
     "opacus",
     "tensorflow_privacy",
@@ -36,29 +52,20 @@ _MOST_LINES, _LONGEST_LINE = 20, 1000
 
 
 class LoadedApp:
-    def __init__(self, project: AppProject) -> None:
-        self._folder, self._known = str(project.folder), set(sys.modules)
-        np.random.seed()  # A fork begins with its parent's generators.
-        if torch := sys.modules.get("torch"):
-            torch.seed()
-        with _noting_seeds(random) as of_python, _noting_seeds(np.random) as of_numpy:
-            app = resolve(project.client_app, project.folder)
-        if not isinstance(app, ClientApp):
-            raise TypeError(f"{project.client_app} is not a ClientApp")
-        self.app = app
-        torch = sys.modules.get("torch")  # The seeds that it draws itself have 64 bits.
-        self._torch_seed = torch.initial_seed() if torch else 2**64
-        seeded = (of_python, of_numpy, self._torch_seed < 2**32)
-        self._seeded = [(g, state_of(g)) for g, was in zip(global_generators(), seeded) if was]
-        own = [module for module in list(sys.modules.values()) if self._is_own(module)]
-        sources = (Path(module.__file__ or "").read_bytes() for module in own)
+    def __init__(self, project: AppProject, imports: Imports) -> None:
+        self._project, self._imports = project, imports
+        self._randomness, known = Randomness(), set(sys.modules)
+        with imports.watching():
+            self.app = self._import()
+        self._randomness.imported()
+        new = {name: m for name, m in list(sys.modules.items()) if name not in known}
+        own = {name: _file_of(m) for name, m in new.items() if self._is_own(_file_of(m))}
+        sources = (Path(file).read_bytes() for file in own.values())
         self._flowers_privacy = any(map(_FLOWERS_PRIVACY.search, sources))
-        self._globals = [
-            (vars(module), name, mark)
-            for module in own
-            for name, value in vars(module).items()
-            if not name.startswith("__") and (mark := _mark(value)) is not None
-        ]
+        self._own = {name.partition(".")[0] for name in (*own, project.client_module)}
+        self._environment = dict(os.environ)
+        self._settings = [(read, write, read()) for read, write in _settings()]
+        self._leftovers = Leftovers(self._watched_packages, self._own.__contains__)
         self._log = _OwnLines()
         logging.getLogger("flwr").addHandler(self._log)
         if logging.root.handlers:  # Else Python's default handling would be turned off.
@@ -69,41 +76,60 @@ class LoadedApp:
         return self._flowers_privacy or any(name in sys.modules for name in _PRIVACY_LIBRARIES)
 
     @property
-    def remembers(self) -> bool:
-        """Whether a global now tells of earlier messages, which it never does on a SuperNode."""
-        return any(_mark(names.get(name)) != mark for names, name, mark in self._globals)
+    def has_cache(self) -> bool:
+        return bool(self._leftovers.first_fill)
 
-    def set_generators(self, key: tuple[int, ...] | None) -> None:
-        """Seed the global generators from `key`, or else as the app's import did, if it did."""
-        torch = sys.modules.get("torch")
-        if key is None:
-            if torch and self._torch_seed < 2**32:
-                torch.manual_seed(self._torch_seed)  # For a GPU's generator.
-            for generator, state in self._seeded:
-                set_state(generator, state)
-            return
-        seed = int(np.random.SeedSequence(key).generate_state(1)[0])
-        random.seed(seed)
-        np.random.seed(seed)
-        if torch:
-            torch.manual_seed(seed)
+    @contextmanager
+    def message(self, kind: str, seed_key: tuple[int, ...] | None) -> Iterator[None]:
+        """Enclose a call of the app."""
+        self._randomness.reset(seed_key, kind)
+        with self._imports.watching():
+            yield
+        if os.environ != self._environment:
+            set_variables(changed_variables(os.environ, self._environment))
+        for read, write, value in self._settings:
+            if read() != value:
+                write(value)
+
+    def leftover(self, kind: str, arrays: Iterable[Array], seeded: bool) -> Leftover | None:
+        """Return what the last message has left that the next one must not find."""
+        cache, fills = self._leftovers.first_fill, self._leftovers.fills
+        if not seeded and self._randomness.drew_otherwise(kind):
+            return Leftover(f"filling {cache} changes the random numbers after it", spoiled=True)
+        found = self._leftovers.after(kind, arrays)
+        if not seeded and self._leftovers.fills > fills:
+            self._randomness.note_fill(kind)
+        return found
 
     def take_lines(self) -> list[tuple[int, str]]:
         lines, self._log.lines = self._log.lines, []
         return lines
 
-    def take_imports(self) -> list[str]:
-        """Return the libraries' modules that have been imported since the last call."""
-        if len(sys.modules) == len(self._known):
-            return []
-        new = {name: m for name, m in list(sys.modules.items()) if name not in self._known}
-        self._known = set(sys.modules)
-        return [name for name, module in new.items() if "-packages" in _file_of(module)]
+    def _import(self) -> ClientApp:
+        app = resolve(self._project.client_app, self._project.folder)
+        if not isinstance(app, ClientApp):
+            raise TypeError(f"{self._project.client_app} is not a ClientApp")
+        return app
 
-    def _is_own(self, module: ModuleType) -> bool:
-        file = _file_of(module)
-        inside = file.startswith(self._folder) and "-packages" not in file[len(self._folder) :]
-        return inside and file.endswith(".py") and module.__name__ not in self._known
+    def _is_own(self, file: str) -> bool:
+        folder = f"{self._project.folder}/"
+        inside = file.startswith(folder) and "-packages" not in file[len(folder) :]
+        return inside and file.endswith(".py")
+
+    def _watched_packages(self) -> set[str]:
+        """Return the app's own, and the unknown ones that those import, and so on."""
+        found = list(self._own)
+        for package in found:
+            for name in self._imports.by.get(package, ()):
+                if name not in found and not self._is_stateless(name):
+                    found.append(name)
+        return set(found)
+
+    def _is_stateless(self, package: str) -> bool:
+        if package not in sys.modules:
+            return True
+        known = package in _STATELESS_LIBRARIES or package in self._project.stateless_libraries
+        return _is_standard(package) or (known and not self._is_own(_file_of(sys.modules[package])))
 
 
 class _OwnLines(logging.Handler):
@@ -123,39 +149,22 @@ class _OwnLines(logging.Handler):
 
 def _file_of(module: object) -> str:
     """Some modules import more when they are asked for an attribute."""
-    return str(vars(module).get("__file__") or "") if type(module) is ModuleType else ""
+    return str(vars(module).get("__file__") or "") if isinstance(module, ModuleType) else ""
 
 
-@contextmanager
-def _noting_seeds(module: Any) -> Iterator[list[object]]:
-    seeds: list[object] = []
-    original = module.seed
-
-    def seed(*given: object, **named: object) -> None:
-        seeds.extend(value for value in (*given, *named.values()) if value is not None)
-        original(*given, **named)
-
-    module.seed = seed
-    try:
-        yield seeds
-    finally:
-        module.seed = original
+@lru_cache(maxsize=None)
+def _is_standard(package: str) -> bool:
+    file = _file_of(sys.modules[package])
+    inside = file.startswith(_STANDARD) and "-packages" not in file
+    return inside or package in sys.builtin_module_names
 
 
-def _mark(value: Any) -> object:
-    """Return what changes when a counter, a history, a generator or an optimiser is used.
-
-    Anything else, and so any cache that begins as None or as an empty dict, has the mark None.
-    """
-    if type(value) in (int, float):
-        return repr(value)
-    if isinstance(value, list):
-        return len(value)
-    if isinstance(value, dict):
-        numbers = [v for v in islice(value.values(), 100) if type(v) in (int, float)]
-        return repr(numbers) if numbers else None
-    if (state := state_of(value)) is not None:
-        return pickle.dumps(state.numpy() if hasattr(state, "numpy") else state)
-    if (torch := sys.modules.get("torch")) and isinstance(value, torch.optim.Optimizer):
-        return len(value.state), repr([group["lr"] for group in value.param_groups])
-    return None
+def _settings() -> Iterator[tuple[Callable[[], Any], Callable[[Any], object]]]:
+    """Yield the functions that read and write each setting of the whole process."""
+    yield os.getcwd, os.chdir
+    yield np.geterr, lambda errors: np.seterr(**errors)
+    if torch := sys.modules.get("torch"):
+        yield torch.is_grad_enabled, torch.set_grad_enabled
+        yield torch.get_default_dtype, torch.set_default_dtype
+        yield torch.get_num_threads, torch.set_num_threads
+        yield torch.are_deterministic_algorithms_enabled, torch.use_deterministic_algorithms

@@ -40,15 +40,22 @@ def node_id(partition: int) -> int:
     return partition + 2
 
 
-def claim_identity(node: int = SERVER_NODE) -> None:
-    """Let an app build messages outside Flower's runtime, which newer releases ask who they are."""
-    with suppress(ImportError):
-        identity = import_module("flwr.supercore.task_identity").TaskIdentity
-        for name, value in (("task_id", 1), ("run_id", 1), ("node_id", node)):
-            try:
-                getattr(identity, name)
-            except RuntimeError:
+def claim_identity(node: int = SERVER_NODE, run_id: int | None = None) -> None:
+    """Let an app build messages outside Flower's runtime, which newer releases ask who they are.
+
+    Without `run_id`, an identity that the process has already is kept.
+    """
+    if identity := _task_identity():
+        for name, value in (("task_id", 1), ("run_id", run_id or 1), ("node_id", node)):
+            if run_id or getattr(identity, f"_{name}", None) is None:
                 setattr(identity, name, value)
+
+
+@lru_cache(maxsize=None)
+def _task_identity() -> Any:
+    with suppress(ImportError):
+        return import_module("flwr.supercore.task_identity").TaskIdentity
+    return None
 
 
 def new_message(
@@ -60,10 +67,13 @@ def new_message(
     reply_to: str = "",
     group_id: str = "",
     ttl: float = DEFAULT_TTL,
+    run_id: int = 1,
 ) -> Message:
     """Build a message as Flower's runtime would deliver it."""
     ends = source, destination
-    metadata = Metadata(1, message_id, *ends, reply_to, group_id, time.time(), ttl, message_type)
+    metadata = Metadata(
+        run_id, message_id, *ends, reply_to, group_id, time.time(), ttl, message_type
+    )
     message: Message = Message(content, metadata=metadata)  # type: ignore[call-overload]
     return message
 

@@ -8,17 +8,18 @@ import re
 import sys
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
 
-from flwr.app import Context, Message, RecordDict
+from flwr.app import Array, ArrayRecord, Context, Message, RecordDict
 
 from device_agents.compute.app_messages import (
     APP_RAISED,
+    NOT_KEPT,
     Answer,
     Parcel,
     Terms,
@@ -26,15 +27,19 @@ from device_agents.compute.app_messages import (
 )
 from device_agents.compute.app_project import AppProject, from_text, to_text
 from device_agents.compute.partition import older_forms, records
+from device_agents.compute.partition.files import Files, kept_in
 from device_agents.compute.partition.frozen import FrozenBlobs
+from device_agents.compute.partition.leftovers import Leftover
 from device_agents.compute.partition.loaded_app import LoadedApp
 from device_agents.compute.partition.update import (
     Diverged,
     Unsuited,
     Update,
+    first_not_finite,
     update_of,
     without_summed,
 )
+from device_agents.compute.processes.libraries import Imports
 from device_agents.compute.processes.memory import own_bytes
 from device_agents.compute.processes.pipe import Pipe
 from device_agents.compute.processes.pool import IDLE_S
@@ -78,12 +83,17 @@ class _Result:
 
 
 class _Partition:
-    def __init__(self, setup: dict[str, Any]) -> None:
+    def __init__(self, setup: dict[str, Any], imports: Imports) -> None:
         self._at_fork_bytes = own_bytes()
         self._project = AppProject.read(Path(setup["folder"]))
         self._worker, self._seed = setup["worker"], setup["seed"]
         self._run_config = {**self._project.config, **from_text(setup["run_config"])}
-        self._app = LoadedApp(self._project)
+        os.chdir(self._project.folder)
+        self._imports, self._files = imports, Files(setup["began_ns"])
+        self._app = LoadedApp(self._project, imports)
+        self._leftover: Leftover | None = None
+        self._since_fill = 0
+        """The messages that have been answered with a cache in place."""
         self._local_state = RecordDict()
         self._frozen = FrozenBlobs()
         self._failure = ""
@@ -91,28 +101,32 @@ class _Partition:
     def serve(self, pipe: Pipe) -> None:
         """Answer one message."""
         call, (options, body, request) = pipe.receive()
-        self._partition, self._round, length, node_config = call
-        node = records.node_id(self._partition)
-        records.claim_identity(node)
-        context = Context(1, node, _NodeConfig(node_config), RecordDict(), dict(self._run_config))
-        if terms := Terms.from_text(text := str(options, "utf-8")):
+        self._partition, self._round, length, node_config, self._data, keep_cache = call
+        terms = Terms.from_text(text := str(options, "utf-8"))
+        node, run_id = records.node_id(self._partition), terms.run_id if terms else 1
+        records.claim_identity(node, run_id)
+        configs = _NodeConfig(node_config), RecordDict(), dict(self._run_config)
+        context = Context(run_id, node, *configs)
+        self._since_fill += self._app.has_cache
+        if terms:
             result = self._answer(terms, split(body), request, context)
         else:
             result = self._answer_as_released(text, body, length, context)
         for stream in (sys.stdout, sys.stderr):
             with suppress(OSError, ValueError):
                 stream.flush()
-        changes = result.update.changes
+        changes, left = result.update.changes, self._leftover
+        unwanted = self._project.process_per_message or (self._app.has_cache and not keep_cache)
         report = {
             "weight": result.update.weight,
             "starts": list(changes),
             "metrics": "",
             "warning": "",
             "memory": max(0, own_bytes() - self._at_fork_bytes),
-            "imported": self._app.take_imports(),
-            "spent": bool(self._failure)
-            or self._project.process_per_message
-            or self._app.remembers,
+            "imported": self._imports.take_new(),
+            "spent": bool(self._failure or left or unwanted),
+            "spoiled": left.what if left and left.spoiled else "",
+            "earlier": self._since_fill > 1,
             "out_of_memory": bool(_OUT_OF_MEMORY.search(self._failure)),
             **result.report,
         }
@@ -135,9 +149,15 @@ class _Partition:
                 message_id=f"{instruction.series}-{context.node_id}",
                 group_id=instruction.group_id,
                 ttl=instruction.ttl,
+                run_id=context.run_id,
             )
             context.state = records.state_from_bytes(request.state)
-            update = self._reply(message, context, terms, answer)
+            with self._files.watching() as opened:
+                update = self._reply(message, context, terms, answer)
+            if opened:
+                answer.read_file, answer.left_file = kept_in(opened, self._data)
+            if self._leftover:
+                answer.notes = [NOT_KEPT.format(self._leftover.what)]
             if context.state or request.state:
                 state = records.state_to_bytes(context.state)
                 answer.state = b"" if state == bytes(request.state) else state
@@ -153,7 +173,7 @@ class _Partition:
     def _reply(self, message: Message, context: Context, terms: Terms, answer: Answer) -> Update:
         """Run the app, and fill in `answer`."""
         summing, update = terms.summing, _NO_UPDATE
-        sent = _copy_of(message, summing.record) if summing else {}
+        sent = self._sent = _arrays_of(message)
         try:
             reply = self._call(message, context, terms.seeded, terms.weight_key)
             if reply.has_error():
@@ -163,11 +183,16 @@ class _Partition:
             content = reply.content
             if summing:
                 try:
-                    update = update_of(content, sent, terms.weight_key, summing.floats_only)
+                    update = update_of(
+                        content, sent[summing.record], terms.weight_key, summing.floats_only
+                    )
                     answer.summed, answer.dtypes = update.record, update.dtypes or ()
                     content = without_summed(content, update.record, summing.floats_only)
                 except Unsuited as reason:
                     answer.unsuited, answer.finite = str(reason), not isinstance(reason, Diverged)
+            found = first_not_finite(content)
+            if found and not any(first_not_finite({"": ArrayRecord(a)}) for a in sent.values()):
+                answer.not_finite = found
             answer.records, answer.blobs = records.flatten(content)
         except BaseException as error:
             kind = KeyError if isinstance(error, _MissingKey) else type(error)
@@ -181,7 +206,8 @@ class _Partition:
     def _answer_as_released(self, text: str, body: Body, length: int, context: Context) -> _Result:
         """Work in format 1 has no attachments: state stays here, and only metrics go back."""
         message, options = older_forms.released_message(text, body, self._partition)
-        sent, weight_key = _copy_of(message, options["arrays"]), options["weight"]
+        self._sent = _arrays_of(message)
+        sent, weight_key = self._sent[options["arrays"]], options["weight"]
         context.state = self._local_state
         try:
             reply = self._call(message, context, options.get("seeded", True), weight_key)
@@ -203,10 +229,14 @@ class _Partition:
         return _Result(update, b"", {"metrics": to_text([key, dict(metrics)]), "warning": warning})
 
     def _call(self, message: Message, context: Context, seeded: bool, weight_key: str) -> Message:
-        self._app.set_generators((self._seed, self._round, self._partition) if seeded else None)
-        reply = older_forms.call(self._app.app, message, context, weight_key)
+        kind = message.metadata.message_type
+        key = (self._seed, self._round, self._partition) if seeded else None
+        with self._app.message(kind, key):
+            reply = older_forms.call(self._app.app, message, context, weight_key)
         if not isinstance(reply, Message):
             raise TypeError(f"the ClientApp returned {type(reply).__name__}, and not a Message")
+        if not self._project.process_per_message:
+            self._leftover = self._app.leftover(kind, _exchanged(self._sent, reply), seeded)
         return reply
 
     def _fail(self, error: BaseException) -> str:
@@ -217,9 +247,19 @@ class _Partition:
         return trace
 
 
-def _copy_of(message: Message, record: str) -> dict[str, Any]:
+def _arrays_of(message: Message) -> dict[str, dict[str, Array]]:
     """The app may change the message's arrays. Their bytes cannot change, and are shared."""
-    return {name: copy(array) for name, array in message.content.array_records[record].items()}
+    found = message.content.items() if message.has_content() else ()
+    return {
+        key: {name: copy(array) for name, array in record.items()}
+        for key, record in found
+        if isinstance(record, ArrayRecord)
+    }
+
+
+def _exchanged(sent: dict[str, dict[str, Array]], reply: Message) -> Iterator[Array]:
+    for record in (*sent.values(), *_arrays_of(reply).values()):
+        yield from record.values()
 
 
 def main(pipe: Pipe) -> None:
@@ -229,11 +269,14 @@ def main(pipe: Pipe) -> None:
         Path("/proc/self/oom_score_adj").write_bytes(b"1000")
     faulthandler.enable()
     with suppress(EOFError, ConnectionError):
+        setup, imports = pipe.receive()[0], Imports()
         try:
-            partition = _Partition(pipe.receive()[0])
+            partition = _Partition(setup, imports)
         except BaseException as error:
-            pipe.send({"error": f"{type(error).__name__}: {error}\n{traceback.format_exc()}"})
+            text = f"{type(error).__name__}: {error}\n{traceback.format_exc()}"
+            pipe.send({"instead": imports.instead(), "error": text})
             return
-        pipe.send({"pid": os.getpid(), "seconds": time.monotonic() - started})
+        seconds = time.monotonic() - started
+        pipe.send({"instead": imports.instead(), "pid": os.getpid(), "seconds": seconds})
         while pipe.wait(IDLE_S):
             partition.serve(pipe)

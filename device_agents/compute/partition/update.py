@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, RecordDict
+from flwr.app import Array, ArrayRecord, MetricRecord, RecordDict
 
 from device_agents.compute.partition.records import view
 from device_agents.protocol import arrays
@@ -98,3 +98,23 @@ def _change(name: str, old: arrays.Array, new: arrays.Array, weight: float, stri
             raise Unsuited(f"array {name!r} has values that are too small for a sum")
         change: Vector = (after - before).astype(np.float32, copy=False)
     return change
+
+
+def first_not_finite(content: Mapping[str, Any]) -> str:
+    """Name an array or metric that holds NaN or an infinity, if there is one."""
+    for record in content.values():
+        if isinstance(record, ArrayRecord):
+            for name, array in record.items():
+                if (numbers := view(array)) is not None and not is_finite(numbers):
+                    return f"array {name!r}"
+        elif isinstance(record, MetricRecord):
+            for name, value in record.items():
+                if not all(map(math.isfinite, value if isinstance(value, list) else [value])):
+                    return f"metric {name!r}"
+    return ""
+
+
+def is_finite(array: arrays.Array) -> bool:
+    if array.dtype.kind != "f" or not array.size:
+        return True
+    return math.isfinite(array.min()) and math.isfinite(array.max())

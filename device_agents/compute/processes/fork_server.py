@@ -19,8 +19,7 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
-from device_agents.compute.app_project import AppProject
-from device_agents.compute.processes.libraries import import_each, import_libraries
+from device_agents.compute.processes.libraries import share
 from device_agents.compute.processes.pipe import Pipe
 
 _GPU_FILES = ("/dev/nvidia", "/dev/nvhost", "/dev/nvgpu", "/dev/nvmap", "/dev/kfd")
@@ -28,7 +27,10 @@ _GPU_FILES = ("/dev/nvidia", "/dev/nvhost", "/dev/nvgpu", "/dev/nvmap", "/dev/kf
 
 def command_for(module: str, descriptor: int) -> list[str]:
     """Return the command with which a new Python, on this one's path, calls `run`."""
-    path = [str(Path(__file__).absolute().parents[3]), *filter(None, sys.path)]
+    path = [
+        str(Path(__file__).absolute().parents[3]),
+        *(str(Path(p).absolute()) for p in sys.path if p),
+    ]
     start = f"import sys; sys.path[:] = {path!r}; from {__name__} import run"
     return [sys.executable, "-c", f"{start}; run({module!r}, {descriptor})"]
 
@@ -64,16 +66,14 @@ def kill_group(pid: int) -> None:
 def main(pipe: Pipe) -> None:
     """Obey `process.ForkServer`, whose methods say what each action does."""
     forks: dict[int, int] = {}
-    scratch, complete = None, True
+    scratch = None
     try:
         while True:
             (action, subject, detail), _ = pipe.receive()
             if action == "fork":
                 forks[subject] = _fork(pipe, detail)
-            elif action == "app":
-                complete = import_libraries(AppProject.read(Path(subject)))
             elif action == "import":
-                import_each(subject if complete or detail else ())
+                share(subject)
             elif action == "scratch":
                 scratch = subject
             elif action == "signal":

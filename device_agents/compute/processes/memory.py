@@ -1,4 +1,4 @@
-"""How much memory this process uses, and how much is left. Without /proc, both are guesses."""
+"""What /proc tells of memory and connections. Without it, these are guesses."""
 
 from __future__ import annotations
 
@@ -32,3 +32,14 @@ def total_and_free_bytes() -> tuple[int, int]:
                 used = int((group / "memory.stat").read_bytes().split()[1])
                 total, free = min(total, limit), min(free, limit - used)
     return total, free
+
+
+def has_connection(pid: int) -> bool:
+    """Say whether a process has a TCP socket open."""
+    with suppress(OSError):
+        files = {path.resolve().name for path in Path(f"/proc/{pid}/fd").iterdir()}
+        for table in ("tcp", "tcp6"):
+            rows = Path(f"/proc/{pid}/net/{table}").read_text("ascii").splitlines()[1:]
+            if any(f"socket:[{row.split()[9]}]" in files for row in rows):
+                return True
+    return False

@@ -4,16 +4,22 @@ from __future__ import annotations
 
 import os
 import time
+from pathlib import Path
 from typing import Any
 
+from device_agents.compute.app_project import AppProject
+from device_agents.compute.processes.libraries import Libraries, as_they_are, guess
 from device_agents.compute.processes.memory import total_and_free_bytes
-from device_agents.compute.processes.process import PARTITION, ForkServer, Process
+from device_agents.compute.processes.process import PARTITION, ForkServer, Process, Unshared
 
 SHARERS = "HGC_WORKERS_ON_BOARD"
 """The variable that says how many workers share this machine's memory, as in an emulation."""
 
 IDLE_S = 900.0
 """A process that has had no message for this long ends itself, as they all do after a run."""
+
+_MOST_CORRECTIONS = 2
+"""An app whose environment differs from one import to the next shares no library."""
 
 _MOST_PROCESSES = 32
 _MOST_BYTES = 1 << 30
@@ -30,45 +36,58 @@ class Pool:
 
     def __init__(self, setup: dict[str, Any]) -> None:
         self._setup = setup
+        self._shared = guess(AppProject.read(Path(setup["folder"])))
+        self._corrections = 0
+        self._served = False
         self._fork_server = self._new_fork_server()
+        self._downloading: Process | None = None
         self._spare: Process | None = None
         self._processes: dict[int, Process] = {}
         """In the order of their use."""
         self._rounds: dict[int, int] = {}
         self._most = _MOST_PROCESSES
         self._largest_bytes = 0
-        self._preloaded: set[str] = set()
 
-    def spare(self) -> Process:
-        if not (self._spare and _fresh(self._spare) and self._fork_server.alive):
-            self._drop_spare()
-            if not self._fork_server.alive:
-                self.close()
-                self._fork_server = self._new_fork_server()
-            self._spare = Process(self._fork_server, self._setup)
-        return self._spare
+    def ready_spare(self, for_work: bool = True) -> Process:
+        """Return the spare process, once it has imported the app as a new Python would."""
+        while True:
+            spare = self._make_spare()
+            try:
+                spare.await_app(for_work)
+                return spare
+            except Unshared as other:
+                self._corrections += 1
+                self._shared = other.libraries if self._corrections < _MOST_CORRECTIONS else {}
+                self._fork_server.close()
 
     def process_of(self, partition: int, round_: int) -> Process:
+        self._settle_downloads()
         process = self._processes.pop(partition, None)
         if not (process and _fresh(process)):
             if process:
                 process.close()
             self._make_room(round_)
-            process = self.spare()
-            process.await_app()
-            self._spare = None
+            process, self._spare = self.ready_spare(), None
+            if self._served:  # The first message may show more libraries to share.
+                self._make_spare()
         self._processes[partition], self._rounds[partition] = process, round_
         return process
 
-    def after_message(self, process: Process, imported: list[str]) -> None:
-        """Have the next processes begin with the libraries that this one had to import."""
+    def after_message(self, process: Process, imported: Libraries) -> None:
+        """Have the next processes begin with what this one had to import, and may share."""
+        self._served = True
         self._largest_bytes = max(self._largest_bytes, process.memory_bytes)
-        if new := [name for name in imported if name not in self._preloaded]:
-            self._preloaded.update(new)
+        new = {name: variables for name, variables in imported.items() if name not in self._shared}
+        if new and self._corrections < _MOST_CORRECTIONS:
+            self._shared.update(new)
             self._fork_server.preload(new)
             self._drop_spare()
         if not self._spare:
-            self.spare()
+            self._make_spare()
+
+    def end_kept(self) -> None:
+        while self._processes:
+            self._processes.popitem()[1].close()
 
     def shrink(self) -> bool:
         """After memory has run out, keep half as many from now on. Say whether any were ended."""
@@ -81,15 +100,35 @@ class Pool:
 
     def close(self) -> None:
         self._drop_spare()
-        while self._processes:
-            self._processes.popitem()[1].close()
+        self.end_kept()
+        if self._downloading:
+            self._downloading.close()
         self._fork_server.close()
 
     def _new_fork_server(self) -> ForkServer:
         server = ForkServer()
-        server.load_libraries(self._setup["folder"])
-        server.preload([PARTITION], always=True)
+        server.preload({**as_they_are([PARTITION]), **self._shared})
         return server
+
+    def _make_spare(self) -> Process:
+        if not (self._spare and _fresh(self._spare) and self._fork_server.alive):
+            self._drop_spare()
+            if not self._fork_server.alive:
+                self.close()
+                self._fork_server = self._new_fork_server()
+            self._spare = Process(self._fork_server, self._setup)
+        return self._spare
+
+    def _settle_downloads(self) -> None:
+        """Let one stale download at a time go on, out of the way of new work."""
+        if self._downloading and not self._downloading.still_downloading:
+            self._downloading.close()
+            self._downloading = None
+        for partition in [k for k, process in self._processes.items() if process.downloading]:
+            if self._downloading:
+                self._processes.pop(partition).close()
+            else:
+                self._downloading = self._processes.pop(partition)
 
     def _drop_spare(self) -> None:
         if self._spare:

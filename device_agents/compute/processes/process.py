@@ -15,6 +15,8 @@ from typing import Any
 
 from device_agents.compute.interruption import Interrupted, interruptible
 from device_agents.compute.processes import fork_server
+from device_agents.compute.processes.libraries import Libraries
+from device_agents.compute.processes.memory import has_connection
 from device_agents.compute.processes.pipe import Pipe
 from device_agents.protocol.messages import Body
 
@@ -35,6 +37,13 @@ class Ended(Exception):
     def __init__(self, text: str, killed: bool = False) -> None:
         super().__init__(text)
         self.killed = killed
+
+
+class Unshared(Exception):
+    """The app would not have imported its libraries as the fork server has."""
+
+    def __init__(self, libraries: Libraries) -> None:
+        self.libraries = libraries
 
 
 def start_fork_server_early() -> None:
@@ -76,11 +85,8 @@ class ForkServer:
     def alive(self) -> bool:
         return self._pipe.socket.fileno() >= 0 and not self._pipe.wait(0)
 
-    def load_libraries(self, app: Path) -> None:
-        self._send("app", str(app))
-
-    def preload(self, modules: list[str], always: bool = False) -> None:
-        self._send("import", modules, always)
+    def preload(self, libraries: Libraries) -> None:
+        self._send("import", libraries)
 
     def delete_at_end(self, folder: Path) -> None:
         self._send("scratch", str(folder))
@@ -149,6 +155,8 @@ class Process:
         self._serial, self._pipe = parent.fork(PARTITION, setup)
         self.used_at = time.monotonic()
         self.memory_bytes = 0
+        self.downloading = False
+        """Its first message is stale, and goes on, since a download that is cut never ends."""
         self._pid = 0
         self._load_s = 0.0
         self._first_s = self._latest_s = 0.0
@@ -160,7 +168,12 @@ class Process:
     @property
     def usable(self) -> bool:
         """An idle process says nothing, so if its pipe can be read, it has ended."""
-        return self.open and not (self._pid and self._pipe.wait(0))
+        return self.open and not self.downloading and not (self._pid and self._pipe.wait(0))
+
+    @property
+    def still_downloading(self) -> bool:
+        in_time = time.monotonic() - self.used_at < _LOAD_S
+        return self.open and self.downloading and in_time and not self._pipe.wait(0)
 
     def await_app(self, for_work: bool = True) -> None:
         """Wait until the app is imported. If that is `Interrupted`, the process stays."""
@@ -170,6 +183,9 @@ class Process:
             self.close()
             raise Ended(f"importing the app took more than {_LOAD_S:.0f} s")
         hello, _ = self._receive()
+        if hello["instead"] is not None:
+            self.close()
+            raise Unshared(hello["instead"])
         if "error" in hello:
             self.close()
             raise Ended(hello["error"])
@@ -179,7 +195,7 @@ class Process:
         self, document: object, buffers: list[Body], limit_s: float
     ) -> tuple[Any, list[memoryview]]:
         """Return the process's answer. End it at `TimeoutError`, and if need be `Interrupted`."""
-        started = time.monotonic()
+        self.used_at = started = time.monotonic()
         with suppress(OSError):  # `_receive` finds the cause.
             self._pipe.send(document, *buffers)
         try:
@@ -208,6 +224,9 @@ class Process:
 
     def _abandon(self, elapsed_s: float) -> None:
         """Let stale work finish only if that is sooner than a new process would be as far."""
+        if not self._first_s and has_connection(self._pid):
+            self.downloading = True
+            return
         restart_s = self._load_s + max(0.0, self._first_s - self._latest_s)
         grace_s = min(_LEAST_GRACE_S + restart_s, _MOST_GRACE_S)
         if self._latest_s - elapsed_s < grace_s and self._pipe.wait(grace_s):

@@ -1,0 +1,164 @@
+"""What one Python object holds, in a form that tells later whether it has changed.
+
+An object has *parts*, which are other objects, and a *mark*, which stands for whatever else is in
+it, such as an array's numbers.
+"""
+
+from __future__ import annotations
+
+import collections
+import datetime
+import enum
+import functools
+import gc
+import io
+import numbers
+import pickle
+import sys
+import types
+import zlib
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from device_agents.compute.generators import state_of
+
+SCALARS = (type(None), numbers.Number, str, bytes, np.generic, datetime.date, enum.Enum, range)
+PLAIN = frozenset((type(None), bool, int, float, str, bytes))
+"""The commonest of those, which are quick to tell."""
+
+CACHED_FUNCTION = type(functools.lru_cache(print))
+
+_STATELESS = frozenset(
+    ("logging", "typing", "pathlib", "re", "_thread", "tqdm", "pyarrow", "flwr_datasets", "hgc_fl")
+)
+"""Instances from these packages change only in ways that no result can see."""
+
+_HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
+_BLOCK_WORDS = 512
+_SUMMED_BYTES = 1 << 20
+
+
+class Opaque(Exception):
+    """An object of a compiled library does not show what it holds."""
+
+
+def package_of(thing: Any) -> str:
+    return str(getattr(thing, "__module__", "")).partition(".")[0]
+
+
+def contents_of(value: Any) -> tuple[dict[Any, Any], object]:
+    """Return an object's parts by their names, and its mark."""
+    kind = type(value)
+    if kind is dict:
+        return dict(value), None
+    if isinstance(value, (types.ModuleType, type)):
+        return {k: v for k, v in vars(value).items() if not k.startswith(("__", "_abc_"))}, None
+    if package_of(kind) in _STATELESS:
+        return {}, None
+    if (state := state_of(value)) is not None:
+        return {}, pickled_digest(numbers_of(state))
+    if (array := numbers_of(value)) is not value or isinstance(value, np.ndarray):
+        if array.dtype.hasobject:
+            return dict(enumerate(array.flat)), array.shape
+        flags = [getattr(value, "requires_grad", False)]
+        if flags[0] and value.is_leaf and value.grad is not None:
+            flags.append(digest(numbers_of(value.grad)))
+        return {}, (digest(array), array.shape, array.dtype, flags)
+    if package_of(kind) == "pandas":  # Merely reading a table changes its attributes.
+        return {}, pickled_digest(value)
+    parts, mark = _native_contents(value, _native_base(kind))
+    for name in _slots(kind):
+        with suppress(AttributeError):
+            parts["slot", name] = object.__getattribute__(value, name)
+    with suppress(AttributeError):
+        parts["attributes",] = object.__getattribute__(value, "__dict__")
+    parts["class",] = kind
+    return parts, mark
+
+
+def numbers_of(value: Any) -> Any:
+    """Return a torch tensor as a NumPy array, and anything else as it is."""
+    torch = sys.modules.get("torch")
+    if not (torch and isinstance(value, torch.Tensor)):
+        return value
+    plain = value.detach().cpu()
+    try:
+        return (plain.float() if plain.dtype == torch.bfloat16 else plain).numpy()
+    except (TypeError, RuntimeError):
+        raise Opaque("a tensor that NumPy cannot hold") from None
+
+
+def digest(array: Any) -> tuple[int, int]:
+    """Return the size and a checksum of an array's bytes."""
+    if isinstance(array, np.memmap) and array.mode == "r":  # It may be larger than the memory.
+        return array.nbytes, id(array)
+    data = np.ravel(array, "K").view(np.uint8)
+    if data.size < _SUMMED_BYTES:
+        return data.size, zlib.crc32(data.data)
+    # Adding is several times faster. Sums along both axes still show rows that have moved.
+    whole = data.size - data.size % (8 * _BLOCK_WORDS)
+    words = data[:whole].view(np.uint64).reshape(-1, _BLOCK_WORDS)
+    summary = (words.sum(0).view(np.uint8), words.sum(1).view(np.uint8), data[whole:])
+    return data.size, zlib.crc32(np.concatenate(summary).data)
+
+
+def pickled_digest(value: Any) -> object:
+    buffers: list[Any] = []
+    file = io.BytesIO()
+    pickler = pickle.Pickler(file, 5, buffer_callback=buffers.append)
+    pickler.fast = True  # Else the bytes depend on which equal objects are the same one.
+    try:
+        pickler.dump(value)
+    except Exception:
+        raise Opaque(f"a {type(value).__name__}") from None
+    return zlib.crc32(file.getbuffer()), [digest(np.asarray(b.raw())) for b in buffers]
+
+
+def _native_contents(value: Any, base: type) -> tuple[dict[Any, Any], object]:
+    """Return what the compiled class at the bottom of an object's own classes holds."""
+    if base in (object, types.SimpleNamespace):
+        return {}, None
+    if issubclass(base, dict):
+        return dict(base.items(value)), None
+    if base in (list, tuple, collections.deque):
+        return dict(enumerate(base.__iter__(value))), None  # type: ignore[attr-defined]
+    if base in (set, frozenset):
+        return {}, hash(frozenset(value))
+    if base is types.FunctionType:
+        parts = {"defaults": value.__defaults__, "keyword defaults": value.__kwdefaults__}
+        for name, cell in zip(value.__code__.co_freevars, value.__closure__ or ()):
+            with suppress(ValueError):  # It has no value yet.
+                parts[name] = cell.cell_contents
+        return parts, None
+    if base is CACHED_FUNCTION:
+        held = [part for part in gc.get_referents(value) if part is not vars(value)]
+        held += [item for part in held if type(part) is dict for item in part.values()]
+        return {id(part): part for part in held if type(part) not in (dict, object)}, None
+    if base is functools.partial:
+        return {"function": value.func, "arguments": value.args, "keywords": value.keywords}, None
+    if callable(value) or hasattr(base, "__get__"):
+        return {name: getattr(value, name, None) for name in ("__self__", "__func__")}, None
+    if isinstance(value, io.IOBase) and (value.closed or not value.readable()):
+        return {}, value.closed
+    if base is types.MappingProxyType:
+        return dict(value), None
+    return {}, pickled_digest(value)
+
+
+@functools.lru_cache(maxsize=None)
+def _native_base(kind: type) -> type:
+    def is_native(base: type) -> bool:
+        if base.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) != _HEAP_TYPE:
+            return True
+        return isinstance(vars(base).get("__new__"), types.BuiltinFunctionType)
+
+    return next(filter(is_native, kind.__mro__))
+
+
+@functools.lru_cache(maxsize=None)
+def _slots(kind: type) -> list[str]:
+    bases = [vars(base) for base in kind.__mro__ if "__slots__" in vars(base)]
+    members = (item for base in bases for item in base.items())
+    return [name for name, member in members if isinstance(member, types.MemberDescriptorType)]
