@@ -50,7 +50,7 @@ def package_of(thing: Any) -> str:
 
 def contents_of(value: Any) -> tuple[dict[Any, Any], object]:
     """Return an object's parts by their names, and its mark."""
-    kind = type(value)
+    kind: Any = type(value)
     if kind is dict:
         return dict(value), None
     if isinstance(value, (types.ModuleType, type)):
@@ -68,7 +68,7 @@ def contents_of(value: Any) -> tuple[dict[Any, Any], object]:
         return {}, (digest(array), array.shape, array.dtype, flags)
     if package_of(kind) == "pandas":  # Merely reading a table changes its attributes.
         return {}, pickled_digest(value)
-    parts, mark = _native_contents(value, _native_base(kind))
+    parts, mark = _native_contents(value, native_base(kind))
     for name in _slots(kind):
         with suppress(AttributeError):
             parts["slot", name] = object.__getattribute__(value, name)
@@ -123,7 +123,7 @@ def _native_contents(value: Any, base: type) -> tuple[dict[Any, Any], object]:
     if issubclass(base, dict):
         return dict(base.items(value)), None
     if base in (list, tuple, collections.deque):
-        return dict(enumerate(base.__iter__(value))), None  # type: ignore[attr-defined]
+        return dict(enumerate(base.__iter__(value))), None
     if base in (set, frozenset):
         return {}, hash(frozenset(value))
     if base is types.FunctionType:
@@ -148,7 +148,7 @@ def _native_contents(value: Any, base: type) -> tuple[dict[Any, Any], object]:
 
 
 @functools.lru_cache(maxsize=None)
-def _native_base(kind: type) -> type:
+def native_base(kind: type) -> type:
     def is_native(base: type) -> bool:
         if base.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) != _HEAP_TYPE:
             return True

@@ -7,11 +7,11 @@ from typing import Any
 
 from flwr.common.config import parse_config_args
 from flwr.common.logger import console_handler
-from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords as weighted_metrics
+from flwr.serverapp.strategy import fedavg as fedavg_module
 
 from device_agents.compute.partition.records import claim_identity
 
-__all__ = ["claim_identity", "console_handler", "empty_run", "parse_run_config", "weighted_metrics"]
+__all__ = ["claim_identity", "console_handler", "empty_run", "fedavg_module", "parse_run_config"]
 
 
 def empty_run(run_id: int) -> Any:

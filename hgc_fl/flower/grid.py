@@ -1,5 +1,6 @@
 """`MqttGrid`: a Flower grid with a node for each partition."""
 
+import secrets
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -34,10 +35,14 @@ class MqttGrid(Grid):
     answered by whichever worker holds its partition and is first, so nodes never leave.
     """
 
-    def __init__(self, session: Session) -> None:
-        claim_identity()
-        self._federation = Federation(session)
-        self._run = empty_run(1)
+    def __init__(self, session: Session, run_id: int | None = None) -> None:
+        """`run_id` is that of `flwr run`, whose process has an identity already."""
+        if run_id is None:
+            saved = session.folders.out and session.folders.out.checkpoint
+            run_id = saved.state.get("run_id", 1) if saved else secrets.randbits(63) | 2
+            claim_identity(run_id=run_id)
+        self._federation = Federation(session, run_id)
+        self._run = empty_run(run_id)
         self._run.override_config = dict(session.run_config)
         self._polled_since = self._polled_at = float("-inf")
 
@@ -50,14 +55,16 @@ class MqttGrid(Grid):
         out: Location | None = None,
         resume: bool = False,
         run_config: Mapping[str, Any] | None = None,
+        move_partitions: bool | None = None,
     ) -> Iterator["MqttGrid"]:
         """Start the broker of the server's kit, and yield a grid of its partitions.
 
         With `out`, a run folder is written there. `run_config` overrides that of the kits' app.
         """
         options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
+        opened = ServerKit.open(Path(kit), {"move_partitions": move_partitions})
         with (
-            launch.deployed(ServerKit.open(Path(kit)), None, options) as session,
+            launch.deployed(opened, None, options) as session,
             serving(cls(session)) as grid,
         ):
             yield grid
@@ -73,13 +80,14 @@ class MqttGrid(Grid):
         resume: bool = False,
         delay_scale: float = 1.0,
         run_config: Mapping[str, Any] | None = None,
+        move_partitions: bool | None = None,
     ) -> Iterator["MqttGrid"]:
         """Start a process for each device, whose workers run the ClientApp in the folder `app`.
 
         `fleet` is a fleet file, or None for the built-in fleet. `CodedDescent` needs no `app`.
         """
         options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
-        loaded = load_fleet(Path(fleet) if fleet else None)
+        loaded = load_fleet(Path(fleet) if fleet else None, {"move_partitions": move_partitions})
         workload = launch.read_app(Path(app)) if app else None
         with (
             launch.emulated(loaded, workload, options, delay_scale) as session,
@@ -123,7 +131,11 @@ class MqttGrid(Grid):
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
         """Return the replies to these messages, after waiting for all that have been pushed."""
         self._polled_at = float("-inf")
-        return self._federation.mailbox.pull(message_ids)
+        self._federation.polls = True
+        try:
+            return self._federation.mailbox.pull(message_ids)
+        finally:
+            self._federation.polls = False
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None

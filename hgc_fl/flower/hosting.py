@@ -44,7 +44,7 @@ def load_server_app(project: AppProject) -> ServerApp:
 
 def run_app(app: ServerApp, grid: Grid, run_config: Mapping[str, Any]) -> None:
     try:
-        app(grid, Context(1, 1, {}, RecordDict(), dict(run_config)))
+        app(grid, Context(grid.run.run_id, 1, {}, RecordDict(), dict(run_config)))
     except (InputError, RunError):
         raise
     except Exception as error:

@@ -27,7 +27,7 @@ def grid_behind(grid: Grid) -> MqttGrid:
         fleet, run_config = channel.introduce(_SUPERNODES_WAIT_S)
         devices = Devices(lambda _: channel, _SUPERNODES_WAIT_S)
         session = Session(fleet, _FlowerLog(log.info), devices, run_config=run_config)
-        _behind[grid] = MqttGrid(session)
+        _behind[grid] = MqttGrid(session, grid.run.run_id)
     return _behind[grid]
 
 

@@ -10,9 +10,12 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from hgc_fl.errors import InputError
 from hgc_fl.flower.following import hooks
-from hgc_fl.flower.following.wrapping import Wrapper, Wrapping, needs_each
+from hgc_fl.flower.following.wrapping import Wrapper, Wrapping, has_own_aggregation, needs_each
 from hgc_fl.flower.grid import federation_of
 from hgc_fl.flower.sessions import grid_behind
+
+_COPYING = ("__deepcopy__", "__setstate__")
+"""The wrapped strategy's own must not be taken for the wrapper's."""
 
 
 class CodingKeys(TypedDict, total=False):
@@ -23,6 +26,7 @@ class CodingKeys(TypedDict, total=False):
     min_gateway_stragglers: int
     min_worker_stragglers: int
     replan_every: int
+    move_partitions: bool
 
 
 def _passed_on(name: str) -> Callable[..., Any]:
@@ -49,11 +53,14 @@ class CodedStrategy(Wrapper, Strategy):
     ----------
     strategy : Strategy
         From `flwr.serverapp.strategy`, or from the older `flwr.server.strategy`. FedAvg, FedAvgM,
-        FedProx, FedAdam, FedYogi and FedAdagrad are summed.
+        FedProx, FedAdam, FedYogi and FedAdagrad are summed, and so is a subclass that leaves the
+        arrays to them.
     averages : bool (default: False)
-        Promises that your own `aggregate_train` needs only the weighted mean of the updates.
+        Promises that your own `aggregate_train` needs only the weighted mean of the updates. It
+        still gets every reply, with its node and metrics, and with that mean as its arrays.
     **coding
-        Keys of the fleet file's `[coding]` table, such as `scheme="jncss"`. They win over the file.
+        Keys of the fleet file's `[coding]` table, such as `scheme="jncss"`, and `move_partitions`.
+        They win over the file.
     """
 
     def __init__(
@@ -72,10 +79,11 @@ class CodedStrategy(Wrapper, Strategy):
 
     @property
     def _wrapping(self) -> Wrapping:
-        return Wrapping(self._coding, needs_each(self.strategy, self._averages))
+        own = self.strategy
+        return Wrapping(self._coding, needs_each(own), has_own_aggregation(own), self._averages)
 
     def __getattr__(self, name: str) -> Any:
-        if "strategy" not in vars(self):  # It is being copied.
+        if "strategy" not in vars(self) or name in _COPYING:
             raise AttributeError(name)
         return getattr(self.strategy, name)
 
@@ -87,6 +95,12 @@ class CodedStrategy(Wrapper, Strategy):
 
     def __delattr__(self, name: str) -> None:
         delattr(self.strategy, name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *dir(self.strategy)})
+
+    def __repr__(self) -> str:
+        return f"CodedStrategy({self.strategy!r})"
 
     def _start(self, *given: Any, **named: Any) -> Result:
         """Call the wrapped strategy's `start`, on `MqttGrid` or on the grid of `flwr run`."""

@@ -85,6 +85,7 @@ class Run:
             devices.cold_start,
             rounds,
             devices.memory,
+            move_partitions=self.moves_partitions,
         )
         self._coordinator = Coordinator(spec, channel, subject.store, lambda e: self._record(e))
         self._coordinator.plan_number = self.saved.plan if self.saved else 0
@@ -93,10 +94,18 @@ class Run:
         self._clock: float | None = None
         """When the last round ended, or the fleet was assembled."""
         self._told: set[str] = set()
+        self.ended = False
 
     @property
     def round(self) -> int:
         return self.done + 1
+
+    @property
+    def moves_partitions(self) -> bool:
+        return (
+            self._subject.job.task != APP
+            or getattr(self.fleet.training, "move_partitions", None) is not False
+        )
 
     @property
     def recorded(self) -> bool:
@@ -185,6 +194,7 @@ class Run:
 
     def end(self, error: BaseException | None) -> None:
         """However the run ends, its last good state is saved."""
+        self.ended = True
         ending = RunEnded("failed", str(error)) if error else RunEnded("finished")
         if isinstance(error, KeyboardInterrupt):
             ending = RunEnded("interrupted")

@@ -83,13 +83,15 @@ class LoadedApp:
     def message(self, kind: str, seed_key: tuple[int, ...] | None) -> Iterator[None]:
         """Enclose a call of the app."""
         self._randomness.reset(seed_key, kind)
-        with self._imports.watching():
-            yield
-        if os.environ != self._environment:
-            set_variables(changed_variables(os.environ, self._environment))
-        for read, write, value in self._settings:
-            if read() != value:
-                write(value)
+        try:
+            with self._imports.watching():
+                yield
+        finally:
+            if os.environ != self._environment:
+                set_variables(changed_variables(os.environ, self._environment))
+            for read, write, value in self._settings:
+                if read() != value:
+                    write(value)
 
     def leftover(self, kind: str, arrays: Iterable[Array], seeded: bool) -> Leftover | None:
         """Return what the last message has left that the next one must not find."""

@@ -231,12 +231,15 @@ class _Partition:
     def _call(self, message: Message, context: Context, seeded: bool, weight_key: str) -> Message:
         kind = message.metadata.message_type
         key = (self._seed, self._round, self._partition) if seeded else None
-        with self._app.message(kind, key):
-            reply = older_forms.call(self._app.app, message, context, weight_key)
+        reply = None
+        try:
+            with self._app.message(kind, key):
+                reply = older_forms.call(self._app.app, message, context, weight_key)
+        finally:  # An app that has no function for a message may have run some code all the same.
+            if not self._project.process_per_message:
+                self._leftover = self._app.leftover(kind, _exchanged(self._sent, reply), seeded)
         if not isinstance(reply, Message):
             raise TypeError(f"the ClientApp returned {type(reply).__name__}, and not a Message")
-        if not self._project.process_per_message:
-            self._leftover = self._app.leftover(kind, _exchanged(self._sent, reply), seeded)
         return reply
 
     def _fail(self, error: BaseException) -> str:
@@ -257,8 +260,9 @@ def _arrays_of(message: Message) -> dict[str, dict[str, Array]]:
     }
 
 
-def _exchanged(sent: dict[str, dict[str, Array]], reply: Message) -> Iterator[Array]:
-    for record in (*sent.values(), *_arrays_of(reply).values()):
+def _exchanged(sent: dict[str, dict[str, Array]], reply: object) -> Iterator[Array]:
+    replied = _arrays_of(reply) if isinstance(reply, Message) else {}
+    for record in (*sent.values(), *replied.values()):
         yield from record.values()
 
 

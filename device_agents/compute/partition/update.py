@@ -77,12 +77,10 @@ def update_of(
 
 def without_summed(content: RecordDict, record: str, floats_only: bool) -> RecordDict:
     """Return the part of a reply that is not in the sum."""
-    rest = RecordDict({name: r for name, r in content.items() if name != record})
-    if floats_only:
-        whole = content.array_records[record]
-        summed = summable(whole, floats_only)
-        rest[record] = ArrayRecord({k: a for k, a in whole.items() if k not in summed})
-    return rest
+    whole = content.array_records[record]
+    summed = summable(whole, floats_only)
+    rest = ArrayRecord({name: array for name, array in whole.items() if name not in summed})
+    return RecordDict({name: rest if name == record else r for name, r in content.items()})
 
 
 def _change(name: str, old: arrays.Array, new: arrays.Array, weight: float, strict: bool) -> Vector:

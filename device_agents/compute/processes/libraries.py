@@ -79,7 +79,7 @@ class Imports:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        own = builtins.__import__ = self._on_import  # type: ignore[assignment]
+        own = builtins.__import__ = self._on_import
         try:
             yield
         finally:

@@ -1,31 +1,41 @@
 """Messages to distinct partitions and their replies, which are summed if that is asked and fits."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
-from flwr.app import ArrayRecord, Error, Message
+from flwr.app import Array, ArrayRecord, Error, Message, RecordDict
 
-from device_agents.compute.app_messages import EXPIRED, NODE_UNAVAILABLE, Answer, Summing
-from device_agents.compute.partition.records import rebuild
+from device_agents.compute.app_messages import EXPIRED, NODE_UNAVAILABLE, Summing
+from device_agents.compute.partition.records import node_id, rebuild
 from device_agents.compute.partition.update import Unsuited
+from hgc_fl.errors import RunError
 from hgc_fl.flower.exchange import released
 from hgc_fl.flower.exchange.mean import Sent
 from hgc_fl.flower.exchange.outgoing import Outgoing
 from hgc_fl.flower.exchange.partitions import Answers, Partitions, terms_of
 from hgc_fl.training.loop import Run
 
+log = logging.getLogger("flwr")
+
 _MOST_REPEATS = 2
 """After this many sums in a row had to be asked again, no more are tried."""
+
+_CANNOT_REPEAT = (
+    "{}, but they were summed, and {}; each reply holds the mean, so the result may differ from "
+    "Flower's. Leave CodedStrategy out"
+)
 
 
 @dataclass
 class Averaging:
-    """A wrapped strategy needs only the weighted mean of the arrays that come back."""
+    """A wrapped strategy may need only the weighted mean of the arrays that come back."""
 
-    weight_key: str
     floats_only: bool = False
     repeats: int = 0
     """The sums in a row that had to be asked again, as single replies."""
+    given_up: bool = False
 
 
 def tell_single_replies(run: Run, reason: str) -> None:
@@ -34,67 +44,79 @@ def tell_single_replies(run: Run, reason: str) -> None:
 
 
 class Exchange:
-    """It takes effect with `accept`. Until then, `make_single` can replace a sum."""
-
     def __init__(
         self,
         run: Run,
         partitions: Partitions,
         messages: Sequence[Outgoing],
-        averaging: Averaging | None,
         weight_key: str,
+        averaging: Averaging | None = None,
+        trial: bool = False,
     ) -> None:
-        self.messages = messages
+        """With `averaging` the arrays are summed where they fit, unless this is a `trial`."""
         self.mean: ArrayRecord | None = None
-        """If the arrays were summed. They are then missing from the replies."""
+        """That of the `summed` nodes, whose replies then hold it in place of their own arrays."""
+        self.summed: set[int] = set()
+        self.arrays: dict[int, dict[str, Array]] = {}
+        self.weights: dict[int, float] = {}
+        """With `averaging`, these two have each node that has replied with arrays and a weight."""
         self._run, self._partitions, self._averaging = run, partitions, averaging
-        self._terms = terms_of(run.fleet, weight_key)
-        known = [message for message in messages if 0 <= message.partition < run.fleet.shards]
-        sent = self._sent(known) if averaging and known else None
+        self._terms = terms_of(run.fleet, weight_key)._replace(run_id=partitions.run_id)
+        self._states = dict(partitions.states)
+        self._known = [m for m in messages if 0 <= m.partition < run.fleet.shards]
+        sent = self._sent(self._known) if averaging and self._known and not trial else None
         if not run.revision:
-            self._require_plain(sent)
+            _require_plain(messages, sent)
         terms = self._terms
         if sent and averaging:
             terms = terms._replace(summing=Summing(sent.name, averaging.floats_only))
-        length = sent.length if sent else 0
-        self._answers = partitions.ask(run, known, terms, length) if known else Answers()
+        self._answers = Answers()
+        if self._known:
+            length = sent.length if sent else 0
+            self._answers = partitions.ask(run, self._known, self._states, terms, length)
         if sent:
             self._take_mean(sent)
+        partitions.accept(run, messages, self._answers)
+        found = (self._reply(message, sent) for message in messages)
+        self.replies = [reply for reply in found if reply]
+        """One to each message, but for those that missed the caller's `timeout`."""
 
-    @property
-    def weight(self) -> float:
-        return self._answers.weight
+    def give_up_sums(self, reason: str, used: bool) -> None:
+        """Get the nodes' own `arrays`. Unless the mean was `used`, their state follows."""
+        assert self._averaging
+        self._averaging.given_up = True
+        if not self._run.ended:
+            tell_single_replies(self._run, reason)
+        nodes = set(self.summed)
+        if self.mean is None or not self._ask_singly(reason):
+            return
+        for partition, answer in self._answers.of.items():
+            if (node := node_id(partition)) not in nodes:
+                continue
+            if answer.outcome != "reply":
+                raise RunError(f"{reason}, and partition {partition} failed when asked again")
+            self._note_arrays(node, rebuild(answer.records, answer.blobs))
+            if answer.state and not used:
+                self._partitions.states[partition] = bytes(answer.state)
 
-    @property
-    def summed_record(self) -> str:
-        return next(a.summed for a in self._answers.of.values() if a.summed is not None)
-
-    def replies(self) -> list[Message]:
-        """Return a reply to each message, but for those that missed the caller's `timeout`."""
-        found = (_reply(m, self._answers.of.get(m.partition)) for m in self.messages)
-        return [reply for reply in found if reply]
-
-    def make_single(self, reason: str) -> None:
-        """Ask the partitions whose arrays were summed again, from the state that they had."""
-        if not self._run.revision:
+    def _ask_singly(self, reason: str) -> bool:
+        """Ask the `summed` nodes again, from the state that they had, if that is allowed."""
+        run = self._run
+        if run.ended:
+            log.warning(_CANNOT_REPEAT.format(reason, "the run has ended"))
+        elif not run.revision:
             raise released.needs_new_kits(reason)
-        tell_single_replies(self._run, reason)
-        self.mean, answers = None, self._answers.of
-        summed = {partition for partition, answer in answers.items() if answer.summed is not None}
-        if again := [message for message in self.messages if message.partition in summed]:
-            self._answers = Answers({k: a for k, a in answers.items() if k not in summed})
-            self._answers.add(self._partitions.ask(self._run, again, self._terms, 0))
-            if self._averaging:
-                self._averaging.repeats += 1
-
-    def accept(self) -> None:
-        if self.mean is not None and self._averaging:
-            self._averaging.repeats = 0
-        self._partitions.accept(self._run, self.messages, self._answers)
+        elif not run.moves_partitions:
+            run.tell_once("warning", _CANNOT_REPEAT.format(reason, "no message may run twice"))
+        else:
+            again = [message for message in self._known if message.node in self.summed]
+            self._answers.add(self._partitions.ask(run, again, self._states, self._terms, 0))
+            self.mean, self.summed = None, set()
+        return not self.summed
 
     def _sent(self, messages: Sequence[Outgoing]) -> Sent | None:
         assert self._averaging
-        if self._averaging.repeats >= _MOST_REPEATS:
+        if self._averaging.given_up or self._averaging.repeats >= _MOST_REPEATS:
             return None
         try:
             return Sent.of(messages, self._averaging.floats_only)
@@ -102,38 +124,71 @@ class Exchange:
             tell_single_replies(self._run, str(reason))
             return None
 
-    def _require_plain(self, sent: Sent | None) -> None:
-        for message in self.messages:
-            kind = message.instruction.message_type
-            older = 'ins.parameters"' in message.instruction.records
-            if older or not (sent or message.category == "evaluate"):
-                raise released.needs_new_kits(f"this app needs each whole reply to {kind!r}")
-
     def _take_mean(self, sent: Sent) -> None:
-        replied = [answer for answer in self._answers.of.values() if answer.outcome == "reply"]
-        if not replied:
+        """A reply that does not suit the sum has come whole, and the mean is that of the others."""
+        assert self._averaging
+        replied = {k: a for k, a in self._answers.of.items() if a.outcome == "reply"}
+        if reasons := [answer.unsuited for answer in replied.values() if answer.summed is None]:
+            tell_single_replies(self._run, reasons[0])
+        if not (summed := {k: a for k, a in replied.items() if a.summed is not None}):
             return
-        if reasons := [answer.unsuited for answer in replied if answer.summed is None]:
-            self.make_single(reasons[0])
-        elif len({(answer.summed, *answer.dtypes) for answer in replied}) > 1:
-            self.make_single("the replies differ in the name or the types of their arrays")
-        elif self._answers.changes is None:
-            self.make_single(f"every reply has 0 under {self._terms.weight_key!r}")
-        else:
-            changes, can_repeat = self._answers.changes, bool(self._run.revision)
-            try:
-                self.mean = sent.mean(changes, self.weight, replied[0].dtypes, strict=can_repeat)
-            except Unsuited as reason:
-                self.make_single(str(reason))
+        self.summed = set(map(node_id, summed))
+        changes, weight = self._answers.changes, self._answers.weight
+        dtypes = next(iter(summed.values())).dtypes
+        try:
+            if len({tuple(answer.dtypes) for answer in summed.values()}) > 1:
+                raise Unsuited("the replies differ in the types of their arrays")
+            if changes is None:
+                raise Unsuited(f"the replies have 0 under {self._terms.weight_key!r}")
+            self.mean = sent.mean(changes, weight, dtypes, strict=bool(self._run.revision))
+            self._averaging.repeats = 0
+        except Unsuited as reason:
+            tell_single_replies(self._run, str(reason))
+            self._averaging.repeats += 1
+            if not self._ask_singly(str(reason)):
+                self._averaging.given_up = True
+                self.mean = sent.record if changes is None else sent.mean(changes, weight, dtypes)
+
+    def _reply(self, message: Outgoing, sent: Sent | None) -> Message | None:
+        answer, reply = (
+            self._answers.of.get(message.partition),
+            partial(message.reply, self._terms.run_id),
+        )
+        if answer is None:
+            return reply(Error(NODE_UNAVAILABLE, f"no device can run node {message.node}"))
+        if answer.outcome == "reply":
+            content = rebuild(answer.records, answer.blobs)
+            if sent and self.mean is not None and answer.summed is not None:
+                arrays = {**content.array_records.get(answer.summed, ArrayRecord()), **self.mean}
+                record = content[answer.summed] = ArrayRecord()
+                record.update({name: arrays[name] for name in sent.record})
+            if self._averaging:
+                self._note_arrays(message.node, content)
+            return reply(content)
+        if answer.outcome != "late":
+            return reply(Error(answer.code, answer.reason))
+        if message.instruction.limit_s < message.instruction.ttl:
+            return None
+        return reply(Error(EXPIRED, "the message's time to live ran out"))
+
+    def _note_arrays(self, node: int, content: RecordDict) -> None:
+        records, weight = (
+            list(content.array_records.values()),
+            weight_in(content, self._terms.weight_key),
+        )
+        if len(records) == 1 and weight is not None:
+            self.arrays[node] = dict(records[0])
+            self.weights.setdefault(node, weight)
 
 
-def _reply(message: Outgoing, answer: Answer | None) -> Message | None:
-    if answer is None:
-        return message.reply(Error(NODE_UNAVAILABLE, f"no device can run node {message.node}"))
-    if answer.outcome == "reply":
-        return message.reply(rebuild(answer.records, answer.blobs))
-    if answer.outcome != "late":
-        return message.reply(Error(answer.code, answer.reason))
-    if message.instruction.limit_s < message.instruction.ttl:
-        return None
-    return message.reply(Error(EXPIRED, "the message's time to live ran out"))
+def weight_in(content: RecordDict, key: str) -> float | None:
+    weight = next((record.get(key) for record in content.metric_records.values()), None)
+    return weight if isinstance(weight, int | float) else None
+
+
+def _require_plain(messages: Sequence[Outgoing], sent: Sent | None) -> None:
+    for message in messages:
+        kind = message.instruction.message_type
+        older = 'ins.parameters"' in message.instruction.records
+        if older or not (sent or message.category == "evaluate"):
+            raise released.needs_new_kits(f"this app needs each whole reply to {kind!r}")

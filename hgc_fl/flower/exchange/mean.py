@@ -46,7 +46,7 @@ class Sent:
         return sum(array.size for array in self.numbers.values())
 
     def mean(
-        self, changes: Vector, weight: float, dtypes: Sequence[str], strict: bool
+        self, changes: Vector, weight: float, dtypes: Sequence[str], strict: bool = False
     ) -> ArrayRecord:
         """Floats keep the type that the replies have. Integers become float64, as in Flower.
 

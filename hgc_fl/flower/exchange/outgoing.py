@@ -31,13 +31,18 @@ class Outgoing:
         return f"{self.instruction.series}-{self.node}"
 
     @property
+    def push(self) -> str:
+        """The same for all messages that were given to the grid in one call."""
+        return self.instruction.series.partition(".")[0]
+
+    @property
     def category(self) -> str:
         return self.instruction.message_type.partition(".")[0]
 
     def content(self) -> RecordDict:
         return records.rebuild(self.instruction.records, self.blobs)
 
-    def reply(self, content: RecordDict | Error) -> Message:
+    def reply(self, run_id: int, content: RecordDict | Error) -> Message:
         sent = self.instruction
         return records.new_message(
             content,
@@ -48,6 +53,7 @@ class Outgoing:
             self.id,
             sent.group_id,
             sent.ttl,
+            run_id,
         )
 
 

@@ -20,6 +20,16 @@ log = logging.getLogger("flwr")
 _SLACK_S = 30.0
 """What the fleet gets on top of the time that the partitions may take."""
 
+_READ_BACK = (
+    "partition {} has read {}, which was written during this run. Files stay on their board, while "
+    "a partition moves and a message may run twice. Unless that file is only a cache, keep it in "
+    "context.state, or set move-partitions = false in [training]"
+)
+_LEFT_FILE = (
+    "partition {} has written {}, which stays on the board that ran it. If a later message needs "
+    "it, keep it in context.state, or set move-partitions = false in [training]"
+)
+
 
 @dataclass
 class Answers:
@@ -39,27 +49,39 @@ class Answers:
 def terms_of(fleet: Fleet, weight_key: str) -> Terms:
     """The code `roots` needs copies of a partition to agree, so it seeds the app as `seed` does."""
     seeded = "seed" in fleet.training.model_fields_set or fleet.coding.code == "roots"
-    return Terms(None, (), None, weight_key, seeded, dict(fleet.training.node_config or {}))
+    node_config = dict(fleet.training.node_config or {})
+    moves = getattr(fleet.training, "move_partitions", None) is not False
+    return Terms(None, (), None, weight_key, seeded, node_config, moves=moves)
 
 
 class Partitions:
-    def __init__(self) -> None:
+    def __init__(self, run_id: int) -> None:
+        self.run_id = run_id
         self.states: dict[int, Body] = {}
         """Each partition's `context.state`, which only a worker reads."""
         self._answered: set[str] = set()
         self._errors: dict[str, str] = {}
         self._reply_bytes: dict[str, int] = {}
 
-    def ask(self, run: Run, messages: Sequence[Outgoing], terms: Terms, length: int) -> Answers:
+    def ask(
+        self,
+        run: Run,
+        messages: Sequence[Outgoing],
+        states: Mapping[int, Body],
+        terms: Terms,
+        length: int,
+    ) -> Answers:
         """Have each message answered, by a second holder if the first one fails.
 
         Nothing changes until `accept`, so the same messages may be asked again.
         """
-        answers = self._ask(run, messages, terms, length, {})
+        answers = self._ask(run, messages, states, terms, length, {})
+        if not terms.moves:
+            return answers
         failed = {k: a for k, a in answers.of.items() if a.outcome == "failure" or not a.finite}
         if again := [message for message in messages if message.partition in failed]:
             avoid = {partition: answer.worker for partition, answer in failed.items()}
-            answers.add(self._ask(run, again, terms, length, avoid))
+            answers.add(self._ask(run, again, states, terms, length, avoid))
         for partition, first in failed.items():
             if (second := answers.of[partition]).outcome == "reply" and second.finite:
                 cause = first.reason or first.unsuited
@@ -77,8 +99,7 @@ class Partitions:
                 self.states[partition] = bytes(answer.state)
             for level, line in answer.lines:
                 log.log(level, "partition %d: %s", partition, printable(line))
-            for warning in answer.warnings:
-                run.tell_once("warning", warning)
+            _pass_on(run, partition, answer)
             if answer.outcome == "reply":
                 self._answered.add(message.category)
             elif answer.outcome == "unhandled" and kind == "evaluate":
@@ -103,13 +124,14 @@ class Partitions:
         self,
         run: Run,
         messages: Sequence[Outgoing],
+        states: Mapping[int, Body],
         terms: Terms,
         length: int,
         avoid: Mapping[int, str],
     ) -> Answers:
         answers, kind = Answers(), messages[0].instruction.message_type
         for group in self._groups(run, messages, length):
-            answers.add(self._sum(run, group, terms, length, avoid))
+            answers.add(self._sum(run, group, states, terms, length, avoid))
         sizes = (sum(map(len, answer.blobs)) for answer in answers.of.values())
         self._reply_bytes[kind] = max(sizes, default=0)
         return answers
@@ -118,6 +140,7 @@ class Partitions:
         self,
         run: Run,
         messages: Sequence[Outgoing],
+        states: Mapping[int, Body],
         terms: Terms,
         length: int,
         avoid: Mapping[int, str],
@@ -127,8 +150,8 @@ class Partitions:
         if old_kits:
             work = released.as_work(messages, terms)
         else:
-            work = as_work(messages, self.states, terms)
-            timeout_s = timeout_s * len(messages) + _SLACK_S  # One board may run them all.
+            work = as_work(messages, states, terms)
+            timeout_s += _SLACK_S
         work = replace(
             work,
             round=run.round,
@@ -166,3 +189,21 @@ class Partitions:
             )
             run.tell_once("note", text, key="max-message-mb")
         return (messages[start : start + size] for start in range(0, len(messages), size))
+
+
+def _pass_on(run: Run, partition: int, answer: Answer) -> None:
+    """Tell what a partition's process has noticed."""
+    for warning in answer.warnings:
+        run.tell_once("warning", printable(warning))
+    for note in answer.notes:
+        run.tell_once("note", printable(note))
+    if answer.read_file and run.moves_partitions:
+        text = _READ_BACK.format(partition, printable(answer.read_file))
+        run.tell_once("warning", text, key="reads files")
+    if answer.left_file and run.moves_partitions:
+        text = _LEFT_FILE.format(partition, printable(answer.left_file))
+        run.tell_once("note", text, key="writes files")
+    if answer.not_finite or not answer.finite:
+        what = printable(answer.not_finite or "an array")
+        text = f"partition {partition} has replied with NaN or an infinity in {what}"
+        run.tell_once("warning", text, answer.worker)

@@ -1,7 +1,7 @@
 """All that one ServerApp has on the fleet: its partitions, its messages, and its current run."""
 
 import secrets
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,7 @@ from device_agents.protocol import messages as wire
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet.reading import override
 from hgc_fl.flower.exchange.mailbox import Mailbox
-from hgc_fl.flower.exchange.outgoing import outgoing
+from hgc_fl.flower.exchange.outgoing import Outgoing, outgoing
 from hgc_fl.flower.exchange.partitions import Partitions
 from hgc_fl.flower.following.own_loop import OwnLoop
 from hgc_fl.records.events import Observer
@@ -25,21 +25,32 @@ from hgc_fl.training.session import Session
 if TYPE_CHECKING:
     from hgc_fl.flower.following.strategy import Following
 
+_TOGETHER = (
+    "the replies to all messages that are under way come together, once the slowest is there; an "
+    "app that would go on with the first of them is synchronous here"
+)
+_ASYNCHRONOUS = (
+    "this ServerApp looks asynchronous, but pull_messages waits for all that has been pushed, so "
+    "it runs synchronously here: slow nodes give as many replies as fast ones"
+)
+
 
 class Federation:
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, run_id: int) -> None:
         self.given_session = session
         if sources := session.fleet.with_data:  # Each device's data is one partition.
             session = replace(session, fleet=override(session.fleet, {"shards": sources}))
         self.session = session
         self._data: DeviceData | None = None
-        self.partitions = Partitions()
-        self.mailbox = Mailbox(lambda messages: self.follower.exchange(messages))
+        self.partitions = Partitions(run_id)
+        self.mailbox = Mailbox(self._exchange)
         self.strategy: Following | None = None
         """Set while a strategy runs."""
         self._loop: OwnLoop | None = None
         self._token = secrets.token_hex(8)
         self._stopping = False
+        self.polls = False
+        """Whether the ServerApp is in `pull_messages`."""
 
     @property
     def follower(self) -> "Following | OwnLoop":
@@ -55,9 +66,16 @@ class Federation:
     ) -> Iterable[Message]:
         if not (sent := outgoing(messages, timeout_s)):
             return []
-        if self.strategy and (replies := self.strategy.send(sent)) is not None:
-            return replies
         return self.mailbox.pull(self.mailbox.push(sent))
+
+    def _exchange(self, messages: Sequence[Outgoing]) -> list[Message]:
+        """An app that pushes to its nodes one by one, and polls, is likely to be asynchronous."""
+        follower, one_by_one = self.follower, len({message.push for message in messages}) > 1
+        if self.polls and one_by_one:
+            follower.run.tell_once("warning", _ASYNCHRONOUS)
+        elif (self.polls and len(messages) > 1) or (one_by_one and not self.strategy):
+            follower.run.tell_once("note", _TOGETHER)
+        return follower.exchange(messages)
 
     def require_nodes(self, wanted: int, what: str) -> None:
         """Flower would wait for more nodes for ever."""

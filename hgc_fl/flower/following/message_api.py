@@ -1,18 +1,20 @@
 """Follows a strategy of Flower's Message API through its own `start`."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from functools import wraps
+from functools import update_wrapper
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp.strategy import Strategy
 
-from hgc_fl.flower.exchange.exchange import Averaging, Exchange, tell_single_replies
+from hgc_fl.flower.exchange.exchange import weight_in
 from hgc_fl.flower.exchange.outgoing import Outgoing
 from hgc_fl.flower.following.federation import Federation
-from hgc_fl.flower.following.replies import SummedReplies
+from hgc_fl.flower.following.progress import StrategyRun
+from hgc_fl.flower.following.replies import Reading, WatchedArray, averaging
 from hgc_fl.flower.following.strategy import Following
 from hgc_fl.flower.following.wrapping import Wrapping
 
@@ -23,12 +25,18 @@ class MessageApi(Following):
     def __init__(self, federation: Federation, strategy: Any, wrapping: Wrapping | None) -> None:
         for key in ("min_available_nodes", "min_train_nodes", "min_evaluate_nodes"):
             federation.require_nodes(getattr(strategy, key, 0), key)
-        own_loop = inspect.unwrap(type(strategy).start) is not inspect.unwrap(Strategy.start)
-        super().__init__(federation, strategy, wrapping, own_loop or "start" in vars(strategy))
+        start = inspect.unwrap(inspect.getattr_static(strategy, "start"))
+        super().__init__(
+            federation, strategy, wrapping, start is not inspect.unwrap(Strategy.start)
+        )
         self.weight_key = getattr(strategy, "weighted_by_key", self.weight_key)
-        self._averaging = Averaging(self.weight_key)
-        self._configured = False
-        self._unsent: SummedReplies | None = None
+        metrics_fn = getattr(strategy, "train_metrics_aggr_fn", None)
+        if (
+            wrapping
+            and metrics_fn
+            and not getattr(metrics_fn, "__module__", "").startswith("flwr.")
+        ):
+            self.unproven = True
         self._evaluate_fn: object = None
 
     def call(
@@ -46,75 +54,47 @@ class MessageApi(Following):
         if isinstance(initial := arguments.get("initial_arrays"), ArrayRecord):
             self.progress.begin_with(initial)
         if (evaluate_fn := arguments.get("evaluate_fn")) and not self._evaluate_fn:
-            arguments["evaluate_fn"] = self._evaluate_fn = self._followed(evaluate_fn)
-        result = start(*bound.args, **bound.kwargs)
-        self._send_unsent()
-        return result
+            arguments["evaluate_fn"] = self._evaluate_fn = _Evaluation(self.progress, evaluate_fn)
+        return start(*bound.args, **bound.kwargs)
 
-    def send(self, messages: list[Outgoing]) -> Iterable[Message] | None:
-        """The replies to `configure_train`'s messages wait to see who reads them."""
-        self._send_unsent()
-        configured, self._configured = self._configured, False
-        if not (self.wrapping and configured and all(m.category == "train" for m in messages)):
-            return None
-        reason = self.wrapping.needs_each
-        if not reason and len({message.node for message in messages}) < len(messages):
-            reason = "a node gets several messages"
-        if reason:
-            tell_single_replies(self.run, reason)
-            return None
+    def exchange(self, messages: Sequence[Outgoing]) -> list[Message]:
+        earlier = len(self.readings)
+        replies = super().exchange(messages)
+        for reading in self.readings[earlier:]:
+            for reply in replies:
+                if (node := reply.metadata.src_node_id) in reading.exchange.arrays:
+                    (record,) = reply.content.array_records.values()
+                    record.update({name: WatchedArray(reading, node, name) for name in record})
+        return replies
 
-        def exchange(summed: bool) -> Exchange:
-            averaging, partitions = self._averaging if summed else None, self.federation.partitions
-            if not summed:
-                tell_single_replies(self.run, "the strategy's own start reads the replies")
-            return Exchange(self.run, partitions, messages, averaging, self.weight_key)
-
-        self.federation.mailbox.flush()  # A node takes its messages in their order.
-        self._unsent = SummedReplies(exchange)
-        return self._unsent
-
-    def configure_train(self, *given: Any, **named: Any) -> Any:
-        self._send_unsent()
+    def configure_train(self, own: Any, /, *given: Any, **named: Any) -> Any:
         self._watch_config("train_config", [*given, *named.values()])
-        self.progress.next_round()
+        self.begin_round()
         if self.progress.replaying:
             self.progress.replay("train")
             return []
-        messages = self.own["configure_train"](*given, **named)
-        self._configured = True
+        messages = own(*given, **named)
+        self.configured = True
         return messages
 
-    def aggregate_train(self, *given: Any, **named: Any) -> Any:
-        self._configured = False
+    def aggregate_train(self, own: Any, /, *given: Any, **named: Any) -> Any:
         if self.progress.replaying:
             return self.progress.saved_model(), _record(self.progress.replay("train"))
-        summed = next((a for a in (*given, *named.values()) if isinstance(a, SummedReplies)), None)
-
-        def aggregate(replies: Iterable[Message]) -> Any:
-            return self.own["aggregate_train"](
-                *(replies if argument is summed else argument for argument in given),
-                **{k: replies if argument is summed else argument for k, argument in named.items()},
-            )
-
-        if summed is None:
-            result = self.own["aggregate_train"](*given, **named)
-        else:
-            result = summed.aggregate(self.strategy, aggregate, self.weight_key)
-        arrays, metrics = result[:2] if isinstance(result, tuple) else (result, None)
-        if isinstance(arrays, ArrayRecord):
+        result = self.aggregate(lambda: own(*given, **named), lambda r: list(_model_in(r).values()))
+        if arrays := _model_in(result):
             self.progress.set_model(arrays)
-        self.progress.note("train", _mapping(metrics))
+        has_metrics = isinstance(result, tuple) and len(result) > 1
+        self.progress.note("train", _mapping(result[1]) if has_metrics else None)
         return result
 
-    def configure_evaluate(self, *given: Any, **named: Any) -> Any:
+    def configure_evaluate(self, own: Any, /, *given: Any, **named: Any) -> Any:
         self._watch_config("evaluate_config", [*given, *named.values()])
-        return [] if self.progress.replaying else self.own["configure_evaluate"](*given, **named)
+        return [] if self.progress.replaying else own(*given, **named)
 
-    def aggregate_evaluate(self, *given: Any, **named: Any) -> Any:
+    def aggregate_evaluate(self, own: Any, /, *given: Any, **named: Any) -> Any:
         if self.progress.replaying:
             return _record(self.progress.replay("evaluate"))
-        metrics = self.own["aggregate_evaluate"](*given, **named)
+        metrics = own(*given, **named)
         self.progress.note("evaluate", _mapping(metrics))
         return metrics
 
@@ -122,23 +102,64 @@ class MessageApi(Following):
         if configs := [argument for argument in arguments if isinstance(argument, ConfigRecord)]:
             self.progress.state.watch(name, configs[0])
 
-    def _followed(self, evaluate_fn: Callable[..., Any]) -> Callable[..., Any]:
-        self.progress.state.watch("evaluate_fn", evaluate_fn)
 
-        @wraps(evaluate_fn, updated=())
-        def followed(*given: Any, **named: Any) -> Any:
-            if self.progress.replaying:
-                return _record(self.progress.replay("server"))
-            metrics = evaluate_fn(*given, **named)
-            self.progress.note("server", _mapping(metrics))
-            return metrics
+class _Evaluation:
+    """Stands in for `evaluate_fn`. A strategy that keeps it is copied and saved with its own."""
 
-        return followed
+    __slots__ = ("__dict__", "_own", "_progress")
 
-    def _send_unsent(self) -> None:
-        unsent, self._unsent = self._unsent, None
-        if unsent is not None:
-            unsent.send()
+    def __init__(self, progress: StrategyRun, own: Callable[..., Any]) -> None:
+        self._progress, self._own = progress, own
+        progress.state.watch("evaluate_fn", own)
+        update_wrapper(self, own, updated=())
+
+    def __call__(self, *given: Any, **named: Any) -> Any:
+        if self._progress.replaying:
+            return _record(self._progress.replay("server"))
+        metrics = self._own(*given, **named)
+        self._progress.note("server", _mapping(metrics))
+        return metrics
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._own, name)
+
+    def __reduce__(self) -> Any:
+        return operator.getitem, ([self._own], 0)
+
+
+def on_average(original: Any, records: list[RecordDict], weight_key: str) -> Any:
+    """Stand in for the weighted mean of Flower's FedAvg, which a sum has computed already."""
+    sources = [_source_of(record) for record in records]
+    watched = [(*s, weight_in(r, weight_key)) for r, s in zip(records, sources, strict=True) if s]
+    with averaging(watched):
+        merged, done = [], set()
+        for record, source in zip(records, sources, strict=True):
+            if not source or source[1] not in source[0].exchange.summed:
+                merged.append(record)
+            elif (reading := source[0]) not in done:
+                done.add(reading)
+                exchange = reading.exchange
+                assert exchange.mean is not None
+                total = sum(exchange.weights[node] for node in exchange.summed)
+                metrics = MetricRecord({weight_key: total})
+                merged.append(RecordDict({"arrays": exchange.mean, "metrics": metrics}))
+        return original(merged, weight_key)
+
+
+def _source_of(content: RecordDict) -> tuple[Reading, int] | None:
+    """Return whose reply this is, unless the strategy has changed its arrays."""
+    arrays = [pair for record in content.array_records.values() for pair in record.items()]
+    if not (arrays and isinstance(arrays[0][1], WatchedArray)):
+        return None
+    reading, node, _ = arrays[0][1].source
+    found = [(name, a.source) for name, a in arrays if isinstance(a, WatchedArray) and not a.is_set]
+    sent = [(name, (reading, node, name)) for name in reading.exchange.arrays[node]]
+    return (reading, node) if len(found) == len(arrays) and found == sent else None
+
+
+def _model_in(result: object) -> Mapping[str, Array]:
+    arrays = result[0] if isinstance(result, tuple) and result else result
+    return arrays if isinstance(arrays, ArrayRecord) else {}
 
 
 def _mapping(metrics: object) -> Mapping[str, Any] | None:

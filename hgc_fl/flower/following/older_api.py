@@ -1,18 +1,17 @@
 """Follows a strategy of Flower's older API, as a `Server` runs it for a `server_fn`."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from flwr.app import Array, ArrayRecord, Message
+from flwr.app import Array
 from flwr.common import Parameters
 from flwr.server import Server
 
-from hgc_fl.flower.exchange.exchange import Averaging, Exchange, tell_single_replies
-from hgc_fl.flower.exchange.mean import Sent
-from hgc_fl.flower.exchange.outgoing import Outgoing
 from hgc_fl.flower.following.federation import Federation
-from hgc_fl.flower.following.strategy import Following, replaced
+from hgc_fl.flower.following.patching import hooked
+from hgc_fl.flower.following.replies import WatchedParameters, averaging
+from hgc_fl.flower.following.strategy import Following
 from hgc_fl.flower.following.wrapping import Wrapping
 
 _LOSS = "loss"
@@ -21,66 +20,55 @@ _OWN_LOSS = "metrics' loss"
 
 
 class OlderApi(Following):
-    steps = ("configure_fit", "configure_evaluate", "evaluate")
+    steps = ("configure_fit", "aggregate_fit", "configure_evaluate", "evaluate")
     weight_key = "num_examples"
 
     def __init__(
         self, federation: Federation, server: Server, strategy: Any, wrapping: Wrapping | None
     ) -> None:
+        if wrapping and type(server).fit_round is not Server.fit_round:
+            reason = wrapping.needs_each or "the Server has its own fit_round"
+            wrapping = replace(wrapping, needs_each=reason)
         super().__init__(federation, strategy, wrapping, own_loop=False)
         self._server = server
-        # Flower treats integers in its own way, so each reply keeps them.
-        self._averaging = Averaging(self.weight_key, floats_only=True)
-        self._needs_each = wrapping.needs_each if wrapping else ""
-        if type(server).fit_round is not Server.fit_round:
-            self._needs_each = self._needs_each or "the Server has its own fit_round"
+        self.averaging.floats_only = True  # Flower treats integers in its own way.
+        self.progress.state.watch_server(server)
 
     def fit(self, fit: Callable[..., Any], num_rounds: int, *more: Any, **named: Any) -> Any:
         server, self.progress.rounds = self._server, num_rounds
         if server.max_workers is None:  # Flower's default lets only a few clients work at a time.
             server.set_max_workers(self.federation.session.fleet.shards)
-        rounds = {
-            "fit_round": partial(self._fit_round, server.fit_round),
-            "evaluate_round": partial(self._evaluate_round, server.evaluate_round),
-        }
-        with self.active(), replaced(server, rounds):
+        rounds = {"fit_round": self._fit_round, "evaluate_round": self._evaluate_round}
+        with self.active(), hooked(server, rounds):
             return fit(server, num_rounds, *more, **named)
 
-    def exchange(self, messages: Sequence[Outgoing]) -> Iterable[Message]:
-        """After a sum, each reply holds the mean. Averaging those gives the mean again."""
-        if not self.wrapping or any(message.category != "train" for message in messages):
-            return super().exchange(messages)
-        if self._needs_each:
-            tell_single_replies(self.run, self._needs_each)
-            return super().exchange(messages)
-        partitions = self.federation.partitions
-        exchange = Exchange(self.run, partitions, messages, self._averaging, self.weight_key)
-        exchange.accept()
-        replies = exchange.replies()
-        if exchange.mean is not None:
-            name, order = exchange.summed_record, list(Sent.of(messages[:1], True).record)
-            for reply in (reply for reply in replies if reply.has_content()):
-                arrays = {**reply.content.array_records[name], **exchange.mean}
-                reply.content[name] = ArrayRecord({key: arrays[key] for key in order})
-        return replies
+    def configure_fit(self, own: Any, /, *given: Any, **named: Any) -> Any:
+        instructions = own(*given, **named)
+        self.configured = True
+        return self._expect(instructions)
 
-    def configure_fit(self, *given: Any, **named: Any) -> Any:
-        return self._expect(self.own["configure_fit"](*given, **named))
+    def aggregate_fit(self, own: Any, /, *given: Any, **named: Any) -> Any:
+        readings = {node: reading for reading in self.readings for node in reading.exchange.arrays}
+        for client, result in _results_in(given, named) if readings else ():
+            if reading := readings.get(client.node_id):
+                kind = result.parameters.tensor_type
+                result.parameters = WatchedParameters(reading, client.node_id, kind)
+        return self.aggregate(lambda: own(*given, **named), _model_in)
 
-    def configure_evaluate(self, *given: Any, **named: Any) -> Any:
-        return self._expect(self.own["configure_evaluate"](*given, **named))
+    def configure_evaluate(self, own: Any, /, *given: Any, **named: Any) -> Any:
+        return self._expect(own(*given, **named))
 
-    def evaluate(self, server_round: int, parameters: Parameters) -> Any:
+    def evaluate(self, own: Any, /, server_round: int, parameters: Parameters) -> Any:
         self._raise_error()
         self.progress.begin_with(_arrays(parameters))
         if self.progress.replaying:
             return _split(self.progress.replay("server"))
-        result = self.own["evaluate"](server_round, parameters=parameters)
+        result = own(server_round, parameters=parameters)
         self.progress.note("server", result and _joined(*result))
         return result
 
     def _fit_round(self, fit_round: Callable[..., Any], *given: Any, **named: Any) -> Any:
-        self.progress.next_round()
+        self.begin_round()
         if self.progress.replaying:
             arrays, metrics = self.progress.saved_model().values(), self.progress.replay("train")
             kind = next((array.stype for array in arrays), "")
@@ -111,6 +99,27 @@ class OlderApi(Following):
     def _raise_error(self) -> None:
         if error := self.federation.mailbox.error:
             raise error
+
+
+def on_average(original: Any, strategy: object, /, *given: Any, **named: Any) -> Any:
+    """Enclose `aggregate_fit` of Flower's averaging strategies, for which the mean will do."""
+    watched = [
+        (*result.parameters.source, result.num_examples)
+        for _, result in _results_in(given, named)
+        if isinstance(result.parameters, WatchedParameters)
+    ]
+    with averaging(watched):
+        return original(strategy, *given, **named)
+
+
+def _results_in(given: Any, named: Any) -> Any:
+    results = given[1] if len(given) > 1 else named.get("results")
+    return results if isinstance(results, list | tuple) else ()
+
+
+def _model_in(result: Any) -> list[Array]:
+    parameters = result[0] if isinstance(result, tuple) and result else None
+    return list(_arrays(parameters).values()) if isinstance(parameters, Parameters) else []
 
 
 def _arrays(parameters: Parameters) -> dict[str, Array]:

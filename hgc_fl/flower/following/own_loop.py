@@ -1,6 +1,6 @@
 """The rounds of a ServerApp that sends messages itself, as far as those tell them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 from flwr.app import Message
 
@@ -37,7 +37,7 @@ class OwnLoop:
         self._begun = False
         self.run.start()
 
-    def exchange(self, messages: Sequence[Outgoing]) -> Iterable[Message]:
+    def exchange(self, messages: Sequence[Outgoing]) -> list[Message]:
         group, category = messages[0].instruction.group_id, messages[0].category
         if category == "train" or self.run.done >= _PRELIMINARY_ROUNDS:
             self._claim_folder()
@@ -46,9 +46,7 @@ class OwnLoop:
         if not self._begun:
             self._begun = True
             self.run.begin_round()
-        exchange = Exchange(self.run, self._partitions, messages, None, "num-examples")
-        exchange.accept()
-        replies = exchange.replies()
+        replies = Exchange(self.run, self._partitions, messages, "num-examples").replies
         if category not in _OF_NO_ROUND:
             self._group = group
             self._metrics[category] = {**self._metrics.get(category, {}), **means_of(replies)}

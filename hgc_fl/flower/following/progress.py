@@ -10,9 +10,9 @@ from copy import copy
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from flwr.app import Array, ArrayRecord
 
+from device_agents.compute.partition.update import is_finite
 from device_agents.protocol.arrays import Arrays
 from hgc_fl.errors import InputError
 from hgc_fl.flower.following.federation import Federation
@@ -39,11 +39,13 @@ class StrategyRun:
         """`own_loop` says that code of the user's runs between the strategy's methods."""
         self.rounds = 0
         self.round = 0
-        self.state = state.ServerState()
+        self.state = state.ServerState(recorded=bool(federation.session.folders.out))
         self.state.watch("strategy", strategy)
         self._federation, self._strategy, self._coding = federation, strategy, coding
         self._own_loop = own_loop
         self._model: dict[str, Array] = {}
+        self._finite: set[str] = set()
+        """The arrays that were so at the start. Some models mark things with an infinity."""
         self._shapes: list[Any] | None = None
         self._history: list[list[Any]] = []
         self._metrics: dict[str, Metrics] = {}
@@ -73,7 +75,8 @@ class StrategyRun:
 
     def begin_with(self, arrays: Mapping[str, Array]) -> None:
         if self._shapes is None:
-            self._shapes = _shapes(model.stored(arrays)[0])
+            first = model.stored(arrays)[0]
+            self._shapes, self._finite = _shapes(first), {n for n in first if is_finite(first[n])}
             if self._saved:
                 self._require_same_model(self._saved)
             else:
@@ -126,16 +129,20 @@ class StrategyRun:
     def _finish_round(self) -> None:
         if self.round and not self.replaying:
             run = self.run
-            self._warn_unless_finite()
-            snapshot = self._snapshot or self._take_snapshot(run)
+            snapshot = None if self._diverged() else self._snapshot or self._take_snapshot(run)
             run.finish_round(scores_of(self._metrics), snapshot)
         self._metrics, self._snapshot = {}, None
 
-    def _warn_unless_finite(self) -> None:
+    def _diverged(self) -> bool:
+        """The run goes on, as in Flower, but such a model must not replace a good one."""
         for name, array in model.stored(self._model)[0].items():
-            if array.dtype.kind == "f" and array.size and np.isnan(array.min()):
-                text = f"the model has diverged: {name!r} holds NaN; lower the learning rate"
+            if (name in self._finite or self._shapes is None) and not is_finite(array):
+                text = f"the model has diverged: {name!r} holds NaN or an infinity"
+                if self.run.recorded:
+                    text += "; the run folder keeps the last finite model"
                 self.run.tell_once("warning", text, key="diverged")
+                return True
+        return False
 
     def _take_snapshot(self, run: Run) -> Callable[[], Saved] | None:
         """Copy what may change now, and leave the rest to a checkpoint, if one is due."""
@@ -149,12 +156,17 @@ class StrategyRun:
         for path in state.unsaved(changes["server"]):
             self._tell_lost(run, f"{path} cannot be saved")
         record, entries, shapes = self._model, len(self._history), self._shapes
+        run_id = self._federation.partitions.run_id
 
         def snapshot() -> Saved:
             arrays, others = model.stored(record)
             held: Arrays = {}
             facts = {"changes": state.to_json(changes, held), "metrics": self._history[:entries]}
-            return arrays, held, {**facts, "first_shapes": shapes, "not_numpy": others}
+            return (
+                arrays,
+                held,
+                {**facts, "first_shapes": shapes, "not_numpy": others, "run_id": run_id},
+            )
 
         return snapshot
 

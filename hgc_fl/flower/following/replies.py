@@ -1,123 +1,150 @@
-"""The replies to a wrapped strategy's training, which are a sum if nobody else reads them."""
+"""Lets a wrapped strategy see every reply as in Flower, although their arrays were summed.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, NoReturn
+Each reply has its own node and metrics. What its arrays hold depends on who reads them:
 
-from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
+    Flower's own averaging, of all replies with their weights     the mean, which is its result
+    a strategy's own aggregation, with `averages=True`            the mean, as it has promised
+    anyone else                                                   the node's own arrays
 
-from hgc_fl.flower.compat import weighted_metrics
+In the last case the nodes are asked again, and no more sums are tried. So that this is rare, code
+that could read the arrays is first watched for one round of single replies.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import numpy as np
+from flwr.app import Array
+from flwr.common import Parameters
+
+from device_agents.compute.partition.records import view
 from hgc_fl.flower.exchange.exchange import Exchange
 
 
-class _ReadsArrays(BaseException):
-    """It passes the `except Exception` of a metrics function."""
+class Reading:
+    """Hands out the arrays of one exchange's replies, and notes who has asked."""
+
+    def __init__(self, exchange: Exchange, turn: AbstractContextManager[Any]) -> None:
+        """`turn` is held while nodes are asked again."""
+        self.exchange, self._turn = exchange, turn
+        self.promised = self.by_flower = False
+        self.averaged = False
+        """Whether Flower's averaging has had all the replies."""
+        self.readers: set[int] = set()
+        """The nodes whose arrays other code has read."""
+
+    def arrays(self, node: int) -> Mapping[str, Array]:
+        if not self.by_flower:
+            self.readers.add(node)
+            if not self.promised:
+                self.need_own("the app reads the replies' arrays")
+        return self.exchange.arrays[node]
+
+    def need_own(self, reason: str) -> None:
+        with self._turn:
+            self.exchange.give_up_sums(reason, used=self.averaged)
 
 
-class _Summed(Array):
-    """Stands for a reply's array that has gone into the sum."""
-
-    def __init__(self, like: Array) -> None:
+class WatchedArray(Array):
+    def __init__(self, reading: Reading, node: int, name: str) -> None:
+        like = reading.exchange.arrays[node][name]
         vars(self).update(dtype=like.dtype, shape=like.shape, stype=like.stype)
+        self.source = reading, node, name
 
     @property
-    def data(self) -> NoReturn:  # type: ignore[override]
-        raise _ReadsArrays
+    def is_set(self) -> bool:
+        return "data" in vars(self)
+
+    @property
+    def data(self) -> bytes:
+        if self.is_set:
+            own: bytes = vars(self)["data"]
+            return own
+        reading, node, name = self.source
+        array = reading.arrays(node)[name]
+        vars(self).update(dtype=array.dtype)
+        return array.data
+
+    @data.setter
+    def data(self, value: bytes) -> None:
+        vars(self)["data"] = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Array) and _fields(self) == _fields(other)
+
+    def __reduce_ex__(self, _: object) -> Any:
+        return Array, _fields(self)
 
 
-class SummedReplies(Sequence[Message]):
-    """The messages are sent when their replies are first wanted.
+class WatchedParameters(Parameters):
+    """The same for the older API."""
 
-    If `aggregate` is first, it asks for a sum. Any other reader gets single replies.
-    """
+    def __init__(self, reading: Reading, node: int, tensor_type: str) -> None:
+        self.source, self.tensor_type = (reading, node), tensor_type
 
-    def __init__(self, exchange: Callable[[bool], Exchange]) -> None:
-        self._exchange = exchange
-        self._sent = False
-        self._replies: list[Message] | None = None
+    @property
+    def is_set(self) -> bool:
+        return "tensors" in vars(self)
 
-    def __len__(self) -> int:
-        return len(self._single())
+    @property
+    def tensors(self) -> list[bytes]:
+        if self.is_set:
+            own: list[bytes] = vars(self)["tensors"]
+            return own
+        reading, node = self.source
+        found = [array.data for array in reading.arrays(node).values() if array.data]
+        if not reading.by_flower:  # The reader may change the list.
+            self.tensors = found
+        return found
 
-    def __getitem__(self, index: Any) -> Any:
-        return self._single()[index]
+    @tensors.setter
+    def tensors(self, value: list[bytes]) -> None:
+        vars(self)["tensors"] = value
 
-    def __add__(self, other: Iterable[Message]) -> list[Message]:
-        return [*self, *other]
-
-    def __radd__(self, other: Iterable[Message]) -> list[Message]:
-        return [*other, *self]
-
-    def send(self) -> None:
-        """Send the messages, if nobody has wanted their replies."""
-        if not self._sent:
-            self._single()
-
-    def aggregate(
-        self, strategy: object, aggregate: Callable[[list[Message]], Any], weight_key: str
-    ) -> Any:
-        """Give the strategy one reply with the weighted means, and the error replies."""
-        if self._sent:
-            return aggregate(self._single())
-        self._sent, exchange = True, self._exchange(True)
-        self._replies = replies = exchange.replies()
-        if exchange.mean is not None:
-            contents = [reply.content for reply in replies if reply.has_content()]
-            try:
-                if _alike(contents):
-                    mean = _mean_reply(exchange, replies, contents, weight_key)
-                    errors = [reply for reply in replies if reply.has_error()]
-                    with _metrics_of_each(strategy, contents):
-                        result = aggregate([mean, *errors])
-                    self._replies = None
-                    exchange.accept()
-                    return result
-                exchange.make_single("the replies differ in their metrics")
-            except _ReadsArrays:
-                exchange.make_single("train_metrics_aggr_fn reads the replies' arrays")
-            self._replies = exchange.replies()
-        exchange.accept()
-        return aggregate(self._replies)
-
-    def _single(self) -> list[Message]:
-        if self._replies is None:
-            # A reader that comes after the sum has been used gets the same work done again.
-            exchange = self._exchange(False)
-            if not self._sent:
-                exchange.accept()
-            self._sent, self._replies = True, exchange.replies()
-        return self._replies
-
-
-def _alike(contents: Sequence[RecordDict]) -> bool:
-    records = (record for content in contents for record in content.metric_records.items())
-    return len({(name, frozenset(record)) for name, record in records}) == 1
-
-
-def _mean_reply(
-    exchange: Exchange, replies: Sequence[Message], contents: list[RecordDict], weight_key: str
-) -> Message:
-    assert exchange.mean is not None
-    name, (key,) = exchange.summed_record, contents[0].metric_records
-    weight = int(exchange.weight) if exchange.weight.is_integer() else exchange.weight
-    metrics = MetricRecord({**weighted_metrics(contents, weight_key), weight_key: weight})
-    summed = ArrayRecord()  # Its constructor would copy, and so read, the arrays.
-    summed.update({k: _Summed(array) for k, array in exchange.mean.items()})
-    for content in contents:
-        content[name] = summed
-    node = next(reply.metadata.src_node_id for reply in replies if reply.has_content())
-    first = next(message for message in exchange.messages if message.node == node)
-    return first.reply(RecordDict({name: exchange.mean, key: metrics}))
+    def __reduce_ex__(self, _: object) -> Any:
+        return Parameters, (self.tensors, self.tensor_type)
 
 
 @contextmanager
-def _metrics_of_each(strategy: Any, contents: list[RecordDict]) -> Iterator[None]:
-    """Show the strategy's own metrics function every partition, since it need not be a mean."""
-    aggregate = getattr(strategy, "train_metrics_aggr_fn", None)
-    if aggregate:
-        strategy.train_metrics_aggr_fn = lambda _, key: aggregate(contents, key)
+def averaging(given: Iterable[tuple[Reading, int, object]]) -> Iterator[None]:
+    """Enclose Flower's averaging of these replies, each with its node and the weight it has now."""
+    weights: dict[Reading, list[tuple[int, object]]] = {}
+    for reading, node, weight in given:
+        weights.setdefault(reading, []).append((node, weight))
+    for reading, pairs in weights.items():
+        if len(pairs) == len(reading.exchange.weights) and dict(pairs) == reading.exchange.weights:
+            reading.averaged = True
+        else:
+            reading.need_own("the strategy leaves out, changes or weights the replies by itself")
+    outermost = [reading for reading in weights if not reading.by_flower]
+    for reading in outermost:
+        reading.by_flower = True
     try:
         yield
     finally:
-        if aggregate:
-            strategy.train_metrics_aggr_fn = aggregate
+        for reading in outermost:
+            reading.by_flower = False
+
+
+def is_weighted_mean(result: Sequence[Array], readings: Sequence[Reading]) -> bool:
+    """Compare a strategy's result with its single replies, up to rounding."""
+    exchanges = [reading.exchange for reading in readings]
+    weights = [weight for exchange in exchanges for weight in exchange.weights.values()]
+    replies = [list(e.arrays[node].values()) for e in exchanges for node in e.weights]
+    if not sum(weights) or any(len(reply) != len(result) for reply in replies):
+        return False
+    for found, *arrays in zip(map(view, result), *(map(view, r) for r in replies), strict=True):
+        if found is None or any(a is None or a.shape != found.shape for a in arrays):
+            return False
+        terms = zip(weights, arrays, strict=True)
+        mean = sum(np.multiply(w / sum(weights), a, dtype=np.float64) for w, a in terms)
+        slack = 1e-6 * np.abs(mean).max(initial=0) + (found.dtype.kind != "f")
+        if not np.allclose(found, mean, 0, slack):
+            return False
+    return True
+
+
+def _fields(array: Array) -> tuple[Any, ...]:
+    data = array.data
+    return array.dtype, array.shape, array.stype, data

@@ -1,22 +1,35 @@
 """What following a strategy means under both of Flower's APIs."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from flwr.app import Message
+from flwr.app import Array, Message
 
-from hgc_fl.flower.exchange.exchange import Exchange
+from hgc_fl.flower.exchange.exchange import Averaging, Exchange, tell_single_replies
 from hgc_fl.flower.exchange.outgoing import Outgoing
 from hgc_fl.flower.following.federation import Federation
+from hgc_fl.flower.following.patching import hooked
 from hgc_fl.flower.following.progress import StrategyRun
+from hgc_fl.flower.following.replies import Reading, is_weighted_mean
 from hgc_fl.flower.following.wrapping import Wrapping
-from hgc_fl.flower.resuming.fields import Temporary
 from hgc_fl.training.loop import Run
+
+_ALWAYS_THE_MEAN = (
+    "in every round, {} returned the weighted mean of the updates; if it reads them for nothing "
+    "else, pass averages=True to CodedStrategy, and the gateways will sum them"
+)
+_COULD_READ = (
+    "the app could read their arrays, and under move-partitions = false none is sent twice"
+)
+_MORE_THAN_THE_MEAN = (
+    "{} has averages=True, but {}, and in a sum each reply's arrays hold the mean of all; its "
+    "result may differ from Flower's, so leave averages=True out"
+)
 
 
 class Following:
-    """While it is `active`, its methods that are named in `steps` stand in for the strategy's."""
+    """While it is `active`, the strategy's `steps` go through its methods of the same names."""
 
     steps: Sequence[str] = ()
     weight_key = "num-examples"
@@ -27,8 +40,15 @@ class Following:
         self.federation, self.strategy, self.wrapping = federation, strategy, wrapping
         coding = wrapping.coding if wrapping else {}
         self.progress = StrategyRun(federation, strategy, coding, own_loop)
-        self.own = {name: getattr(strategy, name) for name in self.steps}
-        """The strategy's own methods."""
+        self.averaging = Averaging()
+        self.unproven = bool(wrapping and (wrapping.own_aggregation or own_loop))
+        """Whether code of the user's could read the replies' arrays, and has not been watched."""
+        self.configured = False
+        """Whether the messages that come now are those of a round's training."""
+        self.readings: list[Reading] = []
+        """Those of this round."""
+        self._always_the_mean: bool | None = None
+        self._name = type(strategy).__name__
 
     @property
     def run(self) -> Run:
@@ -40,8 +60,11 @@ class Following:
         federation.mailbox.flush()
         federation.strategy = self
         try:
-            with replaced(self.strategy, {name: getattr(self, name) for name in self.steps}):
+            with hooked(self.strategy, {name: getattr(self, name) for name in self.steps}):
                 yield
+            federation.mailbox.flush()
+            if self._always_the_mean and self.averaging.given_up:
+                self.run.tell_once("note", _ALWAYS_THE_MEAN.format(self._name))
         except BaseException as raised:
             error = raised
             raise
@@ -49,24 +72,72 @@ class Following:
             federation.strategy = None
             federation.settle(lambda: self.progress.end(error))
 
-    def send(self, messages: list[Outgoing]) -> Iterable[Message] | None:
-        return None
+    def begin_round(self) -> None:
+        if self.readings and self.run.moves_partitions:
+            self.unproven = False
+        self.readings = []
+        self.progress.next_round()
 
-    def exchange(self, messages: Sequence[Outgoing]) -> Iterable[Message]:
-        exchange = Exchange(self.run, self.federation.partitions, messages, None, self.weight_key)
-        exchange.accept()
-        return exchange.replies()
+    def exchange(self, messages: Sequence[Outgoing]) -> list[Message]:
+        partitions, wrapping = self.federation.partitions, self.wrapping
+        training = self.configured and all(message.category == "train" for message in messages)
+        if wrapping and training and wrapping.needs_each:
+            tell_single_replies(self.run, wrapping.needs_each)
+        averaging = self.averaging if wrapping and training and not wrapping.needs_each else None
+        # Agents of the first release can do nothing but sum.
+        trial = self.unproven and not self._promises and bool(self.run.revision)
+        if trial and averaging and not (self.run.moves_partitions or self._aggregates):
+            tell_single_replies(self.run, _COULD_READ)
+        exchange = Exchange(self.run, partitions, messages, self.weight_key, averaging, trial)
+        if averaging:
+            self.readings.append(Reading(exchange, self.federation.mailbox.turn))
+        return exchange.replies
 
+    def aggregate(self, call: Callable[[], Any], arrays_in: Callable[[Any], list[Array]]) -> Any:
+        """Call the strategy's aggregation of the training, and see what it does with the arrays."""
+        self.configured, readings = False, self.readings
+        for reading in readings:
+            reading.promised = self._promises
+        try:
+            result = call()
+        finally:
+            for reading in readings:
+                reading.promised = False
+        if self._promises:
+            self._check_promise()
+        elif self._aggregates and readings:
+            self._advise(arrays_in(result))
+        return result
 
-@contextmanager
-def replaced(thing: object, methods: Mapping[str, Callable[..., Any]]) -> Iterator[None]:
-    """Give one object other methods for a while. Its class does not change."""
-    attributes = vars(thing)
-    before = {name: attributes[name] for name in methods if name in attributes}
-    attributes.update({name: Temporary(method) for name, method in methods.items()})
-    try:
-        yield
-    finally:
-        for name in methods:
-            attributes.pop(name, None)
-        attributes.update(before)
+    @property
+    def _promises(self) -> bool:
+        return bool(self.wrapping and self.wrapping.averages)
+
+    @property
+    def _aggregates(self) -> bool:
+        return bool(self.wrapping and self.wrapping.own_aggregation)
+
+    def _check_promise(self) -> None:
+        for reading in (r for r in self.readings if r.readers and r.exchange.mean is not None):
+            if reading.averaged:
+                self.averaging.given_up, what = True, "reads the updates beside averaging them"
+            elif len(reading.readers) < len(reading.exchange.weights):
+                what = "reads only some of the updates"
+            else:
+                continue
+            self.run.tell_once("warning", _MORE_THAN_THE_MEAN.format(self._name, what))
+
+    def _advise(self, result: list[Array]) -> None:
+        """Name `averages=True` only after seeing the mean, and where following it is safe."""
+        readings = self.readings
+        averaged, read = any(r.averaged for r in readings), any(r.readers for r in readings)
+        if read and self._always_the_mean is not False:
+            self._always_the_mean = not averaged and is_weighted_mean(result, readings)
+        elif self.unproven and not self.averaging.given_up:
+            later = "in its first round" if self.run.moves_partitions else "throughout"
+            text = (
+                f"CodedStrategy uses single replies {later}, since {self._name} aggregates itself"
+            )
+            if averaged and is_weighted_mean(result, readings):
+                text += "; it returned their weighted mean, so averages=True can sum every round"
+            self.run.tell_once("note", text, key="own aggregation")

@@ -8,6 +8,7 @@ from flwr.server import strategy as older
 from flwr.serverapp import strategy as stock
 
 _AVERAGING = ("FedAvg", "FedAvgM", "FedProx", "FedAdam", "FedYogi", "FedAdagrad")
+OLDER_AVERAGING = [getattr(older, kind) for kind in _AVERAGING]
 _NEEDS_EACH = {
     "FedMedian": "takes the median of the updates",
     "FedTrimmedAvg": "trims the extreme updates",
@@ -30,6 +31,9 @@ class Wrapping:
     coding: Mapping[str, object]
     needs_each: str
     """Why the strategy must have single replies. Empty if it need not."""
+    own_aggregation: bool
+    """Whether code of the user's aggregates the replies."""
+    averages: bool
 
 
 class Wrapper:
@@ -42,21 +46,20 @@ class Wrapper:
         raise NotImplementedError
 
 
-def needs_each(strategy: object, averages: bool) -> str:
+def needs_each(strategy: object) -> str:
     name = type(strategy).__name__
     for kind in (kind for kind in type(strategy).__mro__ if kind.__module__.startswith("flwr.")):
         for start, reason in _NEEDS_EACH.items():
             if kind.__name__.startswith(start):
                 return f"{name} {reason}"
-    if averages:
-        return ""
+    return ""
+
+
+def has_own_aggregation(strategy: object) -> bool:
     newer = isinstance(strategy, stock.Strategy)
     known = [getattr(stock if newer else older, kind) for kind in _AVERAGING]
     for method in ("aggregate_train", "_check_and_log_replies") if newer else ("aggregate_fit",):
-        own = getattr(getattr(strategy, method), "__func__", None)
-        if own not in [getattr(kind, method, None) or object() for kind in known]:
-            return (
-                f"{name} has its own {method}; if that needs only the weighted mean of the "
-                "updates, pass averages=True"
-            )
-    return ""
+        own = getattr(getattr(strategy, method, None), "__func__", None)
+        if own is None or own not in [getattr(kind, method, None) for kind in known]:
+            return True
+    return False

@@ -1,4 +1,4 @@
-"""The named parts of an object, a function's closure, a config, a module or a class."""
+"""The named parts of an object, a function, a method, a config, a module or a class."""
 
 import types
 from contextlib import suppress
@@ -6,43 +6,62 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
-from flwr.app import ConfigRecord
+from flwr.app import ConfigRecord, Context
 
-_MOST_ITEMS = 10_000
+_DEFAULTS = ("__defaults__", "__kwdefaults__")
+_OF_A_SERVER = ("clients", "_cv", "parameters", "strategy", "_client_manager", "max_workers")
+"""What Flower's own `Server` and `ClientManager` hold. A resumed run makes it anew."""
 
 
 @dataclass
 class View:
-    """Shows a config's keys, or the plain variables of a module or class, as fields."""
+    """Shows a config's keys, or the variables of a module, a class or a server, as fields."""
 
-    subject: ConfigRecord | types.ModuleType | type
+    subject: Any
 
 
-class Temporary(partial[Any]):
-    """A method that an object has been given for a while, and that is no part of its state."""
+class Lost(Exception):
+    """A tree does not say enough to make its value again."""
+
+
+def is_method(value: Any) -> bool:
+    bound = isinstance(value, types.MethodType | types.BuiltinMethodType | types.MethodWrapperType)
+    return bound and not isinstance(value.__self__, types.ModuleType | types.NoneType)
 
 
 def of(value: Any) -> dict[str, Any]:
     if isinstance(value, types.FunctionType):
-        found = {}
+        found = {name: getattr(value, name) for name in _DEFAULTS} | vars(value)
         for name, cell in _cells(value).items():
             with suppress(ValueError):  # It has no value yet.
                 found[name] = cell.cell_contents
-    elif not isinstance(value, View):
-        return {k: v for k, v in vars(value).items() if not isinstance(v, Temporary)}
-    elif isinstance(value.subject, ConfigRecord):
+        return found
+    if is_method(value):
+        return {"self": value.__self__, "function": getattr(value, "__func__", None)}
+    if isinstance(value, partial):
+        return {"func": value.func, "args": value.args, "keywords": value.keywords}
+    if isinstance(value, Context):
+        return {"state": value.state}
+    if not isinstance(value, View):
+        slots = (name for name in _slots(value) if hasattr(value, name))
+        return {name: getattr(value, name) for name in slots} | getattr(value, "__dict__", {})
+    if isinstance(value.subject, ConfigRecord):
         return dict(value.subject)
-    else:
-        found = {k: v for k, v in vars(value.subject).items() if not k.startswith("__")}
-    # Closures and modules also hold test sets and models, which are not state.
-    return {name: item for name, item in found.items() if _plain(item)}
+    is_code = isinstance(value.subject, types.ModuleType | type)
+    return {
+        name: item
+        for name, item in vars(value.subject).items()
+        if not name.startswith(("__", "_abc_")) and (is_code or name not in _OF_A_SERVER)
+    }
 
 
 def assign(value: Any, name: str, item: Any) -> None:
-    if isinstance(value, types.FunctionType):
-        if cell := _cells(value).get(name):
-            cell.cell_contents = item
+    if isinstance(value, types.FunctionType) and (cell := _cells(value).get(name)):
+        cell.cell_contents = item
+    elif is_method(value) or isinstance(value, partial):
+        _require_in_place(of(value)[name], item)
+    elif isinstance(value, types.FunctionType | Context) or name in _slots(value):
+        object.__setattr__(value, name, item)
     elif not isinstance(value, View):
         vars(value)[name] = item
     elif isinstance(value.subject, ConfigRecord):
@@ -55,17 +74,22 @@ def remove(value: Any, name: str) -> None:
     if isinstance(value, View) and isinstance(value.subject, ConfigRecord):
         del value.subject[name]
     elif not isinstance(value, View | types.FunctionType):
-        del vars(value)[name]
+        object.__delattr__(value, name)
+
+
+def _require_in_place(old: Any, new: Any) -> None:
+    """The parts of a method or a partial function cannot be replaced."""
+    if type(old) is tuple and type(new) is tuple and len(old) == len(new):
+        for pair in zip(old, new, strict=True):
+            _require_in_place(*pair)
+    elif old is not new and not (isinstance(old, int | float | str) and old == new):
+        raise Lost
 
 
 def _cells(function: types.FunctionType) -> dict[str, types.CellType]:
     return dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
 
 
-def _plain(value: Any, depth: int = 4) -> bool:
-    if type(value) in (list, tuple, set, dict):
-        items = value.values() if isinstance(value, dict) else value
-        return depth > 0 and len(value) <= _MOST_ITEMS and all(_plain(v, depth - 1) for v in items)
-    if isinstance(value, np.ndarray):
-        return value.size <= _MOST_ITEMS
-    return value is None or isinstance(value, int | float | str | np.generic | np.random.Generator)
+def _slots(value: Any) -> list[str]:
+    members = (item for kind in type(value).__mro__ for item in vars(kind).items())
+    return [name for name, member in members if isinstance(member, types.MemberDescriptorType)]

@@ -3,44 +3,62 @@
 Only changes are saved, so a resumed run takes any other setting from its own code and run config.
 """
 
-import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from flwr.app import ConfigRecord
+from flwr.server import Server
 
 from device_agents.compute.generators import global_generators, set_state, state_of
 from device_agents.protocol.arrays import Arrays
-from hgc_fl.flower.resuming.fields import View
+from hgc_fl.flower.resuming.fields import Lost, View
 from hgc_fl.flower.resuming.model import to_record
-from hgc_fl.flower.resuming.values import Lost, Tree, capture, is_users, restore
+from hgc_fl.flower.resuming.surroundings import Surroundings
+from hgc_fl.flower.resuming.values import Tree, capture, restore
 
 _SAME: Any = object()
+_OWN_NAMES = ("strategy", "evaluate_fn", "train_config", "evaluate_config")
+"""No module of the same name may take these."""
 
 
 class ServerState:
-    def __init__(self) -> None:
+    def __init__(self, recorded: bool = True) -> None:
+        """If the run is not `recorded`, there is nothing to save, and nothing is looked at."""
+        self._recorded, self._around = recorded, Surroundings()
         self._things: dict[str, Any] = {}
         self._first: dict[str, Tree] = {}
 
     def watch(self, name: str, thing: Any) -> None:
-        """Follow a strategy, a function or a config, and the plain variables around its code."""
-        new = name not in self._things
+        """Follow a strategy, a function or a config, and the variables around its code."""
+        if not self._recorded:
+            return
+        around, new = self._around, name not in self._things
+        subject = thing.subject if isinstance(thing, View) else thing
+        around.roots[id(subject)] = subject
         self._things[name] = View(thing) if isinstance(thing, ConfigRecord) else thing
         if not new:
             return
-        self._first[name] = capture(self._things[name])
-        kinds = [kind for kind in type(thing).__mro__ if is_users(kind.__module__)]
-        for kind in kinds:
-            self.watch(kind.__name__, View(kind))
-        own = getattr(thing, "__dict__", {}).values()
-        for code in (*kinds, *filter(callable, (thing, *own))):
-            if is_users(home := str(getattr(code, "__module__", ""))):
-                self.watch(home, View(sys.modules[home]))
+        around.learning = True
+        self._first[name] = capture(self._things[name], around)
+        for code in around.code:  # It grows meanwhile.
+            if id(code) not in around.roots:
+                around.roots[id(code)] = code
+                own = code.__name__
+                while own in self._things or own in _OWN_NAMES:
+                    own += "_"
+                self._things[own] = View(code)
+                self._first[own] = capture(self._things[own], around)
+        around.learning = False
+
+    def watch_server(self, server: Server) -> None:
+        """Follow what the user's own `Server` and `ClientManager` add to Flower's."""
+        self.watch("server()", View(server))
+        self.watch("client_manager()", View(server.client_manager()))
 
     def changes(self) -> dict[str, Tree]:
-        found = {k: _changes(capture(thing), self._first[k]) for k, thing in self._things.items()}
+        now = {name: capture(thing, self._around) for name, thing in self._things.items()}
+        found = {name: _changes(tree, self._first[name]) for name, tree in now.items()}
         return {name: tree for name, tree in found.items() if tree is not _SAME}
 
     def restore(self, changes: Mapping[str, Tree]) -> list[str]:
@@ -113,16 +131,20 @@ def of_release(strategy: object, arrays: Arrays, containers: Mapping[str, str]) 
 
 def _changes(tree: Tree, first: Tree) -> Tree:
     both = isinstance(tree, dict) and isinstance(first, dict)
-    if not (both and tree["is"] == first["is"] == "object" and tree["class"] == first["class"]):
+    if not (both and tree["is"] == first["is"] == "object" and _kind(tree) == _kind(first)):
         if _same(tree, first):
             return _SAME
-        replaced = isinstance(tree, dict) and tree["is"] == "fixed"
+        replaced = isinstance(tree, dict) and (tree["is"] == "fixed" or (tree.get("code") and both))
         return {"is": "lost", "type": "setting"} if replaced else tree
     new, old = tree["fields"], first["fields"]
     found = {key: _changes(item, old.get(key, _SAME)) for key, item in new.items()}
     changed = {key: item for key, item in found.items() if item is not _SAME}
     gone = sorted(old.keys() - new.keys())
     return {**tree, "fields": changed, "gone": gone} if changed or gone else _SAME
+
+
+def _kind(tree: Tree) -> object:
+    return tree["class"], tree.get("code")
 
 
 def _same(one: Tree, other: Tree) -> bool:

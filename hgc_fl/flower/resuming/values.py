@@ -5,26 +5,29 @@ kind of value. An "object" has fields, of which only those that changed need be 
 "fixed", such as a module, is not state, and what is "lost" cannot be saved.
 """
 
+import argparse
 import collections
 import dataclasses
 import enum
 import functools
 import logging
 import sys
-import sysconfig
 import types
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+from flwr.app import Array, ArrayRecord, ConfigRecord, Context, MetricRecord, RecordDict
 from flwr.server.strategy import Strategy as OlderStrategy
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
+from device_agents.compute.contents import native_base
 from device_agents.compute.generators import set_state, state_of
 from hgc_fl.flower.resuming import fields
+from hgc_fl.flower.resuming.fields import Lost
+from hgc_fl.flower.resuming.surroundings import Surroundings, is_users
 
 Tree = Any
 
@@ -38,34 +41,32 @@ _MAPPINGS: dict[str, Any] = {
 }
 _FACTORIES = {kind.__name__: kind for kind in (list, dict, set, int, float)}
 _FIXED = (
-    *(types.ModuleType, types.MethodType, types.BuiltinFunctionType, functools.partial, type),
+    *(types.ModuleType, types.BuiltinFunctionType, type, property, staticmethod, classmethod),
     *(np.ufunc, np.dtype, logging.Logger, Grid, range),
 )
-_LIBRARIES = (sysconfig.get_path("stdlib"), "-packages")
+_WITH_FIELDS = (
+    *(fields.View, types.FunctionType, functools.partial, Context),
+    *(Strategy, OlderStrategy, types.SimpleNamespace, argparse.Namespace),
+)
 
 
-def is_users(module: str) -> bool:
-    """Whether a module is the user's own, and not an installed library's."""
-    file = getattr(sys.modules.get(module), "__file__", None)
-    if module.startswith("hgc_fl.") or not file:
-        return module == "__main__"
-    return not any(part in file for part in _LIBRARIES)
-
-
-def capture(value: Any, within: tuple[int, ...] = ()) -> Tree:
+def capture(value: Any, around: Surroundings | None = None, within: tuple[int, ...] = ()) -> Tree:
     """Return a tree that later changes to `value` do not reach."""
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
-    if isinstance(value, _FIXED) or id(value) in within:
-        return {"is": "fixed", "which": id(getattr(value, "__func__", value))}
+    around = around or Surroundings()
+    around.meet([value])
+    elsewhere = id(value) in within or (within and id(value) in around.roots)
+    if elsewhere or (isinstance(value, _FIXED) and not fields.is_method(value)):
+        return {"is": "fixed", "which": id(value)}
     name, within = type(value).__name__, (*within, id(value))
-    if (found := _capture_numbers(value, within)) is not None:
+    inner = functools.partial(capture, around=around, within=within)
+    if (found := _capture_numbers(value, inner)) is not None:
         return found
     if type(value) is _SEQUENCES.get(name):
-        items = [capture(item, within) for item in value]
-        return {"is": name, "items": items, "most": getattr(value, "maxlen", None)}
+        return {"is": name, "items": [*map(inner, value)], "most": getattr(value, "maxlen", None)}
     if type(value) is _MAPPINGS.get(name):
-        pairs = [[capture(key, within), capture(item, within)] for key, item in value.items()]
+        pairs = [[inner(key), inner(item)] for key, item in value.items()]
         factory = getattr(getattr(value, "default_factory", None), "__name__", None)
         return {"is": name, "items": pairs, "factory": factory}
     if isinstance(value, PurePath):
@@ -73,16 +74,34 @@ def capture(value: Any, within: tuple[int, ...] = ()) -> Tree:
     home = type(value).__module__
     if isinstance(value, enum.Enum) or home == "torch":
         return {"is": "fixed", "which": repr(value)}
-    own = isinstance(value, Strategy | OlderStrategy) or dataclasses.is_dataclass(value)
-    if isinstance(value, fields.View | types.FunctionType) or (
-        (own or is_users(home)) and hasattr(value, "__dict__")
-    ):
-        found = {key: capture(item, within) for key, item in fields.of(value).items()}
-        return {"is": "object", "class": [home, name], "fields": found}
-    return {"is": "lost", "type": name}
+    if home.startswith("hgc_fl.") and hasattr(value, "__wrapped__"):
+        return inner(value.__wrapped__)
+    if not _shows_all_as_fields(value):
+        return {"is": "lost", "type": name}
+    items = fields.of(value).items()
+    found = {k: inner(item) for k, item in items if not around.is_as_at_start(value, k, item)}
+    return {"is": "object", "class": [home, name], "code": _code_of(value), "fields": found}
 
 
-def _capture_numbers(value: Any, within: tuple[int, ...]) -> Tree:
+def _shows_all_as_fields(value: Any) -> bool:
+    """A class of the user's that is also a dict or a list holds more than its attributes."""
+    if isinstance(value, _WITH_FIELDS) or fields.is_method(value):
+        return True
+    kind: Any = type(value)
+    own = dataclasses.is_dataclass(kind) or is_users(kind.__module__)
+    return own and native_base(kind) is object
+
+
+def _code_of(value: Any) -> str | None:
+    """Tell one function from another, in a way that lasts from one process to the next."""
+    if isinstance(value, types.FunctionType):
+        code = value.__code__
+        numbers = [c for c in code.co_consts if isinstance(c, int | float)]
+        return f"{code.co_qualname}{numbers if code.co_name == '<lambda>' else ''}"
+    return str(value.__name__) if fields.is_method(value) else None
+
+
+def _capture_numbers(value: Any, inner: Callable[[Any], Tree]) -> Tree:
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
         return {"is": "scalar" if np.isscalar(value) else "ndarray", "array": np.array(value)}
     if isinstance(value, Array):
@@ -95,12 +114,8 @@ def _capture_numbers(value: Any, within: tuple[int, ...]) -> Tree:
         where = [str(value.dtype).removeprefix("torch."), str(value.device)]
         return {"is": "tensor", "array": array, "where": where}
     if hasattr(type(value), "state_dict") and hasattr(type(value), "load_state_dict"):
-        return {"is": "state_dict", "state": capture(dict(value.state_dict()), within)}
+        return {"is": "state_dict", "state": inner(dict(value.state_dict()))}
     return None
-
-
-class Lost(Exception):
-    """A tree does not say enough to make its value again."""
 
 
 def restore(tree: Tree, current: Any = None) -> Any:
@@ -115,7 +130,7 @@ def restore(tree: Tree, current: Any = None) -> Any:
     if kind == "object":
         return _restore_object(tree, current)
     if kind in ("ndarray", "scalar"):
-        return tree["array"].copy() if kind == "ndarray" else tree["array"][()]
+        return _restore_array(tree["array"], current) if kind == "ndarray" else tree["array"][()]
     if kind == "Array":
         dtype, shape, stype, data = tree["about"]
         return Array(dtype, tuple(shape), stype, data)
@@ -135,6 +150,12 @@ def restore(tree: Tree, current: Any = None) -> Any:
     elif kind == "generator":
         set_state(current, restore(tree["state"]))
     return current
+
+
+def _restore_array(array: Any, current: Any) -> Any:
+    """An array that is equal already stays, so that whatever else refers to it still does."""
+    alike = isinstance(current, np.ndarray) and current.dtype == array.dtype
+    return current if alike and np.array_equal(current, array) else array.copy()
 
 
 def _restore_sequence(tree: Tree, current: Any) -> Any:
@@ -170,6 +191,8 @@ def _restore_object(tree: Tree, current: Any) -> Any:
         if not (isinstance(kind, type) and (dataclasses.is_dataclass(kind) or is_users(home))):
             raise Lost
         current = object.__new__(kind)
+    if tree.get("code") not in (None, _code_of(current)):
+        raise Lost
     old = fields.of(current)
     for key, item in tree["fields"].items():
         fields.assign(current, key, restore(item, old.get(key)))
