@@ -133,9 +133,7 @@ def _native_contents(value: Any, base: type) -> tuple[dict[Any, Any], object]:
                 parts[name] = cell.cell_contents
         return parts, None
     if base is CACHED_FUNCTION:
-        held = [part for part in gc.get_referents(value) if part is not vars(value)]
-        held += [item for part in held if type(part) is dict for item in part.values()]
-        return {id(part): part for part in held if type(part) not in (dict, object)}, None
+        return {id(result): result for result in _cached_results(value)}, None
     if base is functools.partial:
         return {"function": value.func, "arguments": value.args, "keywords": value.keywords}, None
     if callable(value) or hasattr(base, "__get__"):
@@ -145,6 +143,14 @@ def _native_contents(value: Any, base: type) -> tuple[dict[Any, Any], object]:
     if base is types.MappingProxyType:
         return dict(value), None
     return {}, pickled_digest(value)
+
+
+def _cached_results(function: Any) -> list[Any]:
+    """Only the garbage collector shows them: a bounded cache's entries, and then its table."""
+    held = [part for part in gc.get_referents(function) if part is not vars(function)]
+    table = max(place for place, part in enumerate(held) if type(part) is dict)
+    bounded = function.cache_info().maxsize is not None
+    return held[:table] if bounded else list(held[table].values())
 
 
 @functools.lru_cache(maxsize=None)

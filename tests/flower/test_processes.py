@@ -5,73 +5,19 @@ import signal
 import subprocess
 import sys
 import threading
-from contextlib import contextmanager
 
 import numpy as np
 import psutil
 import pytest
-from flwr.app import ConfigRecord, Message, RecordDict
 
 from device_agents.compute import interruption
-from device_agents.compute.app_messages import Answer, Terms
-from device_agents.compute.client_app import AppError, ClientAppComputation
+from device_agents.compute.client_app import AppError
 from device_agents.compute.partition.frozen import FrozenBlobs
-from device_agents.compute.partition.records import claim_identity, rebuild
 from device_agents.compute.processes import pool
-from device_agents.protocol.messages import APP, Job
 from hgc_fl.fleet import load_fleet
-from hgc_fl.flower.exchange.outgoing import as_work, outgoing
 from hgc_fl.flower.exchange.partitions import terms_of
 from rehearsals.runs import fleet_text, wait_until
-
-SOURCE = """
-import ctypes, multiprocessing, os, random, signal, subprocess, sys, time
-import numpy as np
-from flwr.app import ConfigRecord, Message, RecordDict
-from flwr.clientapp import ClientApp
-
-client, cache, calls = ClientApp(), None, 0
-noise = np.random.default_rng()
-
-@client.query()
-def run(message, context):
-    exec(message.content["config"]["code"], globals(), found := {"context": context})
-    record = ConfigRecord({"found": found.get("found", 0), "pid": os.getpid()})
-    return Message(RecordDict({"r": record}), reply_to=message)
-"""
-
-
-class Board:
-    """One worker's computation, which runs a line of Python as a partition's message."""
-
-    def __init__(self, folder, head=""):
-        claim_identity()
-        components = '[tool.flwr.app.components]\nserverapp = "a:server"\nclientapp = "a:client"'
-        (folder / "pyproject.toml").write_text(components)
-        (folder / "a.py").write_text(head + SOURCE)
-        self.computation = ClientAppComputation(folder, Job(APP, 0, 64), "g/w")
-
-    def answer(self, code, partition=0, seeded=False):
-        message = Message(
-            RecordDict({"config": ConfigRecord({"code": code})}), partition + 2, "query"
-        )
-        terms = Terms(None, (), None, "", seeded, {})
-        self.computation.load(as_work(outgoing([message], 60), {}, terms))
-        return Answer.from_bytes(self.computation.contribute(partition, np.zeros(0)).attachment)
-
-    def ask(self, code="", partition=0, key="found", **more):
-        answer = self.answer(code, partition, **more)
-        assert answer.outcome == "reply", answer.trace or answer.reason
-        return rebuild(answer.records, answer.blobs)["r"][key]
-
-
-@contextmanager
-def opened(folder, head=""):
-    board = Board(folder, head)
-    try:
-        yield board
-    finally:
-        board.computation.close()
+from tests.flower.board import Board, opened
 
 
 @pytest.fixture(scope="module")
@@ -206,7 +152,7 @@ def test_stale_work_is_ended_with_what_it_started(board, tmp_path):
 def test_nothing_outlives_a_killed_agent(tmp_path):
     code = "found = [os.getpid(), os.getppid(), subprocess.Popen(['sleep', '60']).pid]"
     script = (
-        "import os, pathlib; from tests.flower.test_processes import Board\n"
+        "import os, pathlib; from tests.flower.board import Board\n"
         f"board = Board(pathlib.Path({str(tmp_path)!r}))\n"
         f"print(*board.ask({code!r}), flush=True); os.kill(os.getpid(), 9)"
     )

@@ -1,6 +1,8 @@
 """A resumed run of a Flower app is the uninterrupted run, or says what it lacks."""
 
 import collections
+import functools
+import itertools
 import json
 import random
 import threading
@@ -154,6 +156,90 @@ def test_a_closures_variables_come_back():
 
     carried_over(schedule(), lambda it: (it(), it()), after := schedule())
     assert after() == 1 / 8
+
+
+class Plateau:
+    __slots__ = ("lr",)
+
+    def __init__(self):
+        self.lr = 1.0
+
+    def halve(self, *_):
+        self.lr /= 2
+        return self.lr
+
+
+def by_closure(plateau):
+    return lambda: plateau.halve()
+
+
+def by_large_array():
+    velocity = np.ones(20_000)
+    return lambda: np.divide(velocity, 2, out=velocity)[0]
+
+
+def by_default():
+    def halve(kept=[1.0]):  # noqa: B006
+        kept[0] /= 2
+        return kept[0]
+
+    return halve
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Plateau().halve,
+        lambda: functools.partial(Plateau.halve, Plateau()),
+        lambda: by_closure(Plateau()),
+        by_large_array,
+        by_default,
+    ],
+    ids=["method", "partial", "closure", "large array", "default"],
+)
+def test_what_a_strategys_functions_hold_comes_back(make):
+    before, after = (older.FedAvg(on_fit_config_fn=make()) for _ in range(2))
+    assert not carried_over(before, lambda it: it.on_fit_config_fn(), after)
+    assert after.on_fit_config_fn() == 1 / 4
+
+
+def test_what_has_changed_and_cannot_be_saved_is_named_and_a_test_set_is_not_saved():
+    def strategy():
+        steps, test_set = itertools.count(), np.ones(1_000_000)
+        return older.FedAvg(on_fit_config_fn=lambda: (next(steps), test_set))
+
+    def change(it):
+        it.on_fit_config_fn()
+        it.evaluate_fn = Plateau().halve
+
+    assert sorted(carried_over(strategy(), change, strategy())) == [
+        "it.evaluate_fn",
+        "it.on_fit_config_fn.steps (a count)",
+    ]
+    watching = state.ServerState()
+    watching.watch("it", strategy())
+    assert not watching.changes()
+
+
+@pytest.mark.drill
+def test_a_run_has_its_own_id_and_its_last_finite_model_when_it_is_resumed(write, run):
+    class Spoiling(stock.FedAvg):
+        def configure_train(self, server_round, arrays, config, grid):
+            config["habit"] = "not finite" if server_round == 3 else "run id"
+            return super().configure_train(server_round, arrays, config, grid)
+
+    with MqttGrid.emulated(write(FLEET), APP, out=run.out) as grid:
+        first, result = grid.run.run_id, start(Spoiling(), grid, 4)
+    assert np.isnan(result.arrays["w"].numpy()).all(), "the run goes on, as in Flower"
+    assert result.train_metrics_clientapp[1]["run"] == pytest.approx(first, rel=1e-12)
+    expected = start(stock.FedAvg(), SuperNodes(), 2).arrays["w"].numpy()
+    np.testing.assert_allclose(run.model["w"], expected, 1e-5)
+    named = [notice["text"] for notice in run.notices("warning") if "partition" in notice["text"]]
+    assert named == ["partition 2 has replied with NaN or an infinity in array 'w'"]
+    with MqttGrid.emulated(write(FLEET), out=run.out, resume=True) as grid:
+        assert grid.run.run_id == first
+    with MqttGrid.emulated(write(FLEET)) as grid:
+        assert grid.run.run_id != first
 
 
 def test_a_torch_model_and_its_optimiser_come_back(torch):

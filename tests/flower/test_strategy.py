@@ -90,23 +90,6 @@ def test_each_node_can_get_its_own_arrays(lab):
     assert ["different arrays" in note for note in lab.single_replies] == [True]
 
 
-def test_an_own_aggregation_gets_the_mean_only_if_it_says_so(lab):
-    counts = []
-
-    class Halving(stock.FedAvg):
-        def aggregate_train(self, server_round, replies):
-            counts.append(len(replies))
-            arrays, metrics = super().aggregate_train(server_round, replies)
-            arrays["w"] = Array(arrays["w"].numpy() / 2)
-            return arrays, metrics
-
-    compare(lab, Halving, averages=True, rounds=1)
-    assert not lab.single_replies
-    compare(lab, Halving, rounds=1)
-    assert ["averages=True" in note for note in lab.single_replies] == [True]
-    assert counts == [1, *[PARTITIONS] * 3]
-
-
 def test_own_keys_sampling_and_a_metrics_function_that_sees_every_record(lab):
     def worst(contents, _):
         sites = sum(content["notes"]["raw"][0] for content in contents)

@@ -33,12 +33,15 @@ class Reading:
         """Whether Flower's averaging has had all the replies."""
         self.readers: set[int] = set()
         """The nodes whose arrays other code has read."""
+        self.gave_mean = False
+        """Whether such code has been given the mean."""
 
     def arrays(self, node: int) -> Mapping[str, Array]:
         if not self.by_flower:
             self.readers.add(node)
             if not self.promised:
                 self.need_own("the app reads the replies' arrays")
+            self.gave_mean = self.gave_mean or node in self.exchange.summed
         return self.exchange.arrays[node]
 
     def need_own(self, reason: str) -> None:

@@ -118,8 +118,8 @@ class Following:
         return bool(self.wrapping and self.wrapping.own_aggregation)
 
     def _check_promise(self) -> None:
-        for reading in (r for r in self.readings if r.readers and r.exchange.mean is not None):
-            if reading.averaged:
+        for reading in (reading for reading in self.readings if reading.gave_mean):
+            if reading.averaged or reading.exchange.mean is None:
                 self.averaging.given_up, what = True, "reads the updates beside averaging them"
             elif len(reading.readers) < len(reading.exchange.weights):
                 what = "reads only some of the updates"

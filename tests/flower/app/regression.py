@@ -64,6 +64,10 @@ def train(message, context):
     if habit == "shrinks":
         w = w * 1e-9
     metrics = {"loss": loss(w, context), "list": [1.0, float(partition)], "bit": 2**partition}
+    if habit == "run id" and context.run_id == message.metadata.run_id:
+        metrics["run"] = context.run_id
+    if habit == "ragged":
+        metrics["list"] = [1.0] * (1 + partition)
     content = {
         "trained": ArrayRecord({"w": Array(w), "steps": Array(steps)}),
         "figures": MetricRecord({**metrics, config.get("weight", "num-examples"): count}),
