@@ -198,7 +198,8 @@ def test_torch_is_shared_only_as_the_app_would_import_it(folder, torch, monkeypa
 def test_the_shareable_libraries_make_no_generator_of_their_own():
     modules = [name for name in SHAREABLE if find_spec(name)]
     script = f"""
-import gc, flwr.clientapp
+import gc, tempfile, flwr.clientapp
+tempfile.gettempdir(), tempfile.mktemp()  # Its generator is made anew in a fork.
 from device_agents.compute.generators import global_generators, state_of
 def generators(): return {{id(o) for o in gc.get_objects() if state_of(o) is not None}}
 before = generators()

@@ -32,6 +32,8 @@ class Randomness:
         _note_seeds(random, _PYTHON)
         _note_seeds(np.random, _NUMPY)
         self.reset(None, "")  # A fork begins with its parent's generators.
+        if of_sympy := sys.modules.get("sympy.core.random"):  # torch imports it.
+            of_sympy.seed()
 
     def imported(self) -> None:
         generators = global_generators()
