@@ -102,10 +102,7 @@ class Run:
 
     @property
     def moves_partitions(self) -> bool:
-        return (
-            self._subject.job.task != APP
-            or getattr(self.fleet.training, "move_partitions", None) is not False
-        )
+        return self._subject.job.task != APP or self.fleet.training.move_partitions is not False
 
     @property
     def recorded(self) -> bool:

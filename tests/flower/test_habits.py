@@ -80,7 +80,10 @@ MEMORIES = {
     "momentum": ("M = None", "global M\nM = 2 * w if M is None else M + w\nv = M[0]"),
     "history": ("PAST = {}", "PAST[w[0]] = 3 * w; v = len(PAST)"),
     "cache in place": ("ROWS = {}", "x = ROWS.setdefault(p, np.ones(3)); x *= 2; v = x[0]"),
-    "lru in place": ("rows = functools.lru_cache(2)(lambda: {})", "r = rows(); r[len(r)] = v = len(r)"),
+    "lru in place": (
+        "rows = functools.lru_cache(2)(lambda: {})",
+        "r = rows(); r[len(r)] = v = len(r)",
+    ),
     "library's seed": ("import library", "v = library.seeded.random()"),
     "library's count": ("import library", "v = library.count()"),
     "late library": ("", "import late_library; v = late_library.count()"),
@@ -199,11 +202,12 @@ def test_the_shareable_libraries_make_no_generator_of_their_own():
     modules = [name for name in SHAREABLE if find_spec(name)]
     script = f"""
 import gc, tempfile, flwr.clientapp
-tempfile.gettempdir(), tempfile.mktemp()  # Its generator is made anew in a fork.
 from device_agents.compute.generators import global_generators, state_of
 def generators(): return {{id(o) for o in gc.get_objects() if state_of(o) is not None}}
 before = generators()
 import {", ".join(modules)}, sklearn.linear_model, scipy.stats
+names = [o for o in gc.get_objects() if type(o) is tempfile._RandomNameSequence]
+before |= {{id(o.rng) for o in names}}  # These are made anew in a fork.
 print(len(generators() - before - set(map(id, global_generators()))))
 """
     assert subprocess.check_output([sys.executable, "-W", "ignore", "-c", script]).split() == [b"0"]

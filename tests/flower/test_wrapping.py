@@ -52,8 +52,7 @@ class ByHand(stock.FedAvg):
     def aggregate_train(self, server_round, replies):
         weights = [reply.content["figures"]["num-examples"] for reply in replies]
         arrays = {
-            name: [r.content["trained"][name].numpy() for r in replies]
-            for name in ["w", "steps"]
+            name: [r.content["trained"][name].numpy() for r in replies] for name in ["w", "steps"]
         }
         return ArrayRecord({k: Array(self.combine(a, weights)) for k, a in arrays.items()}), None
 

@@ -50,7 +50,7 @@ def terms_of(fleet: Fleet, weight_key: str) -> Terms:
     """The code `roots` needs copies of a partition to agree, so it seeds the app as `seed` does."""
     seeded = "seed" in fleet.training.model_fields_set or fleet.coding.code == "roots"
     node_config = dict(fleet.training.node_config or {})
-    moves = getattr(fleet.training, "move_partitions", None) is not False
+    moves = fleet.training.move_partitions is not False
     return Terms(None, (), None, weight_key, seeded, node_config, moves=moves)
 
 
