@@ -64,15 +64,19 @@ def _file(path: Path, reading: Reading) -> Dataset:
     parts = [joined(samples.raw(part)) for part in samples.parts]
     table, (x, y) = samples.table, parts[0]
     if table and not reading.label_type and (y == y[0]).all():
-        raise InputError(
-            f"{path}: every row has the same {table.label!r}; "
-            'name the column to predict, as in label = "activity"'
-        )
+        raise one_label(path, table.label)
     if table and not samples.reading.standardize and (np.abs(x) > _LARGEST).any():
         raise InputError(f"{path}: a value is too large for float32; set standardize = true")
     del x, y
     train, test = parts if len(parts) == 2 else held_out(path, *parts.pop())
     return prepared(path, train, test, samples.reading, table).noting(*map(str, samples.notes()))
+
+
+def one_label(source: object, label: str) -> InputError:
+    return InputError(
+        f"{source}: every row has the same {label!r}; "
+        'name the column to predict, as in label = "activity"'
+    )
 
 
 def joined(blocks: Iterable[Part]) -> Part:

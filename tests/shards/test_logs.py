@@ -132,6 +132,20 @@ def test_a_folder_is_read_with_its_rotated_files_and_the_others_are_listed(train
     assert "g/2 has 0 samples" in notes
 
 
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        (({"a.npz": "PK"}, HEADER + rows(9)), "g/1: .*a.npz: this file of dataset is truncated"),
+        (("1.5\n" * 9, HEADER + rows(9)), "g/1: .*no rows of two or more columns"),
+        ((HEADER, ""), "no device has a row to train on"),
+        ((HEADER + rows(9, 0, ["ok"]),) * 2, "every row has the same 'condition'"),
+    ],
+)
+def test_a_board_or_a_fleet_with_nothing_to_learn_from_is_refused(train, tables, message):
+    with pytest.raises(InputError, match=message):
+        train(*tables)
+
+
 def test_boards_that_spell_differently_get_what_one_table_gets(train, write):
     one, two = rows(60), rows(60, 60, ("Healthy", "leaking"))
     problem, *_, notes = train(HEADER + one, " Level,FLOW,Condition\n" + two, training="")
@@ -232,6 +246,26 @@ def test_a_sensor_that_one_board_lacks_is_a_gap(train):
     assert x[60:].tolist() == [[1.5, 2.25]] * 9
 
 
+def test_columns_that_begin_with_a_thousand_gaps_are_inputs(train):
+    text = "rate,protocol,kind\n" + ",-,ok\n" * 1000 + "1.5,tcp,bad\n2.5,udp,ok\n"
+    x = train(text, training=f'{RAW}\nmissing = "mean"\nfeatures = ["rate", "protocol"]')[1]
+    assert x[-3:].tolist() == [[2, 0.5, 0.5], [1.5, 1, 0], [2.5, 0, 1]]
+
+
+def test_a_space_after_each_comma_is_no_separator(train):
+    text = "39, State-gov, 77516, low\n50, ?, 83311, high\n38, Private, 215646, high\n" * 5
+    problem = train(text, training='missing = "skip"\nfeatures = [1, 2]')[0]
+    assert problem.description()["categories"] == {"column 2": ["Private", "State-gov"]}
+
+
+@pytest.mark.parametrize("header", ["level,fault", "Na,state"])
+def test_a_header_of_two_names_may_look_like_data(train, header):
+    text = header + "\n" + "1.5,fault\n2.5,ok\n" * 20
+    problem, x, *_ = train(text)
+    assert x.ravel().tolist() == [1.5, 2.5] * 20
+    assert problem.dataset.label == header.partition(",")[2]
+
+
 def test_a_column_of_text_here_and_numbers_there_is_refused(train):
     with pytest.raises(InputError, match="'flow' is numbers on g/1 and text on g/2"):
         train(HEADER + rows(9), HEADER + "1.5,low,healthy\n" * 9, training='features = ["flow"]')
@@ -251,10 +285,11 @@ BEDS = "".join(f"bed no{n},flu,{n * 1.5},{n * n % 7},{('ill', 'well')[n % 2]}\n"
         ("bed seven,asthma,err,err,dying\n" + BEDS, "seven"),
         ("bed seven,asthma,inf,NaN,dying\n" + BEDS, "seven"),
         ("bed seven,asthma,451.5,err,ill\n" + BEDS, "451"),
+        ("timeout,ill\n" + "1.5,ill\n2.5,well\n" * 20, "timeout"),
         ("451.5,3.25,rare\n" + rows(60), "451"),
         (HEADER + rows(60) + "0.5,seven,healthy\n", "seven"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_no_cell_reaches_the_server(train, tmp_path, text, secret, training):
     try:

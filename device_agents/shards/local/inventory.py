@@ -26,7 +26,7 @@ from device_agents.shards.listing import Entry, Listing, digest_of
 from device_agents.shards.local import looking, rows
 from device_agents.shards.preparing.samples import Samples
 from device_agents.shards.preparing.summary import Summary
-from device_agents.shards.readers import DataError, NoRows, Reading, some
+from device_agents.shards.readers import DataError, NoRows, Reading, Unreadable, some
 from device_agents.shards.readers.excerpt import Excerpt, Rotated
 from device_agents.shards.readers.table import Table, is_table
 from device_agents.shards.store import Store
@@ -229,7 +229,10 @@ class Stocktaking:
         except NoRows as error:
             log.warning("%s", error)
             why = error.public.replace(f"{file.path}: ", "").partition(";")[0]
-            return {**record, "entries": [], "like": None, "passed over": why}
+            record.update({"entries": [], "like": None, "passed over": why})
+            if isinstance(error, Unreadable):
+                record["error"] = error.public
+            return record
         if file.digest() != record["digest"]:  # It has been emptied and filled again meanwhile.
             raise Rotated(file.path)
         with suppress(OSError), file.open() as source:
@@ -244,6 +247,8 @@ class Stocktaking:
 
     def _stock(self, records: Mapping[str, Record], unread: list[str]) -> Stock:
         used = {name: record for name, record in records.items() if record["entries"]}
+        if not used and (errors := [r["error"] for r in records.values() if "error" in r]):
+            raise DataError(errors[0])
         named = [
             tuple(Entry(name, *record["entries"][shard][1:]) for name, record in used.items())
             for shard in range(self._order.shards)

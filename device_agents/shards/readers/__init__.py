@@ -21,7 +21,11 @@ class DataError(ValueError):
 
 
 class NoRows(DataError):
-    """A file has no sample that can be read, as when a logger has just begun it."""
+    """A file has no sample, as when a logger has just begun it."""
+
+
+class Unreadable(NoRows):
+    """A file has content, which is damaged or no table."""
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from device_agents.protocol.arrays import Array
-from device_agents.shards.readers import GAP_FIX, DataError, NoRows
+from device_agents.shards.readers import GAP_FIX, DataError, NoRows, Unreadable
 from device_agents.shards.readers.excerpt import Excerpt
 
 _BLOCK_BYTES = 1 << 22
@@ -106,7 +106,8 @@ class Archive:
         except (EOFError, ValueError, zlib.error, zipfile.BadZipFile) as error:
             what = f"{self._path}: this file of dataset is truncated or damaged"
             fix = "save it again with numpy.savez"
-            raise NoRows(f"{what}; {fix}", f"{what} ({error}); {fix}") from None
+            kind = Unreadable if self._file.size else NoRows
+            raise kind(f"{what}; {fix}", f"{what} ({error}); {fix}") from None
 
 
 class _Member:

@@ -34,12 +34,16 @@ class Gaps:
         self.numbers = [value for value in found if value is not None]
 
     def __contains__(self, cell: str) -> bool:
+        return self.is_word(cell) or (bool(self.numbers) and number(cell) in self.numbers)
+
+    def is_word(self, cell: str) -> bool:
+        """Say whether a cell is a gap by its text, whatever its decimal mark."""
         return is_missing(cell) or cell.strip().lower() in self._words
 
     def has_number(self, cell: str, decimal: str) -> bool:
         """Say whether a cell among numbers is a gap, as an infinite one is too."""
         infinite = _INFINITE.fullmatch(cell.strip())
-        return cell in self or bool(infinite) or number(cell, decimal) in self.numbers
+        return self.is_word(cell) or bool(infinite) or number(cell, decimal) in self.numbers
 
     def plain(self, cell: str) -> str:
         """Return a cell, or a usual gap in place of a word that stands for one."""

@@ -11,6 +11,7 @@ from difflib import get_close_matches
 from device_agents.shards.readers import DataError, cells
 from device_agents.shards.readers.text import Row, usual_width
 
+_FAILURE = re.compile(r"\s*(err(or)?|fail(ed)?|none|nil|off(line)?|timeout)\s*", re.IGNORECASE)
 _ID_WORDS = frozenset(("id", "uuid", "guid"))
 _ID_NAMES = frozenset(("index", "idx", "row", "no", "nr", "unnamed 0", "serial", "seq"))
 _TIME_WORDS = frozenset(("time", "date", "ts", "t", "epoch", "unix", "zeit", "datum", "millis"))
@@ -170,13 +171,21 @@ def _kind_of(
     steps = {after - before for before, after in zip(values, values[1:])}
     if len(steps) == 1 and min(steps) > 0 and (len(values) > 2 or values == [0, 1]):
         return "names"
-    words = {cell for cell in own if cells.number(cell) is None and not cells.is_missing(cell)}
+    words = {cell for cell in own if cells.number(cell) is None and _is_word(cell)}
     mostly_words = 2 * len(words) > len(own)
     if recurring and (values or not mostly_words):
         return "data"
     if not words and not values and row[-1].strip():
         return "data"
-    return "names" if mostly_words and (len(words) > 1 or not recurring) else "either"
+    if any(map(_FAILURE.fullmatch, words)) and len(words) == 1:
+        return "data" if recurring else "either"
+    # A label's column may well be named after one of its classes, as in level,fault.
+    only_label = len(texts) == 1
+    return "names" if mostly_words and (len(words) > 1 or only_label or not recurring) else "either"
+
+
+def _is_word(cell: str) -> bool:
+    return cell.strip() == "Na" or not cells.is_missing(cell)  # Sodium is no gap.
 
 
 def _holds_units(row: list[str]) -> bool:

@@ -18,6 +18,7 @@ from device_agents.shards.readers import (
     NoRows,
     Reading,
     Remark,
+    Unreadable,
     cells,
     damage,
     layout,
@@ -140,14 +141,18 @@ class Table:
     def _survey(self) -> None:
         reading, head = self._reading, self._head()
         header = layout.find_header(head, reading.label, reading.features or ()) if head else None
-        if not header or header.start >= len(head) or len(header.names) < 2:
-            raise NoRows(f"{self._path}: there are no rows of two or more columns; check the file")
+        if not header or header.start >= len(head):
+            raise NoRows(f"{self._path}: there are no rows; check the file")
+        if len(header.names) < 2:
+            raise Unreadable(f"{self._path}: there are no rows of two or more columns; check it")
         width, names = len(header.names), header.names
         if self._living and not header.is_sure:
             names = [""] * width
             text = "its first row may be data, so the columns go by number; if not so, set label"
             self._doubts.append(Remark(text))
         surveyed = list(zip(*(_fitted(row, width) for _, row in head[header.start :])))
+        if reading.missing != "refuse" and len(head) == _SURVEYED_ROWS:
+            self._look_further(surveyed, names)
         try:
             self._columns = Columns(names, surveyed, reading, self._text.separator)
         except DataError as error:
@@ -156,6 +161,20 @@ class Table:
         self._numeric_labels, self._surveyed = self._columns.numeric_labels, surveyed
         self._preamble = [row for _, row in head[: header.start]]
         self._above = [line for line, row in head[: header.start] if row is not header.cells]
+
+    def _look_further(self, surveyed: list[tuple[str, ...]], names: Sequence[str]) -> None:
+        """Replace each column that has only gaps so far by its first values, if any come."""
+        blank = [c for c, column in enumerate(surveyed) if all(map(cells.is_missing, column))]
+        later: dict[int, list[str]] = {c: [] for c in blank if names[c] or not any(names)}
+        for _, row in islice(self._text.rows(), _SURVEYED_ROWS, None):
+            wanted = [c for c, found in later.items() if len(found) < _TOO_FEW_TO_JUDGE]
+            if not wanted:
+                break
+            for c in wanted:
+                if c < len(row) and row[c] not in self._gaps:
+                    later[c].append(self._gaps.plain(row[c]))
+        for c, found in later.items():
+            surveyed[c] = tuple(found) or surveyed[c]
 
     def _follow(self, file: Excerpt, like: Table) -> bool:
         """Take over how `like` is read, if this file cannot tell that and looks the same."""
@@ -199,7 +218,7 @@ class Table:
                 self._unfinished.append(line)
             elif "".join(row[max(width, len(written)) :]).strip():
                 self._break(line, f"{len(row)} cells, and the others {width}")
-            elif forgiving and (len(row) < needed or row[1:] == written[1:]):
+            elif forgiving and (len(row) < needed or _runs_into(row, written)):
                 self._broken[line] = "too few cells"
             else:
                 yield line, row if len(row) == width else _fitted(row, width)
@@ -250,7 +269,9 @@ class Table:
             except ValueError:
                 values = None
         if values is None:
-            known = {t: None if t in self._gaps else cells.number(t, decimal) for t in set(texts)}
+            known = {
+                t: None if self._gaps.is_word(t) else cells.number(t, decimal) for t in set(texts)
+            }
             values = np.array([known[text] for text in texts], np.float64)
         values[np.isinf(values) | np.isin(values, self._gaps.numbers)] = np.nan
         return values
@@ -286,6 +307,11 @@ class Table:
         where = f"{self._path}: row {line}, column {self._columns.names[column]!r}: the value"
         quoting = f"{where} {text.strip()[:40]!r} {what}" if text.strip() else ""
         raise DataError(f"{where} {what}", quoting)
+
+
+def _runs_into(row: list[str], header: list[str]) -> bool:
+    """Say whether half a cell is followed by the header, which a logger writes as it starts."""
+    return row[1:] == header[1:] and row[0].endswith(header[0])
 
 
 def _fitted(row: list[str], width: int) -> list[str]:

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import IO, List, Tuple, cast
 
-from device_agents.shards.readers import DataError, NoRows, cells
+from device_agents.shards.readers import DataError, Unreadable, cells
 from device_agents.shards.readers.excerpt import Excerpt
 
 Row = Tuple[int, List[str]]
@@ -127,7 +127,7 @@ class Text:
                         line = _STRAY.sub(self._from_legacy, _INVISIBLE.sub("", line))
                     yield number, line
         except (gzip.BadGzipFile, EOFError, zlib.error):
-            raise NoRows(f"{self.path}: it is truncated or damaged; check the file") from None
+            raise Unreadable(f"{self.path}: it is truncated or damaged; check the file") from None
 
     def _encoding(self, start: bytes) -> str:
         if start.startswith(_WORKBOOKS):
@@ -171,5 +171,7 @@ def _fit(lines: list[str], separator: str) -> tuple[bool, float, int]:
     rows = rows[len(rows) // 2 :]
     width = usual_width(rows)
     found = [cell for row in rows if len(row) == width for cell in row if cell.strip()]
+    if separator == " " and 2 * sum(cell[-1] in ",;" for cell in found) >= len(found):
+        return False, 0.0, 0  # The spaces only follow the separator.
     whole = sum(len(cell) + 1 for cell in found if cells.number(cell) is not None)
     return width > 1, whole / max(1, sum(len(cell) + 1 for cell in found)), separator != " "

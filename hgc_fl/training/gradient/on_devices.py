@@ -22,7 +22,7 @@ from device_agents.shards.readers import Reading, some
 from device_agents.shards.readers.excerpt import Excerpt
 from hgc_fl.data import Dataset, load_dataset
 from hgc_fl.data.remarks import remarks
-from hgc_fl.data.sources import joined, reading_errors
+from hgc_fl.data.sources import joined, one_label, reading_errors
 from hgc_fl.errors import InputError
 from hgc_fl.fleet.tables import Training
 from hgc_fl.server.device_data import DeviceData, Report
@@ -55,7 +55,7 @@ def agree(data: DeviceData, saved: str | None, takes_tokens: Callable[[Dataset],
         raise InputError("non-iid cuts the server's dataset; leave it out where devices have data")
     summaries = [Summary.from_json(r["summary"]) for r in data.reports.values() if r["summary"]]
     if not summaries:
-        raise InputError(f"no device has a row to train on ({'; '.join(notes[-3:])}); check `data`")
+        raise InputError(f"no device has a row to train on ({notes[-1]}); check `data`")
     with reading_errors(training.dataset):
         own = reduce(operator.add, summaries)
         reading = with_defaults(reading_of(training), own.columns is not None)
@@ -66,6 +66,8 @@ def agree(data: DeviceData, saved: str | None, takes_tokens: Callable[[Dataset],
         if guessed and takes_tokens(_dataset(both, preparation, None)):
             preparation = _preparation(both, replace(reading, pixels=False))
             notes.append(TOKENS)
+        if both.label and preparation.classes == 1 and not reading.label_type:
+            raise one_label("the devices' data", both.label)
         for summary in (*summaries, both):
             preparation.require_fit(summary)
         data.check = partial(_require_fit, own, preparation)
