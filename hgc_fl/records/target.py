@@ -12,7 +12,7 @@ from typing import Any
 
 from device_agents.stored import require_known, write_text
 from hgc_fl.errors import InputError
-from hgc_fl.records.history import EVENTS, read_lines
+from hgc_fl.records.history import EVENTS, Line, read_lines
 
 FORMAT_VERSION = 1
 _FILE = "target.json"
@@ -27,10 +27,15 @@ class Target:
     written: Mapping[str, Any]
 
     def recall(self) -> dict[str, int]:
-        """Return what was asked for, except where the user's file has been changed since."""
-        path = self.out / _FILE
+        """Return what was asked for, except where the user's file has been changed since.
+
+        A run that has reached its end can only be meant to go further, to the file's number.
+        """
+        path, events = self.out / _FILE, read_lines(self.out / EVENTS)
+        if events and events[-1].get("status") == "finished":
+            return {}
         if not (found := read_lines(path)):
-            return self._of_earlier_release()
+            return self._of_earlier_release(events)
         require_known(found[0].get("version", 0), FORMAT_VERSION, path, InputError)
         asked, written = found[0].get("asked", {}), found[0].get("written", {})
         return {
@@ -45,9 +50,9 @@ class Target:
         document = {"version": FORMAT_VERSION, "asked": asked, "written": written}
         write_text(self.out / _FILE, json.dumps(document) + "\n")
 
-    def _of_earlier_release(self) -> dict[str, int]:
+    def _of_earlier_release(self, events: list[Line]) -> dict[str, int]:
         """Its folder does not say whether a flag or the file gave the rounds, so the more count."""
-        starts = [line for line in read_lines(self.out / EVENTS) if line["event"] == "RunStarted"]
+        starts = [line for line in events if line["event"] == "RunStarted"]
         if starts and self.written.keys() == {"rounds"}:
             return {"rounds": max(starts[-1]["rounds"], self.written["rounds"])}
         return {}

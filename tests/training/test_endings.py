@@ -70,7 +70,7 @@ def test_a_run_folder_is_changed_only_when_asked(run, write):
     run.complete(*arguments, "--resume", "--seed", 1, status=2)
     assert "the checkpoint has seed = 0" in run.output
     assert {path: path.read_bytes() for path in run.out.glob("*.*")} == before
-    assert "all 3 rounds are done" in run.complete(*arguments, "--resume").output
+    assert "all 3 rounds are done" in run.complete(*arguments, "--rounds", 3, "--resume").output
     assert run.complete(*arguments, "--rounds", 2, "--overwrite").done == 2
 
 
@@ -105,6 +105,9 @@ def test_the_rounds_of_a_flag_are_recalled_until_the_file_is_changed(tmp_path, w
     Target(tmp_path, config).keep({"num-server-rounds": 12, "crash-round": 5, "lr": 0.2})
     assert Target(tmp_path, config).recall() == {"num-server-rounds": 12}
     assert Target(tmp_path, config | {"num-server-rounds": 4}).recall() == {}
+    ended = write('{"event": "RunEnded", "status": "finished"}\n', "events.jsonl")
+    assert Target(tmp_path, config).recall() == {}
+    ended.unlink()
     write('{"version": 2}\n', "target.json")
     with pytest.raises(InputError, match="upgrade"):
         Target(tmp_path, config).recall()
