@@ -3,7 +3,6 @@
 import os
 import re
 import sys
-import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -40,20 +39,6 @@ class Options:
     cold_start: bool = False
     wait_s: float = 120.0
     run_config: Mapping[str, Any] = field(default_factory=dict)
-
-
-def read_app(path: Path) -> AppProject:
-    folder = (path.parent if path.name == "pyproject.toml" else path).absolute()
-    try:
-        return AppProject.read(folder)
-    except (OSError, UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
-        raise InputError(
-            f"{folder / 'pyproject.toml'}: {error}; name a Flower app's folder"
-        ) from None
-    except (KeyError, TypeError):
-        raise InputError(
-            f"{folder / 'pyproject.toml'}: [tool.flwr.app.components] needs serverapp and clientapp"
-        ) from None
 
 
 @contextmanager
@@ -149,14 +134,13 @@ def _workload(work: Problem | Fleet | AppProject) -> Workload:
         return Workload(_APP_MODEL_BYTES, heavy, work.training.task, code_folder(work))
     if isinstance(work, Problem):
         size = sum(array.nbytes for array in work.initial.values())
-        modules = ("torch",) if "torch" in sys.modules else ()
-        return Workload(size, modules, work.job.task, work.code)
+        heavy = ("torch",) if "torch" in sys.modules else ()
+        return Workload(size, heavy, work.job.task, work.code)
     torch = any(re.search(rb"(import|from) torch\b", path.read_bytes()) for path in _sources(work))
-    return Workload(
-        _APP_MODEL_BYTES, ("torch",) if torch and find_spec("torch") else (), app=work.folder
-    )
+    modules = ("torch",) if torch and find_spec("torch") else ()
+    return Workload(_APP_MODEL_BYTES, modules, app=work.folder, client_script=work.client_script)
 
 
 def _sources(project: AppProject) -> Iterator[Path]:
-    package = project.client_app.partition(":")[0].rpartition(".")[0].replace(".", "/")
+    package = project.client_module.rpartition(".")[0].replace(".", "/")
     return (project.folder / package).glob("*.py")

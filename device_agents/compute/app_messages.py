@@ -22,6 +22,12 @@ FORMAT = 2
 APP_RAISED, EXPIRED, NODE_UNAVAILABLE, APP_CRASHED = 2, 3, 5, 8
 """Flower's codes for an error reply."""
 
+DISCONNECT = "query.disconnect"
+"""The type of the message after which a script's `start_client` returns."""
+
+SCRIPT_START_S = 1800.0
+"""A script may take this long to reach `start_client`, on top of its first message's time."""
+
 NOT_KEPT = (
     "each message gets a new process, as on a SuperNode, because {}; so data that the ClientApp "
     "caches in a global is loaded each time"
@@ -125,7 +131,8 @@ class Answer:
     worker: str
     outcome: str = "reply"
     """Or "error", which the app returned; "failure", which another holder may not have;
-    "unhandled", if the app has no function for the message; "late"; or "no request"."""
+    "unhandled", if the app has no function for the message; "late"; "ended", if a client's script
+    has; or "no request"."""
     records: str = ""
     code: int = 0
     reason: str = ""
@@ -144,6 +151,8 @@ class Answer:
     """The level and text of what the app has logged."""
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+    started: bool = False
+    """Whether a client's script was started for this message."""
     read_file: str = ""
     """One that the run had written before this message."""
     left_file: str = ""

@@ -1,11 +1,11 @@
-"""A Flower app's `pyproject.toml`, and its run config as text."""
+"""A Flower app's `pyproject.toml` or a project's scripts, and its run config as text."""
 
 from __future__ import annotations
 
 import base64
 import json
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,10 +19,21 @@ class AppProject:
     config: Mapping[str, Any]
     process_per_message: bool = False
     stateless_libraries: tuple[str, ...] = ()
+    server_script: tuple[str, ...] = ()
+    client_script: tuple[str, ...] = ()
+    """In place of the two apps: a script in the folder, and its arguments."""
 
     @property
     def client_module(self) -> str:
         return self.client_app.partition(":")[0]
+
+    @classmethod
+    def of_scripts(cls, folder: Path, server: Sequence[str], client: Sequence[str]) -> AppProject:
+        return cls(folder, "", "", {}, server_script=tuple(server), client_script=tuple(client))
+
+    @classmethod
+    def on_worker(cls, folder: Path, client_script: Sequence[str]) -> AppProject:
+        return cls.of_scripts(folder, (), client_script) if client_script else cls.read(folder)
 
     @classmethod
     def read(cls, folder: Path) -> AppProject:

@@ -8,13 +8,21 @@ from __future__ import annotations
 
 import time
 import weakref
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from device_agents.compute.app_folder import link_stored_files
-from device_agents.compute.app_messages import APP_CRASHED, NOT_KEPT, Answer, Parcel, Terms
+from device_agents.compute.app_messages import (
+    APP_CRASHED,
+    NOT_KEPT,
+    SCRIPT_START_S,
+    Answer,
+    Parcel,
+    Terms,
+)
 from device_agents.compute.app_project import from_text
 from device_agents.compute.processes.pool import Pool
 from device_agents.compute.processes.process import Ended
@@ -34,13 +42,16 @@ class AppError(Exception):
 
 
 class ClientAppComputation:
-    def __init__(self, folder: Path, job: Job, worker: str = "") -> None:
+    def __init__(
+        self, folder: Path, job: Job, worker: str = "", client_script: Sequence[str] = ()
+    ) -> None:
         """Raise `AppError` unless the app loads. `worker` is this one's name in the fleet."""
-        self._job, self._worker = job, worker
+        self._job, self._worker, self._is_script = job, worker, bool(client_script)
         self.local: dict[int, tuple[Path, dict[str, Any]]] = {}
         """For a partition that was born on a device: where it is here, and its own node config."""
         setup = {
             "folder": str(folder.absolute()),
+            "client_script": list(client_script),
             "worker": worker,
             "run_config": job.run_config,
             "seed": job.seed,
@@ -59,6 +70,7 @@ class ClientAppComputation:
     def load(self, work: Work) -> None:
         self._work, self._options = work, work.options.encode()
         self._terms = Terms.from_text(work.options)
+        self._pool.keeps_all = self._is_script and not (self._terms and self._terms.moves)
 
     def contribute(self, shard: int, vector: Vector) -> Contribution:
         vector.fill(0)
@@ -134,6 +146,8 @@ class ClientAppComputation:
         call = [shard, work.round, work.length, self.node_config(shard), data, self._keep_caches]
         process = self._pool.process_of(shard, work.round)
         limit_s = instruction.limit_s if instruction else float("inf")
+        if self._is_script and not process.has_answered:
+            limit_s += SCRIPT_START_S
         report, buffers = process.call(call, [self._options, work.body, request], limit_s)
         self._pool.after_message(process, report["imported"])
         return report, buffers

@@ -32,7 +32,8 @@ class Loader:
             if self._app is None or self._app[0] != job:
                 self._end_app()
                 name = f"{settings.gateway}/{settings.name}"
-                self._app = job, ClientAppComputation(settings.app, job, name)
+                script = settings.client_script
+                self._app = job, ClientAppComputation(settings.app, job, name, script)
             self._app[1].local.update(self._local.partitions(assign))
             return self._app[1]
         self._end_app()

@@ -24,7 +24,7 @@ _INSTALL = {
 
 def check_gradient(settings: WorkerSettings | GatewaySettings) -> tuple[Check, dict[str, str]]:
     """Return the check, and the versions of what it used."""
-    keys = ("tasks", "code", "app", "trial")
+    keys = ("tasks", "code", "app", "trial", "client_script")
     request = json.dumps({key: getattr(settings, key, None) for key in keys}, default=str)
     paths = [str(Path(__file__).absolute().parents[2]), os.environ.get("PYTHONPATH", "")]
     try:
@@ -78,8 +78,9 @@ def main() -> None:
         from device_agents.compute.client_app import ClientAppComputation
         from device_agents.compute.processes.libraries import guess, share
 
-        ClientAppComputation(Path(request["app"]), Job(APP, 0, 1)).close()
-        share(guess(AppProject.read(Path(request["app"]))))  # The app ran in another process.
+        folder, script = Path(request["app"]), request["client_script"]
+        ClientAppComputation(folder, Job(APP, 0, 1), "", script).close()
+        share(guess(AppProject.on_worker(folder, script)))  # The app ran in another process.
     facts = {"NumPy": np.__version__}
     if torch := sys.modules.get("torch"):
         torch.nn.Conv2d(1, 2, 3)(torch.ones(2, 1, 8, 8)).sum().backward()

@@ -53,6 +53,8 @@ class WorkerSettings:
     data: Path | None = None
     share: str = "device"
     """The data that lives on this device, and how far it lets copies go, whatever it is asked."""
+    client_script: tuple[str, ...] = ()
+    """If `app` is a project of scripts: the one that calls `start_client`, and its arguments."""
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,17 @@ FleetFile = Annotated[Path, typer.Argument(metavar="FLEET", help="A fleet file."
 Kit = Annotated[Path, typer.Argument(metavar="KIT", help="The server's kit, from `provision`.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document on standard output.")]
 App = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder of a Flower app.")]
+ServerFlag = Annotated[
+    str | None,
+    typer.Option(metavar="'SCRIPT ...'", help="The script in --app that calls start_server."),
+]
+ClientFlag = Annotated[
+    str | None,
+    typer.Option(
+        metavar="'SCRIPT ...'",
+        help="The one that calls start_client. {partition}, {partitions} and {data} are filled in.",
+    ),
+]
 
 Overrides = dict[str, str | None]
 

@@ -8,7 +8,17 @@ from typing import Annotated
 import typer
 
 from hgc_fl.cli.hangup import outlive_terminal
-from hgc_fl.cli.options import App, Json, Kit, Overrides, print_json, say, with_settings
+from hgc_fl.cli.options import (
+    App,
+    ClientFlag,
+    Json,
+    Kit,
+    Overrides,
+    ServerFlag,
+    print_json,
+    say,
+    with_settings,
+)
 from hgc_fl.errors import InputError
 
 Out = Annotated[
@@ -41,6 +51,8 @@ def emulate(
     ] = None,
     out: Out = None,
     app: App = None,
+    server: ServerFlag = None,
+    client: ClientFlag = None,
     run_config: RunConfig = None,
     delay_scale: Annotated[
         float, typer.Option(metavar="X", help="Multiply the emulated delays; 0 turns them off.")
@@ -62,10 +74,14 @@ def emulate(
     from hgc_fl import launch
     from hgc_fl.cli.training import Command
     from hgc_fl.fleet import load_fleet
+    from hgc_fl.projects import read_app
 
     fleet = load_fleet(fleet_file, {**overrides, "rounds": None})
     options = launch.Options(out, resume, overwrite, cold_start)
-    command = Command(fleet, options, app, run_config or [], overrides, emulated=True)
+    if not app and (server or client):
+        raise InputError("--server and --client name scripts in a folder; add --app DIR")
+    project = read_app(app, server, client) if app else None
+    command = Command(fleet, options, project, run_config or [], overrides, emulated=True)
     command.run(launch.emulated(command.fleet, command.work, command.options, delay_scale), json)
 
 
@@ -95,17 +111,20 @@ def serve(
     from device_agents.kit.manifest import some
     from hgc_fl import launch
     from hgc_fl.cli.training import Command
+    from hgc_fl.projects import read_app
     from hgc_fl.provisioning.server_kit import ServerKit
 
     opened = ServerKit.open(kit, {**overrides, "rounds": None})
-    if changed := opened.changes(app and launch.read_app(app).folder):
+    source = app or opened.app
+    project = read_app(source, *opened.scripts) if source else None
+    if changed := opened.changes(project.folder if app and project else None):
         say(
             f"warning: the source has changed since it was provisioned ({some(changed)}), and the "
             "fleet runs its kits' copy; deploy or provision again"
         )
     options = launch.Options(out, resume, overwrite, cold_start, wait)
-    command = Command(opened.fleet, options, app or opened.app, run_config or [], overrides)
-    opened = replace(opened, fleet=command.fleet)
+    command = Command(opened.fleet, options, project, run_config or [], overrides)
+    opened = replace(opened, folder=opened.folder.absolute(), fleet=command.fleet)
     command.run(launch.deployed(opened, command.problem, command.options), json)
 
 

@@ -1,10 +1,10 @@
 """What `emulate` and `serve` have in common: load the work, run it, and say how it went."""
 
+import shlex
 import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, redirect_stdout
 from dataclasses import replace
-from pathlib import Path
 
 from device_agents.compute.app_project import AppProject
 from hgc_fl import launch
@@ -37,7 +37,7 @@ class Command:
         self,
         fleet: Fleet,
         options: launch.Options,
-        app: Path | None,
+        app: AppProject | None,
         run_config: Sequence[str],
         overrides: Overrides,
         emulated: bool = False,
@@ -62,13 +62,26 @@ class Command:
                 raise InputError(f"{flag} does not reach a Flower app; use --run-config")
         from hgc_fl.flower.hosting import load_server_app, run_config_of
 
-        self.work = launch.read_app(app)
+        self.work = app
         self._target = Target(options.out, self.work.config)
+        if app.server_script:
+            self._take_scripts(app, run_config)
+            return
         as_started = replace(self.work, config={**self.work.config, **self._recalled()})
         self._used = run_config_of(as_started, run_config)
         self.options = replace(options, run_config=self._used)
         with redirect_stdout(sys.stderr):
             self._server_app = load_server_app(self.work)
+
+    def _take_scripts(self, project: AppProject, run_config: Sequence[str]) -> None:
+        assert self.options.out
+        if run_config:
+            raise InputError("--run-config is for an app; give a script its own arguments")
+        if self.fleet.training.move_partitions is None:
+            self.fleet = override(self.fleet, {"move_partitions": False})
+        # The server's script runs in its own folder. A resumed run compares the clients' command.
+        out, config = self.options.out.absolute(), {"client": shlex.join(project.client_script)}
+        self.options, self._used = replace(self.options, out=out, run_config=config), {}
 
     def _recalled(self) -> dict[str, int]:
         return self._target.recall() if self.options.resume else {}
@@ -107,10 +120,14 @@ class Command:
         from hgc_fl.flower.coded_descent import CodedDescent
         from hgc_fl.flower.grid import MqttGrid, federation_of, serving
         from hgc_fl.flower.hosting import run_app
+        from hgc_fl.flower.server_script import run_script
 
         if not isinstance(self.work, AppProject):
             CodedDescent().start(MqttGrid(session))
             return
         with serving(MqttGrid(session)) as grid:
-            run_app(self._server_app, grid, session.run_config)
+            if self.work.server_script:
+                run_script(self.work, grid)
+            else:
+                run_app(self._server_app, grid, session.run_config)
         federation_of(grid).partitions.require_results()

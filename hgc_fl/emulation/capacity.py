@@ -33,6 +33,7 @@ class Workload:
     task: str | None = None
     code: Path | None = None
     app: Path | None = None
+    client_script: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -140,6 +140,7 @@ class Testbed:
             settings = WorkerSettings(
                 gateway, worker, site, cache, limit, tasks, load.code, load.app
             )
+            settings = replace(settings, client_script=load.client_script)
         else:
             workers, limit = self._fleet.workers[gateway], network.gateway_cache_mb
             settings = GatewaySettings(gateway, workers, self.endpoint(), site, cache, limit)
@@ -165,7 +166,8 @@ class Testbed:
         self._fork_server.delete_at_end(self._scratch)
         libraries = as_they_are(workload.modules)
         if workload.app:
-            libraries = as_they_are([PARTITION]) | guess(AppProject.read(workload.app))
+            project = AppProject.on_worker(workload.app, workload.client_script)
+            libraries = as_they_are([PARTITION]) | guess(project)
         self._fork_server.preload(as_they_are([_DEVICE]) | libraries)
 
     def _await_fork_server(self) -> None:

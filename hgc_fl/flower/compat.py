@@ -7,11 +7,19 @@ from typing import Any
 
 from flwr.common.config import parse_config_args
 from flwr.common.logger import console_handler
+from flwr.server.compat import start_grid
 from flwr.serverapp.strategy import fedavg as fedavg_module
 
 from device_agents.compute.partition.records import claim_identity
 
-__all__ = ["claim_identity", "console_handler", "empty_run", "fedavg_module", "parse_run_config"]
+__all__ = [
+    "claim_identity",
+    "console_handler",
+    "empty_run",
+    "fedavg_module",
+    "parse_run_config",
+    "start_grid",
+]
 
 
 def empty_run(run_id: int) -> Any:

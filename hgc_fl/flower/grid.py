@@ -19,6 +19,7 @@ from hgc_fl.flower.exchange.outgoing import outgoing
 from hgc_fl.flower.following.federation import Federation
 from hgc_fl.flower.following.hooks import watching
 from hgc_fl.flower.logs import only_own_lines
+from hgc_fl.projects import read_app
 from hgc_fl.provisioning.server_kit import ServerKit
 from hgc_fl.training.session import Session
 
@@ -88,7 +89,7 @@ class MqttGrid(Grid):
         """
         options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
         loaded = load_fleet(Path(fleet) if fleet else None, {"move_partitions": move_partitions})
-        workload = launch.read_app(Path(app)) if app else None
+        workload = read_app(Path(app)) if app else None
         with (
             launch.emulated(loaded, workload, options, delay_scale) as session,
             serving(cls(session)) as grid,

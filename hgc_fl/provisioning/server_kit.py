@@ -57,6 +57,12 @@ class ServerKit:
     def app(self) -> Path | None:
         return self.folder / "app" if (self.folder / "app").is_dir() else None
 
+    @property
+    def scripts(self) -> tuple[str | None, str | None]:
+        """The flags `--server` and `--client` with which the kits were written."""
+        record = Record.read(self.folder)
+        return (record.server, record.client) if record else (None, None)
+
     def stamp(self, job: Job) -> Job:
         """Return `job` with the marks by which a worker knows that its code is this kit's."""
         python = fingerprint(self.folder / "code", self.app)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
-from flwr.clientapp import ClientApp
 
 from device_agents.compute.app_project import from_text
 from device_agents.compute.partition.records import SERVER_NODE, new_message, node_id
@@ -15,7 +15,9 @@ from device_agents.protocol.messages import Body
 _STEPS = {"train": "fit", "evaluate": "evaluate"}
 
 
-def call(app: ClientApp, message: Message, context: Context, weight_key: str) -> Any:
+def call(
+    app: Callable[[Message, Context], Any], message: Message, context: Context, weight_key: str
+) -> Any:
     """Call the app. Translate if it has a `client_fn`, which would not understand the message."""
     step, content = _STEPS.get(message.metadata.message_type), message.content
     # An app with a client_fn has no public way of saying so.

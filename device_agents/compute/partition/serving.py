@@ -6,6 +6,7 @@ import faulthandler
 import os
 import re
 import sys
+import threading
 import time
 import traceback
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,7 @@ from flwr.app import Array, ArrayRecord, Context, Message, RecordDict
 
 from device_agents.compute.app_messages import (
     APP_RAISED,
+    DISCONNECT,
     NOT_KEPT,
     Answer,
     Parcel,
@@ -27,6 +29,7 @@ from device_agents.compute.app_messages import (
 )
 from device_agents.compute.app_project import AppProject, from_text, to_text
 from device_agents.compute.partition import older_forms, records
+from device_agents.compute.partition.client_script import ClientScript, ScriptEnded
 from device_agents.compute.partition.files import Files, kept_in
 from device_agents.compute.partition.frozen import FrozenBlobs
 from device_agents.compute.partition.leftovers import Leftover
@@ -85,18 +88,20 @@ class _Result:
 class _Partition:
     def __init__(self, setup: dict[str, Any], imports: Imports) -> None:
         self._at_fork_bytes = own_bytes()
-        self._project = AppProject.read(Path(setup["folder"]))
+        self._project = AppProject.on_worker(Path(setup["folder"]), setup["client_script"])
         self._worker, self._seed = setup["worker"], setup["seed"]
         self._run_config = {**self._project.config, **from_text(setup["run_config"])}
         os.chdir(self._project.folder)
         self._imports, self._files = imports, Files(setup["began_ns"])
-        self._app = LoadedApp(self._project, imports)
+        self.script = ClientScript(self._project) if self._project.client_script else None
+        self._app = self.script or LoadedApp(self._project, imports)
         self._leftover: Leftover | None = None
         self._since_fill = 0
         """The messages that have been answered with a cache in place."""
         self._local_state = RecordDict()
         self._frozen = FrozenBlobs()
         self._failure = ""
+        self._disconnected = False
 
     def serve(self, pipe: Pipe) -> None:
         """Answer one message."""
@@ -124,7 +129,7 @@ class _Partition:
             "warning": "",
             "memory": max(0, own_bytes() - self._at_fork_bytes),
             "imported": self._imports.take_new(),
-            "spent": bool(self._failure or left or unwanted),
+            "spent": bool(self._failure or left or unwanted or self._disconnected),
             "spoiled": left.what if left and left.spoiled else "",
             "earlier": self._since_fill > 1,
             "out_of_memory": bool(_OUT_OF_MEMORY.search(self._failure)),
@@ -152,6 +157,8 @@ class _Partition:
                 run_id=context.run_id,
             )
             context.state = records.state_from_bytes(request.state)
+            if self.script:
+                self.script.data, answer.started = "".join(self._data), not self.script.started
             with self._files.watching() as opened:
                 update = self._reply(message, context, terms, answer)
             if opened:
@@ -194,12 +201,18 @@ class _Partition:
             if found and not any(first_not_finite({"": ArrayRecord(a)}) for a in sent.values()):
                 answer.not_finite = found
             answer.records, answer.blobs = records.flatten(content)
+        except ScriptEnded as ending:
+            self._failure = answer.reason = str(ending)
+            answer.outcome, answer.code = "ended", APP_RAISED
+            return _NO_UPDATE
         except BaseException as error:
             kind = KeyError if isinstance(error, _MissingKey) else type(error)
             answer.outcome, answer.code, answer.summed = "unhandled", APP_RAISED, None
             answer.reason = f"{kind}:<'{error}'>"  # As a SuperNode words it.
             if not _UNHANDLED.search(answer.reason):
                 answer.outcome, answer.trace = "failure", self._fail(error)
+                if self.script:  # Its client is still there, with all that it holds.
+                    self._failure = ""
             return _NO_UPDATE
         return update
 
@@ -230,6 +243,7 @@ class _Partition:
 
     def _call(self, message: Message, context: Context, seeded: bool, weight_key: str) -> Message:
         kind = message.metadata.message_type
+        self._disconnected = bool(self.script) and kind == DISCONNECT
         key = (self._seed, self._round, self._partition) if seeded else None
         reply = None
         try:
@@ -282,5 +296,22 @@ def main(pipe: Pipe) -> None:
             return
         seconds = time.monotonic() - started
         pipe.send({"instead": imports.instead(), "pid": os.getpid(), "seconds": seconds})
+        if partition.script:
+            thread = threading.Thread(target=_serve_script, args=(partition, pipe), daemon=True)
+            thread.start()
+            partition.script.run()
+            thread.join()
         while pipe.wait(IDLE_S):
             partition.serve(pipe)
+
+
+def _serve_script(partition: _Partition, pipe: Pipe) -> NoReturn:
+    """A client's process waits without end, since it cannot be made again."""
+    try:
+        while True:
+            partition.serve(pipe)
+    except (EOFError, ConnectionError):
+        os._exit(0)
+    except BaseException:
+        traceback.print_exc()
+        os._exit(1)

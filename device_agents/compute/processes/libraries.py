@@ -132,6 +132,8 @@ class Imports:
 
 def guess(project: AppProject) -> Libraries:
     """Return the shareable libraries that the ClientApp's modules import at their top."""
+    if project.client_script:  # It is run only once, and may do anything before its imports.
+        return {}
     seen: set[Path] = set()
     names = list(filter(is_shareable, _libraries(project.client_module, project.folder, seen)))
     uses_torch = any(name.startswith("torch") for name in names)

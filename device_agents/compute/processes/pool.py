@@ -36,9 +36,11 @@ class Pool:
 
     def __init__(self, setup: dict[str, Any]) -> None:
         self._setup = setup
-        self._shared = guess(AppProject.read(Path(setup["folder"])))
+        self._shared = guess(AppProject.on_worker(Path(setup["folder"]), setup["client_script"]))
         self._corrections = 0
         self._served = False
+        self.keeps_all = False
+        """Set for clients that live in their processes, which must then not be ended."""
         self._fork_server = self._new_fork_server()
         self._downloading: Process | None = None
         self._spare: Process | None = None
@@ -63,10 +65,11 @@ class Pool:
     def process_of(self, partition: int, round_: int) -> Process:
         self._settle_downloads()
         process = self._processes.pop(partition, None)
-        if not (process and _fresh(process)):
+        if not (process and (process.usable if self.keeps_all else _fresh(process))):
             if process:
                 process.close()
-            self._make_room(round_)
+            if not self.keeps_all:
+                self._make_room(round_)
             process, self._spare = self.ready_spare(), None
             if self._served:  # The first message may show more libraries to share.
                 self._make_spare()

@@ -166,6 +166,10 @@ class Process:
         return self._pipe.socket.fileno() >= 0
 
     @property
+    def has_answered(self) -> bool:
+        return bool(self._first_s)
+
+    @property
     def usable(self) -> bool:
         """An idle process says nothing, so if its pipe can be read, it has ended."""
         return self.open and not self.downloading and not (self._pid and self._pipe.wait(0))
@@ -224,7 +228,7 @@ class Process:
 
     def _abandon(self, elapsed_s: float) -> None:
         """Let stale work finish only if that is sooner than a new process would be as far."""
-        if not self._first_s and has_connection(self._pid):
+        if not self.has_answered and has_connection(self._pid):
             self.downloading = True
             return
         restart_s = self._load_s + max(0.0, self._first_s - self._latest_s)

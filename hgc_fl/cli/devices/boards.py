@@ -11,7 +11,17 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hgc_fl.cli.devices import kits
-from hgc_fl.cli.options import App, FleetFile, Json, Overrides, print_json, say, with_settings
+from hgc_fl.cli.options import (
+    App,
+    ClientFlag,
+    FleetFile,
+    Json,
+    Overrides,
+    ServerFlag,
+    print_json,
+    say,
+    with_settings,
+)
 from hgc_fl.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -25,6 +35,8 @@ def deploy(
     fleet_file: FleetFile = kits.FLEET,
     out: kits.Kits = Path("kits"),
     app: App = None,
+    server: ServerFlag = None,
+    client: ClientFlag = None,
     include: kits.Include = None,
     forget: kits.Forget = False,
     only: Annotated[
@@ -62,7 +74,7 @@ def deploy(
         if remove:
             rollout.remove()
         else:
-            choices = kits.choose(out, app, include, forget, supernodes, insecure)
+            choices = kits.choose(out, app, (server, client), include, forget, supernodes, insecure)
             _spare_a_run(out / "server", choices.app.folder if choices.app else None)
             rollout.update(kits.write_kits(fleet, out, choices).kits)
             if rollout.to_check and not choices.supernodes:

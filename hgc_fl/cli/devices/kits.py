@@ -1,12 +1,25 @@
 """The commands `provision` and `doctor`."""
 
+import shlex
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hgc_fl.cli.options import App, FleetFile, Json, Kit, Overrides, print_json, say, with_settings
+from hgc_fl.cli.options import (
+    App,
+    ClientFlag,
+    FleetFile,
+    Json,
+    Kit,
+    Overrides,
+    ServerFlag,
+    print_json,
+    say,
+    with_settings,
+)
+from hgc_fl.errors import InputError
 
 if TYPE_CHECKING:
     from device_agents.doctor.report import Report
@@ -22,7 +35,8 @@ Include = Annotated[
     typer.Option(metavar="PATH", help="A module that the task imports, or a requirements.txt."),
 ]
 Forget = Annotated[
-    bool, typer.Option("--forget", help="Drop the --app and --include that the kits remember.")
+    bool,
+    typer.Option("--forget", help="Drop the --app, scripts and --include that the kits remember."),
 ]
 SuperNodes = Annotated[
     bool, typer.Option("--supernodes", help="The gateways are reached through `flwr run`.")
@@ -38,13 +52,14 @@ Wait = Annotated[
 def choose(
     out: Path,
     app: Path | None,
+    scripts: tuple[str | None, str | None],
     include: list[Path] | None,
     forget: bool,
     supernodes: bool,
     insecure: bool,
 ) -> "Choices":
     """Return what the flags ask for, and where they are silent, what the kits remember."""
-    from hgc_fl.launch import read_app
+    from hgc_fl.projects import read_app
     from hgc_fl.provisioning.kits import Choices
     from hgc_fl.provisioning.kits.sources import Record
 
@@ -53,6 +68,15 @@ def choose(
     if record and record.app and not app:
         app, supernodes = record.locate(record.app, server), supernodes or record.supernodes
         recalled.append(f"--app {app} --supernodes" if record.supernodes else f"--app {app}")
+    if record and record.app and app and app.resolve() == record.locate(record.app, server):
+        for flag, given, before in zip(
+            ("--server", "--client"), scripts, (record.server, record.client), strict=True
+        ):
+            if before and not given:
+                recalled.append(f"{flag} {shlex.quote(before)}")
+        scripts = scripts[0] or record.server, scripts[1] or record.client
+    if any(scripts) and not app:
+        raise InputError("--server and --client name scripts in a folder; add --app DIR")
     if record and not include:
         include = [record.locate(path, server) for path in record.include]
         recalled += [f"--include {path}" for path in include]
@@ -60,7 +84,8 @@ def choose(
         say(f"note: as last time, {' '.join(recalled)}; --forget drops that")
     if not (app or forget) and (server / "app").is_dir() and (server / "server.json").exists():
         say("note: the kits had an app from an unknown folder, and lose it; --app puts it back")
-    return Choices(insecure, supernodes, read_app(app) if app else None, tuple(include or ()))
+    project = read_app(app, *scripts) if app else None
+    return Choices(insecure, supernodes, project, tuple(include or ()))
 
 
 def write_kits(fleet: "Fleet", out: Path, choices: "Choices") -> "Provisioned":
@@ -84,6 +109,8 @@ def provision(
     fleet_file: FleetFile = FLEET,
     out: Kits = Path("kits"),
     app: App = None,
+    server: ServerFlag = None,
+    client: ClientFlag = None,
     include: Include = None,
     forget: Forget = False,
     supernodes: SuperNodes = False,
@@ -99,7 +126,7 @@ def provision(
     from hgc_fl.fleet import load_fleet
 
     fleet = load_fleet(fleet_file, overrides)
-    choices = choose(out, app, include, forget, supernodes, insecure)
+    choices = choose(out, app, (server, client), include, forget, supernodes, insecure)
     done = write_kits(fleet, out, choices)
     say(
         f"Wrote {len(done.kits)} kits to {out}. `hgc-fl deploy` installs them over ssh. By hand:\n"

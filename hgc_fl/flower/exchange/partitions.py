@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from device_agents.compute.app_messages import Answer, Terms
+from device_agents.compute.app_messages import DISCONNECT, SCRIPT_START_S, Answer, Terms
 from device_agents.kit.settings import MEGABYTE
 from device_agents.protocol.messages import Body
 from device_agents.sums.form import Vector
@@ -20,6 +20,7 @@ log = logging.getLogger("flwr")
 _SLACK_S = 30.0
 """What the fleet gets on top of the time that the partitions may take."""
 
+_LOST = "what it held in memory is lost"
 _READ_BACK = (
     "partition {} has read {}, which was written during this run. Files stay on their board, while "
     "a partition moves and a message may run twice. Unless that file is only a cache, keep it in "
@@ -59,6 +60,9 @@ class Partitions:
         self.run_id = run_id
         self.states: dict[int, Body] = {}
         """Each partition's `context.state`, which only a worker reads."""
+        self.are_scripts = False
+        self.connected: set[int] = set()
+        """The partitions whose scripts have started a client."""
         self._answered: set[str] = set()
         self._errors: dict[str, str] = {}
         self._reply_bytes: dict[str, int] = {}
@@ -100,6 +104,8 @@ class Partitions:
             for level, line in answer.lines:
                 log.log(level, "partition %d: %s", partition, printable(line))
             _pass_on(run, partition, answer)
+            if self.are_scripts:
+                self._follow_script(run, message, answer)
             if answer.outcome == "reply":
                 self._answered.add(message.category)
             elif answer.outcome == "unhandled" and kind == "evaluate":
@@ -119,6 +125,19 @@ class Partitions:
             raise RunError(f"nothing was trained: {self._errors['train']}")
         if self._errors and not self._answered:
             raise RunError(f"every message failed: {next(iter(self._errors.values()))}")
+
+    def _follow_script(self, run: Run, message: Outgoing, answer: Answer) -> None:
+        partition, leaves = message.partition, message.instruction.message_type == DISCONNECT
+        if answer.outcome == "ended" and not leaves:
+            cause = printable(answer.reason)
+            raise RunError(f"partition {partition}, on {answer.worker}: {cause}")
+        if answer.started and not (leaves or run.moves_partitions):
+            if partition in self.connected:
+                text = f"the client of partition {partition} has started again here, and {_LOST}"
+                run.tell_once("note", text, answer.worker, key=f"{partition} {run.round}")
+            elif run.saved:
+                run.tell_once("note", f"after --resume each client starts again, and {_LOST}")
+        self.connected.add(partition)
 
     def _ask(
         self,
@@ -151,7 +170,7 @@ class Partitions:
             work = released.as_work(messages, terms)
         else:
             work = as_work(messages, states, terms)
-            timeout_s += _SLACK_S
+            timeout_s += _SLACK_S + (SCRIPT_START_S if self.are_scripts else 0)
         work = replace(
             work,
             round=run.round,

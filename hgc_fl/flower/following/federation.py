@@ -5,12 +5,15 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from flwr.app import Message
+from flwr.app import Message, RecordDict
 
+from device_agents.compute.app_messages import DISCONNECT
 from device_agents.compute.app_project import to_text
+from device_agents.compute.partition.records import node_id
 from device_agents.protocol import messages as wire
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet.reading import override
+from hgc_fl.flower.exchange.exchange import Exchange
 from hgc_fl.flower.exchange.mailbox import Mailbox
 from hgc_fl.flower.exchange.outgoing import Outgoing, outgoing
 from hgc_fl.flower.exchange.partitions import Partitions
@@ -24,6 +27,8 @@ from hgc_fl.training.session import Session
 
 if TYPE_CHECKING:
     from hgc_fl.flower.following.strategy import Following
+
+_SCRIPT_END_S = 600.0
 
 _TOGETHER = (
     "the replies to all messages that are under way come together, once the slowest is there; an "
@@ -76,6 +81,14 @@ class Federation:
         elif (self.polls and len(messages) > 1) or (one_by_one and not self.strategy):
             follower.run.tell_once("note", _TOGETHER)
         return follower.exchange(messages)
+
+    def disconnect(self) -> None:
+        """Let the clients' scripts go on after `start_client`, and wait for their ends."""
+        if nodes := [node_id(partition) for partition in sorted(self.partitions.connected)]:
+            messages = [Message(RecordDict(), node, DISCONNECT) for node in nodes]
+            sent = outgoing(messages, _SCRIPT_END_S)
+            Exchange(self.follower.run, self.partitions, sent, "")
+            self.partitions.connected.clear()
 
     def require_nodes(self, wanted: int, what: str) -> None:
         """Flower would wait for more nodes for ever."""

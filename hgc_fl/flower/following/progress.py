@@ -83,7 +83,7 @@ class StrategyRun:
                 self.set_model(arrays)
 
     def next_round(self) -> None:
-        self._finish_round()
+        self.finish_round()
         self.round += 1
         if not self.replaying:
             self.run.begin_round()
@@ -115,18 +115,10 @@ class StrategyRun:
         return self._replayed.get((self.round, _STORED_AS[source]))
 
     def end(self, error: BaseException | None) -> None:
-        if "run" not in vars(self):
-            return
-        try:
-            if not error:
-                self._finish_round()
-        except BaseException as late:
-            error = late
-            raise
-        finally:
+        if "run" in vars(self):
             self.run.end(error)
 
-    def _finish_round(self) -> None:
+    def finish_round(self) -> None:
         if self.round and not self.replaying:
             run = self.run
             snapshot = None if self._diverged() else self._snapshot or self._take_snapshot(run)

@@ -63,6 +63,8 @@ class Following:
             with hooked(self.strategy, {name: getattr(self, name) for name in self.steps}):
                 yield
             federation.mailbox.flush()
+            self.progress.finish_round()
+            federation.disconnect()
             if self._always_the_mean and self.averaging.given_up:
                 self.run.tell_once("note", _ALWAYS_THE_MEAN.format(self._name))
         except BaseException as raised:

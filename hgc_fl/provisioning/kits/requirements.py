@@ -22,16 +22,19 @@ _OLDEST_FLWR = "1.30"
 _IMPORTS_TORCH = re.compile(rb"(?m)^\s*(import|from)\s+torch\b")
 
 
-def requirements(task: str, files: Mapping[str, File]) -> list[str]:
-    """Return pip's lines: an app's dependencies, an included requirements file, and torch."""
-    found = list(_declared(files))
+def requirements(task: str, files: Mapping[str, File], scripts: bool = False) -> list[str]:
+    """Return pip's lines: an app's dependencies, an included requirements file, and torch.
+
+    A project of `scripts` has its dependencies in a requirements file of its own.
+    """
+    found = list(_declared(files, scripts))
     sources = (f for name, f in files.items() if name.startswith("code/") and name.endswith(".py"))
     if task == "cnn" or any(_IMPORTS_TORCH.search(file.read()) for file in sources):
         found += [] if any(r.name == "torch" for r in found) else [Requirement("torch")]
     # The agent is in the kit already, and that name on a registry would be somebody else's.
     lines = [str(r) for r in found if r.name not in ("flwr", "hgc-fl")]
     flower = [r for r in found if r.name == "flwr"]
-    if flower or "app/pyproject.toml" in files:
+    if flower or scripts or "app/pyproject.toml" in files:
         lines += _flower(flower[0] if flower else Requirement("flwr"))
     return lines
 
@@ -54,17 +57,18 @@ def _dependencies(project: Path, optional: bool = False) -> Iterator[Requirement
             yield _parse(str(line), project)
 
 
-def _declared(files: Mapping[str, File]) -> Iterator[Requirement]:
+def _declared(files: Mapping[str, File], scripts: bool) -> Iterator[Requirement]:
     def source(name: str) -> Path | None:
         content = files[name].content if name in files else None
         return content if isinstance(content, Path) else None
 
     if project := source("app/pyproject.toml"):
         yield from _dependencies(project)
-    if included := source(f"code/{REQUIREMENTS_FILE}"):
-        for line in read_lines(included):
-            if line := re.sub(r"(^|\s)#.*", "", line).strip():
-                yield _parse(line, included)
+    for folder in ("code", "app") if scripts else ("code",):
+        if listed := source(f"{folder}/{REQUIREMENTS_FILE}"):
+            for line in read_lines(listed):
+                if line := re.sub(r"(^|\s)#.*", "", line).strip():
+                    yield _parse(line, listed)
 
 
 def _parse(line: str, file: Path) -> Requirement:

@@ -49,6 +49,9 @@ class Record:
     supernodes: bool
     kits: dict[str, dict[str, str]] = field(default_factory=dict)
     """The digests of the parts of each device's kit."""
+    server: str | None = None
+    client: str | None = None
+    """If `app` is a project of scripts, the flags that name them."""
 
     @classmethod
     def read(cls, server: Path) -> Self | None:

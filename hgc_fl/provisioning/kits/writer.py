@@ -1,6 +1,7 @@
 """What goes into the kit of the server, of a gateway and of a worker."""
 
 import os
+import shlex
 import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -75,7 +76,10 @@ class _Writer:
         self._code = self._code_to_ship()
         app = choices.app.folder if choices.app else None
         self._user_files = user_files(self._code, app, (out, Path(fleet.source)), data_of(fleet))
-        self._requirements = requirements(fleet.training.task, self._user_files)
+        project = choices.app
+        self._scripts = (project.server_script, project.client_script) if project else ((), ())
+        scripts = bool(self._scripts[1])
+        self._requirements = requirements(fleet.training.task, self._user_files, scripts)
         self._trial = File.of(_trial_batch(fleet))
         self._zipapp = File.of(agent_zipapp(), PROGRAM)
         self._folders = {SERVER: out / SERVER}
@@ -151,6 +155,8 @@ class _Writer:
         if self._choices.supernodes and not self._choices.app:
             raise InputError("--supernodes runs a Flower app; add --app DIR")
         if self._choices.supernodes and self._choices.app:
+            if self._choices.app.client_script:
+                raise InputError("`flwr run` cannot run scripts; leave --supernodes out")
             check_for_superlink(self._choices.app.folder / "pyproject.toml")
         if (out / SERVER / "broker.key").exists() and not (out / _AUTHORITY).exists():
             raise InputError(f"{out} has kits but no {_AUTHORITY}; restore it, or use a new --out")
@@ -183,6 +189,8 @@ class _Writer:
             [relative(path, kit) for path in self._code],
             choices.supernodes,
             parts,
+            shlex.join(self._scripts[0]) or None,
+            shlex.join(self._scripts[1]) or None,
         )
         access = topology.uplink_access(self._network.topic_prefix, list(self._fleet.workers))
         return {
@@ -221,6 +229,7 @@ class _Writer:
             code=Path("code") if self._code else None,
             app=Path("app") if self._choices.app else None,
             trial=Path("trial.bin"),
+            client_script=self._scripts[1],
         )
         files = self._agent(
             device_name(gateway.name, worker.name), worker, with_data(settings, worker)

@@ -1,0 +1,89 @@
+"""Reads a Flower project's folder: an app with its `pyproject.toml`, or two scripts."""
+
+import os
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+from device_agents.compute.app_project import AppProject
+from hgc_fl.errors import InputError
+
+_SERVER = re.compile(rb"(?m)^[^#\n]*\bstart_server\s*\(")
+_CLIENT = re.compile(rb"(?m)^[^#\n]*\bstart_(numpy_)?client\s*\(")
+_SIMULATION = re.compile(rb"(?m)^[^#\n]*\b(start|run)_simulation\s*\(")
+_PLACEHOLDER = re.compile(r"{\w+}")
+_PLACEHOLDERS = ("{partition}", "{partitions}", "{data}")
+
+_MAKE_IT_AN_APP = """\
+{} runs Flower's simulation, whose clients share one process, and often data that is split at \
+random there. To run it on devices, make it an app:
+  1. Let each client load its own part, from context.node_config["partition-id"] and a fixed seed.
+  2. Put the client_fn in a ClientApp, and return the strategy from a ServerApp's server_fn.
+  3. Name both in a pyproject.toml, under [tool.flwr.app.components], as `flwr new` does"""
+
+
+def read_app(path: Path, server: str | None = None, client: str | None = None) -> AppProject:
+    """`server` and `client` are the flags that name a project's scripts, with their arguments."""
+    folder = (path.parent if path.name == "pyproject.toml" else path).absolute()
+    if server is not None and client is not None:
+        commands = _command(folder, "--server", server), _command(folder, "--client", client)
+        return AppProject.of_scripts(folder, *commands)
+    if server is not None or client is not None:
+        raise InputError("--server and --client go together; give both")
+    file = folder / "pyproject.toml"
+    try:
+        return AppProject.read(folder)
+    except (FileNotFoundError, KeyError, TypeError) as error:
+        _refuse_scripts(path, folder)
+        if isinstance(error, FileNotFoundError):
+            raise InputError(f"{file}: {error}; name a Flower app's folder") from None
+        raise InputError(
+            f"{file}: [tool.flwr.app.components] needs serverapp and clientapp"
+        ) from None
+    except (OSError, UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        raise InputError(f"{file}: {error}; name a Flower app's folder") from None
+
+
+def _command(folder: Path, flag: str, text: str) -> tuple[str, ...]:
+    try:
+        words = shlex.split(text)
+    except ValueError as error:
+        raise InputError(f"{flag} {text!r}: {error}; write it as for a shell") from None
+    if words and re.fullmatch(r"python[\d.]*", words[0]):
+        del words[0]
+    script = Path(os.path.normpath(folder / words[0])) if words else folder
+    if not (script.is_file() and script.is_relative_to(os.path.normpath(folder))):
+        raise InputError(f"{flag} {text!r}: that is no script in {folder}; name one that is")
+    known = _PLACEHOLDERS if flag == "--client" else ()
+    if unknown := [name for name in _PLACEHOLDER.findall(text) if name not in known]:
+        advice = f"only --client has {', '.join(_PLACEHOLDERS)}"
+        raise InputError(f"{flag} {text!r}: {unknown[0]} cannot be filled in; {advice}")
+    source = script.read_bytes()
+    if _SIMULATION.search(source) and not (_SERVER.search(source) or _CLIENT.search(source)):
+        raise InputError(_MAKE_IT_AN_APP.format(words[0]))
+    return os.path.relpath(script, folder), *words[1:]
+
+
+def _refuse_scripts(given: Path, folder: Path) -> None:
+    """Say how to run the scripts in a folder that is no app, if it has any."""
+    paths = (path for depth in range(3) for path in sorted(folder.glob("*/" * depth + "*.py")))
+    sources = {
+        str(name): path.read_bytes()
+        for path in paths
+        if not str(name := path.relative_to(folder)).startswith(".") and os.access(path, os.R_OK)
+    }
+    servers, clients, simulations = (
+        [name for name, source in sources.items() if pattern.search(source)]
+        for pattern in (_SERVER, _CLIENT, _SIMULATION)
+    )
+    if servers and clients:
+        flags = shlex.join(["--app", str(given), "--server", servers[0], "--client", clients[0]])
+        raise InputError(
+            f"{given} is a project of scripts: start_server is in {', '.join(servers)}, and "
+            f"start_client in {', '.join(clients)}. Name one of each, as in\n"
+            f"  hgc-fl emulate {flags}\n"
+            f"Arguments go inside the quotes: --client '{clients[0]} --id {{partition}}'"
+        )
+    if simulations:
+        raise InputError(_MAKE_IT_AN_APP.format(simulations[0]))
