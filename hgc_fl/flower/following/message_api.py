@@ -14,7 +14,7 @@ from hgc_fl.flower.exchange.exchange import weight_in
 from hgc_fl.flower.exchange.outgoing import Outgoing
 from hgc_fl.flower.following.federation import Federation
 from hgc_fl.flower.following.progress import StrategyRun
-from hgc_fl.flower.following.replies import Reading, WatchedArray, averaging
+from hgc_fl.flower.following.replies import ReplyReading, WatchedArray, averaging
 from hgc_fl.flower.following.strategy import Following
 from hgc_fl.flower.following.wrapping import Wrapping
 
@@ -146,7 +146,7 @@ def on_average(original: Any, records: list[RecordDict], weight_key: str) -> Any
         return original(merged, weight_key)
 
 
-def _source_of(content: RecordDict) -> tuple[Reading, int] | None:
+def _source_of(content: RecordDict) -> tuple[ReplyReading, int] | None:
     """Return whose reply this is, unless the strategy has changed its arrays."""
     arrays = [pair for record in content.array_records.values() for pair in record.items()]
     if not (arrays and isinstance(arrays[0][1], WatchedArray)):

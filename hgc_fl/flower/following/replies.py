@@ -22,7 +22,7 @@ from device_agents.compute.partition.records import view
 from hgc_fl.flower.exchange.exchange import Exchange
 
 
-class Reading:
+class ReplyReading:
     """Hands out the arrays of one exchange's replies, and notes who has asked."""
 
     def __init__(self, exchange: Exchange, turn: AbstractContextManager[Any]) -> None:
@@ -50,7 +50,7 @@ class Reading:
 
 
 class WatchedArray(Array):
-    def __init__(self, reading: Reading, node: int, name: str) -> None:
+    def __init__(self, reading: ReplyReading, node: int, name: str) -> None:
         like = reading.exchange.arrays[node][name]
         vars(self).update(dtype=like.dtype, shape=like.shape, stype=like.stype)
         self.source = reading, node, name
@@ -83,7 +83,7 @@ class WatchedArray(Array):
 class WatchedParameters(Parameters):
     """The same for the older API."""
 
-    def __init__(self, reading: Reading, node: int, tensor_type: str) -> None:
+    def __init__(self, reading: ReplyReading, node: int, tensor_type: str) -> None:
         self.source, self.tensor_type = (reading, node), tensor_type
 
     @property
@@ -110,9 +110,9 @@ class WatchedParameters(Parameters):
 
 
 @contextmanager
-def averaging(given: Iterable[tuple[Reading, int, object]]) -> Iterator[None]:
+def averaging(given: Iterable[tuple[ReplyReading, int, object]]) -> Iterator[None]:
     """Enclose Flower's averaging of these replies, each with its node and the weight it has now."""
-    weights: dict[Reading, list[tuple[int, object]]] = {}
+    weights: dict[ReplyReading, list[tuple[int, object]]] = {}
     for reading, node, weight in given:
         weights.setdefault(reading, []).append((node, weight))
     for reading, pairs in weights.items():
@@ -130,7 +130,7 @@ def averaging(given: Iterable[tuple[Reading, int, object]]) -> Iterator[None]:
             reading.by_flower = False
 
 
-def is_weighted_mean(result: Sequence[Array], readings: Sequence[Reading]) -> bool:
+def is_weighted_mean(result: Sequence[Array], readings: Sequence[ReplyReading]) -> bool:
     """Compare a strategy's result with its single replies, up to rounding."""
     exchanges = [reading.exchange for reading in readings]
     weights = [weight for exchange in exchanges for weight in exchange.weights.values()]

@@ -11,7 +11,7 @@ from hgc_fl.flower.exchange.outgoing import Outgoing
 from hgc_fl.flower.following.federation import Federation
 from hgc_fl.flower.following.patching import hooked
 from hgc_fl.flower.following.progress import StrategyRun
-from hgc_fl.flower.following.replies import Reading, is_weighted_mean
+from hgc_fl.flower.following.replies import ReplyReading, is_weighted_mean
 from hgc_fl.flower.following.wrapping import Wrapping
 from hgc_fl.training.loop import Run
 
@@ -45,7 +45,7 @@ class Following:
         """Whether code of the user's could read the replies' arrays, and has not been watched."""
         self.configured = False
         """Whether the messages that come now are those of a round's training."""
-        self.readings: list[Reading] = []
+        self.readings: list[ReplyReading] = []
         """Those of this round."""
         self._always_the_mean: bool | None = None
         self._name = type(strategy).__name__
@@ -92,7 +92,7 @@ class Following:
             tell_single_replies(self.run, _COULD_READ)
         exchange = Exchange(self.run, partitions, messages, self.weight_key, averaging, trial)
         if averaging:
-            self.readings.append(Reading(exchange, self.federation.mailbox.turn))
+            self.readings.append(ReplyReading(exchange, self.federation.mailbox.turn))
         return exchange.replies
 
     def aggregate(self, call: Callable[[], Any], arrays_in: Callable[[Any], list[Array]]) -> Any:
