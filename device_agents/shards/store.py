@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 import shutil
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
@@ -28,11 +29,11 @@ from device_agents.shards import CacheError
 from device_agents.shards.listing import Listing, checked, digest_of
 from device_agents.shards.mapping import map_file
 from device_agents.shards.readers.excerpt import Excerpt, Rotated
-from device_agents.stored import sync_folder, write_bytes
+from device_agents.stored import sync, sync_folder, write_bytes
 
 PIECE_BYTES = 2 << 20
 
-_DIGESTS = "[0-9a-f]" * 64
+_DIGEST = re.compile("[0-9a-f]{64}")
 
 
 class Store:
@@ -67,7 +68,7 @@ class Store:
     def accept(self, partial: Path, path: Path) -> None:
         """Give a whole file its name, once a power cut can no longer take its content."""
         with partial.open("rb") as file:
-            os.fsync(file.fileno())
+            sync(file.fileno())
         partial.replace(path)
         path.chmod(0o444)
         sync_folder(path.parent)
@@ -120,7 +121,7 @@ class Store:
     def make_room(self, wanted: Collection[str], room: int) -> None:
         """Delete the oldest of the server's shards that are not wanted, until they fit `room`."""
         kept = set(map(self.shard, wanted))
-        others = (path for path in self._cache.glob(_DIGESTS) if path not in kept)
+        others = (path for path in _by_digest(self._cache) if path not in kept)
         found = [(state, path) for path in others if (state := _state(path))]
         for (_, size), path in sorted(found, reverse=True):
             room -= size
@@ -146,7 +147,7 @@ class Store:
 
     def listings(self) -> dict[str, Listing]:
         found = {}
-        for path in (self.folder / "listings").glob(_DIGESTS):
+        for path in _by_digest(self.folder / "listings"):
             with suppress(CacheError):
                 found[path.name] = self.listing(path.name)
         return {digest: listing for digest, listing in found.items() if listing}
@@ -179,17 +180,17 @@ class Store:
             del listings[digest], self._listings[digest]
         if gone or not self._swept:  # Files may also be left from a listing that was damaged.
             self._swept, named = True, _named_by(listings.values())
-            for path in (self.folder / "files").glob(_DIGESTS):
+            for path in _by_digest(self.folder / "files"):
                 if path.name not in named:
                     self._delete(path)
-            for path in (self.folder / "copies").glob(_DIGESTS):
+            for path in _by_digest(self.folder / "copies"):
                 if path.name not in listings:
                     shutil.rmtree(path, ignore_errors=True)
 
     def forget_files(self, digests: Collection[str], home: str) -> None:
         """Delete some files, unless they are also part of another device's data than `home`'s."""
         named = _named_by(x for x in self.listings().values() if x.home != home)
-        for path in (self.folder / "files").glob(_DIGESTS):
+        for path in _by_digest(self.folder / "files"):
             if path.name in digests and path.name not in named:
                 self._delete(path)
 
@@ -240,3 +241,7 @@ def _state(path: Path) -> tuple[int, int] | None:
     except FileNotFoundError:
         return None
     return status.st_mtime_ns, status.st_size
+
+
+def _by_digest(folder: Path) -> list[Path]:
+    return [path for path in folder.glob("*") if _DIGEST.fullmatch(path.name)]

@@ -19,6 +19,9 @@ _BEATS_A_CORE = 150
 _DEVICES_A_CORE = 600
 """Their heartbeats are then 4 s apart, and starting them takes about a minute."""
 
+_CROWD, _NICENESS = 30, 10
+"""Fewer devices than this on a core keep their priority, lest other programs starve them."""
+
 _THREADS = 3
 """Of one process of a device, while it starts."""
 
@@ -65,6 +68,10 @@ class Machine:
         """Return the time between the heartbeats of a site that leaves the cores mostly free."""
         workers = len(fleet.devices) - len(fleet.gateways)
         return max(HEARTBEAT_S, workers / (_BEATS_A_CORE * self.cores))
+
+    def niceness(self, fleet: Fleet) -> int:
+        """Return how far workers give way. Their gateway would else wait its turn among them."""
+        return _NICENESS if len(fleet.devices) > _CROWD * self.cores else 0
 
     def require_room(self, fleet: Fleet, workload: Workload) -> None:
         """Name the scarcest resource, unless there is enough of all."""

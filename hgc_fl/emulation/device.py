@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy.random  # noqa: F401  (NumPy loads it lazily, and every device needs it.)
 
-from device_agents import service
+from device_agents import service, stored
 from device_agents.compute.processes.pipe import Pipe
 from device_agents.compute.processes.process import start_fork_server_early
 from device_agents.kit.settings import GatewaySettings, WorkerSettings
@@ -23,6 +23,7 @@ class DeviceSpec:
     schedule: Schedule
     log: Path
     heartbeat_s: float
+    niceness: int
 
 
 def main(pipe: Pipe) -> None:
@@ -34,6 +35,8 @@ def main(pipe: Pipe) -> None:
     os.dup2(log, 1)
     os.dup2(log, 2)
     os.environ["HGC_DEVICE"] = spec.device
+    os.nice(spec.niceness)
+    stored.durable = False
     if getattr(spec.settings, "app", None):
         start_fork_server_early()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")

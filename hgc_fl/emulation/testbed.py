@@ -67,7 +67,8 @@ class Testbed:
         self._schedules = schedules(fleet, delay_scale)
         self._brokers: dict[str, Broker] = {}
         self._forks: dict[str, int] = {}
-        self._heartbeat_s = Machine.find().heartbeat_s(fleet)
+        machine = Machine.find()
+        self._heartbeat_s, self._niceness = machine.heartbeat_s(fleet), machine.niceness(fleet)
         self._played = 0
         self._stack = ExitStack()
 
@@ -148,7 +149,11 @@ class Testbed:
         log = self._log(device if worker else f"{gateway}/gateway")
         rates = rates_of(self._fleet, device, self._delay_scale, self._scratch)
         schedule = replace(self._schedules[device], rates=rates)
-        spec = pickle.dumps(DeviceSpec(device, settings, schedule, log, self._heartbeat_s))
+        spec = pickle.dumps(
+            DeviceSpec(
+                device, settings, schedule, log, self._heartbeat_s, self._niceness if worker else 0
+            )
+        )
         self._forks[device], pipe = self._fork_server.fork(_DEVICE, None, spec)
         pipe.socket.close()
 

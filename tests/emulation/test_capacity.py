@@ -35,6 +35,8 @@ def test_a_containers_limits_count(write, tmp_path):
     assert Machine.find(tmp_path).cores >= 1
 
 
-def test_only_a_large_fleet_has_slower_heartbeats(write):
-    fleets = (load_fleet(write(fleet_text(*size))) for size in ((4, 10), (20, 45)))
-    assert [Machine(2, GB, 1e9).heartbeat_s(fleet) for fleet in fleets] == [1, 3]
+def test_only_a_large_fleet_has_slower_heartbeats_and_workers_that_give_way(write):
+    small, large = (load_fleet(write(fleet_text(*size))) for size in ((4, 10), (20, 45)))
+    machine = Machine(2, GB, 1e9)
+    assert (machine.heartbeat_s(small), machine.niceness(small)) == (1, 0)
+    assert (machine.heartbeat_s(large), machine.niceness(large)) == (3, 10)
