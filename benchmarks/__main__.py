@@ -40,7 +40,7 @@ def main():
             *(links.links, links.links_stock_flower, links.links_unwrapped, links.links_short),
             *(links.links_evaluation, links.links_large, links.links_frozen),
             *(compute.encoding, compute.planning, tables.table),
-            *(footprint.scale, footprint.agents, footprint.growth, footprint.start),
+            *(footprint.scale, footprint.agents, footprint.idle, footprint.growth, footprint.start),
             *(adaptation.cold_start, adaptation.slowdown, adaptation.steadiness),
         )
     }

@@ -1,17 +1,23 @@
 """Memory, start-up time, and how both grow with the fleet. It reads Linux's /proc."""
 
+import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
+from pathlib import Path
 
+import numpy as np
 import psutil
 
 from benchmarks.bench import PAPER_MNIST, Row, memory_mb, peak_mb
 from benchmarks.overhead import wide_fleet
 from hgc_fl.fleet import load_fleet
 from hgc_fl.training.problem import Problem
-from rehearsals.runs import fleet_text
+from rehearsals.kits import kit_of, on_loopback, start_device
+from rehearsals.release import unpack_release
+from rehearsals.runs import HGC_FL, ROOT, fleet_text, wait_until
 
+_IDLE_S = 20
 _FOR_EVER = ("--rounds", 1_000_000)
 
 
@@ -50,6 +56,39 @@ def agents(bench):
             yield Row(
                 f"A {role}'s peak memory, {size} model, beside its allowance", *worst, "MB", 1
             )
+
+
+def idle(bench):
+    """A site of this code and one of release 0.2.0 wait side by side, without a server."""
+    unpack_release("0.2.0", release := bench.scratch / "release-0.2.0")
+    with ExitStack() as stack:
+        sides = []
+        for code in (ROOT, release):
+            path = bench.write(f"idle-{len(sides)}", on_loopback(fleet_text(1, 4)))
+            kits = path.with_suffix("")
+            subprocess.run([*HGC_FL, "provision", path, "--out", kits], cwd=code, check=True)
+            started = {
+                d: stack.enter_context(start_device(kits, d)) for d in load_fleet(path).devices
+            }
+            for device in started:
+                log = kit_of(kits, device) / "output.log"
+                wait_until(
+                    lambda log=log: "connected to" in log.read_text(), f"{device} to connect"
+                )
+            sides.append([psutil.Process(process.pid) for process in started.values()])
+        before = [list(map(_processor_ms, side)) for side in sides]
+        time.sleep(_IDLE_S)
+        spent = (np.array([list(map(_processor_ms, side)) for side in sides]) - before) / _IDLE_S
+    what = "processor time in a second, beside release 0.2.0"
+    yield Row(f"An idle gateway's and its broker's {what}", *spent[:, 0], "ms", 1)
+    yield Row(f"An idle worker's {what}", *spent[:, 1:].mean(axis=1), "ms", 1)
+
+
+def _processor_ms(process):
+    """Unlike the usual counters, the scheduler's are finer than a tick."""
+    family = [process, *process.children(recursive=True)]
+    threads = (path for each in family for path in Path(f"/proc/{each.pid}/task").iterdir())
+    return sum(int((path / "schedstat").read_text().split()[0]) for path in threads) / 1e6
 
 
 def growth(bench):

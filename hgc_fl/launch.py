@@ -13,7 +13,7 @@ from typing import Any
 from broker.process import BrokerError
 from device_agents.compute.app_project import AppProject
 from device_agents.kit.settings import MEGABYTE
-from hgc_fl.emulation.capacity import Workload, require_room
+from hgc_fl.emulation.capacity import WorkerLoad, require_room
 from hgc_fl.emulation.testbed import Testbed
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
@@ -94,7 +94,7 @@ class _Emulation:
     ) -> None:
         self._fleet, self._app, self._delay_scale, self._logs = fleet, app, delay_scale, logs
         self._stack = stack
-        self._workload: Workload | None = None
+        self._workload: WorkerLoad | None = None
 
     def connect(self, problem: Problem | Fleet | None) -> Uplink:
         if not (work := problem or self._app):
@@ -128,17 +128,17 @@ def _surroundings(fleet: Fleet, options: Options) -> Iterator[tuple[RunFolder | 
             raise RunError(str(error)) from error
 
 
-def _workload(work: Problem | Fleet | AppProject) -> Workload:
+def _workload(work: Problem | Fleet | AppProject) -> WorkerLoad:
     if isinstance(work, Fleet):
         heavy = ("torch",) if work.training.task != "logistic" and find_spec("torch") else ()
-        return Workload(_APP_MODEL_BYTES, heavy, work.training.task, code_folder(work))
+        return WorkerLoad(_APP_MODEL_BYTES, heavy, work.training.task, code_folder(work))
     if isinstance(work, Problem):
         size = sum(array.nbytes for array in work.initial.values())
         heavy = ("torch",) if "torch" in sys.modules else ()
-        return Workload(size, heavy, work.job.task, work.code)
+        return WorkerLoad(size, heavy, work.job.task, work.code)
     torch = any(re.search(rb"(import|from) torch\b", path.read_bytes()) for path in _sources(work))
     modules = ("torch",) if torch and find_spec("torch") else ()
-    return Workload(_APP_MODEL_BYTES, modules, app=work.folder, client_script=work.client_script)
+    return WorkerLoad(_APP_MODEL_BYTES, modules, app=work.folder, client_script=work.client_script)
 
 
 def _sources(project: AppProject) -> Iterator[Path]:

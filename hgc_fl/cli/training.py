@@ -9,7 +9,7 @@ from dataclasses import replace
 from device_agents.compute.app_project import AppProject
 from hgc_fl import launch
 from hgc_fl.cli.options import Overrides, print_json, say
-from hgc_fl.emulation.capacity import Workload, require_room
+from hgc_fl.emulation.capacity import WorkerLoad, require_room
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.reading import override
@@ -46,7 +46,7 @@ class Command:
         self.fleet, self.options = fleet, options
         self.work: Problem | AppProject | None
         if emulated:
-            require_room(fleet, Workload(0))
+            require_room(fleet, WorkerLoad(0))
         if app is None:
             if run_config:
                 raise InputError("--run-config is for a Flower app; add --app DIR")

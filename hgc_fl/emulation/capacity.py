@@ -27,7 +27,7 @@ _THREADS = 3
 
 
 @dataclass(frozen=True)
-class Workload:
+class WorkerLoad:
     """What the workers are to run, and about how large its model is."""
 
     model_bytes: int
@@ -73,7 +73,7 @@ class Machine:
         """Return how far workers give way. Their gateway would else wait its turn among them."""
         return _NICENESS if len(fleet.devices) > _CROWD * self.cores else 0
 
-    def require_room(self, fleet: Fleet, workload: Workload) -> None:
+    def require_room(self, fleet: Fleet, workload: WorkerLoad) -> None:
         """Name the scarcest resource, unless there is enough of all."""
         processes = 3 if workload.app else 1  # An app runs in some beside its worker's.
         each = (64 if "torch" in workload.modules else 16) * MEGABYTE + 4 * workload.model_bytes
@@ -95,5 +95,5 @@ class Machine:
             )
 
 
-def require_room(fleet: Fleet, workload: Workload) -> None:
+def require_room(fleet: Fleet, workload: WorkerLoad) -> None:
     Machine.find().require_room(fleet, workload)

@@ -17,7 +17,7 @@ from device_agents.compute.processes.pool import SHARERS
 from device_agents.compute.processes.process import PARTITION, ForkServer
 from device_agents.kit.settings import Endpoint, GatewaySettings, WorkerSettings
 from device_agents.protocol.names import device_name, gateway_of, worker_of
-from hgc_fl.emulation.capacity import Machine, Workload
+from hgc_fl.emulation.capacity import Machine, WorkerLoad
 from hgc_fl.emulation.delays import Delay, Schedule
 from hgc_fl.emulation.device import DeviceSpec
 from hgc_fl.emulation.rates import rates_of
@@ -60,7 +60,7 @@ class Testbed:
     """Nothing that it starts outlives this process."""
 
     def __init__(
-        self, fleet: Fleet, workload: Workload, delay_scale: float, logs: Path | None
+        self, fleet: Fleet, workload: WorkerLoad, delay_scale: float, logs: Path | None
     ) -> None:
         self._fleet, self._workload, self._logs = fleet, workload, logs
         self._delay_scale = delay_scale

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from hgc_fl.emulation.capacity import Machine, Workload
+from hgc_fl.emulation.capacity import Machine, WorkerLoad
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import load_fleet
 from rehearsals.runs import fleet_text
@@ -15,14 +15,18 @@ GB = 2**30
 @pytest.mark.parametrize(
     ("machine", "workload", "words"),
     [
-        (Machine(1, 99 * GB, 1e9), Workload(0), "1.7 cores, and there are 1; .* about 600 devices"),
-        (Machine(2, 8 * GB, 1e9), Workload(0), "8.0 GB are free; .* about 512 devices"),
-        (Machine(2, 99 * GB, 4500), Workload(0, app=Path()), "4500 are allowed; .* 500 devices"),
+        (
+            Machine(1, 99 * GB, 1e9),
+            WorkerLoad(0),
+            "1.7 cores, and there are 1; .* about 600 devices",
+        ),
+        (Machine(2, 8 * GB, 1e9), WorkerLoad(0), "8.0 GB are free; .* about 512 devices"),
+        (Machine(2, 99 * GB, 4500), WorkerLoad(0, app=Path()), "4500 are allowed; .* 500 devices"),
     ],
 )
 def test_the_scarcest_resource_is_named(write, machine, workload, words):
     fleet = load_fleet(write(fleet_text(20, 50)))
-    Machine(2, 20 * GB, 4500).require_room(fleet, Workload(0))
+    Machine(2, 20 * GB, 4500).require_room(fleet, WorkerLoad(0))
     with pytest.raises(InputError, match=words):
         machine.require_room(fleet, workload)
 
