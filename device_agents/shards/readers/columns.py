@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from typing import Sequence
 
 from device_agents.shards.readers import DataError, Reading, Remark, cells, layout, some
 
