@@ -23,7 +23,9 @@ from device_agents.roles.timeouts import LEAST_MARGIN_S, SLOWER
 from device_agents.sums.part import Part
 
 _TRIPS = 1.5
-"""A recall goes there and back before the request goes out, but neither carries a model."""
+"""A recall goes there and back before the request goes out, but neither carries a model.
+
+The trip counts as a long one, since a move cannot be undone as a race can."""
 
 
 @dataclass
@@ -104,7 +106,7 @@ class Queues:
         """
         names = [w for w in self._lines if child_of(w) in takers and not self._runs_over(w)]
         speeds = [self._speed(worker) for worker in names]
-        starts = [max(_TRIPS * s.trip_s, self._left_s(w)) for w, s in zip(names, speeds)]
+        starts = [max(_TRIPS * s.usual_trip_s, self._left_s(w)) for w, s in zip(names, speeds)]
         dealer = Dealer(starts, [speed.shard_s for speed in speeds])
         everyone = {worker: node for node, worker in enumerate(names)}
         dry = {worker: node for worker, node in everyone.items() if not self._lines[worker].shards}

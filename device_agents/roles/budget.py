@@ -16,9 +16,9 @@ _INCOME = 0.02
 _DOUBLINGS = 3
 
 FUTILE = (
-    "late work is now handed on more slowly, since its stand-ins were no quicker; the devices are "
-    "probably late for a cause that they share, such as a busy gateway, a full channel, or an "
-    "emulation that has more work than cores"
+    "work is now handed on only when it is very late, since stand-ins were seldom quicker; if "
+    "rounds are slow, look for a cause that the devices share, such as a busy gateway, a full "
+    "channel, or an emulation that has more work than cores"
 )
 
 

@@ -14,7 +14,8 @@ from hgc_fl.server.coordinator import Coordinator
 from hgc_fl.server.run_spec import RunSpec
 from rehearsals.virtual.devices import Devices
 
-_PLANNING_S = 0.05
+_PLANNING_S = 0.005
+"""For each worker, which is about what planning takes on a slow core."""
 _HOUR_S = 3600.0
 
 
@@ -67,8 +68,8 @@ class VirtualFleet(Devices):
         return [event for event in self.events if isinstance(event, Notice) and event.kind == kind]
 
     def _plan(self, job):
-        future, advice = Future(), job()
-        self.at(_PLANNING_S, lambda: future.set_result((advice, _PLANNING_S)))
+        future, advice, seconds = Future(), job(), _PLANNING_S * len(self._truth)
+        self.at(seconds, lambda: future.set_result((advice, seconds)))
         return future
 
     def _delay_s(self, device, message):

@@ -5,6 +5,7 @@ from functools import partial
 import pytest
 
 from device_agents.protocol.names import is_worker
+from rehearsals.virtual.faults import rehearse
 from rehearsals.virtual.timeline import Shared
 
 
@@ -31,7 +32,7 @@ def test_repeats_that_lose_stop_with_one_note_and_a_real_stall_is_still_handed_o
         fleet.round()
     assert 240 < fleet.computed.total() < 1.05 * 240
     (note,) = fleet.notices("note")
-    assert "a cause that they share" in note.text
+    assert "a cause that the devices share" in note.text
     fleet.slow["g1/w-1"] = 100
     assert fleet.round() < 5
 
@@ -87,3 +88,10 @@ def test_a_worker_is_gone_when_its_connection_closes_or_after_real_silence(
     while not fleet.notices("left"):
         assert fleet.round() < 0.6
     assert least_s < fleet.now - died < most_s
+
+
+@pytest.mark.parametrize("app", [False, True], ids=["planned", "dealt"])
+def test_the_rehearsal_of_all_faults_is_exact_and_only_the_dead_are_gone(app):
+    fleet, faults, _ = rehearse(4, 5, 60, app=app)
+    assert {"busy_site", "slow_site", "dropout", "crash"} <= set(faults.counts)
+    assert set() < {notice.device for notice in fleet.notices("left")} <= faults.silenced
