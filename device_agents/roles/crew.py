@@ -75,6 +75,12 @@ class Crew:
     def longest_load(self, part: Part) -> float:
         return max(map(self.load, part.hands().values()), default=0.0)
 
+    def strangers(self) -> set[str]:
+        """Return those whose speed is a guess. The plan may have left them idle for being slow."""
+        if self.is_dealt:
+            return set()
+        return {w for w in self.workers if not (self.pace.knows(w) or w in self._laps)}
+
     def speed(self, worker: str) -> Speed | None:
         """Return None while nothing says how long a shard takes."""
         if worker not in self._speeds:

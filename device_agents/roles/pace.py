@@ -54,6 +54,9 @@ class Pace:
         self._laps.setdefault(child, deque(maxlen=_KEPT)).append(lap)
         self._speeds, self._rows = {}, {}
 
+    def knows(self, child: str) -> bool:
+        return child in self._laps
+
     def of_row(self, child: str, plan: int, load: float) -> Forecast | None:
         """Forecast a child's own row, if it has answered before under this plan."""
         if (key := (child, plan, load)) not in self._rows:

@@ -314,7 +314,7 @@ class Round:
 
     def _balance(self, outlook: Outlook) -> list[Part]:
         children, now = outlook.children, outlook.now
-        takers = children.standing_by - outlook.late
+        takers = children.standing_by - outlook.late - self._crew.strangers()
         queues = self._queues(now)
         recalled: dict[Part, None] = {}
         if queues.may_balance(takers):
