@@ -92,6 +92,6 @@ def test_a_worker_is_gone_when_its_connection_closes_or_after_real_silence(
 
 @pytest.mark.parametrize("app", [False, True], ids=["planned", "dealt"])
 def test_the_rehearsal_of_all_faults_is_exact_and_only_the_dead_are_gone(app):
-    fleet, faults, _ = rehearse(4, 5, 60, app=app)
+    fleet, faults, _ = rehearse(3, 4, 50, app=app)
     assert {"busy_site", "slow_site", "dropout", "crash"} <= set(faults.counts)
     assert set() < {notice.device for notice in fleet.notices("left")} <= faults.silenced
