@@ -82,14 +82,17 @@ class ClientAppComputation:
             if not self._terms:
                 raise AppError(str(error)) from None
             answer = Answer(self._worker, "failure", code=APP_CRASHED, reason=str(error))
-            return Contribution(0.0, attachment=answer.to_bytes())
+            return Contribution(0.0, attachment=answer.to_bytes(), timed=False)
         if "error" in report:
             raise AppError(report["error"])
         for start, change in zip(report["starts"], changes):
             vector[start : start + len(change) // 4] = np.frombuffer(change, np.float32)
         # A view would keep the changes, which lie in the same buffer, until the round ends.
         kept = bytes(attachment) if changes else attachment
-        return Contribution(report["weight"], 0.0, report["metrics"], report["warning"], kept)
+        timed = not (report["failed"] or self._pool.warming_up)
+        return Contribution(
+            report["weight"], 0.0, report["metrics"], report["warning"], kept, timed
+        )
 
     def node_config(self, shard: int) -> dict[str, Any]:
         """Return what `--node-config` would give this partition's SuperNode."""
@@ -148,6 +151,7 @@ class ClientAppComputation:
         limit_s = instruction.limit_s if instruction else float("inf")
         if self._is_script and not process.has_answered:
             limit_s += SCRIPT_START_S
-        report, buffers = process.call(call, [self._options, work.body, request], limit_s)
+        sent = [self._options, work.body, request]
+        report, buffers = process.call(call, sent, limit_s, self._pool.prepare_next)
         self._pool.after_message(process, report["imported"])
         return report, buffers

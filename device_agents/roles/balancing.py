@@ -179,6 +179,6 @@ class Queues:
             return
         if not line.shards:
             line.begun_at = began
-        elif not (part.pieces or part.arriving or shard in part.may_lack):
+        elif not (part.pieces or part.arriving or shard in part.kept):
             line.movable[shard] = part
         line.shards.append(shard)

@@ -178,9 +178,8 @@ class Parent:
             self._take_status(name, with_parts(message))
         elif isinstance(message, Garbled):
             self._complaints(0)(name, "garbled", f"a message from it was dropped: {message.reason}")
-        elif isinstance(message, Closed) and name in self.children:
-            self._forget(name)
-            self.watch()
+        elif isinstance(message, Closed):
+            self._take_closing(name)
         elif isinstance(message, Reply):
             return self._take_reply(name, message)
         elif isinstance(message, Progress) and isinstance(message.message, Reply):
@@ -236,6 +235,12 @@ class Parent:
                 self._forget(name)
             elif before != (child.suspect, child.has_backlog):
                 self.changes += 1
+
+    def _take_closing(self, name: str) -> None:
+        """A pinned shard should not move because its worker has had to connect again."""
+        if name in self.children and not any(code.pinned for code, _ in self._plans.values()):
+            self._forget(name)
+            self.watch()
 
     def _forget(self, name: str) -> None:
         del self.children[name]

@@ -170,6 +170,9 @@ class Round:
     def note_backlog(self, child: str, backlog: Backlog, now: float) -> None:
         self._reports[child] = backlog, now
         _, row = self._parts.get((child, OWN), (OWN, None))
+        for number in backlog.parts:
+            if found := self._parts.get((child, number)):
+                found[1].kept.difference_update(k for q in backlog.queues for k in q.shards[1:])
         for queue in backlog.queues:
             if queue.stretch > 1:
                 self._crew.stretches[device_name(child, queue.worker)] = queue.stretch
@@ -182,7 +185,7 @@ class Round:
         parts, kept = [], set(shards)
         for part in self._owed[number].collector.unrivalled() if number in self._owed else ():
             kept.difference_update(k for k, taker in part.recalled.items() if taker == PARENT)
-            if found := kept.intersection(part.terms).difference(part.may_lack):
+            if found := kept.intersection(part.terms).difference(part.recalled, part.kept):
                 for shard in found:
                     part.recall(shard, PARENT)
                 parts.append(part)
@@ -265,6 +268,7 @@ class Round:
     ) -> None:
         takers = {k: part.recalled.pop(k) for k in (*given, *kept) if k in part.recalled}
         taken = part.take_back(given)
+        part.kept.update(takers)
         upward = {shard for shard, taker in takers.items() if taker == PARENT}
         self._tell_parent(number, upward.intersection(taken), upward.difference(taken))
         dealt = {shard: takers[shard] for shard in taken if takers.get(shard)}

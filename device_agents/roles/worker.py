@@ -209,7 +209,8 @@ class Worker(Child):
                 pass
             except (Exception, SystemExit) as error:
                 failure = error
-            waited_ms = 0.0 if failure or encoding.shard < 0 else 1e3 * (self._clock() - started)
+            stopped = encoding.shard >= 0 and not (failure or encoding.finished)
+            waited_ms = 1e3 * (self._clock() - started) if stopped else 0.0
             return partial(self._worked, request, encoding, failure, waited_ms)
 
         return step

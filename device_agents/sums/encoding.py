@@ -31,6 +31,8 @@ class Contribution(NamedTuple):
     warning: str = ""
     attachment: Body = b""
     """Reaches the server from the same copy of the shard as the vector."""
+    timed: bool = True
+    """Whether the time that it took says how long the next will."""
 
 
 class Computation(Protocol):
@@ -55,7 +57,8 @@ class Encoding:
     notes: list[Note] = field(default_factory=list)
     attachments: dict[int, Body] = field(default_factory=dict)
     times: list[tuple[int, float]] = field(default_factory=list)
-    """Each finished shard, and its ms."""
+    """The shards that were finished and timed, with their ms."""
+    finished: int = 0
     warnings: set[str] = field(default_factory=set)
     shard: int = -1
 
@@ -89,7 +92,9 @@ class Encoding:
                 parts.append(computation.contribute(shard, rows[len(batch)]))
                 batch.append((shard, coefficient))
                 started, before = clock(), started
-                self.times.append((shard, 1e3 * (started - before)))
+                self.finished += 1
+                if parts[-1].timed:
+                    self.times.append((shard, 1e3 * (started - before)))
                 if cancelled():
                     return
                 if len(batch) == len(rows):
@@ -113,7 +118,7 @@ class Encoding:
         for (self.shard, coefficient), part, size, projection, sketch in zip(
             terms, parts, norms(rows), project(rows, seed).tolist(), sketched
         ):
-            weight, loss, metrics, warning, attachment = part
+            weight, loss, metrics, warning, attachment, _ = part
             norm, mark = weight * size, weight * projection
             if not math.isfinite(norm + loss):
                 raise NotFinite

@@ -35,6 +35,8 @@ class Part:
     released: list[Part] = field(default_factory=list)
     recalled: dict[int, str] = field(default_factory=dict)
     """The shards that its child has just been asked to give back, and who is to get each."""
+    kept: set[int] = field(default_factory=set)
+    """Those that it has refused since it last reported them as waiting."""
     may_lack: set[int] = field(default_factory=set)
     """All that were ever recalled. Its reply may lack no others."""
 

@@ -11,6 +11,7 @@ to the logarithms of the latest calls:
   does not for an app that takes a fixed number of steps.
 - One call that is far from its forecast may be a stall. Two in a row on one board are a new pace.
 - A partition's first call on a board loads its data, which is timed apart.
+- If most boards' very first calls are slow, as after a download, those calls are forgotten.
 """
 
 import math
@@ -82,6 +83,10 @@ class Costs:
         self._kinds: dict[str, _Kind] = defaultdict(_Kind)
         self._first: dict[tuple[str, int], tuple[str, float] | None] = {}
         """The kind and time of each board's first call of each partition, until its second."""
+        self._openings: dict[str, _Call] = {}
+        self._warm_ups: dict[str, float] = {}
+        """Each board's very first call, and how many times longer that was than its second."""
+        self._warms_up = False
         self._loading_ms: deque[float] = deque([0.0], maxlen=_ERRORS)
 
     @property
@@ -120,7 +125,22 @@ class Costs:
         elif cold:
             self._first[board, shard] = kind, ms
         self.warm[shard] = board
+        opening = self._openings.setdefault(board, call)
+        if call is opening and self._warms_up:
+            return
+        if call is not opening and opening in calls.of_board.get(board, ()):
+            self._warm_ups.setdefault(board, opening.ms / max(ms, _NOISE_MS))
         calls.add(call, error)
+        if not self._warms_up and len(self._warm_ups) >= max(len(self._openings) / 2, 2):
+            self._check_warm_up()
+
+    def _check_warm_up(self) -> None:
+        self._warms_up = median_low(self._warm_ups.values()) > SLOWER
+        for kind, calls in self._kinds.items() if self._warms_up else ():
+            fresh = self._kinds[kind] = _Kind()
+            for call in (call for own in calls.of_board.values() for call in own):
+                if call is not self._openings.get(call.board):
+                    fresh.add(_Call(call.board, call.shard, call.ms, call.cold, 0), None)
 
     def forecasts(self, kind: str) -> Forecasts:
         calls = self._kinds[kind]
@@ -201,9 +221,9 @@ def _fit(kind: _Kind, costs: Costs) -> Forecasts:
         loads[shard] = sizes.get(shard, 0.0) + excess * prior / (prior + noise**2)
     typical = median_low(loads.values())
     shard_ms = {
-        board: costs.pace(board) * math.exp(centre + typical + paces.get((board, era), 0.0))
-        for board, era in kind.eras.items()
-        if board in kind.of_board
+        board: costs.pace(board)
+        * math.exp(centre + typical + paces.get((board, kind.eras[board]), 0.0))
+        for board in kind.of_board
     }
     differ = np.std(list((loads if len(neighbours) >= _FEW else logs).values()))
     return Forecasts(

@@ -204,7 +204,7 @@ class Coordinator:
         assert self._plans.current
         work, roster = replace(work, plan=self._plans.current.id), self._roster
         if self._knowledge.deals and self._plan.deals and self._has_any(work):
-            ready = [d for d in roster.devices - roster.absent if work.plan in roster.ready[d]]
+            ready = roster.workers_ready_for(work.plan)
             work = self._dealing.dealt(work, self._plan, self._steering.profile, ready)
         self._roster.failed.clear()
         self._parent.hold(work)

@@ -76,6 +76,10 @@ class Roster:
         """The lowest revision of the protocol among the devices that are heard from."""
         return min(self._revisions.values(), default=REVISION)
 
+    def workers_ready_for(self, plan: int) -> list[str]:
+        present = (d for d in self.rolls if self.absent.isdisjoint((d, gateway_of(d))))
+        return [worker for worker in present if plan in self.ready[worker]]
+
     def older_than(self, revision: int) -> list[str]:
         return [device for device, own in self._revisions.items() if own < revision]
 

@@ -60,7 +60,7 @@ def test_the_noise_of_a_scheduler_is_no_cost():
 
 
 def test_no_chain_of_ratios_makes_a_partition_free():
-    costs = shard_costs(learnt([{k: 9000, k + 1: 100} for k in range(7)]).heaviest(), 8)
+    costs = shard_costs(learnt([{k + 1: 100, k: 9000} for k in range(7)]).heaviest(), 8)
     assert 0.008 <= min(costs) < max(costs) <= 128
 
 
@@ -87,3 +87,11 @@ def test_loading_a_partitions_data_is_timed_apart():
     costs = learnt(steady(1100), steady(), steady(), [{8: 1200}])
     assert costs.cold_ms == 1000
     assert [forecast_ms(costs, 0, k) for k in (0, 8)] == pytest.approx([100, 200], rel=0.1)
+
+
+def test_slow_first_calls_make_no_board_and_no_partition_look_slow():
+    firsts = [{board: 9000 + 500 * board} for board in range(6)]
+    costs = learnt(firsts, [{10 + board: 100} for board in range(4)], [{}] * 6 + [{20: 9000}])
+    known = costs.forecasts("train")
+    assert [known.typical_ms, *known.shard_ms.values()] == pytest.approx([100] * 5)
+    assert set(known.loads) == {10, 11, 12, 13}

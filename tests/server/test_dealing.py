@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 
 from benchmarks.sampled import limit_s
-from device_agents.protocol.messages import Release, Released, Reply, Work
+from device_agents.protocol.messages import Closed, Release, Released, Reply, Work
 from device_agents.protocol.names import is_worker
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.records.events import Measured, Waiting
@@ -187,6 +187,7 @@ def test_pinned_partitions_run_once_and_move_only_from_a_dead_board(app):
         fleet.round(sample)
         assert ran_by(fleet).items() <= homes.items()
     assert fleet.computed.total() == 28
+    fleet.agents["g1"].receive_from("w-2", Closed())
     fleet.at(0.5, partial(fleet.kill, "g2/w-1", closes=True))
     fleet.round()
     moved = ran_by(fleet)

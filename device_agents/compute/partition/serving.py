@@ -129,6 +129,7 @@ class _Partition:
             "warning": "",
             "memory": max(0, own_bytes() - self._at_fork_bytes),
             "imported": self._imports.take_new(),
+            "failed": bool(self._failure),
             "spent": bool(self._failure or left or unwanted or self._disconnected),
             "spoiled": left.what if left and left.spoiled else "",
             "earlier": self._since_fill > 1,

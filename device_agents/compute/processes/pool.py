@@ -10,7 +10,13 @@ from typing import Any
 from device_agents.compute.app_project import AppProject
 from device_agents.compute.processes.libraries import Libraries, as_they_are, guess
 from device_agents.compute.processes.memory import total_and_free_bytes
-from device_agents.compute.processes.process import PARTITION, ForkServer, Process, Unshared
+from device_agents.compute.processes.process import (
+    PARTITION,
+    SETTLED_S,
+    ForkServer,
+    Process,
+    Unshared,
+)
 
 SHARERS = "HGC_WORKERS_ON_BOARD"
 """The variable that says how many workers share this machine's memory, as in an emulation."""
@@ -38,9 +44,11 @@ class Pool:
         self._setup = setup
         self._shared = guess(AppProject.on_worker(Path(setup["folder"]), setup["client_script"]))
         self._corrections = 0
-        self._served = False
         self.keeps_all = False
         """Set for clients that live in their processes, which must then not be ended."""
+        self.warming_up = False
+        """Whether the last message has had to wait for imports that later ones will share."""
+        self._served = self._preloading = self._calls_are_long = False
         self._fork_server = self._new_fork_server()
         self._downloading: Process | None = None
         self._spare: Process | None = None
@@ -64,6 +72,7 @@ class Pool:
 
     def process_of(self, partition: int, round_: int) -> Process:
         self._settle_downloads()
+        self.warming_up = False
         process = self._processes.pop(partition, None)
         if not (process and (process.usable if self.keeps_all else _fresh(process))):
             if process:
@@ -71,19 +80,26 @@ class Pool:
             if not self.keeps_all:
                 self._make_room(round_)
             process, self._spare = self.ready_spare(), None
-            if self._served:  # The first message may show more libraries to share.
+            self.warming_up, self._preloading = self._preloading, False
+            if self._served and not self._calls_are_long:
                 self._make_spare()
         self._processes[partition], self._rounds[partition] = process, round_
         return process
 
+    def prepare_next(self) -> None:
+        """Fork the next process while a long call runs, rather than while it is starting."""
+        if self._served and not self._spare and self._fork_server.alive:
+            self._make_spare()
+
     def after_message(self, process: Process, imported: Libraries) -> None:
         """Have the next processes begin with what this one had to import, and may share."""
-        self._served = True
+        self._served, self._calls_are_long = True, process.latest_s > 2 * SETTLED_S
         self._largest_bytes = max(self._largest_bytes, process.memory_bytes)
         new = {name: variables for name, variables in imported.items() if name not in self._shared}
         if new and self._corrections < _MOST_CORRECTIONS:
             self._shared.update(new)
             self._fork_server.preload(new)
+            self.warming_up = self._preloading = True
             self._drop_spare()
         if not self._spare:
             self._make_spare()

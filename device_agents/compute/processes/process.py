@@ -9,6 +9,7 @@ import socket
 import subprocess
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,9 @@ PARTITION = "device_agents.compute.partition.serving"
 
 _STALLED_S = 120.0
 """A process that takes this long over bytes that it has begun to read or write counts as dead."""
+
+SETTLED_S = 0.15
+"""By then a call is under way, and so are those of all other workers in an emulation."""
 
 _LOAD_S = 1800.0
 _LEAST_GRACE_S, _MOST_GRACE_S = 0.02, 1.0
@@ -159,7 +163,7 @@ class Process:
         """Its first message is stale, and goes on, since a download that is cut never ends."""
         self._pid = 0
         self._load_s = 0.0
-        self._first_s = self._latest_s = 0.0
+        self._first_s = self.latest_s = 0.0
 
     @property
     def open(self) -> bool:
@@ -196,14 +200,16 @@ class Process:
         self._pid, self._load_s = hello["pid"], hello["seconds"]
 
     def call(
-        self, document: object, buffers: list[Body], limit_s: float
+        self, document: object, buffers: list[Body], limit_s: float, meanwhile: Callable[[], None]
     ) -> tuple[Any, list[memoryview]]:
         """Return the process's answer. End it at `TimeoutError`, and if need be `Interrupted`."""
         self.used_at = started = time.monotonic()
         with suppress(OSError):  # `_receive` finds the cause.
             self._pipe.send(document, *buffers)
         try:
-            if not self._wait(limit_s):
+            if not self._wait(min(limit_s, SETTLED_S)):
+                meanwhile()
+            if not self._wait(max(started + limit_s - time.monotonic(), 0.0)):
                 self.close()
                 raise TimeoutError
         except Interrupted:
@@ -211,8 +217,8 @@ class Process:
             raise
         report, found = self._receive()
         self.used_at = time.monotonic()
-        self._latest_s = self.used_at - started
-        self._first_s = self._first_s or self._latest_s
+        self.latest_s = self.used_at - started
+        self._first_s = self._first_s or self.latest_s
         self.memory_bytes = report["memory"]
         if report["spent"]:
             self.close()
@@ -231,9 +237,9 @@ class Process:
         if not self.has_answered and has_connection(self._pid):
             self.downloading = True
             return
-        restart_s = self._load_s + max(0.0, self._first_s - self._latest_s)
+        restart_s = self._load_s + max(0.0, self._first_s - self.latest_s)
         grace_s = min(_LEAST_GRACE_S + restart_s, _MOST_GRACE_S)
-        if self._latest_s - elapsed_s < grace_s and self._pipe.wait(grace_s):
+        if self.latest_s - elapsed_s < grace_s and self._pipe.wait(grace_s):
             with suppress(Ended):
                 if not self._receive()[0]["spent"]:
                     return
