@@ -2,6 +2,7 @@
 
 import logging
 import multiprocessing
+import shutil
 import threading
 import time
 from pathlib import Path
@@ -53,17 +54,17 @@ def _times(number, config):
     return {k: seconds_of(k, config["seconds"], config["sigma"]) for k in sample}
 
 
-def _run(bench, name, sites, config, with_data=False):
+def _run(bench, name, sites, config, with_data=False, app=_APP):
     path, calls = _fleet_file(bench, name, sites, with_data), bench.scratch / f"{name}.calls"
     calls.write_text("")
     pairs = {**config, "calls": str(calls)}.items()
     text = " ".join(f"{k}={str(v).lower() if isinstance(v, bool) else repr(v)}" for k, v in pairs)
-    run = bench.emulate(path, "--app", _APP, "--run-config", text)
+    run = bench.emulate(path, "--app", app, "--run-config", text)
     return run, load_fleet(path), sum(int(line) >= _FIRST for line in calls.read_text().split())
 
 
-def _rows(bench, name, sites, config, with_data=False):
-    run, fleet, calls = _run(bench, name, sites, config, with_data)
+def _rows(bench, name, sites, config, with_data=False, app=_APP):
+    run, fleet, calls = _run(bench, name, sites, config, with_data, app)
     paces = {device: pace_of(device) for device in fleet.devices if is_worker(device)}
     reach = reach_of(fleet) if with_data else [""] * PARTITIONS
     numbers = range(_FIRST, len(run.rounds) + 1)
@@ -94,8 +95,10 @@ def sampled_reach(bench):
 
 
 def sampled_torch(bench):
-    yield from _rows(bench, "With torch, 10 alike", _RACK, ALIKE | {"imports": "torch"})
-    yield from _rows(bench, "With torch, 30 unequal", _RACK, UNEQUAL | {"imports": "torch"})
+    app = shutil.copytree(_APP, bench.scratch / "with-torch")
+    (app / "sampler.py").write_text("import torch\n" + (_APP / "sampler.py").read_text())
+    yield from _rows(bench, "With torch, 10 alike", _RACK, ALIKE, app=app)
+    yield from _rows(bench, "With torch, 30 unequal", _RACK, UNEQUAL, app=app)
 
 
 def sampled_stock(bench):

@@ -1,6 +1,5 @@
 """FedAvg over a seeded sample of 100 partitions, whose training is a sleep of a known length."""
 
-import importlib
 import os
 import random
 import time
@@ -33,8 +32,6 @@ def sample_of(number, count):
 @client.train()
 def train(message, context):
     config, partition = context.run_config, context.node_config["partition-id"]
-    if config["imports"]:
-        importlib.import_module(config["imports"])
     with Path(config["calls"]).open("a") as calls:
         calls.write(f"{message.content['config']['server-round']}\n")
     seconds = seconds_of(partition, config["seconds"], config["sigma"])

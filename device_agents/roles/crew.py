@@ -29,6 +29,7 @@ class Crew:
         """How many times longer than expected shards have taken, where that was clear."""
         self._code = code
         self._shard_s = {hand.worker: hand.shard_ms / 1e3 for hand in work.hands}
+        self._fastest_s = 0.0 if code.has_sites else min(self._shard_s.values(), default=0.0)
         self._costs = {cost.shard: cost for cost in work.costs}
         self._laps: dict[str, Lap] = {}
         self._speeds: dict[str, Speed | None] = {}
@@ -92,7 +93,11 @@ class Crew:
         if not self.is_dealt:
             return self.pace.slack * margin_s(seconds, 1.1 * seconds)
         costs = [self.cost(shard) for shard in shards]
-        doubt_s = max(speed.shard_s * c.load * overrun(c.doubt) + c.move_ms / 1e3 for c in costs)
+        # A shard that is larger than was thought would take as long again on a like worker. One
+        # that is much faster wins the race all the same, so then there is less reason to wait.
+        alike = self._fastest_s / speed.shard_s if self._fastest_s else 1.0
+        unit_s = speed.shard_s * min(SLOWER * alike, 1.0) ** 2
+        doubt_s = max(unit_s * c.load * overrun(c.doubt) + c.move_ms / 1e3 for c in costs)
         usual_s = seconds + speed.usual_trip_s - speed.trip_s
         return self.pace.slack * (margin_s(seconds, usual_s) + doubt_s)
 

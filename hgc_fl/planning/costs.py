@@ -101,6 +101,9 @@ class Costs:
             typical_ms = median(known.values())
             self._paces = {board: ms / typical_ms for board, ms in known.items()}
 
+    def has_run(self, board: str) -> bool:
+        return board in self._openings
+
     def pace(self, board: str) -> float:
         return self._paces.get(board, 1.0)
 

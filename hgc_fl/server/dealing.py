@@ -19,6 +19,9 @@ from hgc_fl.planning.profile import Profile
 _GUESSED_MS = 1000.0
 """A typical call, until one has been timed. It only weighs computing against the links."""
 
+_CURIOUS = 0.95
+"""A worker that has never run is preferred to a typical one, so that real work times it soon."""
+
 _SLOW = 1.3
 """A worker that is believed to be this much slower than the typical one may never get work."""
 
@@ -68,6 +71,8 @@ class Dealing:
             for worker in planned.workers:
                 name = device_name(planned.name, worker.name)
                 shard_ms = known.shard_ms.get(name) or typical_ms * self._costs.pace(name)
+                if not self._costs.has_run(name):
+                    shard_ms *= _CURIOUS
                 workers.append(replace(measured[worker.name], shard_ms=shard_ms))
             found.append(replace(sites[planned.name], workers=tuple(workers)))
         return tuple(found)
