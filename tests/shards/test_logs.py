@@ -75,9 +75,10 @@ def test_a_last_number_without_a_line_end_counts_if_it_has_all_its_digits(train,
 
 
 def test_the_server_skips_an_unfinished_row_too(write):
-    data = load_dataset(str(write(HEADER + rows(60) + "0.512,0.25,hea", "t.csv")))
+    text = HEADER + rows(1000, 0, ["leaking"]) + rows(60, 0, ["healthy"]) + "0.512,0.25,hea"
+    data = load_dataset(str(write(text, "t.csv")))
     assert data.class_names == ("healthy", "leaking")
-    assert "in row 62 of t.csv" in data.notes[-1]
+    assert "in row 1062 of t.csv" in data.notes[-1]
 
 
 def test_a_file_of_mostly_broken_rows_is_refused(train):

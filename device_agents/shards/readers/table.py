@@ -202,8 +202,15 @@ class Table:
         width, written, remark = self._width, self._header.cells, 0
         needed = max(self._columns.label, *self._columns.inputs) + 1
         forgiving = self._living or self._reading.missing != "refuse"
-        for line, row in islice(self._text.rows(), self._start, None):
+        text, last_name = self._text, written[-1] if written else ""
+        previous: list[str] = []
+        for line, row in islice(text.rows(), self._start, None):
             first = row[0].strip()
+            usual = len(row) == width and first[:1].isdigit() and row[-1] and row[-1] != last_name
+            if usual and not remark and line != text.unended:
+                previous = row
+                yield line, row
+                continue
             if row == written or (first[:1] not in "0123456789" and self._is_aside(first, row)):
                 self._skipped.append(line)
                 continue
@@ -214,25 +221,28 @@ class Table:
             if remark:
                 self._break(remark, f"one cell, and the others {width}")
                 remark = 0
-            if line == self._text.unended and self._is_unfinished(line, row, needed):
+            if line == text.unended and self._is_unfinished(line, row, previous, needed):
                 self._unfinished.append(line)
             elif "".join(row[max(width, len(written)) :]).strip():
                 self._break(line, f"{len(row)} cells, and the others {width}")
             elif forgiving and (len(row) < needed or _runs_into(row, written)):
                 self._broken[line] = "too few cells"
             else:
-                yield line, row if len(row) == width else _fitted(row, width)
+                previous = _fitted(row, width)
+                yield line, previous
 
     def _break(self, line: int, found: str) -> None:
         if not self._living:
             raise DataError(f"{self._path}: row {line} has {found}; correct or delete it")
         self._broken[line] = found
 
-    def _is_unfinished(self, line: int, row: list[str], needed: int) -> bool:
+    def _is_unfinished(self, line: int, row: list[str], previous: list[str], needed: int) -> bool:
         """Say whether the last row, which has no line end, must be skipped."""
         if len(row) != needed:
             return len(row) < needed
-        cut = damage.is_cut_short(row[-1], self._surveyed[needed - 1])
+        cut = damage.is_cut_short(
+            row[-1], [*self._surveyed[needed - 1], *previous[needed - 1 : needed]]
+        )
         if cut is None and not self._living:
             self._doubts.append(Remark(f"row {line} has no line end; delete it if it is not whole"))
             return False

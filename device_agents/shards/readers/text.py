@@ -61,7 +61,8 @@ class Text:
     def rows(self) -> Iterator[Row]:
         """Yield the rows that are not empty."""
         taken: list[int] = []
-        reader = csv.reader(self._records(taken), delimiter=self.separator, skipinitialspace=True)
+        lines = self._records(taken) if self._ending else self._lines(taken)
+        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
         try:
             for row in reader:
                 if row and (row[0].strip() or "".join(row).strip()):
@@ -76,7 +77,7 @@ class Text:
 
     def _sniff(self) -> tuple[str, str]:
         """Return the separator of cells, and any other in which the rows end."""
-        head = list(islice((line for _, line in self._lines() if line.strip()), _SNIFFED_LINES))
+        head = list(islice((line for line in self._lines([]) if line.strip()), _SNIFFED_LINES))
         if head and (declared := _DECLARATION.fullmatch(head[0])):
             return declared[1], ""
         last = [line.rstrip() for line in head[len(head) // 2 :]]
@@ -89,9 +90,10 @@ class Text:
         return _separator(head), ""
 
     def _records(self, taken: list[int]) -> Iterator[str]:
-        """Yield the lines without their own ending, and put each one's number in `taken`."""
-        for number, line in self._lines():
-            for record in self._without_ending(number, line) if self._ending else (line,):
+        """Yield what `_lines` does, without the rows' own ending."""
+        for line in self._lines(taken):
+            number = taken.pop()
+            for record in self._without_ending(number, line):
                 taken.append(number)
                 yield record
 
@@ -110,7 +112,8 @@ class Text:
         spanning = (cell for cell in row if "\n" in cell or "\r" in cell)
         return any(cell.count(self.separator) >= max(2, len(row) - 1) for cell in spanning)
 
-    def _lines(self) -> Iterator[tuple[int, str]]:
+    def _lines(self, taken: list[int]) -> Iterator[str]:
+        """Yield the lines that are not damaged, and put each one's number in `taken`."""
         try:
             with self._file.open() as stored:
                 file = _unpacked(stored)
@@ -125,7 +128,8 @@ class Text:
                             self.damaged.add(number)
                             continue
                         line = _STRAY.sub(self._from_legacy, _INVISIBLE.sub("", line))
-                    yield number, line
+                    taken.append(number)
+                    yield line
         except (gzip.BadGzipFile, EOFError, zlib.error):
             raise Unreadable(f"{self.path}: it is truncated or damaged; check the file") from None
 
