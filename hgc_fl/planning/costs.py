@@ -84,8 +84,8 @@ class Costs:
         self._first: dict[tuple[str, int], tuple[str, float] | None] = {}
         """The kind and time of each board's first call of each partition, until its second."""
         self._openings: dict[str, _Call] = {}
-        self._warm_ups: dict[str, float] = {}
-        """Each board's very first call, and how many times longer that was than its second."""
+        self._seconds: dict[str, _Call] = {}
+        """Each board's very first call, and its second."""
         self._warms_up = False
         self._loading_ms: deque[float] = deque([0.0], maxlen=_ERRORS)
 
@@ -114,8 +114,8 @@ class Costs:
         first = self._first.get((board, shard))
         error = calls.error_of(call, self.cold_ms)
         is_news = error is not None and error > 0 and calls.is_surprise(call, error)
-        if board not in calls.of_board:
-            error = None  # The forecast was only a guess.
+        if board not in calls.of_board:  # The forecast was only a guess, which is easily beaten.
+            is_news, error = error is not None and error > math.log(SLOWER), None
         if not finished:
             if is_news:
                 calls.add(call, error)
@@ -132,13 +132,20 @@ class Costs:
         if call is opening and self._warms_up:
             return
         if call is not opening and opening in calls.of_board.get(board, ()):
-            self._warm_ups.setdefault(board, opening.ms / max(ms, _NOISE_MS))
+            self._seconds.setdefault(board, call)
         calls.add(call, error)
-        if not self._warms_up and len(self._warm_ups) >= max(len(self._openings) / 2, 2):
-            self._check_warm_up()
+
+    def _warm_up(self, board: str) -> float:
+        """Return how many times longer its first call took, beyond what its size explains."""
+        first, second = self._openings[board], self._seconds[board]
+        sizes = [self.examples.get(call.shard) or 0.0 for call in (first, second)]
+        larger = max(sizes[0] / sizes[1], 1.0) if all(sizes) else 1.0
+        return first.ms / max(second.ms, _NOISE_MS) / larger
 
     def _check_warm_up(self) -> None:
-        self._warms_up = median_low(self._warm_ups.values()) > SLOWER
+        if self._warms_up or len(self._seconds) < max(len(self._openings) / 2, 2):
+            return
+        self._warms_up = median_low(map(self._warm_up, self._seconds)) > SLOWER
         for kind, calls in self._kinds.items() if self._warms_up else ():
             fresh = self._kinds[kind] = _Kind()
             for call in (call for own in calls.of_board.values() for call in own):
@@ -146,6 +153,7 @@ class Costs:
                     fresh.add(_Call(call.board, call.shard, call.ms, call.cold, 0), None)
 
     def forecasts(self, kind: str) -> Forecasts:
+        self._check_warm_up()
         calls = self._kinds[kind]
         if calls.stale:
             calls.stale, calls.forecasts = False, _fit(calls, self)

@@ -95,3 +95,15 @@ def test_slow_first_calls_make_no_board_and_no_partition_look_slow():
     known = costs.forecasts("train")
     assert [known.typical_ms, *known.shard_ms.values()] == pytest.approx([100] * 5)
     assert set(known.loads) == {10, 11, 12, 13}
+
+
+def test_large_first_partitions_are_no_warming_up():
+    firsts, seconds = [{0: 400}, {1: 400}, {2: 900}], [{3: 100}, {4: 100}]
+    costs = learnt(firsts, seconds, examples=[400, 400, 300, 100, 100])
+    assert forecast_ms(costs, 2, 3) == pytest.approx(300, rel=0.15)
+
+
+def test_a_board_that_loses_its_first_race_is_no_longer_taken_for_a_typical_one():
+    costs = learnt(steady(), steady())
+    costs.add("train", "g/9", 9, 180, finished=False)
+    assert forecast_ms(costs, 9, 0) > 140
