@@ -39,6 +39,8 @@ class Options:
     cold_start: bool = False
     wait_s: float = 120.0
     run_config: Mapping[str, Any] = field(default_factory=dict)
+    tensorboard: bool = False
+    conditions: Mapping[str, Any] = field(default_factory=dict)
 
 
 @contextmanager
@@ -61,6 +63,7 @@ def emulated(
             options.cold_start,
             emulated=True,
             before_round=emulation.play,
+            conditions={**options.conditions, "delay-scale": delay_scale},
         )
         folders = Folders(folder, options.resume)
         yield Session(fleet, view, devices, folders, options.run_config, problem)
@@ -76,7 +79,12 @@ def deployed(kit: ServerKit, problem: Problem | None, options: Options) -> Itera
         if not kit.fleet.with_data:
             forget_copies(memory)
         devices = Devices(
-            lambda _: uplink, options.wait_s, options.cold_start, stamp=kit.stamp, memory=memory
+            lambda _: uplink,
+            options.wait_s,
+            options.cold_start,
+            stamp=kit.stamp,
+            memory=memory,
+            conditions=options.conditions,
         )
         yield Session(kit.fleet, view, devices, folders, options.run_config, problem)
 
@@ -119,7 +127,11 @@ def _surroundings(fleet: Fleet, options: Options) -> Iterator[tuple[RunFolder | 
         folder = None
         if options.out:
             folder = RunFolder(
-                options.out, fleet, resume=options.resume, overwrite=options.overwrite
+                options.out,
+                fleet,
+                resume=options.resume,
+                overwrite=options.overwrite,
+                tensorboard=options.tensorboard,
             )
             stack.enter_context(folder)
         try:

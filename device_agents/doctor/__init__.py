@@ -40,6 +40,10 @@ def examine(settings: WorkerSettings | GatewaySettings) -> Report:
 
 
 def glance(settings: WorkerSettings | GatewaySettings) -> dict[str, object]:
-    """Return the brief report for `hgc-fl status`. It costs too little to disturb a run."""
-    readings = sensors.read_sensors(settings.cache)
-    return {"version": __version__, "kit": running_parts(settings.origin), "readings": readings}
+    """Return the brief report for `hgc-fl status`, and for a run's readings."""
+    return {
+        "version": __version__,
+        "kit": running_parts(settings.origin),
+        "board": sensors.board_id(),
+        "readings": sensors.read_sensors(settings.cache),
+    }

@@ -33,6 +33,11 @@ def read_sensors(cache: Path, root: Path = Path("/")) -> dict[str, object]:
     return {name: value for name, value in found.items() if value is not None}
 
 
+def board_id(root: Path = Path("/")) -> str:
+    """Return what all agents on one board have in common, until it boots again."""
+    return text_of(root / "proc/sys/kernel/random/boot_id")[:8]
+
+
 def text_of(path: Path) -> str:
     """A sensor that is off fails the read, and then reads as nothing."""
     try:

@@ -1,7 +1,7 @@
 """The commands `emulate`, `serve` and `report`."""
 
 import time
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -30,6 +30,9 @@ Resume = Annotated[
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run in the run folder.")]
 ColdStart = Annotated[
     bool, typer.Option("--cold-start", help="Hide the fleet file's timings from the first plan.")
+]
+TensorBoard = Annotated[
+    bool, typer.Option("--tensorboard", help="Also write TensorBoard's events into the run folder.")
 ]
 RunConfig = Annotated[
     list[str] | None,
@@ -60,6 +63,7 @@ def emulate(
     cold_start: ColdStart = False,
     resume: Resume = False,
     overwrite: Overwrite = False,
+    tensorboard: TensorBoard = False,
     json: Json = False,
 ) -> None:
     """Train on local processes, one for each device.
@@ -77,7 +81,7 @@ def emulate(
     from hgc_fl.projects import read_app
 
     fleet = load_fleet(fleet_file, {**overrides, "rounds": None})
-    options = launch.Options(out, resume, overwrite, cold_start)
+    options = launch.Options(out, resume, overwrite, cold_start, tensorboard=tensorboard)
     if not app and (server or client):
         raise InputError("--server and --client name scripts in a folder; add --app DIR")
     project = read_app(app, server, client) if app else None
@@ -98,6 +102,7 @@ def serve(
     cold_start: ColdStart = False,
     resume: Resume = False,
     overwrite: Overwrite = False,
+    tensorboard: TensorBoard = False,
     json: Json = False,
 ) -> None:
     """Train on real devices.
@@ -122,7 +127,7 @@ def serve(
             f"warning: the source has changed since it was provisioned ({some(changed)}), and the "
             "fleet runs its kits' copy; deploy or provision again"
         )
-    options = launch.Options(out, resume, overwrite, cold_start, wait)
+    options = launch.Options(out, resume, overwrite, cold_start, wait, tensorboard=tensorboard)
     command = Command(opened.fleet, options, project, run_config or [], overrides)
     opened = replace(opened, folder=opened.folder.absolute(), fleet=command.fleet)
     command.run(launch.deployed(opened, command.problem, command.options), json)
@@ -143,7 +148,8 @@ def report(
       hgc-fl report runs/auto runs/uncoded
     """
     from hgc_fl.records.history import History
-    from hgc_fl.report.page import write_report
+    from hgc_fl.report.comparing import differences, repeats
+    from hgc_fl.report.page import by_name, write_report
 
     histories = [History.read(folder) for folder in folders]
     page = out or (folders[0] / "report.html" if len(folders) == 1 else Path("comparison.html"))
@@ -152,4 +158,7 @@ def report(
     write_report(histories, page)
     say(f"wrote {page}")
     if json:
-        print_json({"report": str(page), "runs": [history.summary() for history in histories]})
+        runs = by_name(histories)
+        document = {"report": str(page), "runs": [history.summary() for history in histories]}
+        over_seeds = [asdict(group) for group in repeats(runs)]
+        print_json({**document, "differences": differences(runs), "over_seeds": over_seeds})

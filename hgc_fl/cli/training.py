@@ -81,7 +81,9 @@ class Command:
             self.fleet = override(self.fleet, {"move_partitions": False})
         # The server's script runs in its own folder. A resumed run compares the clients' command.
         out, config = self.options.out.absolute(), {"client": shlex.join(project.client_script)}
-        self.options, self._used = replace(self.options, out=out, run_config=config), {}
+        server = {"server": shlex.join(project.server_script)}
+        self.options = replace(self.options, out=out, run_config=config, conditions=server)
+        self._used = {}
 
     def _recalled(self) -> dict[str, int]:
         return self._target.recall() if self.options.resume else {}

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy.random  # noqa: F401  (NumPy loads it lazily, and every device needs it.)
 
+import device_agents.doctor  # noqa: F401  (An agent loads it for its first reading.)
 from device_agents import service, stored
 from device_agents.compute.processes.pipe import Pipe
 from device_agents.compute.processes.process import start_fork_server_early

@@ -18,14 +18,13 @@ from device_agents.protocol.ports import HEARTBEAT_S
 from hgc_fl.provisioning.kits.sources import Record
 from hgc_fl.provisioning.seen import note_silences
 from hgc_fl.provisioning.server_kit import ServerKit
+from hgc_fl.records.readings import expected, is_amount
 from hgc_fl.server.uplink import Uplink
 
 Row = dict[str, Any]
 
 _EARLIER = {0: "0.1.0", 1: "0.2.0"}
 """The release of each revision that gives no brief report."""
-
-_READINGS = ("temperature_c", "power_w", "free_memory_mb", "free_disk_mb")
 
 
 def fleet_status(kit: ServerKit, wait_s: float) -> list[Row]:
@@ -103,16 +102,8 @@ class _RollCall:
     def _read(self, gateway: str, worker: str, document: Any) -> None:
         """Take only what is expected, since a device may say anything."""
         row: Row = {"version": str(document["version"]), "kit": dict(document["kit"])}
-        readings = document["readings"]
-        row |= {key: readings[key] for key in _READINGS if _is_amount(readings.get(key))}
-        if "throttling" in readings:
-            row["throttling"] = [str(cause) for cause in readings["throttling"]]
-        self.reports[device_name(gateway, worker)] = row
+        self.reports[device_name(gateway, worker)] = row | expected(document["readings"])
         if not worker:
             for name, seconds in document["silent_s"].items():
-                if device_name(gateway, name) in self._devices and _is_amount(seconds):
+                if device_name(gateway, name) in self._devices and is_amount(seconds):
                     self.silent_s[device_name(gateway, name)] = seconds
-
-
-def _is_amount(value: Any) -> bool:
-    return type(value) in (int, float) and 0 <= value < 1e9

@@ -23,6 +23,10 @@ class RunStarted:
     first_round: int
     workers: Mapping[str, tuple[str, ...]]
     emulated: bool
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """The keys of `[training]` and `[coding]` as they are used, and an app's `run-config`."""
+    conditions: Mapping[str, Any] = field(default_factory=dict)
+    """What else tells two runs apart: the fleet, `--delay-scale`, a server's script."""
 
 
 @dataclass(frozen=True)
@@ -139,6 +143,15 @@ class Measured:
 
 
 @dataclass(frozen=True)
+class Sensed:
+    """A device's reading of itself, which was asked for in `round`, or 0 before the first."""
+
+    round: int
+    device: str
+    values: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
 class RunEnded:
     """The last event."""
 
@@ -155,6 +168,7 @@ Event = (
     | Notice
     | Timeline
     | Measured
+    | Sensed
     | RunEnded
 )
 Observer = Callable[[Event], None]

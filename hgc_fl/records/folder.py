@@ -14,15 +14,24 @@ from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, dump_fleet
 from hgc_fl.records import events
 from hgc_fl.records.checkpoint import Checkpoint, read_checkpoint, write_arrays, write_checkpoint
-from hgc_fl.records.history import EVENTS, FORMAT_VERSION, ROUNDS, History, Line, read_lines
+from hgc_fl.records.history import (
+    DEVICES,
+    EVENTS,
+    FORMAT_VERSION,
+    ROUNDS,
+    History,
+    Line,
+    read_lines,
+)
 from hgc_fl.records.lines import line_for
 from hgc_fl.records.locking import lock
 
 _CHECKPOINT = "checkpoint.npz"
 _METRICS = "metrics.jsonl"
+_TENSORBOARD = "tensorboard"
 _RESULTS = (
     *(_CHECKPOINT, ROUNDS, EVENTS, "model.npz", "profile.toml", "measured.json"),
-    *("summary.json", "report.html", "server.log", _METRICS, "model.json"),
+    *("summary.json", "report.html", "server.log", _METRICS, "model.json", DEVICES),
 )
 _ROUND_KEYS = (
     "round",
@@ -42,7 +51,13 @@ class RunFolder:
     """An observer of a run. It locks the folder, and changes nothing in it until the run starts."""
 
     def __init__(
-        self, path: Path, fleet: Fleet, *, resume: bool = False, overwrite: bool = False
+        self,
+        path: Path,
+        fleet: Fleet,
+        *,
+        resume: bool = False,
+        overwrite: bool = False,
+        tensorboard: bool = False,
     ) -> None:
         if resume and overwrite:
             raise InputError("--resume and --overwrite contradict each other; give one")
@@ -57,6 +72,11 @@ class RunFolder:
         self._later: list[RunFolder] = []
         self._used = False
         self._latest: Checkpoint | None = None
+        self._tensorboard: events.Observer | None = None
+        if tensorboard:
+            from hgc_fl.records.tensorboard import TensorBoardEvents
+
+            self._tensorboard = TensorBoardEvents(path / _TENSORBOARD)
         try:
             path.mkdir(parents=True, exist_ok=True)
             self._lock = lock(path, "choose another --out")
@@ -89,7 +109,8 @@ class RunFolder:
             return self
         path = self.path / f"start-{len(self._later) + 2}"
         resume = self._resume and path.is_dir()
-        self._later.append(RunFolder(path, fleet, resume=resume, overwrite=self._overwrite))
+        same = {"overwrite": self._overwrite, "tensorboard": self._tensorboard is not None}
+        self._later.append(RunFolder(path, fleet, resume=resume, **same))
         return self._later[-1]
 
     def save(self, checkpoint: Checkpoint) -> None:
@@ -112,8 +133,13 @@ class RunFolder:
             self._timelines.append(asdict(event))
         elif isinstance(event, events.Measured):
             self._measure(event)
+        elif isinstance(event, events.Sensed):
+            line = {"device": event.device, "round": event.round, **event.values}
+            self._append(DEVICES, json.dumps(line))
         elif not isinstance(event, events.Presence):
             self._log(event)
+        if self._tensorboard:
+            self._tensorboard(event)
         if isinstance(event, events.RunEnded):
             self._end()
 
@@ -121,8 +147,10 @@ class RunFolder:
         if not self._resume:
             for name in _RESULTS:
                 (self.path / name).unlink(missing_ok=True)
+            for old in (self.path / _TENSORBOARD).glob("events.out.tfevents.*"):
+                old.unlink()
         # What happened after the checkpoint is about to happen again.
-        for name in (ROUNDS, EVENTS, _METRICS):
+        for name in (ROUNDS, EVENTS, DEVICES, _METRICS):
             if name == _METRICS and not (self.path / name).exists():
                 continue
             lines = read_lines(self.path / name)

@@ -8,10 +8,12 @@ from typing import Any
 
 from device_agents.stored import require_known
 from hgc_fl.errors import InputError
+from hgc_fl.records.readings import power_draw
 
 FORMAT_VERSION = 1
 ROUNDS = "rounds.jsonl"
 EVENTS = "events.jsonl"
+DEVICES = "devices.jsonl"
 
 Line = dict[str, Any]
 
@@ -35,6 +37,7 @@ class History:
     events: list[Line]
     latest: Line
     """The measured fleet and the traced rounds, from `measured.json`."""
+    readings: list[Line]
 
     @classmethod
     def read(cls, path: Path) -> "History":
@@ -43,14 +46,20 @@ class History:
             raise InputError(f"{path}: not a run folder; name the --out of `emulate` or `serve`")
         require_known(events[0].get("version", 0), FORMAT_VERSION, path / EVENTS, InputError)
         measured = read_lines(path / "measured.json")
-        return cls(path, read_lines(path / ROUNDS), events, measured[0] if measured else {})
+        latest = measured[0] if measured else {}
+        return cls(path, read_lines(path / ROUNDS), events, latest, read_lines(path / DEVICES))
+
+    @property
+    def started(self) -> Line:
+        """The last start, if the run was resumed."""
+        return self.of_kind("RunStarted")[-1]
 
     def of_kind(self, kind: str) -> list[Line]:
         return [event for event in self.events if event["event"] == kind]
 
     def summary(self) -> Line:
         """Return the document of `summary.json`."""
-        started, last = self.of_kind("RunStarted")[-1], self.events[-1]
+        started, last = self.started, self.events[-1]
         ended = last if last["event"] == "RunEnded" else {"status": "unfinished", "message": ""}
         seconds = [line["seconds"] for line in self.rounds]
         partial = sum(line.get("partial", False) for line in self.rounds)
@@ -59,6 +68,7 @@ class History:
             for key in ("used", "computed", "handed_on")
         )
         uncoded_ms = self.latest.get("uncoded_round_ms")
+        power = power_draw(self.readings) if seconds else None
 
         def final(key: str) -> Any:
             return next((r[key] for r in reversed(self.rounds) if r[key] is not None), None)
@@ -83,4 +93,7 @@ class History:
             "computed_per_used": round(computed / used, 3) if used else None,
             "plans": len(self.of_kind("PlanAdopted")),
             "faults": sum(n["kind"] in ("fault", "left") for n in self.of_kind("Notice")),
+            "round_energy_j": round(power.watts * fmean(seconds), 3) if power else None,
+            "metered_boards": power.metered if power else 0,
+            "settings": started.get("settings", {}),
         }

@@ -13,6 +13,7 @@ from rich.text import Text
 from device_agents.protocol.names import device_name, gateway_of
 from hgc_fl.records import events
 from hgc_fl.records.lines import line_for, metrics_line, partial_line, printable, scheme_label
+from hgc_fl.records.readings import Values, causes, explanation, power_draw
 
 _MARKS = {
     "used": ("●", "green"),
@@ -21,6 +22,7 @@ _MARKS = {
     "dead": ("✖", "red"),
 }
 _OTHER_ROWS = 10
+_STRAINED_ROWS = 3
 
 
 class LiveView:
@@ -36,6 +38,9 @@ class LiveView:
         self._absent: frozenset[str] = frozenset()
         self._plan = self._waiting = ""
         self._totals: Counter[str] = Counter()
+        self._readings: dict[str, Values] = {}
+        self._at_ease: dict[str, Values] = {}
+        """Each device's latest reading, and its latest without strain."""
 
     def __call__(self, event: events.Event) -> None:
         match event:
@@ -54,6 +59,11 @@ class LiveView:
                 self._accuracy = self._accuracy if event.accuracy is None else event.accuracy
             case events.Presence():
                 self._absent = event.absent
+            case events.Sensed():
+                line = {"device": event.device, "round": event.round, **event.values}
+                self._readings[event.device] = line
+                if not causes(line):
+                    self._at_ease[event.device] = line
             case events.Waiting() if not self._live:
                 self._console.print(Text(line_for(event), "yellow"))
             case events.Waiting():
@@ -77,13 +87,15 @@ class LiveView:
         legend = Text("  ").join(
             Text(f"{m} {state}", style) for state, (m, style) in _MARKS.items()
         )
+        strained = self._strained()
         return Group(
             Text(printable(f"{started.title}, {scheme_label(started.scheme)}"), "bold"),
             self._progress(started),
             self._figures(),
             self._work(),
-            self._tree(started),
+            self._tree(started, _OTHER_ROWS + len(strained)),
             legend,
+            *strained,
             Text(self._plan, "cyan"),
             Text(self._waiting, "yellow"),
         )
@@ -110,6 +122,8 @@ class LiveView:
             parts += [] if self._accuracy is None else [f"accuracy {self._accuracy:.1%}"]
         if seconds := list(self._seconds):
             parts.append(f"{1e3 * fmean(seconds):.0f} ms a round")
+            if power := power_draw(self._present_readings()):
+                parts.append(power.sentence(fmean(seconds)))
         return Text("   ".join(parts))
 
     def _work(self) -> Text:
@@ -123,7 +137,23 @@ class LiveView:
             text.append(f"   {totals['partial']} partial rounds{now}", "yellow")
         return text
 
-    def _tree(self, started: events.RunStarted) -> Table:
+    def _present_readings(self) -> list[Values]:
+        readings = self._readings.copy()  # Events come from another thread.
+        return [line for device, line in readings.items() if device not in self._absent]
+
+    def _strained(self) -> list[Text]:
+        """A row for each of the slowest devices whose latest reading shows a cause."""
+        strained = [line for line in self._present_readings() if causes(line)]
+        strained.sort(key=lambda line: -line.get("shard_ms", 0))
+        rows = []
+        for line in strained[:_STRAINED_ROWS]:
+            before = self._at_ease.get(line["device"])
+            rows.append(f"{line['device']}: {explanation([line], [before] if before else [])}")
+        if len(strained) > _STRAINED_ROWS:
+            rows[-1] = f"{len(strained) - len(rows) + 1} more devices report such a cause"
+        return [Text(printable(row), "yellow", no_wrap=True, overflow="ellipsis") for row in rows]
+
+    def _tree(self, started: events.RunStarted, other_rows: int) -> Table:
         """One row a site: its workers by name if they fit, else as marks, else as counts."""
         used = {*self._round.gateways, *self._round.workers} if self._round else set()
         asked = set(self._round.asked if self._round else ())
@@ -139,7 +169,7 @@ class LiveView:
             return Text(f"{mark} {printable(label)}".rstrip(), style)
 
         sites = list(started.workers.items())
-        rows = max(2, self._console.height - _OTHER_ROWS)
+        rows = max(2, self._console.height - other_rows)
         if len(sites) > rows:
             sites.sort(key=lambda site: state(site[0]) != "dead")
         room = self._console.width - min(max(map(len, started.workers)), 20) - 7

@@ -11,7 +11,10 @@ from device_agents.stored import write_text
 from hgc_fl.records.events import Event, RunEnded
 from hgc_fl.records.history import History, Line
 from hgc_fl.records.lines import scheme_label
+from hgc_fl.records.readings import power_draw
 from hgc_fl.report import charts
+from hgc_fl.report.comparing import differences, repeats
+from hgc_fl.report.health import health
 from hgc_fl.report.traffic import traffic
 
 
@@ -26,11 +29,15 @@ class ReportWriter:
             write_report([History.read(self.folder)], self.folder / "report.html")
 
 
-def write_report(histories: Sequence[History], path: Path) -> None:
+def by_name(histories: Sequence[History]) -> dict[str, History]:
     names = [history.path.resolve().name for history in histories]
     if len(set(names)) < len(names):
         names = [f"{number}: {history.path}" for number, history in enumerate(histories, 1)]
-    runs = dict(zip(names, histories, strict=True))
+    return dict(zip(names, histories, strict=True))
+
+
+def write_report(histories: Sequence[History], path: Path) -> None:
+    runs = by_name(histories)
     environment = Environment(
         loader=PackageLoader("hgc_fl.report", "."), autoescape=True, undefined=StrictUndefined
     )
@@ -41,6 +48,8 @@ def write_report(histories: Sequence[History], path: Path) -> None:
         loss=charts.progress(runs, "loss"),
         round_times=charts.round_times(runs) if any(run.rounds for run in histories) else "",
         detail=_detail(histories[0]) if len(histories) == 1 else None,
+        differences=differences(runs),
+        repeats=repeats(runs),
     )
     write_text(path, page)
 
@@ -64,6 +73,8 @@ def _detail(run: History) -> Line:
         "shard_map": charts.shard_map(plan) if plans else "",
         "profile": run.latest.get("profile", []),
         "usage": usage,
+        "health": health(run.readings),
+        "power": power_draw(run.readings),
         "loads": loads,
         "as_planned": as_planned,
         "traffic": traffic(

@@ -11,11 +11,21 @@ from device_agents.protocol.messages import APP, Job, Work
 from device_agents.sums.collector import CheckedSum
 from hgc_fl.errors import InputError
 from hgc_fl.records.checkpoint import Checkpoint
-from hgc_fl.records.events import Notice, Observer, RoundFinished, RunEnded, RunStarted, Timeline
+from hgc_fl.records.events import (
+    Event,
+    Notice,
+    Observer,
+    RoundFinished,
+    RunEnded,
+    RunStarted,
+    Timeline,
+)
 from hgc_fl.records.folder import RunFolder
+from hgc_fl.records.settings import fleet_label, settings_of
 from hgc_fl.report.page import ReportWriter
 from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.coordinator import Channel, Coordinator
+from hgc_fl.server.readings import SensingChannel
 from hgc_fl.server.run_spec import RunSpec
 from hgc_fl.server.tally import Tally
 from hgc_fl.training.recorder import Recorder
@@ -87,7 +97,8 @@ class Run:
             devices.memory,
             move_partitions=self.moves_partitions,
         )
-        self._coordinator = Coordinator(spec, channel, subject.store, lambda e: self._record(e))
+        self._channel = SensingChannel(channel, self.fleet.devices, self._observe, time.monotonic)
+        self._coordinator = Coordinator(spec, self._channel, subject.store, self._observe)
         self._coordinator.plan_number = self.saved.plan if self.saved else 0
         self._coordinator.round = self.done + 1
         self._last: Callable[[], Checkpoint] | None = None
@@ -122,7 +133,20 @@ class Run:
         self._record = record = Recorder(self._observers, folder.save if folder else None)
         title, scheme = self._subject.title, fleet.coding.scheme
         emulated, carried = session.devices.emulated, session.folders.carried
-        record(RunStarted(title, scheme, self._rounds, self.round, fleet.workers, emulated))
+        settings = settings_of(fleet, session.run_config if self._subject.job.task == APP else None)
+        conditions = {"fleet": fleet_label(fleet), **session.devices.conditions}
+        record(
+            RunStarted(
+                title,
+                scheme,
+                self._rounds,
+                self.round,
+                fleet.workers,
+                emulated,
+                settings,
+                conditions,
+            )
+        )
         if folder:
             for notice in () if self.saved else carried:
                 record.tell_only(folder, notice)
@@ -151,6 +175,7 @@ class Run:
     def begin_round(self) -> None:
         self._assemble()
         self._coordinator.begin_round(self.round)
+        self._channel.round = self.round
         for notice in self._session.devices.before_round(self.round):
             self._record(notice)
 
@@ -202,6 +227,9 @@ class Run:
         finally:
             self._record(ending)
             self._record.close()
+
+    def _observe(self, event: Event) -> None:
+        self._record(event)
 
     def _assemble(self) -> None:
         if self._clock is None:

@@ -31,6 +31,8 @@ class Devices:
     """A folder that keeps what runs have measured, for the next run of the same job."""
     before_round: Callable[[int], list[Notice]] = lambda _: []
     """The emulator's hook for the fleet file's events."""
+    conditions: Mapping[str, Any] = field(default_factory=dict)
+    """What the command has set besides the fleet file's keys, for comparing runs."""
 
 
 @dataclass

@@ -1,0 +1,38 @@
+"""The settings that a run keeps, so that it can be told from others and grouped with its like."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+from hgc_fl.fleet import Fleet
+from hgc_fl.fleet.tables import key_of
+
+_FOR_APPS = ("shards", "seed", "patience_s", "min_coverage", "node_config", "move_partitions")
+"""The keys of `[training]` that reach a Flower app."""
+
+
+def settings_of(fleet: Fleet, run_config: Mapping[str, Any] | None) -> dict[str, Any]:
+    """`run_config` is None for gradient training. A key that is left open is None."""
+    training = dict(fleet.training) | {"shards": fleet.shards}
+    given = fleet.training.model_fields_set
+    if run_config is not None:
+        training = {field: training[field] for field in _FOR_APPS}
+        training["seed"] = training["seed"] if "seed" in given else None
+        training["move_partitions"] = training["move_partitions"] is not False
+        training["run_config"] = dict(run_config)
+    elif fleet.with_data and "dataset" not in given:
+        training["dataset"] = None
+    settings = {key_of(field): value for field, value in (training | dict(fleet.coding)).items()}
+    return dict(json.loads(json.dumps(settings, default=repr)))
+
+
+def fleet_label(fleet: Fleet) -> str:
+    """Its checksum tells apart fleets of one size whose timings, data or events differ."""
+    unrelated = {"ssh", "python", "host", "port"}
+    tables = [board.model_dump(exclude={"worker", *unrelated}) for board in fleet.boards.values()]
+    tables += [event.model_dump() for event in fleet.events]
+    given = [{key: value for key, value in table.items() if value is not None} for table in tables]
+    checksum = zlib.crc32(json.dumps(given, sort_keys=True).encode())
+    workers = sum(map(len, fleet.workers.values()))
+    return f"{len(fleet.gateways)} gateways, {workers} workers ({checksum:08x})"

@@ -1,0 +1,46 @@
+"""The report's account of the boards' readings."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from statistics import fmean
+
+from hgc_fl.records.readings import Values, by_device, causes, explanation
+
+
+@dataclass(frozen=True)
+class Health:
+    """One device over a run. What it cannot measure is None."""
+
+    device: str
+    hottest_c: float | None
+    mean_power_w: float | None
+    least_memory_mb: float | None
+    least_disk_mb: float | None
+    strain: str
+
+
+def health(readings: Iterable[Values]) -> list[Health]:
+    return [_of_device(device, lines) for device, lines in by_device(readings).items()]
+
+
+def _of_device(device: str, lines: list[Values]) -> Health:
+    def column(key: str) -> list[float]:
+        return [line[key] for line in lines if key in line]
+
+    watts = [line["power_w"] for line in lines if "power_w" in line and line["round"]]
+    return Health(
+        device,
+        max(column("temperature_c"), default=None),
+        fmean(watts) if watts else None,
+        min(column("free_memory_mb"), default=None),
+        min(column("free_disk_mb"), default=None),
+        _strain(lines),
+    )
+
+
+def _strain(lines: list[Values]) -> str:
+    if not (strained := [line for line in lines if causes(line)]):
+        return ""
+    first, last = strained[0]["round"], strained[-1]["round"]
+    text = explanation(strained, [line for line in lines if not causes(line)])
+    return f"In {len(strained)} of {len(lines)} readings, from round {first} to {last}, {text}."

@@ -1,0 +1,113 @@
+"""Asks the devices for their readings while a run lasts, as `hgc-fl status` does once."""
+
+import json
+import secrets
+from collections import defaultdict, deque
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from statistics import median
+from typing import Any
+
+from device_agents.protocol.messages import Examine, Findings, Incoming, Message, Status
+from device_agents.protocol.names import device_name
+from device_agents.protocol.ports import Clock
+from device_agents.version import DEALING
+from hgc_fl.records.events import Notice, Observer, Sensed
+from hgc_fl.records.readings import Values, causes, expected, explanation
+from hgc_fl.server.channel import Channel
+
+_EVERY_S = 5.0
+_EACH_DEVICE_S = 0.2
+"""A large fleet is asked less often, so that the server takes five readings a second at most."""
+
+_TIMES_KEPT = 32
+
+
+class SensingChannel:
+    """A channel that takes readings on the side. Set `round` when one begins."""
+
+    def __init__(
+        self, channel: Channel, devices: Collection[str], observer: Observer, clock: Clock
+    ) -> None:
+        self.silence_s, self.carries_data = channel.silence_s, channel.carries_data
+        self.round = 0
+        self._channel, self._observer, self._clock = channel, observer, clock
+        self._devices, self._unheard = frozenset(devices), set(devices)
+        self._every_s = max(_EVERY_S, _EACH_DEVICE_S * len(devices))
+        self._able: set[str] = set()
+        """The gateways that know a brief `Examine`. Earlier ones would run their whole doctor."""
+        self._request = Examine(0, brief=True)
+        self._asked_in, self._due = 0, 0.0
+        self._awaited: set[str] = set()
+        self._shard_ms: dict[str, deque[tuple[str, float]]] = defaultdict(
+            lambda: deque(maxlen=_TIMES_KEPT)
+        )
+        """Each worker's times since its last reading, with their kinds of work."""
+        self._at_ease: dict[str, Values] = {}
+        self._told: set[tuple[str, str]] = set()
+
+    def send(self, peer: str, message: Message) -> None:
+        self._channel.send(peer, message)
+
+    def receive(self) -> Iterable[tuple[str, Incoming]]:
+        mail = list(self._channel.receive())
+        for gateway, message in mail:
+            if isinstance(message, Status):
+                self._take_status(gateway, message)
+            elif isinstance(message, Findings) and message.id == self._request.id:
+                self._take_findings(device_name(gateway, message.device), message.report)
+        # A device's first reading loads code, which is better done before the first round.
+        if self._clock() >= self._due and (self.round or not self._unheard):
+            self._ask()
+        return mail
+
+    def _ask(self) -> None:
+        self._request = Examine(secrets.randbits(52), brief=True)
+        self._asked_in, self._due = self.round, self._clock() + self._every_s
+        self._awaited = set(self._devices)
+        for gateway in self._able if self.carries_data else ():  # SuperNodes are too slow.
+            self._channel.send(gateway, self._request)
+
+    def _take_status(self, gateway: str, status: Status) -> None:
+        if status.revision >= DEALING:
+            self._able.add(gateway)
+        else:
+            self._able.discard(gateway)
+        if self._unheard:
+            self._unheard -= {gateway, *(device_name(gateway, w.name) for w in status.workers)}
+        for sample in status.samples:
+            if sample.kind == "compute" and sample.done:
+                device = device_name(gateway, sample.device)
+                if device in self._devices:
+                    self._shard_ms[device].append((sample.work, sample.typical_ms))
+
+    def _take_findings(self, device: str, report: str) -> None:
+        if device not in self._awaited:
+            return
+        self._awaited.remove(device)
+        with suppress(ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            document = json.loads(report)
+            values: dict[str, Any] = expected(document["readings"])
+            if board := document.get("board"):
+                values["board"] = str(board)[:16]
+            if times := self._shard_ms.pop(device, None):
+                values["shard_ms"] = round(_of_longest_work(times), 2)
+            self._observer(Sensed(self._asked_in, device, values))
+            self._warn(device, values)
+
+    def _warn(self, device: str, values: Values) -> None:
+        """Each cause is told once for each board, and all emulated devices are one board."""
+        strains = {(values.get("board", device), cause) for cause in causes(values)}
+        if not strains:
+            self._at_ease[device] = values
+        elif not strains <= self._told:
+            self._told |= strains
+            before = [self._at_ease[device]] if device in self._at_ease else []
+            text = explanation([values], before)
+            self._observer(Notice(max(self.round, 1), "warning", device, text))
+
+
+def _of_longest_work(times: Collection[tuple[str, float]]) -> float:
+    """An app's evaluation is quicker than its training, and must not be mixed with it."""
+    kinds = {kind for kind, _ in times}
+    return max(median(ms for own, ms in times if own == kind) for kind in kinds)
