@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from device_agents.shards.preparing.preparation import Preparation
 from device_agents.shards.preparing.summary import Summary
-from device_agents.shards.readers import Reading, some
+from device_agents.shards.readers import Reading, cells, some
 
 _SHOWN = 30
 
@@ -67,5 +67,7 @@ def _lookalikes(names: Iterable[str]) -> list[str]:
     alike: dict[str, list[str]] = {}
     for name in names:
         key = unicodedata.normalize("NFKC", name).casefold().rstrip(".,;")
+        if cells.is_truth(key) or key in ("0.0", "1.0"):
+            key = f"{cells.number(key):g}"
         alike.setdefault(re.sub(r"(?<=\w)[-_ ](?=\w)", "", key), []).append(repr(name))
     return [" and ".join(group) for group in alike.values() if len(group) > 1]

@@ -58,14 +58,70 @@ def assert_rows(problem, x, y, text):
         ("0.5" + rows(1), rows(60, 60)),
         ("0.5" + HEADER, rows(60, 60)),
         ("rebooting\n", rows(60, 60)),
+        ('0.512,0.25,"hea\n', rows(60, 60)),
+        ('"0.5\n', '"' + rows(1).replace(",", '",', 1) + rows(60, 60)),
+        ("0.5þ2,0.25,healthy\n", rows(60, 60)),
     ],
     ids=lambda text: text[:24].strip() if len(text) < 700 else "more",
 )
 def test_a_damaged_row_is_skipped_and_named(train, damage, rest):
     problem, x, y, notes = train(HEADER + rows(60) + damage + rest)
     assert problem.dataset.class_names == ("healthy", "leaking")
-    assert_rows(problem, x, y, rows(60) + rest)
+    assert_rows(problem, x, y, rows(60) + rest.replace('"', ""))
     assert "g/1: skipped what is damaged or unfinished, in row 62 of 1.csv" in notes
+
+
+def test_half_a_label_that_runs_into_the_next_row_is_no_class(train):
+    text = "".join(f"{('open', 'shut')[n % 2]},{n % 7}.5\n" for n in range(60))
+    problem, x, _, notes = train(f"door,level\n{text}sh{text}", training='label = "door"')
+    assert (problem.dataset.class_names, len(x)) == (("open", "shut"), 119)
+    assert "in row 62 of 1.csv" in notes
+
+
+def test_a_quoted_cell_of_a_log_may_span_lines(train):
+    text = "".join(f'"see\nabove",{line}\n' for line in rows(60).splitlines())
+    assert_rows(*train(f"remark,{HEADER}{text}")[:3], rows(60))
+
+
+def each_line(form, text):
+    return "".join(form.format(line, n=n) + "\n" for n, line in enumerate(text.splitlines()))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        each_line("12:00:{n:02d}.250 -> {}", HEADER + rows(50)),
+        "time," + HEADER + each_line("2025-01-01 12:00:{n:02d},{n:02d}7,{}", rows(50)),
+        ("# " + HEADER + rows(50)).replace(",", " "),
+        ("#fields," + HEADER + "#types,double,real,string\n" + rows(50)).replace(",", "\t"),
+        HEADER + rows(30) + "#9.5,9.5,healthy\n" + rows(20, 30),
+        {"sensor.log": HEADER + rows(20, 30), "sensor.log.1": HEADER + rows(30)},
+        {"station.dat": HEADER + rows(50)},
+    ],
+    ids=["serial monitor", "logging", "savetxt", "Zeek", "commented out", "log", "dat"],
+)
+def test_what_usual_loggers_write_matches_a_plain_table(train, table):
+    problem, x, y, _ = train(table, HEADER + rows(50, 50))
+    assert_rows(problem, x, y, rows(100))
+
+
+@pytest.mark.parametrize("failures", [3, 200])
+def test_none_is_a_gap_among_numbers_and_may_be_a_class(train, failures):
+    text = rows(60, 0, ("None", "leaking"))
+    failed = "None,0.25,leaking\n" * failures
+    problem, x, y, notes = train(HEADER + failed + text, training=f'{RAW}\nmissing = "skip"')
+    assert_rows(problem, x, y, text)
+    assert f"skipped {failures} rows" in notes
+
+
+def test_a_new_header_in_an_old_file_is_refused(train):
+    with pytest.raises(InputError, match="row 62, column 'co2'"):
+        train(f"co2,pm25,condition\n{rows(60)}pm25,co2,condition\n{rows(60)}")
+
+
+def test_true_on_one_board_and_1_on_another_gets_a_note(train):
+    notes = train(HEADER + rows(40, 0, ("False", "True")), HEADER + rows(40, 0, "01"))[3]
+    assert "'1' and 'True' are separate classes" in notes
 
 
 @pytest.mark.parametrize(("last", "count"), [("on,1.25", 41), ("on,1.2", 40), ("on,1", 40)])

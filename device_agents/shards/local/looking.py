@@ -10,6 +10,7 @@ from pathlib import Path
 
 from device_agents.shards.preparing.samples import is_readable
 from device_agents.shards.readers.excerpt import Excerpt, Rotated
+from device_agents.shards.readers.table import may_be_anything
 
 _HIDDEN = re.compile(r"(^|/)(\.|~\$)")
 _README = re.compile(r"(^|/)readme", re.IGNORECASE)
@@ -40,16 +41,23 @@ def with_rows(files: dict[str, Excerpt]) -> tuple[dict[str, Excerpt], list[str]]
     """Return those of a folder's files that gradient training reads, and the names of the others.
 
     A file is read once, also if it has a link such as `latest.csv`, or is just being compressed.
+    A .log or .dat is taken for a table only if there is no other.
     """
     if "" in files:
         return files, []
     read, others, seen = {}, [], set()
+    readable = {
+        name
+        for name, file in files.items()
+        if is_readable(file.path) and not (_README.search(name) or _HIDDEN.search(name))
+    }
+    readable = {name for name in readable if not may_be_anything(files[name].path)} or readable
     for name, file in files.items():
         if _HIDDEN.search(name):
             continue
         real = file.path.resolve()
         repeats = real in seen or (name.endswith(".gz") and name[:-3] in files)
-        if is_readable(file.path) and not _README.search(name) and not repeats:
+        if name in readable and not repeats:
             read[name] = file
             seen.add(real)
         else:

@@ -11,6 +11,9 @@ _MISSING = frozenset(
     ("", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "<na>", "nan", "null", "\\n")
 )
 _INFINITE = re.compile(r"[-+]?(inf|infinity|\u221e|nan|1\.#(inf|ind|qnan)\d*)", re.IGNORECASE)
+_NO_READING = frozenset(("none", "nil", "undefined", "ovf"))
+"""What Python, Lua, JavaScript and Arduino print in place of a number. Elsewhere they are words."""
+
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _DRESS = re.compile(r"""^=?["']|"$|[$€£¥]""")
 _SPACED = re.compile(r"(?<=\d)[ \xa0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
@@ -23,6 +26,15 @@ _TIME = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}|\d{1,2}:\d\d")
 def is_missing(cell: str) -> bool:
     text = cell.strip().lower()
     return text in _MISSING or (text[0] == "#" and (text[-1] in "!?" or text == "#n/a"))
+
+
+def present(column: Iterable[str]) -> list[str]:
+    """Return the cells of a column that are no gaps."""
+    filled = [cell for cell in column if not is_missing(cell)]
+    readings = [cell for cell in filled if cell.strip().lower() not in _NO_READING]
+    if len(readings) < len(filled) and all(number(cell) is not None for cell in set(readings)):
+        return filled if any(map(is_truth, readings)) else readings
+    return filled
 
 
 class Gaps:
@@ -42,8 +54,8 @@ class Gaps:
 
     def has_number(self, cell: str, decimal: str) -> bool:
         """Say whether a cell among numbers is a gap, as an infinite one is too."""
-        infinite = _INFINITE.fullmatch(cell.strip())
-        return self.is_word(cell) or bool(infinite) or number(cell, decimal) in self.numbers
+        no_value = _INFINITE.fullmatch(cell.strip()) or cell.strip().lower() in _NO_READING
+        return self.is_word(cell) or bool(no_value) or number(cell, decimal) in self.numbers
 
     def plain(self, cell: str) -> str:
         """Return a cell, or a usual gap in place of a word that stands for one."""

@@ -49,6 +49,8 @@ class Columns:
             reasons = {c: "not in features" for c in others if c not in self.inputs}
         else:
             reasons = {c: layout.reason_to_leave_out(names[c], surveyed[c], c == 0) for c in others}
+            if 1 in reasons and layout.are_milliseconds(surveyed[1], surveyed[0]):
+                reasons[1] = "a time"
             self.inputs = [c for c in others if not reasons[c]]
         self.left_out = {self.names[c]: why for c, why in reasons.items() if why}
         if not self.inputs:
@@ -94,7 +96,7 @@ def are_numbers(labels: Sequence[str]) -> bool:
 
 def _is_text(column: Sequence[str]) -> bool:
     """Yes and no are numbers, but words where there are other words. Times are neither."""
-    present = [cell for cell in column if not cells.is_missing(cell)]
+    present = cells.present(column)
     distinct = set(present)
     words = {cell for cell in distinct if cells.number(cell) is None}
     if not words or all(map(cells.is_time, words)):

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 from device_agents.shards.readers import cells
 
-_JOINED_NUMBERS = re.compile(r"[-+.,\d]*\d[-+.,\deE]*")
+_START_OF_NUMBER = re.compile(r"[-+.,]*\d")
 _DECIMALS = re.compile(r"[.,](\d*)$")
 _MOST_CLASSES = 100
 _ENOUGH_TO_COMPARE = 10
@@ -21,8 +21,8 @@ _RAREST_CLASS = 20
 
 
 def is_garbled(cell: str) -> bool:
-    """Say whether a cell that is no number may be half of one, or two without a separator."""
-    return bool(_JOINED_NUMBERS.fullmatch(cell.strip()))
+    """Say whether a cell that is no number may be one that was cut, joined or hit by noise."""
+    return bool(_START_OF_NUMBER.match(cell.strip()))
 
 
 def is_cut_short(cell: str, others: Sequence[str]) -> bool | None:
@@ -48,16 +48,20 @@ def is_cut_short(cell: str, others: Sequence[str]) -> bool | None:
 
 
 def stumps(labels: Counter[str]) -> set[str]:
-    """Return the labels that occur once or twice, and are a common label cut in mid-word."""
+    """Return the labels that occur once or twice, and are a common label cut in mid-word.
+
+    Where the label is a row's first cell, that of the next row may follow at once.
+    """
     if len(labels) > _MOST_CLASSES:
         return set()
-    return {
-        stump
-        for stump, rare in labels.items()
-        for label, common in labels.items()
-        if stump and rare <= 2 and common >= _RAREST_CLASS * rare and label.startswith(stump)
-        if label[len(stump)].isalpha()
-    }
+    found = set()
+    for stump in (label for label, count in labels.items() if label and count <= 2):
+        common = [k for k, count in labels.items() if k and count >= _RAREST_CLASS * labels[stump]]
+        starts = {stump, *(stump[: -len(label)] for label in common if stump.endswith(label))}
+        rests = (k[len(start) :] for k in common for start in starts if k.startswith(start))
+        if any(rest[:1].isalpha() for rest in rests):
+            found.add(stump)
+    return found
 
 
 def _decimals(cell: str) -> int:

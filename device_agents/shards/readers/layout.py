@@ -12,6 +12,7 @@ from device_agents.shards.readers import DataError, cells
 from device_agents.shards.readers.text import Row, usual_width
 
 _FAILURE = re.compile(r"\s*(err(or)?|fail(ed)?|none|nil|off(line)?|timeout)\s*", re.IGNORECASE)
+_SECONDS = re.compile(r"\d:\d\d:\d\d$")
 _ID_WORDS = frozenset(("id", "uuid", "guid"))
 _ID_NAMES = frozenset(("index", "idx", "row", "no", "nr", "unnamed 0", "serial", "seq"))
 _TIME_WORDS = frozenset(("time", "date", "ts", "t", "epoch", "unix", "zeit", "datum", "millis"))
@@ -40,7 +41,7 @@ def find_header(rows: Sequence[Row], label: str | None, features: Sequence[str] 
     width = usual_width(body)
     columns = list(zip(*(row for row in body if len(row) == width)))
     used = [c for c, column in enumerate(columns) if "".join(column).strip()]
-    numeric = [c for c in used if share_of_numbers(columns[c]) > 0.5]
+    numeric = [c for c in used if share_of_numbers(cells.present(columns[c])) > 0.5]
 
     def is_data(row: list[str]) -> bool:
         found = [row[c] for c in numeric if c < len(row)]
@@ -69,9 +70,12 @@ def find_header(rows: Sequence[Row], label: str | None, features: Sequence[str] 
     if not full:
         return Header([""] * width, min([start, *samples]), [])
     naming = [i for i in full if label and spelling(label) in map(spelling, rows[i][1])]
+    naming = naming or [i for i in full if rows[i][1][0] == "#fields"]  # As Zeek writes it.
     place = (naming or [i for i in full if not _holds_units(rows[i][1])] or full)[-1]
     written = rows[place][1]
     names = [clean(cell.strip().lstrip("#")) for cell in written]
+    if written[0].strip() in ("#", "#fields", "%", "//") and len(names) == width + 1 and names[-1]:
+        del names[0]  # The mark of a comment has become a cell, as in "# x y z".
     if len(names) == width - 1 and width - 1 in used:  # R leaves out the row names' own name.
         names.insert(0, "")
     # A broken first row of data is for the reader to report, not to be skipped as a title.
@@ -98,9 +102,9 @@ def find_column(wanted: str, names: Sequence[str], key: str) -> int:
 
 def reason_to_leave_out(name: str, column: Sequence[str], first: bool) -> str:
     """Return why a column is no input, or "" if it is one."""
-    present = [cell for cell in column[:200] if not cells.is_missing(cell)]
+    present = cells.present(column[:200])
     if not present:
-        return "empty" if all(map(cells.is_missing, column)) else ""
+        return "" if cells.present(column) else "empty"
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
     if _ID_WORDS.intersection(words[:1] + words[-1:]):
         return "an id"
@@ -117,6 +121,13 @@ def reason_to_leave_out(name: str, column: Sequence[str], first: bool) -> str:
     named = " ".join(words) in _ID_NAMES
     counts = steps == {1} and (not words or len(values) >= 20)
     return "an id" if (named and distinct) or (first and counts) else ""
+
+
+def are_milliseconds(column: Sequence[str], before: Sequence[str]) -> bool:
+    """Python's logging writes 12:00:00,042, which a table takes for two cells."""
+    found = [(time, cell) for time, cell in zip(before, column) if _SECONDS.search(time)]
+    three_digits = all(len(cell) == 3 and cell.isdecimal() for _, cell in found)
+    return three_digits and any(cell[0] == "0" for _, cell in found)
 
 
 def share_of_numbers(column: Sequence[str]) -> float:

@@ -31,7 +31,7 @@ from device_agents.shards.readers.text import Row, Text, usual_width
 MOST_VALUES = 1000
 """Of one category. Each becomes an input."""
 
-_NAME = re.compile(r"\.(csv|tsv|tab|txt|data)([-._]\d[-_.\dT]*)?(\.gz)?$", re.IGNORECASE)
+_NAME = re.compile(r"\.(csv|tsv|tab|txt|data|dat|log)([-._]\d[-_.\dT]*)?(\.gz)?$", re.IGNORECASE)
 """Rotating a log adds a number or a date to its name."""
 
 _SURVEYED_ROWS = 1000
@@ -42,6 +42,12 @@ _TOTALS = frozenset(("total", "totals", "grand total", "sum", "summe", "average"
 
 def is_table(path: Path) -> bool:
     return bool(_NAME.search(path.name))
+
+
+def may_be_anything(path: Path) -> bool:
+    """Say whether a name is that of a table, but as often of messages or binary data."""
+    found = _NAME.search(path.name)
+    return found is not None and found[1].lower() in ("dat", "log")
 
 
 class Table:
@@ -75,7 +81,7 @@ class Table:
         """What is wrong with each row that has the wrong cells."""
         self._unfinished: list[int] = []
         self._doubts: list[Remark] = []
-        self._text = Text(file)
+        self._text = Text(file, living)
         self.follows = like is not None and self._follow(file, like)
         if not self.follows:
             self._survey()
@@ -178,7 +184,7 @@ class Table:
 
     def _follow(self, file: Excerpt, like: Table) -> bool:
         """Take over how `like` is read, if this file cannot tell that and looks the same."""
-        own, self._text = self._text, Text(file, like._text)
+        own, self._text = self._text, Text(file, self._living, like._text)
         head, written, width = self._head(), like._header.cells, like._width
         rows = [row for _, row in head]
         start = rows.index(written) + 1 if written in rows else 0
@@ -251,7 +257,10 @@ class Table:
     def _is_aside(self, first: str, row: list[str]) -> bool:
         """Say whether a row is a comment, or a spreadsheet's total."""
         if first.startswith("#") and not cells.is_missing(first):
-            return len(row) != self._width or not "".join(row[1:]).strip()
+            column = self._surveyed[0][:_TOO_FEW_TO_JUDGE]
+            is_usual = 5 * sum(cell.startswith("#") for cell in column) > len(column)
+            is_value = is_usual or self._columns.label == 0 or 0 in self._columns.categories
+            return len(row) != self._width or not "".join(row[1:]).strip() or not is_value
         return self._columns.label != 0 and first.lower().rstrip(":") in _TOTALS
 
     def _input(self, column: int, texts: Sequence[str]) -> Array:

@@ -8,7 +8,7 @@ import gzip
 import io
 import re
 import zlib
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import IO, List, Tuple, cast
@@ -18,6 +18,8 @@ from device_agents.shards.readers.excerpt import Excerpt
 
 Row = Tuple[int, List[str]]
 """A row's line in the file, from 1, and its cells."""
+
+Line = Tuple[int, str]
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _ENDINGS = (";", "|", ",")
@@ -33,6 +35,9 @@ _INVISIBLE = re.compile("[\ufeff\u200b\x1a\0]")
 _FILLER = re.compile("\0\0|[^\0]\0[^\0\n]|\udcff{3}")
 """What a card has where nothing was written. One NUL at either end of a line ends a C string."""
 
+_SERIAL_MONITOR = re.compile(r"^\d\d:\d\d:\d\d\.\d{3} -> ")
+"""What the Arduino IDE puts before each line."""
+
 _STRAY = re.compile("[\udc80-\udcff]")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
 
@@ -40,18 +45,20 @@ _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
 class Text:
     """A table's file, which is written `like` another if that is given.
 
+    In a device's log, which is `living`, a quote that is not closed is a row that was cut short.
+
     Attributes
     ----------
     legacy
         Whether any byte so far had to be read as Windows-1252.
     damaged
-        The lines so far in which a power cut has left filler. They give no row.
+        The lines so far that a power cut has left with filler, or in a quote. They give no row.
     unended
         The last line, once it has been read, if it has no line end.
     """
 
-    def __init__(self, file: Excerpt, like: Text | None = None) -> None:
-        self.path, self._file = file.path, file
+    def __init__(self, file: Excerpt, living: bool = False, like: Text | None = None) -> None:
+        self.path, self._file, self._living = file.path, file, living
         self.legacy, self.unended = False, 0
         self.damaged: set[int] = set()
         marks: tuple[str, str] = (like.separator, like._ending) if like else self._sniff()
@@ -60,24 +67,39 @@ class Text:
 
     def rows(self) -> Iterator[Row]:
         """Yield the rows that are not empty."""
-        taken: list[int] = []
-        lines = self._records(taken) if self._ending else self._lines(taken)
-        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
-        try:
-            for row in reader:
-                if row and (row[0].strip() or "".join(row).strip()):
-                    if len(taken) > 1 and self._swallows_rows(row):
-                        raise csv.Error
-                    if taken[0] > 1 or not row[0].lower().startswith("sep="):
-                        yield taken[0], row
+        taken: list[Line] = []
+        again: deque[Line] = deque()
+        source = self._records() if self._ending else self._lines()
+
+        def lines() -> Iterator[str]:
+            while again:
+                taken.append(again.popleft())
+                yield taken[-1][1]
+            for line in source:
+                taken.append(line)
+                yield line[1]
+
+        while True:
+            try:
+                for row in csv.reader(lines(), delimiter=self.separator, skipinitialspace=True):
+                    if row and (row[0].strip() or "".join(row).strip()):
+                        if len(taken) > 1:
+                            self._require_one_row(row, taken)
+                        if taken[0][0] > 1 or not row[0].lower().startswith("sep="):
+                            yield taken[0][0], row
+                    taken.clear()
+                return
+            except csv.Error:
+                if not self._living:
+                    text = f"row {taken[0][0]}: a quote is not closed; check its quotes"
+                    raise DataError(f"{self.path}: {text}") from None
+                self.damaged.add(taken[0][0])
+                again.extendleft(reversed(taken[1:]))
                 taken.clear()
-        except csv.Error:
-            text = f"{self.path}: row {taken[0]}: a quote is not closed; check its quotes"
-            raise DataError(text) from None
 
     def _sniff(self) -> tuple[str, str]:
         """Return the separator of cells, and any other in which the rows end."""
-        head = list(islice((line for line in self._lines([]) if line.strip()), _SNIFFED_LINES))
+        head = list(islice((line for _, line in self._lines() if line.strip()), _SNIFFED_LINES))
         if head and (declared := _DECLARATION.fullmatch(head[0])):
             return declared[1], ""
         last = [line.rstrip() for line in head[len(head) // 2 :]]
@@ -89,13 +111,11 @@ class Text:
                     return separator, ending
         return _separator(head), ""
 
-    def _records(self, taken: list[int]) -> Iterator[str]:
+    def _records(self) -> Iterator[Line]:
         """Yield what `_lines` does, without the rows' own ending."""
-        for line in self._lines(taken):
-            number = taken.pop()
+        for number, line in self._lines():
             for record in self._without_ending(number, line):
-                taken.append(number)
-                yield record
+                yield number, record
 
     def _without_ending(self, number: int, line: str) -> list[str]:
         """Where rows have an ending of their own, a line may hold several."""
@@ -108,12 +128,17 @@ class Text:
         widths = {part.count(self.separator) for part in parts}
         return parts if len(widths) == 1 and min(widths) > 1 and '"' not in bare else [bare]
 
-    def _swallows_rows(self, row: list[str]) -> bool:
+    def _require_one_row(self, row: list[str], lines: list[Line]) -> None:
+        """Raise `csv.Error` unless a quote that spans these lines holds the text of one cell."""
         spanning = (cell for cell in row if "\n" in cell or "\r" in cell)
-        return any(cell.count(self.separator) >= max(2, len(row) - 1) for cell in spanning)
+        if any(cell.count(self.separator) >= max(2, len(row) - 1) for cell in spanning):
+            raise csv.Error
+        if self._living:  # A quote that is followed by more text is the start of the next row.
+            texts = (text for _, text in lines)
+            next(csv.reader(texts, delimiter=self.separator, skipinitialspace=True, strict=True))
 
-    def _lines(self, taken: list[int]) -> Iterator[str]:
-        """Yield the lines that are not damaged, and put each one's number in `taken`."""
+    def _lines(self) -> Iterator[Line]:
+        """Yield the lines that are not damaged."""
         try:
             with self._file.open() as stored:
                 file = _unpacked(stored)
@@ -128,8 +153,7 @@ class Text:
                             self.damaged.add(number)
                             continue
                         line = _STRAY.sub(self._from_legacy, _INVISIBLE.sub("", line))
-                    taken.append(number)
-                    yield line
+                    yield number, _SERIAL_MONITOR.sub("", line) if " -> " in line else line
         except (gzip.BadGzipFile, EOFError, zlib.error):
             raise Unreadable(f"{self.path}: it is truncated or damaged; check the file") from None
 
