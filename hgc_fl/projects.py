@@ -7,13 +7,14 @@ import tomllib
 from pathlib import Path
 
 from device_agents.compute.app_project import AppProject
+from device_agents.compute.scripts import Script, filled, placeholders
 from hgc_fl.errors import InputError
 
 _SERVER = re.compile(rb"(?m)^[^#\n]*\bstart_server\s*\(")
 _CLIENT = re.compile(rb"(?m)^[^#\n]*\bstart_(numpy_)?client\s*\(")
 _SIMULATION = re.compile(rb"(?m)^[^#\n]*\b(start|run)_simulation\s*\(")
 _PLACEHOLDER = re.compile(r"{\w+}")
-_PLACEHOLDERS = ("{partition}", "{partitions}", "{data}")
+_FIRST_CLIENT = placeholders(0, 1, "")
 
 _MAKE_IT_AN_APP = """\
 {} runs Flower's simulation, whose clients share one process, and often data that is split at \
@@ -50,19 +51,25 @@ def _command(folder: Path, flag: str, text: str) -> tuple[str, ...]:
         words = shlex.split(text)
     except ValueError as error:
         raise InputError(f"{flag} {text!r}: {error}; write it as for a shell") from None
-    if words and re.fullmatch(r"python[\d.]*", words[0]):
-        del words[0]
-    script = Path(os.path.normpath(folder / words[0])) if words else folder
-    if not (script.is_file() and script.is_relative_to(os.path.normpath(folder))):
-        raise InputError(f"{flag} {text!r}: that is no script in {folder}; name one that is")
-    known = _PLACEHOLDERS if flag == "--client" else ()
+    known = _FIRST_CLIENT if flag == "--client" else {}
     if unknown := [name for name in _PLACEHOLDER.findall(text) if name not in known]:
-        advice = f"only --client has {', '.join(_PLACEHOLDERS)}"
+        advice = f"only --client has {', '.join(_FIRST_CLIENT)}"
         raise InputError(f"{flag} {text!r}: {unknown[0]} cannot be filled in; {advice}")
-    source = script.read_bytes()
+    script = Script.of(words)
+    if for_python := [key for key in script.variables if key.startswith("PYTHON")]:
+        advice = "leave it out; the project's folder is on Python's path already"
+        raise InputError(f"{flag} {text!r}: {for_python[0]} would come too late; {advice}")
+    file = Path(os.path.normpath(Script.of(filled(words, known)).file_in(folder)))
+    if not (file.is_file() and file.is_relative_to(os.path.normpath(folder))):
+        raise InputError(f"{flag} {text!r}: that is no script in {folder}; name one that is")
+    source = file.read_bytes()
     if _SIMULATION.search(source) and not (_SERVER.search(source) or _CLIENT.search(source)):
-        raise InputError(_MAKE_IT_AN_APP.format(words[0]))
-    return os.path.relpath(script, folder), *words[1:]
+        raise InputError(_MAKE_IT_AN_APP.format(script.name))
+    variables = [f"{key}={value}" for key, value in script.variables.items()]
+    name = (
+        ["-m", script.name] if script.is_module else [os.path.relpath(folder / script.name, folder)]
+    )
+    return *variables, *name, *script.arguments
 
 
 def _refuse_scripts(given: Path, folder: Path) -> None:
@@ -78,7 +85,8 @@ def _refuse_scripts(given: Path, folder: Path) -> None:
         for pattern in (_SERVER, _CLIENT, _SIMULATION)
     )
     if servers and clients:
-        flags = shlex.join(["--app", str(given), "--server", servers[0], "--client", clients[0]])
+        client = _one_name(clients)
+        flags = shlex.join(["--app", str(given), "--server", servers[0], "--client", client])
         raise InputError(
             f"{given} is a project of scripts: start_server is in {', '.join(servers)}, and "
             f"start_client in {', '.join(clients)}. Name one of each, as in\n"
@@ -87,3 +95,13 @@ def _refuse_scripts(given: Path, folder: Path) -> None:
         )
     if simulations:
         raise InputError(_MAKE_IT_AN_APP.format(simulations[0]))
+
+
+def _one_name(clients: list[str]) -> str:
+    """Return a name for all of client1.py, client2.py and so on, or else the first script."""
+    for placeholder, first in (("{partition}", 0), ("{n}", 1)):
+        for name in clients:
+            pattern = name.replace(str(first), placeholder)
+            if pattern != name and pattern.replace(placeholder, str(first + 1)) in clients:
+                return pattern
+    return clients[0]

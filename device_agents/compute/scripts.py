@@ -2,18 +2,70 @@
 
 from __future__ import annotations
 
+import os
+import re
 import runpy
 import sys
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
+_VARIABLE = re.compile(r"[A-Za-z_]\w*=")
+_PYTHON = re.compile(r"python[\d.]*")
 
-def run_as_main(folder: Path, command: Sequence[str]) -> None:
-    """Do what `python SCRIPT ARGUMENTS` does. The project's own packages can be imported too."""
-    script = folder / command[0]
-    sys.argv[:] = command
-    sys.path[:0] = [str(script.parent), str(folder)]
-    runpy.run_path(str(script), run_name="__main__")
+
+@dataclass(frozen=True)
+class Script:
+    """A command such as `ID=1 python -m app.client --fast`, or only `client.py`."""
+
+    variables: dict[str, str]
+    name: str
+    is_module: bool
+    arguments: tuple[str, ...]
+
+    @classmethod
+    def of(cls, command: Sequence[str]) -> Script:
+        words, variables = list(command), {}
+        while words and _VARIABLE.match(words[0]):
+            key, _, value = words.pop(0).partition("=")
+            variables[key] = value
+        while words and (words[0] == "-u" or _PYTHON.fullmatch(words[0])):
+            del words[0]
+        is_module = words[:1] == ["-m"]
+        if is_module:
+            del words[0]
+        return cls(variables, words[0] if words else "", is_module, tuple(words[1:]))
+
+    def file_in(self, folder: Path) -> Path:
+        if not self.is_module:
+            return folder / self.name
+        stem = folder.joinpath(*self.name.split("."))
+        return stem / "__main__.py" if stem.is_dir() else Path(f"{stem}.py")
+
+    def run_as_main(self, folder: Path) -> None:
+        """Do what Python does with this command. The project's own packages can be imported too."""
+        os.environ.update(self.variables)
+        sys.argv[:] = [self.name, *self.arguments]
+        sys.path.insert(0, str(folder))
+        if self.is_module:
+            runpy.run_module(self.name, run_name="__main__", alter_sys=True)
+        else:
+            sys.path.insert(0, str(self.file_in(folder).parent))
+            runpy.run_path(str(self.file_in(folder)), run_name="__main__")
+
+
+def placeholders(partition: int, partitions: int, data: str) -> dict[str, object]:
+    """Return what is filled in in a client's command."""
+    return {
+        "{partition}": partition,
+        "{n}": partition + 1,
+        "{partitions}": partitions,
+        "{data}": data,
+    }
+
+
+def filled(command: Sequence[str], values: dict[str, object]) -> list[str]:
+    return [re.sub(r"{\w+}", lambda name: str(values.get(name[0], name[0])), w) for w in command]
 
 
 def replace_everywhere(function: object, replacement: object) -> None:

@@ -1,6 +1,7 @@
 """Runs a script that calls `start_server`, whose clients are then the fleet's partitions."""
 
 import inspect
+import os
 import sys
 import traceback
 from contextlib import chdir
@@ -10,7 +11,7 @@ import flwr.server
 from flwr.server import History
 
 from device_agents.compute.app_project import AppProject
-from device_agents.compute.scripts import replace_everywhere, run_as_main
+from device_agents.compute.scripts import Script, replace_everywhere
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.flower.compat import start_grid
 from hgc_fl.flower.grid import MqttGrid, federation_of
@@ -20,22 +21,32 @@ _PASSED_ON = ("server", "config", "strategy", "client_manager")
 
 def run_script(project: AppProject, grid: MqttGrid) -> None:
     original, federation = flwr.server.start_server, federation_of(grid)
-    name, histories = project.server_script[0], []
+    script, process = Script.of(project.server_script), os.getpid()
+    name = script.name
+    outcomes: list[History | BaseException] = []
+    """Of each call, since the script may catch an error and end as if all were well."""
     federation.partitions.are_scripts = True
 
     def start_server(*given: Any, **named: Any) -> History:
         """Take what Flower's takes, and ignore its address and certificates."""
-        arguments = inspect.signature(original).bind(*given, **named).arguments
-        histories.append(start_grid(grid=grid, **{key: arguments.get(key) for key in _PASSED_ON}))
-        federation.disconnect()  # If the Server has a `fit` of its own, nothing has done so yet.
-        federation.partitions.require_results()
-        return histories[-1]
+        if os.getpid() != process:
+            raise RunError("start_server cannot run in a process that the script has started")
+        try:
+            arguments = inspect.signature(original).bind(*given, **named).arguments
+            history = start_grid(grid=grid, **{key: arguments.get(key) for key in _PASSED_ON})
+            federation.disconnect()  # If the Server has its own `fit`, nothing has done so yet.
+            federation.partitions.require_results()
+        except BaseException as error:
+            outcomes.append(error)
+            raise
+        outcomes.append(history)
+        return history
 
     replace_everywhere(original, start_server)
     own_arguments = list(sys.argv)
     try:
         with chdir(project.folder):
-            run_as_main(project.folder, project.server_script)
+            script.run_as_main(project.folder)
     except (InputError, RunError):
         raise
     except SystemExit as ending:
@@ -48,5 +59,9 @@ def run_script(project: AppProject, grid: MqttGrid) -> None:
     finally:
         replace_everywhere(start_server, original)
         sys.argv[:] = own_arguments
-    if not histories:
+    if not outcomes:
         raise RunError(f"{name} has ended without calling start_server; check --server")
+    if isinstance(failure := outcomes[-1], InputError | RunError | KeyboardInterrupt):
+        raise failure
+    if isinstance(failure, BaseException):
+        raise RunError(f"start_server failed in {name}: {type(failure).__name__}: {failure}")

@@ -14,7 +14,9 @@ from device_agents.compute.app_messages import Answer, Terms
 from device_agents.compute.client_app import ClientAppComputation
 from device_agents.compute.partition.records import claim_identity
 from device_agents.protocol.messages import APP, Job
+from hgc_fl import InputError
 from hgc_fl.flower.exchange.outgoing import as_work, outgoing
+from hgc_fl.projects import read_app
 from rehearsals.runs import ROOT, event_text, fleet_text, started, wait_until
 
 EXAMPLE = ROOT / "examples" / "flower-scripts"
@@ -71,6 +73,53 @@ def test_only_a_dead_boards_client_starts_again_and_so_do_all_after_resuming(run
     assert "after --resume each client starts again" in run.output
 
 
+def first_answer(folder, command):
+    claim_identity()
+    computation = ClientAppComputation(folder, Job(APP, 0, 1), "g/w", command)
+    try:
+        messages = outgoing([Message(RecordDict(), 2, "train")], 20)
+        computation.load(as_work(messages, {}, Terms(None, (), None, "", False, {})))
+        return Answer.from_bytes(computation.contribute(0, np.zeros(0)).attachment)
+    finally:
+        computation.close()
+
+
+@pytest.mark.parametrize(
+    ("client", "seen"),
+    [
+        ("ID={n} python3 -u lab/c{n}.py {partition}", "1 0 False"),
+        ("ID=7 python -m lab.c1 {partitions}", "7 1 True"),
+    ],
+)
+def test_a_command_is_taken_as_a_shell_and_python_would(write, tmp_path, client, seen):
+    told = 'f\'{os.environ["ID"]} {sys.argv[1]} {__package__ == "lab"}\''
+    write(f"import os, sys; sys.exit({told})", "lab/c1.py")
+    project = read_app(tmp_path, "lab/c1.py", client)
+    assert first_answer(tmp_path, project.client_script).reason.endswith(f"error: {seen}")
+
+
+def test_a_script_ends_though_a_library_has_left_a_pool_of_threads(write, tmp_path):
+    pool = "from concurrent.futures import ThreadPoolExecutor; sys.pool = ThreadPoolExecutor()"
+    write(f"import sys; {pool}; sys.pool.submit(print)", "c.py")
+    assert first_answer(tmp_path, ["c.py"]).reason.endswith("without calling start_client")
+
+
+def test_numbered_clients_are_offered_as_one_name(write, tmp_path):
+    for name in ("server", "client1", "client2"):
+        write(f"start_{name[:6]}()", f"{name}.py")
+    with pytest.raises(InputError, match=r"--server server\.py --client 'client\{n\}\.py'"):
+        read_app(tmp_path)
+
+
+def test_a_server_that_swallows_its_error_does_not_end_as_a_success(cli, run, write, project):
+    call = "flwr.server.start_server(config={'num_rounds': 1})"
+    (project / "old.py").write_text(f"import flwr\ntry: {call}\nexcept Exception: pass")
+    flags = ("--app", project, "--server", "old.py", *CLIENT, "--out", run.out)
+    status, _, message = cli("emulate", write(fleet_text(1, 1)), *flags)
+    assert status == 1
+    assert "start_server failed in old.py: AttributeError" in message
+
+
 @pytest.mark.parametrize(
     ("source", "cause"),
     [
@@ -81,15 +130,8 @@ def test_only_a_dead_boards_client_starts_again_and_so_do_all_after_resuming(run
     ],
 )
 def test_a_client_that_does_not_start_is_named_with_its_own_error(tmp_path, source, cause):
-    claim_identity()
     (tmp_path / "c.py").write_text(source)
-    computation = ClientAppComputation(tmp_path, Job(APP, 0, 1), "g/w", ["c.py", "{partition}"])
-    try:
-        messages = outgoing([Message(RecordDict(), 2, "train")], 60)
-        computation.load(as_work(messages, {}, Terms(None, (), None, "", False, {})))
-        answer = Answer.from_bytes(computation.contribute(0, np.zeros(0)).attachment)
-    finally:
-        computation.close()
+    answer = first_answer(tmp_path, ["c.py", "{partition}"])
     assert answer.outcome == "ended"
     assert answer.reason.startswith("c.py ")
     assert cause in answer.reason
@@ -102,6 +144,7 @@ def test_a_client_that_does_not_start_is_named_with_its_own_error(tmp_path, sour
         (("--server", "server.py"), "go together"),
         (("--server", "absent.py", *CLIENT), "no script in"),
         (("--server", "server.py", "--client", "client.py {id}"), "{id} cannot be filled in"),
+        (("--server", "PYTHONHASHSEED=1 server.py", *CLIENT), "would come too late"),
         (("--server", "simulate.py", *CLIENT), "make it an app"),
     ],
 )

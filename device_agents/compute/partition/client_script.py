@@ -25,7 +25,12 @@ from flwr.clientapp import ClientApp
 
 from device_agents.compute.app_messages import DISCONNECT
 from device_agents.compute.app_project import AppProject
-from device_agents.compute.scripts import replace_everywhere, run_as_main
+from device_agents.compute.scripts import (
+    Script,
+    filled,
+    placeholders,
+    replace_everywhere,
+)
 
 
 class ScriptEnded(Exception):
@@ -56,14 +61,15 @@ class ClientScript:
         self.data = ""
         """What `{data}` stands for."""
         self.started = False
-        self._project, self._name = project, project.client_script[0]
+        self._project = project
         self._messages: queue.SimpleQueue[tuple[Message, Context]] = queue.SimpleQueue()
         self._results: queue.SimpleQueue[Message | BaseException] = queue.SimpleQueue()
-        self._commands: queue.SimpleQueue[list[str]] = queue.SimpleQueue()
+        self._scripts: queue.SimpleQueue[Script] = queue.SimpleQueue()
         self._connected = False
         self._farewell: Message | None = None
-        path = project.folder / self._name
-        compile(path.read_bytes(), str(path), "exec")
+        path = Script.of(project.client_script).file_in(project.folder)
+        if path.is_file():  # Else each client has a script of its own.
+            compile(path.read_bytes(), str(path), "exec")
         np.random.seed()  # A fork begins with its parent's generator.
         self._signature = inspect.signature(flwr.client.start_client)
         replace_everywhere(flwr.client.start_client, self._start_client)
@@ -72,7 +78,7 @@ class ClientScript:
         if not self.started:
             if message.metadata.message_type == DISCONNECT:
                 return Message(RecordDict(), reply_to=message)
-            self._commands.put(self._command(context))
+            self._scripts.put(self._script(context))
             self.started = True
         self._messages.put((message, context))
         if isinstance(result := self._results.get(), BaseException):
@@ -81,10 +87,10 @@ class ClientScript:
 
     def run(self) -> None:
         """Call this on the main thread. It waits for the first message."""
-        command, last_line = self._commands.get(), _LastLine(sys.stderr)
+        script, last_line = self._scripts.get(), _LastLine(sys.stderr)
         sys.stderr, failure = last_line, None
         try:
-            run_as_main(self._project.folder, command)
+            script.run_as_main(self._project.folder)
         except SystemExit as ending:
             if ending.code:
                 cause = last_line.line if isinstance(ending.code, int) else ending.code
@@ -97,7 +103,7 @@ class ClientScript:
             self._results.put(Message(RecordDict(), reply_to=self._farewell))
         else:
             failure = failure or "has ended without calling start_client"
-            self._results.put(ScriptEnded(f"{self._name} {failure}"))
+            self._results.put(ScriptEnded(f"{script.name} {failure}"))
 
     @contextmanager
     def message(self, *_: object) -> Iterator[None]:
@@ -110,14 +116,12 @@ class ClientScript:
     def take_lines(self) -> list[tuple[int, str]]:
         return []
 
-    def _command(self, context: Context) -> list[str]:
-        command, config = list(self._project.client_script), context.node_config
+    def _script(self, context: Context) -> Script:
+        command, config = self._project.client_script, context.node_config
         if not self.data and any("{data}" in word for word in command):
             raise ScriptEnded("--client has {data}, but no device in the fleet file has `data`")
-        values = config["partition-id"], config["num-partitions"], self.data
-        for name, value in zip(("{partition}", "{partitions}", "{data}"), values):
-            command = [word.replace(name, str(value)) for word in command]
-        return command
+        partition, partitions = int(config["partition-id"]), int(config["num-partitions"])
+        return Script.of(filled(command, placeholders(partition, partitions, self.data)))
 
     def _start_client(self, *given: Any, **named: Any) -> None:
         """Take what Flower's takes, and ignore all but the client."""
@@ -151,8 +155,6 @@ def _always(client: Any) -> Callable[[Context], Any]:
 
 def _wind_up() -> None:
     """Do what Python does when a script ends, since this process will be killed."""
-    for thread in threading.enumerate():
-        if not thread.daemon and thread is not threading.current_thread():
-            thread.join()
+    threading._shutdown()  # type: ignore[attr-defined]  # It ends idle pools, and joins the rest.
     atexit._run_exitfuncs()
     gc.collect()  # It closes the files that the script has left open.
