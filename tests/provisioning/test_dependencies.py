@@ -1,8 +1,10 @@
 """What a worker is told to install, and the environment that it is installed in."""
 
 import os
+import re
 import shutil
 import subprocess
+import sys
 import venv
 import zipfile
 from functools import partial
@@ -14,7 +16,7 @@ import pytest
 from packaging.requirements import Requirement
 
 from hgc_fl.errors import InputError
-from hgc_fl.provisioning.files import File, agent_zipapp
+from hgc_fl.provisioning.files import File, agent_zipapp, render
 from hgc_fl.provisioning.kits.requirements import requirements
 
 
@@ -48,6 +50,16 @@ def test_no_kit_is_written_from_a_paho_that_has_not_been_tried(tmp_path, monkeyp
         source.write("Topics = set[str]\n")
     with pytest.raises(InputError, match=r"pip install .*paho-mqtt==2\.2\.0"):
         agent_zipapp()
+
+
+@pytest.mark.parametrize(("lacks", "status"), [("libopenblas.so.0", 0), ("libother.so.1", 1)])
+def test_a_numpy_that_lacks_the_systems_openblas_gets_it(write, tmp_path, lacks, status):
+    write(f"import os\nassert os.path.exists('libopenblas0'), '{lacks}: cannot open'", "numpy.py")
+    script = render("install.sh", role="worker", broker=False, no_pip=3).decode()
+    function = re.search(r"(?ms)^require_numpy\(\) {.*?^}", script)[0]
+    board = 'set -eu; as_service() { "$@"; }; apt_install() { touch "$1"; }; fail() { exit 1; }'
+    command = f"{board}; python=$0 interpreter=$0\n{function}\nrequire_numpy"
+    assert subprocess.call(["sh", "-c", command, sys.executable], cwd=tmp_path) == status
 
 
 def package(name, version, needs=()):

@@ -74,6 +74,13 @@ prepare_python() {
   fi
   [ $status != {{ no_pip }} ] || fail "$python has no pip, and cannot make one; install pip for it"
   [ $status = 0 ] || exit 1
+  require_numpy
+}
+
+# pip's NumPy for a 32-bit Raspberry Pi OS comes from piwheels, and needs the system's OpenBLAS.
+require_numpy() {
+  said=$(as_service "$interpreter" -c 'import numpy' 2>&1) && return
+  case $said in *libopenblas.so*) apt_install libopenblas0 ;; esac
   as_service "$interpreter" -c 'import numpy' || fail "the user hgc-fl cannot import NumPy in $python"
 }
 
