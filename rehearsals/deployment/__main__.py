@@ -13,8 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from rehearsals.deployment import image
-from rehearsals.deployment.boards import Lab
+from hgc_fl.records.history import read_lines
+from rehearsals.deployment import image, projects
+from rehearsals.deployment.boards import Lab, expect
 from rehearsals.release import unpack_release
 from rehearsals.runs import HGC_FL, ROOT, Run, wait_until
 
@@ -42,12 +43,6 @@ TRACES = (
     "grep -h hgc-fl /etc/passwd /etc/group; systemctl list-units --all --no-legend 'hgc-*';"
     "grep -ls 'agent[.]pyz' /proc/[0-9]*/cmdline; true"
 )
-
-
-def expect(condition, what, detail=""):
-    if not condition:
-        raise AssertionError(f"expected {what}\n{detail}")
-    print(f"ok: {what}", flush=True)
 
 
 class Rehearsal:
@@ -95,11 +90,15 @@ class Rehearsal:
         unpack_release("0.2.0", release := self.folder / "release")
         states = self.deploy("--app", "app", code=release)
         expect(states == {"installed": DEVICES}, "release 0.2.0 to install all")
+        table = self.hgc("status", "--wait", 30).stdout
+        expect(table.count("0.2.0") == len(DEVICES), "`status` to show their release", table)
         self.serve("on-earlier-kits", 0.1)
         self.lab.ssh("pi-1", "sudo touch /opt/hgc-fl/worker/own-data")
         expect(self.deploy() == {"installed": DEVICES}, "all to be upgraded")
         self.lab.ssh("pi-1", "test -e /opt/hgc-fl/worker/own-data")
-        self.serve("first", 0.1)
+        lines = read_lines(self.serve("first", 0.1).out / "devices.jsonl")
+        expect({line["device"] for line in lines} == DEVICES, "a reading of each device", lines)
+        expect(len({line["board"] for line in lines}) == len(BOARDS), "five boards in them", lines)
         logs = "".join(self.hgc("logs", "fleet.toml", worker).stdout for worker in WORKERS)
         expect("training partition" in logs, "the app's prints in `logs`", logs)
 
@@ -181,11 +180,21 @@ class Rehearsal:
         self.deploy("--take-over")
 
     def changed_address(self):
-        address = self.lab.network.addresses["pi-2"]
-        record = self.folder / "kits/.deployed.json"
-        record.write_text(record.read_text().replace('"pi-2"', f'"-p 1 {address}"'))
-        expect(self.deploy() == {"unchanged": DEVICES}, "a board to be known at its new address")
-        expect(address not in record.read_text(), "its old address to be forgotten")
+        old, new = self.lab.network.addresses["pi-2"], "10.77.0.99"
+        fleet, record = self.folder / "fleet.toml", self.folder / "kits/.deployed.json"
+        one_by_one = '{ name = "pi-1", ssh = "pi-1" }, { name = "pi-2", ssh = "ADDRESS" }'
+        text = FLEET.replace('{ name = "pi", count = 2, ssh = "pi-{n}" }', one_by_one)
+        fleet.write_text(text.replace("ADDRESS", old), "utf-8")
+        self.deploy()
+        expect(old in record.read_text(), "a board to be recorded by its address")
+        self.lab.move("pi-2", new)
+        expect(self.deploy("--wait", "0", status=1)["failed"] == {"lab/pi-2"}, "that to be dead")
+        fleet.write_text(text.replace("ADDRESS", new), "utf-8")
+        expect(self.deploy() == {"unchanged": DEVICES}, "the board to be known at its new address")
+        expect(old not in record.read_text(), "its old address to be forgotten")
+        fleet.write_text(FLEET, "utf-8")
+        run = self.serve("moved", 0.01, rounds=30)
+        expect("starting without" not in run.output, "the board to train again", run.output)
 
     def power_cut(self):
         """The lock that another installation would hold keeps this one waiting."""
@@ -243,12 +252,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--image", type=Path, help="build the boards' root here, or reuse it")
     parser.add_argument("--keep", type=Path, help="keep the files in this new folder")
+    parser.add_argument("--only", choices=("upkeep", "scripts", "tutorial"), help="play one part")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="hgc-boards-") as scratch:
         folder = (arguments.keep or Path(scratch)).absolute()
         root = image.build((arguments.image or Path(scratch)).absolute())
         with Lab(root, folder / "boards", BOARDS) as lab:
-            Rehearsal(lab, folder).play()
+            if arguments.only in (None, "upkeep"):
+                Rehearsal(lab, folder).play()
+            if arguments.only in (None, "scripts"):
+                projects.scripts(lab, folder / "scripts")
+            if arguments.only in (None, "tutorial"):
+                projects.tutorial(lab, folder / "tutorial")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Test boards: each boots systemd in namespaces of its own, on an overlay of one shared root."""
 
 import os
+import re
 import secrets
 import shlex
 import shutil
@@ -25,6 +26,12 @@ LD_LIBRARY_PATH=$libraries/systemd:$libraries exec "$libraries"/ld-linux*.so.? \
   "$root/usr/bin/systemd-nspawn" -b -D "$board/root" -M "$name" --register=no --keep-unit \
   --link-journal=no --resolv-conf=off --console=passive --network-namespace-path="$network"
 """
+
+
+def expect(condition, what, detail=""):
+    if not condition:
+        raise AssertionError(f"expected {what}\n{detail}")
+    print(f"ok: {what}", flush=True)
 
 
 def _hierarchies():
@@ -112,6 +119,15 @@ class Lab(ExitStack):
         for cgroup in self._cgroups(name):
             for folder, _, _ in os.walk(cgroup, topdown=False):
                 Path(folder).rmdir()
+
+    def move(self, name, address):
+        """Give a board another address, as DHCP may. Its alias for ssh follows it."""
+        old, self.network.addresses[name] = self.network.addresses[name], address
+        for change in (("delete", f"{old}/24"), ("add", f"{address}/24")):
+            command = ("ip", "address", *change, "dev", "eth0")
+            subprocess.run([*self.network.on(name), *command], check=True)
+        for file in (self._folder / "config", self._folder / "known_hosts"):
+            file.write_text(re.sub(rf"{re.escape(old)}\b", address, file.read_text()))
 
     def reboot(self, name):
         self.ssh(name, "sudo systemctl reboot", check=False)
