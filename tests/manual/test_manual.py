@@ -2,7 +2,6 @@
 
 import json
 import re
-import shlex
 import shutil
 import subprocess
 import sys
@@ -12,7 +11,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import hgc_fl
+from device_agents import tasks
+from hgc_fl import analysis
 from hgc_fl.fleet import load_fleet
+from rehearsals import manual
 from rehearsals.kits import on_loopback, start_device
 from rehearsals.runs import HGC_FL, ROOT
 from tests.datasets import write_cifar, write_mnist
@@ -22,17 +25,17 @@ PAGES = [ROOT / "README.md", *sorted(p for name in FOLDERS for p in (ROOT / name
 
 
 def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+    return manual.blocks(page.read_text(), language)
 
 
 def commands(page):
-    lines = (line for block in blocks(page, "sh") for line in block.splitlines())
-    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("hgc-fl ")]
+    return manual.commands(page.read_text())
 
 
 def succeed(*command):
     done = subprocess.run(command, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
 
 
 def summary(name):
@@ -61,6 +64,22 @@ def test_the_readmes_commands(tmp_path, mosquitto):
     assert min(summary(name)["accuracy"] for name in ("first", "real")) > 0.93
     gain_and_offset = np.load("runs/app/model.npz")["0"]
     assert gain_and_offset == pytest.approx([2.0, 0.5], abs=0.05)
+
+
+@pytest.mark.drill
+def test_the_tutorials_local_commands(tmp_path):
+    """Those on boards are run by `python -m rehearsals.deployment`."""
+    local, _ = manual.begin_tutorial(tmp_path)
+    printed = "".join(succeed(*HGC_FL, *arguments) for arguments in manual.commands(local))
+    (plan,) = (block for block in manual.blocks(local, "text") if "Standby" in block)
+    shown = [" ".join(line.split()) for line in plan.splitlines() if line != "..."]
+    assert [line for line in shown if line not in " ".join(printed.split())] == []
+    lab, waiting = summary("lab"), summary("waiting")
+    assert lab["handed_on"] and not waiting["handed_on"]
+    assert lab["loss"] == pytest.approx(waiting["loss"], rel=1e-4)
+    assert local.count(f"accuracy {lab['accuracy']:.2%}") == 2
+    assert "lab, lab-1" in Path("comparison.html").read_text()
+    assert np.load("runs/app/model.npz")["0"] == pytest.approx([2.0, 0.5], abs=0.05)
 
 
 @pytest.mark.drill
@@ -98,6 +117,12 @@ def test_the_snippets(page):
         if "torch" in code:
             pytest.importorskip("torch")
         succeed(sys.executable, "-c", code)
+
+
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs" / "python.md").read_text()
+    names = [*hgc_fl.__all__, *analysis.__all__, *tasks.__all__]
+    assert [name for name in names if not re.search(rf"`{name}\b", page)] == []
 
 
 def test_every_link_leads_somewhere():
