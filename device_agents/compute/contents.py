@@ -15,6 +15,7 @@ import io
 import numbers
 import pickle
 import sys
+import threading
 import types
 import zlib
 from contextlib import suppress
@@ -35,6 +36,7 @@ _STATELESS = frozenset(
 )
 """Instances from these packages change only in ways that no result can see."""
 
+_LOCK = type(threading.Lock())
 _HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
 _BLOCK_WORDS = 512
 _SUMMED_BYTES = 1 << 20
@@ -49,20 +51,36 @@ def package_of(thing: Any) -> str:
 
 
 def contents_of(value: Any) -> tuple[dict[Any, Any], object]:
-    """Return an object's parts by their names, and its mark."""
-    kind: Any = type(value)
-    if kind is dict:
+    """Return an object's parts by their names, and its mark. Raise nothing but `Opaque`."""
+    if type(value) is dict:
         return dict(value), None
+    try:
+        return _contents(value, type(value))
+    except Opaque:
+        raise
+    except Exception:  # Looking at an object may run any code of its class.
+        raise Opaque(f"a {type(value).__name__}") from None
+
+
+def _contents(value: Any, kind: Any) -> tuple[dict[Any, Any], object]:
     if isinstance(value, (types.ModuleType, type)):
-        return {k: v for k, v in vars(value).items() if not k.startswith(("__", "_abc_"))}, None
+        return {k: v for k, v in vars(value).items() if not is_pythons(k)}, None
+    if kind is threading.local:
+        return {("attributes",): vars(value)}, None
+    if kind is _LOCK:
+        return {}, [value.locked()]
     if package_of(kind) in _STATELESS:
         return {}, None
     if (state := state_of(value)) is not None:
-        return {}, pickled_digest(numbers_of(state))
+        seeds = getattr(getattr(value, "bit_generator", None), "seed_seq", None)
+        return {}, (pickled_digest(numbers_of(state)), getattr(seeds, "n_children_spawned", 0))
     if (array := numbers_of(value)) is not value or isinstance(value, np.ndarray):
         if array.dtype.hasobject:
             return dict(enumerate(array.flat)), array.shape
         flags = [getattr(value, "requires_grad", False)]
+        flags += getattr(value, "_backward_hooks", None) or ()
+        if hasattr(value, "fill_value"):  # A masked array.
+            flags.append(digest(np.ma.getmaskarray(value)))
         if flags[0] and value.is_leaf and value.grad is not None:
             flags.append(digest(numbers_of(value.grad)))
         return {}, (digest(array), array.shape, array.dtype, flags)
@@ -76,6 +94,10 @@ def contents_of(value: Any) -> tuple[dict[Any, Any], object]:
         parts["attributes",] = object.__getattribute__(value, "__dict__")
     parts["class",] = kind
     return parts, mark
+
+
+def is_pythons(name: str) -> bool:
+    return name[:2] == "__" == name[-2:] or name[:5] == "_abc_"
 
 
 def numbers_of(value: Any) -> Any:
@@ -94,7 +116,7 @@ def digest(array: Any) -> tuple[int, int]:
     """Return the size and a checksum of an array's bytes."""
     if isinstance(array, np.memmap) and array.mode == "r":  # It may be larger than the memory.
         return array.nbytes, id(array)
-    data = np.ravel(array, "K").view(np.uint8)
+    data = np.ravel(np.asarray(array), "K").view(np.uint8)
     if data.size < _SUMMED_BYTES:
         return data.size, zlib.crc32(data.data)
     # Adding is several times faster. Sums along both axes still show rows that have moved.
@@ -122,7 +144,7 @@ def _native_contents(value: Any, base: type) -> tuple[dict[Any, Any], object]:
         return {}, None
     if issubclass(base, dict):
         return dict(base.items(value)), None
-    if base in (list, tuple, collections.deque):
+    if issubclass(base, (list, tuple, collections.deque)):
         return dict(enumerate(base.__iter__(value))), None
     if base in (set, frozenset):
         return {}, hash(frozenset(value))

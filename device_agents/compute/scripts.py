@@ -46,11 +46,13 @@ class Script:
         """Do what Python does with this command. The project's own packages can be imported too."""
         os.environ.update(self.variables)
         sys.argv[:] = [self.name, *self.arguments]
-        sys.path.insert(0, str(folder))
+        roots = [folder] if self.is_module else [self.file_in(folder).parent, folder]
+        sys.path[:0] = map(str, roots)
+        if any((root / name).exists() for root in roots for name in ("broker.py", "broker")):
+            sys.modules.pop("broker", None)  # Our package of that name would hide the project's.
         if self.is_module:
             runpy.run_module(self.name, run_name="__main__", alter_sys=True)
         else:
-            sys.path.insert(0, str(self.file_in(folder).parent))
             runpy.run_path(str(self.file_in(folder)), run_name="__main__")
 
 

@@ -31,7 +31,7 @@ def count():
 """
 
 HEAD = """
-import collections, functools, itertools, os, random, types
+import collections, functools, itertools, os, random, threading, types
 import numpy as np
 def load(partition):
     with open("loads", "a") as file:
@@ -84,6 +84,11 @@ MEMORIES = {
         "rows = functools.lru_cache(2)(lambda: {})",
         "r = rows(); r[len(r)] = v = len(r)",
     ),
+    "list of arrays": ("SENT = []", "SENT.append(3 * w); v = len(SENT)"),
+    "thread's own": ("OWN = threading.local()", "v = hasattr(OWN, 'n'); OWN.n = 1"),
+    "private": ("__count = [0]", "__count[0] += 1; v = __count[0]"),
+    "spawned": ("PARENT = np.random.default_rng(1)", "v = PARENT.spawn(1)[0].random()"),
+    "masked": ("GAPS = np.ma.arange(4)", "v = GAPS.count(); GAPS[int(w[0])] = np.ma.masked"),
     "library's seed": ("import library", "v = library.seeded.random()"),
     "library's count": ("import library", "v = library.count()"),
     "late library": ("", "import late_library; v = late_library.count()"),
@@ -154,6 +159,12 @@ def test_a_librarys_unseeded_generator_repeats_nowhere(folder):
     with opened(folder, "import library\n") as board:
         found = {board.ask("found = library.unseeded.random()", p) for p in (0, 1, 2) * 2}
     assert len(found) == 6
+
+
+@pytest.mark.parametrize("generator", ["random", "np.random"])
+def test_what_the_import_draws_without_a_seed_is_new_for_each_message(folder, generator):
+    with opened(folder, f"{HEAD}SALT = {generator}.random()\n") as board:
+        assert len({board.ask("found = SALT") for _ in range(3)}) == 3
 
 
 def test_a_cache_whose_loading_draws_or_seeds_is_not_kept(folder):

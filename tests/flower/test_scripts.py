@@ -111,13 +111,15 @@ def test_numbered_clients_are_offered_as_one_name(write, tmp_path):
         read_app(tmp_path)
 
 
-def test_a_server_that_swallows_its_error_does_not_end_as_a_success(cli, run, write, project):
-    call = "flwr.server.start_server(config={'num_rounds': 1})"
-    (project / "old.py").write_text(f"import flwr\ntry: {call}\nexcept Exception: pass")
-    flags = ("--app", project, "--server", "old.py", *CLIENT, "--out", run.out)
-    status, _, message = cli("emulate", write(fleet_text(1, 1)), *flags)
-    assert status == 1
-    assert "start_server failed in old.py: AttributeError" in message
+def test_a_server_that_swallows_its_error_does_not_end_as_a_success(run, write, project):
+    (project / "broker.py").write_text("ROUNDS = 1  # A package of ours has this name too.")
+    call = "flwr.server.start_server(config={'num_rounds': ROUNDS})"
+    (project / "old.py").write_text(
+        f"import flwr\nfrom broker import ROUNDS\ntry: {call}\nexcept Exception: pass"
+    )
+    flags = ("--app", project, "--server", "old.py", *CLIENT)
+    run.complete("emulate", write(fleet_text(1, 1)), *flags, status=1)
+    assert "start_server failed in old.py: AttributeError" in run.output
 
 
 @pytest.mark.parametrize(

@@ -41,8 +41,8 @@ class Leftovers:
         self._snapshot = Snapshot(self._follows, global_generators())
         self._filled: set[int] = set()
         """The objects that messages have made."""
-        self._slots: set[tuple[int, object]] = set()
-        """The places where they have put them."""
+        self._slots: dict[int, set[object]] = {}
+        """The places where they have put them, by the object that has those."""
         self._kinds: set[str] = set()
         self._module_count = 0
         self._unchecked = ""
@@ -91,13 +91,18 @@ class Leftovers:
 
     def _touches_fill(self, change: Change) -> bool:
         owner = id(change.noted.value)
-        return owner in self._filled or any((owner, name) in self._slots for name in change.parts)
+        if owner in self._filled:
+            return True
+        slots = self._slots.get(owner, set())
+        if isinstance(change.noted.value, types.ModuleType):
+            return not slots.isdisjoint(change.parts)
+        return bool(slots)
 
     def _add_fill(self, change: Change) -> Iterator[Noted]:
         owner = change.noted.value
         self._snapshot.note(change.noted.path, owner)
         for name, (_, value) in change.parts.items():
-            self._slots.add((id(owner), name))
+            self._slots.setdefault(id(owner), set()).add(name)
             if not isinstance(value, types.ModuleType):
                 self.first_fill, self.fills = self.first_fill or change.path, self.fills + 1
                 yield from self._snapshot.add(change.path, value)

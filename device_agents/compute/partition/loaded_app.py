@@ -8,7 +8,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -33,6 +33,7 @@ _STATELESS_LIBRARIES = (
     *SHAREABLE,
     *("flwr", "numpy", "flwr_datasets", "datasets", "huggingface_hub", "pyarrow", "transformers"),
     *("PIL", "cv2", "matplotlib", "tqdm", "yaml", "omegaconf", "xgboost", "typing_extensions"),
+    *("requests", "urllib3", "joblib", "seaborn"),
     *("hgc_fl", "device_agents"),
 )
 """Their own globals are caches, and settings that `_settings` puts back. Others are checked."""
@@ -48,6 +49,10 @@ _PRIVACY_LIBRARIES = (
     "pydp",
 )
 _FLOWERS_PRIVACY = re.compile(rb"LocalDpMod|localdp_mod|differential_privacy")
+_TORCH_FLAGS = (
+    ("mkldnn", "enabled"),
+    *(("cudnn", flag) for flag in ("enabled", "benchmark", "deterministic")),
+)
 _MOST_LINES, _LONGEST_LINE = 20, 1000
 
 
@@ -95,6 +100,8 @@ class LoadedApp:
 
     def leftover(self, kind: str, arrays: Iterable[Array], seeded: bool) -> Leftover | None:
         """Return what the last message has left that the next one must not find."""
+        if self._randomness.import_drew:
+            return Leftover("importing the app draws random numbers without a seed")
         cache, fills = self._leftovers.first_fill, self._leftovers.fills
         if not seeded and self._randomness.drew_otherwise(kind):
             return Leftover(f"filling {cache} changes the random numbers after it", spoiled=True)
@@ -170,3 +177,8 @@ def _settings() -> Iterator[tuple[Callable[[], Any], Callable[[Any], object]]]:
         yield torch.get_default_dtype, torch.set_default_dtype
         yield torch.get_num_threads, torch.set_num_threads
         yield torch.are_deterministic_algorithms_enabled, torch.use_deterministic_algorithms
+        for backend, flag in _TORCH_FLAGS:
+            owner = getattr(torch.backends, backend)
+            yield partial(getattr, owner, flag), partial(setattr, owner, flag)
+    if sklearn := sys.modules.get("sklearn"):
+        yield sklearn.get_config, lambda config: sklearn.set_config(**config)

@@ -34,9 +34,16 @@ class Randomness:
         self.reset(None, "")  # A fork begins with its parent's generators.
         if of_sympy := sys.modules.get("sympy.core.random"):  # torch imports it.
             of_sympy.seed()
+        self._before_import = list(map(_mark, global_generators()))
+        self.import_drew = False
+        """Whether the import drew without a seed, as each new process would do anew."""
 
     def imported(self) -> None:
         generators = global_generators()
+        self.import_drew = any(
+            place not in self._seeds() and _mark(generators[place]) != before
+            for place, before in enumerate(self._before_import)
+        )
         self._after_import = {place: state_of(generators[place]) for place in self._seeds()}
         if _TORCH in self._after_import:
             self._torch_seed = generators[_TORCH].initial_seed()

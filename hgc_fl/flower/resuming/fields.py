@@ -8,6 +8,8 @@ from typing import Any
 
 from flwr.app import ConfigRecord, Context
 
+from device_agents.compute.contents import is_pythons
+
 _DEFAULTS = ("__defaults__", "__kwdefaults__")
 _OF_A_SERVER = ("clients", "_cv", "parameters", "strategy", "_client_manager", "max_workers")
 """What Flower's own `Server` and `ClientManager` hold. A resumed run makes it anew."""
@@ -51,7 +53,7 @@ def of(value: Any) -> dict[str, Any]:
     return {
         name: item
         for name, item in vars(value.subject).items()
-        if not name.startswith(("__", "_abc_")) and (is_code or name not in _OF_A_SERVER)
+        if not is_pythons(name) and (is_code or name not in _OF_A_SERVER)
     }
 
 
