@@ -11,6 +11,7 @@ def main():
         os.environ[name] = "1"  # As on an emulated device. It must be set before NumPy loads.
     from benchmarks import (
         adaptation,
+        bits,
         compute,
         device_data,
         footprint,
@@ -39,6 +40,8 @@ def main():
             *(release.app_overhead, release.gradient_overhead),
             *(links.links, links.links_stock_flower, links.links_unwrapped, links.links_short),
             *(links.links_evaluation, links.links_large, links.links_frozen),
+            *(links.links_bits, links.links_bits_large),
+            *(bits.bits_accuracy, bits.bits_app, bits.bits_rounding),
             *(compute.encoding, compute.planning, tables.table),
             *(footprint.scale, footprint.agents, footprint.idle, footprint.growth, footprint.start),
             *(adaptation.cold_start, adaptation.slowdown, adaptation.steadiness),

@@ -54,10 +54,10 @@ def _round_s(run):
 
 
 @cache
-def _serve(scratch, trained_mb, seconds, frozen_mb=0, rounds=10, more=""):
+def _serve(scratch, trained_mb, seconds, frozen_mb=0, rounds=10, more="", bits=32):
     config = f"trained-mb={trained_mb} frozen-mb={frozen_mb} seconds={seconds} rounds={rounds}"
-    flags = ("--run-config", f"{config} {more}".strip())
-    folder = scratch / f"links-{trained_mb}-{frozen_mb}-{seconds}{more}"
+    flags = ("--run-config", f"{config} {more}".strip(), "--bits", bits)
+    folder = scratch / f"links-{trained_mb}-{frozen_mb}-{seconds}{more}-{bits}"
     run = Run(folder / "run")
     with LimitedFleet(SITES, WORKERS, MBIT, SITE_MBIT) as fleet:
         fleet.start(folder, f"[training]\nshards = {PARTITIONS}", "--app", APP)
@@ -122,6 +122,30 @@ def links_short(bench):
     yield Row("5 MB, partitions of 0.1 s, beside the limit", ours, limit_s(5, 0.1), "s", 1.3)
 
 
+def links_bits(bench):
+    usual = _serve(bench.scratch, 5, 0.1)
+    for bits, limit in ((8, 0.4), (16, 0.62), (64, None)):
+        ours, measure = _serve(bench.scratch, 5, 0.1, bits=bits), f"{bits} bits, beside 32"
+        yield Row(f"5 MB, partitions of 0.1 s, {measure}", ours.round_s, usual.round_s, "s", limit)
+        pair = sum(ours.uplink_mb), sum(usual.uplink_mb)
+        yield Row("Their bytes on an uplink, down and up", *pair, "MB")
+
+
+def links_bits_large(bench):
+    ours, usual = (_serve(bench.scratch, 45, 0.1, rounds=7, bits=bits) for bits in (8, 32))
+    yield Row(
+        "45 MB, partitions of 0.1 s, 8 bits, beside 32", ours.round_s, usual.round_s, "s", 0.4
+    )
+    yield Row("The same, beside its limit", ours.round_s, limit_s(45 * 260 / 1024, 0.1), "s")
+    for role in ("gateway", "worker"):
+        pair = _peak_mb(ours, role), _peak_mb(usual, role)
+        yield Row(f"A {role}'s peak memory at 8 bits, beside 32", *pair, "MB", 1.1)
+
+
+def _peak_mb(served, role):
+    return max(mb for name, mb in served.peaks_mb.items() if ("/" in name) == (role == "worker"))
+
+
 def links_evaluation(bench):
     ours = _serve(bench.scratch, 5, 2.0, more="evaluate=true")
     yield Row("5 MB with evaluation, beside the limit without", ours.round_s, limit_s(5, 2.0), "s")
@@ -132,7 +156,7 @@ def links_large(bench):
     ours = _serve(bench.scratch, 45, 2.0, rounds=7)
     yield Row("45 MB, partitions of 2 s, beside the limit", ours.round_s, limit_s(45, 2), "s", 1.25)
     for role, allowed in (("gateway", 60 + (WORKERS + 4) * 45), ("worker", 60 + 4 * 45)):
-        peak = max(mb for name, mb in ours.peaks_mb.items() if ("/" in name) == (role == "worker"))
+        peak = _peak_mb(ours, role)
         yield Row(f"A {role}'s peak memory in it, beside its allowance", peak, allowed, "MB", 1)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from device_agents.mqtt.inbox import Receipt
-from device_agents.protocol.blocks import Edition
+from device_agents.protocol.blocks import NOT_BEGUN, Base, Begun, Edition
 from device_agents.protocol.messages import Assign, Body, Status
 
 _HEARD_S = 10.0
@@ -22,6 +22,7 @@ class _Child:
     timed: bool = True
     version: int = 0
     """Of the model that it has, or 0."""
+    begun: Begun = NOT_BEGUN
 
 
 class Audience:
@@ -75,10 +76,15 @@ class Audience:
         if child := self._children.get(name):
             ours = self._first < receipt.version <= self._version
             child.version, child.timed = receipt.version if ours else 0, receipt.timed
+            later = max(self._first, child.version) < receipt.begun.version <= self._version
+            child.begun = receipt.begun if later else NOT_BEGUN
 
-    def base(self, names: Sequence[str]) -> int:
-        """Return the latest version of the model that all these children have."""
-        return min(self._children[name].version for name in names)
+    def base(self, names: Sequence[str]) -> Base:
+        """Return what all these children have of the model."""
+        children = [self._children[name] for name in names]
+        versions = {child.version for child in children}
+        begun = children[0].begun if len(children) == 1 else NOT_BEGUN
+        return Base(min(versions), len(versions) == 1, begun)
 
     def edition(self, body: Body) -> Edition:
         """Return `body` as the next version of the model, unless it is the latest already."""

@@ -7,7 +7,16 @@ from dataclasses import dataclass, replace
 from typing import Callable, NamedTuple
 
 from device_agents.mqtt.meter import Meter
-from device_agents.protocol.blocks import ASKS, WAITED, BaseMissing, Joiner, Model, flags_of
+from device_agents.protocol.blocks import (
+    ASKS,
+    NOT_BEGUN,
+    WAITED,
+    BaseMissing,
+    Begun,
+    Joiner,
+    Model,
+    flags_of,
+)
 from device_agents.protocol.chunks import BLOCKS, RECEIPT, Assembler, Chunk, Lane, seal
 from device_agents.protocol.messages import Incoming, Progress, Reply, Work
 from device_agents.protocol.wire import WireError
@@ -16,6 +25,7 @@ STALLED_S = 10.0
 _ABANDONED_S = 120.0
 _REPORT_S, _RELAY_S = 0.05, 0.008
 _RECEIPT = struct.Struct("<??Q")
+_BEGUN = struct.Struct("<QQ")
 
 
 class Receipt(NamedTuple):
@@ -29,15 +39,22 @@ class Receipt(NamedTuple):
     lost: bool
     timed: bool
     version: int
+    begun: Begun = NOT_BEGUN
 
     def sealed(self) -> bytes:
-        return seal(RECEIPT, self.transfer, self.offset, 0, [_RECEIPT.pack(*self[2:])])
+        data = [_RECEIPT.pack(self.lost, self.timed, self.version)]
+        if self.begun.blocks:
+            data.append(_BEGUN.pack(*self.begun))
+        return seal(RECEIPT, self.transfer, self.offset, 0, data)
 
     @classmethod
     def read(cls, chunk: Chunk) -> Receipt:
         if len(chunk.data) < _RECEIPT.size:
             raise WireError("a chunk is corrupt")
-        return cls(chunk.transfer, chunk.offset, *_RECEIPT.unpack_from(chunk.data))
+        lost, timed, version = _RECEIPT.unpack_from(chunk.data)
+        rest = chunk.data[_RECEIPT.size :]
+        begun = Begun(*_BEGUN.unpack_from(rest)) if len(rest) >= _BEGUN.size else NOT_BEGUN
+        return cls(chunk.transfer, chunk.offset, lost, timed, version, begun)
 
 
 @dataclass
@@ -68,6 +85,8 @@ class Inbox:
     ) -> None:
         self.relays = False
         self.model: Model | None = None
+        self.begun = NOT_BEGUN
+        self._begun_model: Model | None = None
         self.in_blocks = False
         """Whether the latest work came in blocks, which shows that the peer reads them too."""
         self._peer, self._meter = peer, meter
@@ -84,7 +103,10 @@ class Inbox:
             waited, size = bool(flags & WAITED), len(chunk.data)
             self._meter.count(self._peer, "up", lane, chunk.transfer, size, waited, parts.done, now)
             if parts.done and parts.version:
+                self.forget_model()
                 self.model = Model(parts.version, parts.body.data)
+            elif lane == Lane.ROUND and (begun := parts.begun).blocks:
+                self.begun, self._begun_model = begun, Model(parts.version, parts.body.data)
         if flags & ASKS or (chunk.kind >= BLOCKS and (parts is None or parts.done)):
             self._answer(chunk, parts is None)
         if partial:
@@ -95,6 +117,9 @@ class Inbox:
         for key in [k for k, p in self._partials.items() if now - p.touched > _ABANDONED_S]:
             self._partials.pop(key).abandon()
         return any(now - partial.touched < STALLED_S for partial in self._partials.values())
+
+    def forget_model(self) -> None:
+        self.model, self.begun, self._begun_model = None, NOT_BEGUN, None
 
     def clear(self) -> None:
         while self._partials:
@@ -113,7 +138,7 @@ class Inbox:
         try:
             if partial is None:
                 parts = (
-                    Joiner(chunk, self.model, not self.relays)
+                    Joiner(chunk, self.model, not self.relays, self._begun_model)
                     if kind is Joiner
                     else Assembler(chunk)
                 )
@@ -124,7 +149,7 @@ class Inbox:
                 partial.abandon()
             if isinstance(error, WireError):
                 raise
-            self.model = None
+            self.forget_model()
             return None
         if not partial.parts.done:
             partial.touched, self._partials[key] = now, partial

@@ -28,7 +28,7 @@ from device_agents.mqtt.outbox import Outbox
 from device_agents.mqtt.radio import Radio
 from device_agents.mqtt.tcp import Tries
 from device_agents.mqtt.transfer import BlockTransfer, Transfer
-from device_agents.protocol.blocks import Edition, Long
+from device_agents.protocol.blocks import NO_BASE, Base, Edition, Long
 from device_agents.protocol.chunks import CHUNK_BYTES, RECEIPT, Chunk, Lane, split, unseal
 from device_agents.protocol.filling import filling_of
 from device_agents.protocol.messages import (
@@ -255,7 +255,7 @@ class Link:
         elif isinstance(message, Progress):
             self._outbox.note_reply(time.monotonic())
         elif isinstance(message, Ping) and not message.plans:
-            self._inboxes[peer].model = None
+            self._inboxes[peer].forget_model()
         elif (isinstance(message, Work) and not self.timed) or (
             isinstance(message, Reply) and message.paced_ms and not self._audience.is_timed(peer)
         ):
@@ -264,10 +264,9 @@ class Link:
 
     def _answer(self, peer: str, chunk: Chunk, lost: bool) -> None:
         if peer == PARENT:
-            model = self._inboxes[peer].model
-            receipt = Receipt(
-                chunk.transfer, chunk.offset, lost, self.timed, model[0] if model else 0
-            )
+            inbox = self._inboxes[peer]
+            version = inbox.model.version if inbox.model else 0
+            receipt = Receipt(chunk.transfer, chunk.offset, lost, self.timed, version, inbox.begun)
             self._publish(peer, receipt.sealed(), False)
 
     def _confirm(self, peer: str, receipt: Receipt) -> None:
@@ -275,10 +274,9 @@ class Link:
         if receipt.lost and not (receipt.transfer or receipt.offset):
             self._outbox.forget(peer)
         lost = self._outbox.confirm(peer, receipt, time.monotonic())
-        if isinstance(lost, BlockTransfer) and isinstance(lost.message, Work) and lost.base:
-            self._outbox.add(
-                self._in_blocks(peer, [peer], lost.message, lost.edition, 0), first=True
-            )
+        if isinstance(lost, BlockTransfer) and isinstance(lost.message, Work) and lost.base.exists:
+            whole = self._in_blocks(peer, [peer], lost.message, lost.edition, NO_BASE)
+            self._outbox.add(whole, first=True)
         self._pump()
 
     def _long_transfers(self, address: str, message: Long) -> list[Transfer]:
@@ -293,7 +291,7 @@ class Link:
                 if getattr(message, "trial", False)
                 else Edition.without_zeros(body)
             )
-            return [self._in_blocks(address, [], message, edition, 0)]
+            return [self._in_blocks(address, [], message, edition, NO_BASE)]
         plan = getattr(message, "plan", 0)
         names = audience.present(plan, time.monotonic()) if address == EVERYONE else [address]
         able = [name for name in names if audience.reads_blocks(name)]
@@ -302,7 +300,7 @@ class Link:
         edition = audience.edition(body) if isinstance(message, Work) else Edition(body, 1)
 
         def in_blocks(address: str, children: Sequence[str]) -> Transfer:
-            base = audience.base(children) if isinstance(message, Work) else 0
+            base = audience.base(children) if isinstance(message, Work) else NO_BASE
             return self._in_blocks(address, children, message, edition, base)
 
         if able == names and not any(self._is_slow(name, message) for name in names):
@@ -313,7 +311,7 @@ class Link:
         ]
 
     def _in_blocks(
-        self, address: str, children: Sequence[str], message: Long, edition: Edition, base: int
+        self, address: str, children: Sequence[str], message: Long, edition: Edition, base: Base
     ) -> Transfer:
         number, now = self._number(), time.monotonic()
         transfer = BlockTransfer(address, message, number, edition, base, children, now)

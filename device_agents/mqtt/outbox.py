@@ -196,7 +196,7 @@ class Outbox:
         if asks or not transfer.unconfirmed:
             transfer.waited = not offset  # A link takes a moment to get up to its rate.
         # A first model, which has no base, is not typical.
-        if transfer.done and transfer.base and transfer.lane == Lane.ROUND:
+        if transfer.done and transfer.base.version and transfer.lane == Lane.ROUND:
             for child in transfer.unconfirmed:
                 self._meter.weigh(child, "model", transfer.carried)
         if transfer.paced and self._shared:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
-from device_agents.protocol.blocks import Cutter, Edition, Long
+from device_agents.protocol.blocks import Base, Cutter, Edition, Long
 from device_agents.protocol.chunks import Lane, lane_of, split
 from device_agents.protocol.filling import is_whole
 from device_agents.protocol.messages import Body, Message, Piece, Work
@@ -53,7 +53,7 @@ class Transfer:
 
 
 class BlockTransfer(Transfer):
-    """A long message for agents of revision 1. It leaves out what version `base` has."""
+    """A long message for agents of revision 1. It leaves out what they have."""
 
     def __init__(
         self,
@@ -61,7 +61,7 @@ class BlockTransfer(Transfer):
         message: Long,
         number: int,
         edition: Edition,
-        base: int,
+        base: Base,
         children: Collection[str],
         now: float,
     ) -> None:

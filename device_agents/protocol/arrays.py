@@ -50,6 +50,12 @@ def unpack(data: Body) -> Arrays:
         raise WireError("the arrays do not match their layout") from error
 
 
+def offsets(data: Body) -> dict[str, int]:
+    """Return where each array begins in what `pack` has returned."""
+    header, rest = unframe(data)
+    return {name: len(data) - len(rest) + offset for name, _, _, offset in _layout(header)}
+
+
 @lru_cache(maxsize=8)
 def _layout(header: bytes) -> list[tuple[str, tuple[int, ...], str, int]]:
     """A model has the same layout in every round, so it is checked once."""

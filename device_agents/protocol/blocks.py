@@ -2,6 +2,7 @@
 
 The header travels first and alone. The body follows in blocks, and each chunk covers a span of
 them. A block that the chunk does not hold is that of an earlier model, the *base*, or else zero.
+A model's block may also be held as a step from the base's; see `steps.py`.
 """
 
 from __future__ import annotations
@@ -15,14 +16,16 @@ from typing import NamedTuple, Union
 import numpy as np
 
 from device_agents.protocol.arrays import Array
-from device_agents.protocol.chunks import BLOCKS, CHUNK_BYTES, Chunk, lane_of, seal
+from device_agents.protocol.chunks import BLOCK_BYTES, BLOCKS, CHUNK_BYTES, Chunk, lane_of, seal
 from device_agents.protocol.filling import Filling, filled, filling_of, is_whole
 from device_agents.protocol.messages import Body, Piece, Reply, Work
+from device_agents.protocol.rounding import GROUP_TYPES
+from device_agents.protocol.steps import Steps, take_steps
 from device_agents.protocol.wire import WireError, decode, encode
 
-BLOCK_BYTES = 4 << 10
-ASKS, WAITED = 1, 2
-"""A chunk's flags: its sender wants a receipt; it had to wait for something other than the link."""
+ASKS, WAITED, STEPS = 1, 2, 4
+"""A chunk's flags: its sender wants a receipt; it had to wait for something other than the link;
+some of its blocks are steps."""
 
 Long = Union[Work, Reply, Piece]
 
@@ -44,6 +47,38 @@ class Model(NamedTuple):
     body: Body
 
 
+class Begun(NamedTuple):
+    """The first `blocks` of a rounded model, whose transfer ended there.
+
+    Who lacks the base needs up to four times as long as the others, and the round may not wait. So
+    these blocks are the base of their part of the next model, and the receiver catches up.
+    """
+
+    version: int = 0
+    blocks: int = 0
+
+
+NOT_BEGUN = Begun()
+
+
+class Base(NamedTuple):
+    """What a message's receivers have of its body.
+
+    Some have a later version, unless they are `alike`. Only then can they take steps.
+    """
+
+    version: int = 0
+    alike: bool = True
+    begun: Begun = NOT_BEGUN
+
+    @property
+    def exists(self) -> bool:
+        return bool(self.version or self.begun.blocks)
+
+
+NO_BASE = Base()
+
+
 class Edition:
     """A body, and for each of its blocks the version in which that last changed.
 
@@ -57,6 +92,12 @@ class Edition:
         self._compared = 0 if self._before else len(self.changed)
         filling = filling_of(body)
         self._checks = {} if filling is None else filling.checks
+        self.steps: Steps | None = None
+        steps = None if filling is None else filling.steps
+        if steps and self._before and steps.lead_from(self._before.body):
+            self.steps = steps
+            self.since: Array = self._before.changed.copy()
+            """For each block, the first version from which its step leads."""
 
     @classmethod
     def without_zeros(cls, body: Body) -> Edition:
@@ -83,6 +124,11 @@ class Edition:
                 same = (new == old).all(axis=1)
                 earlier = self._before.changed[first:end][same] if self._before else 0
                 self.changed[first:end][same] = earlier
+                if self.steps and self._before:
+                    blocks = first + np.flatnonzero(same)
+                    self.steps.inherit(self._before.steps, blocks)
+                    if self._before.steps:
+                        self.since[blocks] = self._before.since[blocks]
             self._compared = end
         if ready == len(self.changed):
             self._before, self._compared = None, ready
@@ -106,15 +152,24 @@ def _rows(body: Body, first: int, end: int) -> Array:
     return words.reshape(end - first, -1)
 
 
-class Cutter:
-    """Makes the chunks of one message, for receivers that have version `base` of its body."""
+class _Span(NamedTuple):
+    base: int
+    blocks: int = 0
+    held: int = 0
+    check: int = 0
+    places: Sequence[int] = ()
 
-    def __init__(self, message: Long, transfer: int, edition: Edition, base: int) -> None:
+
+class Cutter:
+    """Makes the chunks of one message."""
+
+    def __init__(self, message: Long, transfer: int, edition: Edition, base: Base) -> None:
         self.offset = 0
         self.carried = 0
         """How many of the message's bytes have been put into chunks."""
         self._lane, self._transfer = lane_of(message), transfer
-        self._edition, self._base = edition, base
+        self._edition, self._base, self._begun = edition, base.version, base.begun
+        self._steps = edition.steps if base.alike else None
         self._version = edition.version if isinstance(message, Work) else 0
         self._head = b"".join(encode(replace(message, body=b"")))
         self._total = len(self._head) + len(edition.body)
@@ -127,15 +182,21 @@ class Cutter:
         """Return the next chunk, or None if the body has not been filled that far."""
         if self.offset < len(self._head):
             data = self._head[self.offset : self.offset + CHUNK_BYTES]
-            return self._sealed(flags, [], 0, 0, [data], len(data))
+            return self._sealed(flags, _Span(self._base), [data], len(data))
         edition, body = self._edition, memoryview(self._edition.body)
         start = self.offset - len(self._head)
         first = start // BLOCK_BYTES
         span = edition.ready(first - first % _SPAN + _SPAN) - first
         if span <= 0:
             return None
+        base = self._base
+        if first < self._begun.blocks:
+            base, span = self._begun.version, min(span, self._begun.blocks - first)
+        lacking = np.flatnonzero(edition.changed[first : first + span] > base)
+        if self._steps and (chunk := self._with_steps(self._steps, flags, base, span, lacking)):
+            return chunk
         most = _HELD if wide else _USUAL
-        places = np.flatnonzero(edition.changed[first : first + span] > self._base)[:most].tolist()
+        places = lacking[:most].tolist()
         if len(places) == most:
             span = places[-1] + 1
         end = min(start + span * BLOCK_BYTES, len(body))
@@ -143,22 +204,33 @@ class Cutter:
             pieces, check = [body[start:end]], 0
         else:
             pieces = [body[start + place * BLOCK_BYTES :][:BLOCK_BYTES] for place in places]
-            check = edition.check(start, end) if self._base else 0
-        return self._sealed(flags, places, span, check, pieces, end - start)
+            check = edition.check(start, end) if base else 0
+        return self._sealed(
+            flags, _Span(base, span, len(places), check, places), pieces, end - start
+        )
 
-    def _sealed(
-        self,
-        flags: int,
-        places: list[int],
-        span: int,
-        check: int,
-        data: Sequence[Body],
-        covered: int,
-    ) -> bytes:
+    def _with_steps(
+        self, steps: Steps, flags: int, base: int, span: int, lacking: Array
+    ) -> bytes | None:
+        """Return the next chunk, unless none of its blocks can be a step."""
+        edition, start = self._edition, self.offset - len(self._head)
+        first = start // BLOCK_BYTES
+        widths = steps.widths[first + lacking] * (edition.since[first + lacking] <= base)
+        count = steps.fitting(widths)
+        if not widths[:count].any():
+            return None
+        if count < len(lacking):
+            span = int(lacking[count])
+        end = min(start + span * BLOCK_BYTES, len(edition.body))
+        pieces = steps.packed(memoryview(edition.body), first, lacking[:count], widths[:count])
+        covered = _Span(base, span, count, edition.check(start, end))
+        return self._sealed(flags | STEPS, covered, pieces, end - start)
+
+    def _sealed(self, flags: int, span: _Span, data: Sequence[Body], covered: int) -> bytes:
         self.carried += sum(map(len, data))
-        sizes = len(self._head), self._version, self._base
-        padding = [0] * (_HELD - len(places))
-        preamble = _PREAMBLE.pack(flags, len(places), span, check, *sizes, *places, *padding)
+        sizes = len(self._head), self._version, span.base
+        places = [*span.places, *[0] * (_HELD - len(span.places))]
+        preamble = _PREAMBLE.pack(flags, span.held, span.blocks, span.check, *sizes, *places)
         offset, self.offset = self.offset, self.offset + covered
         return seal(BLOCKS + self._lane, self._transfer, offset, self._total, [preamble, *data])
 
@@ -173,11 +245,14 @@ class Joiner:
     """Puts one message together. `message` is there once its header is, with a filling body.
 
     If `held` has been `exposed` to the user's code, what is taken from it is checked. A gateway
-    passes the checks on instead.
+    passes the checks on instead, and keeps the steps to pass them on. What comes of a step is
+    always checked. `begun` is a model of which only the start has come.
     """
 
-    def __init__(self, first: Chunk, held: Model | None, exposed: bool) -> None:
-        self._exposed = exposed
+    def __init__(
+        self, first: Chunk, held: Model | None, exposed: bool, begun: Model | None = None
+    ) -> None:
+        self._exposed, self._begun, self._bits = exposed, begun, 0
         head_bytes, self.version, base = _PREAMBLE.unpack_from(first.data)[4:7]
         if not 0 < head_bytes < first.total:
             raise WireError("a chunk is corrupt")
@@ -185,6 +260,7 @@ class Joiner:
         self.message: Long | None = None
         self.carried = 0
         self._base: memoryview | None = None
+        self._base_version = base
         if base:
             # A block that has not changed since the base is the same in every version between.
             if not held or not base <= held.version <= self.version:
@@ -198,15 +274,21 @@ class Joiner:
     def done(self) -> bool:
         return self.offset == self.total
 
+    @property
+    def begun(self) -> Begun:
+        if self.done or not self._bits:
+            return NOT_BEGUN
+        return Begun(self.version, self.body.filled // BLOCK_BYTES)
+
     def add(self, chunk: Chunk) -> None:
         """Take the next chunk, or raise `WireError` or `BaseMissing`."""
-        _, count, span, check, _, _, _, *places = _PREAMBLE.unpack_from(chunk.data)
+        flags, count, span, check, _, _, base, *places = _PREAMBLE.unpack_from(chunk.data)
         data = chunk.data[_PREAMBLE.size :]
         if chunk.total != self.total:
             raise WireError("a chunk is corrupt")
         self.carried += len(data)
         if self.message:
-            self._add_blocks(data, places[:count], span, check)
+            self._add_blocks(flags, _Span(base, span, count, check, places[:count]), data)
             return
         if self.offset + len(data) > len(self._head):
             raise WireError("a chunk is corrupt")
@@ -217,29 +299,54 @@ class Joiner:
             if not isinstance(message, (Work, Reply, Piece)):
                 raise WireError(f"a {type(message).__name__} has no body")
             self.message = replace(message, body=self.body.data)
+            if isinstance(message, Work) and message.bits in GROUP_TYPES:
+                self._expect_steps(message.bits)
 
-    def _add_blocks(self, data: memoryview, places: list[int], span: int, check: int) -> None:
-        start = self.offset - len(self._head)
-        into = self.body.data[start : start + span * BLOCK_BYTES]
+    def _expect_steps(self, bits: int) -> None:
+        self._bits = bits
+        base = None if self._base is None or self._exposed else filling_of(self._base)
+        if base is not None and len(base) == len(self.body):
+            self.body.steps = Steps(base, bits)
+
+    def _add_blocks(self, flags: int, span: _Span, data: memoryview) -> None:
+        start, places, stepped = self.offset - len(self._head), span.places, flags & STEPS
+        into = self.body.data[start : start + span.blocks * BLOCK_BYTES]
         end = start + len(into)
-        if len(places) == span and len(data) == len(into):
+        if len(places) == span.blocks and len(data) == len(into) and not stepped:
             into[:] = data
         else:
-            self._add_some(into, start, data, places)
-            if self._base is not None:
-                if self._exposed and zlib.crc32(into) != check:
+            based = self._copy_base(span.base, into, start)
+            if stepped:
+                kept = self.body.steps if span.base == self._base_version else None
+                first = start // BLOCK_BYTES
+                places, data = take_steps(into, data, span.held, self._bits, kept, first)
+            _place(into, data, places)
+            if based:
+                doubtful = self._exposed or stepped or span.base != self._base_version
+                if doubtful and zlib.crc32(into) != span.check:
                     raise BaseMissing
-                self.body.checks[start, end] = check
+                self.body.checks[start, end] = span.check
         self.offset += len(into)
         self.body.fill_to(end)
 
-    def _add_some(self, into: memoryview, start: int, data: memoryview, places: list[int]) -> None:
-        if self._base is not None and len(self._base) == len(self.body):
-            into[:] = self._base[start : start + len(into)]
+    def _copy_base(self, version: int, into: memoryview, start: int) -> bool:
+        """Say whether there is one. A sum has none, and starts from zeros."""
+        base, end = self._base, start + len(into)
+        if version != self._base_version:
+            begun = self._begun
+            if not (begun and begun.version == version and filled(begun.body) >= end):
+                raise BaseMissing
+            base = memoryview(begun.body)
+        if base is not None and len(base) == len(self.body):
+            into[:] = base[start:end]
         elif self.version:
             raise BaseMissing
-        targets = [into[place * BLOCK_BYTES :][:BLOCK_BYTES] for place in places]
-        if sum(map(len, targets)) != len(data):
-            raise WireError("a chunk is corrupt")
-        for target in targets:
-            target[:], data = data[: len(target)], data[len(target) :]
+        return base is not None
+
+
+def _place(into: memoryview, data: memoryview, places: Sequence[int]) -> None:
+    targets = [into[place * BLOCK_BYTES :][:BLOCK_BYTES] for place in places]
+    if sum(map(len, targets)) != len(data):
+        raise WireError("a chunk is corrupt")
+    for target in targets:
+        target[:], data = data[: len(target)], data[len(target) :]

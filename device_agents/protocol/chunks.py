@@ -31,6 +31,7 @@ from device_agents.protocol.wire import MAX_HEADER_BYTES, WireError, decode, enc
 from device_agents.version import PROTOCOL
 
 CHUNK_BYTES = 64 << 10
+BLOCK_BYTES = 4 << 10
 
 _MAGIC = b"HG"
 _PREFIX = struct.Struct("<2sBBIQQI")

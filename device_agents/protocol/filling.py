@@ -14,6 +14,8 @@ import numpy as np
 from device_agents.protocol.messages import Body
 
 if TYPE_CHECKING:
+    from device_agents.protocol.steps import Steps
+
     _Bytes = np.ndarray[Any, np.dtype[np.uint8]]
 else:
     _Bytes = np.ndarray
@@ -28,6 +30,8 @@ class Filling(_Bytes):
     """The CRC-32 of those ranges for which it is known already."""
     wake: Callable[[], None] | None = None
     """Set by the link that waits for more."""
+    steps: Steps | None = None
+    """How the blocks of a model follow from those of the one before, as far as it is filled."""
 
     @classmethod
     def of(cls, size: int, zeroed: bool) -> Filling:

@@ -30,6 +30,8 @@ Body = Union[bytes, memoryview]
 Attachments = Mapping[int, Body]
 """Bytes that belong to single shards. They travel beside the model or the sum, never added."""
 
+USUAL_BITS = 32
+
 
 @dataclass(frozen=True)
 class Ping:
@@ -140,6 +142,10 @@ class Work:
     """How long the server expects a dealt round to take."""
     queued: bool = False
     """Whether any hand in the fleet has a queue, so that the server wants `Backlog`s."""
+    bits: int = USUAL_BITS
+    """Of each element of a reply: 8, 16, 32 or 64."""
+    arrays: tuple[int, ...] = ()
+    """With 8 or 16, the sizes of the arrays in a reply. That of one not to round is negative."""
 
 
 OWN = 0

@@ -8,7 +8,7 @@ import struct
 from typing import Any, Callable, Tuple, get_args, get_origin, get_type_hints
 
 from device_agents.protocol import messages
-from device_agents.protocol.messages import Body, Message
+from device_agents.protocol.messages import USUAL_BITS, Body, Message
 
 MAX_HEADER_BYTES = 16 << 20
 
@@ -53,6 +53,8 @@ def encode(message: Message) -> list[Body]:
     """Return the header, any attachments, and the body. They stay apart, so that none is copied."""
     fields: dict[str, Any] = dict(vars(message), type=type(message).__name__)
     body: Body = fields.pop("body", b"")
+    if fields.get("bits") == USUAL_BITS:
+        del fields["bits"], fields["arrays"]
     parts: list[Body] = []
     for shard, data in fields.pop("attachments", {}).items():
         fields.setdefault("attached", []).append((shard, len(data)))

@@ -10,6 +10,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Callable
 
+import numpy as np
+
 from device_agents.protocol.filling import is_broken, is_whole
 from device_agents.protocol.messages import (
     Assign,
@@ -31,7 +33,7 @@ from device_agents.roles.parent import Parent
 from device_agents.roles.round import Finished, Round
 from device_agents.roles.timeouts import SILENCE_S
 from device_agents.sums.code import held_by
-from device_agents.sums.form import body_of, zeros
+from device_agents.sums.rounded import reply_bytes
 
 _SAMPLES_A_WORKER = 24
 """When rounds are very short, a heartbeat carries only the latest samples."""
@@ -185,12 +187,13 @@ class Gateway(Child):
         self._account(request)
         self.parent.try_idle(work)
         if work.trial and 0 <= work.length <= len(work.body):
-            body = body_of(zeros(work.length))
+            body = np.zeros(reply_bytes(work), np.uint8).data
             self._reply(request, Reply(work.id, 0.0, 0.0, trial=True, body=body))
 
     def _pass_up(self, finished: Finished) -> None:
         if request := self._requests.get(finished.number):
             found, present = finished.sum, self.parent.children
+            seed = self._plans[request.work.plan].job.seed
             reply = Reply(
                 request.work.id,
                 0.0,
@@ -198,7 +201,7 @@ class Gateway(Child):
                 found.notes,
                 used=tuple(dict.fromkeys(worker for worker, _ in found.replies)),
                 timings=finished.timings if request.work.trace else (),
-                body=finished.running or body_of(found.vector),
+                body=finished.running or found.body(request.work, seed),
                 attachments=found.attachments,
                 computed=sum(len(part.terms) for part in finished.parts if part.child in present),
                 handed_on=finished.handed_on,
@@ -207,7 +210,7 @@ class Gateway(Child):
                 self._send(self._status(drain=True))
             if finished.running:
                 self._send_reply(request, reply)
-            elif found.ran:
+            elif found.ran is not None:
                 request.answer = reply
             else:
                 self._reply(request, reply)

@@ -27,6 +27,7 @@ from typing import Callable
 from device_agents.protocol.first_release import with_parts
 from device_agents.protocol.messages import (
     OWN,
+    USUAL_BITS,
     Assign,
     Backlog,
     Cancel,
@@ -55,7 +56,7 @@ from device_agents.roles.timeouts import LEAST_MARGIN_S, LOOK_S, SILENCE_S, pati
 from device_agents.roles.trials import Trials
 from device_agents.sums.code import Code
 from device_agents.sums.part import Part
-from device_agents.version import DEALING
+from device_agents.version import BITS, DEALING
 
 
 class Parent:
@@ -369,6 +370,8 @@ class Parent:
         if child is None or work.plan not in child.status.ready:
             return False
         if work.hands and child.status.revision < DEALING:
+            return False
+        if work.bits != USUAL_BITS and child.status.revision < BITS:
             return False
         return not child.has_backlog or self._plans[work.plan][0].pinned
 

@@ -6,8 +6,9 @@ compared by a sketch, in which every element counts alike, however small it is.
 
 from __future__ import annotations
 
+import cmath
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -65,6 +66,28 @@ def _project(pairs: Array, direction: Array) -> Array:
     return found
 
 
+@lru_cache(maxsize=2)
+def _real_direction(seed: int) -> Array:
+    """Return what each number of a block adds to the real part, and to the imaginary one."""
+    turned = np.conj(_direction(seed))
+    return np.stack([turned.view(np.float32), (1j * turned).view(np.float32)])
+
+
+def project_part(values: Vector, start: int, length: int, seed: int) -> complex:
+    """Project a vector of the even `length` that has `values` from `start` on, and else zeros."""
+    found, size = 0j, 2 * _BLOCK
+    while len(values):
+        block, offset = divmod(start, size)
+        part, values = values[: size - offset], values[size - offset :]
+        direction = _real_direction(seed)[:, offset : offset + len(part)]
+        own = complex(direction[0] @ part, direction[1] @ part)
+        if not cmath.isfinite(own):
+            own = complex(*(direction @ part.astype(np.float64)))
+        turn = complex(_direction(seed)[-1 - block % _BLOCK]) if block < length // size else 1
+        found, start = found + turn * own, start + len(part)
+    return found
+
+
 def norms(rows: Vector) -> list[float]:
     """Return the norm of each row, over the whole range of float32."""
     quick = np.sqrt(rows[:, None] @ rows[:, :, None]).ravel().tolist()
@@ -86,20 +109,36 @@ def sketches(rows: Vector, seed: int) -> list[float]:
 
 
 def residual(
-    vector: Vector, notes: Iterable[Note], coefficients: Mapping[int, Coefficient], seed: int
+    vector: Vector,
+    notes: Iterable[Note],
+    coefficients: Mapping[int, Coefficient],
+    seed: int,
+    slip: complex = 0j,
 ) -> float:
     """Return how far `vector` is from the coded sum that `notes` describe, relative to its terms.
 
-    It is infinite for a vector that is not finite.
+    It is infinite for a vector that is not finite. `slip` is the projection of its rounding errors.
     """
+    with np.errstate(all="ignore"):
+        vector = vector.astype(np.float32, copy=False)
+        projection = complex(project(vector, seed)) - slip
+        return residual_of(projection, notes, coefficients, lambda: norms(vector[None])[0])
+
+
+def residual_of(
+    projection: complex,
+    notes: Iterable[Note],
+    coefficients: Mapping[int, Coefficient],
+    norm: Callable[[], float] = lambda: 0.0,
+) -> float:
+    """The same from a vector's projection. Its `norm` stands in for notes that have underflowed."""
     expected, scale = 0j, 0.0
     for note in notes:
         expected += coefficients[note.shard] * complex(note.real, note.imag)
         scale = math.hypot(scale, abs(coefficients[note.shard]) * size_of(note))
-    with np.errstate(all="ignore"):
-        gap = complex(project(vector, seed)) - expected
-        if scale < _SAFE_NORMS[0]:
-            scale = max(scale, norms(vector[None])[0])
+    gap = projection - expected
+    if scale < _SAFE_NORMS[0]:
+        scale = max(scale, norm())
     error = math.hypot(gap.real, gap.imag) / max(scale, _TINY)
     return error if math.isfinite(error) and math.isfinite(scale) else math.inf
 

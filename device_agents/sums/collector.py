@@ -14,19 +14,17 @@ import numpy as np
 
 from device_agents.protocol.filling import is_broken
 from device_agents.protocol.first_release import Coefficient
-from device_agents.protocol.messages import OWN, Attachments, Note, Reply, Work
+from device_agents.protocol.messages import OWN, Attachments, Body, Note, Reply, Work
 from device_agents.protocol.names import gateway_of
 from device_agents.sums import check
 from device_agents.sums.code import Code
-from device_agents.sums.form import ELEMENT_BYTES, Vector, bytes_of, combine, padded, vector_of
+from device_agents.sums.form import Vector, body_of, vector_of
 from device_agents.sums.part import Part
-from device_agents.sums.running import RunningSum, Weighted
+from device_agents.sums.rounded import BY_GATEWAY, Rounder, reply_bytes, rounded_form
+from device_agents.sums.running import RoundedSum, RunningSum, Weighted, added_up, slip_in
 
 Complain = Callable[[str, str, str], None]
 """Takes the device, the kind of fault, and a sentence."""
-
-_LONG = 1 << 21
-"""A sum of more elements is added up in steps, which skip the zeros of frozen arrays."""
 
 _DRIFT = (
     "copies of a shard differ in small elements, as between a GPU and a CPU, and the code "
@@ -43,12 +41,22 @@ class CheckedSum:
     replies: tuple[tuple[str, Reply], ...]
     residual: float
     attachments: Attachments
-    ran: bool = False
-    """Whether it is the running sum, which has been passed on already."""
+    ran: Body | None = None
+    """Its body, if it is the running sum, which has been passed on already."""
+    slip: complex = 0j
 
     @property
     def weight(self) -> float:
         return sum(note.weight for note in self.notes)
+
+    def body(self, work: Work, seed: int) -> Body:
+        """Return it as a gateway sends it."""
+        if self.ran is not None:
+            return self.ran
+        if form := rounded_form(work):
+            rounder = Rounder(form, seed, work.round, BY_GATEWAY, self.notes)
+            return rounder.whole(self.vector, self.slip)
+        return body_of(self.vector)
 
 
 class Collector:
@@ -61,7 +69,8 @@ class Collector:
         complain: Complain,
         terms: dict[int, Coefficient] | None = None,
     ) -> None:
-        self._code, self._length, self._complain = code, work.length, complain
+        self._code, self._work, self._complain = code, work, complain
+        self._rounded, self._bytes = rounded_form(work), reply_bytes(work)
         self._planned = terms is None and not work.hands
         if terms is not None:
             self._target, self.rows = terms, {"": Part("", OWN, dict(terms), work.sent_at)}
@@ -110,7 +119,7 @@ class Collector:
                 self._stop_running_on(part.child)
             part.arriving = reply
             if not self.running and (terms := self._weighted_replies(early=True)):
-                began = self.running = RunningSum(terms)
+                began = self.running = self._leaving(terms)
         if self.running:
             self.running.advance()
         return began
@@ -133,15 +142,20 @@ class Collector:
             for name in disputes or notes:
                 self._set_aside(name, disputes.get(name, ()))
 
+    def _leaving(self, terms: list[Weighted]) -> RunningSum:
+        if not (form := self._rounded):
+            return RunningSum(terms, self._work.bits)
+        rounder = Rounder(form, self._code.seed, self._work.round, BY_GATEWAY, notes_of(terms))
+        return RoundedSum(terms, form, rounder)
+
     def _stop_running_on(self, child: str) -> None:
         if self.running and any(term.child == child for term in self.running.terms):
             self.stop_running()
 
     def _misfit(self, part: Part, reply: Reply) -> tuple[str, str] | None:
         """Return what is wrong with a reply's header."""
-        if len(reply.body) != bytes_of(self._length):
-            elements = len(reply.body) // ELEMENT_BYTES
-            return "check", f"its reply has {elements} elements, not {self._length}"
+        if len(reply.body) != self._bytes:
+            return "check", f"its reply has {len(reply.body)} bytes, not {self._bytes}"
         due, noted = part.terms.keys(), {note.shard for note in reply.notes}
         whole = noted == due if self._code.exact else noted <= due
         if not whole or len(noted) != len(reply.notes) or not noted.issuperset(reply.attachments):
@@ -149,7 +163,11 @@ class Collector:
         return None
 
     def _fault_of(self, part: Part, reply: Reply) -> tuple[str, str] | None:
-        error = check.residual(vector_of(reply.body), reply.notes, part.terms, self._code.seed)
+        body, seed = reply.body, self._code.seed
+        if self._rounded:
+            error = check.residual_of(self._rounded.projection(body, seed), reply.notes, part.terms)
+        else:
+            error = check.residual(vector_of(body, self._work.bits), reply.notes, part.terms, seed)
         if error == np.inf:
             return "non-finite", "its reply is not finite"
         if error > check.LIMIT:
@@ -161,14 +179,16 @@ class Collector:
         while used := self._weighted_replies():
             vector = self._added_up(used)
             notes, attachments = notes_of(used), attachments_of(used)
-            error = check.residual(vector, notes, self._target, self._code.seed)
+            slip = slip_in(used) if self._rounded else 0j
+            error = check.residual(vector, notes, self._target, self._code.seed, slip)
             if error <= check.LIMIT and self._drifted(used):
                 continue
             if error <= check.LIMIT:
                 if self.running:
                     self.running.release()
                 replies = tuple((child, reply) for _, child, reply in used)
-                return CheckedSum(vector, notes, replies, error, attachments, bool(self.running))
+                ran = self.running.body if self.running else None
+                return CheckedSum(vector, notes, replies, error, attachments, ran, slip)
             self.stop_running()
             self._disputed = True
             disputes = check.opponents(self._notes())
@@ -185,11 +205,7 @@ class Collector:
             self.running.advance()
             return self.running.vector
         self.stop_running()
-        if self._length > _LONG:
-            (at_once := RunningSum(used)).advance()
-            return at_once.vector
-        with np.errstate(all="ignore"):
-            return combine([(term.weight, term.vector) for term in used], padded(self._length))
+        return added_up(used, self._work)
 
     def _drifted(self, used: list[Weighted]) -> bool:
         """Say whether mixed copies differed in small elements, and have been set aside for that.

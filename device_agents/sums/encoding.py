@@ -14,7 +14,16 @@ from device_agents.protocol.first_release import Coefficient
 from device_agents.protocol.messages import Body, Note, Work
 from device_agents.protocol.ports import Clock
 from device_agents.sums.check import norms, project, sketches
-from device_agents.sums.form import ELEMENT, Vector, accumulate, padded
+from device_agents.sums.form import (
+    ELEMENT,
+    WIDE_BITS,
+    Vector,
+    accumulate,
+    accumulate_wide,
+    element_of,
+    padded,
+)
+from device_agents.sums.rounded import BY_WORKER, Rounder, rounded_form
 
 Terms = List[Tuple[int, Coefficient]]
 
@@ -53,7 +62,8 @@ class NotFinite(ArithmeticError):
 class Encoding:
     """A coded sum in the making. After an exception, `shard` is where it happened."""
 
-    total: Vector | None = None
+    total: Array | None = None
+    """The sum as it travels: a vector, or the bytes of a rounded one."""
     notes: list[Note] = field(default_factory=list)
     attachments: dict[int, Body] = field(default_factory=dict)
     times: list[tuple[int, float]] = field(default_factory=list)
@@ -78,7 +88,9 @@ class Encoding:
         """
         started, length = clock(), padded(work.length)
         coded = any(coefficient != 1 for _, coefficient in terms)
-        total = np.zeros(length, np.float64 if coded else ELEMENT)
+        element = element_of(work.bits)
+        total = np.zeros(length, np.float64 if coded else element)
+        add = accumulate_wide if work.bits == WIDE_BITS else accumulate
         rows = np.empty((max(1, min(len(terms), _STACK // (length or 1))), length), ELEMENT)
         rows[:, work.length :] = 0
         computation.load(work)
@@ -98,21 +110,22 @@ class Encoding:
                 if cancelled():
                     return
                 if len(batch) == len(rows):
-                    self._add(total, batch, parts, rows, seed, coded)
+                    add(total, self._noted(batch, parts, rows, seed, coded), rows)
                     batch, parts = [], []
             if batch:
-                self._add(total, batch, parts, rows[: len(batch)], seed, coded)
-            self.total = total.astype(ELEMENT, copy=False)
+                rows = rows[: len(batch)]
+                add(total, self._noted(batch, parts, rows, seed, coded), rows)
+            del rows
+            total = total.astype(element, copy=False)
+        if form := rounded_form(work):
+            rounder = Rounder(form, seed, work.round, BY_WORKER, self.notes)
+            total = np.frombuffer(rounder.whole(total), np.uint8)
+        self.total = total
 
-    def _add(
-        self,
-        total: Array,
-        terms: Terms,
-        parts: list[Contribution],
-        rows: Vector,
-        seed: int,
-        coded: bool,
-    ) -> None:
+    def _noted(
+        self, terms: Terms, parts: list[Contribution], rows: Vector, seed: int, coded: bool
+    ) -> list[Coefficient]:
+        """Make the rows' notes, and return what each row weighs in the sum."""
         sketched = sketches(rows, seed) if coded else [0.0] * len(rows)
         weights = []
         for (self.shard, coefficient), part, size, projection, sketch in zip(
@@ -130,4 +143,4 @@ class Encoding:
                 self.attachments[self.shard] = attachment
             if warning:
                 self.warnings.add(warning)
-        accumulate(total, weights, rows)
+        return weights

@@ -1,19 +1,22 @@
 """The form of a sum: its type, its bytes, and how terms are added to it.
 
 A sum travels as float32, padded to an even length. Decoding magnifies that rounding, so a coded sum
-is made in float64, and rounded once.
+is made in float64, and rounded once. `rounded.py` has the sums of 8 and 16 bits.
+
+With 64 bits each shard's term is a float32, and they are added and sent in float64. That has 29
+more bits, so the sum is exact, in any order, unless an element's terms differ by about 1e8.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from device_agents.protocol.arrays import Array
 from device_agents.protocol.first_release import Coefficient, as_pairs
-from device_agents.protocol.messages import Body
+from device_agents.protocol.messages import USUAL_BITS, Body
 
 if TYPE_CHECKING:  # Raspberry Pi OS Bullseye's NumPy has no numpy.typing.
     from numpy.typing import NDArray
@@ -24,6 +27,10 @@ else:
 
 ELEMENT = np.float32
 ELEMENT_BYTES = 4
+WIDE_BITS = 64
+
+_OFF_TIES = 1 + 2.0**-27 / 3
+"""Sums of a few float32 often lie exactly between two of them, where the last bit would decide."""
 
 _BLOCK = 1 << 14
 """Elements scaled at a time. The scratch space stays in cache, and is never model-sized."""
@@ -34,16 +41,29 @@ def padded(length: int) -> int:
     return length + length % 2
 
 
-def bytes_of(length: int) -> int:
-    return ELEMENT_BYTES * padded(length)
+def element_of(bits: int) -> Any:
+    """Return the type in which sums of so many bits are added."""
+    return np.float64 if bits == WIDE_BITS else ELEMENT
+
+
+def bytes_of(length: int, bits: int = USUAL_BITS) -> int:
+    return (8 if bits == WIDE_BITS else ELEMENT_BYTES) * padded(length)
 
 
 def zeros(length: int) -> Vector:
     return np.zeros(padded(length), ELEMENT)
 
 
-def vector_of(body: Body) -> Vector:
-    return np.frombuffer(body, ELEMENT)
+def vector_of(body: Body, bits: int = USUAL_BITS) -> Vector:
+    return np.frombuffer(body, element_of(bits))
+
+
+def narrowed(total: Array) -> Vector:
+    """Return a finished sum as float32, which hides the last bits of one that was not exact."""
+    if total.dtype == ELEMENT:
+        return total
+    with np.errstate(over="ignore"):
+        return np.multiply(total, _OFF_TIES, out=np.empty(len(total), ELEMENT), casting="same_kind")
 
 
 def body_of(vector: Vector) -> memoryview:
@@ -67,9 +87,20 @@ def accumulate(total: Array, weights: Sequence[Coefficient], rows: Vector) -> No
             total[start : start + _BLOCK] += factors[0] * block[0]
 
 
-def combine(terms: Iterable[tuple[Coefficient, Vector]], length: int) -> Vector:
+def accumulate_wide(total: Array, weights: Sequence[Coefficient], rows: Vector) -> None:
+    """Add each row's term, as a float32, to `total`, which is float64."""
+    for weight, row in zip(weights, rows):
+        for start in range(0, len(total), _BLOCK):
+            block = row[start : start + _BLOCK]
+            if block[0] or block.any():
+                total[start : start + _BLOCK] += ELEMENT(weight.real) * block
+
+
+def combine(
+    terms: Iterable[tuple[Coefficient, Vector]], length: int, bits: int = USUAL_BITS
+) -> Vector:
     """Return the weighted sum of vectors of the even `length`."""
-    total, listed = zeros(length), list(terms)
+    total, listed = np.zeros(padded(length), element_of(bits)), list(terms)
     if all(weight == 1 for weight, _ in listed):
         for _, vector in listed:
             total += vector

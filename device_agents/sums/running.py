@@ -9,11 +9,15 @@ import numpy as np
 
 from device_agents.protocol.filling import Filling, filled, is_broken
 from device_agents.protocol.first_release import Coefficient
-from device_agents.protocol.messages import Reply
-from device_agents.sums.form import ELEMENT_BYTES, Vector, combine, vector_of
+from device_agents.protocol.messages import USUAL_BITS, Body, Reply, Work
+from device_agents.sums.form import Vector, combine, padded, vector_of, zeros
+from device_agents.sums.rounded import RoundedForm, Rounder, rounded_form, slip_of
 
 _STEP = 1 << 16
 """Elements added at a time. It is even, so no complex pair is ever cut in two."""
+
+_LONG = 1 << 21
+"""A sum of more elements is added up in steps, which skip the zeros of frozen arrays."""
 
 
 class Weighted(NamedTuple):
@@ -21,19 +25,15 @@ class Weighted(NamedTuple):
     child: str
     reply: Reply
 
-    @property
-    def vector(self) -> Vector:
-        return vector_of(self.reply.body)
-
 
 class RunningSum:
     """Nothing in it has been checked, so its last byte stays back until `release`."""
 
-    def __init__(self, terms: Sequence[Weighted]) -> None:
-        self.terms = terms
+    def __init__(self, terms: Sequence[Weighted], bits: int = USUAL_BITS) -> None:
+        self.terms, self._bits = terms, bits
         self._filling = Filling.of(len(terms[0].reply.body), zeroed=True)
-        self.body = self._filling.data
-        self.vector = vector_of(self.body)
+        self.body: Body = self._filling.data
+        self.vector = vector_of(self.body, bits)
         self._added = 0
 
     @property
@@ -48,22 +48,70 @@ class RunningSum:
 
     def advance(self) -> None:
         """Add up as far as every term has arrived."""
-        end = min(filled(term.reply.body) for term in self.terms) // ELEMENT_BYTES
+        end = min(filled(term.reply.body) for term in self.terms) // self.vector.itemsize
         end -= end % 2
         if end <= self._added:
             return
-        vectors = [(term.weight, term.vector) for term in self.terms]
+        vectors = [(term.weight, vector_of(term.reply.body, self._bits)) for term in self.terms]
         with np.errstate(all="ignore"):
             for start in range(self._added, end, _STEP):
                 span = slice(start, min(start + _STEP, end))
-                found = combine([(w, vector[span]) for w, vector in vectors], span.stop - start)
+                spans = [(weight, vector[span]) for weight, vector in vectors]
+                found = combine(spans, span.stop - start, self._bits)
                 if found[0] or found.any():  # Zeros that are never written take no memory.
                     self.vector[span] = found
         self._added = end
-        self._filling.fill_to(min(ELEMENT_BYTES * end, len(self.body) - 1))
+        self._filling.fill_to(min(self.vector.itemsize * end, len(self.body) - 1))
 
     def release(self) -> None:
         self._filling.fill_to(len(self.body))
 
     def abandon(self) -> None:
         self._filling.abandon()
+
+
+class RoundedSum(RunningSum):
+    """One of rounded terms. `vector` is their sum, and with a `rounder`, `body` is that rounded."""
+
+    def __init__(
+        self, terms: Sequence[Weighted], form: RoundedForm, rounder: Rounder | None = None
+    ) -> None:
+        self.terms, self._form, self._rounder = terms, form, rounder
+        self._filling = rounder.filling if rounder else Filling.of(0, zeroed=False)
+        self.body, self.vector = self._filling.data, zeros(form.length)
+        self._added = 0
+
+    def advance(self) -> None:
+        arrived, strips = min(filled(term.reply.body) for term in self.terms), self._form.strips
+        before = self._added
+        while self._added < len(strips) and (strip := strips[self._added]).until <= arrived:
+            total, empty = self.vector[strip.start : strip.stop], True
+            with np.errstate(all="ignore"):
+                for weight, _, reply in self.terms:
+                    if (values := self._form.read(reply.body, strip)) is not None:
+                        total += values if weight == 1 else weight.real * values
+                        empty = False
+            if self._rounder and not empty:
+                self._rounder.put(strip, total)
+            self._added += 1
+        if self._rounder and self._added > before:
+            self._filling.fill_to(strips[self._added - 1].until)
+
+    def release(self) -> None:
+        if self._rounder:
+            self._rounder.finish(slip_in(self.terms))
+
+
+def added_up(terms: Sequence[Weighted], work: Work) -> Vector:
+    """Return the sum of replies that are whole."""
+    if (form := rounded_form(work)) or work.length > _LONG:
+        at_once = RoundedSum(terms, form) if form else RunningSum(terms, work.bits)
+        at_once.advance()
+        return at_once.vector
+    vectors = [(term.weight, vector_of(term.reply.body, work.bits)) for term in terms]
+    with np.errstate(all="ignore"):
+        return combine(vectors, padded(work.length), work.bits)
+
+
+def slip_in(terms: Sequence[Weighted]) -> complex:
+    return sum((term.weight * slip_of(term.reply.body) for term in terms), 0j)

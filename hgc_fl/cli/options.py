@@ -68,6 +68,7 @@ SETTINGS = {
     "min_gateway_stragglers": ("N", "The gateways that auto and jncss must be able to lose."),
     "min_worker_stragglers": ("N", "The same for the workers of each site."),
     "replan_every": ("N", "Rounds between re-plans; 0 keeps the first plan."),
+    "bits": ("8|16|32|64", "Fewer round what travels; 64 gives the same result whoever is late."),
 }
 """The keys of `[training]` and `[coding]`. The fleet file's own rules check their values."""
 

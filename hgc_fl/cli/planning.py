@@ -8,9 +8,19 @@ import typer
 from hgc_fl.cli.options import FleetFile, Json, Overrides, print_json, say, with_settings
 from hgc_fl.errors import InputError
 
+ModelMb = Annotated[
+    float | None,
+    typer.Option(
+        metavar="MB",
+        help="The model's size, for links with rates; by default the task's.",
+    ),
+]
+
 
 @with_settings
-def plan(overrides: Overrides, fleet_file: FleetFile, json: Json = False) -> None:
+def plan(
+    overrides: Overrides, fleet_file: FleetFile, model_mb: ModelMb = None, json: Json = False
+) -> None:
     """Show the plan, and why it was chosen.
 
     \b
@@ -20,7 +30,7 @@ def plan(overrides: Overrides, fleet_file: FleetFile, json: Json = False) -> Non
     from hgc_fl.cli.tables import explain, load_timed, show_plan
 
     fleet = load_timed(fleet_file, overrides)
-    document = explain(fleet)
+    document = explain(fleet, model_mb)
     if json:
         print_json(document)
     else:
@@ -34,6 +44,7 @@ def simulate(
     train: Annotated[
         bool, typer.Option("--train", help="Also train, with every scheme or with --scheme.")
     ] = False,
+    model_mb: ModelMb = None,
     json: Json = False,
 ) -> None:
     """Compare all schemes on a virtual clock.
@@ -46,7 +57,8 @@ def simulate(
     from hgc_fl.cli.tables import load_timed, show_comparison, simulated
 
     fleet = load_timed(fleet_file, overrides)
-    document = simulated(fleet, train, only=fleet.coding.scheme if overrides["scheme"] else None)
+    only = fleet.coding.scheme if overrides["scheme"] else None
+    document = simulated(fleet, train, only, model_mb)
     if json:
         print_json(document)
     else:

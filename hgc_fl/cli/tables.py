@@ -4,26 +4,34 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 
+from device_agents.protocol.messages import USUAL_BITS
 from hgc_fl.cli.options import Overrides, say
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, load_fleet
 from hgc_fl.fleet.sources import facts_of, sources_of
+from hgc_fl.fleet.tables import BITS
 from hgc_fl.planning.comparison import compare
 from hgc_fl.planning.jncss import gap_bound_ms
 from hgc_fl.planning.losses import losses
+from hgc_fl.planning.profile import Profile
 from hgc_fl.planning.runtime import draw, limit_ms
 from hgc_fl.planning.schemes import NoPlan, make_plan
 from hgc_fl.records.lines import scheme_label
 from hgc_fl.server.roster import listing
 
+if TYPE_CHECKING:
+    from hgc_fl.training.model_size import ModelSize
+
 Document = dict[str, Any]
+
+_MOST_MB = 10_000
 
 _WHY = {
     "auto": "It has the fastest healthy round that was found, and standby copies for losses.",
@@ -38,9 +46,38 @@ def load_timed(path: Path, overrides: Overrides) -> Fleet:
     return fleet
 
 
-def explain(fleet: Fleet) -> Document:
+def _model_size(fleet: Fleet, megabytes: float | None) -> "ModelSize | None":
+    """Return None if no link has a rate, so that the size does not matter, or if it is unknown."""
+    if megabytes is not None and not 0 < megabytes <= _MOST_MB:
+        raise InputError(f"--model-mb = {megabytes:g} is no size; use above 0, up to {_MOST_MB}")
+    if not any(gateway.mbit or gateway.site_mbit for gateway in fleet.gateways):
+        if megabytes or fleet.coding.bits != USUAL_BITS:
+            say("No gateway has mbit or site-mbit, so the bytes on a link change no time here.")
+        return None
+    from hgc_fl.training.model_size import ModelSize
+
+    if megabytes:
+        return ModelSize.of_megabytes(megabytes)
+    try:
+        if sources_of(fleet):
+            raise InputError("the model's size depends on the devices' data")
+        size = ModelSize.of_task(fleet)
+    except InputError as error:
+        say(f"note: {error}. The links' rates are left out, unless you give --model-mb.")
+        return None
+    task, size_mb = fleet.training.task, size.model / 1e6
+    say(f"The model of {task} has {size_mb:.3g} MB; for an app's, give --model-mb.")
+    return size
+
+
+def _profile(fleet: Fleet, size: "ModelSize | None", bits: int) -> Profile:
+    return size.on_links(fleet.profile(), bits) if size else fleet.profile()
+
+
+def explain(fleet: Fleet, model_mb: float | None = None) -> Document:
     """Return the plan's document, with the figures of its alternatives."""
-    profile, policy, seed = fleet.profile(), fleet.policy(), fleet.training.seed
+    size, policy, seed = _model_size(fleet, model_mb), fleet.policy(), fleet.training.seed
+    profile = _profile(fleet, size, policy.bits)
     try:
         plan = make_plan(profile, fleet.shards, policy, seed=seed, facts=facts_of(fleet))
     except NoPlan as error:
@@ -56,7 +93,14 @@ def explain(fleet: Fleet) -> Document:
                 facts=facts_of(fleet),
             )
             others[scheme] = round(other.mean_round_ms, 1)
-    document = plan.to_json()
+    document = plan.to_json(policy.bits)
+    document["other_bits_ms"] = {}
+    for bits in (choice for choice in BITS if size and choice != policy.bits):
+        with suppress(NoPlan):
+            coding = fleet.coding.model_copy(update={"bits": bits})
+            asked, links = replace(fleet, coding=coding).policy(), _profile(fleet, size, bits)
+            other = make_plan(links, fleet.shards, asked, seed=seed, facts=facts_of(fleet))
+            document["other_bits_ms"][str(bits)] = round(other.mean_round_ms, 1)
     document |= {"others_ms": others, "limit_ms": round(limit_ms(draw(profile), fleet.shards), 1)}
     document["data"] = [
         {"device": s.device, "share": s.share, "shards": list(s.shards)} for s in sources_of(fleet)
@@ -84,8 +128,9 @@ def show_plan(plan: Document) -> None:
         )
     mean_ms, survives = plan["mean_round_ms"], plan["survives"]
     console.print(
-        f"{scheme_label(plan['scheme'])}: {mean_ms:.0f} ms a round on average. It survives "
-        f"{survives['gateways']} gateway(s) and {survives['workers']} worker(s) a site at once."
+        f"{scheme_label(plan['scheme'], plan['bits'])}: {mean_ms:.0f} ms a round on average. "
+        f"It survives {survives['gateways']} gateway(s) and {survives['workers']} worker(s) a site "
+        "at once."
     )
     for warning in plan["warnings"]:
         console.print(f"Note: {warning}.")
@@ -103,18 +148,23 @@ def show_plan(plan: Document) -> None:
             f"That estimate is {plan['estimate_ms']:.1f} ms, and by Theorem 3 the mean is within "
             f"{plan['gap_bound_ms']:.0f} ms of it. It waits for {', '.join(plan['expected'])}."
         )
-    for scheme, other_ms in plan["others_ms"].items():
+    other_bits = {f"bits = {bits}": ms for bits, ms in plan["other_bits_ms"].items()}
+    for other, other_ms in (plan["others_ms"] | other_bits).items():
         console.print(
-            f"{scheme} would take {other_ms:.0f} ms ({other_ms / max(mean_ms, 0.1):.2f} x)."
+            f"{other} would take {other_ms:.0f} ms ({other_ms / max(mean_ms, 0.1):.2f} x)."
         )
     console.print(
         f"With all delays known beforehand, {plan['limit_ms']:.0f} ms would be the limit."
     )
 
 
-def simulated(fleet: Fleet, train: bool, only: str | None) -> Document:
+def simulated(
+    fleet: Fleet, train: bool, only: str | None, model_mb: float | None = None
+) -> Document:
+    bits = fleet.coding.bits
+    profile = _profile(fleet, _model_size(fleet, model_mb), bits)
     comparison = compare(
-        fleet.profile(), fleet.shards, fleet.policy(), fleet.training.seed, facts_of(fleet)
+        profile, fleet.shards, fleet.policy(), fleet.training.seed, facts_of(fleet)
     )
     schemes: dict[str, Document] = {
         scheme: {
@@ -122,7 +172,8 @@ def simulated(fleet: Fleet, train: bool, only: str | None) -> Document:
             "p95_round_ms": round(float(np.quantile(outcome.round_ms, 0.95)), 1),
             "max_worker_load": outcome.max_worker_load,
             "server_messages": outcome.server_messages,
-            "exact": outcome.plan.exact,
+            "exact": outcome.plan.exact and bits >= USUAL_BITS,
+            "rounded": bits < USUAL_BITS,
             "handed_on": round(outcome.handed_on, 2),
             "copies": round(outcome.plan.copies + outcome.handed_on / fleet.shards, 2),
         }
@@ -149,12 +200,14 @@ def simulated(fleet: Fleet, train: bool, only: str | None) -> Document:
         for warning in problem.warnings:
             say(f"warning: {warning}")
         for scheme in [only] if only else schemes:
-            say(f"training with {scheme_label(scheme)}")
-            points = list(train_virtually(fleet, problem, comparison.outcomes[scheme].plan))
+            say(f"training with {scheme_label(scheme, bits)}")
+            points = list(
+                train_virtually(fleet, problem, comparison.outcomes[scheme].plan, profile)
+            )
             curve = [asdict(point) for point in points if fleet.training.evaluates(point.round)]
             schemes[scheme] |= {**curve[-1], "curve": curve}
     limit = round(comparison.limit_ms, 1)
-    return {"limit_ms": limit, "schemes": schemes, "skipped": comparison.skipped}
+    return {"limit_ms": limit, "bits": bits, "schemes": schemes, "skipped": comparison.skipped}
 
 
 def show_comparison(document: Document) -> None:
@@ -170,6 +223,8 @@ def show_comparison(document: Document) -> None:
         table.add_row(scheme_label(scheme), *cells)
     table.add_row("the limit", f"{document['limit_ms']:.0f}", style="dim")
     console.print(table)
+    if document["bits"] < USUAL_BITS:
+        console.print(f"Under every scheme the result is rounded to {document['bits']} bits.")
     console.print("Copies is how often a shard is computed, with the work that auto hands on.")
     console.print("jncss and auto keep the minimum tolerance; other schemes may survive less.")
     for reason in document["skipped"].values():

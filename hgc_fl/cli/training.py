@@ -110,8 +110,9 @@ class Command:
         accuracy = "" if summary["accuracy"] is None else f", accuracy {summary['accuracy']:.2%}"
         partial = sum(bool(line.get("partial")) for line in read_lines(out / ROUNDS))
         lacking = f", of which {partial} partial," if partial else ""
+        scheme = scheme_label(summary["scheme"], summary["bits"])
         say(
-            f"Finished {summary['rounds']} rounds of {scheme_label(summary['scheme'])}{lacking} "
+            f"Finished {summary['rounds']} rounds of {scheme}{lacking} "
             f"in {summary['seconds']:.1f} s{accuracy}. See {out / 'report.html'}"
         )
         if json:

@@ -16,6 +16,7 @@ from device_agents.compute.processes.libraries import as_they_are, guess
 from device_agents.compute.processes.pool import SHARERS
 from device_agents.compute.processes.process import PARTITION, ForkServer
 from device_agents.kit.settings import Endpoint, GatewaySettings, WorkerSettings
+from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import device_name, gateway_of, worker_of
 from hgc_fl.emulation.capacity import Machine, WorkerLoad
 from hgc_fl.emulation.delays import Delay, Schedule
@@ -80,10 +81,11 @@ class Testbed:
             stack.callback(self._fork_server.close, wait_s=10)
             sizes = {_UPLINK: len(self._fleet.gateways)}
             sizes |= {name: len(workers) for name, workers in self._fleet.workers.items()}
+            widening = max(1, self._fleet.coding.bits // USUAL_BITS)
             for number, (site, children) in enumerate(sizes.items()):
                 self._brokers[site] = broker = Broker.on_loopback(
                     self._scratch / f"broker-{number}",
-                    children * self._workload.model_bytes,
+                    children * self._workload.model_bytes * widening,
                     log=self._log(f"{site}/gateway.broker" if site else "server/broker"),
                 )
                 stack.callback(broker.stop)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from device_agents.kit.settings import Endpoint
+from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import device_name, is_worker
 from hgc_fl.fleet.tables import (
     Coding,
@@ -106,7 +107,7 @@ class Fleet:
 
     def policy(self, default_code: str = "roots") -> Policy:
         keys = self.coding.model_dump(exclude={"replan_every"})
-        code = self.coding.code
+        code = self.coding.code if self.coding.bits == USUAL_BITS else "repetition"
         return Policy(**{**keys, "code": code or default_code}, any_code=code is None)
 
     def profile(self, *, cold: bool = False) -> Profile:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import is_worker
 from device_agents.stored import require_known
 from hgc_fl.errors import InputError
@@ -112,10 +113,15 @@ def override(fleet: Fleet, flags: Mapping[str, object]) -> Fleet:
     except ValidationError as error:
         raise InputError(f"--{describe(error, given)}") from None
     changes = _anchored(training, Path.cwd(), "--").model_dump(include=training.model_fields_set)
+    coding = fleet.coding.model_copy(update=coding.model_dump(exclude_unset=True))
+    if coding.code == "roots" and coding.bits != USUAL_BITS:
+        why = "magnifies rounding" if coding.bits < USUAL_BITS else "rounds by who was late"
+        raise InputError(
+            f'{fleet.source}: bits = {coding.bits} does not fit code = "roots", which {why}; '
+            'leave code out, or set it to "repetition"'
+        )
     return replace(
-        fleet,
-        training=fleet.training.model_copy(update=changes).with_defaults(),
-        coding=fleet.coding.model_copy(update=coding.model_dump(exclude_unset=True)),
+        fleet, training=fleet.training.model_copy(update=changes).with_defaults(), coding=coding
     )
 
 

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from device_agents.protocol.messages import USUAL_BITS
 from device_agents.shards.local import SHARES
 from hgc_fl.coding.layer import FAMILIES
 from hgc_fl.planning.comparison import SCHEMES
@@ -18,6 +19,7 @@ MAX_WORKERS = 10_000
 MAX_GATEWAYS = 200
 MAX_SHARDS = 10_000
 DATASETS = ("digits", "mnist", "fashion-mnist", "cifar10")
+BITS = (8, 16, 32, 64)
 ACTIONS = ("kill", "restart", "freeze", "thaw", "change")
 
 _REFERENCE = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*(\.[^\W\d]\w*)*")
@@ -55,6 +57,12 @@ def _number(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("is not a number; write one such as 1")
     return value.strip() if isinstance(value, str) else value
+
+
+def _bits(value: int) -> int:
+    if value not in BITS:
+        raise ValueError("is not a choice; use 8, 16, 32 or 64")
+    return value
 
 
 def _text(value: object) -> object:
@@ -223,6 +231,7 @@ class Coding(KeyTable):
     min_gateway_stragglers: Count | None = None
     min_worker_stragglers: Count | None = None
     replan_every: Count = 20
+    bits: Annotated[Whole, AfterValidator(_bits)] = USUAL_BITS
 
 
 class Network(KeyTable):

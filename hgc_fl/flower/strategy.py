@@ -26,6 +26,7 @@ class CodingKeys(TypedDict, total=False):
     min_gateway_stragglers: int
     min_worker_stragglers: int
     replan_every: int
+    bits: int
     move_partitions: bool
 
 

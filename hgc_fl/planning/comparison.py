@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import device_name
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.planning.plan import Plan
 from hgc_fl.planning.profile import GatewayProfile, Policy, Profile
 from hgc_fl.planning.rounds import play
-from hgc_fl.planning.runtime import Delays, SiteDelays, Times, draw, limit_ms
+from hgc_fl.planning.runtime import Delays, Rates, SiteDelays, Times, draw, limit_ms
 from hgc_fl.planning.schemes import NoPlan, make_plan, tolerance
 from hgc_fl.planning.shards import ShardFacts
 
@@ -77,8 +78,16 @@ def delays_for(plan: Plan, delays: Delays) -> Delays:
         return delays
     sites, (flat,) = delays.values(), plan.profile
     overhead = np.hstack([site.overhead + (site.download + site.upload)[:, None] for site in sites])
+    overhead += np.hstack([_shared_uplink_ms(site.profile) for site in sites])
     nothing = np.zeros(len(overhead))
     return {flat.name: SiteDelays(flat, nothing, nothing, overhead, 0 * overhead)}
+
+
+def _shared_uplink_ms(site: GatewayProfile) -> list[float]:
+    """Without a gateway, each worker's model and reply cross both links, beside its neighbours'."""
+    rates, count = Rates.of(site), len(site.workers)
+    each_ms = max(rates.uplink_down, rates.site_down) + max(rates.uplink_up, rates.site_up)
+    return [count * each_ms] * count
 
 
 def _standard_gc(profile: Profile, shards: int, policy: Policy) -> Plan:
@@ -93,5 +102,7 @@ def _standard_gc(profile: Profile, shards: int, policy: Policy) -> Plan:
     workers = tuple(
         replace(w, name=device_name(g.name, w.name)) for g in profile for w in g.workers
     )
-    code = HierarchicalCode.balanced([len(workers)], shards, 0, flat_stragglers(sizes, s_e, s_w))
-    return Plan("standard-gc", "roots", (GatewayProfile("server", 0.0, 0.0, workers),), code)
+    family = "roots" if policy.bits == USUAL_BITS else policy.code
+    stragglers = flat_stragglers(sizes, s_e, s_w)
+    code = HierarchicalCode.balanced([len(workers)], shards, 0, stragglers, code=family)
+    return Plan("standard-gc", family, (GatewayProfile("server", 0.0, 0.0, workers),), code)

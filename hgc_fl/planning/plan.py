@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import device_name, is_worker
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.coding.hierarchical import layers
@@ -135,12 +136,14 @@ class Plan:
             able += [i] if _decodes(site, present, in_site) else []
         return _decodes(self.top, able, in_fleet)
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self, bits: int = USUAL_BITS) -> dict[str, Any]:
         """Return the document of `hgc-fl plan --json`."""
         return {
             "scheme": self.scheme,
             "code": self.family,
-            "exact": self.exact,
+            "exact": self.exact and bits >= USUAL_BITS,
+            "rounded": bits < USUAL_BITS,
+            "bits": bits,
             "shards": max(self.top.shards) + 1,
             "gateway_stragglers": self.top.stragglers,
             "survives": dict(zip(("gateways", "workers"), self.survives, strict=True)),

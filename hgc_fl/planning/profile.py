@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from device_agents.protocol.messages import USUAL_BITS
+
 
 @dataclass(frozen=True)
 class WorkerProfile:
@@ -54,6 +56,7 @@ class Policy:
     """The part of a round that each further copy of the shards must gain, or it is only heat."""
     hands_on: bool = True
     """The agents can hand work on, so `auto` may keep its tolerance with standby copies."""
+    bits: int = USUAL_BITS
 
 
 LINK_TIMINGS = ("transfer_ms", "failure_rate", "transfer_jitter_ms")

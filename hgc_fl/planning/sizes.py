@@ -6,6 +6,7 @@ from statistics import median_low
 
 import numpy as np
 
+from device_agents.protocol.chunks import CHUNK_BYTES
 from device_agents.protocol.messages import Sample
 from hgc_fl.planning.costs import Forecasts
 from hgc_fl.planning.series import History
@@ -57,6 +58,21 @@ def per_typical_shard(history: History, costs: Sequence[float]) -> History:
         key: [scaled(s) for s in own if lists_shards(s, len(costs))] if key[1] == "compute" else own
         for key, own in history.items()
     }
+
+
+def link_bytes(model: int, usual: int, reply: int, frozen: float = 0.0) -> tuple[int, int]:
+    """Return what a model and a reply put on a link.
+
+    The reply would take `usual` bytes with 32 bits, of which `frozen` never change. With fewer
+    bits, a long model shrinks as the reply does.
+    """
+    ratio = reply / usual if usual else 1.0
+
+    def carried(size: float, share: float) -> int:
+        return round(max(size - share * frozen, min(size, 2 * CHUNK_BYTES)))
+
+    shrunk = min(ratio, 1.0) if model > CHUNK_BYTES else 1.0
+    return carried(shrunk * model, shrunk), carried(reply, ratio)
 
 
 def lists_shards(sample: Sample, shards: int) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from device_agents.protocol.messages import USUAL_BITS
 from hgc_fl.planning.profile import Profile
 
 
@@ -27,6 +28,10 @@ class RunStarted:
     """The keys of `[training]` and `[coding]` as they are used, and an app's `run-config`."""
     conditions: Mapping[str, Any] = field(default_factory=dict)
     """What else tells two runs apart: the fleet, `--delay-scale`, a server's script."""
+
+    @property
+    def bits(self) -> int:
+        return int(self.settings.get("bits", USUAL_BITS))
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,8 @@ class RoundFinished:
     """The devices whose data was left out."""
     asked: tuple[str, ...] = ()
     """The workers that were given shards when the round began."""
+    bits: int = USUAL_BITS
+    """The fewest that any of its sums had."""
 
     @property
     def partial(self) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
+from device_agents.protocol.messages import USUAL_BITS
 from device_agents.stored import write_text
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, dump_fleet
@@ -126,6 +127,8 @@ class RunFolder:
             line = {key: _finite_or_none(getattr(event, key)) for key in _ROUND_KEYS}
             if event.partial:
                 line |= {"partial": True, "failed": event.failed, "missing": event.missing}
+            if event.bits != USUAL_BITS:
+                line["bits"] = event.bits
             if event.metrics:
                 self._append(_METRICS, json.dumps({"round": event.round, **event.metrics}))
             self._append(ROUNDS, json.dumps(line))

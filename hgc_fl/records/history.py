@@ -6,6 +6,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from device_agents.protocol.messages import USUAL_BITS
 from device_agents.stored import require_known
 from hgc_fl.errors import InputError
 from hgc_fl.records.readings import power_draw
@@ -67,6 +68,7 @@ class History:
             sum(line.get(key, 0) for line in self.rounds)
             for key in ("used", "computed", "handed_on")
         )
+        bits = min((line.get("bits", USUAL_BITS) for line in self.rounds), default=USUAL_BITS)
         uncoded_ms = self.latest.get("uncoded_round_ms")
         power = power_draw(self.readings) if seconds else None
 
@@ -80,7 +82,9 @@ class History:
             "status": ended["status"],
             "message": ended["message"],
             "scheme": started["scheme"],
-            "exact": started["scheme"] != "greedy" and not partial,
+            "exact": started["scheme"] != "greedy" and not partial and bits >= USUAL_BITS,
+            "rounded": bits < USUAL_BITS,
+            "bits": bits,
             "partial_rounds": partial,
             "emulated": started["emulated"],
             "rounds": len(self.rounds),

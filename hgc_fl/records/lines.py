@@ -1,5 +1,6 @@
 """An event as one line of text, for the log and the terminal."""
 
+from device_agents.protocol.messages import USUAL_BITS
 from hgc_fl.records import events
 
 
@@ -8,8 +9,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text)
 
 
-def scheme_label(scheme: str) -> str:
-    return f"{scheme} (inexact)" if scheme == "greedy" else scheme
+def scheme_label(scheme: str, bits: int = USUAL_BITS) -> str:
+    remarks = ["inexact"] if scheme == "greedy" else []
+    if bits != USUAL_BITS:
+        remarks.append(f"rounded to {bits} bits" if bits < USUAL_BITS else f"{bits} bits")
+    return f"{scheme} ({', '.join(remarks)})" if remarks else scheme
 
 
 def metrics_line(event: events.RoundFinished) -> str:
@@ -37,7 +41,8 @@ def line_for(event: events.Event) -> str:
             last = f"to {event.rounds}" if event.rounds else "on"
             text = (
                 f"{event.title}: rounds {event.first_round} {last}, "
-                f"{scheme_label(event.scheme)}, {len(event.workers)} gateways, {workers} workers"
+                f"{scheme_label(event.scheme, event.bits)}, "
+                f"{len(event.workers)} gateways, {workers} workers"
             )
         case events.Waiting():
             text = event.text

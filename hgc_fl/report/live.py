@@ -89,7 +89,9 @@ class LiveView:
         )
         strained = self._strained()
         return Group(
-            Text(printable(f"{started.title}, {scheme_label(started.scheme)}"), "bold"),
+            Text(
+                printable(f"{started.title}, {scheme_label(started.scheme, started.bits)}"), "bold"
+            ),
             self._progress(started),
             self._figures(),
             self._work(),

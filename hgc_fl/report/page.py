@@ -6,6 +6,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import device_name
 from device_agents.stored import write_text
 from hgc_fl.records.events import Event, RunEnded
@@ -63,6 +64,7 @@ def _detail(run: History) -> Line:
             loads[device_name(gateway["name"], worker["name"])] = len(worker["shards"])
     usage, round_ms = run.latest.get("usage", {}), run.summary()["mean_round_ms"] or 0.0
     as_planned = bool(run.latest.get("uncoded_round_ms"))
+    bits = run.rounds[-1].get("bits", USUAL_BITS) if run.rounds else USUAL_BITS
     missing, failed = (
         {x for r in run.rounds for x in r.get(key, ())} for key in ("missing", "failed")
     )
@@ -78,7 +80,7 @@ def _detail(run: History) -> Line:
         "loads": loads,
         "as_planned": as_planned,
         "traffic": traffic(
-            run.latest.get("profile", []), plan, None if as_planned else usage, round_ms
+            run.latest.get("profile", []), plan, None if as_planned else usage, round_ms, bits
         ),
         "log": [event for event in run.events if event["event"] in ("PlanAdopted", "Notice")],
     }

@@ -1,13 +1,19 @@
 """What a round puts on each link, and whether links or computing bound it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pydantic import TypeAdapter
 
+from device_agents.protocol.chunks import CHUNK_BYTES
+from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import device_name
+from device_agents.protocol.rounding import GROUP, GROUP_TYPES
 from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile, mean_transfer_ms
 from hgc_fl.planning.runtime import Rates
 from hgc_fl.records.history import Line
+
+_LEAST_SAVING = 0.1
+"""Of the time on links."""
 
 
 @dataclass(frozen=True)
@@ -22,10 +28,16 @@ class LinkTraffic:
 class Traffic:
     links: list[LinkTraffic]
     sentence: str
+    saving: str = ""
+    """What fewer bits would save, if links bound the run."""
 
 
 def traffic(
-    measured: list[Line], plan: Line, usage: Line | None = None, round_ms: float = 0.0
+    measured: list[Line],
+    plan: Line,
+    usage: Line | None = None,
+    round_ms: float = 0.0,
+    bits: int = USUAL_BITS,
 ) -> Traffic | None:
     """The site that takes longest decides. Times are the model's, from what was measured.
 
@@ -42,16 +54,41 @@ def traffic(
             links.append(LinkTraffic(f"server and {site.name}", down, up, site.mbit))
             name = f"{site.name} and its {len(busy)} busy worker(s)"
             links.append(LinkTraffic(name, len(busy) * down, len(busy) * up, site.site_mbit))
-            times.append((_link_ms(site, busy), compute_ms, site.name))
+            times.append((_link_ms(site, busy), compute_ms, site, busy))
     if not times:
         return None
-    link_ms, compute_ms, name = max(times, key=lambda found: found[0] + found[1])
+    link_ms, compute_ms, slowest, busy = max(times, key=lambda found: found[0] + found[1])
     bound = "Links" if link_ms > compute_ms else "Computing"
     sentence = (
-        f"{bound} bound this run: in its slowest site, {name}, a round spends about "
+        f"{bound} bound this run: in its slowest site, {slowest.name}, a round spends about "
         f"{link_ms:.0f} ms on links and {compute_ms:.0f} ms computing."
     )
-    return Traffic([link for link in links if link.down_bytes], sentence)
+    saving = _saving(slowest, busy, bits) if link_ms > compute_ms else ""
+    return Traffic([link for link in links if link.down_bytes], sentence, saving)
+
+
+def _saving(site: GatewayProfile, busy: list[WorkerProfile], bits: int) -> str:
+    """Only the time that a rate explains shrinks, so links that are bound by delay gain nothing."""
+    link_ms, savings = _link_ms(site, busy), []
+    for fewer in (choice for choice in (USUAL_BITS, 16, 8) if choice < bits):
+        down = _element_bytes(fewer) / _element_bytes(min(bits, USUAL_BITS))
+        if bits >= USUAL_BITS and site.down_bytes <= CHUNK_BYTES:
+            down = 1.0
+        up = _element_bytes(fewer) / _element_bytes(bits)
+        sizes = round(down * site.down_bytes), round(up * site.up_bytes)
+        saved_ms = link_ms - _link_ms(replace(site, down_bytes=sizes[0], up_bytes=sizes[1]), busy)
+        if saved_ms > _LEAST_SAVING * link_ms:
+            savings.append(f"bits = {fewer} would save about {saved_ms:.0f} ms")
+    if not savings:
+        return ""
+    return (
+        f"Of that, {', and '.join(savings)}. Fewer than 32 bits round the model and the sums, "
+        "and an app needs CodedStrategy for them."
+    )
+
+
+def _element_bytes(bits: int) -> float:
+    return float(GROUP_TYPES[bits].itemsize / GROUP if bits in GROUP_TYPES else bits / 8)
 
 
 def _as_planned(site: GatewayProfile, planned: Line) -> tuple[list[WorkerProfile], float]:

@@ -10,6 +10,7 @@ from typing import Any
 from device_agents.protocol.messages import (
     APP,
     OWN,
+    USUAL_BITS,
     Avoid,
     Fetch,
     HandOn,
@@ -25,12 +26,13 @@ from device_agents.roles.round import Finished
 from device_agents.roles.timeouts import GATEWAY_SLACK, overrun
 from device_agents.sums.collector import CheckedSum
 from device_agents.sums.form import zeros
-from device_agents.version import DEALING, HANDING_ON
+from device_agents.version import BITS, DEALING, HANDING_ON
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.planning.plan import Plan
 from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence, Waiting
 from hgc_fl.server.adviser import Aside, in_background
 from hgc_fl.server.assignment import ShardStore
+from hgc_fl.server.bits import Bits, ModelLayout
 from hgc_fl.server.channel import Channel as Channel
 from hgc_fl.server.dealing import Dealing
 from hgc_fl.server.device_data import DeviceData
@@ -52,6 +54,10 @@ _TRACE_EVERY_S = 1.0
 _OLD_AGENTS = (
     "{} run(s) the agent of release 0.1.0, so tolerance is bought by computing shards several "
     "times; update the kits with `hgc-fl deploy`, so that late work is handed on instead"
+)
+_CANNOT_CHOOSE_BITS = (
+    "bits = {} needs newer agents on {}, so the run goes on with 32; update the kits with "
+    "`hgc-fl deploy`"
 )
 _CANNOT_PIN = (
     "move-partitions = false needs newer agents on {}; update the kits with `hgc-fl deploy`"
@@ -82,6 +88,7 @@ class Coordinator:
         self._knowledge = Knowledge(spec, self._plans, self._roster, self._data)
         self._dealing = Dealing(self._knowledge.costs, spec.pinned)
         self._spec = spec
+        self._bits = Bits(spec.fleet.coding.bits, spec.job.seed)
         self._steering = Steering(
             spec, self._plans, self._roster, self._knowledge, clock, observer, aside
         )
@@ -123,15 +130,25 @@ class Coordinator:
         """The lowest revision of the protocol among the devices that are present."""
         return self._roster.revision
 
+    @property
+    def bits(self) -> int:
+        """Those of the fleet file, unless a device cannot use them."""
+        return self._bits.bits
+
     def begin_round(self, number: int) -> None:
         self.round, self.tally = number, Tally()
 
     def sum(
-        self, work: Work, timeout_s: float, avoid: Mapping[int, str] | None = None
+        self,
+        work: Work,
+        timeout_s: float,
+        avoid: Mapping[int, str] | None = None,
+        layout: ModelLayout | None = None,
     ) -> CheckedSum:
         """Return the sum that `work` asks for. Its id and its plan are filled in here.
 
-        A shard in `avoid` is computed by a holder other than that worker, if it has one.
+        A shard in `avoid` is computed by a holder other than that worker, if it has one. Only
+        work with a `layout` travels in the run's bits.
         """
         self._roster.new_round()
         self._adopt(urgent=False)
@@ -142,15 +159,18 @@ class Coordinator:
         if self._spec.job.task == APP and not self._knowledge.deals:
             timeout_s *= len(work.shards) or self._spec.fleet.shards  # No call is seen to begin.
         attempt, repeated, overdue = self._clock(), False, frozenset[str]()
-        asked = self._attempt(work, avoid)
+        if layout and not self._channel.carries_data:  # Over a SuperLink, models travel whole.
+            layout = layout._replace(places=())
+        asked = self._attempt(self._bits.applied(work, layout), avoid)
         deadline_s = self._deadline_s(asked)
         while not (finished := self._listen()):
             if not self._has_any(work):
                 self._note_missing(work)
                 return CheckedSum(zeros(work.length), (), (), 0.0, {})
             self._supervise(started, timeout_s)
-            if self._must_repeat():
-                attempt, asked, repeated = self._clock(), self._attempt(work, avoid), True
+            if self._must_repeat() or asked.bits not in (USUAL_BITS, self.bits):
+                attempt, repeated = self._clock(), True
+                asked = self._attempt(self._bits.applied(work, layout), avoid)
             elif self._clock() - attempt > deadline_s:
                 late = self._roster.awaited - self._roster.absent
                 if len(late) <= max(len(asked_workers(asked, self._plan)) / 2, 1):
@@ -163,7 +183,7 @@ class Coordinator:
         self.tally.add(finished, self._plan, self._parent.children, asked)
         self._knowledge.workload.note_sum(started, self._clock(), asked_workers(asked, self._plan))
         self._note_missing(work)
-        self._knowledge.learn(work, finished.sum)
+        self._knowledge.learn(asked, finished.sum)
         self._steering.tick(self.round + 1)
         return finished.sum
 
@@ -234,7 +254,7 @@ class Coordinator:
         assert self._plans.current
         plan, reason = self._plans.current.plan, self._plans.current.reason
         self.plan_number += 1
-        self._observer(PlanAdopted(self.plan_number, self.round, reason, plan.to_json()))
+        self._observer(PlanAdopted(self.plan_number, self.round, reason, plan.to_json(self.bits)))
         for warning in plan.warnings:
             self._tell("warning", "", warning, "")
         return True
@@ -283,6 +303,9 @@ class Coordinator:
             self._steering.stop_coding()
         if self._spec.pinned and (old := self._roster.older_than(DEALING)):
             raise RunError(_CANNOT_PIN.format(listing(old)))
+        if self.bits != USUAL_BITS and (old := self._roster.older_than(BITS)):
+            self._tell("note", "", _CANNOT_CHOOSE_BITS.format(self.bits, listing(old)), "")
+            self._bits.give_up()
         if not self._told_of_old_agents and (old := self._roster.older_than(HANDING_ON)):
             self._told_of_old_agents = True
             self._steering.do_without_handing_on()

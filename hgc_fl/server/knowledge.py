@@ -3,17 +3,17 @@
 from collections.abc import Iterable
 
 from device_agents.protocol.blocks import zero_bytes
-from device_agents.protocol.chunks import CHUNK_BYTES
 from device_agents.protocol.messages import APP, Sample, Work
 from device_agents.protocol.names import is_worker
 from device_agents.sums.collector import CheckedSum
 from device_agents.sums.form import body_of, bytes_of
+from device_agents.sums.rounded import reply_bytes
 from device_agents.version import DEALING
 from hgc_fl.errors import RunError
 from hgc_fl.planning.costs import Costs
 from hgc_fl.planning.estimation import Observations
 from hgc_fl.planning.shards import ShardFacts
-from hgc_fl.planning.sizes import lists_shards, shard_costs
+from hgc_fl.planning.sizes import link_bytes, lists_shards, shard_costs
 from hgc_fl.server.adviser import Evidence
 from hgc_fl.server.device_data import DeviceData
 from hgc_fl.server.handout import Handout
@@ -65,11 +65,12 @@ class Knowledge:
         if work.length or not any(self._examples.values()):
             self._examples.update((note.shard, note.weight) for note in found.notes)
         model, total = self._largest
-        largest = max(len(work.body), model), max(bytes_of(work.length), total)
+        largest = max(len(work.body), model), max(reply_bytes(work), total)
         if largest != self._largest:
             # Until transfers have been weighed, what this sum leaves at 0 is taken to be frozen.
-            self._largest, frozen = largest, zero_bytes(body_of(found.vector))
-            down, up = (max(size - frozen, min(size, 2 * CHUNK_BYTES)) for size in largest)
+            self._largest, usual = largest, bytes_of(work.length)
+            frozen = zero_bytes(body_of(found.vector)) / max(found.vector.nbytes, 1) * usual
+            down, up = link_bytes(largest[0], usual, largest[1], frozen)
             self._link_bytes = down, up
 
     def facts(self, absent: frozenset[str]) -> ShardFacts:

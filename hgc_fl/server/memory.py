@@ -9,7 +9,7 @@ from typing import Self
 
 from pydantic import TypeAdapter
 
-from device_agents.protocol.messages import Job
+from device_agents.protocol.messages import USUAL_BITS, Job
 from device_agents.stored import require_known, write_text
 from hgc_fl.planning.profile import Profile
 
@@ -23,10 +23,11 @@ class Memory:
     path: Path
 
     @classmethod
-    def of(cls, folder: Path, job: Job) -> Self:
+    def of(cls, folder: Path, job: Job, bits: int = USUAL_BITS) -> Self:
         """Jobs are the same if they differ only in what leaves their times alone, like the seed."""
         key = job.task, job.shards, job.batch_size, job.input_shape, job.fingerprint
-        return cls(folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.json")
+        name = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        return cls(folder / (f"{name}.json" if bits == USUAL_BITS else f"{name}-{bits}.json"))
 
     def recall(self, fleet: Profile) -> Profile | None:
         """Return `fleet` with the stored timings. A newcomer is like the slowest of its peers."""

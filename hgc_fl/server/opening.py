@@ -38,7 +38,7 @@ def opening(spec: RunSpec, evidence: Evidence) -> Opening:
     """
     fleet, policy = spec.fleet, spec.fleet.policy(spec.default_code)
     prior = fleet.profile(cold=spec.cold_start)
-    memory = Memory.of(spec.memory, spec.job) if spec.memory else None
+    memory = Memory.of(spec.memory, spec.job, policy.bits) if spec.memory else None
     recalled = memory.recall(prior) if memory and not (spec.cold_start or spec.pinned) else None
     prior, seed = recalled or prior, fleet.training.seed
     for_app = spec.job.task == APP

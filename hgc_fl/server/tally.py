@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
-from device_agents.protocol.messages import OWN, Work
+from device_agents.protocol.messages import OWN, USUAL_BITS, Work
 from device_agents.protocol.names import device_name, is_worker
 from device_agents.roles.round import Finished
 from hgc_fl.planning.plan import Plan
@@ -26,6 +26,8 @@ class Tally:
     """The partitions that answered with an error. The caller of a sum adds them."""
     missing: set[str] = field(default_factory=set)
     """The devices whose data was left out."""
+    bits: set[int] = field(default_factory=set)
+    """Those of the sums that held numbers or followed a rounded model."""
 
     def fill(self, event: RoundFinished) -> RoundFinished:
         return replace(
@@ -39,12 +41,15 @@ class Tally:
             handed_on=self.handed_on,
             missing=tuple(sorted(self.missing)),
             failed=tuple(sorted(self.failed)),
+            bits=min(self.bits, default=USUAL_BITS),
         )
 
     def add(self, finished: Finished, plan: Plan, present: Collection[str], work: Work) -> None:
         """Count a sum. A site that has not answered is taken to have computed as planned."""
         found = finished.sum
         self.residual = max(self.residual, found.residual)
+        if work.length or work.bits != USUAL_BITS:
+            self.bits.add(work.bits)
         self.used += len(found.notes)
         self.handed_on += finished.handed_on
         for part in finished.parts:

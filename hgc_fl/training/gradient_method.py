@@ -9,7 +9,7 @@ from typing import Any
 
 from device_agents.compute.gradients import work_for
 from device_agents.protocol.arrays import Arrays
-from device_agents.protocol.messages import Work
+from device_agents.protocol.messages import USUAL_BITS, Work
 from device_agents.sums.collector import CheckedSum
 from hgc_fl.data.sources import reading_errors
 from hgc_fl.errors import InputError
@@ -71,12 +71,14 @@ class GradientMethod:
         run.start()
         for warning in self._problem.warnings:
             run.tell_once("warning", warning)
+        layout = None if session.fleet.coding.bits == USUAL_BITS else self._problem.layout
+        summer = partial(run.sum, timeout_s=timeout_s, layout=layout)
         try:
             while run.done < rounds:
                 run.begin_round()
                 if self._problem.job.label_weights and run.revision < 2:
                     run.tell_once("warning", _OLD_WEIGHTS)
-                scores = self.run_round(run.round, partial(run.sum, timeout_s=timeout_s))
+                scores = self.run_round(run.round, summer)
                 run.finish_round(scores, self._snapshot())
         except BaseException as error:
             run.end(error)

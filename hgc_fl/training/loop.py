@@ -7,8 +7,9 @@ from typing import Any, Literal
 
 from device_agents.kit.settings import MEGABYTE
 from device_agents.protocol.arrays import Arrays
-from device_agents.protocol.messages import APP, Job, Work
+from device_agents.protocol.messages import APP, USUAL_BITS, Job, Work
 from device_agents.sums.collector import CheckedSum
+from device_agents.sums.form import bytes_of
 from hgc_fl.errors import InputError
 from hgc_fl.records.checkpoint import Checkpoint
 from hgc_fl.records.events import (
@@ -24,6 +25,7 @@ from hgc_fl.records.folder import RunFolder
 from hgc_fl.records.settings import fleet_label, settings_of
 from hgc_fl.report.page import ReportWriter
 from hgc_fl.server.assignment import ShardStore
+from hgc_fl.server.bits import NOTHING_TO_ROUND, ModelLayout
 from hgc_fl.server.coordinator import Channel, Coordinator
 from hgc_fl.server.readings import SensingChannel
 from hgc_fl.server.run_spec import RunSpec
@@ -82,7 +84,7 @@ class Run:
         self.done = self.saved.round if self.saved else 0
         self._subject, self._session, self._folder = subject, session, folder
         self._rounds, self._timeout_s = rounds, timeout_s
-        self._settings = {**subject.identity, **subject.tuning}
+        self._settings = {**subject.identity, **subject.tuning, "bits": self.fleet.coding.bits}
         self._warnings = self._compare(self.saved) if self.saved else []
         self._observers = [session.observer, *observers]
         if folder:
@@ -127,6 +129,11 @@ class Run:
     def revision(self) -> int:
         self._assemble()
         return self._coordinator.revision
+
+    @property
+    def bits(self) -> int:
+        self._assemble()
+        return self._coordinator.bits
 
     def start(self) -> None:
         session, fleet, folder = self._session, self.fleet, self._folder
@@ -180,17 +187,24 @@ class Run:
             self._record(notice)
 
     def sum(
-        self, work: Work, timeout_s: float, avoid: Mapping[int, str] | None = None
+        self,
+        work: Work,
+        timeout_s: float,
+        avoid: Mapping[int, str] | None = None,
+        layout: ModelLayout | None = None,
     ) -> CheckedSum:
         limit_mb = self.fleet.network.max_message_mb
-        size = max(len(work.body) + sum(map(len, work.attachments.values())), 4 * work.length)
+        summed = bytes_of(work.length, self.fleet.coding.bits)
+        size = max(len(work.body) + sum(map(len, work.attachments.values())), summed)
         if size > 0.99 * limit_mb * MEGABYTE:
             raise InputError(
                 f"{self.fleet.source}: the model takes {size // MEGABYTE} MB and "
                 f"max-message-mb is {limit_mb}; raise it in [network]"
             )
         self._assemble()
-        return self._coordinator.sum(work, timeout_s, avoid)
+        if layout and layout.arrays and max(layout.arrays) <= 0 and self.bits < USUAL_BITS:
+            self.tell_once("note", NOTHING_TO_ROUND.format(self.bits))
+        return self._coordinator.sum(work, timeout_s, avoid, layout)
 
     def finish_round(self, scores: Scores, snapshot: Callable[[], Saved] | None = None) -> None:
         """`snapshot` gives the state after this round, whenever a checkpoint is due."""
@@ -240,9 +254,9 @@ class Run:
         """Return a warning for each setting that differs from the checkpoint's, if it may."""
         if ("strategy" in saved.settings) != (self._subject.job.task == APP):
             raise InputError("--resume: only one of the two runs has --app; repeat the command")
-        warnings = []
+        warnings, earlier = [], {"bits": USUAL_BITS, **saved.settings}
         for key, value in self._settings.items():
-            if (before := saved.settings.get(key)) != value:
+            if (before := earlier.get(key)) != value:
                 change = f"the checkpoint has {key} = {before!r}, and this run {value!r}"
                 if key in self._subject.identity:
                     raise InputError(f"--resume: {change}; use the same settings, or a new --out")

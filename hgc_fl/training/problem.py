@@ -18,9 +18,11 @@ from hgc_fl.data.remarks import warnings_about
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.tables import DATASETS, Training
+from hgc_fl.server.bits import ModelLayout
 from hgc_fl.server.device_data import DeviceData
 from hgc_fl.training.gradient import fitting, trial
 from hgc_fl.training.gradient.evaluation import Evaluator
+from hgc_fl.training.gradient.layout import layout_of
 from hgc_fl.training.gradient.on_devices import TOKENS, agree, reading_of
 from hgc_fl.training.gradient.weighing import Weighing, weighing_for
 from hgc_fl.training.gradient.weights import read_weights
@@ -121,6 +123,10 @@ class Problem:
         """The number of elements in a contribution."""
         return sum(a.size for name, a in self.initial.items() if name not in self.task.frozen)
 
+    @cached_property
+    def layout(self) -> ModelLayout:
+        return layout_of(self.task, self.initial)
+
     @property
     def warnings(self) -> list[str]:
         return warnings_about(self.dataset.input_shape, self.dataset.preparation)
@@ -168,6 +174,14 @@ def _build(fleet: Fleet, data: Dataset) -> Task:
     return load_task(
         training.task, data.input_shape, data.classes, code_folder(fleet), training.seed
     )
+
+
+def task_for(fleet: Fleet, shape: tuple[int, ...], classes: int) -> tuple[Task, Arrays]:
+    """Return the fleet's task and its first model, untried, for samples of this shape."""
+    training = fleet.training
+    with _loading(fleet):
+        task = load_task(training.task, shape, classes, code_folder(fleet), training.seed)
+        return task, task.initial_arrays(training.seed)
 
 
 def code_folder(fleet: Fleet) -> Path | None:

@@ -22,7 +22,7 @@ _HOUR_S = 3600.0
 class VirtualFleet(Devices):
     """It is the server's channel too. Shard k takes `cost(k)` times its worker's `shard-ms`."""
 
-    silence_s = SILENCE_S
+    silence_s, carries_data = SILENCE_S, True
 
     def __init__(self, fleet, app=False, cold_start=False, seed=0, **spec):
         self._mail, self.events, self._jittered = [], [], {}

@@ -196,8 +196,30 @@ def test_old_and_new_agents_work_together(lab, run, tmp_path, cli):
     versions = {row["name"]: row.get("version") for row in rows if row["up"]}
     assert versions.keys() == set(lab.devices) and versions["g2/w-2"] == __version__
     assert versions["g1"] == versions["g2/w-1"] in RELEASES
-    lab.train_and_kill(run, "g2/w-2")
+    lab.train_and_kill(run, "g2/w-2", "--bits", 8)
     assert lab.released() == old
+    assert run.output.count("bits = 8 needs newer agents") == 1
+    assert json.loads((run.out / "summary.json").read_text())["exact"]
+
+
+@pytest.mark.drill
+def test_its_agent_that_comes_late_takes_a_run_back_to_32_bits(lab, run, tmp_path):
+    lab.provision(fleet_text(1, 2, "[training]\nevaluate-every = 0"))
+    shutil.copytree(kit_of(lab.kits, "g1/w-1"), old := kit_of(tmp_path / "old", "g1/w-1"))
+    provision(lab.file, lab.kits)
+    lab.start()
+    with run.running("serve", lab.server, "--rounds", 1_000_000, "--bits", 64):
+        run.until_round(5)
+        lab.processes["g1/w-1"].terminate()
+        lab.enter_context(start_device(old.parents[1], "g1/w-1", prefix=TRACED))
+        run.until(lambda: "bits" not in run.rounds[-1], "a round of 32 bits")
+        run.until_round(run.done + 10)
+        run.process.terminate()
+        run.wait(130)
+    assert run.output.count("bits = 64 needs newer agents on g1/w-1") == 1
+    assert run.rounds[0]["bits"] == 64 and not run.notices("fault")
+    expected = reference.logistic(load_fleet(lab.file, {"rounds": run.done}))
+    assert reference.distance(run.model, expected) < 1e-4
 
 
 @pytest.mark.drill

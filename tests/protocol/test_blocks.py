@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from device_agents.mqtt.inbox import Inbox
 from device_agents.mqtt.meter import Meter
-from device_agents.protocol.blocks import BLOCK_BYTES, Cutter, Edition, zero_bytes
+from device_agents.protocol.blocks import BLOCK_BYTES, Base, Cutter, Edition, zero_bytes
 from device_agents.protocol.chunks import CHUNK_BYTES, seal, unseal
 from device_agents.protocol.filling import Filling, is_broken, is_whole
 from device_agents.protocol.messages import Progress, Reply, Work
@@ -42,7 +42,7 @@ class Receiver:
 
 
 def cut(message, edition, base=0, transfer=1):
-    return drained(Cutter(message, transfer, edition, base))
+    return drained(Cutter(message, transfer, edition, Base(base)))
 
 
 def drained(cutter):
@@ -116,7 +116,7 @@ def test_a_body_is_cut_as_it_fills_and_its_end_waits():
     filling, receiver = Filling.of(SIZE, zeroed=False), Receiver()
     filling[:] = noise()
     work = Work(1, 1, 1, 1, attachments={2: noise(3 * CHUNK_BYTES).tobytes()})
-    cutter = Cutter(work, 1, Edition(filling.data, 1), 0)
+    cutter = Cutter(work, 1, Edition(filling.data, 1), Base())
     for end in (0, 40 * BLOCK_BYTES + 5, SIZE - 1):
         filling.fill_to(end)
         receiver.take(drained(cutter))
@@ -154,7 +154,7 @@ def test_a_chunk_that_is_sealed_but_makes_no_sense_raises_only_wire_errors(which
 
 def test_wide_chunks_are_fewer_fit_a_packet_and_mix_with_the_others():
     body, receiver = np.random.default_rng(0).bytes(3_000_001), Receiver()
-    cutter, chunks = Cutter(Work(1, 1, 1, 1), 1, Edition(body, 1), 0), []
+    cutter, chunks = Cutter(Work(1, 1, 1, 1), 1, Edition(body, 1), Base()), []
     while not cutter.done:
         chunks.append(cutter.cut(0, wide=len(chunks) % 5 > 0))
     assert 120_000 < max(map(len, chunks)) < 127_000

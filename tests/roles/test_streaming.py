@@ -20,6 +20,8 @@ from device_agents.protocol.messages import (
 )
 from device_agents.roles.gateway import Gateway
 from device_agents.sums.encoding import Contribution, Encoding
+from device_agents.sums.form import vector_of
+from device_agents.sums.rounded import rounded_form
 from rehearsals.virtual.devices import NoShards
 
 LENGTH, WORKERS = 200_000, ("a", "b", "c")
@@ -63,13 +65,13 @@ class Site:
         for _ in range(round(10 * seconds)):
             self.now += 0.1
             for name in alive:
-                status = Status(1, self.now, self.now, (7,), (7,), busy=True, revision=1)
+                status = Status(1, self.now, self.now, (7,), (7,), busy=True, revision=2)
                 self.gateway.receive_from(name, status)
             meanwhile()
             self.gateway.tick()
 
-    def start(self, body=b"", number=1):
-        self.gateway.receive(work := Work(number, 7, number, LENGTH, body=body))
+    def start(self, body=b"", number=1, **keys):
+        self.gateway.receive(work := Work(number, 7, number, LENGTH, body=body, **keys))
         self.work = self.sent(Work)[-1]
         return work
 
@@ -83,7 +85,7 @@ class Site:
     def begin_reply(self, name, shard=None, part=0):
         encoding, terms = Encoding(), [(WORKERS.index(name) if shard is None else shard, 1 + 0j)]
         encoding.run(Shards(), self.work, terms, 0, lambda: False, lambda: 0.0)
-        body = Filling.of(4 * LENGTH, zeroed=False)
+        body = Filling.of(encoding.total.nbytes, zeroed=False)
         body[:] = encoding.total.view("u1")
         return name, Reply(
             self.work.id, self.now, 900.0, tuple(encoding.notes), body=body.data, part=part
@@ -91,7 +93,7 @@ class Site:
 
     def stream(self, upload, share, left_s=0.1):
         name, reply = upload
-        reply.body.obj.fill_to(int(share * 4 * LENGTH))
+        reply.body.obj.fill_to(int(share * len(reply.body)))
         self.gateway.receive_from(name, replace(reply) if share == 1 else Progress(reply, left_s))
 
     def round(self, number):
@@ -128,8 +130,29 @@ def test_the_sum_leaves_as_far_as_its_slowest_term_has_come_and_only_once(site):
     assert_exact(reply)
 
 
-def test_a_sum_with_a_bad_term_never_completes(site):
-    site.start()
+@pytest.mark.parametrize("bits", [8, 16, 64])
+def test_so_does_a_sum_of_other_bits(site, bits):
+    work = site.start(bits=bits, arrays=(LENGTH,))
+    uploads = list(map(site.begin_reply, WORKERS))
+    for upload in uploads:
+        site.stream(upload, 0.7)
+    (reply,) = site.sums
+    assert 0.6 < filled(reply.body) / len(reply.body) <= 0.7
+    for upload in uploads:
+        site.stream(upload, 1)
+    assert is_whole(reply.body) and len(site.sums) == 1
+    if form := rounded_form(work):
+        found = np.concatenate([form.read(reply.body, strip) for strip in form.strips])
+        noted = sum(complex(note.real, note.imag) for note in reply.notes)
+        assert form.projection(reply.body, 0) == pytest.approx(noted, abs=0.01)
+    else:
+        found = vector_of(reply.body, bits)
+    np.testing.assert_allclose(found, VECTORS.sum(axis=0, dtype=float), 0, 50 / 2**bits)
+
+
+@pytest.mark.parametrize("keys", [{}, {"bits": 8, "arrays": (LENGTH,)}])
+def test_a_sum_with_a_bad_term_never_completes(site, keys):
+    site.start(**keys)
     uploads = list(map(site.begin_reply, WORKERS))
     uploads[1][1].body[4003] = 0x50
     for share in (0.5, 1):

@@ -20,7 +20,14 @@ from hgc_fl.errors import InputError
 _CIFAR_RECORD = 1 + 3 * 32 * 32
 _CIFAR_ARCHIVE = "cifar-10-binary.tar.gz"
 _CIFAR_BATCHES = [f"data_batch_{number}.bin" for number in range(1, 6)] + ["test_batch.bin"]
-NAMES = ("digits", "mnist", "fashion-mnist", "cifar10")
+SHAPES = {
+    "digits": ((1, 8, 8), 10),
+    "mnist": ((1, 28, 28), 10),
+    "fashion-mnist": ((1, 28, 28), 10),
+    "cifar10": ((3, 32, 32), 10),
+}
+"""The shape of each one's samples, and its classes."""
+NAMES = tuple(SHAPES)
 
 
 def read(name: str, data_dir: str | None) -> tuple[Part, Part]:

@@ -72,8 +72,8 @@ class Exchange:
             terms = terms._replace(summing=Summing(sent.name, averaging.floats_only))
         self._answers = Answers()
         if self._known:
-            length = sent.length if sent else 0
-            self._answers = partitions.ask(run, self._known, self._states, terms, length)
+            sizes = sent.sizes if sent else ()
+            self._answers = partitions.ask(run, self._known, self._states, terms, sizes)
         if sent:
             self._take_mean(sent)
         partitions.accept(run, messages, self._answers)
@@ -110,7 +110,7 @@ class Exchange:
             run.tell_once("warning", _CANNOT_REPEAT.format(reason, "no message may run twice"))
         else:
             again = [message for message in self._known if message.node in self.summed]
-            self._answers.add(self._partitions.ask(run, again, self._states, self._terms, 0))
+            self._answers.add(self._partitions.ask(run, again, self._states, self._terms, ()))
             self.mean, self.summed = None, set()
         return not self.summed
 
@@ -140,7 +140,8 @@ class Exchange:
                 raise Unsuited("the replies differ in the types of their arrays")
             if changes is None:
                 raise Unsuited(f"the replies have 0 under {self._terms.weight_key!r}")
-            self.mean = sent.mean(changes, weight, dtypes, strict=bool(self._run.revision))
+            strict, bits = bool(self._run.revision), self._run.bits
+            self.mean = sent.mean(changes, weight, dtypes, strict, bits)
             self._averaging.repeats = 0
         except Unsuited as reason:
             tell_single_replies(self._run, str(reason))

@@ -9,13 +9,17 @@ from flwr.app import Array, ArrayRecord
 
 from device_agents.compute.partition.update import Unsuited, summable
 from device_agents.protocol.arrays import Arrays
-from device_agents.sums.form import Vector
+from device_agents.protocol.messages import USUAL_BITS
+from device_agents.sums.form import Vector, narrowed
 from hgc_fl.flower.exchange.outgoing import Outgoing
+from hgc_fl.server.bits import may_round, sizes_of
 
 _ROUNDING = 4e-7
 """How far float32 sums may put an element off, as a share of the value that was sent."""
 
 _MOST_SHRINKING = 100
+_MOST_SHRINKING_AT_8_BITS = 4
+"""An array that shrinks this much is rounded by a thirtieth of its largest number."""
 
 
 @dataclass(frozen=True)
@@ -45,14 +49,24 @@ class Sent:
     def length(self) -> int:
         return sum(array.size for array in self.numbers.values())
 
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """As `Work.arrays`."""
+        return sizes_of((a.size, may_round(name, a)) for name, a in self.numbers.items())
+
     def mean(
-        self, changes: Vector, weight: float, dtypes: Sequence[str], strict: bool = False
+        self,
+        changes: Vector,
+        weight: float,
+        dtypes: Sequence[str],
+        strict: bool = False,
+        bits: int = USUAL_BITS,
     ) -> ArrayRecord:
         """Floats keep the type that the replies have. Integers become float64, as in Flower.
 
         With `strict`, raise `Unsuited` if an array has shrunk so far that rounding would show.
         """
-        mean, start = ArrayRecord(), 0
+        mean, start, changes = ArrayRecord(), 0, narrowed(changes)
         for index, (name, old) in enumerate(self.numbers.items()):
             change, start = changes[start : start + old.size], start + old.size
             replied = np.dtype(dtypes[index]) if dtypes else old.dtype
@@ -63,7 +77,9 @@ class Sent:
             new = np.divide(change, weight, dtype=np.float64).reshape(old.shape)
             new += old
             before, after = np.abs(old, dtype=np.float64), np.abs(new)
-            if strict and old.size and before.max() > _MOST_SHRINKING * after.max():
+            coarse = bits == 8 and may_round(name, old)
+            most = _MOST_SHRINKING_AT_8_BITS if coarse else _MOST_SHRINKING
+            if strict and old.size and before.max() > most * after.max():
                 raise Unsuited(f"array {name!r} comes back too small for the precision of a sum")
             new = np.where(after <= _ROUNDING * before, 0.0, new)  # A pruned weight stays 0.
             mean[name] = Array(new.astype(dtype, copy=False))

@@ -93,12 +93,15 @@ class _Blobs:
         return similar[-1]
 
 
-def as_work(messages: Sequence[Outgoing], states: Mapping[int, Body], terms: Terms) -> Work:
+def as_work(
+    messages: Sequence[Outgoing], states: Mapping[int, Body], terms: Terms, aligned: bool = False
+) -> Work:
     """Return the work for messages to distinct partitions, but for its round and its length.
 
     The body begins with the commonest message's blobs, in their order and whatever their values,
     so that a model lies in the same place in every round. A partition with another message or with
-    state gets an attachment.
+    state gets an attachment. With `aligned`, a filler follows each blob, so that no number lies in
+    two blocks.
     """
     blobs, lists = _Blobs(), {id(message.blobs): message.blobs for message in messages}
     numbered = {key: tuple(map(blobs.number, own)) for key, own in lists.items()}
@@ -112,6 +115,10 @@ def as_work(messages: Sequence[Outgoing], states: Mapping[int, Body], terms: Ter
     for number in (n for n, uses in users.items() if uses >= least and n not in places):
         places[number] = len(body)
         body.append(number)
+    parts = [blobs.all[number] for number in body]
+    if aligned:
+        parts = [part for blob in parts for part in (blob, bytes(-len(blob) % 8))]
+        places = {number: 2 * place for number, place in places.items()}
 
     tables = {key: tuple(places.get(n, -1) for n in own) for key, own in numbered.items()}
     placed = [m.instruction._replace(blobs=tables[id(m.blobs)]) for m in messages]
@@ -131,6 +138,6 @@ def as_work(messages: Sequence[Outgoing], states: Mapping[int, Body], terms: Ter
         0,
         0,
         options=terms._replace(common=common, attached=list(attachments)).to_text(),
-        body=join([blobs.all[number] for number in body]),
+        body=join(parts),
         attachments=attachments,
     )

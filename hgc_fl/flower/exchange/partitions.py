@@ -1,18 +1,23 @@
 """The server's side of the partitions: their state, and one answer from each to its message."""
 
 import logging
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from device_agents.compute.app_messages import DISCONNECT, SCRIPT_START_S, Answer, Terms
 from device_agents.kit.settings import MEGABYTE
-from device_agents.protocol.messages import Body
-from device_agents.sums.form import Vector
+from device_agents.protocol.messages import USUAL_BITS, Body, Work
+from device_agents.protocol.rounding import GROUP_TYPES
+from device_agents.sums.form import Vector, bytes_of
 from hgc_fl.errors import RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.flower.exchange import released
+from hgc_fl.flower.exchange.layout import places_of
 from hgc_fl.flower.exchange.outgoing import Outgoing, as_work
 from hgc_fl.records.lines import printable
+from hgc_fl.server.bits import ModelLayout
+from hgc_fl.server.held_model import Extent
 from hgc_fl.training.loop import Run
 
 log = logging.getLogger("flwr")
@@ -30,6 +35,10 @@ _LEFT_FILE = (
     "partition {} has written {}, which stays on the board that ran it. If a later message needs "
     "it, keep it in context.state, or set move-partitions = false in [training]"
 )
+_ONLY_SUMS = (
+    "bits = {} is for replies that CodedStrategy sums; single replies, and the models that they "
+    "answer, travel as they are"
+)
 
 
 @dataclass
@@ -38,13 +47,18 @@ class Answers:
 
     of: dict[int, Answer] = field(default_factory=dict)
     changes: Vector | None = None
-    weight: float = 0.0
+    weights: list[float] = field(default_factory=list)
+
+    @property
+    def weight(self) -> float:
+        """It is the same in whatever order they came."""
+        return math.fsum(self.weights)
 
     def add(self, other: "Answers") -> None:
         self.of |= other.of
         if other.weight and other.changes is not None:
             self.changes = other.changes if self.changes is None else self.changes + other.changes
-            self.weight += other.weight
+            self.weights += other.weights
 
 
 def terms_of(fleet: Fleet, weight_key: str) -> Terms:
@@ -66,6 +80,8 @@ class Partitions:
         self._answered: set[str] = set()
         self._errors: dict[str, str] = {}
         self._reply_bytes: dict[str, int] = {}
+        self._rounded: tuple[Extent, ...] = ()
+        """Where the model was rounded in the latest training."""
 
     def ask(
         self,
@@ -73,19 +89,20 @@ class Partitions:
         messages: Sequence[Outgoing],
         states: Mapping[int, Body],
         terms: Terms,
-        length: int,
+        sizes: tuple[int, ...],
     ) -> Answers:
         """Have each message answered, by a second holder if the first one fails.
 
-        Nothing changes until `accept`, so the same messages may be asked again.
+        Nothing changes until `accept`, so the same messages may be asked again. `sizes` are
+        those of the arrays to sum, as in `Work.arrays`.
         """
-        answers = self._ask(run, messages, states, terms, length, {})
+        answers = self._ask(run, messages, states, terms, sizes, {})
         if not terms.moves:
             return answers
         failed = {k: a for k, a in answers.of.items() if a.outcome == "failure" or not a.finite}
         if again := [message for message in messages if message.partition in failed]:
             avoid = {partition: answer.worker for partition, answer in failed.items()}
-            answers.add(self._ask(run, again, states, terms, length, avoid))
+            answers.add(self._ask(run, again, states, terms, sizes, avoid))
         for partition, first in failed.items():
             if (second := answers.of[partition]).outcome == "reply" and second.finite:
                 cause = first.reason or first.unsuited
@@ -145,14 +162,14 @@ class Partitions:
         messages: Sequence[Outgoing],
         states: Mapping[int, Body],
         terms: Terms,
-        length: int,
+        sizes: tuple[int, ...],
         avoid: Mapping[int, str],
     ) -> Answers:
         answers, kind = Answers(), messages[0].instruction.message_type
-        for group in self._groups(run, messages, length):
-            answers.add(self._sum(run, group, states, terms, length, avoid))
-        sizes = (sum(map(len, answer.blobs)) for answer in answers.of.values())
-        self._reply_bytes[kind] = max(sizes, default=0)
+        for group in self._groups(run, messages, _length(sizes)):
+            answers.add(self._sum(run, group, states, terms, sizes, avoid))
+        replies = (sum(map(len, answer.blobs)) for answer in answers.of.values())
+        self._reply_bytes[kind] = max(replies, default=0)
         return answers
 
     def _sum(
@@ -161,7 +178,7 @@ class Partitions:
         messages: Sequence[Outgoing],
         states: Mapping[int, Body],
         terms: Terms,
-        length: int,
+        sizes: tuple[int, ...],
         avoid: Mapping[int, str],
     ) -> Answers:
         old_kits, shards = not run.revision, tuple(sorted(m.partition for m in messages))
@@ -169,17 +186,20 @@ class Partitions:
         if old_kits:
             work = released.as_work(messages, terms)
         else:
-            work = as_work(messages, states, terms)
+            work = as_work(messages, states, terms, aligned=run.bits in GROUP_TYPES)
             timeout_s += _SLACK_S + (SCRIPT_START_S if self.are_scripts else 0)
         work = replace(
             work,
             round=run.round,
-            length=length,
+            length=_length(sizes),
             shards=shards if len(shards) < run.fleet.shards else (),
             kind=messages[0].instruction.message_type,
         )
-        total = run.sum(work, timeout_s, {k: avoid[k] for k in shards if k in avoid})
-        answers = Answers({}, total.vector if total.weight else None, total.weight)
+        layout = self._layout(run, messages[0], work, sizes)
+        total = run.sum(work, timeout_s, {k: avoid[k] for k in shards if k in avoid}, layout)
+        answers = Answers(
+            {}, total.vector if total.weight else None, [note.weight for note in total.notes]
+        )
         for note in total.notes:
             if old_kits:
                 answers.of[note.shard] = released.as_answer(note, terms)
@@ -190,6 +210,23 @@ class Partitions:
             answers.of[note.shard] = answer
         return answers
 
+    def _layout(
+        self, run: Run, message: Outgoing, work: Work, sizes: tuple[int, ...]
+    ) -> ModelLayout | None:
+        """A model that is rounded for training is for evaluation too, and so travels only once."""
+        if run.bits == USUAL_BITS:
+            return None
+        if sizes:
+            self._rounded = places_of(message, work) if run.bits in GROUP_TYPES else ()
+            return ModelLayout(sizes, self._rounded)
+        if message.category == "train":
+            self._rounded = ()
+            run.tell_once("note", _ONLY_SUMS.format(run.bits))
+        evaluates = message.category == "evaluate" and bool(self._rounded)
+        if evaluates and places_of(message, work) == self._rounded:
+            return ModelLayout((), self._rounded)
+        return None
+
     def _groups(
         self, run: Run, messages: Sequence[Outgoing], length: int
     ) -> Iterator[Sequence[Outgoing]]:
@@ -199,15 +236,20 @@ class Partitions:
         guess = model if first.category == "train" and not length else 0
         each = self._reply_bytes.get(first.instruction.message_type) or guess
         each += max(map(len, self.states.values()), default=0)
-        size = max(1, int((0.95 * limit_mb * MEGABYTE - 4 * length) // (each or 1)))
+        summed = bytes_of(length, run.bits)
+        size = max(1, int((0.95 * limit_mb * MEGABYTE - summed) // (each or 1)))
         if size < len(messages):
-            needed = int((each * len(messages) + 4 * length) / 0.95 / MEGABYTE) + 1
+            needed = int((each * len(messages) + summed) / 0.95 / MEGABYTE) + 1
             text = (
                 f"{size} partitions are asked at a time, so that their replies fit max-message-mb; "
                 f"set it to {needed} in [network] to ask all {len(messages)} at once"
             )
             run.tell_once("note", text, key="max-message-mb")
         return (messages[start : start + size] for start in range(0, len(messages), size))
+
+
+def _length(sizes: Sequence[int]) -> int:
+    return sum(map(abs, sizes))
 
 
 def _pass_on(run: Run, partition: int, answer: Answer) -> None:

@@ -11,7 +11,7 @@ from device_agents.compute.gradients import Particulars, spans
 from device_agents.protocol.arrays import Array, Arrays
 from device_agents.protocol.messages import Note
 from device_agents.sums.encoding import Contribution
-from device_agents.sums.form import Vector
+from device_agents.sums.form import Vector, narrowed
 from device_agents.tasks.base import Task
 from hgc_fl.errors import RunError
 from hgc_fl.fleet.tables import Training
@@ -57,8 +57,10 @@ class Optimiser:
         rows = sum(own.rows or weight for weight, own in said)
         unused = set.intersection(*(set(own.unused) for _, own in said))
         arrays, state, gradients = dict(self.arrays), dict(self.state), {}
+        total, within = narrowed(total), spans(self.arrays, self.task.frozen)
         with np.errstate(all="ignore"):
-            for place, (name, span) in enumerate(spans(self.arrays, self.task.frozen).items()):
+            for place, name in enumerate(within):
+                span = within[self.task.tied.get(name, name)]  # Each name's was rounded by itself.
                 old, averaged = self.arrays[name], name in self.task.statistics
                 precision = np.result_type(old, np.float32)
                 mean = np.divide(total[span], rows if averaged else weight, dtype=precision)

@@ -1,0 +1,45 @@
+"""The size of a fleet's model before any run, so that a plan can count the time on its links."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from device_agents.protocol.messages import Work
+from device_agents.sums.form import ELEMENT_BYTES, bytes_of
+from device_agents.sums.rounded import reply_bytes
+from hgc_fl.data.public import SHAPES
+from hgc_fl.fleet import Fleet
+from hgc_fl.planning.profile import Profile
+from hgc_fl.planning.sizes import link_bytes
+from hgc_fl.server.bits import ModelLayout, in_bits
+from hgc_fl.training.gradient.layout import layout_of
+from hgc_fl.training.problem import Problem, task_for
+
+
+@dataclass(frozen=True)
+class ModelSize:
+    """That of the arrays that change, in bytes and as they are summed."""
+
+    model: int
+    layout: ModelLayout
+
+    @classmethod
+    def of_megabytes(cls, megabytes: float) -> Self:
+        length = round(1e6 * megabytes / ELEMENT_BYTES)
+        return cls(ELEMENT_BYTES * length, ModelLayout((length,)))
+
+    @classmethod
+    def of_task(cls, fleet: Fleet) -> Self:
+        """A public dataset is not read, and so not downloaded. It may raise `InputError`."""
+        if known := SHAPES.get(fleet.training.dataset):
+            task, arrays = task_for(fleet, *known)
+        else:
+            problem = Problem.of(fleet)
+            task, arrays = problem.task, problem.initial
+        size = sum(array.nbytes for name, array in arrays.items() if name not in task.frozen)
+        return cls(size, layout_of(task, arrays))
+
+    def on_links(self, profile: Profile, bits: int) -> Profile:
+        length = sum(map(abs, self.layout.arrays))
+        reply = reply_bytes(in_bits(Work(0, 0, 0, length), bits, self.layout))
+        down, up = link_bytes(self.model, bytes_of(length), reply)
+        return tuple(replace(site, down_bytes=down, up_bytes=up) for site in profile)
