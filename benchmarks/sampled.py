@@ -23,19 +23,22 @@ from rehearsals.runs import wait_until
 _APP = Path(__file__).with_name("sampled_app")
 _FIRST = 3
 _RACK = [{"pi": 4}] * 3
+_UNLIKE = [{"jetson": 1, "pi": 2, "pi3": 1}] * 3
+_UNEVEN = [{"pi": 2}, {"pi": 7}, {"pi": 3}]
 ALIKE = {"sampled": 10, "seconds": 1.0, "sigma": 0.0}
 UNEQUAL = {"sampled": 30, "seconds": 0.5, "sigma": 0.8}
 
 
 def _fleet_file(bench, name, sites, with_data):
-    text = f"[training]\nshards = {PARTITIONS}\n"
+    """`with_data` makes a partition of a table on each device, which may not leave its site."""
+    (table := bench.scratch / "table.csv").write_text("x,y\n" + "1,2\n" * 1000)
+    data = f'data = "{table}"\nshare = "site"\n' if with_data else ""
+    text = "" if with_data else f"[training]\nshards = {PARTITIONS}\n"
     for number, boards in enumerate(sites, 1):
-        text += f'[[gateway]]\nname = "g{number}"\n'
-        if with_data:
-            (table := bench.scratch / f"g{number}.csv").write_text("x,y\n" + "1,2\n" * 1000)
-            text += f'data = "{table}"\nshare = "site"\n'
-        workers = (f'{{ name = "{board}", count = {count} }}' for board, count in boards.items())
-        text += f"worker = [{', '.join(workers)}]\n"
+        text += f'[[gateway]]\nname = "g{number}"\n{data}'
+        for board, count in boards.items():
+            for n in range(1, count + 1):
+                text += f'[[gateway.worker]]\nname = "{board}-{n}"\n{data}'
     return bench.write(name.replace('"', ""), text)
 
 
@@ -49,8 +52,8 @@ def limit_s(times, paces, allows=lambda partition, worker: True):
     return max(free.values())
 
 
-def _times(number, config):
-    sample = sample_of(number, config["sampled"])
+def _times(number, config, partitions):
+    sample = sample_of(number, config["sampled"], partitions)
     return {k: seconds_of(k, config["seconds"], config["sigma"]) for k in sample}
 
 
@@ -68,7 +71,8 @@ def _rows(bench, name, sites, config, with_data=False, app=_APP):
     paces = {device: pace_of(device) for device in fleet.devices if is_worker(device)}
     reach = reach_of(fleet) if with_data else [""] * PARTITIONS
     numbers = range(_FIRST, len(run.rounds) + 1)
-    best_s = [limit_s(_times(n, config), paces, lambda k, w: within(reach[k], w)) for n in numbers]
+    times = [_times(number, config, len(reach)) for number in numbers]
+    best_s = [limit_s(own, paces, lambda k, w: within(reach[k], w)) for own in times]
     target = 1.3 if config["sigma"] else 1.15
     yield Row(f"{name}: a round", run.mean_ms(_FIRST), 1e3 * fmean(best_s), "ms", target)
     used = config["sampled"] * len(numbers)
@@ -82,8 +86,7 @@ def sampled(bench):
 
 
 def sampled_fleets(bench):
-    unlike, uneven = [{"jetson": 1, "pi": 2, "pi3": 1}] * 3, [{"pi": 2}, {"pi": 7}, {"pi": 3}]
-    for name, sites in (("Unlike boards", unlike), ("Uneven sites", uneven)):
+    for name, sites in (("Unlike boards", _UNLIKE), ("Uneven sites", _UNEVEN)):
         yield from _rows(bench, f"{name}, 10 alike", sites, ALIKE)
         yield from _rows(bench, f"{name}, 30 unequal", sites, UNEQUAL)
 
@@ -91,7 +94,8 @@ def sampled_fleets(bench):
 def sampled_reach(bench):
     yield from _rows(bench, "All 100", _RACK, UNEQUAL | {"sampled": PARTITIONS, "rounds": 7})
     yield from _rows(bench, "Within sites, 10 alike", _RACK, ALIKE, with_data=True)
-    yield from _rows(bench, "Within sites, 30 unequal", _RACK, UNEQUAL, with_data=True)
+    some = UNEQUAL | {"sampled": 12}
+    yield from _rows(bench, "Within sites, 12 unequal", _UNLIKE, some, with_data=True)
 
 
 def sampled_torch(bench):

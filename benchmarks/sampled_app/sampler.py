@@ -25,8 +25,8 @@ def pace_of(device):
     return PACES.get(device.rpartition("/")[2].partition("-")[0], 1.0)
 
 
-def sample_of(number, count):
-    return random.Random(f"round {number}").sample(range(PARTITIONS), count)
+def sample_of(number, count, partitions=PARTITIONS):
+    return random.Random(f"round {number}").sample(range(partitions), count)
 
 
 @client.train()
@@ -48,7 +48,7 @@ class Sampling(FedAvg):
     def configure_train(self, server_round, arrays, config, grid):
         messages = super().configure_train(server_round, arrays, config, grid)
         messages = sorted(messages, key=lambda message: message.metadata.dst_node_id)
-        return [messages[partition] for partition in sample_of(server_round, self.count)]
+        return [messages[k] for k in sample_of(server_round, self.count, len(messages))]
 
 
 @server.main()
