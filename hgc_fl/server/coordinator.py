@@ -187,6 +187,10 @@ class Coordinator:
         self._steering.tick(self.round + 1)
         return finished.sum
 
+    def note_size(self, shard: int, examples: float) -> None:
+        """Take a size that only an app's own reply tells. It helps to forecast the shard's time."""
+        self._knowledge.costs.examples[shard] = examples
+
     def close(self) -> None:
         """Release the devices, and report the last measurements."""
         self._parent.keep_plans(())

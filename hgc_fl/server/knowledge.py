@@ -32,7 +32,7 @@ class Knowledge:
         self.incomplete = False
         """Whether any sum was made while a device was absent."""
         self._spec, self._plans, self._roster, self._data = spec, plans, roster, data
-        self._examples = self.costs.examples
+        self._examples: dict[int, float] = {}
         self._largest = (0, 0)
         """The bytes of the largest model and of the largest sum."""
         self._link_bytes = (0, 0)
@@ -64,6 +64,7 @@ class Knowledge:
         self.incomplete |= bool(self._roster.absent)
         if work.length or not any(self._examples.values()):
             self._examples.update((note.shard, note.weight) for note in found.notes)
+            self.costs.examples.update((n.shard, n.weight) for n in found.notes if n.weight)
         model, total = self._largest
         largest = max(len(work.body), model), max(reply_bytes(work), total)
         if largest != self._largest:

@@ -206,6 +206,9 @@ class Run:
             self.tell_once("note", NOTHING_TO_ROUND.format(self.bits))
         return self._coordinator.sum(work, timeout_s, avoid, layout)
 
+    def note_size(self, shard: int, examples: float) -> None:
+        self._coordinator.note_size(shard, examples)
+
     def finish_round(self, scores: Scores, snapshot: Callable[[], Saved] | None = None) -> None:
         """`snapshot` gives the state after this round, whenever a checkpoint is due."""
         number, tally, now = self.round, self.tally, time.monotonic()

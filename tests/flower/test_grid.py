@@ -18,6 +18,7 @@ from flwr.serverapp import strategy as stock
 from device_agents.compute.app_messages import Terms
 from hgc_fl import CodedStrategy, InputError, MqttGrid
 from hgc_fl.flower.exchange.outgoing import as_work, outgoing
+from hgc_fl.server.coordinator import Coordinator
 from tests.flower.app import regression
 from tests.flower.stock import FLEET, PARTITIONS, SuperNodes, app_with, open_lab, start
 
@@ -215,6 +216,16 @@ def test_a_server_fn_app(older_lab, name, wrapped):
     assert_same_history(found, serve(SuperNodes("older"), strategy(**settings)))
     assert (len(lab.rounds), len(lab.single_replies)) == (3, name == "FedMedian")
     assert [event.used for event in lab.rounds[1:]] == [2 * PARTITIONS] * 2
+
+
+def test_single_replies_tell_the_dealing_their_partitions_sizes(lab, older_lab, monkeypatch):
+    sizes = []
+    monkeypatch.setattr(Coordinator, "note_size", lambda _, *size: sizes.append(size))
+    start(stock.FedAvg(), lab.grid, 1)
+    serve(older_lab.reset().grid, older.FedAvg(**older_settings()), 1)
+
+    rows = [20 + 7 * partition for partition in range(PARTITIONS)]
+    assert sorted(sizes) == sorted(2 * list(enumerate(rows)))
 
 
 def test_an_older_strategy_that_waits_for_more_clients_is_refused(older_lab):

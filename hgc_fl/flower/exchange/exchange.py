@@ -1,6 +1,7 @@
 """Messages to distinct partitions and their replies, which are summed if that is asked and fits."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -165,12 +166,20 @@ class Exchange:
                 record.update({name: arrays[name] for name in sent.record})
             if self._averaging:
                 self._note_arrays(message.node, content)
+            if message.category == "train":
+                self._note_size(message.partition, content)
             return reply(content)
         if answer.outcome != "late":
             return reply(Error(answer.code, answer.reason))
         if message.instruction.limit_s < message.instruction.ttl:
             return None
         return reply(Error(EXPIRED, "the message's time to live ran out"))
+
+    def _note_size(self, partition: int, content: RecordDict) -> None:
+        for record in content.metric_records.values():
+            count = record.get(self._terms.weight_key)
+            if isinstance(count, int | float) and 0 < count < math.inf:
+                self._run.note_size(partition, count)
 
     def _note_arrays(self, node: int, content: RecordDict) -> None:
         records, weight = (
