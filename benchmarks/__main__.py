@@ -36,7 +36,7 @@ def main():
             *(sampled.sampled, sampled.sampled_fleets, sampled.sampled_reach),
             *(sampled.sampled_torch, sampled.sampled_stock),
             *(device_data.copying, device_data.local_rounds),
-            *(overhead.small, overhead.superlink, overhead.large),
+            *(overhead.small, overhead.readings, overhead.superlink, overhead.large),
             *(release.app_overhead, release.gradient_overhead),
             *(links.links, links.links_stock_flower, links.links_unwrapped, links.links_short),
             *(links.links_evaluation, links.links_large, links.links_frozen),

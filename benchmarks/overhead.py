@@ -5,15 +5,35 @@ import numpy as np
 from benchmarks import bare_paho, stock_superlink
 from benchmarks.bench import BROKERS, Row
 from hgc_fl.fleet import load_fleet
+from hgc_fl.records.history import read_lines
 from rehearsals.runs import fleet_text
 
 
-def small(bench):
+def _small_fleet(bench):
     data_dir = f'data-dir = "{bench.data_dir}"' if bench.data_dir else ""
     tables = f'[training]\ndataset = "mnist"\n{data_dir}\nrounds = 300'
-    path = bench.write("small", fleet_text(4, 10, tables))
+    return bench.write("small", fleet_text(4, 10, tables))
+
+
+def small(bench):
+    path = _small_fleet(bench)
     for broker in BROKERS:
         yield _beside_paho(bench, f"31 KB, 4 x 10, {broker}", path, broker, 2)
+
+
+def readings(bench):
+    """Two runs differ by more than readings cost, so their rounds are set beside their neighbours.
+
+    A round in which the devices were asked, and the two after it, count as disturbed.
+    """
+    run = bench.emulate(_small_fleet(bench), "--scheme", "uncoded", "--rounds", 2000)
+    asked = {line["round"] - 1 for line in read_lines(run.out / "devices.jsonl")}
+    ms = np.array([1e3 * line["seconds"] for line in run.rounds])
+    without = ms.copy()
+    for at in asked.intersection(range(20, len(ms))):
+        without[at : at + 3] = np.median([*ms[at - 10 : at], *ms[at + 3 : at + 13]])
+    measure = f"No delays, 31 KB, 4 x 10, beside the same without its {len(asked) - 1} readings"
+    yield Row(measure, ms[20:].mean(), without[20:].mean(), "ms", 1.02)
 
 
 def large(bench):
