@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from statistics import median_low
 
 import numpy as np
-from matplotlib import rc_context
+from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -139,14 +139,13 @@ def shard_map(plan: Line) -> str:
         for number, gateway in enumerate(plan["gateways"])
         for worker in gateway["workers"]
     ]
-    held = np.full((2, len(holders), plan["shards"]), np.nan, np.float32)
+    pixels = np.full((len(holders), plan["shards"], 3), 255, np.uint8)
     for row, (_, site, worker) in enumerate(holders):
-        held[0, row, worker["shards"]] = held[1, row, worker.get("standby", [])] = site % 10
+        colour = 255 * np.array(colormaps["tab10"](site % 10)[:3])
+        pixels[row, worker.get("standby", [])] = 0.25 * colour + 0.75 * 255
+        pixels[row, worker["shards"]] = colour
     with _chart(10, 0.7 + 0.15 * min(len(holders), _LABELLED_ROWS)) as chart:
-        for layer, alpha in zip(held, (1.0, 0.25), strict=True):
-            chart.axes.imshow(
-                layer, "tab10", aspect="auto", interpolation="nearest", vmin=0, vmax=10, alpha=alpha
-            )
+        chart.axes.imshow(pixels, aspect="auto", interpolation="nearest")
         _label_rows(chart.axes, [name for name, _, _ in holders])
         chart.axes.set_xlabel("shard")
     return chart.image
