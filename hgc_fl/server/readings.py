@@ -43,7 +43,6 @@ class SensingChannel:
             lambda: deque(maxlen=_TIMES_KEPT)
         )
         """Each worker's times since its last reading, with their kinds of work."""
-        self._at_ease: dict[str, Values] = {}
         self._told: set[tuple[str, str]] = set()
 
     def send(self, peer: str, message: Message) -> None:
@@ -98,12 +97,11 @@ class SensingChannel:
     def _warn(self, device: str, values: Values) -> None:
         """Each cause is told once for each board, and all emulated devices are one board."""
         strains = {(values.get("board", device), cause) for cause in causes(values)}
-        if not strains:
-            self._at_ease[device] = values
-        elif not strains <= self._told:
+        if not strains <= self._told:
             self._told |= strains
-            before = [self._at_ease[device]] if device in self._at_ease else []
-            text = explanation([values], before)
+            # Its shards were timed since the reading before, so mostly without this cause.
+            untimed = {key: value for key, value in values.items() if key != "shard_ms"}
+            text = explanation([untimed], [])
             self._observer(Notice(max(self.round, 1), "warning", device, text))
 
 

@@ -68,7 +68,7 @@ def test_a_board_that_slows_down_is_explained_once():
     assert [(peer, asked.brief) for peer, asked in site.sent] == [("g", True)] * 3
     sensed = [event for event in site.told if isinstance(event, events.Sensed)]
     assert [(s.round, s.values["shard_ms"]) for s in sensed] == [(1, 20), (9, 55), (15, 55)]
-    text = "it reports a capped clock, at 84 C; a shard takes 55 ms, and otherwise 20 ms"
+    text = "it reports a capped clock, at 84 C"
     assert [e for e in site.told if e not in sensed] == [events.Notice(9, "warning", "g/w", text)]
 
 
