@@ -35,10 +35,11 @@ class LossTrial:
 
     def class_weights(self, classes: int, shape: tuple[int, ...]) -> Array:
         """Return what each class would weigh if the loss were a weighted mean. A usual one is 1."""
-        size = self._gradient([0], np.zeros((1, *shape), np.int64)).size
+        size = self._gradient([0, 0], np.zeros((2, *shape), np.int64))[0].size
         few = max(2, min(_MOST_CLASSES, _MOST_ELEMENTS // max(size, 1)) // 2)
         tried = sorted({*range(min(few, classes)), *range(max(0, classes - few), classes)})
-        alone = {c: self._norms([c], shape)[0] for c in tried}
+        # A batch has two samples, since a loss that calls `squeeze` fails on one.
+        alone = {c: self._norms([c, c], shape)[0] for c in tried}
         counted = [c for c in tried if alone[c] > 0]  # The mean of no weight at all is NaN.
         weights = np.ones(classes)
         weights[tried] = 0.0

@@ -187,3 +187,13 @@ def test_an_asynchronous_app_is_told_that_it_runs_synchronously(lab):
 
     assert len(lab.grid.pull_messages([*push(2), *push(3)])) == 2
     assert ["runs synchronously" in notice.text for notice in lab.told("warning")] == [True]
+
+
+def test_state_in_a_file_gets_a_warning_that_names_the_fix(lab, tmp_path):
+    config = ConfigRecord({"habit": "files", "folder": str(tmp_path)})
+    for _ in range(2):
+        content = RecordDict({"a": regression.initial(), "c": config})
+        lab.grid.send_and_receive([Message(content, 2, "train")])
+    (warning,) = lab.told("warning")
+    assert warning.text.startswith(f"partition 0 has read {tmp_path}/0")
+    assert "move-partitions = false" in warning.text

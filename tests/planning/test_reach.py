@@ -1,6 +1,7 @@
 """Every scheme places a shard only where its `share` lets it go."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
@@ -40,6 +41,16 @@ def test_no_copy_is_beyond_its_reach(write, scheme):
     assert plan.survives == (0, 0)
     if scheme not in ("uncoded", "cgc-e"):
         assert plan.decodes_without(frozenset(["lab/pi-1"]))
+
+
+def test_a_lowered_tolerance_claims_no_gateway_where_data_stays_in_its_site(write):
+    site = '[[gateway]]\nname = "{0}"\ndata = "{0}.csv"\nworker = [{{ name = "w", count = 2 }}]\n'
+    fleet = load_fleet(write(site.format("north") + site.format("south")))
+    north, south = fleet.profile()
+    left = replace(north, workers=north.workers[1:]), south
+    plan = make_plan(left, fleet.shards, fleet.policy(), relax=True, facts=facts_of(fleet))
+    assert plan.survives == (0, 0)
+    assert not any("1 gateway" in warning for warning in plan.warnings)
 
 
 def test_plan_says_which_losses_are_survived(cli, write):

@@ -133,6 +133,11 @@ class Weighted(Paired):
         return functional.cross_entropy(output, target, WEIGHTS, label_smoothing=0.1)
 
 
+class Squeezed(Paired):
+    def loss(self, output, target):
+        return functional.cross_entropy(output.squeeze(), target.squeeze(), WEIGHTS)
+
+
 class Padded(Paired):
     def loss(self, output, target):
         return functional.cross_entropy(output, target, ignore_index=0)
@@ -142,6 +147,12 @@ class WeightedByHand(Paired):
     def loss(self, output, target):
         each = functional.cross_entropy(output, target, reduction="none")
         return (each * WEIGHTS[target]).mean()
+
+
+class Picky(Linear):
+    def loss(self, output, target):
+        assert len(target.unique()) > 1
+        return functional.cross_entropy(output, target, WEIGHTS)
 
 
 class Summed(Linear):

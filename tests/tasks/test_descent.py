@@ -259,6 +259,7 @@ PAIRS = np.column_stack([Y, np.where(X[:, 0] > 0, Y, 2)])
     [
         ("Weighted", PAIRS),
         ("Padded", PAIRS),
+        ("Squeezed", PAIRS),
         ("WeightedByHand", PAIRS),
         ("Paired", np.column_stack([Y, np.where(Y == 1, -100, Y)])),
     ],
@@ -277,6 +278,10 @@ def test_labels_weigh_as_on_the_pooled_rows_though_each_class_has_its_own_shards
 )
 def test_a_loss_that_cannot_be_split_gets_a_note(problem, task, y, splits):
     assert any("cannot be split" in note for note in problem(task, y=y).notes) != splits
+
+
+def test_so_does_a_loss_that_cannot_be_tried(problem):
+    assert any("could not be tried" in note for note in problem("Picky").notes)
 
 
 @pytest.mark.parametrize("optimizer", ["sgd", "adam", "adamw"])

@@ -17,6 +17,10 @@ _NO_MEAN = (
     "the task's loss is no mean over samples, plain or weighted by class, so it cannot be split "
     "exactly; it is taken on each shard's batch, and the shards are weighted by their sizes"
 )
+_NOT_TRIED = (
+    "the task's loss could not be tried on made-up labels, so the shards are weighted by their "
+    "sizes; that is exact only for a plain mean over samples, and not with class weights"
+)
 
 
 class Weighing(NamedTuple):
@@ -38,7 +42,7 @@ def weighing_for(task: Task, data: Dataset) -> Weighing:
     x = as_inputs(np.resize(data.train_x[:_SAMPLES], (_SAMPLES, *data.input_shape)))
     if x.dtype.kind == "f":  # Those that stand for the devices' samples are all 0.
         x = x + rng.random(x.shape, np.float32) / 10
-    with suppress(Exception), np.errstate(all="ignore"):  # The workers report a task that fails.
+    with suppress(Exception), np.errstate(all="ignore"):
         trial = task.loss_trial(x)
         if not data.classes:
             splits = trial.splits(rng.random((_SAMPLES, *shape), np.float32), None)
@@ -52,7 +56,7 @@ def weighing_for(task: Task, data: Dataset) -> Weighing:
         if trial.splits(labels, None):
             return Weighing()
         return Weighing(notes=(_NO_MEAN,))
-    return Weighing()
+    return Weighing(notes=(_NOT_TRIED,))
 
 
 def _telling_labels(weights: Array, data: Dataset, rng: np.random.Generator) -> Array:

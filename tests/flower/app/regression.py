@@ -59,6 +59,9 @@ def train(message, context):
         raise OSError("this board's disk is bad")
     if habit == "not finite" and partition == 2:
         w = w * np.nan
+    if habit == "files":
+        with open(f"{config['folder']}/{partition}", "a+") as file:
+            file.write(".")
     if habit == "prunes":
         w = w * np.float32([0, 1, 0, 1, 1])
     if habit == "shrinks":
