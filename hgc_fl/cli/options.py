@@ -22,7 +22,7 @@ ClientFlag = Annotated[
     str | None,
     typer.Option(
         metavar="'SCRIPT ...'",
-        help="The one that calls start_client. {partition}, {partitions} and {data} are filled in.",
+        help="The one that calls start_client, with {partition}, {n}, {partitions} or {data}.",
     ),
 ]
 
