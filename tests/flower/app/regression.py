@@ -4,6 +4,7 @@ A config's "habit" makes the client do something that real ones do.
 """
 
 import os
+from pathlib import Path
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
@@ -60,7 +61,7 @@ def train(message, context):
     if habit == "not finite" and partition == 2:
         w = w * np.nan
     if habit == "files":
-        with open(f"{config['folder']}/{partition}", "a+") as file:
+        with Path(config["folder"], str(partition)).open("a+") as file:
             file.write(".")
     if habit == "prunes":
         w = w * np.float32([0, 1, 0, 1, 1])
