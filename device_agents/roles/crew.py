@@ -46,7 +46,10 @@ class Crew:
 
     def note_finished(self, worker: str, shards: Collection[int], spent_s: float) -> None:
         """A worker has finished `shards` of this round in that time."""
-        if not (shards and (shard_s := self._shard_s.get(worker))):
+        shard_s = self._shard_s.get(worker)
+        if not (self.is_dealt or self._code.has_sites) and (speed := self.speed(worker)):
+            shard_s = speed.shard_s
+        if not (shards and shard_s):
             return
         costs = [self.cost(shard) for shard in shards]
         longest_s = shard_s * sum(c.load * max(SLOWER, 1 + overrun(c.doubt)) for c in costs)

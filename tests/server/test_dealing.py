@@ -90,6 +90,17 @@ def test_a_board_that_heats_up_costs_little_at_once_and_gets_less_work_soon(app)
     assert (fleet.computed["g1/w-2"], fleet.computed.total(), recalls) == (2, 36, [])
 
 
+@pytest.mark.parametrize(("shard_ms", "slower", "most"), [(20, 5, 2.5), (125, 2, 1.3)])
+def test_in_gradient_training_too_a_slowed_board_is_judged_by_its_new_speed(
+    virtual, shard_ms, slower, most
+):
+    fleet = virtual([3], 12, board=f"shard-ms = {shard_ms}")
+    healthy_s = min(fleet.round() for _ in range(5))
+    fleet.slow["g1/w-1"] = slower
+    assert healthy_s < max(fleet.round() for _ in range(3)) < most * healthy_s
+    assert not fleet.notices("note")
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_each_shard_counts_once_when_recalls_are_lost_or_late_and_workers_die(app, seed):
     fleet = app([[3, 3], [1, 2, 4]][seed % 2], 30, seed=seed)
