@@ -40,7 +40,7 @@ def main():
             *(release.app_overhead, release.gradient_overhead),
             *(links.links, links.links_stock_flower, links.links_unwrapped, links.links_short),
             *(links.links_evaluation, links.links_large, links.links_frozen),
-            *(links.links_bits, links.links_bits_large),
+            *(links.links_bits, links.links_bits_large, links.links_bits_cnn),
             *(bits.bits_accuracy, bits.bits_app, bits.bits_rounding),
             *(compute.encoding, compute.planning, tables.table),
             *(footprint.scale, footprint.agents, footprint.idle, footprint.growth, footprint.start),

@@ -2,6 +2,7 @@
 
 import sys
 import timeit
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from hgc_fl.data import load_dataset, split
 from hgc_fl.fleet import parse_fleet
 from hgc_fl.planning.schemes import make_plan
 from hgc_fl.server.held_model import Extent, HeldModel
+from hgc_fl.training.gradient.evaluation import Evaluator
 from hgc_fl.training.problem import Problem
 from hgc_fl.training.virtual_clock import train_virtually
 from rehearsals.runs import fleet_text
@@ -23,7 +25,7 @@ APP = Path(__file__).with_name("bits_app")
 SEEDS, SHARDS = (0, 1, 2), 8
 TASKS = {
     "logistic": {"rounds": 500, "batch-size": 64, "learning-rate": 0.5},
-    "cnn": {"rounds": 150, "batch-size": 16, "learning-rate": 0.05},
+    "cnn": {"rounds": 80, "batch-size": 16, "learning-rate": 0.05},
 }
 _COMMON = {"dataset": "mnist", "non-iid": 3, "schedule": "cosine", "scheme": "uncoded"}
 _MARGIN = 0.3
@@ -36,12 +38,25 @@ def settings(task, data_dir):
 
 @cache
 def curve(task, bits, seed, data_dir):
-    """Train as `simulate --train` does, on 2 x 4 workers. Only seed 0 is evaluated often."""
-    keys = {"bits": bits, "seed": seed, "evaluate-every": 0 if seed else 10}
+    """Train as `simulate --train` does, on 2 x 4 workers, and return the accuracy by round.
+
+    The last is on all test images. Seed 0 has earlier ones, on the first thousand.
+    """
+    keys = {"bits": bits, "seed": seed, "evaluate-every": 0}
     fleet = parse_fleet(fleet_text(2, 4), "the fleet", Path(), settings(task, data_dir) | keys)
     plan = make_plan(fleet.profile(), fleet.shards, fleet.policy())
-    points = train_virtually(fleet, Problem.of(fleet), plan)
-    found = {point.round: 100 * point.accuracy for point in points if point.accuracy is not None}
+    problem, found = Problem.of(fleet), {}
+    data = problem.dataset
+    quick = Evaluator(
+        problem.task, replace(data, test_x=data.test_x[:1000], test_y=data.test_y[:1000])
+    )
+
+    def watch(number, arrays):
+        if not (seed or number % 10):
+            found[number] = 100 * quick(arrays)["accuracy"]
+
+    *_, last = train_virtually(fleet, problem, plan, watch=watch)
+    found[last.round] = 100 * last.accuracy
     print(f"{task}, {bits} bits, seed {seed}: {found}", file=sys.stderr)
     return found
 

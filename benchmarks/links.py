@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import bits as accuracy
 from benchmarks import links_stock
 from benchmarks.bench import Row, peak_mb
 from hgc_fl.fleet import load_fleet
@@ -132,18 +133,34 @@ def links_bits(bench):
 
 
 def links_bits_large(bench):
-    ours, usual = (_serve(bench.scratch, 45, 0.1, rounds=7, bits=bits) for bits in (8, 32))
-    yield Row(
-        "45 MB, partitions of 0.1 s, 8 bits, beside 32", ours.round_s, usual.round_s, "s", 0.4
-    )
-    yield Row("The same, beside its limit", ours.round_s, limit_s(45 * 260 / 1024, 0.1), "s")
-    for role in ("gateway", "worker"):
-        pair = _peak_mb(ours, role), _peak_mb(usual, role)
-        yield Row(f"A {role}'s peak memory at 8 bits, beside 32", *pair, "MB", 1.1)
+    ours = _serve(bench.scratch, 45, 2.0, rounds=7, bits=8)
+    limit = limit_s(45 * 260 / 1024, 2.0)
+    yield Row("45 MB, partitions of 2 s, 8 bits, beside the limit", ours.round_s, limit, "s")
+    yield from _memory(ours)
 
 
-def _peak_mb(served, role):
-    return max(mb for name, mb in served.peaks_mb.items() if ("/" in name) == (role == "worker"))
+def links_bits_cnn(bench):
+    """Stock Flower's clients sleep for a shard's time, and exchange as many bytes as `cnn` has."""
+    keys = accuracy.settings("cnn", bench.data_dir) | {"rounds": 9, "evaluate-every": 0}
+    del keys["scheme"]
+    flags = [
+        part for key, value in keys.items() if value is not None for part in (f"--{key}", value)
+    ]
+    folder, rounds_s = bench.scratch / "links-cnn", {}
+    with LimitedFleet(SITES, WORKERS, MBIT, SITE_MBIT) as fleet:
+        fleet.start(folder, '[training]\ntask = "cnn"')
+        for bits in (32, 8):
+            with fleet.serving(run := Run(folder / f"run-{bits}"), *flags, "--bits", bits):
+                rounds_s[bits] = _round_s(run.wait(timeout_s=900))
+    megabytes = sum(array.nbytes for array in run.model.values()) / 1e6
+    sites = load_fleet(run.out / "profile.toml").gateways
+    shard_s = min(worker.shard_ms for site in sites for worker in site.worker) / 1e3
+    with LimitedFleet(SITES, WORKERS, MBIT, SITE_MBIT) as fleet:
+        theirs = links_stock.round_seconds(fleet, folder, megabytes, shard_s)
+    for bits, ours in rounds_s.items():
+        yield Row(
+            f"A round of cnn, {bits} bits, beside stock Flower", ours, theirs, "s", faster=True
+        )
 
 
 def links_evaluation(bench):
@@ -155,8 +172,12 @@ def links_evaluation(bench):
 def links_large(bench):
     ours = _serve(bench.scratch, 45, 2.0, rounds=7)
     yield Row("45 MB, partitions of 2 s, beside the limit", ours.round_s, limit_s(45, 2), "s", 1.25)
+    yield from _memory(ours)
+
+
+def _memory(ours):
     for role, allowed in (("gateway", 60 + (WORKERS + 4) * 45), ("worker", 60 + 4 * 45)):
-        peak = _peak_mb(ours, role)
+        peak = max(mb for name, mb in ours.peaks_mb.items() if ("/" in name) == (role == "worker"))
         yield Row(f"A {role}'s peak memory in it, beside its allowance", peak, allowed, "MB", 1)
 
 

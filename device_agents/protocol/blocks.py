@@ -20,7 +20,7 @@ from device_agents.protocol.chunks import BLOCK_BYTES, BLOCKS, CHUNK_BYTES, Chun
 from device_agents.protocol.filling import Filling, filled, filling_of, is_whole
 from device_agents.protocol.messages import Body, Piece, Reply, Work
 from device_agents.protocol.rounding import GROUP_TYPES
-from device_agents.protocol.steps import Steps, take_steps
+from device_agents.protocol.steps import MOST_STEPS, Steps, take_steps
 from device_agents.protocol.wire import WireError, decode, encode
 
 ASKS, WAITED, STEPS = 1, 2, 4
@@ -215,7 +215,9 @@ class Cutter:
         """Return the next chunk, unless none of its blocks can be a step."""
         edition, start = self._edition, self.offset - len(self._head)
         first = start // BLOCK_BYTES
-        widths = steps.widths[first + lacking] * (edition.since[first + lacking] <= base)
+        # NumPy gives up the interpreter lock for long arrays, and a planner may then keep it.
+        blocks = first + lacking[:MOST_STEPS]
+        widths = steps.widths[blocks] * (edition.since[blocks] <= base)
         count = steps.fitting(widths)
         if not widths[:count].any():
             return None

@@ -7,6 +7,7 @@ takes the step and one that is sent the block hold the same bits. Nothing above 
 from __future__ import annotations
 
 import weakref
+from itertools import accumulate
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from device_agents.protocol.wire import WireError
 
 WIDTHS = (4, 8)
 """The bytes of the floats that can take steps. A block that is no step has the width 0."""
+
+MOST_STEPS = 128
+"""No more than these fit one chunk."""
 
 _ENTRY = np.dtype([("place", "<u2"), ("width", "u1")])
 
@@ -56,10 +60,9 @@ class Steps:
 
     def fitting(self, widths: Array) -> int:
         """Return how many of the blocks with these widths fit one chunk."""
-        sizes = np.full(len(widths), BLOCK_BYTES)
-        for width in WIDTHS:
-            sizes[widths == width] = groups_in(width) * self.groups.itemsize
-        return int(np.searchsorted(np.cumsum(sizes), CHUNK_BYTES, "right"))
+        size_of = {0: BLOCK_BYTES, **{w: groups_in(w) * self.groups.itemsize for w in WIDTHS}}
+        sizes = map(size_of.__getitem__, widths.tolist())
+        return sum(end <= CHUNK_BYTES for end in accumulate(sizes))
 
     def packed(self, body: memoryview, first: int, places: Array, widths: Array) -> list[Body]:
         """Return a chunk's data: a table of its blocks, the steps by width, and the others."""

@@ -6,13 +6,13 @@ work that is handed on add up to the late reply, so they stand as that reply, at
 With other bits than 32, the model and the sums are rounded by the code that a live run uses.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from device_agents.compute.gradients import Gradients
-from device_agents.protocol.arrays import pack
+from device_agents.protocol.arrays import Arrays, pack
 from device_agents.protocol.messages import USUAL_BITS, Body, Note, Reply, Work
 from device_agents.sums.collector import CheckedSum, notes_of
 from device_agents.sums.encoding import Contribution, Encoding
@@ -40,11 +40,15 @@ class Point:
 
 
 def train_virtually(
-    fleet: Fleet, problem: Problem, plan: Plan, profile: Profile | None = None
+    fleet: Fleet,
+    problem: Problem,
+    plan: Plan,
+    profile: Profile | None = None,
+    watch: Callable[[int, Arrays], None] = lambda *_: None,
 ) -> Iterator[Point]:
     """Yield a point for each round. All plans of one fleet and seed meet the same delays.
 
-    `profile` is the fleet's, with the sizes of its messages.
+    `profile` is the fleet's, with the sizes of its messages. `watch` is shown each round's model.
     """
     training = fleet.training
     rounds = play(plan, _delays(fleet, plan, profile))
@@ -66,6 +70,7 @@ def train_virtually(
             work = bits.applied(work, problem.layout)
             total, parts = _plain_sum(plan, used, gradients, work, training.seed)
         descent = descent.step(total, parts, number)
+        watch(number, descent.arrays)
         weight = sum(part.weight for part in parts)
         loss = sum(part.weight * part.loss for part in parts) / weight if weight else 0.0
         accuracy = problem.accuracy(descent.arrays) if training.evaluates(number) else None

@@ -8,7 +8,6 @@ import pytest
 from hgc_fl.fleet import load_fleet
 from hgc_fl.planning.schemes import make_plan
 from hgc_fl.records.checkpoint import read_checkpoint
-from hgc_fl.training.gradient.optimiser import Optimiser
 from hgc_fl.training.problem import Problem
 from hgc_fl.training.virtual_clock import train_virtually
 from rehearsals import reference, same_bits
@@ -32,7 +31,7 @@ def summary_of(run):
 
 
 @pytest.mark.parametrize("bits", [8, pytest.param(16, marks=pytest.mark.drill)])
-def test_a_rounded_run_is_marked_and_is_what_simulate_trains(run, write, wide, monkeypatch, bits):
+def test_a_rounded_run_is_marked_and_is_what_simulate_trains(run, write, wide, bits):
     coding = f'[coding]\nscheme = "uncoded"\nbits = {bits}'
     path = write(fleet_text(2, 2, TABLES + coding, "", RATES))
     run.complete("emulate", path)
@@ -45,11 +44,9 @@ def test_a_rounded_run_is_marked_and_is_what_simulate_trains(run, write, wide, m
     for site in json.loads((run.out / "measured.json").read_text())["profile"]:
         assert max(site["down_bytes"], site["up_bytes"]) < 80_000 * bits / 8 + 12_000
 
-    steps, step = [], Optimiser.step
-    monkeypatch.setattr(Optimiser, "step", lambda *given: steps.append(step(*given)) or steps[-1])
-    plan = make_plan(fleet.profile(), fleet.shards, fleet.policy())
-    list(train_virtually(fleet, Problem.of(fleet), plan))
-    np.testing.assert_equal(run.model, steps[-1].arrays)
+    plan, models = make_plan(fleet.profile(), fleet.shards, fleet.policy()), {}
+    list(train_virtually(fleet, Problem.of(fleet), plan, watch=models.__setitem__))
+    np.testing.assert_equal(run.model, models[8])
     np.testing.assert_equal(read_checkpoint(run.out / "checkpoint.npz").arrays, run.model)
 
 

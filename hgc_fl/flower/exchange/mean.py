@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from flwr.app import Array, ArrayRecord
 
 from device_agents.compute.partition.update import Unsuited, summable
-from device_agents.protocol.arrays import Arrays
+from device_agents.protocol import arrays
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.sums.form import Vector, narrowed
 from hgc_fl.flower.exchange.outgoing import Outgoing
@@ -16,6 +17,9 @@ from hgc_fl.server.bits import may_round, sizes_of
 
 _ROUNDING = 4e-7
 """How far float32 sums may put an element off, as a share of the value that was sent."""
+
+_AT_ONCE = 1 << 14
+"""So many elements stay in the processor's cache, in double precision."""
 
 _MOST_SHRINKING = 100
 _MOST_SHRINKING_AT_8_BITS = 4
@@ -28,7 +32,7 @@ class Sent:
 
     name: str
     record: ArrayRecord
-    numbers: Arrays
+    numbers: arrays.Arrays
 
     @classmethod
     def of(cls, messages: Sequence[Outgoing], floats_only: bool) -> "Sent":
@@ -74,13 +78,27 @@ class Sent:
             if dtype == old.dtype and not change.any():
                 mean[name] = copy(self.record[name])
                 continue
-            new = np.divide(change, weight, dtype=np.float64).reshape(old.shape)
-            new += old
-            before, after = np.abs(old, dtype=np.float64), np.abs(new)
+            new, before, after = _changed(old, change, weight, dtype)
             coarse = bits == 8 and may_round(name, old)
             most = _MOST_SHRINKING_AT_8_BITS if coarse else _MOST_SHRINKING
-            if strict and old.size and before.max() > most * after.max():
+            if strict and before > most * after:
                 raise Unsuited(f"array {name!r} comes back too small for the precision of a sum")
-            new = np.where(after <= _ROUNDING * before, 0.0, new)  # A pruned weight stays 0.
-            mean[name] = Array(new.astype(dtype, copy=False))
+            mean[name] = Array(new)
         return mean
+
+
+def _changed(
+    old: arrays.Array, change: Vector, weight: float, dtype: np.dtype[Any]
+) -> tuple[arrays.Array, float, float]:
+    """Return `old` plus the mean change, and the largest magnitude before and after."""
+    flat, result, peaks = old.reshape(-1), np.empty(old.size, dtype), [(0.0, 0.0)]
+    for start in range(0, old.size, _AT_ONCE):
+        span = slice(start, start + _AT_ONCE)
+        new = np.divide(change[span], weight, dtype=np.float64)
+        new += flat[span]
+        before, after = np.abs(flat[span], dtype=np.float64), np.abs(new)
+        peaks.append((before.max(), after.max()))
+        new[after <= _ROUNDING * before] = 0.0  # A pruned weight stays 0.
+        result[span] = new
+    largest_before, largest_after = np.max(peaks, axis=0)
+    return result.reshape(old.shape), largest_before, largest_after
