@@ -217,7 +217,8 @@ class Steering:
         if advice is None:
             return
         self._rhythm.plan_after = now + cpu_s / _PLANNING_SHARE
-        if not self._knowledge.settled:
+        current = self._plans.current
+        if not (self._knowledge.deals and current and current.plan.deals):  # Deals follow a drift.
             self._rhythm.look_after = now + cpu_s / _DRIFT_SHARE
         self._belief, self._rhythm.planned_round = advice.belief, round_
         self._unplannable = advice.plan is None
