@@ -135,7 +135,7 @@ def reference():
     return answers
 
 
-@pytest.mark.parametrize("names", mixes())
+@pytest.mark.parametrize("names", list(mixes()))
 def test_a_mix_of_habits_gives_what_new_processes_give(folder, reference, names):
     head, code = app_of(names)
     messages = [(code, p, "query", [float(n), 1.0]) for n in (1, 2, 3) for p in (0, 1)]

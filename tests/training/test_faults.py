@@ -119,7 +119,7 @@ def test_a_hung_task_misses_the_deadline_though_its_heart_beats(run, fleet):
     [
         ("nan", "not finite"),
         ("infinite", "not finite"),
-        ("shape", "elements"),
+        ("shape", "2592 bytes, not 2600"),
         ("corrupt", "fails the round's check"),
         ("exception", "the camera is on fire"),
     ],
