@@ -96,8 +96,11 @@ class Command:
         out = self.options.out
         assert out
         try:
-            with testbed as session, redirect_stdout(sys.stderr if json else sys.stdout):
-                self._target.keep(self._used)
+            with (
+                testbed as session,
+                redirect_stdout(sys.stderr if json else sys.stdout),
+                self._target.kept(self._used),
+            ):
                 self._train(session)
         except (RunError, KeyboardInterrupt):
             if (out / "checkpoint.npz").exists() and read_lines(out / ROUNDS):

@@ -172,7 +172,7 @@ class Coordinator:
                 attempt, repeated = self._clock(), True
                 asked = self._attempt(self._bits.applied(work, layout), avoid)
             elif self._clock() - attempt > deadline_s:
-                late = self._roster.awaited - self._roster.absent
+                late = self._roster.awaited - self._roster.absent - self._silent()
                 if len(late) <= max(len(asked_workers(asked, self._plan)) / 2, 1):
                     self._roster.set_overdue(late, deadline_s)  # If most are late, none is hung.
                     overdue |= late
@@ -349,6 +349,11 @@ class Coordinator:
             if now - started > timeout_s:
                 raise RunError(f"gave up after {timeout_s:.0f} s of {text}")
             self._announce(started, text, timeout_s)
+
+    def _silent(self) -> set[str]:
+        """Return the gateways that are not hung, but will soon be either heard or gone."""
+        since = self._clock() - self._channel.silence_s
+        return {name for name, child in self._parent.children.items() if child.heard < since}
 
     def _deadline_s(self, work: Work) -> float:
         """Until a sum of this kind has finished, nothing says how long one should take."""

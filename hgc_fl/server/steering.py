@@ -112,7 +112,7 @@ class Steering:
                 self._consider(absent, round_)
         elif self._cause:
             self._ask(round_, self._cause)
-        elif self._every and self._plans.current and not self._plans.next:
+        elif self._every and self._plans.current and not (self._plans.next or self._unplannable):
             self._keep_up(round_, now)
 
     def plan_again(self, cause: str) -> None:

@@ -278,7 +278,7 @@ class Keeper:
 
     def _tidy(self, homes: frozenset[str]) -> None:
         """Delete the copies that are no longer allowed, and the old ones of what has come anew."""
-        arrived = self._fetcher.is_idle
+        arrived = bool(self._plans) and self._fetcher.is_idle
         state = homes, self._planned, self._stock, arrived, self._has_spare_snapshots()
         if state == self._tidied or not self.store.folder.exists():
             return
@@ -286,7 +286,7 @@ class Keeper:
         wanted = [digest for digest, wish in self._planned.items() if not wish.shards]
         wanted += self._stock.digests if self._stock else ()
         current = {(x.home, x.edition) for x in filter(None, map(self.store.listing, wanted))}
-        renewed = {home for home, _ in current} if arrived and self._plans else set()
+        renewed = {home for home, _ in current} if arrived else set()
 
         def unwanted(digest: str, listing: Listing) -> bool:
             stale = listing.home in renewed and (listing.home, listing.edition) not in current
