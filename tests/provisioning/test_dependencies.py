@@ -42,6 +42,22 @@ def test_a_tasks_dependencies(write, encoding):
         requirements("logistic", files)
 
 
+def test_a_list_may_name_other_lists_and_indexes(write):
+    index = "--extra-index-url https://wheels.invalid/cpu"
+    write("scipy \\\n  >=1.10\n-r ../requirements.txt\n", "more/base.txt")
+    listed = write(f"{index}\n-r more/base.txt\npandas\n", "requirements.txt")
+    files = {"code/requirements.txt": File.copy_of(listed)}
+    assert requirements("model:Own", files) == ["scipy>=1.10", "pandas", index]
+    for line, words in [
+        ("-r gone.txt", "not there"),
+        ("-f ./wheels", "not a requirement"),
+        ("scipy==1.10 \\\n --hash=sha256:00", "without them"),
+    ]:
+        write(line, "requirements.txt")
+        with pytest.raises(InputError, match=words):
+            requirements("model:Own", files)
+
+
 def test_no_kit_is_written_from_a_paho_that_has_not_been_tried(tmp_path, monkeypatch):
     other = shutil.copytree(paho.mqtt.__path__[0], tmp_path / "mqtt")
     monkeypatch.setattr(paho.mqtt, "__path__", [str(other)])
@@ -106,7 +122,7 @@ def prepared(tmp_path, write):
 def test_a_boards_own_torch_is_kept_and_its_python_is_left_alone(prepared):
     has = {"torch": "2.1.0a0+nv23", "numpy": "1.17.4"}
     offered = [("torch", "2.8.0"), ("extra", "1.0", "torch", "numpy>=1.26")]
-    board, service = prepared(has, offered, "torch==2.8.0\nextra\n")
+    board, service = prepared(has, offered, "torch==2.8.0\nextra\n--prefer-binary\n")
     versions = "import torch, numpy; print(torch.version, numpy.version)"
     imports = "import extra; from hgc_fl import CodedStrategy"
     assert service(f"{imports}; {versions}") == "2.1.0a0+nv23 1.26.4"

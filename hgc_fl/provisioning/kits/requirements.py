@@ -20,6 +20,12 @@ _OLDEST_FLWR = "1.30"
 """The last release for Python 3.10, which JetPack 6 has."""
 
 _IMPORTS_TORCH = re.compile(rb"(?m)^\s*(import|from)\s+torch\b")
+_OTHER_FILE = re.compile(r"(-r\s*|--requirement[\s=]+)(?P<path>.+)")
+_OPTION = re.compile(
+    r"(-i|-f|--(extra-)?index-url|--find-links)[\s=]*https?://\S+"
+    r"|--(trusted-host|no-binary|only-binary)[\s=]+\S+|--pre|--prefer-binary"
+)
+"""Those that mean the same on a board. A local path would not."""
 
 
 def requirements(task: str, files: Mapping[str, File], scripts: bool = False) -> list[str]:
@@ -27,12 +33,14 @@ def requirements(task: str, files: Mapping[str, File], scripts: bool = False) ->
 
     A project of `scripts` has its dependencies in a requirements file of its own.
     """
-    found = list(_declared(files, scripts))
+    declared = list(_declared(files, scripts))
+    found = [line for line in declared if isinstance(line, Requirement)]
     sources = (f for name, f in files.items() if name.startswith("code/") and name.endswith(".py"))
     if task == "cnn" or any(_IMPORTS_TORCH.search(file.read()) for file in sources):
         found += [] if any(r.name == "torch" for r in found) else [Requirement("torch")]
     # The agent is in the kit already, and that name on a registry would be somebody else's.
     lines = [str(r) for r in found if r.name not in ("flwr", "hgc-fl")]
+    lines += [option for option in declared if isinstance(option, str)]
     flower = [r for r in found if r.name == "flwr"]
     if flower or scripts or "app/pyproject.toml" in files:
         lines += _flower(flower[0] if flower else Requirement("flwr"))
@@ -57,7 +65,7 @@ def _dependencies(project: Path, optional: bool = False) -> Iterator[Requirement
             yield _parse(str(line), project)
 
 
-def _declared(files: Mapping[str, File], scripts: bool) -> Iterator[Requirement]:
+def _declared(files: Mapping[str, File], scripts: bool) -> Iterator[Requirement | str]:
     def source(name: str) -> Path | None:
         content = files[name].content if name in files else None
         return content if isinstance(content, Path) else None
@@ -66,9 +74,28 @@ def _declared(files: Mapping[str, File], scripts: bool) -> Iterator[Requirement]
         yield from _dependencies(project)
     for folder in ("code", "app") if scripts else ("code",):
         if listed := source(f"{folder}/{REQUIREMENTS_FILE}"):
-            for line in read_lines(listed):
-                if line := re.sub(r"(^|\s)#.*", "", line).strip():
-                    yield _parse(line, listed)
+            yield from _listed(listed)
+
+
+def _listed(file: Path, within: tuple[Path, ...] = ()) -> Iterator[Requirement | str]:
+    """Yield the requirements of a file and of those that it names, and its options for pip."""
+    if file.resolve() in within:
+        return
+    for line in "\n".join(read_lines(file)).replace("\\\n", " ").splitlines():
+        line = re.sub(r"(^|\s)#.*", "", line).strip()
+        if named := _OTHER_FILE.fullmatch(line):
+            if not (other := file.parent / named["path"]).is_file():
+                raise InputError(f"{file}: {line!r} names a file that is not there")
+            yield from _listed(other, (*within, file.resolve()))
+        elif _OPTION.fullmatch(line):
+            yield line
+        elif "--hash" in line:
+            raise InputError(
+                f"{file}: hashes cannot be kept, since each board gets the flwr and torch that "
+                "suit it; export the list without them"
+            )
+        elif line:
+            yield _parse(line, file)
 
 
 def _parse(line: str, file: Path) -> Requirement:
