@@ -6,12 +6,15 @@ import itertools
 import json
 import random
 import threading
+import types
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
 from flwr.server import strategy as older
+from flwr.serverapp import ServerApp
 from flwr.serverapp import strategy as stock
 
 from hgc_fl import CodedStrategy, InputError, MqttGrid
@@ -218,6 +221,12 @@ def test_what_has_changed_and_cannot_be_saved_is_named_and_a_test_set_is_not_sav
     ]
     watching = state.ServerState()
     watching.watch("it", strategy())
+    assert not watching.changes()
+
+
+def test_an_app_beside_the_strategy_is_no_state():
+    watching = state.ServerState()
+    watching.watch("it", types.SimpleNamespace(server=ServerApp(), client=ClientApp()))
     assert not watching.changes()
 
 

@@ -19,8 +19,9 @@ from typing import Any
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Context, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
 from flwr.server.strategy import Strategy as OlderStrategy
-from flwr.serverapp import Grid
+from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import Strategy
 
 from device_agents.compute.contents import native_base
@@ -42,7 +43,7 @@ _MAPPINGS: dict[str, Any] = {
 _FACTORIES = {kind.__name__: kind for kind in (list, dict, set, int, float)}
 _FIXED = (
     *(types.ModuleType, types.BuiltinFunctionType, type, property, staticmethod, classmethod),
-    *(np.ufunc, np.dtype, logging.Logger, Grid, range),
+    *(np.ufunc, np.dtype, logging.Logger, Grid, ServerApp, ClientApp, range),
 )
 _WITH_FIELDS = (
     *(fields.View, types.FunctionType, functools.partial, Context),
