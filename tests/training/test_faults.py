@@ -74,7 +74,9 @@ def test_copies_that_differ_end_the_mixing_and_not_the_run(run, write):
 @pytest.mark.parametrize(("fault", "repair"), chaos.FAULTS_AND_REPAIRS)
 @pytest.mark.drill
 def test_beyond_it_the_survivors_go_on_and_the_others_return(run, fleet, fault, repair):
-    path = fleet(3, 2, (5, "g[12]", fault), (10, "g[12]", repair))
+    """A plan made for speed might happen to give g3 all shards, so there are none of those."""
+    events = (5, "g[12]", fault), (10, "g[12]", repair)
+    path = fleet(3, 2, *events, tables="[coding]\nreplan-every = 0")
     with run.running("emulate", path, *FOR_EVER, env=faulty.environment({})):
         run.until(lambda: any(set(r["gateways"]) - {"g3"} for r in run.rounds[10:]), "a return")
         stop(run)
