@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test drills lint
+.PHONY: setup demo bytecode test drills lint
 
 setup: .venv/installed
 
@@ -13,10 +13,14 @@ setup: .venv/installed
 demo: setup
 	$(BIN)/hgc-fl emulate --out runs/demo --overwrite
 
-test: setup
+# Tests start hundreds of processes. Where Python may not write bytecode, each would compile it all.
+bytecode: setup
+	$(BIN)/python -m compileall -q broker device_agents hgc_fl rehearsals
+
+test: bytecode
 	$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not drill"
 
-drills: setup
+drills: bytecode
 	$(BIN)/pytest --numprocesses 3 --dist worksteal -m drill
 
 lint: setup

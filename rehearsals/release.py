@@ -1,5 +1,6 @@
 """The earlier releases, as git has them."""
 
+import compileall
 import io
 import subprocess
 import tarfile
@@ -15,3 +16,4 @@ def unpack_release(version, folder):
     archive = subprocess.run(command, capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
+    compileall.compile_dir(folder, quiet=2)  # It is started many times.
