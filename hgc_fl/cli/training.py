@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, redirect_stdout
 from dataclasses import replace
+from functools import partial
 
 from device_agents.compute.app_project import AppProject
 from hgc_fl import launch
@@ -13,6 +14,7 @@ from hgc_fl.emulation.capacity import WorkerLoad, require_room
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.reading import override
+from hgc_fl.records.events import Event, Observer, RunStarted
 from hgc_fl.records.history import ROUNDS, History, read_lines
 from hgc_fl.records.lines import scheme_label
 from hgc_fl.records.target import Target
@@ -96,12 +98,8 @@ class Command:
         out = self.options.out
         assert out
         try:
-            with (
-                testbed as session,
-                redirect_stdout(sys.stderr if json else sys.stdout),
-                self._target.kept(self._used),
-            ):
-                self._train(session)
+            with testbed as session, redirect_stdout(sys.stderr if json else sys.stdout):
+                self._train(replace(session, observer=partial(self._observe, session.observer)))
         except (RunError, KeyboardInterrupt):
             if (out / "checkpoint.npz").exists() and read_lines(out / ROUNDS):
                 say(f"The last good model and checkpoint are in {out}; add --resume to go on.")
@@ -111,8 +109,8 @@ class Command:
             return
         summary = History.read(out).summary()
         accuracy = "" if summary["accuracy"] is None else f", accuracy {summary['accuracy']:.2%}"
-        partial = sum(bool(line.get("partial")) for line in read_lines(out / ROUNDS))
-        lacking = f", of which {partial} partial," if partial else ""
+        incomplete = sum(bool(line.get("partial")) for line in read_lines(out / ROUNDS))
+        lacking = f", of which {incomplete} partial," if incomplete else ""
         scheme = scheme_label(summary["scheme"], summary["bits"])
         say(
             f"Finished {summary['rounds']} rounds of {scheme}{lacking} "
@@ -120,6 +118,11 @@ class Command:
         )
         if json:
             print_json(summary)
+
+    def _observe(self, view: Observer, event: Event) -> None:
+        if isinstance(event, RunStarted):  # So a command that is refused leaves the old target.
+            self._target.keep(self._used)
+        view(event)
 
     def _train(self, session: Session) -> None:
         # Flower takes a second to import, in which the devices are already starting.

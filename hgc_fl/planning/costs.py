@@ -81,10 +81,10 @@ class Costs:
         self.examples: dict[int, float] = {}
         self._paces: dict[str, float] = {}
         self._kinds: dict[str, _Kind] = defaultdict(_Kind)
-        self._first: dict[tuple[str, int], tuple[str, float] | None] = {}
+        self._cold_calls: dict[tuple[str, int], tuple[str, float] | None] = {}
         """The kind and time of each board's first call of each partition, until its second."""
-        self._openings: dict[str, _Call] = {}
-        self._seconds: dict[str, _Call] = {}
+        self._first_calls: dict[str, _Call] = {}
+        self._second_calls: dict[str, _Call] = {}
         """Each board's very first call, and its second."""
         self._warms_up = False
         self._loading_ms: deque[float] = deque([0.0], maxlen=_ERRORS)
@@ -102,16 +102,16 @@ class Costs:
             self._paces = {board: ms / typical_ms for board, ms in known.items()}
 
     def has_run(self, board: str) -> bool:
-        return board in self._openings
+        return board in self._first_calls
 
     def pace(self, board: str) -> float:
         return self._paces.get(board, 1.0)
 
     def add(self, kind: str, board: str, shard: int, ms: float, finished: bool = True) -> None:
         """Take a call. One that was stopped counts only if it had been a surprise by then."""
-        calls, cold = self._kinds[kind], (board, shard) not in self._first
+        calls, cold = self._kinds[kind], (board, shard) not in self._cold_calls
         call = _Call(board, shard, ms, cold, calls.eras[board])
-        first = self._first.get((board, shard))
+        first = self._cold_calls.get((board, shard))
         error = calls.error_of(call, self.cold_ms)
         is_news = error is not None and error > 0 and calls.is_surprise(call, error)
         if board not in calls.of_board:  # The forecast was only a guess, which is easily beaten.
@@ -122,34 +122,34 @@ class Costs:
             return
         if first and first[0] == kind:
             self._loading_ms.append(first[1] - ms)
-            self._first[board, shard] = None
+            self._cold_calls[board, shard] = None
             if not self.cold_ms and error is not None and error < 0:
                 error = None  # The forecast rested on the call that loaded the data.
         elif cold:
-            self._first[board, shard] = kind, ms
+            self._cold_calls[board, shard] = kind, ms
         self.warm[shard] = board
-        opening = self._openings.setdefault(board, call)
+        opening = self._first_calls.setdefault(board, call)
         if call is opening and self._warms_up:
             return
         if call is not opening and opening in calls.of_board.get(board, ()):
-            self._seconds.setdefault(board, call)
+            self._second_calls.setdefault(board, call)
         calls.add(call, error)
 
     def _warm_up(self, board: str) -> float:
         """Return how many times longer its first call took, beyond what its size explains."""
-        first, second = self._openings[board], self._seconds[board]
+        first, second = self._first_calls[board], self._second_calls[board]
         sizes = [self.examples.get(call.shard) or 0.0 for call in (first, second)]
         larger = max(sizes[0] / sizes[1], 1.0) if all(sizes) else 1.0
         return first.ms / max(second.ms, _NOISE_MS) / larger
 
     def _check_warm_up(self) -> None:
-        if self._warms_up or len(self._seconds) < max(len(self._openings) / 2, 2):
+        if self._warms_up or len(self._second_calls) < max(len(self._first_calls) / 2, 2):
             return
-        self._warms_up = median_low(map(self._warm_up, self._seconds)) > SLOWER
+        self._warms_up = median_low(map(self._warm_up, self._second_calls)) > SLOWER
         for kind, calls in self._kinds.items() if self._warms_up else ():
             fresh = self._kinds[kind] = _Kind()
             for call in (call for own in calls.of_board.values() for call in own):
-                if call is not self._openings.get(call.board):
+                if call is not self._first_calls.get(call.board):
                     fresh.add(_Call(call.board, call.shard, call.ms, call.cold, 0), None)
 
     def forecasts(self, kind: str) -> Forecasts:

@@ -5,8 +5,7 @@ That is `rounds`, or for a Flower app the keys of its run config with such a nam
 
 import json
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,23 +44,11 @@ class Target:
             if key in self.written and self.written[key] == written.get(key) != rounds
         }
 
-    @contextmanager
-    def kept(self, used: Mapping[str, Any]) -> Iterator[None]:
-        """Store what was asked for. A command that is refused leaves the folder as it was."""
-        path, events = self.out / _FILE, len(read_lines(self.out / EVENTS))
-        before = path.read_text() if path.exists() else None
+    def keep(self, used: Mapping[str, Any]) -> None:
         asked = {k: v for k, v in used.items() if _ROUNDS.fullmatch(k) and type(v) is int}
         written = {key: self.written[key] for key in asked}
         document = {"version": FORMAT_VERSION, "asked": asked, "written": written}
-        write_text(path, json.dumps(document) + "\n")
-        try:
-            yield
-        except InputError:
-            if len(read_lines(self.out / EVENTS)) == events:
-                path.unlink(missing_ok=True)
-                if before is not None:
-                    write_text(path, before)
-            raise
+        write_text(self.out / _FILE, json.dumps(document) + "\n")
 
     def _of_earlier_release(self, events: list[Line]) -> dict[str, int]:
         """Its folder does not say whether a flag or the file gave the rounds, so the more count."""

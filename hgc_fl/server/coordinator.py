@@ -161,7 +161,7 @@ class Coordinator:
         attempt, repeated, overdue = self._clock(), False, frozenset[str]()
         if layout and not self._channel.carries_data:  # Over a SuperLink, models travel whole.
             layout = layout._replace(places=())
-        asked = self._attempt(self._bits.applied(work, layout), avoid)
+        asked = self._attempt(work, layout, avoid)
         deadline_s = self._deadline_s(asked)
         while not (finished := self._listen()):
             if not self._has_any(work):
@@ -170,7 +170,7 @@ class Coordinator:
             self._supervise(started, timeout_s)
             if self._must_repeat() or asked.bits not in (USUAL_BITS, self.bits):
                 attempt, repeated = self._clock(), True
-                asked = self._attempt(self._bits.applied(work, layout), avoid)
+                asked = self._attempt(work, layout, avoid)
             elif self._clock() - attempt > deadline_s:
                 late = self._roster.awaited - self._roster.absent - self._silent()
                 if len(late) <= max(len(asked_workers(asked, self._plan)) / 2, 1):
@@ -223,12 +223,14 @@ class Coordinator:
             left_out = set(work.shards or range(len(self._data.homes))) - set(self._plan.top.shards)
             self.tally.missing.update(self._data.homes[shard] for shard in left_out)
 
-    def _attempt(self, work: Work, avoid: Mapping[int, str] | None) -> Work:
+    def _attempt(
+        self, work: Work, layout: ModelLayout | None, avoid: Mapping[int, str] | None
+    ) -> Work:
         """Ask for the sum, and return the work as it was sent."""
         assert self._plans.current
-        work, roster = replace(work, plan=self._plans.current.id), self._roster
+        work = replace(self._bits.applied(work, layout), plan=self._plans.current.id)
         if self._knowledge.deals and self._plan.deals and self._has_any(work):
-            ready = roster.workers_ready_for(work.plan)
+            ready = self._roster.workers_ready_for(work.plan)
             work = self._dealing.dealt(work, self._plan, self._steering.profile, ready)
         self._roster.failed.clear()
         self._parent.hold(work)

@@ -102,8 +102,7 @@ def test_the_rounds_of_a_flag_are_recalled_until_the_file_is_changed(tmp_path, w
     write(json.dumps({"event": "RunStarted", "rounds": 9}) + "\n", "events.jsonl")
     assert [Target(tmp_path, {"rounds": n}).recall()["rounds"] for n in (3, 20)] == [9, 20]
 
-    with Target(tmp_path, config).kept({"num-server-rounds": 12, "crash-round": 5, "lr": 0.2}):
-        pass
+    Target(tmp_path, config).keep({"num-server-rounds": 12, "crash-round": 5, "lr": 0.2})
     assert Target(tmp_path, config).recall() == {"num-server-rounds": 12}
     assert Target(tmp_path, config | {"num-server-rounds": 4}).recall() == {}
     ended = write('{"event": "RunEnded", "status": "finished"}\n', "events.jsonl")

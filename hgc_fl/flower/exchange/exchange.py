@@ -166,8 +166,9 @@ class Exchange:
                 record.update({name: arrays[name] for name in sent.record})
             if self._averaging:
                 self._note_arrays(message.node, content)
-            if message.category == "train":
-                self._note_size(message.partition, content)
+            examples = weight_in(content, self._terms.weight_key) or 0
+            if message.category == "train" and 0 < examples < math.inf:
+                self._run.note_size(message.partition, examples)
             return reply(content)
         if answer.outcome != "late":
             return reply(Error(answer.code, answer.reason))
@@ -175,17 +176,9 @@ class Exchange:
             return None
         return reply(Error(EXPIRED, "the message's time to live ran out"))
 
-    def _note_size(self, partition: int, content: RecordDict) -> None:
-        for record in content.metric_records.values():
-            count = record.get(self._terms.weight_key)
-            if isinstance(count, int | float) and 0 < count < math.inf:
-                self._run.note_size(partition, count)
-
     def _note_arrays(self, node: int, content: RecordDict) -> None:
-        records, weight = (
-            list(content.array_records.values()),
-            weight_in(content, self._terms.weight_key),
-        )
+        records = list(content.array_records.values())
+        weight = weight_in(content, self._terms.weight_key)
         if len(records) == 1 and weight is not None:
             self.arrays[node] = dict(records[0])
             self.weights.setdefault(node, weight)
