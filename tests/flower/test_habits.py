@@ -235,6 +235,15 @@ def test_files_that_remember_are_told_from_logs_and_inputs(folder):
     assert found == [("", ""), ("steps.npy", ""), ("", "steps.npy")]
 
 
+@pytest.mark.parametrize(
+    ("module", "named"), [("flwr_datasets.common.telemetry", ""), ("my_datasets", "source")]
+)
+def test_a_file_that_a_data_library_keeps_for_itself_is_not_the_apps(folder, module, named):
+    code = f"exec('open(\"source\", \"w\").close()', {{'__name__': {module!r}}})"
+    with opened(folder) as board:
+        assert board.answer(code).left_file == named
+
+
 def test_relative_paths_begin_in_the_app_and_find_what_a_board_has_stored(folder):
     kit = folder.parent
     (kit / "manifest.json").write_text(Manifest({"agent.json": ""}).dump())

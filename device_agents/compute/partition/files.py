@@ -13,8 +13,16 @@ from typing import Any
 
 _SYSTEM = ("/proc/", "/sys/", "/dev/null")
 _CACHES = ("/.cache/", "/__pycache__/", "-packages/")
-_CACHING = ("datasets", "huggingface_hub", "torchvision", "matplotlib", "sklearn.datasets", "keras")
-"""What these packages open is a download or a cache of theirs, of which each board has its own."""
+_CACHING = (
+    "datasets",
+    "flwr_datasets",
+    "huggingface_hub",
+    "keras",
+    "matplotlib",
+    "sklearn.datasets",
+    "torchvision",
+)
+"""What these packages open is a download, a cache or an id, of which each board has its own."""
 
 
 class Files:
