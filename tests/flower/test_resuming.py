@@ -4,9 +4,9 @@ import collections
 import functools
 import itertools
 import json
+import logging
 import random
 import threading
-import types
 from dataclasses import dataclass
 
 import numpy as np
@@ -224,10 +224,16 @@ def test_what_has_changed_and_cannot_be_saved_is_named_and_a_test_set_is_not_sav
     assert not watching.changes()
 
 
-def test_an_app_beside_the_strategy_is_no_state():
+def test_apps_and_loggers_beside_the_strategy_are_no_state_even_if_they_change():
+    app, client, log, steps = ServerApp(), ClientApp(), logging.Logger("own"), [0]
     watching = state.ServerState()
-    watching.watch("it", types.SimpleNamespace(server=ServerApp(), client=ClientApp()))
+    watching.watch("it", lambda: (app, client, log, steps))
+    app.main()(lambda grid, context: None)
+    client.train()(lambda message, context: message)
+    log.setLevel(logging.ERROR)
     assert not watching.changes()
+    steps[0] = 1
+    assert list(watching.changes()["it"]["fields"]) == ["steps"]
 
 
 @pytest.mark.drill

@@ -41,9 +41,11 @@ _MAPPINGS: dict[str, Any] = {
     )
 }
 _FACTORIES = {kind.__name__: kind for kind in (list, dict, set, int, float)}
+_MACHINERY = (logging.Logger, Grid, ServerApp, ClientApp)
+"""These change as they work, and a resumed run makes them anew."""
 _FIXED = (
     *(types.ModuleType, types.BuiltinFunctionType, type, property, staticmethod, classmethod),
-    *(np.ufunc, np.dtype, logging.Logger, Grid, ServerApp, ClientApp, range),
+    *(np.ufunc, np.dtype, range, *_MACHINERY),
 )
 _WITH_FIELDS = (
     *(fields.View, types.FunctionType, functools.partial, Context),
@@ -79,8 +81,11 @@ def capture(value: Any, around: Surroundings | None = None, within: tuple[int, .
         return inner(value.__wrapped__)
     if not _shows_all_as_fields(value):
         return {"is": "lost", "type": name}
-    items = fields.of(value).items()
-    found = {k: inner(item) for k, item in items if not around.is_as_at_start(value, k, item)}
+    found = {
+        key: inner(item)
+        for key, item in fields.of(value).items()
+        if isinstance(item, _MACHINERY) or not around.is_as_at_start(value, key, item)
+    }
     return {"is": "object", "class": [home, name], "code": _code_of(value), "fields": found}
 
 
