@@ -50,7 +50,8 @@ class _Client(flwr.client.NumPyClient):
     def _delay_s(self, number):
         own, shared = self._own.at(number), random.Random(f"{self._gateway} {number}")
         uplink = self._uplink.at(number)
-        links = [uplink.transfer_s(shared) + own.transfer_s(self._rng) for _ in range(2)]
+        hops = 2 * [(uplink, shared), (own, self._rng)]
+        links = [delay.transfer(rng).seconds for delay, rng in hops]
         work_ms = len(self._shards) * own.shard_ms + self._rng.expovariate(1) * own.jitter_ms
         return sum(links) + work_ms / 1e3
 
@@ -109,10 +110,16 @@ def rounds_s(fleet, accuracy=2.0):
         fork.Process(target=_join, args=(port, fleet, problem, own.tolist(), device), daemon=True)
         for own, device in zip(shares, workers, strict=True)
     ]
+
+    def ended():
+        return not results.empty() or any(process.exitcode for process in processes)
+
     try:
         for process in processes:
             process.start()
-        wait_until(lambda: not results.empty(), "stock Flower to reach the accuracy", 1500)
+        wait_until(ended, "stock Flower to reach the accuracy", 1500)
+        if results.empty():
+            raise RuntimeError("a process of stock Flower has failed, with the error above")
         return results.get()
     finally:
         for process in reversed(processes):
