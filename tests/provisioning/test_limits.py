@@ -10,6 +10,7 @@ import threading
 from contextlib import suppress
 from unittest.mock import Mock
 
+import numpy as np
 import pytest
 
 from broker.process import LOOPBACK, Broker, BrokerError, free_port, listening
@@ -18,8 +19,9 @@ from device_agents.doctor.report import Report
 from device_agents.doctor.wifi import check_wifi
 from device_agents.kit.settings import Endpoint
 from device_agents.mqtt.connection import Connection
+from rehearsals import reference
 from rehearsals.kits import start_device
-from rehearsals.runs import HGC_FL, fleet_text
+from rehearsals.runs import HGC_FL, Run, fleet_text
 
 PYTHONS = os.environ.get("HGC_TEST_PYTHONS", "").split()
 IMPORT_ALL = """
@@ -34,20 +36,40 @@ for name in zipfile.ZipFile(sys.argv[1]).namelist():
 """
 
 
-@pytest.mark.skipif(not PYTHONS, reason="HGC_TEST_PYTHONS names no other Python")
-def test_a_site_trains_on_python_3_8(lab, run, cli, mosquitto):
+@pytest.fixture
+def old_python():
     old = [p for p in PYTHONS if " 3.8." in subprocess.check_output([p, "-V"], text=True)]
     if not old:
         pytest.skip("HGC_TEST_PYTHONS names no Python 3.8")
+    return old[0]
+
+
+def test_a_site_trains_on_python_3_8(old_python, lab, run, cli, mosquitto):
     lab.provision(fleet_text(1, 3, "[training]\nrounds = 10"))
-    subprocess.run([old[0], "-c", IMPORT_ALL, lab.kits / "g1/w-1/agent.pyz"], check=True)
+    subprocess.run([old_python, "-c", IMPORT_ALL, lab.kits / "g1/w-1/agent.pyz"], check=True)
     for device in lab.fleet.devices:
-        lab.enter_context(start_device(lab.kits, device, old[0]))
+        lab.enter_context(start_device(lab.kits, device, old_python))
     status, output, _ = cli("doctor", lab.server, "--wait", 60)
     assert (status, output.count("Python 3.8")) == (0, 4), output
     coded = ("--scheme", "hgc", "--gateway-stragglers", 0, "--worker-stragglers", 1)
     lab.assert_exact(run.complete("serve", lab.server, *coded))
     assert not run.notices("fault")
+
+
+@pytest.mark.drill
+def test_a_site_on_python_3_8_takes_all_bits(old_python, lab, tmp_path, mosquitto):
+    x = np.random.default_rng(0).normal(size=(120, 8000))  # So that the model travels in steps.
+    np.savez(tmp_path / "wide.npz", x=x.astype(np.float32), y=np.arange(120) % 10)
+    tables = '[training]\ndataset = "wide.npz"\nlearning-rate = 0.01\nrounds = 8'
+    lab.provision(fleet_text(1, 2, tables))
+    for device in lab.fleet.devices:
+        lab.enter_context(start_device(lab.kits, device, old_python))
+    expected = reference.logistic(lab.fleet)
+    for bits, most in ((8, 8 / 2**8), (16, 8 / 2**16), (64, 1e-5)):
+        run = Run(tmp_path / f"run-{bits}").complete("serve", lab.server, "--bits", bits)
+        assert [line["bits"] for line in run.rounds] == 8 * [bits]
+        assert reference.distance(run.model, expected) < most
+        assert not run.notices("fault")
 
 
 def test_an_older_python_gets_one_sentence(lab):
