@@ -20,6 +20,8 @@ SITES, WORKERS, PARTITIONS, MBIT, SITE_MBIT = 2, 4, 8, 50, 100
 _PAYLOAD = 1448 / 1514
 """The share of an Ethernet frame that is TCP's data."""
 _FIRST_ROUND = 5
+_CNN_TARGET = 90
+"""In percent of MNIST's test images."""
 
 
 def limit_s(megabytes, seconds):
@@ -140,7 +142,11 @@ def links_bits_large(bench):
 
 
 def links_bits_cnn(bench):
-    """Stock Flower's clients sleep for a shard's time, and exchange as many bytes as `cnn` has."""
+    """Stock Flower's clients sleep for a shard's time, and exchange as many bytes as `cnn` has.
+
+    The time to the target is a round's, times the rounds that `simulate --train` needs. Stock
+    Flower is given those of 32 bits.
+    """
     keys = accuracy.settings("cnn", bench.data_dir) | {"rounds": 9, "evaluate-every": 0}
     del keys["scheme"]
     flags = [
@@ -157,10 +163,17 @@ def links_bits_cnn(bench):
     shard_s = min(worker.shard_ms for site in sites for worker in site.worker) / 1e3
     with LimitedFleet(SITES, WORKERS, MBIT, SITE_MBIT) as fleet:
         theirs = links_stock.round_seconds(fleet, folder, megabytes, shard_s)
+    needed = {bits: _rounds_to_target(bits, bench.data_dir) for bits in rounds_s}
     for bits, ours in rounds_s.items():
-        yield Row(
-            f"A round of cnn, {bits} bits, beside stock Flower", ours, theirs, "s", faster=True
-        )
+        what = f"{bits} bits, beside stock Flower"
+        yield Row(f"A round of cnn, {what}", ours, theirs, "s", faster=True)
+        measure = f"Its time to {_CNN_TARGET}% (round {needed[bits]}), {what}"
+        yield Row(measure, needed[bits] * ours, needed[32] * theirs, "s", faster=True)
+
+
+def _rounds_to_target(bits, data_dir):
+    curve = accuracy.curve("cnn", bits, 0, data_dir)
+    return min(number for number, percent in curve.items() if percent >= _CNN_TARGET)
 
 
 def links_evaluation(bench):
