@@ -107,8 +107,10 @@ class Parent:
         self.cancel()
         pace = self._paces.setdefault(work.kind, Pace(self._slack))
         code, complain = self._plans[work.plan][0], self._complaints(work.plan)
-        if code.hands_on and pace.longest_s > 1.5 * patience_s(0.0, 0.0, self._silence_s):
-            self.ping()  # The shards of a dead child can then follow the others' own at once.
+        # A dead child should be suspect before the others end. Long rounds have heartbeats for it.
+        spare_s = pace.longest_s - 1.5 * patience_s(0.0, 0.0, self._silence_s)
+        if code.hands_on and 0 < spare_s < self.heartbeat_s:
+            self.ping()
         if self._budget.is_futile and code.revision >= DEALING and not self._told_of_futility:
             self._told_of_futility = True
             complain("", "note", FUTILE)

@@ -189,13 +189,14 @@ class Worker(Child):
             work = replace(work, attachments=request.handed_on.attachments)
         self._running, self._started = (request, cancelled), self._clock()
         self._told_at = max(self._told_at, request.arrived)
+        has_queue = len(terms) > 1 or bool(request.handed_on or self._queue)
 
         def begin(shard: int) -> bool:
             if unbegun is not None and unbegun.pop(shard, None) is None:
                 return False
             now = self._clock()
             self._begun, self._calls = (shard, now), self._calls + 1
-            if plan.balances and now - self._told_at >= LEAST_MARGIN_S:
+            if plan.balances and has_queue and now - self._told_at >= LEAST_MARGIN_S:
                 self._told_at = now
                 self._post(self._report_backlog)
             return True

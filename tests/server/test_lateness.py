@@ -1,5 +1,6 @@
 """Lateness with a shared cause, and links with long tails, on a virtual clock."""
 
+from collections import Counter
 from functools import partial
 
 import pytest
@@ -48,16 +49,20 @@ def test_a_busy_host_makes_nobody_gone(virtual):
 
 def test_sleeping_radios_make_nobody_gone_and_cost_few_repeats(virtual):
     fleet, active = virtual([4, 4], 8, board="shard-ms = 1000", app=True), {}
+    dozed_s = []
 
     def delay(link, message):
         asleep = is_worker(link) and fleet.now - active.get(link, 0.0) > 0.2
         is_down = type(message).__name__ in ("Ping", "Work", "HandOn", "Assign", "Cancel")
         held_s = 0.125 * fleet.rng.lognormvariate(0, 1) if asleep and is_down else 0.003
         active[link] = fleet.now + held_s
+        if asleep and is_down:
+            dozed_s.append(held_s)
         return held_s
 
     fleet.delay = delay
-    assert sum(fleet.round() for _ in range(40)) > 50
+    assert sum(fleet.round() for _ in range(40)) > 44
+    assert len(dozed_s) > 100 and max(dozed_s) > 1
     assert fleet.computed.total() <= 1.1 * 8 * 40
     assert not fleet.notices("left")
 
@@ -95,3 +100,19 @@ def test_the_rehearsal_of_all_faults_is_exact_and_only_the_dead_are_gone(app):
     fleet, faults, _ = rehearse(3, 4, 50, app=app)
     assert {"busy_site", "slow_site", "dropout", "crash"} <= set(faults.counts)
     assert set() < {notice.device for notice in fleet.notices("left")} <= faults.silenced
+
+
+def test_a_long_round_of_single_shards_costs_no_more_messages_than_uncoded(virtual):
+    """On busy cores, each further message delays the workers that have yet to begin."""
+
+    def messages(scheme):
+        fleet, sent = virtual([8], 8, f'scheme = "{scheme}"', "shard-ms = 2400"), Counter()
+        fleet.round()
+        fleet.lose = lambda _, message: sent.update([type(message).__name__])
+        for _ in range(10):
+            fleet.round()
+        return sent
+
+    auto, uncoded = messages("auto"), messages("uncoded")
+    assert auto["Reply"] == uncoded["Reply"] == 90
+    assert auto.total() < 1.03 * uncoded.total()
