@@ -21,7 +21,7 @@ _PAYLOAD = 1448 / 1514
 """The share of an Ethernet frame that is TCP's data."""
 _FIRST_ROUND = 5
 _CNN_TARGET = 90
-"""In percent of MNIST's test images."""
+"""In percent of MNIST's first thousand test images."""
 
 
 def limit_s(megabytes, seconds):

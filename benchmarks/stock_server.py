@@ -50,10 +50,10 @@ class _Client(flwr.client.NumPyClient):
     def _delay_s(self, number):
         own, shared = self._own.at(number), random.Random(f"{self._gateway} {number}")
         uplink = self._uplink.at(number)
-        hops = 2 * [(uplink, shared), (own, self._rng)]
-        links = [delay.transfer(rng).seconds for delay, rng in hops]
+        down_s = uplink.transfer(shared).seconds + own.transfer(self._rng).seconds
+        up_s = uplink.transfer(shared).seconds + own.transfer(self._rng).seconds
         work_ms = len(self._shards) * own.shard_ms + self._rng.expovariate(1) * own.jitter_ms
-        return sum(links) + work_ms / 1e3
+        return down_s + up_s + work_ms / 1e3
 
 
 def _named(model, problem):
