@@ -1,7 +1,7 @@
 """Imitates Wi-Fi that saves power, as a relay between a device and its broker.
 
 An idle Pi Zero W was measured at a median round trip of 125 ms, and 375 to 554 ms at the 90th
-percentile, against 6 ms with saving off (raspberrypi/linux, issue 7533).
+percentile, against 6 ms with saving off, in a report to the Raspberry Pi kernel's maintainers.
 """
 
 import asyncio
