@@ -168,7 +168,7 @@ class Fetcher:
             for path, size in missing.items():
                 for _ in store.verify(path):
                     yield True
-                while not store.is_sound(path) and self._is_full(self._wishes[key].peer):
+                while not store.is_sound(path) and self._is_full(self._wishes[key], size):
                     yield False
                 if store.is_sound(path):
                     self._have[key] += size
@@ -179,10 +179,15 @@ class Fetcher:
                 yield False
             missing = {path: size for path, size in missing.items() if not store.is_sound(path)}
 
-    def _is_full(self, peer: str | None) -> bool:
-        left = [d.limit - d.offset for d in self._downloads.values() if d.peer == peer]
-        asked = sum(min(size, PIECE_BYTES) for size in left)
-        return asked >= 2 * PIECE_BYTES or len(left) >= _FILES_AT_ONCE
+    def _is_full(self, wish: Wish, size: int) -> bool:
+        """A peer keeps in memory what it is asked for, and a whole site asks for shards at once.
+
+        Devices' data gets room for a second piece, so that a file which is late stops no other.
+        """
+        left = [d.limit - d.offset for d in self._downloads.values() if d.peer == wish.peer]
+        asked = sum(min(count, PIECE_BYTES) for count in (*left, size))
+        room = PIECE_BYTES if wish.shards else 2 * PIECE_BYTES
+        return asked > room or len(left) >= _FILES_AT_ONCE
 
     def _start(self, owner: str, target: Path, limit: int) -> None:
         if (peer := self._wishes[owner].peer) is None:

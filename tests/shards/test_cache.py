@@ -93,6 +93,14 @@ def test_a_shard_goes_on_arriving_under_the_next_plan(board):
     assert (board.keeper.lacking(plan(DATA, number=2)), board.asked) == (0, [])
 
 
+@pytest.mark.parametrize(("percent", "at_once"), [(10, 6), (30, 3), (60, 1), (120, 1)])
+def test_a_gateway_is_asked_for_no_more_than_a_piece_of_shards_at_once(cache, percent, at_once):
+    board = Board(cache, cache_mb=32)
+    board.keeper.want([plan(*(bytes([n]) * (PIECE_BYTES * percent // 100) for n in range(6)))])
+    board.keeper.advance()
+    assert len(board.asked) == at_once
+
+
 def test_a_piece_is_asked_for_again_only_once_the_link_is_idle(board):
     board.busy = True
     for board.now in (0, 10, 20):
