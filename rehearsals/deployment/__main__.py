@@ -166,17 +166,26 @@ class Rehearsal:
         expect(found.startswith("0.3/usr/bin/python3.11"), "the new kit, on the same Python", said)
 
     def second_project(self):
-        only, second = ("--only", "lab/pi-2", "--wait", "0"), ("--out", "second")
-        self.lab.ssh("pi-2", "sudo touch /opt/hgc-fl/worker/own-data /var/lib/hgc-fl/own-data")
+        """It wants a worker that has a board to itself, and one that shares a gateway's."""
+        boards, wanted = ("pi-2", "hub"), {"lab/pi-2", "lab/hub"}
+        only = ("--only", "lab/pi-2", "--only", "lab/hub", "--wait", "0")
+        second = ("--out", "second")
+        gateway = "systemctl show -p MainPID -p InvocationID hgc-gateway"
+        before = self.lab.ssh("hub", gateway)
+        for board in boards:
+            self.lab.ssh(board, "sudo touch /opt/hgc-fl/worker/own-data /var/lib/hgc-fl/own-data")
         for flags in (second, (*second, "--remove")):
-            self.deploy(*only, *flags, status=1)
-            expect("of another project" in self.said, "another project's board to be refused")
+            states = self.deploy(*only, *flags, status=1)
+            refused = states == {"failed": wanted} and "of another project" in self.said
+            expect(refused, "another project's boards to be refused")
         states = self.deploy(*only, *second, "--take-over", status=1)  # Its gateway is not there.
-        expect(states == {"installed": {"lab/pi-2"}}, "the board to be taken over")
-        left = self.lab.ssh("pi-2", "sudo find /opt/hgc-fl /var/lib/hgc-fl -name own-data")
-        expect(not left, "the first project's data to be gone", left)
+        expect(states == {"installed": wanted}, "the workers to be taken over")
+        for board in boards:
+            left = self.lab.ssh(board, "sudo find /opt/hgc-fl /var/lib/hgc-fl -name own-data")
+            expect(not left, f"the first project's data to be gone from {board}", left)
+        expect(self.lab.ssh("hub", gateway) == before, "the first project's gateway to run on")
         states = self.deploy(*only, "--remove", status=1)
-        expect(states == {"failed": {"lab/pi-2"}}, "the first project not to remove the second")
+        expect(states == {"failed": wanted}, "the first project not to remove the second")
         self.deploy("--take-over")
 
     def changed_address(self):

@@ -155,7 +155,7 @@ class Deployment:
 
     def _change(self, places: Iterable[Place], kits: Mapping[Place, Path]) -> None:
         def change(target: str, own: list[Place]) -> None:
-            # Both roles share a home folder, which goes only with the last of them.
+            # Both roles run as one user, so all that is foreign goes before any new key comes.
             for place in self.foreign.intersection(own).intersection(kits):
                 self._tell(f"{place.device}: clearing another project's {place.role} from {target}")
                 self._clear(place)

@@ -14,6 +14,10 @@ for unit in hgc-{{ role }}.service{{ " hgc-broker.service" if role == "gateway" 
   fi
 done
 systemctl daemon-reload
+{% if role == "worker" %}
+# Only a worker's code writes to the home. The folder itself is also mounted into a gateway's service.
+[ ! -d /var/lib/hgc-fl ] || find /var/lib/hgc-fl -mindepth 1 -delete
+{% endif %}
 rm -rf /opt/hgc-fl/{{ role }} /opt/hgc-fl/{{ role }}.setup
 if [ ! -d /opt/hgc-fl ] || rmdir /opt/hgc-fl 2>/dev/null; then
   rm -rf /var/lib/hgc-fl
