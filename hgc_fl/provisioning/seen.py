@@ -9,10 +9,39 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
+from device_agents.kit.settings import Endpoint
+from device_agents.protocol.messages import Incoming, Status
+from device_agents.protocol.names import device_name
 from device_agents.stored import require_known, write_text
+from hgc_fl.fleet import Fleet
+from hgc_fl.server.uplink import MOMENT_S, Uplink
 
 FORMAT_VERSION = 1
 _FILE = "seen.json"
+
+
+class FleetUplink(Uplink):
+    """Its `silences` also has the workers, which only their gateways' heartbeats tell of.
+
+    A gateway knows better while it lives, but it may go down with its whole site.
+    """
+
+    def __init__(self, endpoint: Endpoint, fleet: Fleet) -> None:
+        super().__init__(endpoint, list(fleet.workers))
+        self._devices = frozenset(fleet.devices)
+        self._listed_at: dict[str, float] = {}
+
+    def receive(self, wait_s: float = MOMENT_S) -> list[tuple[str, Incoming]]:
+        mail = super().receive(wait_s)
+        for gateway, message in mail:
+            if isinstance(message, Status):
+                listed = {device_name(gateway, worker.name) for worker in message.workers}
+                self._listed_at |= dict.fromkeys(listed & self._devices, time.monotonic())
+        return mail
+
+    def silences(self) -> dict[str, float]:
+        listed_at, now = self._listed_at.copy(), time.monotonic()
+        return {worker: now - at for worker, at in listed_at.items()} | super().silences()
 
 
 def note_silences(server: Path, silent_s: Mapping[str, float]) -> dict[str, float]:

@@ -25,7 +25,7 @@ from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet, load_fleet
 from hgc_fl.provisioning.files import manifest_of
 from hgc_fl.provisioning.kits.sources import Record, data_of, user_files
-from hgc_fl.provisioning.seen import note_silences
+from hgc_fl.provisioning.seen import FleetUplink, note_silences
 from hgc_fl.server.uplink import Uplink
 
 log = logging.getLogger(__name__)
@@ -161,7 +161,7 @@ class ServerKit:
     @contextmanager
     def connection(self) -> Iterator[Uplink]:
         """Connect to a broker that is running."""
-        with Uplink(self.endpoint, list(self.fleet.workers)) as uplink:
+        with FleetUplink(self.endpoint, self.fleet) as uplink:
             if not uplink.connected.wait(_CONNECT_S):
                 raise RunError(
                     f"the broker at {self.endpoint.host}:{self.endpoint.port} did not let the "

@@ -14,7 +14,7 @@ from device_agents.protocol.topics import Hop
 from device_agents.roles.timeouts import SILENCE_S
 
 _CLOSE_S = 5.0
-_MOMENT_S = 0.01
+MOMENT_S = 0.01
 
 
 class Uplink:
@@ -54,7 +54,7 @@ class Uplink:
     def send(self, peer: str, message: Message) -> None:
         self._loop.call_soon_threadsafe(self._link.send, peer, message)
 
-    def receive(self, wait_s: float = _MOMENT_S) -> list[tuple[str, Incoming]]:
+    def receive(self, wait_s: float = MOMENT_S) -> list[tuple[str, Incoming]]:
         """Return all that has arrived. If that is nothing, wait up to `wait_s` for something."""
         mail = []
         with suppress(queue.Empty):

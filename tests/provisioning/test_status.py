@@ -116,6 +116,23 @@ def test_the_fleet_between_runs_and_during_one(lab, run, cli, mosquitto):
     lab.assert_exact(run)
 
 
+@pytest.mark.drill
+def test_workers_that_trained_were_seen_although_their_gateway_has_gone_since(
+    lab, run, cli, mosquitto
+):
+    lab.provision(fleet_text(1, 2))
+    lab.start("g1/w-1")
+    with start_device(lab.kits, "g1"):
+        started = datetime.now(UTC).replace(microsecond=0)
+        run.complete("serve", lab.server, "--rounds", 3, "--wait", 60)
+    output = cli("status", lab.server, "--json", "--wait", 0)[1]
+    gateway, worker, never_started = json.loads(output)["devices"]
+    for row in (gateway, worker):
+        assert not row["up"]
+        assert started <= datetime.fromisoformat(row["last_seen"]) <= datetime.now(UTC)
+    assert never_started == {"name": "g1/w-2", "up": False}
+
+
 def test_a_run_does_not_join_a_broker_that_is_about_to_end(lab, mosquitto, caplog):
     lab.provision(fleet_text(1, 1))
     kit, order = ServerKit.open(lab.server), []
