@@ -91,6 +91,11 @@ def sampled_fleets(bench):
         yield from _rows(bench, f"{name}, 30 unequal", sites, UNEQUAL)
 
 
+def sampled_few(bench):
+    """The hardest case: most partitions have never run, and any of them may be the large one."""
+    yield from _rows(bench, "Unlike boards, 10 unequal", _UNLIKE, UNEQUAL | {"sampled": 10})
+
+
 def sampled_reach(bench):
     yield from _rows(bench, "All 100", _RACK, UNEQUAL | {"sampled": PARTITIONS, "rounds": 7})
     yield from _rows(bench, "Within sites, 10 alike", _RACK, ALIKE, with_data=True)
