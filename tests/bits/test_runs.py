@@ -50,6 +50,7 @@ def test_a_rounded_run_is_marked_and_is_what_simulate_trains(run, write, wide, b
     np.testing.assert_equal(read_checkpoint(run.out / "checkpoint.npz").arrays, run.model)
 
 
+@pytest.mark.drill
 def test_a_rounded_run_goes_through_deaths_and_stays_marked_when_resumed(run, write, wide):
     events = event_text(3, "g1/w-1", "kill") + event_text(5, "g2", "kill")
     path = write(fleet_text(2, 2, TABLES, "shard-ms = 20", RATES) + events)

@@ -3,6 +3,7 @@
 import random
 
 import numpy as np
+import pytest
 from flwr.app import Message, RecordDict
 from flwr.serverapp.strategy import FedAvg
 
@@ -48,6 +49,7 @@ def states_of(grid):
     return [reply.content["own"]["bias"].numpy() for reply in grid.send_and_receive(queries)]
 
 
+@pytest.mark.drill
 def test_weights_and_states_are_flowers_through_a_stall_and_a_death(tmp_path):
     app, calls = app_with(tmp_path, "client", SLEEPY), tmp_path / "calls"
     stock, config = SuperNodes(file=app / "regression.py"), {"habit": "state", "calls": str(calls)}

@@ -26,7 +26,13 @@ def alive(process):
 
 
 @pytest.mark.parametrize(
-    ("ending", "status"), [(None, 0), ("error", 1), (signal.SIGINT, 130), (signal.SIGKILL, -9)]
+    ("ending", "status"),
+    [
+        pytest.param(None, 0, marks=pytest.mark.drill),
+        pytest.param("error", 1, marks=pytest.mark.drill),
+        (signal.SIGINT, 130),
+        (signal.SIGKILL, -9),
+    ],
 )
 def test_no_process_is_left_behind(run, write, tmp_path, ending, status):
     events = event_text(2, "g1/w-1", "freeze") + event_text(60, "*", "kill") * (ending == "error")
@@ -74,6 +80,7 @@ def test_a_run_folder_is_changed_only_when_asked(run, write):
     assert run.complete(*arguments, "--rounds", 2, "--overwrite").done == 2
 
 
+@pytest.mark.drill
 def test_a_run_outlives_its_terminal_and_is_resumed_to_its_own_end(run, write):
     path, (screen, terminal) = write(fleet_text(1, 1, "", "transfer-ms = 10")), pty.openpty()
     command = [*HGC_FL, "emulate", path, "--rounds", "160", "--out", run.out]

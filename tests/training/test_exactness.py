@@ -37,7 +37,16 @@ def test_the_papers_fleet(run, scheme, level):
     assert max(len(line["gateways"]) for line in run.rounds) < 4
 
 
-@pytest.mark.parametrize("scheme", ["uncoded", "cgc-w", "cgc-e", "hgc", "greedy"])
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        "uncoded",
+        pytest.param("cgc-w", marks=pytest.mark.drill),
+        pytest.param("cgc-e", marks=pytest.mark.drill),
+        "hgc",
+        pytest.param("greedy", marks=pytest.mark.drill),
+    ],
+)
 def test_the_fixed_schemes_with_shards_that_do_not_divide(run, write, scheme):
     tables = f'[training]\nshards = 7\nnon-iid = 3\nrounds = 15\n[coding]\nscheme = "{scheme}"'
     path = write(fleet_text(2, 3, tables, UNEVEN))

@@ -53,6 +53,7 @@ def test_a_hung_worker_and_a_dead_site_are_stood_in_for_within_their_rounds(run,
     )
 
 
+@pytest.mark.drill
 def test_copies_that_differ_end_the_mixing_and_not_the_run(run, write):
     """Links this lossy make coded copies pay, and no worker holds all shards, so replies are mixed.
 
@@ -120,10 +121,10 @@ def test_a_hung_task_misses_the_deadline_though_its_heart_beats(run, fleet):
     ("kind", "words"),
     [
         ("nan", "not finite"),
-        ("infinite", "not finite"),
-        ("shape", "2592 bytes, not 2600"),
+        pytest.param("infinite", "not finite", marks=pytest.mark.drill),
+        pytest.param("shape", "2592 bytes, not 2600", marks=pytest.mark.drill),
         ("corrupt", "fails the round's check"),
-        ("exception", "the camera is on fire"),
+        pytest.param("exception", "the camera is on fire", marks=pytest.mark.drill),
     ],
 )
 def test_a_bad_worker_is_named_and_the_round_repeated_without_it(run, fleet, kind, words):
