@@ -59,7 +59,8 @@ def test_intruders_are_turned_away_while_training_goes_on(lab, run, tmp_path, mo
         assert visit(replace(insider, tls=False), "w-4") is None
         assert visit(replace(foreign, authority=insider.authority), "w-4") is None
         assert visit(removed, "w-5") is None
-        assert (lab.kits / "g1/gateway/output.log").read_text().count("verify failed") == 2
+        log = lab.kits / "g1/gateway/output.log"  # The broker refuses first, and logs afterwards.
+        run.until(lambda: log.read_text().count("verify failed") == 2, "both refusals in the log")
 
         assert visit(insider, "w-4") == {SITE.broadcast, SITE.echo("w-4")}
         # Nonsense draws a complaint wherever it arrives, as it does below on w-4's own topic.
