@@ -86,7 +86,8 @@ def rehearse(folder, seed, rounds, each):
     path = folder / "chaos.toml"
     path.write_text(text + "".join(event_text(*event[:3], **event[3]) for event in events))
 
-    run, env = Run(folder / "run"), faulty.environment(misbehaviour)
+    (stand_ins := folder / "stand-ins").mkdir()
+    run, env = Run(folder / "run"), faulty.environment(misbehaviour, stand_ins)
     with run.running("emulate", path, env=env):
         run.until_round(rounds // 2, 900)
         run.process.kill()

@@ -2,33 +2,37 @@
 
 MISBEHAVE holds JSON: {"gateway/worker" or a glob: [kind, first round, last round]}, or a list of
 such rules for each. What a device does about handing on, it says in its log.
+
+When work counts as late depends on how busy the machine is. So a device that is to race its
+stand-ins waits for one to begin, which it learns from a file in the folder that STAND_INS names.
 """
 
 import json
 import os
-import random
 import time
+from contextlib import suppress
 from fnmatch import fnmatch
+from pathlib import Path
 
 import numpy as np
 
 from device_agents.compute.interruption import interruptible
 from device_agents.sums.encoding import Encoding
 from device_agents.tasks.logistic import Logistic
-from rehearsals.runs import ROOT
+from rehearsals.runs import ROOT, wait_until
 
 TASK = "rehearsals.faulty:Faulty"
 PAUSES_S = {"slow": 16, "hang": 3600}
 STALL_S = 2.0
-RACE_S = 0.07, 0.13
-"""Late enough to be handed on, and about as late as the pieces then are."""
 
 _kind = _last_work = None
 _run = Encoding.run
 
 
-def environment(misbehaviour):
-    return {"MISBEHAVE": json.dumps(misbehaviour), "PYTHONPATH": str(ROOT)}
+def environment(misbehaviour, stand_ins=""):
+    """The kind "race" needs an empty folder as `stand_ins`."""
+    rules = json.dumps(misbehaviour)
+    return {"MISBEHAVE": rules, "STAND_INS": str(stand_ins), "PYTHONPATH": str(ROOT)}
 
 
 class Faulty(Logistic):
@@ -44,7 +48,20 @@ class Faulty(Logistic):
         return loss, {name: factor * array for name, array in gradient.items()}
 
 
-def _tampering(encoding, computation, work, *arguments):
+def _marks(work, terms):
+    """Return the files which say that a stand-in has been given these shards."""
+    folder = os.environ["STAND_INS"]
+    return [Path(folder, f"{work.round}-{shard}") for shard, _ in terms] if folder else []
+
+
+def _stall_until_stood_in(work, terms):
+    """Return False if nobody stood in, as where the others' replies make up for this one."""
+    with interruptible(), suppress(TimeoutError):
+        return wait_until(lambda: any(map(Path.exists, _marks(work, terms))), "a stand-in", STALL_S)
+    return False
+
+
+def _tampering(encoding, computation, work, terms, *arguments):
     """Damage a reply after it has been computed, as bad memory would."""
     global _kind, _last_work
     device, rules = os.environ.get("HGC_DEVICE", ""), json.loads(os.environ["MISBEHAVE"])
@@ -58,13 +75,19 @@ def _tampering(encoding, computation, work, *arguments):
     if _kind == "die standing in" and standing_in:
         print("died while standing in", flush=True)
         os._exit(1)
-    if _kind in ("stall", "race") and not (standing_in or work.trial):
-        print(f"{_kind} in round {work.round}", flush=True)
+    if standing_in:
+        for mark in _marks(work, terms):
+            mark.touch()
+    own_work = not (standing_in or work.trial)
+    if _kind == "stall" and own_work:
+        print(f"stall in round {work.round}", flush=True)
         with interruptible():
-            time.sleep(STALL_S if _kind == "stall" else random.uniform(*RACE_S))
+            time.sleep(STALL_S)
+    if racing := _kind == "race" and own_work and _stall_until_stood_in(work, terms):
+        print(f"race in round {work.round}", flush=True)
     time.sleep(PAUSES_S.get(_kind, 0))
-    _run(encoding, computation, work, *arguments)
-    if _kind == "race" and not standing_in and encoding.total is not None:
+    _run(encoding, computation, work, terms, *arguments)
+    if racing and encoding.total is not None:
         print(f"finished late in round {work.round}", flush=True)
     if encoding.total is None:
         return
