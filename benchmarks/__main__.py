@@ -44,6 +44,7 @@ def main():
             *(bits.bits_accuracy, bits.bits_app, bits.bits_rounding),
             *(compute.encoding, compute.planning, tables.table),
             *(footprint.scale, footprint.agents, footprint.idle, footprint.growth, footprint.start),
+            footprint.per_device,
             *(adaptation.cold_start, adaptation.slowdown, adaptation.steadiness),
         )
     }

@@ -66,7 +66,8 @@ def idle(bench):
         for code in (ROOT, release):
             path = bench.write(f"idle-{len(sides)}", on_loopback(fleet_text(1, 4)))
             kits = path.with_suffix("")
-            subprocess.run([*HGC_FL, "provision", path, "--out", kits], cwd=code, check=True)
+            provision = [*HGC_FL, "provision", path, "--out", kits]
+            subprocess.run(provision, cwd=code, check=True, stdout=subprocess.DEVNULL)
             started = {
                 d: stack.enter_context(start_device(kits, d)) for d in load_fleet(path).devices
             }
@@ -89,6 +90,27 @@ def _processor_ms(process):
     family = [process, *process.children(recursive=True)]
     threads = (path for each in family for path in Path(f"/proc/{each.pid}/task").iterdir())
     return sum(int((path / "schedstat").read_text().split()[0]) for path in threads) / 1e6
+
+
+def per_device(bench):
+    """What an emulation has taken by the end of round 1, with 40 workers and with 200."""
+    totals = []
+    for workers in (10, 50):
+        path = bench.write("per-device", fleet_text(4, workers, "", "shard-ms = 2000"))
+        with _after(bench, 1, path) as run:
+            server = psutil.Process(run.process.pid)
+            totals.append((_processor_ms(server), _family_mb(server)))
+    few, many = np.array(totals)
+    further, mean = (many - few) / 160, few / 40
+    what = "of each further emulated worker, beside the mean of the first 40"
+    yield Row(f"Processor time {what}", further[0], mean[0], "ms")
+    yield Row(f"Memory {what}", further[1], mean[1], "MB")
+
+
+def _family_mb(process):
+    """A page that several processes share counts once."""
+    family = [process, *process.children(recursive=True)]
+    return sum(each.memory_full_info().pss for each in family) / 1e6
 
 
 def growth(bench):
@@ -120,13 +142,12 @@ def start(bench):
 
         def sample():
             nonlocal peak
-            family = [server, *server.children(recursive=True)]
-            peak = max(peak, sum(process.memory_full_info().pss for process in family))
+            peak = max(peak, _family_mb(server))
             time.sleep(0.5)
             return run.done >= 3
 
         run.until(sample, "three rounds of the cnn", 900)
-    yield Row("All processes of 4 x 10 with `cnn`, beside their allowance", peak / 1e9, 8, "GB", 1)
+    yield Row("All processes of 4 x 10 with `cnn`, beside their allowance", peak / 1e3, 8, "GB", 1)
 
 
 @contextmanager
