@@ -66,8 +66,7 @@ def idle(bench):
         for code in (ROOT, release):
             path = bench.write(f"idle-{len(sides)}", on_loopback(fleet_text(1, 4)))
             kits = path.with_suffix("")
-            provision = [*HGC_FL, "provision", path, "--out", kits]
-            subprocess.run(provision, cwd=code, check=True, stdout=subprocess.DEVNULL)
+            subprocess.run([*HGC_FL, "provision", path, "--out", kits], cwd=code, check=True)
             started = {
                 d: stack.enter_context(start_device(kits, d)) for d in load_fleet(path).devices
             }
