@@ -84,10 +84,14 @@ def idle(bench):
     yield Row(f"An idle worker's {what}", *spent[:, 1:].mean(axis=1), "ms", 1)
 
 
+def _family(process):
+    return [process, *process.children(recursive=True)]
+
+
 def _processor_ms(process):
     """Unlike the usual counters, the scheduler's are finer than a tick."""
-    family = [process, *process.children(recursive=True)]
-    threads = (path for each in family for path in Path(f"/proc/{each.pid}/task").iterdir())
+    tasks = (Path(f"/proc/{each.pid}/task") for each in _family(process))
+    threads = (path for folder in tasks for path in folder.iterdir())
     return sum(int((path / "schedstat").read_text().split()[0]) for path in threads) / 1e6
 
 
@@ -108,8 +112,7 @@ def per_device(bench):
 
 def _family_mb(process):
     """A page that several processes share counts once."""
-    family = [process, *process.children(recursive=True)]
-    return sum(each.memory_full_info().pss for each in family) / 1e6
+    return sum(each.memory_full_info().pss for each in _family(process)) / 1e6
 
 
 def growth(bench):
