@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo bytecode test drills lint
+.PHONY: setup demo bytecode test slow-tests lint
 
 setup: .venv/installed
 
@@ -15,13 +15,13 @@ demo: setup
 
 # Tests start hundreds of processes. Where Python may not write bytecode, each would compile it all.
 bytecode: setup
-	$(BIN)/python -m compileall -q broker device_agents hgc_fl rehearsals
+	$(BIN)/python -m compileall -q broker device_agents hgc_fl tests/harness tests/system
 
 test: bytecode
-	$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not drill"
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not slow"
 
-drills: bytecode
-	$(BIN)/pytest --numprocesses 3 --dist worksteal -m drill
+slow-tests: bytecode
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m slow
 
 lint: setup
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[lint,torch]'

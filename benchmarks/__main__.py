@@ -25,7 +25,7 @@ def main():
         tables,
     )
     from benchmarks.bench import Bench
-    from rehearsals import namespaces
+    from tests.harness import namespaces
 
     known = {
         function.__name__.replace("_", "-"): function

@@ -2,8 +2,8 @@
 
 from benchmarks.bench import PAPER_MNIST, Row
 from hgc_fl.fleet import load_fleet
-from hgc_fl.planning.schemes import make_plan
-from rehearsals.runs import event_text
+from hgc_fl.planning.planners.schemes import make_plan
+from tests.harness.runs import event_text
 
 _SLOWED_AT = 40
 

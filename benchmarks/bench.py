@@ -10,10 +10,10 @@ from hgc_fl import HierarchicalCode
 from hgc_fl.coding.allocation import Group
 from hgc_fl.coding.layer import Layer
 from hgc_fl.fleet import load_fleet
-from hgc_fl.planning.plan import Plan
-from hgc_fl.planning.rounds import round_ms
-from hgc_fl.planning.runtime import draw
-from rehearsals.runs import ROOT, Run
+from hgc_fl.planning.model.delays import sample_delays
+from hgc_fl.planning.model.plan import Plan
+from hgc_fl.planning.model.rounds import round_ms
+from tests.harness.runs import ROOT, Run
 
 PAPER_MNIST = ROOT / "examples" / "paper-mnist.toml"
 BROKERS = ("mosquitto", "embedded")
@@ -94,13 +94,16 @@ def modelled_ms(document, profile):
     def layer(shards, nodes):
         rows = [node["shards"] for node in nodes]
         matrix = np.array([np.isin(shards, row) for row in rows], float).reshape(len(rows), -1)
-        busy, copies = np.flatnonzero(matrix.any(axis=1)), int(matrix.sum()) // max(len(shards), 1)
+        busy, replicas = (
+            np.flatnonzero(matrix.any(axis=1)),
+            int(matrix.sum()) // max(len(shards), 1),
+        )
         groups = [busy.tolist()] if len(busy) else []
         if document["code"] == "repetition":
             groups = _disjoint_covers(busy.tolist(), matrix)
-        each = copies // max(len(groups), 1)
+        each = replicas // max(len(groups), 1)
         laid = tuple(Group(tuple(g), tuple(len(rows[n]) for n in g), each) for g in groups)
-        return Layer(tuple(shards), matrix, laid, max(copies - 1, 0))
+        return Layer(tuple(shards), matrix, laid, max(replicas - 1, 0))
 
     gateways, standby = document["gateways"], {}
     for gateway in gateways:
@@ -108,9 +111,9 @@ def modelled_ms(document, profile):
         standby |= {f"{gateway['name']}/{w['name']}": w["standby"] for w in gateway["workers"]}
     sites = tuple(layer(gateway["shards"], gateway["workers"]) for gateway in gateways)
     code = HierarchicalCode(layer(range(document["shards"]), gateways), sites)
-    hands_on = document["scheme"] == "auto"
-    plan = Plan("", document["code"], profile, code, hands_on=hands_on, standby=standby)
-    return float(round_ms(plan, draw(profile, seed=99)).mean())
+    uses_backups = document["scheme"] == "auto"
+    plan = Plan("", document["code"], profile, code, uses_backups=uses_backups, standby=standby)
+    return float(round_ms(plan, sample_delays(profile, seed=99)).mean())
 
 
 def _disjoint_covers(nodes, matrix):

@@ -10,16 +10,16 @@ import numpy as np
 
 from benchmarks.bench import Row
 from device_agents.protocol.messages import Note, Reply, Work
-from device_agents.sums.rounded import BY_WORKER, Rounder, rounded_form
+from device_agents.sums.quantized import BY_WORKER, Quantizer, quantized_form
 from device_agents.sums.running import Weighted, added_up
 from hgc_fl.data import load_dataset, split
 from hgc_fl.fleet import parse_fleet
-from hgc_fl.planning.schemes import make_plan
-from hgc_fl.server.held_model import Extent, HeldModel
+from hgc_fl.planning.planners.schemes import make_plan
+from hgc_fl.server.quantized_model import Extent, QuantizedModel
 from hgc_fl.training.gradient.evaluation import Evaluator
 from hgc_fl.training.problem import Problem
 from hgc_fl.training.virtual_clock import train_virtually
-from rehearsals.runs import fleet_text
+from tests.harness.runs import fleet_text
 
 APP = Path(__file__).with_name("bits_app")
 SEEDS, SHARDS = (0, 1, 2), 8
@@ -101,10 +101,10 @@ def bits_rounding(_):
     models = [(vector * factor).tobytes() for factor in (1, 2)]
     for bits in (8, 16):
         work = Work(0, 0, 0, length, bits=bits, arrays=(length,))
-        form, held = rounded_form(work), HeldModel(bits, 0)
+        form, held = quantized_form(work), QuantizedModel(bits, 0)
 
         def rounding(form=form):
-            return Rounder(form, 0, 0, BY_WORKER, notes).whole(vector)
+            return Quantizer(form, 0, 0, BY_WORKER, notes).whole(vector)
 
         def adding(form=form, work=work, body=rounding()):  # noqa: B008
             form.projection(body, 0)

@@ -11,8 +11,8 @@ from device_agents.protocol.arrays import pack
 from device_agents.protocol.messages import Work
 from device_agents.sums.encoding import Encoding
 from hgc_fl import HierarchicalCode
-from hgc_fl.planning.profile import GatewayProfile, Policy, WorkerProfile
-from hgc_fl.planning.schemes import make_plan
+from hgc_fl.planning.model.profile import GatewayProfile, Policy, WorkerProfile
+from hgc_fl.planning.planners.schemes import make_plan
 from hgc_fl.training.problem import Problem
 
 

@@ -9,8 +9,8 @@ import psutil
 
 from benchmarks.bench import Row
 from benchmarks.lab import fleet_file, healthy
-from rehearsals import sensors
-from rehearsals.runs import wait_until
+from tests.harness import sensors
+from tests.harness.runs import wait_until
 
 _WIDTH = 250
 _SITE = """

@@ -13,9 +13,9 @@ from benchmarks.bench import PAPER_MNIST, Row, memory_mb, peak_mb
 from benchmarks.overhead import wide_fleet
 from hgc_fl.fleet import load_fleet
 from hgc_fl.training.problem import Problem
-from rehearsals.kits import kit_of, on_loopback, start_device
-from rehearsals.release import unpack_release
-from rehearsals.runs import HGC_FL, ROOT, fleet_text, wait_until
+from tests.harness.kits import kit_of, on_loopback, start_device
+from tests.harness.release import unpack_release
+from tests.harness.runs import HGC_FL, ROOT, fleet_text, wait_until
 
 _IDLE_S = 20
 _FOR_EVER = ("--rounds", 1_000_000)

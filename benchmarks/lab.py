@@ -3,9 +3,9 @@
 from benchmarks import stock_server
 from benchmarks.bench import Row
 from hgc_fl.fleet import load_fleet
-from hgc_fl.planning.schemes import make_plan
-from hgc_fl.planning.switching import without
-from rehearsals.runs import event_text
+from hgc_fl.planning.planners.schemes import make_plan
+from hgc_fl.planning.planners.switching import without
+from tests.harness.runs import event_text
 
 _LINK = "transfer-ms = 10, failure-rate = 0.02"
 _BOARDS = {"jetson": (40, 10), "pi": (125, 10), "pi3": (500, 50)}

@@ -6,9 +6,9 @@ from contextlib import ExitStack
 
 from benchmarks.bench import Row
 from hgc_fl.fleet import load_fleet
-from rehearsals.kits import on_loopback, provision, start_device
-from rehearsals.radios import Relays
-from rehearsals.runs import ROOT, fleet_text
+from tests.harness.kits import on_loopback, provision, start_device
+from tests.harness.radios import Relays
+from tests.harness.runs import ROOT, fleet_text
 
 _SLEEPER = ROOT / "benchmarks" / "links_app"
 _SLEEP = "    time.sleep(max(0.0, due - time.monotonic()))\n"

@@ -11,8 +11,8 @@ from benchmarks import bits as accuracy
 from benchmarks import links_stock
 from benchmarks.bench import Row, peak_mb
 from hgc_fl.fleet import load_fleet
-from rehearsals.limited import LimitedFleet
-from rehearsals.runs import Run
+from tests.harness.limited import LimitedFleet
+from tests.harness.runs import Run
 
 APP = Path(__file__).with_name("links_app")
 SITES, WORKERS, PARTITIONS, MBIT, SITE_MBIT = 2, 4, 8, 50, 100

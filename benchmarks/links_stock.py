@@ -9,7 +9,7 @@ import flwr
 import numpy as np
 
 from benchmarks.links_app.sleeper import initial, trained
-from rehearsals.runs import ROOT, started, wait_until
+from tests.harness.runs import ROOT, started, wait_until
 
 _ROUNDS = 5
 _PORT = 8080

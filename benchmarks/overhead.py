@@ -6,7 +6,7 @@ from benchmarks import bare_paho, stock_superlink
 from benchmarks.bench import BROKERS, Row
 from hgc_fl.fleet import load_fleet
 from hgc_fl.records.history import read_lines
-from rehearsals.runs import fleet_text
+from tests.harness.runs import fleet_text
 
 
 def _small_fleet(bench):

@@ -4,8 +4,8 @@ import numpy as np
 
 from benchmarks.bench import Row
 from benchmarks.overhead import wide_fleet
-from rehearsals.release import unpack_release
-from rehearsals.runs import ROOT, fleet_text
+from tests.harness.release import unpack_release
+from tests.harness.runs import ROOT, fleet_text
 
 _ROUNDS, _WARM_UP, _TURNS = 120, 30, 2
 _PROJECT = """\

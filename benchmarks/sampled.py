@@ -17,8 +17,8 @@ from broker.process import free_port, listening
 from device_agents.protocol.names import is_worker
 from hgc_fl.fleet import load_fleet
 from hgc_fl.fleet.sources import reach_of
-from hgc_fl.planning.shards import within
-from rehearsals.runs import wait_until
+from hgc_fl.planning.model.profile import within
+from tests.harness.runs import wait_until
 
 _APP = Path(__file__).with_name("sampled_app")
 _FIRST = 3

@@ -19,7 +19,7 @@ from device_agents.protocol.arrays import pack
 from device_agents.protocol.messages import Work
 from hgc_fl.emulation.testbed import schedules
 from hgc_fl.training.problem import Problem
-from rehearsals.runs import wait_until
+from tests.harness.runs import wait_until
 
 
 class _Reached(Exception):

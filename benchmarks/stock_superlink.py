@@ -1,6 +1,6 @@
 """A round of stock FedAvg on a SuperLink and SuperNodes. The clients compute nothing."""
 
-from rehearsals.flower_runtime import FlowerRuntime
+from tests.harness.flower_runtime import FlowerRuntime
 
 _ROUNDS = 4
 _PROJECT = """\

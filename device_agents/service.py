@@ -28,6 +28,7 @@ from device_agents.compute.loader import Loader
 from device_agents.compute.local_data import LocalData
 from device_agents.kit.settings import GatewaySettings, WorkerSettings
 from device_agents.mqtt.link import Link
+from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import (
     Assign,
     Examine,
@@ -271,7 +272,7 @@ class _Examiner:
 
     def __call__(self, request: Examine) -> None:
         if self._site:
-            for worker in self._site.silences(revision=2) if request.brief else [EVERYONE]:
+            for worker in self._site.silences(Capability.READINGS) if request.brief else [EVERYONE]:
                 self._site.send(worker, request)
         if self._findings and self._findings.id == request.id:
             self._uplink.send(PARENT, self._findings)

@@ -10,12 +10,12 @@ from os import PathLike
 from pathlib import Path
 
 from hgc_fl.coding import HierarchicalCode
-from hgc_fl.planning.comparison import flat_stragglers
-from hgc_fl.planning.jncss import gap_bound_ms, jncss
-from hgc_fl.planning.plan import Plan, Selection
-from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile
-from hgc_fl.planning.rounds import round_ms
-from hgc_fl.planning.runtime import draw
+from hgc_fl.planning.model.delays import sample_delays
+from hgc_fl.planning.model.plan import Plan, Selection
+from hgc_fl.planning.model.profile import GatewayProfile, Profile, WorkerProfile
+from hgc_fl.planning.model.rounds import round_ms
+from hgc_fl.planning.planners.comparison import flat_stragglers
+from hgc_fl.planning.planners.jncss import gap_bound_ms, jncss
 
 __all__ = [
     "GatewayProfile",
@@ -90,7 +90,7 @@ def simulated_ms(
     """Return the model's mean round for the paper's code, to set beside the two approximations."""
     sizes = [len(gateway.workers) for gateway in profile]
     code = HierarchicalCode.balanced(sizes, shards, gateway_stragglers, worker_stragglers)
-    return float(round_ms(Plan("hgc", "roots", profile, code), draw(profile)).mean())
+    return float(round_ms(Plan("hgc", "roots", profile, code), sample_delays(profile)).mean())
 
 
 def _fixed_ms(profile: Profile, shards: int, s_e: int, s_w: int) -> float:

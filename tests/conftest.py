@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 from broker.process import find_mosquitto
-from rehearsals.runs import Run  # It also turns Flower's telemetry off.
+from tests.harness.runs import Run  # It also turns Flower's telemetry off.
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from device_agents.mqtt.inbox import Receipt
 from device_agents.protocol.blocks import NOT_BEGUN, Base, Begun, Edition
+from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import Assign, Body, Status
 
 _HEARD_S = 10.0
@@ -16,7 +17,7 @@ _HEARD_S = 10.0
 @dataclass
 class _Child:
     boot: int
-    revision: int
+    capabilities: Capability
     heard: float
     connection: int
     timed: bool = True
@@ -39,7 +40,7 @@ class Audience:
         if child and child.boot == status.boot:
             child.heard, child.connection = now, status.connection
             return False
-        self._children[name] = _Child(status.boot, status.revision, now, status.connection)
+        self._children[name] = _Child(status.boot, status.capabilities, now, status.connection)
         return True
 
     def note_assignment(self, name: str, assign: Assign) -> None:
@@ -57,12 +58,12 @@ class Audience:
         return sorted(filter(heard.__contains__, self._names), key=lambda n: -loads.get(n, 0))
 
     def reads_blocks(self, name: str) -> bool:
-        return name in self._children and self._children[name].revision >= 1
+        return name in self._children and Capability.BLOCKS in self._children[name].capabilities
 
-    def silences(self, now: float, revision: int = 0) -> dict[str, float]:
-        """Return the seconds since each child's last heartbeat, if it has at least `revision`."""
+    def silences(self, now: float, having: Capability = Capability.NONE) -> dict[str, float]:
+        """Return the seconds since each child's last heartbeat, if it has that capability."""
         children = self._children.copy().items()  # The server asks from another thread.
-        return {name: now - child.heard for name, child in children if child.revision >= revision}
+        return {name: now - child.heard for name, child in children if having in child.capabilities}
 
     def is_on(self, name: str, connection: int) -> bool:
         """Say whether a child's latest heartbeat came over that connection."""

@@ -160,12 +160,12 @@ class Inbox:
         if isinstance(message, Work):
             self.in_blocks = isinstance(parts, Joiner)
         if isinstance(parts, Joiner) and isinstance(message, (Work, Reply)):
-            if not (parts.done or message.trial):
+            if not (parts.done or message.probe):
                 self._report(partial, message, parts.offset / parts.total, now)
             elif parts.done and isinstance(message, Work) and partial.reported_at:
                 self._deliver(Progress(message))
             elif parts.done:
-                if isinstance(message, Reply) and not message.trial:
+                if isinstance(message, Reply) and not message.probe:
                     self._meter.weigh(self._peer, "reply", parts.carried)
                 streamed_ms = 1e3 * (now - partial.began)
                 self._deliver(replace(message, paced_ms=message.paced_ms + streamed_ms))

@@ -4,7 +4,7 @@ A link promises only that what arrives is whole. What it cannot send it drops, a
 repair the loss. Only a small window of chunks is ever handed to paho, so stale work can be
 withdrawn, and a heartbeat never waits long on a slow link.
 
-Between agents of revision 1, long messages travel in blocks. A gateway's links then hand over a
+Where both ends can, long messages travel in blocks. A gateway's links then hand over a
 message while its body is still filling, and send what there is of one.
 """
 
@@ -29,6 +29,7 @@ from device_agents.mqtt.radio import Radio
 from device_agents.mqtt.tcp import Tries
 from device_agents.mqtt.transfer import BlockTransfer, Transfer
 from device_agents.protocol.blocks import NO_BASE, Base, Edition, Long
+from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.chunks import CHUNK_BYTES, RECEIPT, Chunk, Lane, split, unseal
 from device_agents.protocol.filling import filling_of
 from device_agents.protocol.messages import (
@@ -170,9 +171,9 @@ class Link:
         now = time.monotonic()
         return self._outbox.sending(peer, now) | self._inboxes[peer].receiving(now)
 
-    def silences(self, revision: int = 0) -> dict[str, float]:
-        """Return for how many seconds each child of at least that revision has been silent."""
-        return self._audience.silences(time.monotonic(), revision)
+    def silences(self, having: Capability = Capability.NONE) -> dict[str, float]:
+        """Return for how many seconds each child with that capability has been silent."""
+        return self._audience.silences(time.monotonic(), having)
 
     def connected(self) -> None:
         self._outbox.clear()
@@ -288,7 +289,7 @@ class Link:
             # What a trial has computed is never used, so it travels as zeros.
             edition = (
                 Edition(body, 0)
-                if getattr(message, "trial", False)
+                if getattr(message, "probe", False)
                 else Edition.without_zeros(body)
             )
             return [self._in_blocks(address, [], message, edition, NO_BASE)]

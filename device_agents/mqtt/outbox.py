@@ -53,7 +53,7 @@ class Outbox:
 
     def add(self, transfer: Transfer, first: bool = False) -> None:
         lane = self._lanes[transfer.lane]
-        if transfer.lane == Lane.TRIAL and any(old.outlasts(transfer) for old in lane):
+        if transfer.lane == Lane.PROBE and any(old.outlasts(transfer) for old in lane):
             return
         if transfer.lane != Lane.CONTROL:
             lane[:] = [old for old in lane if not old.is_outdated_by(transfer)]
@@ -218,10 +218,10 @@ class Outbox:
 
     def _round_needs_link(self, other: Transfer, now: float) -> bool:
         """Trials wait for the whole round. Shards may pass a child that is slow on its own."""
-        if now - self._reply_moved_at < _TRICKLE_S and other.lane == Lane.TRIAL:
+        if now - self._reply_moved_at < _TRICKLE_S and other.lane == Lane.PROBE:
             return True
         return any(
-            other.lane == Lane.TRIAL
+            other.lane == Lane.PROBE
             or transfer.address in (other.address, EVERYONE)
             or (self._shared and not self._windows[transfer.address].full)
             for transfer in self._lanes[Lane.ROUND]

@@ -19,7 +19,7 @@ from device_agents.protocol.arrays import Array
 from device_agents.protocol.chunks import BLOCK_BYTES, BLOCKS, CHUNK_BYTES, Chunk, lane_of, seal
 from device_agents.protocol.filling import Filling, filled, filling_of, is_whole
 from device_agents.protocol.messages import Body, Piece, Reply, Work
-from device_agents.protocol.rounding import GROUP_TYPES
+from device_agents.protocol.quantization import GROUP_TYPES
 from device_agents.protocol.steps import MOST_STEPS, Steps, take_steps
 from device_agents.protocol.wire import WireError, decode, encode
 

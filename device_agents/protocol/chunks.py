@@ -17,9 +17,9 @@ import numpy as np
 
 from device_agents.protocol.messages import (
     Assign,
+    BackupTask,
     Body,
     Findings,
-    HandOn,
     Inventory,
     Message,
     Piece,
@@ -47,13 +47,13 @@ class Lane(IntEnum):
     CONTROL = 0
     ROUND = 1
     BULK = 2
-    TRIAL = 3
+    PROBE = 3
 
 
 def lane_of(message: Message) -> Lane:
     if isinstance(message, (Work, Reply)):
-        return Lane.TRIAL if message.trial else Lane.ROUND
-    if isinstance(message, HandOn):
+        return Lane.PROBE if message.probe else Lane.ROUND
+    if isinstance(message, BackupTask):
         return Lane.ROUND
     return Lane.BULK if isinstance(message, _BULK) else Lane.CONTROL
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from device_agents.protocol.capabilities import Capability, capabilities_of
+
 
 class Job(NamedTuple):
     """What is computed. `task` is a task's name, or `APP` for the Flower app in the kit."""
@@ -28,6 +30,10 @@ class Job(NamedTuple):
 
 
 APP = "flower-app"
+
+
+Coefficient = complex
+"""A shard's factor in a coded sum: a float, unless a server of release 0.1.0 chose it."""
 
 
 class Term(NamedTuple):
@@ -75,7 +81,7 @@ class Avoid(NamedTuple):
     device: str
 
 
-class Hand(NamedTuple):
+class Assignment(NamedTuple):
     """What one worker does in a dealt round. `worker` is its name below the sender."""
 
     worker: str
@@ -83,7 +89,7 @@ class Hand(NamedTuple):
     """In the order in which to compute them."""
     shard_ms: float = 0.0
     """Its time for a typical shard, or 0 if that is not known."""
-    trial: int = -1
+    probe: int = -1
     """A shard to compute only so as to be timed, if any."""
 
 
@@ -92,7 +98,7 @@ class Cost(NamedTuple):
 
     shard: int
     load: float
-    doubt: float = 0.0
+    sigma: float = 0.0
     move_ms: float = 0.0
     """How much longer it takes on any other worker, which must first load its data."""
 
@@ -103,7 +109,7 @@ class Queue(NamedTuple):
     worker: str
     shards: tuple[int, ...]
     begun_ms: float
-    stretch: float = 1.0
+    slowdown: float = 1.0
     """How many times longer than expected its shards have taken in this round."""
 
 
@@ -121,7 +127,7 @@ class Note(NamedTuple):
     """Tells apart copies that differ in any element. It is 0 in a plain sum or revision 0."""
 
 
-class Effort(NamedTuple):
+class TimingSample(NamedTuple):
     """A child's account of one piece of work, finished or not, that arrived `age_ms` ago.
 
     If no shard is `done`, `total_ms` is how long the first was waited for. The partitions of a
@@ -170,7 +176,7 @@ class Fault(NamedTuple):
     detail: str = ""
 
 
-class Roll(NamedTuple):
+class WorkerStatus(NamedTuple):
     """A live worker, as its gateway sees it."""
 
     name: str
@@ -180,6 +186,10 @@ class Roll(NamedTuple):
     revision: int = 0
     calls: int = 0
     busy_ms: float = 0.0
+
+    @property
+    def capabilities(self) -> Capability:
+        return capabilities_of(self.revision)
 
 
 class Timing(NamedTuple):

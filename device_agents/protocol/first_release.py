@@ -6,10 +6,8 @@ import math
 from dataclasses import replace
 
 from device_agents.protocol.arrays import Array
-from device_agents.protocol.messages import OWN, Note, Status, Term
-
-Coefficient = complex
-"""A float, unless it is from a server of revision 0. See `as_pairs`."""
+from device_agents.protocol.capabilities import Capability
+from device_agents.protocol.messages import OWN, Coefficient, Note, Status, Term
 
 
 def coefficient_of(term: Term) -> Coefficient:
@@ -23,7 +21,7 @@ def as_pairs(array: Array) -> Array:
 
 def with_parts(status: Status) -> Status:
     """Such a child holds a model only while it works, and has no part but its own."""
-    if status.revision or not status.working:
+    if Capability.BACKUPS in status.capabilities or not status.working:
         return status
     return replace(status, holding=status.working, parts=(OWN,))
 

@@ -9,22 +9,24 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Mapping, Union
 
+from device_agents.protocol.capabilities import Capability, capabilities_of
 from device_agents.protocol.entries import APP as APP
+from device_agents.protocol.entries import Assignment as Assignment
 from device_agents.protocol.entries import Avoid as Avoid
+from device_agents.protocol.entries import Coefficient as Coefficient
 from device_agents.protocol.entries import Cost as Cost
-from device_agents.protocol.entries import Effort as Effort
 from device_agents.protocol.entries import Fault as Fault
-from device_agents.protocol.entries import Hand as Hand
 from device_agents.protocol.entries import Job as Job
 from device_agents.protocol.entries import Member as Member
 from device_agents.protocol.entries import Note as Note
 from device_agents.protocol.entries import Queue as Queue
-from device_agents.protocol.entries import Roll as Roll
 from device_agents.protocol.entries import Sample as Sample
 from device_agents.protocol.entries import ShardFile as ShardFile
 from device_agents.protocol.entries import Source as Source
 from device_agents.protocol.entries import Term as Term
 from device_agents.protocol.entries import Timing as Timing
+from device_agents.protocol.entries import TimingSample as TimingSample
+from device_agents.protocol.entries import WorkerStatus as WorkerStatus
 
 Body = Union[bytes, memoryview]
 Attachments = Mapping[int, Body]
@@ -55,9 +57,9 @@ class Status:
     """The id of its work, while any part of that is unanswered."""
     busy: bool = False
     """Set by the links at both ends while a long message between the two is on its way."""
-    efforts: tuple[Effort, ...] = ()
+    timing_samples: tuple[TimingSample, ...] = ()
     faults: tuple[Fault, ...] = ()
-    workers: tuple[Roll, ...] = ()
+    workers: tuple[WorkerStatus, ...] = ()
     samples: tuple[Sample, ...] = ()
     revision: int = 0
     holding: int = 0
@@ -80,6 +82,10 @@ class Status:
     transfers: tuple[Sample, ...] = ()
     """Set by the links at both ends: what they have measured on the way between the two."""
 
+    @property
+    def capabilities(self) -> Capability:
+        return capabilities_of(self.revision)
+
 
 @dataclass(frozen=True)
 class Assign:
@@ -92,7 +98,7 @@ class Assign:
     members: tuple[Member, ...] = ()
     quorum: int = 0
     standby: tuple[int, ...] = ()
-    hands_on: bool = False
+    uses_backups: bool = False
     """Whether the shards of a child that is overdue or gone go to their other holders."""
     stands_by: bool = False
     """Whether the receiver's own parent may hand shards on to it."""
@@ -105,10 +111,14 @@ class Assign:
     """The receiver's own, by which it finds its hands."""
     revision: int = 0
     """The server's."""
-    balances: bool = False
+    work_stealing: bool = False
     """Whether a worker that runs dry may take shards that another has not begun."""
     pinned: bool = False
     """Whether a shard leaves its worker only when that is gone."""
+
+    @property
+    def server_capabilities(self) -> Capability:
+        return capabilities_of(self.revision)
 
 
 @dataclass(frozen=True)
@@ -116,7 +126,7 @@ class Work:
     """Compute on the model in `body`, and reply with `length` elements.
 
     With `shards` set, only those count. A trial is only timed: its reply is never used. With
-    `standby` the child only keeps the model, for a `HandOn` that follows. Work of one `kind`, such
+    `standby` the child only keeps the model, for a `BackupTask`. Work of one `kind`, such
     as training or evaluation, is expected to take equally long each time.
     """
 
@@ -127,7 +137,7 @@ class Work:
     sent_at: float = 0.0
     shards: tuple[int, ...] = ()
     options: str = ""
-    trial: bool = False
+    probe: bool = False
     trace: bool = False
     body: Body = field(default=b"", repr=False)
     attachments: Attachments = field(default_factory=dict, repr=False)
@@ -135,7 +145,7 @@ class Work:
     standby: bool = False
     paced_ms: float = 0.0
     """Set by the links: how long it queued and streamed, which the link's rate explains."""
-    hands: tuple[Hand, ...] = ()
+    assignments: tuple[Assignment, ...] = ()
     """Who computes what, in place of the plan's rows. Every coefficient is then 1."""
     costs: tuple[Cost, ...] = ()
     expected_ms: float = 0.0
@@ -153,7 +163,7 @@ OWN = 0
 
 
 @dataclass(frozen=True)
-class HandOn:
+class BackupTask:
     """Also add up `terms` on the model of the work `id`, and reply with that as `part`."""
 
     id: int
@@ -210,13 +220,13 @@ class Reply:
     notes: tuple[Note, ...] = ()
     used: tuple[str, ...] = ()
     timings: tuple[Timing, ...] = ()
-    trial: bool = False
+    probe: bool = False
     body: Body = field(default=b"", repr=False)
     attachments: Attachments = field(default_factory=dict, repr=False)
     part: int = OWN
     computed: int = 0
     """The shards that a gateway has asked of its workers for this, with every copy."""
-    handed_on: int = 0
+    backup_shards: int = 0
     paced_ms: float = 0.0
 
 
@@ -275,7 +285,7 @@ Message = Union[
     Status,
     Assign,
     Work,
-    HandOn,
+    BackupTask,
     Cancel,
     Backlog,
     Release,

@@ -3,6 +3,10 @@
 They travel and are stored as plain strings. Only this module knows how one is put together.
 """
 
+from __future__ import annotations
+
+from collections.abc import Iterable
+
 
 def device_name(gateway: str, worker: str = "") -> str:
     """Without a worker, the device is the gateway itself."""
@@ -21,3 +25,11 @@ def gateway_of(device: str) -> str:
 def worker_of(device: str) -> str:
     """Return a worker's name within its site, and "" for a gateway."""
     return device.partition("/")[2]
+
+
+def list_devices(devices: Iterable[str], limit: int = 8) -> str:
+    """Name up to `limit` devices, for a message. A gateway that is named stands for its workers."""
+    named = set(devices)
+    names = sorted(d for d in named if not is_worker(d) or gateway_of(d) not in named)
+    more = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + more

@@ -15,7 +15,7 @@ from device_agents.protocol.arrays import Array
 from device_agents.protocol.chunks import BLOCK_BYTES, CHUNK_BYTES
 from device_agents.protocol.filling import Filling, filling_of
 from device_agents.protocol.messages import Body
-from device_agents.protocol.rounding import GROUP, GROUP_TYPES, values_of
+from device_agents.protocol.quantization import GROUP, GROUP_TYPES, values_of
 from device_agents.protocol.wire import WireError
 
 WIDTHS = (4, 8)

@@ -14,7 +14,27 @@ MAX_HEADER_BYTES = 16 << 20
 
 _LENGTH = struct.Struct("<I")
 _ALIGNMENT = 16
-_TYPES: dict[str, Any] = {kind.__name__: kind for kind in get_args(Message)}
+
+_SENT_AS = {
+    "BackupTask": "HandOn",
+    "assignments": "hands",
+    "backup_shards": "handed_on",
+    "probe": "trial",
+    "timing_samples": "efforts",
+    "uses_backups": "hands_on",
+    "work_stealing": "balances",
+}
+"""The messages and fields that have another name on the wire. Released agents know only that."""
+
+
+def _wire_name(name: str) -> str:
+    return _SENT_AS.get(name, name)
+
+
+_TYPES: dict[str, Any] = {_wire_name(kind.__name__): kind for kind in get_args(Message)}
+_RENAMED = {
+    kind: [f for f in kind.__dataclass_fields__ if f in _SENT_AS] for kind in _TYPES.values()
+}
 _to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False).encode
 
 _Reader = Callable[[Any], Any]
@@ -51,7 +71,9 @@ def parse(text: bytes) -> Any:
 
 def encode(message: Message) -> list[Body]:
     """Return the header, any attachments, and the body. They stay apart, so that none is copied."""
-    fields: dict[str, Any] = dict(vars(message), type=type(message).__name__)
+    fields: dict[str, Any] = dict(vars(message), type=_wire_name(type(message).__name__))
+    for field in _RENAMED[type(message)]:
+        fields[_SENT_AS[field]] = fields.pop(field)
     body: Body = fields.pop("body", b"")
     if fields.get("bits") == USUAL_BITS:
         del fields["bits"], fields["arrays"]
@@ -71,7 +93,7 @@ def decode(data: Body) -> Message:
         raise WireError("the message is of no known type")
     readers = _READERS[name]
     try:
-        fields = {key: read(header[key]) for key, read in readers.items() if key in header}
+        fields = {field: read(header[key]) for field, key, read in readers if key in header}
         if "attached" in header:
             fields["attachments"], body = _detached(header["attached"], body)
         if "body" in _TYPES[name].__dataclass_fields__:
@@ -93,9 +115,13 @@ def _detached(sizes: Any, data: memoryview) -> tuple[dict[int, Body], memoryview
     return attachments, data
 
 
-def _field_readers(name: str) -> dict[str, _Reader]:
-    hints = _hints(_TYPES[name])
-    return {key: _reader(hint) for key, hint in hints.items() if key not in ("body", "attachments")}
+def _field_readers(name: str) -> list[tuple[str, str, _Reader]]:
+    """Return each JSON field of a message: its name here, its name on the wire, and its reader."""
+    return [
+        (field, _wire_name(field), _reader(hint))
+        for field, hint in _hints(_TYPES[name]).items()
+        if field not in ("body", "attachments")
+    ]
 
 
 def _hints(kind: Any) -> dict[str, Any]:

@@ -6,7 +6,7 @@
     ready       forgotten, like the others, when a `Ping` no longer lists it
 
 A child holds the model of one `Work` at a time, until that is cancelled or the next arrives. It
-owes *parts* of that work: its own, and any that a `HandOn` adds.
+owes *parts* of that work: its own, and any that a `BackupTask` adds.
 
     a part is   and becomes
     open        answered, failed, or dropped: by a `Cancel`, or when it has given back every shard
@@ -26,17 +26,18 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
+from device_agents.protocol.capabilities import REVISION
 from device_agents.protocol.filling import is_whole
-from device_agents.protocol.first_release import Coefficient
 from device_agents.protocol.messages import (
     APP,
     OWN,
     Assign,
     Attachments,
+    BackupTask,
     Cancel,
+    Coefficient,
     Fault,
     Garbled,
-    HandOn,
     Incoming,
     Ping,
     Release,
@@ -47,10 +48,9 @@ from device_agents.protocol.messages import (
 )
 from device_agents.protocol.names import gateway_of, worker_of
 from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Upstream
-from device_agents.roles.efforts import Efforts, effort_of
+from device_agents.roles.timing_log import Efforts, effort_of
 from device_agents.shards import CacheError
 from device_agents.sums.code import coefficients
-from device_agents.version import REVISION
 
 log = logging.getLogger(__name__)
 
@@ -60,11 +60,11 @@ _ID_SPAN = 1 << 24
 
 @dataclass(eq=False)
 class Request:
-    """A part of `work` that the parent has asked for. `handed_on` is None for the child's own."""
+    """A part of `work` that the parent has asked for. `backup` is None for its own."""
 
     work: Work
     arrived: float
-    handed_on: HandOn | None = None
+    backup: BackupTask | None = None
     answer: Reply | None = None
     failed: bool = False
     given: set[int] = field(default_factory=set)
@@ -73,11 +73,11 @@ class Request:
 
     @property
     def part(self) -> int:
-        return self.handed_on.part if self.handed_on else OWN
+        return self.backup.part if self.backup else OWN
 
     @property
     def sent_at(self) -> float:
-        return (self.handed_on or self.work).sent_at
+        return (self.backup or self.work).sent_at
 
 
 class Supply(Protocol):
@@ -143,14 +143,14 @@ class Child(ABC):
 
     def receive(self, message: Incoming) -> None:
         """Take a message from the parent."""
-        if isinstance(message, (Work, HandOn)) and message.attachments:
+        if isinstance(message, (Work, BackupTask)) and message.attachments:
             work = message if isinstance(message, Work) else self._work
             if work and (plan := self._plans.get(work.plan)) and plan.job.data:
                 attachments = self._supply.restored(plan, message.attachments)
                 message = replace(message, attachments=attachments)
         if isinstance(message, Work):
             self._take_work(Request(self._own_share(message), self._clock()))
-        elif isinstance(message, HandOn):
+        elif isinstance(message, BackupTask):
             self._take_piece(message)
         elif isinstance(message, Release):
             self._take_release(message)
@@ -189,7 +189,7 @@ class Child(ABC):
             known=tuple(self._plans),
             ready=tuple(self._ready),
             working=holding if unanswered else 0,
-            efforts=self._efforts.drain(self._clock()) if drain else (),
+            timing_samples=self._efforts.drain(self._clock()) if drain else (),
             faults=tuple(self._faults),
             revision=REVISION,
             lacking=self._lacking,
@@ -207,21 +207,21 @@ class Child(ABC):
 
     def _own_share(self, work: Work) -> Work:
         """Keep only this child's hands, under the names that they have below it."""
-        if not (work.hands and (plan := self._plans.get(work.plan))):
+        if not (work.assignments and (plan := self._plans.get(work.plan))):
             return work
-        own = (hand for hand in work.hands if gateway_of(hand.worker) == plan.name)
-        hands = tuple(hand._replace(worker=worker_of(hand.worker)) for hand in own)
-        idle = not (work.trial or any(hand.shards for hand in hands))
-        return replace(work, hands=hands, standby=work.standby or idle)
+        own = (hand for hand in work.assignments if gateway_of(hand.worker) == plan.name)
+        assignments = tuple(hand._replace(worker=worker_of(hand.worker)) for hand in own)
+        idle = not (work.probe or any(hand.shards for hand in assignments))
+        return replace(work, assignments=assignments, standby=work.standby or idle)
 
     def _take_work(self, request: Request) -> None:
         work = request.work
         if work.plan not in self._ready:
             return
-        if work.trial or _not_after(work.id, self._closed):
+        if work.probe or _not_after(work.id, self._closed):
             self._try(request)
             return
-        if not (work.standby or work.hands or self._plans[work.plan].terms):
+        if not (work.standby or work.assignments or self._plans[work.plan].terms):
             return
         if not (self._work and self._holds(work.id) and is_whole(self._work.body)):
             self._close(work.id - 1)
@@ -233,7 +233,7 @@ class Child(ABC):
         elif not work.standby:
             self._open(request)
 
-    def _take_piece(self, piece: HandOn) -> None:
+    def _take_piece(self, piece: BackupTask) -> None:
         if self._work and self._holds(piece.id) and piece.part != OWN:
             self._open(Request(self._work, self._clock(), piece))
 
@@ -256,10 +256,10 @@ class Child(ABC):
     def _terms_of(self, request: Request) -> dict[int, Coefficient]:
         """Return what the parent first asked for."""
         work = request.work
-        if request.handed_on:
-            return coefficients(request.handed_on.terms)
-        if work.hands:
-            return {shard: 1.0 for hand in work.hands for shard in hand.shards}
+        if request.backup:
+            return coefficients(request.backup.terms)
+        if work.assignments:
+            return {shard: 1.0 for hand in work.assignments for shard in hand.shards}
         terms, selected = coefficients(self._plans[work.plan].terms), frozenset(work.shards)
         return {k: c for k, c in terms.items() if k in selected} if selected else terms
 
@@ -277,7 +277,7 @@ class Child(ABC):
 
     def _send_reply(self, request: Request, reply: Reply) -> None:
         held_ms = 1e3 * (self._clock() - request.arrived)
-        paced_ms = 0.0 if request.handed_on else request.work.paced_ms
+        paced_ms = 0.0 if request.backup else request.work.paced_ms
         sent = replace(
             reply, part=request.part, sent_at=request.sent_at, held_ms=held_ms, paced_ms=paced_ms
         )
@@ -301,7 +301,7 @@ class Child(ABC):
         """Note each shard's time, or if none was finished how long `stopped` was waited for."""
         work, plan = request.work, self._plans.get(request.work.plan)
         # A piece times no download, and a model only what the links' rates do not explain.
-        sent_at = 0.0 if request.handed_on else work.sent_at + work.paced_ms / 1e3
+        sent_at = 0.0 if request.backup else work.sent_at + work.paced_ms / 1e3
         effort = effort_of(work.kind, sent_at, times, waited_ms)
         if plan and plan.job.task == APP:
             each = times or ([] if stopped is None else [(stopped, waited_ms)])
@@ -309,7 +309,7 @@ class Child(ABC):
                 shards=tuple(shard for shard, _ in each), each_ms=tuple(ms for _, ms in each)
             )
         is_news = self._efforts.add(effort, request.arrived)
-        if work.hands and effort.total_ms:  # The next round is dealt by it.
+        if work.assignments and effort.total_ms:  # The next round is dealt by it.
             self._send(self._status(drain=True))
         elif is_news:
             self._send(replace(self._status(drain=True), news=True))

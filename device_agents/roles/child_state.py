@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from device_agents.protocol.messages import OWN, Reply, Sample, Status
-from device_agents.roles.timeouts import ROUND_TRIPS, gone_after_s, patience_s
+from device_agents.scheduling.tuning import ROUND_TRIPS, gone_after_s, patience_s
 
 _MOVING_S = 0.5
 
@@ -112,7 +112,7 @@ class ChildState:
     def samples(self, name: str, now: float) -> Iterator[Sample]:
         """Turn its efforts into samples. Cancelled work counts, so losers are measured too."""
         held_up = self.offsets[-1] - min(self.offsets)
-        for effort in self.status.efforts:
+        for effort in self.status.timing_samples:
             arrived = now - held_up - effort.age_ms / 1e3
             if effort.sent_at >= self.since:
                 download = Sample(name, "download", 1e3 * (arrived - effort.sent_at))

@@ -22,18 +22,18 @@ from device_agents.protocol.messages import (
     Member,
     Progress,
     Reply,
-    Roll,
     ShardFile,
     Status,
     Work,
+    WorkerStatus,
 )
 from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Send, Upstream
 from device_agents.roles.child import Child, Request, Supply
 from device_agents.roles.parent import Parent
 from device_agents.roles.round import Finished, Round
-from device_agents.roles.timeouts import SILENCE_S
+from device_agents.scheduling.tuning import SILENCE_S
 from device_agents.sums.code import held_by
-from device_agents.sums.rounded import reply_bytes
+from device_agents.sums.quantized import reply_bytes
 
 _SAMPLES_A_WORKER = 24
 """When rounds are very short, a heartbeat carries only the latest samples."""
@@ -57,7 +57,7 @@ def _place(member: Member, site: Assign) -> Assign:
         keep=site.keep,
         name=member.name,
         revision=site.revision,
-        balances=site.balances,
+        work_stealing=site.work_stealing,
     )
 
 
@@ -172,8 +172,8 @@ class Gateway(Child):
             self.parent.cancel()
 
     def _begin(self, request: Request) -> None:
-        if request.handed_on:
-            self.parent.take_on(request.handed_on)
+        if request.backup:
+            self.parent.take_on(request.backup)
         else:
             self._account(request)
             self.parent.ask_for_rows()
@@ -186,9 +186,9 @@ class Gateway(Child):
         work = request.work
         self._account(request)
         self.parent.try_idle(work)
-        if work.trial and 0 <= work.length <= len(work.body):
+        if work.probe and 0 <= work.length <= len(work.body):
             body = np.zeros(reply_bytes(work), np.uint8).data
-            self._reply(request, Reply(work.id, 0.0, 0.0, trial=True, body=body))
+            self._reply(request, Reply(work.id, 0.0, 0.0, probe=True, body=body))
 
     def _pass_up(self, finished: Finished) -> None:
         if request := self._requests.get(finished.number):
@@ -204,9 +204,9 @@ class Gateway(Child):
                 body=finished.running or found.body(request.work, seed),
                 attachments=found.attachments,
                 computed=sum(len(part.terms) for part in finished.parts if part.child in present),
-                handed_on=finished.handed_on,
+                backup_shards=finished.backup_shards,
             )
-            if request.work.hands:  # The next round is dealt by these times.
+            if request.work.assignments:  # The next round is dealt by these times.
                 self._send(self._status(drain=True))
             if finished.running:
                 self._send_reply(request, reply)
@@ -229,7 +229,7 @@ class Gateway(Child):
         return replace(
             own,
             workers=tuple(
-                Roll(
+                WorkerStatus(
                     name,
                     child.status.boot,
                     child.status.ready,

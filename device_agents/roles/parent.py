@@ -24,17 +24,18 @@ from dataclasses import replace
 from statistics import median_low
 from typing import Callable
 
+from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.first_release import with_parts
 from device_agents.protocol.messages import (
     OWN,
     USUAL_BITS,
     Assign,
     Backlog,
+    BackupTask,
     Cancel,
     Closed,
     Fault,
     Garbled,
-    HandOn,
     Incoming,
     Message,
     Ping,
@@ -47,16 +48,15 @@ from device_agents.protocol.messages import (
     Work,
 )
 from device_agents.protocol.ports import EVERYONE, HEARTBEAT_S, Clock, Send
-from device_agents.roles.budget import FUTILE, Budget
 from device_agents.roles.child_state import ChildState
-from device_agents.roles.handing_on import Children
-from device_agents.roles.pace import Pace
 from device_agents.roles.round import Finished, Round
-from device_agents.roles.timeouts import LEAST_MARGIN_S, LOOK_S, SILENCE_S, patience_s
-from device_agents.roles.trials import Trials
+from device_agents.scheduling.backups import Children
+from device_agents.scheduling.budget import FUTILE, Budget
+from device_agents.scheduling.probes import Trials
+from device_agents.scheduling.speeds import Pace
+from device_agents.scheduling.tuning import LEAST_MARGIN_S, LOOK_S, SILENCE_S, patience_s
 from device_agents.sums.code import Code
 from device_agents.sums.part import Part
-from device_agents.version import BITS, DEALING
 
 
 class Parent:
@@ -109,9 +109,13 @@ class Parent:
         code, complain = self._plans[work.plan][0], self._complaints(work.plan)
         # A dead child should be suspect before the others end. Long rounds have heartbeats for it.
         spare_s = pace.longest_s - 1.5 * patience_s(0.0, 0.0, self._silence_s)
-        if code.hands_on and 0 < spare_s < self.heartbeat_s:
+        if code.uses_backups and 0 < spare_s < self.heartbeat_s:
             self.ping()
-        if self._budget.is_futile and code.revision >= DEALING and not self._told_of_futility:
+        if (
+            self._budget.is_futile
+            and Capability.NOTES in code.server_capabilities
+            and not self._told_of_futility
+        ):
             self._told_of_futility = True
             complain("", "note", FUTILE)
         self._budget.new_round()
@@ -142,7 +146,7 @@ class Parent:
         if len(able) < len(rows):
             self.watch()
 
-    def take_on(self, request: HandOn) -> None:
+    def take_on(self, request: BackupTask) -> None:
         """Also get the sum of `request.terms`, on the model of the present work."""
         if self.round is not None:
             self.round.open_handed_on(request)
@@ -172,8 +176,8 @@ class Parent:
         """Send `work` as a trial to children of which nothing has been measured lately."""
         able = {name: child for name, child in self.children.items() if self._can_take(name, work)}
         code = self._plans[work.plan][0]
-        for name, trial in self._trials.due(work, code, able, self.awaited, self._clock()):
-            self._send(name, self._stamped(trial))
+        for name, probe in self._trials.due(work, code, able, self.awaited, self._clock()):
+            self._send(name, self._stamped(probe))
 
     def receive(self, name: str, message: Incoming) -> Finished | None:
         """Take a child's message. Return the sum that it completes, or lets begin to leave."""
@@ -267,7 +271,7 @@ class Parent:
         elif _condition(status) != _condition(child.status):
             self.changes += 1
         child.take_status(status, now)
-        if status.efforts:
+        if status.timing_samples:
             child.reported = now
             self.samples.extend(child.samples(name, now))
         self.samples.extend(sample._replace(device=name) for sample in status.transfers)
@@ -371,9 +375,9 @@ class Parent:
         child = self.children.get(name)
         if child is None or work.plan not in child.status.ready:
             return False
-        if work.hands and child.status.revision < DEALING:
+        if work.assignments and Capability.SCHEDULING not in child.status.capabilities:
             return False
-        if work.bits != USUAL_BITS and child.status.revision < BITS:
+        if work.bits != USUAL_BITS and Capability.BITS not in child.status.capabilities:
             return False
         return not child.has_backlog or self._plans[work.plan][0].pinned
 

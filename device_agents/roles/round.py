@@ -8,14 +8,14 @@ from dataclasses import dataclass, field, replace
 from itertools import count
 
 from device_agents.protocol.filling import is_whole
-from device_agents.protocol.first_release import Coefficient
 from device_agents.protocol.messages import (
     OWN,
+    Assignment,
     Avoid,
     Backlog,
+    BackupTask,
     Body,
-    Hand,
-    HandOn,
+    Coefficient,
     Queue,
     Released,
     Reply,
@@ -25,11 +25,11 @@ from device_agents.protocol.messages import (
 )
 from device_agents.protocol.names import device_name, gateway_of, worker_of
 from device_agents.protocol.ports import PARENT
-from device_agents.roles.balancing import Queues
-from device_agents.roles.budget import Budget
-from device_agents.roles.crew import Crew, child_of
-from device_agents.roles.handing_on import Children, Outlook, to_cut
-from device_agents.roles.pace import Lap, Pace
+from device_agents.scheduling.backups import Children, Outlook, to_cut
+from device_agents.scheduling.budget import Budget
+from device_agents.scheduling.speeds import Lap, Pace
+from device_agents.scheduling.stealing import Queues
+from device_agents.scheduling.workers import Crew, child_of
 from device_agents.sums.code import Code, coefficients
 from device_agents.sums.collector import CheckedSum, Collector, Complain, attachments_of, notes_of
 from device_agents.sums.part import Part
@@ -47,7 +47,7 @@ class Finished:
     """The sum's body, if it has only begun. It completes when the sum has passed its check."""
 
     @property
-    def handed_on(self) -> int:
+    def backup_shards(self) -> int:
         return sum(len(part.terms) for part in self.parts if part.child and part.pieces)
 
 
@@ -78,8 +78,8 @@ class Round:
         """What the parent's own parent has yet to hear of the shards that it has recalled."""
         self._crew, self._budget, self._complain = Crew(code, work, pace), budget, complain
         self._size = len(work.shards) or len(code.target)
-        if work.hands:
-            self._size = sum(len(hand.shards) for hand in work.hands)
+        if work.assignments:
+            self._size = sum(len(hand.shards) for hand in work.assignments)
         self._owed: dict[int, _Owed] = {}
         self._parts: dict[tuple[str, int], tuple[int, Part]] = {}
         self._pieces_of: dict[str, list[int]] = {}
@@ -104,7 +104,7 @@ class Round:
         self._owed[OWN] = _Owed(collector)
         self._parts.update({(name, OWN): (OWN, row) for name, row in collector.rows.items()})
 
-    def open_handed_on(self, request: HandOn) -> None:
+    def open_handed_on(self, request: BackupTask) -> None:
         """Begin a sum whose shards all go to their holders as pieces."""
         collector = Collector(self.code, self.work, self._complain, coefficients(request.terms))
         self._owed[request.part] = _Owed(collector)
@@ -174,8 +174,8 @@ class Round:
             if found := self._parts.get((child, number)):
                 found[1].kept.difference_update(k for q in backlog.queues for k in q.shards[1:])
         for queue in backlog.queues:
-            if queue.stretch > 1:
-                self._crew.stretches[device_name(child, queue.worker)] = queue.stretch
+            if queue.slowdown > 1:
+                self._crew.stretches[device_name(child, queue.worker)] = queue.slowdown
             elif row and OWN in backlog.parts and (speed := self._crew.speed(child)):
                 spent_s = now - queue.begun_ms / 1e3 - row.asked_at - speed.trip_s
                 self._crew.note_finished(child, row.terms.keys() - set(queue.shards), spent_s)
@@ -223,7 +223,7 @@ class Round:
         self.next_due = outlook.next_due
         self.stuck = tuple(n for n, owed in self._owed.items() if _stuck(owed.collector, outlook))
         self.restless = bool(self.stuck) or not is_whole(self.work.body)
-        if not (self.code.balances and is_whole(self.work.body)):
+        if not (self.code.work_stealing and is_whole(self.work.body)):
             return []
         if self.code.has_sites and not self._crew.is_dealt:
             return []
@@ -233,25 +233,25 @@ class Round:
         """Return the message that brings `child` the model, and asks for its row if it has one."""
         _, row = self._parts.get((child, OWN), (OWN, None))
         terms = row.terms if row else {}
-        hands = tuple(
+        assignments = tuple(
             hand._replace(shards=tuple(k for k in hand.shards if k in terms))
-            for hand in self.work.hands
+            for hand in self.work.assignments
             if child_of(hand.worker) == child
         )
-        if row and row.may_lack and not hands:
-            hands = (Hand(child, tuple(terms)),)
-        work = replace(self.work_for_all(), hands=hands, attachments=self._of(terms))
+        if row and row.may_lack and not assignments:
+            assignments = (Assignment(child, tuple(terms)),)
+        work = replace(self.work_for_all(), assignments=assignments, attachments=self._of(terms))
         return replace(work, sent_at=now, standby=not terms)
 
     def work_for_all(self) -> Work:
         """A worker needs no costs."""
         return self.work if self.code.has_sites else replace(self.work, costs=())
 
-    def request_for(self, piece: Part, now: float) -> HandOn:
+    def request_for(self, piece: Part, now: float) -> BackupTask:
         terms = tuple(Term(shard, c.real, c.imag) for shard, c in piece.terms.items())
         shunned = ((shard, self._avoid.get(shard, "")) for shard in piece.terms)
         avoid = tuple(Avoid(k, worker_of(d)) for k, d in shunned if gateway_of(d) == piece.child)
-        return HandOn(self.work.id, piece.number, terms, now, avoid, self._of(piece.terms))
+        return BackupTask(self.work.id, piece.number, terms, now, avoid, self._of(piece.terms))
 
     def _awaiting(self, child: str, reply: Reply, now: float) -> tuple[int, Part | None]:
         """Return the sum and the part that a reply is for. It also shows what was given back."""
@@ -300,7 +300,7 @@ class Round:
             for part, tried, waiting in to_cut(owed.collector, outlook):
                 is_race = not outlook.lost(part)
                 affordable = not is_race or self._budget.caution <= outlook.caution
-                allowed = affordable and (self.code.hands_on or not part.child)
+                allowed = affordable and (self.code.uses_backups or not part.child)
                 if allowed and (dealt := outlook.deal(part, tried, self._avoid, waiting)):
                     self._settle_recall(number, part, (), list(part.recalled), outlook.now)
                     part.pieces = self._new_parts(number, dealt, part.terms, outlook.now)
@@ -358,7 +358,7 @@ class Round:
         return Queues(self._crew, self.wanted(), self._reports, self.work.sent_at, now)
 
     def _outlook(self, children: Children, now: float) -> Outlook:
-        races = self.code.hands_on and not self.code.pinned
+        races = self.code.uses_backups and not self.code.pinned
         caution = self._budget.caution if races else math.inf
         parts = (part for _, part in self._parts.values())
         return Outlook(parts, self.wanted(), self.work, self._crew, children, caution, now)

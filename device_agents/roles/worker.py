@@ -16,11 +16,10 @@ from functools import partial
 from typing import Callable
 
 from device_agents.compute.interruption import Interrupted
-from device_agents.protocol.first_release import Coefficient
-from device_agents.protocol.messages import Assign, Backlog, Queue, Reply, Status, Work
+from device_agents.protocol.messages import Assign, Backlog, Coefficient, Queue, Reply, Status, Work
 from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Upstream
 from device_agents.roles.child import Child, Request, Supply
-from device_agents.roles.timeouts import LEAST_MARGIN_S
+from device_agents.scheduling.tuning import LEAST_MARGIN_S
 from device_agents.sums.code import coefficients
 from device_agents.sums.encoding import Computation, Encoding, NotFinite, Terms
 from device_agents.sums.form import body_of
@@ -113,8 +112,8 @@ class Worker(Child):
             self._advance()
 
     def _try(self, request: Request) -> None:
-        starved = self._clock() - self._computed_at > HEARTBEAT_S and not request.work.hands
-        if self._trial is None and (request.work.trial or starved):
+        starved = self._clock() - self._computed_at > HEARTBEAT_S and not request.work.assignments
+        if self._trial is None and (request.work.probe or starved):
             self._trial = request
             self._advance()
         else:
@@ -171,8 +170,8 @@ class Worker(Child):
         self._advance()
 
     def _trial_terms(self, work: Work) -> Terms:
-        if work.hands:
-            return [(work.hands[0].trial, 1.0)]
+        if work.assignments:
+            return [(work.assignments[0].probe, 1.0)]
         assign, selected = self._plans[work.plan], frozenset(work.shards)
         held = [*coefficients(assign.terms), *assign.standby, *(f.shard for f in assign.files)]
         if not (assign.files or assign.job.data):  # The app can load any partition.
@@ -185,18 +184,18 @@ class Worker(Child):
         computation, plan = self._computations[work.plan], self._plans[work.plan]
         unbegun = self._unbegun.get(request)
         terms = self._trial_terms(work) if unbegun is None else list(unbegun.items())
-        if request.handed_on:
-            work = replace(work, attachments=request.handed_on.attachments)
+        if request.backup:
+            work = replace(work, attachments=request.backup.attachments)
         self._running, self._started = (request, cancelled), self._clock()
         self._told_at = max(self._told_at, request.arrived)
-        has_queue = len(terms) > 1 or bool(request.handed_on or self._queue)
+        has_queue = len(terms) > 1 or bool(request.backup or self._queue)
 
         def begin(shard: int) -> bool:
             if unbegun is not None and unbegun.pop(shard, None) is None:
                 return False
             now = self._clock()
             self._begun, self._calls = (shard, now), self._calls + 1
-            if plan.balances and has_queue and now - self._told_at >= LEAST_MARGIN_S:
+            if plan.work_stealing and has_queue and now - self._told_at >= LEAST_MARGIN_S:
                 self._told_at = now
                 self._post(self._report_backlog)
             return True
@@ -224,11 +223,11 @@ class Worker(Child):
         self._busy_s += self._computed_at - self._started
         self._unbegun.pop(request, None)
         account = partial(self._account, request, encoding.times, waited_ms, encoding.shard)
-        if work.hands:
+        if work.assignments:
             account()
-        if encoding.total is not None and (self._is_wanted(request) or work.trial):
+        if encoding.total is not None and (self._is_wanted(request) or work.probe):
             body, attachments = body_of(encoding.total), encoding.attachments
-            reply = Reply(work.id, 0.0, 0.0, tuple(encoding.notes), trial=work.trial, body=body)
+            reply = Reply(work.id, 0.0, 0.0, tuple(encoding.notes), probe=work.probe, body=body)
             self._reply(request, replace(reply, attachments=attachments) if attachments else reply)
         elif isinstance(error, NotFinite):
             text = f"its result for shard {encoding.shard} is not finite"
@@ -236,7 +235,7 @@ class Worker(Child):
         elif error:
             text = f"the task failed on shard {encoding.shard}: {_line(error)}"
             self._fault(work.plan, "exception", text, encoding.shard, _trace(error))
-        if not work.hands:  # Nobody waits for the times, so the reply goes first.
+        if not work.assignments:  # Nobody waits for the times, so the reply goes first.
             account()
         for warning in encoding.warnings:
             if (work.plan, warning) not in self._warned:

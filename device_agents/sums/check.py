@@ -14,8 +14,8 @@ from functools import lru_cache
 import numpy as np
 
 from device_agents.protocol.arrays import Array
-from device_agents.protocol.first_release import Coefficient, size_of
-from device_agents.protocol.messages import Note
+from device_agents.protocol.first_release import size_of
+from device_agents.protocol.messages import Coefficient, Note
 from device_agents.sums.form import Vector
 
 LIMIT = 2e-4

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from device_agents.protocol.first_release import Coefficient, coefficient_of
-from device_agents.protocol.messages import Assign, Member, Term
+from device_agents.protocol.first_release import coefficient_of
+from device_agents.protocol.messages import Assign, Coefficient, Member, Term
 from device_agents.protocol.names import device_name
 from device_agents.sums.decoder import Decoder
 
@@ -30,9 +30,9 @@ class Code:
         self.target = coefficients(assign.terms)
         self.rows = {m.name: coefficients(m.terms) for m in assign.members if m.terms}
         self.stands_by = assign.stands_by
-        self.hands_on, self._costs = assign.hands_on, assign.costs
-        self.balances, self.pinned = assign.balances, assign.pinned
-        self.revision = assign.revision
+        self.uses_backups, self._costs = assign.uses_backups, assign.costs
+        self.work_stealing, self.pinned = assign.work_stealing, assign.pinned
+        self.server_capabilities = assign.server_capabilities
         self.children, self._places = [member.name for member in assign.members], places
         self.has_sites = any(place.members for place in places.values())
         self.warned_of_drift = False

@@ -13,15 +13,14 @@ from typing import Callable
 import numpy as np
 
 from device_agents.protocol.filling import is_broken
-from device_agents.protocol.first_release import Coefficient
-from device_agents.protocol.messages import OWN, Attachments, Body, Note, Reply, Work
+from device_agents.protocol.messages import OWN, Attachments, Body, Coefficient, Note, Reply, Work
 from device_agents.protocol.names import gateway_of
 from device_agents.sums import check
 from device_agents.sums.code import Code
 from device_agents.sums.form import Vector, body_of, vector_of
 from device_agents.sums.part import Part
-from device_agents.sums.rounded import BY_GATEWAY, Rounder, reply_bytes, rounded_form
-from device_agents.sums.running import RoundedSum, RunningSum, Weighted, added_up, slip_in
+from device_agents.sums.quantized import BY_GATEWAY, Quantizer, quantized_form, reply_bytes
+from device_agents.sums.running import QuantizedSum, RunningSum, Weighted, added_up, slip_in
 
 Complain = Callable[[str, str, str], None]
 """Takes the device, the kind of fault, and a sentence."""
@@ -53,8 +52,8 @@ class CheckedSum:
         """Return it as a gateway sends it."""
         if self.ran is not None:
             return self.ran
-        if form := rounded_form(work):
-            rounder = Rounder(form, seed, work.round, BY_GATEWAY, self.notes)
+        if form := quantized_form(work):
+            rounder = Quantizer(form, seed, work.round, BY_GATEWAY, self.notes)
             return rounder.whole(self.vector, self.slip)
         return body_of(self.vector)
 
@@ -70,12 +69,12 @@ class Collector:
         terms: dict[int, Coefficient] | None = None,
     ) -> None:
         self._code, self._work, self._complain = code, work, complain
-        self._rounded, self._bytes = rounded_form(work), reply_bytes(work)
-        self._planned = terms is None and not work.hands
+        self._rounded, self._bytes = quantized_form(work), reply_bytes(work)
+        self._planned = terms is None and not work.assignments
         if terms is not None:
             self._target, self.rows = terms, {"": Part("", OWN, dict(terms), work.sent_at)}
-        elif work.hands:
-            self._target = {shard: 1.0 for hand in work.hands for shard in hand.shards}
+        elif work.assignments:
+            self._target = {shard: 1.0 for hand in work.assignments for shard in hand.shards}
             self.rows = _dealt_rows(work)
         else:
             self._target, self.rows = code.target, _planned_rows(code, work)
@@ -145,8 +144,8 @@ class Collector:
     def _leaving(self, terms: list[Weighted]) -> RunningSum:
         if not (form := self._rounded):
             return RunningSum(terms, self._work.bits)
-        rounder = Rounder(form, self._code.seed, self._work.round, BY_GATEWAY, notes_of(terms))
-        return RoundedSum(terms, form, rounder)
+        rounder = Quantizer(form, self._code.seed, self._work.round, BY_GATEWAY, notes_of(terms))
+        return QuantizedSum(terms, form, rounder)
 
     def _stop_running_on(self, child: str) -> None:
         if self.running and any(term.child == child for term in self.running.terms):
@@ -218,13 +217,13 @@ class Collector:
         for _, child, reply in used:
             notes.setdefault(child, []).extend(reply.notes)
         names = sorted(check.drifting(notes))
-        if self._code.hands_on:
+        if self._code.uses_backups:
             for name in names:
                 self._set_aside(name, set(names) - {name})
         elif names and not self._code.warned_of_drift:
             self._code.warned_of_drift = True
             self._complain(names[0], "warning", _DRIFT)
-        return bool(names) and self._code.hands_on
+        return bool(names) and self._code.uses_backups
 
     def _weighted_replies(self, early: bool = False) -> list[Weighted]:
         answers = {name: row.answers(early) for name, row in self.rows.items()}
@@ -262,7 +261,7 @@ def _planned_rows(code: Code, work: Work) -> dict[str, Part]:
 
 def _dealt_rows(work: Work) -> dict[str, Part]:
     rows: dict[str, Part] = {}
-    for hand in work.hands:
+    for hand in work.assignments:
         for shard in hand.shards:
             if (child := gateway_of(hand.worker)) not in rows:
                 rows[child] = Part(child, OWN, {}, work.sent_at)

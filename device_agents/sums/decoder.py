@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from device_agents.protocol.arrays import Array
-from device_agents.protocol.first_release import Coefficient
+from device_agents.protocol.messages import Coefficient
 
 _SOLVED = 1e-9
 MAX_AMPLIFICATION = 1e3

@@ -10,8 +10,7 @@ from typing import List, NamedTuple, Protocol, Tuple
 import numpy as np
 
 from device_agents.protocol.arrays import Array
-from device_agents.protocol.first_release import Coefficient
-from device_agents.protocol.messages import Body, Note, Work
+from device_agents.protocol.messages import Body, Coefficient, Note, Work
 from device_agents.protocol.ports import Clock
 from device_agents.sums.check import norms, project, sketches
 from device_agents.sums.form import (
@@ -23,7 +22,7 @@ from device_agents.sums.form import (
     element_of,
     padded,
 )
-from device_agents.sums.rounded import BY_WORKER, Rounder, rounded_form
+from device_agents.sums.quantized import BY_WORKER, Quantizer, quantized_form
 
 Terms = List[Tuple[int, Coefficient]]
 
@@ -117,8 +116,8 @@ class Encoding:
                 add(total, self._noted(batch, parts, rows, seed, coded), rows)
             del rows
             total = total.astype(element, copy=False)
-        if form := rounded_form(work):
-            rounder = Rounder(form, seed, work.round, BY_WORKER, self.notes)
+        if form := quantized_form(work):
+            rounder = Quantizer(form, seed, work.round, BY_WORKER, self.notes)
             total = np.frombuffer(rounder.whole(total), np.uint8)
         self.total = total
 

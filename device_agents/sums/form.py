@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from device_agents.protocol.arrays import Array
-from device_agents.protocol.first_release import Coefficient, as_pairs
-from device_agents.protocol.messages import USUAL_BITS, Body
+from device_agents.protocol.first_release import as_pairs
+from device_agents.protocol.messages import USUAL_BITS, Body, Coefficient
 
 if TYPE_CHECKING:  # Raspberry Pi OS Bullseye's NumPy has no numpy.typing.
     from numpy.typing import NDArray

@@ -11,8 +11,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from device_agents.protocol.first_release import Coefficient
-from device_agents.protocol.messages import Reply
+from device_agents.protocol.messages import Coefficient, Reply
 
 
 @dataclass(eq=False)
@@ -44,7 +43,7 @@ class Part:
     def awaits_reply(self) -> bool:
         return bool(self.terms) and not (self.reply or self.refused)
 
-    def hands(self) -> dict[str, list[int]]:
+    def assignments(self) -> dict[str, list[int]]:
         found: dict[str, list[int]] = {}
         for shard in self.terms:
             found.setdefault(self.workers.get(shard, self.child), []).append(shard)

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from device_agents.protocol.filling import Filling, filled, is_broken
-from device_agents.protocol.first_release import Coefficient
-from device_agents.protocol.messages import USUAL_BITS, Body, Reply, Work
+from device_agents.protocol.messages import USUAL_BITS, Body, Coefficient, Reply, Work
 from device_agents.sums.form import Vector, combine, padded, vector_of, zeros
-from device_agents.sums.rounded import RoundedForm, Rounder, rounded_form, slip_of
+from device_agents.sums.quantized import QuantizedForm, Quantizer, quantized_form, slip_of
 
 _STEP = 1 << 16
 """Elements added at a time. It is even, so no complex pair is ever cut in two."""
@@ -70,11 +69,11 @@ class RunningSum:
         self._filling.abandon()
 
 
-class RoundedSum(RunningSum):
+class QuantizedSum(RunningSum):
     """One of rounded terms. `vector` is their sum, and with a `rounder`, `body` is that rounded."""
 
     def __init__(
-        self, terms: Sequence[Weighted], form: RoundedForm, rounder: Rounder | None = None
+        self, terms: Sequence[Weighted], form: QuantizedForm, rounder: Quantizer | None = None
     ) -> None:
         self.terms, self._form, self._rounder = terms, form, rounder
         self._filling = rounder.filling if rounder else Filling.of(0, zeroed=False)
@@ -104,8 +103,8 @@ class RoundedSum(RunningSum):
 
 def added_up(terms: Sequence[Weighted], work: Work) -> Vector:
     """Return the sum of replies that are whole."""
-    if (form := rounded_form(work)) or work.length > _LONG:
-        at_once = RoundedSum(terms, form) if form else RunningSum(terms, work.bits)
+    if (form := quantized_form(work)) or work.length > _LONG:
+        at_once = QuantizedSum(terms, form) if form else RunningSum(terms, work.bits)
         at_once.advance()
         return at_once.vector
     vectors = [(term.weight, vector_of(term.reply.body, work.bits)) for term in terms]

@@ -12,19 +12,19 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from device_agents.protocol.messages import USUAL_BITS
+from device_agents.protocol.names import list_devices
 from hgc_fl.cli.options import Overrides, say
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, load_fleet
 from hgc_fl.fleet.sources import facts_of, sources_of
 from hgc_fl.fleet.tables import BITS
-from hgc_fl.planning.comparison import compare
-from hgc_fl.planning.jncss import gap_bound_ms
-from hgc_fl.planning.losses import losses
-from hgc_fl.planning.profile import Profile
-from hgc_fl.planning.runtime import draw, limit_ms
-from hgc_fl.planning.schemes import NoPlan, make_plan
+from hgc_fl.planning.model.delays import limit_ms, sample_delays
+from hgc_fl.planning.model.profile import Profile
+from hgc_fl.planning.model.rounds import losses
+from hgc_fl.planning.planners.comparison import compare
+from hgc_fl.planning.planners.jncss import gap_bound_ms
+from hgc_fl.planning.planners.schemes import NoPlan, make_plan
 from hgc_fl.records.lines import scheme_label
-from hgc_fl.server.roster import listing
 
 if TYPE_CHECKING:
     from hgc_fl.training.model_size import ModelSize
@@ -101,7 +101,10 @@ def explain(fleet: Fleet, model_mb: float | None = None) -> Document:
             asked, links = replace(fleet, coding=coding).policy(), _profile(fleet, size, bits)
             other = make_plan(links, fleet.shards, asked, seed=seed, facts=facts_of(fleet))
             document["other_bits_ms"][str(bits)] = round(other.mean_round_ms, 1)
-    document |= {"others_ms": others, "limit_ms": round(limit_ms(draw(profile), fleet.shards), 1)}
+    document |= {
+        "others_ms": others,
+        "limit_ms": round(limit_ms(sample_delays(profile), fleet.shards), 1),
+    }
     document["data"] = [
         {"device": s.device, "share": s.share, "shards": list(s.shards)} for s in sources_of(fleet)
     ]
@@ -141,7 +144,7 @@ def show_plan(plan: Document) -> None:
                 f"({loss['round_ms'] / max(mean_ms, 0.1):.2f} x, for {loss['device']})."
             )
         if loss["not_survived"]:
-            console.print(f"It does not survive the loss of {listing(loss['not_survived'])}.")
+            console.print(f"It does not survive the loss of {list_devices(loss['not_survived'])}.")
     console.print(_WHY.get(plan["scheme"], "Its tolerance is fixed by the scheme and by [coding]."))
     if "gap_bound_ms" in plan:
         console.print(
@@ -174,8 +177,8 @@ def simulated(
             "server_messages": outcome.server_messages,
             "exact": outcome.plan.exact and bits >= USUAL_BITS,
             "rounded": bits < USUAL_BITS,
-            "handed_on": round(outcome.handed_on, 2),
-            "copies": round(outcome.plan.copies + outcome.handed_on / fleet.shards, 2),
+            "handed_on": round(outcome.backup_shards, 2),
+            "copies": round(outcome.plan.replicas + outcome.backup_shards / fleet.shards, 2),
         }
         for scheme, outcome in comparison.outcomes.items()
     }

@@ -28,15 +28,15 @@ class NoRoom(ValueError):
 
 @dataclass(frozen=True)
 class Group:
-    """Nodes that together hold every shard of their layer `copies` times."""
+    """Nodes that together hold every shard of their layer `replicas` times."""
 
     nodes: tuple[int, ...]
     loads: tuple[int, ...]
-    copies: int
+    replicas: int
 
     @property
     def amplification(self) -> float:
-        return amplification(self.loads, self.copies)
+        return amplification(self.loads, self.replicas)
 
 
 def fill_order(costs: NDArray[np.float64], caps: ArrayLike) -> Counts:
@@ -77,15 +77,15 @@ def replica_groups(
     `limit`. Where there are several groups, loads shift inside each until it holds whole copies;
     they stay within `caps`.
     """
-    copies = sum(loads) // shards
+    replicas = sum(loads) // shards
     active = [node for node, load in enumerate(loads) if load]
     if family == "repetition":
-        count = copies
+        count = replicas
     else:
-        count = 1 if len(active) <= _ONE_GROUP_NODES else -(-copies // _GROUP_COPIES)
+        count = 1 if len(active) <= _ONE_GROUP_NODES else -(-replicas // _GROUP_COPIES)
     while True:
         groups = _split(shards, loads, active, count, caps)
-        if count == copies or all(group.amplification <= limit for group in groups):
+        if count == replicas or all(group.amplification <= limit for group in groups):
             return groups
         count += 1
 
@@ -93,11 +93,11 @@ def replica_groups(
 def _split(
     shards: int, loads: Sequence[int], active: list[int], count: int, caps: Sequence[int] | None
 ) -> list[Group]:
-    copies = sum(loads) // shards
+    replicas = sum(loads) // shards
     if count == 1:
-        return [Group(tuple(active), tuple(loads[node] for node in active), copies)]
+        return [Group(tuple(active), tuple(loads[node] for node in active), replicas)]
 
-    wanted = [(copies + index) // count for index in range(count)]
+    wanted = [(replicas + index) // count for index in range(count)]
     lacking = [shards * share for share in wanted]
     members: list[list[int]] = [[] for _ in wanted]
     for node in sorted(active, key=lambda node: -loads[node]):

@@ -24,26 +24,26 @@ _ARC = 0.65 * np.pi
 middle magnifies rounding least: for 16 nodes a quarter as much as even spacing does."""
 
 
-def coefficient_matrix(loads: tuple[int, ...], copies: int) -> Matrix:
+def coefficient_matrix(loads: tuple[int, ...], replicas: int) -> Matrix:
     """Return each node's coefficient for each shard, with rows scaled so that the largest is 1."""
-    matrix = _columns(loads, copies, np.arange(sum(loads) // copies))
+    matrix = _columns(loads, replicas, np.arange(sum(loads) // replicas))
     largest = np.take_along_axis(matrix, np.abs(matrix).argmax(axis=1)[:, None], axis=1)
     return np.asarray(matrix / largest)
 
 
 @lru_cache(maxsize=4096)
-def amplification(loads: tuple[int, ...], copies: int) -> float:
+def amplification(loads: tuple[int, ...], replicas: int) -> float:
     """Return the factor by which decoding can magnify the relative rounding of the replies.
 
     It is the largest sum of |weight x coefficient| of any shard, when those in time are neighbours.
     """
-    if copies in (1, len(loads)):
+    if replicas in (1, len(loads)):
         return 1.0
-    points, stragglers = _points(loads), np.arange(copies - 1)
-    changes = np.unique(np.cumsum(loads) % (sum(loads) // copies))
-    late = stragglers + (len(loads) - copies + 1) * (stragglers >= np.arange(copies)[:, None])
+    points, stragglers = _points(loads), np.arange(replicas - 1)
+    changes = np.unique(np.cumsum(loads) % (sum(loads) // replicas))
+    late = stragglers + (len(loads) - replicas + 1) * (stragglers >= np.arange(replicas)[:, None])
     weights = np.prod(points[:, None] - points[late][:, None], axis=2)
-    return float((np.abs(weights) @ np.abs(_columns(loads, copies, changes))).max())
+    return float((np.abs(weights) @ np.abs(_columns(loads, replicas, changes))).max())
 
 
 def _points(loads: tuple[int, ...]) -> Matrix:
@@ -51,11 +51,11 @@ def _points(loads: tuple[int, ...]) -> Matrix:
     return np.asarray(np.tan(_ARC * (middles - 0.5)))
 
 
-def _columns(loads: tuple[int, ...], copies: int, shards: NDArray[np.int64]) -> Matrix:
-    places = shards + sum(loads) // copies * np.arange(copies)[:, None]
+def _columns(loads: tuple[int, ...], replicas: int, shards: NDArray[np.int64]) -> Matrix:
+    places = shards + sum(loads) // replicas * np.arange(replicas)[:, None]
     holders = np.searchsorted(np.cumsum(loads), places, side="right")
     points = _points(loads)[holders]
-    gaps = points[:, None] - points + np.eye(copies)[:, :, None]
+    gaps = points[:, None] - points + np.eye(replicas)[:, :, None]
     matrix = np.zeros((len(loads), len(shards)))
     matrix[holders, np.arange(len(shards))] = 1 / gaps.prod(axis=1)
     return matrix

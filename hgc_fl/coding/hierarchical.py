@@ -62,8 +62,8 @@ class HierarchicalCode:
         shares = apportion(shards * (gateway_stragglers + 1), workers, [shards] * len(workers))
 
         def loads(gateway: int, held: int) -> Sequence[int]:
-            count, copies = workers[gateway], tolerances[gateway] + 1
-            return list(apportion(held * copies, [1] * count, [held] * count))
+            count, replicas = workers[gateway], tolerances[gateway] + 1
+            return list(apportion(held * replicas, [1] * count, [held] * count))
 
         return cls(*_build(shards, shares.tolist(), loads, code))
 

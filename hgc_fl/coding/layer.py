@@ -49,9 +49,9 @@ class Layer:
     def of_groups(cls, shards: Sequence[int], nodes: int, groups: Sequence[Group]) -> Self:
         matrix = np.zeros((nodes, len(shards)))
         for group in groups:
-            matrix[list(group.nodes)] = coefficient_matrix(group.loads, group.copies)
-        copies = sum(group.copies for group in groups)
-        return cls(tuple(shards), matrix, tuple(groups), max(copies - 1, 0))
+            matrix[list(group.nodes)] = coefficient_matrix(group.loads, group.replicas)
+        replicas = sum(group.replicas for group in groups)
+        return cls(tuple(shards), matrix, tuple(groups), max(replicas - 1, 0))
 
     def dropping(self, stragglers: int) -> Self:
         """Return this uncoded layer as one that leaves its slowest nodes out of the sum."""

@@ -18,7 +18,7 @@ from device_agents.compute.interruption import interruptible
 from device_agents.mqtt.link import Link
 from device_agents.mqtt.tcp import Tries
 from device_agents.protocol.filling import is_whole
-from device_agents.protocol.messages import OWN, HandOn, Incoming, Message, Reply, Status, Work
+from device_agents.protocol.messages import OWN, BackupTask, Incoming, Message, Reply, Status, Work
 from device_agents.protocol.ports import Port
 from device_agents.service import Parts
 from device_agents.sums.encoding import Computation, Contribution
@@ -58,7 +58,7 @@ class Schedule:
 
     def generator(self, work: Work, purpose: str) -> random.Random:
         """A round's delays do not depend on the past, so runs with one seed meet the same."""
-        return random.Random(f"{self.seed} {purpose} {work.round} {work.length} {work.trial}")
+        return random.Random(f"{self.seed} {purpose} {work.round} {work.length} {work.probe}")
 
     def at(self, round_: int) -> Delay:
         return self.delays[max(bisect_right(self.rounds, round_) - 1, 0)]
@@ -109,14 +109,14 @@ class DelayedLink:
     def open(self, deliver: Callable[[str, Incoming], None], greet: Callable[[], None]) -> None:
         self._loop = asyncio.get_running_loop()
 
-        def release(peer: str, message: Work | HandOn) -> None:
+        def release(peer: str, message: Work | BackupTask) -> None:
             self._incoming -= 1
             deliver(peer, message)
 
         def hold(peer: str, message: Incoming) -> None:
             if isinstance(message, Work):
                 due = self._arrival(message)
-            elif isinstance(message, HandOn) and self._incoming:  # It must not pass its work.
+            elif isinstance(message, BackupTask) and self._incoming:  # It must not pass its work.
                 due = self._work_due = self._work_due + 1e-6
             else:
                 deliver(peer, message)
@@ -135,8 +135,8 @@ class DelayedLink:
         started = work.sent_at + work.paced_ms / 1e3
         self._transits_s.append(time.monotonic() - started)
         due = started + self._cross(delay.transfer(rng))
-        self._uploads[work.trial] = delay.transfer(rng)
-        if not work.trial:
+        self._uploads[work.probe] = delay.transfer(rng)
+        if not work.probe:
             self._work, self._work_due = replace(work, body=b"", attachments={}), due
         if self._throttle and not is_whole(work.body):
             self._throttle.pause_until(due)
@@ -144,7 +144,7 @@ class DelayedLink:
 
     def _upload(self, reply: Reply) -> _Crossing:
         if reply.part == OWN:
-            return self._uploads[reply.trial]
+            return self._uploads[reply.probe]
         rng = self._schedule.generator(self._work, f"part {reply.part}")
         return self._schedule.at(self._work.round).transfer(rng)
 
@@ -162,7 +162,7 @@ class DelayedLink:
         if isinstance(message, Reply):
             hold_s = self._cross(self._upload(message)) - min(self._transits_s)
             timer = self._loop.call_later(hold_s, self._link.send, peer, message)
-            if not message.trial:
+            if not message.probe:
                 self._outgoing.append(timer)
         elif isinstance(message, Status) and self.busy(peer):
             self._link.send(peer, replace(message, busy=True))

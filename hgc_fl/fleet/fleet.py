@@ -21,7 +21,7 @@ from hgc_fl.fleet.tables import (
     Training,
     WorkerTable,
 )
-from hgc_fl.planning.profile import (
+from hgc_fl.planning.model.profile import (
     ASSUMED,
     LINK_TIMINGS,
     GatewayProfile,

@@ -10,7 +10,7 @@ from device_agents.protocol.names import gateway_of
 from hgc_fl.coding.allocation import apportion
 from hgc_fl.fleet.fleet import Fleet
 from hgc_fl.fleet.tables import Board
-from hgc_fl.planning.shards import ShardFacts
+from hgc_fl.planning.model.profile import ShardFacts
 
 _Settings = TypeVar("_Settings", bound=WorkerSettings | GatewaySettings)
 

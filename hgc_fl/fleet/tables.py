@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.shards.local import SHARES
 from hgc_fl.coding.layer import FAMILIES
-from hgc_fl.planning.comparison import SCHEMES
+from hgc_fl.planning.planners.comparison import SCHEMES
 
 FORMAT_VERSION = 1
 MAX_WORKERS = 10_000

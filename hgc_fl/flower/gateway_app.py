@@ -80,7 +80,7 @@ def _parts_asked_for(batch: Sequence[wire.Message]) -> set[tuple[int, int]]:
     for message in batch:
         if isinstance(message, wire.Work) and not message.standby:
             parts.add((message.id, wire.OWN))
-        elif isinstance(message, wire.HandOn):
+        elif isinstance(message, wire.BackupTask):
             parts.add((message.id, message.part))
         elif isinstance(message, wire.Cancel):
             parts -= {(message.id, part) for part in message.parts}

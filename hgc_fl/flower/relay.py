@@ -83,7 +83,7 @@ class RelayChannel:
         if isinstance(message, wire.Work) or (
             isinstance(message, wire.Cancel) and not message.parts
         ):
-            outdated = (wire.Work, wire.Cancel, wire.HandOn)
+            outdated = (wire.Work, wire.Cancel, wire.BackupTask)
         elif isinstance(message, wire.Ping):
             outdated = (wire.Ping,)
         for name in list(self._outboxes) if peer == EVERYONE else [peer]:
@@ -108,7 +108,7 @@ class RelayChannel:
         idle_s = time.monotonic() - node.pushed_at
         batch = self._outboxes.get(node.name, [])
         urgent = any(
-            isinstance(message, wire.Work | wire.HandOn | wire.Assign) for message in batch
+            isinstance(message, wire.Work | wire.BackupTask | wire.Assign) for message in batch
         )
         if idle_s > _TTL_S or (not node.pending and (urgent or idle_s >= EXCHANGE_S)):
             message = Message(batch_record(batch), node_id, "query", ttl=_TTL_S)

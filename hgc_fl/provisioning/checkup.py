@@ -12,13 +12,12 @@ from device_agents.doctor.kit import REINSTALL
 from device_agents.doctor.report import Check, Report
 from device_agents.kit.manifest import USER_FOLDERS, Manifest, some
 from device_agents.protocol.messages import Examine, Findings, Garbled, Status
-from device_agents.protocol.names import device_name, gateway_of, is_worker
+from device_agents.protocol.names import device_name, gateway_of, is_worker, list_devices
 from device_agents.protocol.ports import EVERYONE, HEARTBEAT_S
 from device_agents.protocol.topics import Hop
 from device_agents.version import PROTOCOL, __version__
 from hgc_fl.provisioning.kits.sources import Record
 from hgc_fl.provisioning.server_kit import ServerKit
-from hgc_fl.server.roster import listing
 from hgc_fl.server.uplink import Uplink
 
 _EXAMINATION_S = 150.0
@@ -94,7 +93,7 @@ class _Survey:
             if waited_s >= beats * HEARTBEAT_S:
                 uplink.send(EVERYONE, self._request)
                 if beats % 5 == 3:
-                    tell(f"waiting for {listing(missing)}")
+                    tell(f"waiting for {list_devices(missing)}")
                 beats += 1
             for gateway, message in uplink.receive(0.2):
                 self._take(gateway, message)

@@ -12,7 +12,8 @@ from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
-from device_agents.protocol.messages import Examine, Findings, Incoming, Status
+from device_agents.protocol.capabilities import Capability, release_of
+from device_agents.protocol.messages import Examine, Findings, Incoming, Status, WorkerStatus
 from device_agents.protocol.names import device_name, gateway_of, is_worker
 from device_agents.protocol.ports import HEARTBEAT_S
 from hgc_fl.provisioning.kits.sources import Record
@@ -22,9 +23,6 @@ from hgc_fl.records.readings import expected, is_amount
 from hgc_fl.server.uplink import Uplink
 
 Row = dict[str, Any]
-
-_EARLIER = {0: "0.1.0", 1: "0.2.0"}
-"""The release of each revision that gives no brief report."""
 
 
 def fleet_status(kit: ServerKit, wait_s: float) -> list[Row]:
@@ -54,7 +52,7 @@ def fleet_status(kit: ServerKit, wait_s: float) -> list[Row]:
 
 class _RollCall:
     def __init__(self, devices: list[str]) -> None:
-        self.revisions: dict[str, int] = {}
+        self.heard: dict[str, Status | WorkerStatus] = {}
         """Of the gateways that were heard, and of the workers that they count as present."""
         self.reports: dict[str, Row] = {}
         self.silent_s: dict[str, float] = {}
@@ -68,11 +66,17 @@ class _RollCall:
         return self._devices & {*self.reports, *self._unable()}
 
     def earlier_version(self, device: str) -> Row:
-        """A gateway of 0.1.0 does not pass its workers' revisions on."""
-        if is_worker(device) and not self.revisions[gateway_of(device)]:
+        """Return the release of an agent that is too old to report it, if that can be told.
+
+        A gateway of 0.1.0 does not pass on what its workers can do.
+        """
+        if is_worker(device) and not self.heard[gateway_of(device)].capabilities:
             return {}
-        version = _EARLIER.get(self.revisions[device])
-        return {"version": version} if version else {}
+        return (
+            {}
+            if self._can_report(device)
+            else {"version": release_of(self.heard[device].capabilities)}
+        )
 
     def run(self, uplink: Uplink, wait_s: float) -> None:
         deadline = time.monotonic() + wait_s
@@ -81,20 +85,23 @@ class _RollCall:
                 self._take(gateway, message)
             now = time.monotonic()
             for gateway in {gateway_of(device) for device in self._devices - self.up}:
-                able = gateway in self.revisions and self.revisions[gateway] not in _EARLIER
+                able = gateway in self.heard and self._can_report(gateway)
                 if able and now - self._asked_at.get(gateway, -math.inf) > HEARTBEAT_S:
                     self._asked_at[gateway] = now
                     uplink.send(gateway, self._request)
 
+    def _can_report(self, device: str) -> bool:
+        return Capability.READINGS in self.heard[device].capabilities
+
     def _unable(self) -> set[str]:
-        earlier = {device for device, revision in self.revisions.items() if revision in _EARLIER}
-        return {device for device in self.revisions if earlier & {device, gateway_of(device)}}
+        earlier = {device for device in self.heard if not self._can_report(device)}
+        return {device for device in self.heard if earlier & {device, gateway_of(device)}}
 
     def _take(self, gateway: str, message: Incoming) -> None:
         if isinstance(message, Status):
-            self.revisions = {d: r for d, r in self.revisions.items() if gateway_of(d) != gateway}
-            self.revisions[gateway] = message.revision
-            self.revisions |= {device_name(gateway, w.name): w.revision for w in message.workers}
+            self.heard = {d: r for d, r in self.heard.items() if gateway_of(d) != gateway}
+            self.heard[gateway] = message
+            self.heard |= {device_name(gateway, w.name): w for w in message.workers}
         elif isinstance(message, Findings) and message.id == self._request.id:
             with suppress(ValueError, KeyError, TypeError, AttributeError, RecursionError):
                 self._read(gateway, message.device, json.loads(message.report))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from device_agents.protocol.messages import USUAL_BITS
-from hgc_fl.planning.profile import Profile
+from hgc_fl.planning.model.profile import Profile
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from pydantic import TypeAdapter
 from device_agents.protocol.chunks import CHUNK_BYTES
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import device_name
-from device_agents.protocol.rounding import GROUP, GROUP_TYPES
-from hgc_fl.planning.profile import GatewayProfile, Profile, WorkerProfile, mean_transfer_ms
-from hgc_fl.planning.runtime import Rates
+from device_agents.protocol.quantization import GROUP, GROUP_TYPES
+from hgc_fl.planning.model.delays import Rates
+from hgc_fl.planning.model.profile import GatewayProfile, Profile, WorkerProfile, mean_transfer_ms
 from hgc_fl.records.history import Line
 
 _LEAST_SAVING = 0.1

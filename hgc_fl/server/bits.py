@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from device_agents.protocol.arrays import Array
 from device_agents.protocol.messages import USUAL_BITS, Work
-from device_agents.protocol.rounding import GROUP_TYPES
-from hgc_fl.server.held_model import Extent, HeldModel
+from device_agents.protocol.quantization import GROUP_TYPES
+from hgc_fl.server.quantized_model import Extent, QuantizedModel
 
 _LEAST_MATRIX = 512
 _LONGEST_VECTOR = 1 << 14
@@ -17,7 +17,7 @@ part of any model, and a variance must stay positive."""
 
 _STATISTIC = re.compile(r"(^|[._/])(running|moving|var|variance|std)([._/:]|$)")
 
-NOTHING_TO_ROUND = (
+NOTHING_TO_QUANTIZE = (
     "bits = {} saves nothing here, since small arrays, statistics and integers are not rounded, "
     "and this model has no others"
 )
@@ -30,7 +30,7 @@ class ModelLayout(NamedTuple):
     places: tuple[Extent, ...] = ()
 
 
-def may_round(name: str, array: Array) -> bool:
+def may_quantize(name: str, array: Array) -> bool:
     """An app does not say which arrays are statistics, so their shape and name must."""
     if array.dtype.kind != "f" or _STATISTIC.search(name):
         return False
@@ -59,7 +59,7 @@ def in_bits(work: Work, bits: int, layout: ModelLayout) -> Work:
 class Bits:
     def __init__(self, bits: int, seed: int) -> None:
         self.bits = bits
-        self._held = HeldModel(bits, seed) if bits in GROUP_TYPES else None
+        self._held = QuantizedModel(bits, seed) if bits in GROUP_TYPES else None
 
     def give_up(self) -> None:
         self.bits, self._held = USUAL_BITS, None

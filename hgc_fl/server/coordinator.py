@@ -7,40 +7,40 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import (
     APP,
     OWN,
     USUAL_BITS,
     Avoid,
+    BackupTask,
     Fetch,
-    HandOn,
     Incoming,
     Status,
     Term,
     Work,
 )
-from device_agents.protocol.names import device_name, is_worker
+from device_agents.protocol.names import device_name, is_worker, list_devices
 from device_agents.protocol.ports import Clock
 from device_agents.roles.parent import Parent
 from device_agents.roles.round import Finished
-from device_agents.roles.timeouts import GATEWAY_SLACK, overrun
+from device_agents.scheduling.tuning import GATEWAY_SLACK, overrun
 from device_agents.sums.collector import CheckedSum
 from device_agents.sums.form import zeros
-from device_agents.version import BITS, DEALING, HANDING_ON
 from hgc_fl.errors import InputError, RunError
-from hgc_fl.planning.plan import Plan
+from hgc_fl.planning.model.plan import Plan
 from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence, Waiting
-from hgc_fl.server.adviser import Aside, in_background
-from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.bits import Bits, ModelLayout
 from hgc_fl.server.channel import Channel as Channel
-from hgc_fl.server.dealing import Dealing
 from hgc_fl.server.device_data import DeviceData
-from hgc_fl.server.handout import Handout
-from hgc_fl.server.knowledge import Knowledge
-from hgc_fl.server.roster import Roster, listing
+from hgc_fl.server.measurements import Knowledge
+from hgc_fl.server.membership import Roster
+from hgc_fl.server.planning_job import Aside, in_background
+from hgc_fl.server.replanner import Steering
+from hgc_fl.server.rollout import Handout
 from hgc_fl.server.run_spec import RunSpec
-from hgc_fl.server.steering import Steering
+from hgc_fl.server.scheduler import Dealing
+from hgc_fl.server.shard_store import ShardStore
 from hgc_fl.server.tally import Tally, asked_workers
 
 _TICK_S = 0.1
@@ -112,23 +112,24 @@ class Coordinator:
             enough = any(map(is_worker, roster.devices - roster.absent))
             settled = now - roster.changed_at > max(_SETTLED_S, self._channel.silence_s / 3)
             if enough and (settled or now - started > wait_s):
-                self._tell("warning", "", f"starting without {listing(roster.absent)}", "")
+                self._tell("warning", "", f"starting without {list_devices(roster.absent)}", "")
                 break
             if now - started > wait_s:
                 raise RunError(
-                    f"no site came within {wait_s:.0f} s; missing: {listing(roster.absent, 50)}; "
+                    f"no site came within {wait_s:.0f} s; "
+                    f"missing: {list_devices(roster.absent, 50)}; "
                     "start the agents, and run `hgc-fl doctor` if they are running"
                 )
-            self._announce(started, f"waiting for {listing(roster.absent)}", wait_s)
+            self._announce(started, f"waiting for {list_devices(roster.absent)}", wait_s)
         roster.quiet, started = False, self._clock()
         while not self._adopt(urgent=True):
             self._listen()
             self._supervise(started, timeout_s)
 
     @property
-    def revision(self) -> int:
+    def capabilities(self) -> Capability:
         """The lowest revision of the protocol among the devices that are present."""
-        return self._roster.revision
+        return self._roster.capabilities
 
     @property
     def bits(self) -> int:
@@ -156,7 +157,7 @@ class Coordinator:
         if started - self._traced >= _TRACE_EVERY_S:
             self._traced, work = started, replace(work, trace=True)
         self._knowledge.sampled |= bool(work.shards) and not avoid
-        if self._spec.job.task == APP and not self._knowledge.deals:
+        if self._spec.job.task == APP and not self._knowledge.is_schedulable:
             timeout_s *= len(work.shards) or self._spec.fleet.shards  # No call is seen to begin.
         attempt, repeated, overdue = self._clock(), False, frozenset[str]()
         if layout and not self._channel.carries_data:  # Over a SuperLink, models travel whole.
@@ -229,16 +230,16 @@ class Coordinator:
         """Ask for the sum, and return the work as it was sent."""
         assert self._plans.current
         work = replace(self._bits.applied(work, layout), plan=self._plans.current.id)
-        if self._knowledge.deals and self._plan.deals and self._has_any(work):
+        if self._knowledge.is_schedulable and self._plan.is_schedulable and self._has_any(work):
             ready = self._roster.workers_ready_for(work.plan)
             work = self._dealing.dealt(work, self._plan, self._steering.profile, ready)
         self._roster.failed.clear()
         self._parent.hold(work)
-        if avoid and self.revision:
+        if avoid and Capability.BACKUPS in self.capabilities:
             shards = set(self._plan.top.shards).intersection(work.shards or self._plan.top.shards)
             terms = tuple(Term(shard, 1.0, 0.0) for shard in sorted(shards))
             self._parent.take_on(
-                HandOn(0, OWN, terms, avoid=tuple(map(Avoid._make, avoid.items())))
+                BackupTask(0, OWN, terms, avoid=tuple(map(Avoid._make, avoid.items())))
             )
         else:
             self._parent.ask_for_rows()
@@ -302,20 +303,20 @@ class Coordinator:
 
     def _suit_the_devices(self) -> None:
         if self._data and (arrived := self._data.tick()):
-            self._steering.plan_again(f"the data of {listing(arrived)} has come")
+            self._steering.plan_again(f"the data of {list_devices(arrived)} has come")
         if self._roster.disagreement:
             self._steering.stop_mixing()
-        if self._knowledge.deals and self._knowledge.sampled:
+        if self._knowledge.is_schedulable and self._knowledge.sampled:
             self._steering.stop_coding()
-        if self._spec.pinned and (old := self._roster.older_than(DEALING)):
-            raise RunError(_CANNOT_PIN.format(listing(old)))
-        if self.bits != USUAL_BITS and (old := self._roster.older_than(BITS)):
-            self._tell("note", "", _CANNOT_CHOOSE_BITS.format(self.bits, listing(old)), "")
+        if self._spec.pinned and (old := self._roster.lacking(Capability.SCHEDULING)):
+            raise RunError(_CANNOT_PIN.format(list_devices(old)))
+        if self.bits != USUAL_BITS and (old := self._roster.lacking(Capability.BITS)):
+            self._tell("note", "", _CANNOT_CHOOSE_BITS.format(self.bits, list_devices(old)), "")
             self._bits.give_up()
-        if not self._told_of_old_agents and (old := self._roster.older_than(HANDING_ON)):
+        if not self._told_of_old_agents and (old := self._roster.lacking(Capability.BACKUPS)):
             self._told_of_old_agents = True
             self._steering.do_without_handing_on()
-            self._tell("warning", "", _OLD_AGENTS.format(listing(old)), "")
+            self._tell("warning", "", _OLD_AGENTS.format(list_devices(old)), "")
 
     def _supervise(self, started: float, timeout_s: float) -> None:
         """Steer, say whom a long wait is for, and end one that has reached its bound."""
@@ -328,7 +329,7 @@ class Coordinator:
                 return
             if error := roster.commonest_fault():
                 raise error
-            missing = listing(roster.absent, 50)
+            missing = list_devices(roster.absent, 50)
             if now - self._hopeless_since > self._patience_s:
                 raise self._knowledge.shortage(roster.absent) or RunError(
                     f"too few devices are left for a plan; missing: {missing}"
@@ -336,7 +337,9 @@ class Coordinator:
             self._announce(self._hopeless_since, f"waiting for {missing}", self._patience_s)
             return
         self._hopeless_since = None
-        if self._knowledge.deals:  # Each call has its own limit, so a queue of them needs none.
+        if (
+            self._knowledge.is_schedulable
+        ):  # Each call has its own limit, so a queue of them needs none.
             if (calls := self._knowledge.workload.calls.total()) != self._progress[0]:
                 self._progress = calls, now
             started = max(started, self._progress[1])
@@ -344,7 +347,7 @@ class Coordinator:
         usual_s = max(usual_s, _LEAST_DEADLINE_S / 3) if usual_s else 0.0
         if now - started > min(timeout_s, max(2.0, usual_s)):
             loading = self._plans.unready()
-            late = listing(loading or roster.awaited or roster.absent)
+            late = list_devices(loading or roster.awaited or roster.absent)
             text = f"waiting for {late or 'a plan'}{' to get ready' if loading else ''}"
             if lacking := sum(child.status.lacking for child in self._parent.children.values()):
                 text += f", with {lacking / 1e6:.0f} MB still to be copied"
@@ -361,8 +364,8 @@ class Coordinator:
         """Until a sum of this kind has finished, nothing says how long one should take."""
         if self._spec.pinned or not (recent_s := self._recent_s[self._kind]):
             return float("inf")
-        doubt = max((cost.doubt for cost in work.costs), default=0.0)
-        expected_s = work.expected_ms / 1e3 * (1 + overrun(doubt))
+        sigma = max((cost.sigma for cost in work.costs), default=0.0)
+        expected_s = work.expected_ms / 1e3 * (1 + overrun(sigma))
         least_s = max(_LEAST_DEADLINE_S, 2 * self._channel.silence_s)
         return max(least_s, _DEADLINE_ROUNDS * max(*recent_s, expected_s))
 

@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from device_agents.protocol.messages import Incoming, Inventory, Piece, Source, Survey
-from device_agents.protocol.names import device_name, gateway_of, is_worker
+from device_agents.protocol.names import device_name, gateway_of, is_worker, list_devices
 from device_agents.shards import reason
 from device_agents.shards.fetching import Fetcher, Wish
 from device_agents.shards.listing import checked
@@ -28,7 +28,6 @@ from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.sources import homes_of, reach_of, sources_of
 from hgc_fl.records.events import Observer, Waiting
 from hgc_fl.server.channel import Channel
-from hgc_fl.server.roster import listing
 
 Report = dict[str, Any]
 
@@ -302,4 +301,4 @@ class DeviceData:
         ]:
             return "; ".join(busy[:3]) + (f"; and {len(busy) - 3} more" if busy[3:] else "")
         bound = f"{waited_s:.0f} of at most {bound_s:.0f} s"
-        return f"waiting for the data of {listing(pending)} ({bound})"
+        return f"waiting for the data of {list_devices(pending)} ({bound})"

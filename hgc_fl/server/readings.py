@@ -8,10 +8,10 @@ from contextlib import suppress
 from statistics import median
 from typing import Any
 
+from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import Examine, Findings, Incoming, Message, Status
 from device_agents.protocol.names import device_name
 from device_agents.protocol.ports import Clock
-from device_agents.version import DEALING
 from hgc_fl.records.events import Notice, Observer, Sensed
 from hgc_fl.records.readings import Values, causes, expected, explanation
 from hgc_fl.server.channel import Channel
@@ -68,7 +68,7 @@ class SensingChannel:
             self._channel.send(gateway, self._request)
 
     def _take_status(self, gateway: str, status: Status) -> None:
-        if status.revision >= DEALING:
+        if Capability.READINGS in status.capabilities:
             self._able.add(gateway)
         else:
             self._able.discard(gateway)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from device_agents.protocol.messages import OWN, USUAL_BITS, Work
 from device_agents.protocol.names import device_name, is_worker
 from device_agents.roles.round import Finished
-from hgc_fl.planning.plan import Plan
+from hgc_fl.planning.model.plan import Plan
 from hgc_fl.records.events import RoundFinished, Span
 
 
@@ -21,7 +21,7 @@ class Tally:
     spans: list[Span] = field(default_factory=list)
     used: int = 0
     computed: int = 0
-    handed_on: int = 0
+    backup_shards: int = 0
     failed: set[int] = field(default_factory=set)
     """The partitions that answered with an error. The caller of a sum adds them."""
     missing: set[str] = field(default_factory=set)
@@ -38,7 +38,7 @@ class Tally:
             residual=self.residual,
             used=self.used,
             computed=self.computed,
-            handed_on=self.handed_on,
+            handed_on=self.backup_shards,
             missing=tuple(sorted(self.missing)),
             failed=tuple(sorted(self.failed)),
             bits=min(self.bits, default=USUAL_BITS),
@@ -51,14 +51,14 @@ class Tally:
         if work.length or work.bits != USUAL_BITS:
             self.bits.add(work.bits)
         self.used += len(found.notes)
-        self.handed_on += finished.handed_on
+        self.backup_shards += finished.backup_shards
         for part in finished.parts:
-            self.handed_on += part.reply.handed_on if part.reply else 0
+            self.backup_shards += part.reply.backup_shards if part.reply else 0
             if part.reply and part.reply.computed:
                 self.computed += part.reply.computed
             elif part.child in present:
-                copies = plan.copies_in(part.child) if part.number == OWN else 1
-                self.computed += copies * len(part.terms)
+                replicas = plan.replicas_in(part.child) if part.number == OWN else 1
+                self.computed += replicas * len(part.terms)
         if self.gateways:
             return
         self.gateways = tuple(dict.fromkeys(name for name, _ in found.replies))
@@ -75,8 +75,8 @@ class Tally:
 
 
 def asked_workers(work: Work, plan: Plan) -> tuple[str, ...]:
-    if work.hands:
-        return tuple(hand.worker for hand in work.hands if hand.shards)
+    if work.assignments:
+        return tuple(hand.worker for hand in work.assignments if hand.shards)
     selected = frozenset(work.shards or plan.top.shards)
     rows = plan.computing.items()
     return tuple(d for d, shards in rows if is_worker(d) and not selected.isdisjoint(shards))

@@ -11,7 +11,7 @@ from device_agents.kit.settings import Endpoint
 from device_agents.mqtt.link import Link
 from device_agents.protocol.messages import Incoming, Message
 from device_agents.protocol.topics import Hop
-from device_agents.roles.timeouts import SILENCE_S
+from device_agents.scheduling.tuning import SILENCE_S
 
 _CLOSE_S = 5.0
 MOMENT_S = 0.01

@@ -9,13 +9,14 @@ from typing import Any
 
 from device_agents.compute.gradients import work_for
 from device_agents.protocol.arrays import Arrays
+from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import USUAL_BITS, Work
 from device_agents.sums.collector import CheckedSum
 from hgc_fl.data.sources import reading_errors
 from hgc_fl.errors import InputError
 from hgc_fl.records.checkpoint import Checkpoint
-from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.channel import Channel
+from hgc_fl.server.shard_store import ShardStore
 from hgc_fl.training.gradient.optimiser import Optimiser
 from hgc_fl.training.loop import Run, Saved, Scores, Subject
 from hgc_fl.training.problem import Problem
@@ -76,7 +77,10 @@ class GradientMethod:
         try:
             while run.done < rounds:
                 run.begin_round()
-                if self._problem.job.label_weights and run.revision < 2:
+                if (
+                    self._problem.job.label_weights
+                    and Capability.LABEL_WEIGHTS not in run.capabilities
+                ):
                     run.tell_once("warning", _OLD_WEIGHTS)
                 scores = self.run_round(run.round, summer)
                 run.finish_round(scores, self._snapshot())

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from device_agents.kit.settings import MEGABYTE
 from device_agents.protocol.arrays import Arrays
+from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import APP, USUAL_BITS, Job, Work
 from device_agents.sums.collector import CheckedSum
 from device_agents.sums.form import bytes_of
@@ -24,11 +25,11 @@ from hgc_fl.records.events import (
 from hgc_fl.records.folder import RunFolder
 from hgc_fl.records.settings import fleet_label, settings_of
 from hgc_fl.report.page import ReportWriter
-from hgc_fl.server.assignment import ShardStore
-from hgc_fl.server.bits import NOTHING_TO_ROUND, ModelLayout
+from hgc_fl.server.bits import NOTHING_TO_QUANTIZE, ModelLayout
 from hgc_fl.server.coordinator import Channel, Coordinator
 from hgc_fl.server.readings import SensingChannel
 from hgc_fl.server.run_spec import RunSpec
+from hgc_fl.server.shard_store import ShardStore
 from hgc_fl.server.tally import Tally
 from hgc_fl.training.recorder import Recorder
 from hgc_fl.training.session import Session
@@ -126,9 +127,10 @@ class Run:
         return self._coordinator.tally
 
     @property
-    def revision(self) -> int:
+    def capabilities(self) -> Capability:
+        """What all the devices that are present can do."""
         self._assemble()
-        return self._coordinator.revision
+        return self._coordinator.capabilities
 
     @property
     def bits(self) -> int:
@@ -203,7 +205,7 @@ class Run:
             )
         self._assemble()
         if layout and layout.arrays and max(layout.arrays) <= 0 and self.bits < USUAL_BITS:
-            self.tell_once("note", NOTHING_TO_ROUND.format(self.bits))
+            self.tell_once("note", NOTHING_TO_QUANTIZE.format(self.bits))
         return self._coordinator.sum(work, timeout_s, avoid, layout)
 
     def note_size(self, shard: int, examples: float) -> None:

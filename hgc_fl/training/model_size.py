@@ -5,11 +5,11 @@ from typing import Self
 
 from device_agents.protocol.messages import Work
 from device_agents.sums.form import ELEMENT_BYTES, bytes_of
-from device_agents.sums.rounded import reply_bytes
+from device_agents.sums.quantized import reply_bytes
 from hgc_fl.data.public import SHAPES
 from hgc_fl.fleet import Fleet
-from hgc_fl.planning.profile import Profile
-from hgc_fl.planning.sizes import link_bytes
+from hgc_fl.planning.estimators.links import link_bytes
+from hgc_fl.planning.model.profile import Profile
 from hgc_fl.server.bits import ModelLayout, in_bits
 from hgc_fl.training.gradient.layout import layout_of
 from hgc_fl.training.problem import Problem, task_for

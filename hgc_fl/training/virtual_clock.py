@@ -20,12 +20,11 @@ from device_agents.sums.form import Vector, body_of
 from device_agents.sums.running import Weighted, added_up
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.fleet import Fleet
-from hgc_fl.planning.comparison import delays_for
-from hgc_fl.planning.decoding import in_time
-from hgc_fl.planning.plan import Plan
-from hgc_fl.planning.profile import Profile
-from hgc_fl.planning.rounds import play, round_ms
-from hgc_fl.planning.runtime import Delays, Times, draw
+from hgc_fl.planning.model.delays import Delays, Times, sample_delays
+from hgc_fl.planning.model.plan import Plan
+from hgc_fl.planning.model.profile import Profile
+from hgc_fl.planning.model.rounds import in_time, round_ms, simulate_rounds
+from hgc_fl.planning.planners.comparison import delays_for
 from hgc_fl.server.bits import Bits
 from hgc_fl.training.gradient.optimiser import Optimiser
 from hgc_fl.training.problem import Problem
@@ -51,7 +50,7 @@ def train_virtually(
     `profile` is the fleet's, with the sizes of its messages. `watch` is shown each round's model.
     """
     training = fleet.training
-    rounds = play(plan, _delays(fleet, plan, profile))
+    rounds = simulate_rounds(plan, _delays(fleet, plan, profile))
     gateways_ms, sites_ms, clock = rounds.gateways_ms, rounds.sites_ms, np.cumsum(rounds.ms) / 1e3
     shards = {index: problem.shard(index) for index in range(fleet.shards)}
     gradients = Gradients(problem.task, problem.job, shards)
@@ -84,7 +83,9 @@ def clock_s(fleet: Fleet, plan: Plan) -> Times:
 
 def _delays(fleet: Fleet, plan: Plan, profile: Profile | None = None) -> Delays:
     training = fleet.training
-    return delays_for(plan, draw(profile or fleet.profile(), training.rounds, training.seed + 3))
+    return delays_for(
+        plan, sample_delays(profile or fleet.profile(), training.rounds, training.seed + 3)
+    )
 
 
 def _coded_sum(

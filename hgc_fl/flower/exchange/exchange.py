@@ -11,6 +11,7 @@ from flwr.app import Array, ArrayRecord, Error, Message, RecordDict
 from device_agents.compute.app_messages import EXPIRED, NODE_UNAVAILABLE, Summing
 from device_agents.compute.partition.records import node_id, rebuild
 from device_agents.compute.partition.update import Unsuited
+from device_agents.protocol.capabilities import Capability
 from hgc_fl.errors import RunError
 from hgc_fl.flower.exchange import released
 from hgc_fl.flower.exchange.mean import Sent
@@ -66,7 +67,7 @@ class Exchange:
         self._states = dict(partitions.states)
         self._known = [m for m in messages if 0 <= m.partition < run.fleet.shards]
         sent = self._sent(self._known) if averaging and self._known and not trial else None
-        if not run.revision:
+        if Capability.ATTACHMENTS not in run.capabilities:
             _require_plain(messages, sent)
         terms = self._terms
         if sent and averaging:
@@ -105,7 +106,7 @@ class Exchange:
         run = self._run
         if run.ended:
             log.warning(_CANNOT_REPEAT.format(reason, "the run has ended"))
-        elif not run.revision:
+        elif Capability.ATTACHMENTS not in run.capabilities:
             raise released.needs_new_kits(reason)
         elif not run.moves_partitions:
             run.tell_once("warning", _CANNOT_REPEAT.format(reason, "no message may run twice"))
@@ -141,7 +142,7 @@ class Exchange:
                 raise Unsuited("the replies differ in the types of their arrays")
             if changes is None:
                 raise Unsuited(f"the replies have 0 under {self._terms.weight_key!r}")
-            strict, bits = bool(self._run.revision), self._run.bits
+            strict, bits = Capability.ATTACHMENTS in self._run.capabilities, self._run.bits
             self.mean = sent.mean(changes, weight, dtypes, strict, bits)
             self._averaging.repeats = 0
         except Unsuited as reason:

@@ -8,8 +8,8 @@ from device_agents.compute.app_messages import Parcel, Terms, sizes_of, split
 from device_agents.compute.partition.records import rebuild, view
 from device_agents.protocol.messages import Work
 from hgc_fl.flower.exchange.outgoing import Outgoing
-from hgc_fl.server.bits import may_round
-from hgc_fl.server.held_model import Extent
+from hgc_fl.server.bits import may_quantize
+from hgc_fl.server.quantized_model import Extent
 
 
 def places_of(message: Outgoing, work: Work) -> tuple[Extent, ...]:
@@ -34,4 +34,4 @@ def places_of(message: Outgoing, work: Work) -> tuple[Extent, ...]:
 
 def _may(name: str, array: Array) -> bool:
     numbers = view(array)
-    return numbers is not None and may_round(name, numbers)
+    return numbers is not None and may_quantize(name, numbers)

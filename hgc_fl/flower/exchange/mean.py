@@ -13,7 +13,7 @@ from device_agents.protocol import arrays
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.sums.form import Vector, narrowed
 from hgc_fl.flower.exchange.outgoing import Outgoing
-from hgc_fl.server.bits import may_round, sizes_of
+from hgc_fl.server.bits import may_quantize, sizes_of
 
 _ROUNDING = 4e-7
 """How far float32 sums may put an element off, as a share of the value that was sent."""
@@ -56,7 +56,7 @@ class Sent:
     @property
     def sizes(self) -> tuple[int, ...]:
         """As `Work.arrays`."""
-        return sizes_of((a.size, may_round(name, a)) for name, a in self.numbers.items())
+        return sizes_of((a.size, may_quantize(name, a)) for name, a in self.numbers.items())
 
     def mean(
         self,
@@ -79,7 +79,7 @@ class Sent:
                 mean[name] = copy(self.record[name])
                 continue
             new, before, after = _changed(old, change, weight, dtype)
-            coarse = bits == 8 and may_round(name, old)
+            coarse = bits == 8 and may_quantize(name, old)
             most = _MOST_SHRINKING_AT_8_BITS if coarse else _MOST_SHRINKING
             if strict and before > most * after:
                 raise Unsuited(f"array {name!r} comes back too small for the precision of a sum")

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, replace
 
 from device_agents.compute.app_messages import DISCONNECT, SCRIPT_START_S, Answer, Terms
 from device_agents.kit.settings import MEGABYTE
+from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import USUAL_BITS, Body, Work
-from device_agents.protocol.rounding import GROUP_TYPES
+from device_agents.protocol.quantization import GROUP_TYPES
 from device_agents.sums.form import Vector, bytes_of
 from hgc_fl.errors import RunError
 from hgc_fl.fleet import Fleet
@@ -17,7 +18,7 @@ from hgc_fl.flower.exchange.layout import places_of
 from hgc_fl.flower.exchange.outgoing import Outgoing, as_work
 from hgc_fl.records.lines import printable
 from hgc_fl.server.bits import ModelLayout
-from hgc_fl.server.held_model import Extent
+from hgc_fl.server.quantized_model import Extent
 from hgc_fl.training.loop import Run
 
 log = logging.getLogger("flwr")
@@ -181,7 +182,10 @@ class Partitions:
         sizes: tuple[int, ...],
         avoid: Mapping[int, str],
     ) -> Answers:
-        old_kits, shards = not run.revision, tuple(sorted(m.partition for m in messages))
+        old_kits, shards = (
+            Capability.ATTACHMENTS not in run.capabilities,
+            tuple(sorted(m.partition for m in messages)),
+        )
         timeout_s = max(message.instruction.limit_s for message in messages)
         if old_kits:
             work = released.as_work(messages, terms)

@@ -19,9 +19,9 @@ from hgc_fl.flower.exchange.outgoing import Outgoing, outgoing
 from hgc_fl.flower.exchange.partitions import Partitions
 from hgc_fl.flower.following.own_loop import OwnLoop
 from hgc_fl.records.events import Observer
-from hgc_fl.server.assignment import ShardStore
 from hgc_fl.server.coordinator import Channel
 from hgc_fl.server.device_data import DeviceData
+from hgc_fl.server.shard_store import ShardStore
 from hgc_fl.training.loop import Run, Subject
 from hgc_fl.training.session import Session
 

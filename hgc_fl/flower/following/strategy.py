@@ -6,6 +6,7 @@ from typing import Any
 
 from flwr.app import Array, Message
 
+from device_agents.protocol.capabilities import Capability
 from hgc_fl.flower.exchange.exchange import Averaging, Exchange, tell_single_replies
 from hgc_fl.flower.exchange.outgoing import Outgoing
 from hgc_fl.flower.following.federation import Federation
@@ -87,7 +88,9 @@ class Following:
             tell_single_replies(self.run, wrapping.needs_each)
         averaging = self.averaging if wrapping and training and not wrapping.needs_each else None
         # Agents of the first release can do nothing but sum.
-        trial = self.unproven and not self._promises and bool(self.run.revision)
+        trial = (
+            self.unproven and not self._promises and Capability.ATTACHMENTS in self.run.capabilities
+        )
         if trial and averaging and not (self.run.moves_partitions or self._aggregates):
             tell_single_replies(self.run, _COULD_READ)
         exchange = Exchange(self.run, partitions, messages, self.weight_key, averaging, trial)

@@ -2,13 +2,13 @@
 
 from device_agents.protocol.arrays import Arrays, offsets, pack
 from device_agents.tasks.base import Task
-from hgc_fl.server.bits import ModelLayout, may_round, sizes_of
-from hgc_fl.server.held_model import Extent
+from hgc_fl.server.bits import ModelLayout, may_quantize, sizes_of
+from hgc_fl.server.quantized_model import Extent
 
 
 def layout_of(task: Task, arrays: Arrays) -> ModelLayout:
     summed = {name: array for name, array in arrays.items() if name not in task.frozen}
-    rounded = {n: a for n, a in summed.items() if n not in task.statistics and may_round(n, a)}
+    rounded = {n: a for n, a in summed.items() if n not in task.statistics and may_quantize(n, a)}
     at = offsets(pack(arrays))
     return ModelLayout(
         sizes_of((array.size, name in rounded) for name, array in summed.items()),

@@ -1,0 +1,1 @@
+"""Scheduling within a round."""

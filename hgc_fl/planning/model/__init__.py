@@ -1,0 +1,1 @@
+"""The runtime model: how long a round takes under a plan, given the devices' timings."""

@@ -1,0 +1,143 @@
+"""The runtime model of the paper's Section IV-A, sampled for many rounds at once.
+
+A transfer takes `transfer_ms` times a geometric number of tries. A worker with D shards computes
+for `shard_ms * D` plus an exponential jitter. A layer waits for all but its s slowest nodes.
+A link may have such a jitter too, for all delay that is not a repeated try.
+
+Where a link has a rate, its time comes on top. A gateway passes a model on as it arrives, to one
+busy worker after another, and their replies share the site's link. `rounds.py` puts whole rounds
+together from these delays.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hgc_fl.planning.model.profile import GatewayProfile, Profile, WorkerProfile, mean_transfer_ms
+from hgc_fl.planning.model.shared_link import summed_ms
+
+Times = NDArray[np.float64]
+
+_SAMPLES = 2_000_000
+"""Worker delays that a default sample holds at most, so that large fleets stay quick."""
+
+
+class Rates(NamedTuple):
+    """The ms for which one model, or one reply, fills a site's two links. 0 without a rate."""
+
+    uplink_down: float
+    uplink_up: float
+    site_down: float
+    site_up: float
+
+    @classmethod
+    def of(cls, site: GatewayProfile) -> Self:
+        rates, sizes = (site.mbit, site.site_mbit), (site.down_bytes, site.up_bytes)
+        return cls(*(8e-3 * size / mbit if mbit else 0.0 for mbit in rates for size in sizes))
+
+
+@dataclass(frozen=True)
+class SiteDelays:
+    """Sampled delays of one site, in ms. They do not depend on the plan."""
+
+    profile: GatewayProfile
+    download: Times
+    upload: Times
+    overhead: Times
+    """Rounds x workers: both transfers and the jitter."""
+    inbound: Times
+    """The first of those transfers alone. Work that is handed on needs none."""
+
+    @cached_property
+    def shard_ms(self) -> Times:
+        return np.array([worker.shard_ms for worker in self.profile.workers])
+
+    def workers_ms(self, loads: ArrayLike, rough: bool = False) -> Times:
+        """Return when each worker's reply is back at the gateway (rounds x workers).
+
+        The time that a rate adds on the uplink is in here too, since it overlaps that of the site.
+        `rough` is for searches, whose results are then timed without it.
+        """
+        loads = np.broadcast_to(loads, self.overhead.shape[1:])
+        times: Times = self.overhead + self.shard_ms * loads
+        rates = Rates.of(self.profile)
+        if not any(rates) or not len(
+            busy := np.argsort(-loads, kind="stable")[: (loads > 0).sum()]
+        ):
+            return times
+        turns = np.arange(1, len(busy) + 1)
+        done = times[:, busy] + np.maximum(rates.uplink_down, turns * rates.site_down)
+        order = np.argsort(done, axis=1)
+        starts = np.take_along_axis(done, order, axis=1)
+        summed = summed_ms(starts, rates.site_up, rates.uplink_up, rough)
+        np.put_along_axis(done, order, summed, axis=1)
+        times[:, busy] = done
+        return times
+
+
+Delays = dict[str, SiteDelays]
+
+
+def transfers_ms(
+    rng: np.random.Generator, links: Sequence[GatewayProfile | WorkerProfile], rounds: int
+) -> Times:
+    """Draw one transfer over each link (rounds x links).
+
+    Drawing by inversion keeps the samples of two similar profiles close to each other.
+    """
+    failure = np.array([max(link.failure_rate, 1e-300) for link in links])
+    tries = 1 + np.floor(rng.standard_exponential((rounds, len(links))) / -np.log(failure))
+    times: Times = tries * [link.transfer_ms for link in links]
+    (own,) = rng.spawn(1)  # So that a link's jitter leaves all other draws as they were.
+    if any(jitters := [link.transfer_jitter_ms for link in links]):
+        times += own.standard_exponential(times.shape) * jitters
+    return times
+
+
+def sample_delays(profile: Profile, rounds: int | None = None, seed: int = 0) -> Delays:
+    """Sample the delays of `rounds` rounds; by default 40,000, or fewer for a large fleet."""
+    count = sum(len(gateway.workers) for gateway in profile)
+    rounds = rounds or int(np.clip(_SAMPLES // max(count, 1), 500, 40_000))
+    rng = np.random.default_rng(seed % 2**64)
+    delays = {}
+    for gateway in profile:
+        workers = gateway.workers
+        jitter = rng.standard_exponential((rounds, len(workers))) * [w.jitter_ms for w in workers]
+        inbound = transfers_ms(rng, workers, rounds)
+        overhead = jitter + inbound + transfers_ms(rng, workers, rounds)
+        download, upload = transfers_ms(rng, [gateway, gateway], rounds).T
+        delays[gateway.name] = SiteDelays(gateway, download, upload, overhead, inbound)
+    return delays
+
+
+def mean_delays(profile: Profile) -> Delays:
+    """Return one round in which every transfer takes its mean time, and nothing jitters."""
+    delays = {}
+    for gateway in profile:
+        link = np.array([mean_transfer_ms(gateway)])
+        inbound = np.array([[mean_transfer_ms(worker) for worker in gateway.workers]])
+        delays[gateway.name] = SiteDelays(gateway, link, link, 2 * inbound, inbound)
+    return delays
+
+
+def all_but(times: Times, stragglers: int) -> Times:
+    """Return when all but the slowest `stragglers` along the last axis have finished."""
+    if stragglers == 0:
+        latest: Times = times.max(axis=-1)
+        return latest
+    return np.sort(times, axis=-1)[..., -1 - stragglers]
+
+
+def limit_ms(delays: Delays, shards: int) -> float:
+    """Return the mean round if delays were known beforehand and work could be split at will."""
+    sites = list(delays.values())
+    starts = np.hstack([site.overhead + (site.download + site.upload)[:, None] for site in sites])
+    speeds = 1 / np.maximum(np.concatenate([site.shard_ms for site in sites]), 1e-9)
+    order = np.argsort(starts, axis=1)
+    starts, speeds = np.take_along_axis(starts, order, axis=1), speeds[order]
+    finish = (shards + np.cumsum(starts * speeds, axis=1)) / np.cumsum(speeds, axis=1)
+    return float(finish.min(axis=1).mean())

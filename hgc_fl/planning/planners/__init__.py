@@ -1,0 +1,1 @@
+"""The planners, which decide who holds and who computes each shard."""

@@ -1,0 +1,79 @@
+"""Joint node and coding scheme selection: the paper's Algorithm 2 and Theorem 3."""
+
+from collections.abc import Iterator
+from math import sqrt
+
+import numpy as np
+
+from hgc_fl.planning.model.delays import Rates, Times, all_but, sample_delays
+from hgc_fl.planning.model.plan import Selection
+from hgc_fl.planning.model.profile import Profile, mean_transfer_ms
+
+
+def jncss(
+    profile: Profile, shards: int, min_gateway_stragglers: int = 0, min_worker_stragglers: int = 0
+) -> Selection:
+    """Solve the problem P1 by Algorithm 2. Of equally fast tolerances, the lightest wins."""
+    for selection in ranked(profile, shards, min_gateway_stragglers, min_worker_stragglers):
+        return selection
+    raise ValueError("the minimum tolerance leaves no gateway or no worker to wait for")
+
+
+def ranked(profile: Profile, shards: int, min_gateway: int, min_worker: int) -> Iterator[Selection]:
+    """Yield every tolerance from the given minimum up, the fastest first."""
+    sizes = [len(gateway.workers) for gateway in profile]
+    uplink = np.array([mean_transfer_ms(gateway) for gateway in profile])
+    slope = np.zeros((len(profile), max(sizes)))
+    offset = np.full_like(slope, -np.inf)
+    for i, gateway in enumerate(profile):
+        rates = Rates.of(gateway)
+        uplink[i] += (rates.uplink_down + rates.uplink_up) / 2
+        turn_ms = rates.site_down * (sizes[i] - 1)
+        for j, worker in enumerate(gateway.workers):
+            slope[i, j] = worker.shard_ms
+            offset[i, j] = worker.jitter_ms + 2 * mean_transfer_ms(worker) + uplink[i] + turn_ms
+
+    def expected(s_e: int, s_w: int) -> tuple[float, Times, Times]:
+        load = shards * (s_e + 1) * (s_w + 1) / sum(sizes)
+        workers = slope * load + offset
+        return load, workers, uplink + all_but(workers, s_w)
+
+    scored = []
+    for s_e in range(min_gateway, len(profile)):
+        for s_w in range(min_worker, min(sizes)):
+            load, _, gateways = expected(s_e, s_w)
+            scored.append((round(float(all_but(gateways, s_e)), 9), load, s_e, s_w))
+    for estimate, load, s_e, s_w in sorted(scored):
+        _, workers, gateways = expected(s_e, s_w)
+        nodes = {
+            profile[i].name: tuple(
+                profile[i].workers[j].name for j in _fastest(workers[i, : sizes[i]], s_w)
+            )
+            for i in _fastest(gateways, s_e)
+        }
+        yield Selection(s_e, s_w, load, estimate, nodes)
+
+
+def gap_bound_ms(profile: Profile, selection: Selection) -> float:
+    """Return Theorem 3's bound on the distance of the mean round from `selection.estimate_ms`.
+
+    The moments of the gateways' times have no closed form, so all moments are sampled.
+    """
+    gateways, worst = [], 0.0
+    for site in sample_delays(profile).values():
+        workers = site.workers_ms(selection.load) + site.download[:, None]
+        worst = max(worst, _order_statistic_gap(workers, selection.worker_stragglers))
+        gateways.append(all_but(workers, selection.worker_stragglers) + site.upload)
+    return _order_statistic_gap(np.column_stack(gateways), selection.gateway_stragglers) + worst
+
+
+def _order_statistic_gap(times: Times, stragglers: int) -> float:
+    """Lemma 1: f(n, r) * Delta. Delta squared is the mean of sum((X_i - mean X) ** 2)."""
+    n = times.shape[1]
+    r = n - stragglers
+    factor = sqrt((r - 1) / (n * (n - r + 1))) + sqrt((n - r) / (n * r))
+    return factor * sqrt(n * times.var(axis=1).mean())
+
+
+def _fastest(times: Times, stragglers: int) -> list[int]:
+    return sorted(np.argsort(times, kind="stable")[: len(times) - stragglers].tolist())

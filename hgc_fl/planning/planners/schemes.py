@@ -1,0 +1,223 @@
+"""From a fleet's profile and the `[coding]` table to a plan."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice, product
+
+from device_agents.protocol.names import is_worker
+from hgc_fl.coding import HierarchicalCode
+from hgc_fl.coding.hierarchical import layers
+from hgc_fl.coding.layer import Layer
+from hgc_fl.errors import InputError
+from hgc_fl.planning.model.delays import sample_delays
+from hgc_fl.planning.model.plan import Plan, Selection
+from hgc_fl.planning.model.profile import Policy, Profile, ShardFacts
+from hgc_fl.planning.model.rounds import round_ms
+from hgc_fl.planning.planners.auto import Auto
+from hgc_fl.planning.planners.confined import confined_code
+from hgc_fl.planning.planners.jncss import ranked
+
+ADAPTIVE = ("auto", "jncss")
+"""The schemes that choose their own tolerance from the timings."""
+
+
+class NoPlan(InputError):
+    """The fleet cannot give what is asked for. The message says what it can give."""
+
+
+def make_plan(
+    profile: Profile,
+    shards: int,
+    policy: Policy,
+    *,
+    seed: int = 0,
+    relax: bool = False,
+    facts: ShardFacts | None = None,
+    samples: int | None = None,
+) -> Plan:
+    """Plan `policy.scheme` for `profile`. The same arguments always give the same plan.
+
+    With `relax`, a tolerance that the fleet cannot give is lowered, and the plan warns of it.
+    Its mean round is taken over `samples` rounds.
+    """
+    if policy.scheme == "standard-gc":
+        raise NoPlan("standard-gc has no gateways, so only `simulate` shows it; use another scheme")
+    profile = tuple(gateway for gateway in profile if gateway.workers)
+    if not profile:
+        raise NoPlan("no gateway has a worker")
+    wanted, facts = tolerance(profile, policy), facts or ShardFacts()
+    if facts.confined and policy.scheme != "auto":
+        return _timed(_confined_plan(profile, shards, policy, wanted, facts), facts, samples, seed)
+    sizes = [len(gateway.workers) for gateway in profile]
+    may_idle = relax or policy.scheme in ADAPTIVE
+    for s_e, s_w in _falling(wanted, len(profile) - 1, max(sizes) - 1):
+        usable = tuple(gateway for gateway in profile if len(gateway.workers) > s_w)
+        if policy.scheme == "auto" and policy.uses_backups and (relax or facts.confined):
+            usable = profile  # A site that has shrunk still works, and others stand by for it.
+        if len(usable) <= s_e or (len(usable) < len(profile) and not may_idle):
+            continue
+        if not (found := _plan(usable, shards, policy, (s_e, s_w), facts, seed)):
+            continue
+        s_w = min(s_w, *(len(gateway.workers) - 1 for gateway in usable))
+        best = _timed(replace(_widened(found, profile), tolerance=(s_e, s_w)), facts, samples, seed)
+        if (s_e, s_w) == wanted:
+            return best
+        if relax:
+            return replace(best, warnings=_lowered(wanted, best))
+        if _by_default(policy, wanted, (s_e, s_w)):
+            return best
+        prefix = "min-" if policy.scheme in ADAPTIVE else ""
+        raise NoPlan(
+            f"{policy.scheme} cannot survive {_words(*wanted)} on this fleet; it can with "
+            f"{prefix}gateway-stragglers = {s_e} and {prefix}worker-stragglers = {s_w}"
+        )
+    raise NoPlan(
+        f"the workers' max-shards leave {policy.scheme} no room for {shards} shards; "
+        "raise max-shards, lower shards, or add workers"
+    )
+
+
+def _lowered(wanted: tuple[int, int], plan: Plan) -> tuple[str, ...]:
+    """What the shards' reach never allowed is not claimed, before or after."""
+    scopes = [plan.reach[shard] for shard in plan.top.shards] if plan.reach else []
+    before = 0 if any(scopes) else wanted[0], 0 if any(map(is_worker, scopes)) else wanted[1]
+    if before == plan.survives:
+        return ()
+    return (f"the tolerance is lowered from {_words(*before)} to {_words(*plan.survives)}",)
+
+
+def _timed(plan: Plan, facts: ShardFacts, samples: int | None, seed: int) -> Plan:
+    mean_ms = float(round_ms(plan, sample_delays(plan.profile, samples, seed)).mean())
+    return replace(plan, mean_round_ms=mean_ms, reach=facts.reach)
+
+
+def _confined_plan(
+    profile: Profile, shards: int, policy: Policy, wanted: tuple[int, int], facts: ShardFacts
+) -> Plan:
+    """Return a scheme of the paper's with as much of its tolerance as the shards' reach allows."""
+    s_w = wanted[1]
+    if policy.scheme == "jncss":
+        choices = (c for c in ranked(profile, shards, 0, s_w) if not c.gateway_stragglers)
+        s_w = next((choice.worker_stragglers for choice in choices), s_w)
+    greedy = policy.scheme == "greedy"
+    code = confined_code(profile, shards, 0 if greedy else s_w, policy.code, facts)
+    if greedy:
+        code = _dropping(code, *wanted)
+    if not _fits(code, profile):
+        raise NoPlan(
+            f"the workers' max-shards leave {policy.scheme} no room for the data; raise it"
+        )
+    top, sites = layers(code)
+    kept = top.stragglers, min(site.stragglers for site in sites if site.shards)
+    lowered = f"`share` lowers the tolerance from {_words(*wanted)} to {_words(*kept)}"
+    warnings = (lowered,) if kept[0] < wanted[0] or kept[1] < wanted[1] else ()
+    plan = Plan(policy.scheme, policy.code, profile, code, costs=facts.costs)
+    return replace(plan, warnings=warnings, tolerance=kept)
+
+
+def _dropping(uncoded: HierarchicalCode, s_e: int, s_w: int) -> HierarchicalCode:
+    top, sites = layers(uncoded)
+    return HierarchicalCode(top.dropping(s_e), tuple(site.dropping(s_w) for site in sites))
+
+
+def tolerance(profile: Profile, policy: Policy) -> tuple[int, int]:
+    """Return the gateway and worker stragglers that a plan for `profile` must allow at least."""
+    if policy.scheme in ADAPTIVE:
+        s_e, s_w = policy.min_gateway_stragglers, policy.min_worker_stragglers
+        smallest = min(len(gateway.workers) for gateway in profile)
+        return (
+            min(1, len(profile) - 1) if s_e is None else s_e,
+            min(1, smallest - 1) if s_w is None else s_w,
+        )
+    return (
+        0 if policy.scheme in ("uncoded", "cgc-w") else policy.gateway_stragglers,
+        0 if policy.scheme in ("uncoded", "cgc-e") else policy.worker_stragglers,
+    )
+
+
+def _falling(wanted: tuple[int, int], most_e: int, most_w: int) -> list[tuple[int, int]]:
+    """Return tolerances up to `wanted`, those that still protect both layers first."""
+    pairs = product(range(min(wanted[0], most_e) + 1), range(min(wanted[1], most_w) + 1))
+    return sorted(pairs, key=lambda pair: (all(pair), sum(pair), pair), reverse=True)
+
+
+def _by_default(policy: Policy, wanted: tuple[int, int], got: tuple[int, int]) -> bool:
+    """Say whether only minimums that the user left open were lowered."""
+    given = (policy.min_gateway_stragglers, policy.min_worker_stragglers)
+    kept = (g is None or w == s for g, w, s in zip(given, wanted, got, strict=True))
+    return policy.scheme in ADAPTIVE and all(kept)
+
+
+def _words(s_e: int, s_w: int) -> str:
+    return f"{s_e} gateway(s) and {s_w} worker(s) a site"
+
+
+def _plan(
+    profile: Profile,
+    shards: int,
+    policy: Policy,
+    least: tuple[int, int],
+    facts: ShardFacts,
+    seed: int,
+) -> Plan | None:
+    """Return the scheme's plan, or None if it does not fit `max-shards`."""
+    s_e, s_w = least
+    sizes = [len(gateway.workers) for gateway in profile]
+    if policy.scheme != "auto":
+        return next(_papers_plans(profile, shards, policy, s_e, s_w, facts), None)
+    for most in dict.fromkeys([1 if policy.min_worker_stragglers is None else s_w, s_w]):
+        if most > s_w and min(sizes) > 1:
+            continue
+        each = [min(most, size - 1) for size in sizes]
+        others = islice(_papers_plans(profile, shards, policy, s_e, s_w, facts), 1)
+        if plan := Auto(profile, shards, policy, (s_e, each), facts, seed).best(others):
+            return plan
+    return None
+
+
+def _papers_plans(
+    profile: Profile, shards: int, policy: Policy, s_e: int, s_w: int, facts: ShardFacts
+) -> Iterator[Plan]:
+    """Yield a fixed scheme's plan, or JNCSS's from the best down, where they fit `max-shards`."""
+    sizes = [len(gateway.workers) for gateway in profile]
+
+    def balanced(s_e: int, s_w: int) -> HierarchicalCode:
+        return HierarchicalCode.balanced(sizes, shards, s_e, s_w, code=policy.code)
+
+    def fitting(code: HierarchicalCode, choice: Selection | None = None) -> Iterator[Plan]:
+        if _fits(code, profile):
+            yield Plan(policy.scheme, policy.code, profile, code, 0.0, choice, costs=facts.costs)
+
+    if policy.scheme == "greedy":
+        yield from fitting(_dropping(balanced(0, 0), s_e, s_w))
+    elif policy.scheme not in ADAPTIVE:
+        yield from fitting(balanced(s_e, s_w))
+    else:
+        limits = [w.max_shards for g in profile for w in g.workers if w.max_shards is not None]
+        for choice in ranked(profile, shards, s_e, s_w):
+            if len(limits) < sum(sizes) or choice.load <= max(limits):
+                code = balanced(choice.gateway_stragglers, choice.worker_stragglers)
+                yield from fitting(code, choice)
+
+
+def _fits(code: HierarchicalCode, profile: Profile) -> bool:
+    return all(
+        worker.max_shards is None or load <= worker.max_shards
+        for gateway, site in zip(profile, layers(code)[1], strict=True)
+        for worker, load in zip(gateway.workers, site.loads, strict=True)
+    )
+
+
+def _widened(plan: Plan, profile: Profile) -> Plan:
+    """Return `plan` over all of `profile`, with the gateways that it left out as idle ones."""
+    if len(plan.profile) == len(profile):
+        return plan
+    names = [gateway.name for gateway in profile]
+    places = [names.index(gateway.name) for gateway in plan.profile]
+    groups = [replace(g, nodes=tuple(places[n] for n in g.nodes)) for g in plan.top.groups]
+    top = Layer.of_groups(plan.top.shards, len(profile), groups)
+    top = replace(top, stragglers=plan.top.stragglers, quorum=plan.top.quorum)
+    sites = [Layer.of_groups((), len(gateway.workers), []) for gateway in profile]
+    for place, site in zip(places, plan.sites, strict=True):
+        sites[place] = site
+    return replace(plan, profile=profile, code=HierarchicalCode(top, tuple(sites)))

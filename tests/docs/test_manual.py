@@ -1,0 +1,135 @@
+"""The commands and snippets of the manual run as they are written."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hgc_fl
+from device_agents import tasks
+from hgc_fl import analysis
+from hgc_fl.fleet import load_fleet
+from tests.harness import manual
+from tests.harness.datasets import write_cifar, write_mnist
+from tests.harness.kits import on_loopback, start_device
+from tests.harness.runs import HGC_FL, ROOT
+
+FOLDERS = ("docs", "examples", "tests/system")
+PAGES = [ROOT / "README.md", *sorted(p for name in FOLDERS for p in (ROOT / name).rglob("*.md"))]
+
+
+def blocks(page, language):
+    return manual.blocks(page.read_text(), language)
+
+
+def commands(page):
+    return manual.commands(page.read_text())
+
+
+def succeed(*command):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def summary(name):
+    return json.loads(Path("runs", name, "summary.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def clone(tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_the_readmes_commands(tmp_path, mosquitto):
+    fleet = tmp_path / "fleet.toml"
+    with ExitStack() as boards:
+        for arguments in commands(PAGES[0]):
+            if arguments[0] == "deploy":  # It has tests of its own. Here the boards are processes.
+                fleet.write_text(on_loopback(fleet.read_text()))
+                succeed(*HGC_FL, "provision", *arguments[1:])
+                for device in load_fleet(fleet).devices:
+                    boards.enter_context(start_device(tmp_path / "kits", device))
+                arguments = ["doctor", "kits/server", "--wait", "90"]
+            succeed(*HGC_FL, *arguments)
+    assert min(summary(name)["accuracy"] for name in ("first", "real")) > 0.93
+    gain_and_offset = np.load("runs/app/model.npz")["0"]
+    assert gain_and_offset == pytest.approx([2.0, 0.5], abs=0.05)
+
+
+@pytest.mark.slow
+def test_the_tutorials_local_commands(tmp_path):
+    """Those on boards are run by `python -m tests.system.deployment`."""
+    local, _ = manual.begin_tutorial(tmp_path)
+    printed = "".join(succeed(*HGC_FL, *arguments) for arguments in manual.commands(local))
+    (plan,) = (block for block in manual.blocks(local, "text") if "Standby" in block)
+    shown = [" ".join(line.split()) for line in plan.splitlines() if line != "..."]
+    assert [line for line in shown if line not in " ".join(printed.split())] == []
+    lab, waiting = summary("lab"), summary("waiting")
+    assert lab["handed_on"] and not waiting["handed_on"]
+    assert lab["loss"] == pytest.approx(waiting["loss"], rel=1e-4)
+    assert local.count(f"accuracy {lab['accuracy']:.2%}") == 2
+    assert "lab, lab-1" in Path("comparison.html").read_text()
+    assert np.load("runs/app/model.npz")["0"] == pytest.approx([2.0, 0.5], abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("folder", "name"), [("flower-pytorch", "pytorch"), ("own-model",) * 2])
+def test_the_torch_examples(torch, folder, name):
+    (arguments,) = commands(ROOT / "examples" / folder / "README.md")
+    succeed(*HGC_FL, *arguments)
+    assert summary(name)["accuracy"] > 0.9
+
+
+@pytest.mark.slow
+def test_the_sensor_example(tmp_path):
+    (tmp_path / "examples").unlink()
+    shutil.copytree(ROOT / "examples" / "sensor-sites", tmp_path / "examples" / "sensor-sites")
+    succeed(sys.executable, "examples/sensor-sites/make_tables.py")
+    for arguments in commands(ROOT / "examples" / "sensor-sites" / "README.md"):
+        succeed(*HGC_FL, *arguments)
+    assert summary("sensors")["accuracy"] > 0.9
+    assert summary("sensors")["handed_on"]
+
+
+@pytest.mark.slow
+def test_the_papers_results_are_drawn(tmp_path, torch):
+    write_mnist(tmp_path, 400), write_cifar(tmp_path, 40)
+    sizes = ("--mnist-rounds", "10", "--cifar-rounds", "1", "--cifar-batch", "2")
+    folders = ("--mnist-dir", tmp_path, "--cifar-dir", tmp_path)
+    succeed(sys.executable, "examples/paper-results/reproduce.py", *sizes, *folders)
+    assert len(list(Path("runs/paper").glob("*.png"))) == 3
+    assert "greedy (inexact)" in Path("runs/paper/table.md").read_text()
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_snippets(page):
+    for code in blocks(page, "python"):
+        if "torch" in code:
+            pytest.importorskip("torch")
+        succeed(sys.executable, "-c", code)
+
+
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs" / "python.md").read_text()
+    names = [*hgc_fl.__all__, *analysis.__all__, *tasks.__all__]
+    assert [name for name in names if not re.search(rf"`{name}\b", page)] == []
+
+
+def test_every_link_leads_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", path.read_text().lower())
+                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]

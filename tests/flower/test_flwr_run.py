@@ -1,9 +1,0 @@
-import pytest
-
-from rehearsals import supernodes
-
-
-@pytest.mark.timeout(900)
-@pytest.mark.drill
-def test_the_example_finishes_with_a_frozen_supernode(tmp_path, mosquitto):
-    assert supernodes.rehearse(tmp_path, rounds=4)["relative error"] < 1e-4

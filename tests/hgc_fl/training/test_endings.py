@@ -1,0 +1,120 @@
+"""However a run ends, nothing is left running and nothing is lost."""
+
+import json
+import os
+import pty
+import signal
+import subprocess
+
+import psutil
+import pytest
+
+from hgc_fl.errors import InputError
+from hgc_fl.fleet import load_fleet
+from hgc_fl.records.target import Target
+from tests.harness import reference
+from tests.harness.runs import HGC_FL, event_text, fleet_text, wait_until
+
+SLOW = fleet_text(2, 2, "[training]\nrounds = 100", "transfer-ms = 20")
+
+
+def alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.mark.parametrize(
+    ("ending", "status"),
+    [
+        pytest.param(None, 0, marks=pytest.mark.slow),
+        pytest.param("error", 1, marks=pytest.mark.slow),
+        (signal.SIGINT, 130),
+        (signal.SIGKILL, -9),
+    ],
+)
+def test_no_process_is_left_behind(run, write, tmp_path, ending, status):
+    events = event_text(2, "g1/w-1", "freeze") + event_text(60, "*", "kill") * (ending == "error")
+    (scratch := tmp_path / "tmp").mkdir()
+    with run.running(
+        "emulate", write(SLOW + events), "--patience-s", 0, env={"TMPDIR": str(scratch)}
+    ):
+        run.until_round(3)
+        family = psutil.Process(run.process.pid).children(recursive=True)
+        if isinstance(ending, signal.Signals):
+            run.process.send_signal(ending)
+        run.wait(status)
+        assert len(family) >= 6 + 3
+        wait_until(lambda: not any(map(alive, family)), "the children to end", 20)
+    assert not list(scratch.iterdir())
+    assert (run.out / "report.html").exists() == (ending != signal.SIGKILL)
+
+
+@pytest.mark.slow
+def test_resuming_after_sigkill_gives_the_same_weights(run, write):
+    path = write(SLOW)
+    for flags, number in (((), 1), (("--resume",), 45)):
+        with run.running("emulate", path, *flags):
+            run.until_round(number)
+            run.process.kill()
+    with (run.out / "rounds.jsonl").open("a") as rounds:
+        rounds.write('{"round": 9')
+    run.complete("emulate", path, "--resume")
+    assert "rounds 1 to" not in run.output.rpartition("logistic on")[2]
+    assert [line["round"] for line in run.rounds] == list(range(1, 101))
+    assert reference.distance(run.model, reference.logistic(load_fleet(path))) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_run_folder_is_changed_only_when_asked(run, write):
+    arguments = ("emulate", write(fleet_text(1, 1)))
+    run.complete(*arguments, "--rounds", 3)
+    before = {path: path.read_bytes() for path in run.out.glob("*.*")}
+    run.complete(*arguments, status=2)
+    assert "--overwrite" in run.output
+    run.complete(*arguments, "--resume", "--seed", 1, status=2)
+    assert "the checkpoint has seed = 0" in run.output
+    assert {path: path.read_bytes() for path in run.out.glob("*.*")} == before
+    assert "all 3 rounds are done" in run.complete(*arguments, "--rounds", 3, "--resume").output
+    assert run.complete(*arguments, "--rounds", 2, "--overwrite").done == 2
+
+
+@pytest.mark.slow
+def test_a_run_outlives_its_terminal_and_is_resumed_to_its_own_end(run, write):
+    path, (screen, terminal) = write(fleet_text(1, 1, "", "transfer-ms = 10")), pty.openpty()
+    command = [*HGC_FL, "emulate", path, "--rounds", "160", "--out", run.out]
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), terminal)
+    with subprocess.Popen(command, env={**os.environ, "TERM": "xterm"}, **streams) as process:
+        try:
+            os.close(terminal)
+            wait_until(lambda: os.read(screen, 1 << 16) and run.done, "a round")
+            os.close(screen)
+            process.send_signal(signal.SIGHUP)
+            before = run.done
+            wait_until(lambda: run.done > before + 20, "further rounds")
+        finally:
+            process.terminate()
+    assert process.returncode == 130
+    assert f"`kill {process.pid}` ends it" in (run.out / "server.log").read_text()
+    assert (run.out / "report.html").exists() and run.done < 160
+
+    assert run.complete("emulate", path, "--resume").done == 160
+    expected = reference.logistic(load_fleet(path, {"rounds": 160}))
+    assert reference.distance(run.model, expected) < 1e-4
+
+
+def test_the_rounds_of_a_flag_are_recalled_until_the_file_is_changed(tmp_path, write):
+    config = {"num-server-rounds": 3, "crash-round": 0, "lr": 0.1}
+    write(json.dumps({"event": "RunStarted", "rounds": 9}) + "\n", "events.jsonl")
+    assert [Target(tmp_path, {"rounds": n}).recall()["rounds"] for n in (3, 20)] == [9, 20]
+
+    Target(tmp_path, config).keep({"num-server-rounds": 12, "crash-round": 5, "lr": 0.2})
+    assert Target(tmp_path, config).recall() == {"num-server-rounds": 12}
+    assert Target(tmp_path, config | {"num-server-rounds": 4}).recall() == {}
+    ended = write('{"event": "RunEnded", "status": "finished"}\n', "events.jsonl")
+    assert Target(tmp_path, config).recall() == {}
+    ended.unlink()
+    write('{"version": 2}\n', "target.json")
+    with pytest.raises(InputError, match="upgrade"):
+        Target(tmp_path, config).recall()

@@ -1,0 +1,309 @@
+"""Each release, taken from git, beside today's code. What users wrote and stored still works."""
+
+import json
+import os
+import runpy
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from hgc_fl import __version__
+from hgc_fl.fleet import load_fleet
+from hgc_fl.records.history import read_lines
+from tests.harness import reference, sensors
+from tests.harness.kits import kit_of, on_loopback, provision, start_device
+from tests.harness.release import RELEASES, unpack_release
+from tests.harness.runs import HGC_FL, ROOT, fleet_text
+
+TRACED = ("env", "PYTHONPROFILEIMPORTTIME=1")
+"""Makes Python log each module that it imports."""
+
+
+SINCE_0_2 = pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+COUNTING_APP = """
+from pathlib import Path
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp import ServerApp
+from flwr.serverapp.strategy import FedAvg
+from hgc_fl import CodedStrategy
+
+client, server = ClientApp(), ServerApp()
+
+@client.train()
+def train(message, context):
+    calls = context.state.get("own", {"calls": 0})["calls"] + 1
+    context.state["own"] = ConfigRecord({"calls": calls})
+    file = context.node_config.get("file")
+    step = float(Path(file).read_text()) if file else 1 + 2 * context.node_config["partition-id"]
+    arrays = ArrayRecord([message.content["arrays"]["0"].numpy() + calls * step])
+    metrics = MetricRecord({"num-examples": 1, "calls": calls})
+    return Message(RecordDict({"arrays": arrays, "metrics": metrics}), reply_to=message)
+
+@server.main()
+def main(grid, context):
+    strategy = CodedStrategy(FedAvg(fraction_evaluate=0.0))
+    strategy.start(grid, ArrayRecord([np.zeros(3, np.float32)]), context.run_config["rounds"])
+"""
+
+
+def is_released(log):
+    """No release has the module `stored`, which today's server and agents all import."""
+    assert " device_agents." in log, log[-2000:]
+    return "device_agents.stored" not in log
+
+
+def output_of(code, *command):
+    """Run a command on the packages in the folder `code`."""
+    env = {**os.environ, "PYTHONPATH": str(code)}
+    done = subprocess.run(
+        list(map(str, command)), cwd=code, env=env, capture_output=True, text=True, timeout=200
+    )
+    assert not done.returncode, done.stderr[-3000:]
+    return done
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    try:
+        unpack_release(request.param, folder)
+    except (FileNotFoundError, subprocess.CalledProcessError):
+        pytest.skip(f"the git history does not have {request.param}")
+    return folder
+
+
+class OldLab(ExitStack):
+    """Kits that the release wrote, and the devices that run from them."""
+
+    def __init__(self, release, folder):
+        super().__init__()
+        self.release, self.file, self.kits = release, folder / "fleet.toml", folder / "kits"
+        self.server = self.kits / "server"
+        self.processes = {}
+
+    def provision(self, text, *flags):
+        self.file.write_text(on_loopback(text))
+        output_of(self.release, *HGC_FL, "provision", self.file, "--out", self.kits, *flags)
+        self.devices = load_fleet(self.file).devices
+
+    def start(self):
+        for device in self.devices:
+            started = start_device(self.kits, device, prefix=TRACED)
+            self.processes[device] = self.enter_context(started)
+
+    def serve_as_released(self, run, *flags):
+        command = (*TRACED, *HGC_FL, "serve", self.server, "--out", run.out, *flags)
+        assert is_released(output_of(self.release, *command).stderr)
+
+    def upgrade(self):
+        """Give all devices today's kits. They keep what they have stored."""
+        for device in self.devices:
+            self.processes[device].terminate()
+            self.processes[device].wait(30)
+            (kit_of(self.kits, device) / "output.log").unlink()
+        provision(self.file, self.kits)
+        self.start()
+
+    def released(self):
+        """Return the devices whose processes have run the release's code."""
+        logs = {device: kit_of(self.kits, device) / "output.log" for device in self.devices}
+        return {device for device, log in logs.items() if is_released(log.read_text())}
+
+    def train_and_kill(self, run, victim, *flags):
+        """Serve with today's code until well after `victim` has been missed."""
+        with run.running("serve", self.server, "--rounds", 1_000_000, *flags):
+            run.until_round(run.done + 10)
+            self.processes[victim].kill()
+            run.until(lambda: run.notices("left", victim), f"{victim} to be missed")
+            run.until_round(run.done + 10)
+            run.process.terminate()
+            run.wait(130)
+        expected = reference.logistic(load_fleet(self.file, {"rounds": run.done}))
+        assert reference.distance(run.model, expected) < 1e-4
+        assert not run.notices("fault"), run.output
+
+
+@pytest.fixture
+def lab(release, tmp_path, mosquitto):
+    with OldLab(release, tmp_path) as lab:
+        yield lab
+
+
+def test_every_public_name_argument_flag_and_key_remains(release):
+    script = Path(__file__).with_name("surface.py")
+    old, new = (json.loads(output_of(c, sys.executable, script).stdout) for c in (release, ROOT))
+    for found, code in ((old, release), (new, ROOT)):
+        assert [Path(file).parents[1] for file in found["from"]] == [code, code]
+    assert {"hgc-fl serve --resume", "hgc-agent doctor"} <= set(old["commands"])
+    assert "gateway.worker.shard_ms" in old["keys"]
+    for kind in ("names", "commands", "keys"):
+        assert not set(old[kind]) - set(new[kind])
+
+    # Users get a grid from `emulated` or `from_kit`. Its constructor takes parts that are private.
+    del old["names"]["hgc_fl.MqttGrid"]
+    for name, before in old["names"].items():
+        now = {argument: rest for argument, *rest in new["names"][name] or ()}
+        for place, (argument, kind, default) in enumerate(before or ()):
+            assert argument in now, f"{name} has lost {argument}"
+            assert now[argument][0] in (kind, "POSITIONAL_OR_KEYWORD"), (name, argument)
+            assert default in (None, now[argument][1]), f"{name} has another default {argument}"
+            if kind.startswith("POSITIONAL"):
+                assert list(now).index(argument) == place, f"{name} has moved {argument}"
+        for argument in now.keys() - {argument for argument, *_ in before or ()}:
+            kind, default = now[argument]
+            assert default or kind.startswith("VAR"), f"{name} now requires {argument}"
+
+
+@pytest.mark.slow
+def test_its_run_is_resumed_on_its_agents(lab, run, cli):
+    lab.provision(fleet_text(2, 2, "[training]\nrounds = 5"))
+    lab.start()
+    lab.serve_as_released(run)
+    first = run.rounds
+    assert cli("report", run.out)[0] == cli("plan", run.out / "profile.toml")[0] == 0
+
+    lab.train_and_kill(run, "g1/w-1", "--resume")
+    assert "rounds 6 to" in run.output
+    assert run.rounds[:5] == first
+    assert lab.released() == set(lab.devices)
+
+
+@pytest.mark.slow
+def test_old_and_new_agents_work_together(lab, run, tmp_path, cli):
+    """The model takes several chunks, and much of its gradient is zero."""
+    rng = np.random.default_rng(0)
+    x = np.pad(rng.random((80, 2000), np.float32), ((0, 0), (0, 6000)))
+    np.savez(tmp_path / "wide.npz", x=x, y=np.arange(80) % 10)
+    training = '[training]\ndataset = "wide.npz"\nlearning-rate = 1e-4\nevaluate-every = 0'
+    lab.provision(fleet_text(2, 3, f'{training}\n[coding]\nscheme = "uncoded"'))
+    old = {"g1", "g1/w-1", "g2/w-1"}
+    shutil.copytree(lab.kits, tmp_path / "old")
+    provision(lab.file, lab.kits)
+    for device in old:
+        shutil.rmtree(kit_of(lab.kits, device))
+        shutil.copytree(kit_of(tmp_path / "old", device), kit_of(lab.kits, device))
+    lab.start()
+
+    rows = json.loads(cli("status", lab.server, "--json", "--wait", 60)[1])["devices"]
+    versions = {row["name"]: row.get("version") for row in rows if row["up"]}
+    assert versions.keys() == set(lab.devices) and versions["g2/w-2"] == __version__
+    assert versions["g1"] == versions["g2/w-1"] in RELEASES
+    lab.train_and_kill(run, "g2/w-2", "--bits", 8)
+    assert lab.released() == old
+    assert run.output.count("bits = 8 needs newer agents") == 1
+    assert json.loads((run.out / "summary.json").read_text())["exact"]
+
+
+@pytest.mark.slow
+def test_its_agent_that_comes_late_takes_a_run_back_to_32_bits(lab, run, tmp_path):
+    lab.provision(fleet_text(1, 2, "[training]\nevaluate-every = 0"))
+    shutil.copytree(kit_of(lab.kits, "g1/w-1"), old := kit_of(tmp_path / "old", "g1/w-1"))
+    provision(lab.file, lab.kits)
+    lab.start()
+    with run.running("serve", lab.server, "--rounds", 1_000_000, "--bits", 64):
+        run.until_round(5)
+        lab.processes["g1/w-1"].terminate()
+        lab.enter_context(start_device(old.parents[1], "g1/w-1", prefix=TRACED))
+        run.until(lambda: "bits" not in run.rounds[-1], "a round of 32 bits")
+        run.until_round(run.done + 10)
+        run.process.terminate()
+        run.wait(130)
+    assert run.output.count("bits = 64 needs newer agents on g1/w-1") == 1
+    assert run.rounds[0]["bits"] == 64 and not run.notices("fault")
+    expected = reference.logistic(load_fleet(lab.file, {"rounds": run.done}))
+    assert reference.distance(run.model, expected) < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
+def test_its_flower_app_is_served_to_its_agents(lab, run, tmp_path):
+    from flwr.app import ArrayRecord, Context, Message, RecordDict
+
+    from hgc_fl.flower.compat import claim_identity
+
+    app, saved = lab.release / "examples" / "flwr-run", tmp_path / "trained.npz"
+    lab.provision(fleet_text(2, 1, "[training]\nshards = 3"), "--app", app)
+    lab.start()
+    run.complete("serve", lab.server, "--run-config", f"num-server-rounds=3 save-as='{saved}'")
+    assert lab.released() == set(lab.devices)
+
+    claim_identity()
+    train, weight = runpy.run_path(app / "numpy_app" / "client_app.py")["train"], np.zeros((64, 10))
+    configs = [{"partition-id": partition, "num-partitions": 3} for partition in range(3)]
+    for _ in range(3):
+        message = Message(RecordDict({"arrays": ArrayRecord([weight])}), 1, "train")
+        replies = [train(message, Context(1, 1, c, RecordDict(), {})).content for c in configs]
+        counts = [reply["metrics"]["num-examples"] for reply in replies]
+        weight = np.average([reply["arrays"]["0"].numpy() for reply in replies], 0, counts)
+    assert reference.distance(dict(np.load(saved)), {"0": weight}) < 1e-4
+
+
+@pytest.mark.slow
+@SINCE_0_2
+def test_its_devices_data_is_trained_on_by_its_agents_and_then_by_ours(lab, run, tmp_path):
+    tables = {
+        device: sensors.write_table(tmp_path / f"{seed}.csv", 40 + 9 * seed, seed=seed)
+        for seed, device in enumerate(("g1/w-1", "g1/w-2", "g2"))
+    }
+    lab.provision(f"""
+[training]
+label = "activity"
+batch-size = 0
+learning-rate = 0.1
+momentum = 0.9
+[[gateway]]
+name = "g1"
+worker = [
+  {{ name = "w-1", data = "{tables["g1/w-1"]}", share = "site" }},
+  {{ name = "w-2", data = "{tables["g1/w-2"]}", share = "fleet" }},
+]
+[[gateway]]
+name = "g2"
+data = "{tables["g2"]}"
+worker = [{{ name = "w" }}]
+""")
+    lab.start()
+    lab.serve_as_released(run, "--rounds", 3)
+    run.complete("serve", lab.server, "--resume", "--rounds", 6)
+    assert lab.released() == set(lab.devices)
+    lab.upgrade()
+    run.complete("serve", lab.server, "--resume", "--rounds", 9)
+    assert not lab.released()
+
+    assert "rounds 4 to 6" in run.output and "rounds 7 to 9" in run.output
+    assert not [notice for notice in run.notices("warning") if "changed" in notice["text"]]
+    assert reference.distance(run.model, sensors.pooled(tables, 9)) < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kept_on", ["server", "devices"])
+@SINCE_0_2
+def test_an_apps_state_goes_on_with_its_agents_and_then_with_ours(lab, run, write, kept_on):
+    """Two partitions add 1 and 3 times the number of their calls, which only their state knows."""
+    project = '[tool.flwr.app.components]\nserverapp = "app:server"\nclientapp = "app:client"\n'
+    write(f"{project}[tool.flwr.app.config]\nrounds = 2", "app/pyproject.toml")
+    app, keys = write(COUNTING_APP, "app/app.py").parent, ""
+    if kept_on == "devices":
+        folder = write("1", "data/1").parent
+        write("3", "data/2")
+        keys = f'data = "{folder}/{{n}}", share = "site", node-config = {{ file = "{{data}}" }}'
+    lab.provision(fleet_text(1, 2, "" if keys else "[training]\nshards = 2", keys), "--app", app)
+    lab.start()
+    lab.serve_as_released(run)
+    run.complete("serve", lab.server, "--resume", "--run-config", "rounds=4")
+    assert lab.released() == set(lab.devices)
+    lab.upgrade()
+    run.complete("serve", lab.server, "--resume", "--run-config", "rounds=6")
+    assert not lab.released()
+
+    assert "rounds 3 to 4" in run.output and "rounds 5 to 6" in run.output
+    assert len(read_lines(run.out / "metrics.jsonl")) == 6
+    np.testing.assert_allclose(run.model["0"], 2 * sum(range(1, 7)), 1e-6)

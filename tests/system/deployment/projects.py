@@ -1,0 +1,60 @@
+"""Whole projects on boards that run nothing of ours, by the commands that a user would type."""
+
+import json
+import re
+import runpy
+import shlex
+
+import numpy as np
+
+from tests.harness.manual import begin_tutorial, commands
+from tests.harness.runs import HGC_FL, ROOT
+from tests.system.deployment import image
+from tests.system.deployment.boards import expect
+
+SCRIPTS = ROOT / "examples" / "flower-scripts"
+FLEET = """
+[[gateway]]
+name = "lab"
+ssh = "hub"
+worker = [{ name = "hub", ssh = "hub" }, { name = "pi", count = 2, ssh = "pi-{n}" }]
+
+[[gateway]]
+name = "shed"
+ssh = "shed"
+worker = [{ name = "jetson", ssh = "-J shed jetson" }]
+"""
+
+
+def succeed(lab, folder, *arguments):
+    env = {"HGC_SUDO_PASSWORD": image.PASSWORD, "PYTHONPATH": str(ROOT)}
+    done = lab.here(*HGC_FL, *arguments, env=env, cwd=folder)
+    print(f"$ hgc-fl {shlex.join(map(str, arguments))}\n{done.stdout}", end="")
+    expect(not done.returncode, "exit status 0")
+    return done.stdout
+
+
+def scripts(lab, folder, rounds=12):
+    """A project of two scripts, from a fleet file to a finished run in two commands."""
+    folder.mkdir()
+    (folder / "fleet.toml").write_text(FLEET)
+    both = ("--server", f"server.py --rounds {rounds}", "--client", "client.py --id {partition}")
+    succeed(lab, folder, "deploy", "fleet.toml", "--app", SCRIPTS, *both)
+    said = succeed(lab, folder, "serve", "kits/server", "--out", "run")
+    stations = list(map(runpy.run_path(str(SCRIPTS / "client.py"))["Station"], range(4)))
+    line = np.zeros(2)
+    for _ in range(rounds):
+        line = np.mean([station.fit([line], {})[0][0] for station in stations], axis=0)
+    printed = np.array(re.search(r"gain (\S+), offset (\S+)\n", said).groups(), float)
+    expect(np.abs(printed - line).max() < 1e-6, "the line of four clients in one process", line)
+    succeed(lab, folder, "deploy", "fleet.toml", "--remove")
+
+
+def tutorial(lab, folder):
+    folder.mkdir()
+    (folder / "examples").symlink_to(ROOT / "examples")
+    _, on_boards = begin_tutorial(folder)
+    for arguments in commands(on_boards):
+        succeed(lab, folder, *arguments)
+    summary = json.loads((folder / "runs/real/summary.json").read_text())
+    expect(summary["exact"] and summary["accuracy"] > 0.93, "the tutorial's run to learn", summary)

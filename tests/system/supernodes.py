@@ -1,0 +1,76 @@
+"""Runs examples/flwr-run on a real SuperLink, with one SuperNode restarted and another frozen.
+
+With one frozen, the plan can finish rounds only through the one that was restarted.
+"""
+
+import argparse
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from hgc_fl.fleet import load_fleet
+from tests.harness import reference
+from tests.harness.flower_runtime import FlowerRuntime, signal_tree
+from tests.harness.kits import kit_of, on_loopback, provision, start_device
+from tests.harness.runs import ROOT, Run, wait_until
+
+APP = ROOT / "examples" / "flwr-run"
+
+
+def rehearse(folder, rounds):
+    kits, path, saved = folder / "kits", folder / "fleet.toml", folder / "model.npz"
+    path.write_text(on_loopback((APP / "fleet.toml").read_text()))
+    fleet, run_config = load_fleet(path), f"num-server-rounds={rounds}"
+    provision(path, kits, "--app", APP, "--supernodes")
+    with FlowerRuntime(folder) as runtime:
+
+        def supernode(name):
+            return runtime.add_supernode(name, f'kit="{kit_of(kits, name)}"')
+
+        def rounds_ms():
+            return [int(ms) for ms in re.findall(r"round \d+: (\d+) ms", runtime.log.read_text())]
+
+        for device in fleet.devices:
+            runtime.enter_context(start_device(kits, device))
+        nodes = {name: supernode(name) for name in fleet.workers}
+        with runtime.run(APP, f'{run_config} save-as="{saved}"') as process:
+            wait_until(lambda: rounds_ms() or process.poll() is not None, "round 1", 400)
+            signal_tree(nodes["north"], psutil.Process.kill)
+            supernode("north")
+            signal_tree(nodes["west"], psutil.Process.suspend)
+            frozen_after = len(rounds_ms())
+            process.wait(400 + 60 * rounds)
+        assert saved.exists(), runtime.log.read_text()
+        assert psutil.Process(nodes["west"].pid).status() == psutil.STATUS_STOPPED
+        assert frozen_after + 1 < rounds, "the SuperNode was frozen too late"
+        assert "north left" not in runtime.log.read_text(), "north was not taken back"
+        assert "handed on" in runtime.log.read_text(), "nobody stood in for west"
+
+    direct = Run(folder / "direct").complete("emulate", path, "--app", APP, "-c", run_config)
+    with np.load(saved) as archive:
+        error = reference.distance(archive, direct.model)
+    assert error < 1e-4, f"the weights are off by {error:.1e}"
+    return {
+        "median round under flwr run, in ms": float(np.median(rounds_ms())),
+        "median round on MqttGrid, in ms": 1e3 * np.median([r["seconds"] for r in direct.rounds]),
+        "relative error": error,
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m tests.system.supernodes", description=__doc__)
+    parser.add_argument("--rounds", type=int, default=10)
+    parser.add_argument("--keep", type=Path, help="a folder in which to keep the kits and logs")
+    given = parser.parse_args()
+    with tempfile.TemporaryDirectory(prefix="hgc-supernodes-") as scratch:
+        folder = (given.keep or Path(scratch)).absolute()
+        folder.mkdir(parents=True, exist_ok=True)
+        for key, value in rehearse(folder, given.rounds).items():
+            print(f"{key}: {value:.4g}")
+
+
+if __name__ == "__main__":
+    main()
