@@ -23,6 +23,7 @@ def main():
         round_time,
         sampled,
         tables,
+        virtual,
     )
     from benchmarks.bench import Bench
     from tests.harness import namespaces
@@ -30,6 +31,7 @@ def main():
     known = {
         function.__name__.replace("_", "-"): function
         for function in (
+            virtual.virtual,
             *(round_time.model, round_time.stock),
             *(lab.handing_on, lab.app, lab.mixed, lab.stock_rack),
             *(lateness.crowd, lateness.busy_cores, lateness.radios, lateness.thousand),
