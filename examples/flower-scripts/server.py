@@ -5,7 +5,8 @@ import argparse
 import flwr as fl
 
 
-def note_line(server_round, arrays, config):
+def line_metrics(server_round, arrays, config):
+    """Return the model's gain and offset as metrics, so that the `History` keeps them."""
     gain, offset = arrays[0]
     return 0.0, {"gain": float(gain), "offset": float(offset)}
 
@@ -16,7 +17,7 @@ if __name__ == "__main__":
     parser.add_argument("--address", default="127.0.0.1:8080")
     arguments = parser.parse_args()
     strategy = fl.server.strategy.FedAvg(
-        min_fit_clients=4, min_evaluate_clients=4, min_available_clients=4, evaluate_fn=note_line
+        min_fit_clients=4, min_evaluate_clients=4, min_available_clients=4, evaluate_fn=line_metrics
     )
     history = fl.server.start_server(
         server_address=arguments.address,

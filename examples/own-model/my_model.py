@@ -1,4 +1,4 @@
-"""A torch model of one's own, for the paper's gradient training."""
+"""A torch model as a task for gradient training, which needs no Flower app."""
 
 import math
 

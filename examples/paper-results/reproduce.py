@@ -20,11 +20,16 @@ COLOURS = {scheme: f"C{number}" for number, scheme in enumerate(SCHEMES)}
 
 
 def outcomes(fleet):
+    """Return each scheme's plan and simulated round times, by the scheme's name."""
     return compare(fleet.profile(), fleet.shards, fleet.policy()).outcomes
 
 
 def curves(fleet, trained):
-    """Return each scheme's points. An exact scheme that is not trained takes `auto`'s steps."""
+    """Return each scheme's curve of accuracy, as a list of evaluated rounds.
+
+    Only the schemes in `trained` are really trained. All exact schemes take the same steps, so the
+    others reuse `auto`'s accuracies, with their own round times.
+    """
     problem, plans = Problem.of(fleet), {s: found.plan for s, found in outcomes(fleet).items()}
     points = {}
     for scheme in sorted(plans, key=lambda scheme: scheme not in trained):
@@ -39,6 +44,7 @@ def curves(fleet, trained):
 
 
 def draw_accuracy(levels, title, path):
+    """Plot accuracy by round and by time. `levels` has the `curves` of each non-IID level."""
     figure = Figure(figsize=(12, 6.5), layout="constrained")
     grid = figure.subplots(2, 3, sharey=True)
     for row, key in zip(grid, ("round", "seconds"), strict=True):
@@ -55,6 +61,7 @@ def draw_accuracy(levels, title, path):
 
 
 def draw_costs(path):
+    """Plot the results that the server receives, and the mean round by the number of shards."""
     counts = range(40, 201, 40)
     found = [outcomes(load_fleet(EXAMPLES / "paper-mnist.toml", {"shards": k})) for k in counts]
     figure = Figure(figsize=(12, 3.8), layout="constrained")
@@ -69,6 +76,7 @@ def draw_costs(path):
 
 
 def table_rows(name, levels, targets):
+    """Yield a Markdown row for each non-IID level: each scheme's seconds to the target accuracy."""
     for level, schemes, target in zip(LEVELS, levels, targets, strict=True):
         reached = (
             next((f"{p.seconds:.0f}" for p in points if p.accuracy >= target), "never")

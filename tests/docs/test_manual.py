@@ -21,7 +21,7 @@ from tests.harness.kits import on_loopback, start_device
 from tests.harness.runs import HGC_FL, ROOT
 
 FOLDERS = ("docs", "examples", "tests/system")
-PAGES = [ROOT / "README.md", *sorted(p for name in FOLDERS for p in (ROOT / name).rglob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *(p for name in FOLDERS for p in (ROOT / name).rglob("*.md"))])
 
 
 def blocks(page, language):
@@ -33,6 +33,7 @@ def commands(page):
 
 
 def succeed(*command):
+    """Run a command, assert that it exits with 0, and return its standard output."""
     done = subprocess.run(command, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
@@ -44,6 +45,7 @@ def summary(name):
 
 @pytest.fixture(autouse=True)
 def clone(tmp_path, monkeypatch):
+    """Run each test in a new folder that has `examples`, as the root of a clone does."""
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
 
@@ -53,7 +55,7 @@ def clone(tmp_path, monkeypatch):
 def test_the_readmes_commands(tmp_path, mosquitto):
     fleet = tmp_path / "fleet.toml"
     with ExitStack() as boards:
-        for arguments in commands(PAGES[0]):
+        for arguments in commands(ROOT / "README.md"):
             if arguments[0] == "deploy":  # It has tests of its own. Here the boards are processes.
                 fleet.write_text(on_loopback(fleet.read_text()))
                 succeed(*HGC_FL, "provision", *arguments[1:])
@@ -68,7 +70,7 @@ def test_the_readmes_commands(tmp_path, mosquitto):
 
 @pytest.mark.slow
 def test_the_tutorials_local_commands(tmp_path):
-    """Those on boards are run by `python -m tests.system.deployment`."""
+    """The tutorial's commands for boards are run by `python -m tests.system.deployment`."""
     local, _ = manual.begin_tutorial(tmp_path)
     printed = "".join(succeed(*HGC_FL, *arguments) for arguments in manual.commands(local))
     (plan,) = (block for block in manual.blocks(local, "text") if "Standby" in block)

@@ -8,6 +8,7 @@ app = ClientApp()
 
 
 def readings(context: Context) -> tuple[np.ndarray, np.ndarray]:
+    """Return this station's made-up inputs and targets. A broken station's fit another line."""
     rng = np.random.default_rng(int(context.node_config["partition-id"]))
     x = np.column_stack([rng.normal(size=100), np.ones(100)])
     broken = context.node_config["station"] == context.node_config["broken"]

@@ -1,4 +1,4 @@
-"""Asks who is there, and then takes the median of the updates, which ignores a broken station."""
+"""Queries the stations, and then trains with FedMedian, which ignores a broken station."""
 
 from logging import INFO
 

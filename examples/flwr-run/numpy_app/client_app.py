@@ -8,7 +8,7 @@ app = ClientApp()
 
 
 def load(partition: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return noisy copies of ten patterns, of which later partitions have more."""
+    """Return noisy samples of ten patterns, and their labels. Later partitions are larger."""
     patterns, rng = np.random.default_rng(0).random((10, 64)), np.random.default_rng(partition + 1)
     labels = rng.integers(10, size=200 + 20 * partition)
     return patterns[labels] - 0.5 + rng.normal(0, 0.4, (len(labels), 64)), labels
