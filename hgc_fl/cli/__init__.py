@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -10,27 +11,31 @@ import typer.core
 
 from hgc_fl import InputError, RunError, __version__
 from hgc_fl.cli import devices, planning, runs
+from hgc_fl.cli.help import GroupedCommands, GroupedOptions
 
 _ENVIRONMENT = {
     "FLWR_TELEMETRY_ENABLED": "0",
     "FLWR_DISABLE_UPDATE_CHECK": "1",
-    "OPENBLAS_NUM_THREADS": "1",  # The server's sums are too small to share out.
+    "OPENBLAS_NUM_THREADS": "1",  # The server's sums are too small to gain from threads.
 }
 
 typer.core.HAS_RICH = False  # Else plain help imports rich, only to escape its own brackets.
 app = typer.Typer(
+    cls=GroupedCommands,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (
-    *(runs.emulate, planning.plan, planning.simulate, planning.init),
-    *(devices.deploy, devices.provision, runs.serve, devices.status, devices.doctor),
-    *(devices.logs, runs.report),
-):
-    app.command()(command)
+_COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Try it on this machine": (runs.emulate, planning.init, planning.plan, planning.simulate),
+    "Train on real devices": (devices.deploy, devices.provision, runs.serve),
+    "Inspect devices and runs": (devices.status, devices.doctor, devices.logs, runs.report),
+}
+for heading, commands in _COMMANDS.items():
+    for command in commands:
+        app.command(cls=GroupedOptions, rich_help_panel=heading)(command)
 
 
 def _show_version(asked: bool) -> None:
@@ -46,7 +51,10 @@ def _root(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Exact training on edge devices that does not wait for slow or dead ones.
+    """hgc-fl is straggler-tolerant federated learning for Flower.
+
+    It trains on edge devices, and finishes each round without waiting for slow or dead ones.
+    `hgc-fl COMMAND --help` lists a command's options.
 
     \b
     Examples:
@@ -64,15 +72,18 @@ def _root(
     """
 
 
-def _leave_ascii() -> None:
-    """In an ASCII locale Python cannot make a file with an accent in its name, so start again."""
+def _restart_in_utf8() -> None:
+    """Restart this process in UTF-8 mode if the locale is ASCII.
+
+    Python could else not make a file with an accent in its name.
+    """
     if sys.getfilesystemencoding() == "ascii" and os.environ.get("PYTHONUTF8") != "1":
         os.execve(sys.executable, sys.orig_argv, {**os.environ, "PYTHONUTF8": "1"})
 
 
 def main() -> None:
-    """Exit with 2 for bad input, 1 for a run that failed, and 130 if interrupted."""
-    _leave_ascii()
+    """Run the command. Exit with 2 for bad input, 1 for a failed run, and 130 if interrupted."""
+    _restart_in_utf8()
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
     signal.signal(signal.SIGTERM, signal.default_int_handler)

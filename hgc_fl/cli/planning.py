@@ -5,14 +5,15 @@ from typing import Annotated
 
 import typer
 
-from hgc_fl.cli.options import FleetFile, Json, Overrides, print_json, say, with_settings
+from hgc_fl.cli.options import FleetFile, Json, Overrides, option, print_json, say, with_settings
 from hgc_fl.errors import InputError
 
 ModelMb = Annotated[
     float | None,
-    typer.Option(
+    option(
+        "Size of the model, which matters on links with mbit or site-mbit. By default that of the "
+        "task's model.",
         metavar="MB",
-        help="The model's size, for links with rates; by default the task's.",
     ),
 ]
 
@@ -21,16 +22,19 @@ ModelMb = Annotated[
 def plan(
     overrides: Overrides, fleet_file: FleetFile, model_mb: ModelMb = None, json: Json = False
 ) -> None:
-    """Show the plan, and why it was chosen.
+    """Show which device holds and computes which shard, and why.
+
+    FLEET is a fleet file. Round times are predicted from its timings, and nothing is run.
 
     \b
     Example:
       hgc-fl plan fleet.toml --scheme jncss
     """
-    from hgc_fl.cli.tables import explain, load_timed, show_plan
+    from hgc_fl.cli.predictions import load_for_prediction, plan_document
+    from hgc_fl.cli.tables import show_plan
 
-    fleet = load_timed(fleet_file, overrides)
-    document = explain(fleet, model_mb)
+    fleet = load_for_prediction(fleet_file, overrides)
+    document = plan_document(fleet, model_mb)
     if json:
         print_json(document)
     else:
@@ -42,23 +46,26 @@ def simulate(
     overrides: Overrides,
     fleet_file: FleetFile,
     train: Annotated[
-        bool, typer.Option("--train", help="Also train, with every scheme or with --scheme.")
+        bool, option("Also train the model, under every scheme or only --scheme.", "--train")
     ] = False,
     model_mb: ModelMb = None,
     json: Json = False,
 ) -> None:
-    """Compare all schemes on a virtual clock.
+    """Compare the round times of all schemes, on a virtual clock.
+
+    FLEET is a fleet file. Delays are drawn from its timings, and no device is started.
 
     \b
     Examples:
       hgc-fl simulate fleet.toml
       hgc-fl simulate fleet.toml --train --rounds 100
     """
-    from hgc_fl.cli.tables import load_timed, show_comparison, simulated
+    from hgc_fl.cli.predictions import comparison_document, load_for_prediction
+    from hgc_fl.cli.tables import show_comparison
 
-    fleet = load_timed(fleet_file, overrides)
+    fleet = load_for_prediction(fleet_file, overrides)
     only = fleet.coding.scheme if overrides["scheme"] else None
-    document = simulated(fleet, train, only, model_mb)
+    document = comparison_document(fleet, train, only, model_mb)
     if json:
         print_json(document)
     else:
@@ -67,10 +74,12 @@ def simulate(
 
 def init(
     fleet_file: Annotated[Path, typer.Argument(metavar="[FLEET]")] = Path("fleet.toml"),
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
+    overwrite: Annotated[bool, option("Replace the file if it exists.", "--overwrite")] = False,
     json: Json = False,
 ) -> None:
     """Write a commented fleet file to start from.
+
+    FLEET is the file to write, by default fleet.toml.
 
     \b
     Example:

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from hgc_fl.cli.hangup import outlive_terminal
+from hgc_fl.cli.help import FLOWER, RUN_FOLDER, STRAGGLERS
 from hgc_fl.cli.options import (
     App,
     ClientFlag,
@@ -15,6 +16,7 @@ from hgc_fl.cli.options import (
     Kit,
     Overrides,
     ServerFlag,
+    option,
     print_json,
     say,
     with_settings,
@@ -22,25 +24,44 @@ from hgc_fl.cli.options import (
 from hgc_fl.errors import InputError
 
 Out = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="The run folder. By default a new one in runs/.")
+    Path | None,
+    option(
+        "Where the model, logs and report go. By default a new folder in runs/.",
+        metavar="DIR",
+        under=RUN_FOLDER,
+    ),
 ]
 Resume = Annotated[
-    bool, typer.Option("--resume", help="Go on from the checkpoint in the run folder.")
+    bool, option("Continue from the checkpoint in --out.", "--resume", under=RUN_FOLDER)
 ]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the run in the run folder.")]
-ColdStart = Annotated[
-    bool, typer.Option("--cold-start", help="Hide the fleet file's timings from the first plan.")
+Overwrite = Annotated[
+    bool, option("Replace the run that is in --out.", "--overwrite", under=RUN_FOLDER)
 ]
 TensorBoard = Annotated[
-    bool, typer.Option("--tensorboard", help="Also write TensorBoard's events into the run folder.")
+    bool, option("Also write event files for TensorBoard.", "--tensorboard", under=RUN_FOLDER)
+]
+ColdStart = Annotated[
+    bool,
+    option(
+        "Make the first plan without the fleet file's timings or earlier measurements.",
+        "--cold-start",
+        under=STRAGGLERS,
+    ),
 ]
 RunConfig = Annotated[
     list[str] | None,
-    typer.Option("--run-config", "-c", metavar="'KEY=VALUE ...'", help="As for `flwr run`."),
+    option(
+        "Override the app's run config, as in `flwr run`.",
+        "--run-config",
+        "-c",
+        metavar="'KEY=VALUE ...'",
+        under=FLOWER,
+    ),
 ]
 
 
 def _run_folder(out: Path | None, resume: bool) -> Path:
+    """Return `out`, or else a new folder in `runs/` that is named after the current time."""
     if resume and not out:
         raise InputError("--resume needs the run folder; add --out DIR")
     return out or Path("runs") / time.strftime("%Y%m%d-%H%M%S")
@@ -49,16 +70,14 @@ def _run_folder(out: Path | None, resume: bool) -> Path:
 @with_settings
 def emulate(
     overrides: Overrides,
-    fleet_file: Annotated[
-        Path | None, typer.Argument(metavar="[FLEET]", help="By default a small built-in fleet.")
-    ] = None,
+    fleet_file: Annotated[Path | None, typer.Argument(metavar="[FLEET]")] = None,
     out: Out = None,
     app: App = None,
     server: ServerFlag = None,
     client: ClientFlag = None,
     run_config: RunConfig = None,
     delay_scale: Annotated[
-        float, typer.Option(metavar="X", help="Multiply the emulated delays; 0 turns them off.")
+        float, option("Multiply the emulated delays by X; 0 turns them off.", metavar="X")
     ] = 1.0,
     cold_start: ColdStart = False,
     resume: Resume = False,
@@ -66,7 +85,10 @@ def emulate(
     tensorboard: TensorBoard = False,
     json: Json = False,
 ) -> None:
-    """Train on local processes, one for each device.
+    """Train on an emulated fleet, with a local process for each device.
+
+    FLEET is a fleet file, by default a small built-in one. Flags override its keys. With --app
+    this runs a Flower app, and without it gradient training of --task on --dataset.
 
     \b
     Examples:
@@ -76,7 +98,7 @@ def emulate(
     out = _run_folder(out, resume)
     outlive_terminal(out)
     from hgc_fl import launch
-    from hgc_fl.cli.training import Command
+    from hgc_fl.cli.training import TrainingCommand
     from hgc_fl.fleet import load_fleet
     from hgc_fl.projects import read_app
 
@@ -85,7 +107,7 @@ def emulate(
     if not app and (server or client):
         raise InputError("--server and --client name scripts in a folder; add --app DIR")
     project = read_app(app, server, client) if app else None
-    command = Command(fleet, options, project, run_config or [], overrides, emulated=True)
+    command = TrainingCommand(fleet, options, project, run_config or [], overrides, emulated=True)
     command.run(launch.emulated(command.fleet, command.work, command.options, delay_scale), json)
 
 
@@ -97,7 +119,7 @@ def serve(
     app: App = None,
     run_config: RunConfig = None,
     wait: Annotated[
-        float, typer.Option(metavar="S", min=0, help="How long to wait for the fleet.")
+        float, option("Seconds to wait for the devices to connect.", metavar="S", min=0)
     ] = 120,
     cold_start: ColdStart = False,
     resume: Resume = False,
@@ -105,7 +127,10 @@ def serve(
     tensorboard: TensorBoard = False,
     json: Json = False,
 ) -> None:
-    """Train on real devices.
+    """Run the server, and train on the deployed devices.
+
+    KIT is the server's kit, which `deploy` or `provision` wrote. Flags override the keys of the
+    fleet file in it.
 
     \b
     Example:
@@ -115,7 +140,7 @@ def serve(
     outlive_terminal(out)
     from device_agents.kit.manifest import some
     from hgc_fl import launch
-    from hgc_fl.cli.training import Command
+    from hgc_fl.cli.training import TrainingCommand
     from hgc_fl.projects import read_app
     from hgc_fl.provisioning.server_kit import ServerKit
 
@@ -124,31 +149,36 @@ def serve(
     project = read_app(source, *opened.scripts) if source else None
     if changed := opened.changes(project.folder if app and project else None):
         say(
-            f"warning: the source has changed since it was provisioned ({some(changed)}), and the "
-            "fleet runs its kits' copy; deploy or provision again"
+            f"warning: the source has changed since it was provisioned ({some(changed)}), but the "
+            "devices still run the code in their kits; deploy or provision again"
         )
     options = launch.Options(out, resume, overwrite, cold_start, wait, tensorboard=tensorboard)
-    command = Command(opened.fleet, options, project, run_config or [], overrides)
+    command = TrainingCommand(opened.fleet, options, project, run_config or [], overrides)
     opened = replace(opened, folder=opened.folder.absolute(), fleet=command.fleet)
     command.run(launch.deployed(opened, command.problem, command.options), json)
 
 
 def report(
-    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Run folders.")],
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...")],
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="By default DIR/report.html, or comparison.html."),
+        option(
+            "Page to write. By default DIR/report.html, or comparison.html for several runs.",
+            metavar="FILE",
+        ),
     ] = None,
     json: Json = False,
 ) -> None:
-    """Write the report of a run, or compare several.
+    """Write the HTML report of a run, or compare several runs.
+
+    Each DIR is a run folder: the --out of `emulate` or `serve`.
 
     \b
     Example:
       hgc-fl report runs/auto runs/uncoded
     """
     from hgc_fl.records.history import History
-    from hgc_fl.report.comparing import differences, repeats
+    from hgc_fl.report.comparing import differences, seed_groups
     from hgc_fl.report.page import by_name, write_report
 
     histories = [History.read(folder) for folder in folders]
@@ -160,5 +190,5 @@ def report(
     if json:
         runs = by_name(histories)
         document = {"report": str(page), "runs": [history.summary() for history in histories]}
-        over_seeds = [asdict(group) for group in repeats(runs)]
+        over_seeds = [asdict(group) for group in seed_groups(runs)]
         print_json({**document, "differences": differences(runs), "over_seeds": over_seeds})

@@ -1,255 +1,142 @@
-"""The documents of `plan` and `simulate`, and the same as tables."""
+"""Prints the documents of `plan` and `simulate` as tables and sentences."""
 
-from contextlib import suppress
-from dataclasses import asdict, replace
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-from rich import box
-from rich.console import Console
-from rich.table import Column, Table
 
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import list_devices
-from hgc_fl.cli.options import Overrides, say
-from hgc_fl.errors import InputError
-from hgc_fl.fleet import Fleet, load_fleet
-from hgc_fl.fleet.sources import facts_of, sources_of
-from hgc_fl.fleet.tables import BITS
-from hgc_fl.planning.model.delays import limit_ms, sample_delays
-from hgc_fl.planning.model.profile import Profile
-from hgc_fl.planning.model.rounds import losses
-from hgc_fl.planning.planners.comparison import compare
-from hgc_fl.planning.planners.jncss import gap_bound_ms
-from hgc_fl.planning.planners.schemes import NoPlan, make_plan
+from device_agents.wording import for_count, plural
+from hgc_fl.cli.layout import Column, Row, table_lines, terminal_width, wrap
+from hgc_fl.cli.predictions import Document
 from hgc_fl.records.lines import scheme_label
 
-if TYPE_CHECKING:
-    from hgc_fl.training.model_size import ModelSize
-
-Document = dict[str, Any]
-
-_MOST_MB = 10_000
-
-_WHY = {
-    "auto": "It has the fastest healthy round that was found, and standby copies for losses.",
-    "jncss": "Its tolerance has the lowest estimate under Algorithm 2.",
+_WHY_CHOSEN = {
+    "auto": "This is the fastest plan that was found, with standby replicas for lost devices.",
+    "jncss": "JNCSS (the paper's Algorithm 2) chose the tolerance with the lowest estimated time.",
 }
-
-
-def load_timed(path: Path, overrides: Overrides) -> Fleet:
-    fleet = load_fleet(path, overrides)
-    if not fleet.timed:
-        say(f"{path} has no timings, so all devices are taken to be alike; a run measures them.")
-    return fleet
-
-
-def _model_size(fleet: Fleet, megabytes: float | None) -> "ModelSize | None":
-    """Return None if no link has a rate, so that the size does not matter, or if it is unknown."""
-    if megabytes is not None and not 0 < megabytes <= _MOST_MB:
-        raise InputError(f"--model-mb = {megabytes:g} is no size; use above 0, up to {_MOST_MB}")
-    if not any(gateway.mbit or gateway.site_mbit for gateway in fleet.gateways):
-        if megabytes or fleet.coding.bits != USUAL_BITS:
-            say("No gateway has mbit or site-mbit, so the bytes on a link change no time here.")
-        return None
-    from hgc_fl.training.model_size import ModelSize
-
-    if megabytes:
-        return ModelSize.of_megabytes(megabytes)
-    try:
-        if sources_of(fleet):
-            raise InputError("the model's size depends on the devices' data")
-        size = ModelSize.of_task(fleet)
-    except InputError as error:
-        say(f"note: {error}. The links' rates are left out, unless you give --model-mb.")
-        return None
-    task, size_mb = fleet.training.task, size.model / 1e6
-    say(f"The model of {task} has {size_mb:.3g} MB; for an app's, give --model-mb.")
-    return size
-
-
-def _profile(fleet: Fleet, size: "ModelSize | None", bits: int) -> Profile:
-    return size.on_links(fleet.profile(), bits) if size else fleet.profile()
-
-
-def explain(fleet: Fleet, model_mb: float | None = None) -> Document:
-    """Return the plan's document, with the figures of its alternatives."""
-    size, policy, seed = _model_size(fleet, model_mb), fleet.policy(), fleet.training.seed
-    profile = _profile(fleet, size, policy.bits)
-    try:
-        plan = make_plan(profile, fleet.shards, policy, seed=seed, facts=facts_of(fleet))
-    except NoPlan as error:
-        raise InputError(f"{fleet.source}: {error}") from None
-    others = {}
-    for scheme in sorted({"uncoded", "jncss"} - {policy.scheme}):
-        with suppress(NoPlan):
-            other = make_plan(
-                profile,
-                fleet.shards,
-                replace(policy, scheme=scheme),
-                seed=seed,
-                facts=facts_of(fleet),
-            )
-            others[scheme] = round(other.mean_round_ms, 1)
-    document = plan.to_json(policy.bits)
-    document["other_bits_ms"] = {}
-    for bits in (choice for choice in BITS if size and choice != policy.bits):
-        with suppress(NoPlan):
-            coding = fleet.coding.model_copy(update={"bits": bits})
-            asked, links = replace(fleet, coding=coding).policy(), _profile(fleet, size, bits)
-            other = make_plan(links, fleet.shards, asked, seed=seed, facts=facts_of(fleet))
-            document["other_bits_ms"][str(bits)] = round(other.mean_round_ms, 1)
-    document |= {
-        "others_ms": others,
-        "limit_ms": round(limit_ms(sample_delays(profile), fleet.shards), 1),
-    }
-    document["data"] = [
-        {"device": s.device, "share": s.share, "shards": list(s.shards)} for s in sources_of(fleet)
-    ]
-    document["losses"] = {kind: asdict(loss) for kind, loss in losses(plan).items()}
-    if choice := plan.selection:
-        used = tuple(g for g, site in zip(profile, plan.sites, strict=True) if site.shards)
-        document |= {"gap_bound_ms": round(gap_bound_ms(used, choice), 1), "expected": choice.nodes}
-    return document
+_WHY_FIXED = "The scheme and the keys of [coding] fix this tolerance."
+_WHERE_DATA_GOES = {
+    "device": "on that device only",
+    "site": "in that site only",
+    "fleet": "anywhere in the fleet",
+}
+_LONGEST_SHARD_LIST = 60
+"""In characters. The shards of a longer list are only counted."""
 
 
 def show_plan(plan: Document) -> None:
-    console = Console(markup=False, highlight=False, emoji=False)
-    table = _table("Device", ">Load", "Shards", "Standby", "Code tolerates")
+    """Print which device computes and holds which shards, and what the plan is predicted to do."""
+    columns = [Column("Device"), Column("Load", numeric=True), Column("Shards"), Column("Standby")]
+    rows = []
+    coded = any(gateway["worker_stragglers"] for gateway in plan["gateways"])
     for gateway in plan["gateways"]:
-        spare = f"{gateway['worker_stragglers']} worker(s)" if gateway["worker_stragglers"] else ""
-        table.add_row(gateway["name"], *_holding(gateway), spare, style="bold")
-        for worker in gateway["workers"]:
-            table.add_row(f"  {worker['name']}", *_holding(worker), "")
-    console.print(table)
+        stragglers = gateway["worker_stragglers"]
+        tolerated = plural(stragglers, "worker") if stragglers else ""
+        rows.append([gateway["name"], *_shard_cells(gateway), tolerated])
+        rows += [[f"  {w['name']}", *_shard_cells(w), ""] for w in gateway["workers"]]
+    if coded:
+        columns.append(Column("Code tolerates"))
+    _print(columns, [row[: len(columns)] for row in rows], _plan_sentences(plan))
+
+
+def tolerance_sentence(gateways: int, workers: int) -> str:
+    """Say how many gateways, and how many workers of each site, a plan can lose."""
+    of_workers = f"{plural(workers, 'lost worker')} in each site" if workers else "no lost worker"
+    of_gateways = plural(gateways, "lost gateway") if gateways else "no lost gateway"
+    together = ", all at once" if gateways and workers else ""
+    return f"Tolerates {of_workers}, and {of_gateways}{together}."
+
+
+def _plan_sentences(plan: Document) -> Iterator[str]:
+    """Yield the text under a plan's table: its time, its tolerance, and the alternatives."""
+    mean_ms = plan["mean_round_ms"]
+
+    def beside_mean(round_ms: float) -> str:
+        return f"{round_ms:.0f} ms ({round_ms / max(mean_ms, 0.1):.2f} x)"
+
     for source in plan["data"]:
-        place = {"device": "stay on it", "site": "stay in its site", "fleet": "may go anywhere"}
-        console.print(
-            f"{source['device']}: shard(s) {_ranges(source['shards'])} {place[source['share']]}."
+        shards = source["shards"]
+        listed = _shard_ranges(shards)
+        yield (
+            f"The data of {source['device']} is {for_count(len(shards), 'shard', 'shards')} "
+            f"{listed}, which may be held {_WHERE_DATA_GOES[source['share']]}."
         )
-    mean_ms, survives = plan["mean_round_ms"], plan["survives"]
-    console.print(
-        f"{scheme_label(plan['scheme'], plan['bits'])}: {mean_ms:.0f} ms a round on average. "
-        f"It survives {survives['gateways']} gateway(s) and {survives['workers']} worker(s) a site "
-        "at once."
-    )
+    yield f"{scheme_label(plan['scheme'], plan['bits'])}: {mean_ms:.0f} ms a round on average."
+    yield tolerance_sentence(plan["survives"]["gateways"], plan["survives"]["workers"])
     for warning in plan["warnings"]:
-        console.print(f"Note: {warning}.")
+        yield f"Note: {warning}."
     for kind, loss in plan["losses"].items():
         if loss["device"]:
-            console.print(
-                f"The round in which a {kind} is lost takes up to {loss['round_ms']:.0f} ms "
-                f"({loss['round_ms'] / max(mean_ms, 0.1):.2f} x, for {loss['device']})."
+            yield (
+                f"A round that loses a {kind} takes up to {beside_mean(loss['round_ms'])}, "
+                f"for {loss['device']}."
             )
         if loss["not_survived"]:
-            console.print(f"It does not survive the loss of {list_devices(loss['not_survived'])}.")
-    console.print(_WHY.get(plan["scheme"], "Its tolerance is fixed by the scheme and by [coding]."))
+            yield f"The plan does not survive the loss of {list_devices(loss['not_survived'])}."
+    yield _WHY_CHOSEN.get(plan["scheme"], _WHY_FIXED)
     if "gap_bound_ms" in plan:
-        console.print(
+        yield (
             f"That estimate is {plan['estimate_ms']:.1f} ms, and by Theorem 3 the mean is within "
-            f"{plan['gap_bound_ms']:.0f} ms of it. It waits for {', '.join(plan['expected'])}."
+            f"{plan['gap_bound_ms']:.0f} ms of it. JNCSS expects the first replies from "
+            f"{', '.join(plan['expected'])}."
         )
     other_bits = {f"bits = {bits}": ms for bits, ms in plan["other_bits_ms"].items()}
     for other, other_ms in (plan["others_ms"] | other_bits).items():
-        console.print(
-            f"{other} would take {other_ms:.0f} ms ({other_ms / max(mean_ms, 0.1):.2f} x)."
-        )
-    console.print(
-        f"With all delays known beforehand, {plan['limit_ms']:.0f} ms would be the limit."
-    )
-
-
-def simulated(
-    fleet: Fleet, train: bool, only: str | None, model_mb: float | None = None
-) -> Document:
-    bits = fleet.coding.bits
-    profile = _profile(fleet, _model_size(fleet, model_mb), bits)
-    comparison = compare(
-        profile, fleet.shards, fleet.policy(), fleet.training.seed, facts_of(fleet)
-    )
-    schemes: dict[str, Document] = {
-        scheme: {
-            "mean_round_ms": round(float(outcome.round_ms.mean()), 1),
-            "p95_round_ms": round(float(np.quantile(outcome.round_ms, 0.95)), 1),
-            "max_worker_load": outcome.max_worker_load,
-            "server_messages": outcome.server_messages,
-            "exact": outcome.plan.exact and bits >= USUAL_BITS,
-            "rounded": bits < USUAL_BITS,
-            "handed_on": round(outcome.backup_shards, 2),
-            "copies": round(outcome.plan.replicas + outcome.backup_shards / fleet.shards, 2),
-        }
-        for scheme, outcome in comparison.outcomes.items()
-    }
-    if train:
-        from hgc_fl.records.lines import printable
-        from hgc_fl.training.problem import Problem
-        from hgc_fl.training.virtual_clock import train_virtually
-
-        if only in comparison.skipped:
-            raise InputError(f"{fleet.source}: {comparison.skipped[only]}")
-        if sources_of(fleet):
-            raise InputError(
-                f"{fleet.source}: --train cannot read the devices' data; use `emulate`"
-            )
-        problem = Problem.of(fleet)
-        if problem.job.shards < fleet.shards:
-            raise InputError(
-                f"{fleet.source}: there are too few samples; set shards = {problem.job.shards}"
-            )
-        for note in problem.notes:
-            say(f"note: {printable(note)}")
-        for warning in problem.warnings:
-            say(f"warning: {warning}")
-        for scheme in [only] if only else schemes:
-            say(f"training with {scheme_label(scheme, bits)}")
-            points = list(
-                train_virtually(fleet, problem, comparison.outcomes[scheme].plan, profile)
-            )
-            curve = [asdict(point) for point in points if fleet.training.evaluates(point.round)]
-            schemes[scheme] |= {**curve[-1], "curve": curve}
-    limit = round(comparison.limit_ms, 1)
-    return {"limit_ms": limit, "bits": bits, "schemes": schemes, "skipped": comparison.skipped}
+        yield f"{other} would take {beside_mean(other_ms)}."
+    yield f"The lower bound, with every delay known in advance, is {plan['limit_ms']:.0f} ms."
 
 
 def show_comparison(document: Document) -> None:
-    console = Console(markup=False, highlight=False, emoji=False)
-    trained = any("curve" in figures for figures in document["schemes"].values())
-    more = (">Seconds", ">Accuracy") if trained else ()
-    table = _table("Scheme", ">Mean ms", ">95% ms", ">Max load", ">Messages", ">Copies", *more)
-    for scheme, figures in document["schemes"].items():
-        cells = [f"{figures[key]:.0f}" for key in list(figures)[:4]] + [f"{figures['copies']:.2f}"]
+    """Print a row for each scheme, and what the columns mean."""
+    schemes = document["schemes"]
+    headings = ["Mean ms", "95% ms", "Max load", "Messages", "Work"]
+    if any("curve" in figures for figures in schemes.values()):
+        headings += ["Seconds", "Accuracy"]
+    whole_numbers = ("mean_round_ms", "p95_round_ms", "max_worker_load", "server_messages")
+    rows = []
+    for scheme, figures in schemes.items():
+        row = [scheme_label(scheme), *(f"{figures[key]:.0f}" for key in whole_numbers)]
+        row.append(f"{figures['copies']:.2f}")
         if "curve" in figures:
             accuracy = figures["accuracy"]
-            cells += [f"{figures['seconds']:.1f}", "" if accuracy is None else f"{accuracy:.2%}"]
-        table.add_row(scheme_label(scheme), *cells)
-    table.add_row("the limit", f"{document['limit_ms']:.0f}", style="dim")
-    console.print(table)
+            row += [f"{figures['seconds']:.1f}", "" if accuracy is None else f"{accuracy:.2%}"]
+        rows.append(row)
+    rows.append(["lower bound", f"{document['limit_ms']:.0f}"])
+    columns = [Column("Scheme"), *(Column(heading, numeric=True) for heading in headings)]
+    sentences = [
+        "Mean ms and 95% ms: the mean time of a round, and its 95th percentile.",
+        "Max load: the most shards that one worker computes in a round.",
+        "Messages: the replies that the server needs in a round.",
+        "Work: how often a shard is computed in a round, with replicas and backups.",
+        "jncss and auto keep the minimum tolerance; other schemes may tolerate less.",
+    ]
     if document["bits"] < USUAL_BITS:
-        console.print(f"Under every scheme the result is rounded to {document['bits']} bits.")
-    console.print("Copies is how often a shard is computed, with the work that auto hands on.")
-    console.print("jncss and auto keep the minimum tolerance; other schemes may survive less.")
-    for reason in document["skipped"].values():
-        console.print(f"Left out: {reason}.")
+        sentences.append(f"Every scheme quantizes models and updates to {document['bits']} bits.")
+    sentences += [f"Left out: {reason}." for reason in document["skipped"].values()]
+    _print(columns, [row + [""] * (len(columns) - len(row)) for row in rows], sentences)
 
 
-def _table(*headers: str) -> Table:
-    columns = (Column(h.lstrip(">"), justify="right" if h[0] == ">" else "left") for h in headers)
-    return Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False)
+def _print(columns: Sequence[Column], rows: Sequence[Row], sentences: Iterable[str]) -> None:
+    """Print a table, an empty line, and then each sentence on a line or more of its own."""
+    width = terminal_width()
+    prose = [line for sentence in sentences for line in wrap(sentence, width, "  ")]
+    print(*table_lines(columns, rows, width), "", *prose, sep="\n")
 
 
-def _holding(device: Document) -> tuple[str, str, str]:
-    """Return how many shards a device computes, which, and which it stands by for."""
-    return (
-        str(len(device["shards"])),
-        _ranges(device["shards"]) or "idle",
-        _ranges(device["standby"]),
-    )
+def _shard_cells(device: Document) -> tuple[str, str, str]:
+    """Return how many shards a device computes, which ones, and which standby replicas it holds."""
+
+    def listed(shards: list[int]) -> str:
+        text = _shard_ranges(shards)
+        return text if len(text) <= _LONGEST_SHARD_LIST else plural(len(shards), "shard")
+
+    computed = device["shards"]
+    return str(len(computed)), listed(computed) or "idle", listed(device["standby"])
 
 
-def _ranges(shards: list[int]) -> str:
-    """Write shards as in "0-3, 38-39", or only count them if that would be long."""
-    runs = ([k for _, k in run] for _, run in groupby(enumerate(shards), lambda p: p[1] - p[0]))
-    text = ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
-    return text if len(text) <= 60 else f"{len(shards)} shards"
+def _shard_ranges(shards: list[int]) -> str:
+    """Write ascending shard numbers as in "0-3, 7, 38-39"."""
+    # Consecutive numbers all differ by the same amount from their places in the list.
+    groups = groupby(enumerate(shards), lambda pair: pair[1] - pair[0])
+    runs = ([shard for _, shard in group] for _, group in groups)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

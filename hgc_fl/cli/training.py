@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from device_agents.compute.app_project import AppProject
+from device_agents.wording import plural
 from hgc_fl import launch
 from hgc_fl.cli.options import Overrides, print_json, say
 from hgc_fl.emulation.capacity import WorkerLoad, require_room
@@ -27,12 +28,15 @@ _NOT_FOR_APPS = (
     *("label", "label_type", "features", "decimal", "standardize", "pixels", "image_size"),
     *("optimizer", "weight_decay", "clip_norm", "schedule", "warmup_rounds", "initial_model"),
 )
+"""The settings of gradient training whose flags are refused beside `--app`."""
 
 
-class Command:
-    """Everything that can be wrong with the input is found here, before a process is started.
+class TrainingCommand:
+    """One `emulate` or `serve`: the work to train, and the settings to train it with.
 
-    `fleet` has all of the `overrides` but `rounds`.
+    The constructor loads the work and checks the input, so that a mistake is found before any
+    process is started. The `fleet` that it is given has all `overrides` applied but `rounds`,
+    which a resumed run may take from its folder.
     """
 
     def __init__(
@@ -53,9 +57,9 @@ class Command:
             if run_config:
                 raise InputError("--run-config is for a Flower app; add --app DIR")
             self._target = Target(options.out, {"rounds": fleet.training.rounds})
-            rounds = overrides.get("rounds") or self._recalled().get("rounds")
+            rounds = overrides.get("rounds") or self._resumed_rounds().get("rounds")
             self.fleet = override(fleet, {"rounds": rounds})
-            self._used = {"rounds": self.fleet.training.rounds}
+            self._asked = {"rounds": self.fleet.training.rounds}
             self.work = None if fleet.with_data else Problem.of(self.fleet)
             return
         for name in _NOT_FOR_APPS:
@@ -67,15 +71,16 @@ class Command:
         self.work = app
         self._target = Target(options.out, self.work.config)
         if app.server_script:
-            self._take_scripts(app, run_config)
+            self._configure_scripts(app, run_config)
             return
-        as_started = replace(self.work, config={**self.work.config, **self._recalled()})
-        self._used = run_config_of(as_started, run_config)
-        self.options = replace(options, run_config=self._used)
+        as_started = replace(self.work, config={**self.work.config, **self._resumed_rounds()})
+        self._asked = run_config_of(as_started, run_config)
+        self.options = replace(options, run_config=self._asked)
         with redirect_stdout(sys.stderr):
             self._server_app = load_server_app(self.work)
 
-    def _take_scripts(self, project: AppProject, run_config: Sequence[str]) -> None:
+    def _configure_scripts(self, project: AppProject, run_config: Sequence[str]) -> None:
+        """Set the run up for a project of scripts, whose partitions by default stay in place."""
         assert self.options.out
         if run_config:
             raise InputError("--run-config is for an app; give a script its own arguments")
@@ -85,20 +90,23 @@ class Command:
         out, config = self.options.out.absolute(), {"client": shlex.join(project.client_script)}
         server = {"server": shlex.join(project.server_script)}
         self.options = replace(self.options, out=out, run_config=config, conditions=server)
-        self._used = {}
+        self._asked = {}
 
-    def _recalled(self) -> dict[str, int]:
+    def _resumed_rounds(self) -> dict[str, int]:
+        """Return the rounds that the interrupted command asked for, by key, when resuming."""
         return self._target.recall() if self.options.resume else {}
 
     @property
     def problem(self) -> Problem | None:
+        """The loaded problem of gradient training. None for an app, or for data on the devices."""
         return self.work if isinstance(self.work, Problem) else None
 
-    def run(self, testbed: AbstractContextManager[Session], json: bool) -> None:
+    def run(self, surroundings: AbstractContextManager[Session], json: bool) -> None:
+        """Train in the session that `surroundings` opens, and print how the run ended."""
         out = self.options.out
         assert out
         try:
-            with testbed as session, redirect_stdout(sys.stderr if json else sys.stdout):
+            with surroundings as session, redirect_stdout(sys.stderr if json else sys.stdout):
                 self._train(replace(session, observer=partial(self._observe, session.observer)))
         except (RunError, KeyboardInterrupt):
             if (out / "checkpoint.npz").exists() and read_lines(out / ROUNDS):
@@ -113,18 +121,23 @@ class Command:
         lacking = f", of which {incomplete} partial," if incomplete else ""
         scheme = scheme_label(summary["scheme"], summary["bits"])
         say(
-            f"Finished {summary['rounds']} rounds of {scheme}{lacking} "
+            f"Finished {plural(summary['rounds'], 'round')} of {scheme}{lacking} "
             f"in {summary['seconds']:.1f} s{accuracy}. See {out / 'report.html'}"
         )
         if json:
             print_json(summary)
 
     def _observe(self, view: Observer, event: Event) -> None:
-        if isinstance(event, RunStarted):  # So a command that is refused leaves the old target.
-            self._target.keep(self._used)
+        """Pass `event` to `view`, and save the asked rounds once the run has started.
+
+        A command that is refused before that leaves the folder's `target.json` as it was.
+        """
+        if isinstance(event, RunStarted):
+            self._target.keep(self._asked)
         view(event)
 
     def _train(self, session: Session) -> None:
+        """Run gradient training, the ServerApp or the server's script to its end."""
         # Flower takes a second to import, in which the devices are already starting.
         from hgc_fl.flower.coded_descent import CodedDescent
         from hgc_fl.flower.grid import MqttGrid, federation_of, serving

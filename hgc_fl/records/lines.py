@@ -1,18 +1,20 @@
 """An event as one line of text, for the log and the terminal."""
 
 from device_agents.protocol.messages import USUAL_BITS
+from device_agents.wording import for_count, plural
 from hgc_fl.records import events
 
 
 def printable(text: str) -> str:
-    """Return `text` without the characters with which a device could steer a terminal."""
+    """Replace the control characters in `text`, so that a device cannot send terminal escapes."""
     return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text)
 
 
 def scheme_label(scheme: str, bits: int = USUAL_BITS) -> str:
+    """Return a scheme's name with what affects its result, as in "auto (quantized to 8 bits)"."""
     remarks = ["inexact"] if scheme == "greedy" else []
     if bits != USUAL_BITS:
-        remarks.append(f"rounded to {bits} bits" if bits < USUAL_BITS else f"{bits} bits")
+        remarks.append(f"quantized to {bits} bits" if bits < USUAL_BITS else f"{bits} bits")
     return f"{scheme} ({', '.join(remarks)})" if remarks else scheme
 
 
@@ -26,23 +28,40 @@ def metrics_line(event: events.RoundFinished) -> str:
 
 
 def partial_line(event: events.RoundFinished) -> str:
+    """Name the first few partitions and devices that a partial round lacks."""
     lacking = [*(f"partition {number}" for number in event.failed), *event.missing]
     more = f" and {len(lacking) - 4} more" if len(lacking) > 4 else ""
     return printable(f"partial, without {', '.join(lacking[:4])}{more}")
 
 
+def backups_line(shards: int) -> str:
+    """Say how many shards were sent to backup workers."""
+    workers = for_count(shards, "a backup worker", "backup workers")
+    return f"{plural(shards, 'shard')} sent to {workers}"
+
+
+def rounds_label(started: events.RunStarted) -> str:
+    """Say which rounds a run is about to do, as in "rounds 4 to 6"."""
+    first, last = started.first_round, started.rounds
+    if not last:
+        return f"from round {first}"
+    if first > last:
+        done = "its 1 round is done" if last == 1 else f"all {last} rounds are done"
+        return f"{done}; ask for more rounds to continue"
+    return f"round {first}" if first == last else f"rounds {first} to {last}"
+
+
 def line_for(event: events.Event) -> str:
-    """Return the line, or nothing for an event that has none."""
+    """Return the line that describes `event`, or "" for a kind of event that has none."""
     match event:
         case events.RunStarted() if event.first_round > event.rounds > 0:
-            text = f"{event.title}: all {event.rounds} rounds are done; ask for more to go on"
+            text = f"{event.title}: {rounds_label(event)}"
         case events.RunStarted():
             workers = sum(map(len, event.workers.values()))
-            last = f"to {event.rounds}" if event.rounds else "on"
             text = (
-                f"{event.title}: rounds {event.first_round} {last}, "
+                f"{event.title}: {rounds_label(event)}, "
                 f"{scheme_label(event.scheme, event.bits)}, "
-                f"{len(event.workers)} gateways, {workers} workers"
+                f"{plural(len(event.workers), 'gateway')}, {plural(workers, 'worker')}"
             )
         case events.Waiting():
             text = event.text
@@ -62,7 +81,7 @@ def line_for(event: events.Event) -> str:
         case _:
             text = ""
     if isinstance(event, events.RoundFinished) and event.handed_on:
-        text += f"; {event.handed_on} shard(s) handed on"
+        text += f"; {backups_line(event.handed_on)}"
     if isinstance(event, events.RoundFinished) and event.partial:
         text += f"; {partial_line(event)}"
     return printable(text)

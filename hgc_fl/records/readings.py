@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from statistics import fmean, median
 from typing import Any
 
+from device_agents.wording import plural
+
 Values = Mapping[str, Any]
 """One reading of one device. It has only what the board can measure."""
 
@@ -70,7 +72,7 @@ class PowerDraw:
     def sentence(self, round_s: float) -> str:
         joules = self.watts * round_s
         amount = f"{joules:.0f}" if joules >= 10 else f"{joules:.2g}"
-        return f"{amount} J a round, on {self.metered} of {self.boards} boards"
+        return f"{amount} J a round, on {self.metered} of {plural(self.boards, 'board')}"
 
 
 def power_draw(lines: Iterable[Values]) -> PowerDraw | None:

@@ -86,8 +86,8 @@ def round_times(runs: Mapping[str, History]) -> str:
                     faults, [0.97] * len(faults), "v", transform=edge, color=_RED, label="fault"
                 )
             for key, colour, label in (
-                ("handed_on", _BLUE, "work handed on"),
-                ("partial", _RED, "partial"),
+                ("handed_on", _BLUE, "used backup workers"),
+                ("partial", _RED, "partial round"),
             ):
                 if marked := [(r["round"], 1e3 * r["seconds"]) for r in run.rounds if r.get(key)]:
                     axes.plot(*np.transpose(marked), ".", color=colour, label=label)

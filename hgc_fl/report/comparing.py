@@ -25,7 +25,7 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Repeats:
+class SeedGroup:
     """Runs that differ only in their seed. A figure that any of them lacks is absent."""
 
     runs: list[str]
@@ -45,7 +45,7 @@ def differences(runs: Mapping[str, History]) -> dict[str, Line]:
     return {key: row for key, row in table.items() if len(set(map(json.dumps, row.values()))) > 1}
 
 
-def repeats(runs: Mapping[str, History]) -> list[Repeats]:
+def seed_groups(runs: Mapping[str, History]) -> list[SeedGroup]:
     """Return the finished runs in groups, or nothing if no two belong together."""
     groups: dict[str, list[str]] = defaultdict(list)
     for name, run in runs.items():
@@ -58,7 +58,7 @@ def repeats(runs: Mapping[str, History]) -> list[Repeats]:
     found = []
     for names, own in zip(groups.values(), shared, strict=True):
         telling = {key: v for key, v in own.items() if any(o.get(key) != v for o in shared)}
-        found.append(Repeats(names, telling, _spreads([runs[name].summary() for name in names])))
+        found.append(SeedGroup(names, telling, _spreads([runs[name].summary() for name in names])))
     return found
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from statistics import fmean
 
+from device_agents.wording import plural
 from hgc_fl.records.readings import Values, by_device, causes, explanation
 
 
@@ -43,4 +44,5 @@ def _strain(lines: list[Values]) -> str:
         return ""
     first, last = strained[0]["round"], strained[-1]["round"]
     text = explanation(strained, [line for line in lines if not causes(line)])
-    return f"In {len(strained)} of {len(lines)} readings, from round {first} to {last}, {text}."
+    when = f"in round {first}" if first == last else f"from round {first} to {last}"
+    return f"In {len(strained)} of {plural(len(lines), 'reading')}, {when}, {text}."

@@ -4,6 +4,7 @@ from collections import Counter, deque
 from datetime import timedelta
 from statistics import fmean
 
+from rich.cells import cell_len
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
@@ -11,9 +12,18 @@ from rich.table import Table
 from rich.text import Text
 
 from device_agents.protocol.names import device_name, gateway_of
+from device_agents.wording import plural
 from hgc_fl.records import events
-from hgc_fl.records.lines import line_for, metrics_line, partial_line, printable, scheme_label
+from hgc_fl.records.lines import (
+    backups_line,
+    line_for,
+    metrics_line,
+    partial_line,
+    printable,
+    scheme_label,
+)
 from hgc_fl.records.readings import Values, causes, explanation, power_draw
+from hgc_fl.report.headers import is_more_than_query, may_be_query
 
 _MARKS = {
     "used": ("●", "green"),
@@ -21,39 +31,50 @@ _MARKS = {
     "idle": ("·", "bright_black"),
     "dead": ("✖", "red"),
 }
-_OTHER_ROWS = 10
-_STRAINED_ROWS = 3
+_MOST_STRAINED_ROWS = 3
+_MOST_NAME_COLUMNS = 24
+"""The workers of a gateway with a longer name go on the next line."""
 
 
 class LiveView:
-    """Notices scroll by above a panel that shows the present."""
+    """An observer that keeps a panel of the run's current state, and prints notices above it.
+
+    The panel of a run stays on the screen when the run ends. That of a mere query beside a
+    strategy is erased: see `headers.py`.
+    """
 
     def __init__(self, console: Console) -> None:
         self._console = console
         self._live: Live | None = None
         self._started: events.RunStarted | None = None
         self._round: events.RoundFinished | None = None
-        self._seconds: deque[float] = deque(maxlen=30)
+        self._recent_round_s: deque[float] = deque(maxlen=30)
         self._accuracy: float | None = None
         self._absent: frozenset[str] = frozenset()
         self._plan = self._waiting = ""
         self._totals: Counter[str] = Counter()
         self._readings: dict[str, Values] = {}
-        self._at_ease: dict[str, Values] = {}
+        self._unstrained: dict[str, Values] = {}
         """Each device's latest reading, and its latest without strain."""
+        self._may_be_query = False
+        self._panel_kept = False
+        """Whether an earlier run's panel is on the screen."""
 
     def __call__(self, event: events.Event) -> None:
         match event:
             case events.RunStarted():
-                self._started, self._round = event, None
+                self._started, self._round, self._accuracy = event, None, None
+                self._may_be_query = may_be_query(event)
                 self._totals.clear()
+                self._recent_round_s.clear()
                 self._live = Live(
                     console=self._console, get_renderable=self.render, redirect_stdout=False
                 )
                 self._live.start()
             case events.RoundFinished():
                 self._round, self._waiting = event, ""
-                self._seconds.append(event.seconds)
+                self._may_be_query &= not is_more_than_query(event)
+                self._recent_round_s.append(event.seconds)
                 self._totals.update(used=event.used, computed=event.computed)
                 self._totals.update(handed_on=event.handed_on, partial=event.partial)
                 self._accuracy = self._accuracy if event.accuracy is None else event.accuracy
@@ -63,7 +84,7 @@ class LiveView:
                 line = {"device": event.device, "round": event.round, **event.values}
                 self._readings[event.device] = line
                 if not causes(line):
-                    self._at_ease[event.device] = line
+                    self._unstrained[event.device] = line
             case events.Waiting() if not self._live:
                 self._console.print(Text(line_for(event), "yellow"))
             case events.Waiting():
@@ -74,40 +95,49 @@ class LiveView:
                 style = "dim" if event.kind in ("emulated", "joined", "note") else "yellow"
                 self._console.print(Text(line_for(event), style))
             case events.RunEnded():
-                self.close()
+                self._stop(erase=self._may_be_query)
 
     def close(self) -> None:
+        """Stop updating, and leave a panel on the screen: a query's, if there was nothing else."""
+        self._stop(erase=False)
+        if self._started and not self._panel_kept:
+            self._console.print(self.render())
+            self._panel_kept = True
+
+    def _stop(self, erase: bool) -> None:
         if self._live:
+            self._live.transient = erase
             self._live.stop()
+            self._panel_kept |= not erase
         self._live = None
 
     def render(self) -> RenderableType:
+        """Return the panel. The tree of devices gets the lines that the other parts leave."""
         if not (started := self._started):
             return Text()
-        legend = Text("  ").join(
-            Text(f"{m} {state}", style) for state, (m, style) in _MARKS.items()
-        )
-        strained = self._strained()
-        return Group(
-            Text(
-                printable(f"{started.title}, {scheme_label(started.scheme, started.bits)}"), "bold"
-            ),
+        title = f"{started.title}, {scheme_label(started.scheme, started.bits)}"
+        above = [
+            Text(printable(f"then {title}" if self._panel_kept else title), "bold"),
             self._progress(started),
-            self._figures(),
-            self._work(),
-            self._tree(started, _OTHER_ROWS + len(strained)),
-            legend,
-            *strained,
+            self._metrics(),
+            self._backups(),
+        ]
+        below = [
+            Text("  ").join(Text(f"{m} {state}", style) for state, (m, style) in _MARKS.items()),
+            *self._strained(),
             Text(self._plan, "cyan"),
             Text(self._waiting, "yellow"),
-        )
+        ]
+        taken = len(self._console.render_lines(Group(*above, *below)))
+        return Group(*above, *self._tree(started, self._console.height - taken - 1), *below)
 
     def _progress(self, started: events.RunStarted) -> RenderableType:
+        """Return the round, with a bar and the time left if the run's length is known."""
         done = self._round.round if self._round else started.first_round - 1
         if not started.rounds:
             return Text(f"round {done}")
         text = f"round {done}/{started.rounds}"
-        if seconds := list(self._seconds):
+        if seconds := list(self._recent_round_s):
             text += f", {timedelta(seconds=round(fmean(seconds) * (started.rounds - done)))} left"
         row = Table.grid(padding=(0, 1))
         row.add_row(
@@ -115,48 +145,83 @@ class LiveView:
         )
         return row
 
-    def _figures(self) -> Text:
+    def _metrics(self) -> Text:
+        """Return the latest metrics, and the mean time and energy of a round."""
         parts = []
         if self._round and self._round.metrics:
             parts.append(metrics_line(self._round))
         elif self._round:
             parts += [] if self._round.loss is None else [f"loss {self._round.loss:.4f}"]
             parts += [] if self._accuracy is None else [f"accuracy {self._accuracy:.1%}"]
-        if seconds := list(self._seconds):
+        if seconds := list(self._recent_round_s):
             parts.append(f"{1e3 * fmean(seconds):.0f} ms a round")
             if power := power_draw(self._present_readings()):
                 parts.append(power.sentence(fmean(seconds)))
         return Text("   ".join(parts))
 
-    def _work(self) -> Text:
+    def _backups(self) -> Text:
+        """Return the run's totals of backups, redundant work and partial rounds."""
         totals, text = self._totals, Text()
         if self._round and totals["used"]:
-            again = max(totals["computed"] / totals["used"] - 1, 0.0)
-            text.append(f"{totals['handed_on']} shards handed on ({self._round.handed_on} now)")
-            text.append(f"   {again:.0%} computed twice")
+            redundant = max(totals["computed"] / totals["used"] - 1, 0.0)
+            text.append(f"{backups_line(totals['handed_on'])} ({self._round.handed_on} this round)")
+            text.append(f"   {redundant:.0%} redundant work")
         if self._round and totals["partial"]:
-            now = f": {partial_line(self._round)}" if self._round.partial else ""
-            text.append(f"   {totals['partial']} partial rounds{now}", "yellow")
+            now = f"; this one is {partial_line(self._round)}" if self._round.partial else ""
+            text.append(f"\n{plural(totals['partial'], 'partial round')}{now}", "yellow")
         return text
 
     def _present_readings(self) -> list[Values]:
+        """Return the latest reading of each device that is not absent."""
         readings = self._readings.copy()  # Events come from another thread.
         return [line for device, line in readings.items() if device not in self._absent]
 
     def _strained(self) -> list[Text]:
-        """A row for each of the slowest devices whose latest reading shows a cause."""
+        """Return a row for each of the slowest devices that are throttled or short of memory."""
         strained = [line for line in self._present_readings() if causes(line)]
         strained.sort(key=lambda line: -line.get("shard_ms", 0))
         rows = []
-        for line in strained[:_STRAINED_ROWS]:
-            before = self._at_ease.get(line["device"])
+        for line in strained[:_MOST_STRAINED_ROWS]:
+            before = self._unstrained.get(line["device"])
             rows.append(f"{line['device']}: {explanation([line], [before] if before else [])}")
-        if len(strained) > _STRAINED_ROWS:
-            rows[-1] = f"{len(strained) - len(rows) + 1} more devices report such a cause"
-        return [Text(printable(row), "yellow", no_wrap=True, overflow="ellipsis") for row in rows]
+        if len(strained) > _MOST_STRAINED_ROWS:
+            rows[-1] = (
+                f"{len(strained) - len(rows) + 1} more devices are throttled or short of memory"
+            )
+        return [Text(printable(row), "yellow") for row in rows]
 
-    def _tree(self, started: events.RunStarted, other_rows: int) -> Table:
-        """One row a site: its workers by name if they fit, else as marks, else as counts."""
+    def _tree(self, started: events.RunStarted, most_lines: int) -> list[Text]:
+        """Return the lines that show each gateway with its workers.
+
+        If not all sites fit into `most_lines`, dead gateways come first, and the rest are counted.
+        """
+        states = self._states(started)
+        widths = [cell_len(gateway) for gateway in started.workers]
+        name_width = max((w for w in widths if w <= _MOST_NAME_COLUMNS), default=0)
+        indent = len("├─ ● ") + name_width + 1
+        gateways = list(started.workers)
+        if len(gateways) + sum(width > name_width for width in widths) > most_lines:
+            gateways.sort(key=lambda gateway: states[gateway] != "dead")
+        lines: list[Text] = []
+        for shown, gateway in enumerate(gateways):
+            is_last, own_line = shown == len(gateways) - 1, cell_len(gateway) > name_width
+            needed = 1 + own_line + (not is_last)  # One line is kept for the count of the rest.
+            if shown and len(lines) + needed > most_lines:
+                lines.append(Text(f"└─ {plural(len(gateways) - shown, 'more site')}"))
+                break
+            line = Text("└─ " if is_last else "├─ ") + _marked(states[gateway], gateway)
+            if own_line:
+                lines.append(line)
+                line = Text("" if is_last else "│")
+            line.pad_right(indent - line.cell_len)
+            workers = {
+                name: states[device_name(gateway, name)] for name in started.workers[gateway]
+            }
+            lines.append(line + _workers_cell(workers, self._console.width - indent))
+        return lines
+
+    def _states(self, started: events.RunStarted) -> dict[str, str]:
+        """Return each device's state in the latest round, as a key of `_MARKS`."""
         used = {*self._round.gateways, *self._round.workers} if self._round else set()
         asked = set(self._round.asked if self._round else ())
         asked |= set(map(gateway_of, asked))
@@ -166,29 +231,23 @@ class LiveView:
                 return "dead"
             return "used" if device in used else "late" if device in asked else "idle"
 
-        def marked(device: str, label: str = "") -> Text:
-            mark, style = _MARKS[state(device)]
-            return Text(f"{mark} {printable(label)}".rstrip(), style)
+        sites = started.workers.items()
+        devices = (device_name(g, worker) for g, workers in sites for worker in ("", *workers))
+        return {device: state(device) for device in devices}
 
-        sites = list(started.workers.items())
-        rows = max(2, self._console.height - other_rows)
-        if len(sites) > rows:
-            sites.sort(key=lambda site: state(site[0]) != "dead")
-        room = self._console.width - min(max(map(len, started.workers)), 20) - 7
-        tree = Table.grid(padding=(0, 1))
-        for width in (2, 22, None):
-            tree.add_column(no_wrap=True, max_width=width)
-        for number, (gateway, workers) in enumerate(sites[:rows], 1):
-            devices = {worker: device_name(gateway, worker) for worker in workers}
-            cell = Text("  ").join(marked(device, name) for name, device in devices.items())
-            if cell.cell_len > room:
-                cell = Text(" " if 2 * len(workers) <= room else "").join(
-                    map(marked, devices.values())
-                )
-            if cell.cell_len > room:
-                counts = Counter(map(state, devices.values()))
-                cell = Text("  ").join(Text(f"{counts[s]} {s}", _MARKS[s][1]) for s in _MARKS)
-            tree.add_row("└─" if number == len(sites) else "├─", marked(gateway, gateway), cell)
-        if len(sites) > rows:
-            tree.add_row("└─", f"{len(sites) - rows} more", "")
-        return tree
+
+def _marked(state: str, name: str = "") -> Text:
+    """Return the coloured mark of a state, followed by `name`."""
+    mark, style = _MARKS[state]
+    return Text(f"{mark} {printable(name)}".rstrip(), style)
+
+
+def _workers_cell(states: dict[str, str], width: int) -> Text:
+    """Show a site's workers by name if that fits `width`, else as marks, else as counts."""
+    cell = Text("  ").join(_marked(state, name) for name, state in states.items())
+    if cell.cell_len > width:
+        cell = Text(" " if 2 * len(states) <= width else "").join(map(_marked, states.values()))
+    if cell.cell_len > width:
+        counts = Counter(states.values())
+        cell = Text("  ").join(Text(f"{counts[s]} {s}", style) for s, (_, style) in _MARKS.items())
+    return cell

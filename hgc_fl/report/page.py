@@ -1,5 +1,6 @@
 """`report.html`: one page that needs no network, for one run or for several side by side."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,12 +10,13 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import device_name
 from device_agents.stored import write_text
+from device_agents.wording import for_count, plural
 from hgc_fl.records.events import Event, RunEnded
 from hgc_fl.records.history import History, Line
 from hgc_fl.records.lines import scheme_label
 from hgc_fl.records.readings import power_draw
 from hgc_fl.report import charts
-from hgc_fl.report.comparing import differences, repeats
+from hgc_fl.report.comparing import differences, seed_groups
 from hgc_fl.report.health import health
 from hgc_fl.report.traffic import traffic
 
@@ -42,7 +44,8 @@ def write_report(histories: Sequence[History], path: Path) -> None:
     environment = Environment(
         loader=PackageLoader("hgc_fl.report", "."), autoescape=True, undefined=StrictUndefined
     )
-    environment.filters["scheme"] = scheme_label
+    environment.filters.update(scheme=scheme_label, plural=plural, singulars=_with_singulars)
+    environment.globals["for_count"] = for_count
     page = environment.get_template("report.html.jinja").render(
         summaries={name: history.summary() for name, history in runs.items()},
         accuracy=charts.progress(runs, "accuracy"),
@@ -50,9 +53,14 @@ def write_report(histories: Sequence[History], path: Path) -> None:
         round_times=charts.round_times(runs) if any(run.rounds for run in histories) else "",
         detail=_detail(histories[0]) if len(histories) == 1 else None,
         differences=differences(runs),
-        repeats=repeats(runs),
+        seed_groups=seed_groups(runs),
     )
     write_text(path, page)
+
+
+def _with_singulars(setting: str) -> str:
+    """Mend "1 gateways" and "1 workers" in a fleet's label, whose stored form cannot change."""
+    return re.sub(r"\b(1 (?:gateway|worker))s\b", r"\1", setting)
 
 
 def _detail(run: History) -> Line:

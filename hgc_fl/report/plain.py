@@ -1,4 +1,4 @@
-"""Plain lines, for a log or a pipe."""
+"""Shows a run as plain lines, for a log or a pipe."""
 
 import sys
 import time
@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from hgc_fl.records import events
 from hgc_fl.records.lines import line_for
+from hgc_fl.report.headers import is_more_than_query, may_be_query, opening_line
 
 _ROUND_EVERY_S = 2.0
 _WAITING_EVERY_S = 5.0
@@ -18,27 +19,61 @@ def _print(line: str) -> None:
 
 
 class PlainView:
-    """Shows every notice, the first and the last round, and a round every few seconds."""
+    """An observer that prints every notice, the first and last round, and a round now and then.
+
+    The header, plan and rounds of what may be only a query are held back: see `headers.py`.
+    """
 
     def __init__(self, show: Callable[[str], None] = _print) -> None:
         self._show = show
-        self._last_round, self._partial = 0, False
-        self._round_shown = self._waiting_shown = float("-inf")
+        self._shown_run: events.RunStarted | None = None
+        self._held: list[events.Event] = []
+        self._was_partial = False
+        self._round_shown_at = self._waiting_shown_at = float("-inf")
 
     def __call__(self, event: events.Event) -> None:
-        now = time.monotonic()
+        match event:
+            case events.RunStarted():
+                self._held = [event]
+                if not may_be_query(event):
+                    self._release()
+            case events.PlanAdopted() if len(self._held) == 1:
+                self._held.append(event)
+            case events.RoundFinished() if self._held:
+                self._held.append(event)
+                if is_more_than_query(event):
+                    self._release()
+            case _:
+                self._display(event)
+
+    def close(self) -> None:
+        """Print what was held back, if the ServerApp did nothing else."""
+        if not self._shown_run:
+            self._release()
+
+    def _release(self) -> None:
+        """Print the events that were held back."""
+        held, self._held = self._held, []
+        for event in held:
+            self._display(event)
+
+    def _display(self, event: events.Event) -> None:
+        """Print the event's line, unless one of its kind was printed a moment ago."""
+        now, line = time.monotonic(), line_for(event)
         if isinstance(event, events.RunStarted):
-            self._last_round = event.rounds
+            line = opening_line(event, self._shown_run)
+            self._shown_run, self._round_shown_at = event, float("-inf")
         elif isinstance(event, events.RoundFinished):
             pause_s = _ROUND_EVERY_S * (2 if event.accuracy is None else 1)
-            notable = event.round == self._last_round or event.partial != self._partial
-            self._partial = event.partial
-            if now - self._round_shown < pause_s and not notable:
+            is_last = self._shown_run and event.round == self._shown_run.rounds
+            notable = is_last or event.partial != self._was_partial
+            self._was_partial = event.partial
+            if now - self._round_shown_at < pause_s and not notable:
                 return
-            self._round_shown = now
+            self._round_shown_at = now
         elif isinstance(event, events.Waiting):
-            if now - self._waiting_shown < _WAITING_EVERY_S:
+            if now - self._waiting_shown_at < _WAITING_EVERY_S:
                 return
-            self._waiting_shown = now
-        if not isinstance(event, events.RunEnded) and (line := line_for(event)):
+            self._waiting_shown_at = now
+        if line and not isinstance(event, events.RunEnded):
             self._show(line)

@@ -14,12 +14,12 @@ __all__ = ["open_view"]
 
 @contextmanager
 def open_view() -> Iterator[Observer]:
+    """Yield the observer that shows runs on standard error, and close it afterwards."""
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
-    if console.is_terminal and not console.is_dumb_terminal:
-        view = LiveView(console)
-        try:
-            yield view
-        finally:
-            view.close()
-    else:
-        yield PlainView()
+    view = (
+        LiveView(console) if console.is_terminal and not console.is_dumb_terminal else PlainView()
+    )
+    try:
+        yield view
+    finally:
+        view.close()

@@ -8,6 +8,7 @@ from device_agents.protocol.chunks import CHUNK_BYTES
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import device_name
 from device_agents.protocol.quantization import GROUP, GROUP_TYPES
+from device_agents.wording import plural
 from hgc_fl.planning.model.delays import Rates
 from hgc_fl.planning.model.profile import GatewayProfile, Profile, WorkerProfile, mean_transfer_ms
 from hgc_fl.records.history import Line
@@ -52,16 +53,16 @@ def traffic(
         if busy:
             down, up = site.down_bytes, site.up_bytes
             links.append(LinkTraffic(f"server and {site.name}", down, up, site.mbit))
-            name = f"{site.name} and its {len(busy)} busy worker(s)"
+            name = f"{site.name} and its {plural(len(busy), 'busy worker')}"
             links.append(LinkTraffic(name, len(busy) * down, len(busy) * up, site.site_mbit))
             times.append((_link_ms(site, busy), compute_ms, site, busy))
     if not times:
         return None
     link_ms, compute_ms, slowest, busy = max(times, key=lambda found: found[0] + found[1])
-    bound = "Links" if link_ms > compute_ms else "Computing"
+    bottleneck = "Links were" if link_ms > compute_ms else "Computing was"
     sentence = (
-        f"{bound} bound this run: in its slowest site, {slowest.name}, a round spends about "
-        f"{link_ms:.0f} ms on links and {compute_ms:.0f} ms computing."
+        f"{bottleneck} the bottleneck of this run: in its slowest site, {slowest.name}, a round "
+        f"spends about {link_ms:.0f} ms on links and {compute_ms:.0f} ms computing."
     )
     saving = _saving(slowest, busy, bits) if link_ms > compute_ms else ""
     return Traffic([link for link in links if link.down_bytes], sentence, saving)
@@ -82,8 +83,8 @@ def _saving(site: GatewayProfile, busy: list[WorkerProfile], bits: int) -> str:
     if not savings:
         return ""
     return (
-        f"Of that, {', and '.join(savings)}. Fewer than 32 bits round the model and the sums, "
-        "and an app needs CodedStrategy for them."
+        f"Of that, {', and '.join(savings)}. Below 32 bits, models and updates are "
+        "quantized, for which a Flower app needs CodedStrategy."
     )
 
 

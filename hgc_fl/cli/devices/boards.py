@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hgc_fl.cli.devices import kits
+from hgc_fl.cli.help import BOARDS
 from hgc_fl.cli.options import (
     App,
     ClientFlag,
@@ -18,6 +19,7 @@ from hgc_fl.cli.options import (
     Json,
     Overrides,
     ServerFlag,
+    option,
     print_json,
     say,
     with_settings,
@@ -41,18 +43,31 @@ def deploy(
     forget: kits.Forget = False,
     only: Annotated[
         list[str] | None,
-        typer.Option(metavar="GLOB", help="Only these devices, such as lab/pi-1 or 'lab*'."),
+        option(
+            "Deploy only to these devices, such as lab/pi-1 or 'lab*'.",
+            metavar="GLOB",
+            under=BOARDS,
+        ),
     ] = None,
-    remove: Annotated[bool, typer.Option("--remove", help="Uninstall from the boards.")] = False,
+    remove: Annotated[
+        bool, option("Uninstall hgc-fl from the boards.", "--remove", under=BOARDS)
+    ] = False,
     take_over: Annotated[
-        bool, typer.Option("--take-over", help="Clear what another project has on these boards.")
+        bool,
+        option(
+            "Remove what another hgc-fl project has installed on these boards.",
+            "--take-over",
+            under=BOARDS,
+        ),
     ] = False,
     supernodes: kits.SuperNodes = False,
     insecure: kits.Insecure = False,
     wait: kits.Wait = 15,
     json: Json = False,
 ) -> None:
-    """Provision, and bring every board up to date over ssh.
+    """Write the kits, and install them on the boards over ssh.
+
+    FLEET is a fleet file, by default fleet.toml. Flags override its keys.
 
     \b
     Examples:
@@ -67,24 +82,29 @@ def deploy(
     from hgc_fl.records.locking import lock
 
     fleet, reports = load_fleet(fleet_file, overrides), []
-    rollout = Rollout(fleet, out, only or [], _tell, take_over)
+    rollout = Rollout(fleet, out, only or [], _say_from_thread, take_over)
     with ExitStack() as stack:
         if out.is_dir():
             stack.callback(os.close, lock(out, "wait for that deploy to end"))
         if remove:
             rollout.remove()
         else:
-            choices = kits.choose(out, app, (server, client), include, forget, supernodes, insecure)
-            _spare_a_run(out / "server", choices.app.folder if choices.app else None)
+            choices = kits.kit_choices(
+                out, app, (server, client), include, forget, supernodes, insecure
+            )
+            _refuse_new_code_during_run(out / "server", choices.app.folder if choices.app else None)
             rollout.update(kits.write_kits(fleet, out, choices).kits)
             if rollout.to_check and not choices.supernodes:
                 say("checking the fleet")
                 reports = check_fleet(ServerKit.open(out), wait, say, rollout.to_check)
-    _conclude(rollout, reports, json, f" Next: hgc-fl serve {out}/server" if reports else "")
+    _print_outcome(rollout, reports, json, f" Next: hgc-fl serve {out}/server" if reports else "")
 
 
-def _spare_a_run(server: Path, app: Path | None) -> None:
-    """A board may be brought into a run, but the run's code may not be changed under it."""
+def _refuse_new_code_during_run(server: Path, app: Path | None) -> None:
+    """Raise `InputError` if a run is using the kit `server`, and the code to deploy has changed.
+
+    Deploying unchanged code is allowed, so that a board can be brought into a run.
+    """
     from hgc_fl.provisioning.server_kit import ServerKit
     from hgc_fl.records.locking import lock
 
@@ -96,24 +116,27 @@ def _spare_a_run(server: Path, app: Path | None) -> None:
             raise
 
 
-def _conclude(rollout: "Rollout", reports: list["Report"], json: bool, onward: str) -> None:
+def _print_outcome(rollout: "Rollout", reports: list["Report"], json: bool, next_step: str) -> None:
+    """Print the doctor's reports and the count of boards by state. Raise if any device failed."""
     from device_agents.kit.manifest import some
 
-    ailing = [*rollout.failed, *(report.device for report in reports if not report.healthy)]
+    unhealthy = [*rollout.failed, *(report.device for report in reports if not report.healthy)]
     if json:
         boards = [{**place._asdict(), **asdict(end)} for place, end in rollout.outcomes.items()]
-        print_json({"healthy": not ailing, "boards": boards, "devices": list(map(asdict, reports))})
+        print_json(
+            {"healthy": not unhealthy, "boards": boards, "devices": list(map(asdict, reports))}
+        )
     elif reports:
         kits.print_reports(reports)
     counts = Counter(outcome.state for outcome in rollout.outcomes.values())
     tally = ", ".join(f"{count} {state}" for state, count in sorted(counts.items()))
-    if ailing:
-        raise RunError(f"{tally}; mend {some(ailing, 8)} as said above, and run this again")
-    say(f"Done: {tally}.{onward}")
+    if unhealthy:
+        raise RunError(f"{tally}; fix {some(unhealthy, 8)} as described above, and run this again")
+    say(f"Done: {tally}.{next_step}")
 
 
-def _tell(line: str) -> None:
-    """One write for each line, since the boards' threads all speak at once."""
+def _say_from_thread(line: str) -> None:
+    """Print a message in a single write, so that lines from the boards' threads do not mix."""
     from hgc_fl.records.lines import printable
 
     sys.stderr.write(f"{printable(line)}\n")
@@ -122,13 +145,17 @@ def _tell(line: str) -> None:
 
 def logs(
     fleet_file: FleetFile,
-    device: Annotated[str, typer.Argument(metavar="DEVICE", help="GATEWAY, or GATEWAY/WORKER.")],
+    device: Annotated[str, typer.Argument(metavar="DEVICE")],
     lines: Annotated[
-        int, typer.Option("--lines", "-n", metavar="N", min=0, help="How many of the last lines.")
+        int, option("Show the last N lines.", "--lines", "-n", metavar="N", min=0)
     ] = 100,
-    follow: Annotated[bool, typer.Option("--follow", "-f", help="Go on until Ctrl-C.")] = False,
+    follow: Annotated[
+        bool, option("Keep showing new lines until Ctrl-C.", "--follow", "-f")
+    ] = False,
 ) -> None:
-    """Show a board's log.
+    """Show a device's log, over ssh.
+
+    FLEET is a fleet file, and DEVICE is GATEWAY or GATEWAY/WORKER.
 
     \b
     Example:

@@ -1,12 +1,15 @@
 """The commands `provision` and `doctor`."""
 
 import shlex
+import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from device_agents.wording import plural
+from hgc_fl.cli.help import FLOWER, KITS
 from hgc_fl.cli.options import (
     App,
     ClientFlag,
@@ -15,6 +18,7 @@ from hgc_fl.cli.options import (
     Kit,
     Overrides,
     ServerFlag,
+    option,
     print_json,
     say,
     with_settings,
@@ -27,29 +31,40 @@ if TYPE_CHECKING:
     from hgc_fl.provisioning.kits import Choices, Provisioned
 
 FLEET, SERVER_KIT = Path("fleet.toml"), Path("kits/server")
-"""The defaults, with which a command that a message advises runs as it is printed."""
+"""The default arguments. With them, a command that a message advises runs as it is printed."""
 
-Kits = Annotated[Path, typer.Option(metavar="DIR", help="The folder of the kits.")]
+Kits = Annotated[Path, option("Folder in which the kits are kept.", metavar="DIR", under=KITS)]
 Include = Annotated[
     list[Path] | None,
-    typer.Option(metavar="PATH", help="A module that the task imports, or a requirements.txt."),
+    option(
+        "Add a module that the task imports, or a requirements.txt. May be repeated.",
+        metavar="PATH",
+        under=KITS,
+    ),
 ]
 Forget = Annotated[
     bool,
-    typer.Option("--forget", help="Drop the --app, scripts and --include that the kits remember."),
+    option(
+        "Do not reuse the --app, --server, --client and --include of last time.",
+        "--forget",
+        under=KITS,
+    ),
 ]
 SuperNodes = Annotated[
-    bool, typer.Option("--supernodes", help="The gateways are reached through `flwr run`.")
+    bool,
+    option(
+        "Reach the gateways as Flower SuperNodes, and start runs with `flwr run`.",
+        "--supernodes",
+        under=FLOWER,
+    ),
 ]
 Insecure = Annotated[
-    bool, typer.Option("--insecure", help="Plain MQTT, with no TLS and no access lists.")
+    bool, option("Use plain MQTT, with no TLS and no access lists.", "--insecure", under=KITS)
 ]
-Wait = Annotated[
-    float, typer.Option(metavar="S", min=0, help="How long to wait for silent devices.")
-]
+Wait = Annotated[float, option("Seconds to wait for the devices to answer.", metavar="S", min=0)]
 
 
-def choose(
+def kit_choices(
     out: Path,
     app: Path | None,
     scripts: tuple[str | None, str | None],
@@ -58,37 +73,44 @@ def choose(
     supernodes: bool,
     insecure: bool,
 ) -> "Choices":
-    """Return what the flags ask for, and where they are silent, what the kits remember."""
+    """Return what goes into the kits: the flags, and for those left out, the values of last time.
+
+    `scripts` is `--server` and `--client`. With `forget`, nothing of last time is reused.
+    """
     from hgc_fl.projects import read_app
     from hgc_fl.provisioning.kits import Choices
     from hgc_fl.provisioning.kits.sources import Record
 
-    server, recalled = out / "server", []
+    server, reused = out / "server", []
     record = None if forget else Record.read(server)
     if record and record.app and not app:
         app, supernodes = record.locate(record.app, server), supernodes or record.supernodes
-        recalled.append(f"--app {app} --supernodes" if record.supernodes else f"--app {app}")
+        reused.append(f"--app {app} --supernodes" if record.supernodes else f"--app {app}")
     if record and record.app and app and app.resolve() == record.locate(record.app, server):
         for flag, given, before in zip(
             ("--server", "--client"), scripts, (record.server, record.client), strict=True
         ):
             if before and not given:
-                recalled.append(f"{flag} {shlex.quote(before)}")
+                reused.append(f"{flag} {shlex.quote(before)}")
         scripts = scripts[0] or record.server, scripts[1] or record.client
     if any(scripts) and not app:
         raise InputError("--server and --client name scripts in a folder; add --app DIR")
     if record and not include:
         include = [record.locate(path, server) for path in record.include]
-        recalled += [f"--include {path}" for path in include]
-    if recalled:
-        say(f"note: as last time, {' '.join(recalled)}; --forget drops that")
+        reused += [f"--include {path}" for path in include]
+    if reused:
+        say(f"note: as last time, {' '.join(reused)}; --forget drops that")
     if not (app or forget) and (server / "app").is_dir() and (server / "server.json").exists():
-        say("note: the kits had an app from an unknown folder, and lose it; --app puts it back")
+        say(
+            "note: the kits had an app from an unknown folder, and the new kits have none; "
+            "add --app DIR to keep it"
+        )
     project = read_app(app, *scripts) if app else None
     return Choices(insecure, supernodes, project, tuple(include or ()))
 
 
 def write_kits(fleet: "Fleet", out: Path, choices: "Choices") -> "Provisioned":
+    """Write all kits into `out`, and print the notes that come of it."""
     from hgc_fl.provisioning import kits
 
     done = kits.provision(fleet, out, choices)
@@ -98,9 +120,18 @@ def write_kits(fleet: "Fleet", out: Path, choices: "Choices") -> "Provisioned":
 
 
 def print_reports(reports: list["Report"]) -> None:
+    """Print a summary of each device, and under it the checks that failed or gave a warning.
+
+    On a terminal the summary is wrapped between words. The checks are not, since a fix may be a
+    command to copy.
+    """
+    from hgc_fl.cli.layout import terminal_width, wrap
     from hgc_fl.records.lines import printable
 
-    print("\n".join(printable(line) for r in reports for line in r.lines(passed=False)), flush=True)
+    for report in reports:
+        summary, *checks = map(printable, report.lines(passed=False))
+        lines = wrap(summary, terminal_width(), " " * 7) if sys.stdout.isatty() else [summary]
+        print(*lines, *checks, sep="\n", flush=True)
 
 
 @with_settings
@@ -117,7 +148,10 @@ def provision(
     insecure: Insecure = False,
     json: Json = False,
 ) -> None:
-    """Write a kit for the server and for every device.
+    """Write each device's kit: its settings, keys and code.
+
+    FLEET is a fleet file, by default fleet.toml. Flags override its keys. The server gets a kit
+    too. Use this to install the kits by hand; `deploy` also installs them, over ssh.
 
     \b
     Example:
@@ -126,10 +160,11 @@ def provision(
     from hgc_fl.fleet import load_fleet
 
     fleet = load_fleet(fleet_file, overrides)
-    choices = choose(out, app, (server, client), include, forget, supernodes, insecure)
+    choices = kit_choices(out, app, (server, client), include, forget, supernodes, insecure)
     done = write_kits(fleet, out, choices)
     say(
-        f"Wrote {len(done.kits)} kits to {out}. `hgc-fl deploy` installs them over ssh. By hand:\n"
+        f"Wrote {plural(len(done.kits), 'kit')} to {out}. "
+        "`hgc-fl deploy` installs them over ssh. By hand:\n"
         f"  1. Copy to each board its folder: {out}/GATEWAY/gateway or {out}/GATEWAY/WORKER.\n"
         "  2. In each, run `sudo ./install.sh`, or `./start.sh` to try it in the foreground."
     )
@@ -144,7 +179,9 @@ def provision(
 
 
 def doctor(kit: Kit = SERVER_KIT, wait: Wait = 15, json: Json = False) -> None:
-    """Check the whole fleet from the server.
+    """Check every device, and say how to fix what fails.
+
+    KIT is the server's kit, by default kits/server.
 
     \b
     Example:

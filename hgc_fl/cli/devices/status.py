@@ -5,11 +5,13 @@ from typing import Any
 from hgc_fl.cli.devices.kits import SERVER_KIT, Wait
 from hgc_fl.cli.options import Json, Kit, print_json
 
-_HEADINGS = ("Device", "State", "Version", "Kit", "Memory", "Disk", "Heat", "Power", "Throttling")
+_HEADINGS = ("Device", "State", "Version", "Kit", "Free RAM", "Free disk", "Heat", "Power")
 
 
 def status(kit: Kit = SERVER_KIT, wait: Wait = 4, json: Json = False) -> None:
-    """Show which devices are up, and how they are. A run is not disturbed.
+    """Show which devices are up, with their version, memory and heat.
+
+    KIT is the server's kit, by default kits/server. A run in progress is not disturbed.
 
     \b
     Example:
@@ -18,40 +20,52 @@ def status(kit: Kit = SERVER_KIT, wait: Wait = 4, json: Json = False) -> None:
     from hgc_fl.provisioning.server_kit import ServerKit
     from hgc_fl.provisioning.status import fleet_status
 
-    rows = fleet_status(ServerKit.open(kit), wait)
+    devices = fleet_status(ServerKit.open(kit), wait)
     if json:
-        print_json({"devices": rows})
+        print_json({"devices": devices})
     else:
-        print(_table(rows))
+        show_status(devices)
 
 
-def _table(rows: list[dict[str, Any]]) -> str:
-    """Columns in which no device has anything are left out."""
+def show_status(devices: list[dict[str, Any]]) -> None:
+    """Print a row for each device, and then a line for each one that is throttled.
+
+    `devices` is that of `status --json`. Columns in which no device has anything are left out.
+    """
     from device_agents.protocol.names import gateway_of
+    from hgc_fl.cli.layout import Column, table_lines, terminal_width, wrap
     from hgc_fl.records.lines import printable
 
-    down = {row["name"] for row in rows if not row["up"]}
-    cells = [_cells(row, gateway_of(row["name"]) in down - {row["name"]}) for row in rows]
-    columns = [column for column in zip(_HEADINGS, *cells, strict=True) if any(column[1:])]
-    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
-    return "\n".join(printable("  ".join(line).rstrip()) for line in zip(*padded, strict=True))
+    down = {device["name"] for device in devices if not device["up"]}
+    cells = [_cells(d, gateway_of(d["name"]) in down - {d["name"]}) for d in devices]
+    filled = [i for i in range(len(_HEADINGS)) if any(row[i] for row in cells)]
+    columns = [Column(_HEADINGS[i], numeric=i >= _HEADINGS.index("Free RAM")) for i in filled]
+    # A device that is down has no readings, so its state may span their columns.
+    rows = [[printable(row[i]) for i in filled] if any(row[2:]) else row[:2] for row in cells]
+    lines = table_lines(columns, rows, terminal_width())
+    for device in devices:
+        if causes := device.get("throttling"):
+            text = printable(f"{device['name']} is throttled: {', '.join(causes)}")
+            lines += wrap(text, terminal_width(), "  ")
+    print(*lines, sep="\n")
 
 
-def _cells(row: dict[str, Any], cut_off: bool) -> list[str]:
-    def shown(key: str, form: str, unit: float = 1) -> str:
-        return form.format(row[key] / unit) if key in row else ""
+def _cells(device: dict[str, Any], gateway_down: bool) -> list[str]:
+    """Return a device's cell under each of `_HEADINGS`. What is not known is empty."""
 
-    state = "up" if row["up"] else "behind a silent gateway" if cut_off else "down"
-    if "last_seen" in row:
-        state += f", last seen {row['last_seen'][:16].replace('T', ' ')}"
+    def reading(key: str, form: str, unit: float = 1) -> str:
+        return form.format(device[key] / unit) if key in device else ""
+
+    state = "up" if device["up"] else "behind a silent gateway" if gateway_down else "down"
+    if "last_seen" in device:
+        state += f", last seen {device['last_seen'][:16].replace('T', ' ')}"
     return [
-        row["name"],
+        device["name"],
         state,
-        row.get("version", ""),
-        {True: "current", False: "stale", None: ""}[row.get("kit_current")],
-        shown("free_memory_mb", "{:.0f} MB free"),
-        shown("free_disk_mb", "{:.1f} GB free", 1024),
-        shown("temperature_c", "{:.0f} C"),
-        shown("power_w", "{:.1f} W"),
-        (", ".join(row["throttling"]) or "none") if "throttling" in row else "",
+        device.get("version", ""),
+        {True: "current", False: "stale", None: ""}[device.get("kit_current")],
+        reading("free_memory_mb", "{:.0f} MB"),
+        reading("free_disk_mb", "{:.1f} GB", 1024),
+        reading("temperature_c", "{:.0f} C"),
+        reading("power_w", "{:.1f} W"),
     ]

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -16,6 +17,8 @@ COMMANDS = (
     "doctor",
     "report",
     "status",
+    "deploy",
+    "logs",
 )
 
 
@@ -24,6 +27,19 @@ def test_help_has_an_example(cli, command):
     assert f"hgc-fl {command} " in cli("--help")[1]
     assert f"  hgc-fl {command} " in cli(command, "--help")[1].partition("Example")[2]
     assert "\\[" not in cli(command, "--help")[1]
+
+
+@pytest.mark.parametrize("command", ["", *COMMANDS])
+def test_help_lists_at_most_ten_entries_under_a_heading(cli, monkeypatch, command):
+    monkeypatch.setenv("COLUMNS", "80")
+    text = cli(*command.split(), "--help")[1]
+    sections = re.split(r"(?m)^\S.*:$", text)[1:]
+    assert sections and all(0 < len(re.findall(r"(?m)^  \S", s)) <= 10 for s in sections)
+    assert max(map(len, text.splitlines())) <= 80
+
+
+def test_help_says_what_hgc_fl_is(cli):
+    assert "straggler-tolerant federated learning for Flower" in cli("--help")[1]
 
 
 def test_help_needs_no_heavy_import():

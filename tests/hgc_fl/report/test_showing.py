@@ -52,6 +52,23 @@ def test_the_live_view_fits_a_small_terminal(write, gateways, workers):
         assert part in panel
 
 
+@pytest.mark.parametrize("gateways", [2, 30])
+def test_the_live_view_cuts_no_long_name_or_reading(write, gateways):
+    long_name = "a-gateway-in-the-basement-of-the-north-building-of-the-clinic"[:58]
+    text = fleet_text(gateways, 3).replace('"g1"', f'"{long_name}"')
+    fleet = load_fleet(write(text), {"scheme": "uncoded"})
+    view = LiveView(console := Console(file=io.StringIO(), width=80, height=24))
+    hot = {"throttling": ["the soft temperature limit"], "temperature_c": 84, "shard_ms": 1234}
+    for event in [*story(fleet), events.Sensed(1, f"{long_name}/w-1", hot)]:
+        view(event)
+    view.close()
+    panel = console.file.getvalue().partition("logistic on digits")[2]
+    assert len(panel.splitlines()) <= 24 and max(map(len, panel.splitlines())) <= 80
+    assert "…" not in panel
+    assert {long_name, f"{long_name}/w-1:", "w-3", "1234"} <= set(panel.split())
+    assert ("more sites" in panel) == (gateways == 30)
+
+
 @pytest.fixture
 def recorded(write, tmp_path):
     def recorded(name):
@@ -70,7 +87,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(recorded):
     assert "&lt;script&gt;alert(1)" in page
     assert not re.search(r"<script|<i>|<link|(src|href)=\"(?!data:)", page)
     assert "This run is interrupted" in page
-    assert "<b>3.0 s</b>saved over waiting for everyone (the model's estimate)" in page
+    assert "<b>3.0 s</b>saved over waiting for every straggler (estimated)" in page
     charts = [base64.b64decode(data) for data in re.findall(r'base64,([^"]+)', page)]
     labels = [set(ElementTree.fromstring(chart).itertext()) for chart in charts]
     assert ["<i>$&" in found for found in labels] == [False, False, False, True, False]
@@ -83,18 +100,18 @@ def test_runs_are_compared(cli, recorded, tmp_path):
     assert all(part in page.read_text() for part in ("2 runs compared", "first", "second"))
 
 
-@pytest.mark.parametrize(("shard_ms", "bound"), [(100, "Links"), (5000, "Computing")])
-def test_the_report_counts_bytes_and_says_what_bound_the_run(write, shard_ms, bound):
+@pytest.mark.parametrize(("shard_ms", "bound"), [(100, "Links were"), (5000, "Computing was")])
+def test_the_report_counts_bytes_and_names_the_bottleneck(write, shard_ms, bound):
     text = fleet_text(1, 4, "", f"shard-ms = {shard_ms}", "mbit = 50\nsite-mbit = 100")
     (site,) = load_fleet(write(text)).profile()
     site = replace(site, down_bytes=5_000_000, up_bytes=1_000_000)
     found = traffic([asdict(site)], make_plan((site,), 4, Policy("uncoded")).to_json())
     assert [(link.down_bytes, link.up_bytes) for link in found.links] == [(5e6, 1e6), (20e6, 4e6)]
-    assert found.sentence.startswith(f"{bound} bound this run")
+    assert found.sentence.startswith(f"{bound} the bottleneck of this run")
     assert f"about {4 * 400 + 160} ms on links and {shard_ms} ms computing" in found.sentence
 
 
-def test_the_live_view_shows_work_handed_on_and_partial_rounds():
+def test_the_live_view_shows_backups_and_partial_rounds():
     view = LiveView(console := Console(file=io.StringIO(), width=120))
     view(events.RunStarted("app", "auto", 0, 1, {"g": ("w",)}, True))
     view(
@@ -104,9 +121,9 @@ def test_the_live_view_shows_work_handed_on_and_partial_rounds():
     )
     view.close()
     for part in (
-        "3 shards handed on",
-        "15% computed twice",
-        "1 partial rounds: partial, without g/w",
+        "3 shards sent to backup workers",
+        "15% redundant work",
+        "1 partial round; this one is partial, without g/w",
     ):
         assert part in console.file.getvalue()
 
@@ -125,5 +142,5 @@ def test_a_sampled_run_shows_how_busy_each_board_was_and_claims_no_saving(write,
                 observer(event)
     page = (folder.path / "report.html").read_text()
     assert "w-1<td>7<td>90%" in page and "w-2<td>2<td>25%" in page
-    assert "1800 ms computing" in page and "waiting for everyone" not in page
+    assert "1800 ms computing" in page and "waiting for every straggler" not in page
     assert "● w-1  ◐ w-2  · w-3" in console.file.getvalue()
