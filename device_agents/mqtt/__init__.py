@@ -1,1 +1,1 @@
-"""Carries messages over a broker."""
+"""Carries messages over an MQTT broker, with priorities, flow control and streaming."""

@@ -1,7 +1,7 @@
 """An MQTT connection on an asyncio loop, which reconnects for as long as it is open.
 
-Every attempt gets a new paho client and a new client id. Nothing stale is ever sent again, and a
-half-open connection that the broker still holds stands in nobody's way.
+Every attempt gets a new paho client and a new client id. So nothing stale is ever sent again, and a
+half-open connection that the broker still holds does not block the new one.
 """
 
 from __future__ import annotations
@@ -26,22 +26,27 @@ from device_agents.protocol.chunks import CHUNK_BYTES
 log = logging.getLogger(__name__)
 
 _FIRST_RETRY_S = 0.1
-_LAST_RETRY_S = 2.0
+_MAX_RETRY_S = 2.0
 _EVENTS_PER_TURN = 16
 
 
 class Will(NamedTuple):
-    """What is published when a connection ends. The broker does that for a process that dies."""
+    """MQTT's last will: what the broker publishes for a client whose connection ends."""
 
     topic: str
     payload: bytes
 
 
 class Listener(Protocol):
+    """The callbacks through which a `Connection` reports to its owner."""
+
     def connected(self) -> None: ...
     def received(self, topic: str, payload: bytes | bytearray) -> None: ...
-    def acknowledged(self) -> None: ...
-    def new_will(self) -> Will | None: ...
+    def acknowledged(self) -> None:
+        """The broker has acknowledged one publish that asked for that."""
+
+    def new_will(self) -> Will | None:
+        """Return the last will for the next attempt to connect, if there is to be one."""
 
 
 def dial(endpoint: Endpoint, will: Will | None = None) -> Client:
@@ -65,16 +70,21 @@ def dial(endpoint: Endpoint, will: Will | None = None) -> Client:
 
 
 def refused_topics(topics: Sequence[str], reasons: Sequence[Any]) -> str:
-    """Name the topics that a broker's answer to a subscription refuses."""
+    """Return the `topics` that the broker refused, joined by commas. `reasons` is its answer."""
     return ", ".join(topic for topic, reason in zip(topics, reasons) if reason.is_failure)
 
 
 def _disable_nagle(_client: Client, _data: Any, sock: Any) -> None:
+    """Make the socket send short packets at once."""
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
 class Connection:
-    """Use it only from its loop's thread. The listener is never called from inside paho."""
+    """A connection to one broker that subscribes to `topics`, and reconnects when it is lost.
+
+    `up` says whether it is subscribed, and `problem` why it is not. Use it only from its loop's
+    thread. The listener is never called from inside paho.
+    """
 
     def __init__(self, endpoint: Endpoint, topics: Sequence[str], listener: Listener) -> None:
         self.up = False
@@ -97,24 +107,26 @@ class Connection:
         self._keep_alive()
 
     def publish(self, topic: str, payload: bytes, acknowledged: bool) -> None:
+        """Publish `payload`, with QoS 1 if it is to be `acknowledged`. While down, drop it."""
         if self._client and self.up:
             sent = self._client.publish(topic, payload, qos=int(acknowledged))
             if acknowledged:
                 self._unacknowledged.add(sent.mid)
-            self._check()
+            self._follow_paho()
 
     def take_tries(self) -> Tries:
-        """Return what the kernel has counted since the last call."""
+        """Return how many TCP packets were sent, and how many lost, since the last call."""
         if not (self._client and (sock := self._client.socket())):
             return Tries()
         before, self._tries = self._tries, tries_of(sock)
         return Tries(self._tries.sent - before.sent, self._tries.failed - before.failed)
 
     def waited_s(self) -> float:
-        """Return how long what was last received has been on this machine."""
+        """Return how long ago the kernel last received data on this connection."""
         return seconds_since_data(self._client.socket()) if self._client else 0.0
 
     def close(self) -> None:
+        """Publish the last will, disconnect, and stop reconnecting."""
         self._closed = True
         if self._client:
             self._unwatch()
@@ -124,6 +136,8 @@ class Connection:
             self._drop("closed")
 
     def _connect(self) -> None:
+        """Start one attempt to connect. It blocks, so it runs in a thread."""
+
         def attempt() -> None:
             outcome: Client | Exception
             try:
@@ -131,13 +145,14 @@ class Connection:
             except (OSError, ValueError) as error:
                 outcome = error
             with suppress(RuntimeError):  # The loop has been closed meanwhile.
-                self._loop.call_soon_threadsafe(self._adopt, outcome)
+                self._loop.call_soon_threadsafe(self._take_client, outcome)
 
         if not self._closed:
             self._will = self._listener.new_will()
             threading.Thread(target=attempt, name="hgc-dial", daemon=True).start()
 
-    def _adopt(self, client: Client | Exception) -> None:
+    def _take_client(self, client: Client | Exception) -> None:
+        """Take an attempt's outcome: watch the new client's socket, or retry after an error."""
         if isinstance(client, Exception):
             self._drop(str(client))
             return
@@ -153,17 +168,19 @@ class Connection:
         client.on_message = self._on_message
         self._descriptor = sock.fileno()
         self._loop.add_reader(self._descriptor, self._read)
-        self._check()
+        self._follow_paho()
 
     def _on_connect(self, client: Client, _data: Any, _flags: Any, reason: Any, _: Any) -> None:
         if reason.is_failure:
-            self._events.append(lambda: self._report(f"the broker refused the login: {reason}"))
+            refusal = f"the broker refused the login: {reason}"
+            self._events.append(lambda: self._log_problem(refusal))
         else:
             client.subscribe([(topic, 1) for topic in self._topics])
 
     def _on_subscribe(self, _client: Client, _data: Any, _id: int, reasons: Any, _: Any) -> None:
         if refused := refused_topics(self._topics, reasons):
-            problem = f"the broker refused the subscription to {refused}; allow it there"
+            problem = f"the broker refused the subscription to {refused}; "
+            problem += "allow it in the broker's access list"
             self._events.append(lambda: self._drop(problem))
         else:
             self._events.append(self._subscribed)
@@ -178,15 +195,16 @@ class Connection:
         self._events.append(lambda: self._listener.received(message.topic, message.payload))
 
     def _subscribed(self) -> None:
+        """Mark the connection as up, and tell the listener."""
         self.up, self.problem, self._retry_s = True, "", _FIRST_RETRY_S
         log.info("connected to %s:%d", self._endpoint.host, self._endpoint.port)
         self._listener.connected()
 
     def _read(self) -> None:
-        """Take the chunks that have arrived, and not only the first.
+        """Read the chunks that have arrived, up to a limit, and then call the listener.
 
-        Each turn of the loop writes several. A gateway that is short of CPU and read only one would
-        fall behind its uplink, and leave that idle.
+        Each turn of the loop writes several chunks. A gateway that is short of CPU and read only
+        one would fall behind its uplink, and leave that idle.
         """
         while client := self._client:
             self._read_a_full_chunk = False
@@ -203,22 +221,23 @@ class Connection:
             for event in events:
                 event()
         finally:
-            self._check()
+            self._follow_paho()
 
     def _write(self) -> None:
         if self._client:
             self._client.loop_write()
-            self._check()
+            self._follow_paho()
 
     def _keep_alive(self) -> None:
+        """Let paho send its keepalive pings, and schedule the next call."""
         if not self._closed:
             self._loop.call_later(self._endpoint.keepalive_s / 4, self._keep_alive)
         if self._client:
             self._client.loop_misc()
-            self._check()
+            self._follow_paho()
 
-    def _check(self) -> None:
-        """Follow paho's state after any call into it."""
+    def _follow_paho(self) -> None:
+        """After any call into paho, drop a dead connection, or wait to write if paho has data."""
         if self._client is None:
             return
         if self._client.socket() is None:
@@ -231,6 +250,7 @@ class Connection:
                 self._loop.remove_writer(self._descriptor)
 
     def _unwatch(self) -> None:
+        """Stop the loop from watching the socket."""
         if self._descriptor >= 0:
             for remove in (self._loop.remove_writer, self._loop.remove_reader):
                 with suppress(OSError):  # paho has closed the socket already.
@@ -238,16 +258,18 @@ class Connection:
         self._descriptor, self._writing = -1, False
 
     def _drop(self, problem: str) -> None:
+        """Close the socket, and unless the connection is closed, log `problem` and retry later."""
         self._unwatch()
         if self._client and (sock := self._client.socket()):
             sock.close()
         self._client, self.up = None, False
         if not self._closed:
-            self._report(problem)
+            self._log_problem(problem)
             self._loop.call_later(self._retry_s, self._connect)
-            self._retry_s = min(1.5 * self._retry_s, _LAST_RETRY_S)
+            self._retry_s = min(1.5 * self._retry_s, _MAX_RETRY_S)
 
-    def _report(self, problem: str) -> None:
+    def _log_problem(self, problem: str) -> None:
+        """Record why the connection is down, and log it unless it is the same as before."""
         if problem != self.problem:
             log.warning("%s:%d: %s", self._endpoint.host, self._endpoint.port, problem)
         self.problem = problem

@@ -1,4 +1,4 @@
-"""Puts together what one peer sends, and keeps its last model as the base of the next."""
+"""Reassembles the messages of one peer, and keeps its last model as the base of the next."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from typing import Callable, NamedTuple
 from device_agents.mqtt.meter import Meter
 from device_agents.protocol.blocks import (
     ASKS,
-    NOT_BEGUN,
+    NO_PARTIAL_MODEL,
     WAITED,
     BaseMissing,
-    Begun,
-    Joiner,
+    BlockAssembler,
     Model,
+    PartialModel,
     flags_of,
 )
 from device_agents.protocol.chunks import BLOCKS, RECEIPT, Assembler, Chunk, Lane, seal
@@ -22,16 +22,19 @@ from device_agents.protocol.messages import Incoming, Progress, Reply, Work
 from device_agents.protocol.wire import WireError
 
 STALLED_S = 10.0
+"""A transfer that has not moved for this long no longer counts as under way."""
 _ABANDONED_S = 120.0
-_REPORT_S, _RELAY_S = 0.05, 0.008
+_PROGRESS_EVERY_S, _RELAY_PROGRESS_EVERY_S = 0.05, 0.008
 _RECEIPT = struct.Struct("<??Q")
 _BEGUN = struct.Struct("<QQ")
 
 
 class Receipt(NamedTuple):
-    """A child's answer to a chunk. It has the model `version`, and has `lost` the transfer.
+    """A child's confirmation of the chunk at `offset` of a `transfer`.
 
-    Transfer and offset 0 with `lost` say that it has reconnected, and lost all that was on its way.
+    `lost` says that the child cannot complete that transfer. With transfer and offset 0, it says
+    that the child has reconnected, and lost all that was on its way. `timed` is whether its link's
+    rate may be measured. `version` is the whole model that it has, and `begun` a partial one.
     """
 
     transfer: int
@@ -39,9 +42,10 @@ class Receipt(NamedTuple):
     lost: bool
     timed: bool
     version: int
-    begun: Begun = NOT_BEGUN
+    begun: PartialModel = NO_PARTIAL_MODEL
 
     def sealed(self) -> bytes:
+        """Return the receipt as an MQTT payload."""
         data = [_RECEIPT.pack(self.lost, self.timed, self.version)]
         if self.begun.blocks:
             data.append(_BEGUN.pack(*self.begun))
@@ -49,30 +53,39 @@ class Receipt(NamedTuple):
 
     @classmethod
     def read(cls, chunk: Chunk) -> Receipt:
+        """Parse a chunk of the kind `RECEIPT`, or raise `WireError`."""
         if len(chunk.data) < _RECEIPT.size:
             raise WireError("a chunk is corrupt")
         lost, timed, version = _RECEIPT.unpack_from(chunk.data)
         rest = chunk.data[_RECEIPT.size :]
-        begun = Begun(*_BEGUN.unpack_from(rest)) if len(rest) >= _BEGUN.size else NOT_BEGUN
+        begun = (
+            PartialModel(*_BEGUN.unpack_from(rest))
+            if len(rest) >= _BEGUN.size
+            else NO_PARTIAL_MODEL
+        )
         return cls(chunk.transfer, chunk.offset, lost, timed, version, begun)
 
 
 @dataclass
 class _Partial:
-    parts: Assembler | Joiner
+    """A message that is still arriving, with the times of its first and its latest chunk."""
+
+    parts: Assembler | BlockAssembler
     began: float
     touched: float
     reported_at: float = 0.0
 
     def abandon(self) -> None:
-        if isinstance(self.parts, Joiner):
+        """Mark the body as broken, for any code that is already streaming it."""
+        if isinstance(self.parts, BlockAssembler):
             self.parts.body.abandon()
 
 
 class Inbox:
-    """`deliver` gets each whole message, and now and then the `Progress` of a long reply.
+    """Turns the chunks from one peer into messages.
 
-    With `relays` it gets that more often, and gets work as soon as its header is here.
+    `deliver` gets each whole message, and now and then the `Progress` of a long reply. A gateway
+    sets `relays`, and then gets progress more often, and work as soon as its header is here.
     `answer` gets each chunk that is owed a receipt, and whether its transfer is lost.
     """
 
@@ -85,7 +98,7 @@ class Inbox:
     ) -> None:
         self.relays = False
         self.model: Model | None = None
-        self.begun = NOT_BEGUN
+        self.begun = NO_PARTIAL_MODEL
         self._begun_model: Model | None = None
         self.in_blocks = False
         """Whether the latest work came in blocks, which shows that the peer reads them too."""
@@ -94,12 +107,15 @@ class Inbox:
         self._partials: dict[tuple[str, int], _Partial] = {}
 
     def add(self, topic: str, chunk: Chunk, now: float) -> None:
-        """Take a chunk, or raise `WireError`."""
+        """Take a chunk, answer it if it is owed a receipt, and deliver what it completes.
+
+        Raise `WireError` if it is malformed.
+        """
         lane = chunk.kind % len(Lane)
         flags = flags_of(chunk) if chunk.kind >= BLOCKS else 0
-        partial = self._extended((topic, lane), chunk, now)
+        partial = self._add_to_message((topic, lane), chunk, now)
         parts = partial.parts if partial else None
-        if isinstance(parts, Joiner):
+        if isinstance(parts, BlockAssembler):
             waited, size = bool(flags & WAITED), len(chunk.data)
             self._meter.count(self._peer, "up", lane, chunk.transfer, size, waited, parts.done, now)
             if parts.done and parts.version:
@@ -110,25 +126,30 @@ class Inbox:
         if flags & ASKS or (chunk.kind >= BLOCKS and (parts is None or parts.done)):
             self._answer(chunk, parts is None)
         if partial:
-            self._hand_over(partial, now)
+            self._deliver_ready(partial, now)
 
     def receiving(self, now: float) -> bool:
-        """Say whether a long message is still coming in, and free those that never will."""
+        """Return whether a long message is still coming in, and free those that were abandoned."""
         for key in [k for k, p in self._partials.items() if now - p.touched > _ABANDONED_S]:
             self._partials.pop(key).abandon()
         return any(now - partial.touched < STALLED_S for partial in self._partials.values())
 
     def forget_model(self) -> None:
-        self.model, self.begun, self._begun_model = None, NOT_BEGUN, None
+        """Drop the base model, so that the peer must send the next one in full."""
+        self.model, self.begun, self._begun_model = None, NO_PARTIAL_MODEL, None
 
     def clear(self) -> None:
+        """Abandon every message that is still arriving."""
         while self._partials:
             self._partials.popitem()[1].abandon()
 
-    def _extended(self, key: tuple[str, int], chunk: Chunk, now: float) -> _Partial | None:
-        """Add `chunk` to its message, or return None if some of that has been lost."""
+    def _add_to_message(self, key: tuple[str, int], chunk: Chunk, now: float) -> _Partial | None:
+        """Add `chunk` to the message on its topic and lane (`key`), and return that message.
+
+        Return None if an earlier chunk of it was lost, or if its base model is missing.
+        """
         partial = self._partials.pop(key, None)
-        kind = Joiner if chunk.kind >= BLOCKS else Assembler
+        kind = BlockAssembler if chunk.kind >= BLOCKS else Assembler
         place = kind, chunk.transfer, chunk.offset
         if partial and (type(partial.parts), partial.parts.transfer, partial.parts.offset) != place:
             partial.abandon()
@@ -138,8 +159,8 @@ class Inbox:
         try:
             if partial is None:
                 parts = (
-                    Joiner(chunk, self.model, not self.relays, self._begun_model)
-                    if kind is Joiner
+                    BlockAssembler(chunk, self.model, not self.relays, self._begun_model)
+                    if kind is BlockAssembler
                     else Assembler(chunk)
                 )
                 partial = _Partial(parts, now, now)
@@ -155,13 +176,17 @@ class Inbox:
             partial.touched, self._partials[key] = now, partial
         return partial
 
-    def _hand_over(self, partial: _Partial, now: float) -> None:
+    def _deliver_ready(self, partial: _Partial, now: float) -> None:
+        """Deliver the message if it is whole, or else its progress if it can be streamed.
+
+        Work that was delivered early is completed by a `Progress`.
+        """
         parts, message = partial.parts, partial.parts.message
         if isinstance(message, Work):
-            self.in_blocks = isinstance(parts, Joiner)
-        if isinstance(parts, Joiner) and isinstance(message, (Work, Reply)):
+            self.in_blocks = isinstance(parts, BlockAssembler)
+        if isinstance(parts, BlockAssembler) and isinstance(message, (Work, Reply)):
             if not (parts.done or message.probe):
-                self._report(partial, message, parts.offset / parts.total, now)
+                self._deliver_progress(partial, message, parts.offset / parts.total, now)
             elif parts.done and isinstance(message, Work) and partial.reported_at:
                 self._deliver(Progress(message))
             elif parts.done:
@@ -172,11 +197,19 @@ class Inbox:
         elif message is not None and parts.done:
             self._deliver(message)
 
-    def _report(self, partial: _Partial, message: Work | Reply, share: float, now: float) -> None:
+    def _deliver_progress(
+        self, partial: _Partial, message: Work | Reply, share: float, now: float
+    ) -> None:
+        """Tell of a message of which `share` has arrived.
+
+        A gateway gets work once, to stream it on. A reply gets a `Progress` at intervals.
+        """
         if isinstance(message, Work):
             if self.relays and not partial.reported_at:
                 partial.reported_at = now
                 self._deliver(message)
-        elif now - partial.reported_at > (_RELAY_S if self.relays else _REPORT_S):
+        elif now - partial.reported_at > (
+            _RELAY_PROGRESS_EVERY_S if self.relays else _PROGRESS_EVERY_S
+        ):
             partial.reported_at = now
             self._deliver(Progress(message, (now - partial.began) * (1 / share - 1)))

@@ -4,8 +4,8 @@ A link promises only that what arrives is whole. What it cannot send it drops, a
 repair the loss. Only a small window of chunks is ever handed to paho, so stale work can be
 withdrawn, and a heartbeat never waits long on a slow link.
 
-Where both ends can, long messages travel in blocks. A gateway's links then hand over a
-message while its body is still filling, and send what there is of one.
+Where both ends can, long messages travel in blocks. A gateway's links then stream them: they
+deliver a message while its body is still arriving, and send as much of a body as there is.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ from device_agents.mqtt.outbox import Outbox
 from device_agents.mqtt.radio import Radio
 from device_agents.mqtt.tcp import Tries
 from device_agents.mqtt.transfer import BlockTransfer, Transfer
-from device_agents.protocol.blocks import NO_BASE, Base, Edition, Long
+from device_agents.protocol.blocks import NO_BASE, Base, LongMessage, VersionedBody
 from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.chunks import CHUNK_BYTES, RECEIPT, Chunk, Lane, split, unseal
 from device_agents.protocol.filling import filling_of
@@ -51,14 +51,14 @@ from device_agents.protocol.ports import EVERYONE, PARENT
 from device_agents.protocol.topics import Hop
 from device_agents.protocol.wire import WireError
 
-_FAST = 400e6 / 8
-"""On a link of more bytes a second, copying costs more than waiting, and a broker copies best."""
+_FAST_BYTES_PER_S = 400e6 / 8
+"""On a faster link, one broadcast that the broker copies beats a paced transfer to each child."""
 
-_LARGE = 8 * CHUNK_BYTES
+_LARGE_BODY_BYTES = 8 * CHUNK_BYTES
 
 
 class Carrier(Protocol):
-    """A `Connection`, or something that wraps one."""
+    """What a link needs of a `Connection`. An emulation wraps one, to add its delays."""
 
     @property
     def up(self) -> bool: ...
@@ -71,11 +71,13 @@ class Carrier(Protocol):
 
 
 class Link:
-    """Use it only from the thread of the asyncio loop on which it was opened.
+    """Sends and receives whole messages between a parent and its children, at one of the two ends.
 
-    With `shared`, all peers are behind one link. `echo` is a child's topic that only it reads.
+    `senders` maps each incoming topic to its peer, and `topics` each peer to its outgoing topic.
+    With `shared`, all peers share one network link. `echo` is a child's topic that only it reads.
+
     Before it is opened, a gateway sets `relays`, and an emulation `connect`, `timed` and
-    `take_tries`.
+    `take_tries`. Use it only from the thread of the asyncio loop on which it was opened.
     """
 
     def __init__(
@@ -88,7 +90,7 @@ class Link:
         echo: str = "",
     ) -> None:
         self.relays = False
-        """Whether to hand over work and replies as soon as their headers are here."""
+        """Whether to deliver work and replies as soon as their headers are here, to stream them."""
         self.timed = True
         """Whether the parent should measure this link's rate."""
         self.connect: Callable[[Endpoint, Sequence[str], Link], Carrier] = Connection
@@ -100,7 +102,12 @@ class Link:
         self._meter = Meter(shared)
         self._outbox = Outbox(self._publish, self._meter, shared)
         self._inboxes = {
-            peer: Inbox(peer, self._meter, partial(self._take, peer), partial(self._answer, peer))
+            peer: Inbox(
+                peer,
+                self._meter,
+                partial(self._on_message, peer),
+                partial(self._send_receipt, peer),
+            )
             for peer in set(senders.values())
         }
         self._audience = Audience(list(topics))
@@ -108,17 +115,19 @@ class Link:
         self._timer: asyncio.TimerHandle | None = None
         self._connection_id = 0
         self._echo, self._radio = echo, Radio()
-        self._stirring: asyncio.TimerHandle | None = None
+        self._wake_timer: asyncio.TimerHandle | None = None
         self._in_run = False
 
     @classmethod
     def to_parent(cls, endpoint: Endpoint, hop: Hop, name: str) -> Link:
+        """Return the link of the child `name` to its parent."""
         inbound = [hop.broadcast, hop.to_child(name)]
         senders, topics = dict.fromkeys(inbound, PARENT), {PARENT: hop.from_child(name)}
         return cls(endpoint, inbound, senders, topics, echo=hop.echo(name))
 
     @classmethod
     def to_children(cls, endpoint: Endpoint, hop: Hop, names: Sequence[str]) -> Link:
+        """Return a parent's link to its children. Those of a site share one network link."""
         topics = {EVERYONE: hop.broadcast, **{name: hop.to_child(name) for name in names}}
         senders = {hop.from_child(name): name for name in names}
         return cls(endpoint, [hop.from_anyone], senders, topics, hop != Hop.uplink(endpoint.prefix))
@@ -133,20 +142,21 @@ class Link:
         self._connection = self.connect(self._endpoint, self._subscriptions, self)
 
     def close(self) -> None:
-        if self._stirring:
-            self._stirring.cancel()
+        if self._wake_timer:
+            self._wake_timer.cancel()
         self._connection.close()
 
     @property
     def problem(self) -> str:
-        """Why there is no connection, or nothing."""
+        """Why there is no connection, or "" if there is one."""
         return self._connection.problem
 
     def send(self, peer: str, message: Message) -> None:
+        """Queue `message` for `peer`, and send what may go now. While disconnected, drop it."""
         if not self._connection.up:
             return
         if isinstance(message, Status):
-            message = self._completed(message)
+            message = self._with_link_state(message)
         elif isinstance(message, Cancel) and not message.parts:
             self.withdraw()
         elif isinstance(message, Ping):
@@ -159,7 +169,7 @@ class Link:
             for transfer in self._long_transfers(peer, message):
                 self._outbox.add(transfer)
         else:
-            self._outbox.add(Transfer(peer, message, self._number()))
+            self._outbox.add(Transfer(peer, message, self._next_transfer_number()))
         self._pump()
 
     def withdraw(self) -> None:
@@ -167,7 +177,7 @@ class Link:
         self._outbox.withdraw()
 
     def busy(self, peer: str) -> bool:
-        """Say whether a long message to or from `peer` is on its way."""
+        """Return whether a long message to or from `peer` is on its way."""
         now = time.monotonic()
         return self._outbox.sending(peer, now) | self._inboxes[peer].receiving(now)
 
@@ -176,20 +186,22 @@ class Link:
         return self._audience.silences(time.monotonic(), having)
 
     def connected(self) -> None:
+        """Start afresh on a new connection: drop all unfinished transfers, and greet the peers."""
         self._outbox.clear()
         for peer, inbox in self._inboxes.items():
             inbox.clear()
             if inbox.in_blocks:
-                self._answer(peer, Chunk(RECEIPT, 0, 0, 0, memoryview(b"")), lost=True)
+                self._send_receipt(peer, Chunk(RECEIPT, 0, 0, 0, memoryview(b"")), lost=True)
         self._greet()
 
     def received(self, topic: str, payload: bytes | bytearray) -> None:
+        """Take one MQTT payload. One that is malformed is delivered as `Garbled`."""
         if (peer := self._senders.get(topic)) is None:
             return
         try:
             chunk = unseal(payload, self._endpoint.max_message_mb * MEGABYTE)
             if chunk.kind == RECEIPT:
-                self._confirm(peer, Receipt.read(chunk))
+                self._on_receipt(peer, Receipt.read(chunk))
             else:
                 self._inboxes[peer].add(topic, chunk, time.monotonic())
         except WireError as error:
@@ -197,19 +209,23 @@ class Link:
         self._radio.note_traffic(time.monotonic())
 
     def acknowledged(self) -> None:
+        """Take the broker's acknowledgement of a chunk, which makes room for more."""
         self._outbox.acknowledged(time.monotonic())
         self._pump()
 
     def new_will(self) -> Will | None:
-        """A child's will is a `Cancel` of its connection, which earlier releases ignore."""
+        """Return a child's last will for a new connection, or None for a parent.
+
+        It is a `Cancel` with the connection's id, which parents of earlier releases ignore.
+        """
         if PARENT not in self._topics:
             return None
         self._connection_id = 1 + secrets.randbits(52)
-        chunk, _ = next(split(Cancel(self._connection_id), self._number()))
+        chunk, _ = next(split(Cancel(self._connection_id), self._next_transfer_number()))
         return Will(self._topics[PARENT], chunk)
 
-    def _completed(self, status: Status) -> Status:
-        """Add to a child's heartbeat what only its link knows."""
+    def _with_link_state(self, status: Status) -> Status:
+        """Return a child's heartbeat with what only its link knows, such as its packet loss."""
         sent, failed = self.take_tries()
         counted = (Sample("", "tries", 0.0, sent, failed=failed),) if sent and self._in_run else ()
         busy = status.busy or self.busy(PARENT)
@@ -226,20 +242,24 @@ class Link:
         elif isinstance(message, (Assign, Work)):
             self._in_run = True
             self._radio.note_work(now)
-        if not self._stirring:
+        if not self._wake_timer:
             self._radio.note_traffic(now)
-            self._stir()
+            self._keep_radio_awake()
 
-    def _stir(self) -> None:
-        """Send a few bytes that nobody reads, whenever the radio would otherwise doze."""
+    def _keep_radio_awake(self) -> None:
+        """Send a byte to the echo topic if the radio would doze, and set the next timer."""
         now = time.monotonic()
-        if self._radio.stir_at(now) <= now + 1e-3:
+        if self._radio.next_traffic_at(now) <= now + 1e-3:
             self._connection.publish(self._echo, b".", False)
             self._radio.note_traffic(now)
-        at = self._radio.stir_at(now)
-        self._stirring = self._loop.call_at(at, self._stir) if at < math.inf else None
+        at = self._radio.next_traffic_at(now)
+        self._wake_timer = self._loop.call_at(at, self._keep_radio_awake) if at < math.inf else None
 
-    def _take(self, peer: str, message: Incoming) -> None:
+    def _on_message(self, peer: str, message: Incoming) -> None:
+        """Update the link's state from an incoming message, and deliver it.
+
+        A heartbeat gains this end's measurements, and a child's last will becomes `Closed`.
+        """
         if peer == PARENT:
             self._follow_run(message)
         if isinstance(message, Status):
@@ -263,70 +283,93 @@ class Link:
             message = replace(message, paced_ms=0.0)
         self._deliver(peer, message)
 
-    def _answer(self, peer: str, chunk: Chunk, lost: bool) -> None:
+    def _send_receipt(self, peer: str, chunk: Chunk, lost: bool) -> None:
+        """Confirm a chunk from the parent, and say which model is here. Only children do so."""
         if peer == PARENT:
             inbox = self._inboxes[peer]
             version = inbox.model.version if inbox.model else 0
             receipt = Receipt(chunk.transfer, chunk.offset, lost, self.timed, version, inbox.begun)
             self._publish(peer, receipt.sealed(), False)
 
-    def _confirm(self, peer: str, receipt: Receipt) -> None:
+    def _on_receipt(self, peer: str, receipt: Receipt) -> None:
+        """Take a child's receipt. If it could not use a delta, send it the whole model."""
         self._audience.note_receipt(peer, receipt)
         if receipt.lost and not (receipt.transfer or receipt.offset):
             self._outbox.forget(peer)
         lost = self._outbox.confirm(peer, receipt, time.monotonic())
         if isinstance(lost, BlockTransfer) and isinstance(lost.message, Work) and lost.base.exists:
-            whole = self._in_blocks(peer, [peer], lost.message, lost.edition, NO_BASE)
+            whole = self._block_transfer(peer, [peer], lost.message, lost.versioned, NO_BASE)
             self._outbox.add(whole, first=True)
         self._pump()
 
-    def _long_transfers(self, address: str, message: Long) -> list[Transfer]:
-        """Choose the form of a long message, and whether a broadcast goes to each on its own."""
+    def _long_transfers(self, address: str, message: LongMessage) -> list[Transfer]:
+        """Return the transfers that carry a long message to `address`.
+
+        They are in blocks for receivers that read those. A broadcast becomes one transfer for each
+        child if any child is slow, or if only some read blocks.
+        """
         audience, body = self._audience, message.body
         if address == PARENT:
             if not self._inboxes[PARENT].in_blocks:
-                return [Transfer(address, message, self._number())]
-            # What a trial has computed is never used, so it travels as zeros.
-            edition = (
-                Edition(body, 0)
+                return [Transfer(address, message, self._next_transfer_number())]
+            # What a probe has computed is never used, so it travels as zeros.
+            versioned = (
+                VersionedBody(body, 0)
                 if getattr(message, "probe", False)
-                else Edition.without_zeros(body)
+                else VersionedBody.without_zeros(body)
             )
-            return [self._in_blocks(address, [], message, edition, NO_BASE)]
+            return [self._block_transfer(address, [], message, versioned, NO_BASE)]
         plan = getattr(message, "plan", 0)
         names = audience.present(plan, time.monotonic()) if address == EVERYONE else [address]
-        able = [name for name in names if audience.reads_blocks(name)]
-        if not able:
-            return [Transfer(address, message, self._number())]
-        edition = audience.edition(body) if isinstance(message, Work) else Edition(body, 1)
+        block_readers = [name for name in names if audience.reads_blocks(name)]
+        if not block_readers:
+            return [Transfer(address, message, self._next_transfer_number())]
+        versioned = (
+            audience.next_version(body) if isinstance(message, Work) else VersionedBody(body, 1)
+        )
 
         def in_blocks(address: str, children: Sequence[str]) -> Transfer:
             base = audience.base(children) if isinstance(message, Work) else NO_BASE
-            return self._in_blocks(address, children, message, edition, base)
+            return self._block_transfer(address, children, message, versioned, base)
 
-        if able == names and not any(self._is_slow(name, message) for name in names):
+        if block_readers == names and not any(self._is_slow(name, message) for name in names):
             return [in_blocks(address, names)]
         return [
-            in_blocks(name, [name]) if name in able else Transfer(name, message, self._number())
+            in_blocks(name, [name])
+            if name in block_readers
+            else Transfer(name, message, self._next_transfer_number())
             for name in names
         ]
 
-    def _in_blocks(
-        self, address: str, children: Sequence[str], message: Long, edition: Edition, base: Base
+    def _block_transfer(
+        self,
+        address: str,
+        children: Sequence[str],
+        message: LongMessage,
+        versioned: VersionedBody,
+        base: Base,
     ) -> Transfer:
-        number, now = self._number(), time.monotonic()
-        transfer = BlockTransfer(address, message, number, edition, base, children, now)
+        """Return a transfer in blocks, which `children` are to confirm.
+
+        One to a single child is paced, unless it is part of a round on a fast link.
+        """
+        number, now = self._next_transfer_number(), time.monotonic()
+        transfer = BlockTransfer(address, message, number, versioned, base, children, now)
         if address in children:
             transfer.paced = transfer.lane != Lane.ROUND or self._is_slow(address, message)
         return transfer
 
-    def _is_slow(self, child: str, message: Long) -> bool:
-        """Heartbeats would queue behind a large model, so for one a link is slow until measured."""
-        if (rate := self._meter.rate(child)) == math.inf:
-            return len(message.body) > _LARGE and self._audience.is_timed(child)
-        return rate < _FAST
+    def _is_slow(self, child: str, message: LongMessage) -> bool:
+        """Return whether the link to `child` is so slow that `message` should be paced.
 
-    def _number(self) -> int:
+        Heartbeats would queue behind a large model, so for one a link counts as slow until
+        measured.
+        """
+        if (rate := self._meter.rate(child)) == math.inf:
+            return len(message.body) > _LARGE_BODY_BYTES and self._audience.is_timed(child)
+        return rate < _FAST_BYTES_PER_S
+
+    def _next_transfer_number(self) -> int:
         self._transfer = self._transfer % (2**32 - 1) + 1
         return self._transfer
 
@@ -335,6 +378,7 @@ class Link:
         self._radio.note_traffic(time.monotonic())
 
     def _pump(self) -> None:
+        """Send every chunk that may go now, and set a timer for those that pacing holds back."""
         wake_at = self._outbox.pump(time.monotonic())
         if self._timer:
             self._timer.cancel()

@@ -1,8 +1,9 @@
-"""Chooses the chunk that leaves next.
+"""Schedules outgoing chunks by priority, with flow control.
 
-Lower lanes go first, and within a lane the earlier message. A transfer that cannot go on, because
-its body is still arriving or its receiver is slow, leaves the link to the next. So a site's workers
-are served one after another, and the link is still never idle while there is something to send.
+More urgent lanes go first, and within a lane the earlier message. A transfer that cannot go on,
+because its body is still arriving or its receiver is slow, leaves the link to the next. So a site's
+workers are served one after another, and the link is still never idle while there is something to
+send.
 """
 
 from __future__ import annotations
@@ -20,16 +21,19 @@ from device_agents.protocol.filling import is_broken
 from device_agents.protocol.messages import Ping, Reply, Status, Work
 from device_agents.protocol.ports import EVERYONE
 
-_ASK_EVERY = 8 * CHUNK_BYTES
+_RECEIPT_EVERY_BYTES = 8 * CHUNK_BYTES
 """A transfer that is not paced asks for a receipt after this many bytes, to be measured. That is
 too coarse to tell what several children have received in the same time."""
 
-_TRICKLE = 20
+_TRICKLE_DIVISOR = 20
 _TRICKLE_S = 0.1
-"""While a round needs the link, all else gets at most a twentieth, and a chunk in this time."""
+"""While a round needs the link, all else gets at most a twentieth of it, and one chunk in this
+time."""
 
 
-class _Asked(NamedTuple):
+class _AwaitedReceipt(NamedTuple):
+    """A chunk for which a child owes a receipt. If it is `untimed`, it says nothing of the rate."""
+
     transfer: int
     offset: int
     lane: int
@@ -38,7 +42,11 @@ class _Asked(NamedTuple):
 
 
 class Outbox:
-    """`publish` takes an address, a chunk, and whether the broker is to acknowledge it."""
+    """The queue of a link's outgoing transfers, which decides the chunk that leaves next.
+
+    `publish` takes an address, a chunk, and whether the broker is to acknowledge it. With `shared`,
+    all receivers are behind one network link.
+    """
 
     def __init__(
         self, publish: Callable[[str, bytes, bool], None], meter: Meter, shared: bool
@@ -47,11 +55,15 @@ class Outbox:
         self._publish, self._meter, self._shared = publish, meter, shared
         self._lanes: list[list[Transfer]] = [[] for _ in Lane]
         self._broker: Window[None] = Window()
-        self._windows: dict[str, Window[_Asked]] = defaultdict(Window)
+        self._windows: dict[str, Window[_AwaitedReceipt]] = defaultdict(Window)
         self._pacer = Pacer()
         self._trickle_at = self._wake_at = self._reply_moved_at = self._queued_until = 0.0
 
     def add(self, transfer: Transfer, first: bool = False) -> None:
+        """Queue a transfer, at the front of its lane if `first`, and drop those that it outdates.
+
+        A new probe is itself dropped if a paced probe to the same child is still under way.
+        """
         lane = self._lanes[transfer.lane]
         if transfer.lane == Lane.PROBE and any(old.outlasts(transfer) for old in lane):
             return
@@ -60,16 +72,18 @@ class Outbox:
         lane.insert(0 if first else len(lane), transfer)
 
     def withdraw(self) -> None:
+        """Drop what is still unsent of the current round."""
         self._lanes[Lane.ROUND].clear()
 
     def clear(self) -> None:
+        """Drop every transfer, and forget all that is unacknowledged."""
         for lane in self._lanes:
             lane.clear()
         self._broker.clear()
         self._windows.clear()
 
     def sending(self, peer: str, now: float) -> bool:
-        """Say whether something is on its way to `peer`, and give up on one that takes nothing."""
+        """Return whether something is on its way to `peer`. Give up on a peer that has stalled."""
         window = self._windows.get(peer)
         if window and window.chunks and now - window.chunks[0][2] > STALLED_S:
             self.forget(peer)
@@ -81,16 +95,19 @@ class Outbox:
         )
 
     def forget(self, peer: str) -> None:
-        """Stop what is on its way to a child that has lost it."""
+        """Stop waiting for the receipts of `peer`, and drop the transfers that only it still
+        needed.
+        """
         self._windows.pop(peer, None)
         for transfer in [transfer for lane in self._lanes for transfer in lane]:
-            self._release(transfer, peer)
+            self._stop_awaiting(transfer, peer)
 
     def note_reply(self, now: float) -> None:
-        """A reply is coming up. Whatever goes down meanwhile holds up its acknowledgements."""
+        """Record that a reply is coming up. Probes then yield, or they would delay its TCP ACKs."""
         self._reply_moved_at = now
 
     def acknowledged(self, now: float) -> None:
+        """Take the broker's acknowledgement of the oldest chunk that asked for one."""
         if self._broker.chunks:
             self._broker.acknowledge(now)
 
@@ -108,12 +125,14 @@ class Outbox:
         if last or receipt.lost:
             for transfer in (transfer for lane in self._lanes for transfer in lane):
                 if transfer.number == receipt.transfer and peer in transfer.unconfirmed:
-                    self._release(transfer, peer)
+                    self._stop_awaiting(transfer, peer)
                     return transfer if receipt.lost else None
         return None
 
     def pump(self, now: float) -> float:
-        """Send all that may go now. Return when to try again if nothing happens, or else 0."""
+        """Send every chunk that may go now. Return the time to call again, or 0 if no timer is
+        needed.
+        """
         self._wake_at = 0.0
         for lane in filter(None, self._lanes):
             ahead: set[str] = set()
@@ -125,7 +144,7 @@ class Outbox:
                     lane.remove(transfer)
                     continue
                 if not ahead or not (address == EVERYONE or {address, EVERYONE} & ahead):
-                    while not transfer.done and self._step(transfer, now):
+                    while not transfer.done and self._send_chunk(transfer, now):
                         pass
                 if not transfer.done:
                     ahead.add(address)
@@ -133,14 +152,17 @@ class Outbox:
                     lane.remove(transfer)
         return self._wake_at
 
-    def _release(self, transfer: Transfer, peer: str) -> None:
+    def _stop_awaiting(self, transfer: Transfer, peer: str) -> None:
+        """Stop waiting for `peer` to confirm `transfer`, and drop that if no other child is
+        awaited.
+        """
         if peer in transfer.unconfirmed:
             transfer.unconfirmed.remove(peer)
             if not transfer.unconfirmed:
                 self._lanes[transfer.lane].remove(transfer)
 
-    def _step(self, transfer: Transfer, now: float) -> bool:
-        """Send one chunk of `transfer` if it may, and say whether."""
+    def _send_chunk(self, transfer: Transfer, now: float) -> bool:
+        """Send the next chunk of `transfer` if flow control allows, and return whether it did."""
         if transfer.lane != Lane.CONTROL and self._broker.full:
             return False
         if isinstance(transfer, BlockTransfer):
@@ -158,11 +180,13 @@ class Outbox:
         return True
 
     def _needs_acknowledgement(self, transfer: Transfer, now: float) -> bool:
-        """Acknowledgements only pace a link, and each costs both ends a packet and a wake-up.
+        """Return whether the chunk just cut from `transfer` should ask for the broker's
+        acknowledgement.
 
-        A short model or reply on a clear link needs none, and nor does a transfer that receipts
-        pace. A heartbeat without one could overtake what a broker has queued, and so report it
-        lost. It goes without only when nothing can be in that queue.
+        Acknowledgements only pace a link, and each costs both ends a packet and a wake-up. A short
+        model or reply on a clear link needs none, and nor does a transfer that receipts pace. A
+        heartbeat without one could overtake what a broker has queued, and so report it lost. It
+        goes without only when nothing can be in that queue.
         """
         if transfer.paced:
             return False
@@ -173,12 +197,18 @@ class Outbox:
         return not isinstance(transfer.message, (Work, Reply))
 
     def _next_blocks(self, transfer: BlockTransfer, now: float) -> bytes | None:
-        if transfer.paced and not self._has_room(transfer, now):
+        """Cut the next chunk of a transfer in blocks, and record the receipt that it asks for.
+
+        Return None if it must wait, for pacing or for more of its body.
+        """
+        if transfer.paced and not self._may_send_paced(transfer, now):
             return None
         offset = transfer.offset
-        every = self._windows[transfer.address].size // 8 if transfer.paced else _ASK_EVERY
+        every = (
+            self._windows[transfer.address].size // 8 if transfer.paced else _RECEIPT_EVERY_BYTES
+        )
         asks = bool(transfer.unconfirmed) and (
-            not offset or transfer.unasked + CHUNK_BYTES >= every
+            not offset or transfer.bytes_since_asking + CHUNK_BYTES >= every
         )
         flags = (ASKS if asks else 0) | (WAITED if transfer.waited or not self.timed else 0)
         # On a quick link each chunk costs more in handling than in bytes, so there are fewer.
@@ -186,13 +216,13 @@ class Outbox:
         if (chunk := transfer.cut(flags, now, wide)) is None:
             transfer.waited = True
             return None
-        transfer.unasked += len(chunk)
+        transfer.bytes_since_asking += len(chunk)
         if asks or transfer.done:
             untimed = transfer.waited or (self._shared and not transfer.paced)
-            asked = _Asked(transfer.number, offset, transfer.lane, untimed, transfer.done)
+            asked = _AwaitedReceipt(transfer.number, offset, transfer.lane, untimed, transfer.done)
             for child in transfer.unconfirmed:
-                self._windows[child].add(asked, transfer.unasked, now)
-            transfer.unasked = 0
+                self._windows[child].add(asked, transfer.bytes_since_asking, now)
+            transfer.bytes_since_asking = 0
         if asks or not transfer.unconfirmed:
             transfer.waited = not offset  # A link takes a moment to get up to its rate.
         # A first model, which has no base, is not typical.
@@ -203,7 +233,11 @@ class Outbox:
             self._pacer.sent(len(chunk), self._meter.rate(transfer.address), now)
         return chunk
 
-    def _has_room(self, transfer: BlockTransfer, now: float) -> bool:
+    def _may_send_paced(self, transfer: BlockTransfer, now: float) -> bool:
+        """Return whether a paced transfer's window and the link's rate allow another chunk now.
+
+        If only time is lacking, note when to try again.
+        """
         if self._windows[transfer.address].full:
             return False
         rate = self._meter.rate(transfer.address)
@@ -211,13 +245,17 @@ class Outbox:
         if transfer.lane != Lane.ROUND and self._round_needs_link(transfer, now):
             transfer.waited, wait_s = True, max(wait_s, min(self._trickle_at - now, _TRICKLE_S))
             if wait_s <= 0:
-                self._trickle_at = now + max(_TRICKLE_S, _TRICKLE * CHUNK_BYTES / rate)
+                self._trickle_at = now + max(_TRICKLE_S, _TRICKLE_DIVISOR * CHUNK_BYTES / rate)
         if wait_s > 0:
             self._wake_at = min(self._wake_at or now + wait_s, now + wait_s)
         return wait_s <= 0
 
     def _round_needs_link(self, other: Transfer, now: float) -> bool:
-        """Trials wait for the whole round. Shards may pass a child that is slow on its own."""
+        """Return whether `other`, a probe or a bulk transfer, must yield to the round's messages.
+
+        Probes yield to all of them. Shards may pass a round's message that waits only for a slow
+        child.
+        """
         if now - self._reply_moved_at < _TRICKLE_S and other.lane == Lane.PROBE:
             return True
         return any(

@@ -1,4 +1,4 @@
-"""What Linux knows of a socket, from its `struct tcp_info`. On other systems all of it reads 0."""
+"""Reads a socket's statistics from Linux's `struct tcp_info`. On other systems they are all 0."""
 
 from __future__ import annotations
 
@@ -11,28 +11,29 @@ _INFO = struct.Struct("=52xI44xI52xI56xI")
 
 
 class Tries(NamedTuple):
-    """Packets that were sent, with their repeats, and how many of them were lost."""
+    """How many TCP packets were sent, retransmissions included, and how many of them were lost."""
 
     sent: int = 0
     failed: int = 0
 
 
 def tries_of(sock: Any) -> Tries:
-    """Return the counts since the socket was opened. TCP hides loss, but not from its sender.
+    """Return the packets sent and lost since the socket was opened.
 
-    A repeat that the receiver reports as a duplicate shows a late packet, and no lost one.
+    TCP hides loss, but not from its sender. A retransmission that the receiver reports as a
+    duplicate shows a late packet, and no lost one.
     """
-    _, repeated, sent, duplicates = _read(sock)
+    _, repeated, sent, duplicates = _tcp_info(sock)
     return Tries(sent, repeated - duplicates)
 
 
 def seconds_since_data(sock: Any) -> float:
     """Return how long ago data last reached the kernel, to within 10 ms."""
-    return _read(sock)[0] / 1e3
+    return _tcp_info(sock)[0] / 1e3
 
 
-def _read(sock: Any) -> tuple[int, ...]:
-    """An older kernel gives only the start of the structure."""
+def _tcp_info(sock: Any) -> tuple[int, ...]:
+    """Return the fields of `_INFO`. Those that an older kernel lacks are 0."""
     try:
         info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)
     except (AttributeError, OSError):

@@ -1,18 +1,21 @@
-"""One message on its way out, whole or in blocks."""
+"""The state of one outgoing message, which is sent plain or in blocks."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
-from device_agents.protocol.blocks import Base, Cutter, Edition, Long
+from device_agents.protocol.blocks import Base, BlockSplitter, LongMessage, VersionedBody
 from device_agents.protocol.chunks import Lane, lane_of, split
 from device_agents.protocol.filling import is_whole
 from device_agents.protocol.messages import Body, Message, Piece, Work
 
 
 class Transfer:
-    """A message as every release reads it. `address` is a peer, or everyone."""
+    """An outgoing message in plain chunks, which every release reads.
+
+    `address` is a peer, or `EVERYONE`. `number` tells its chunks from those of other messages.
+    """
 
     def __init__(self, address: str, message: Message, number: int) -> None:
         self.address, self.message, self.number = address, message, number
@@ -33,12 +36,18 @@ class Transfer:
         return chunk
 
     def outlasts(self, new: Transfer) -> bool:
-        """A long trial goes on. If each were replaced, none might end on a link that is busy."""
+        """Return whether this probe goes on in place of the `new` one, for the same child and plan.
+
+        If each long probe were replaced by the next, none might ever end on a busy link.
+        """
         plans = {getattr(transfer.message, "plan", 0) for transfer in (self, new)}
         return self.paced and self.address == new.address and len(plans) == 1
 
     def is_outdated_by(self, new: Transfer) -> bool:
-        """Messages about one work all travel, but none twice. Those about earlier work do not."""
+        """Return whether `new` makes this transfer useless.
+
+        It does if it repeats this message to the same peer, or if it is about a round's other work.
+        """
         old, message = self.message, new.message
         if isinstance(message, Piece):
             same = isinstance(old, Piece) and (old.digest, old.offset) == (
@@ -53,43 +62,53 @@ class Transfer:
 
 
 class BlockTransfer(Transfer):
-    """A long message for agents of revision 1. It leaves out what they have."""
+    """An outgoing long message that leaves out the blocks which its receivers have.
+
+    Its receivers need `Capability.BLOCKS`. `children` are those that must confirm it.
+    """
 
     def __init__(
         self,
         address: str,
-        message: Long,
+        message: LongMessage,
         number: int,
-        edition: Edition,
+        versioned: VersionedBody,
         base: Base,
         children: Collection[str],
         now: float,
     ) -> None:
         super().__init__(address, message, number)
         self.unconfirmed = set(children)
-        self.edition, self.base = edition, base
+        self.versioned, self.base = versioned, base
         self.waited = False
-        self.unasked = 0
+        """Whether something other than the link has held it up, which spoils its timing."""
+        self.bytes_since_asking = 0
         """The bytes that have been sent since a receipt was last asked for."""
         self._long, self._queued = message, now
-        self._cutter: Cutter | None = None
+        self._splitter: BlockSplitter | None = None
 
     @property
     def offset(self) -> int:
-        return self._cutter.offset if self._cutter else 0
+        """How many of the message's bytes are covered so far, whether sent or left out."""
+        return self._splitter.offset if self._splitter else 0
 
     @property
     def carried(self) -> int:
-        return self._cutter.carried if self._cutter else 0
+        """How many of the message's bytes have really been sent."""
+        return self._splitter.carried if self._splitter else 0
 
     def cut(self, flags: int, now: float, wide: bool = False) -> bytes | None:
-        if self._cutter is None:
+        """Return the next chunk, or None if it has to wait for its body.
+
+        The first call adds the time spent in the queue to the message's `paced_ms`.
+        """
+        if self._splitter is None:
             message = self._long
             if isinstance(message, Work):  # Its time is on this clock, and may be from a thread.
                 self._queued = message.sent_at or self._queued
             if not isinstance(message, Piece):
                 message = replace(message, paced_ms=message.paced_ms + 1e3 * (now - self._queued))
-            self._cutter = Cutter(message, self.number, self.edition, self.base)
-        chunk = self._cutter.cut(flags, wide)
-        self.done = self._cutter.done
+            self._splitter = BlockSplitter(message, self.number, self.versioned, self.base)
+        chunk = self._splitter.cut(flags, wide)
+        self.done = self._splitter.done
         return chunk

@@ -1,4 +1,4 @@
-"""Named arrays in one buffer. Models travel in this format, and shards are cached in it."""
+"""Serializes named arrays into one buffer. Models travel, and shards are cached, in this format."""
 
 from __future__ import annotations
 
@@ -51,14 +51,17 @@ def unpack(data: Body) -> Arrays:
 
 
 def offsets(data: Body) -> dict[str, int]:
-    """Return where each array begins in what `pack` has returned."""
+    """Return the byte offset of each array in `data`, which `pack` has made."""
     header, rest = unframe(data)
     return {name: len(data) - len(rest) + offset for name, _, _, offset in _layout(header)}
 
 
 @lru_cache(maxsize=8)
 def _layout(header: bytes) -> list[tuple[str, tuple[int, ...], str, int]]:
-    """A model has the same layout in every round, so it is checked once."""
+    """Parse and validate a header into each array's name, shape, type and byte offset.
+
+    It is cached, because a model has the same layout in every round.
+    """
     layout, offset = [], 0
     for name, dtype, shape in parse(header):
         if not _DTYPE.fullmatch(dtype) or any(type(n) is not int or n < 0 for n in shape):

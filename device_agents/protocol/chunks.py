@@ -1,7 +1,8 @@
 """Cuts messages into MQTT-sized chunks, and puts them together again.
 
-Each topic has four lanes. Chunks of different lanes may interleave, so a heartbeat passes a model.
-Within a lane, a new message ends the one before it, whole or not.
+Each topic has four *lanes*, which are priority classes. Chunks of different lanes may interleave,
+so a heartbeat can overtake a model. Within a lane, a new message ends the one before it, whole or
+not.
 """
 
 from __future__ import annotations
@@ -42,7 +43,11 @@ _BULK = (Assign, Piece, Findings, Survey, Inventory)
 
 
 class Lane(IntEnum):
-    """In order of priority."""
+    """A message's priority class, most urgent first.
+
+    CONTROL has heartbeats and other short messages, ROUND a round's models and replies, BULK plans,
+    shards and reports, and PROBE the work that is sent only to time a device.
+    """
 
     CONTROL = 0
     ROUND = 1
@@ -51,6 +56,7 @@ class Lane(IntEnum):
 
 
 def lane_of(message: Message) -> Lane:
+    """Return the priority class in which `message` travels."""
     if isinstance(message, (Work, Reply)):
         return Lane.PROBE if message.probe else Lane.ROUND
     if isinstance(message, BackupTask):
@@ -61,9 +67,15 @@ def lane_of(message: Message) -> Lane:
 BLOCKS = len(Lane)
 """A chunk's kind is its lane, or this plus its lane for a message in blocks."""
 RECEIPT = 2 * len(Lane)
+"""The kind of a chunk with which a child confirms another chunk."""
 
 
 class Chunk(NamedTuple):
+    """One MQTT payload, parsed: the `data` from `offset` on of a message of `total` bytes.
+
+    All chunks of one message have the same `transfer` number.
+    """
+
     kind: int
     transfer: int
     offset: int
@@ -72,6 +84,7 @@ class Chunk(NamedTuple):
 
 
 def seal(kind: int, transfer: int, offset: int, total: int, pieces: Sequence[Body]) -> bytes:
+    """Return the MQTT payload of one chunk: a prefix with a checksum, and then `pieces`."""
     crc = 0
     for piece in pieces:
         crc = zlib.crc32(piece, crc)
@@ -80,7 +93,10 @@ def seal(kind: int, transfer: int, offset: int, total: int, pieces: Sequence[Bod
 
 
 def unseal(payload: bytes | bytearray, max_bytes: int) -> Chunk:
-    """Return the chunk in `payload`, or raise `WireError`."""
+    """Parse and verify an MQTT payload that `seal` has made.
+
+    Raise `WireError` if it is damaged, of another protocol, or begins a message over `max_bytes`.
+    """
     if len(payload) < _PREFIX.size or payload[:2] != _MAGIC:
         raise WireError("it is not an hgc-fl message")
     _, protocol, kind, transfer, offset, total, crc = _PREFIX.unpack_from(payload)
@@ -111,7 +127,7 @@ def split(message: Message, transfer: int) -> Iterator[tuple[bytes, bool]]:
 
 
 class Assembler:
-    """Puts together one message that `split` has cut."""
+    """Puts together one message that `split` has cut. `message` is None until it is whole."""
 
     def __init__(self, first: Chunk) -> None:
         self.transfer, self.offset = first.transfer, 0

@@ -1,4 +1,4 @@
-"""MQTT topics. A sender is known by the topic that it wrote to, never by its payload.
+"""The names of MQTT topics. A sender is known by the topic that it wrote to, never by its payload.
 
 A fleet has one *hop* from the server to its gateways, and one from each gateway to its workers.
 Every hop has a parent, children, and the same four kinds of topic:
@@ -30,10 +30,12 @@ class Hop:
 
     @classmethod
     def uplink(cls, prefix: str) -> Hop:
+        """Return the hop between the server and its gateways."""
         return cls(f"{prefix}/uplink")
 
     @classmethod
     def site(cls, prefix: str, gateway: str) -> Hop:
+        """Return the hop between `gateway` and its workers."""
         return cls(f"{prefix}/site/{slug(gateway)}")
 
     @property
@@ -42,6 +44,7 @@ class Hop:
 
     @property
     def from_anyone(self) -> str:
+        """The wildcard with which a parent subscribes to all its children."""
         return f"{self.root}/from/+"
 
     def to_child(self, name: str) -> str:
@@ -51,4 +54,5 @@ class Hop:
         return f"{self.root}/from/{slug(name)}"
 
     def echo(self, child: str | None = None) -> str:
+        """Return the topic on which `child`, or else the parent, publishes to itself."""
         return f"{self.root}/echo" if child is None else f"{self.root}/echo/{slug(child)}"

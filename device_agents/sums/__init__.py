@@ -1,1 +1,1 @@
-"""Encodes, checks and decodes sums. It does no I/O."""
+"""Encodes, checks and decodes the coded sums that workers and gateways send. It does no I/O."""

@@ -1,7 +1,10 @@
-"""The round's check: on a seeded direction, a sum's projection is the sum of its terms'.
+"""Verifies a coded sum by a random projection, without computing it again.
 
-A projection shows only the larger elements. So copies of a shard that a code mixes are also
-compared by a sketch, in which every element counts alike, however small it is.
+Each worker projects every shard's contribution on a seeded random direction, and reports that in a
+`Note`. A parent projects the sum, which must match the same combination of the notes.
+
+A projection shows only the larger elements. So the replicas of a shard that a code mixes are also
+compared by a *sketch*, in which every element counts alike, however small it is.
 """
 
 from __future__ import annotations
@@ -19,7 +22,7 @@ from device_agents.protocol.messages import Coefficient, Note
 from device_agents.sums.form import Vector
 
 LIMIT = 2e-4
-"""The largest residual that counts as rounding. Sound rounds stay near 1e-7."""
+"""The largest residual that counts as floating-point error. Sound rounds stay near 1e-7."""
 
 _BLOCK = 1 << 14
 
@@ -35,29 +38,36 @@ _SKETCH_ULPS = 32
 
 @lru_cache(maxsize=2)
 def _direction(seed: int) -> Array:
+    """Return one block of the projection's direction: unit complex numbers of random phase."""
     phases = np.random.default_rng(seed).random(_BLOCK)
     return np.asarray(np.exp(2j * np.pi * phases), np.complex64)
 
 
 @lru_cache(maxsize=2)
 def _sketch_weights(seed: int) -> Array:
+    """Return one block of random weights for `sketches`, of either sign and of size 1 to 2."""
     rng = np.random.default_rng([seed, 1])
     return np.asarray(rng.uniform(1, 2, _BLOCK) * rng.choice([-1, 1], _BLOCK))
 
 
 def project(vectors: Vector, seed: int) -> Array:
-    """Project a vector, or each of a stack, on random unit phases.
+    """Return the complex projection of a vector, or of each row of a stack, on the seed's
+    direction.
 
-    Each block turns one short direction, to save memory.
+    Neighbouring elements are read as one complex number. If float32 overflows, float64 is used.
     """
     pairs = vectors.view(np.complex64)
-    found = _project(pairs, _direction(seed))
+    found = _project_blocks(pairs, _direction(seed))
     if not np.isfinite(found).all():
-        found = _project(pairs, _direction(seed).astype(np.complex128))
+        found = _project_blocks(pairs, _direction(seed).astype(np.complex128))
     return found
 
 
-def _project(pairs: Array, direction: Array) -> Array:
+def _project_blocks(pairs: Array, direction: Array) -> Array:
+    """Project complex vectors block by block, and add up the blocks' projections.
+
+    To save memory, every block uses the same short `direction`, rotated by a phase of its own.
+    """
     blocks, rest = divmod(pairs.shape[-1], _BLOCK)
     found: Array = pairs[..., blocks * _BLOCK :] @ direction[:rest]
     if blocks:
@@ -68,13 +78,16 @@ def _project(pairs: Array, direction: Array) -> Array:
 
 @lru_cache(maxsize=2)
 def _real_direction(seed: int) -> Array:
-    """Return what each number of a block adds to the real part, and to the imaginary one."""
+    """Return the direction as two real rows, which give a projection's real and imaginary parts."""
     turned = np.conj(_direction(seed))
     return np.stack([turned.view(np.float32), (1j * turned).view(np.float32)])
 
 
 def project_part(values: Vector, start: int, length: int, seed: int) -> complex:
-    """Project a vector of the even `length` that has `values` from `start` on, and else zeros."""
+    """Return what a slice of a vector adds to that vector's projection.
+
+    The slice is `values`, and begins at element `start` of a vector of the even `length`.
+    """
     found, size = 0j, 2 * _BLOCK
     while len(values):
         block, offset = divmod(start, size)
@@ -100,7 +113,10 @@ def norms(rows: Vector) -> list[float]:
 
 
 def sketches(rows: Vector, seed: int) -> list[float]:
-    """Project the bits of each row. As integers, they grow with the logarithm of an element."""
+    """Return for each row a random weighted sum of its elements' bit patterns.
+
+    Read as integers, these grow with an element's logarithm, so small and large ones count alike.
+    """
     weights, found = _sketch_weights(seed), np.ones(len(rows))
     for turn, start in enumerate(range(0, rows.shape[1], _BLOCK)):
         bits = (rows[:, start : start + _BLOCK] + np.float32(0)).view(np.int32)  # -0 becomes 0.
@@ -113,15 +129,16 @@ def residual(
     notes: Iterable[Note],
     coefficients: Mapping[int, Coefficient],
     seed: int,
-    slip: complex = 0j,
+    projected_error: complex = 0j,
 ) -> float:
     """Return how far `vector` is from the coded sum that `notes` describe, relative to its terms.
 
-    It is infinite for a vector that is not finite. `slip` is the projection of its rounding errors.
+    It is infinite for a vector that is not finite. `projected_error` is the projection of the
+    vector's quantization error, which is not held against it.
     """
     with np.errstate(all="ignore"):
         vector = vector.astype(np.float32, copy=False)
-        projection = complex(project(vector, seed)) - slip
+        projection = complex(project(vector, seed)) - projected_error
         return residual_of(projection, notes, coefficients, lambda: norms(vector[None])[0])
 
 
@@ -131,7 +148,10 @@ def residual_of(
     coefficients: Mapping[int, Coefficient],
     norm: Callable[[], float] = lambda: 0.0,
 ) -> float:
-    """The same from a vector's projection. Its `norm` stands in for notes that have underflowed."""
+    """Return the `residual` of a vector whose `projection` is known already.
+
+    `norm` returns the vector's norm. It is called only if the notes' norms have underflowed.
+    """
     expected, scale = 0j, 0.0
     for note in notes:
         expected += coefficients[note.shard] * complex(note.real, note.imag)
@@ -144,7 +164,10 @@ def residual_of(
 
 
 def opponents(notes: Mapping[str, Iterable[Note]]) -> dict[str, set[str]]:
-    """Return, for each device that has any, the devices whose copy of a shard differs from its."""
+    """Map each device to the devices whose replica of some shard has another projection than its.
+
+    `notes` are those of each device's reply. A device that agrees with all others is left out.
+    """
     copies: dict[int, list[tuple[str, Note]]] = {}
     found: dict[str, set[str]] = {}
     for device, own in notes.items():
@@ -159,7 +182,7 @@ def opponents(notes: Mapping[str, Iterable[Note]]) -> dict[str, set[str]]:
 
 
 def drifting(notes: Mapping[str, Iterable[Note]]) -> set[str]:
-    """Return the devices whose copy of a shard differs from another's in any element.
+    """Return the devices whose replica of a shard differs from another's in any element.
 
     None of them need be at fault, since processors round differently. But a code that mixes their
     replies magnifies the difference, and a small element may then be wrong.

@@ -1,4 +1,4 @@
-"""A worker's arithmetic: one contribution for each shard, added into one coded sum."""
+"""A worker's encoding: it computes each shard's contribution, and adds them into one coded sum."""
 
 from __future__ import annotations
 
@@ -25,22 +25,24 @@ from device_agents.sums.form import (
 from device_agents.sums.quantized import BY_WORKER, Quantizer, quantized_form
 
 Terms = List[Tuple[int, Coefficient]]
+"""The shards of a sum, each with its coefficient in the code."""
 
-_STACK = 1 << 17
+_MAX_STACKED_ELEMENTS = 1 << 17
 """Vectors are stacked up to this many elements, so that one call of NumPy serves several."""
 
 
 class Contribution(NamedTuple):
-    """A shard's part of the sum is `weight` times its vector."""
+    """What computing one shard gives, beside its vector. It adds `weight` times that to the sum."""
 
     weight: float
     loss: float = 0.0
     metrics: str = ""
     warning: str = ""
     attachment: Body = b""
-    """Reaches the server from the same copy of the shard as the vector."""
+    """Bytes that reach the server unsummed, from the same replica of the shard as the vector."""
     timed: bool = True
-    """Whether the time that it took says how long the next will."""
+    """Whether the time that it took is a fair timing sample, which says how long the next will
+    take."""
 
 
 class Computation(Protocol):
@@ -50,19 +52,19 @@ class Computation(Protocol):
         """Take the round's model."""
 
     def contribute(self, shard: int, vector: Vector) -> Contribution:
-        """Compute on one shard, and fill `vector`. Every holder should get the same."""
+        """Compute on one shard, and fill `vector`. Every replica should give the same."""
 
 
 class NotFinite(ArithmeticError):
-    pass
+    """A shard's vector or loss has a NaN or an infinity."""
 
 
 @dataclass
 class Encoding:
-    """A coded sum in the making. After an exception, `shard` is where it happened."""
+    """A coded sum that a worker is computing. After an exception, `shard` is where it happened."""
 
     total: Array | None = None
-    """The sum as it travels: a vector, or the bytes of a rounded one."""
+    """The sum as it travels: a vector, or the bytes of a quantized one."""
     notes: list[Note] = field(default_factory=list)
     attachments: dict[int, Body] = field(default_factory=dict)
     times: list[tuple[int, float]] = field(default_factory=list)
@@ -81,16 +83,19 @@ class Encoding:
         clock: Clock,
         begin: Callable[[int], bool] = lambda _: True,
     ) -> None:
-        """Add up `terms` shard by shard, but for those that `begin` refuses.
+        """Compute each shard of `terms`, and put their weighted sum in `total`.
 
-        `total` stays None if the work is cancelled meanwhile.
+        `begin` is asked before each shard, and may skip it by returning False, as for work
+        stealing. `cancelled` is asked after each shard. If it returns True, `total` stays None.
         """
         started, length = clock(), padded(work.length)
         coded = any(coefficient != 1 for _, coefficient in terms)
         element = element_of(work.bits)
         total = np.zeros(length, np.float64 if coded else element)
         add = accumulate_wide if work.bits == WIDE_BITS else accumulate
-        rows = np.empty((max(1, min(len(terms), _STACK // (length or 1))), length), ELEMENT)
+        rows = np.empty(
+            (max(1, min(len(terms), _MAX_STACKED_ELEMENTS // (length or 1))), length), ELEMENT
+        )
         rows[:, work.length :] = 0
         computation.load(work)
         batch: Terms = []
@@ -109,33 +114,46 @@ class Encoding:
                 if cancelled():
                     return
                 if len(batch) == len(rows):
-                    add(total, self._noted(batch, parts, rows, seed, coded), rows)
+                    add(total, self._record_notes(batch, parts, rows, seed, coded), rows)
                     batch, parts = [], []
             if batch:
                 rows = rows[: len(batch)]
-                add(total, self._noted(batch, parts, rows, seed, coded), rows)
+                add(total, self._record_notes(batch, parts, rows, seed, coded), rows)
             del rows
             total = total.astype(element, copy=False)
         if form := quantized_form(work):
-            rounder = Quantizer(form, seed, work.round, BY_WORKER, self.notes)
-            total = np.frombuffer(rounder.whole(total), np.uint8)
+            quantizer = Quantizer(form, seed, work.round, BY_WORKER, self.notes)
+            total = np.frombuffer(quantizer.whole(total), np.uint8)
         self.total = total
 
-    def _noted(
+    def _record_notes(
         self, terms: Terms, parts: list[Contribution], rows: Vector, seed: int, coded: bool
     ) -> list[Coefficient]:
-        """Make the rows' notes, and return what each row weighs in the sum."""
+        """Record a `Note` for each computed row, and return each row's weight in the sum.
+
+        A note holds the projection and norm by which a parent checks the sum, and if it is `coded`,
+        a sketch too. Raise `NotFinite` if a row or its loss is not finite.
+        """
         sketched = sketches(rows, seed) if coded else [0.0] * len(rows)
         weights = []
         for (self.shard, coefficient), part, size, projection, sketch in zip(
             terms, parts, norms(rows), project(rows, seed).tolist(), sketched
         ):
             weight, loss, metrics, warning, attachment, _ = part
-            norm, mark = weight * size, weight * projection
+            norm, weighted_projection = weight * size, weight * projection
             if not math.isfinite(norm + loss):
                 raise NotFinite
             self.notes.append(
-                Note(self.shard, weight, mark.real, mark.imag, norm, loss, metrics, sketch)
+                Note(
+                    self.shard,
+                    weight,
+                    weighted_projection.real,
+                    weighted_projection.imag,
+                    norm,
+                    loss,
+                    metrics,
+                    sketch,
+                )
             )
             weights.append(coefficient * weight)
             if attachment:

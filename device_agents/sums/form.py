@@ -1,7 +1,7 @@
-"""The form of a sum: its type, its bytes, and how terms are added to it.
+"""A sum's element type and size in bytes, and the arithmetic that adds terms to it.
 
-A sum travels as float32, padded to an even length. Decoding magnifies that rounding, so a coded sum
-is made in float64, and rounded once. `rounded.py` has the sums of 8 and 16 bits.
+A sum travels as float32, padded to an even length. Decoding magnifies rounding errors, so a coded
+sum is made in float64, and rounded once. `quantized.py` has the sums of 8 and 16 bits.
 
 With 64 bits each shard's term is a float32, and they are added and sent in float64. That has 29
 more bits, so the sum is exact, in any order, unless an element's terms differ by about 1e8.
@@ -29,8 +29,9 @@ ELEMENT = np.float32
 ELEMENT_BYTES = 4
 WIDE_BITS = 64
 
-_OFF_TIES = 1 + 2.0**-27 / 3
-"""Sums of a few float32 often lie exactly between two of them, where the last bit would decide."""
+_TIE_BREAKER = 1 + 2.0**-27 / 3
+"""A factor that moves a float64 sum off a tie. Sums of a few float32 often lie exactly between two
+of them, where the sum's last bit would decide how it rounds."""
 
 _BLOCK = 1 << 14
 """Elements scaled at a time. The scratch space stays in cache, and is never model-sized."""
@@ -47,26 +48,32 @@ def element_of(bits: int) -> Any:
 
 
 def bytes_of(length: int, bits: int = USUAL_BITS) -> int:
+    """Return the bytes on the wire of an unquantized sum of `length` elements."""
     return (8 if bits == WIDE_BITS else ELEMENT_BYTES) * padded(length)
 
 
 def zeros(length: int) -> Vector:
+    """Return a float32 sum of zeros, padded to an even length."""
     return np.zeros(padded(length), ELEMENT)
 
 
 def vector_of(body: Body, bits: int = USUAL_BITS) -> Vector:
+    """Return a view of an unquantized reply's bytes as numbers."""
     return np.frombuffer(body, element_of(bits))
 
 
 def narrowed(total: Array) -> Vector:
-    """Return a finished sum as float32, which hides the last bits of one that was not exact."""
+    """Round a finished sum to float32, which hides the last bits of an inexact float64 sum."""
     if total.dtype == ELEMENT:
         return total
     with np.errstate(over="ignore"):
-        return np.multiply(total, _OFF_TIES, out=np.empty(len(total), ELEMENT), casting="same_kind")
+        return np.multiply(
+            total, _TIE_BREAKER, out=np.empty(len(total), ELEMENT), casting="same_kind"
+        )
 
 
 def body_of(vector: Vector) -> memoryview:
+    """Return a view of `vector` as the bytes of a message's body."""
     return vector.view(np.uint8).data
 
 
@@ -88,7 +95,7 @@ def accumulate(total: Array, weights: Sequence[Coefficient], rows: Vector) -> No
 
 
 def accumulate_wide(total: Array, weights: Sequence[Coefficient], rows: Vector) -> None:
-    """Add each row's term, as a float32, to `total`, which is float64."""
+    """Add each row, times its weight, to the float64 `total`. Each product is a float32."""
     for weight, row in zip(weights, rows):
         for start in range(0, len(total), _BLOCK):
             block = row[start : start + _BLOCK]
@@ -99,7 +106,7 @@ def accumulate_wide(total: Array, weights: Sequence[Coefficient], rows: Vector) 
 def combine(
     terms: Iterable[tuple[Coefficient, Vector]], length: int, bits: int = USUAL_BITS
 ) -> Vector:
-    """Return the weighted sum of vectors of the even `length`."""
+    """Return the weighted sum of `terms`, which are weights with vectors of the even `length`."""
     total, listed = np.zeros(padded(length), element_of(bits)), list(terms)
     if all(weight == 1 for weight, _ in listed):
         for _, vector in listed:

@@ -1,4 +1,4 @@
-"""Gives work the run's bits: which arrays are rounded, and the model that goes down."""
+"""Applies the run's `bits` to work: chooses the arrays to quantize, and quantizes the model."""
 
 import re
 from collections.abc import Iterable
@@ -10,39 +10,48 @@ from device_agents.protocol.messages import USUAL_BITS, Work
 from device_agents.protocol.quantization import GROUP_TYPES
 from hgc_fl.server.quantized_model import Extent, QuantizedModel
 
-_LEAST_MATRIX = 512
-_LONGEST_VECTOR = 1 << 14
-"""Biases, and a norm's weights and statistics, have one number for each channel. They are a small
-part of any model, and a variance must stay positive."""
+_MIN_MATRIX_SIZE = 512
+_MAX_EXEMPT_VECTOR_SIZE = 1 << 14
+"""Vectors up to this size are not quantized. Biases, and a norm's weights and statistics, have one
+number for each channel. They are a small part of any model, and a variance must stay positive."""
 
 _STATISTIC = re.compile(r"(^|[._/])(running|moving|var|variance|std)([._/:]|$)")
 
 NOTHING_TO_QUANTIZE = (
-    "bits = {} saves nothing here, since small arrays, statistics and integers are not rounded, "
-    "and this model has no others"
+    "bits = {} saves nothing here: this model has only small arrays, statistics and integers, "
+    "which are never quantized"
 )
 
 
 class ModelLayout(NamedTuple):
-    """What may be rounded: `arrays` of a sum, as in `Work`, and `places` in the model's bytes."""
+    """Which parts of a model may be quantized.
+
+    `arrays` describes the replies, as `Work.arrays` does. `places` are in the model's own bytes.
+    """
 
     arrays: tuple[int, ...] = ()
     places: tuple[Extent, ...] = ()
 
 
 def may_quantize(name: str, array: Array) -> bool:
-    """An app does not say which arrays are statistics, so their shape and name must."""
+    """Return whether an array may be quantized: it is large, of floats, and not a statistic.
+
+    An app does not say which arrays are statistics, so they are told by their shape and name.
+    """
     if array.dtype.kind != "f" or _STATISTIC.search(name):
         return False
     is_vector = array.size == max(array.shape, default=1)
-    return array.size > _LONGEST_VECTOR if is_vector else array.size >= _LEAST_MATRIX
+    return array.size > _MAX_EXEMPT_VECTOR_SIZE if is_vector else array.size >= _MIN_MATRIX_SIZE
 
 
 def sizes_of(arrays: Iterable[tuple[int, bool]]) -> tuple[int, ...]:
-    """Return `Work.arrays` from each array's size, and whether it is rounded."""
+    """Return `Work.arrays` from each array's size, and whether it is quantized.
+
+    Neighbouring arrays that are not quantized become one entry, whose size is negative.
+    """
     sizes: list[int] = []
-    for size, rounded in arrays:
-        if rounded:
+    for size, quantized in arrays:
+        if quantized:
             sizes.append(size)
         elif sizes and sizes[-1] <= 0:
             sizes[-1] -= size
@@ -52,20 +61,26 @@ def sizes_of(arrays: Iterable[tuple[int, bool]]) -> tuple[int, ...]:
 
 
 def in_bits(work: Work, bits: int, layout: ModelLayout) -> Work:
-    """Return `work`, asking for replies of so many bits."""
+    """Return `work`, changed to ask for replies with `bits` for each element."""
     return replace(work, bits=bits, arrays=layout.arrays if bits in GROUP_TYPES else ())
 
 
 class Bits:
+    """The run's bits for each element, and with 8 or 16, the quantized model that devices hold."""
+
     def __init__(self, bits: int, seed: int) -> None:
         self.bits = bits
         self._held = QuantizedModel(bits, seed) if bits in GROUP_TYPES else None
 
     def give_up(self) -> None:
+        """Use 32 bits for the rest of the run, as when an agent is too old for any others."""
         self.bits, self._held = USUAL_BITS, None
 
     def applied(self, work: Work, layout: ModelLayout | None) -> Work:
-        """Return `work` as it is sent. Without a `layout`, that is as it is."""
+        """Return `work` as it is to be sent: with the run's bits, and its model quantized.
+
+        Without a `layout`, `work` is returned unchanged.
+        """
         if layout is None or self.bits == USUAL_BITS:
             return work
         if self._held and layout.places:

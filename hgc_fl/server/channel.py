@@ -1,4 +1,4 @@
-"""What the server needs of its way to the gateways: a broker, or Flower's SuperNodes."""
+"""The interface through which the server talks to its gateways."""
 
 from collections.abc import Iterable
 from typing import Protocol
@@ -7,13 +7,14 @@ from device_agents.protocol.messages import Incoming, Message
 
 
 class Channel(Protocol):
-    """The server's way to its gateways."""
+    """The server's connection to its gateways: an MQTT broker, or Flower's SuperNodes."""
 
     silence_s: float
+    """How long a gateway may be silent on this channel before it counts as gone."""
     carries_data: bool
     """Whether the data that lives on devices can be surveyed and copied over it."""
 
     def send(self, peer: str, message: Message) -> None: ...
 
     def receive(self) -> Iterable[tuple[str, Incoming]]:
-        """Return what has arrived, after waiting a moment if that is nothing."""
+        """Return each message that has arrived, with its gateway. If none has, wait briefly."""

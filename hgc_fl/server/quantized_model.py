@@ -1,7 +1,8 @@
-"""The model that the devices hold when it travels in 8 or 16 bits.
+"""Quantizes the model that goes down to the devices, with error feedback.
 
-It follows the true one in rounded steps. Each is the difference between the two, so it also mends
-the error of the step before, and errors do not pile up.
+The server keeps a copy of the model that the devices hold, beside the true one. Each round it sends
+the quantized difference between the two, a *step*. That difference includes the error of the step
+before, so errors do not pile up.
 """
 
 from collections.abc import Sequence
@@ -10,56 +11,62 @@ from typing import NamedTuple
 import numpy as np
 
 from device_agents.protocol.chunks import BLOCK_BYTES, CHUNK_BYTES
-from device_agents.protocol.filling import Filling
 from device_agents.protocol.messages import Body
-from device_agents.protocol.quantization import AT_ONCE, quantize_into, values_of
-from device_agents.protocol.steps import WIDTHS, Steps, floats
+from device_agents.protocol.quantization import MAX_VALUES_PER_CALL, quantize_into, values_of
+from device_agents.protocol.steps import WIDTHS, SteppedModel, Steps, floats
 from device_agents.sums.quantized import BY_SERVER
 
 
 class Extent(NamedTuple):
-    """An array of floats that may be rounded: its first byte, its bytes, and those of a number."""
+    """Where an array of floats lies in a model's bytes. `width` is the bytes of one number."""
 
-    at: int
+    offset: int
     size: int
     width: int
 
 
 class QuantizedModel:
+    """The server's copy of the model that the devices hold, which tracks the true one in steps."""
+
     def __init__(self, bits: int, seed: int) -> None:
         self._bits, self._seed = bits, seed
-        self._held: Filling | None = None
+        self._held: SteppedModel | None = None
         self._true: Body = b""
         self._places: Sequence[Extent] = ()
 
     def follow(self, true: Body, places: Sequence[Extent], round_: int) -> Body:
-        """Return what the devices are to hold in place of `true`, which must never change.
+        """Move the held model one quantized step towards `true`, and return its new bytes.
 
-        They get a first model, or one of another form, as it is. So they do a short one, which
-        always travels whole.
+        Only the arrays at `places` are quantized. A first model, or one with a new layout, is
+        returned exactly. So is a short one, which always travels whole. The caller must never
+        change `true`.
         """
         if len(true) <= CHUNK_BYTES:
             return true
-        new = Filling.of(len(true), zeroed=False)
+        new = SteppedModel.of(len(true), zeroed=False)
         new.data[:] = true
         new.fill_to(len(new))
         if self._held is not None and (len(true), places) == (len(self._true), self._places):
             new.steps = Steps(self._held, self._bits)
             rng = np.random.default_rng([self._seed, round_, 0, 1 + BY_SERVER])
-            for at, size, width in places:
-                first, end = -(-at // BLOCK_BYTES), (at + size) // BLOCK_BYTES
-                if width in WIDTHS and not at % width:
-                    stride = AT_ONCE * width // BLOCK_BYTES
+            for offset, size, width in places:
+                first, end = -(-offset // BLOCK_BYTES), (offset + size) // BLOCK_BYTES
+                if width in WIDTHS and not offset % width:
+                    stride = MAX_VALUES_PER_CALL * width // BLOCK_BYTES
                     for start in range(first, end, stride):
-                        self._step(new, slice(start, min(start + stride, end)), width, rng)
+                        self._quantize_blocks(
+                            new, slice(start, min(start + stride, end)), width, rng
+                        )
         self._held, self._true, self._places = new, true, places
         return new.data
 
-    def _step(self, new: Filling, blocks: slice, width: int, rng: np.random.Generator) -> None:
-        """Put a step from the held model in place of each true block.
+    def _quantize_blocks(
+        self, new: SteppedModel, blocks: slice, width: int, rng: np.random.Generator
+    ) -> None:
+        """Replace these true `blocks` of `new` by the held ones plus a quantized step.
 
         A block whose true numbers have not moved stays as it is held, and so does not travel again.
-        One whose difference is not finite stays true.
+        A block whose difference is not finite keeps its true numbers.
         """
         assert self._held is not None and new.steps
         true, before, held = (

@@ -1,4 +1,4 @@
-"""Asks the devices for their readings while a run lasts, as `hgc-fl status` does once."""
+"""Polls the devices for their readings (heat, throttling, power, memory, disk) during a run."""
 
 import json
 import secrets
@@ -24,7 +24,10 @@ _TIMES_KEPT = 32
 
 
 class SensingChannel:
-    """A channel that takes readings on the side. Set `round` when one begins."""
+    """Wraps a channel, and polls the devices for their readings every few seconds.
+
+    Readings and warnings go to `observer`. The caller sets `round` whenever a round begins.
+    """
 
     def __init__(
         self, channel: Channel, devices: Collection[str], observer: Observer, clock: Clock
@@ -34,44 +37,47 @@ class SensingChannel:
         self._channel, self._observer, self._clock = channel, observer, clock
         self._devices, self._unheard = frozenset(devices), set(devices)
         self._every_s = max(_EVERY_S, _EACH_DEVICE_S * len(devices))
-        self._able: set[str] = set()
-        """The gateways that know a brief `Examine`. Earlier ones would run their whole doctor."""
+        self._able_gateways: set[str] = set()
+        """Those with `Capability.READINGS`. Any other would answer by running its whole doctor."""
         self._request = Examine(0, brief=True)
-        self._asked_in, self._due = 0, 0.0
+        self._asked_in_round, self._next_ask_at = 0, 0.0
         self._awaited: set[str] = set()
         self._shard_ms: dict[str, deque[tuple[str, float]]] = defaultdict(
             lambda: deque(maxlen=_TIMES_KEPT)
         )
         """Each worker's times since its last reading, with their kinds of work."""
-        self._told: set[tuple[str, str]] = set()
+        self._warned: set[tuple[str, str]] = set()
 
     def send(self, peer: str, message: Message) -> None:
         self._channel.send(peer, message)
 
     def receive(self) -> Iterable[tuple[str, Incoming]]:
-        mail = list(self._channel.receive())
-        for gateway, message in mail:
+        """Return what has arrived, unchanged. Take its readings, and poll if that is due."""
+        received = list(self._channel.receive())
+        for gateway, message in received:
             if isinstance(message, Status):
                 self._take_status(gateway, message)
             elif isinstance(message, Findings) and message.id == self._request.id:
                 self._take_findings(device_name(gateway, message.device), message.report)
         # A device's first reading loads code, which is better done before the first round.
-        if self._clock() >= self._due and (self.round or not self._unheard):
+        if self._clock() >= self._next_ask_at and (self.round or not self._unheard):
             self._ask()
-        return mail
+        return received
 
     def _ask(self) -> None:
+        """Send a new request for readings to every gateway that can answer it."""
         self._request = Examine(secrets.randbits(52), brief=True)
-        self._asked_in, self._due = self.round, self._clock() + self._every_s
+        self._asked_in_round, self._next_ask_at = self.round, self._clock() + self._every_s
         self._awaited = set(self._devices)
-        for gateway in self._able if self.carries_data else ():  # SuperNodes are too slow.
+        for gateway in self._able_gateways if self.carries_data else ():  # SuperNodes are too slow.
             self._channel.send(gateway, self._request)
 
     def _take_status(self, gateway: str, status: Status) -> None:
+        """Note from a heartbeat who is up, whether its gateway gives readings, and shard times."""
         if Capability.READINGS in status.capabilities:
-            self._able.add(gateway)
+            self._able_gateways.add(gateway)
         else:
-            self._able.discard(gateway)
+            self._able_gateways.discard(gateway)
         if self._unheard:
             self._unheard -= {gateway, *(device_name(gateway, w.name) for w in status.workers)}
         for sample in status.samples:
@@ -81,6 +87,7 @@ class SensingChannel:
                     self._shard_ms[device].append((sample.work, sample.typical_ms))
 
     def _take_findings(self, device: str, report: str) -> None:
+        """Pass a device's first answer to the observer. A report that is malformed is ignored."""
         if device not in self._awaited:
             return
         self._awaited.remove(device)
@@ -90,22 +97,28 @@ class SensingChannel:
             if board := document.get("board"):
                 values["board"] = str(board)[:16]
             if times := self._shard_ms.pop(device, None):
-                values["shard_ms"] = round(_of_longest_work(times), 2)
-            self._observer(Sensed(self._asked_in, device, values))
+                values["shard_ms"] = round(_median_of_slowest_kind(times), 2)
+            self._observer(Sensed(self._asked_in_round, device, values))
             self._warn(device, values)
 
     def _warn(self, device: str, values: Values) -> None:
-        """Each cause is told once for each board, and all emulated devices are one board."""
-        strains = {(values.get("board", device), cause) for cause in causes(values)}
-        if not strains <= self._told:
-            self._told |= strains
+        """Warn if a device's readings show a new cause of slowness, such as heat.
+
+        Each cause is reported once for each board. All emulated devices count as one board.
+        """
+        problems = {(values.get("board", device), cause) for cause in causes(values)}
+        if not problems <= self._warned:
+            self._warned |= problems
             # Its shards were timed since the reading before, so mostly without this cause.
             untimed = {key: value for key, value in values.items() if key != "shard_ms"}
             text = explanation([untimed], [])
             self._observer(Notice(max(self.round, 1), "warning", device, text))
 
 
-def _of_longest_work(times: Collection[tuple[str, float]]) -> float:
-    """An app's evaluation is quicker than its training, and must not be mixed with it."""
+def _median_of_slowest_kind(times: Collection[tuple[str, float]]) -> float:
+    """Return the median time of the slowest kind of work, from pairs of a kind and its ms.
+
+    An app's evaluation is quicker than its training, and must not be mixed with it.
+    """
     kinds = {kind for kind, _ in times}
     return max(median(ms for own, ms in times if own == kind) for kind in kinds)

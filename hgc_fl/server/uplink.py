@@ -1,4 +1,4 @@
-"""The server's link to its gateways, kept alive by a thread of its own."""
+"""The server's MQTT link to its gateways, served by a thread of its own."""
 
 import asyncio
 import queue
@@ -15,10 +15,14 @@ from device_agents.scheduling.tuning import SILENCE_S
 
 _CLOSE_S = 5.0
 MOMENT_S = 0.01
+"""How long `receive` waits, by default, if nothing has arrived."""
 
 
 class Uplink:
-    """Its methods may be called from any thread."""
+    """A `Channel` over an MQTT broker. It is connected while it is used as a context manager.
+
+    Its methods may be called from any thread.
+    """
 
     silence_s = SILENCE_S
     carries_data = True
@@ -32,7 +36,7 @@ class Uplink:
 
     def __enter__(self) -> Self:
         self._loop.call_soon(
-            self._link.open, lambda *mail: self._inbox.put(mail), self.connected.set
+            self._link.open, lambda *received: self._inbox.put(received), self.connected.set
         )
         self._thread.start()
         return self
@@ -46,9 +50,11 @@ class Uplink:
 
     @property
     def problem(self) -> str:
+        """Why there is no connection to the broker, or "" if there is one."""
         return self._link.problem
 
     def silences(self) -> dict[str, float]:
+        """Return the seconds since the last heartbeat of each gateway that has been heard."""
         return self._link.silences()
 
     def send(self, peer: str, message: Message) -> None:
@@ -56,9 +62,9 @@ class Uplink:
 
     def receive(self, wait_s: float = MOMENT_S) -> list[tuple[str, Incoming]]:
         """Return all that has arrived. If that is nothing, wait up to `wait_s` for something."""
-        mail = []
+        received = []
         with suppress(queue.Empty):
-            mail.append(self._inbox.get(timeout=wait_s))
+            received.append(self._inbox.get(timeout=wait_s))
             while True:
-                mail.append(self._inbox.get_nowait())
-        return mail
+                received.append(self._inbox.get_nowait())
+        return received

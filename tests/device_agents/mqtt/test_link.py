@@ -180,7 +180,7 @@ def test_a_worker_that_takes_nothing_holds_up_no_other(site):
     assert site.parent.busy("a")
 
 
-def test_trials_and_shards_wait_for_the_round(site):
+def test_probes_and_shards_wait_for_the_round(site):
     site.open(limited=True)
     site.send("c", Work(2, 1, 1, 1, body=(body := model(1))))
     site.send("a", Work(1, 1, 1, 1, probe=True, body=body))
@@ -192,7 +192,7 @@ def test_trials_and_shards_wait_for_the_round(site):
     assert [piece.body for piece in site.got("b", Piece)] == [model(2)]
 
 
-def test_a_cancelled_model_stops_and_work_that_is_handed_on_follows_its_own(site):
+def test_a_cancelled_model_stops_and_a_backup_task_follows_its_own_model(site):
     site.open(limited=True)
     site.send("a", Work(1, 1, 1, 1, body=model(1)), Cancel(1))
     site.send("a", Work(2, 1, 1, 1, body=model(2)), BackupTask(2, 1, ()), Cancel(2, (7,)))
@@ -204,7 +204,7 @@ def test_a_cancelled_model_stops_and_work_that_is_handed_on_follows_its_own(site
     assert site.received()["a"] < 1.5 * SIZE
 
 
-def test_a_model_is_passed_on_while_it_arrives(site):
+def test_a_model_is_streamed_on_while_it_arrives(site):
     site.open(limited=True)
     filling = Filling.of(SIZE, zeroed=False)
     filling.data[:] = model(1)

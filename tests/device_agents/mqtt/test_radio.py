@@ -18,7 +18,7 @@ def play(seconds, delay_s, run=(0, math.inf), waited_s=0.0):
     radio, rng, passed_at = Radio(), random.Random(0), -math.inf
     delays, stirs, now = [], [], 0.0
     for second in range(seconds):
-        while (at := radio.stir_at(now)) < second:
+        while (at := radio.next_traffic_at(now)) < second:
             passed_at = now = at
             stirs.append(now)
             radio.note_traffic(now)

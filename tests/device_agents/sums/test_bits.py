@@ -73,7 +73,7 @@ def heavy_tailed(seed, shards, length, octaves=4):
 
 @settings(max_examples=5)
 @given(st.sampled_from([8, 16]), st.integers(0, 99), st.sampled_from([1e-25, 1.0, 1e25]))
-def test_rounding_at_both_hops_has_no_bias(bits, seed, scale):
+def test_quantization_at_both_hops_has_no_bias(bits, seed, scale):
     """Most of these elements are far below their group's scale, so the nearest integer is 0."""
     vectors, rounds = heavy_tailed(seed, 3, 500) * np.float32(scale), 150
     exact, sites = vectors.sum(axis=0, dtype=float), [[[0], [1]], [[2]]]
@@ -98,8 +98,8 @@ def test_a_corrupt_reply_is_caught_as_often_as_at_32_bits(bits, seed):
     sound, plain = (gateway(w, Given(vectors), [[0], [1]]) for w in (work, usual))
     limit = check.LIMIT * np.linalg.norm(list(map(size_of, sound.notes)))
     for element in rng.integers(length, size=30):
-        rounded, floats = bytearray(sound.body), np.frombuffer(bytearray(plain.body), np.float32)
-        group = form.stored(rounded, form.strips[0])[element // 256]
+        quantized, floats = bytearray(sound.body), np.frombuffer(bytearray(plain.body), np.float32)
+        group = form.stored(quantized, form.strips[0])[element // 256]
         before = int(group["integers"][element % 256])
         change = int(np.clip(limit * 2 ** rng.normal() / group["scale"], 1, 2 ** (bits - 1) - 1))
         change *= -1 if before > 0 else 1
@@ -108,7 +108,7 @@ def test_a_corrupt_reply_is_caught_as_often_as_at_32_bits(bits, seed):
         if abs(abs(change) * group["scale"] / limit - 1) > 0.01:
             caught = [
                 bool(parent(w, [replace(reply, body=body)])[1])
-                for w, reply, body in ((work, sound, rounded), (usual, plain, body_of(floats)))
+                for w, reply, body in ((work, sound, quantized), (usual, plain, body_of(floats)))
             ]
             assert caught[0] == caught[1] == (abs(change) * group["scale"] > limit)
             verdicts.append(caught[0])
@@ -160,7 +160,7 @@ def test_a_part_projects_as_it_does_within_its_vector(start, size):
 
 
 def test_with_64_bits_it_does_not_matter_who_adds_what():
-    """The terms are so unlike that many sums are not exact even in float64."""
+    """The terms differ so much that many sums are not exact even in float64."""
     vectors, rng = heavy_tailed(2, 8, 50_001, octaves=10), np.random.default_rng(0)
     given = Given(vectors, [64.0, 3.0, 7500.0, 0.37, 1.0, 1.0, 2.0, 128.0])
 
@@ -190,5 +190,5 @@ def test_the_last_bit_of_a_sum_does_not_decide_a_tie():
 def test_work_of_32_bits_says_nothing_of_bits():
     header = encode(Work(1, 2, 3, 4))[0]
     assert b"bits" not in header and b"arrays" not in header
-    rounded = work_for(8, 600, -3)
-    assert decode(b"".join(encode(rounded))) == rounded
+    quantized = work_for(8, 600, -3)
+    assert decode(b"".join(encode(quantized))) == quantized

@@ -1,4 +1,4 @@
-"""A rounded model on its way down: what the devices hold, and what it puts on a link."""
+"""A quantized model on its way down: what the devices hold, and what it puts on a link."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from device_agents.protocol.arrays import offsets, pack, unpack
-from device_agents.protocol.blocks import Base, Cutter, Edition
+from device_agents.protocol.blocks import Base, BlockSplitter, VersionedBody
 from device_agents.protocol.chunks import seal, unseal
 from device_agents.protocol.messages import Work
 from device_agents.protocol.wire import WireError
@@ -18,24 +18,26 @@ SHAPES = {"odd": (7,), "single": (300, 301), "frozen": (100, 300), "double": (15
 
 
 class Hop:
-    """A parent's editions. `send` gives the latest to a child, from what that has."""
+    """A parent's versions of the model. `send` gives the latest to a child, from what that has."""
 
     def __init__(self, bits):
-        self.bits, self.edition, self._version = bits, None, 0
+        self.bits, self.versioned, self._version = bits, None, 0
 
     def take(self, body):
         self._version += 1
-        follow = self.edition.followed_by if self.edition else Edition
-        self.edition = follow(body, self._version)
+        follow = self.versioned.followed_by if self.versioned else VersionedBody
+        self.versioned = follow(body, self._version)
 
     def chunks(self, child):
         inbox = child.inbox
         base = Base(inbox.model.version if inbox.model else 0, True, inbox.begun)
-        return drained(Cutter(Work(1, 1, 1, 1, bits=self.bits), self._version, self.edition, base))
+        return drained(
+            BlockSplitter(Work(1, 1, 1, 1, bits=self.bits), self._version, self.versioned, base)
+        )
 
     def send(self, child):
         size = child.take(self.chunks(child))
-        assert bytes(child.whole[-1].body) == bytes(self.edition.body) and not child.lost
+        assert bytes(child.whole[-1].body) == bytes(self.versioned.body) and not child.lost
         return size
 
 
@@ -55,7 +57,7 @@ class Server(Hop):
         for name in names:
             self.true[name][rows] += self._rng.uniform(-1, 1, self.true[name][rows].shape)
         self.take(self._held.follow(pack(self.true), self._places, self._version))
-        self.held = unpack(self.edition.body)
+        self.held = unpack(self.versioned.body)
 
 
 def worker():
@@ -76,7 +78,7 @@ def test_errors_do_not_pile_up_and_steps_pass_both_hops(bits):
         errors = {name: np.abs(server.held[name] - a).max() for name, a in server.true.items()}
         assert errors["odd"] == errors["frozen"] == 0
         assert scale / 2 < errors["single"] < 1.1 * scale > errors["double"] > scale / 2
-    assert sizes[0] > len(server.edition.body)
+    assert sizes[0] > len(server.versioned.body)
     assert max(sizes[1:]) < (90_300 + 15_150) * bits / 8 + 20_000
 
 
@@ -99,11 +101,11 @@ def test_devices_hold_the_servers_bits_whatever_they_have_missed(rounds):
         before = len(gateway.whole), len(board.whole)
         gateway.take(server.chunks(gateway)[:uplink])
         if len(gateway.whole) > before[0]:
-            assert bytes(gateway.whole[-1].body) == bytes(server.edition.body)
+            assert bytes(gateway.whole[-1].body) == bytes(server.versioned.body)
             site.take(gateway.whole[-1].body)
             board.take(site.chunks(board)[:inner])
         if len(board.whole) > before[1]:
-            assert bytes(board.whole[-1].body) == bytes(server.edition.body)
+            assert bytes(board.whole[-1].body) == bytes(server.versioned.body)
     assert len(board.whole) > before[1] and not gateway.lost + board.lost
 
 
@@ -120,13 +122,13 @@ def test_a_model_that_was_sent_for_evaluation_stays_home_or_is_one_step():
 
 def test_a_device_that_never_has_time_for_a_whole_model_catches_up():
     server, board = Server(8), worker()
-    allowed = 0.4 * len(server.edition.body)
+    allowed = 0.4 * len(server.versioned.body)
     for _ in range(5):
         server.move()
         chunks = server.chunks(board)
         board.take(chunks[: np.searchsorted(np.cumsum(list(map(len, chunks))), allowed)])
     assert 0 < len(board.whole) < 4 and not board.lost
-    assert bytes(board.whole[-1].body) == bytes(server.edition.body)
+    assert bytes(board.whole[-1].body) == bytes(server.versioned.body)
 
 
 def test_a_step_from_a_base_that_a_task_has_written_to_is_refused():
@@ -160,11 +162,11 @@ def test_a_damaged_chunk_of_steps_never_gives_another_model(place, value, length
         board.take([head, seal(*chunk[:4], [data]), *rest])
     except WireError:
         return
-    assert len(board.whole) == 1 or bytes(board.whole[1].body) == bytes(server.edition.body)
+    assert len(board.whole) == 1 or bytes(board.whole[1].body) == bytes(server.versioned.body)
 
 
 @pytest.mark.parametrize(
-    ("name", "shape", "dtype", "rounded"),
+    ("name", "shape", "dtype", "quantized"),
     [
         ("conv.weight", (32, 16, 3, 3), "f4", True),
         ("invariant.weight", (64, 64), "f8", True),
@@ -178,5 +180,5 @@ def test_a_damaged_chunk_of_steps_never_gives_another_model(place, value, length
         ("scalar", (), "f4", False),
     ],
 )
-def test_what_is_rounded(name, shape, dtype, rounded):
-    assert may_quantize(name, np.zeros(shape, dtype)) == rounded
+def test_what_is_quantized(name, shape, dtype, quantized):
+    assert may_quantize(name, np.zeros(shape, dtype)) == quantized
