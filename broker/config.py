@@ -1,4 +1,4 @@
-"""Configuration files for Mosquitto and for the embedded broker."""
+"""Writes configuration files for Mosquitto and for the embedded broker."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -61,7 +61,10 @@ max_queued_bytes {queue_bytes}
 
 
 def embedded(port: int, address: str, round_bytes: int) -> str:
-    """Return a rumqttd configuration. It loses chunks unless its log holds a few rounds."""
+    """Return the embedded broker's (rumqttd's) configuration.
+
+    It loses chunks unless its log holds a few rounds, each of which sends `round_bytes`.
+    """
     return f"""\
 id = 0
 

@@ -13,7 +13,10 @@ from iotcore.iotcore import IotCoreBroker
 
 
 def _disable_nagle() -> None:
-    """rumqttd has no setting for this, but accepted sockets inherit it from the listener."""
+    """Find the broker's listening socket, and make it send short packets at once.
+
+    rumqttd has no setting for this, but accepted sockets inherit it from the listener.
+    """
     deadline = time.monotonic() + 10
     while time.monotonic() < deadline:
         for entry in Path("/dev/fd").iterdir():

@@ -1,4 +1,4 @@
-"""A broker as a child process that never outlives its parent."""
+"""Runs an MQTT broker as a child process that never outlives its parent."""
 
 import logging
 import os
@@ -29,7 +29,7 @@ class BrokerError(RuntimeError):
 
 
 def find_mosquitto() -> str | None:
-    """Debian installs it in /usr/sbin, which is on no ordinary user's PATH."""
+    """Return Mosquitto's path, if it is installed. Debian puts it outside a user's PATH."""
     return shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin:/usr/local/sbin")
 
 
@@ -42,6 +42,7 @@ def default_kind() -> str:
 
 
 def free_port() -> int:
+    """Return a random loopback port that nothing is bound to."""
     for _ in range(1000):
         port = secrets.choice(_PORTS)
         with socket.socket() as probe, suppress(OSError):
@@ -51,35 +52,38 @@ def free_port() -> int:
 
 
 def listening(port: int) -> bool:
+    """Return whether something accepts connections on this loopback port."""
     with socket.socket() as probe:
         probe.settimeout(1.0)
         return probe.connect_ex((LOOPBACK, port)) == 0
 
 
-def _explain(output: str, folder: Path) -> str:
+def _failure_reason(output: str, folder: Path) -> str:
     """Return why a broker stopped, from what it printed, and the fix where that is known."""
-    lines = output.strip().splitlines() or ["it said nothing"]
-    said = next((line for line in lines if "Error" in line), lines[-1]).rstrip(".")
+    lines = output.strip().splitlines() or ["it printed nothing"]
+    cause = next((line for line in lines if "Error" in line), lines[-1]).rstrip(".")
     if "already in use" in output:
         return "another program has that port in use; stop it, or set another port"
     if "Unable to open config file" in output and os.access(folder / "mosquitto.conf", os.R_OK):
         return (
-            f"{said}. The file can be read, so Mosquitto is confined, as by Ubuntu's AppArmor; "
+            f"{cause}. The file can be read, so Mosquitto is confined, as by Ubuntu's AppArmor; "
             f"add the line '\"{folder}/*\" r,' to /etc/apparmor.d/local/mosquitto, "
             "and run `sudo apparmor_parser -r /etc/apparmor.d/mosquitto`"
         )
-    return said
+    return cause
 
 
 @cache
 def _warn_of_fallback() -> None:
+    """Warn once that the embedded broker is used in place of Mosquitto."""
     log.warning("Mosquitto does not start, so the embedded broker is used; its log says why")
 
 
 class Broker:
-    """Runs the configuration file `settings` in its folder. It can be stopped and started again.
+    """A broker process of the `kind` "mosquitto" or "embedded", which can be restarted.
 
-    If Mosquitto does not start, the embedded broker runs `fallback`, where that is given.
+    It runs the configuration file `settings`, in that file's folder. If Mosquitto does not start,
+    the embedded broker runs the configuration `fallback`, where that is given.
     """
 
     def __init__(
@@ -139,6 +143,7 @@ class Broker:
         ]
 
     def wait_ready(self) -> None:
+        """Wait until the broker listens. If it does not, fall back, or raise `BrokerError`."""
         deadline = time.monotonic() + _START_S
         while self._processes[0].poll() is None and time.monotonic() < deadline:
             if listening(self.port):
@@ -151,10 +156,11 @@ class Broker:
             self.start()
             return
         output = self._log.read_bytes()[self._log_start :].decode(errors="replace")
-        cause = _explain(output, self._settings.parent)
+        cause = _failure_reason(output, self._settings.parent)
         raise BrokerError(f"{self.kind} did not start on port {self.port}: {cause}")
 
     def start(self) -> None:
+        """Start the broker, and wait until it listens."""
         self.launch()
         self.wait_ready()
 

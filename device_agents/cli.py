@@ -1,4 +1,4 @@
-"""`python3 agent.pyz run|doctor` in a kit, or `hgc-agent run|doctor KIT`."""
+"""The agent's command line: `python3 agent.pyz run|doctor`, or `hgc-agent run|doctor KIT`."""
 
 from __future__ import annotations
 
@@ -16,14 +16,15 @@ from device_agents.kit.storage import KitError, read_kit
 from device_agents.version import __version__
 
 
-def _say_ready() -> None:
-    """Tell systemd, if it started this process. `install.sh` waits for that."""
+def _notify_systemd() -> None:
+    """Tell systemd that the agent is ready, if systemd started it. `install.sh` waits for that."""
     if address := os.environ.pop("NOTIFY_SOCKET", ""):
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
             systemd.sendto(b"READY=1", "\0" + address[1:] if address[0] == "@" else address)
 
 
 def main() -> None:
+    """Run the agent of a kit, or check its device and print the doctor's report."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     program = Path(sys.argv[0])
@@ -32,9 +33,19 @@ def main() -> None:
         epilog="Example: python3 agent.pyz doctor",
     )
     parser.add_argument("--version", action="version", version=f"hgc-fl {__version__}")
-    parser.add_argument("command", choices=("run", "doctor"))
+    parser.add_argument(
+        "command",
+        choices=("run", "doctor"),
+        help="run: take part in training until stopped; doctor: check this device",
+    )
     home = program.parent if program.suffix == ".pyz" else Path()
-    parser.add_argument("kit", nargs="?", type=Path, default=home, help="the kit's folder")
+    parser.add_argument(
+        "kit",
+        nargs="?",
+        type=Path,
+        default=home,
+        help="the kit's folder (default: that of agent.pyz, or else the current one)",
+    )
     parser.add_argument("--json", action="store_true", help="print the doctor's report as JSON")
     arguments = parser.parse_intermixed_args()
     try:
@@ -53,7 +64,7 @@ def main() -> None:
     try:
         from device_agents.service import run
 
-        _say_ready()
+        _notify_systemd()
         run(settings)
     except (ImportError, OSError) as error:
-        parser.exit(1, f"error: {error}; the command `doctor` shows the fix\n")
+        parser.exit(1, f"error: {error}; run this with `doctor` in place of `run` to see the fix\n")

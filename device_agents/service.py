@@ -1,7 +1,8 @@
 """Runs a worker or a gateway as a process: its links, its clock, and its two threads.
 
-The user's code runs on the main thread, where it expects to be and can be interrupted. Messages
-and heartbeats are served by a second one.
+The user's code runs on the main thread, where it expects to be and can be interrupted. Messages and
+heartbeats are served by a second thread. Slow work is passed between threads as a `Step`: a
+function that runs on the other thread, and returns a callback for the messages' thread.
 """
 
 from __future__ import annotations
@@ -50,11 +51,11 @@ from device_agents.shards.local.keeper import Keeper
 from device_agents.shards.local.site_keeper import SiteKeeper
 from device_agents.sums.encoding import Computation
 
-_STOPPING = (signal.SIGTERM, signal.SIGINT)
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
 class Parts:
-    """The parts that an agent is built from. The emulator wraps them to add its delays."""
+    """Hooks that wrap an agent's uplink and its computation. The emulator adds its delays here."""
 
     def uplink(self, link: Link) -> Port:
         return link
@@ -76,10 +77,12 @@ def run(
     steps: queue.SimpleQueue[Step] = queue.SimpleQueue()
 
     def offload(step: Step) -> None:
+        """Queue `step` for the main thread, and withdraw any pending interruption."""
         interruption.withdraw()
         steps.put(step)
 
     def serve() -> None:
+        """Run the messages' loop, and end the whole process when that ends."""
         status = 1
         try:
             loop.run_until_complete(
@@ -105,13 +108,13 @@ def _signal_socket() -> socket.socket:
     ours.setblocking(False)
     theirs.setblocking(False)
     signal.set_wakeup_fd(theirs.detach(), warn_on_full_buffer=False)
-    for number in _STOPPING:
+    for number in _STOP_SIGNALS:
         signal.signal(number, lambda *_: None)
 
     def forget() -> None:
-        """A signal to a process that the user's code has forked is not meant for the agent."""
+        """Restore default signals in a process that the user's code has forked."""
         signal.set_wakeup_fd(-1)
-        for number in _STOPPING:
+        for number in _STOP_SIGNALS:
             signal.signal(number, signal.SIG_DFL)
 
     os.register_at_fork(after_in_child=forget)
@@ -125,6 +128,10 @@ async def _serve(
     signals: socket.socket,
     heartbeat_s: float,
 ) -> None:
+    """Build the agent and its links, and serve them until a stop signal arrives on `signals`.
+
+    `offload` runs a step on the main thread.
+    """
     loop = asyncio.get_running_loop()
     agent: Child
     workers: Link | None = None
@@ -153,7 +160,7 @@ async def _serve(
             link.send(peer, message)
 
         def from_worker(worker: str, message: Incoming) -> None:
-            if not copying.receive(worker, message):
+            if not keeper_driver.receive(worker, message):
                 gateway.receive_from(worker, message)
 
         busy, alarm = partial(links[0].busy, PARENT), _Alarm()
@@ -166,62 +173,67 @@ async def _serve(
         links[1].open(from_worker, agent.parent.ping)
 
     examiners = {brief: _Examiner(settings, links[0], workers) for brief in (False, True)}
-    copying = _Copying(local.keeper, agent)
+    keeper_driver = _KeeperDriver(local.keeper, agent)
 
     def from_parent(_: str, message: Incoming) -> None:
         if isinstance(message, Examine):
             examiners[message.brief](message)  # A brief one does not wait for a whole one.
-        elif not copying.receive(PARENT, message):
+        elif not keeper_driver.receive(PARENT, message):
             agent.receive(message)
         if isinstance(message, Ping):  # An idle worker then wakes once a second, and not twice.
             tick()
 
     def tick() -> None:
+        """Do the agent's periodic work, and set the timer for the next time."""
         ticker(time.monotonic() + tick_s)
-        copying.advance()
+        keeper_driver.advance()
         agent.tick()
 
     ticker = _Alarm()
     ticker.ring = tick
     links[0].open(from_parent, agent.report)
     tick()
-    while not set(await loop.sock_recv(signals, 64)).intersection(_STOPPING):
+    while not set(await loop.sock_recv(signals, 64)).intersection(_STOP_SIGNALS):
         pass
     for link in links:
         link.close()
 
 
-class _Copying:
-    """Drives the keeper between other work, and has the agent look again when copies are whole."""
+class _KeeperDriver:
+    """Runs the `Keeper`, which surveys and replicates devices' data, between the agent's other
+    work.
+    """
 
     def __init__(self, keeper: Keeper, agent: Child) -> None:
         self._keeper, self._agent = keeper, agent
         self._due = False
 
     def receive(self, peer: str, message: Incoming) -> bool:
-        """Say whether the message was for the keeper alone."""
+        """Give the keeper a message about data, and return whether it was one."""
         about_data = isinstance(message, (Survey, Inventory, Fetch, Piece))
         if about_data:
             self._keeper.receive(peer, message)
         if about_data or isinstance(message, Assign):
-            self._soon()
+            self._advance_soon()
         return about_data
 
     def advance(self) -> None:
+        """Let the keeper do a little work, and wake the agent if a replica has become whole."""
         self._due, whole = False, self._keeper.whole
         if self._keeper.advance():
-            self._soon()
+            self._advance_soon()
         if self._keeper.whole != whole:
             self._agent.tick()
 
-    def _soon(self) -> None:
+    def _advance_soon(self) -> None:
+        """Schedule one call of `advance` for the loop's next turn."""
         if not self._due:
             self._due = True
             asyncio.get_running_loop().call_soon(self.advance)
 
 
 class _Alarm:
-    """Calls `ring` at the time that it was last given."""
+    """A resettable timer. Call it with the time at which to call `ring`, or with infinity."""
 
     ring: Callable[[], None]
 
@@ -238,7 +250,7 @@ class _Alarm:
 
 
 def _side_thread() -> Callable[[Step], None]:
-    """Return a way to run steps on another thread, which starts with the first of them.
+    """Return a function that runs steps on a background thread, which starts with the first.
 
     It is a daemon, so a hung task cannot hold up the exit.
     """
@@ -260,7 +272,10 @@ def _side_thread() -> Callable[[Step], None]:
 
 
 class _Examiner:
-    """Runs this device's doctor for the server, once for each request however often it comes."""
+    """Answers the server's `Examine` by running this device's doctor on a background thread.
+
+    The doctor runs once for each request, however often that is repeated.
+    """
 
     def __init__(
         self, settings: WorkerSettings | GatewaySettings, uplink: Port, site: Link | None
@@ -271,6 +286,7 @@ class _Examiner:
         self._running = False
 
     def __call__(self, request: Examine) -> None:
+        """Pass the request on to a gateway's workers, and answer it or start the doctor."""
         if self._site:
             for worker in self._site.silences(Capability.READINGS) if request.brief else [EVERYONE]:
                 self._site.send(worker, request)
@@ -281,11 +297,12 @@ class _Examiner:
             self._offload(lambda: self._examine(request))
 
     def _examine(self, request: Examine) -> Callable[[], None]:
-        from device_agents.doctor import examine, glance
+        """Make the report, on the background thread, and return the callback that sends it."""
+        from device_agents.doctor import brief_report, examine
 
         if request.brief:
             silent_s = self._site.silences() if self._site else {}
-            report = {**glance(self._settings), "silent_s": silent_s}
+            report = {**brief_report(self._settings), "silent_s": silent_s}
         else:
             report = asdict(examine(self._settings))
         findings = Findings(request.id, "", json.dumps(report))

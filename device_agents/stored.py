@@ -1,4 +1,4 @@
-"""What all stored files share, on devices and on the server: one writer, one check of versions."""
+"""Atomic writes and the check of a format's version, for every file that is stored."""
 
 from __future__ import annotations
 
@@ -16,14 +16,15 @@ durable = True
 
 @contextmanager
 def replacing(path: Path, mode: int | None = None) -> Iterator[IO[bytes]]:
-    """Write a file that is, even after a crash or a power cut, all old or all new.
+    """Yield a file that atomically replaces `path` when the block ends without an error.
 
-    Its folder is made if need be. With a `mode`, the content is never seen under another one.
+    Even after a crash or a power cut, `path` is all old or all new. Its folder is made if need be.
+    With a `mode`, the content is never readable under other permissions.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     # The name is fixed, so that what a crash leaves is reused, and short, so that it always fits.
     partial = path.with_name(f".{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}.partial")
-    with _open_alone(partial, 0o666 if mode is None else mode) as file:
+    with _open_exclusively(partial, 0o666 if mode is None else mode) as file:
         try:
             if mode is not None:
                 os.fchmod(file.fileno(), mode)
@@ -38,15 +39,18 @@ def replacing(path: Path, mode: int | None = None) -> Iterator[IO[bytes]]:
 
 
 def write_bytes(path: Path, data: bytes, mode: int | None = None) -> None:
+    """Replace `path` with `data` atomically, as `replacing` does."""
     with replacing(path, mode) as file:
         file.write(data)
 
 
 def write_text(path: Path, text: str) -> None:
+    """Replace `path` with `text` in UTF-8, atomically."""
     write_bytes(path, text.encode(errors="replace"))
 
 
 def sync(descriptor: int) -> None:
+    """Flush an open file to the disk, unless files need not be `durable`."""
     if durable:
         os.fsync(descriptor)
 
@@ -62,13 +66,13 @@ def sync_folder(folder: Path) -> None:
 
 
 def require_known(version: int, newest: int, source: object, error: type[Exception]) -> None:
-    """Raise `error` for a format that a later release wrote."""
+    """Raise `error` if the format `version` of the file `source` is newer than `newest`."""
     if version > newest:
         raise error(f"{source}: format version {version} is too new; upgrade hgc-fl")
 
 
-def _open_alone(path: Path, mode: int) -> IO[bytes]:
-    """Return `path` emptied, once any other writer has renamed or removed its own."""
+def _open_exclusively(path: Path, mode: int) -> IO[bytes]:
+    """Open `path`, locked and emptied, once any other writer has renamed or removed its own."""
     while True:
         file = os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, mode), "wb")
         with suppress(OSError):  # Some network file systems have no locks.

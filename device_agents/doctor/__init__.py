@@ -1,8 +1,8 @@
-"""Checks one device. It works without NumPy, since that may be what is missing."""
+"""The doctor, which checks one device. It works without NumPy, which may be what is missing."""
 
 from __future__ import annotations
 
-from device_agents.doctor import board, network, sensors, trial, wifi
+from device_agents.doctor import board, dry_run, network, sensors, wifi
 from device_agents.doctor.data import check_data
 from device_agents.doctor.kit import check_kit, running_parts
 from device_agents.doctor.report import Report
@@ -11,10 +11,11 @@ from device_agents.protocol.names import device_name
 from device_agents.protocol.topics import Hop
 from device_agents.version import PROTOCOL, __version__
 
-__all__ = ["examine", "glance"]
+__all__ = ["brief_report", "examine"]
 
 
 def examine(settings: WorkerSettings | GatewaySettings) -> Report:
+    """Run every check on this device: its hardware, data, brokers and kit, and a dry run."""
     facts = board.describe()
     checks = [board.check_memory(), board.check_disk(settings.cache), *board.check_throttling()]
     checks += wifi.check_wifi()
@@ -26,21 +27,21 @@ def examine(settings: WorkerSettings | GatewaySettings) -> Report:
             Hop.site(prefix, settings.gateway),
         )
         name = settings.name
-        heard = site.broadcast, site.to_child(name)
-        checks += network.check_broker("site", settings.site, site.echo(name), heard)
+        subscribed = site.broadcast, site.to_child(name)
+        checks += network.check_broker("site", settings.site, site.echo(name), subscribed)
     else:
         device, site, up = settings.name, Hop.site(prefix, settings.name), Hop.uplink(prefix)
         checks += network.check_broker("site", settings.site, site.echo(), [site.from_anyone])
-        heard = up.broadcast, up.to_child(device)
-        checks += network.check_broker("uplink", settings.uplink, up.echo(device), heard)
+        subscribed = up.broadcast, up.to_child(device)
+        checks += network.check_broker("uplink", settings.uplink, up.echo(device), subscribed)
     kit_checks, parts = check_kit(settings.origin)
-    check, found = trial.check_gradient(settings)
+    check, found = dry_run.check_gradient(settings)
     checks += [*kit_checks, check, *board.check_gpu(found)]
     return Report(device, __version__, PROTOCOL, {**facts, **found}, checks, parts)
 
 
-def glance(settings: WorkerSettings | GatewaySettings) -> dict[str, object]:
-    """Return the brief report for `hgc-fl status`, and for a run's readings."""
+def brief_report(settings: WorkerSettings | GatewaySettings) -> dict[str, object]:
+    """Return this device's version, kit and readings, for `hgc-fl status` and for a run."""
     return {
         "version": __version__,
         "kit": running_parts(settings.origin),

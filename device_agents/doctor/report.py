@@ -1,15 +1,20 @@
-"""What the doctor finds."""
+"""The doctor's report on one device, and how it is printed."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+_COLUMNS = 80
+_WORD = re.compile(r"(?:`[^`]*`|[^ ])+")
+"""A word, or a command in backticks, which stays whole so that it can be copied."""
 
 
 @dataclass(frozen=True)
 class Check:
-    """A check has failed if, and only if, it has a fix. One with `advice` is a warning."""
+    """The outcome of one check. It has failed if it has a `fix`. With `advice` it is a warning."""
 
     name: str
     found: str
@@ -19,6 +24,8 @@ class Check:
 
 @dataclass(frozen=True)
 class Report:
+    """All checks of one device, with `facts` such as its board and its versions."""
+
     device: str
     version: str
     protocol: int
@@ -29,7 +36,7 @@ class Report:
 
     @classmethod
     def from_json(cls, device: str, document: Any) -> Report:
-        """Read a device's own report. Who it is from is known by its topic, not by what it says."""
+        """Parse a report from `device`. The sender is known by its topic, not by what it says."""
         facts = {str(key): str(value) for key, value in document["facts"].items()}
         checks = [
             Check(str(c["name"]), str(c["found"]), str(c["fix"]), str(c.get("advice", "")))
@@ -46,13 +53,29 @@ class Report:
         return not any(check.fix for check in self.checks)
 
     def lines(self, passed: bool = True) -> Iterator[str]:
+        """Yield the report as lines for a terminal. Without `passed`, omit checks that passed."""
         facts = [f"hgc-fl {self.version}, protocol {self.protocol}"] if self.version else []
         facts += [f"{key} {value}" for key, value in self.facts.items()]
-        yield f"{'ok  ' if self.healthy else 'FAIL'} {self.device}: {', '.join(facts)}".rstrip(": ")
+        heading = f"{'ok  ' if self.healthy else 'FAIL'} {self.device}{':' if facts else ''}"
+        yield from _wrap(heading, [f"{fact}," for fact in facts[:-1]] + facts[-1:], indent=10)
         for check in self.checks:
             fix = check.fix or check.advice
             if fix or passed:
                 mark = "FAIL" if check.fix else "warn" if fix else "ok  "
-                yield f"     {mark} {check.name}: {check.found}"
+                yield from _wrap(
+                    f"     {mark} {check.name}:", _WORD.findall(check.found), indent=10
+                )
             if fix:
-                yield f"          fix: {fix}"
+                yield from _wrap("          fix:", _WORD.findall(fix), indent=15)
+
+
+def _wrap(start: str, words: Sequence[str], indent: int) -> Iterator[str]:
+    """Yield `start` and `words` in lines of 80 columns, which only a longer word overruns."""
+    line = start
+    for number, word in enumerate(words):
+        if number and len(line) + 1 + len(word) > _COLUMNS:
+            yield line
+            line = " " * indent + word
+        else:
+            line += f" {word}"
+    yield line

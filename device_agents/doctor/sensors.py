@@ -1,4 +1,7 @@
-"""What a board can measure of itself, from Linux's files and a Raspberry Pi's `vcgencmd`."""
+"""Reads a board's sensors, from Linux's files and a Raspberry Pi's `vcgencmd`.
+
+`root` is the root of the file system, which tests replace.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ import subprocess
 from contextlib import suppress
 from pathlib import Path
 
-_NOT_ON_A_USERS_PATH = "/usr/sbin:/sbin"
+_SYSTEM_PATH = "/usr/sbin:/sbin"
 _PI_THROTTLING = ("under-voltage", "a capped clock", "throttling", "the soft temperature limit")
 """The Raspberry Pi firmware's lowest four flags, which are about the present."""
 
@@ -17,6 +20,7 @@ _SLOWING = re.compile(r"cpufreq|devfreq|balanced")
 """The cooling devices that lower a clock, unlike a fan."""
 
 _WHOLE_MODULE = ("VDD_IN", "POM_5V_IN")
+"""The names of the power rail that feeds a whole Jetson module."""
 _COUNTED_TWICE = "VDDQ_VDD2_1V8AO"
 """A Jetson AGX has no rail for the whole module, and this one is a part of VIN_SYS_5V0."""
 
@@ -34,12 +38,12 @@ def read_sensors(cache: Path, root: Path = Path("/")) -> dict[str, object]:
 
 
 def board_id(root: Path = Path("/")) -> str:
-    """Return what all agents on one board have in common, until it boots again."""
+    """Return an id that all agents on one board share, until it boots again."""
     return text_of(root / "proc/sys/kernel/random/boot_id")[:8]
 
 
 def text_of(path: Path) -> str:
-    """A sensor that is off fails the read, and then reads as nothing."""
+    """Return a short file's text, or "" if it cannot be read, as when a sensor is off."""
     try:
         with path.open("rb", buffering=0) as file:
             return (file.read(1 << 16) or b"").decode(errors="replace").strip("\0\n ")
@@ -49,7 +53,7 @@ def text_of(path: Path) -> str:
 
 def output_of(program: str, *arguments: str) -> str:
     """Return what a program prints, or nothing if it is missing or fails."""
-    if path := shutil.which(program) or shutil.which(program, path=_NOT_ON_A_USERS_PATH):
+    if path := shutil.which(program) or shutil.which(program, path=_SYSTEM_PATH):
         with suppress(OSError, subprocess.SubprocessError):
             command = [path, *arguments]
             return subprocess.check_output(command, stderr=subprocess.DEVNULL, text=True, timeout=5)
@@ -57,7 +61,10 @@ def output_of(program: str, *arguments: str) -> str:
 
 
 def temperature_c(root: Path) -> float | None:
-    """Return that of the hottest processor, or else of the first zone. Others may be dummies."""
+    """Return the temperature of the hottest processor, or else of the first thermal zone.
+
+    Other zones may be dummies.
+    """
     zones = sorted(root.glob("sys/class/thermal/thermal_zone*"))
     processors = [zone for zone in zones if _PROCESSOR.search(text_of(zone / "type"))]
     heats = [text_of(zone / "temp") for zone in processors or zones[:1]]
@@ -65,6 +72,7 @@ def temperature_c(root: Path) -> float | None:
 
 
 def pi_throttling(root: Path) -> list[str] | None:
+    """Return the causes for which a Raspberry Pi is throttled now, or None on another board."""
     flags = text_of(root / "sys/devices/platform/soc/soc:firmware/get_throttled")
     flags = flags or output_of("vcgencmd", "get_throttled").strip().rpartition("=")[2]
     if not re.fullmatch(r"(0x)?[0-9a-f]+", flags):
@@ -89,6 +97,7 @@ def free_memory_mb(root: Path) -> int | None:
 
 
 def _free_disk_mb(cache: Path) -> int | None:
+    """Return the free space on the disk that holds `cache`, which may not exist yet."""
     for folder in (cache, *cache.parents):  # The cache is made with the first data.
         with suppress(OSError):
             return shutil.disk_usage(folder).free >> 20
@@ -96,7 +105,10 @@ def _free_disk_mb(cache: Path) -> int | None:
 
 
 def _jetson_power_w(root: Path) -> float | None:
-    """Each INA3221 monitor has three rails, and gives their millivolts and milliamperes."""
+    """Return a Jetson's power draw, or None on another board.
+
+    Each INA3221 monitor has three rails, and gives their millivolts and milliamperes.
+    """
     rails = {}
     for monitor in root.glob("sys/bus/i2c/drivers/ina3221/*/hwmon/hwmon*"):
         for n in (1, 2, 3):
@@ -109,9 +121,9 @@ def _jetson_power_w(root: Path) -> float | None:
 
 
 def _pi_power_w() -> float | None:
-    """A Pi 5's power chip measures the rails that it feeds, which leaves out USB and HATs."""
-    said = output_of("vcgencmd", "pmic_read_adc")
-    amperes = dict(re.findall(r"(\w+)_A current\(\d+\)=(\d+\.?\d*)A", said))
-    volts = dict(re.findall(r"(\w+)_V volt\(\d+\)=(\d+\.?\d*)V", said))
+    """Return a Pi 5's power draw without USB and HATs, or None on another board."""
+    output = output_of("vcgencmd", "pmic_read_adc")
+    amperes = dict(re.findall(r"(\w+)_A current\(\d+\)=(\d+\.?\d*)A", output))
+    volts = dict(re.findall(r"(\w+)_V volt\(\d+\)=(\d+\.?\d*)V", output))
     watts = [float(amperes[rail]) * float(volts[rail]) for rail in amperes.keys() & volts.keys()]
     return round(sum(watts), 2) if watts else None

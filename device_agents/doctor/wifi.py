@@ -1,4 +1,4 @@
-"""Wi-Fi: does it save power? A Raspberry Pi's does by default, and then answers late."""
+"""Checks whether Wi-Fi saves power. A Raspberry Pi's does by default, and then answers late."""
 
 from __future__ import annotations
 
@@ -15,11 +15,12 @@ def check_wifi(root: Path = Path("/")) -> list[Check]:
     checks = []
     for wireless in sorted(root.glob("sys/class/net/*/phy80211")):
         if text_of(wireless.parent / "operstate") == "up":
-            checks.append(_check(wireless.parent.name))
+            checks.append(_check_interface(wireless.parent.name))
     return checks
 
 
-def _check(interface: str) -> Check:
+def _check_interface(interface: str) -> Check:
+    """Warn, with the command that turns it off, if a wireless interface saves power."""
     questions = (
         (("iw", "dev", interface, "get", "power_save"), "iw dev {} set power_save off"),
         (("iwconfig", interface), "iwconfig {} power off"),
@@ -35,5 +36,5 @@ def _check(interface: str) -> Check:
             command = f"sudo nmcli connection modify {connection} 802-11-wireless.powersave 2"
             advice += f"; `{command}` keeps it so"
         return Check("Wi-Fi", f"{interface} saves power, which delays messages", advice=advice)
-    advice = "run `sudo apt install iw`, and the doctor again"
+    advice = "run `sudo apt install iw`, and then run the doctor again"
     return Check("Wi-Fi", f"it is not known whether {interface} saves power", advice=advice)

@@ -1,1 +1,1 @@
-"""A device's settings, and the folder that holds them."""
+"""A device's kit: its settings, the manifest of its files, and its Python environment."""

@@ -1,4 +1,4 @@
-"""For `install.sh`: gives the service what its kit needs, and leaves the board's Python alone.
+"""For `install.sh`: installs the packages that a kit needs, and leaves the board's Python alone.
 
 What is missing goes into a virtual environment that also sees the packages of the Python that runs
 this. That Python's torch is never replaced, since a Jetson's comes from NVIDIA and not from pip.
@@ -26,7 +26,7 @@ NO_PIP = 3
 _TORCH = ("torch", "torchvision", "torchaudio")
 _REQUIREMENT = re.compile(r"([A-Za-z0-9._-]*)([^;]*)(.*)")
 _JETSON = Path("/etc/nv_tegra_release")
-_SERVER_NAMES = '''\
+_HGC_FL_STUB = '''\
 """Lets a module that holds both a ClientApp and a ServerApp be imported on a worker."""
 
 
@@ -46,7 +46,10 @@ def __getattr__(name):
 
 
 def keeping_torch(lines: Sequence[str], own: Mapping[str, str]) -> tuple[list[str], list[str]]:
-    """Return pip's requirements and constraints for a board that has the versions `own`."""
+    """Return pip's requirements and constraints, such that a board's own torch is kept.
+
+    `lines` are the kit's requirements, and `own` the versions that the board has, by package.
+    """
     if "torch" not in own:
         return list(lines), []
     constraints = [f"{name}=={own[name]}" for name in _TORCH if name in own]
@@ -54,19 +57,22 @@ def keeping_torch(lines: Sequence[str], own: Mapping[str, str]) -> tuple[list[st
     if own.get("numpy", "").startswith("1."):  # A torch built for NumPy 1 fails beside NumPy 2.
         constraints.append("numpy<2")
         free.add("numpy")
-    parts = map(_split, lines)
+    parts = map(_split_requirement, lines)
     return [n + ("" if n.lower() in free else v) + marker for n, v, marker in parts], constraints
 
 
 def prepare(kit: Path, folder: Path) -> str:
-    """Return the Python for the service: this one, or that of an environment in `folder`."""
+    """Install what `kit` requires, and return the path of the Python for the service.
+
+    That is this Python if nothing is needed, or else that of a virtual environment in `folder`.
+    """
     listed = kit / REQUIREMENTS_FILE
     lines = listed.read_text(encoding="utf-8").splitlines() if listed.exists() else []
-    own = {name: version for name in (*_TORCH, "numpy") if (version := _version(name))}
+    own = {name: version for name in (*_TORCH, "numpy") if (version := _installed_version(name))}
     if not lines and find_spec("numpy"):
         shutil.rmtree(folder, ignore_errors=True)
         return sys.executable
-    names = {_split(line)[0].lower() for line in lines}
+    names = {_split_requirement(line)[0].lower() for line in lines}
     if "flwr" in names and sys.version_info < (3, 10):
         sys.exit(
             f"error: a Flower app needs Python 3.10 or newer, and {sys.executable} is "
@@ -77,40 +83,43 @@ def prepare(kit: Path, folder: Path) -> str:
             f"error: the service sees no torch in {sys.executable}, and pip's would not use this "
             "Jetson's GPU; install NVIDIA's wheel with sudo, or name the Python that has it"
         )
-    python = _environment(folder)
+    python = _make_environment(folder)
     requirements, constraints = keeping_torch([*lines, "numpy"], own)
-    if all(map(_version, requirements)):  # Only a bare name is found; pip judges the others.
+    if all(
+        map(_installed_version, requirements)
+    ):  # Only a bare name is found; pip judges the others.
         return python
     if "torch" in own or not own.get("numpy", "").startswith("1."):
-        problem = _install(python, folder, requirements, constraints)
-    elif problem := _install(python, folder, requirements, ["numpy<2"]):
+        problem = _pip_install(python, folder, requirements, constraints)
+    elif problem := _pip_install(python, folder, requirements, ["numpy<2"]):
         # The board's packages may be built for NumPy 1, so those that are needed are replaced too.
         newest = ("--upgrade", "--upgrade-strategy", "eager")
-        problem = _install(python, folder, requirements, [], *newest)
+        problem = _pip_install(python, folder, requirements, [], *newest)
     if problem:
         sys.exit(
             f"{problem}\nerror: pip failed, as the lines above say; correct the dependencies, "
-            "or give this board a way to them in /etc/pip.conf"
+            "or name a package index that this board can reach in /etc/pip.conf"
         )
     return python
 
 
-def _split(line: str) -> tuple[str, ...]:
+def _split_requirement(line: str) -> tuple[str, ...]:
     """Return a requirement's name, its extras and versions, and its marker."""
     found = _REQUIREMENT.match(line)
     assert found
     return found.groups()
 
 
-def _version(name: str) -> str:
+def _installed_version(name: str) -> str:
+    """Return a package's version, or "" if it is missing or `name` is more than a bare name."""
     try:
-        return metadata.version(name) if name == _split(name)[0] else ""
+        return metadata.version(name) if name == _split_requirement(name)[0] else ""
     except metadata.PackageNotFoundError:
         return ""
 
 
-def _environment(folder: Path) -> str:
-    """Make the environment, unless it was made from this same Python."""
+def _make_environment(folder: Path) -> str:
+    """Make a virtual environment, unless this Python has made it already. Return its Python."""
     made_from, identity = folder / "made-from", os.fsencode(f"{sys.executable} {sys.version}")
     if not made_from.exists() or made_from.read_bytes() != identity:
         venv.create(folder, clear=True, symlinks=True)
@@ -119,15 +128,15 @@ def _environment(folder: Path) -> str:
         lines = (f"import site; site.addsitedir({path!a})\n" for path in site.getsitepackages())
         (packages / "board.pth").write_text("".join(lines))
         if not find_spec("hgc_fl"):
-            (packages / "hgc_fl.py").write_text(_SERVER_NAMES)
+            (packages / "hgc_fl.py").write_text(_HGC_FL_STUB)
         made_from.write_bytes(identity)
     return str(folder / "bin" / "python")
 
 
-def _install(
+def _pip_install(
     python: str, folder: Path, requirements: list[str], constraints: list[str], *flags: str
 ) -> str:
-    """Return the end of what pip said if it failed, and else nothing."""
+    """Run `pip install` in the environment. Return the end of its output if it fails, or ""."""
 
     def run(*arguments: str) -> subprocess.CompletedProcess[str]:
         return subprocess.run(
@@ -149,8 +158,8 @@ def _install(
         (folder / name).write_text("\n".join(lines) + "\n", encoding="utf-8")
     quietly = ("--quiet", "--no-cache-dir", "--disable-pip-version-check")
     done = run("pip", "install", *quietly, *flags, "-r", "wanted.txt", "-c", "kept.txt")
-    said = "\n".join(done.stdout.strip().splitlines()[-12:])
-    return (said or f"it ended with status {done.returncode}") if done.returncode else ""
+    output_tail = "\n".join(done.stdout.strip().splitlines()[-12:])
+    return (output_tail or f"pip ended with status {done.returncode}") if done.returncode else ""
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Tells whether two kits hold the same code of the user's."""
+"""Digests of the user's code, by which a worker knows that its kit matches the server's."""
 
 from __future__ import annotations
 
@@ -21,13 +21,13 @@ def fingerprint(*folders: Path | None) -> str:
 
 
 def contents(kit: Path) -> str:
-    """Return a digest of all the user's files in a kit, or nothing if it has no manifest."""
+    """Return a digest of all the user's files in a kit, or "" if it has no manifest."""
     manifest = Manifest.read(kit)
     return manifest.within(USER_FOLDERS).on_disk(kit).digest() if manifest else ""
 
 
 class OwnCode:
-    """The user's code in a worker's kit."""
+    """Verifies that the user's code in a worker's kit is the same as in the server's."""
 
     def __init__(self, settings: WorkerSettings) -> None:
         self._folders = settings.code, settings.app
@@ -38,7 +38,8 @@ class OwnCode:
     def require(self, wanted: str, wanted_contents: str) -> None:
         """Raise `PermissionError` unless this kit has the user's files that the server's has.
 
-        Python keeps what it has imported, so after the first import other files need a restart.
+        `wanted` is the server's `fingerprint`, and `wanted_contents` its `contents`, if it gave
+        any. Python keeps what it has imported, so after the first call other files need a restart.
         """
         manifest = Manifest.read(self._kit) if self._kit and wanted_contents else None
         if self._kit and manifest:
@@ -56,14 +57,18 @@ class OwnCode:
         self._imported = wanted
 
     def _on_disk(self, listed: Manifest, kit: Path) -> Manifest:
-        """Every plan asks, so the files are read again only if one of them has been touched."""
-        state = [(name, _state(path_of(kit, name))) for name in listed.files]
+        """Return the present digests of the `listed` files.
+
+        Every plan asks, so the files are read again only if one of them has been touched.
+        """
+        state = [(name, _change_marker(path_of(kit, name))) for name in listed.files]
         if self._read is None or self._read[0] != state:
             self._read = state, listed.on_disk(kit)
         return self._read[1]
 
 
-def _state(path: Path) -> tuple[int, int, int] | None:
+def _change_marker(path: Path) -> tuple[int, int, int] | None:
+    """Return a value that changes whenever the file does, or None if it is missing."""
     try:
         status = path.stat()
     except OSError:

@@ -32,11 +32,12 @@ def name_of(path: Path) -> str:
 
 
 def path_of(folder: Path, name: str) -> Path:
+    """Return the path in `folder` of a file that a manifest calls `name`."""
     return folder / os.fsdecode(name.encode(errors="surrogateescape"))
 
 
 def file_digest(path: Path) -> str:
-    """Return nothing for a file that is not there."""
+    """Return a file's SHA-256, `FOLDER` for a folder, or "" if nothing is there."""
     digest = hashlib.sha256()
     try:
         with path.open("rb") as file:
@@ -51,11 +52,13 @@ def file_digest(path: Path) -> str:
 
 @dataclass(frozen=True)
 class Manifest:
+    """The digest of each of a kit's files, by its name within the kit."""
+
     files: Mapping[str, str]
 
     @classmethod
     def read(cls, kit: Path) -> Manifest | None:
-        """Return None for a kit of release 0.1.0, which has none."""
+        """Read a kit's manifest, or return None for a kit of release 0.1.0, which has none."""
         path = kit / MANIFEST_FILE
         try:
             document = json.loads(path.read_text(encoding="utf-8-sig"))
@@ -69,13 +72,16 @@ class Manifest:
             raise KitError(f"{path}: damaged ({error!r}); provision and copy it again") from None
 
     def dump(self) -> str:
+        """Return the text of `manifest.json`."""
         document = {"version": FORMAT_VERSION, "files": dict(sorted(self.files.items()))}
         return json.dumps(document, indent=1) + "\n"
 
     def digest(self) -> str:
+        """Return one digest of all names and contents."""
         return hashlib.sha256(json.dumps(sorted(self.files.items())).encode()).hexdigest()
 
     def within(self, tops: Collection[str]) -> Manifest:
+        """Return the manifest of only the files under these top-level names."""
         return Manifest({n: d for n, d in self.files.items() if n.partition("/")[0] in tops})
 
     def parts(self) -> dict[str, str]:
@@ -84,20 +90,22 @@ class Manifest:
         return {top: self.within([top]).digest()[:16] for top in tops}
 
     def on_disk(self, kit: Path) -> Manifest:
-        """Return what the listed files hold now."""
+        """Return a manifest of the same names, with the digests that they have in `kit` now."""
         return Manifest({name: file_digest(path_of(kit, name)) for name in self.files})
 
     def differences(self, other: Manifest) -> list[str]:
+        """Return the names of the files that differ, or that only one manifest has."""
         return sorted({name for name, _ in self.files.items() ^ other.files.items()})
 
 
 def some(names: Collection[str], limit: int = 4) -> str:
+    """Join up to `limit` names for a message, and count the rest: "a, b and 3 more"."""
     more = f" and {len(names) - limit} more" if len(names) > limit else ""
     return ", ".join(list(names)[:limit]) + more
 
 
 def main() -> None:
-    """For `install.sh`: check the kit in this folder, and print its names, each with a NUL."""
+    """For `install.sh`: verify the kit in this folder, and print its file names, NUL-ended."""
     try:
         manifest = Manifest.read(Path())
     except KitError as error:

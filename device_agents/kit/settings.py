@@ -10,7 +10,10 @@ MEGABYTE = 1 << 20
 
 @dataclass(frozen=True)
 class Endpoint:
-    """One broker, and how to log in to it. TLS without an `authority` trusts the system's."""
+    """A broker's address, and how to log in to it.
+
+    `authority` is the file of trusted certificates. TLS without one trusts the system's.
+    """
 
     host: str
     port: int
@@ -35,7 +38,7 @@ class Origin:
 
 @dataclass(frozen=True)
 class WorkerSettings:
-    """A worker. It runs the built-in tasks, those in `tasks`, and the Flower app in `app`."""
+    """A worker's settings. It runs the built-in tasks, those in `tasks`, and the app in `app`."""
 
     gateway: str
     name: str
@@ -48,18 +51,18 @@ class WorkerSettings:
     app: Path | None = None
     """The folder of a Flower app, with its `pyproject.toml`."""
     trial: Path | None = None
-    """A batch of zeros in the shape of the data, for the doctor's trial gradient."""
+    """A batch of zeros in the shape of the data, for the doctor's dry run."""
     origin: Origin | None = field(default=None, compare=False)
     data: Path | None = None
     share: str = "device"
-    """The data that lives on this device, and how far it lets copies go, whatever it is asked."""
+    """How far replicas of this device's own `data` may travel, whatever the server asks."""
     client_script: tuple[str, ...] = ()
     """If `app` is a project of scripts: the one that calls `start_client`, and its arguments."""
 
 
 @dataclass(frozen=True)
 class GatewaySettings:
-    """A gateway. It listens only to the workers named here."""
+    """A gateway's settings. It listens only to the workers that are named here."""
 
     name: str
     workers: tuple[str, ...]
@@ -70,4 +73,4 @@ class GatewaySettings:
     origin: Origin | None = field(default=None, compare=False)
     data: Path | None = None
     share: str = "device"
-    """The data that lives on this device, and how far it lets copies go, whatever it is asked."""
+    """How far replicas of this device's own `data` may travel, whatever the server asks."""

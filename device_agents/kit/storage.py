@@ -1,4 +1,4 @@
-"""A kit's settings file. Paths in it are relative to the kit, so a kit can be moved."""
+"""Reads and writes a kit's settings file. Its paths are relative, so a kit can be moved."""
 
 from __future__ import annotations
 
@@ -29,6 +29,7 @@ _ROLES = {"worker": WorkerSettings, "gateway": GatewaySettings, "server": Endpoi
 
 
 def dump_settings(settings: WorkerSettings | GatewaySettings | Endpoint) -> str:
+    """Return the text of `agent.json`, or for an `Endpoint`, of `server.json`."""
     role = next(role for role, kind in _ROLES.items() if isinstance(settings, kind))
     document = {"version": FORMAT_VERSION, "role": role, **asdict(settings)}
     document.pop("origin", None)
@@ -36,6 +37,7 @@ def dump_settings(settings: WorkerSettings | GatewaySettings | Endpoint) -> str:
 
 
 def read_kit(folder: Path) -> WorkerSettings | GatewaySettings:
+    """Return the settings in a device's kit, or raise `KitError`."""
     settings: WorkerSettings | GatewaySettings = _read(folder / AGENT_FILE, "a device's")
     manifest = Manifest.read(folder)
     origin = Origin(folder.absolute(), manifest.digest()) if manifest else None
@@ -43,14 +45,17 @@ def read_kit(folder: Path) -> WorkerSettings | GatewaySettings:
 
 
 def read_server_endpoint(folder: Path) -> Endpoint:
+    """Return the broker that the server's kit names, or raise `KitError`."""
     endpoint: Endpoint = _read(folder / SERVER_FILE, "the server's")
     return endpoint
 
 
 def _read(path: Path, whose: str) -> Any:
+    """Parse a settings file into its role's dataclass. `whose` kit it is goes into errors."""
     folder = path.absolute().parent
 
     def build(kind: Any, fields: dict[str, Any]) -> Any:
+        """Make the dataclass `kind` from JSON fields, with paths that start at the kit."""
         for key, value in fields.items():
             if isinstance(value, dict):
                 fields[key] = build(Endpoint, value)
@@ -66,7 +71,8 @@ def _read(path: Path, whose: str) -> Any:
         return build(_ROLES[document.pop("role")], document)
     except OSError as error:
         raise KitError(
-            f"{path}: {error.strerror}; name {whose} kit from `hgc-fl provision`"
+            f"{path}: {error.strerror}; give the folder of {whose} kit, "
+            "as `hgc-fl provision` wrote it"
         ) from None
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise KitError(f"{path}: damaged ({error!r}); provision and copy the kit again") from None

@@ -1,1 +1,1 @@
-"""From a fleet file to a kit for each device, and back from the server's kit to its fleet."""
+"""Writes a kit for each device of a fleet, installs the kits, and checks the devices."""

@@ -25,6 +25,8 @@ _PEM = serialization.Encoding.PEM
 
 @dataclass(frozen=True)
 class Identity:
+    """A certificate and its private key, both in PEM."""
+
     certificate: bytes
     key: bytes
 
@@ -36,7 +38,10 @@ def user_name(device: str) -> str:
 
 
 class Authority:
-    """Keeps every identity that it has issued, so that provisioning again changes none."""
+    """Issues and revokes the fleet's certificates. It is created in `folder` on first use.
+
+    It keeps every identity that it has issued, so that provisioning again changes none.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._issued, self._revoked = folder / "issued", folder / "revoked"
@@ -54,6 +59,7 @@ class Authority:
 
     @property
     def certificate(self) -> bytes:
+        """The authority's own certificate in PEM, which every kit trusts."""
         return self._certificate.public_bytes(_PEM)
 
     def identity(self, device: str, hosts: Sequence[str] = ()) -> Identity:
@@ -76,7 +82,11 @@ class Authority:
                 path.unlink()
 
     def revocation_list(self) -> bytes:
-        """Every signature differs, so the list is kept: a new one would restart each gateway."""
+        """Return the signed list of revoked certificates, in PEM.
+
+        The last list is reused while it is right. Every signature differs, so a new list would
+        change each gateway's kit, and restart it.
+        """
         serials = sorted(int(p.name) for p in self._revoked.iterdir() if p.name.isdigit())
         with suppress(OSError, ValueError):
             kept = self._list.read_bytes()
@@ -95,11 +105,12 @@ class Authority:
         return self._list.read_bytes()
 
     def _issue(self, path: Path, name: str, hosts: Sequence[str]) -> None:
+        """Write a new key and certificate to `path`: a broker's for `hosts`, or else a client's."""
         key = ec.generate_private_key(ec.SECP256R1())
         usage = ExtendedKeyUsageOID.SERVER_AUTH if hosts else ExtendedKeyUsageOID.CLIENT_AUTH
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
         builder = (
-            _draft(name, key)
+            _certificate_builder(name, key)
             .issuer_name(self._certificate.subject)
             .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
             .add_extension(x509.ExtendedKeyUsage([usage]), critical=False)
@@ -108,23 +119,25 @@ class Authority:
         if hosts:
             names = x509.SubjectAlternativeName(map(_host_name, hosts))
             builder = builder.add_extension(names, critical=False)
-        _store(path, key, builder.sign(self._key, hashes.SHA256()))
+        _write_pem(path, key, builder.sign(self._key, hashes.SHA256()))
 
 
 def _create_authority(path: Path) -> None:
+    """Write a new authority's key and self-signed certificate to `path`."""
     key = ec.generate_private_key(ec.SECP256R1())
     name = f"hgc-fl authority {x509.random_serial_number() % 2**32:08x}"
     signs_only = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
     builder = (
-        _draft(name, key)
+        _certificate_builder(name, key)
         .issuer_name(_subject(name))
         .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
         .add_extension(signs_only, critical=True)
     )
-    _store(path, key, builder.sign(key, hashes.SHA256()))
+    _write_pem(path, key, builder.sign(key, hashes.SHA256()))
 
 
-def _draft(name: str, key: ec.EllipticCurvePrivateKey) -> x509.CertificateBuilder:
+def _certificate_builder(name: str, key: ec.EllipticCurvePrivateKey) -> x509.CertificateBuilder:
+    """Return a builder with the fields that all our certificates share."""
     return (
         x509.CertificateBuilder()
         .subject_name(_subject(name))
@@ -141,13 +154,15 @@ def _subject(name: str) -> x509.Name:
 
 
 def _host_name(host: str) -> x509.GeneralName:
+    """Return `host` as a certificate names it: an IP address, or a DNS name."""
     try:
         return x509.IPAddress(ipaddress.ip_address(host))
     except ValueError:
         return x509.DNSName(host)
 
 
-def _store(path: Path, key: ec.EllipticCurvePrivateKey, certificate: x509.Certificate) -> None:
+def _write_pem(path: Path, key: ec.EllipticCurvePrivateKey, certificate: x509.Certificate) -> None:
+    """Write a key and its certificate into one file that only its owner can read."""
     private = key.private_bytes(
         _PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )

@@ -23,13 +23,17 @@ from hgc_fl.server.uplink import Uplink
 _EXAMINATION_S = 150.0
 """How long a device that is known to be alive may take over its checks."""
 
-_RECOPY = "run `hgc-fl deploy`, or provision again and install its new kit"
+_REDEPLOY = "run `hgc-fl deploy`, or provision again and install its new kit"
 
 
 def check_fleet(
     kit: ServerKit, wait_s: float, tell: Callable[[str], None], devices: list[str] | None = None
 ) -> list[Report]:
-    """Return a report for the server and one for each device, also for a silent one."""
+    """Return a report for the server, and one for each of `devices` (by default all).
+
+    A device that is silent for `wait_s` gets a failed report. If the server cannot reach its own
+    broker, only its report is returned. `tell` prints progress.
+    """
     devices = kit.fleet.devices if devices is None else devices
     with kit.broker(briefly=True):
         hop, own = Hop.uplink(kit.endpoint.prefix), _check_own_kit(kit)
@@ -39,15 +43,18 @@ def check_fleet(
         if checks[-1].fix:
             return [server]
         with kit.connection() as uplink:
-            survey = _Survey(devices)
-            survey.run(uplink, wait_s, tell)
+            collector = _ReportCollector(devices)
+            collector.run(uplink, wait_s, tell)
     record = Record.read(kit.folder)
     expected = record.kits if record else {}
-    return [server, *(_compared(survey.report(d), expected.get(d)) for d in devices)]
+    return [server, *(_with_staleness_check(collector.report(d), expected.get(d)) for d in devices)]
 
 
 def _check_own_kit(kit: ServerKit) -> list[Check]:
-    """The server's other files, such as its fleet file, are the user's to edit."""
+    """Check that the user's code in the server's kit, and its source, are as provisioned.
+
+    The server's other files, such as its fleet file, are the user's to edit.
+    """
     checks = []
     if manifest := Manifest.read(kit.folder):
         shipped = manifest.within(USER_FOLDERS)
@@ -60,8 +67,11 @@ def _check_own_kit(kit: ServerKit) -> list[Check]:
     return checks
 
 
-def _compared(report: Report, expected: dict[str, str] | None) -> Report:
-    """Add a check if the device's kit is not the one that was last written for it."""
+def _with_staleness_check(report: Report, expected: dict[str, str] | None) -> Report:
+    """Return `report`, with a check added if the device's kit is not the one last written.
+
+    `expected` has the digests of the parts of that kit.
+    """
     if not (expected and report.version) or any(c.name == "kit" and c.fix for c in report.checks):
         return report
     if report.kit:
@@ -70,13 +80,15 @@ def _compared(report: Report, expected: dict[str, str] | None) -> Report:
             return report
         check = Check("kit", f"it is stale, and differs in {some(differing)}", REINSTALL)
     elif expected.keys() & set(USER_FOLDERS):
-        check = Check("kit", "it is of release 0.1.0, so its files may be stale", REINSTALL)
+        check = Check("kit", "it is from release 0.1.0, so its files may be stale", REINSTALL)
     else:
-        check = Check("kit", "it is of release 0.1.0", advice=REINSTALL)
+        check = Check("kit", "it is from release 0.1.0", advice=REINSTALL)
     return replace(report, checks=[*(c for c in report.checks if c.name != "kit"), check])
 
 
-class _Survey:
+class _ReportCollector:
+    """Asks devices to run their doctor, and collects their reports."""
+
     def __init__(self, devices: list[str]) -> None:
         self._devices = set(devices)
         self._request = Examine(secrets.randbits(52))
@@ -85,6 +97,10 @@ class _Survey:
         self._reports: dict[str, Report] = {}
 
     def run(self, uplink: Uplink, wait_s: float, tell: Callable[[str], None]) -> None:
+        """Repeat the request until all have answered, or until `wait_s` is over.
+
+        A device that is known to be alive gets longer, since its checks may be slow.
+        """
         started, beats = time.monotonic(), 0
         while missing := self._devices - self._reports.keys():
             waited_s = time.monotonic() - started
@@ -99,11 +115,15 @@ class _Survey:
                 self._take(gateway, message)
 
     def _take(self, gateway: str, message: object) -> None:
+        """Note what a gateway's message shows: who is alive, who is garbled, or a report."""
         if isinstance(message, Garbled):
             self._garbled[gateway] = message.reason
         elif isinstance(message, Status):
             self._alive = {device for device in self._alive if gateway_of(device) != gateway}
-            self._alive |= {gateway, *(device_name(gateway, roll.name) for roll in message.workers)}
+            self._alive |= {
+                gateway,
+                *(device_name(gateway, worker.name) for worker in message.workers),
+            }
             faults = (fault for fault in message.faults if fault.kind == "garbled" and fault.device)
             self._garbled |= {device_name(gateway, fault.device): fault.text for fault in faults}
         elif isinstance(message, Findings) and message.id == self._request.id:
@@ -114,19 +134,20 @@ class _Survey:
                 self._garbled[device] = "its report cannot be read"
 
     def report(self, device: str) -> Report:
+        """Return a device's own report, or else a failed one that says why there is none."""
         if device in self._reports:
             return self._reports[device]
         gateway = gateway_of(device)
         if device in self._garbled:
-            check = Check("protocol", self._garbled[device], _RECOPY)
+            check = Check("protocol", self._garbled[device], _REDEPLOY)
         elif gateway != device and gateway not in self._alive:
-            check = Check("reachable", "its gateway is silent", f"mend {gateway} first")
+            check = Check("reachable", "its gateway is silent", f"fix {gateway} first")
         else:
             home = f"/opt/hgc-fl/{'worker' if is_worker(device) else 'gateway'}"
             fix = (
-                f"start its agent, or see `hgc-fl logs fleet.toml {shlex.quote(device)}`; if it "
-                "runs, its certificates may be from other kits, and on the board "
-                f"`sudo -u hgc-fl {home}.setup/python {home}/agent.pyz doctor` shows why"
+                f"start its agent, or see `hgc-fl logs fleet.toml {shlex.quote(device)}`; if the "
+                "agent runs, its certificates may be from other kits; to find out, run on the "
+                f"board: `sudo -u hgc-fl {home}.setup/python {home}/agent.pyz doctor`"
             )
             check = Check("reachable", "it does not answer", fix)
         return Report(device, "", 0, {}, [check])

@@ -31,6 +31,7 @@ from device_agents.stored import replacing, write_bytes
 from hgc_fl.errors import InputError
 
 SECRET, PLAIN, PROGRAM = 0o600, 0o644, 0o755
+"""The permissions of a kit's files."""
 
 _TEMPLATES = Environment(
     loader=PackageLoader("hgc_fl.provisioning"),
@@ -41,11 +42,11 @@ _TEMPLATES = Environment(
 )
 _PAHO = "paho-mqtt==2.2.0"
 _PAHO_DIGEST = "562696c6ac9c12ca0d0e508a6afc4768ba67a47eee5e0ee067fa67e58af52de0"
-"""The source that kits carry. Python 3.8 has been shown to run this one, and no other."""
+"""The digest of the paho source that kits carry. Only that is known to run on Python 3.8."""
 _NEW_ALIAS = re.compile(rb"(?m)^(\w+) = (?:(?:Callable|Union)\[.*)?\b(?:dict|list|tuple)\[.*\]$")
-"""Type aliases such as `dict[str, str]` are all that has to change in it for that."""
+"""Matches type aliases such as `dict[str, str]`, which are all in paho that Python 3.8 rejects."""
 
-_RELEASED = (
+_FIRST_RELEASE_FILES = (
     *("ca.crt", "device.crt", "device.key", "broker.crt", "broker.key", "revoked.crl"),
     *("access.acl", "mosquitto.conf", "hgc-broker.service", "fleet.toml"),
 )
@@ -62,22 +63,25 @@ class File:
 
     @classmethod
     def of(cls, data: bytes, mode: int = PLAIN) -> Self:
+        """Return a file with the content `data`."""
         return cls(data, hashlib.sha256(data).hexdigest(), mode)
 
     @classmethod
     def copy_of(cls, path: Path) -> Self:
+        """Return a file that copies `path`. Its owner may write it, and nobody else."""
         mode = stat.S_IMODE(path.stat().st_mode) & PROGRAM | SECRET
         return cls(path, file_digest(path), mode)
 
     @classmethod
     def from_template(cls, template: str, **values: object) -> Self:
+        """Return a file that is rendered from `template`. A shell script is executable."""
         return cls.of(render(template, **values), PROGRAM if template.endswith(".sh") else PLAIN)
 
     def read(self) -> bytes:
         return self.content if isinstance(self.content, bytes) else self.content.read_bytes()
 
     def write(self, path: Path) -> None:
-        """Nobody sees half of the file, or a secret with a wider mode."""
+        """Write the file atomically. Nobody sees half of it, or a secret with a wider mode."""
         if self.digest == FOLDER:
             path.mkdir(parents=True, exist_ok=True)
             return
@@ -90,10 +94,12 @@ class File:
 
 
 def write_secret(path: Path, data: bytes) -> None:
+    """Write a file atomically, such that only its owner can read it."""
     write_bytes(path, data, SECRET)
 
 
 def render(template: str, **values: object) -> bytes:
+    """Return the file `template` of the folder `templates`, filled in with `values`."""
     return _TEMPLATES.get_template(template).render(values).encode()
 
 
@@ -102,14 +108,18 @@ def manifest_of(files: Mapping[str, File]) -> Manifest:
 
 
 def write_kit(kit: Path, files: Mapping[str, File]) -> Manifest:
-    """Make `kit` hold `files`. Those that are right already, and those of others, are left."""
+    """Make the folder `kit` hold `files`, and return its manifest.
+
+    Files of the earlier kit that are not among them are removed. Files that are right already, and
+    files that were never part of the kit, are left alone.
+    """
     manifest, earlier = manifest_of(files), None
     with suppress(KitError):
         earlier = Manifest.read(kit)
     for top in USER_FOLDERS:
         if not (earlier and manifest.within([top]).files):
             shutil.rmtree(kit / top, ignore_errors=True)
-    for name in set(earlier.files if earlier else _RELEASED).difference(files):
+    for name in set(earlier.files if earlier else _FIRST_RELEASE_FILES).difference(files):
         _remove(path_of(kit, name), kit)
     for name, file in files.items():
         path = path_of(kit, name)
@@ -149,12 +159,14 @@ def agent_zipapp() -> bytes:
 
 
 def _source_of(package: ModuleType) -> dict[str, bytes]:
+    """Return the Python files of `package`, by their names in an archive."""
     folder, prefix = Path(package.__path__[0]), Path(*package.__name__.split("."))
     paths = sorted(folder.rglob("*.py"))
     return {(prefix / path.relative_to(folder)).as_posix(): path.read_bytes() for path in paths}
 
 
 def _paho() -> dict[str, bytes]:
+    """Return paho's files for the zipapp, adapted to Python 3.8. Refuse an unknown version."""
     members = _source_of(paho.mqtt)
     if hashlib.sha256(b"".join(members.values())).hexdigest() != _PAHO_DIGEST:
         raise InputError(

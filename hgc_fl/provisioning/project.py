@@ -18,13 +18,16 @@ _ID_FILE = ".project"
 
 
 def project_id(out: Path) -> str:
-    """Return the id of a folder of kits. It gets one with the first call."""
+    """Return the id of the folder of kits `out`. The first call creates it."""
     if not (out / _ID_FILE).exists():
         write_text(out / _ID_FILE, f"{secrets.token_hex(16)}\n")
     return (out / _ID_FILE).read_text().strip()
 
 
 def marks_of(out: Path) -> set[str]:
-    """Return what a board may say of a kit of this project: its id, or else its authority."""
+    """Return the marks by which a board's kit is known to be of this project.
+
+    They are the project's id, and for a kit of an earlier release, the digest of its authority.
+    """
     own = project_id(out) if (out / _ID_FILE).exists() else ""
     return {own, file_digest(out / SERVER / "ca.crt")} - {""}

@@ -21,7 +21,7 @@ _FILE = "seen.json"
 
 
 class FleetUplink(Uplink):
-    """Its `silences` also has the workers, which only their gateways' heartbeats tell of.
+    """An `Uplink` whose `silences` also covers the workers, from their gateways' heartbeats.
 
     A gateway knows better while it lives, but it may go down with its whole site.
     """
@@ -32,12 +32,12 @@ class FleetUplink(Uplink):
         self._listed_at: dict[str, float] = {}
 
     def receive(self, wait_s: float = MOMENT_S) -> list[tuple[str, Incoming]]:
-        mail = super().receive(wait_s)
-        for gateway, message in mail:
+        received = super().receive(wait_s)
+        for gateway, message in received:
             if isinstance(message, Status):
                 listed = {device_name(gateway, worker.name) for worker in message.workers}
                 self._listed_at |= dict.fromkeys(listed & self._devices, time.monotonic())
-        return mail
+        return received
 
     def silences(self) -> dict[str, float]:
         listed_at, now = self._listed_at.copy(), time.monotonic()
@@ -45,7 +45,10 @@ class FleetUplink(Uplink):
 
 
 def note_silences(server: Path, silent_s: Mapping[str, float]) -> dict[str, float]:
-    """Record that devices were heard so many seconds ago, and return all that is known."""
+    """Record in the kit `server` that each device was last heard `silent_s` seconds ago.
+
+    Return when each device on record was last heard, in seconds since 1970.
+    """
     seen: dict[str, float] = {}
     with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
         document = json.loads((server / _FILE).read_bytes())

@@ -1,4 +1,4 @@
-"""The server's kit, opened."""
+"""Opens the server's kit: its fleet, its copy of the user's code, and its broker."""
 
 import fcntl
 import logging
@@ -31,19 +31,24 @@ from hgc_fl.server.uplink import Uplink
 log = logging.getLogger(__name__)
 
 _CONNECT_S = 20.0
-_TURN_S = 240.0
+_LOCK_WAIT_S = 240.0
 _EMBEDDED_ROUND_BYTES = 64 * config.MEGABYTE
 
 
 @dataclass(frozen=True)
 class ServerKit:
+    """The server's kit: its folder, the fleet that it was written for, and its broker's address."""
+
     folder: Path
     fleet: Fleet
     endpoint: Endpoint
 
     @classmethod
     def open(cls, folder: Path, overrides: Mapping[str, object] | None = None) -> Self:
-        """`folder` is the server's kit, or the folder of all kits."""
+        """Read the server's kit from `folder`, which may also be the folder of all kits.
+
+        `overrides` replace settings of its fleet file.
+        """
         if (folder / "server" / SERVER_FILE).exists():
             folder /= "server"
         try:
@@ -55,6 +60,7 @@ class ServerKit:
 
     @property
     def app(self) -> Path | None:
+        """The folder of the kit's Flower app, if it has one."""
         return self.folder / "app" if (self.folder / "app").is_dir() else None
 
     @property
@@ -64,12 +70,15 @@ class ServerKit:
         return (record.server, record.client) if record else (None, None)
 
     def stamp(self, job: Job) -> Job:
-        """Return `job` with the marks by which a worker knows that its code is this kit's."""
+        """Return `job` with the digests by which a worker knows that its code is this kit's."""
         python = fingerprint(self.folder / "code", self.app)
         return job._replace(fingerprint=python, contents=contents(self.folder))
 
     def changes(self, app: Path | None = None) -> list[str]:
-        """Name the user's files that differ from the kits' copies. `app` replaces their source."""
+        """Return the names of the user's files that have changed since the kits were written.
+
+        `app` is where to look for the app, in place of the recorded folder.
+        """
         record, manifest = Record.read(self.folder), Manifest.read(self.folder)
         if not (record and manifest):
             return self._changed_modules(app) if app else []
@@ -90,7 +99,10 @@ class ServerKit:
         return [fleet_file.name, *changed] if edited else changed
 
     def _changed_modules(self, app: Path) -> list[str]:
-        """A kit of release 0.1.0 does not say what was put in it, so only its Python counts."""
+        """Return the Python files of the kit's app that differ from those in `app`.
+
+        It is for a kit of release 0.1.0, which does not say what was put in it.
+        """
         names = (path.relative_to(self.folder / "app") for path in self.folder.glob("app/**/*.py"))
         return [
             f"app/{name}"
@@ -100,13 +112,14 @@ class ServerKit:
 
     @contextmanager
     def broker(self, logs: Path | None = None, briefly: bool = False) -> Iterator[None]:
-        """Run the kit's broker, unless it has none or that is running already.
+        """Run the kit's broker within the block, unless it has none or that is running already.
 
-        One that is run `briefly` would end under a run that joined it, so others wait for its end.
+        Its log goes into the folder `logs`. A broker that is run `briefly`, for `doctor` or
+        `status`, would end under a run that joined it, so other commands wait for its end.
         """
         settings, port = self.folder / "mosquitto.conf", self.endpoint.port
         with ExitStack() as stack:
-            turn = stack.enter_context(self._turn())
+            lock = stack.enter_context(self._lock_broker())
             if settings.exists() and listening(port):
                 briefly = False
                 self._require_own_broker()
@@ -126,11 +139,11 @@ class ServerKit:
                 except BrokerError as error:
                     raise RunError(str(error)) from error
             if not (briefly and settings.exists()):
-                turn.close()
+                lock.close()
             yield
 
-    def _turn(self) -> IO[bytes]:
-        """Return a file that holds the right to start the broker, until it is closed."""
+    def _lock_broker(self) -> IO[bytes]:
+        """Wait for the right to start the broker. Return a file that holds it until closed."""
         file, started = (self.folder / SERVER_FILE).open("rb"), time.monotonic()
         for attempt in count():
             with suppress(BlockingIOError):
@@ -138,13 +151,16 @@ class ServerKit:
                 break
             if attempt == 20:
                 log.warning("waiting for `hgc-fl doctor` or `hgc-fl status` to end")
-            if time.monotonic() - started > _TURN_S:
+            if time.monotonic() - started > _LOCK_WAIT_S:
                 file.close()
-                raise RunError(f"{self.folder} is still in use by `doctor` or `status`; end that")
+                raise RunError(
+                    f"{self.folder} is still in use by `doctor` or `status`; stop that command"
+                )
             time.sleep(0.1)
         return file
 
     def _require_own_broker(self) -> None:
+        """Raise `RunError` unless the program on the kit's port answers as this kit's broker."""
         check = check_broker("uplink", self.endpoint, Hop.uplink(self.endpoint.prefix).echo())[-1]
         if check.fix:
             raise RunError(
@@ -155,12 +171,13 @@ class ServerKit:
 
     @contextmanager
     def uplink(self, logs: Path | None = None) -> Iterator[Uplink]:
+        """Run the kit's broker if need be, and yield a connection to it."""
         with self.broker(logs), self.connection() as uplink:
             yield uplink
 
     @contextmanager
     def connection(self) -> Iterator[Uplink]:
-        """Connect to a broker that is running."""
+        """Yield a connection to the running broker. Afterwards, record who was last heard when."""
         with FleetUplink(self.endpoint, self.fleet) as uplink:
             if not uplink.connected.wait(_CONNECT_S):
                 raise RunError(

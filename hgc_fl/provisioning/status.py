@@ -26,23 +26,26 @@ Row = dict[str, Any]
 
 
 def fleet_status(kit: ServerKit, wait_s: float) -> list[Row]:
-    """Return a row for each device. What is not known of one is absent."""
-    roll_call = _RollCall(kit.fleet.devices)
+    """Poll the fleet for up to `wait_s`, and return a row for each device.
+
+    A row has no key for what is not known of its device.
+    """
+    poll = _StatusPoll(kit.fleet.devices)
     with kit.broker(briefly=True), kit.connection() as uplink:
-        roll_call.run(uplink, wait_s)
-    up = roll_call.up
-    seen = note_silences(kit.folder, roll_call.silent_s | dict.fromkeys(up, 0.0))
+        poll.run(uplink, wait_s)
+    up = poll.up
+    seen = note_silences(kit.folder, poll.silent_s | dict.fromkeys(up, 0.0))
     record = Record.read(kit.folder)
     rows = []
     for device in kit.fleet.devices:
         row: Row = {"name": device, "up": device in up}
-        if device in roll_call.reports:
-            row |= roll_call.reports[device]
+        if device in poll.reports:
+            row |= poll.reports[device]
             parts = row.pop("kit")
             if record and device in record.kits:
                 row["kit_current"] = parts == record.kits[device]
         elif device in up:
-            row |= roll_call.earlier_version(device)
+            row |= poll.earlier_version(device)
         elif device in seen:
             at = datetime.fromtimestamp(seen[device]).astimezone()
             row["last_seen"] = at.isoformat(timespec="seconds")
@@ -50,10 +53,12 @@ def fleet_status(kit: ServerKit, wait_s: float) -> list[Row]:
     return rows
 
 
-class _RollCall:
+class _StatusPoll:
+    """Finds out which devices are up, and collects their brief reports."""
+
     def __init__(self, devices: list[str]) -> None:
         self.heard: dict[str, Status | WorkerStatus] = {}
-        """Of the gateways that were heard, and of the workers that they count as present."""
+        """The latest status of each gateway that was heard, and of the workers that it lists."""
         self.reports: dict[str, Row] = {}
         self.silent_s: dict[str, float] = {}
         self._devices = set(devices)
@@ -62,8 +67,11 @@ class _RollCall:
 
     @property
     def up(self) -> set[str]:
-        """One that could have reported and has not is down, whatever its gateway says."""
-        return self._devices & {*self.reports, *self._unable()}
+        """The devices that have reported, or that are heard but too old to report.
+
+        One that could have reported and has not is down, whatever its gateway says.
+        """
+        return self._devices & {*self.reports, *self._too_old_to_report()}
 
     def earlier_version(self, device: str) -> Row:
         """Return the release of an agent that is too old to report it, if that can be told.
@@ -79,6 +87,7 @@ class _RollCall:
         )
 
     def run(self, uplink: Uplink, wait_s: float) -> None:
+        """Ask each gateway once a heartbeat, until all devices are up or `wait_s` is over."""
         deadline = time.monotonic() + wait_s
         while self.up != self._devices and time.monotonic() < deadline:
             for gateway, message in uplink.receive(0.05):
@@ -93,21 +102,23 @@ class _RollCall:
     def _can_report(self, device: str) -> bool:
         return Capability.READINGS in self.heard[device].capabilities
 
-    def _unable(self) -> set[str]:
+    def _too_old_to_report(self) -> set[str]:
+        """Return the heard devices that cannot give a brief report, or whose gateway cannot."""
         earlier = {device for device in self.heard if not self._can_report(device)}
         return {device for device in self.heard if earlier & {device, gateway_of(device)}}
 
     def _take(self, gateway: str, message: Incoming) -> None:
+        """Record a gateway's heartbeat, or a device's report. A malformed report is ignored."""
         if isinstance(message, Status):
             self.heard = {d: r for d, r in self.heard.items() if gateway_of(d) != gateway}
             self.heard[gateway] = message
             self.heard |= {device_name(gateway, w.name): w for w in message.workers}
         elif isinstance(message, Findings) and message.id == self._request.id:
             with suppress(ValueError, KeyError, TypeError, AttributeError, RecursionError):
-                self._read(gateway, message.device, json.loads(message.report))
+                self._read_report(gateway, message.device, json.loads(message.report))
 
-    def _read(self, gateway: str, worker: str, document: Any) -> None:
-        """Take only what is expected, since a device may say anything."""
+    def _read_report(self, gateway: str, worker: str, document: Any) -> None:
+        """Keep only the expected fields of a report, since a device may send anything."""
         row: Row = {"version": str(document["version"]), "kit": dict(document["kit"])}
         self.reports[device_name(gateway, worker)] = row | expected(document["readings"])
         if not worker:

@@ -26,13 +26,15 @@ _GATEWAY_PORT = 8884
 
 @dataclass(frozen=True)
 class Address:
+    """A broker's address. It is `guessed` if the fleet file does not give the host."""
+
     host: str
     port: int
     guessed: bool = False
 
 
 def addresses(fleet: Fleet, insecure: bool) -> dict[str, Address]:
-    """Return the broker of the server and of each gateway."""
+    """Return the address of the server's broker, and of each gateway's."""
     network = fleet.network
     if network.broker:
         shared = Address(network.broker, network.port or (1883 if insecure else 8883))
@@ -55,7 +57,10 @@ def addresses(fleet: Fleet, insecure: bool) -> dict[str, Address]:
 
 
 def check_board_paths(fleet: Fleet) -> list[str]:
-    """Refuse `data` that was completed on this machine, and is meant for another. Return notes."""
+    """Check each `data` path that was made absolute on this machine, but is meant for a board.
+
+    Raise `InputError` if it cannot be right, and return a note for each that may be.
+    """
     notes = []
     for device, written in fleet.completed_data.items():
         board, site = fleet.boards[device], fleet.boards[gateway_of(device)]
@@ -81,17 +86,22 @@ def _own_host(gateway: str) -> str:
 
 
 def uplink_access(prefix: str, gateways: list[str]) -> list[Access]:
+    """Return the access list of the server's broker."""
     return _hop_access(Hop.uplink(prefix), SERVER, {name: name for name in gateways})
 
 
 def site_access(prefix: str, gateway: str, workers: tuple[str, ...], relay: bool) -> list[Access]:
-    """With `relay`, the gateway's SuperNode stands in for the server on this broker."""
+    """Return the access list of a gateway's broker.
+
+    With `relay`, the gateway's SuperNode plays the server on this broker, so it has both hops.
+    """
     children = {worker: device_name(gateway, worker) for worker in workers}
     entries = _hop_access(Hop.site(prefix, gateway), gateway, children)
     return entries + (_hop_access(Hop.uplink(prefix), gateway, {gateway: gateway}) if relay else [])
 
 
 def _hop_access(hop: Hop, parent: str, children: dict[str, str]) -> list[Access]:
+    """Return who may use which topic of `hop`. `children` maps names in topics to devices."""
     writes = (hop.broadcast, hop.echo(), *map(hop.to_child, children))
     entries = [Access(user_name(parent), (hop.from_anyone, hop.echo()), writes)]
     for name, device in children.items():

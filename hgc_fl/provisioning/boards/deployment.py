@@ -1,4 +1,7 @@
-"""Brings boards up to date, all at once. Each is asked what it runs, so this can be repeated."""
+"""Installs and removes kits on many boards in parallel, over ssh.
+
+Each board is first asked what it runs, so a deployment can be repeated safely.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -13,12 +16,13 @@ from hgc_fl.provisioning.project import UNMARKED
 
 INSTALLED, UNCHANGED, REMOVED, FAILED = "installed", "unchanged", "removed", "failed"
 UNREACHED = "unreached"
-"""A former place of a device that did not answer. It may be off for good, so that is no failure."""
+"""The state of a device's former board that did not answer. It may be off for good, so that is no
+failure."""
 
 _PROGRESS = "installing "
-"""The lines of `install.sh` that are shown as they come."""
+"""How those lines of `install.sh` begin that are shown as they come."""
 
-_AT_ONCE = 64
+_MAX_PARALLEL_BOARDS = 64
 _REMINDER_S = 30.0
 _DESCRIBE_S = 300.0
 _INSTALL_S = 3 * 3600.0
@@ -27,19 +31,26 @@ _INSTALL_S = 3 * 3600.0
 
 @dataclass(frozen=True)
 class BoardResult:
+    """How a deployment ended for one device. `state` is `INSTALLED`, `FAILED` and so on."""
+
     state: str
     problem: str = ""
 
 
 @dataclass
 class _Board:
-    """What a board said of itself. `roles` has the manifest's digest and the device of each."""
+    """What a board said of itself.
+
+    For each role that is installed, `roles` has the manifest's digest and the device's name, and
+    `projects` the mark of the project that installed it.
+    """
 
     identity: str = ""
     roles: dict[str, tuple[str, str]] = field(default_factory=dict)
     projects: dict[str, str] = field(default_factory=dict)
 
     def hear(self, line: str) -> None:
+        """Parse one line of the board's answer to `describe` in `session.sh`."""
         if line.startswith("hgc-fl board "):
             self.identity = line
         elif line.startswith("hgc-fl project "):
@@ -51,9 +62,10 @@ class _Board:
 
 
 class Deployment:
-    """`recorded` are the places of this project's earlier deployments.
+    """One pass over a project's boards. It leaves each device's result in `outcomes`.
 
-    With `take_over`, what another project has on a board is cleared. Without, it is left alone.
+    `tell` prints progress. `recorded` are the places of this project's earlier deployments. With
+    `take_over`, what another project has on a board is deleted. Without, it is left alone.
     """
 
     def __init__(
@@ -72,6 +84,7 @@ class Deployment:
         self._boards: dict[str, _Board] = {}
 
     def reached(self, place: Place) -> bool:
+        """Return whether the board of `place` has answered."""
         return place.ssh in self._boards
 
     def update(self, kits: Mapping[Place, Path], former: Collection[Place]) -> None:
@@ -84,45 +97,53 @@ class Deployment:
         for place in self._undecided(kits):
             other = claimed.setdefault((self._boards[place.ssh].identity, place.role), place)
             if other != place:
-                problem = f"{other.device} and {place.device} are on one board; correct their ssh"
+                problem = f"{other.device} and {place.device} are on one board; "
+                problem += "correct `ssh` for one of them in the fleet file"
                 self._fail([other, place], BoardError(problem))
         for place in self._undecided(kits):
             digest, _ = self._boards[place.ssh].roles.get(place.role, ("", ""))
             if digest == file_digest(kits[place] / MANIFEST_FILE):
-                self._end(place, UNCHANGED)
+                self._succeed(place, UNCHANGED)
         # A new ssh that does not answer may be a misspelling of the device's former one.
         unreached = {place.device for place in kits if not self.reached(place)}
-        leaving = [p for p in self._occupied(former, claimed) if p.device not in unreached]
-        self._change([*leaving, *self._undecided(kits)], kits)
+        leaving = [p for p in self._still_occupied(former, claimed) if p.device not in unreached]
+        self._install_or_uninstall([*leaving, *self._undecided(kits)], kits)
 
     def remove(self, places: Collection[Place], former: Collection[Place]) -> None:
         """Uninstall from `places`, and from those of `former` that still run their device."""
         self._former = former
         self._describe([*places, *former])
         self._find_foreign(places)
-        self._change([*self._occupied(former, ()), *self._undecided(places)], {})
+        self._install_or_uninstall(
+            [*self._still_occupied(former, ()), *self._undecided(places)], {}
+        )
 
     def _forget_old_addresses(self, places: Iterable[Place]) -> None:
-        """A device that already runs at a new address is on the board that had the silent one."""
+        """Drop a silent former address of each device that already runs at its new address.
+
+        The board has only changed its address, so there is nothing to uninstall.
+        """
         new = [place for place in self._undecided(places) if place not in self._recorded]
-        moved = {place.device for place in new if self._runs(place)}
+        moved = {place.device for place in new if self._runs_own_device(place)}
         for place in self._former:
             if place.device in moved and not self.reached(place):
                 self.vacated.add(place)
                 del self.outcomes[place]
 
     def _is_foreign(self, place: Place) -> bool:
+        """Return whether another project has installed this role on the board."""
         mark = self._boards[place.ssh].projects.get(place.role)
         if mark == UNMARKED:
             return not any((p.ssh, p.role) == (place.ssh, place.role) for p in self._recorded)
         return mark is not None and mark not in self.marks
 
-    def _runs(self, place: Place) -> bool:
-        """Say whether the board has this project's device of that name."""
+    def _runs_own_device(self, place: Place) -> bool:
+        """Return whether the board has this project's device of that name."""
         _, device = self._boards[place.ssh].roles.get(place.role, ("", ""))
         return device == place.device and not self._is_foreign(place)
 
     def _find_foreign(self, places: Iterable[Place]) -> None:
+        """Note the places that another project has, and fail them unless they are taken over."""
         for place in filter(self._is_foreign, self._undecided(places)):
             self.foreign.add(place)
             if not self._take_over:
@@ -133,17 +154,25 @@ class Deployment:
                 )
                 self._fail([place], BoardError(problem))
 
-    def _occupied(
+    def _still_occupied(
         self, former: Iterable[Place], claimed: Collection[tuple[str, str]]
     ) -> list[Place]:
-        """Return the places that still run their device, unless their board's role is `claimed`."""
+        """Return the `former` places that still run their device, and mark the rest as vacated.
+
+        A place is also vacated if its board and role are `claimed` by a kit that will replace it.
+        """
         reached = [place for place in former if self.reached(place)]
         for place in reached:
-            if not self._runs(place) or (self._boards[place.ssh].identity, place.role) in claimed:
+            if (
+                not self._runs_own_device(place)
+                or (self._boards[place.ssh].identity, place.role) in claimed
+            ):
                 self.vacated.add(place)
         return [place for place in reached if place not in self.vacated]
 
     def _describe(self, places: Iterable[Place]) -> None:
+        """Ask each board what it runs, and keep the answers."""
+
         def describe(target: str, _: list[Place]) -> None:
             board = _Board()
             self._ssh.run(target, {"request": b"describe\n"}, board.hear, _DESCRIBE_S)
@@ -153,12 +182,14 @@ class Deployment:
 
         self._on_each_board(places, describe)
 
-    def _change(self, places: Iterable[Place], kits: Mapping[Place, Path]) -> None:
+    def _install_or_uninstall(self, places: Iterable[Place], kits: Mapping[Place, Path]) -> None:
+        """Install at the `places` that are in `kits`, and uninstall from the others."""
+
         def change(target: str, own: list[Place]) -> None:
             # Both roles run as one user, so all that is foreign goes before any new key comes.
             for place in self.foreign.intersection(own).intersection(kits):
                 self._tell(f"{place.device}: clearing another project's {place.role} from {target}")
-                self._clear(place)
+                self._run_uninstall_script(place)
             for place in own:
                 try:
                     if place in kits:
@@ -171,6 +202,8 @@ class Deployment:
         self._on_each_board(places, change)
 
     def _install(self, place: Place, kit: Path) -> None:
+        """Send a kit to its board, and run its `install.sh`."""
+
         def hear(line: str) -> None:
             if line.startswith(_PROGRESS):
                 self._tell(f"{place.device}: {line}")
@@ -182,13 +215,14 @@ class Deployment:
         self._tell(f"{place.device}: sending its kit of {size_mb:.1f} MB to {place.ssh}")
         files = {f"kit/{path.relative_to(kit)}": path for path in paths}
         self._ssh.run(place.ssh, {"request": b"install\n", **files}, hear, _INSTALL_S)
-        self._end(place, INSTALLED)
+        self._succeed(place, INSTALLED)
 
     def _uninstall(self, place: Place) -> None:
-        self._clear(place)
-        self._end(place, REMOVED)
+        self._run_uninstall_script(place)
+        self._succeed(place, REMOVED)
 
-    def _clear(self, place: Place) -> None:
+    def _run_uninstall_script(self, place: Place) -> None:
+        """Delete this role from the board, with all its data, whichever project it is of."""
         script = render("uninstall.sh", role=place.role)
         payload = {"request": b"uninstall\n", "kit/uninstall.sh": script}
         self._ssh.run(place.ssh, payload, lambda _: None, _INSTALL_S)
@@ -197,6 +231,10 @@ class Deployment:
     def _on_each_board(
         self, places: Iterable[Place], work: Callable[[str, list[Place]], None]
     ) -> None:
+        """Call `work` with each ssh target and its places, in parallel, and wait for all.
+
+        A `BoardError` fails the places of that board alone.
+        """
         boards: dict[str, list[Place]] = {}
         for place in places:
             boards.setdefault(place.ssh, []).append(place)
@@ -207,7 +245,7 @@ class Deployment:
             except BoardError as error:
                 self._fail(boards[target], error)
 
-        with ThreadPoolExecutor(_AT_ONCE) as pool:
+        with ThreadPoolExecutor(_MAX_PARALLEL_BOARDS) as pool:
             try:
                 jobs = {pool.submit(attempt, target): target for target in boards}
                 while pending := wait(jobs, _REMINDER_S).not_done:
@@ -219,14 +257,17 @@ class Deployment:
                 raise
 
     def _undecided(self, places: Iterable[Place]) -> list[Place]:
+        """Return those of `places` that have no outcome yet."""
         return [place for place in places if place not in self.outcomes]
 
-    def _end(self, place: Place, state: str) -> None:
+    def _succeed(self, place: Place, state: str) -> None:
+        """Record and print that a place has ended in `state`."""
         self.outcomes[place] = BoardResult(state)
         words = {INSTALLED: "installed, and running", REMOVED: f"removed from {place.ssh}"}
         self._tell(f"{place.device}: {words.get(state, 'up to date')}")
 
     def _fail(self, places: Iterable[Place], error: BoardError) -> None:
+        """Record and print `error` for each place. A silent former board is only `UNREACHED`."""
         for place in places:
             if place in self._former and not self.reached(place):
                 self.outcomes[place] = BoardResult(UNREACHED, str(error))
@@ -239,6 +280,9 @@ class Deployment:
 
 
 def show_log(place: Place, lines: int, follow: bool, show: Callable[[str], None]) -> None:
-    """A gateway's log has its broker's lines too. This raises `BoardError`."""
+    """Give `show` the last `lines` of a device's log, and with `follow` each new one.
+
+    A gateway's log has its broker's lines too. This raises `BoardError`.
+    """
     request = f"logs {place.role} {lines} {'--follow' if follow else ''}\n"
     Ssh().run(place.ssh, {"request": request.encode()}, show, None if follow else _DESCRIBE_S)

@@ -19,6 +19,8 @@ RECORD_FILE = ".deployed.json"
 
 
 class Place(NamedTuple):
+    """A device, and the ssh target of the board that it is on."""
+
     device: str
     ssh: str
 
@@ -28,7 +30,10 @@ class Place(NamedTuple):
 
 
 def places_of(fleet: Fleet) -> list[Place]:
-    """Return the devices that have `ssh`. A board takes one gateway and one worker."""
+    """Return a place for each device that has `ssh`.
+
+    Raise `InputError` if a board would get two gateways, or two workers.
+    """
     taken: dict[tuple[str, str], Place] = {}
     for device, table in fleet.boards.items():
         if table.ssh:
@@ -46,7 +51,11 @@ def places_of(fleet: Fleet) -> list[Place]:
 
 
 def find_place(fleet: Fleet, device: str) -> Place:
-    """A worker may go by its own name alone, if no other has it, or by the name that it kept."""
+    """Return the place of the device that a user has named, or raise `InputError`.
+
+    Case is ignored. A worker may go by its own name alone, if no other has it, and with or without
+    a final "-1".
+    """
     wanted = unicodedata.normalize("NFC", device).casefold()
     for names in ([wanted], [f"{wanted}-1", wanted.removesuffix("-1")]):
         found = [d for d in fleet.devices if d.casefold() in names]
@@ -56,20 +65,26 @@ def find_place(fleet: Fleet, device: str) -> Place:
                 if place.device == found[0]:
                     return place
             raise InputError(
-                f"{fleet.source}: {found[0]} has no ssh; add it, or use journalctl there"
+                f"{fleet.source}: {found[0]} has no ssh; add that key, "
+                "or run journalctl on its board"
             )
     raise InputError(
-        f"{fleet.source}: {device!r} is not one device; {suggest(device, fleet.devices)}"
+        f"{fleet.source}: {device!r} is not the name of exactly one device; "
+        f"{suggest(device, fleet.devices)}"
     )
 
 
 def matches(names: Iterable[str], globs: Sequence[str]) -> bool:
-    """Without globs everything matches. `*` also matches a slash, so `lab*` is a whole site."""
+    """Return whether any of `names` matches any of `globs`, ignoring case.
+
+    Without globs everything matches. `*` also matches a slash, so `lab*` is a whole site.
+    """
     folded = [unicodedata.normalize("NFC", glob).casefold() for glob in globs]
     return not globs or any(fnmatchcase(n.casefold(), glob) for n in names for glob in folded)
 
 
 def read_deployed(out: Path) -> set[Place]:
+    """Return the places to which the kits in the folder `out` have been deployed."""
     path = out / RECORD_FILE
     try:
         document = json.loads(path.read_bytes())
@@ -84,6 +99,7 @@ def read_deployed(out: Path) -> set[Place]:
 
 
 def write_deployed(out: Path, places: Iterable[Place]) -> None:
+    """Record the places to which the kits in `out` are deployed, if that folder exists."""
     if out.is_dir():
         document = {"version": FORMAT_VERSION, "places": sorted(places)}
         write_text(out / RECORD_FILE, json.dumps(document, indent=1))

@@ -28,7 +28,10 @@ from hgc_fl.provisioning.topology import SERVER
 
 
 class Rollout:
-    """Making one checks the input, and changes nothing."""
+    """One `hgc-fl deploy`: the devices that match the globs `only`, and their former boards.
+
+    `out` is the folder of kits. Making a rollout checks the input, and changes nothing.
+    """
 
     def __init__(
         self,
@@ -60,11 +63,11 @@ class Rollout:
         for glob in only:
             if not any(chosen(place.device, [glob]) for place in (*listed, *self._former)):
                 names = some([place.device for place in listed], 8)
-                raise InputError(f"--only {glob} matches no device with ssh; those are {names}")
+                raise InputError(f"--only {glob} matches no device with ssh; choose from {names}")
 
     @property
     def outcomes(self) -> dict[Place, BoardResult]:
-        """A board that has left the fleet is here only if something was done to it."""
+        """The result at each place. A former board is here only if something was done to it."""
         found = self._deployment.outcomes
         return {place: found[place] for place in (*self._places, *self._former) if place in found}
 
@@ -74,11 +77,12 @@ class Rollout:
 
     @property
     def to_check(self) -> list[str]:
-        """The devices that can answer the doctor."""
+        """The devices that can answer the doctor, since neither they nor their gateway failed."""
         failed = set(self.failed)
         return [d for d in self._devices if not failed & {d, gateway_of(d)}]
 
     def update(self, kits: Mapping[str, Path]) -> None:
+        """Install `kits`, which are folders by device, and uninstall from former boards."""
         if by_hand := [device for device in self._devices if device in self._by_hand]:
             self._tell(f"note: there is no ssh for {some(by_hand, 8)}; install those kits by hand")
         write_deployed(self._out, self._recorded.union(self._places))
@@ -87,11 +91,13 @@ class Rollout:
         self._record(self._recorded.union(self._places))
 
     def remove(self) -> None:
+        """Uninstall the chosen devices from their boards."""
         self._deployment.marks = marks_of(self._out)
         self._deployment.remove(self._places, self._former)
         self._record(self._recorded)
 
     def _record(self, places: set[Place]) -> None:
+        """Store those of `places` that may still hold our devices, and note silent former ones."""
         found = self._deployment.outcomes
         gone = {place for place, outcome in found.items() if outcome.state == REMOVED}
         never = {p for p in self._places if not self._deployment.reached(p)} - self._recorded
@@ -102,5 +108,5 @@ class Rollout:
             if place in found and found[place].state == UNREACHED:
                 self._tell(
                     f"note: {place.ssh} does not answer, and may still run {place.device}; each "
-                    f"deploy tries it, until you delete it from {self._out / RECORD_FILE}"
+                    f"deploy tries it again, until you delete it from {self._out / RECORD_FILE}"
                 )

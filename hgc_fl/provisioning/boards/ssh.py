@@ -33,6 +33,7 @@ _REMOTE = (
     'trap "rm -rf $d" EXIT; trap exit HUP INT PIPE TERM; exec 8<$d; flock -s 8; '
     'tar -xzmp -C $d && printf "%s\\n" "$p" | sh $d/session.sh\''
 )
+"""The command on the board. It reads the password, unpacks the payload, and runs `session.sh`."""
 _OPTIONS = (
     *("BatchMode=yes", "ConnectTimeout=10", "ServerAliveInterval=10"),
     *("RemoteCommand=none", "ClearAllForwardings=yes"),
@@ -43,12 +44,14 @@ _ADVICE = {
     "IDENTIFICATION HAS CHANGED": "its host key has changed; `ssh {0}` says what to do",
     "Host key verification": "run `ssh {0}` once, and check its host key",
     "Permission denied": "give it your key with `ssh-copy-id {1}`",
-    "Could not resolve": "correct its ssh in the fleet file",
+    "Could not resolve": "correct the device's `ssh` in the fleet file",
 }
+"""The fix for each of ssh's complaints."""
 _CROWDED = "exchange_identification"
-"""A jump host turns some connections away when many start at once."""
+"""Part of ssh's error when a jump host turns connections away because many start at once."""
 
 Payload = Mapping[str, bytes | Path]
+"""The files to send to a board, by name: their bytes, or where to read them."""
 
 
 class BoardError(Exception):
@@ -60,7 +63,10 @@ class BoardError(Exception):
 
 
 def arguments(target: str) -> list[str]:
-    """Return the `ssh` key as arguments. Options that could run a command here are refused."""
+    """Split a device's `ssh` key into arguments for ssh, or raise `InputError`.
+
+    Options that could run a command on this machine are refused.
+    """
     with suppress(ValueError):
         *options, place = shlex.split(target)
         pairs = zip(options[::2], options[1::2], strict=True)
@@ -86,7 +92,7 @@ def host_of(target: str) -> str:
 
 
 class Ssh:
-    """Its sessions may run in many threads at once. sudo's password is asked for once for all."""
+    """Runs requests on boards, from many threads at once. It asks for sudo's password only once."""
 
     def __init__(self) -> None:
         self._script = render("session.sh", needs_password=_NEEDS_PASSWORD)
@@ -97,6 +103,7 @@ class Ssh:
         self._closed = False
 
     def close(self) -> None:
+        """Kill the sessions that are running, and refuse new ones."""
         self._closed = True
         for process in list(self._running):
             process.kill()
@@ -104,7 +111,11 @@ class Ssh:
     def run(
         self, target: str, payload: Payload, hear: Callable[[str], None], limit_s: float | None
     ) -> None:
-        """Send `payload`, carry out its `request`, and give `hear` each line. Or `BoardError`."""
+        """Send `payload` to a board, carry out its file `request`, and give `hear` each line.
+
+        Try again if sudo needs a password, or a jump host is busy. Raise `BoardError` if it fails,
+        or takes longer than `limit_s`.
+        """
         tried, crowded = 0, 0
         while True:
             status, said = self._session(target, payload, hear, limit_s)
@@ -115,12 +126,12 @@ class Ssh:
                 crowded += 1
                 time.sleep(crowded * random.random())
             elif status:
-                raise _failure(target, status, said)
+                raise _error_for(target, status, said)
             else:
                 return
 
     def _password(self, target: str, tried: int) -> str:
-        """Return the next password to try: one that is known, or else a new one."""
+        """Return the password to try after `tried` failures: a known one, or one that is typed."""
         with self._asking:
             if tried == len(self._passwords) < _ATTEMPTS and sys.stdin.isatty():
                 with suppress(EOFError):
@@ -128,7 +139,9 @@ class Ssh:
             if tried < len(self._passwords):
                 return self._passwords[tried]
         if tried:
-            raise BoardError(f"sudo on {target} refuses the password, or this user; correct that")
+            raise BoardError(
+                f"sudo on {target} refuses the password; check it, and that this user may use sudo"
+            )
         raise BoardError(
             f"sudo on {target} wants a password; run this in a terminal, or set {PASSWORD_VARIABLE}"
         )
@@ -136,8 +149,9 @@ class Ssh:
     def _session(
         self, target: str, payload: Payload, hear: Callable[[str], None], limit_s: float | None
     ) -> tuple[int, tuple[str, ...]]:
+        """Run ssh once, and return its exit status and the last lines of its output."""
         if self._closed:
-            raise BoardError("it was interrupted")
+            raise BoardError("the ssh session was interrupted")
         command = [
             "ssh",
             "-T",
@@ -166,7 +180,7 @@ class Ssh:
                 hear(said[-1])
             status = process.wait()
             if self._closed:
-                raise BoardError("it was interrupted")
+                raise BoardError("the ssh session was interrupted")
             if status < 0 and limit_s:
                 raise BoardError(f"{target} did not finish within {limit_s:.0f} s", tuple(said))
             return status, tuple(said)
@@ -179,7 +193,10 @@ class Ssh:
 
 
 def _send(pipe: IO[bytes], password: str, files: Payload) -> None:
-    """If this breaks off, the board's tar fails, and that is what is reported."""
+    """Write the password and a tar archive of `files` to ssh's input.
+
+    If this breaks off, the board's tar fails, and that is what is reported.
+    """
     with suppress(OSError), pipe:
         pipe.write(os.fsencode(password) + b"\n")
         with tarfile.open(fileobj=pipe, mode="w|gz", format=tarfile.GNU_FORMAT) as archive:
@@ -193,8 +210,9 @@ def _send(pipe: IO[bytes], password: str, files: Payload) -> None:
                     archive.addfile(entry, io.BytesIO(content))
 
 
-def _failure(target: str, status: int, said: tuple[str, ...]) -> BoardError:
-    lines = [line for line in said if line] or [f"it ended with status {status}"]
+def _error_for(target: str, status: int, said: tuple[str, ...]) -> BoardError:
+    """Return the error for a session that failed, with advice if ssh itself failed."""
+    lines = [line for line in said if line] or [f"ssh ended with status {status}"]
     if status != _SSH_FAILED:
         return BoardError(lines[-1].removeprefix("error: "), tuple(lines[:-1]))
     copying = re.sub(r"(^| )-l ", r"\1-o User=", re.sub(r"(^| )-J ", r"\1-o ProxyJump=", target))

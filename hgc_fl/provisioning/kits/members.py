@@ -1,4 +1,4 @@
-"""Who is in the fleet, beside who was when its kits were last written."""
+"""Keeps a worker's name, and so its kit and identity, when the `count` of its table changes."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +10,7 @@ from hgc_fl.fleet.tables import WorkerTable
 
 
 def earlier_fleet(server: Path) -> Fleet | None:
+    """Return the fleet that the kit `server` was last written for, or None if there is none."""
     try:
         return load_fleet(server / "fleet.toml")
     except InputError:
@@ -17,7 +18,7 @@ def earlier_fleet(server: Path) -> Fleet | None:
 
 
 def keep_names(fleet: Fleet, earlier: Fleet | None) -> tuple[Fleet, dict[str, str]]:
-    """Return the fleet with the names that its workers have, and those that differ from its file.
+    """Return `fleet` with its workers' earlier names, and a map from the file's names to those.
 
     The first worker of a table is `pi` if `count` is 1, and `pi-1` otherwise. It is one board, so
     it keeps the name that it got first, and with that its kit and its identity.
@@ -40,6 +41,7 @@ def keep_names(fleet: Fleet, earlier: Fleet | None) -> tuple[Fleet, dict[str, st
 
 
 def _former_name(worker: WorkerTable, gone: dict[str, WorkerTable]) -> str | None:
+    """Return the name among the `gone` workers that was this same board's, if there is one."""
     for name in (f"{worker.name}-1", worker.name.removesuffix("-1")):
         if name in gone and gone[name].ssh in (None, worker.ssh):
             return name

@@ -1,4 +1,4 @@
-"""What pip must install on a worker for the task or the app in its kit."""
+"""Works out what pip must install on a worker for the task or the app in its kit."""
 
 import re
 import tomllib
@@ -25,7 +25,7 @@ _OPTION = re.compile(
     r"(-i|-f|--(extra-)?index-url|--find-links)[\s=]*https?://\S+"
     r"|--(trusted-host|no-binary|only-binary)[\s=]+\S+|--pre|--prefer-binary"
 )
-"""Those that mean the same on a board. A local path would not."""
+"""The options of pip that mean the same on a board. A local path would not."""
 
 
 def requirements(task: str, files: Mapping[str, File], scripts: bool = False) -> list[str]:
@@ -33,7 +33,7 @@ def requirements(task: str, files: Mapping[str, File], scripts: bool = False) ->
 
     A project of `scripts` has its dependencies in a requirements file of its own.
     """
-    declared = list(_declared(files, scripts))
+    declared = list(_declared_requirements(files, scripts))
     found = [line for line in declared if isinstance(line, Requirement)]
     sources = (f for name, f in files.items() if name.startswith("code/") and name.endswith(".py"))
     if task == "cnn" or any(_IMPORTS_TORCH.search(file.read()) for file in sources):
@@ -43,12 +43,15 @@ def requirements(task: str, files: Mapping[str, File], scripts: bool = False) ->
     lines += [option for option in declared if isinstance(option, str)]
     flower = [r for r in found if r.name == "flwr"]
     if flower or scripts or "app/pyproject.toml" in files:
-        lines += _flower(flower[0] if flower else Requirement("flwr"))
+        lines += _flwr_requirements(flower[0] if flower else Requirement("flwr"))
     return lines
 
 
 def check_for_superlink(project: Path) -> None:
-    """A SuperLink installs an app's dependencies itself, so ours cannot be left out for it."""
+    """Raise `InputError` if the app's `pyproject.toml` lists hgc-fl as a dependency by name.
+
+    A SuperLink installs an app's dependencies itself, so ours cannot be left out for it.
+    """
     if any(r.name == "hgc-fl" and not r.url for r in _dependencies(project, optional=True)):
         raise InputError(
             f"{project} lists hgc-fl as a dependency, which a SuperLink would ask a registry for, "
@@ -58,6 +61,7 @@ def check_for_superlink(project: Path) -> None:
 
 
 def _dependencies(project: Path, optional: bool = False) -> Iterator[Requirement]:
+    """Yield the dependencies in a `pyproject.toml`, and with `optional` those of its extras."""
     table = tomllib.loads("\n".join(read_lines(project))).get("project", {})
     extras = table.get("optional-dependencies", {}).values() if optional else ()
     for listed in (table.get("dependencies", []), *extras):
@@ -65,7 +69,9 @@ def _dependencies(project: Path, optional: bool = False) -> Iterator[Requirement
             yield _parse(str(line), project)
 
 
-def _declared(files: Mapping[str, File], scripts: bool) -> Iterator[Requirement | str]:
+def _declared_requirements(files: Mapping[str, File], scripts: bool) -> Iterator[Requirement | str]:
+    """Yield the requirements, and the options for pip, that the user's `files` declare."""
+
     def source(name: str) -> Path | None:
         content = files[name].content if name in files else None
         return content if isinstance(content, Path) else None
@@ -74,10 +80,12 @@ def _declared(files: Mapping[str, File], scripts: bool) -> Iterator[Requirement 
         yield from _dependencies(project)
     for folder in ("code", "app") if scripts else ("code",):
         if listed := source(f"{folder}/{REQUIREMENTS_FILE}"):
-            yield from _listed(listed)
+            yield from _read_requirements_file(listed)
 
 
-def _listed(file: Path, within: tuple[Path, ...] = ()) -> Iterator[Requirement | str]:
+def _read_requirements_file(
+    file: Path, within: tuple[Path, ...] = ()
+) -> Iterator[Requirement | str]:
     """Yield the requirements of a file and of those that it names, and its options for pip."""
     if file.resolve() in within:
         return
@@ -86,7 +94,7 @@ def _listed(file: Path, within: tuple[Path, ...] = ()) -> Iterator[Requirement |
         if named := _OTHER_FILE.fullmatch(line):
             if not (other := file.parent / named["path"]).is_file():
                 raise InputError(f"{file}: {line!r} names a file that is not there")
-            yield from _listed(other, (*within, file.resolve()))
+            yield from _read_requirements_file(other, (*within, file.resolve()))
         elif _OPTION.fullmatch(line):
             yield line
         elif "--hash" in line:
@@ -99,6 +107,7 @@ def _listed(file: Path, within: tuple[Path, ...] = ()) -> Iterator[Requirement |
 
 
 def _parse(line: str, file: Path) -> Requirement:
+    """Parse a requirement from `file`, and normalize its name. Raise `InputError` if it is none."""
     try:
         requirement = Requirement(line)
     except InvalidRequirement:
@@ -109,8 +118,11 @@ def _parse(line: str, file: Path) -> Requirement:
     return requirement
 
 
-def _flower(declared: Requirement) -> list[str]:
-    """No newer than the server's, and without Ray, which only Flower's own simulation uses."""
+def _flwr_requirements(declared: Requirement) -> list[str]:
+    """Return pip's lines for flwr on a worker: one for Python 3.11 and later, one for earlier.
+
+    It is no newer than the server's, and without Ray, which only Flower's own simulation uses.
+    """
     own = Version(version("flwr"))
     extras = sorted(declared.extras - {"simulation"})
     name = f"flwr[{','.join(extras)}]" if extras else "flwr"

@@ -1,4 +1,4 @@
-"""Where the user's files in the kits come from, and the server's record of that."""
+"""Collects the user's files for the kits, and records where they came from."""
 
 import json
 import os
@@ -23,12 +23,14 @@ FORMAT_VERSION = 1
 RECORD_FILE = "provisioned.json"
 IGNORE_FILE = ".hgcignore"
 
-_MARKS = ("pyvenv.cfg", ".authority", "events.jsonl", "agent.json", "server.json")
+_SKIPPED_FOLDER_MARKS = ("pyvenv.cfg", ".authority", "events.jsonl", "agent.json", "server.json")
 """A folder that has one of these is an environment, a run, or kits."""
 
 
 @dataclass(frozen=True)
 class Choices:
+    """The flags of `hgc-fl provision` that shape the kits."""
+
     insecure: bool = False
     supernodes: bool = False
     app: AppProject | None = None
@@ -37,7 +39,10 @@ class Choices:
 
 @dataclass(frozen=True)
 class Record:
-    """What the kits were written from. Paths start at the server's kit, so a project can move."""
+    """`provisioned.json`: what the kits were written from.
+
+    Its paths start at the server's kit, so that a project can be moved.
+    """
 
     place: str
     """Where the server's kit was, in case it has moved alone."""
@@ -55,7 +60,7 @@ class Record:
 
     @classmethod
     def read(cls, server: Path) -> Self | None:
-        """Return None if there are no kits yet, or only those of release 0.1.0."""
+        """Return the record in the kit `server`, or None if it has none, as in release 0.1.0."""
         path = server / RECORD_FILE
         try:
             document = json.loads(path.read_text(encoding="utf-8-sig"))
@@ -66,12 +71,15 @@ class Record:
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"{path}: damaged ({error!r}); delete it, and provision") from None
+            raise InputError(
+                f"{path}: damaged ({error!r}); delete it, and provision again"
+            ) from None
 
     def dump(self) -> bytes:
         return json.dumps({"version": FORMAT_VERSION, **asdict(self)}, indent=1).encode() + b"\n"
 
     def locate(self, path: str, server: Path) -> Path:
+        """Return where a recorded `path` is: seen from the kit `server`, or from its old place."""
         here, there = (
             Path(os.path.normpath(Path(p, path))) for p in (server.resolve(), self.place)
         )
@@ -79,7 +87,10 @@ class Record:
 
 
 def relative(path: Path, server: Path) -> str:
-    """Return `path` as a record holds it. A link keeps its own name, which is what is imported."""
+    """Return `path` relative to the kit `server`, as a record holds it.
+
+    A symbolic link keeps its own name, which is what is imported.
+    """
     return os.path.relpath(path.absolute().parent.resolve() / path.name, server.resolve())
 
 
@@ -91,8 +102,11 @@ def data_of(fleet: Fleet) -> list[Path]:
 def user_files(
     code: Sequence[Path], app: Path | None, left_out: Iterable[Path], data: Iterable[Path] = ()
 ) -> dict[str, File]:
-    """Return a kit's `code` and `app`, without hidden files, environments, runs, kits or `data`."""
-    skipped, is_data = frozenset(path.resolve() for path in left_out), _among(data)
+    """Return the files of a kit's folders `code` and `app`, by their names in the kit.
+
+    It omits hidden and ignored files, environments, runs, kits, `left_out`, and devices' `data`.
+    """
+    skipped, is_data = frozenset(path.resolve() for path in left_out), _data_test(data)
     for path in (*code, app):
         if path and is_data(path):
             raise InputError(
@@ -101,20 +115,20 @@ def user_files(
     found: list[tuple[Path, Path]] = []
     try:
         for path in code:
-            found += _walk(path, Path("code", path.name), skipped, _ignored(path))
+            found += _walk(path, Path("code", path.name), skipped, _ignore_test(path))
         if app:
-            ignored = _ignored(app)
+            ignored = _ignore_test(app)
             for path in filterfalse(ignored, sorted(app.iterdir())):
                 found += _walk(path, Path("app", path.name), skipped, ignored)
         return {name_of(name): File.copy_of(path) for name, path in found if not is_data(path)}
     except OSError as error:
         raise InputError(
-            f"{error.filename}: {error.strerror}; mend it, or list it in {IGNORE_FILE}"
+            f"{error.filename}: {error.strerror}; fix that, or list it in {IGNORE_FILE}"
         ) from None
 
 
 def read_lines(path: Path) -> list[str]:
-    """Return the lines of a list that a user has written, perhaps on Windows."""
+    """Return the lines of a text file that a user has written, perhaps in UTF-16 on Windows."""
     data = path.read_bytes()
     encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
@@ -123,8 +137,8 @@ def read_lines(path: Path) -> list[str]:
         raise InputError(f"{path}: its encoding is not known; save it as UTF-8") from None
 
 
-def _among(data: Iterable[Path]) -> Callable[[Path], bool]:
-    """Return a test for being part of `data`, also by a link or as a log that was rotated."""
+def _data_test(data: Iterable[Path]) -> Callable[[Path], bool]:
+    """Return a test for whether a path is part of `data`, also by a link or as a rotated log."""
     places: set[Path] = set()
     for path in data:
         places.add(path.resolve())
@@ -139,7 +153,8 @@ def _among(data: Iterable[Path]) -> Callable[[Path], bool]:
     return is_data
 
 
-def _ignored(folder: Path) -> Callable[[Path], bool]:
+def _ignore_test(folder: Path) -> Callable[[Path], bool]:
+    """Return a test for whether the `.hgcignore` in `folder` excludes a path."""
     listed = folder / IGNORE_FILE
     lines = read_lines(listed) if listed.is_file() else []
     try:
@@ -154,7 +169,10 @@ def _ignored(folder: Path) -> Callable[[Path], bool]:
 def _walk(
     path: Path, name: Path, skipped: frozenset[Path], ignored: Callable[[Path], bool]
 ) -> Iterator[tuple[Path, Path]]:
-    """Yield the files and the empty folders. Links are followed, but not round in a circle."""
+    """Yield each file and empty folder under `path`, as its name in the kit and its path.
+
+    `name` is that of `path` itself. Links are followed, but not in a circle.
+    """
     real = Path(os.path.realpath(path))
     if path.name.startswith(".") or path.name == "__pycache__" or real in skipped:
         return
@@ -163,6 +181,6 @@ def _walk(
             yield name, path
     elif not (inside := sorted(path.iterdir())):
         yield name, path
-    elif not any((path / mark).exists() for mark in _MARKS):
+    elif not any((path / mark).exists() for mark in _SKIPPED_FOLDER_MARKS):
         for child in filterfalse(ignored, inside):
             yield from _walk(child, name / child.name, skipped | {real}, ignored)

@@ -1,4 +1,4 @@
-"""What goes into the kit of the server, of a gateway and of a worker."""
+"""Writes the kits of the server, of each gateway and of each worker."""
 
 import os
 import shlex
@@ -50,6 +50,8 @@ Files = dict[str, File]
 
 @dataclass(frozen=True)
 class Provisioned:
+    """The result of `provision`: each kit's folder by device, and notes for the user."""
+
     kits: dict[str, Path]
     notes: list[str]
     fleet: Fleet
@@ -59,10 +61,13 @@ class Provisioned:
 
 
 def provision(fleet: Fleet, out: Path, choices: Choices) -> Provisioned:
+    """Write the kits of the server and of all devices into `out`, or raise `InputError`."""
     return _Writer(fleet, out, choices).write()
 
 
 class _Writer:
+    """Writes one fleet's kits. Making it checks the input, and gathers the kits' shared files."""
+
     def __init__(self, fleet: Fleet, out: Path, choices: Choices) -> None:
         self._earlier = earlier_fleet(out / SERVER)
         path_notes = topology.check_board_paths(fleet)
@@ -71,7 +76,7 @@ class _Writer:
         self._network = network = fleet.network
         self._notes = path_notes
         self._password = network.password or os.environ.get("HGC_PASSWORD")
-        self._check()
+        self._check_input()
         self._addresses = topology.addresses(fleet, choices.insecure)
         self._code = self._code_to_ship()
         app = choices.app.folder if choices.app else None
@@ -80,7 +85,7 @@ class _Writer:
         self._scripts = (project.server_script, project.client_script) if project else ((), ())
         scripts = bool(self._scripts[1])
         self._requirements = requirements(fleet.training.task, self._user_files, scripts)
-        self._trial = File.of(_trial_batch(fleet))
+        self._dry_run_file = File.of(_dry_run_batch(fleet))
         self._zipapp = File.of(agent_zipapp(), PROGRAM)
         self._folders = {SERVER: out / SERVER}
         self._folders |= {d: out / (d if is_worker(d) else f"{d}/gateway") for d in fleet.devices}
@@ -93,21 +98,24 @@ class _Writer:
         self._authority = Authority(out / _AUTHORITY) if private else None
 
     def write(self) -> Provisioned:
+        """Revoke the certificates of removed devices, and write every kit."""
         if self._authority:
             self._authority.revoke_others([SERVER, *self._fleet.devices])
         self._link_kept_names()
         parts = {}
         for gateway in self._fleet.gateways:
             site = {
-                device_name(gateway.name, w.name): self._worker(gateway, w) for w in gateway.worker
+                device_name(gateway.name, w.name): self._worker_files(gateway, w)
+                for w in gateway.worker
             }
-            for device, files in {gateway.name: self._gateway(gateway), **site}.items():
+            for device, files in {gateway.name: self._gateway_files(gateway), **site}.items():
                 parts[device] = write_kit(self._folders[device], files).parts()
-        write_kit(self._folders[SERVER], self._server(parts))
-        self._take_notes()
+        write_kit(self._folders[SERVER], self._server_files(parts))
+        self._add_notes()
         return Provisioned(self._folders, self._notes, self._fleet, self._kept_names)
 
-    def _take_notes(self) -> None:
+    def _add_notes(self) -> None:
+        """Add notes on removed devices, kept names, guessed addresses, omitted data and TLS."""
         before = self._earlier.devices if self._earlier else []
         if removed := [device for device in before if device not in self._folders]:
             effect = "shut out" if self._authority else "ignored"
@@ -129,7 +137,7 @@ class _Writer:
             self._notes.append("with --insecure, anyone on the network can read and forge messages")
 
     def _link_kept_names(self) -> None:
-        """A kit is also found under the name that the fleet file gives its worker."""
+        """Link each kit that kept an earlier name to the name that the fleet file gives it."""
         for kit in self._folders.values():
             for link in {
                 kit.with_name(f"{kit.name}-1"),
@@ -144,16 +152,20 @@ class _Writer:
             if link.parent.is_dir() and not os.path.lexists(link):
                 link.symlink_to(Path(kept).name)
 
-    def _check(self) -> None:
+    def _check_input(self) -> None:
+        """Raise `InputError` for settings, flags or folders from which no kits can be written."""
         network, source, out = self._network, self._fleet.source, self._out
         if network.username and not self._password:
             raise InputError(f"{source}: network: password is missing; add it, or set HGC_PASSWORD")
         if not network.broker and (network.username or network.ca_file):
-            raise InputError(f"{source}: network: username and ca-file need broker; add its host")
+            raise InputError(
+                f"{source}: network: username and ca-file are for a broker of your own; "
+                "set broker to its host, or remove them"
+            )
         if network.ca_file and not Path(network.ca_file).is_file():
             raise InputError(f"{source}: network: ca-file {network.ca_file} is missing; correct it")
         if self._choices.supernodes and not self._choices.app:
-            raise InputError("--supernodes runs a Flower app; add --app DIR")
+            raise InputError("--supernodes needs a Flower app; add --app DIR")
         if self._choices.supernodes and self._choices.app:
             if self._choices.app.client_script:
                 raise InputError("`flwr run` cannot run scripts; leave --supernodes out")
@@ -166,10 +178,12 @@ class _Writer:
         sources = [self._fleet.folder, *([self._choices.app.folder] if self._choices.app else [])]
         if any(folder.resolve().is_relative_to((out / SERVER).resolve()) for folder in sources):
             raise InputError(
-                f"{out / SERVER} is about to be rewritten; provision from the originals"
+                f"{out / SERVER} is about to be rewritten; provision from the original fleet file "
+                "and app, and not from their copies in that kit"
             )
 
     def _code_to_ship(self) -> list[Path]:
+        """Return the paths for the kits' folder `code`: those of `--include`, and the task's."""
         task, sources = self._fleet.training.task, [p.absolute() for p in self._choices.include]
         top = task.partition(":")[0].partition(".")[0]
         if folder := code_folder(self._fleet):
@@ -178,7 +192,8 @@ class _Writer:
             self._notes.append(f"{top} is not beside the fleet file, so install it on every worker")
         return list(dict.fromkeys(sources))
 
-    def _server(self, parts: dict[str, dict[str, str]]) -> Files:
+    def _server_files(self, parts: dict[str, dict[str, str]]) -> Files:
+        """Return the server's kit. `parts` has the digests of the parts of each device's kit."""
         kit, choices, source = self._folders[SERVER], self._choices, Path(self._fleet.source)
         record = Record(
             str(kit.resolve()),
@@ -197,20 +212,20 @@ class _Writer:
             SERVER_FILE: File.of(dump_settings(self._endpoint(SERVER, own=True)).encode(), SECRET),
             RECORD_FILE: File.of(record.dump()),
             "fleet.toml": self._fleet_file(),
-            **self._credentials(SERVER),
-            **self._broker(SERVER, access),
+            **self._credential_files(SERVER),
+            **self._broker_files(SERVER, access),
             **self._user_files,
         }
 
-    def _gateway(self, gateway: GatewayTable) -> Files:
+    def _gateway_files(self, gateway: GatewayTable) -> Files:
         name, workers = gateway.name, tuple(worker.name for worker in gateway.worker)
         relay, site = self._choices.supernodes, self._endpoint(name, own=True)
         uplink = site if relay else self._endpoint(SERVER)
         limit = self._network.gateway_cache_mb
         settings = GatewaySettings(name, workers, uplink, site, _CACHE, limit)
-        files = self._agent(name, gateway, with_data(settings, gateway))
+        files = self._agent_files(name, gateway, with_data(settings, gateway))
         access = topology.site_access(self._network.topic_prefix, name, workers, relay)
-        files |= self._broker(name, access)
+        files |= self._broker_files(name, access)
         if not self._network.broker:
             unit = File.from_template("unit.service", role="gateway", broker=True)
             files["hgc-broker.service"] = unit
@@ -218,7 +233,7 @@ class _Writer:
             files["fleet.toml"] = self._fleet_file()
         return files
 
-    def _worker(self, gateway: GatewayTable, worker: WorkerTable) -> Files:
+    def _worker_files(self, gateway: GatewayTable, worker: WorkerTable) -> Files:
         settings = WorkerSettings(
             gateway.name,
             worker.name,
@@ -231,14 +246,18 @@ class _Writer:
             trial=Path("trial.bin"),
             client_script=self._scripts[1],
         )
-        files = self._agent(
+        files = self._agent_files(
             device_name(gateway.name, worker.name), worker, with_data(settings, worker)
         )
         if self._requirements:
-            files[REQUIREMENTS_FILE] = _lines(*self._requirements)
-        return {**files, "trial.bin": self._trial, **self._user_files}
+            files[REQUIREMENTS_FILE] = _text_file(*self._requirements)
+        return {**files, "trial.bin": self._dry_run_file, **self._user_files}
 
     def _endpoint(self, broker: str, own: bool = False) -> Endpoint:
+        """Return how to reach the broker of the server or of a gateway, which `broker` names.
+
+        With `own`, it is for that machine itself, which reaches its kit's broker over loopback.
+        """
         address, network = self._addresses[broker], self._network
         host = LOOPBACK if own and not network.broker else address.host
         endpoint = replace(self._fleet.endpoint(host, address.port), tls=not self._choices.insecure)
@@ -250,25 +269,29 @@ class _Writer:
             endpoint, username=network.username, password=network.username and self._password
         )
 
-    def _agent(
+    def _agent_files(
         self, device: str, board: Board, settings: WorkerSettings | GatewaySettings
     ) -> Files:
-        """Names and paths lie in files of their own, and never in a script or a unit."""
+        """Return the files that every device's kit has: settings, agent, scripts and credentials.
+
+        Names and paths lie in files of their own, and never in a script or a unit.
+        """
         role = "worker" if isinstance(settings, WorkerSettings) else "gateway"
         broker = role == "gateway" and not self._network.broker
         values = {"role": role, "broker": broker, "port": settings.site.port, "no_pip": NO_PIP}
         return {
             AGENT_FILE: File.of(dump_settings(settings).encode(), SECRET),
             "agent.pyz": self._zipapp,
-            "device.txt": _lines(device),
-            PROJECT_FILE: _lines(project_id(self._out)),
-            **({"python.txt": _lines(board.python)} if board.python else {}),
+            "device.txt": _text_file(device),
+            PROJECT_FILE: _text_file(project_id(self._out)),
+            **({"python.txt": _text_file(board.python)} if board.python else {}),
             f"hgc-{role}.service": File.from_template("unit.service", role=role, broker=False),
             **{script: File.from_template(script, **values) for script in _SCRIPTS},
-            **self._credentials(device),
+            **self._credential_files(device),
         }
 
-    def _broker(self, device: str, access: list[config.Access]) -> Files:
+    def _broker_files(self, device: str, access: list[config.Access]) -> Files:
+        """Return the files of the Mosquitto that `device` runs. With a lab's own broker, none."""
         if self._network.broker:
             return {}
         address = self._addresses[device]
@@ -277,21 +300,25 @@ class _Writer:
         text = config.mosquitto(address.port, listen, queue_bytes, tls=bool(self._authority))
         files = {"mosquitto.conf": File.of(text.encode())}
         if self._authority:
-            files |= self._identity("broker", device, list(dict.fromkeys([address.host, LOOPBACK])))
+            files |= self._identity_files(
+                "broker", device, list(dict.fromkeys([address.host, LOOPBACK]))
+            )
             files["revoked.crl"] = File.of(self._authority.revocation_list())
             files["access.acl"] = File.of(config.access_list(access).encode(), SECRET)
         return files
 
-    def _credentials(self, device: str) -> Files:
+    def _credential_files(self, device: str) -> Files:
+        """Return the authority that `device` trusts, and any certificate and key of its own."""
         if self._authority:
             return {
                 "ca.crt": File.of(self._authority.certificate),
-                **self._identity("device", device),
+                **self._identity_files("device", device),
             }
         ca_file = self._network.ca_file
         return {"ca.crt": File.of(Path(ca_file).read_bytes())} if ca_file else {}
 
-    def _identity(self, stem: str, device: str, hosts: list[str] | None = None) -> Files:
+    def _identity_files(self, stem: str, device: str, hosts: list[str] | None = None) -> Files:
+        """Return `stem`.crt and `stem`.key: a client's identity, or with `hosts` a broker's."""
         assert self._authority
         identity = self._authority.identity(device, hosts or ())
         return {
@@ -305,12 +332,15 @@ class _Writer:
         )
 
 
-def _lines(*lines: str) -> File:
+def _text_file(*lines: str) -> File:
     return File.of("".join(f"{line}\n" for line in lines).encode())
 
 
-def _trial_batch(fleet: Fleet) -> bytes:
-    """Return two samples of zeros. A public dataset is not downloaded just for its shape."""
+def _dry_run_batch(fleet: Fleet) -> bytes:
+    """Return two samples of zeros in the data's shape, packed, for the doctor's dry run.
+
+    A public dataset is not downloaded just for its shape.
+    """
     if fleet.with_data:  # Only the devices know its shape.
         return pack({})
     if shape := _SHAPES.get(fleet.training.dataset):

@@ -4,7 +4,7 @@ broker_advice() {
     *"already in use"*)
       echo "another program has port {{ port }} in use; stop it, or give this gateway another port" ;;
     *"Unable to open config file"*)
-      echo "Mosquitto may not read its configuration, as when Ubuntu's AppArmor confines it;" \
+      echo "Mosquitto is not allowed to read its configuration, as when Ubuntu's AppArmor confines it;" \
         "add the line '\"$2/*\" r,' to /etc/apparmor.d/local/mosquitto," \
         "and run: sudo apparmor_parser -r /etc/apparmor.d/mosquitto" ;;
     *) echo "Mosquitto has stopped; the lines above say why" ;;

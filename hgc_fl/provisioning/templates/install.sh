@@ -53,12 +53,12 @@ choose_python() {
   case $named in "~/"*) named=$(getent passwd "${SUDO_USER:-root}" | cut -d: -f6)/${named#??} ;; esac
   [ "$named" != python3 ] || command -v python3 >/dev/null || apt_install python3
   python=$(command -v -- "$named") && [ -x "$python" ] ||
-    fail "there is no Python at $named; correct python in the fleet file, or PYTHON"
+    fail "there is no Python at $named; correct the key python in the fleet file, or the variable PYTHON"
   case $python in /*) ;; *) python=$PWD/$python ;; esac
   "$python" agent.pyz --version >/dev/null
   as_service "$python" -c '' 2>/dev/null ||
     fail "the service's user, hgc-fl, cannot run $python, as happens in a private home;" \
-      "use a Python under /opt or /usr, or open the folders on its way with chmod o+x"
+      "use a Python under /opt or /usr, or run chmod o+x on each folder above it"
 }
 
 prepare_python() {
@@ -142,7 +142,7 @@ start_services() {
 [ -d /run/systemd/system ] || fail "this system does not run systemd; use ./start.sh"
 hand_over_to_newer_kit
 exec 9</opt
-flock -w 3600 9 || fail "another installation has been running for an hour; end it"
+flock -w 3600 9 || fail "another installation has been running for an hour; stop it, and try again"
 id hgc-fl >/dev/null 2>&1 ||
   useradd --system --user-group --home-dir /var/lib/hgc-fl --shell /usr/sbin/nologin hgc-fl
 if [ -s "$setup/project" ] && [ "$(cat "$setup/project")" != "$(cat project.txt)" ]; then

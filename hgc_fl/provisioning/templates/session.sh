@@ -4,7 +4,7 @@
 set -eu
 cd "$(dirname "$0")"
 if [ "$(id -u)" != 0 ]; then
-  command -v sudo >/dev/null || { echo "error: it has no sudo; log in as root" >&2; exit 1; }
+  command -v sudo >/dev/null || { echo "error: this board has no sudo; log in as root" >&2; exit 1; }
   IFS= read -r password
   if sudo -n true 2>/dev/null; then exec sudo -n sh ./session.sh </dev/null; fi
   [ -n "$password" ] || exit {{ needs_password }}

@@ -10,7 +10,8 @@ export PYTHONUNBUFFERED=1 PYTHONUTF8=1
 {% include "broker-advice.sh" %}
 
 PATH=$PATH:/usr/sbin
-command -v mosquitto >/dev/null || { echo "error: run: sudo apt install mosquitto" >&2; exit 1; }
+command -v mosquitto >/dev/null ||
+  { echo "error: Mosquitto is not installed; run: sudo apt install mosquitto" >&2; exit 1; }
 mosquitto -c mosquitto.conf &
 broker=$!
 "$python" agent.pyz run &

@@ -1,6 +1,6 @@
 """Stands in for `ssh`, and runs nothing. A board is a folder in $BOARDS; a missing one is off.
 
-The scripts that a real board would run are rehearsed by `python -m tests.system.deployment`.
+The scripts that a real board would run are tested by `python -m tests.system.deployment`.
 """
 
 import hashlib

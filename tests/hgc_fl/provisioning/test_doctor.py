@@ -1,3 +1,5 @@
+"""`hgc-fl doctor` on real kits and brokers."""
+
 import json
 import subprocess
 import sys
@@ -7,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from broker.process import Broker
-from device_agents.doctor import board, network, trial
+from device_agents.doctor import board, dry_run, network
 from device_agents.kit.storage import read_kit
 from device_agents.protocol.topics import Hop
 from hgc_fl.fleet import load_fleet
@@ -78,7 +80,7 @@ def test_a_clock_that_is_behind_the_certificates(site, monkeypatch):
 def test_a_task_that_kills_its_process_does_not_kill_the_doctor(lab, write, code, words):
     write(code, "doomed.py")
     lab.provision(fleet_text(1, 1, '[training]\ntask = "doomed:Task"'))
-    assert words in trial.check_gradient(read_kit(lab.kits / "g1" / "w"))[0].fix
+    assert words in dry_run.check_gradient(read_kit(lab.kits / "g1" / "w"))[0].fix
 
 
 def test_a_raspberry_pi_is_described(write, tmp_path):

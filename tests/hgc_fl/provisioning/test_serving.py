@@ -25,7 +25,7 @@ def test_agents_stay_up_from_one_run_to_the_next_with_a_task_from_their_kit(lab,
 
 
 @pytest.mark.slow
-def test_a_worker_with_older_code_is_set_aside(lab, write, run):
+def test_a_worker_with_older_code_is_quarantined(lab, write, run):
     write(OWN_TASK + "    # An earlier version.\n", "own_task.py")
     lab.provision(fleet_text(1, 3, '[training]\ntask = "own_task:Own"\nrounds = 10'))
     older = (lab.kits / "g1/w-1/code/own_task.py").read_text()

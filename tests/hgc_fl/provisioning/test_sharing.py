@@ -172,7 +172,7 @@ def test_a_neighbour_goes_on_with_a_dead_boards_data_and_state(clinic, write):
 
 
 @pytest.mark.slow
-def test_only_changed_files_travel_and_copies_go_when_share_narrows(clinic, write):
+def test_only_changed_files_travel_and_replicas_go_when_share_narrows(clinic, write):
     clinic = clinic("fleet")
     clinic.serve()
     assert clinic.holders(DATA) == {"g1", "g1/neighbour", "server", "g2", "g2/far"}
@@ -212,7 +212,7 @@ def test_rows_of_a_table_stay_in_their_site_and_doctor_checks_the_path(
     table.unlink()
     status, out, _ = cli("doctor", lab.server, "--wait", 90)
     assert status == 1
-    assert f"{table}: No such file or directory" in out
+    assert f"{table}: No such file or directory" in " ".join(out.split())
 
 
 def test_no_kit_carries_a_devices_data(cli, write, tmp_path):
@@ -237,7 +237,7 @@ def test_no_kit_carries_a_devices_data(cli, write, tmp_path):
     assert (status, "would go into every kit" in said) == (2, True)
 
 
-def test_the_server_deletes_its_copies_when_no_device_has_data(lab, write):
+def test_the_server_deletes_its_replicas_when_no_device_has_data(lab, write):
     lab.provision(fleet_text(1, 1))
     copy = write(DATA, f"kits/server/measured/copies/files/{hashlib.sha256(DATA).hexdigest()}")
     with deployed(ServerKit.open(lab.server), None, Options()):

@@ -1,4 +1,7 @@
-"""One real gradient, in a process of its own, because a wrong wheel kills the process."""
+"""The doctor's dry run: computes one gradient of the task, and loads the Flower app.
+
+It runs in a process of its own, because a wheel for the wrong processor kills the process.
+"""
 
 from __future__ import annotations
 
@@ -14,16 +17,17 @@ from device_agents.doctor.report import Check
 from device_agents.kit.settings import GatewaySettings, WorkerSettings
 
 _TIMEOUT_S = 120
-_NAME = "trial gradient"
+_NAME = "dry run"
 _INSTALL = {
     "numpy": "run `sudo apt install python3-numpy`",
     "torch": "install torch; a Jetson needs NVIDIA's own wheel",
-    "flwr": "install its kit again, or for a kit that is started by hand install flwr with pip",
+    "flwr": "install the kit again, or if you start it by hand, install flwr with pip",
 }
+"""The fix for each module that may be missing."""
 
 
 def check_gradient(settings: WorkerSettings | GatewaySettings) -> tuple[Check, dict[str, str]]:
-    """Return the check, and the versions of what it used."""
+    """Do the dry run in a new process. Return its check, and the versions of its libraries."""
     keys = ("tasks", "code", "app", "trial", "client_script")
     request = json.dumps({key: getattr(settings, key, None) for key in keys}, default=str)
     paths = [str(Path(__file__).absolute().parents[2]), os.environ.get("PYTHONPATH", "")]
@@ -40,7 +44,7 @@ def check_gradient(settings: WorkerSettings | GatewaySettings) -> tuple[Check, d
     except (subprocess.TimeoutExpired, OSError) as error:
         return Check(_NAME, str(error)[-200:], "check that the task runs on this device"), {}
     if done.returncode == 0:
-        return Check(_NAME, "computed"), json.loads(done.stdout.splitlines()[-1])
+        return Check(_NAME, "passed"), json.loads(done.stdout.splitlines()[-1])
     if done.returncode == -signal.SIGILL:
         fix = "this build of torch or NumPy needs a newer CPU; on a Pi 4, install another version"
         return Check(_NAME, "it died of an illegal instruction", fix), {}
@@ -50,10 +54,11 @@ def check_gradient(settings: WorkerSettings | GatewaySettings) -> tuple[Check, d
         ), {}
     last = (done.stderr.strip() or f"exit status {done.returncode}").splitlines()[-1]
     fixes = (fix for module, fix in _INSTALL.items() if f"No module named '{module}'" in last)
-    return Check(_NAME, last, next(fixes, "install what the task needs, or correct it")), {}
+    return Check(_NAME, last, next(fixes, "install what the task needs, or correct its code")), {}
 
 
 def main() -> None:
+    """Do the dry run that the JSON in `argv[1]` asks for, and print the versions as JSON."""
     import numpy as np
 
     from device_agents.compute.gradients import as_inputs
