@@ -176,6 +176,7 @@ async def _serve(
     keeper_driver = _KeeperDriver(local.keeper, agent)
 
     def from_parent(_: str, message: Incoming) -> None:
+        """Route a message from the parent to the doctor, the keeper or the agent."""
         if isinstance(message, Examine):
             examiners[message.brief](message)  # A brief one does not wait for a whole one.
         elif not keeper_driver.receive(PARENT, message):
@@ -200,9 +201,7 @@ async def _serve(
 
 
 class _KeeperDriver:
-    """Runs the `Keeper`, which surveys and replicates devices' data, between the agent's other
-    work.
-    """
+    """Runs the `Keeper`, which surveys and replicates devices' data, between other work."""
 
     def __init__(self, keeper: Keeper, agent: Child) -> None:
         self._keeper, self._agent = keeper, agent

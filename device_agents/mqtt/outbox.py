@@ -95,9 +95,7 @@ class Outbox:
         )
 
     def forget(self, peer: str) -> None:
-        """Stop waiting for the receipts of `peer`, and drop the transfers that only it still
-        needed.
-        """
+        """Stop waiting for the receipts of `peer`, and drop the transfers that only it needed."""
         self._windows.pop(peer, None)
         for transfer in [transfer for lane in self._lanes for transfer in lane]:
             self._stop_awaiting(transfer, peer)
@@ -130,9 +128,7 @@ class Outbox:
         return None
 
     def pump(self, now: float) -> float:
-        """Send every chunk that may go now. Return the time to call again, or 0 if no timer is
-        needed.
-        """
+        """Send every chunk that may go now. Return when to call again, or 0 for no timer."""
         self._wake_at = 0.0
         for lane in filter(None, self._lanes):
             ahead: set[str] = set()
@@ -153,9 +149,7 @@ class Outbox:
         return self._wake_at
 
     def _stop_awaiting(self, transfer: Transfer, peer: str) -> None:
-        """Stop waiting for `peer` to confirm `transfer`, and drop that if no other child is
-        awaited.
-        """
+        """Stop waiting for `peer` to confirm `transfer`, and drop that if nobody else must."""
         if peer in transfer.unconfirmed:
             transfer.unconfirmed.remove(peer)
             if not transfer.unconfirmed:
@@ -180,8 +174,7 @@ class Outbox:
         return True
 
     def _needs_acknowledgement(self, transfer: Transfer, now: float) -> bool:
-        """Return whether the chunk just cut from `transfer` should ask for the broker's
-        acknowledgement.
+        """Return whether the broker should acknowledge the chunk just cut from `transfer`.
 
         Acknowledgements only pace a link, and each costs both ends a packet and a wake-up. A short
         model or reply on a clear link needs none, and nor does a transfer that receipts pace. A

@@ -84,4 +84,5 @@ class Radio:
         return self._traffic_at + QUIET_S if self._kept_awake(now) else math.inf
 
     def _kept_awake(self, now: float) -> bool:
+        """Return whether a run is on, and the radio is believed to sleep without traffic."""
         return now < min(self._run_until, self._sleeps_until)

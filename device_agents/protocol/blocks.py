@@ -85,6 +85,7 @@ class Base(NamedTuple):
 
     @property
     def exists(self) -> bool:
+        """Whether the receivers have any of the model."""
         return bool(self.version or self.begun.blocks)
 
 
@@ -384,10 +385,9 @@ class BlockAssembler:
         self.body.fill_to(end)
 
     def _copy_base(self, version: int, into: memoryview, start: int) -> bool:
-        """Copy the model `version`, from its byte `start`, to `into`. Return whether there is a
-        base.
+        """Fill `into` from byte `start` of the base model `version`. Return whether there is one.
 
-        A sum has none, and starts from zeros. Raise `BaseMissing` if a model's base is not here.
+        A sum has no base, and starts from zeros. Raise `BaseMissing` if a model's base is not here.
         """
         base, end = self._base, start + len(into)
         if version != self._base_version:

@@ -51,8 +51,7 @@ def _sketch_weights(seed: int) -> Array:
 
 
 def project(vectors: Vector, seed: int) -> Array:
-    """Return the complex projection of a vector, or of each row of a stack, on the seed's
-    direction.
+    """Return the complex projection of a vector, or of each row, on the seed's direction.
 
     Neighbouring elements are read as one complex number. If float32 overflows, float64 is used.
     """

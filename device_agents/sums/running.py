@@ -115,6 +115,7 @@ class QuantizedSum(RunningSum):
             self._filling.fill_to(strips[self._added - 1].end_byte)
 
     def release(self) -> None:
+        """Append the projected error, which completes the body."""
         if self._quantizer:
             self._quantizer.finish(slip_in(self.terms))
 

@@ -45,6 +45,7 @@ class Rollout:
         in_file = {name: listed for listed, name in kept.items()}
 
         def chosen(device: str, globs: Sequence[str] = only) -> bool:
+            """Return whether `globs` match a device's name in its kit, or in the fleet file."""
             return matches([device, in_file.get(device, device)], globs)
 
         self._out, self._tell = out, tell

@@ -327,6 +327,7 @@ class _Writer:
         }
 
     def _fleet_file(self) -> File:
+        """Return the fleet, with its workers' kept names, as the kits' `fleet.toml`."""
         return File.of(
             dump_fleet(self._fleet, "The fleet that these kits were written for.").encode()
         )
