@@ -42,7 +42,7 @@ def read_profile(fleet_file: str | PathLike[str]) -> Profile:
 
 def least_load(workers: Sequence[int], gateway_stragglers: int, worker_stragglers: int) -> Fraction:
     """Theorem 1: the least D / K with which a hierarchical code survives that many stragglers."""
-    _check(workers, gateway_stragglers, worker_stragglers)
+    _check_tolerance(workers, gateway_stragglers, worker_stragglers)
     return Fraction((gateway_stragglers + 1) * (worker_stragglers + 1), sum(workers))
 
 
@@ -50,7 +50,7 @@ def single_layer_load(
     workers: Sequence[int], gateway_stragglers: int, worker_stragglers: int
 ) -> Fraction:
     """Corollary 1: the D / K of one code over all workers. It is at least `least_load`."""
-    _check(workers, gateway_stragglers, worker_stragglers)
+    _check_tolerance(workers, gateway_stragglers, worker_stragglers)
     stragglers = flat_stragglers(list(workers), gateway_stragglers, worker_stragglers)
     return Fraction(stragglers + 1, sum(workers))
 
@@ -65,7 +65,7 @@ def multilayer_least_load(fan_outs: Sequence[int], stragglers: Sequence[int]) ->
 def computation_dominated_ms(
     profile: Profile, shards: int, gateway_stragglers: int, worker_stragglers: int
 ) -> float:
-    """Case 1: the paper's approximate mean round for alike devices on links that never fail."""
+    """Case 1: the paper's approximate mean round for a homogeneous fleet with lossless links."""
     n, m, _, worker = _homogeneous(profile)
     waited = (n - gateway_stragglers) * (m - worker_stragglers)
     fixed = _fixed_ms(profile, shards, gateway_stragglers, worker_stragglers)
@@ -75,7 +75,7 @@ def computation_dominated_ms(
 def communication_dominated_ms(
     profile: Profile, shards: int, gateway_stragglers: int, worker_stragglers: int
 ) -> float:
-    """Case 2: the paper's approximate mean round for alike devices when only uplinks vary."""
+    """Case 2: the paper's approximate mean round for a homogeneous fleet if only uplinks vary."""
     n, _, gateway, _ = _homogeneous(profile)
     if gateway.failure_rate == 0:
         raise ValueError("case 2 needs gateways with a failure rate above 0")
@@ -94,21 +94,31 @@ def simulated_ms(
 
 
 def _fixed_ms(profile: Profile, shards: int, s_e: int, s_w: int) -> float:
+    """Return the part of a round that both cases share: a worker's shards and two transfers."""
     n, m, _, worker = _homogeneous(profile)
     load = shards * least_load([m] * n, s_e, s_w)
     return worker.shard_ms * float(load) + 2 * worker.transfer_ms
 
 
 def _homogeneous(profile: Profile) -> tuple[int, int, GatewayProfile, WorkerProfile]:
+    """Return the numbers of gateways and of workers a site, and the timings of one of each.
+
+    Raise `ValueError` if the fleet is not homogeneous.
+    """
     sites = {(g.transfer_ms, g.failure_rate, len(g.workers)) for g in profile}
     workers = {
         (w.shard_ms, w.jitter_ms, w.transfer_ms, w.failure_rate) for g in profile for w in g.workers
     }
     if len(sites) != 1 or len(workers) != 1:
-        raise ValueError("the closed forms need alike gateways and alike workers")
+        raise ValueError(
+            "this approximation needs a homogeneous fleet: all gateways with the same timings "
+            "and number of workers, and all workers with the same timings"
+        )
     return len(profile), len(profile[0].workers), profile[0], profile[0].workers[0]
 
 
-def _check(workers: Sequence[int], gateway_stragglers: int, worker_stragglers: int) -> None:
+def _check_tolerance(
+    workers: Sequence[int], gateway_stragglers: int, worker_stragglers: int
+) -> None:
     if not (0 <= gateway_stragglers < len(workers) and 0 <= worker_stragglers < min(workers)):
         raise ValueError("each layer needs fewer stragglers than it has nodes")

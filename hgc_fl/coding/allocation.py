@@ -18,12 +18,13 @@ LAYER_AMPLIFICATION = CODE_AMPLIFICATION**0.5
 """What one layer may take of that, whatever the other is like."""
 
 _ONE_GROUP_NODES = 16
-_GROUP_COPIES = 6
-"""Each copy about triples the amplification of a large layer, so it starts with such groups."""
+_GROUP_REPLICAS = 6
+"""Each replica about triples the amplification, so a layer of more nodes than the first of these
+starts out split into groups of that many replicas."""
 
 
 class NoRoom(ValueError):
-    """The nodes cannot hold that many copies."""
+    """The nodes cannot hold that many replicas."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Group:
 
     @property
     def amplification(self) -> float:
+        """The factor by which decoding this group can magnify floating-point rounding errors."""
         return amplification(self.loads, self.replicas)
 
 
@@ -51,14 +53,17 @@ def fill_order(costs: NDArray[np.float64], caps: ArrayLike) -> Counts:
 
 
 def take(order: Counts, total: int, nodes: int) -> Counts:
-    """Return the loads after `total` steps of `order`."""
+    """Return each node's load once the first `total` shards are placed as in `fill_order`."""
     if total > len(order):
-        raise NoRoom(f"there is room for {len(order)} shard copies, and {total} are needed")
+        raise NoRoom(f"the nodes have room for only {len(order)} of {total} shard replicas")
     return np.bincount(order[:total], minlength=nodes)
 
 
 def apportion(total: int, weights: Sequence[int], caps: Sequence[int]) -> Counts:
-    """Split `total` in proportion to the positive `weights`, with the least largest excess."""
+    """Split `total` into whole numbers in proportion to the positive `weights`, within `caps`.
+
+    The largest ratio of a part to its weight is as small as it can be.
+    """
     costs = np.arange(1, max(caps) + 1) / np.asarray(weights, float)[:, None]
     return take(fill_order(costs, caps), total, len(weights))
 
@@ -70,19 +75,19 @@ def replica_groups(
     caps: Sequence[int] | None = None,
     limit: float = LAYER_AMPLIFICATION,
 ) -> list[Group]:
-    """Arrange nodes, whose `loads` add up to s + 1 copies of the shards, in groups.
+    """Arrange nodes, whose `loads` add up to s + 1 replicas of the shards, in groups.
 
-    The groups' copies add up to s + 1, so s stragglers always leave one group that can decode. A
-    repetition code has groups of one copy, and any other as few as keep its amplification within
-    `limit`. Where there are several groups, loads shift inside each until it holds whole copies;
-    they stay within `caps`.
+    The groups' replicas add up to s + 1, so s stragglers always leave one group that can decode. A
+    repetition code has groups of one replica, and any other as few groups as keep its amplification
+    within `limit`. Where there are several groups, loads shift inside each until it holds whole
+    replicas; they stay within `caps`.
     """
     replicas = sum(loads) // shards
     active = [node for node, load in enumerate(loads) if load]
     if family == "repetition":
         count = replicas
     else:
-        count = 1 if len(active) <= _ONE_GROUP_NODES else -(-replicas // _GROUP_COPIES)
+        count = 1 if len(active) <= _ONE_GROUP_NODES else -(-replicas // _GROUP_REPLICAS)
     while True:
         groups = _split(shards, loads, active, count, caps)
         if count == replicas or all(group.amplification <= limit for group in groups):
@@ -93,6 +98,10 @@ def replica_groups(
 def _split(
     shards: int, loads: Sequence[int], active: list[int], count: int, caps: Sequence[int] | None
 ) -> list[Group]:
+    """Divide the `active` nodes into `count` groups, each of which holds whole replicas.
+
+    The nodes with the largest loads go first, each to the group that lacks the most.
+    """
     replicas = sum(loads) // shards
     if count == 1:
         return [Group(tuple(active), tuple(loads[node] for node in active), replicas)]

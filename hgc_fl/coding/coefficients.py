@@ -47,11 +47,13 @@ def amplification(loads: tuple[int, ...], replicas: int) -> float:
 
 
 def _points(loads: tuple[int, ...]) -> Matrix:
+    """Return each node's point x_j on the real line, from the middle of its stretch of shards."""
     middles = (np.cumsum(loads) - np.array(loads) / 2) / sum(loads)
     return np.asarray(np.tan(_ARC * (middles - 0.5)))
 
 
 def _columns(loads: tuple[int, ...], replicas: int, shards: NDArray[np.int64]) -> Matrix:
+    """Return each node's unscaled coefficient for each of `shards` (nodes x shards)."""
     places = shards + sum(loads) // replicas * np.arange(replicas)[:, None]
     holders = np.searchsorted(np.cumsum(loads), places, side="right")
     points = _points(loads)[holders]

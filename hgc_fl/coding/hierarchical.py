@@ -14,7 +14,7 @@ from hgc_fl.coding.layer import Layer
 
 
 class NotDecodable(Exception):
-    """The replies in hand do not determine the sum."""
+    """The replies that have arrived do not determine the sum."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class HierarchicalCode:
         gateway_stragglers, worker_stragglers
             How many may be missing (s_e and s_w). The second may differ by gateway.
         code
-            "roots", or "repetition" if two copies of a shard may give different vectors.
+            "roots", or "repetition" if two replicas of a shard may give different vectors.
         """
         tolerances = np.broadcast_to(worker_stragglers, len(workers)).tolist()
         if shards < 1 or not len(workers) or min(workers) < 1:
@@ -62,6 +62,7 @@ class HierarchicalCode:
         shares = apportion(shards * (gateway_stragglers + 1), workers, [shards] * len(workers))
 
         def loads(gateway: int, held: int) -> Sequence[int]:
+            """Return equal loads for the workers of a gateway that has `held` shards."""
             count, replicas = workers[gateway], tolerances[gateway] + 1
             return list(apportion(held * replicas, [1] * count, [held] * count))
 
@@ -75,10 +76,13 @@ class HierarchicalCode:
         shares add up to s_e + 1 times `shards`, and a gateway's loads to s_w + 1 times its share.
         """
         if len(loads) != len(shares):
-            raise ValueError(f"there are {len(shares)} shares but {len(loads)} lists of loads")
+            raise ValueError(
+                "shares and loads need one entry for each gateway, "
+                f"but their lengths are {len(shares)} and {len(loads)}"
+            )
 
         def fitted(gateway: int, held: int) -> Sequence[int]:
-            """Where groups have shifted a gateway's share, its workers' loads follow."""
+            """Return a gateway's given loads, rescaled if grouping changed its share to `held`."""
             given, share = np.array(loads[gateway], int), shares[gateway]
             if share and held != share and not given.sum() % share:
                 active = np.flatnonzero(given)
@@ -105,7 +109,10 @@ class HierarchicalCode:
         """Return a worker's reply, from one vector for each shard that it holds."""
         coefficients = self.coefficients(gateway, worker)
         if missing := sorted(set(coefficients) - set(vectors)):
-            raise ValueError(f"worker {worker} of gateway {gateway} also holds shards {missing}")
+            raise ValueError(
+                f"worker {worker} of gateway {gateway} also holds shards {missing}; "
+                "give a vector for each"
+            )
         length = _common_length({shard: vectors[shard] for shard in coefficients or vectors})
         terms = ((c, _resized(vectors[k], padded(length))) for k, c in coefficients.items())
         return _resized(combine(terms, padded(length)), length + 1)
@@ -118,9 +125,10 @@ class HierarchicalCode:
         """Return the sum over all shards from the gateways' sums, or raise `NotDecodable`."""
         for gateway in parts:
             self._site(gateway, [])
-        return _decode(self._top, parts, "gateways")[:-1]
+        return _decode(self._top, parts, "the gateways")[:-1]
 
     def _site(self, gateway: int, workers: Sequence[int]) -> Layer:
+        """Return a gateway's layer, or raise `ValueError` if it or a worker does not exist."""
         if not 0 <= gateway < len(self._sites):
             raise ValueError(f"gateway {gateway} is not from 0 to {len(self._sites) - 1}")
         site = self._sites[gateway]
@@ -138,9 +146,10 @@ def layers(code: HierarchicalCode) -> tuple[Layer, tuple[Layer, ...]]:
 def _build(
     shards: int, shares: Sequence[int], loads: Callable[[int, int], Sequence[int]], family: str
 ) -> tuple[Layer, tuple[Layer, ...]]:
-    """Return both layers, and split them into groups only if together they magnify too much.
+    """Return the gateways' layer and the sites' layers.
 
-    `loads` takes a gateway and its number of shards.
+    They are split into groups only if together they magnify rounding errors too much. `shares` is
+    each gateway's number of shards, and `loads(gateway, share)` gives its workers' loads.
     """
     alone = 0.9 * MAX_AMPLIFICATION
 
@@ -160,10 +169,14 @@ def _build(
 
 
 def _decode(layer: Layer, replies: Mapping[int, ArrayLike], who: str) -> Vector:
+    """Return a layer's sum from its nodes' replies. `who` names the nodes in the error."""
     weights = layer.decoder.weights(replies.keys())
     if weights is None:
         missing = [node for node, load in enumerate(layer.loads) if load and node not in replies]
-        raise NotDecodable(f"of {who}, {missing} are missing; {layer.stragglers} may be")
+        raise NotDecodable(
+            f"cannot decode: of {who}, {missing} are missing, "
+            f"and the code tolerates the loss of {layer.stragglers}"
+        )
     length = _common_length({node: replies[node] for node in weights})
     even = length - length % 2
     terms = ((weight, _resized(replies[node], even)) for node, weight in weights.items())
@@ -171,6 +184,7 @@ def _decode(layer: Layer, replies: Mapping[int, ArrayLike], who: str) -> Vector:
 
 
 def _common_length(vectors: Mapping[int, ArrayLike]) -> int:
+    """Return the length of the vectors, or raise `ValueError` unless they are flat and match."""
     shapes = {np.shape(vector) for vector in vectors.values()}
     if len(shapes) > 1 or any(len(shape) != 1 for shape in shapes):
         raise ValueError(f"vectors must be flat and equally long, not of shapes {sorted(shapes)}")
@@ -178,5 +192,6 @@ def _common_length(vectors: Mapping[int, ArrayLike]) -> int:
 
 
 def _resized(vector: ArrayLike, length: int) -> Vector:
+    """Return `vector` as float32, cut or padded with zeros to `length`."""
     flat = np.ascontiguousarray(vector, np.float32)
     return flat[:length] if len(flat) >= length else np.pad(flat, (0, length - len(flat)))

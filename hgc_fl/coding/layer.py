@@ -16,9 +16,10 @@ FAMILIES = ("roots", "repetition")
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """`matrix[j, c]` is node j's coefficient for `shards[c]`. Any `stragglers` nodes may be late.
+    """One layer of the code: each node's coefficient for each shard, and how many may be late.
 
-    With a positive `quorum` the layer is inexact: it adds up the first `quorum` replies.
+    `matrix[j, c]` is node j's coefficient for `shards[c]`. Any `stragglers` nodes may be late. With
+    a positive `quorum` the layer is inexact: it adds up the first `quorum` replies.
     """
 
     shards: tuple[int, ...]
@@ -35,18 +36,22 @@ class Layer:
         family: str = "roots",
         limit: float = LAYER_AMPLIFICATION,
     ) -> Self:
-        """Build the layer whose `loads` add up to s + 1 copies of `shards`, for s stragglers."""
+        """Build the layer whose `loads` add up to s + 1 replicas of `shards`, for s stragglers."""
         if family not in FAMILIES:
             raise ValueError(f"the code is {family!r}; use one of {', '.join(FAMILIES)}")
         count, loads = len(shards), [int(load) for load in loads]
         if not count and not any(loads):
             return cls.of_groups(shards, len(loads), [])
         if not 0 <= min(loads) <= max(loads) <= count or not sum(loads) or sum(loads) % count:
-            raise ValueError(f"the loads {loads} are not whole copies of {count} shards")
+            raise ValueError(
+                f"the loads {loads} must each be from 0 to {count}, "
+                f"and add up to a positive multiple of {count}, the number of shards"
+            )
         return cls.of_groups(shards, len(loads), replica_groups(count, loads, family, limit=limit))
 
     @classmethod
     def of_groups(cls, shards: Sequence[int], nodes: int, groups: Sequence[Group]) -> Self:
+        """Build a layer of `nodes` nodes from its replica groups. A node in no group is idle."""
         matrix = np.zeros((nodes, len(shards)))
         for group in groups:
             matrix[list(group.nodes)] = coefficient_matrix(group.loads, group.replicas)
@@ -61,6 +66,7 @@ class Layer:
 
     @cached_property
     def loads(self) -> tuple[int, ...]:
+        """How many shards each node computes."""
         return tuple(np.count_nonzero(self.matrix, axis=1).tolist())
 
     @property
@@ -70,6 +76,7 @@ class Layer:
 
     @cached_property
     def decoder(self) -> Decoder:
+        """Finds the weights with which a set of replies adds up to the layer's sum."""
         return Decoder(self.matrix, [group.nodes for group in self.groups], self.quorum)
 
     def coefficients(self, node: int) -> dict[int, float]:

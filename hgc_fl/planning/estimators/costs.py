@@ -1,15 +1,15 @@
-"""Tells a large partition from a slow board.
+"""Forecasts how long each partition takes on each board, telling a large one from a slow board.
 
-A Flower app's partitions may differ in size many times over, and so may the boards in speed. So the
-time of a *call* is read as its partition's cost times its board's pace, and both are fitted at once
-to the logarithms of the latest calls:
+A Flower app's partitions may differ in size many times over, and so may the boards in speed. A
+*call* is one run of one partition on one board. Its time is read as the partition's cost times the
+board's time for a typical one, and both are fitted at once to the logarithms of the latest calls:
 
-- Partitions that one board has run show their costs beside each other's, and a partition that has
-  moved shows the boards' paces. Where neither has happened, a difference is put down to the board,
-  since the next deal then moves work, and finds out.
+- Partitions that one board has run show their relative costs, and a partition that has moved shows
+  the boards' relative speeds. Where neither has happened, a difference is put down to the board,
+  since the next round's schedule then moves work, and finds out.
 - A partition's number of examples counts, if that explains the times better than equal costs do. It
   does not for an app that takes a fixed number of steps.
-- One call that is far from its forecast may be a stall. Two in a row on one board are a new pace.
+- One call that is far from its forecast may be a stall. Two in a row on one board are a new speed.
 - A partition's first call on a board loads its data, which is timed apart.
 - If most boards' very first calls are slow, as after a download, those calls are forgotten.
 """
@@ -25,99 +25,115 @@ import numpy as np
 
 from device_agents.protocol.names import device_name
 from device_agents.scheduling.tuning import SLOWER, overrun
+from hgc_fl.planning import tuning
 from hgc_fl.planning.model.delays import Times
 from hgc_fl.planning.model.profile import Profile
 
-_NOISE_MS = 20.0
-"""Shorter times tell more of the scheduler than of a partition, and all count as this."""
-
-_LEAST_ERROR, _USUAL_ERROR, _FIRST_ERROR = 0.03, 0.1, 0.3
-"""Deviations of a forecast's logarithm: the least, one call's own, and that of the first rounds."""
-
-UNKNOWN = 1.0
-"""The deviation where nothing is known."""
-
-_FEW = 5
-_CALLS_A_SHARD, _CALLS_A_BOARD, _ERRORS = 4, 8, 40
+_SIGMA_PER_MEDIAN_DEVIATION = 1.48
+"""A normal distribution's standard deviation, over its median absolute deviation."""
 
 
 @dataclass(eq=False)
 class _Call:
+    """One timed run of one partition on one board."""
+
     board: str
     shard: int
     ms: float
     cold: bool
-    era: int
-    """How often its board had changed its pace before."""
-    surprise: float = 0.0
+    """Whether this was the partition's first call on this board, which also loads its data."""
+    regime: int
+    """How often its board had changed its speed before. Each regime's speed is fitted apart."""
+    outlier_error: float = 0.0
+    """Its forecast error if it may have been a stall, and so says nothing of the board. Else 0."""
 
 
 @dataclass(frozen=True)
 class Forecasts:
-    """A call takes its board's `shard_ms` times its shard's `load`, give or take its `sigma`."""
+    """Predicted times for one kind of work.
+
+    A call takes its board's `shard_ms` times its shard's `load`, give or take its `sigma`.
+    """
 
     shard_ms: Mapping[str, float] = field(default_factory=dict)
+    """Each timed board's time for a typical shard."""
     typical_ms: float = 0.0
-    """That of a board which has not been timed, or 0 if none has."""
+    """The time to assume for a board that has not been timed, or 0 if none has."""
     loads: Mapping[int, float] = field(default_factory=dict)
-    error: float = _FIRST_ERROR
-    spread: float = UNKNOWN
-    """How much the shards differ."""
+    """Each timed shard's cost, as a multiple of a typical shard's."""
+    error: float = tuning.EARLY_SIGMA
+    """How far recent forecasts were off, as the standard deviation of a logarithm."""
+    spread: float = tuning.UNKNOWN_SIGMA
+    """How much the shards' costs differ, in the same unit."""
 
     def load(self, shard: int) -> float:
-        """One that has not been timed counts as the mean."""
+        """Return a shard's cost in typical shards, or the mean cost if it has not been timed."""
         return self.loads.get(shard) or (math.exp(self.spread**2 / 2) if self.loads else 1.0)
 
     def sigma(self, shard: int) -> float:
+        """Return the uncertainty of a shard's forecast, as the standard deviation of its log.
+
+        It is larger for a shard that has not been timed.
+        """
         return self.error if shard in self.loads else math.hypot(self.error, self.spread)
 
 
 class CostEstimator:
-    """The calls of one run. Each kind of work, such as training, is fitted by itself."""
+    """Learns the partitions' costs and the boards' speeds from the timed calls of one run.
+
+    Each kind of work, such as training or evaluation, is fitted by itself.
+    """
 
     def __init__(self) -> None:
         self.warm: dict[int, str] = {}
         """The board that last ran each partition."""
         self.examples: dict[int, float] = {}
-        self._paces: dict[str, float] = {}
-        self._kinds: dict[str, _Kind] = defaultdict(_Kind)
+        """Each partition's number of examples, where it is known."""
+        self._prior_times: dict[str, float] = {}
+        self._kinds: dict[str, _CallLog] = defaultdict(_CallLog)
         self._cold_calls: dict[tuple[str, int], tuple[str, float] | None] = {}
         """The kind and time of each board's first call of each partition, until its second."""
         self._first_calls: dict[str, _Call] = {}
         self._second_calls: dict[str, _Call] = {}
         """Each board's very first call, and its second."""
         self._warms_up = False
-        self._loading_ms: deque[float] = deque([0.0], maxlen=_ERRORS)
+        self._loading_ms: deque[float] = deque([0.0], maxlen=tuning.ERRORS_KEPT)
 
     @property
     def cold_ms(self) -> float:
-        """How much longer a partition's first call on a board takes."""
+        """How much longer a partition's first call on a board takes, since it loads the data."""
         return max(median_low(self._loading_ms), 0.0)
 
     def expect(self, profile: Profile) -> None:
-        """Take what is known beforehand of the boards' paces beside each other."""
+        """Take the boards' relative speeds in `profile` as the starting point of the fit."""
         known = {device_name(g.name, w.name): w.shard_ms for g in profile for w in g.workers}
         if all(known.values()):
             typical_ms = median(known.values())
-            self._paces = {board: ms / typical_ms for board, ms in known.items()}
+            self._prior_times = {board: ms / typical_ms for board, ms in known.items()}
 
     def has_run(self, board: str) -> bool:
+        """Return whether `board` has finished any call in this run."""
         return board in self._first_calls
 
     def relative_time(self, board: str) -> float:
-        return self._paces.get(board, 1.0)
+        """Return a board's time as a multiple of the median board's, as given to `expect`, or 1."""
+        return self._prior_times.get(board, 1.0)
 
     def add(self, kind: str, board: str, shard: int, ms: float, finished: bool = True) -> None:
-        """Take a call. One that was stopped counts only if it had been a surprise by then."""
+        """Record that `board` spent `ms` on `shard`, for one kind of work.
+
+        A call that was stopped before it `finished` gives only a lower bound. It counts only if it
+        had already taken far longer than its forecast.
+        """
         calls, cold = self._kinds[kind], (board, shard) not in self._cold_calls
-        call = _Call(board, shard, ms, cold, calls.eras[board])
+        call = _Call(board, shard, ms, cold, calls.regimes[board])
         first = self._cold_calls.get((board, shard))
         error = calls.error_of(call, self.cold_ms)
-        is_news = error is not None and error > 0 and calls.is_surprise(call, error)
-        if board not in calls.of_board:  # The forecast was only a guess, which is easily beaten.
-            is_news, error = error is not None and error > math.log(SLOWER), None
+        is_too_slow = error is not None and error > 0 and calls.is_outlier(call, error)
+        if board not in calls.of_board:  # An untimed board's forecast was only a guess.
+            is_too_slow, error = error is not None and error > math.log(SLOWER), None
         if not finished:
-            if is_news:
+            if is_too_slow:
                 calls.add(call, error)
             return
         if first and first[0] == kind:
@@ -128,32 +144,39 @@ class CostEstimator:
         elif cold:
             self._cold_calls[board, shard] = kind, ms
         self.warm[shard] = board
-        opening = self._first_calls.setdefault(board, call)
-        if call is opening and self._warms_up:
+        very_first = self._first_calls.setdefault(board, call)
+        if call is very_first and self._warms_up:
             return
-        if call is not opening and opening in calls.of_board.get(board, ()):
+        if call is not very_first and very_first in calls.of_board.get(board, ()):
             self._second_calls.setdefault(board, call)
         calls.add(call, error)
 
-    def _warm_up(self, board: str) -> float:
-        """Return how many times longer its first call took, beyond what its size explains."""
+    def _warm_up_factor(self, board: str) -> float:
+        """Return how many times longer a board's first call took than its second.
+
+        What a larger first partition explains is not counted.
+        """
         first, second = self._first_calls[board], self._second_calls[board]
         sizes = [self.examples.get(call.shard) or 0.0 for call in (first, second)]
         larger = max(sizes[0] / sizes[1], 1.0) if all(sizes) else 1.0
-        return first.ms / max(second.ms, _NOISE_MS) / larger
+        return first.ms / max(second.ms, tuning.MIN_CALL_MS) / larger
 
-    def _check_warm_up(self) -> None:
+    def _forget_warm_up_calls(self) -> None:
+        """Drop every board's very first call, once most boards have shown theirs to be slow."""
         if self._warms_up or len(self._second_calls) < max(len(self._first_calls) / 2, 2):
             return
-        self._warms_up = median_low(map(self._warm_up, self._second_calls)) > SLOWER
-        for kind, calls in self._kinds.items() if self._warms_up else ():
-            fresh = self._kinds[kind] = _Kind()
+        self._warms_up = median_low(map(self._warm_up_factor, self._second_calls)) > SLOWER
+        if not self._warms_up:
+            return
+        for kind, calls in self._kinds.items():
+            fresh = self._kinds[kind] = _CallLog()
             for call in (call for own in calls.of_board.values() for call in own):
                 if call is not self._first_calls.get(call.board):
                     fresh.add(_Call(call.board, call.shard, call.ms, call.cold, 0), None)
 
     def forecasts(self, kind: str) -> Forecasts:
-        self._check_warm_up()
+        """Return the forecasts for one kind of work, refitted if calls have been added."""
+        self._forget_warm_up_calls()
         calls = self._kinds[kind]
         if calls.stale:
             calls.stale, calls.forecasts = False, _fit(calls, self)
@@ -165,47 +188,64 @@ class CostEstimator:
         return max(found, key=lambda forecasts: forecasts.typical_ms, default=Forecasts())
 
 
-class _Kind:
+class _CallLog:
+    """The latest calls of one kind of work, by shard and by board, and the forecasts from them."""
+
     def __init__(self) -> None:
-        self.of_shard: dict[int, deque[_Call]] = defaultdict(lambda: deque(maxlen=_CALLS_A_SHARD))
-        self.of_board: dict[str, deque[_Call]] = defaultdict(lambda: deque(maxlen=_CALLS_A_BOARD))
-        self.eras: dict[str, int] = defaultdict(int)
-        self.errors: deque[float] = deque(maxlen=_ERRORS)
+        self.of_shard: dict[int, deque[_Call]] = defaultdict(
+            lambda: deque(maxlen=tuning.CALLS_KEPT_PER_SHARD)
+        )
+        self.of_board: dict[str, deque[_Call]] = defaultdict(
+            lambda: deque(maxlen=tuning.CALLS_KEPT_PER_BOARD)
+        )
+        self.regimes: dict[str, int] = defaultdict(int)
+        self.errors: deque[float] = deque(maxlen=tuning.ERRORS_KEPT)
         self.forecasts, self.stale = Forecasts(), False
-        self._odd: dict[str, _Call] = {}
-        """Each board's last call that said anything of its pace, if that was a surprise."""
+        self._pending_outliers: dict[str, _Call] = {}
+        """Each board's last call that said anything of its speed, if that was an outlier."""
 
     def error_of(self, call: _Call, cold_ms: float) -> float | None:
+        """Return the logarithm of a call's time over its forecast, or None if there is none."""
         known = self.forecasts
         if not (shard_ms := known.shard_ms.get(call.board, known.typical_ms)):
             return None
-        return _log_ms(call, cold_ms) - math.log(max(shard_ms * known.load(call.shard), _NOISE_MS))
+        forecast_ms = max(shard_ms * known.load(call.shard), tuning.MIN_CALL_MS)
+        return _log_ms(call, cold_ms) - math.log(forecast_ms)
 
-    def is_surprise(self, call: _Call, error: float) -> bool:
-        return math.exp(abs(error)) > max(SLOWER, 1 + overrun(self.forecasts.sigma(call.shard)))
+    def is_outlier(self, call: _Call, error: float) -> bool:
+        """Return whether a call's forecast `error` is too large, either way, to be noise."""
+        noise_factor = 1 + overrun(self.forecasts.sigma(call.shard))
+        return math.exp(abs(error)) > max(SLOWER, noise_factor)
 
     def add(self, call: _Call, error: float | None) -> None:
+        """Store a call and its forecast `error`, and detect a change of its board's speed.
+
+        Two outliers in a row, both slow or both fast, start a new regime for the board.
+        """
         if error is not None and call.shard in self.forecasts.loads:
             self.errors.append(error)
-        if error is not None and self.is_surprise(call, error):
-            before, call.surprise, self._odd[call.board] = self._odd.get(call.board), error, call
-            if before and before.surprise * error > 0:
-                self.eras[call.board] += 1
-                for new in (before, self._odd.pop(call.board)):
-                    new.era, new.surprise = self.eras[call.board], 0.0
-        elif self.forecasts.sigma(call.shard) <= _FIRST_ERROR:
-            self._odd.pop(call.board, None)
+        if error is not None and self.is_outlier(call, error):
+            before = self._pending_outliers.get(call.board)
+            call.outlier_error, self._pending_outliers[call.board] = error, call
+            if before and before.outlier_error * error > 0:
+                self.regimes[call.board] += 1
+                for new in (before, self._pending_outliers.pop(call.board)):
+                    new.regime, new.outlier_error = self.regimes[call.board], 0.0
+        elif self.forecasts.sigma(call.shard) <= tuning.EARLY_SIGMA:
+            self._pending_outliers.pop(call.board, None)
         self.of_shard[call.shard].append(call)
         self.of_board[call.board].append(call)
         self.stale = True
 
 
 def _log_ms(call: _Call, cold_ms: float) -> float:
-    ms = max(call.ms - cold_ms, 0.1 * call.ms) if call.cold else call.ms
-    return math.log(max(ms, _NOISE_MS))
+    """Return the logarithm of a call's time, less `cold_ms` if the call had to load its data."""
+    ms = max(call.ms - cold_ms, tuning.MIN_COMPUTE_SHARE * call.ms) if call.cold else call.ms
+    return math.log(max(ms, tuning.MIN_CALL_MS))
 
 
-def _fit(kind: _Kind, costs: CostEstimator) -> Forecasts:
+def _fit(kind: _CallLog, costs: CostEstimator) -> Forecasts:
+    """Fit each shard's cost and each board's speed to the calls of one kind of work."""
     series = (*kind.of_shard.values(), *kind.of_board.values())
     cold_ms = costs.cold_ms
     logs = {
@@ -213,87 +253,111 @@ def _fit(kind: _Kind, costs: CostEstimator) -> Forecasts:
         for own in series
         for c in own
     }
-    neighbours = [
+    # Successive calls on one board at one speed differ only by their shards' costs, and noise.
+    pairs = [
         (a, b)
         for own in kind.of_board.values()
         for a, b in pairwise(own)
-        if a.shard != b.shard and a.era == b.era
+        if a.shard != b.shard and a.regime == b.regime
     ]
-    sizes = _sizes(costs.examples, logs, neighbours)
+    sizes = _log_sizes(costs.examples, logs, pairs)
     rest = {call: log - sizes.get(call.shard, 0.0) for call, log in logs.items()}
     centre = median(rest.values())
     rest = {call: log - centre for call, log in rest.items()}
 
-    error = max(_deviation(kind.errors), _LEAST_ERROR) if len(kind.errors) >= _FEW else _FIRST_ERROR
-    noise = min(error, _USUAL_ERROR)
-    spread = max(_deviation([rest[a] - rest[b] for a, b in neighbours]) / math.sqrt(2), noise / 2)
-    paces = _paces({c: log for c, log in rest.items() if not c.surprise}, spread, noise)
+    error = tuning.EARLY_SIGMA
+    if len(kind.errors) >= tuning.MIN_VALUES_FOR_SIGMA:
+        error = max(_robust_sigma(kind.errors), tuning.MIN_SIGMA)
+    noise = min(error, tuning.CALL_SIGMA)
+    spread = max(_robust_sigma([rest[a] - rest[b] for a, b in pairs]) / math.sqrt(2), noise / 2)
+    board_terms = _fit_board_terms(
+        {c: log for c, log in rest.items() if not c.outlier_error}, spread, noise
+    )
 
+    # A shard's cost is what its size and its boards leave unexplained, shrunk if that may be noise.
     loads = {}
     for shard, own in kind.of_shard.items():
-        excess = median_low(rest[c] - paces.get((c.board, c.era), 0.0) for c in own)
+        excess = median_low(rest[c] - board_terms.get((c.board, c.regime), 0.0) for c in own)
         prior = max(spread, abs(excess) - 2 * noise) ** 2 * len(own)
         loads[shard] = sizes.get(shard, 0.0) + excess * prior / (prior + noise**2)
     typical = median_low(loads.values())
     shard_ms = {
         board: costs.relative_time(board)
-        * math.exp(centre + typical + paces.get((board, kind.eras[board]), 0.0))
+        * math.exp(centre + typical + board_terms.get((board, kind.regimes[board]), 0.0))
         for board in kind.of_board
     }
-    differ = np.std(list((loads if len(neighbours) >= _FEW else logs).values()))
+    shard_sigma = tuning.UNKNOWN_SIGMA
+    if len(loads) >= tuning.MIN_VALUES_FOR_SIGMA:
+        # With few pairs, the boards' terms may have absorbed how much the shards differ.
+        values = loads.values() if len(pairs) >= tuning.MIN_VALUES_FOR_SIGMA else logs.values()
+        shard_sigma = min(float(np.std(list(values))), shard_sigma)
     return Forecasts(
         shard_ms,
         median(ms / costs.relative_time(board) for board, ms in shard_ms.items()),
         {shard: math.exp(log - typical) for shard, log in loads.items()},
         error,
-        min(float(differ), UNKNOWN) if len(loads) >= _FEW else UNKNOWN,
+        shard_sigma,
     )
 
 
-def _deviation(values: Collection[float]) -> float:
-    """Return the standard deviation of values around 0, whatever a few outliers are."""
-    return 1.48 * median(map(abs, values)) if values else 0.0
+def _robust_sigma(values: Collection[float]) -> float:
+    """Return the standard deviation of values around 0, in a way that ignores a few outliers."""
+    return _SIGMA_PER_MEDIAN_DEVIATION * median(map(abs, values)) if values else 0.0
 
 
-def _sizes(
+def _log_sizes(
     examples: Mapping[int, float],
     logs: Mapping[_Call, float],
-    neighbours: Sequence[tuple[_Call, _Call]],
+    pairs: Sequence[tuple[_Call, _Call]],
 ) -> dict[int, float]:
-    """Return the logarithms of the partitions' sizes, or nothing if they explain nothing."""
+    """Return the logarithm of each partition's relative size, if sizes help to predict times.
+
+    Return {} if equal costs explain the calls' times as well. `logs` has the logarithm of each
+    call's time, and `pairs` are successive calls on one board.
+    """
     typical = median([count for count in examples.values() if count > 0] or [1.0])
-    sizes = {shard: math.log(max(count / typical, 0.01)) for shard, count in examples.items()}
+    sizes = {
+        shard: math.log(max(count / typical, tuning.MIN_RELATIVE_SIZE))
+        for shard, count in examples.items()
+    }
 
     def unexplained(by: dict[int, float]) -> float:
+        """Return how much the calls' times still vary once the log sizes `by` are taken off."""
         rest = {call: log - by.get(call.shard, 0.0) for call, log in logs.items()}
-        if len(neighbours) >= _FEW:
-            return sum(abs(rest[a] - rest[b]) for a, b in neighbours)
+        if len(pairs) >= tuning.MIN_VALUES_FOR_SIGMA:
+            return sum(abs(rest[a] - rest[b]) for a, b in pairs)
         return float(np.std(list(rest.values())))
 
     return min({}, sizes, key=unexplained)
 
 
-def _paces(
+def _fit_board_terms(
     logs: Mapping[_Call, float], spread: float, noise: float
 ) -> dict[tuple[str, int], float]:
-    """Return the likeliest logarithm of each board's pace in each of its eras.
+    """Return the likeliest logarithm of each board's relative time, by board and regime.
 
-    Each log is a shard's term plus a board's plus noise, and all three are normal around 0. Solving
-    for the shards' terms first leaves one linear system, of the size of the boards.
+    Each of `logs` is a shard's term plus a board's plus noise, and all three are normal around 0.
+    `spread` is the standard deviation of the first, and `noise` of the last. Solving for the
+    shards' terms first leaves one linear system, of the size of the boards.
     """
-    boards = {key: n for n, key in enumerate(dict.fromkeys((c.board, c.era) for c in logs))}
+    boards = {key: n for n, key in enumerate(dict.fromkeys((c.board, c.regime) for c in logs))}
     shards = {key: n for n, key in enumerate(dict.fromkeys(call.shard for call in logs))}
     if not boards:
         return {}
-    cells = [shards[c.shard] for c in logs], [boards[c.board, c.era] for c in logs]
+    cells = [shards[c.shard] for c in logs], [boards[c.board, c.regime] for c in logs]
     counts: Times = np.zeros((len(shards), len(boards)))
     sums = counts.copy()
     np.add.at(counts, cells, 1.0)
     np.add.at(sums, cells, list(logs.values()))
     calls = counts.sum(axis=0)
-    apart = np.mean((sums.sum(axis=0) / calls) ** 2 - spread**2 / (counts > 0).sum(axis=0))
-    variances = np.array([UNKNOWN**2 if era else max(apart, _USUAL_ERROR**2) for _, era in boards])
+    board_variance = np.mean((sums.sum(axis=0) / calls) ** 2 - spread**2 / (counts > 0).sum(axis=0))
+    variances = np.array(
+        [
+            tuning.UNKNOWN_SIGMA**2 if regime else max(board_variance, tuning.CALL_SIGMA**2)
+            for _, regime in boards
+        ]
+    )
     shared = counts.T * (spread**2 / (noise**2 + counts.sum(axis=1) * spread**2))
     matrix = np.diag(calls + noise**2 / variances) - shared @ counts
-    paces = np.linalg.solve(matrix, sums.sum(axis=0) - shared @ sums.sum(axis=1))
-    return dict(zip(boards, paces.tolist(), strict=True))
+    board_terms = np.linalg.solve(matrix, sums.sum(axis=0) - shared @ sums.sum(axis=1))
+    return dict(zip(boards, board_terms.tolist(), strict=True))

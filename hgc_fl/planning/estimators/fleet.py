@@ -1,9 +1,8 @@
-"""Fits the runtime model to observed durations.
+"""Estimates the timings of the whole fleet from what a run has measured.
 
-`link_timings.py` fits each link, and `compute_timings.py` each worker's speed.
-Samples fade with age, and are dropped at once when a series has plainly changed its level.
-
-When measurements overrule what was known before, and when they call for a new plan.
+`links.py` fits each link, and `speeds.py` each worker's speed. Samples fade with age, and are
+dropped at once when a series has plainly changed its level. This module puts the estimates
+together, weighs them against what was known before, and says when they call for a new plan.
 """
 
 from collections import defaultdict, deque
@@ -15,7 +14,8 @@ import numpy as np
 
 from device_agents.protocol.messages import Sample
 from device_agents.protocol.names import device_name, is_worker
-from hgc_fl.planning.estimators.links import LINK_KINDS, explained, link_timings, with_rates
+from hgc_fl.planning import tuning
+from hgc_fl.planning.estimators.links import LINK_KINDS, link_timings, rate_effects, with_rates
 from hgc_fl.planning.estimators.series import History
 from hgc_fl.planning.estimators.speeds import compute_timings
 from hgc_fl.planning.model.delays import Rates
@@ -28,19 +28,20 @@ from hgc_fl.planning.model.profile import (
     mean_transfer_ms,
 )
 
-_KEPT = 160
+_Linked = TypeVar("_Linked", GatewayProfile, WorkerProfile)
 
 
 class Observations:
-    """The latest samples of each device."""
+    """The latest timing samples of each device, by kind. `count` is how many were ever added."""
 
     def __init__(self) -> None:
         self.count = 0
         self._series: dict[tuple[str, str], deque[Sample]] = defaultdict(
-            lambda: deque(maxlen=_KEPT)
+            lambda: deque(maxlen=tuning.SAMPLES_KEPT)
         )
 
     def add(self, samples: Iterable[Sample], prefix: str = "") -> None:
+        """Store those samples that are valid, with `prefix` put before each one's device name."""
         for sample in samples:
             kind = "download" if sample.kind == "outage" else sample.kind
             if sample.ms >= 0 and kind in ("download", "trip", "compute", *LINK_KINDS):
@@ -49,9 +50,11 @@ class Observations:
 
     @property
     def has_computing(self) -> bool:
+        """Whether any worker's computing has been timed yet, and not only links."""
         return any(kind == "compute" for _, kind in self._series)
 
     def snapshot(self) -> History:
+        """Return a copy of the samples, which another thread may read."""
         return {key: tuple(series) for key, series in self._series.items()}
 
 
@@ -63,10 +66,11 @@ def estimate(history: History, prior: Profile) -> Profile:
     """
     prior = with_rates(history, prior)
     links = {
-        name: link_timings(history, name, part) for name, part in explained(history, prior).items()
+        name: link_timings(history, name, part)
+        for name, part in rate_effects(history, prior).items()
     }
-    gateways = _with_defaults({g.name: links[g.name] for g in prior})
-    workers = _with_defaults(
+    gateways = _filled_from_peers({g.name: links[g.name] for g in prior})
+    workers = _filled_from_peers(
         {n: links[n] | compute_timings(history, n) for n in links if is_worker(n)}
     )
     return tuple(
@@ -81,67 +85,82 @@ def estimate(history: History, prior: Profile) -> Profile:
     )
 
 
-def _with_defaults(found: dict[str, dict[str, float]]) -> dict[str, dict[str, Any]]:
+def _filled_from_peers(found: dict[str, dict[str, float]]) -> dict[str, dict[str, Any]]:
+    """Return each device's timings, with any that it lacks set to a slow value of its peers'."""
     keys = {key for timings in found.values() for key in timings}
     defaults = {
-        key: float(np.quantile([t[key] for t in found.values() if key in t], 0.75)) for key in keys
+        key: float(
+            np.quantile([t[key] for t in found.values() if key in t], tuning.UNMEASURED_QUANTILE)
+        )
+        for key in keys
     }
     return {device: defaults | timings for device, timings in found.items()}
 
 
-_Linked = TypeVar("_Linked", GatewayProfile, WorkerProfile)
-
-_ENOUGH = 20
-"""With fewer samples than this, a mean says less than the fleet file or the last run does."""
-
-_MOVED = 1.15
-_MATTERS = 0.04
-"""A device's time has drifted if it has moved by that factor, and by this part of a round."""
-
-
 def blend_with_prior(measured: Profile, known: Profile, history: History) -> Profile:
-    """Return `measured`, with what was `known` wherever a few samples do not contradict that."""
+    """Return `measured`, but with the `known` timings of devices that have too few samples.
+
+    `known` comes from the fleet file or an earlier run. A few samples overrule it only if they
+    plainly contradict it.
+    """
 
     def count(device: str, kind: str) -> int:
         return len(history.get((device, kind), ()))
 
-    def link(device: str, new: _Linked, old: _Linked) -> _Linked:
-        plausible = old.transfer_ms / 1.5 <= new.transfer_ms <= 3 * mean_transfer_ms(old) + 5
-        if _stands(count(device, "download"), plausible):
+    def blend_link(device: str, new: _Linked, old: _Linked) -> _Linked:
+        most_ms = tuning.PLAUSIBLE_TRANSFER_FACTOR * mean_transfer_ms(old)
+        most_ms += tuning.PLAUSIBLE_TRANSFER_SLACK_MS
+        plausible = old.transfer_ms / tuning.JUMP_FACTOR <= new.transfer_ms <= most_ms
+        if _prior_stands(count(device, "download"), plausible):
             return replace(new, **{key: getattr(old, key) for key in LINK_TIMINGS})
         return new
 
-    def worker(device: str, new: WorkerProfile, old: WorkerProfile) -> WorkerProfile:
-        plausible = old.shard_ms / _MOVED <= new.shard_ms <= _MOVED * old.shard_ms + old.jitter_ms
-        if _stands(count(device, "compute"), plausible):
+    def blend_worker(device: str, new: WorkerProfile, old: WorkerProfile) -> WorkerProfile:
+        most_ms = tuning.DRIFT_FACTOR * old.shard_ms + old.jitter_ms
+        plausible = old.shard_ms / tuning.DRIFT_FACTOR <= new.shard_ms <= most_ms
+        if _prior_stands(count(device, "compute"), plausible):
             new = replace(new, shard_ms=old.shard_ms, jitter_ms=old.jitter_ms)
-        return link(device, new, old)
+        return blend_link(device, new, old)
 
     sites = []
     for new, old in zip(measured, known, strict=True):
         pairs = zip(new.workers, old.workers, strict=True)
-        workers = tuple(worker(device_name(new.name, w.name), w, before) for w, before in pairs)
-        sites.append(replace(link(new.name, new, old), workers=workers))
+        workers = tuple(
+            blend_worker(device_name(new.name, w.name), w, before) for w, before in pairs
+        )
+        sites.append(replace(blend_link(new.name, new, old), workers=workers))
     return tuple(sites)
 
 
 def has_drifted(now: Profile, before: Profile, plan: Plan) -> bool:
-    """Say whether a busy device has changed much since `before`, or an idle one has got faster."""
-    old, new = _times_ms(before, plan), _times_ms(now, plan)
+    """Return whether the timings have changed enough since `before` to be worth a new plan.
+
+    They have if a device that is busy under `plan` has changed much, or an idle one has got faster.
+    """
+    old, new = _device_times_ms(before, plan), _device_times_ms(now, plan)
     for device, ms in new.items():
         low, high = sorted((ms, old[device]))
-        moved = high > max(_MOVED * low, low + _MATTERS * plan.mean_round_ms + 1)
+        noticeable_ms = low + tuning.DRIFT_SHARE_OF_ROUND * plan.mean_round_ms + 1
+        moved = high > max(tuning.DRIFT_FACTOR * low, noticeable_ms)
         if moved and (device in plan.computing or ms == low):
             return True
     return False
 
 
-def _stands(samples: int, plausible: bool) -> bool:
-    """One sample may be a stall, so it takes two to contradict."""
-    return samples < (_ENOUGH if plausible else 2)
+def _prior_stands(samples: int, plausible: bool) -> bool:
+    """Return whether a known timing still counts for more than this many samples.
+
+    `plausible` says whether they roughly agree with it. If not, it gives way much sooner, though
+    never to one sample, which may be a stall.
+    """
+    return samples < (tuning.SAMPLES_TO_REFINE if plausible else tuning.SAMPLES_TO_CHANGE)
 
 
-def _times_ms(profile: Profile, plan: Plan) -> dict[str, float]:
+def _device_times_ms(profile: Profile, plan: Plan) -> dict[str, float]:
+    """Return each device's own mean time in a round of `plan`: its transfers and its computing.
+
+    An idle worker is timed with one shard.
+    """
     times = {}
     for gateway in profile:
         times[gateway.name] = 2 * mean_transfer_ms(gateway) + sum(Rates.of(gateway))

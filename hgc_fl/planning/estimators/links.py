@@ -1,16 +1,15 @@
-"""Fits a link's part of the runtime model to its timed transfers, and to its count of losses.
+"""Estimates each link's delay, losses and rate, from its timed transfers and its count of losses.
 
-- `transfer_ms` is half of a clean round trip, which is a low quantile of all round trips. Only
-  winners complete a round trip, but that does not move the low end.
+- `transfer_ms` is half of a *clean* round trip, one that nothing delayed: a low quantile of them
+  all. Only children that reply in time complete a round trip, but that does not move the low end.
 - `failure_rate` is the share of the link's tries that were lost. Delay is no evidence of that.
 - `transfer_jitter_ms` is what the mean download takes beyond clean / (1 - p). Every download is
-  timed, also that of work which is then cancelled, so this mean is not biased towards winners.
-- Where a link has a rate, the times describe only what that does not explain. See `rates.py`.
+  timed, also that of work which is then cancelled, so this mean is not biased towards the quick.
+- Where a link has a rate, the times describe only what that does not explain.
 
-Reads the links' rates, and the messages' sizes, from timed transfers.
-
-A sample of the kind "down" or "up" is a stretch in which the sender waited for nothing but the
-link. It counts the bytes of all who share that link, so queueing does not lower the rate.
+The rate comes from samples of the kind "down" or "up". Each is a stretch in which the sender waited
+for nothing but the link. `done` counts its own bytes, and `shared` those of all who share the link,
+so queueing does not lower the rate.
 """
 
 from bisect import bisect_right
@@ -25,80 +24,81 @@ import numpy as np
 from device_agents.protocol.chunks import CHUNK_BYTES
 from device_agents.protocol.messages import Sample
 from device_agents.protocol.names import device_name
-from hgc_fl.planning.estimators.series import SHIFT, History, faded_mean, floor, level_start
+from hgc_fl.planning import tuning
+from hgc_fl.planning.estimators.series import History, faded_mean, floor, level_start
 from hgc_fl.planning.model.delays import Rates, Times
 from hgc_fl.planning.model.profile import GatewayProfile, Profile
 
-_MAX_FAILURE_RATE = 0.999
-_HALF_LIFE_TRIES = 160
-_ENOUGH = 30
-"""Of fewer transfers than this, none may have been clean."""
-
-
 LINK_KINDS = ("down", "up", "model", "reply", "tries")
+"""The kinds of sample that give a link's rate, its messages' sizes, and its losses."""
 
-_LATEST = 7
-_NOISE = 0.25
-"""A delay below this part of a model's time on the link is that of queues, and so is steady."""
-_QUEUE_MS = 50.0
-"""So is one that is shorter than both that time and an ordinary router's queue."""
+_MIN_TRANSFER_MS = 1e-3
+"""Keeps an estimate positive after a rate's part has been taken off."""
 
 
-class Explained(NamedTuple):
-    """What a rate does to one link's other timings."""
+class RateEffect(NamedTuple):
+    """How a link's limited rate shows in its timed transfers, so that it is not counted twice."""
 
-    noise_ms: float = 0.0
+    queueing_ms: float = 0.0
+    """Up to this much of a download's delay is steady queueing, and no jitter."""
     correction_ms: float = 0.0
     """To be added to the mean of one transfer."""
 
 
-def link_timings(history: History, device: str, rate: Explained) -> dict[str, float]:
-    """Return a link's timings, net of what its rate explains."""
+def link_timings(history: History, device: str, rate: RateEffect) -> dict[str, float]:
+    """Return a link's `transfer_ms`, `failure_rate` and `transfer_jitter_ms`, as far as measured.
+
+    They are net of the time that the link's rate explains.
+    """
     samples = history.get((device, "download"), ())
     downloads = np.array([sample.ms for sample in samples if sample.kind == "download"])
     trips = np.array([sample.ms for sample in history.get((device, "trip"), ())])
     if not len(downloads):
         if not len(trips):
             return {}
-        return {"transfer_ms": max(floor(trips) / 2 + rate.correction_ms, 1e-3)}
+        return {"transfer_ms": max(floor(trips) / 2 + rate.correction_ms, _MIN_TRANSFER_MS)}
 
     current = downloads[level_start(downloads) :]
     outages = sum(sample.kind == "outage" for sample in samples[-len(current) :])
     unbroken = len(current) / (len(current) + outages)
-    lost = _lost(history.get((device, "tries"), ()))
-    arriving = max(unbroken * (1 - lost), 1 - _MAX_FAILURE_RATE)
+    lost = _loss_rate(history.get((device, "tries"), ()))
+    arriving = max(unbroken * (1 - lost), 1 - tuning.MAX_FAILURE_RATE)
 
-    mean, clean = faded_mean(current) / unbroken, max(floor(current), 1e-3)
+    mean, clean = faded_mean(current) / unbroken, max(floor(current), _MIN_TRANSFER_MS)
     transfer = _clean_transfer_ms(clean, trips, level_is_new=len(current) < len(downloads))
-    usual = max(clean, min(mean * arriving, clean + rate.noise_ms))
+    usual = max(clean, min(mean * arriving, clean + rate.queueing_ms))
     transfer += usual - clean
-    if len(current) < _ENOUGH:
-        transfer = min(transfer, SHIFT * mean * arriving)
+    if len(current) < tuning.TRANSFERS_FOR_FLOOR:
+        transfer = min(transfer, tuning.LEVEL_FACTOR * mean * arriving)
     return {
-        "transfer_ms": max(transfer + arriving * rate.correction_ms, 1e-3),
+        "transfer_ms": max(transfer + arriving * rate.correction_ms, _MIN_TRANSFER_MS),
         "failure_rate": 1 - arriving,
         "transfer_jitter_ms": max(mean - usual / arriving, 0.0),
     }
 
 
 def _clean_transfer_ms(clean_download_ms: float, trips: Times, level_is_new: bool) -> float:
-    """Round trips time both directions, but a clean one needs two clean transfers."""
+    """Return the one-way time of a transfer that nothing delays: half of a quick round trip.
+
+    Round trips time both directions, but a clean one needs two clean transfers. So the downloads'
+    floor is taken where trips are too few, or older than a change of the downloads' level.
+    """
     if not len(trips):
         return clean_download_ms
     half_trip = floor(trips[level_start(trips) :]) / 2
-    stale = level_is_new and half_trip < clean_download_ms / SHIFT
-    if stale or (len(trips) < _ENOUGH and half_trip >= clean_download_ms):
+    stale = level_is_new and half_trip < clean_download_ms / tuning.LEVEL_FACTOR
+    if stale or (len(trips) < tuning.TRANSFERS_FOR_FLOOR and half_trip >= clean_download_ms):
         return clean_download_ms
     return half_trip
 
 
-def _lost(samples: Sequence[Sample]) -> float:
-    """Return the share of the tries that failed. A sample fades with the tries that follow it."""
+def _loss_rate(samples: Sequence[Sample]) -> float:
+    """Return the share of a link's tries that were lost. Recent tries count most."""
     counts = [(sample.done, sample.failed) for sample in samples if sample.done > 0]
     if not counts:
         return 0.0
     sent, failed = np.array(counts, float).T
-    weights = 0.5 ** ((sent.sum() - np.cumsum(sent)) / _HALF_LIFE_TRIES)
+    weights = 0.5 ** ((sent.sum() - np.cumsum(sent)) / tuning.HALF_LIFE_TRIES)
     return float(np.clip(weights @ failed / (weights @ sent), 0, 1))
 
 
@@ -114,7 +114,7 @@ def with_rates(history: History, prior: Profile) -> Profile:
     return tuple(
         replace(
             gateway,
-            mbit=_mbit(history, gateway.name) or gateway.mbit,
+            mbit=_link_mbit(history, gateway.name) or gateway.mbit,
             site_mbit=_site_mbit(history, gateway) or gateway.site_mbit,
             down_bytes=sizes.get("down_bytes", gateway.down_bytes),
             up_bytes=sizes.get("up_bytes", gateway.up_bytes),
@@ -123,8 +123,8 @@ def with_rates(history: History, prior: Profile) -> Profile:
     )
 
 
-def explained(history: History, profile: Profile) -> dict[str, Explained]:
-    """Return for every device how the rate of its link bears on its timings.
+def rate_effects(history: History, profile: Profile) -> dict[str, RateEffect]:
+    """Return, for every device, how the rate of its link shows in its timed transfers.
 
     Long messages are timed net of their rate, so a worker that is slower than its site gets the
     difference back. Short ones are timed whole, so the rate's part is taken off.
@@ -136,34 +136,51 @@ def explained(history: History, profile: Profile) -> dict[str, Explained]:
         if short:
             sharing = sum((name, "download") in history for name in names)
             queue_ms = rates.site_down * (sharing + 1) / 2
-            found[site.name] = Explained(_NOISE * rates.uplink_down, -rates.uplink_down)
-            found |= dict.fromkeys(names, Explained(queue_ms, -queue_ms))
+            found[site.name] = RateEffect(
+                tuning.QUEUE_SHARE * rates.uplink_down, -rates.uplink_down
+            )
+            found |= dict.fromkeys(names, RateEffect(queue_ms, -queue_ms))
         else:
-            found[site.name] = Explained(_noise_ms(rates.uplink_down))
-            noise_ms = _noise_ms(max(rates.site_down, rates.uplink_down))
-            found |= {name: Explained(noise_ms, _slower_ms(history, name, site)) for name in names}
+            found[site.name] = RateEffect(_queueing_ms(rates.uplink_down))
+            queueing_ms = _queueing_ms(max(rates.site_down, rates.uplink_down))
+            found |= {
+                name: RateEffect(queueing_ms, _extra_transfer_ms(history, name, site))
+                for name in names
+            }
     return found
 
 
-def _noise_ms(model_ms: float) -> float:
-    return max(_NOISE * model_ms, min(model_ms, _QUEUE_MS))
+def _queueing_ms(model_ms: float) -> float:
+    """Return how much delay is ordinary queueing on a link that a model occupies for `model_ms`."""
+    return max(tuning.QUEUE_SHARE * model_ms, min(model_ms, tuning.ROUTER_QUEUE_MS))
 
 
-def _latest(history: History, device: str, way: str) -> list[Sample]:
-    samples = history.get((device, way), ())[-_LATEST:]
+def _latest_transfers(history: History, device: str, way: str) -> list[Sample]:
+    """Return a device's latest valid rate samples in one direction, "down" or "up"."""
+    samples = history.get((device, way), ())[-tuning.RATE_SAMPLES :]
     return [sample for sample in samples if sample.ms > 0 and sample.shared >= sample.done > 0]
 
 
-def _mbit(history: History, device: str) -> float | None:
-    """Where the directions differ, their harmonic mean gives the right time for there and back."""
-    ways = [_latest(history, device, way) for way in ("down", "up")]
+def _link_mbit(history: History, device: str) -> float | None:
+    """Return the measured rate of a device's link in Mbit/s, or None if there is none.
+
+    Where the directions differ, their harmonic mean gives the right time for there and back.
+    """
+    ways = [_latest_transfers(history, device, way) for way in ("down", "up")]
     sizes = [sum(sample.done for sample in samples) for samples in ways]
-    rates = [_typical(way) for way, size in zip(ways, sizes, strict=True) if 8 * size > max(sizes)]
+    rates = [
+        _median_mbit(way)
+        for way, size in zip(ways, sizes, strict=True)
+        if tuning.MAX_DIRECTION_RATIO * size > max(sizes)
+    ]
     return harmonic_mean(rates) if rates else None
 
 
-def _typical(samples: list[Sample]) -> float:
-    """Return the rate of the median byte. One stall of either end distorts a short stretch most."""
+def _median_mbit(samples: list[Sample]) -> float:
+    """Return the samples' median rate in Mbit/s, weighted by their bytes.
+
+    One stall of either end distorts a short stretch most.
+    """
     ordered = sorted(samples, key=lambda sample: sample.shared / sample.ms)
     ends = list(accumulate(sample.done for sample in ordered))
     middle = ordered[bisect_right(ends, ends[-1] / 2)]
@@ -171,28 +188,34 @@ def _typical(samples: list[Sample]) -> float:
 
 
 def _site_mbit(history: History, site: GatewayProfile) -> float | None:
-    """A worker may be slow on its own, so the faster ones show what the site can carry."""
+    """Return the rate in Mbit/s that a site's workers share, or None if it is not measured.
+
+    A worker may be slow on its own, so the faster ones show what the site can carry.
+    """
     rates = sorted(
-        filter(None, (_mbit(history, device_name(site.name, w.name)) for w in site.workers))
+        filter(None, (_link_mbit(history, device_name(site.name, w.name)) for w in site.workers))
     )
     return rates[2 * len(rates) // 3] if rates else None
 
 
-def _slower_ms(history: History, worker: str, site: GatewayProfile) -> float:
+def _extra_transfer_ms(history: History, worker: str, site: GatewayProfile) -> float:
+    """Return how much longer a transfer takes for `worker` than its site's rate explains."""
     extra_ms = []
     for way, size in (("down", site.down_bytes), ("up", site.up_bytes)):
-        if site.site_mbit and (samples := _latest(history, worker, way)):
+        if site.site_mbit and (samples := _latest_transfers(history, worker, way)):
             idle = [(s.ms - 8e-3 * s.shared / site.site_mbit, s) for s in samples]
-            extra = [ms * size / s.done if ms > _NOISE * s.ms else 0.0 for ms, s in idle]
+            extra = [
+                ms * size / s.done if ms > tuning.QUEUE_SHARE * s.ms else 0.0 for ms, s in idle
+            ]
             extra_ms.append(median(extra))
     return sum(extra_ms) / len(extra_ms) if extra_ms else 0.0
 
 
 def link_bytes(model: int, usual: int, reply: int, frozen: float = 0.0) -> tuple[int, int]:
-    """Return what a model and a reply put on a link.
+    """Return how many bytes a model of `model` bytes, and a reply of `reply`, put on a link.
 
-    The reply would take `usual` bytes with 32 bits, of which `frozen` never change. With fewer
-    bits, a long model shrinks as the reply does.
+    The reply would take `usual` bytes with 32 bits, of which `frozen` never change, and so are not
+    sent. With fewer bits, a long model shrinks as the reply does.
     """
     ratio = reply / usual if usual else 1.0
 

@@ -1,58 +1,75 @@
-"""What is read from a series of durations: its floor, its mean, and where its level changed."""
+"""Statistics of a series of durations: its floor, its recent mean, and where its level changed."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from device_agents.protocol.messages import Sample
+from hgc_fl.planning import tuning
 from hgc_fl.planning.model.delays import Times
 
 History = Mapping[tuple[str, str], Sequence[Sample]]
 """The samples of each device and kind, the oldest first."""
 
-_HALF_LIFE = 80
-_FLOOR_QUANTILE = 0.05
-SHIFT = 1.4
-"""A sample is on another level if it is this many times above or below the floor."""
-
 
 def floor(values: Times) -> float:
-    return float(np.sort(values)[int(_FLOOR_QUANTILE * len(values))])
+    """Return a low quantile of the durations, which is their time when nothing delays them."""
+    return float(np.sort(values)[int(tuning.FLOOR_QUANTILE * len(values))])
 
 
 def faded_mean(values: Times) -> float:
-    """The largest value counts as the second largest, so that one stall is not a way of life."""
+    """Return a mean of the series in which older values count exponentially less.
+
+    The largest value counts as the second largest, so that a single stall does not raise it.
+    """
     if len(values) > 1:
         values = np.minimum(values, np.sort(values)[-2])
-    return float(np.average(values, weights=0.5 ** (np.arange(len(values))[::-1] / _HALF_LIFE)))
+    ages = np.arange(len(values))[::-1]
+    return float(np.average(values, weights=0.5 ** (ages / tuning.HALF_LIFE_SAMPLES)))
 
 
 def level_start(values: Times) -> int:
-    """Return where the present level of a series begins.
+    """Return the index at which a series last changed its level, or 0 if it never has.
 
     A level is a series' floor. It has moved if all values on one side of a point are well above
     the other side's floor, for longer than chance explains, given how often that side is as high.
     """
     count = len(values)
-    if count < 8:
+    if count < tuning.MIN_SERIES_SAMPLES:
         return 0
-    before = np.minimum.accumulate(values)[:-1]
-    after = np.minimum.accumulate(values[::-1])[::-1][1:]
-    best, surprise = 0, np.log(1e4)
-    for cut in np.flatnonzero(np.maximum(before, after) > SHIFT * np.minimum(before, after)) + 1:
-        if not 3 <= cut <= count - 3:
+    min_before = np.minimum.accumulate(values)[:-1]
+    min_after = np.minimum.accumulate(values[::-1])[::-1][1:]
+    higher, lower = np.maximum(min_before, min_after), np.minimum(min_before, min_after)
+    best_cut, best_log_odds = 0, np.log(tuning.LEVEL_CHANGE_ODDS)
+    for cut in np.flatnonzero(higher > tuning.LEVEL_FACTOR * lower) + 1:
+        if min(cut, count - cut) < tuning.MIN_LEVEL_SAMPLES:
             continue
         old, new = values[:cut], values[cut:]
-        low, high = (old, new) if before[cut - 1] < after[cut - 1] else (new, old)
-        if high is new and not _rests(new):
+        has_risen = min_before[cut - 1] < min_after[cut - 1]
+        if has_risen and not _stays_at_floor(new):
             continue
-        as_high = (np.count_nonzero(low >= high.min() / 1.1) + 1) / (len(low) + 2)
-        if len(low) - as_high * (len(low) + 2) >= 2 and -len(high) * np.log(as_high) > surprise:
-            best, surprise = int(cut), -len(high) * np.log(as_high)
-    return best + level_start(values[best:]) if best else 0
+        log_odds = _log_odds_against_chance(*((old, new) if has_risen else (new, old)))
+        if log_odds > best_log_odds:
+            best_cut, best_log_odds = int(cut), log_odds
+    return best_cut + level_start(values[best_cut:]) if best_cut else 0
 
 
-def _rests(values: Times) -> bool:
-    """Say whether a series stays at its floor. The backlog after a stall only falls towards it."""
-    staying = (values[1:] <= 1.1 * values.min()) & (np.diff(values) >= 0)
-    return bool(np.count_nonzero(staying) >= 2)
+def _log_odds_against_chance(low: Times, high: Times) -> float:
+    """Return how unlikely it is that the run of `high` values came from the series `low`.
+
+    The result is the negative logarithm of that chance, or 0 if hardly any of `low` is lower.
+    """
+    as_high = np.count_nonzero(low >= high.min() / tuning.SAME_LEVEL_FACTOR)
+    chance = (as_high + 1) / (len(low) + 2)  # Laplace's rule of succession.
+    if len(low) - chance * (len(low) + 2) < 2:
+        return 0.0
+    return float(-len(high) * np.log(chance))
+
+
+def _stays_at_floor(values: Times) -> bool:
+    """Return whether a series rests at its floor, as a new level does.
+
+    The backlog after a stall does not: it only falls towards its floor.
+    """
+    at_floor = values[1:] <= tuning.SAME_LEVEL_FACTOR * values.min()
+    return bool(np.count_nonzero(at_floor & (np.diff(values) >= 0)) >= 2)

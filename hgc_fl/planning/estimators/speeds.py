@@ -1,8 +1,10 @@
-"""Fits a worker's speed to its timed computations.
+"""Estimates a worker's speed from its timed computations, as the planners need it.
 
-`shard_ms` is the typical time of one shard, and `jitter_ms` the mean time on top of that.
+`shard_ms` is the time of one typical shard, and `jitter_ms` the mean time on top of that. So a
+history is first reduced to one kind of work, and scaled by its shards' costs.
 
-Reads a history of computing times as the planners need it: for one typical shard.
+One sample is one round's work on one worker. It took `ms` in all, and finished `done` shards, whose
+median time was `typical_ms`. A sample with none done was *stopped* during its first shard.
 """
 
 from collections import Counter
@@ -12,22 +14,14 @@ from statistics import median_low
 import numpy as np
 
 from device_agents.protocol.messages import Sample
+from hgc_fl.planning import tuning
 from hgc_fl.planning.estimators.costs import Forecasts
 from hgc_fl.planning.estimators.series import History, faded_mean, floor, level_start
 
-_JUMP = 1.5
-"""Two computations in a row that differ by this factor from those before are a new level."""
-
-_RECENT = 60
-"""Of this many computations, the first three are what the latest is compared with."""
-_LONGEST_JUMP = 40
-"""A new level is looked for among this many of the latest computations."""
-_LEVEL = 20
-"""So many computations before a jump stand for the level that it left."""
-
 
 def compute_timings(history: History, device: str) -> dict[str, float]:
-    samples = _since_a_jump(history.get((device, "compute"), ()))
+    """Return a worker's `shard_ms` and `jitter_ms` at its current speed, or {} if it is untimed."""
+    samples = _since_speed_change(history.get((device, "compute"), ()))
     if not samples:
         return {}
     total, done, typical = np.array([(s.ms, s.done, s.typical_ms) for s in samples]).T
@@ -35,38 +29,47 @@ def compute_timings(history: History, device: str) -> dict[str, float]:
     total, done, typical = total[start:], done[start:], typical[start:]
     # With one shard, jitter cannot be told from work, except that it is sometimes near nothing.
     several = typical[done > 1]
-    shard_ms = float(np.median(several[-40:])) if len(several) >= 3 else floor(typical)
+    if len(several) >= tuning.MIN_LEVEL_SAMPLES:
+        shard_ms = float(np.median(several[-tuning.SPEED_SAMPLES :]))
+    else:
+        shard_ms = floor(typical)
     return {"shard_ms": shard_ms, "jitter_ms": max(faded_mean(total - done * shard_ms), 0.0)}
 
 
-def _since_a_jump(samples: Sequence[Sample]) -> list[Sample]:
-    """Return the finished computations, from where two in a row last left the level before them.
+def _since_speed_change(samples: Sequence[Sample]) -> list[Sample]:
+    """Return a worker's finished computations since its speed last changed.
 
-    One that was stopped before its first shard ended gives only a bound. It counts where that bound
-    is a surprise, or is all that is known.
+    It has changed where two or more in a row, up to the latest, are all much slower or all much
+    faster than those before. One that was stopped gives only a lower bound. It counts where that
+    bound is surprisingly long, or is all that is known.
     """
     finished = [sample for sample in samples if sample.done]
     if not finished:
-        return [_completed(max(samples, key=lambda s: s.ms))] if samples else []
-    recent = finished[-_RECENT:]
-    early = recent[:3]
-    least_ms = _JUMP * min(map(_first_shard_ms, early))
+        return [_as_if_finished(max(samples, key=lambda s: s.ms))] if samples else []
+    recent = finished[-tuning.RECENT_SAMPLES :]
+    early = recent[: tuning.MIN_LEVEL_SAMPLES]
+    least_ms = tuning.JUMP_FACTOR * min(map(_first_shard_ms, early))
     samples = [sample for sample in samples if sample.done or sample.ms > least_ms]
-    if _ends_oddly(early, samples):
-        for count in range(min(len(samples) - 1, _LONGEST_JUMP), 1, -1):
-            before = [sample for sample in samples[:-count] if sample.done][-_LEVEL:]
+    if _may_have_changed(early, samples):
+        for count in range(
+            min(len(samples) - 1, tuning.SPEED_SAMPLES), tuning.SAMPLES_TO_CHANGE - 1, -1
+        ):
+            before = [sample for sample in samples[:-count] if sample.done][
+                -tuning.BASELINE_SAMPLES :
+            ]
             after = samples[-count:]
             if before and (_all_slower(after, before) or _all_faster(after, before)):
-                return _since_a_jump(after)
+                return _since_speed_change(after)
     return finished
 
 
 def _first_shard_ms(sample: Sample) -> float:
+    """Return a computation's time up to the end of its first shard, with all of its jitter."""
     return sample.ms - (sample.done - 1) * sample.typical_ms
 
 
-def _ends_oddly(early: Sequence[Sample], samples: Sequence[Sample]) -> bool:
-    """A quick test, which spares the search where the last sample is like the earliest."""
+def _may_have_changed(early: Sequence[Sample], samples: Sequence[Sample]) -> bool:
+    """Return False if the last sample is like the `early` ones, which spares the full search."""
     last = samples[-1:]
     return (
         len(samples) < 10
@@ -77,41 +80,39 @@ def _ends_oddly(early: Sequence[Sample], samples: Sequence[Sample]) -> bool:
 
 
 def _all_slower(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
-    """The usual times are those without the slowest, which may have been a stall.
+    """Return whether all the computations `after` are much slower than is usual `before`.
 
-    A computation that was stopped within the usual time speaks neither for nor against.
+    The usual times are those without the slowest, which may have been a stall. A computation that
+    was stopped within the usual time speaks neither for nor against.
     """
-    rank = int(0.9 * (len(before) - 1))
+    rank = int(tuning.BASELINE_QUANTILE * (len(before) - 1))
     typical = sorted(s.typical_ms for s in before)[rank]
     first = sorted(map(_first_shard_ms, before))[rank]
-    telling = [s for s in after if s.done or s.ms > _JUMP * first]
-    slower = (not s.done or s.typical_ms > _JUMP * typical + 1 for s in telling)
-    return len(telling) >= min(len(after), 2) and all(slower)
+    informative = [s for s in after if s.done or s.ms > tuning.JUMP_FACTOR * first]
+    slower = (not s.done or s.typical_ms > tuning.JUMP_FACTOR * typical + 1 for s in informative)
+    return len(informative) >= min(len(after), tuning.SAMPLES_TO_CHANGE) and all(slower)
 
 
 def _all_faster(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
+    """Return whether all the computations `after` finished much faster than any `before`."""
     least = min(s.typical_ms for s in before)
-    return all(s.done and s.typical_ms < least / _JUMP for s in after)
+    return all(s.done and s.typical_ms < least / tuning.JUMP_FACTOR for s in after)
 
 
-def _completed(stopped: Sample) -> Sample:
-    ms = _JUMP * stopped.ms
+def _as_if_finished(stopped: Sample) -> Sample:
+    """Return a stopped computation as one that finished a shard, in somewhat more time."""
+    ms = tuning.JUMP_FACTOR * stopped.ms
     return stopped._replace(ms=ms, done=1, typical_ms=ms)
 
 
-_ALIKE = 1.25
-"""Costs within this factor of each other are taken to be equal."""
-
-_STEPS_AN_OCTAVE = 8
-_OCTAVES = 7
-"""No cost is further than this from the typical one."""
-
-
 def heaviest_work(history: History) -> History:
-    """Keep the computing times of the kind of work that takes longest, such as training."""
+    """Return `history` with the computations of only the kind of work that takes longest.
+
+    That is usually training, so that plans are not made for the quicker evaluation.
+    """
     spent: Counter[str] = Counter()
     for (_, kind), samples in history.items():
-        for sample in samples[-20:] if kind == "compute" else ():
+        for sample in samples[-tuning.BASELINE_SAMPLES :] if kind == "compute" else ():
             spent[sample.work] += round(sample.ms)
     work = max(spent, key=spent.__getitem__, default="")
     return {
@@ -121,20 +122,21 @@ def heaviest_work(history: History) -> History:
 
 
 def shard_costs(known: Forecasts, shards: int) -> tuple[float, ...]:
-    """Return each shard's time beside the typical one's, or nothing if all are alike.
+    """Return each shard's time as a multiple of the median shard's, or () if all are about equal.
 
     They are rounded, so that noise makes no new plan.
     """
     logs = np.log([known.loads.get(shard, 1.0) for shard in range(shards)])
-    if np.ptp(logs) < np.log(_ALIKE):
+    if np.ptp(logs) < np.log(tuning.EQUAL_COST_FACTOR):
         return ()
-    octaves = np.clip((logs - np.median(logs)) / np.log(2), -_OCTAVES, _OCTAVES)
-    steps = np.round(octaves * _STEPS_AN_OCTAVE)
-    return tuple(np.round(2 ** (steps / _STEPS_AN_OCTAVE), 3).tolist())
+    most = tuning.MAX_COST_DOUBLINGS
+    doublings = np.clip((logs - np.median(logs)) / np.log(2), -most, most)
+    steps = np.round(doublings * tuning.COST_STEPS_PER_DOUBLING)
+    return tuple(np.round(2 ** (steps / tuning.COST_STEPS_PER_DOUBLING), 3).tolist())
 
 
 def per_typical_shard(history: History, costs: Sequence[float]) -> History:
-    """Return the history as if every shard had been a typical one."""
+    """Return `history` with each shard's time divided by its cost, as if it were a typical one."""
 
     def scaled(sample: Sample) -> Sample:
         each = [ms / costs[k] for k, ms in zip(sample.shards, sample.each_ms, strict=True)]
@@ -149,6 +151,6 @@ def per_typical_shard(history: History, costs: Sequence[float]) -> History:
 
 
 def lists_shards(sample: Sample, shards: int) -> bool:
-    """Say whether a sample gives the times of single shards."""
+    """Return whether a sample has a valid time for each of its shards, in a run of `shards`."""
     sound = all(0 <= k < shards for k in sample.shards) and all(ms > 0 for ms in sample.each_ms)
     return sound and len(sample.shards) == len(sample.each_ms) > 0

@@ -17,17 +17,22 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hgc_fl.planning import tuning
 from hgc_fl.planning.model.profile import GatewayProfile, Profile, WorkerProfile, mean_transfer_ms
 from hgc_fl.planning.model.shared_link import summed_ms
 
 Times = NDArray[np.float64]
+"""Durations, with one row for each sampled round."""
 
-_SAMPLES = 2_000_000
-"""Worker delays that a default sample holds at most, so that large fleets stay quick."""
+MIN_SHARD_MS = 1e-6
+"""Takes the place of a `shard_ms` of 0, so that a speed can be divided by it."""
 
 
 class Rates(NamedTuple):
-    """The ms for which one model, or one reply, fills a site's two links. 0 without a rate."""
+    """How many ms one model (down) or one reply (up) occupies a site's uplink and local link.
+
+    A link with no known rate has 0.
+    """
 
     uplink_down: float
     uplink_up: float
@@ -36,13 +41,17 @@ class Rates(NamedTuple):
 
     @classmethod
     def of(cls, site: GatewayProfile) -> Self:
+        """Work out those times from a site's link rates and message sizes."""
         rates, sizes = (site.mbit, site.site_mbit), (site.down_bytes, site.up_bytes)
         return cls(*(8e-3 * size / mbit if mbit else 0.0 for mbit in rates for size in sizes))
 
 
 @dataclass(frozen=True)
 class SiteDelays:
-    """Sampled delays of one site, in ms. They do not depend on the plan."""
+    """Sampled delays of one site, in ms. They do not depend on the plan.
+
+    `download` and `upload` are the uplink's transfers in each round.
+    """
 
     profile: GatewayProfile
     download: Times
@@ -50,25 +59,26 @@ class SiteDelays:
     overhead: Times
     """Rounds x workers: both transfers and the jitter."""
     inbound: Times
-    """The first of those transfers alone. Work that is handed on needs none."""
+    """The first of those transfers alone. A backup task needs none, as the model is there."""
 
     @cached_property
     def shard_ms(self) -> Times:
+        """Each worker's time for one typical shard."""
         return np.array([worker.shard_ms for worker in self.profile.workers])
 
     def workers_ms(self, loads: ArrayLike, rough: bool = False) -> Times:
         """Return when each worker's reply is back at the gateway (rounds x workers).
 
-        The time that a rate adds on the uplink is in here too, since it overlaps that of the site.
-        `rough` is for searches, whose results are then timed without it.
+        `loads` is each worker's number of typical shards. The time that a rate adds on the uplink
+        is in here too, since it overlaps that of the site. `rough` is a quicker approximation for
+        searches, whose results are then timed without it.
         """
         loads = np.broadcast_to(loads, self.overhead.shape[1:])
         times: Times = self.overhead + self.shard_ms * loads
         rates = Rates.of(self.profile)
-        if not any(rates) or not len(
-            busy := np.argsort(-loads, kind="stable")[: (loads > 0).sum()]
-        ):
+        if not any(rates) or not (loads > 0).any():
             return times
+        busy = np.argsort(-loads, kind="stable")[: (loads > 0).sum()]
         turns = np.arange(1, len(busy) + 1)
         done = times[:, busy] + np.maximum(rates.uplink_down, turns * rates.site_down)
         order = np.argsort(done, axis=1)
@@ -80,6 +90,7 @@ class SiteDelays:
 
 
 Delays = dict[str, SiteDelays]
+"""Each site's sampled delays, by the name of its gateway."""
 
 
 def transfers_ms(
@@ -101,7 +112,7 @@ def transfers_ms(
 def sample_delays(profile: Profile, rounds: int | None = None, seed: int = 0) -> Delays:
     """Sample the delays of `rounds` rounds; by default 40,000, or fewer for a large fleet."""
     count = sum(len(gateway.workers) for gateway in profile)
-    rounds = rounds or int(np.clip(_SAMPLES // max(count, 1), 500, 40_000))
+    rounds = rounds or int(np.clip(tuning.REPORT_DELAYS // max(count, 1), *tuning.REPORT_ROUNDS))
     rng = np.random.default_rng(seed % 2**64)
     delays = {}
     for gateway in profile:
@@ -133,7 +144,10 @@ def all_but(times: Times, stragglers: int) -> Times:
 
 
 def limit_ms(delays: Delays, shards: int) -> float:
-    """Return the mean round if delays were known beforehand and work could be split at will."""
+    """Return a lower bound on the mean round of any plan.
+
+    It is the mean round if delays were known beforehand and work could be split at will.
+    """
     sites = list(delays.values())
     starts = np.hstack([site.overhead + (site.download + site.upload)[:, None] for site in sites])
     speeds = 1 / np.maximum(np.concatenate([site.shard_ms for site in sites]), 1e-9)

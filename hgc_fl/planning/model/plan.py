@@ -1,4 +1,4 @@
-"""A plan: a code, laid over named devices."""
+"""A plan: which device holds and computes each shard, as a gradient code over named devices."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from hgc_fl.planning.model.profile import Profile
 
 @dataclass(frozen=True)
 class Selection:
-    """A tolerance, its estimated round time, and the nodes that are expected to be in time."""
+    """JNCSS's choice: a tolerance, its estimated round time, and the nodes expected in time."""
 
     gateway_stragglers: int
     worker_stragglers: int
@@ -28,7 +28,11 @@ class Selection:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`code` counts gateways and workers in the order of `profile`, which it was planned for."""
+    """Who holds and who computes each shard, and how their replies add up to the exact sum.
+
+    `code` counts gateways and workers in the order of `profile`, which it was planned for. `family`
+    is the kind of code, "roots" or "repetition".
+    """
 
     scheme: str
     family: str
@@ -43,22 +47,25 @@ class Plan:
     uses_backups: bool = False
     """Whether a late device's shards go to their other holders within the round."""
     standby: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
-    """The shards that each device holds, and computes only when they are handed on to it."""
+    """The shards that each device holds, and computes only as a backup worker."""
     reach: tuple[str, ...] = ()
     """How far each shard may go, as in `ShardFacts`."""
     costs: tuple[float, ...] = ()
-    """How long each shard takes beside a typical one. Empty if all are alike."""
+    """Each shard's time, as a multiple of a typical shard's. Empty if all are equal."""
 
     @property
     def top(self) -> Layer:
+        """The code's layer over the gateways, which the server decodes."""
         return layers(self.code)[0]
 
     @property
     def sites(self) -> tuple[Layer, ...]:
+        """The code's layer over each site's workers, which that site's gateway decodes."""
         return layers(self.code)[1]
 
     @property
     def exact(self) -> bool:
+        """Whether a round's sum has every shard. Only `greedy` leaves stragglers' shards out."""
         return self.scheme != "greedy"
 
     @cached_property
@@ -73,13 +80,14 @@ class Plan:
 
     @cached_property
     def holdings(self) -> dict[str, frozenset[int]]:
-        """The same with the standby shards."""
+        """The shards that each device holds: those that it computes, and its standby replicas."""
         devices = {**self.computing, **self.standby}
         none = frozenset[int]()
         return {d: self.computing.get(d, none).union(self.standby.get(d, ())) for d in devices}
 
     @cached_property
     def workers(self) -> list[list[str]]:
+        """The "gateway/worker" names of each site's workers, in the order of the code."""
         return [[device_name(g.name, worker.name) for worker in g.workers] for g in self.profile]
 
     @property
@@ -89,7 +97,10 @@ class Plan:
 
     @property
     def survives(self) -> tuple[int, int]:
-        """The tolerance that holds for every shard, although some may not leave their place."""
+        """How many lost gateways, and lost workers in each site, every shard survives.
+
+        This is less than `tolerance` if some shard may not leave its site or its device.
+        """
         scopes = [self.reach[shard] for shard in self.top.shards] if self.reach else []
         alone = {site.name for site in self.profile if len(site.workers) == 1}
         on_one_board = any(is_worker(scope) or scope in alone for scope in scopes)
@@ -97,35 +108,36 @@ class Plan:
 
     @property
     def mixes(self) -> bool:
-        """Whether a sum may be decoded from several copies of a shard, which must then agree."""
+        """Whether decoding may combine several replicas of a shard, which must then agree."""
         return self.family == "roots" and self.replicas > 1
 
     @property
     def is_schedulable(self) -> bool:
-        """Whether each shard is computed once, so that any of its holders may be the one."""
+        """Whether each shard is computed once, so that a scheduler may pick any of its holders."""
         return self.uses_backups and self.replicas == 1
 
     def replicas_in(self, gateway: str) -> int:
-        """Return how often a site computes each of its shards."""
+        """Return how many of a site's workers compute each of its shards in every round."""
         site = self.sites[[site.name for site in self.profile].index(gateway)]
         return sum(group.replicas for group in site.groups)
 
     def load(self, shards: Iterable[int]) -> float:
-        """Return how many typical shards these are worth."""
+        """Return the total cost of `shards`, in units of one typical shard."""
         return sum(self.costs[shard] if self.costs else 1.0 for shard in shards)
 
     def decodes_without(self, absent: frozenset[str]) -> bool:
-        """Say whether a round can finish while the `absent` devices stay silent."""
-        if absent not in self._verdicts:
-            self._verdicts[absent] = self._decodes_without(absent)
-        return self._verdicts[absent]
+        """Return whether a round can finish while the `absent` devices stay silent."""
+        if absent not in self._decodes_without_cache:
+            self._decodes_without_cache[absent] = self._decodes_without(absent)
+        return self._decodes_without_cache[absent]
 
     @cached_property
-    def _verdicts(self) -> dict[frozenset[str], bool]:
+    def _decodes_without_cache(self) -> dict[frozenset[str], bool]:
         return {}
 
     def _decodes_without(self, absent: frozenset[str]) -> bool:
-        able, in_fleet = [], set[int]()
+        """Work out `decodes_without`, site by site and then for the server, without the cache."""
+        replying_sites, in_fleet = [], set[int]()
         for i, (gateway, site) in enumerate(zip(self.profile, self.sites, strict=True)):
             if gateway.name in absent:
                 continue
@@ -133,8 +145,9 @@ class Plan:
             held = (self.holdings.get(self.workers[i][j], ()) for j in present if self.uses_backups)
             in_site = set[int]().union(*held)
             in_fleet |= in_site
-            able += [i] if _decodes(site, present, in_site) else []
-        return _decodes(self.top, able, in_fleet)
+            if _decodes(site, present, in_site):
+                replying_sites.append(i)
+        return _decodes(self.top, replying_sites, in_fleet)
 
     def to_json(self, bits: int = USUAL_BITS) -> dict[str, Any]:
         """Return the document of `hgc-fl plan --json`."""
@@ -171,7 +184,10 @@ class Plan:
 
 
 def _decodes(layer: Layer, present: list[int], held: set[int]) -> bool:
-    """A row is known if its node is present, or if others hold all of its shards."""
+    """Return whether a layer can decode its sum when only the `present` nodes reply.
+
+    An absent node's reply can be made up by backup workers if all of its shards are in `held`.
+    """
     nodes = range(len(layer.loads)) if held else ()
     covered = [node for node in nodes if held.issuperset(layer.coefficients(node))]
     return layer.decoder.weights({*present, *covered}) is not None

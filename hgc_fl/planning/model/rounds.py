@@ -1,13 +1,10 @@
-"""Whole rounds under a plan, from sampled delays, with the work that is handed on.
+"""Simulates whole rounds under a plan from sampled delays, with backup execution and lost devices.
 
-Handing on follows the agents' own rule. A child is overdue a margin after its typical time. Once
-the others can no longer give the sum, its shards go to the holders that would finish them first,
-and the sooner of its own reply and their pieces counts. Two things are left out: stand-ins that are
-asked by two late children at once, and the choice of another stand-in when one is late itself.
-
-When a layer has its sum, given when each of its nodes has replied.
-
-What a plan makes of the sudden loss of one worker, or of one site.
+Backup execution follows the agents' own rule. A child is overdue a margin after its typical time.
+Once the others can no longer give the sum, its shards go to the holders that would finish them
+first, and the sooner of its own reply and their backup tasks counts. Two things are left out:
+backup workers that serve two late children at once, and the choice of another backup worker when
+one is late itself.
 """
 
 from collections import defaultdict
@@ -21,22 +18,29 @@ from device_agents.scheduling.list_scheduler import ListScheduler
 from device_agents.scheduling.tuning import GATEWAY_SLACK, USUAL, margin_s
 from hgc_fl.coding.allocation import Counts, Group
 from hgc_fl.coding.layer import Layer
-from hgc_fl.planning.model.delays import Delays, Rates, Times, all_but, sample_delays
+from hgc_fl.planning import tuning
+from hgc_fl.planning.model.delays import MIN_SHARD_MS, Delays, Rates, Times, all_but, sample_delays
 from hgc_fl.planning.model.plan import Plan
 
-Dealt = dict[int, list[int]]
-"""The shards of each stand-in."""
+BackupTasks = dict[int, list[int]]
+"""The shards that each backup worker, or backup site, is asked for."""
 
 
 @dataclass(frozen=True)
 class Rounds:
-    """Sampled rounds. A row's time is that of its own reply, or of its pieces if sooner."""
+    """The times of simulated rounds, in ms.
+
+    A child's result is there with its own reply, or with the replies of its backups if sooner.
+    """
 
     ms: Times
+    """The length of each round."""
     gateways_ms: Times
+    """When the server has each gateway's result (rounds x gateways)."""
     sites_ms: list[Times]
+    """For each site, when its gateway has each worker's result (rounds x workers)."""
     backup_shards: Times
-    """The shards that were handed on in each."""
+    """How many shards were sent to backup workers in each round."""
 
 
 def simulate_rounds(plan: Plan, delays: Delays, lost: Collection[str] = ()) -> Rounds:
@@ -45,33 +49,36 @@ def simulate_rounds(plan: Plan, delays: Delays, lost: Collection[str] = ()) -> R
     Devices are matched by name. One that `delays` lacks is known to be gone.
     """
     count = len(next(iter(delays.values())).download)
-    sites = [_Site(plan, i, delays, count) for i in range(len(plan.profile))]
+    sites = [_SiteModel(plan, i, delays, count) for i in range(len(plan.profile))]
     healthy, replies, sites_ms, backup_shards = [], [], [], np.zeros(count)
     for site in sites:
-        decoded, rows, handed = site.decoded_ms(())
+        decoded, rows, in_site = site.decoded_ms(())
         healthy.append(decoded + site.link)
         if any(worker in lost for worker in site.workers):
-            decoded, rows, handed = site.decoded_ms(lost)
+            decoded, rows, in_site = site.decoded_ms(lost)
         replies.append(decoded + (np.inf if site.name in lost else site.link))
         sites_ms.append(rows)
-        backup_shards += handed
+        backup_shards += in_site
     times = np.column_stack(replies)
     if plan.uses_backups and len(sites) > 1:
         holders = _holders(plan, [site.name for site in sites])
         speeds = {i: site.speed for i, site in enumerate(sites) if np.isfinite(times[0, i])}
 
-        def pieces_ms(node: int, start: Times, rounds: Counts) -> Times | None:
-            dealt = _deal(plan, plan.top.coefficients(node), holders, speeds, node)
+        def backups_done_ms(node: int, start: Times, rounds: Counts) -> Times | None:
+            """Return when other sites have computed gateway `node`'s shards, if they hold them."""
+            tasks = _assign_backups(plan, plan.top.coefficients(node), holders, speeds, node)
             ends = [
-                np.maximum(start, times[rounds, i] - sites[i].piece_link[rounds])
-                + sites[i].piece_ms(shards, rounds)
-                for i, shards in dealt.items()
+                np.maximum(start, times[rounds, i] - sites[i].backup_link[rounds])
+                + sites[i].backup_ms(shards, rounds)
+                for i, shards in tasks.items()
             ]
             return np.max(ends, axis=0) if ends else None
 
-        due = _due_ms(np.column_stack(healthy), GATEWAY_SLACK)
-        times, handed = _with_pieces(plan.top, plan.family, times, due, pieces_ms)
-        backup_shards += handed
+        deadlines = _deadlines_ms(np.column_stack(healthy), GATEWAY_SLACK)
+        times, across_sites = _with_backups(
+            plan.top, plan.family, times, deadlines, backups_done_ms
+        )
+        backup_shards += across_sites
     return Rounds(layer_ms(plan.top, times, plan.family), times, sites_ms, backup_shards)
 
 
@@ -80,13 +87,17 @@ def round_ms(plan: Plan, delays: Delays) -> Times:
     return simulate_rounds(plan, delays).ms
 
 
-class _Site:
-    """One site's delays, in the order of the plan's workers."""
+class _SiteModel:
+    """Simulates one site under a plan, with its delays in the order of the plan's workers.
+
+    `link` is the uplink's time there and back in each round, and `backup_link` what a backup task
+    from the server pays of that. Both are infinite if the site is gone.
+    """
 
     def __init__(self, plan: Plan, index: int, delays: Delays, count: int) -> None:
         self.name, self.workers = plan.profile[index].name, plan.workers[index]
         self._plan, self._layer = plan, plan.sites[index]
-        self.link = self.piece_link = np.full(count, np.inf)
+        self.link = self.backup_link = np.full(count, np.inf)
         self._replies = np.full((count, len(self.workers)), np.inf)
         self._overhead = self._replies.copy()
         self._speeds: dict[int, tuple[float, float]] = {}
@@ -107,7 +118,7 @@ class _Site:
         has_model = site.inbound[:, columns] * (loads[columns] > 0)
         self._overhead[:, nodes] = site.overhead[:, columns] - has_model
         self._overhead += max(rates.site_up, rates.uplink_up)
-        self.piece_link = site.upload if self._layer.shards else self.link
+        self.backup_link = site.upload if self._layer.shards else self.link
         means = self._overhead.mean(axis=0)
         self._speeds = {
             j: (means[j], site.shard_ms[c]) for j, c in zip(nodes, columns, strict=True)
@@ -115,48 +126,60 @@ class _Site:
 
     @property
     def speed(self) -> tuple[float, float]:
-        """The site's mean overhead, and its time for each further shard."""
-        rate = sum(1 / max(shard_ms, 1e-6) for _, shard_ms in self._speeds.values())
-        return float(self.piece_link.mean()), 1 / rate
+        """The site's speed as a backup site: its mean overhead in ms, and its ms for each shard."""
+        rate = sum(1 / max(shard_ms, MIN_SHARD_MS) for _, shard_ms in self._speeds.values())
+        return float(self.backup_link.mean()), 1 / rate
 
     def decoded_ms(self, lost: Collection[str]) -> tuple[Times, Times, Times]:
-        """Return when the site has its sum, when it has each row, and how much it hands on."""
+        """Simulate the site's rounds, in which the `lost` workers never reply.
+
+        Return, for each round: when the gateway has its sum, when it has each worker's result, and
+        how many shards it sends to backup workers.
+        """
         layer, family, times = self._layer, self._plan.family, self._replies.copy()
-        handed = np.zeros(len(times))
+        backup_shards = np.zeros(len(times))
         if not layer.shards:
-            return handed, times, handed
+            return backup_shards, times, backup_shards
         times[:, [j for j, worker in enumerate(self.workers) if worker in lost]] = np.inf
         speeds = {j: speed for j, speed in self._speeds.items() if self.workers[j] not in lost}
 
-        def pieces_ms(node: int, start: Times, rounds: Counts) -> Times | None:
-            dealt = _deal(self._plan, layer.coefficients(node), self._holders, speeds, node)
+        def backups_done_ms(node: int, start: Times, rounds: Counts) -> Times | None:
+            """Return when other workers have computed worker `node`'s shards, if they hold them."""
+            tasks = _assign_backups(
+                self._plan, layer.coefficients(node), self._holders, speeds, node
+            )
             ends = [
                 np.maximum(start, times[rounds, j] - self._overhead[rounds, j])
-                + self._worker_ms(j, shards, rounds)
-                for j, shards in dealt.items()
+                + self._backup_task_ms(j, shards, rounds)
+                for j, shards in tasks.items()
             ]
             return np.max(ends, axis=0) if ends else None
 
         if self._plan.uses_backups:
-            times, handed = _with_pieces(layer, family, times, _due_ms(self._replies), pieces_ms)
-        return layer_ms(layer, times, family), times, handed
+            times, backup_shards = _with_backups(
+                layer, family, times, _deadlines_ms(self._replies), backups_done_ms
+            )
+        return layer_ms(layer, times, family), times, backup_shards
 
-    def piece_ms(self, shards: list[int], rounds: Counts) -> Times:
-        """Return how long the site takes for shards that the server hands on to it."""
-        dealt = _deal(self._plan, shards, self._holders, self._speeds, -1)
-        ends = [self._worker_ms(j, own, rounds) for j, own in dealt.items()]
-        ms: Times = self.piece_link[rounds - 1] + (np.max(ends, axis=0) if ends else np.inf)
+    def backup_ms(self, shards: list[int], rounds: Counts) -> Times:
+        """Return how long this site takes, in each of `rounds`, for a backup task of `shards`."""
+        tasks = _assign_backups(self._plan, shards, self._holders, self._speeds, -1)
+        ends = [self._backup_task_ms(j, own, rounds) for j, own in tasks.items()]
+        ms: Times = self.backup_link[rounds - 1] + (np.max(ends, axis=0) if ends else np.inf)
         return ms
 
-    def _worker_ms(self, node: int, shards: list[int], rounds: Counts) -> Times:
-        """A piece meets other delays than the worker's own row, so it takes another round's."""
-        ms: Times = self._overhead[rounds - 1, node] + self._speeds[node][1] * self._plan.load(
-            shards
-        )
+    def _backup_task_ms(self, node: int, shards: list[int], rounds: Counts) -> Times:
+        """Return how long worker `node` takes, in each of `rounds`, for a backup task of `shards`.
+
+        The task meets other delays than the worker's own work, so it takes the previous round's.
+        """
+        _, shard_ms = self._speeds[node]
+        ms: Times = self._overhead[rounds - 1, node] + shard_ms * self._plan.load(shards)
         return ms
 
 
 def _holders(plan: Plan, devices: list[str]) -> dict[int, list[int]]:
+    """Return, for each shard, the indices of those of `devices` that hold it."""
     holders = defaultdict(list)
     for node, device in enumerate(devices):
         for shard in plan.holdings.get(device, ()):
@@ -164,53 +187,72 @@ def _holders(plan: Plan, devices: list[str]) -> dict[int, list[int]]:
     return holders
 
 
-def _deal(
+def _assign_backups(
     plan: Plan,
     shards: Iterable[int],
     holders: Mapping[int, list[int]],
     speeds: Mapping[int, tuple[float, float]],
     late: int,
-) -> Dealt:
-    """Give each shard to the holder that would finish it first. Nothing, if one has no holder."""
-    dealt: Dealt = defaultdict(list)
+) -> BackupTasks:
+    """Give each of node `late`'s shards to the other holder that would finish it first.
+
+    `speeds` has the overhead and the ms a shard of each living node. Return no tasks at all if some
+    shard has no such holder.
+    """
+    tasks: BackupTasks = defaultdict(list)
     timings = [speeds.get(node, (np.inf, 0.0)) for node in range(max(speeds, default=0) + 1)]
-    dealer = ListScheduler(*zip(*timings, strict=True))
+    scheduler = ListScheduler(*zip(*timings, strict=True))
     for shard in shards:
         if not (among := [node for node in holders[shard] if node != late and node in speeds]):
             return {}
-        dealt[dealer.give(plan.load([shard]), among)].append(shard)
-    return dealt
+        tasks[scheduler.give(plan.load([shard]), among)].append(shard)
+    return tasks
 
 
-def _due_ms(times: Times, slack: float = 1.0) -> Times:
-    """Return when each node is overdue. One that is gone is so from the start."""
-    typical, usual = np.quantile(np.nan_to_num(times[:500], posinf=0.0), [0.5, USUAL], axis=0)
+def _deadlines_ms(times: Times, slack: float = 1.0) -> Times:
+    """Return when each node counts as late: its median time plus a margin, widened by `slack`.
+
+    `times` is rounds x nodes. A node that is gone is late from the start.
+    """
+    sample = np.nan_to_num(times[: tuning.ROUGH_ROUNDS], posinf=0.0)
+    typical, usual = np.quantile(sample, [0.5, USUAL], axis=0)
     margins = [1e3 * margin_s(t / 1e3, u / 1e3) for t, u in zip(typical, usual, strict=True)]
     return np.where(np.isfinite(times[0]), typical + slack * np.array(margins), 0.0)
 
 
-def _with_pieces(
+def _with_backups(
     layer: Layer,
     family: str,
     times: Times,
-    due: Times,
-    pieces_ms: Callable[[int, Times, Counts], Times | None],
+    deadlines: Times,
+    backups_done_ms: Callable[[int, Times, Counts], Times | None],
 ) -> tuple[Times, Times]:
-    """Return when each row is known, and the shards that are handed on, in each round."""
-    overdue = np.where(times > due, due, np.inf)
-    hopeless = -layer_ms(layer, -overdue, family)
-    decoded, known, handed = layer_ms(layer, times, family), times.copy(), np.zeros(len(times))
+    """Apply backup execution to a layer whose nodes reply at `times` (rounds x nodes).
+
+    Return when each node's result is known, from itself or its backups, and how many shards went to
+    backups in each round. `backups_done_ms(node, start, rounds)` says when backups that begin at
+    `start` would be done, or None if there are none.
+    """
+    overdue = np.where(times > deadlines, deadlines, np.inf)
+    # From this time on, so many nodes are overdue that the others cannot give the sum.
+    blocked_at = -layer_ms(layer, -overdue, family)
+    decoded = layer_ms(layer, times, family)
+    known, backup_shards = times.copy(), np.zeros(len(times))
     for node in np.flatnonzero(layer.loads).tolist():
-        start = np.maximum(hopeless, overdue[:, node])
+        start = np.maximum(blocked_at, overdue[:, node])
         rounds = np.flatnonzero(start < np.minimum(decoded, times[:, node]))
-        if len(rounds) and (ends := pieces_ms(node, start[rounds], rounds)) is not None:
+        if len(rounds) and (ends := backups_done_ms(node, start[rounds], rounds)) is not None:
             known[rounds, node] = np.minimum(times[rounds, node], ends)
-            handed[rounds] += layer.loads[node]
-    return known, handed
+            backup_shards[rounds] += layer.loads[node]
+    return known, backup_shards
 
 
 def decoded_ms(times: Times, groups: Sequence[Group], stragglers: int, family: str) -> Times:
-    """`times` is rounds x nodes. `repetition` takes its first whole group, `roots` any nodes."""
+    """Return when enough nodes have replied to decode the sum, in each round.
+
+    `times` is rounds x nodes. `repetition` needs one whole group, and `roots` all but any
+    `stragglers` nodes.
+    """
     if family == "repetition":
         first: Times = np.min([times[:, group.nodes].max(axis=1) for group in groups], axis=0)
         return first
@@ -218,7 +260,10 @@ def decoded_ms(times: Times, groups: Sequence[Group], stragglers: int, family: s
 
 
 def layer_ms(layer: Layer, times: Times, family: str) -> Times:
-    """A layer with a quorum takes any nodes too."""
+    """Return when `layer` has its sum in each round, given its nodes' reply `times`.
+
+    A layer with a quorum takes whichever nodes are first, as `roots` does.
+    """
     return decoded_ms(times, layer.groups, layer.stragglers, "roots" if layer.quorum else family)
 
 
@@ -230,14 +275,13 @@ def in_time(layer: Layer, times: Times, family: str) -> list[int]:
     return replied[: layer.quorum or None]
 
 
-_CHECKED = 300
-_TIMED = 16
-"""In a large fleet only this many of the busiest devices are checked, and timed."""
-
-
 @dataclass(frozen=True)
 class Loss:
-    """The dearest loss of its kind that the plan survives, and those that it does not survive."""
+    """What losing one worker, or one site, does to a plan.
+
+    `device` is the survivable loss that slows a round most, and `round_ms` that round's mean.
+    `not_survived` are the devices without which a round cannot finish.
+    """
 
     device: str | None
     round_ms: float | None
@@ -245,16 +289,18 @@ class Loss:
 
 
 def losses(plan: Plan) -> dict[str, Loss]:
-    """Return the loss of a "worker" and of a "site", for the round in which it happens."""
-    delays = sample_delays(plan.profile, 500)
+    """Return what suddenly losing one "worker", and one "site", does to the round under way."""
+    delays = sample_delays(plan.profile, tuning.ROUGH_ROUNDS)
     busiest = sorted(plan.computing, key=lambda device: -plan.load(plan.computing[device]))
     found = {}
     for kind in ("worker", "site"):
-        devices = [d for d in busiest if is_worker(d) == (kind == "worker")][:_CHECKED]
+        devices = [d for d in busiest if is_worker(d) == (kind == "worker")][
+            : tuning.LOSSES_CHECKED
+        ]
         survived = [device for device in devices if plan.decodes_without(frozenset([device]))]
         times = {
             d: round(float(simulate_rounds(plan, delays, [d]).ms.mean()), 1)
-            for d in survived[:_TIMED]
+            for d in survived[: tuning.LOSSES_TIMED]
         }
         times = {device: ms for device, ms in times.items() if ms < float("inf")}
         worst = max(times, key=times.__getitem__, default=None)

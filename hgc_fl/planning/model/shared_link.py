@@ -1,7 +1,7 @@
-"""Replies that share a site's link, and their sum, which leaves by the uplink while they arrive.
+"""Times replies that share a site's link, while their sum streams out over the uplink.
 
-Replies that are under way get equal shares of the link, and a sum gets no further than the latest
-of them. In a crowd that one is slower than the uplink, which idles until the crowd has thinned.
+Replies that are under way get equal shares of the link, and the sum gets no further than the
+latest of them. While many share the link, that reply is slower than the uplink, which idles.
 
 Amounts are in ms of the site's link. The *level* is how much a reply would have sent that had
 been under way all along. Each ends when the level has risen by a reply's length since its start.
@@ -30,7 +30,7 @@ def summed_ms(
         return times
     levels = _levels(backlog, site_ms)
     for last in range(abreast, count):
-        # What is left of each when the crowd has thinned to `abreast` replies.
+        # What is left of each once only `abreast` replies are still under way.
         left = levels[:, last - abreast + 1 : last + 1] - levels[:, last - abreast, None]
         held_up = arrived[:, last] - left.sum(axis=1) + left[:, -1] * uplink_ms / site_ms
         times[:, last] = np.where(left[:, -1] < site_ms, held_up, times[:, last])
@@ -38,7 +38,10 @@ def summed_ms(
 
 
 def _levels(backlog: NDArray[np.float64], site_ms: float) -> NDArray[np.float64]:
-    """Return the level at each start: that at which the earlier replies have its backlog left."""
+    """Return the level (see the top of this file) at the start of each reply, in each round.
+
+    `backlog` is what the earlier replies still have to send at that moment, which fixes the level.
+    """
     levels = np.zeros_like(backlog)
     for reply in range(1, backlog.shape[1]):
         ends = np.cumsum(levels[:, reply - 1 :: -1] + site_ms, axis=1)

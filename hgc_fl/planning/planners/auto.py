@@ -1,9 +1,9 @@
-"""The `auto` planner: the fastest plan for healthy rounds, with standby copies for the rest.
+"""The `auto` planner: the fastest plan for healthy rounds, with standby replicas for the rest.
 
-Copies that are computed in every round cost time and power, and pay only where links or jitter make
-devices late. So they are chosen for speed alone. Whatever
-tolerance they leave lacking is then bought with storage. Likewise `roots`, whose copies must agree,
-is taken only when it is clearly faster than the plain sums of `repetition`.
+Coded replicas, which are computed in every round, cost time and power, and pay only where links or
+jitter make devices late. So they are chosen for speed alone. Whatever tolerance they leave lacking
+is then bought with storage. Likewise `roots`, whose replicas must agree, is taken only when it is
+clearly faster than the plain sums of `repetition`.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,24 +14,21 @@ import numpy as np
 
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.coding.allocation import NoRoom
+from hgc_fl.planning import tuning
 from hgc_fl.planning.model.delays import Delays, limit_ms, sample_delays
 from hgc_fl.planning.model.plan import Plan
 from hgc_fl.planning.model.profile import Policy, Profile, ShardFacts, is_assumed
 from hgc_fl.planning.model.rounds import round_ms
 from hgc_fl.planning.planners import uncoded
-from hgc_fl.planning.planners.coded import Search
+from hgc_fl.planning.planners.coded import CodedSearch
 from hgc_fl.planning.planners.replicas import with_standby_replicas
 
-_MIXING_GAIN = 0.03
-"""The part of a round that mixing copies must gain."""
 
-_NOISE_MS = 0.5
-_BUSY_PENALTY = 1e-4
-"""Of two plans that are as fast, the one with fewer busy workers wins."""
+class AutoPlanner:
+    """Finds the fastest plan that has a given tolerance.
 
-
-class Auto:
-    """Plans that survive `gateways` sites, and `workers[i]` workers in site i."""
+    `tolerance` is the number of gateways that may be lost, and the number of workers in each site.
+    """
 
     def __init__(
         self,
@@ -45,73 +42,83 @@ class Auto:
         self._profile, self._shards, self._policy, self._facts = profile, shards, policy, facts
         self._gateways, self._workers = tolerance
         count = sum(len(gateway.workers) for gateway in profile)
-        self._delays: Delays = sample_delays(
-            profile, int(np.clip(40_000 // count, 300, 1000)), seed + 1
-        )
+        rounds = int(np.clip(tuning.SEARCH_DELAYS // count, *tuning.SEARCH_ROUNDS))
+        self._delays: Delays = sample_delays(profile, rounds, seed + 1)
         self._families = [policy.code]
         if policy.any_code and policy.code != "repetition":
             self._families.insert(0, "repetition")
 
     def best(self, others: Iterable[Plan]) -> Plan | None:
-        """Return the best plan, or None if `max-shards` allows none. `others` compete too."""
-        found = self._plain() if self._policy.uses_backups or self._facts.confined else None
-        if self._facts.confined or (found and not self._may_be_beaten(found)):
+        """Return the fastest of an uncoded plan, a coded plan and `others`.
+
+        The last two are not tried if shards are confined, or if coding cannot pay. Return None if
+        `max-shards` allows no plan.
+        """
+        found = self._uncoded_plan() if self._policy.uses_backups or self._facts.confined else None
+        if self._facts.confined or (found and not self._coding_may_pay(found)):
             return found
-        coded = self._coded(0, [0] * len(self._workers)) if found else None
-        coded = coded or self._coded(self._gateways, self._workers)
-        rivals = [coded, *(self._timed(plan.code, plan.family) for plan in others)]
+        coded = self._coded_plan(0, [0] * len(self._workers)) if found else None
+        coded = coded or self._coded_plan(self._gateways, self._workers)
+        rivals = [coded, *(self._finished_plan(plan.code, plan.family) for plan in others)]
         for rival in sorted(filter(None, rivals), key=lambda plan: plan.mixes):
             if not found or _beats(rival, found, self._policy.replica_price):
                 found = rival
         return found
 
-    def _may_be_beaten(self, plan: Plan) -> bool:
-        """Nothing is gained for devices that nobody has measured, nor close to the limit."""
-        best_ms = limit_ms(self._delays, self._shards)
-        return not is_assumed(self._profile) and _gains(
-            best_ms, plan.mean_round_ms, max(0.05, self._policy.replica_price)
-        )
+    def _coding_may_pay(self, plan: Plan) -> bool:
+        """Return whether to search for a coded plan that beats the uncoded `plan`.
 
-    def _plain(self) -> Plan | None:
-        """Under `max-shards`, a plan that fills the fastest workers may leave no standby room."""
+        It is not worth it if no device's timings are known, or if `plan` is close to the ideal.
+        """
+        if is_assumed(self._profile):
+            return False
+        ideal_ms = limit_ms(self._delays, self._shards)
+        gain = max(tuning.MIN_CODING_GAIN, self._policy.replica_price)
+        return _is_faster_by(ideal_ms, plan.mean_round_ms, gain)
+
+    def _uncoded_plan(self) -> Plan | None:
+        """Return the fastest uncoded plan that has room for its standby replicas, if any.
+
+        Under `max-shards`, filling the fastest workers may leave no such room, so ever smaller
+        parts of each worker's limit are tried.
+        """
         replicas = max(self._workers) + 1
         shards = [k for k in range(self._shards) if k not in self._facts.left_out]
         for room in dict.fromkeys([1.0, 1 / replicas, 1 / replicas / (self._gateways + 1)]):
             codes = uncoded.candidates(self._profile, shards, self._delays, self._facts, room)
-            plans = (self._plan(code, self._families[0]) for code in codes)
-            for plan in sorted(plans, key=self._cost):
-                if timed := self._timed(plan.code, plan.family):
+            plans = (self._bare_plan(code, self._families[0]) for code in codes)
+            for plan in sorted(plans, key=self._ranking_ms):
+                if timed := self._finished_plan(plan.code, plan.family):
                     return timed
         return None
 
-    def _coded(self, gateways: int, workers: Sequence[int]) -> Plan | None:
-        best: Search | None = None
+    def _coded_plan(self, gateways: int, workers: Sequence[int]) -> Plan | None:
+        """Return the fastest coded plan whose code alone has this tolerance, if any fits."""
+        best: CodedSearch | None = None
         for search in self._searches(gateways, workers):
-            if not best or _gains(search.first_ms, best.first_ms, _MIXING_GAIN):
+            if not best or _is_faster_by(search.start_ms, best.start_ms, tuning.MIN_MIXING_GAIN):
                 best = search
-        return self._timed(best.finish(), best.family) if best else None
+        return self._finished_plan(best.finish(), best.family) if best else None
 
-    def _searches(self, gateways: int, workers: Sequence[int]) -> Iterator[Search]:
+    def _searches(self, gateways: int, workers: Sequence[int]) -> Iterator[CodedSearch]:
+        """Yield a started search for each allowed family of codes that fits `max-shards`."""
         for family in self._families if self._policy.uses_backups else [self._policy.code]:
+            policy = replace(self._policy, code=family)
             with suppress(NoRoom):
-                yield Search(
-                    self._delays,
-                    self._shards,
-                    gateways,
-                    workers,
-                    replace(self._policy, code=family),
-                )
+                yield CodedSearch(self._delays, self._shards, gateways, workers, policy)
 
-    def _plan(self, code: HierarchicalCode, family: str) -> Plan:
+    def _bare_plan(self, code: HierarchicalCode, family: str) -> Plan:
+        """Return `code` as a plan, without standby replicas or a predicted time."""
         return Plan("auto", family, self._profile, code, costs=self._facts.costs)
 
-    def _cost(self, plan: Plan) -> float:
-        return float(round_ms(plan, self._delays).mean()) * (
-            1 + _BUSY_PENALTY * len(plan.computing)
-        )
+    def _ranking_ms(self, plan: Plan) -> float:
+        """Return a plan's mean round, raised a little for each busy device to break ties."""
+        penalty = 1 + tuning.BUSY_DEVICE_PENALTY * len(plan.computing)
+        return float(round_ms(plan, self._delays).mean()) * penalty
 
-    def _timed(self, code: HierarchicalCode, family: str) -> Plan | None:
-        plan = self._plan(code, family)
+    def _finished_plan(self, code: HierarchicalCode, family: str) -> Plan | None:
+        """Return `code` as a plan with its standby replicas and mean round, if it has room."""
+        plan = self._bare_plan(code, family)
         try:
             if self._policy.uses_backups:
                 plan = with_standby_replicas(plan, self._gateways, self._workers, self._facts)
@@ -121,10 +128,15 @@ class Auto:
 
 
 def _beats(rival: Plan, plan: Plan, replica_price: float) -> bool:
-    margin = _MIXING_GAIN if rival.mixes and not plan.mixes else 0.0
+    """Return whether `rival` is faster than `plan` by enough to pay for its extra replicas.
+
+    It must gain more still if it mixes replicas and `plan` does not.
+    """
+    margin = tuning.MIN_MIXING_GAIN if rival.mixes and not plan.mixes else 0.0
     margin += replica_price * (rival.replicas - plan.replicas)
-    return _gains(rival.mean_round_ms, plan.mean_round_ms, margin)
+    return _is_faster_by(rival.mean_round_ms, plan.mean_round_ms, margin)
 
 
-def _gains(ms: float, other_ms: float, share: float) -> bool:
-    return ms * (1 + share) + (_NOISE_MS if share > 0 else 0.0) < other_ms
+def _is_faster_by(ms: float, other_ms: float, gain: float) -> bool:
+    """Return whether `ms` is below `other_ms` by the fraction `gain`, and by more than noise."""
+    return ms * (1 + gain) + (tuning.MIN_REPLICA_GAIN_MS if gain > 0 else 0.0) < other_ms

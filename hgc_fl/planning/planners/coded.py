@@ -1,6 +1,7 @@
-"""The coded half of `auto`: unequal shares and loads, and a tolerance for each gateway.
+"""Searches for `auto`'s coded plan, with unequal loads and a tolerance for each site.
 
-It minimises the mean round over sampled delays, in three steps:
+A gateway's *share* is its number of shards, and a worker's *load* is its own.
+The search minimises the mean round over sampled delays, in three steps:
 
 1. Water-fill the gateways' shares on each site's time for a share, for each gateway tolerance.
 2. Move shards between gateways, in ever smaller steps, while the round gets faster.
@@ -16,19 +17,18 @@ import numpy as np
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.coding.allocation import Counts, NoRoom
 from hgc_fl.coding.layer import Layer
+from hgc_fl.planning import tuning
 from hgc_fl.planning.model.delays import Delays, Times
 from hgc_fl.planning.model.profile import Policy
-from hgc_fl.planning.planners.coded_site import Layout, Site, fillings, lay_out
-
-_GAIN = 2e-4
-"""A move must gain this part of the round. Less is noise of the sample."""
-
-_MOVES = 1500
-"""Moves that each of steps 2 and 3 may try. A count, not a time, keeps the search repeatable."""
+from hgc_fl.planning.planners.coded_site import Layout, SiteSearch, lay_out, load_series
 
 
-class Search:
-    """The constructor does step 1, and raises `NoRoom` if `max-shards` allows no code."""
+class CodedSearch:
+    """A local search for the code with the shortest mean round.
+
+    The code tolerates at least `min_gateway` gateways, and `min_workers[i]` workers in site i. The
+    constructor finds the starting points, and raises `NoRoom` if `max-shards` allows no code.
+    """
 
     def __init__(
         self,
@@ -40,37 +40,39 @@ class Search:
     ) -> None:
         self.family, self._policy = policy.code, policy
         self._sites = [
-            Site(site, shards, least, policy)
+            SiteSearch(site, shards, least, policy)
             for site, least in zip(delays.values(), min_workers, strict=True)
         ]
         self._shards = shards
         self._caps = np.array([site.capacity for site in self._sites])
         self._chosen: dict[int, Layout] = {}
-        starts = (self._top(shares) for shares in self._water_filled(min_gateway))
+        starts = (self._top_layout(shares) for shares in self._starting_shares(min_gateway))
         self._starts = sorted(filter(None, starts), key=_cost)
         if not self._starts:
             raise NoRoom("the workers' max-shards leave too little room")
 
     @property
-    def first_ms(self) -> float:
-        """The mean round after step 1."""
+    def start_ms(self) -> float:
+        """The mean round of the best starting point, before `finish` has refined it."""
         return self._starts[0].cost
 
     def finish(self) -> HierarchicalCode:
-        """Do steps 2 and 3, and return the fastest code found."""
+        """Refine the best starting points by moving shards, and return the fastest code found."""
         best_by_tolerance = {top.stragglers: top for top in reversed(self._starts)}
-        leaders = sorted(best_by_tolerance.values(), key=_cost)[:2]
-        close = [top for top in leaders if top.cost <= 1.1 * leaders[0].cost]
+        finalists = sorted(best_by_tolerance.values(), key=_cost)[: tuning.FINALISTS]
+        close = [top for top in finalists if top.cost <= tuning.FINALIST_SLACK * finalists[0].cost]
         top = min(map(self._move_shares, close), key=_cost)
         active = np.flatnonzero(top.loads).tolist()
         for i in active:
-            top = self._move_loads(top, i, _MOVES // len(active))
+            top = self._move_loads(top, i, tuning.MAX_MOVES // len(active))
         return self._build(top)
 
     def _site_layout(self, i: int, share: int) -> Layout | None:
-        return self._chosen.get(i) or next(iter(self._sites[i].options(share)), None)
+        """Return the layout chosen for site i, or else its fastest for `share` shards, if any."""
+        return self._chosen.get(i) or next(iter(self._sites[i].layouts(share)), None)
 
-    def _top(self, shares: Counts) -> Layout | None:
+    def _top_layout(self, shares: Counts) -> Layout | None:
+        """Time the whole round for these gateway `shares`, or return None if they do not fit."""
         top = lay_out(self._shards, shares, self._caps, self._policy, self._replies_ms)
         if top is None:
             return None
@@ -78,71 +80,89 @@ class Search:
         return top if all(laid) else None
 
     def _replies_ms(self, shares: Counts) -> Times:
+        """Return when each gateway's reply reaches the server (rounds x gateways).
+
+        The times include the price of a site's replicas, and are infinite for an idle site.
+        """
         times = np.full((self._sites[0].rounds, len(shares)), np.inf)
         for i, share in enumerate(shares.tolist()):
             if share and (layout := self._site_layout(i, share)):
-                times[:, i] = layout.times * layout.surcharge
+                times[:, i] = layout.times * layout.replica_penalty
         return times
 
-    def _water_filled(self, least: int) -> Iterator[Counts]:
+    def _starting_shares(self, least: int) -> Iterator[Counts]:
+        """Yield gateway shares that balance the sites' times, for tolerances from `least` up."""
         shares = np.arange(1, self._shards + 1)
-        for caution in (0.0, 1.0):
+        for jitter_weight in tuning.JITTER_WEIGHTS:
             costs = np.full((len(self._sites), self._shards), np.inf)
             for i, site in enumerate(self._sites):
-                knots = np.unique(np.geomspace(1, max(site.capacity, 1), 6).round().astype(int))
-                known = [(k, site.options(k)[0].times) for k in knots.tolist() if site.options(k)]
+                spaced = np.geomspace(1, max(site.capacity, 1), tuning.SHARES_TIMED)
+                knots = np.unique(spaced.round().astype(int))
+                known = [(k, site.layouts(k)[0].times) for k in knots.tolist() if site.layouts(k)]
                 if known:
-                    levels = [times.mean() + caution * times.std() for _, times in known]
+                    levels = [times.mean() + jitter_weight * times.std() for _, times in known]
                     rising = np.maximum.accumulate(levels)
                     costs[i] = np.interp(shares, [k for k, _ in known], rising)
-            for series in fillings(costs, self._caps, self._shards, least):
-                yield from islice(series, 6)
+            for series in load_series(costs, self._caps, self._shards, least):
+                yield from islice(series, tuning.CANDIDATES_KEPT)
 
     def _move_shares(self, top: Layout) -> Layout:
-        step = max(1, int(np.median(top.loads[top.loads > 0])) // 3)
+        """Move shards between gateways, in ever smaller steps, while the round gets faster."""
+        step = max(1, int(np.median(top.loads[top.loads > 0])) // tuning.FIRST_STEP_DIVISOR)
         tries = 0
-        while step and tries < _MOVES:
+        while step and tries < tuning.MAX_MOVES:
             before = top
-            for giver, taker in self._pairs(top):
+            for giver, taker in self._gateway_pairs(top):
                 tries += 1
-                shares = _moved(top.loads, self._caps, giver, taker, step)
-                if shares is not None and (moved := self._top(shares)) and _better(moved, top):
+                shares = _after_move(top.loads, self._caps, giver, taker, step)
+                if (
+                    shares is not None
+                    and (moved := self._top_layout(shares))
+                    and _is_faster(moved, top)
+                ):
                     top = moved
             if top is before:
                 step //= 2
         return top
 
-    def _pairs(self, top: Layout) -> list[tuple[int, int]]:
-        """Return the pairs of gateways to try: all, or those whose times differ most."""
+    def _gateway_pairs(self, top: Layout) -> list[tuple[int, int]]:
+        """Return the (giver, taker) pairs of gateways to try, from slow to fast ones first."""
         means = np.nan_to_num(self._replies_ms(top.loads).mean(axis=0), posinf=0.0)
         pairs = permutations(range(len(means)), 2)
-        return sorted(pairs, key=lambda pair: means[pair[1]] - means[pair[0]])[:150]
+        by_gap = sorted(pairs, key=lambda pair: means[pair[1]] - means[pair[0]])
+        return by_gap[: tuning.MAX_GATEWAY_PAIRS]
 
     def _move_loads(self, top: Layout, i: int, budget: int) -> Layout:
-        site, share = self._sites[i], int(top.loads[i])
-        self._chosen[i] = site.options(share)[0]
+        """Move single shards between site i's workers while that makes the whole round faster.
 
-        def attempt(layout: Layout | None) -> bool:
+        Try at most `budget` moves, and return the gateways' layout with its new times.
+        """
+        site, share = self._sites[i], int(top.loads[i])
+        self._chosen[i] = site.layouts(share)[0]
+
+        def keep_if_faster(layout: Layout | None) -> bool:
+            """Choose `layout` for the site if it shortens the round, and return whether it does."""
             nonlocal top
             kept, self._chosen[i] = self._chosen[i], layout or self._chosen[i]
-            if layout and (changed := self._top(top.loads)) and _better(changed, top):
+            if layout and (changed := self._top_layout(top.loads)) and _is_faster(changed, top):
                 top = changed
                 return True
             self._chosen[i] = kept
             return False
 
-        for option in site.options(share)[1:]:
-            attempt(option)
+        for option in site.layouts(share)[1:]:
+            keep_if_faster(option)
         caps = np.minimum(site.caps, share)
         pairs = list(permutations(range(len(caps)), 2))
         np.random.default_rng(i).shuffle(pairs)
-        for giver, taker in (pairs * 3)[:budget]:
-            loads = _moved(self._chosen[i].loads, caps, giver, taker, 1)
+        for giver, taker in (pairs * tuning.WORKER_PASSES)[:budget]:
+            loads = _after_move(self._chosen[i].loads, caps, giver, taker, 1)
             if loads is not None:
-                attempt(site.layout(share, loads))
+                keep_if_faster(site.layout(share, loads))
         return top
 
     def _build(self, top: Layout) -> HierarchicalCode:
+        """Return the code that has the gateways' layout `top` and each site's chosen layout."""
         layer = Layer.of_groups(range(self._shards), len(self._sites), top.groups)
         sites = []
         for i, site in enumerate(self._sites):
@@ -154,11 +174,13 @@ class Search:
 _cost = attrgetter("cost")
 
 
-def _better(new: Layout, old: Layout) -> bool:
-    return new.cost < old.cost * (1 - _GAIN)
+def _is_faster(new: Layout, old: Layout) -> bool:
+    """Return whether `new` beats `old` by more than the noise of the sampled delays."""
+    return new.cost < old.cost * (1 - tuning.MIN_MOVE_GAIN)
 
 
-def _moved(loads: Counts, caps: Counts, giver: int, taker: int, step: int) -> Counts | None:
+def _after_move(loads: Counts, caps: Counts, giver: int, taker: int, step: int) -> Counts | None:
+    """Return `loads` with up to `step` shards moved from `giver` to `taker`, if any can move."""
     amount = min(step, loads[giver], caps[taker] - loads[taker])
     if amount <= 0:
         return None

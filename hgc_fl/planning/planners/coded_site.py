@@ -1,4 +1,7 @@
-"""The inner half of the coded search: the loads and tolerance of one site, for a given share."""
+"""The inner half of the search for a coded plan: the loads and the tolerance of one site.
+
+A site's *share* is the number of shards that its gateway answers for.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -7,34 +10,37 @@ from functools import cached_property
 import numpy as np
 
 from hgc_fl.coding.allocation import Counts, Group, NoRoom, fill_order, replica_groups, take
-from hgc_fl.planning.model.delays import SiteDelays, Times
+from hgc_fl.planning import tuning
+from hgc_fl.planning.model.delays import MIN_SHARD_MS, SiteDelays, Times
 from hgc_fl.planning.model.profile import Policy
 from hgc_fl.planning.model.rounds import decoded_ms
-
-_CAUTIONS = (0.0, 1.0)
-"""Water-filling starts each node at its mean overhead plus this many standard deviations."""
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Loads of a layer's nodes, and when the layer is decoded in each sampled round."""
+    """A candidate for one layer: its nodes' loads, and when it decodes in each sampled round."""
 
     loads: Counts
     groups: list[Group]
     stragglers: int
     times: Times
-    surcharge: float
-    """The factor on its times for the copies that it computes."""
+    replica_penalty: float
+    """The factor by which its times are raised, as the price of its coded replicas."""
 
     @cached_property
     def cost(self) -> float:
-        return float(self.times.mean()) * self.surcharge
+        """What the search minimises: the mean time in ms, raised by the price of the replicas."""
+        return float(self.times.mean()) * self.replica_penalty
 
 
 def lay_out(
     shards: int, loads: Counts, caps: Counts, policy: Policy, times: Callable[[Counts], Times]
 ) -> Layout | None:
-    """Time `loads` as the code will really arrange them. None means that they do not fit."""
+    """Group and time a layer with these `loads`, or return None if they do not fit `caps`.
+
+    Grouping may shift the loads, as it will in the real code. `times(loads)` gives each node's
+    reply time in each sampled round.
+    """
     stragglers, family = int(loads.sum()) // shards - 1, policy.code
     try:
         groups = replica_groups(shards, loads.tolist(), family, caps.tolist())
@@ -48,65 +54,75 @@ def lay_out(
     return Layout(loads, groups, stragglers, decoded, 1 + policy.replica_price * stragglers)
 
 
-def fillings(costs: Times, caps: Counts, shards: int, least: int) -> Iterator[Iterator[Counts]]:
-    """Yield series of water-filled loads. Along a series the tolerance rises from `least`.
+def load_series(costs: Times, caps: Counts, shards: int, least: int) -> Iterator[Iterator[Counts]]:
+    """Yield series of balanced loads for a layer. Along a series the tolerance rises from `least`.
+
+    `costs[j, d]` is node j's time with d + 1 shards, and `caps[j]` the most that it may hold.
 
     The tolerance that must be kept is cheapest when the slowest nodes provide it: they are given
-    all that they can hold, and are waited for only when another node fails.
+    all that they can hold, and are waited for only when another node fails. The series differ in
+    how many such spare nodes they have: none, one, or `least`.
     """
     nodes = len(caps)
     typical = costs[:, min(shards - 1, shards * (least + 1) // nodes)]
     slowest = [node for node in np.argsort(-typical, kind="stable") if caps[node]]
-    for spares in range(min(least, 2) + 1):
+    for spares in sorted({0, min(least, 1), least}):
         filled = costs.copy()
-        filled[slowest[: least if spares == 2 else spares]] = -np.inf
+        filled[slowest[:spares]] = -np.inf
         order = fill_order(filled, caps)
         most = len(order) // shards - 1
-        yield (take(order, shards * (s + 1), nodes) for s in _tolerances(least, most))
+        yield (take(order, shards * (s + 1), nodes) for s in _tolerances_to_try(least, most))
 
 
-def _tolerances(least: int, most: int) -> Iterator[int]:
+def _tolerances_to_try(least: int, most: int) -> Iterator[int]:
+    """Yield numbers of stragglers from `least` to `most`, in steps that grow by a quarter."""
     while least <= most:
         yield least
         least = max(least + 1, min(most, least + 1 + least // 4))
 
 
-class Site:
-    """Finds and remembers good layouts of one site."""
+class SiteSearch:
+    """Finds and caches the fastest layouts of one site that tolerate at least `least` workers.
+
+    `caps` is the most shards that each worker may hold, and `capacity` the site's largest share.
+    """
 
     def __init__(self, delays: SiteDelays, shards: int, least: int, policy: Policy) -> None:
         self._delays = delays
         self._policy = policy
         self._link = delays.download + delays.upload
-        self._slope = np.maximum(delays.shard_ms, 1e-6)
+        self._shard_ms = np.maximum(delays.shard_ms, MIN_SHARD_MS)
         self._mean, self._spread = delays.overhead.mean(axis=0), delays.overhead.std(axis=0)
-        self._options: dict[int, list[Layout]] = {}
+        self._layouts: dict[int, list[Layout]] = {}
         self.least = least
         self.rounds = len(self._link)
         limits = (worker.max_shards for worker in delays.profile.workers)
         self.caps = np.array([shards if cap is None else min(cap, shards) for cap in limits])
         self.capacity = self._largest_share(shards)
 
-    def options(self, share: int) -> list[Layout]:
+    def layouts(self, share: int) -> list[Layout]:
         """Return layouts for `share` shards, the fastest first. Times include the uplink."""
-        if share not in self._options:
+        if share not in self._layouts:
             found: dict[bytes, Layout] = {}
-            steps = self._slope[:, None] * np.arange(1, share + 1)
-            for caution in _CAUTIONS:
-                costs = (self._mean + caution * self._spread)[:, None] + steps
-                for series in fillings(costs, np.minimum(self.caps, share), share, self.least):
-                    self._walk(share, series, found)
-            self._options[share] = sorted(found.values(), key=lambda o: o.cost)[:6]
-        return self._options[share]
+            steps = self._shard_ms[:, None] * np.arange(1, share + 1)
+            for jitter_weight in tuning.JITTER_WEIGHTS:
+                costs = (self._mean + jitter_weight * self._spread)[:, None] + steps
+                for series in load_series(costs, np.minimum(self.caps, share), share, self.least):
+                    self._try_series(share, series, found)
+            fastest_first = sorted(found.values(), key=lambda layout: layout.cost)
+            self._layouts[share] = fastest_first[: tuning.CANDIDATES_KEPT]
+        return self._layouts[share]
 
     def layout(self, share: int, loads: Counts) -> Layout | None:
+        """Time the workers' `loads` for `share` shards, or return None if they do not fit."""
         return lay_out(share, loads, self.caps, self._policy, self._replies_ms)
 
     def _replies_ms(self, loads: Counts) -> Times:
+        """Return when each worker's reply would reach the server (rounds x workers)."""
         return self._delays.workers_ms(loads, rough=True) + self._link[:, None]
 
-    def _walk(self, share: int, series: Iterator[Counts], found: dict[bytes, Layout]) -> None:
-        """Follow a series of rising tolerance until it has got worse twice."""
+    def _try_series(self, share: int, series: Iterator[Counts], found: dict[bytes, Layout]) -> None:
+        """Time the loads of `series` in turn and add them to `found`, until they stop improving."""
         best, misses = np.inf, 0
         for loads in series:
             layout = found.get(loads.tobytes()) or self.layout(share, loads)
@@ -114,13 +130,14 @@ class Site:
                 continue
             found[loads.tobytes()] = layout
             best, misses = (layout.cost, 0) if layout.cost < best else (best, misses + 1)
-            if misses == 2:
+            if misses == tuning.MAX_WORSE_TOLERANCES:
                 return
 
     def _largest_share(self, shards: int) -> int:
+        """Return the most shards that the site can take at its least tolerance and its caps."""
         shares = np.arange(1, shards + 1)
         room = np.minimum(self.caps[:, None], shares).sum(axis=0)
         largest = int(np.count_nonzero(room >= shares * (self.least + 1)))
-        while largest and not self.options(largest):
+        while largest and not self.layouts(largest):
             largest -= 1
         return largest

@@ -18,14 +18,14 @@ SCHEMES = ("uncoded", "greedy", "cgc-w", "cgc-e", "standard-gc", "hgc", "jncss",
 
 @dataclass(frozen=True)
 class SchemeTimes:
-    """How one scheme does."""
+    """One scheme's plan, and how it does in the simulated rounds."""
 
     round_ms: Times
     max_worker_load: int
     server_messages: int
     plan: Plan
     backup_shards: float
-    """Shards in a round, on average."""
+    """Shards that are sent to backup workers in a round, on average."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def compare(
         asked = replace(policy, scheme=scheme)
         try:
             if scheme == "standard-gc" and facts and facts.confined:
-                raise NoPlan("standard-gc would copy data further than its `share`")
+                raise NoPlan("standard-gc would copy devices' data further than its `share` allows")
             if scheme == "standard-gc":
                 plan = _standard_gc(profile, shards, asked)
             else:
@@ -66,13 +66,19 @@ def compare(
 
 
 def flat_stragglers(workers: list[int], gateway_stragglers: int, worker_stragglers: int) -> int:
-    """Return the stragglers that a one-layer code needs to survive as much (Corollary 1)."""
+    """Return how many stragglers a one-layer code must tolerate to match a two-layer one.
+
+    That is Corollary 1. `workers` has the size of each site.
+    """
     lost = sum(sorted(workers, reverse=True)[:gateway_stragglers])
     return lost + (len(workers) - gateway_stragglers) * worker_stragglers
 
 
 def delays_for(plan: Plan, delays: Delays) -> Delays:
-    """Under `standard-gc` there are no gateways, and each worker pays its gateway's link delay."""
+    """Return the delays to simulate `plan` with: `delays`, flattened for `standard-gc`.
+
+    That scheme has no gateways, so each worker pays the delay of its site's uplink itself.
+    """
     if plan.scheme != "standard-gc":
         return delays
     sites, (flat,) = delays.values(), plan.profile
@@ -83,7 +89,10 @@ def delays_for(plan: Plan, delays: Delays) -> Delays:
 
 
 def _shared_uplink_ms(site: GatewayProfile) -> list[float]:
-    """Without a gateway, each worker's model and reply cross both links, beside its neighbours'."""
+    """Return what the links' rates cost each of a site's workers when there is no gateway.
+
+    Every worker's model and reply then cross both links, beside those of its neighbours.
+    """
     rates, count = Rates.of(site), len(site.workers)
     each_ms = max(rates.uplink_down, rates.site_down) + max(rates.uplink_up, rates.site_up)
     return [count * each_ms] * count

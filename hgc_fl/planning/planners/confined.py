@@ -1,6 +1,6 @@
 """The paper's schemes for shards that may not leave their site, or their device.
 
-A code needs the same number of copies of every shard of its layer. So one shard that stays in its
+A code needs the same number of replicas of every shard of its layer. So one shard that stays in its
 site leaves the gateways' layer uncoded, and one that stays on its device does that to its site.
 """
 
@@ -17,30 +17,37 @@ from hgc_fl.planning.planners.uncoded import plain_layer
 def confined_code(
     profile: Profile, shards: int, worker_stragglers: int, family: str, facts: ShardFacts
 ) -> HierarchicalCode:
-    """Return equal loads as far as the reach allows, with the tolerance in the sites that can."""
+    """Return a code with loads as equal as the shards' reach allows.
+
+    It tolerates no gateway, and `worker_stragglers` workers in each site whose shards may move.
+    """
     wanted = [shard for shard in range(shards) if shard not in facts.left_out]
     scopes = {shard: gateway_of(facts.scope(shard)) for shard in wanted}
-    shares = _evenly(scopes, {site.name: len(site.workers) for site in profile})
+    shares = _spread_evenly(scopes, {site.name: len(site.workers) for site in profile})
     sites = (
-        _site(g, own, worker_stragglers, family, facts)
+        _site_layer(g, own, worker_stragglers, family, facts)
         for g, own in zip(profile, shares, strict=True)
     )
     return HierarchicalCode(plain_layer(shares), tuple(sites))
 
 
-def _site(
+def _site_layer(
     site: GatewayProfile, shards: list[int], stragglers: int, family: str, facts: ShardFacts
 ) -> Layer:
+    """Return a site's layer: coded with equal loads, or uncoded if a shard is tied to a worker."""
     bound = {shard: worker_of(facts.scope(shard)) for shard in shards}
     size, count = len(site.workers), len(shards)
     if not shards or any(bound.values()):
-        return plain_layer(_evenly(bound, {worker.name: 1 for worker in site.workers}))
+        return plain_layer(_spread_evenly(bound, {worker.name: 1 for worker in site.workers}))
     loads = apportion(count * min(stragglers + 1, size), [1] * size, [count] * size)
     return Layer.build(shards, loads.tolist(), family)
 
 
-def _evenly(bound: dict[int, str], sizes: dict[str, int]) -> list[list[int]]:
-    """Return each node's shards: those bound to it, and free ones in proportion to its size."""
+def _spread_evenly(bound: dict[int, str], sizes: dict[str, int]) -> list[list[int]]:
+    """Return each node's shards: those bound to it, and free ones in proportion to its size.
+
+    `bound` has each shard's node, or "" for a free shard.
+    """
     owners, loads = dict(bound), Counter(bound.values())
     for shard in (shard for shard, node in bound.items() if not node):
         owners[shard] = min(sizes, key=lambda node: (loads[node] + 1) / sizes[node])

@@ -13,14 +13,21 @@ from hgc_fl.planning.model.profile import Profile, mean_transfer_ms
 def jncss(
     profile: Profile, shards: int, min_gateway_stragglers: int = 0, min_worker_stragglers: int = 0
 ) -> Selection:
-    """Solve the problem P1 by Algorithm 2. Of equally fast tolerances, the lightest wins."""
+    """Return the tolerance and the nodes with the shortest expected round, by Algorithm 2.
+
+    This solves the paper's problem P1. Of equally fast tolerances, the one with the least load
+    wins.
+    """
     for selection in ranked(profile, shards, min_gateway_stragglers, min_worker_stragglers):
         return selection
-    raise ValueError("the minimum tolerance leaves no gateway or no worker to wait for")
+    raise ValueError(
+        "the minimum tolerance leaves no gateway or no worker to wait for; "
+        "lower min_gateway_stragglers or min_worker_stragglers"
+    )
 
 
 def ranked(profile: Profile, shards: int, min_gateway: int, min_worker: int) -> Iterator[Selection]:
-    """Yield every tolerance from the given minimum up, the fastest first."""
+    """Yield a `Selection` for each tolerance from the given minimums up, the fastest first."""
     sizes = [len(gateway.workers) for gateway in profile]
     uplink = np.array([mean_transfer_ms(gateway) for gateway in profile])
     slope = np.zeros((len(profile), max(sizes)))
@@ -33,7 +40,8 @@ def ranked(profile: Profile, shards: int, min_gateway: int, min_worker: int) -> 
             slope[i, j] = worker.shard_ms
             offset[i, j] = worker.jitter_ms + 2 * mean_transfer_ms(worker) + uplink[i] + turn_ms
 
-    def expected(s_e: int, s_w: int) -> tuple[float, Times, Times]:
+    def expected_ms(s_e: int, s_w: int) -> tuple[float, Times, Times]:
+        """Return a tolerance's load, and the expected times of the workers and the gateways."""
         load = shards * (s_e + 1) * (s_w + 1) / sum(sizes)
         workers = slope * load + offset
         return load, workers, uplink + all_but(workers, s_w)
@@ -41,10 +49,10 @@ def ranked(profile: Profile, shards: int, min_gateway: int, min_worker: int) -> 
     scored = []
     for s_e in range(min_gateway, len(profile)):
         for s_w in range(min_worker, min(sizes)):
-            load, _, gateways = expected(s_e, s_w)
+            load, _, gateways = expected_ms(s_e, s_w)
             scored.append((round(float(all_but(gateways, s_e)), 9), load, s_e, s_w))
     for estimate, load, s_e, s_w in sorted(scored):
-        _, workers, gateways = expected(s_e, s_w)
+        _, workers, gateways = expected_ms(s_e, s_w)
         nodes = {
             profile[i].name: tuple(
                 profile[i].workers[j].name for j in _fastest(workers[i, : sizes[i]], s_w)
@@ -68,7 +76,10 @@ def gap_bound_ms(profile: Profile, selection: Selection) -> float:
 
 
 def _order_statistic_gap(times: Times, stragglers: int) -> float:
-    """Lemma 1: f(n, r) * Delta. Delta squared is the mean of sum((X_i - mean X) ** 2)."""
+    """Return Lemma 1's bound on the error of using mean times for all but `stragglers` nodes.
+
+    It is f(n, r) * Delta, where Delta squared is the mean of sum((X_i - mean X) ** 2).
+    """
     n = times.shape[1]
     r = n - stragglers
     factor = sqrt((r - 1) / (n * (n - r + 1))) + sqrt((n - r) / (n * r))
@@ -76,4 +87,5 @@ def _order_statistic_gap(times: Times, stragglers: int) -> float:
 
 
 def _fastest(times: Times, stragglers: int) -> list[int]:
+    """Return the indices of all but the `stragglers` slowest nodes, in ascending order."""
     return sorted(np.argsort(times, kind="stable")[: len(times) - stragglers].tolist())

@@ -1,14 +1,14 @@
-"""Adds the standby copies that bring a plan up to its minimum tolerance.
+"""Adds standby replicas to a plan: shards that a device holds, and computes only when asked.
 
-A device's shards are spread over many stand-ins, in proportion to their speed, so that together
-they finish its work in a part of a round. Each site that holds a shard gives it to enough workers
-to survive its own losses, so the two tolerances hold at once. A shard's reach comes first: one that
-may not leave its site or its device gets no copies beyond it.
+`with_standby_replicas` adds those that the minimum tolerance needs. A device's shards are spread
+over many backup workers, in proportion to their speed, so that together they finish its work in a
+part of a round. Each site that holds a shard gives it to enough workers to survive its own losses,
+so the two tolerances hold at once. A shard's reach comes first: one that may not leave its site or
+its device gets no replicas beyond it.
 
-Lets every worker hold all the shards that it may, where that costs little.
-
-A round is dealt among the holders of its shards, and the standby copies of a tolerance leave too
-little choice for that. A partition without `data` is loaded by the app, so holding it is free.
+`with_extra_replicas` adds more where that costs little. An app's round is scheduled among the
+holders of its shards, and the replicas of a tolerance leave too little choice for that. A partition
+without `data` is loaded by the app, so holding it is free.
 """
 
 from collections import Counter, defaultdict
@@ -16,16 +16,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from hgc_fl.coding.allocation import NoRoom
+from hgc_fl.planning import tuning
+from hgc_fl.planning.model.delays import MIN_SHARD_MS
 from hgc_fl.planning.model.plan import Plan
 from hgc_fl.planning.model.profile import ShardFacts, mean_transfer_ms
 
-_CACHED = 0.9
-"""A device that has the shard already counts as this much quicker."""
-
 
 @dataclass
-class _Node:
-    """A possible stand-in. A piece takes `start_ms`, and `shard_ms` for each shard."""
+class _Candidate:
+    """A worker or a site that may be given standby replicas, and has `room` for that many more.
+
+    A backup task takes it `start_ms`, plus `shard_ms` for each shard.
+    """
 
     name: str
     start_ms: float
@@ -36,35 +38,46 @@ class _Node:
 def with_standby_replicas(
     plan: Plan, gateways: int, workers: Sequence[int], facts: ShardFacts
 ) -> Plan:
-    """Return `plan` so that it survives that many gateways, and `workers[i]` in site i.
+    """Return `plan` with the standby replicas that it needs for a tolerance.
 
-    Raise `NoRoom` if `max-shards` does not allow that.
+    It then survives the loss of `gateways` gateways, and of `workers[i]` workers in site i. Raise
+    `NoRoom` if `max-shards` does not allow that.
     """
     try:
-        standby = _copies(plan, gateways, workers, facts, tight=False)
+        standby = _standby_replicas(plan, gateways, workers, facts, by_room=False)
     except NoRoom:
-        standby = _copies(plan, gateways, workers, facts, tight=True)
+        standby = _standby_replicas(plan, gateways, workers, facts, by_room=True)
     return replace(plan, uses_backups=True, standby=standby)
 
 
-def _copies(
-    plan: Plan, gateways: int, workers: Sequence[int], facts: ShardFacts, tight: bool
+def _standby_replicas(
+    plan: Plan, gateways: int, workers: Sequence[int], facts: ShardFacts, by_room: bool
 ) -> dict[str, tuple[int, ...]]:
-    crews = [_crew(plan, i) for i in range(len(plan.profile))]
-    sites = [_site(plan, i, crew, workers[i]) for i, crew in enumerate(crews)]
-    standby = _spread(plan.top.shards, sites, gateways + 1, plan, facts, tight)
-    for site, crew, least, layer in zip(sites, crews, workers, plan.sites, strict=True):
+    """Return each device's standby shards, placed first among the sites and then inside each.
+
+    The arguments are those of `with_standby_replicas`, and `by_room` that of `_place_replicas`.
+    """
+    site_workers = [_worker_candidates(plan, i) for i in range(len(plan.profile))]
+    sites = [
+        _site_candidate(plan, i, candidates, workers[i])
+        for i, candidates in enumerate(site_workers)
+    ]
+    standby = _place_replicas(plan.top.shards, sites, gateways + 1, plan, facts, by_room)
+    for site, candidates, least, layer in zip(
+        sites, site_workers, workers, plan.sites, strict=True
+    ):
         shards = (*layer.shards, *standby.get(site.name, ()))
-        standby |= _spread(shards, crew, least + 1, plan, facts, tight)
+        standby |= _place_replicas(shards, candidates, least + 1, plan, facts, by_room)
     return {device: tuple(sorted(shards)) for device, shards in standby.items()}
 
 
-def _crew(plan: Plan, site: int) -> list[_Node]:
+def _worker_candidates(plan: Plan, site: int) -> list[_Candidate]:
+    """Return the workers of site number `site`, each with its speed and its room for replicas."""
     return [
-        _Node(
+        _Candidate(
             name,
             worker.jitter_ms + 2 * mean_transfer_ms(worker),
-            max(worker.shard_ms, 1e-6),
+            max(worker.shard_ms, MIN_SHARD_MS),
             float("inf") if worker.max_shards is None else worker.max_shards - load,
         )
         for name, worker, load in zip(
@@ -73,55 +86,70 @@ def _crew(plan: Plan, site: int) -> list[_Node]:
     ]
 
 
-def _site(plan: Plan, site: int, crew: list[_Node], least: int) -> _Node:
-    """A site's room is what its workers have left, once its own shards have their copies."""
+def _site_candidate(plan: Plan, site: int, candidates: list[_Candidate], least: int) -> _Candidate:
+    """Return a whole site as one candidate, with the combined speed and room of its workers.
+
+    Its room is what they have left once its own shards have their replicas. Each further shard
+    takes `least` + 1 places, as the site must survive the loss of `least` workers.
+    """
     gateway, layer = plan.profile[site], plan.sites[site]
     owed = len(layer.shards) * max(least - layer.stragglers, 0)
-    rooms = [min(node.room, len(plan.top.shards)) for node in crew]
+    rooms = [min(node.room, len(plan.top.shards)) for node in candidates]
     fits = sum(room > 0 for room in rooms) > least
-    return _Node(
+    return _Candidate(
         gateway.name,
-        min(node.start_ms + node.shard_ms for node in crew) + 2 * mean_transfer_ms(gateway),
-        1 / sum(1 / node.shard_ms for node in crew),
+        min(node.start_ms + node.shard_ms for node in candidates) + 2 * mean_transfer_ms(gateway),
+        1 / sum(1 / node.shard_ms for node in candidates),
         (sum(rooms) - owed) // (least + 1) if fits else 0,
     )
 
 
-def _spread(
+def _place_replicas(
     shards: Iterable[int],
-    nodes: list[_Node],
+    nodes: list[_Candidate],
     replicas: int,
     plan: Plan,
     facts: ShardFacts,
-    tight: bool,
+    by_room: bool,
 ) -> dict[str, list[int]]:
-    """Give each shard to `replicas` of the nodes. With `tight`, room counts and speed does not."""
-    holders = _holders(nodes, plan.computing)
+    """Add holders until each shard has `replicas` among `nodes`, and return each node's additions.
+
+    A replica goes to the node that would finish it first if the shard's previous holder were lost.
+    With `by_room` it goes to the node with the most room, which fits more under a tight
+    `max-shards`. The nodes' `room` is used up, and `NoRoom` is raised when there is none.
+    """
+    holders = _computed_by(nodes, plan.computing)
     sites = {k: g.name for g in plan.profile for k in plan.computing.get(g.name, ())}
     standby: dict[str, list[int]] = defaultdict(list)
-    burden: Counter[tuple[str, str]] = Counter()  # What a node gets if one other is lost.
+    # By (lost node, backup node): the shards that the second takes over from the first.
+    backup_load: Counter[tuple[str, str]] = Counter()
     for shard in shards:
         have = holders[shard]
         allowed = [node for node in nodes if facts.allows(shard, node.name)]
         while len(have) < min(replicas, len(allowed)):
             if not (able := [n for n in allowed if n.room >= 1 and n.name not in have]):
-                raise NoRoom("the workers' max-shards leave no room for standby copies")
+                raise NoRoom("the workers' max-shards leave no room for standby replicas")
             lost = have[-1] if have else sites[shard]
 
-            def rank(node: _Node, shard: int = shard, lost: str = lost) -> tuple[float, ...]:
-                end_ms = node.start_ms + node.shard_ms * (burden[lost, node.name] + 1)
-                end_ms *= _CACHED if shard in facts.cached.get(node.name, ()) else 1
-                return -node.room if tight else 0, end_ms, len(standby.get(node.name, ()))
+            def rank(node: _Candidate, shard: int = shard, lost: str = lost) -> tuple[float, ...]:
+                end_ms = node.start_ms + node.shard_ms * (backup_load[lost, node.name] + 1)
+                end_ms *= (
+                    tuning.CACHED_SHARD_DISCOUNT if shard in facts.cached.get(node.name, ()) else 1
+                )
+                return -node.room if by_room else 0, end_ms, len(standby.get(node.name, ()))
 
             node = min(able, key=rank)
             node.room -= 1
-            burden[lost, node.name] += 1
+            backup_load[lost, node.name] += 1
             have.append(node.name)
             standby[node.name].append(shard)
     return standby
 
 
-def _holders(nodes: list[_Node], computing: Mapping[str, frozenset[int]]) -> dict[int, list[str]]:
+def _computed_by(
+    nodes: list[_Candidate], computing: Mapping[str, frozenset[int]]
+) -> dict[int, list[str]]:
+    """Return, for each shard, the names of those of `nodes` that compute it in every round."""
     holders = defaultdict(list)
     for node in nodes:
         for shard in computing.get(node.name, ()):
@@ -129,43 +157,45 @@ def _holders(nodes: list[_Node], computing: Mapping[str, frozenset[int]]) -> dic
     return holders
 
 
-_SPARE_BYTES = 50_000_000
-"""For each worker. A Pi copies this over Wi-Fi in about the time that it takes to import torch."""
-
-_SPARE_SHARDS = 256
-"""For each worker, so that the plan of a large fleet stays small."""
-
-
 def with_extra_replicas(
     plan: Plan, facts: ShardFacts, sizes: Mapping[int, int], homes: Mapping[int, str]
 ) -> Plan:
-    """`sizes` are in bytes. A shard in `homes` is held there, whatever that costs."""
+    """Return `plan` with each worker holding as many more shards as it cheaply can.
+
+    That gives the scheduler of a round more choice. Shards that are already in the worker's site
+    come first, then those that it has cached. `sizes` are the shards' bytes. A shard in `homes` is
+    held by the worker named there, whatever that costs.
+    """
     standby, everything = dict(plan.standby), plan.top.shards
     at_home: dict[str, set[int]] = {}
     for shard in homes.keys() & everything:
         at_home.setdefault(homes[shard], set()).add(shard)
-    count, seat = sum(map(len, plan.workers)), 0
+    count, position = sum(map(len, plan.workers)), 0
     for site, names in zip(plan.profile, plan.workers, strict=True):
-        near, in_site = plan.holdings.get(site.name, frozenset()), set[int]()
+        in_site_before, in_site = plan.holdings.get(site.name, frozenset()), set[int]()
         for worker, name in zip(site.workers, names, strict=True):
-            start, seat = seat * len(everything) // count, seat + 1
+            # Each worker starts elsewhere in the list, so that the shards get equally many holders.
+            start, position = position * len(everything) // count, position + 1
             held = plan.holdings.get(name, frozenset()) | at_home.get(name, set())
-            wishes = [k for k in everything[start:] + everything[:start] if k not in held]
+            wanted = [k for k in everything[start:] + everything[:start] if k not in held]
             cached = facts.cached.get(name, frozenset())
-            wishes.sort(key=lambda k: (k not in near, k not in cached))
-            room = _SPARE_SHARDS if worker.max_shards is None else worker.max_shards - len(held)
-            held |= _affordable(wishes, name, facts, sizes, min(room, _SPARE_SHARDS))
+            wanted.sort(key=lambda k: (k not in in_site_before, k not in cached))
+            room = tuning.MAX_EXTRA_REPLICAS
+            if worker.max_shards is not None:
+                room = min(room, worker.max_shards - len(held))
+            held |= _within_budget(wanted, name, facts, sizes, room)
             standby[name] = tuple(sorted(held - plan.computing.get(name, frozenset())))
             in_site |= held
         standby[site.name] = tuple(sorted(in_site - plan.computing.get(site.name, frozenset())))
     return replace(plan, standby={device: own for device, own in standby.items() if own})
 
 
-def _affordable(
-    wishes: Sequence[int], worker: str, facts: ShardFacts, sizes: Mapping[int, int], room: int
+def _within_budget(
+    wanted: Sequence[int], worker: str, facts: ShardFacts, sizes: Mapping[int, int], room: int
 ) -> set[int]:
-    found, left = set[int](), _SPARE_BYTES
-    for shard in wishes:
+    """Return the first `room` of the `wanted` shards that `worker` may hold and has bytes for."""
+    found, left = set[int](), tuning.MAX_EXTRA_REPLICA_BYTES
+    for shard in wanted:
         if len(found) >= room:
             break
         if sizes.get(shard, 0) <= left and facts.allows(shard, worker):

@@ -1,10 +1,15 @@
-"""From a fleet's profile and the `[coding]` table to a plan."""
+"""Makes a plan from a fleet's timings and the `[coding]` table, by whichever scheme that names.
+
+As in the paper, `s_e` is the number of gateways that may straggle, and `s_w` the number of workers
+in each site. The pair is a *tolerance*.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice, product
 
 from device_agents.protocol.names import is_worker
+from device_agents.wording import plural
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.coding.hierarchical import layers
 from hgc_fl.coding.layer import Layer
@@ -13,7 +18,7 @@ from hgc_fl.planning.model.delays import sample_delays
 from hgc_fl.planning.model.plan import Plan, Selection
 from hgc_fl.planning.model.profile import Policy, Profile, ShardFacts
 from hgc_fl.planning.model.rounds import round_ms
-from hgc_fl.planning.planners.auto import Auto
+from hgc_fl.planning.planners.auto import AutoPlanner
 from hgc_fl.planning.planners.confined import confined_code
 from hgc_fl.planning.planners.jncss import ranked
 
@@ -35,58 +40,70 @@ def make_plan(
     facts: ShardFacts | None = None,
     samples: int | None = None,
 ) -> Plan:
-    """Plan `policy.scheme` for `profile`. The same arguments always give the same plan.
+    """Plan `policy.scheme` for `profile`, or raise `NoPlan`. Equal arguments give equal plans.
 
-    With `relax`, a tolerance that the fleet cannot give is lowered, and the plan warns of it.
-    Its mean round is taken over `samples` rounds.
+    With `relax`, a tolerance that the fleet cannot give is lowered, and the plan warns of it. The
+    plan's mean round is taken over `samples` simulated rounds.
     """
     if policy.scheme == "standard-gc":
-        raise NoPlan("standard-gc has no gateways, so only `simulate` shows it; use another scheme")
+        raise NoPlan(
+            "the scheme standard-gc uses no gateways, so it exists only in `hgc-fl simulate`; "
+            "choose another scheme"
+        )
     profile = tuple(gateway for gateway in profile if gateway.workers)
     if not profile:
-        raise NoPlan("no gateway has a worker")
+        raise NoPlan("no gateway has a worker; add at least one to the fleet file")
     wanted, facts = tolerance(profile, policy), facts or ShardFacts()
     if facts.confined and policy.scheme != "auto":
-        return _timed(_confined_plan(profile, shards, policy, wanted, facts), facts, samples, seed)
+        return _with_mean_round(
+            _confined_plan(profile, shards, policy, wanted, facts), facts, samples, seed
+        )
     sizes = [len(gateway.workers) for gateway in profile]
     may_idle = relax or policy.scheme in ADAPTIVE
-    for s_e, s_w in _falling(wanted, len(profile) - 1, max(sizes) - 1):
+    for s_e, s_w in _tolerances_down_from(wanted, len(profile) - 1, max(sizes) - 1):
         usable = tuple(gateway for gateway in profile if len(gateway.workers) > s_w)
         if policy.scheme == "auto" and policy.uses_backups and (relax or facts.confined):
             usable = profile  # A site that has shrunk still works, and others stand by for it.
         if len(usable) <= s_e or (len(usable) < len(profile) and not may_idle):
             continue
-        if not (found := _plan(usable, shards, policy, (s_e, s_w), facts, seed)):
+        if not (found := _plan_with_tolerance(usable, shards, policy, (s_e, s_w), facts, seed)):
             continue
         s_w = min(s_w, *(len(gateway.workers) - 1 for gateway in usable))
-        best = _timed(replace(_widened(found, profile), tolerance=(s_e, s_w)), facts, samples, seed)
+        best = _with_mean_round(
+            replace(_with_idle_sites(found, profile), tolerance=(s_e, s_w)), facts, samples, seed
+        )
         if (s_e, s_w) == wanted:
             return best
         if relax:
-            return replace(best, warnings=_lowered(wanted, best))
-        if _by_default(policy, wanted, (s_e, s_w)):
+            return replace(best, warnings=_lowered_tolerance_warnings(wanted, best))
+        if _only_defaults_lowered(policy, wanted, (s_e, s_w)):
             return best
         prefix = "min-" if policy.scheme in ADAPTIVE else ""
         raise NoPlan(
-            f"{policy.scheme} cannot survive {_words(*wanted)} on this fleet; it can with "
+            f"{policy.scheme} cannot tolerate the loss of {_describe(*wanted)} on this fleet; "
+            "it can with "
             f"{prefix}gateway-stragglers = {s_e} and {prefix}worker-stragglers = {s_w}"
         )
     raise NoPlan(
-        f"the workers' max-shards leave {policy.scheme} no room for {shards} shards; "
+        f"the workers' max-shards leave {policy.scheme} no room for {plural(shards, 'shard')}; "
         "raise max-shards, lower shards, or add workers"
     )
 
 
-def _lowered(wanted: tuple[int, int], plan: Plan) -> tuple[str, ...]:
-    """What the shards' reach never allowed is not claimed, before or after."""
+def _lowered_tolerance_warnings(wanted: tuple[int, int], plan: Plan) -> tuple[str, ...]:
+    """Return a warning if `plan` survives less than the `wanted` tolerance, or else none.
+
+    Tolerance that the shards' reach never allowed does not count as lost.
+    """
     scopes = [plan.reach[shard] for shard in plan.top.shards] if plan.reach else []
     before = 0 if any(scopes) else wanted[0], 0 if any(map(is_worker, scopes)) else wanted[1]
     if before == plan.survives:
         return ()
-    return (f"the tolerance is lowered from {_words(*before)} to {_words(*plan.survives)}",)
+    return (f"the tolerance is lowered from {_describe(*before)} to {_describe(*plan.survives)}",)
 
 
-def _timed(plan: Plan, facts: ShardFacts, samples: int | None, seed: int) -> Plan:
+def _with_mean_round(plan: Plan, facts: ShardFacts, samples: int | None, seed: int) -> Plan:
+    """Return `plan` with its mean over `samples` simulated rounds, and with the shards' reach."""
     mean_ms = float(round_ms(plan, sample_delays(plan.profile, samples, seed)).mean())
     return replace(plan, mean_round_ms=mean_ms, reach=facts.reach)
 
@@ -94,7 +111,7 @@ def _timed(plan: Plan, facts: ShardFacts, samples: int | None, seed: int) -> Pla
 def _confined_plan(
     profile: Profile, shards: int, policy: Policy, wanted: tuple[int, int], facts: ShardFacts
 ) -> Plan:
-    """Return a scheme of the paper's with as much of its tolerance as the shards' reach allows."""
+    """Plan one of the paper's schemes with as much of `wanted` as the shards' reach allows."""
     s_w = wanted[1]
     if policy.scheme == "jncss":
         choices = (c for c in ranked(profile, shards, 0, s_w) if not c.gateway_stragglers)
@@ -102,20 +119,25 @@ def _confined_plan(
     greedy = policy.scheme == "greedy"
     code = confined_code(profile, shards, 0 if greedy else s_w, policy.code, facts)
     if greedy:
-        code = _dropping(code, *wanted)
-    if not _fits(code, profile):
+        code = _greedy_code(code, *wanted)
+    if not _fits_max_shards(code, profile):
         raise NoPlan(
-            f"the workers' max-shards leave {policy.scheme} no room for the data; raise it"
+            f"the workers' max-shards leave {policy.scheme} no room for the devices' data; "
+            "raise max-shards"
         )
     top, sites = layers(code)
     kept = top.stragglers, min(site.stragglers for site in sites if site.shards)
-    lowered = f"`share` lowers the tolerance from {_words(*wanted)} to {_words(*kept)}"
+    lowered = (
+        f"`share` lowers the tolerance from {_describe(*wanted)} to {_describe(*kept)}, "
+        "since it limits where data may be replicated"
+    )
     warnings = (lowered,) if kept[0] < wanted[0] or kept[1] < wanted[1] else ()
     plan = Plan(policy.scheme, policy.code, profile, code, costs=facts.costs)
     return replace(plan, warnings=warnings, tolerance=kept)
 
 
-def _dropping(uncoded: HierarchicalCode, s_e: int, s_w: int) -> HierarchicalCode:
+def _greedy_code(uncoded: HierarchicalCode, s_e: int, s_w: int) -> HierarchicalCode:
+    """Return `uncoded` as `greedy` runs it, leaving the slowest nodes' shards out of the sum."""
     top, sites = layers(uncoded)
     return HierarchicalCode(top.dropping(s_e), tuple(site.dropping(s_w) for site in sites))
 
@@ -135,24 +157,30 @@ def tolerance(profile: Profile, policy: Policy) -> tuple[int, int]:
     )
 
 
-def _falling(wanted: tuple[int, int], most_e: int, most_w: int) -> list[tuple[int, int]]:
-    """Return tolerances up to `wanted`, those that still protect both layers first."""
+def _tolerances_down_from(
+    wanted: tuple[int, int], most_e: int, most_w: int
+) -> list[tuple[int, int]]:
+    """Return the tolerances to try, from `wanted` down, within `most_e` and `most_w`.
+
+    Those that still protect both layers come first.
+    """
     pairs = product(range(min(wanted[0], most_e) + 1), range(min(wanted[1], most_w) + 1))
     return sorted(pairs, key=lambda pair: (all(pair), sum(pair), pair), reverse=True)
 
 
-def _by_default(policy: Policy, wanted: tuple[int, int], got: tuple[int, int]) -> bool:
-    """Say whether only minimums that the user left open were lowered."""
+def _only_defaults_lowered(policy: Policy, wanted: tuple[int, int], got: tuple[int, int]) -> bool:
+    """Return whether `got` falls short of `wanted` only in minimums that the user did not set."""
     given = (policy.min_gateway_stragglers, policy.min_worker_stragglers)
     kept = (g is None or w == s for g, w, s in zip(given, wanted, got, strict=True))
     return policy.scheme in ADAPTIVE and all(kept)
 
 
-def _words(s_e: int, s_w: int) -> str:
-    return f"{s_e} gateway(s) and {s_w} worker(s) a site"
+def _describe(s_e: int, s_w: int) -> str:
+    """Return a tolerance in words, such as "1 gateway and 2 workers per site"."""
+    return f"{plural(s_e, 'gateway')} and {plural(s_w, 'worker')} per site"
 
 
-def _plan(
+def _plan_with_tolerance(
     profile: Profile,
     shards: int,
     policy: Policy,
@@ -160,17 +188,18 @@ def _plan(
     facts: ShardFacts,
     seed: int,
 ) -> Plan | None:
-    """Return the scheme's plan, or None if it does not fit `max-shards`."""
+    """Return the scheme's plan for the tolerance `least`, or None if `max-shards` allows none."""
     s_e, s_w = least
     sizes = [len(gateway.workers) for gateway in profile]
     if policy.scheme != "auto":
         return next(_papers_plans(profile, shards, policy, s_e, s_w, facts), None)
+    # Where a site of one worker has made the default 0, the larger sites still tolerate one.
     for most in dict.fromkeys([1 if policy.min_worker_stragglers is None else s_w, s_w]):
         if most > s_w and min(sizes) > 1:
             continue
         each = [min(most, size - 1) for size in sizes]
         others = islice(_papers_plans(profile, shards, policy, s_e, s_w, facts), 1)
-        if plan := Auto(profile, shards, policy, (s_e, each), facts, seed).best(others):
+        if plan := AutoPlanner(profile, shards, policy, (s_e, each), facts, seed).best(others):
             return plan
     return None
 
@@ -184,23 +213,24 @@ def _papers_plans(
     def balanced(s_e: int, s_w: int) -> HierarchicalCode:
         return HierarchicalCode.balanced(sizes, shards, s_e, s_w, code=policy.code)
 
-    def fitting(code: HierarchicalCode, choice: Selection | None = None) -> Iterator[Plan]:
-        if _fits(code, profile):
+    def plan_if_it_fits(code: HierarchicalCode, choice: Selection | None = None) -> Iterator[Plan]:
+        if _fits_max_shards(code, profile):
             yield Plan(policy.scheme, policy.code, profile, code, 0.0, choice, costs=facts.costs)
 
     if policy.scheme == "greedy":
-        yield from fitting(_dropping(balanced(0, 0), s_e, s_w))
+        yield from plan_if_it_fits(_greedy_code(balanced(0, 0), s_e, s_w))
     elif policy.scheme not in ADAPTIVE:
-        yield from fitting(balanced(s_e, s_w))
+        yield from plan_if_it_fits(balanced(s_e, s_w))
     else:
         limits = [w.max_shards for g in profile for w in g.workers if w.max_shards is not None]
         for choice in ranked(profile, shards, s_e, s_w):
             if len(limits) < sum(sizes) or choice.load <= max(limits):
                 code = balanced(choice.gateway_stragglers, choice.worker_stragglers)
-                yield from fitting(code, choice)
+                yield from plan_if_it_fits(code, choice)
 
 
-def _fits(code: HierarchicalCode, profile: Profile) -> bool:
+def _fits_max_shards(code: HierarchicalCode, profile: Profile) -> bool:
+    """Return whether no worker computes more shards under `code` than its `max-shards`."""
     return all(
         worker.max_shards is None or load <= worker.max_shards
         for gateway, site in zip(profile, layers(code)[1], strict=True)
@@ -208,7 +238,7 @@ def _fits(code: HierarchicalCode, profile: Profile) -> bool:
     )
 
 
-def _widened(plan: Plan, profile: Profile) -> Plan:
+def _with_idle_sites(plan: Plan, profile: Profile) -> Plan:
     """Return `plan` over all of `profile`, with the gateways that it left out as idle ones."""
     if len(plan.profile) == len(profile):
         return plan

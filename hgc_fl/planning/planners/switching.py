@@ -1,46 +1,48 @@
-"""Whether a new plan is worth changing to."""
+"""Decides whether a new plan should replace the current one, and says why."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from device_agents.protocol.names import device_name
+from hgc_fl.planning import tuning
 from hgc_fl.planning.model.delays import sample_delays
 from hgc_fl.planning.model.plan import Plan
 from hgc_fl.planning.model.profile import Profile
 from hgc_fl.planning.model.rounds import round_ms
 from hgc_fl.planning.planners.schemes import ADAPTIVE
 
-LEAST_GAIN = 0.06
-_LEAST_GAIN_MS = 2.0
-"""A smaller gain is within the noise of the estimates, and chasing it would only churn."""
+LEAST_GAIN = tuning.MIN_SWITCH_GAIN
 
-_HORIZON_ROUNDS = 300
-"""Moving the shards must be repaid within this many rounds, or before the run ends."""
+_RESTORES_TOLERANCE = "the new plan restores the tolerance"
+_USES_NEW_DEVICES = "the new plan gives work to devices that joined"
 
 
 @dataclass(frozen=True)
 class Circumstances:
-    """What a decision rests on, besides the two plans."""
+    """The state of the run that a decision to switch plans rests on, besides the two plans."""
 
     absent: frozenset[str]
     joined: frozenset[str]
+    """The devices that have come since the last decision."""
     tolerance: tuple[int, int]
+    """The wanted tolerance: gateways, and workers in each site."""
     rounds_left: int
     cached: Mapping[str, frozenset[int]]
     """The shards that each device has been given before."""
     move_ms: float
     """How long one shard has taken to reach a device."""
     disagreed: bool = False
-    """Copies of a shard have differed, so they must not be mixed."""
-    least_gain: float = LEAST_GAIN
+    """Replicas of a shard have given different results, so they must not be mixed."""
+    least_gain: float = tuning.MIN_SWITCH_GAIN
+    """The fraction of a round that a new plan must gain, if speed is its only merit."""
     scheduled: bool = False
-    """Rounds are dealt where the plan allows it, and so follow the boards' speeds by themselves."""
+    """Each round is scheduled where the plan allows it, and so adapts to speeds by itself."""
     settled: bool = False
-    """Rounds are sampled, or partitions stay put. A plan's rows then say nothing of their time."""
+    """Rounds are sampled, or partitions stay put. A plan's loads then do not predict them."""
 
 
 def without(profile: Profile, absent: frozenset[str]) -> Profile:
-    """Return the sites that still have a gateway and a worker, and only their present workers."""
+    """Return `profile` without the `absent` devices, and without sites that have no worker left."""
     sites = (
         replace(g, workers=tuple(w for w in g.workers if device_name(g.name, w.name) not in absent))
         for g in profile
@@ -57,44 +59,75 @@ def shards_to_move(plan: Plan, cached: Mapping[str, frozenset[int]]) -> int:
 
 
 def reason_to_switch(old: Plan, new: Plan, now: Circumstances) -> str | None:
-    """Return why `new`, which is planned for the present devices, should replace `old`, if so."""
+    """Return why `new` should replace `old`, in words for the run's log, or None to keep `old`.
+
+    `new` is planned for the devices that are present. Safety comes first, whatever it costs. Speed
+    counts only if it repays moving the shards.
+    """
+    if reason := _safety_reason(old, new, now):
+        return reason
+    adds_devices = bool(now.joined.intersection(new.holdings).difference(old.holdings))
+    if now.scheduled and new.is_schedulable:
+        if now.settled and not old.is_schedulable:
+            return "the new plan computes each shard once, so that rounds can be scheduled"
+        if now.settled or _can_schedule_like(old, new):
+            return _USES_NEW_DEVICES if adds_devices else None
+    return _speed_reason(old, new, now, adds_devices)
+
+
+def _safety_reason(old: Plan, new: Plan, now: Circumstances) -> str | None:
+    """Return why `old` must go however fast it is: it lacks devices, data or tolerance."""
     if not old.decodes_without(now.absent):
-        return "too few of its devices were left to finish a round"
+        return "too few devices were left to finish a round under the old plan"
     if set(new.top.shards) - set(old.top.shards):
-        return "it takes back data that was left out"
-    if new.uses_backups != old.uses_backups or (now.disagreed and old.mixes):
-        return "it suits what these devices can do"
-    if old.uses_backups and now.absent.intersection(old.holdings):
-        return "it does without them" if new.warnings else "it restores the tolerance"
-    if new.tolerance > old.tolerance if old.uses_backups else _margin(new, now) > _margin(old, now):
-        return "it restores the tolerance"
-    recruits = now.joined.intersection(new.holdings).difference(old.holdings)
-    if now.scheduled and new.is_schedulable and (now.settled or _can_follow(old, new)):
-        if not old.is_schedulable:
-            return "its rounds can be dealt"
-        return "it puts the newcomers to work" if recruits else None
+        return "data that was left out is included again"
+    if new.uses_backups != old.uses_backups:
+        return f"the new plan {'uses' if new.uses_backups else 'needs no'} backup execution"
+    if now.disagreed and old.mixes:
+        return "the old plan needed all replicas of a shard to give the same result"
+    if not old.uses_backups:
+        gains_tolerance = _tolerance_left(new, now) > _tolerance_left(old, now)
+        return _RESTORES_TOLERANCE if gains_tolerance else None
+    if now.absent.intersection(old.holdings):
+        return "the remaining devices take over the work" if new.warnings else _RESTORES_TOLERANCE
+    return _RESTORES_TOLERANCE if new.tolerance > old.tolerance else None
+
+
+def _speed_reason(old: Plan, new: Plan, now: Circumstances, adds_devices: bool) -> str | None:
+    """Return the two plans' predicted round times in words, if they justify switching to `new`.
+
+    A plan that `adds_devices`, by giving shards to some that have just joined, need not be faster.
+    Any other must be clearly faster, and repay the time that moving its shards takes.
+    """
     old = replace(old, costs=new.costs)
-    delays = sample_delays(new.profile, 2000, seed=2)
+    delays = sample_delays(new.profile, tuning.SWITCH_ROUNDS, seed=2)
     old_ms, new_ms = (float(round_ms(plan, delays).mean()) for plan in (old, new))
-    times = f"a round should take {new_ms:.0f} ms instead of {old_ms:.0f}"
-    if recruits and (new.scheme not in ADAPTIVE or new_ms <= (1 + LEAST_GAIN) * old_ms):
-        return f"it puts the newcomers to work, and {times}"
+    times = f"a round should take {new_ms:.0f} ms instead of {old_ms:.0f} ms"
+    is_no_slower = new_ms <= (1 + tuning.MIN_SWITCH_GAIN) * old_ms
+    if adds_devices and (new.scheme not in ADAPTIVE or is_no_slower):
+        return f"{_USES_NEW_DEVICES}, and {times}"
     gain_ms = old_ms - new_ms
-    repaid_ms = gain_ms * min(now.rounds_left, _HORIZON_ROUNDS)
-    worthwhile = gain_ms > max(now.least_gain * new_ms, _LEAST_GAIN_MS)
-    if worthwhile and repaid_ms > now.move_ms * shards_to_move(new, now.cached):
+    repaid_ms = gain_ms * min(now.rounds_left, tuning.PAYBACK_ROUNDS)
+    is_clear_gain = gain_ms > max(now.least_gain * new_ms, tuning.MIN_SWITCH_GAIN_MS)
+    if is_clear_gain and repaid_ms > now.move_ms * shards_to_move(new, now.cached):
         return times
     return None
 
 
-def _can_follow(old: Plan, new: Plan) -> bool:
-    """Say whether a round under `old` can be dealt just as `new` would run it."""
+def _can_schedule_like(old: Plan, new: Plan) -> bool:
+    """Return whether `old` already holds each shard where `new` would compute it.
+
+    The scheduler can then run a round just as `new` would, with no switch.
+    """
     held = (own <= old.holdings.get(device, frozenset()) for device, own in new.computing.items())
     return old.is_schedulable and all(held)
 
 
-def _margin(plan: Plan, now: Circumstances) -> tuple[int, int]:
-    """Return how many more gateways, and workers a site, may fail, up to the wanted tolerance."""
+def _tolerance_left(plan: Plan, now: Circumstances) -> tuple[int, int]:
+    """Return how many more gateways, and workers in each site, a plan's code can still lose.
+
+    The absent devices count as lost already, and neither number exceeds the wanted tolerance.
+    """
     spare_gateways, spare_workers = plan.top.stragglers, now.tolerance[1]
     for gateway, site in zip(plan.profile, plan.sites, strict=True):
         names = {device_name(gateway.name, worker.name) for worker in gateway.workers}
