@@ -8,9 +8,10 @@ class CacheError(Exception):
 
 
 def is_full(error: Exception) -> bool:
+    """Return whether an error means that a disk or a quota is full."""
     return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def reason(error: Exception) -> str:
-    """Return why something could not be stored."""
+    """Return the text that tells the user why something could not be stored."""
     return "its disk is full; free some space on it" if is_full(error) else str(error)

@@ -1,4 +1,4 @@
-"""Brings files into a store, in pieces, with memory that does not grow."""
+"""Downloads files into a `Store` in pieces, with memory that does not grow with their size."""
 
 from __future__ import annotations
 
@@ -17,16 +17,18 @@ from device_agents.shards.store import PIECE_BYTES, Store
 
 _RETRY_S = 2.0
 _LONGEST_RETRY_S = 60.0
-_SLICE_S = 0.05
-"""Time spent at once on the disk, so that heartbeats and rounds go on."""
+_TIME_SLICE_S = 0.05
+"""The longest time spent on the disk at once, so that heartbeats and rounds go on."""
 
-_FILES_AT_ONCE = 32
+_MAX_DOWNLOADS_PER_PEER = 32
 
 
-class Wish(NamedTuple):
-    """Whom to ask for the files of a listing, and whether they need their names. None asks nobody.
+class FetchSpec(NamedTuple):
+    """A set of files to fetch: from which `peer`, and their total `size` in bytes.
 
-    The server's `shards` are listed by their plan, so their wish has no listing to fetch first.
+    With None as `peer`, the files must be in the store already. With `named`, they are also linked
+    under their own names, for a Flower app. `shards` lists the server's shards in a plan; without
+    it, the files are those of a listing, which is fetched first.
     """
 
     peer: str | None
@@ -37,6 +39,12 @@ class Wish(NamedTuple):
 
 @dataclass
 class _Download:
+    """One file that is being received.
+
+    `owner` is the key of its `FetchSpec`, `limit` the most bytes that it may have, and `content`
+    the hash of the `offset` bytes so far.
+    """
+
     owner: str
     peer: str
     target: Path
@@ -47,10 +55,12 @@ class _Download:
 
 
 class Fetcher:
-    """The receiver pulls, so a slow link gets no backlog, and a lost piece is asked for again.
+    """Fetches sets of files from peers, and checks each file against its digest.
 
-    So is a file that the store has lost. Call `advance` regularly, and soon again while it returns
-    True. `busy` says whether a long message is on its way from or to the parent.
+    The receiver pulls, so a slow link gets no backlog. A lost piece is requested again, and so is a
+    file that the store has lost. Call `advance` regularly, and soon again while it returns True.
+    `busy` says whether a long message is on its way from or to the parent. `complete` has the keys
+    of the sets that are here, and `errors` those that have failed.
     """
 
     def __init__(
@@ -59,57 +69,62 @@ class Fetcher:
         self.complete: set[str] = set()
         self.errors: dict[str, Exception] = {}
         self._store, self._send, self._clock, self._busy = store, send, clock, busy
-        self._wishes: dict[str, Wish] = {}
+        self._specs: dict[str, FetchSpec] = {}
         self._jobs: dict[str, Iterator[bool]] = {}
         self._downloads: dict[str, _Download] = {}
-        self._have: dict[str, int] = {}
+        self._bytes_here: dict[str, int] = {}
         self._fetched: dict[str, list[Path]] = {}
         self._retry_s = _RETRY_S
 
     @property
     def is_idle(self) -> bool:
-        """Whether each wish is complete or has failed."""
+        """Whether each wanted set of files is complete or has failed."""
         return not self._jobs
 
-    def want(self, wishes: Mapping[str, Wish]) -> None:
-        """Fetch these from now on, each under its listing's digest or, for shards, any name.
+    def want(self, specs: Mapping[str, FetchSpec]) -> None:
+        """Replace the sets of files to fetch. A key is a listing's digest, or for shards any name.
 
-        What is here already is checked again, and what is on its way goes on.
+        Files that are here already are checked again, and downloads that are still wanted go on.
         """
-        going_on = {key for key in self._jobs if wishes.get(key) == self._wishes[key]}
-        owners = {shard.digest: key for key, wish in wishes.items() for shard in wish.shards}
+        going_on = {key for key in self._jobs if specs.get(key) == self._specs[key]}
+        owners = {shard.digest: key for key, spec in specs.items() for shard in spec.shards}
         for digest, download in list(self._downloads.items()):
             if digest in owners:
                 download.owner = owners[digest]
             elif download.owner not in going_on:
                 self._abandon(digest)
         self._jobs = {
-            key: self._jobs[key] if key in going_on else self._get(key, wish)
-            for key, wish in wishes.items()
+            key: self._jobs[key] if key in going_on else self._fetch_job(key, spec)
+            for key, spec in specs.items()
         }
-        self._wishes, self.errors = dict(wishes), {}
-        self._have = {key: self._have[key] for key in going_on & self._have.keys()}
+        self._specs, self.errors = dict(specs), {}
+        self._bytes_here = {
+            key: self._bytes_here[key] for key in going_on & self._bytes_here.keys()
+        }
         self.complete.clear()
 
     def lacking(self, key: str) -> int:
+        """Return how many bytes of the set `key` are still to come. It is 0 only once complete."""
         if key in self.complete:
             return 0
         arriving = sum(d.offset for d in self._downloads.values() if d.owner == key)
-        size = self._wishes[key].size if key in self._wishes else 0
-        return max(1, size - self._have.get(key, 0) - arriving)
+        size = self._specs[key].size if key in self._specs else 0
+        return max(1, size - self._bytes_here.get(key, 0) - arriving)
 
     def advance(self) -> bool:
-        """Ask again for what is late, and do a slice of work. Say whether more can be done now."""
-        if self._store.has_lost:
-            self._store.has_lost = False
-            self._jobs.update((key, self._get(key, self._wishes[key])) for key in self.complete)
+        """Repeat late requests, work for a time slice, and return whether more can be done now."""
+        if self._store.lost_a_file:
+            self._store.lost_a_file = False
+            self._jobs.update(
+                (key, self._fetch_job(key, self._specs[key])) for key in self.complete
+            )
             self.complete.clear()
         started = self._clock()
-        self._ask_again(started)
+        self._retry_late_requests(started)
         for key, job in list(self._jobs.items()):
             try:
                 while next(job):
-                    if self._clock() - started > _SLICE_S:
+                    if self._clock() - started > _TIME_SLICE_S:
                         return True
             except StopIteration:
                 self.complete.add(key)
@@ -120,7 +135,11 @@ class Fetcher:
         return False
 
     def receive(self, peer: str, piece: Piece) -> None:
-        """A piece that is shorter than the others ends its file."""
+        """Write a piece to its file, and request the next one or, after the last, store the file.
+
+        A piece that is shorter than `PIECE_BYTES` is the last. One that was not expected is
+        ignored.
+        """
         download = self._downloads.get(piece.digest)
         if not download or (download.peer, download.offset) != (peer, piece.offset):
             return
@@ -135,85 +154,98 @@ class Fetcher:
             self._store.open()
             with partial.open("ab" if piece.offset else "wb") as file:
                 if file.tell() != piece.offset:  # The earlier pieces have been deleted.
-                    self._start(download.owner, download.target, download.limit)
+                    self._start_download(download.owner, download.target, download.limit)
                     return
                 file.write(piece.body)
             if not ended:
-                self._ask(piece.digest)
+                self._request_piece(piece.digest)
                 return
             self._store.accept(partial, download.target)
-            self._have[download.owner] = self._have.get(download.owner, 0) + download.offset
+            self._bytes_here[download.owner] = (
+                self._bytes_here.get(download.owner, 0) + download.offset
+            )
             self._fetched.setdefault(download.owner, []).append(download.target)
             del self._downloads[piece.digest]
         except (CacheError, OSError) as error:
             self._fail(download.owner, error)
 
-    def _get(self, key: str, wish: Wish) -> Iterator[bool]:
-        """Get the files of one wish. It yields False while it waits, and True between steps."""
-        if wish.shards:
-            yield from self._bring(key, {self._store.shard(e.digest): e.size for e in wish.shards})
+    def _fetch_job(self, key: str, spec: FetchSpec) -> Iterator[bool]:
+        """Fetch one set of files. It yields False while it waits, and True between steps."""
+        if spec.shards:
+            yield from self._fetch_files(
+                key, {self._store.shard(e.digest): e.size for e in spec.shards}
+            )
             return
         while not (listing := self._store.listing(key)):
             if key not in self._downloads:
-                self._start(key, self._store.listing_file(key), MAX_BYTES)
+                self._start_download(key, self._store.listing_file(key), MAX_BYTES)
             yield False
-        yield from self._bring(key, {self._store.file(e.digest): e.size for e in listing.entries})
-        if wish.named:
+        yield from self._fetch_files(
+            key, {self._store.file(e.digest): e.size for e in listing.entries}
+        )
+        if spec.named:
             for _ in self._store.lay_out(key, listing):
                 yield True
 
-    def _bring(self, key: str, missing: Mapping[Path, int]) -> Iterator[bool]:
-        self._have[key], store = 0, self._store
+    def _fetch_files(self, key: str, missing: Mapping[Path, int]) -> Iterator[bool]:
+        """Verify or download each file in `missing`, which has their sizes, until all are here."""
+        self._bytes_here[key], store = 0, self._store
         while missing:
             for path, size in missing.items():
                 for _ in store.verify(path):
                     yield True
-                while not store.is_sound(path) and self._is_full(self._wishes[key], size):
+                while not store.is_verified(path) and self._is_window_full(self._specs[key], size):
                     yield False
-                if store.is_sound(path):
-                    self._have[key] += size
+                if store.is_verified(path):
+                    self._bytes_here[key] += size
                 elif path.name not in self._downloads:
-                    self._start(key, path, size)
+                    self._start_download(key, path, size)
                 yield True
             while any(download.target in missing for download in self._downloads.values()):
                 yield False
-            missing = {path: size for path, size in missing.items() if not store.is_sound(path)}
+            missing = {path: size for path, size in missing.items() if not store.is_verified(path)}
 
-    def _is_full(self, wish: Wish, size: int) -> bool:
-        """A peer keeps in memory what it is asked for, and a whole site asks for shards at once.
+    def _is_window_full(self, spec: FetchSpec, size: int) -> bool:
+        """Return whether a file of `size` bytes must wait for earlier requests to the same peer.
 
-        Devices' data gets room for a second piece, so that a file which is late stops no other.
+        A peer keeps in memory what it is asked for, and a whole site asks for shards at once.
+        Devices' data gets room for a second piece, so that one late file does not stop the others.
         """
-        left = [d.limit - d.offset for d in self._downloads.values() if d.peer == wish.peer]
+        left = [d.limit - d.offset for d in self._downloads.values() if d.peer == spec.peer]
         asked = sum(min(count, PIECE_BYTES) for count in (*left, size))
-        room = PIECE_BYTES if wish.shards else 2 * PIECE_BYTES
-        return asked > room or len(left) >= _FILES_AT_ONCE
+        room = PIECE_BYTES if spec.shards else 2 * PIECE_BYTES
+        return asked > room or len(left) >= _MAX_DOWNLOADS_PER_PEER
 
-    def _start(self, owner: str, target: Path, limit: int) -> None:
-        if (peer := self._wishes[owner].peer) is None:
+    def _start_download(self, owner: str, target: Path, limit: int) -> None:
+        if (peer := self._specs[owner].peer) is None:
             raise CacheError("its own data has changed or gone since the run began")
         self._downloads[target.name] = _Download(owner, peer, target, limit)
-        self._ask(target.name)
+        self._request_piece(target.name)
 
-    def _ask(self, digest: str) -> None:
+    def _request_piece(self, digest: str) -> None:
         download = self._downloads[digest]
         download.asked_at = self._clock()
         self._send(download.peer, Fetch(digest, download.offset))
 
-    def _ask_again(self, now: float) -> None:
-        """Asking again starts a piece anew. Only the parent's link says if one is still coming."""
+    def _retry_late_requests(self, now: float) -> None:
+        """Request again each piece that is overdue.
+
+        That restarts the piece, so the parent is asked only while its link is not busy. Other links
+        cannot tell whether a piece is still coming, so their timeout doubles instead.
+        """
         patience_s = self._retry_s
         for digest, download in self._downloads.items():
             if download.peer != PARENT:
                 if now - download.asked_at > patience_s:
                     self._retry_s = min(2 * patience_s, _LONGEST_RETRY_S)
-                    self._ask(digest)
+                    self._request_piece(digest)
             elif now - download.asked_at > _RETRY_S:
                 download.asked_at = now
                 if not self._busy():
-                    self._ask(digest)
+                    self._request_piece(digest)
 
     def _fail(self, key: str, error: Exception) -> None:
+        """Give up the set `key` and record its error. On a full disk, delete its files."""
         self.errors[key] = error
         self._jobs.pop(key, None)
         for digest, download in list(self._downloads.items()):
@@ -225,5 +257,6 @@ class Fetcher:
                     path.unlink()
 
     def _abandon(self, digest: str) -> None:
+        """Stop one download, and delete its partial file."""
         del self._downloads[digest]
         self._store.clear_incoming(digest)

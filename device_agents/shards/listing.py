@@ -1,4 +1,7 @@
-"""The list of a shard's files. It holds their names, so it goes no further than they do."""
+"""The list of the files that make up one shard of a device's data.
+
+A listing holds the files' names, so it is shared no further than the files are.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +25,14 @@ def digest_of(data: bytes) -> str:
 
 
 def checked(digest: str) -> str:
-    """Only a digest that has passed here becomes a file's name."""
+    """Return `digest` if it is a SHA-256 digest, and so safe as a file name, or raise."""
     if not _DIGEST.fullmatch(digest):
-        raise CacheError("a file's name is not a SHA-256 digest")
+        raise CacheError("a file's name is not a SHA-256 digest, so the file was refused")
     return digest
 
 
 class Entry(NamedTuple):
-    """A file. `layout` says how to read it as rows, if it is for gradient training."""
+    """One file of a shard. `layout` says how to read it as rows, if it is for gradient training."""
 
     path: str
     digest: str
@@ -39,7 +42,11 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Listing:
-    """`name` is that of the device's `data`. The shards of one state of it share an `edition`."""
+    """The files of one shard of the data on the device `home`.
+
+    `name` is the file or folder name of that device's `data`. All shards that were cut from one
+    state of the data have the same `edition`.
+    """
 
     home: str
     edition: str
@@ -55,14 +62,18 @@ class Listing:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Listing:
+        """Parse a listing. Raise `CacheError` if it is damaged, too new, or has an unsafe path."""
         try:
             found = json.loads(data)
             entries = tuple(Entry(*entry) for entry in found["entries"])
             paths = [PurePosixPath(found["name"]), *(PurePosixPath(e.path) for e in entries)]
-            sound = all(checked(entry.digest) and entry.size >= 0 for entry in entries)
+            well_formed = all(checked(entry.digest) and entry.size >= 0 for entry in entries)
             inside = not any(path.is_absolute() or ".." in path.parts for path in paths)
-            if found["version"] <= FORMAT_VERSION and sound and inside:
+            if found["version"] <= FORMAT_VERSION and well_formed and inside:
                 return cls(str(found["home"]), str(found["edition"]), found["name"], entries)
         except (ValueError, KeyError, TypeError):
             pass
-        raise CacheError("a list of files is damaged, or is from a newer release")
+        raise CacheError(
+            "a list of files is damaged, or is from a newer release; update the kits with "
+            "`hgc-fl deploy`"
+        )

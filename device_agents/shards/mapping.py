@@ -20,7 +20,7 @@ _FAILED = ctypes.c_void_p(-1).value
 
 
 def map_file(path: Path) -> ctypes.Array[ctypes.c_ubyte]:
-    """Return the file's bytes, which must not be written to. They outlive the file's name."""
+    """Map a file read-only, and return its bytes. They stay valid if the file is deleted."""
     with path.open("rb") as file:
         size = os.fstat(file.fileno()).st_size
         address = _libc.mmap(None, size, mmap.PROT_READ, mmap.MAP_SHARED, file.fileno(), 0)

@@ -1,14 +1,14 @@
 """A device's cache, in which each file is named by the SHA-256 of its content.
 
     DIGEST                      a shard from the server
-    local/listings/DIGEST       the list of the files of a shard that was born on a device
+    local/listings/DIGEST       the list of the files of a shard of a device's data
     local/files/DIGEST          one of those files
     local/copies/DIGEST/NAME    a listing's files under their own names, for a Flower app
     local/incoming/             files that are not whole yet
 
-Anyone may delete or damage these at any time. So a file counts as *sound* only once this process
-has written or read all of it, and for as long as its size and time stay the same. Only a checked
-digest ever becomes a name, so nothing is written outside the cache.
+Anyone may delete or damage these at any time. So a file counts as *verified* only once this
+process has written or read all of it, and for as long as its size and time stay the same. Only a
+checked digest ever becomes a name, so nothing is written outside the cache.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ from device_agents.protocol.topics import slug
 from device_agents.shards import CacheError
 from device_agents.shards.listing import Listing, checked, digest_of
 from device_agents.shards.mapping import map_file
-from device_agents.shards.readers.excerpt import Excerpt, Rotated
+from device_agents.shards.readers.file_prefix import FilePrefix, Rotated
 from device_agents.stored import sync, sync_folder, write_bytes
 
 PIECE_BYTES = 2 << 20
@@ -37,55 +37,63 @@ _DIGEST = re.compile("[0-9a-f]{64}")
 
 
 class Store:
-    """`folder` is made when the first data comes, and only its owner can look into it."""
+    """The cache in the folder `cache`, with devices' data in its subfolder `name`.
+
+    That subfolder is made when the first data comes, and only its owner can look into it.
+    """
 
     def __init__(self, cache: Path, name: str = "local") -> None:
         self.folder = cache / name
-        self.has_lost = False
-        """Set when a file that was sound is found to be so no longer."""
+        self.lost_a_file = False
+        """Set when a verified file is found to be changed or gone. The fetcher resets it."""
         self._cache, self._swept = cache, False
         self._listings: dict[str, Listing] = {}
-        self._sound: dict[Path, tuple[int, int] | None] = {}
+        self._verified: dict[Path, tuple[int, int] | None] = {}
         self._mapped: WeakValueDictionary[str, Any] = WeakValueDictionary()
 
     def open(self) -> None:
+        """Create the store's folders, if they do not exist."""
         self.folder.mkdir(0o700, parents=True, exist_ok=True)
         for name in ("files", "listings", "incoming"):
             (self.folder / name).mkdir(exist_ok=True)
 
     def shard(self, digest: str) -> Path:
+        """Return the path of one of the server's shards."""
         return self._cache / checked(digest)
 
     def file(self, digest: str) -> Path:
+        """Return the path of one file of a device's data."""
         return self.folder / "files" / checked(digest)
 
     def listing_file(self, digest: str) -> Path:
         return self.folder / "listings" / checked(digest)
 
     def incoming(self, name: str) -> Path:
+        """Return the path for a file that is still being written."""
         return self.folder / "incoming" / name
 
     def accept(self, partial: Path, path: Path) -> None:
-        """Give a whole file its name, once a power cut can no longer take its content."""
+        """Flush the finished file `partial` to disk, move it to `path`, and mark it verified."""
         with partial.open("rb") as file:
             sync(file.fileno())
         partial.replace(path)
         path.chmod(0o444)
         sync_folder(path.parent)
-        self._sound[path] = _state(path)
+        self._verified[path] = _mtime_and_size(path)
         self._mapped.pop(path.name, None)
 
-    def is_sound(self, path: Path) -> bool:
-        known = self._sound.get(path)
-        if known and known != _state(path):
-            self._sound.pop(path, None)
-            self.has_lost = True
+    def is_verified(self, path: Path) -> bool:
+        """Return whether a file was verified and has not changed since, without reading it."""
+        known = self._verified.get(path)
+        if known and known != _mtime_and_size(path):
+            self._verified.pop(path, None)
+            self.lost_a_file = True
             return False
         return bool(known)
 
     def verify(self, path: Path) -> Iterator[None]:
-        """Find out whether a file is sound, a piece at a time. One that is damaged is deleted."""
-        if self.is_sound(path):
+        """Check a file against its digest, yielding after each piece. Delete it if damaged."""
+        if self.is_verified(path):
             return
         content = hashlib.sha256()
         with suppress(FileNotFoundError), path.open("rb") as file:
@@ -93,36 +101,36 @@ class Store:
                 content.update(data)
                 yield
             if content.hexdigest() == path.name:
-                self._sound[path] = _state(path)
+                self._verified[path] = _mtime_and_size(path)
             else:
                 path.unlink()
 
     def holds(self, path: Path) -> bool:
-        """Say whether a file is sound, after reading all of it if need be."""
+        """Return whether a file is here and intact, after reading all of it if need be."""
         for _ in self.verify(path):
             pass
-        return self.is_sound(path)
+        return self.is_verified(path)
 
     def piece(self, request: Fetch) -> Piece | None:
-        """Return what `request` asks for, if that is here and sound."""
+        """Return the bytes that `request` asks for, if their file is here and verified."""
         with suppress(CacheError, OSError):
             for place in (self.shard, self.file, self.listing_file):
-                if self.is_sound(path := place(request.digest)):
-                    return piece_of(Excerpt.of(path), request)
+                if self.is_verified(path := place(request.digest)):
+                    return piece_of(FilePrefix.of(path), request)
         return None
 
     def view(self, digest: str) -> memoryview:
-        """Map a shard into memory, once for all plans. Only the pages that are read take any."""
+        """Return a shard's bytes, mapped once for all plans. Only pages in use take memory."""
         mapped = self._mapped.get(digest)
         if mapped is None:
             mapped = self._mapped[digest] = map_file(self.shard(digest))
         return memoryview(mapped).cast("B").toreadonly()
 
     def make_room(self, wanted: Collection[str], room: int) -> None:
-        """Delete the oldest of the server's shards that are not wanted, until they fit `room`."""
+        """Delete the server's shards that are not `wanted`, oldest first, down to `room` bytes."""
         kept = set(map(self.shard, wanted))
-        others = (path for path in _by_digest(self._cache) if path not in kept)
-        found = [(state, path) for path in others if (state := _state(path))]
+        others = (path for path in _files_named_by_digest(self._cache) if path not in kept)
+        found = [(state, path) for path in others if (state := _mtime_and_size(path))]
         for (_, size), path in sorted(found, reverse=True):
             room -= size
             if room < 0:
@@ -137,7 +145,7 @@ class Store:
         return digest
 
     def listing(self, digest: str) -> Listing | None:
-        """Return a listing, if it is here and sound."""
+        """Return the listing with this digest, if it is here and intact."""
         path = self.listing_file(digest)
         if not self.holds(path):
             return None
@@ -146,19 +154,20 @@ class Store:
         return self._listings[digest]
 
     def listings(self) -> dict[str, Listing]:
+        """Return all intact listings, by digest."""
         found = {}
-        for path in _by_digest(self.folder / "listings"):
+        for path in _files_named_by_digest(self.folder / "listings"):
             with suppress(CacheError):
                 found[path.name] = self.listing(path.name)
         return {digest: listing for digest, listing in found.items() if listing}
 
     def copy_of(self, digest: str) -> Path:
-        """Return where `lay_out` puts the copy of a device's file or folder."""
+        """Return where `lay_out` puts the replica of a device's file or folder."""
         listing = self.listing(digest)
         return self.folder / "copies" / checked(digest) / (listing.name if listing else "")
 
     def lay_out(self, digest: str, listing: Listing) -> Iterator[None]:
-        """Give the files their names, a step at a time. Links take no further room."""
+        """Link a listing's files under their original names for an app, yielding after each."""
         root = self.copy_of(digest)
         for entry in listing.entries:
             path, stored = root / entry.path, self.file(entry.digest)
@@ -172,39 +181,40 @@ class Store:
             yield
 
     def forget(self, unwanted: Callable[[str, Listing], bool]) -> None:
-        """Delete some listings, with all that only they name."""
+        """Delete the listings that `unwanted` selects, and the files that only they name."""
         listings = self.listings()
         gone = [digest for digest, listing in listings.items() if unwanted(digest, listing)]
         for digest in gone:
             self._delete(self.listing_file(digest))
             del listings[digest], self._listings[digest]
         if gone or not self._swept:  # Files may also be left from a listing that was damaged.
-            self._swept, named = True, _named_by(listings.values())
-            for path in _by_digest(self.folder / "files"):
+            self._swept, named = True, _digests_in(listings.values())
+            for path in _files_named_by_digest(self.folder / "files"):
                 if path.name not in named:
                     self._delete(path)
-            for path in _by_digest(self.folder / "copies"):
+            for path in _files_named_by_digest(self.folder / "copies"):
                 if path.name not in listings:
                     shutil.rmtree(path, ignore_errors=True)
 
     def forget_files(self, digests: Collection[str], home: str) -> None:
-        """Delete some files, unless they are also part of another device's data than `home`'s."""
-        named = _named_by(x for x in self.listings().values() if x.home != home)
-        for path in _by_digest(self.folder / "files"):
+        """Delete the files with these digests, unless a device other than `home` lists them too."""
+        named = _digests_in(x for x in self.listings().values() if x.home != home)
+        for path in _files_named_by_digest(self.folder / "files"):
             if path.name in digests and path.name not in named:
                 self._delete(path)
 
     def clear_incoming(self, pattern: str) -> None:
+        """Delete the unfinished files whose names match a glob pattern."""
         with suppress(OSError):
             for path in (self.folder / "incoming").glob(pattern):
                 path.unlink()
 
     def states(self, home: str) -> Path:
-        """Return the folder for what an app remembers of the partition that was born on `home`."""
+        """Return the folder for an app's state of the partition whose data is that of `home`."""
         return self.folder / "states" / slug(home)
 
     def forget_states(self, allowed: Collection[str]) -> None:
-        """Delete all else that is kept about the devices that are not `allowed`."""
+        """Delete the app states and saved reports of all devices but the `allowed` ones."""
         names = set(map(slug, allowed))
         for path in (self.folder / "states").glob("*"):
             if path.name not in names:
@@ -214,12 +224,15 @@ class Store:
                 path.unlink(missing_ok=True)
 
     def _delete(self, path: Path) -> None:
-        self._sound.pop(path, None)
+        self._verified.pop(path, None)
         path.unlink(missing_ok=True)
 
 
-def piece_of(file: Excerpt, request: Fetch) -> Piece | None:
-    """Return what `request` asks for. Of a file that is gone that is nothing, which ends it."""
+def piece_of(file: FilePrefix, request: Fetch) -> Piece | None:
+    """Return the piece of `file` that `request` asks for, or None for an offset outside it.
+
+    If the file is gone, the piece is empty, which ends the download.
+    """
     if not 0 <= request.offset <= file.size:
         return None
     try:
@@ -230,11 +243,12 @@ def piece_of(file: Excerpt, request: Fetch) -> Piece | None:
         return Piece(request.digest, request.offset, b"")
 
 
-def _named_by(listings: Iterable[Listing]) -> set[str]:
+def _digests_in(listings: Iterable[Listing]) -> set[str]:
+    """Return the digests of all files in some listings."""
     return {entry.digest for listing in listings for entry in listing.entries}
 
 
-def _state(path: Path) -> tuple[int, int] | None:
+def _mtime_and_size(path: Path) -> tuple[int, int] | None:
     """Return when a file was written and its size, or None if it is gone."""
     try:
         status = path.stat()
@@ -243,5 +257,5 @@ def _state(path: Path) -> tuple[int, int] | None:
     return status.st_mtime_ns, status.st_size
 
 
-def _by_digest(folder: Path) -> list[Path]:
+def _files_named_by_digest(folder: Path) -> list[Path]:
     return [path for path in folder.glob("*") if _DIGEST.fullmatch(path.name)]

@@ -15,20 +15,20 @@ from device_agents.protocol.arrays import Array, Arrays
 
 
 class Task(ABC):
-    """Subclass this to train without torch.
+    """A model and its loss, for gradient training. Subclass this to train without torch.
 
     Attributes
     ----------
     input_shape
         The shape of one sample.
     classes
-        The number of classes, or 0 if the targets are floats.
+        The number of classes, or 0 for regression targets.
     frozen
-        The arrays that never change.
+        The names of the arrays that never change.
     statistics
         The arrays that are averaged over the shards and not trained, such as BatchNorm's.
     tied
-        For each further name of an array that has several, its first.
+        For tied weights, which have several names: the first name, by each of the others.
     unused
         The arrays that the latest gradient's loss did not depend on. They do not decay.
     """
@@ -48,7 +48,7 @@ class Task(ABC):
 
     @abstractmethod
     def load(self, arrays: Arrays) -> None:
-        """Take the model that the next calls are about. Do not change the arrays."""
+        """Set the model that `gradient`, `accuracy` and `metrics` use. Do not change `arrays`."""
 
     @abstractmethod
     def gradient(
@@ -56,36 +56,40 @@ class Task(ABC):
     ) -> tuple[float, Mapping[str, Array]]:
         """Return a batch's mean loss, and its gradient for each array that is not frozen.
 
-        For one of `statistics`, return its new value. Take all randomness from `rng`.
+        For an array in `statistics`, return its new value. Take all randomness from `rng`.
         """
 
     @abstractmethod
     def accuracy(self, x: Array, y: Array) -> float | None:
-        """Return the share of a batch that the model gets right, or None if there is no such."""
+        """Return the fraction of a batch that is predicted right, or None if undefined."""
 
     def metrics(self, x: Array, y: Array) -> Mapping[str, float]:
         """Return metrics of your own, by name, for all the test samples."""
         return {}
 
     def has_metrics(self) -> bool:
+        """Return whether the subclass defines metrics of its own."""
         return type(self).metrics is not Task.metrics
 
     def constants(self) -> Arrays:
-        """Return the arrays that a new task holds beside the model."""
-        return held_in(vars(self), (np.ndarray,))
+        """Return the arrays that the task holds as attributes, which are no part of the model."""
+        return attributes_of_type(vars(self), (np.ndarray,))
 
     def load_constants(self, constants: Arrays) -> None:
-        """Take the server's values of some of `constants`."""
-        held = held_in(vars(self), (np.ndarray,))
+        """Overwrite some of the task's `constants` with the server's values."""
+        held = attributes_of_type(vars(self), (np.ndarray,))
         for name, value in constants.items():
             if not np.array_equal(held[name], value):
                 held[name][...] = value
 
 
-def held_in(
+def attributes_of_type(
     attributes: Mapping[Any, Any], kinds: tuple[type, ...], path: str = ""
 ) -> dict[str, Any]:
-    """Return the attributes of some kinds by name, with those in lists, tuples and dicts."""
+    """Return the `attributes` that are instances of `kinds`, by their names after `path`.
+
+    It also looks one level into lists, tuples and dicts, whose items are named "NAME.KEY".
+    """
     found = {}
     for key, value in attributes.items():
         if isinstance(value, (list, tuple)):

@@ -8,17 +8,17 @@ from device_agents.tasks.torch_task import TorchTask
 
 
 class Cnn(TorchTask):
-    """The paper gives no widths; these make 1.15 million parameters on CIFAR-10.
+    """The built-in task `cnn`. The paper gives no widths; these make 1.15 million parameters.
 
-    Every layer is smooth. The kinks of ReLU and max pooling would turn the rounding that differs
-    between two runs into a visible difference within three rounds.
+    That count is for CIFAR-10. Every layer is smooth: the kinks of ReLU and max pooling would turn
+    the rounding errors that differ between two runs into a visible difference within three rounds.
     """
 
     def model(self) -> nn.Module:
         if len(self.input_shape) != 3 or min(self.input_shape[1:]) < 8:
             raise ValueError(
-                "cnn needs images of channels x height x width, at least 8 x 8, "
-                f"and these samples have the shape {self.input_shape}"
+                "the task cnn needs images of channels x height x width, at least 8 x 8, and "
+                f"these samples have the shape {self.input_shape}"
             )
         channels, height, width = self.input_shape
         layers: list[nn.Module] = []

@@ -11,7 +11,7 @@ from device_agents.tasks.base import Task
 
 
 class Logistic(Task):
-    """Starts from zeros and minimises the mean cross-entropy."""
+    """The built-in task `logistic`. It starts from zeros and minimises the mean cross-entropy."""
 
     def initial_arrays(self, seed: int) -> Arrays:
         return {
@@ -39,4 +39,5 @@ class Logistic(Task):
 
 
 def _flat(x: Array) -> Array:
+    """Return each sample as one row of float32."""
     return np.asarray(x, np.float32).reshape(len(x), -1)

@@ -1,4 +1,4 @@
-"""From a task's name to the task."""
+"""Finds and builds a task from its name: a built-in one, or `package.module:Class`."""
 
 from __future__ import annotations
 

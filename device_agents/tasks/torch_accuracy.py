@@ -1,7 +1,7 @@
-"""A module's accuracy, where its loss shows how its output names a class.
+"""Computes a torch module's accuracy, after finding out from its loss how to read its output.
 
-An output does not say whether it holds logits, probabilities, distances or something else. The
-loss does: it is tried on made-up outputs, and a reading counts only if the loss rewards it.
+An output does not say whether it holds logits, probabilities, distances or something else. So the
+loss is evaluated on made-up outputs, and an interpretation is used only if the loss rewards it.
 """
 
 from __future__ import annotations
@@ -18,13 +18,13 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 
 
 def accuracy_of(output: object, target: Tensor, classes: int, loss: Loss) -> float | None:
-    """Return the share of the labels that `output` gets right, or None if that is not certain."""
+    """Return the fraction of labels that `output` gets right, or None if it cannot be read."""
     if not isinstance(output, Tensor) or not output.is_floating_point() or output.isnan().any():
         return None
     if output.numel() != target.numel():
-        predicted = _highest(output, target, classes, loss)
+        predicted = _predict_by_argmax(output, target, classes, loss)
     elif classes <= 2 and (target.ndim == 1 or output.ndim > target.ndim):
-        predicted = _above_threshold(output, target, loss)
+        predicted = _predict_by_threshold(output, target, loss)
     else:
         return None
     if predicted is None:
@@ -32,8 +32,12 @@ def accuracy_of(output: object, target: Tensor, classes: int, loss: Loss) -> flo
     return float((predicted == target)[target != IGNORED].cpu().double().mean())
 
 
-def _highest(output: Tensor, target: Tensor, classes: int, loss: Loss) -> Tensor | None:
-    """Find the one axis along which the loss wants the label's place to be highest."""
+def _predict_by_argmax(output: Tensor, target: Tensor, classes: int, loss: Loss) -> Tensor | None:
+    """Return the predicted classes as the argmax along the output's class axis, or None.
+
+    The class axis is the one along which a high value at the label's index gives a lower loss than
+    a high value at another index.
+    """
     found, labels = [], torch.arange(target.numel(), device=target.device).reshape(target.shape)
     labels = (labels + labels // 3) % classes
     for axis in range(1, output.ndim):
@@ -43,7 +47,7 @@ def _highest(output: Tensor, target: Tensor, classes: int, loss: Loss) -> Tensor
             places = labels.reshape(*output.shape[:axis], 1, *output.shape[axis + 1 :])
             low = torch.full_like(output, 0.1 / (width - 1))
             right, wrong = (
-                _tried(loss, low.scatter(axis, (places + shift) % width, 0.9), labels)
+                _loss_or_nan(loss, low.scatter(axis, (places + shift) % width, 0.9), labels)
                 for shift in (0, 1)
             )
             if right < wrong:
@@ -51,24 +55,30 @@ def _highest(output: Tensor, target: Tensor, classes: int, loss: Loss) -> Tensor
     return output.argmax(min(found)[1]).reshape(target.shape) if found else None
 
 
-def _above_threshold(output: Tensor, target: Tensor, loss: Loss) -> Tensor | None:
-    """A logit is better for class 0 the further it is below 0, and a probability is not."""
+def _predict_by_threshold(output: Tensor, target: Tensor, loss: Loss) -> Tensor | None:
+    """Return binary predictions from one output for each label, or None if the loss disagrees.
 
-    def at(value: float, label: int) -> float:
+    The threshold is 0 for logits and 0.5 for probabilities. The outputs are logits if the loss of
+    class 0 goes on falling below 0.
+    """
+
+    def loss_at(value: float, label: int) -> float:
+        """Return the loss if every output is `value` and every target is `label`."""
         # On the CPU a probability out of range is an exception; on CUDA it would end the process.
-        return _tried(
+        return _loss_or_nan(
             loss,
             torch.full(output.shape, value, dtype=output.dtype),
             torch.full(target.shape, label),
         )
 
-    if not (at(0.9, 1) < at(0.1, 1) and at(0.1, 0) < at(0.9, 0)):
+    if not (loss_at(0.9, 1) < loss_at(0.1, 1) and loss_at(0.1, 0) < loss_at(0.9, 0)):
         return None
-    logits = at(-0.5, 0) < 0.99 * at(0.0, 0) and math.isfinite(at(-0.5, 1))
+    logits = loss_at(-0.5, 0) < 0.99 * loss_at(0.0, 0) and math.isfinite(loss_at(-0.5, 1))
     return (output.reshape(target.shape) > (0.0 if logits else 0.5)).long()
 
 
-def _tried(loss: Loss, output: Tensor, target: Tensor) -> float:
+def _loss_or_nan(loss: Loss, output: Tensor, target: Tensor) -> float:
+    """Return the loss, or NaN if it refuses this output and target."""
     try:
         return float(loss(output, target))
     except (RuntimeError, ValueError, IndexError, AssertionError):

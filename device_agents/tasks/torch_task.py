@@ -10,15 +10,15 @@ import numpy as np
 import torch
 
 from device_agents.protocol.arrays import Array, Arrays
-from device_agents.tasks.base import Task, held_in, seed_generators
+from device_agents.tasks.base import Task, attributes_of_type, seed_generators
 from device_agents.tasks.torch_accuracy import accuracy_of
-from device_agents.tasks.torch_shares import LossTrial
+from device_agents.tasks.torch_loss import LossDryRun
 
-_BATCH = 500
+_BATCH_SAMPLES = 500
 
 
 class TorchTask(Task):
-    """Subclass this and write `model`, and `loss` if cross-entropy does not suit.
+    """A task made of a torch module. Write `model`, and `loss` if cross-entropy does not suit.
 
     It runs on CUDA where there is one. Buffers are averaged over the shards. Parameters with
     `requires_grad` off stay as they are, and parts that `model` leaves in eval mode stay in it.
@@ -27,7 +27,7 @@ class TorchTask(Task):
     def __init__(self, input_shape: tuple[int, ...], classes: int) -> None:
         super().__init__(input_shape, classes)
         self._device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        # Copies of a shard must agree to float32, which TF32 and autotuned kernels do not.
+        # Replicas of a shard must agree to float32, which TF32 and autotuned kernels do not.
         torch.backends.cudnn.allow_tf32 = False
         torch.backends.cudnn.deterministic = True
         self._module = self.model().to(self._device)
@@ -100,9 +100,10 @@ class TorchTask(Task):
         with torch.no_grad():
             return accuracy_of(self._output(x), self._batch(y), self.classes, self.loss)
 
-    def loss_trial(self, x: Array) -> LossTrial:
+    def loss_trial(self, x: Array) -> LossDryRun:
+        """Return a dry run of the loss on the module's output for the samples `x`."""
         with torch.no_grad():
-            return LossTrial(self.loss, self._output(x), self._tensor)
+            return LossDryRun(self.loss, self._output(x), self._tensor)
 
     def has_metrics(self) -> bool:
         return (
@@ -112,8 +113,11 @@ class TorchTask(Task):
 
     def metrics(self, x: Array, y: Array) -> Mapping[str, float]:
         with torch.no_grad():
-            parts = [self._output(x[start : start + _BATCH]) for start in range(0, len(x), _BATCH)]
-            return self.measure(_joined(parts), self._batch(y))
+            parts = [
+                self._output(x[start : start + _BATCH_SAMPLES])
+                for start in range(0, len(x), _BATCH_SAMPLES)
+            ]
+            return self.measure(_concatenated(parts), self._batch(y))
 
     def constants(self) -> Arrays:
         return {
@@ -130,15 +134,16 @@ class TorchTask(Task):
                 held[name][...] = value
 
     def _constants(self) -> dict[str, Any]:
+        """Return the tensors and arrays of the task and its module outside the `state_dict`."""
         kinds = (torch.Tensor, np.ndarray)
         own = {k: v for k, v in vars(self).items() if k not in ("_tensors", "_statistics")}
-        found = held_in(own, kinds, "task.")
+        found = attributes_of_type(own, kinds, "task.")
         for path, part in self._module.named_modules():
             attributes = {
                 k: v for k, v in vars(part).items() if k not in ("_parameters", "_buffers")
             }
             attributes.update(part.named_buffers(recurse=False))
-            found.update(held_in(attributes, kinds, f"{path}." if path else ""))
+            found.update(attributes_of_type(attributes, kinds, f"{path}." if path else ""))
         stored = {id(tensor) for tensor in self._tensors.values()}
         return {
             name: held
@@ -147,14 +152,16 @@ class TorchTask(Task):
         }
 
     def _output(self, x: Array) -> Any:
+        """Return the module's output for `x`, in eval mode."""
         self._module.eval()
         return self._module(self._batch(x))
 
     def _buffers(self) -> dict[str, torch.Tensor]:
-        """Look the buffers up afresh, since a module may replace one instead of changing it."""
+        """Return the buffers in `statistics`, looked up afresh, since a module may replace one."""
         return {name: self._module.get_buffer(name) for name in self.statistics}
 
     def _batch(self, array: Array) -> torch.Tensor:
+        """Return samples or labels as a tensor on the device, floats in the module's precision."""
         tensor = self._tensor(array)
         return tensor.to(self._precision) if array.dtype.kind == "f" else tensor
 
@@ -163,7 +170,11 @@ class TorchTask(Task):
 
 
 def _precision_of(module: torch.nn.Module) -> torch.dtype:
-    """Return the type in which a module gets floats: that of all its parameters, or its first."""
+    """Return the float type for a module's inputs.
+
+    That is its parameters' type if all have the same, or else the first one's if that has 16 bits,
+    or else float32.
+    """
     kinds = [p.dtype for p in module.parameters() if p.is_floating_point()]
     if kinds and (len(set(kinds)) == 1 or kinds[0] in (torch.float16, torch.bfloat16)):
         return kinds[0]
@@ -171,7 +182,7 @@ def _precision_of(module: torch.nn.Module) -> torch.dtype:
 
 
 def _move_plain_tensors(holder: object, device: torch.device) -> None:
-    """`Module.to` moves only parameters and buffers, and not other attributes."""
+    """Move the tensors among `holder`'s attributes to `device`, which `Module.to` leaves out."""
 
     def moved(value: Any) -> Any:
         if isinstance(value, torch.Tensor) and value.device.type != device.type:
@@ -187,17 +198,18 @@ def _move_plain_tensors(holder: object, device: torch.device) -> None:
         attributes.update({name: moved(value) for name, value in attributes.items()})
 
 
-def _joined(outputs: list[Any]) -> Any:
+def _concatenated(outputs: list[Any]) -> Any:
     """Join the outputs for several batches. Each is a tensor, or a tuple or a dict of them."""
     first = outputs[0]
     if isinstance(first, Mapping):
-        return {key: _joined([output[key] for output in outputs]) for key in first}
+        return {key: _concatenated([output[key] for output in outputs]) for key in first}
     if isinstance(first, (tuple, list)):
-        return tuple(_joined(list(parts)) for parts in zip(*outputs))
+        return tuple(_concatenated(list(parts)) for parts in zip(*outputs))
     return torch.cat([torch.atleast_1d(output) for output in outputs])  # type: ignore[no-untyped-call]
 
 
 def to_numpy(tensor: torch.Tensor) -> Array:
+    """Return a tensor as a dense NumPy array. bfloat16, which NumPy lacks, becomes float32."""
     if tensor.is_sparse:
         tensor = tensor.to_dense()
     if tensor.dtype == torch.bfloat16:

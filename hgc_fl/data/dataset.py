@@ -1,4 +1,4 @@
-"""A checked set of samples, and what was done to make it."""
+"""A dataset that is checked and preprocessed, with a record of how."""
 
 import operator
 from dataclasses import dataclass, replace
@@ -13,8 +13,9 @@ from device_agents.shards.preparing.moments import Moments
 from device_agents.shards.preparing.preparation import Preparation
 from device_agents.shards.preparing.samples import needs_moments
 from device_agents.shards.preparing.summary import Summary
-from device_agents.shards.readers import Reading
+from device_agents.shards.readers import ReadOptions
 from device_agents.shards.readers.table import Table
+from device_agents.wording import plural
 from hgc_fl.data.remarks import remarks
 from hgc_fl.errors import InputError
 
@@ -26,9 +27,11 @@ _BLOCK_VALUES = 1 << 20
 
 @dataclass(frozen=True)
 class Dataset:
-    """Targets are int64 labels, or float32 values, in which case `classes` is 0.
+    """Training and test samples as a task gets them, with the `preparation` that made them.
 
-    Pixels that need only be divided by 255 stay uint8, and the workers divide them.
+    Targets are int64 class labels, or float32 regression targets, in which case `classes` is 0.
+    Pixels that need only be divided by 255 stay uint8, and the workers divide them. `label` is the
+    name of a table's label column, and `notes` are for the user.
     """
 
     train_x: Array
@@ -39,7 +42,7 @@ class Dataset:
     preparation: Preparation
     label: str | None = None
     ignores: bool = False
-    """As in a `Summary`."""
+    """Whether a sample has several labels, of which some are to be ignored."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -51,6 +54,7 @@ class Dataset:
         return self.preparation.class_names
 
     def noting(self, *notes: str) -> Self:
+        """Return this dataset with more notes for the user."""
         return replace(self, notes=(*self.notes, *notes))
 
     def description(self) -> dict[str, Any]:
@@ -70,7 +74,7 @@ class Dataset:
 
 
 def held_out(source: object, x: Array, y: Array) -> tuple[Part, Part]:
-    """Keep a fifth of the samples for testing."""
+    """Split samples into a training part and a test part of one fifth, always the same way."""
     if len(y) < 2:
         raise InputError(f"{source}: there is only one sample; training and testing need one each")
     order = np.random.default_rng(0).permutation(len(y))
@@ -79,16 +83,20 @@ def held_out(source: object, x: Array, y: Array) -> tuple[Part, Part]:
 
 
 def prepared(
-    source: object, train: Part, test: Part, reading: Reading, table: Table | None = None
+    source: object, train: Part, test: Part, reading: ReadOptions, table: Table | None = None
 ) -> Dataset:
-    """Return raw samples and labels as a `Dataset`, or say what is wrong with those of `source`."""
-    _require_alike(source, train, test)
+    """Check and preprocess raw samples and labels, and return them as a `Dataset`.
+
+    Standardization uses only the training part. `table` is the reader that they came from, if any,
+    and `source` names them in errors.
+    """
+    _require_matching_parts(source, train, test)
     xs = [x.reshape(len(x), 1) if x.ndim == 1 else x for x in (train[0], test[0])]
     raw = np.concatenate([train[1], test[1]])
     values = table.values if table else None
     seen = np.concatenate(xs) if values else xs[0]
-    summary = Summary.of(str(source), seen, raw, reading, table).with_few_names(reading)
-    summary.require_classes(reading)
+    summary = Summary.of(str(source), seen, raw, reading, table).without_regression_targets(reading)
+    summary.require_repeated_values(reading)
     del seen
     preparation = Preparation.of(summary, reading)
     targets = preparation.targets(raw.reshape(len(raw), *summary.label_shape))
@@ -97,11 +105,17 @@ def prepared(
         # A sample with nothing to learn from would still count in its shard's weight.
         xs = [x[labels.counted(y)] for x, y in zip(xs, ys, strict=True)]
         ys = [y[labels.counted(y)] for y in ys]
-        notes.append(f"left out {dropped} samples whose label is {labels.IGNORED}, to be ignored")
+        notes.append(
+            f"left out {plural(int(dropped), 'sample')} with the label {labels.IGNORED}, which "
+            "marks what to ignore"
+        )
         if not all(map(len, ys)):
-            raise InputError(f"{source}: all training or test labels are to be ignored; label some")
+            raise InputError(
+                f"{source}: all training labels or all test labels are {labels.IGNORED}, which "
+                "marks what to ignore; give some samples a class"
+            )
     if needs_moments(reading):
-        moments = (Moments.of(preparation.unfilled(b, None, values)) for b in _blocks(xs[0]))
+        moments = (Moments.of(preparation.encoded_inputs(b, None, values)) for b in _blocks(xs[0]))
         preparation = preparation.with_moments(reduce(operator.add, moments), reading)
     if reading.standardize or not (preparation.pixels and summary.samples == "uint8"):
         xs = [np.concatenate([preparation.inputs(b, None, values) for b in _blocks(x)]) for x in xs]
@@ -111,18 +125,27 @@ def prepared(
     return data.noting(*notes, *remarks(summary, preparation, reading))
 
 
-def _require_alike(source: object, train: Part, test: Part) -> None:
+def _require_matching_parts(source: object, train: Part, test: Part) -> None:
+    """Raise `InputError` unless both parts have a label for each sample, and the same form."""
     for part, (x, y) in (("training", train), ("test", test)):
         if len(x) != len(y) or not len(x):
             raise InputError(
-                f"{source}: there are {len(x)} {part} samples but {len(y)} labels; "
-                "give one label for each sample"
+                f"{source}: the {part} data has {plural(len(x), 'sample')} and "
+                f"{plural(len(y), 'label')}; give one label for each sample"
             )
     if train[0].shape[1:] != test[0].shape[1:] or train[1].shape[1:] != test[1].shape[1:]:
-        raise InputError(f"{source}: training and test data differ in shape; give both the same")
+        raise InputError(
+            f"{source}: the training data has samples of {train[0].shape[1:]} and labels of "
+            f"{train[1].shape[1:]}, but the test data {test[0].shape[1:]} and "
+            f"{test[1].shape[1:]}; save both in the same shape"
+        )
     if (train[0].dtype == np.uint8) != (test[0].dtype == np.uint8):
-        raise InputError(f"{source}: only one of training and test data is uint8; use one type")
+        raise InputError(
+            f"{source}: the training samples are {train[0].dtype} and the test samples "
+            f"{test[0].dtype}, and only uint8 is taken for pixels; save both in the same type"
+        )
 
 
 def _blocks(x: Array) -> list[Array]:
+    """Split samples into blocks, so that preprocessing needs little extra memory."""
     return np.array_split(x, min(len(x), 1 + x.size // _BLOCK_VALUES))

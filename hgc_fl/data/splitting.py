@@ -3,10 +3,12 @@
 import numpy as np
 
 from device_agents.protocol.arrays import Array
+from device_agents.wording import plural
 from hgc_fl.data.dataset import Dataset
 from hgc_fl.errors import InputError
 
-_CLASSES_A_SHARD = {2: 5, 3: 2}
+_CLASSES_PER_SHARD = {2: 5, 3: 2}
+"""The most classes that one shard draws from, by the level of `non-iid`."""
 
 
 def split(dataset: Dataset, shards: int, non_iid: int, seed: int) -> list[Array]:
@@ -17,22 +19,27 @@ def split(dataset: Dataset, shards: int, non_iid: int, seed: int) -> list[Array]
     """
     labels, rng = dataset.train_y, np.random.default_rng(seed)
     if shards > len(labels):
-        raise InputError(f"shards = {shards} is more than the {len(labels)} samples; use fewer")
+        raise InputError(
+            f"shards = {shards} is more than the {plural(len(labels), 'training sample')}; use "
+            "fewer shards"
+        )
     if non_iid == 1:
         return np.array_split(rng.permutation(len(labels)), shards)
     if not dataset.classes or labels.ndim != 1:
-        raise InputError(f"non-iid = {non_iid} needs one class label a sample; use non-iid = 1")
-    classes = rng.permutation(np.unique(labels))
-    each = min(_CLASSES_A_SHARD[non_iid], len(classes))
-    if shards * each < len(classes):
         raise InputError(
-            f"non-iid = {non_iid} cannot fit {len(classes)} classes in {shards} shards; "
-            f"use shards = {-(-len(classes) // each)} or more"
+            f"non-iid = {non_iid} needs one class label for each sample; use non-iid = 1"
         )
-    slots = np.arange(shards * each)
+    classes = rng.permutation(np.unique(labels))
+    classes_per_shard = min(_CLASSES_PER_SHARD[non_iid], len(classes))
+    if shards * classes_per_shard < len(classes):
+        raise InputError(
+            f"non-iid = {non_iid} cannot fit {len(classes)} classes in {plural(shards, 'shard')}; "
+            f"use shards = {-(-len(classes) // classes_per_shard)} or more"
+        )
+    slots = np.arange(shards * classes_per_shard)
     parts: list[list[Array]] = [[] for _ in range(shards)]
     for place, label in enumerate(classes):
-        holders = slots[place :: len(classes)] // each
+        holders = slots[place :: len(classes)] // classes_per_shard
         samples = rng.permutation(np.flatnonzero(labels == label))
         for holder, part in zip(holders, np.array_split(samples, len(holders)), strict=True):
             parts[holder].append(part)

@@ -1,7 +1,8 @@
 """The server's view of data that lives on the devices: what there is, and who can still get it.
 
-The server sees reports, and no data, unless that is shared through the fleet. It then keeps a copy,
-so that other sites can still be given it when its own site is down.
+The server sees only the devices' reports, unless their data has share = "fleet". It then keeps a
+replica, so that other sites can still fetch that data while its own site is down. A shard's *home*
+is the device whose `data` it is part of.
 """
 
 import json
@@ -17,12 +18,13 @@ from typing import Any
 from device_agents.protocol.messages import Incoming, Inventory, Piece, Source, Survey
 from device_agents.protocol.names import device_name, gateway_of, is_worker, list_devices
 from device_agents.shards import reason
-from device_agents.shards.fetching import Fetcher, Wish
+from device_agents.shards.fetching import Fetcher, FetchSpec
 from device_agents.shards.listing import checked
 from device_agents.shards.local import narrowest
-from device_agents.shards.local.inventory import MOST_LENGTHS
-from device_agents.shards.readers import Reading
+from device_agents.shards.local.inventory import MAX_FILE_LENGTHS
+from device_agents.shards.readers import ReadOptions
 from device_agents.shards.store import Store
+from device_agents.wording import plural
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.sources import homes_of, reach_of, sources_of
@@ -30,70 +32,82 @@ from hgc_fl.records.events import Observer, Waiting
 from hgc_fl.server.channel import Channel
 
 Report = dict[str, Any]
+"""A device's answer to a survey, as JSON. `local/inventory.py` in the agents writes it."""
 
 _ASK_EVERY_S = 0.5
 _REMIND_EVERY_S = 3.0
-"""A device that has restarted takes stock again when it is next asked."""
+"""How often the survey is repeated once all have answered, for a device that restarts."""
 
-_SETTLED_S = 6.0
+_QUIET_S = 6.0
+"""With enough data to start, the survey ends after this long without news from any device."""
+
 _STUCK_S = 600.0
-_COPIES = "copies"
+"""The run fails if a device reports the same progress for this long."""
+
+_REPLICA_FOLDER = "copies"
 
 
 def forget_copies(folder: Path) -> None:
-    """Delete all copies that earlier runs kept in `folder`."""
-    shutil.rmtree(folder / _COPIES, ignore_errors=True)
+    """Delete all replicas of devices' data that earlier runs kept in `folder`."""
+    shutil.rmtree(folder / _REPLICA_FOLDER, ignore_errors=True)
 
 
 class DeviceData:
-    """`reading` says how gradient training reads the data, and is None for a Flower app.
+    """Surveys the devices for their data, and tracks which shards a round can still use.
 
-    Copies are kept in `folder` for the next run, or else only for this one.
+    `reading` says how gradient training reads the data, and is None for a Flower app. Replicas are
+    kept in `folder` for the next run, or without a folder only for this run.
     """
 
     def __init__(
-        self, fleet: Fleet, channel: Channel, reading: Reading | None, folder: Path | None
+        self, fleet: Fleet, channel: Channel, reading: ReadOptions | None, folder: Path | None
     ) -> None:
         if not channel.carries_data:
             raise InputError(f"{fleet.source}: `data` does not work under `flwr run`; use `serve`")
         self.fleet, self.homes, self.reach = fleet, homes_of(fleet), reach_of(fleet)
         self.reports: dict[str, Report] = {}
-        """Of each device whose data can be planned with, in the order of the fleet file."""
+        """The report of each device whose data can be planned with, in the fleet file's order."""
         self.check: Callable[[Report], None] = lambda _: None
-        """Raises `InputError` for a latecomer's data that does not suit the run."""
+        """Raises `InputError` if the data in a report that comes late does not suit the run."""
         self._channel, self._reading = channel, reading
         self._sources = {source.device: source for source in sources_of(fleet)}
         if folder is None:
             self._scratch = TemporaryDirectory(prefix="hgc-fl-")
             folder = Path(self._scratch.name)
-        self.store = Store(folder, _COPIES)
+        self.store = Store(folder, _REPLICA_FOLDER)
         self.store.clear_incoming("*")
-        self.store.forget(lambda _, copy: copy.home not in self._shared_with(""))
+        self.store.forget(lambda _, listing: listing.home not in self._shared_with(""))
         self._fetcher = Fetcher(self.store, channel.send, time.monotonic)
         self._copying: dict[str, Report] = {}
+        """The reports of devices whose data the server is still replicating."""
         self._progress: dict[str, tuple[str, float]] = {}
+        """What each device last said that it is doing, and since when."""
         self._refused: set[str] = set()
-        self._full: dict[str, str] = {}
-        """What is wrong with each device whose data is left out for a full disk."""
-        self._id = 1 + secrets.randbits(52)
+        self._disk_full: dict[str, str] = {}
+        """The error of each device whose data is left out because a disk is full."""
+        self._survey_id = 1 + secrets.randbits(52)
         self._asked_at, self._heard_at, self._surveyed = 0.0, 0.0, False
 
     def survey(self, observer: Observer, wait_s: float) -> None:
-        """Wait until all data is known and has its first copy, or until enough of it is."""
+        """Wait until all devices' data is reported and replicated, or until time is up.
+
+        `wait_s` bounds the wait for the first answer. Raises `RunError` if the data that is known
+        by then covers less than `min-coverage`.
+        """
         started = shown = time.monotonic()
         training = self.fleet.training
-        while pending := self._sources.keys() - self.reports.keys() - self._full.keys():
+        while pending := self._sources.keys() - self.reports.keys() - self._disk_full.keys():
             for gateway, message in self._channel.receive():
                 self.receive(gateway, message)
             self.tick()
             now, enough = time.monotonic(), self.suffices(self.unreachable(frozenset()), {})
-            bound_s = _SETTLED_S if enough else max(training.patience_s, _SETTLED_S)
+            bound_s = _QUIET_S if enough else max(training.patience_s, _QUIET_S)
             since, bound_s = (self._heard_at, bound_s) if self._heard_at > 0 else (started, wait_s)
             if now - since > bound_s:
                 break
             if now - shown > 2 and (pending := pending - self.reports.keys()):
                 shown = now
-                observer(Waiting(self._waiting(pending, now - since, bound_s)))
+                observer(Waiting(self._waiting_text(pending, now - since, bound_s)))
         self._surveyed, left_out = True, self.unreachable(frozenset())
         if not self.suffices(left_out, {}):
             raise self.shortage(left_out, {})
@@ -102,21 +116,23 @@ class DeviceData:
         """Take a gateway's message. Raise `InputError` if it shows that some data is unusable."""
         if isinstance(message, Piece):
             self._fetcher.receive(gateway, message)
-        elif isinstance(message, Inventory) and message.id == self._id:
+        elif isinstance(message, Inventory) and message.id == self._survey_id:
             home = device_name(gateway, message.device)
             if home in self._sources.keys() - self.reports.keys() - self._refused:
-                self._take(home, json.loads(message.report))
+                self._take_report(home, json.loads(message.report))
 
     def tick(self) -> list[str]:
-        """Go on asking and copying, and return the devices whose data has just become usable."""
+        """Go on surveying and replicating; return the devices whose data just became usable."""
         now, answered = time.monotonic(), [*self.reports, *self._copying, *self._refused]
         everyone = len(answered) == len(self._sources)
         if now - self._asked_at > (_REMIND_EVERY_S if everyone else _ASK_EVERY_S):
             self._asked_at = now
-            self._ask(answered)
+            self._send_survey(answered)
         self._fetcher.advance()
         arrived = [
-            home for home, report in list(self._copying.items()) if self._has_copied(home, report)
+            home
+            for home, report in list(self._copying.items())
+            if self._is_replicated(home, report)
         ]
         for home in arrived:
             self.reports[home] = self._copying.pop(home)
@@ -127,6 +143,7 @@ class DeviceData:
         return arrived
 
     def sources_for(self, shards: Collection[int]) -> tuple[Source, ...]:
+        """Return the digest, size, home and `share` of each of `shards`, for a plan's message."""
         found = []
         for shard in sorted(shards):
             source = self._sources[self.homes[shard]]
@@ -137,10 +154,11 @@ class DeviceData:
         return tuple(found)
 
     def keep_for(self, gateway: str) -> tuple[str, ...]:
+        """Return the devices whose data the site of `gateway` may keep in its caches."""
         return tuple(self._shared_with(gateway))
 
     def unreachable(self, absent: frozenset[str]) -> frozenset[int]:
-        """Return the shards that no present worker can get."""
+        """Return the shards that no worker can get while the devices in `absent` are away."""
         workers = [d for d in self.fleet.devices if is_worker(d) and d not in absent]
         present = [worker for worker in workers if gateway_of(worker) not in absent]
         able = {"", *present, *map(gateway_of, present)}
@@ -150,32 +168,40 @@ class DeviceData:
         )
 
     def coverage(self, left_out: Collection[int], examples: Mapping[int, float]) -> float:
-        """Return the share of the examples that is left. An unknown shard counts as a mean one."""
+        """Return the fraction of all examples that remains without the shards in `left_out`.
+
+        `examples` has the shards' sizes that an app has reported. A shard of unknown size counts as
+        one of the mean size.
+        """
         known = {**examples, **self.rows()}
         mean = sum(known.values()) / max(len(known), 1)
         sizes = [known.get(shard, mean) if mean else 1.0 for shard in range(len(self.homes))]
         return 1 - sum(sizes[shard] for shard in left_out) / sum(sizes)
 
     def suffices(self, left_out: Collection[int], examples: Mapping[int, float]) -> bool:
+        """Return whether a round without the shards in `left_out` still meets `min-coverage`."""
         least = self.fleet.training.min_coverage
         partial = least < 1 and len(left_out) < len(self.homes)
         return not left_out or (partial and self.coverage(left_out, examples) >= least - 1e-9)
 
     def shortage(self, left_out: Collection[int], examples: Mapping[int, float]) -> RunError:
+        """Return the error that says whose data is missing, for when `suffices` is false."""
         homes = sorted({self.homes[shard] for shard in left_out})
-        full = [f"{home}: {self._full[home]}" for home in homes if home in self._full]
-        fix = "; ".join(full[:3]) or "bring it back (`hgc-fl doctor` checks it)"
+        full = [f"{home}: {self._disk_full[home]}" for home in homes if home in self._disk_full]
+        fix = "; ".join(full[:3]) or (
+            "bring a device with that data back (`hgc-fl doctor` checks the devices)"
+        )
         left, least = self.coverage(left_out, examples), self.fleet.training.min_coverage
         lower = (
             f", or set min-coverage to {int(100 * left) / 100:g} or less" if left >= 0.01 else ""
         )
         return RunError(
-            f"the data of {', '.join(homes[:50])} has no living holder, which leaves {left:.0%} of "
-            f"the examples, and min-coverage is {least:g}; {fix}{lower}"
+            f"the data of {', '.join(homes[:50])} is on no device that is up; that leaves "
+            f"{left:.0%} of the examples, and min-coverage is {least:g}; {fix}{lower}"
         )
 
     def rows(self) -> dict[int, int]:
-        """Return each known shard's number of samples. An app's are not known here."""
+        """Return the number of samples in each known shard. It is empty for a Flower app."""
         return {
             shard: rows
             for home, report in self.reports.items()
@@ -186,61 +212,76 @@ class DeviceData:
         }
 
     def editions(self) -> dict[str, str]:
-        """Return a mark of each device's data, for the checkpoint."""
+        """Return a short digest of each device's data, so `--resume` can tell if it changed."""
         return {
             f"data of {d}": self.reports.get(d, {}).get("edition", "")[:12] for d in self._sources
         }
 
     def notes(self) -> list[str]:
         """Return what the user should know of the data before the first round."""
-        notes, alike = [], dict[str, list[str]]()
+        notes, homes_by_note = [], dict[str, list[str]]()
         for home, source in self._sources.items():
-            if home in self._full:
-                notes.append(f"the data of {home} is left out: {self._full[home]}")
+            if home in self._disk_full:
+                notes.append(f"the data of {home} is left out: {self._disk_full[home]}")
                 continue
             if not (report := self.reports.get(home)):
                 notes.append(f"{home} has not answered, so its data is left out until it does")
                 continue
             size, rows = (sum(shard[i] for shard in report["shards"]) for i in (1, 2))
-            amount = f"{rows:,} samples" if self._reading else f"{size / 1e6:.1f} MB"
+            amount = plural(rows, "sample") if self._reading else f"{size / 1e6:.1f} MB"
             notes.append(f"{home} has {amount}, with share = {source.share!r}")
             if why := report.get("recalled"):
                 why = "it is down" if why is True else why  # Release 0.2.0 knows no other reason.
-                notes[-1] += f"; {why}, so its gateway's last copy is used"
+                notes[-1] += f"; {why}, so its gateway's last replica is used"
             for note in report.get("notes", ()):
-                alike.setdefault(note, []).append(home)
-        return notes + [f"{', '.join(homes)}: {note}" for note, homes in alike.items()]
+                homes_by_note.setdefault(note, []).append(home)
+        return notes + [f"{', '.join(homes)}: {note}" for note, homes in homes_by_note.items()]
 
-    def _ask(self, answered: list[str]) -> None:
-        """Each site is also reminded of its files' lengths, should a power cut have taken them."""
+    def _send_survey(self, answered: list[str]) -> None:
+        """Send the survey to every gateway. The devices in `answered` need not answer again.
+
+        The survey repeats the file lengths that each site has reported, in case a power cut has
+        deleted a device's own record of them.
+        """
         devices = {d: {"shards": len(s.shards), "share": s.share} for d, s in self._sources.items()}
-        request = {"reading": self._keys(), "devices": devices, "have": answered}
+        request = {"reading": self._read_options(), "devices": devices, "have": answered}
         lengths: dict[str, dict[str, Any]] = {gateway: {} for gateway in self.fleet.workers}
         for home, report in (self.reports | self._copying).items():
             site, own = lengths[gateway_of(home)], report.get("lengths", [])
-            if sum(map(len, site.values())) + len(own) <= MOST_LENGTHS:
+            if sum(map(len, site.values())) + len(own) <= MAX_FILE_LENGTHS:
                 site[home] = own
         for gateway, site in lengths.items():
-            self._channel.send(gateway, Survey(self._id, json.dumps(request | {"lengths": site})))
+            self._channel.send(
+                gateway, Survey(self._survey_id, json.dumps(request | {"lengths": site}))
+            )
 
-    def _keys(self) -> dict[str, Any] | None:
-        """Those of gaps go only if they are in use, so a gateway's older reports still match."""
+    def _read_options(self) -> dict[str, Any] | None:
+        """Return the read options as the survey carries them, or None for a Flower app.
+
+        The options for missing values are sent only if they are in use, so that the reports which a
+        gateway saved under an earlier release still match the survey.
+        """
         if not self._reading:
             return None
         keys = asdict(self._reading)
-        if not self._has_gaps():
+        if not self._uses_missing_options():
             del keys["missing"], keys["missing_as"]
         return keys
 
-    def _has_gaps(self) -> bool:
+    def _uses_missing_options(self) -> bool:
+        """Return whether the fleet file sets `missing` or `missing-as`."""
         reading = self._reading
         return bool(reading and (reading.missing != "refuse" or reading.missing_as))
 
     def _shared_with(self, gateway: str) -> list[str]:
-        """Return the devices whose data a site may hold, or with "" the server."""
+        """Return the devices whose data a site may hold. The `gateway` "" is the server."""
         return [d for d, source in self._sources.items() if source.scope in ("", gateway)]
 
-    def _take(self, home: str, report: Report) -> None:
+    def _take_report(self, home: str, report: Report) -> None:
+        """Check one device's report, and start replicating its data if the server needs to.
+
+        Raises `InputError` if the data cannot be used. A report of progress is only noted.
+        """
         self._heard_at, share = time.monotonic(), self._sources[home].share
         if "progress" in report:
             self._note_progress(home, report["progress"])
@@ -249,53 +290,74 @@ class DeviceData:
             return
         self._refused.add(home)
         if report.get("full") and not self._surveyed:
-            self._full[home] = report["error"]
+            self._disk_full[home] = report["error"]
             return
         if "error" in report:
             raise InputError(f"{home}: {report['error']}")
-        if self._has_gaps() and "version" not in report:
+        if self._uses_missing_options() and "version" not in report:
             raise InputError(
-                f"{home}: its agent is too old for missing and missing-as; deploy again"
+                f"{home}: its agent is too old for the keys `missing` and `missing-as`; update it "
+                "with `hgc-fl deploy`"
             )
         if narrowest(share, report["share"]) != share:
             raise InputError(
                 f"{home}: its kit has share = {report['share']!r}, and refuses the {share!r} of "
-                f"{self.fleet.source}; write the same there, or provision and deploy again"
+                f"{self.fleet.source}; set share = {report['share']!r} in that file, or run "
+                "`hgc-fl provision` and `hgc-fl deploy` again"
             )
         self.check(report)
         self._refused.remove(home)
         self._copying[home] = report
         self._fetcher.want(
-            {d: w for h, r in self._copying.items() for d, w in self._wishes(h, r).items()}
+            {
+                d: w
+                for h, r in self._copying.items()
+                for d, w in self._replicas_to_fetch(h, r).items()
+            }
         )
 
-    def _wishes(self, home: str, report: Report) -> dict[str, Wish]:
+    def _replicas_to_fetch(self, home: str, report: Report) -> dict[str, FetchSpec]:
+        """Return the shards in a report that the server must replicate, by digest.
+
+        There are none unless the data has share = "fleet" and there is another site to give it to.
+        """
         wanted = self._sources[home].share == "fleet" and len(self.fleet.gateways) > 1
         gateway = gateway_of(home)
         return {
-            checked(digest): Wish(gateway, size) for digest, size, _ in report["shards"] if wanted
+            checked(digest): FetchSpec(gateway, size)
+            for digest, size, _ in report["shards"]
+            if wanted
         }
 
-    def _has_copied(self, home: str, report: Report) -> bool:
-        wishes = self._wishes(home, report)
+    def _is_replicated(self, home: str, report: Report) -> bool:
+        """Return whether the server has all the replicas that it needs of one device's data.
+
+        Raises `RunError` if fetching them has failed or is stuck.
+        """
+        wishes = self._replicas_to_fetch(home, report)
         for digest in wishes:
             if error := self._fetcher.errors.get(digest):
-                raise RunError(f"the data of {home} cannot be copied: {reason(error)}")
+                raise RunError(
+                    f"the data of {home} cannot be copied to the server: {reason(error)}"
+                )
         if lacking := sum(map(self._fetcher.lacking, wishes)):
             self._heard_at = time.monotonic()
             self._note_progress(home, f"copying to the server ({lacking >> 20} MB to go)")
         return not lacking
 
     def _note_progress(self, home: str, text: str) -> None:
+        """Record what a device is doing, and raise `RunError` if it has been stuck for too long."""
         before, since = self._progress.get(home, ("", 0.0))
         if text != before:
             self._progress[home] = text, time.monotonic()
         elif time.monotonic() - since > _STUCK_S:
             raise RunError(
-                f"gave up after {_STUCK_S:.0f} s in which {home} did not get on with {text}"
+                f"gave up after {_STUCK_S:.0f} s in which {home} made no progress with {text}; "
+                "check its log and its link"
             )
 
-    def _waiting(self, pending: set[str], waited_s: float, bound_s: float) -> str:
+    def _waiting_text(self, pending: set[str], waited_s: float, bound_s: float) -> str:
+        """Return the status line that says whose data the survey is waiting for."""
         if busy := [
             f"{d} is {self._progress[d][0]}" for d in sorted(pending) if d in self._progress
         ]:

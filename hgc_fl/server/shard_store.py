@@ -14,9 +14,11 @@ from hgc_fl.server.device_data import DeviceData
 
 
 class ShardStore:
-    """What gateways may fetch: the server's packed shards, or its copies of data `on_devices`.
+    """Serves shards to gateways: the server's packed dataset, or its replicas of devices' data.
 
-    A Flower app that loads its own data has neither.
+    `shard` returns the arrays of each of the `count` shards of the server's dataset. `on_devices`
+    is given instead where the data lives on the devices. A Flower app that loads its own data has
+    neither.
     """
 
     def __init__(
@@ -34,6 +36,7 @@ class ShardStore:
         self._data = {file.digest: data for file, data in zip(self.files, packed, strict=True)}
 
     def piece(self, request: Fetch) -> Piece | None:
+        """Return the bytes of a file that `request` asks for, or None if the server lacks them."""
         if self.on_devices:
             return self.on_devices.store.piece(request)
         data = memoryview(self._data.get(request.digest, b""))

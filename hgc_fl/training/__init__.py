@@ -1,1 +1,1 @@
-"""The loop over rounds, and what it runs, records and resumes."""
+"""The loop over a run's rounds, its records and checkpoints, and gradient training."""

@@ -1,4 +1,4 @@
-"""The paper's training as a run: in each round, one exact gradient and one step."""
+"""Gradient training as a run: in each round, one exact gradient and one step of the optimiser."""
 
 import zlib
 from collections.abc import Callable
@@ -22,16 +22,18 @@ from hgc_fl.training.loop import Run, Saved, Scores, Subject
 from hgc_fl.training.problem import Problem
 from hgc_fl.training.session import Session
 
-_CONSTANT = "constant/"
-_OLD_WEIGHTS = (
-    "agents of earlier releases weight a shard by its size, so the loss's weights act only within "
-    "each shard; update the kits with `hgc-fl deploy`"
+_CONSTANT_PREFIX = "constant/"
+_OLD_AGENTS_WARNING = (
+    "agents of earlier releases weight a shard by its size, so the loss's class weights apply "
+    "only within each shard; update the kits with `hgc-fl deploy`"
 )
 
 
 class GradientMethod:
+    """Trains a `Problem` by distributed gradient descent, with the optimiser on the server."""
+
     def __init__(self, problem: Problem, watch: Callable[[int, Arrays], None]) -> None:
-        """`watch` is shown the model before the first round, as round 0, and after each."""
+        """`watch` is called with each round's number and model, and with 0 and the first model."""
         training, self._watch = problem.training, watch
         with reading_errors(training.dataset):
             store = ShardStore(len(problem.indices), problem.shard, problem.on_devices)
@@ -64,6 +66,7 @@ class GradientMethod:
         self._optimiser = Optimiser(problem.task, training, problem.initial)
 
     def train(self, channel: Channel, session: Session, timeout_s: float) -> None:
+        """Run all remaining rounds on the fleet, from the run folder's checkpoint, if any."""
         rounds, folder = self._training.rounds, session.folders.claim(session.fleet)
         run = Run(self._subject, channel, session, rounds, folder, timeout_s=timeout_s)
         if run.saved:
@@ -73,7 +76,7 @@ class GradientMethod:
         for warning in self._problem.warnings:
             run.tell_once("warning", warning)
         layout = None if session.fleet.coding.bits == USUAL_BITS else self._problem.layout
-        summer = partial(run.sum, timeout_s=timeout_s, layout=layout)
+        sum_on_fleet = partial(run.sum, timeout_s=timeout_s, layout=layout)
         try:
             while run.done < rounds:
                 run.begin_round()
@@ -81,19 +84,24 @@ class GradientMethod:
                     self._problem.job.label_weights
                     and Capability.LABEL_WEIGHTS not in run.capabilities
                 ):
-                    run.tell_once("warning", _OLD_WEIGHTS)
-                scores = self.run_round(run.round, summer)
+                    run.tell_once("warning", _OLD_AGENTS_WARNING)
+                scores = self.run_round(run.round, sum_on_fleet)
                 run.finish_round(scores, self._snapshot())
         except BaseException as error:
             run.end(error)
             raise
         run.end(None)
 
-    def run_round(self, number: int, summer: Callable[[Work], CheckedSum]) -> Scores:
-        """The state that `checkpoint` returns changes only if all of the round succeeds."""
+    def run_round(self, number: int, sum_on_fleet: Callable[[Work], CheckedSum]) -> Scores:
+        """Get round `number`'s gradient from `sum_on_fleet`, take a step, and return the scores.
+
+        The state that `checkpoint` returns changes only if all of the round succeeds.
+        """
         if number == 1:
             self._watch(0, self._optimiser.arrays)
-        total = summer(work_for(number, self._length, self._optimiser.arrays, self._constants))
+        total = sum_on_fleet(
+            work_for(number, self._length, self._optimiser.arrays, self._constants)
+        )
         stepped = self._optimiser.step(total.vector, total.notes, number)
         self._watch(number, stepped.arrays)
         self._optimiser = stepped
@@ -104,24 +112,33 @@ class GradientMethod:
         return Scores(loss, evaluation=evaluation if due else None)
 
     def checkpoint(self) -> Saved:
-        constants = {_CONSTANT + name: value for name, value in self._constants.items()}
+        """Return the model, the optimiser's arrays and the task's constants, and JSON state."""
+        constants = {_CONSTANT_PREFIX + name: value for name, value in self._constants.items()}
         return self._optimiser.arrays, self._optimiser.state | constants, self._state
 
     def _snapshot(self) -> Callable[[], Saved]:
+        """Return a function that gives the present `checkpoint`, even after later rounds."""
         saved = self.checkpoint()
         return lambda: saved
 
     def restore(self, checkpoint: Checkpoint) -> None:
+        """Continue from `checkpoint`. Raise `InputError` if it has another model or optimiser."""
         old, new = checkpoint.arrays, self._optimiser.arrays
         if [(n, a.shape) for n, a in old.items()] != [(n, a.shape) for n, a in new.items()]:
-            raise InputError("--resume: the checkpoint is of another model; use a new --out")
+            raise InputError(
+                "--resume: the checkpoint is of a model with other arrays or shapes; use the "
+                "same task and data, or start a new run with a new --out"
+            )
         before, now = checkpoint.state.get("optimizer", "sgd"), self._training.optimizer
         if before != now:
             raise InputError(
-                f"--resume: the checkpoint has optimizer = {before!r}, and this run {now!r}; "
-                "use the same, or a new --out with the last model.npz as --initial-model"
+                f"--resume: the checkpoint has optimizer = {before!r}, and this run {now!r}; use "
+                "the same optimizer, or start a new run with a new --out and the last model.npz "
+                "as --initial-model"
             )
         state = dict(checkpoint.optimiser)
-        self._constants = {n: state.pop(_CONSTANT + n, a) for n, a in self._constants.items()}
+        self._constants = {
+            n: state.pop(_CONSTANT_PREFIX + n, a) for n, a in self._constants.items()
+        }
         self._problem.task.load_constants(self._constants)
         self._optimiser = replace(self._optimiser, arrays=checkpoint.arrays, state=state)

@@ -37,12 +37,16 @@ from hgc_fl.training.session import Session
 Saved = tuple[Arrays, Arrays, dict[str, Any]]
 """The model, the optimiser's arrays, and any state that JSON can hold."""
 
-_READY_S = 3600.0
+_READY_TIMEOUT_S = 3600.0
 
 
 @dataclass(frozen=True)
 class Scores:
-    """A finished round. `evaluation` gives the server's own metrics, off the round's path."""
+    """The loss, accuracy and metrics of a finished round.
+
+    `evaluation` computes the server's own metrics. The recorder calls it on its thread, so that the
+    next round need not wait.
+    """
 
     loss: float | None
     accuracy: float | None = None
@@ -58,16 +62,22 @@ class Subject:
     job: Job
     store: ShardStore
     default_code: str
+    """The family of gradient code that is used unless the fleet file names one."""
     identity: dict[str, Any]
     """The settings that a resumed run must share with its checkpoint."""
     tuning: dict[str, Any]
-    """The settings that it may change, with a warning."""
+    """The settings that a resumed run may change, with a warning."""
     notes: Sequence[str]
     """What the user should know before the first round, such as the columns that were left out."""
 
 
 class Run:
-    """A sequence of rounds on the fleet, with its records. `start` and `end` enclose the rest."""
+    """A sequence of rounds on the fleet, with its records and checkpoints.
+
+    Call `start`; then, for each round, `begin_round`, `sum` and `finish_round`; and last `end`,
+    however the run ends. `saved` is the checkpoint that is resumed, and `done` counts the finished
+    rounds.
+    """
 
     def __init__(
         self,
@@ -77,7 +87,7 @@ class Run:
         rounds: int,
         folder: RunFolder | None,
         observers: Sequence[Observer] = (),
-        timeout_s: float = _READY_S,
+        timeout_s: float = _READY_TIMEOUT_S,
     ) -> None:
         """`rounds` is 0 if it is not known. The devices get `timeout_s` to load their work."""
         self.fleet, devices = session.fleet, session.devices
@@ -86,7 +96,7 @@ class Run:
         self._subject, self._session, self._folder = subject, session, folder
         self._rounds, self._timeout_s = rounds, timeout_s
         self._settings = {**subject.identity, **subject.tuning, "bits": self.fleet.coding.bits}
-        self._warnings = self._compare(self.saved) if self.saved else []
+        self._warnings = self._compare_settings(self.saved) if self.saved else []
         self._observers = [session.observer, *observers]
         if folder:
             self._observers += [folder, ReportWriter(folder.path)]
@@ -104,40 +114,46 @@ class Run:
         self._coordinator = Coordinator(spec, self._channel, subject.store, self._observe)
         self._coordinator.plan_number = self.saved.plan if self.saved else 0
         self._coordinator.round = self.done + 1
-        self._last: Callable[[], Checkpoint] | None = None
-        self._clock: float | None = None
+        self._latest_checkpoint: Callable[[], Checkpoint] | None = None
+        self._round_started_at: float | None = None
         """When the last round ended, or the fleet was assembled."""
         self._told: set[str] = set()
         self.ended = False
 
     @property
     def round(self) -> int:
+        """The number of the round in progress, or of the next one, counted from 1."""
         return self.done + 1
 
     @property
     def moves_partitions(self) -> bool:
+        """Whether a partition may move between workers, as it may unless `move-partitions` is off."""
         return self._subject.job.task != APP or self.fleet.training.move_partitions is not False
 
     @property
     def recorded(self) -> bool:
+        """Whether the run has a run folder."""
         return self._folder is not None
 
     @property
     def tally(self) -> Tally:
+        """The statistics of the current round."""
         return self._coordinator.tally
 
     @property
     def capabilities(self) -> Capability:
-        """What all the devices that are present can do."""
+        """What every device that is present can do. The first use waits for the fleet."""
         self._assemble()
         return self._coordinator.capabilities
 
     @property
     def bits(self) -> int:
+        """The number of bits in which each element travels. The first use waits for the fleet."""
         self._assemble()
         return self._coordinator.bits
 
     def start(self) -> None:
+        """Start the recorder, and announce the run with its notes and warnings."""
         session, fleet, folder = self._session, self.fleet, self._folder
         self._record = record = Recorder(self._observers, folder.save if folder else None)
         title, scheme = self._subject.title, fleet.coding.scheme
@@ -164,9 +180,9 @@ class Run:
             self.tell_once("note", text)
         for text in self._warnings:
             self.tell_once("warning", text)
-        if self.saved and not self._last:
+        if self.saved and not self._latest_checkpoint:
             saved = self.saved
-            self._last = lambda: saved
+            self._latest_checkpoint = lambda: saved
 
     def tell_once(
         self,
@@ -176,12 +192,13 @@ class Run:
         detail: str = "",
         key: str = "",
     ) -> None:
-        """Give a notice, unless one with the same `key`, or else text, has been given."""
+        """Record a notice, unless one with the same `key`, or else the same text, came before."""
         if (key or text) not in self._told:
             self._told.add(key or text)
             self._record(Notice(self.round, kind, device, text, detail))
 
     def begin_round(self) -> None:
+        """Start the next round on the coordinator, and apply the emulator's events for it."""
         self._assemble()
         self._coordinator.begin_round(self.round)
         self._channel.round = self.round
@@ -195,13 +212,18 @@ class Run:
         avoid: Mapping[int, str] | None = None,
         layout: ModelLayout | None = None,
     ) -> CheckedSum:
+        """Have the fleet compute `work`, and return the checked sum of the shards' results.
+
+        `avoid` names, for some shards, a worker that should not compute it. `layout` says which
+        arrays may be quantized. Raises `InputError` if the model does not fit in a message.
+        """
         limit_mb = self.fleet.network.max_message_mb
         summed = bytes_of(work.length, self.fleet.coding.bits)
         size = max(len(work.body) + sum(map(len, work.attachments.values())), summed)
         if size > 0.99 * limit_mb * MEGABYTE:
             raise InputError(
-                f"{self.fleet.source}: the model takes {size // MEGABYTE} MB and "
-                f"max-message-mb is {limit_mb}; raise it in [network]"
+                f"{self.fleet.source}: the model takes {size // MEGABYTE} MB, too much for "
+                f"max-message-mb = {limit_mb}; raise max-message-mb in [network]"
             )
         self._assemble()
         if layout and layout.arrays and max(layout.arrays) <= 0 and self.bits < USUAL_BITS:
@@ -209,12 +231,16 @@ class Run:
         return self._coordinator.sum(work, timeout_s, avoid, layout)
 
     def note_size(self, shard: int, examples: float) -> None:
+        """Tell the coordinator how many examples a shard has, as an app has reported it."""
         self._coordinator.note_size(shard, examples)
 
     def finish_round(self, scores: Scores, snapshot: Callable[[], Saved] | None = None) -> None:
-        """`snapshot` gives the state after this round, whenever a checkpoint is due."""
+        """Record the round with its scores, and save a checkpoint if one is due.
+
+        `snapshot` returns the state after this round. It is called only for a checkpoint.
+        """
         number, tally, now = self.round, self.tally, time.monotonic()
-        seconds, self._clock = now - (self._clock or now), now
+        seconds, self._round_started_at = now - (self._round_started_at or now), now
         plan = self._coordinator.plan_number
         event = RoundFinished(
             number, seconds, scores.loss, scores.accuracy, plan, metrics=scores.metrics
@@ -224,41 +250,49 @@ class Run:
         self.keep(snapshot)
         if tally.spans:
             self._record(Timeline(number, seconds, tuple(tally.spans)))
-        if self._last:
-            self._record.checkpoint(self._last)
+        if self._latest_checkpoint:
+            self._record.checkpoint(self._latest_checkpoint)
 
     def keep(self, snapshot: Callable[[], Saved] | None) -> None:
-        """Make this the state that is saved, should the run end before the next round has."""
+        """Make `snapshot` the source of checkpoints until the next round has finished."""
         if snapshot:
             done, plan = self.done, self._coordinator.plan_number
-            self._last = lambda: Checkpoint(done, plan, self._settings, *snapshot())
+            self._latest_checkpoint = lambda: Checkpoint(done, plan, self._settings, *snapshot())
 
     def end(self, error: BaseException | None) -> None:
-        """However the run ends, its last good state is saved."""
+        """Save the last good state, close the coordinator, and record how the run ended."""
         self.ended = True
         ending = RunEnded("failed", str(error)) if error else RunEnded("finished")
         if isinstance(error, KeyboardInterrupt):
             ending = RunEnded("interrupted")
         try:
-            if self._last:
-                self._record.checkpoint(self._last, force=True)
+            if self._latest_checkpoint:
+                self._record.checkpoint(self._latest_checkpoint, force=True)
             self._coordinator.close()
         finally:
             self._record(ending)
             self._record.close()
 
     def _observe(self, event: Event) -> None:
+        """Record an event. The coordinator gets this method before the recorder exists."""
         self._record(event)
 
     def _assemble(self) -> None:
-        if self._clock is None:
+        """On the first call, wait for the devices to join and load their work."""
+        if self._round_started_at is None:
             self._coordinator.assemble(self._session.devices.wait_s, self._timeout_s)
-            self._clock = time.monotonic()
+            self._round_started_at = time.monotonic()
 
-    def _compare(self, saved: Checkpoint) -> list[str]:
-        """Return a warning for each setting that differs from the checkpoint's, if it may."""
+    def _compare_settings(self, saved: Checkpoint) -> list[str]:
+        """Return a warning for each setting that differs from the checkpoint's.
+
+        Raises `InputError` instead for a setting that a resumed run must not change.
+        """
         if ("strategy" in saved.settings) != (self._subject.job.task == APP):
-            raise InputError("--resume: only one of the two runs has --app; repeat the command")
+            raise InputError(
+                "--resume: of the checkpoint's run and this one, only one trains a Flower app; "
+                "give --app as the first run did, or use a new --out"
+            )
         warnings, earlier = [], {"bits": USUAL_BITS, **saved.settings}
         for key, value in self._settings.items():
             if (before := earlier.get(key)) != value:

@@ -17,19 +17,23 @@ from hgc_fl.training.problem import Problem, task_for
 
 @dataclass(frozen=True)
 class ModelSize:
-    """That of the arrays that change, in bytes and as they are summed."""
+    """The size of a model's arrays that are not frozen: `model` in bytes, and their `layout`."""
 
     model: int
     layout: ModelLayout
 
     @classmethod
     def of_megabytes(cls, megabytes: float) -> Self:
+        """Return the size of a model that is one float32 array of `megabytes`."""
         length = round(1e6 * megabytes / ELEMENT_BYTES)
         return cls(ELEMENT_BYTES * length, ModelLayout((length,)))
 
     @classmethod
     def of_task(cls, fleet: Fleet) -> Self:
-        """A public dataset is not read, and so not downloaded. It may raise `InputError`."""
+        """Return the size of the fleet's task's model, or raise `InputError` if it does not load.
+
+        A public dataset's shape is known, so that dataset is not read or downloaded.
+        """
         if known := SHAPES.get(fleet.training.dataset):
             task, arrays = task_for(fleet, *known)
         else:
@@ -39,6 +43,7 @@ class ModelSize:
         return cls(size, layout_of(task, arrays))
 
     def on_links(self, profile: Profile, bits: int) -> Profile:
+        """Return `profile` with the bytes that each site receives and sends a round, at `bits`."""
         length = sum(map(abs, self.layout.arrays))
         reply = reply_bytes(in_bits(Work(0, 0, 0, length), bits, self.layout))
         down, up = link_bytes(self.model, bytes_of(length), reply)

@@ -7,25 +7,28 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+from device_agents.wording import for_count
 from hgc_fl.errors import RunError
 from hgc_fl.records.checkpoint import Checkpoint
 from hgc_fl.records.events import Event, Notice, Observer, RoundFinished
 
 _CHECKPOINT_EVERY_S = 1.0
-_BACKLOG = 3
-"""Evaluations that may wait. Each holds a model, so beyond that they are skipped."""
+_MAX_QUEUED_EVALUATIONS = 3
+"""Each queued evaluation holds a model in memory, so any more than this are skipped."""
 
-_DRAIN_S = 600.0
-_NOT_FINITE = (
-    "{} is NaN or infinite; the model may have diverged, or hold values that it cannot have, such "
-    "as a negative running variance from a server optimiser"
+_CLOSE_TIMEOUT_S = 600.0
+_NOT_FINITE_WARNING = (
+    "{} {} NaN or infinite; the model may have diverged, or hold values that it cannot have, "
+    "such as a negative running variance from a server optimiser"
 )
 
 
 class Recorder:
-    """Everything happens in the order in which it was asked for.
+    """A background thread that gives events to observers, evaluates, and saves checkpoints.
 
-    So a checkpoint is never ahead of `rounds.jsonl`, which is what resuming relies on.
+    Jobs run in the order in which they were queued. So a checkpoint is never ahead of
+    `rounds.jsonl`, which resuming relies on. A job's error is raised by the next `finish_round` or
+    `close`.
     """
 
     def __init__(
@@ -34,23 +37,28 @@ class Recorder:
         self._observers = observers
         self._save = save
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
-        self._evaluations = threading.Semaphore(_BACKLOG)
+        self._evaluations = threading.Semaphore(_MAX_QUEUED_EVALUATIONS)
         self._next_save = 0.0
         self._not_finite: set[str] = set()
         self._error: Exception | None = None
-        self._thread = threading.Thread(target=self._serve, name="hgc-recorder", daemon=True)
+        self._thread = threading.Thread(target=self._run_jobs, name="hgc-recorder", daemon=True)
         self._thread.start()
 
     def __call__(self, event: Event) -> None:
+        """Queue an event for all observers."""
         self._jobs.put(lambda: self._publish(event))
 
     def tell_only(self, observer: Observer, event: Event) -> None:
+        """Queue an event for one observer."""
         self._jobs.put(lambda: observer(event))
 
     def finish_round(
         self, event: RoundFinished, evaluate: Callable[[], Mapping[str, float]] | None, last: bool
     ) -> None:
-        """Record a round, with the metrics that `evaluate` gives."""
+        """Queue a round's event, to be recorded with the metrics that `evaluate` returns.
+
+        The evaluation is skipped if too many are queued already, unless this is the `last` round.
+        """
         self._raise_error()
         if evaluate is None or not (self._evaluations.acquire(blocking=False) or last):
             self(event)
@@ -69,7 +77,10 @@ class Recorder:
         self._jobs.put(job)
 
     def checkpoint(self, take: Callable[[], Checkpoint], force: bool = False) -> None:
-        """Save what `take` returns, if that is due. Saving takes a tenth of the time at most."""
+        """Queue the saving of what `take` returns, if a checkpoint is due or `force` is set.
+
+        Checkpoints are spaced so that saving takes at most a tenth of the time.
+        """
         if (save := self._save) and (force or time.monotonic() >= self._next_save):
             self._next_save, checkpoint = float("inf"), take()
 
@@ -82,24 +93,28 @@ class Recorder:
             self._jobs.put(job)
 
     def close(self) -> None:
+        """Wait for the queued jobs and end the thread. Raise `RunError` if a job failed."""
         self._jobs.put(None)
-        self._thread.join(_DRAIN_S)
+        self._thread.join(_CLOSE_TIMEOUT_S)
         if self._thread.is_alive():
-            raise RunError(f"gave up after {_DRAIN_S:.0f} s of waiting for the last evaluations")
+            raise RunError(
+                f"gave up after {_CLOSE_TIMEOUT_S:.0f} s of waiting for the last evaluations"
+            )
         self._raise_error()
 
     def _publish(self, event: Event) -> None:
+        """Give an event to all observers, after a warning for each newly NaN or infinite metric."""
         if isinstance(event, RoundFinished):
-            new = [name for name in _not_finite(event) if name not in self._not_finite]
+            new = [name for name in _names_not_finite(event) if name not in self._not_finite]
             if new:
                 self._not_finite.update(new)
-                self._publish(
-                    Notice(event.round, "warning", "", _NOT_FINITE.format(", ".join(new)))
-                )
+                text = _NOT_FINITE_WARNING.format(", ".join(new), for_count(len(new), "is", "are"))
+                self._publish(Notice(event.round, "warning", "", text))
         for observer in self._observers:
             observer(event)
 
-    def _serve(self) -> None:
+    def _run_jobs(self) -> None:
+        """Run the queued jobs until `close`, and keep the first error for the caller's thread."""
         while job := self._jobs.get():
             try:
                 job()
@@ -107,12 +122,14 @@ class Recorder:
                 self._error = self._error or error
 
     def _raise_error(self) -> None:
+        """Raise `RunError` if a job has failed since the last call."""
         if error := self._error:
             self._error = None
             raise RunError(f"evaluating or recording the run failed: {error!r}") from error
 
 
-def _not_finite(event: RoundFinished) -> list[str]:
+def _names_not_finite(event: RoundFinished) -> list[str]:
+    """Return the names of a round's loss, accuracy and metrics that are NaN or infinite."""
     named = {
         f"the {s} metric {k!r}": v for s, found in event.metrics.items() for k, v in found.items()
     }

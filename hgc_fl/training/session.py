@@ -1,4 +1,4 @@
-"""What surrounds a run: its fleet, the way to the devices, its folders, and who watches it."""
+"""What a run is given from outside: its fleet, its devices, its folders, and its observer."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -15,10 +15,13 @@ from hgc_fl.training.problem import Problem
 
 @dataclass(frozen=True)
 class Devices:
-    """Real or emulated ones, as a run reaches them."""
+    """How a run connects to its devices, real or emulated.
+
+    `wait_s` is how long to wait for them to join. With `cold_start`, known timings are ignored.
+    """
 
     connect: Callable[[Problem | Fleet | None], Channel]
-    """Returns the way to devices that can work on a problem, or with None run the Flower app.
+    """Returns the channel to devices that can work on a problem, or with None run the app.
 
     Where the data lives on the devices there is no problem yet, so the fleet names the task.
     """
@@ -26,7 +29,7 @@ class Devices:
     cold_start: bool = False
     emulated: bool = False
     stamp: Callable[[Job], Job] = lambda job: job
-    """Adds the fingerprints of the user's code in the kits, if the server has a kit."""
+    """Adds to a job the fingerprints of the user's code in the kits, if the server has a kit."""
     memory: Path | None = None
     """A folder that keeps what runs have measured, for the next run of the same job."""
     before_round: Callable[[int], list[Notice]] = lambda _: []
@@ -43,19 +46,22 @@ class Folders:
     resume: bool = False
     claimed: bool = False
     carried: list[Notice] = field(default_factory=list)
-    """What happened before a run had the folder, and is to be recorded there with that run."""
+    """Notices from before a run claimed the folder, which are to be recorded with that run."""
 
     def claim(self, fleet: Fleet) -> RunFolder | None:
+        """Return the folder for the next run, or None if runs are not recorded."""
         self.claimed = True
         return self.out.next_run(fleet) if self.out else None
 
 
 @dataclass
 class Session:
+    """What all runs of one command share. `run_config` is that of a Flower app."""
+
     fleet: Fleet
     observer: Observer
     devices: Devices
     folders: Folders = field(default_factory=Folders)
     run_config: Mapping[str, Any] = field(default_factory=dict)
     problem: Problem | None = None
-    """One that has been loaded already, so that a strategy need not load it again."""
+    """A problem that is already loaded, so that a strategy need not load it again."""

@@ -1,9 +1,10 @@
-"""Real encoding, decoding and training on a virtual clock.
+"""Simulates a training run: real encoding, decoding and gradients, on a virtual clock.
 
-Each shard's gradient is computed once a round, since all its holders would get the same. Who is in
-time is drawn from the runtime model, and only their replies are encoded and decoded. The pieces of
-work that is handed on add up to the late reply, so they stand as that reply, at their own time.
-With other bits than 32, the model and the sums are rounded by the code that a live run uses.
+Each shard's gradient is computed once a round, since all its holders would get the same. The
+runtime model draws which devices are in time, and only their replies are encoded and decoded. The
+backup tasks for a late worker add up to its reply, so they are treated as that reply, at the time
+when they finish. With other bits than 32, the model and the sums are quantized by the code that a
+live run uses.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -32,6 +33,8 @@ from hgc_fl.training.problem import Problem
 
 @dataclass(frozen=True)
 class Point:
+    """One round of a simulated run. `seconds` is the virtual time at which it ends."""
+
     round: int
     seconds: float
     loss: float
@@ -45,12 +48,13 @@ def train_virtually(
     profile: Profile | None = None,
     watch: Callable[[int, Arrays], None] = lambda *_: None,
 ) -> Iterator[Point]:
-    """Yield a point for each round. All plans of one fleet and seed meet the same delays.
+    """Train under `plan` on a virtual clock, and yield a `Point` for each round.
 
-    `profile` is the fleet's, with the sizes of its messages. `watch` is shown each round's model.
+    All plans of one fleet and seed meet the same delays. `profile` is the fleet's, with the sizes
+    of its messages. `watch` is called with each round's number and model.
     """
     training = fleet.training
-    rounds = simulate_rounds(plan, _delays(fleet, plan, profile))
+    rounds = simulate_rounds(plan, _draw_delays(fleet, plan, profile))
     gateways_ms, sites_ms, clock = rounds.gateways_ms, rounds.sites_ms, np.cumsum(rounds.ms) / 1e3
     shards = {index: problem.shard(index) for index in range(fleet.shards)}
     gradients = Gradients(problem.task, problem.job, shards)
@@ -64,10 +68,10 @@ def train_virtually(
         work = Work(0, 0, number, problem.length, body=pack(descent.arrays))
         parts: Sequence[Note | Contribution]
         if bits.bits == USUAL_BITS:
-            total, parts = _coded_sum(plan.code, used, gradients, work)
+            total, parts = _decoded_sum(plan.code, used, gradients, work)
         else:
             work = bits.applied(work, problem.layout)
-            total, parts = _plain_sum(plan, used, gradients, work, training.seed)
+            total, parts = _quantized_sum(plan, used, gradients, work, training.seed)
         descent = descent.step(total, parts, number)
         watch(number, descent.arrays)
         weight = sum(part.weight for part in parts)
@@ -77,20 +81,25 @@ def train_virtually(
 
 
 def clock_s(fleet: Fleet, plan: Plan) -> Times:
-    """Return when each round ends."""
-    return np.cumsum(round_ms(plan, _delays(fleet, plan))) / 1e3
+    """Return the virtual time at which each round ends, in seconds, without training."""
+    return np.cumsum(round_ms(plan, _draw_delays(fleet, plan))) / 1e3
 
 
-def _delays(fleet: Fleet, plan: Plan, profile: Profile | None = None) -> Delays:
+def _draw_delays(fleet: Fleet, plan: Plan, profile: Profile | None = None) -> Delays:
+    """Draw every device's delays for all rounds, from the fleet's seed."""
     training = fleet.training
     return delays_for(
         plan, sample_delays(profile or fleet.profile(), training.rounds, training.seed + 3)
     )
 
 
-def _coded_sum(
+def _decoded_sum(
     code: HierarchicalCode, used: Mapping[int, Sequence[int]], gradients: Gradients, work: Work
 ) -> tuple[Vector, list[Contribution]]:
+    """Return a round's gradient sum, encoded and decoded by `code`, and each shard's contribution.
+
+    `used` has, for each gateway that is in time, its workers that are in time.
+    """
     gradients.load(work)
     vectors, parts = {}, []
     held = (code.shards_of(i, j) for i, workers in used.items() for j in workers)
@@ -105,23 +114,30 @@ def _coded_sum(
     return code.decode(sums), parts
 
 
-def _plain_sum(
+def _quantized_sum(
     plan: Plan, used: Mapping[int, Sequence[int]], gradients: Gradients, work: Work, seed: int
 ) -> tuple[Vector, tuple[Note, ...]]:
+    """Return a round's gradient sum and its shards' notes, at other bits than 32.
+
+    Each worker's and gateway's reply is built as in a live run, in the bits that `work` asks for.
+    `used` has, for each gateway that is in time, its workers that are in time.
+    """
+
     def from_worker(i: int, j: int) -> Weighted:
         encoding, terms = Encoding(), plan.code.coefficients(i, j).items()
         encoding.run(gradients, work, list(terms), seed, lambda: False, lambda: 0.0)
         assert encoding.total is not None
-        return _term(encoding.notes, body_of(encoding.total))
+        return _as_reply(encoding.notes, body_of(encoding.total))
 
     def from_site(i: int) -> Weighted:
         terms = [from_worker(i, j) for j in sorted(plan.sites[i].decoder.weights(used[i]) or ())]
         found = CheckedSum(added_up(terms, work), notes_of(terms), (), 0.0, {})
-        return _term(found.notes, found.body(work, seed))
+        return _as_reply(found.notes, found.body(work, seed))
 
     terms = [from_site(i) for i in sorted(plan.top.decoder.weights(used) or ())]
     return added_up(terms, work), notes_of(terms)
 
 
-def _term(notes: Sequence[Note], body: Body) -> Weighted:
+def _as_reply(notes: Sequence[Note], body: Body) -> Weighted:
+    """Wrap a sum as a child's reply with the decoding weight 1."""
     return Weighted(1.0, "", Reply(0, 0.0, 0.0, tuple(notes), body=body))

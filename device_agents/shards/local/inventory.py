@@ -1,8 +1,8 @@
-"""Takes stock of a device's own `data`. A file that has not changed is not read again.
+"""Scans a device's own `data` to answer a survey. A file that has not changed is not read again.
 
-A run's data is a length of each file, fixed when its survey first arrives. An index keeps that, so
-a device that restarts gives the same answer to the same survey, however its files have grown.
-The server keeps the lengths too, for a device that has lost its index.
+A run uses each file up to the length that it had when the run's survey first arrived. An index on
+disk keeps those lengths, so a device that restarts gives the same answer to the same survey,
+however its files have grown. The server keeps them too, for a device that has lost its index.
 """
 
 from __future__ import annotations
@@ -26,48 +26,54 @@ from device_agents.shards.listing import Entry, Listing, digest_of
 from device_agents.shards.local import looking, rows
 from device_agents.shards.preparing.samples import Samples
 from device_agents.shards.preparing.summary import Summary
-from device_agents.shards.readers import DataError, NoRows, Reading, Unreadable, some
-from device_agents.shards.readers.excerpt import Excerpt, Rotated
+from device_agents.shards.readers import DataError, NoRows, ReadOptions, Unreadable, some
+from device_agents.shards.readers.file_prefix import FilePrefix, Rotated
 from device_agents.shards.readers.table import Table, is_table
 from device_agents.shards.store import Store
 from device_agents.stored import write_text
+from device_agents.wording import plural
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 2
-"""Of the index, which only saves time, and of what a report's summary takes into account."""
+"""The version of the index, which only saves time, and of what a report's summary covers."""
 
 Record = Dict[str, Any]
 """What the index has of one file: its `size` and `digest`, and its `entries` for each shard."""
 
-MOST_LENGTHS = 500
-"""Of the files of one site, in a survey that is sent again every few seconds."""
+MAX_FILE_LENGTHS = 500
+"""The most file lengths of one site in a survey, which is sent again every few seconds."""
 
-_ATTEMPTS = 8
-_PAUSE_S = 0.1
-_MOST_NOTES = 30
-_MOST_LEADS = 10
-_MOST_SNAPSHOTS = 100
+_SCAN_ATTEMPTS = 8
+_RETRY_PAUSE_S = 0.1
+_MAX_NOTES = 30
+_MAX_TEMPLATE_CANDIDATES = 10
+_MAX_SNAPSHOTS = 100
 
 
 @dataclass(frozen=True)
-class Stock:
-    """`report` is for the server. `files` has those that are served from where they lie."""
+class ScanResult:
+    """What a scan found: the `report` for the server, and an app's original `files` by digest.
+
+    Those files are served from where they are, without a copy in the store.
+    """
 
     report: dict[str, Any]
-    files: Mapping[str, Excerpt] = field(default_factory=dict)
+    files: Mapping[str, FilePrefix] = field(default_factory=dict)
 
     @property
     def digests(self) -> list[str]:
+        """The digest of each shard's listing."""
         return [digest for digest, _, _ in self.report.get("shards", ())]
 
 
 @dataclass(frozen=True)
-class Order:
+class ScanRequest:
     """What a survey asks of a device. `reading` is None for a Flower app, which gets whole files.
 
-    `spare_bytes` may be spent on snapshots of an app's new files. Others can then still copy a log
-    that has since been rotated away.
+    `survey` is the survey's id, and `shards` the number of shards to cut. `spare_bytes` may be
+    spent on snapshots of an app's new files, so that others can still replicate a log that has
+    since been rotated away.
     """
 
     survey: int
@@ -75,131 +81,173 @@ class Order:
     shards: int
     spare_bytes: int = 0
     lengths: Sequence[tuple[int, str]] = ()
-    """Those of the device's earlier report in this survey, if the server has had one."""
+    """Each file's size and digest in this device's earlier report, if the server has one."""
 
 
-class Stocktaking:
-    def __init__(self, home: str, data: Path, store: Store, order: Order) -> None:
+class DataScan:
+    """One scan of a device's `data`, which cuts it into shards in `store` and describes them.
+
+    Call `run` on a thread of its own. Meanwhile `progress` says what the scan is doing.
+    """
+
+    def __init__(self, home: str, data: Path, store: Store, request: ScanRequest) -> None:
         self.progress = "looking at its data"
-        self._home, self._data, self._store, self._order = home, data, store, order
-        self._reading = None if order.reading is None else Reading.among(dict(order.reading))
+        self._home, self._data, self._store, self._request = home, data, store, request
+        self._reading = (
+            None if request.reading is None else ReadOptions.among(dict(request.reading))
+        )
         self._index = store.folder / ("own-rows.json" if self._reading else "own-files.json")
-        self._lead: Table | None = None
+        self._template: Table | None = None
 
-    def run(self) -> Stock:
-        """What is wrong is in the report. Only this device's own log may quote the data."""
+    def run(self) -> ScanResult:
+        """Scan the data. A failure is returned as an "error" in the report, and is not raised.
+
+        Only this device's own log may quote the data.
+        """
         try:
             self._store.open()
-            return self._take()
+            return self._scan()
         except Exception as error:
             self._store.clear_incoming("own-*")
             log.warning("%s", error, exc_info=not isinstance(error, (DataError, OSError)))
-            return Stock({"error": self._public(error), "full": is_full(error)})
+            return ScanResult({"error": self._public_error(error), "full": is_full(error)})
 
-    def _public(self, error: Exception) -> str:
+    def _public_error(self, error: Exception) -> str:
+        """Return a text for `error` that quotes no data, and so may be sent to the server."""
         if isinstance(error, DataError):
             return error.public
         if isinstance(error, Rotated):
-            return f"{self._data}: its files are replaced faster than they can be read"
+            return (
+                f"{self._data}: its files are replaced faster than they can be read; rotate them "
+                "less often, or name a folder of finished files as `data`"
+            )
         if not isinstance(error, OSError):
             return f"{self._data}: reading it failed ({type(error).__name__}); see the device's log"
         place = Path(error.filename or self._data)
         if is_full(error) or self._store.folder in (place, *place.parents):
             return f"it cannot write its cache: {reason(error)}"
-        return f"{place}: {error.strerror}; correct `data`, and let the user hgc-fl read it"
+        return (
+            f"{place}: {error.strerror}; check the path in `data`, and that the user hgc-fl may "
+            "read it"
+        )
 
-    def _take(self) -> Stock:
+    def _scan(self) -> ScanResult:
+        """Return this survey's earlier answer if it can be restored, or else scan the files anew.
+
+        A new scan is retried a few times if a log is rotated while it is read.
+        """
         index = self._read_index()
         before: dict[str, Record] = index.get("files", {})
         with suppress(Rotated):  # If it has lost both the rows and their file, it starts afresh.
-            if index.get("survey") == self._order.survey:
+            if index.get("survey") == self._request.survey:
                 pins = [(name, r["size"], r["digest"]) for name, r in before.items()]
-                return self._stock(self._again(pins, before), index["unread"])
-            if lengths := self._order.lengths:
-                return self._stock(self._again([(None, *length) for length in lengths], {}), [])
-        for _ in range(_ATTEMPTS - 1):
+                return self._build_result(self._restore_records(pins, before), index["unread"])
+            if lengths := self._request.lengths:
+                return self._build_result(
+                    self._restore_records([(None, *length) for length in lengths], {}), []
+                )
+        for _ in range(_SCAN_ATTEMPTS - 1):
             with suppress(Rotated, FileNotFoundError):
-                return self._stock(*self._afresh(before))
-            time.sleep(_PAUSE_S)
-        return self._stock(*self._afresh(before))
+                return self._build_result(*self._scan_current_files(before))
+            time.sleep(_RETRY_PAUSE_S)
+        return self._build_result(*self._scan_current_files(before))
 
-    def _afresh(self, before: Mapping[str, Record]) -> tuple[dict[str, Record], list[str]]:
-        """Return a record of each file that is read, and the names of the others."""
-        files = looking.excerpts_of(self._data)
+    def _scan_current_files(
+        self, before: Mapping[str, Record]
+    ) -> tuple[dict[str, Record], list[str]]:
+        """Return a record of each file that is used, and the names of the files that are not.
+
+        A file that has not changed keeps its record in `before`.
+        """
+        files = looking.prefixes_of(self._data)
         unread: list[str] = []
         if self._reading:
-            files, unread = looking.with_rows(files)
+            files, unread = looking.training_files(files)
         if not files:
             what = ".npz file or table" if self._reading else "file"
-            found = f", but {some(unread, 3)}" if unread else ""
+            found = (f", only {some(unread, 3)}") if unread else ""
             raise DataError(f"{self._data}: it has no {what}{found}; correct `data`")
-        self._choose_lead(files)
-        marks = {name: self._mark(file) for name, file in files.items()}
-        new = [name for name in files if not self._is_known(before.get(name), marks[name])]
-        records = {} if self._reading else self._snapshots(files, new, marks)
+        self._choose_template(files)
+        stamps = {name: self._change_stamp(file) for name, file in files.items()}
+        new = [name for name in files if not self._is_up_to_date(before.get(name), stamps[name])]
+        records = {} if self._reading else self._take_snapshots(files, new, stamps)
         for number, name in enumerate(new, 1):
             self.progress = f"reading file {number} of {len(new)}"
-            record = records.get(name) or self._read(files[name])
-            records[name] = {**record, "mark": marks[name]}
+            record = records.get(name) or self._read_file(files[name])
+            records[name] = {**record, "mark": stamps[name]}
         return {name: records.get(name) or before[name] for name in files}, unread
 
-    def _again(
+    def _restore_records(
         self, pins: Sequence[tuple[str | None, int, str]], before: Mapping[str, Record]
     ) -> dict[str, Record]:
-        """Return the records of files as they were. Rows that the cache has lost are cut anew."""
+        """Return the records of the files as they were earlier in this survey.
+
+        `pins` has each file's name, if known, its size then, and the start of its digest. Rows that
+        the cache has lost are cut again. Raises `Rotated` if their file is gone too.
+        """
         records, lost = {}, {}
-        for name, size, mark in pins:
+        for name, size, digest in pins:
             if name is not None and self._is_stored(before[name]):
                 records[name] = before[name]
             else:
-                found, file = looking.find_again(self._data, size, mark, name)
+                found, file = looking.find_by_content(self._data, size, digest, name)
                 name = f"{len(records)}/{found}" if name is None else name
                 records[name], lost[name] = {}, file
         if lost:
-            self._choose_lead({**looking.with_rows(looking.excerpts_of(self._data))[0], **lost})
+            self._choose_template(
+                {**looking.training_files(looking.prefixes_of(self._data))[0], **lost}
+            )
         for name, file in lost.items():
-            records[name] = {**self._read(file), "mark": None}
+            records[name] = {**self._read_file(file), "mark": None}
         return records
 
-    def _mark(self, file: Excerpt) -> list[Any]:
-        """Return what differs once a file, or the way to read it, has changed."""
-        status, order = file.path.stat(), self._order
+    def _change_stamp(self, file: FilePrefix) -> list[Any]:
+        """Return a value that differs once a file, or the way to read it, has changed."""
+        status, request = file.path.stat(), self._request
         if status.st_ino != file.inode:
             raise Rotated(file.path)
         times = [status.st_mtime_ns, status.st_ctime_ns]
-        return [file.inode, file.size, status.st_size, *times, order.reading, order.shards]
+        return [file.inode, file.size, status.st_size, *times, request.reading, request.shards]
 
-    def _is_known(self, record: Record | None, mark: list[Any]) -> bool:
-        if not record or record["mark"] != mark:
+    def _is_up_to_date(self, record: Record | None, stamp: list[Any]) -> bool:
+        """Return whether a file's `record` in the index can be used without reading the file."""
+        if not record or record["mark"] != stamp:
             return False
-        lead = self._lead and self._lead.columns
-        return record.get("like", lead) == lead and self._is_stored(record)
+        template_columns = self._template and self._template.columns
+        return record.get("like", template_columns) == template_columns and self._is_stored(record)
 
     def _is_stored(self, record: Record) -> bool:
-        """An app's files need not be, but any snapshot is checked here, so that it is served."""
+        """Return whether the store still has a record's rows. For an app it is always true.
+
+        An app's files need not be stored, but a snapshot is verified here, so that it can be
+        served.
+        """
         held = [self._store.holds(self._store.file(entry[1])) for entry in record["entries"]]
         return all(held) or not self._reading
 
-    def _choose_lead(self, files: Mapping[str, Excerpt]) -> None:
-        """The largest table with a header shows how to read those that say too little."""
-        self._lead = None
+    def _choose_template(self, files: Mapping[str, FilePrefix]) -> None:
+        """Choose the table that shows how to read files with few rows or no header.
+
+        That is the largest table with a header, or else the largest one that can be read.
+        """
+        self._template = None
         tables = [file for file in files.values() if is_table(file.path)]
         if self._reading and len(tables) > 1:
-            for file in sorted(tables, key=lambda file: -file.size)[:_MOST_LEADS]:
+            for file in sorted(tables, key=lambda file: -file.size)[:_MAX_TEMPLATE_CANDIDATES]:
                 with suppress(DataError):
-                    table = Table(file, self._reading, living=True)
+                    table = Table(file, self._reading, is_live_log=True)
                     if table.has_header:
-                        self._lead = table
+                        self._template = table
                         return
-                    self._lead = self._lead or table
+                    self._template = self._template or table
 
-    def _snapshots(
-        self, files: Mapping[str, Excerpt], new: Sequence[str], marks: Mapping[str, list[Any]]
+    def _take_snapshots(
+        self, files: Mapping[str, FilePrefix], new: Sequence[str], stamps: Mapping[str, list[Any]]
     ) -> dict[str, Record]:
-        """Copy the files that were written last into the store, as far as there is room."""
-        room = min(self._order.spare_bytes, shutil.disk_usage(self._store.folder).free // 2)
+        """Copy an app's newest files into the store while there is room; return their records."""
+        room = min(self._request.spare_bytes, shutil.disk_usage(self._store.folder).free // 2)
         records = {}
-        for name in sorted(new, key=lambda name: marks[name][3], reverse=True)[:_MOST_SNAPSHOTS]:
+        for name in sorted(new, key=lambda name: stamps[name][3], reverse=True)[:_MAX_SNAPSHOTS]:
             if 0 < files[name].size <= room:
                 room -= files[name].size
                 partial, content = self._store.incoming("own-snapshot"), hashlib.sha256()
@@ -208,24 +256,28 @@ class Stocktaking:
                         content.update(block)
                         copy.write(block)
                 self._store.accept(partial, self._store.file(content.hexdigest()))
-                records[name] = _whole(files[name], content.hexdigest())
+                records[name] = _whole_file_record(files[name], content.hexdigest())
         return records
 
-    def _read(self, file: Excerpt) -> Record:
+    def _read_file(self, file: FilePrefix) -> Record:
+        """Hash one file, cut its rows into shards for gradient training, and return its record.
+
+        A file without usable rows gets no entries, and the reason under "passed over".
+        """
         step, content = self.progress, hashlib.sha256()
         for number, block in enumerate(file.blocks()):
             content.update(block)
             self.progress = f"{step} ({number} MB)"
-        record = _whole(file, content.hexdigest())
+        record = _whole_file_record(file, content.hexdigest())
         if not self._reading:
             return record
 
         def seen(count: int) -> None:
-            self.progress = f"{step} ({count:,} rows)"
+            self.progress = f"{step} ({plural(count, 'row')})"
 
         try:
-            samples = Samples(file, self._reading, living=True, like=self._lead)
-            entries = rows.cut(samples, self._order.shards, self._store, seen)
+            samples = Samples(file, self._reading, is_live_log=True, like=self._template)
+            entries = rows.cut(samples, self._request.shards, self._store, seen)
         except NoRows as error:
             log.warning("%s", error)
             why = error.public.replace(f"{file.path}: ", "").partition(";")[0]
@@ -241,17 +293,18 @@ class Stocktaking:
             log.info("%s: %s", file.path, note)
         notes = [note.public for note in samples.notes()]
         record.update(entries=entries, summary=samples.summary.to_json(), notes=notes)
-        if self._lead and samples.table and samples.table.follows:
-            record["like"] = self._lead.columns
+        if self._template and samples.table and samples.table.follows:
+            record["like"] = self._template.columns
         return record
 
-    def _stock(self, records: Mapping[str, Record], unread: list[str]) -> Stock:
+    def _build_result(self, records: Mapping[str, Record], unread: list[str]) -> ScanResult:
+        """Store a listing for each shard, save the index, and return the report for the server."""
         used = {name: record for name, record in records.items() if record["entries"]}
         if not used and (errors := [r["error"] for r in records.values() if "error" in r]):
             raise DataError(errors[0])
         named = [
             tuple(Entry(name, *record["entries"][shard][1:]) for name, record in used.items())
-            for shard in range(self._order.shards)
+            for shard in range(self._request.shards)
         ]
         # Rows need no names, and without them a listing is the same after a rotation.
         entries = (
@@ -264,42 +317,48 @@ class Stocktaking:
         report, files = {"version": FORMAT_VERSION, "edition": mark, "shards": shards}, {}
         if self._reading:
             report.update(summary=self._summary(used), notes=self._notes(records, unread))
-            if len(used) <= MOST_LENGTHS:
+            if len(used) <= MAX_FILE_LENGTHS:
                 report["lengths"] = [[r["size"], r["digest"][:8]] for r in used.values()]
         else:
             for name, record in records.items():
-                files[record["digest"]] = Excerpt(
+                files[record["digest"]] = FilePrefix(
                     self._data / name, record["size"], record["inode"]
                 )
-        index = {"version": FORMAT_VERSION, "survey": self._order.survey, "unread": unread}
+        index = {"version": FORMAT_VERSION, "survey": self._request.survey, "unread": unread}
         with suppress(OSError):
             write_text(self._index, json.dumps({**index, "files": records}))
-        return Stock(report, files)
+        return ScanResult(report, files)
 
     def _summary(self, records: Mapping[str, Record]) -> dict[str, Any] | None:
+        """Return the summary of all files' rows as JSON, or None if there are no rows."""
         if not records or not self._reading:
             return None
         each = (Summary.from_json(record["summary"]) for record in records.values())
         summary = replace(reduce(operator.add, each), origin=self._home)
-        summary = summary.with_few_names(self._reading)
-        summary.require_classes(self._reading)
+        summary = summary.without_regression_targets(self._reading)
+        summary.require_repeated_values(self._reading)
         return summary.to_json()
 
     def _notes(self, records: Mapping[str, Record], unread: list[str]) -> list[str]:
+        """Return notes for the user on files that were not used, and on how others were read."""
         notes = []
         if unread:
-            notes.append(f"did not read {some(unread, 8)}; it reads each table and .npz once")
+            notes.append(
+                f"did not read {some(unread, 8)}; only tables and .npz files are read, and each "
+                "only once"
+            )
         passed: dict[str, list[str]] = {}
         for name, record in records.items():
             if "passed over" in record:
                 passed.setdefault(record["passed over"], []).append(name or self._data.name)
-        notes += [f"passed over {some(names, 8)} ({why})" for why, names in passed.items()]
+        notes += [f"skipped {some(names, 8)} ({why})" for why, names in passed.items()]
         notes += dict.fromkeys(note for r in records.values() for note in r.get("notes", ()))
-        if len(notes) > _MOST_NOTES:
-            notes[_MOST_NOTES:] = [f"{len(notes) - _MOST_NOTES} more notes are in its log"]
+        if len(notes) > _MAX_NOTES:
+            notes[_MAX_NOTES:] = [f"its log has {plural(len(notes) - _MAX_NOTES, 'more note')}"]
         return notes
 
     def _read_index(self) -> dict[str, Any]:
+        """Return the saved index, or {} if it is missing, damaged or of another version."""
         with suppress(OSError, ValueError, KeyError, TypeError):
             document: dict[str, Any] = json.loads(self._index.read_bytes())
             if document["version"] == FORMAT_VERSION:
@@ -307,6 +366,7 @@ class Stocktaking:
         return {}
 
 
-def _whole(file: Excerpt, digest: str) -> Record:
+def _whole_file_record(file: FilePrefix, digest: str) -> Record:
+    """Return the record of a file that is used whole, as a Flower app's are."""
     entries = [Entry("", digest, file.size)]
     return {"inode": file.inode, "size": file.size, "digest": digest, "entries": entries}

@@ -1,7 +1,7 @@
 """A device's samples as files of fixed-size rows: cutting them into shards, and reading batches.
 
 Row i of a source file goes to shard i mod n. The rows stay raw, so a shard's files change only when
-its own source does, whatever the rest of the fleet adds to the classes or the standardisation.
+its own source does, whatever the rest of the fleet adds to the classes or the standardization.
 """
 
 from __future__ import annotations
@@ -22,8 +22,14 @@ from device_agents.shards.preparing.samples import Samples
 from device_agents.shards.store import Store
 
 
-def cut(samples: Samples, count: int, store: Store, seen: Callable[[int], None]) -> list[Entry]:
-    """Write one file for each of `count` shards. `seen` is told the rows so far."""
+def cut(
+    samples: Samples, count: int, store: Store, on_progress: Callable[[int], None]
+) -> list[Entry]:
+    """Write the samples to `count` files in the store, one for each shard; return their entries.
+
+    `on_progress` is called with the number of rows so far. Text labels are stored as numbers, and
+    each entry's layout has their words.
+    """
     partials = [store.incoming(f"own-{shard}") for shard in range(count)]
     contents, rows = [hashlib.sha256() for _ in partials], 0
     words: dict[Any, int] = {}
@@ -37,7 +43,7 @@ def cut(samples: Samples, count: int, store: Store, seen: Callable[[int], None])
             numbers = [words.setdefault(word, len(words)) for word in distinct.tolist()]
             y = np.array(numbers, np.int32)[places].reshape(y.shape)
         layout = layout or {"x": [x.dtype.str, x.shape[1:]], "y": [y.dtype.str, y.shape[1:]]}
-        records = np.empty(len(y), _record(layout))
+        records = np.empty(len(y), _row_dtype(layout))
         records["x"], records["y"] = x, y
         for shard, (partial, content) in enumerate(zip(partials, contents)):
             data = records[(shard - rows) % count :: count].tobytes()
@@ -45,7 +51,7 @@ def cut(samples: Samples, count: int, store: Store, seen: Callable[[int], None])
             with partial.open("ab") as file:
                 file.write(data)
         rows += len(y)
-        seen(rows)
+        on_progress(rows)
     layout.update(words=list(words), columns=samples.summary.columns)
     if samples.table and samples.table.values:
         layout["values"] = samples.table.values
@@ -58,16 +64,20 @@ def cut(samples: Samples, count: int, store: Store, seen: Callable[[int], None])
 
 
 def rows_in(entry: Entry) -> int:
-    """A file for a Flower app has none that are known."""
-    return entry.size // _record(entry.layout).itemsize if entry.layout else 0
+    """Return the number of rows in a file, or 0 for a Flower app's file, which has no layout."""
+    return entry.size // _row_dtype(entry.layout).itemsize if entry.layout else 0
 
 
-def _record(layout: Mapping[str, Any]) -> np.dtype[Any]:
+def _row_dtype(layout: Mapping[str, Any]) -> np.dtype[Any]:
+    """Return the structured type of one stored row, with the fields "x" and "y"."""
     return np.dtype([(name, layout[name][0], tuple(layout[name][1])) for name in "xy"])
 
 
 class Shard:
-    """Reads only the rows of a batch, so it takes no memory between rounds."""
+    """One shard of a device's data, read from disk batch by batch and prepared on the way.
+
+    It takes no memory between rounds.
+    """
 
     def __init__(self, listing: Listing, store: Store, preparation: Preparation) -> None:
         self._files = [(store.file(entry.digest), entry) for entry in listing.entries]
@@ -78,7 +88,7 @@ class Shard:
         return int(self._starts[-1])
 
     def take(self, rows: Array | None) -> tuple[Array, Array]:
-        """Return the inputs and targets of some rows, or of all."""
+        """Return the inputs and targets of some `rows`, grouped by file. None means all."""
         if rows is None:
             parts = [self._read(path, entry, None) for path, entry in self._files if entry.size]
         else:
@@ -88,10 +98,11 @@ class Shard:
         return np.concatenate([x for x, _ in parts]), np.concatenate([y for _, y in parts])
 
     def _read(self, path: Path, entry: Entry, rows: Array | None) -> tuple[Array, Array]:
-        layout, record = entry.layout, _record(entry.layout)
+        """Return the prepared inputs and targets of some `rows` of one file. None means all."""
+        layout, record = entry.layout, _row_dtype(entry.layout)
         with path.open("rb", buffering=0) as file:
             if os.fstat(file.fileno()).st_size != entry.size:
-                raise CacheError("its copy of some rows has been damaged")
+                raise CacheError("a file of rows in its cache has been damaged")
             if rows is None:
                 data = file.read()
             else:

@@ -1,4 +1,4 @@
-"""Naming, ordering and numbering the classes."""
+"""Names, orders and numbers the classes."""
 
 from __future__ import annotations
 
@@ -13,25 +13,28 @@ from device_agents.shards.readers import cells
 IGNORED = -100
 """The label that counts for nothing, as in torch's losses."""
 
-MOST_CLASSES = 100_000
+MAX_CLASSES = 100_000
 
-_MOST_NUMBERED_CLASSES = 100
-_ZEROS = re.compile(r"^(-?\d+)[.,]0+$")
+_MAX_GUESSED_CLASSES = 100
+_DECIMAL_ZEROS = re.compile(r"^(-?\d+)[.,]0+$")
 
 
 def label_names(labels: Array) -> set[str]:
-    """Return the different labels as text. Those of several blocks or devices are united."""
-    return {_name(label) for label in np.unique(labels).tolist()} - {str(IGNORED)}
+    """Return the distinct labels as text, without the one that is to be ignored."""
+    return {_label_text(label) for label in np.unique(labels).tolist()} - {str(IGNORED)}
 
 
 def are_classes(names: set[str], rows: int) -> bool:
-    """Say whether a table's labels, which are all numbers, are classes rather than amounts."""
-    few = len(names) <= min(_MOST_NUMBERED_CLASSES, max(10, rows // 4))
+    """Guess whether numeric labels are classes rather than regression targets.
+
+    They are if the distinct `names` are all whole numbers, and are few for that many `rows`.
+    """
+    few = len(names) <= min(_MAX_GUESSED_CLASSES, max(10, rows // 4))
     return few and all(name.lstrip("-").isdecimal() for name in names)
 
 
 def class_order(names: Iterable[str]) -> list[str]:
-    """Return the classes in the order of their numbers: by value if all are numbers.
+    """Return the class names in the order of their indices: by value if all are numbers.
 
     Of 1 and 1.0, which are one class, the shorter is kept.
     """
@@ -42,34 +45,35 @@ def class_order(names: Iterable[str]) -> list[str]:
     return sorted(ordered, key=lambda name: values[name] or 0.0)
 
 
-def numbered(labels: Array, classes: Sequence[str]) -> Array:
-    """Return each label's place in `classes`."""
+def class_indices(labels: Array, classes: Sequence[str]) -> Array:
+    """Return each label's index in `classes`. A label that is to be ignored stays `IGNORED`."""
     places = {plain(name): place for place, name in enumerate(classes)}
     places.update((name, place) for place, name in enumerate(classes))
     places[str(IGNORED)] = IGNORED
     distinct, inverse = np.unique(labels, return_inverse=True)
-    names = [_name(label) for label in distinct.tolist()]
+    names = [_label_text(label) for label in distinct.tolist()]
     numbers = np.array([places[n if n in places else plain(n)] for n in names], np.int64)
     return np.asarray(numbers[inverse].reshape(labels.shape))
 
 
 def plain(name: str) -> str:
     """Return a whole number without its decimal zeros, and any other name as it is."""
-    return _ZEROS.sub(r"\1", name)
+    return _DECIMAL_ZEROS.sub(r"\1", name)
 
 
 def counted(labels: Array) -> Array:
-    """Say for each sample whether it has a label that is not to be ignored."""
+    """Return for each sample whether it has a label that is not to be ignored."""
     found = labels.astype(str) != str(IGNORED) if labels.dtype.kind in "US" else labels != IGNORED
     return np.asarray(found.reshape(len(labels), -1).any(axis=1))
 
 
 def weight_of(labels: Array, weights: Array) -> float:
-    """Return the mean weight of some numbered labels, given that of each class."""
+    """Return the mean class weight of some class indices. An ignored label weighs 0."""
     return float(np.where(labels == IGNORED, 0.0, weights[np.maximum(labels, 0)]).mean())
 
 
-def _name(label: object) -> str:
+def _label_text(label: object) -> str:
+    """Return a label as text, and a whole float without its decimals."""
     if isinstance(label, bytes):
         return label.decode(errors="backslashreplace")
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)

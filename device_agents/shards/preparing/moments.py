@@ -1,4 +1,4 @@
-"""The sums that standardising needs, in a form that several devices can merge."""
+"""The statistics that standardization needs, in a form that several devices can merge."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from device_agents.protocol.arrays import Array
 
 @dataclass(frozen=True)
 class Moments:
-    """For each column of samples, or each channel: how many values, their mean, and their spread.
+    """The count, mean and spread of the values in each column of a table, or each channel.
 
     `squares` is the sum of squared distances from the mean, which stays exact for a large mean.
     `gaps` says how many of the `count` values are NaN. They count as if they had the mean.
@@ -25,6 +25,7 @@ class Moments:
 
     @classmethod
     def of(cls, samples: Array) -> Moments:
+        """Return the moments of `samples`, whose second axis is the column or channel."""
         values = np.moveaxis(samples, 1, 0).reshape(samples.shape[1], -1).astype(np.float64)
         absent, count = np.isnan(values), values.shape[1]
         gaps = absent.sum(axis=1)
@@ -39,9 +40,11 @@ class Moments:
 
     @classmethod
     def of_nothing(cls, width: int) -> Moments:
+        """Return the moments of no samples with `width` columns. Adding them changes nothing."""
         return cls(0, np.zeros(width), np.zeros(width), np.zeros(width, np.int64))
 
     def __add__(self, other: Moments) -> Moments:
+        """Return the moments of both sets of samples together."""
         mine, theirs = self.count - self.gaps, other.count - other.gaps
         both, distance = np.maximum(mine + theirs, 1), other.mean - self.mean
         squares = self.squares + other.squares + distance**2 * (mine * theirs.astype(float) / both)
@@ -49,12 +52,12 @@ class Moments:
         return Moments(self.count + other.count, mean, squares, self.gaps + other.gaps)
 
     def at(self, places: Sequence[int]) -> Moments:
-        """Return those of some columns. The place -1 gives one of gaps alone."""
+        """Return the moments of the columns at `places`. The place -1 gives a column of gaps."""
         mean, squares = np.append(self.mean, 0.0), np.append(self.squares, 0.0)
         gaps, index = np.append(self.gaps, self.count), list(places)
         return Moments(self.count, mean[index], squares[index], gaps[index])
 
     @property
     def std(self) -> Array:
-        """The standard deviation, or 1 where there is none."""
+        """The standard deviation of each column, or 1 for a constant column."""
         return np.where(self.squares > 0, np.sqrt(self.squares / self.count), 1.0)

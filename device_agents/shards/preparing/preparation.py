@@ -11,19 +11,21 @@ import numpy as np
 from device_agents.protocol.arrays import Array
 from device_agents.shards.preparing import labels
 from device_agents.shards.preparing.moments import Moments
-from device_agents.shards.preparing.summary import Summary, order_of
-from device_agents.shards.readers import DataError, Reading
+from device_agents.shards.preparing.summary import Summary, column_positions
+from device_agents.shards.readers import DataError, ReadOptions
 
 Values = Mapping[str, Sequence[str]]
-"""The values of each category, by its column."""
+"""The distinct values of each categorical column, by the column's name."""
 
 
 @dataclass(frozen=True)
 class Preparation:
-    """`classes` is 0 for amounts. Without `class_names`, labels are the classes' numbers.
+    """The preprocessing that every holder of data applies to its raw rows.
 
-    A category gives one input of 0 or 1 for each of its values, in its column's place. `fill`,
-    which replaces gaps, and `mean` and `std` have an element for each input, or each channel.
+    `classes` is 0 for regression targets. Without `class_names`, the labels are class indices
+    already. With `pixels`, values are divided by 255. Each column in `categories` is one-hot
+    encoded in its place. `fill`, which replaces gaps (missing values), and `mean` and `std` have an
+    element for each input, or each channel.
     """
 
     columns: tuple[str, ...] | None
@@ -36,8 +38,12 @@ class Preparation:
     fill: tuple[float, ...] | None = None
 
     @classmethod
-    def of(cls, summary: Summary, reading: Reading) -> Preparation:
-        """Bytes are pixels unless told otherwise. Other integers may be tokens, and stay so."""
+    def of(cls, summary: Summary, reading: ReadOptions) -> Preparation:
+        """Choose the classes, categories and scaling for summarised data, without standardization.
+
+        uint8 is taken for pixels unless `reading` says otherwise. Other integers may be tokens, and
+        are left as they are.
+        """
         pixels = summary.samples == "uint8" if reading.pixels is None else reading.pixels
         names, classes, ordered = set(summary.names or ()), summary.top + 1, None
         guessed = summary.labels != "text" and not reading.label_type
@@ -47,14 +53,17 @@ class Preparation:
         categories = {column: sorted(counts) for column, counts in summary.values.items()}
         return cls(summary.columns, pixels, None, None, classes, ordered, categories or None)
 
-    def with_moments(self, moments: Moments, reading: Reading) -> Preparation:
-        """Fill gaps and standardise, as far as `reading` says, by the moments of `unfilled`."""
+    def with_moments(self, moments: Moments, reading: ReadOptions) -> Preparation:
+        """Return this preparation with the gap filling and standardization that `reading` asks for.
+
+        `moments` are those of the `encoded_inputs`.
+        """
         mean, std = tuple(moments.mean.tolist()), tuple(moments.std.tolist())
         filling = replace(self, fill=mean) if reading.missing == "mean" else self
         return replace(filling, mean=mean, std=std) if reading.standardize else filling
 
     def moments_from(self, summary: Summary) -> Moments:
-        """Return the moments of `unfilled`, from the summary that this was made of."""
+        """Return the moments of the `encoded_inputs`, from the raw data's summary alone."""
         assert summary.moments
         raw, values = summary.moments, self.categories or {}
         parts = [(raw.mean, raw.squares, raw.gaps)]
@@ -76,9 +85,12 @@ class Preparation:
         """Raise `DataError` unless the summarised samples can be prepared in this way."""
         origin, own, columns = summary.origin, summary.columns or (), self.columns or ()
         empty = tuple(name for name, why in summary.left_out.items() if why == "empty")
-        for column, place in zip(columns, order_of(columns, (*own, *empty))):
+        for column, place in zip(columns, column_positions(columns, (*own, *empty))):
             if place < 0:
-                raise DataError(f"{origin} has other columns than the run began with")
+                raise DataError(
+                    f"{origin} lacks the column {column!r}, which the run began with; add it, or "
+                    "start a new run"
+                )
             if place >= len(own) or own[place] in summary.lacking:
                 if self.fill is None:
                     raise DataError(
@@ -87,9 +99,15 @@ class Preparation:
                     )
             elif column in (self.categories or ()):
                 if summary.has_numbers(own[place]):
-                    raise DataError(f"{origin} has numbers in the category {column!r}")
+                    raise DataError(
+                        f"{origin} has numbers in the column {column!r}, where the run has text; "
+                        "correct the column, or leave it out of features"
+                    )
             elif own[place] in summary.values:
-                raise DataError(f"{origin} has text in the column {column!r}")
+                raise DataError(
+                    f"{origin} has text in the column {column!r}, where the run has numbers; "
+                    "correct the column, or leave it out of features"
+                )
         if self.class_names is None:
             new = summary.top >= self.classes or summary.labels == "text"
         else:
@@ -101,7 +119,7 @@ class Preparation:
             )
 
     def to_text(self) -> str:
-        """What is not in use is left out, since agents of release 0.2.0 know nothing of it."""
+        """Return this as JSON, without the unused fields that agents of release 0.2.0 lack."""
         later = ("categories", "fill")
         return json.dumps({k: v for k, v in vars(self).items() if v or k not in later})
 
@@ -114,6 +132,7 @@ class Preparation:
 
     @property
     def input_names(self) -> tuple[str, ...] | None:
+        """The name of each of a table's inputs. A category's are "COLUMN=VALUE"."""
         if not (self.columns and self.categories):
             return self.columns
         names = []
@@ -122,27 +141,32 @@ class Preparation:
             names += [column] if values is None else [f"{column}={value}" for value in values]
         return tuple(names)
 
-    def unfilled(
+    def encoded_inputs(
         self, x: Array, columns: tuple[str, ...] | None = None, values: Values | None = None
     ) -> Array:
-        """Return the inputs, with gaps and not standardised. `columns` and `values` are `x`'s."""
+        """Return `x` with its columns in order, categories one-hot encoded, and pixels scaled.
+
+        Gaps stay NaN, and nothing is standardized. `columns` names the columns of `x`, and `values`
+        has the values that its categorical codes stand for.
+        """
         wanted, given = self.columns or (), columns or self.columns or ()
         if wanted != given or self.categories:
-            places = order_of(wanted, given)
+            places = column_positions(wanted, given)
             x = np.column_stack([x, np.full(len(x), np.nan)])[:, list(places)]
         if self.categories:
             parts = np.hsplit(x, len(wanted))
             for c, (column, place) in enumerate(zip(wanted, places)):
                 if column in self.categories:
                     own = (values or {}).get(given[place], ()) if place >= 0 else ()
-                    parts[c] = _indicators(x[:, c], own, self.categories[column])
+                    parts[c] = _one_hot(x[:, c], own, self.categories[column])
             x = np.hstack(parts)
         return x / np.float32(255) if self.pixels else x
 
     def inputs(
         self, x: Array, columns: tuple[str, ...] | None = None, values: Values | None = None
     ) -> Array:
-        x, shape = self.unfilled(x, columns, values), (-1,) + (1,) * (x.ndim - 2)
+        """Return raw samples as the model's inputs: encoded, with gaps filled, and standardized."""
+        x, shape = self.encoded_inputs(x, columns, values), (-1,) + (1,) * (x.ndim - 2)
         if self.fill is not None and x.dtype.kind == "f":
             x = np.where(np.isnan(x), np.array(self.fill).reshape(shape), x)
         if self.mean is not None:  # Subtracting first, a large offset costs no digits.
@@ -152,13 +176,17 @@ class Preparation:
         return np.ascontiguousarray(x, np.float32 if x.dtype.kind in "bf" else x.dtype)
 
     def targets(self, y: Array) -> Array:
+        """Return raw labels as int64 class indices, or as float32 regression targets."""
         if self.class_names is not None:
-            return labels.numbered(y, self.class_names)
+            return labels.class_indices(y, self.class_names)
         return y.astype(np.int64 if self.classes else np.float32)
 
 
-def _indicators(codes: Array, own: Sequence[str], known: Sequence[str]) -> Array:
-    """`codes` are places in `own`. A value that is not `known` has 0 in all of its inputs."""
+def _one_hot(codes: Array, own: Sequence[str], known: Sequence[str]) -> Array:
+    """One-hot encode `codes`, which are indices into `own`, over the values in `known`.
+
+    A value that is not `known` gives a row of zeros, and a gap gives a row of NaN.
+    """
     numbers = {value: number for number, value in enumerate(known)}
     places = np.array([*(numbers.get(value, -1) for value in own), -1])
     gaps = np.isnan(codes)

@@ -12,33 +12,41 @@ from device_agents.protocol.arrays import Array
 from device_agents.shards.preparing import labels
 from device_agents.shards.preparing.moments import Moments
 from device_agents.shards.preparing.summary import Summary
-from device_agents.shards.readers import GAP_FIX, DataError, NoRows, Reading, Remark, cells
+from device_agents.shards.readers import GAP_FIX, DataError, NoRows, ReadOptions, Remark, cells
 from device_agents.shards.readers.archive import Archive
-from device_agents.shards.readers.excerpt import Excerpt
+from device_agents.shards.readers.file_prefix import FilePrefix
 from device_agents.shards.readers.table import Table, is_table
+from device_agents.wording import plural
 
 
 def is_readable(path: Path) -> bool:
+    """Return whether a file's name is that of a table or an `.npz`."""
     return is_table(path) or path.suffix.lower() == ".npz"
 
 
-def with_defaults(reading: Reading, table: bool) -> Reading:
-    """Tables are standardised unless the user says otherwise."""
+def with_defaults(reading: ReadOptions, table: bool) -> ReadOptions:
+    """Return the options with `standardize` decided: by default, on only for a `table`."""
     return replace(reading, standardize=table) if reading.standardize is None else reading
 
 
-def needs_moments(reading: Reading) -> bool:
+def needs_moments(reading: ReadOptions) -> bool:
+    """Return whether the columns' means are needed, to standardize or to fill gaps."""
     return bool(reading.standardize) or reading.missing == "mean"
 
 
 class Samples:
-    """`parts` has "training", and "test" if an archive has that. `summary` is of the `blocks`.
+    """Reads the samples and labels of one table or `.npz` in blocks, and summarises them.
 
-    `living` and `like` are those of a `Table`.
+    `parts` has "training", and "test" if an archive has that. `is_live_log` and `like` are passed
+    to `Table`.
     """
 
     def __init__(
-        self, file: Excerpt, reading: Reading, living: bool = False, like: Table | None = None
+        self,
+        file: FilePrefix,
+        reading: ReadOptions,
+        is_live_log: bool = False,
+        like: Table | None = None,
     ) -> None:
         if not is_readable(file.path):
             raise DataError(
@@ -46,7 +54,7 @@ class Samples:
                 ".csv, or save arrays as .npz with numpy.savez(path, x=samples, y=labels)"
             )
         self.reading, self._path = with_defaults(reading, is_table(file.path)), file.path
-        self.table = Table(file, reading, living, like) if is_table(file.path) else None
+        self.table = Table(file, reading, is_live_log, like) if is_table(file.path) else None
         self._archive = None if self.table else Archive(file, reading.missing != "refuse")
         self.parts = list(self._archive.parts) if self._archive else ["training"]
         self._summary: Summary | None = None
@@ -54,33 +62,44 @@ class Samples:
 
     @property
     def summary(self) -> Summary:
+        """The summary of the rows that `blocks` has yielded. Raises `NoRows` if there are none."""
         if not self._summary:
-            raise self._no_rows()
+            raise self._no_rows_error()
         return self._summary
 
     def notes(self) -> list[Remark]:
+        """Return what the user should know of how the file was read, once it has been."""
         notes, name = self.table.notes() if self.table else [], self._path.name
         if self._skipped:
-            notes.append(Remark(f"skipped {self._skipped:,} rows of {name} that have gaps"))
+            notes.append(
+                Remark(f"skipped {plural(self._skipped, 'row')} of {name} with missing values")
+            )
         if self._filled:
-            notes.append(Remark(f"filled {self._filled:,} gaps of {name} with their column's mean"))
+            filled = plural(self._filled, "missing value")
+            notes.append(Remark(f"filled {filled} of {name} with the column's mean"))
         return notes
 
     def raw(self, part: str) -> Iterator[tuple[Array, Array]]:
-        """Yield the samples that are not skipped for their gaps. The gaps that are left are NaN."""
+        """Yield blocks of the samples and labels of one part, without rows skipped for gaps.
+
+        The gaps that are left are NaN.
+        """
         found = False
-        for x, y in self.table.blocks() if self.table else self._arrays(part):
+        for x, y in self.table.blocks() if self.table else self._archive_blocks(part):
             x = x.reshape(len(x), 1) if x.ndim == 1 else x
             if self.reading.missing != "refuse" and len(y):
-                x, y = self._without_gaps(x, y)
+                x, y = self._drop_rows_with_gaps(x, y)
             if len(y):
                 found = True
                 yield x, y
         if not found:
-            raise self._no_rows()
+            raise self._no_rows_error()
 
     def blocks(self, test: bool = False) -> Iterator[tuple[Array, Array]]:
-        """Yield the samples that have a label, or with `test` those of the last part alone."""
+        """Yield blocks of the samples that have a label, and add them to `summary`.
+
+        With `test`, only the last part is read: the test part, if there is one.
+        """
         kind = self.reading.label_type
         for part in self.parts[-1:] if test else self.parts:
             for x, y in self.raw(part):
@@ -88,10 +107,11 @@ class Samples:
                     keep = labels.counted(y)
                     x, y = x[keep], y[keep]
                 if len(y):
-                    self._count(x, y)
+                    self._add_to_summary(x, y)
                     yield x, y.reshape(len(y), *self.summary.label_shape)
 
-    def _arrays(self, part: str) -> Iterator[tuple[Array, Array]]:
+    def _archive_blocks(self, part: str) -> Iterator[tuple[Array, Array]]:
+        """Yield the blocks of one part of the archive, with each gap as NaN."""
         assert self._archive
         numbers = cells.Gaps(self.reading.missing_as or ()).numbers
         for x, y in self._archive.blocks(part):
@@ -102,15 +122,18 @@ class Samples:
             yield x, y
 
     def _with_nan(self, array: Array, numbers: list[float]) -> Array:
+        """Return `array` with NaN for infinities and for `numbers`, which stand for gaps."""
         if array.dtype.kind != "f":
             return array
         gaps = np.isinf(array) | np.isin(array, np.array(numbers, array.dtype))
         if self.reading.missing == "refuse" and gaps.any():
-            raise DataError(f"{self._path}: a value is one of missing-as; {GAP_FIX}")
+            raise DataError(
+                f"{self._path}: a value is missing, since it is listed in missing-as; {GAP_FIX}"
+            )
         return np.where(gaps, array.dtype.type(np.nan), array)
 
-    def _without_gaps(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """A label is never filled in."""
+    def _drop_rows_with_gaps(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Drop the rows that lack a label and, with missing = "skip", those with any gap."""
         gaps = _gaps_in(x)
         keep = _gaps_in(y) == 0
         if self.reading.missing == "skip":
@@ -119,16 +142,19 @@ class Samples:
         self._filled += int(gaps[keep].sum())
         return x[keep], y[keep]
 
-    def _count(self, x: Array, y: Array) -> None:
+    def _add_to_summary(self, x: Array, y: Array) -> None:
         block = Summary.of(self._path.name, x, y, self.reading, self.table)
         if needs_moments(self.reading):
             block = replace(block, moments=Moments.of(x))
         both = self._summary + block if self._summary else block
-        self._summary = both.with_few_names(self.reading)
+        self._summary = both.without_regression_targets(self.reading)
 
-    def _no_rows(self) -> NoRows:
+    def _no_rows_error(self) -> NoRows:
         if self._skipped:
-            return NoRows(f'{self._path}: every row has a gap; set features, or missing = "mean"')
+            return NoRows(
+                f"{self._path}: every row has a missing value; leave the empty columns out of "
+                '`features`, or set missing = "mean"'
+            )
         return NoRows(f"{self._path}: there are no rows with a label; check the file")
 
 

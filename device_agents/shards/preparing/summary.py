@@ -1,7 +1,7 @@
-"""What is said about some samples, so that the fleet can agree on how to prepare them.
+"""Describes a set of samples, so that the fleet can agree on how to preprocess them.
 
-It holds counts, the names of columns, of classes and of categories' values, and sums for
-standardising. It holds no row.
+A summary holds counts, the names of columns, classes and categorical values, and sums for
+standardization. It holds no row, so it may leave a device.
 """
 
 from __future__ import annotations
@@ -17,21 +17,25 @@ import numpy as np
 from device_agents.protocol.arrays import Array
 from device_agents.shards.preparing import labels
 from device_agents.shards.preparing.moments import Moments
-from device_agents.shards.readers import DataError, Reading
+from device_agents.shards.readers import DataError, ReadOptions
 from device_agents.shards.readers.layout import spelling
 from device_agents.shards.readers.table import Table
 
-_NO_MEASUREMENTS = ("an id", "a time")
+_REASONS_TO_DROP_EVERYWHERE = ("an id", "a time")
+"""A column that one table leaves out for such a reason is left out of the others too."""
+
 _COLUMNS_FIX = "name the inputs in `features` and the target in `label`"
 
 
 @dataclass(frozen=True)
 class Summary:
-    """`samples` is "uint8", "integers" or "floats", and `labels` "text", "integers" or "floats".
+    """The form and statistics of some samples. Its fields travel as JSON, and summaries add up.
 
-    `names` are the different labels, if they may be classes, and `top` is the largest number.
-    `values` says for each category how many rows have each value. `left_out` has the reason for
-    each column that is no input, and `lacking` names for an input an origin at which it is empty.
+    `origin` names the file or device, for messages. `samples` is "uint8", "integers" or "floats",
+    and `labels` is "text", "integers" or "floats". `names` are the distinct labels, if they may be
+    classes, and `top` is the largest class index, or -1. `values` says for each categorical column
+    how many rows have each value. `left_out` has the reason for each column that is no input, and
+    `lacking` names, for an input, an origin at which it is empty.
     """
 
     origin: str
@@ -52,20 +56,25 @@ class Summary:
     """Whether a sample has several labels, of which some are to be ignored."""
 
     @classmethod
-    def of(cls, origin: str, x: Array, y: Array, reading: Reading, table: Table | None) -> Summary:
-        """Describe samples and their raw labels, but for the moments."""
-        kind, worded = reading.label_type, y.dtype.kind in "US"
-        if worded and kind == "number":
-            raise DataError(f'{origin}: the labels are text; set label-type = "class"')
+    def of(
+        cls, origin: str, x: Array, y: Array, reading: ReadOptions, table: Table | None
+    ) -> Summary:
+        """Summarise samples `x` and their raw labels `y`. The caller adds any moments."""
+        kind, is_text = reading.label_type, y.dtype.kind in "US"
+        if is_text and kind == "number":
+            raise DataError(
+                f'{origin}: the labels are text, but label-type is "number"; set label-type = '
+                '"class"'
+            )
         names, top = None, -1
-        if worded or kind == "class":
+        if is_text or kind == "class":
             names = labels.label_names(y)
         elif table and not kind:  # They may prove to be classes, when all devices' have been seen.
             names = labels.label_names(y)
             if not labels.are_classes(names, 1 << 30):
                 names = None
         elif not kind and y.dtype.kind != "f":
-            top = _top(origin, y)
+            top = _largest_class_index(origin, y)
         classes = names is not None or top >= 0
         return cls(
             origin,
@@ -73,41 +82,47 @@ class Summary:
             x.shape[1:],
             "uint8" if x.dtype == np.uint8 else "integers" if x.dtype.kind in "iu" else "floats",
             () if classes and y.shape[1:] == (1,) else y.shape[1:],
-            "text" if worded else "floats" if y.dtype.kind == "f" else "integers",
+            "text" if is_text else "floats" if y.dtype.kind == "f" else "integers",
             tuple(table.columns) if table else None,
             table.label if table else None,
             None if names is None else tuple(sorted(names)),
             top,
-            values=_counted_values(x, table) if table else {},
+            values=_category_counts(x, table) if table else {},
             left_out=table.left_out if table else {},
             ignores=classes and y[0].size > 1 and not labels.counted(y.reshape(-1)).all(),
         )
 
-    def with_few_names(self, reading: Reading) -> Summary:
-        """Numbers that are too many for classes are amounts, which must not be reported."""
+    def without_regression_targets(self, reading: ReadOptions) -> Summary:
+        """Return this summary without `names`, if the labels are regression targets.
+
+        Those are data, and must not be reported. Raises `DataError` for too many classes.
+        """
         names = set(self.names or ())
         guessed = self.labels != "text" and not reading.label_type
         if guessed and not labels.are_classes(names, 1 << 30):
             return replace(self, names=None)
-        if len(names) > labels.MOST_CLASSES:
-            raise self._no_classes()
+        if len(names) > labels.MAX_CLASSES:
+            raise self._unique_labels_error()
         return self
 
-    def require_classes(self, reading: Reading) -> None:
-        """Texts that are nearly all different are data themselves, and must not be reported."""
+    def require_repeated_values(self, reading: ReadOptions) -> None:
+        """Raise `DataError` if text labels, or a category's values, are nearly all different.
+
+        Such texts are data themselves, and must not be reported.
+        """
         most = max(20, self.rows / 2)
         guessed = self.columns and self.labels == "text" and not reading.label_type
         if guessed and len(self.names or ()) > most:
-            raise self._no_classes()
+            raise self._unique_labels_error()
         for column, counts in self.values.items():
             if len(counts) > most:
                 raise DataError(
-                    f"{self.origin}: most rows have their own {column!r}, so it is no category; "
-                    "leave it out of features"
+                    f"{self.origin}: most rows have their own {column!r}, so it cannot be a "
+                    "categorical input; leave it out of features"
                 )
 
     def for_testing(self) -> Summary:
-        """Return it without a part in the standardisation, or in the values of categories."""
+        """Return this summary as a test set's, which adds nothing to moments or categories."""
         values: dict[str, dict[str, int]] = {column: {} for column in self.values}
         return replace(self, moments=Moments.of_nothing(self.shape[0]), values=values)
 
@@ -115,14 +130,14 @@ class Summary:
         """Unite two summaries, or raise `DataError` with both origins if they do not match."""
         if (self.columns is None) != (other.columns is None):
             raise DataError(
-                f"only one of {self.origin} and {other.origin} has a table; "
-                "give all tables, or all .npz files"
+                f"only one of {self.origin} and {other.origin} is a table; use tables everywhere, "
+                "or .npz files everywhere"
             )
         one, two = self, other
         if self.columns != other.columns:
-            columns = (*self._shared_with(other), *other._shared_with(self, only_own=True))
+            columns = (*self._merged_columns(other), *other._merged_columns(self, only_own=True))
             one, two = self._with_columns(columns), other._with_columns(columns)
-        one._require_like(two)
+        one._require_compatible(two)
         names = None
         if one.names is not None and two.names is not None:
             names = tuple(sorted({*one.names, *two.names}))
@@ -143,31 +158,37 @@ class Summary:
             lacking={**two.lacking, **one.lacking},
         )
 
-    def _shared_with(self, other: Summary, only_own: bool = False) -> list[str]:
-        """Return the inputs that a table of both would have, or those that `other` has not.
+    def _merged_columns(self, other: Summary, only_own: bool = False) -> list[str]:
+        """Return this table's inputs that remain when it is merged with `other`.
 
-        A few rows may not show that a column counts the rows, or that it is ever filled in.
+        With `only_own`, return only those that `other` lacks. A column that is empty in `other`
+        remains, and one that `other` takes for an id or a time is dropped, since a few rows may not
+        show either. Any other difference raises `DataError`.
         """
         columns, shared = self.columns or (), []
         reasons = {spelling(name): why for name, why in other.left_out.items()}
-        for name, place in zip(columns, order_of(columns, other.columns or ())):
+        for name, place in zip(columns, column_positions(columns, other.columns or ())):
             reason = reasons.get(spelling(name))
             if place >= 0:
                 if not only_own:
                     shared.append(name)
             elif reason == "empty":
                 shared.append(name)
-            elif reason not in _NO_MEASUREMENTS:
-                found = f"has {reason} in it" if reason else "has not"
+            elif reason not in _REASONS_TO_DROP_EVERYWHERE:
+                found = f"has {reason} in it" if reason else ("does not")
                 raise DataError(
-                    f"{self.origin} has the input column(s) {name}, and {other.origin} {found}; "
+                    f"{self.origin} has the input column {name!r}, and {other.origin} {found}; "
                     f"{_COLUMNS_FIX}"
                 )
         return shared
 
     def _with_columns(self, columns: tuple[str, ...]) -> Summary:
+        """Return this summary with its inputs renamed and ordered as `columns`.
+
+        A column that it does not have is recorded in `lacking`.
+        """
         own = self.columns or ()
-        places = order_of(columns, own)
+        places = column_positions(columns, own)
         renamed = {own[place]: name for name, place in zip(columns, places) if place >= 0}
         lacking = {name: self.origin for name, place in zip(columns, places) if place < 0}
         lacking.update((renamed[name], at) for name, at in self.lacking.items() if name in renamed)
@@ -180,7 +201,8 @@ class Summary:
             lacking=lacking,
         )
 
-    def _require_like(self, other: Summary) -> None:
+    def _require_compatible(self, other: Summary) -> None:
+        """Raise `DataError` if the two summaries differ in shapes, types or the label column."""
         differences: dict[str, tuple[object, object]] = {
             "the shape of a sample": (self.shape, other.shape),
             "the type of the samples": (self.samples, other.samples),
@@ -197,18 +219,18 @@ class Summary:
         for what, (mine, theirs) in differences.items():
             if mine != theirs:
                 raise DataError(
-                    f"{what} is {mine} on {self.origin} and {theirs} on {other.origin}; "
-                    "save both alike"
+                    f"{what} is {mine} on {self.origin} and {theirs} on {other.origin}; save both "
+                    "in the same form"
                 )
 
     def has_numbers(self, column: str) -> bool:
-        """Say whether an input is neither a category nor known to be all gaps."""
+        """Return whether an input is neither categorical nor known to be all gaps."""
         place, sums = (self.columns or ()).index(column), self.moments
         return column not in self.values and not (sums and sums.gaps[place] == sums.count > 0)
 
-    def _no_classes(self) -> DataError:
+    def _unique_labels_error(self) -> DataError:
         return DataError(
-            f"{self.origin}: most rows have their own label, so it is no class; "
+            f"{self.origin}: most rows have their own label, so the labels cannot be classes; "
             'name the column to predict, as in label = "activity"'
         )
 
@@ -226,7 +248,8 @@ class Summary:
         return cls(**fields)
 
 
-def _counted_values(x: Array, table: Table) -> dict[str, dict[str, int]]:
+def _category_counts(x: Array, table: Table) -> dict[str, dict[str, int]]:
+    """Return, for each categorical column, how many rows of `x` have each value."""
     found = {}
     for column, values in table.values.items():
         codes = x[:, table.columns.index(column)]
@@ -235,20 +258,26 @@ def _counted_values(x: Array, table: Table) -> dict[str, dict[str, int]]:
     return found
 
 
-def _top(origin: str, y: Array) -> int:
+def _largest_class_index(origin: str, y: Array) -> int:
+    """Return the largest label, or raise `DataError` if the labels are not class indices."""
     y = y.astype(np.int64)
-    if ((y < 0) & (y != labels.IGNORED)).any() or not 0 <= y.max() < labels.MOST_CLASSES:
+    if ((y < 0) & (y != labels.IGNORED)).any() or not 0 <= y.max() < labels.MAX_CLASSES:
         raise DataError(
-            f"{origin}: a label is negative or over {labels.MOST_CLASSES}; number the classes from "
-            f'0, or have that done with label-type = "class"; {labels.IGNORED} marks a label to '
-            'ignore, and label-type = "number" predicts amounts'
+            f"{origin}: a label is negative or over {labels.MAX_CLASSES - 1:,}, or all are "
+            f"{labels.IGNORED}, which marks a label to ignore; number the classes from 0, set "
+            'label-type = "class" to have them numbered, or set label-type = "number" for '
+            "regression"
         )
     return int(y.max())
 
 
 @lru_cache(maxsize=64)
-def order_of(wanted: tuple[str, ...], given: tuple[str, ...]) -> tuple[int, ...]:
-    """Return the place of each `wanted` column among the `given`, however spelled, or else -1."""
+def column_positions(wanted: tuple[str, ...], given: tuple[str, ...]) -> tuple[int, ...]:
+    """Return the position of each `wanted` column among the `given` ones, or -1 if absent.
+
+    Names match despite case, spaces, hyphens and underscores, unless only those tell two columns of
+    one table apart.
+    """
     alike = {key for names in (wanted, given) for key in _repeated(map(spelling, names))}
 
     def keys(names: tuple[str, ...]) -> Iterable[tuple[str, int]]:

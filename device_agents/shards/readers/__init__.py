@@ -1,8 +1,10 @@
-"""Reads a user's table or `.npz` in blocks of rows, alike on a device and on the server.
+"""Reads a user's table or `.npz` in blocks of rows, in the same way on a device and the server.
 
-What is said about a file has two texts. The `public` one is built only from the names of files and
-columns, and from counts and numbers of rows, so it may leave the device. Only the other may quote
-the file's content, and that goes to the device's own log.
+An error or a note about a file has two texts. The `public` one is built only from the names of
+files and columns, and from counts and row numbers, so it may leave the device. Only the `quoting`
+one may quote the file's content, and that goes to the device's own log.
+
+A *gap* is a missing value.
 """
 
 from __future__ import annotations
@@ -25,11 +27,13 @@ class NoRows(DataError):
 
 
 class Unreadable(NoRows):
-    """A file has content, which is damaged or no table."""
+    """A file has content, but that is damaged or is not a table."""
 
 
 @dataclass(frozen=True)
 class Remark:
+    """A note for the user: `public` may leave the device, and `quoting` may quote the data."""
+
     public: str
     quoting: str = ""
 
@@ -38,7 +42,7 @@ class Remark:
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """The keys of `[training]` that say how data is read."""
 
     label: str | None = None
@@ -52,13 +56,18 @@ class Reading:
     missing_as: Sequence[str] | None = None
 
     @classmethod
-    def among(cls, keys: dict[str, Any]) -> Reading:
+    def among(cls, keys: dict[str, Any]) -> ReadOptions:
+        """Return the options that are in `keys`, and ignore its other entries."""
         return cls(**{key.name: keys[key.name] for key in fields(cls) if key.name in keys})
 
 
-GAP_FIX = 'set missing = "skip" to leave out rows with gaps, or "mean" to fill them in'
+GAP_FIX = (
+    'set missing = "skip" to leave out rows with missing values, or missing = "mean" to fill '
+    "those in"
+)
 
 
 def some(words: Sequence[str], most: int) -> str:
+    """Join the first `most` words with commas, and say how many more there are."""
     listed = ", ".join(words[:most])
     return f"{listed} and {len(words) - most} more" if len(words) > most else listed

@@ -13,15 +13,16 @@ import numpy as np
 
 from device_agents.protocol.arrays import Array
 from device_agents.shards.readers import GAP_FIX, DataError, NoRows, Unreadable
-from device_agents.shards.readers.excerpt import Excerpt
+from device_agents.shards.readers.file_prefix import FilePrefix
+from device_agents.wording import plural
 
 _BLOCK_BYTES = 1 << 22
-_PAIRS = (("x", "y"), ("images", "labels"), ("features", "labels"), ("data", "target"))
-_LARGEST = float(np.finfo(np.float32).max)
+_ARRAY_NAMES = (("x", "y"), ("images", "labels"), ("features", "labels"), ("data", "target"))
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
 class Archive:
-    """Only the arrays of samples and labels are ever read, and nothing is unpickled.
+    """Reads the samples and labels of an `.npz`, and no other array. Nothing is unpickled.
 
     Attributes
     ----------
@@ -29,8 +30,8 @@ class Archive:
         The names of the samples and the labels of "training", and of "test" if there is one.
     """
 
-    def __init__(self, file: Excerpt, has_gaps: bool = False) -> None:
-        """With `has_gaps`, values that are not finite are passed on."""
+    def __init__(self, file: FilePrefix, has_gaps: bool = False) -> None:
+        """With `has_gaps`, NaN and infinite values are passed on, and not refused."""
         self._path, self._file, self._has_gaps = file.path, file, has_gaps
         with self._opened() as archive:
             stored = [name for name in archive.namelist() if name.endswith(".npy")]
@@ -42,12 +43,13 @@ class Archive:
         x_name, y_name = self.parts[part]
         with self._opened() as archive:
             x, y = (_Member(archive.open(self._members[name])) for name in (x_name, y_name))
-            self._require(x, x_name, "biuf", "np.stack(samples).astype('float32')")
-            self._require(y, y_name, "biufUS", f"{y_name}.astype(str) for class names")
+            self._require_usable(x, x_name, "biuf", "np.stack(samples).astype('float32')")
+            self._require_usable(y, y_name, "biufUS", f"{y_name}.astype(str) for class names")
             if x.shape[0] != y.shape[0]:
                 raise DataError(
-                    f"{self._path}: there are {x.shape[0]} {part} samples but {y.shape[0]} labels; "
-                    "give one label for each sample, along the first axis"
+                    f"{self._path}: the {part} data has {plural(x.shape[0], 'sample')} but "
+                    f"{plural(y.shape[0], 'label')}; give one label for each sample, along the "
+                    "first axis"
                 )
             step = max(1, _BLOCK_BYTES // (x.row_bytes + y.row_bytes))
             for start in range(0, x.shape[0], step):
@@ -57,8 +59,10 @@ class Archive:
                 yield block
 
     def _find_parts(self) -> dict[str, tuple[str, str]]:
+        """Return the names of the sample and label arrays of each part, or raise `DataError`."""
+
         def named(*patterns: str) -> list[tuple[str, str]]:
-            pairs = ((p.format(x), p.format(y)) for x, y in _PAIRS for p in patterns)
+            pairs = ((p.format(x), p.format(y)) for x, y in _ARRAY_NAMES for p in patterns)
             return [pair for pair in pairs if self._members.keys() >= set(pair)]
 
         training, test = named("{}_train", "train_{}"), named("{}_test", "test_{}")
@@ -67,11 +71,13 @@ class Archive:
         if (whole := named("{}") + training) and not self._members.keys() & {"x_test", "y_test"}:
             return {"training": whole[0]}
         raise DataError(
-            f"{self._path}: dataset has the arrays {', '.join(self._members) or 'none'}; "
-            "name them x and y, or x_train, y_train, x_test and y_test"
+            f"{self._path}: found no samples and labels among its arrays "
+            f"({', '.join(self._members) or 'none'}); name them x and y, or x_train, y_train, "
+            "x_test and y_test"
         )
 
-    def _require(self, member: _Member, name: str, kinds: str, conversion: str) -> None:
+    def _require_usable(self, member: _Member, name: str, kinds: str, conversion: str) -> None:
+        """Raise if an array is empty, or not of the dtype `kinds`. `conversion` is the advice."""
         if member.dtype.kind not in kinds:
             held = "Python objects" if member.dtype.hasobject else f"the type {member.dtype}"
             raise DataError(
@@ -82,9 +88,10 @@ class Archive:
             raise NoRows(f"{self._path}: {name} is empty; save one row for each sample")
 
     def _require_finite(self, array: Array, name: str, start: int) -> None:
-        if array.dtype.kind != "f" or float(np.abs(array).max()) <= _LARGEST:
+        """Raise `DataError` if the block at row `start` has a value not finite in float32."""
+        if array.dtype.kind != "f" or float(np.abs(array).max()) <= _FLOAT32_MAX:
             return
-        wrong = ~(np.abs(array.astype(np.float64)) <= _LARGEST)
+        wrong = ~(np.abs(array.astype(np.float64)) <= _FLOAT32_MAX)
         if self._has_gaps:
             wrong &= np.isfinite(array)
         if wrong.any():
@@ -98,20 +105,21 @@ class Archive:
 
     @contextmanager
     def _opened(self) -> Iterator[zipfile.ZipFile]:
+        """Open the archive, and turn damage into `Unreadable`, or `NoRows` for an empty file."""
         try:
             with self._file.open() as file, zipfile.ZipFile(file) as archive:
                 yield archive
         except DataError:
             raise
         except (EOFError, ValueError, zlib.error, zipfile.BadZipFile) as error:
-            what = f"{self._path}: this file of dataset is truncated or damaged"
+            what = f"{self._path}: this file is truncated or damaged"
             fix = "save it again with numpy.savez"
             kind = Unreadable if self._file.size else NoRows
             raise kind(f"{what}; {fix}", f"{what} ({error}); {fix}") from None
 
 
 class _Member:
-    """One array of an archive. In Fortran's order its rows lie apart, so it is read whole."""
+    """Reads one array of an archive in blocks of rows. One in Fortran order is read whole."""
 
     def __init__(self, file: IO[bytes]) -> None:
         npy: Any = np.lib.format
@@ -124,14 +132,16 @@ class _Member:
         self._whole: Array | None = None
 
     def read(self, rows: int) -> Array:
+        """Return the next `rows` rows, or as many as are left."""
         start, self._next = self._next, min(self._next + rows, self.shape[0])
         if not self._fortran:
-            return self._take(self._next - start).reshape(-1, *self.shape[1:])
+            return self._read_values(self._next - start).reshape(-1, *self.shape[1:])
         if self._whole is None:
-            self._whole = self._take(self.shape[0]).reshape(self.shape, order="F")
+            self._whole = self._read_values(self.shape[0]).reshape(self.shape, order="F")
         return np.ascontiguousarray(self._whole[start : self._next])
 
-    def _take(self, rows: int) -> Array:
+    def _read_values(self, rows: int) -> Array:
+        """Read the values of `rows` rows as a flat array, in this machine's byte order."""
         data = self._file.read(rows * self.row_bytes)
         if len(data) < rows * self.row_bytes:
             raise EOFError("an array ends early")

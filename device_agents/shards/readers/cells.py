@@ -14,78 +14,84 @@ _INFINITE = re.compile(r"[-+]?(inf|infinity|\u221e|nan|1\.#(inf|ind|qnan)\d*)", 
 _NO_READING = frozenset(("none", "nil", "undefined", "ovf"))
 """What Python, Lua, JavaScript and Arduino print in place of a number. Elsewhere they are words."""
 
-_TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
-_DRESS = re.compile(r"""^=?["']|"$|[$€£¥]""")
-_SPACED = re.compile(r"(?<=\d)[ \xa0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
-_PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])(\d{2,3}\1)*\d{3}((?!\1)[.,]\d*)?")
-_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_BOOLEANS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_QUOTES_AND_CURRENCY = re.compile(r"""^=?["']|"$|[$€£¥]""")
+_THOUSANDS_SPACE = re.compile(r"(?<=\d)[ \xa0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_GROUPED_NUMBER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])(\d{2,3}\1)*\d{3}((?!\1)[.,]\d*)?")
+_AMBIGUOUS_NUMBER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _TIME = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}|\d{1,2}:\d\d")
 
 
 def is_missing(cell: str) -> bool:
+    """Return whether a cell is empty, or a usual mark of a gap such as "NA" or "#DIV/0!"."""
     text = cell.strip().lower()
     return text in _MISSING or (text[0] == "#" and (text[-1] in "!?" or text == "#n/a"))
 
 
 def present(column: Iterable[str]) -> list[str]:
-    """Return the cells of a column that are no gaps."""
+    """Return the cells of a column that are not gaps. Among numbers, "None" is a gap too."""
     filled = [cell for cell in column if not is_missing(cell)]
     readings = [cell for cell in filled if cell.strip().lower() not in _NO_READING]
     if len(readings) < len(filled) and all(number(cell) is not None for cell in set(readings)):
-        return filled if any(map(is_truth, readings)) else readings
+        return filled if any(map(is_boolean, readings)) else readings
     return filled
 
 
 class Gaps:
-    """The cells that stand for a gap: the usual ones, and those that the user has `declared`."""
+    """The cells that stand for a gap: the usual ones, and those `declared` in `missing-as`.
+
+    `numbers` has the declared ones that are numbers, such as -999.
+    """
 
     def __init__(self, declared: Iterable[str]) -> None:
         self._words = {cell.strip().lower() for cell in declared}
-        found = (number(word) for word in self._words if not is_truth(word))
+        found = (number(word) for word in self._words if not is_boolean(word))
         self.numbers = [value for value in found if value is not None]
 
     def __contains__(self, cell: str) -> bool:
-        return self.is_word(cell) or (bool(self.numbers) and number(cell) in self.numbers)
+        return self.is_gap_text(cell) or (bool(self.numbers) and number(cell) in self.numbers)
 
-    def is_word(self, cell: str) -> bool:
-        """Say whether a cell is a gap by its text, whatever its decimal mark."""
+    def is_gap_text(self, cell: str) -> bool:
+        """Return whether a cell is a gap by its text alone, without being read as a number."""
         return is_missing(cell) or cell.strip().lower() in self._words
 
-    def has_number(self, cell: str, decimal: str) -> bool:
-        """Say whether a cell among numbers is a gap, as an infinite one is too."""
+    def is_gap_among_numbers(self, cell: str, decimal: str) -> bool:
+        """Return whether a cell of a numeric column is a gap, as "inf" and "None" are there."""
         no_value = _INFINITE.fullmatch(cell.strip()) or cell.strip().lower() in _NO_READING
-        return self.is_word(cell) or bool(no_value) or number(cell, decimal) in self.numbers
+        return self.is_gap_text(cell) or bool(no_value) or number(cell, decimal) in self.numbers
 
     def plain(self, cell: str) -> str:
-        """Return a cell, or a usual gap in place of a word that stands for one."""
+        """Return "?" for a declared or infinite word, and any other cell unchanged."""
         word = cell.strip().lower()
         unusual = word in self._words or _INFINITE.fullmatch(word)
         return "?" if unusual and word and number(word) is None else cell
 
 
 def is_time(cell: str) -> bool:
+    """Return whether a cell starts like a date or a time of day."""
     return bool(_TIME.match(cell.strip()))
 
 
-def is_truth(cell: str) -> bool:
-    return cell.strip().lower() in _TRUTH
+def is_boolean(cell: str) -> bool:
+    """Return whether a cell is true, false, yes or no."""
+    return cell.strip().lower() in _BOOLEANS
 
 
 def is_ambiguous(cell: str) -> bool:
-    """Say whether its one mark may be a decimal mark or separate thousands, as in 1,234."""
-    return bool(_AMBIGUOUS.fullmatch(_bare(cell)[0]))
+    """Return whether a number's one mark may be decimal or separate thousands, as in 1,234."""
+    return bool(_AMBIGUOUS_NUMBER.fullmatch(_strip_formatting(cell)[0]))
 
 
 def number(cell: str, decimal: str = ".") -> float | None:
     """Return the finite number in a cell, or None. `decimal` decides only an ambiguous one."""
-    if is_truth(cell):
-        return _TRUTH[cell.strip().lower()]
-    text, factor = _bare(cell)
-    grouped = _GROUPED.fullmatch(text)
-    if grouped and not (grouped[1] == decimal and _AMBIGUOUS.fullmatch(text)):
+    if is_boolean(cell):
+        return _BOOLEANS[cell.strip().lower()]
+    text, factor = _strip_formatting(cell)
+    grouped = _GROUPED_NUMBER.fullmatch(text)
+    if grouped and not (grouped[1] == decimal and _AMBIGUOUS_NUMBER.fullmatch(text)):
         text = text.replace(grouped[1], "")
-    if not _PLAIN.fullmatch(text):
+    if not _PLAIN_NUMBER.fullmatch(text):
         return None
     value = float(text.replace(",", ".")) / factor
     return value if math.isfinite(value) else None
@@ -95,26 +101,29 @@ def decimal_mark(cells: Iterable[str]) -> str:
     """Return the decimal mark of most of the cells that leave no doubt, or "" if none does."""
     votes = {".": 0, ",": 0}
     for cell in cells:
-        text = _bare(cell)[0]
-        if _AMBIGUOUS.fullmatch(text):
+        text = _strip_formatting(cell)[0]
+        if _AMBIGUOUS_NUMBER.fullmatch(text):
             continue
-        if grouped := _GROUPED.fullmatch(text):
+        if grouped := _GROUPED_NUMBER.fullmatch(text):
             votes["." if grouped[1] == "," else ","] += 1
-        elif _PLAIN.fullmatch(text):
+        elif _PLAIN_NUMBER.fullmatch(text):
             for mark in votes:
                 votes[mark] += mark in text
     return max(votes, key=votes.__getitem__) if any(votes.values()) else ""
 
 
-def _bare(cell: str) -> tuple[str, int]:
-    """Take off what a spreadsheet puts round a number, and return what to divide the rest by."""
+def _strip_formatting(cell: str) -> tuple[str, int]:
+    """Return a number's text without a spreadsheet's formatting, and what to divide it by.
+
+    The divisor is 100 for a percentage, and negative for "(5)" or "5-".
+    """
     if any("\uff01" <= character <= "\uff5e" for character in cell[:2]):  # Full-width digits.
         cell = unicodedata.normalize("NFKC", cell)
-    text, factor = _DRESS.sub("", cell.strip()).strip().replace("\u2212", "-"), 1
+    text, factor = _QUOTES_AND_CURRENCY.sub("", cell.strip()).strip().replace("\u2212", "-"), 1
     if text.startswith("(") and text.endswith(")"):
         text, factor = text[1:-1].strip(), -1
     elif text.endswith("-"):
         text, factor = text[:-1], -1
     if text.endswith("%"):
         text, factor = text[:-1].rstrip(), 100 * factor
-    return _SPACED.sub("", text), factor
+    return _THOUSANDS_SPACE.sub("", text), factor

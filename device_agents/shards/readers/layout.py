@@ -11,8 +11,10 @@ from difflib import get_close_matches
 from device_agents.shards.readers import DataError, cells
 from device_agents.shards.readers.text import Row, usual_width
 
-_FAILURE = re.compile(r"\s*(err(or)?|fail(ed)?|none|nil|off(line)?|timeout)\s*", re.IGNORECASE)
-_SECONDS = re.compile(r"\d:\d\d:\d\d$")
+_SENSOR_FAILURE = re.compile(
+    r"\s*(err(or)?|fail(ed)?|none|nil|off(line)?|timeout)\s*", re.IGNORECASE
+)
+_ENDS_IN_SECONDS = re.compile(r"\d:\d\d:\d\d$")
 _ID_WORDS = frozenset(("id", "uuid", "guid"))
 _ID_NAMES = frozenset(("index", "idx", "row", "no", "nr", "unnamed 0", "serial", "seq"))
 _TIME_WORDS = frozenset(("time", "date", "ts", "t", "epoch", "unix", "zeit", "datum", "millis"))
@@ -21,50 +23,60 @@ _STAMP_WORDS = frozenset(("timestamp", "datetime"))
 
 @dataclass(frozen=True)
 class Header:
-    """`names` has "" for a column without one. The data starts at the index `start`."""
+    """A table's column `names`, with "" for an unnamed one, and the index of its first data row."""
 
     names: list[str]
     start: int
     cells: list[str]
     """The header as it is written, or nothing if there is none."""
     is_sure: bool = True
-    """Whether it cannot be a row of data, so that its names may be passed on."""
+    """Whether the header cannot be a row of data, so that its names may leave the device."""
 
 
 def clean(text: str) -> str:
+    """Return text with its whitespace collapsed, in Unicode's composed form."""
     return unicodedata.normalize("NFC", " ".join(text.split()))
 
 
 def find_header(rows: Sequence[Row], label: str | None, features: Sequence[str] = ()) -> Header:
-    """The header is the last full row of text above the numbers, unless that holds their units."""
+    """Find the header among a table's first `rows`, and where the data starts.
+
+    The header is the last full row of text above the numbers, unless that holds their units. A row
+    that has the user's `label` is preferred.
+    """
     body = [row for _, row in rows[len(rows) // 2 :]][:50]
     width = usual_width(body)
     columns = list(zip(*(row for row in body if len(row) == width)))
     used = [c for c, column in enumerate(columns) if "".join(column).strip()]
-    numeric = [c for c in used if share_of_numbers(cells.present(columns[c])) > 0.5]
+    numeric = [c for c in used if numeric_fraction(cells.present(columns[c])) > 0.5]
 
     def is_data(row: list[str]) -> bool:
+        """Return whether over half of a row is filled, mostly with numbers where those belong."""
         found = [row[c] for c in numeric if c < len(row)]
-        return 2 * _filled(row) > len(used) and share_of_numbers(found) >= 0.5
+        return 2 * _count_filled(row) > len(used) and numeric_fraction(found) >= 0.5
 
     def is_whole(row: list[str]) -> bool:
-        return _filled(row) >= len(used) and _count_numbers(row, numeric) == len(numeric)
+        """Return whether a row has every cell, and a number in every numeric column."""
+        return _count_filled(row) >= len(used) and _count_numbers(row, numeric) == len(numeric)
 
     def is_words(row: list[str]) -> bool:
-        return _is_full(row, used) and not _has_value(row, numeric)
+        """Return whether a row is nearly full, and has no value in a numeric column."""
+        return _is_nearly_full(row, used) and not _has_value(row, numeric)
 
     # Settings such as "Rate;50" look like data, unless a header follows before any whole row.
     whole = next((i for i, (_, row) in enumerate(rows) if is_whole(row)), 0)
     words = [i for i in range(whole) if is_words(rows[i][1])]
-    fullest = max(words, key=lambda i: _filled(rows[i][1]), default=0)
+    fullest = max(words, key=lambda i: _count_filled(rows[i][1]), default=0)
     start = next((i for i in range(fullest, len(rows)) if is_data(rows[i][1])), 1)
-    full = [i for i in range(start) if _is_full(rows[i][1], used)]
-    full = [i for i in full if _filled(rows[i][1]) >= _filled(rows[fullest][1]) or not words]
+    full = [i for i in range(start) if _is_nearly_full(rows[i][1], used)]
+    full = [
+        i for i in full if _count_filled(rows[i][1]) >= _count_filled(rows[fullest][1]) or not words
+    ]
     below = [row for _, row in rows[start + 1 :] if len(row) == width]
-    if not full and start < len(rows) and _names_numbers(rows[start][1], below, label):
+    if not full and start < len(rows) and _is_numeric_header(rows[start][1], below, label):
         full, start = [start], start + 1
     wanted = {spelling(name) for name in (label, *features) if name and not name.isdecimal()}
-    kinds = {i: _kind_of(rows[i][1], below, numeric, wanted) for i in full}
+    kinds = {i: _classify_row(rows[i][1], below, numeric, wanted) for i in full}
     samples = [i for i in full if kinds[i] == "data"]
     full = [i for i in full if kinds[i] != "data"]
     if not full:
@@ -86,7 +98,10 @@ def find_header(rows: Sequence[Row], label: str | None, features: Sequence[str] 
 
 
 def find_column(wanted: str, names: Sequence[str], key: str) -> int:
-    """Return the column with that name, or else with that number, from 1."""
+    """Return the index of the column that `wanted` names, or numbers from 1.
+
+    Otherwise raise `DataError`, which names the fleet file's `key`.
+    """
     for spell in (clean, spelling):
         found = [c for c, name in enumerate(names) if spell(name) == spell(wanted)]
         if len(found) > 1:
@@ -97,11 +112,15 @@ def find_column(wanted: str, names: Sequence[str], key: str) -> int:
         return int(wanted) - 1
     nearest = get_close_matches(wanted, names, 1)
     advice = f"did you mean {nearest[0]}?" if nearest else f"use one of {', '.join(names[:14])}"
-    raise DataError(f"{key}: there is no column {wanted!r}; {advice}")
+    raise DataError(f"{key}: the table has no column {wanted!r}; {advice}")
 
 
 def reason_to_leave_out(name: str, column: Sequence[str], first: bool) -> str:
-    """Return why a column is no input, or "" if it is one."""
+    """Return why a column is no input: "empty", "an id", "a time" or "text", or else "".
+
+    `first` says whether it is the table's first column, which may count the rows. The reasons
+    travel in summaries, and are compared there, so their words must not change.
+    """
     present = cells.present(column[:200])
     if not present:
         return "" if cells.present(column) else "empty"
@@ -124,23 +143,27 @@ def reason_to_leave_out(name: str, column: Sequence[str], first: bool) -> str:
 
 
 def are_milliseconds(column: Sequence[str], before: Sequence[str]) -> bool:
-    """Python's logging writes 12:00:00,042, which a table takes for two cells."""
-    found = [(time, cell) for time, cell in zip(before, column) if _SECONDS.search(time)]
+    """Return whether `column` holds the milliseconds of the times in the column `before`.
+
+    Python's logging writes 12:00:00,042, which a CSV reader takes for two cells.
+    """
+    found = [(time, cell) for time, cell in zip(before, column) if _ENDS_IN_SECONDS.search(time)]
     three_digits = all(len(cell) == 3 and cell.isdecimal() for _, cell in found)
     return three_digits and any(cell[0] == "0" for _, cell in found)
 
 
-def share_of_numbers(column: Sequence[str]) -> float:
+def numeric_fraction(column: Sequence[str]) -> float:
+    """Return the fraction of a column's cells that are numbers, not counting gaps."""
     present = [cell for cell in column if not cells.is_missing(cell)]
     return sum(cells.number(cell) is not None for cell in present) / max(1, len(present))
 
 
 def spelling(name: str) -> str:
-    """Return what the ways to write one column's name have in common."""
+    """Return a column's name without case, spaces, hyphens and underscores, for comparing."""
     return re.sub(r"[-_ ]", "", clean(name).casefold())
 
 
-def _filled(row: list[str]) -> int:
+def _count_filled(row: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
@@ -148,21 +171,26 @@ def _count_numbers(row: list[str], columns: Sequence[int]) -> int:
     return sum(cells.number(row[c]) is not None for c in columns if c < len(row))
 
 
-def _is_full(row: list[str], used: Sequence[int]) -> bool:
-    """The first column may be an index, which has no name."""
-    return _filled(row) >= max(2, len(used) - 1)
+def _is_nearly_full(row: list[str], used: Sequence[int]) -> bool:
+    """Return whether a row fills all `used` columns but one, which may be an unnamed index."""
+    return _count_filled(row) >= max(2, len(used) - 1)
 
 
 def _has_value(row: list[str], numeric: Sequence[int]) -> bool:
+    """Return whether a row looks like data: its `numeric` columns have a number, or only gaps."""
     found = [row[c] for c in numeric if c < len(row)]
     numbers = _count_numbers(row, numeric) > 0
     return numbers or (bool(found) and all(map(cells.is_missing, found)) and bool(row[-1].strip()))
 
 
-def _kind_of(
+def _classify_row(
     row: list[str], below: Sequence[list[str]], numeric: Sequence[int], wanted: set[str]
 ) -> str:
-    """Say whether a row above the first whole one has "names", is "data" with gaps, or "either"."""
+    """Return whether a row above the first whole one is "names", "data" with gaps, or "either".
+
+    `below` are rows of data, `numeric` the columns of numbers, and `wanted` the `spelling` of each
+    column that the user has named.
+    """
     if wanted.intersection(map(spelling, row)):
         return "names"
     columns = list(zip(*(other for other in below if other != row)))
@@ -188,7 +216,7 @@ def _kind_of(
         return "data"
     if not words and not values and row[-1].strip():
         return "data"
-    if any(map(_FAILURE.fullmatch, words)) and len(words) == 1:
+    if any(map(_SENSOR_FAILURE.fullmatch, words)) and len(words) == 1:
         return "data" if recurring else "either"
     # A label's column may well be named after one of its classes, as in level,fault.
     only_label = len(texts) == 1
@@ -200,13 +228,14 @@ def _is_word(cell: str) -> bool:
 
 
 def _holds_units(row: list[str]) -> bool:
+    """Return whether a row of text looks like units, such as "[m/s]", rather than names."""
     filled = [cell.strip() for cell in row if cell.strip()]
     marked = any(cell[0] in "[(°%" or cell == "-" or "/s" in cell for cell in filled)
     return marked or len(set(filled)) < len(filled) or not row[-1].strip()
 
 
-def _names_numbers(row: list[str], below: Sequence[list[str]], label: str | None) -> bool:
-    """Say whether a row of mostly numbers is a header, such as 0,1,2 or 400,410,420,species."""
+def _is_numeric_header(row: list[str], below: Sequence[list[str]], label: str | None) -> bool:
+    """Return whether a row of mostly numbers is a header, such as 0,1,2 or 400,410,420,species."""
     names = [cell.strip() for cell in row if cell.strip()]
     if label and not label.isdecimal() and spelling(label) in map(spelling, row):
         return True
@@ -215,6 +244,6 @@ def _names_numbers(row: list[str], below: Sequence[list[str]], label: str | None
     for cell, column in zip(row, zip(*below)):
         if cells.number(cell) is None and not cells.is_missing(cell):
             rare = cell not in column and len(column) >= 10 * len(set(column))
-            if rare or share_of_numbers(column[:50]) > 0.5:
+            if rare or numeric_fraction(column[:50]) > 0.5:
                 return True
     return False

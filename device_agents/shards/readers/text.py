@@ -14,7 +14,7 @@ from itertools import islice
 from typing import IO, List, Tuple, cast
 
 from device_agents.shards.readers import DataError, Unreadable, cells
-from device_agents.shards.readers.excerpt import Excerpt
+from device_agents.shards.readers.file_prefix import FilePrefix
 
 Row = Tuple[int, List[str]]
 """A row's line in the file, from 1, and its cells."""
@@ -22,30 +22,31 @@ Row = Tuple[int, List[str]]
 Line = Tuple[int, str]
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_ENDINGS = (";", "|", ",")
+_ROW_TERMINATORS = (";", "|", ",")
 _SNIFFED_LINES = 60
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")
+_BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a\0]")
 _FILLER = re.compile("\0\0|[^\0]\0[^\0\n]|\udcff{3}")
-"""What a card has where nothing was written. One NUL at either end of a line ends a C string."""
+"""What an SD card has where nothing was written. A lone NUL at a line's edge is not that."""
 
 _SERIAL_MONITOR = re.compile(r"^\d\d:\d\d:\d\d\.\d{3} -> ")
 """What the Arduino IDE puts before each line."""
 
-_STRAY = re.compile("[\udc80-\udcff]")
-_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
+_UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
+_SEPARATOR_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
 
 
 class Text:
-    """A table's file, which is written `like` another if that is given.
+    """Reads a table's file as rows of cells, and detects its encoding and separator.
 
-    In a device's log, which is `living`, a quote that is not closed is a row that was cut short.
+    With `like`, the separator is that of another file. In a device's log (`is_live_log`), a quote
+    that is not closed marks a row that was cut short, and is no error.
 
     Attributes
     ----------
@@ -54,11 +55,13 @@ class Text:
     damaged
         The lines so far that a power cut has left with filler, or in a quote. They give no row.
     unended
-        The last line, once it has been read, if it has no line end.
+        The number of the last line, once it has been read, if it has no line end. Else 0.
     """
 
-    def __init__(self, file: Excerpt, living: bool = False, like: Text | None = None) -> None:
-        self.path, self._file, self._living = file.path, file, living
+    def __init__(
+        self, file: FilePrefix, is_live_log: bool = False, like: Text | None = None
+    ) -> None:
+        self.path, self._file, self._is_live_log = file.path, file, is_live_log
         self.legacy, self.unended = False, 0
         self.damaged: set[int] = set()
         marks: tuple[str, str] = (like.separator, like._ending) if like else self._sniff()
@@ -72,6 +75,7 @@ class Text:
         source = self._records() if self._ending else self._lines()
 
         def lines() -> Iterator[str]:
+            """Yield the lines to parse, first those in `again`, and note them in `taken`."""
             while again:
                 taken.append(again.popleft())
                 yield taken[-1][1]
@@ -90,7 +94,7 @@ class Text:
                     taken.clear()
                 return
             except csv.Error:
-                if not self._living:
+                if not self._is_live_log:
                     text = f"row {taken[0][0]}: a quote is not closed; check its quotes"
                     raise DataError(f"{self.path}: {text}") from None
                 self.damaged.add(taken[0][0])
@@ -98,27 +102,27 @@ class Text:
                 taken.clear()
 
     def _sniff(self) -> tuple[str, str]:
-        """Return the separator of cells, and any other in which the rows end."""
+        """Return the separator of cells, and any other character that ends each row, or ""."""
         head = list(islice((line for _, line in self._lines() if line.strip()), _SNIFFED_LINES))
-        if head and (declared := _DECLARATION.fullmatch(head[0])):
+        if head and (declared := _SEPARATOR_DECLARATION.fullmatch(head[0])):
             return declared[1], ""
         last = [line.rstrip() for line in head[len(head) // 2 :]]
-        for ending in _ENDINGS:
+        for ending in _ROW_TERMINATORS:
             if 2 * sum(line.endswith(ending) for line in last) > len(last):
                 bare = [line.rstrip().rstrip(ending) for line in head]
-                separator = _separator(bare)
-                if separator != ending and _fit(bare, separator)[0]:
+                separator = _best_separator(bare)
+                if separator != ending and _separator_score(bare, separator)[0]:
                     return separator, ending
-        return _separator(head), ""
+        return _best_separator(head), ""
 
     def _records(self) -> Iterator[Line]:
-        """Yield what `_lines` does, without the rows' own ending."""
+        """Yield the numbered lines as `_lines` does, without the character that ends each row."""
         for number, line in self._lines():
             for record in self._without_ending(number, line):
                 yield number, record
 
     def _without_ending(self, number: int, line: str) -> list[str]:
-        """Where rows have an ending of their own, a line may hold several."""
+        """Return the one or more rows in a line, without the character that ends each."""
         if not line.rstrip().endswith(self._ending):
             return [line]
         if self.unended == number:
@@ -133,15 +137,15 @@ class Text:
         spanning = (cell for cell in row if "\n" in cell or "\r" in cell)
         if any(cell.count(self.separator) >= max(2, len(row) - 1) for cell in spanning):
             raise csv.Error
-        if self._living:  # A quote that is followed by more text is the start of the next row.
+        if self._is_live_log:  # A quote that is followed by more text is the start of the next row.
             texts = (text for _, text in lines)
             next(csv.reader(texts, delimiter=self.separator, skipinitialspace=True, strict=True))
 
     def _lines(self) -> Iterator[Line]:
-        """Yield the lines that are not damaged."""
+        """Yield the decoded lines that are not damaged, with their numbers."""
         try:
             with self._file.open() as stored:
-                file = _unpacked(stored)
+                file = _decompressed(stored)
                 encoding = self._encoding(file.read(512))
                 file.seek(0)
                 errors = "surrogateescape" if encoding == "utf-8" else "replace"
@@ -152,15 +156,19 @@ class Text:
                         if _FILLER.search(line):
                             self.damaged.add(number)
                             continue
-                        line = _STRAY.sub(self._from_legacy, _INVISIBLE.sub("", line))
+                        line = _UNDECODED_BYTE.sub(self._from_legacy, _INVISIBLE.sub("", line))
                     yield number, _SERIAL_MONITOR.sub("", line) if " -> " in line else line
         except (gzip.BadGzipFile, EOFError, zlib.error):
             raise Unreadable(f"{self.path}: it is truncated or damaged; check the file") from None
 
     def _encoding(self, start: bytes) -> str:
-        if start.startswith(_WORKBOOKS):
-            raise DataError(f"{self.path}: this is a workbook or an archive; export it as CSV")
-        for mark, encoding in _MARKS:
+        """Return the encoding that a file's first bytes show, or refuse a binary file."""
+        if start.startswith(_BINARY_SIGNATURES):
+            raise DataError(
+                f"{self.path}: this is a workbook, an archive or a Parquet file, not a text "
+                "table; export it as CSV"
+            )
+        for mark, encoding in _BYTE_ORDER_MARKS:
             if start.startswith(mark):
                 return encoding
         even, odd = start[::2].count(0), start[1::2].count(0)
@@ -169,29 +177,35 @@ class Text:
         return "utf-8"
 
     def _from_legacy(self, stray: re.Match[str]) -> str:
+        """Decode a byte that is not UTF-8 as Windows-1252, and note that in `legacy`."""
         self.legacy = True
         byte = stray[0].encode(errors="surrogateescape")
         return byte.decode("cp1252", "ignore") or byte.decode("latin-1")
 
 
-def _unpacked(file: IO[bytes]) -> IO[bytes]:
+def _decompressed(file: IO[bytes]) -> IO[bytes]:
+    """Return a reader of the file's content, through gzip if the file is compressed."""
     packed = file.read(2) == b"\x1f\x8b"
     file.seek(0)
     return cast("IO[bytes]", gzip.GzipFile(fileobj=file)) if packed else file
 
 
-def _separator(lines: list[str]) -> str:
-    return max(_SEPARATORS, key=lambda separator: _fit(lines, separator))
+def _best_separator(lines: list[str]) -> str:
+    return max(_SEPARATORS, key=lambda separator: _separator_score(lines, separator))
 
 
 def usual_width(rows: Iterable[list[str]]) -> int:
-    """Return the commonest number of cells, and of two as common the larger."""
+    """Return the commonest number of cells in a row. In a tie, the larger wins."""
     widths = Counter(map(len, rows))
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
-def _fit(lines: list[str], separator: str) -> tuple[bool, float, int]:
-    """A separator is the better, the more of what it cuts out of the last lines are numbers."""
+def _separator_score(lines: list[str], separator: str) -> tuple[bool, float, int]:
+    """Return a key that sorts better separators higher, judged on the later half of `lines`.
+
+    Its parts are: whether there are several columns, the fraction of the text that is in numeric
+    cells, and whether the separator is not a space.
+    """
     try:
         rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
     except csv.Error:

@@ -1,4 +1,4 @@
-"""The public datasets that have a name: their files' formats, and downloading them."""
+"""The public datasets that `dataset` can name: downloading and reading their files."""
 
 from hgc_fl.data.public.formats import NAMES, SHAPES, read
 

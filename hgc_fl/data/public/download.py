@@ -52,8 +52,8 @@ def cached(name: str) -> Path:
                 _fetch(base + file, path, checksum)
             except (OSError, HTTPException, ValueError) as error:
                 raise InputError(
-                    f"dataset: {base + file} could not be downloaded ({error}); "
-                    "try again, or put the files in a folder and name it as data-dir"
+                    f"dataset: {base + file} could not be downloaded ({error}); try again, or put "
+                    "the files in a folder and set `data-dir` to that folder"
                 ) from None
     return folder
 
@@ -64,6 +64,7 @@ def _md5(path: Path) -> str:
 
 
 def _fetch(url: str, path: Path, checksum: str) -> None:
+    """Download `url` to `path` with a progress bar. A file with the wrong MD5 sum is not kept."""
     columns = TextColumn(path.name), BarColumn(), DownloadColumn()
     content = hashlib.md5(usedforsecurity=False)
     with (

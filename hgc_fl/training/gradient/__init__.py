@@ -1,1 +1,1 @@
-"""The parts of gradient training: the first model, the trial, the optimiser and the evaluation."""
+"""The parts of gradient training: checking a task, its first model, optimiser and evaluation."""

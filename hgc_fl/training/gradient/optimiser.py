@@ -21,7 +21,7 @@ _EPSILON = 1e-8
 
 
 def learning_rate(training: Training, number: int) -> float:
-    """Return the step size of round `number`, which counts from 1."""
+    """Return the learning rate of round `number`, counted from 1, with warm-up and schedule."""
     warmup = training.warmup_rounds
     if number <= warmup:
         return training.learning_rate * number / warmup
@@ -33,10 +33,11 @@ def learning_rate(training: Training, number: int) -> float:
 
 @dataclass(frozen=True)
 class Optimiser:
-    """The model and the optimiser's state. A step makes new ones, so others may keep the old.
+    """The model and the optimiser's state, both immutable: `step` returns a new `Optimiser`.
 
     `state` has SGD's velocity under each array's name, or Adam's "mean/NAME" and "square/NAME".
-    Adam's "steps/NAME" counts an array's steps, which are fewer than the rounds if it sat some out.
+    Adam's "steps/NAME" counts an array's steps, which are fewer than the rounds if the loss did not
+    always depend on that array.
     """
 
     task: Task
@@ -45,33 +46,34 @@ class Optimiser:
     state: Arrays = field(default_factory=dict)
 
     def step(self, total: Vector, shards: Sequence[Note | Contribution], number: int) -> Self:
-        """Apply `total`, the contributions of `shards` added up.
+        """Return the optimiser after the step of round `number`.
 
+        `total` is the sum of the shards' contributions, and `shards` has their weights and reports.
         As in torch, an array that no shard's loss depended on is left alone. A step that makes a
-        finite element infinite raises `RunError`.
+        finite element NaN or infinite raises `RunError`.
         """
-        said = [(s.weight, Particulars.from_text(s.metrics)) for s in shards if s.weight]
-        if not said:
+        reported = [(s.weight, Particulars.from_text(s.metrics)) for s in shards if s.weight]
+        if not reported:
             return self
-        weight = sum(weight for weight, _ in said)
-        rows = sum(own.rows or weight for weight, own in said)
-        unused = set.intersection(*(set(own.unused) for _, own in said))
+        weight = sum(weight for weight, _ in reported)
+        rows = sum(own.rows or weight for weight, own in reported)
+        unused = set.intersection(*(set(own.unused) for _, own in reported))
         arrays, state, gradients = dict(self.arrays), dict(self.state), {}
         total, within = narrowed(total), spans(self.arrays, self.task.frozen)
         with np.errstate(all="ignore"):
             for place, name in enumerate(within):
-                span = within[self.task.tied.get(name, name)]  # Each name's was rounded by itself.
+                span = within[self.task.tied.get(name, name)]  # Tied names are quantized apart.
                 old, averaged = self.arrays[name], name in self.task.statistics
                 precision = np.result_type(old, np.float32)
                 mean = np.divide(total[span], rows if averaged else weight, dtype=precision)
-                # Agents of earlier releases do not say what is unused, so the server's trial does.
+                # Agents of earlier releases do not say what is unused; the server's dry run does.
                 idle = place in unused or (name in self.task.unused and not mean.any())
                 if averaged:
-                    arrays[name] = _moved(old, mean.reshape(old.shape))
+                    arrays[name] = _updated_statistic(old, mean.reshape(old.shape))
                 elif not idle:
                     gradients[name] = mean.reshape(old.shape)
-            self._clip(gradients)
-            update = self._sgd if self.training.optimizer == "sgd" else self._adam
+            self._clip_gradients(gradients)
+            update = self._sgd_update if self.training.optimizer == "sgd" else self._adam_update
             for name, gradient in gradients.items():
                 old = self.arrays[name]
                 arrays[name] = np.asarray(update(name, gradient, state, number), old.dtype)
@@ -83,7 +85,8 @@ class Optimiser:
                 )
         return replace(self, arrays=arrays, state=state)
 
-    def _clip(self, gradients: Arrays) -> None:
+    def _clip_gradients(self, gradients: Arrays) -> None:
+        """Scale `gradients` in place, so that their joint norm is at most `clip-norm`."""
         if limit := self.training.clip_norm:
             flat = (g.ravel() for name, g in gradients.items() if name not in self.task.tied)
             norm = math.sqrt(sum(np.einsum("i,i", g, g, dtype=np.float64) for g in flat))
@@ -91,15 +94,17 @@ class Optimiser:
                 for gradient in gradients.values():
                     gradient *= factor
 
-    def _decay(self, name: str) -> Array | float:
+    def _weight_decay(self, name: str) -> Array | float:
+        """Return the weight decay term of one array. It is 0 for elements that are not finite."""
         if not self.training.weight_decay:
             return 0.0
         array = self.arrays[name]
         return np.where(np.isfinite(array), self.training.weight_decay * array, 0)
 
-    def _sgd(self, name: str, gradient: Array, state: Arrays, number: int) -> Array:
+    def _sgd_update(self, name: str, gradient: Array, state: Arrays, number: int) -> Array:
+        """Return an array's value after a step of SGD, and store its new velocity in `state`."""
         if self.training.weight_decay:
-            gradient += self._decay(name)
+            gradient += self._weight_decay(name)
         spare = np.empty_like(gradient)  # Fresh memory is slow, so one array serves three steps.
         if name in state:
             gradient += np.multiply(state[name], self.training.momentum, out=spare)
@@ -107,11 +112,14 @@ class Optimiser:
         np.multiply(gradient, learning_rate(self.training, number), out=spare)
         return np.subtract(self.arrays[name], spare, out=spare)
 
-    def _adam(self, name: str, gradient: Array, state: Arrays, number: int) -> Array:
-        """Squares are kept in float64, where no float32 gradient vanishes or overflows."""
+    def _adam_update(self, name: str, gradient: Array, state: Arrays, number: int) -> Array:
+        """Return an array's value after a step of Adam or AdamW, and store its moments in `state`.
+
+        Squares are kept in float64, where no float32 gradient vanishes or overflows.
+        """
         (first, second), decoupled = _BETAS, self.training.optimizer == "adamw"
         if not decoupled:
-            gradient += self._decay(name)
+            gradient += self._weight_decay(name)
         # A checkpoint of release 0.2.0 has no count.
         steps = 1 + int(state.get(f"steps/{name}", number - 1 if f"mean/{name}" in state else 0))
         state[f"steps/{name}"] = np.asarray(steps)
@@ -121,17 +129,21 @@ class Optimiser:
         state[f"mean/{name}"], state[f"square/{name}"] = np.asarray(mean), np.asarray(square)
         direction = mean / (1 - first**steps) / (np.sqrt(square / (1 - second**steps)) + _EPSILON)
         if decoupled:
-            direction += self._decay(name)
+            direction += self._weight_decay(name)
         return np.asarray(self.arrays[name] - learning_rate(self.training, number) * direction)
 
 
-def _moved(old: Array, change: Array) -> Array:
-    """Undo `compute.gradients.change`: where a statistic was not finite, it is the new value."""
+def _updated_statistic(old: Array, change: Array) -> Array:
+    """Return a statistic, such as a running mean, after the shards' mean `change` to it.
+
+    This undoes `compute.gradients.change`: where `old` is not finite, `change` is the new value.
+    """
     if old.dtype.kind != "f":
         return np.asarray(old + np.rint(change).astype(np.int64), old.dtype)
     return np.asarray(np.where(np.isfinite(old) | (change == 0), old + change, change), old.dtype)
 
 
 def _diverged(old: Array, new: Array) -> bool:
+    """Return whether an element that was finite in `old` is NaN or infinite in `new`."""
     finite = np.isfinite(new)
     return not finite.all() and bool((np.isfinite(old) & ~finite).any())

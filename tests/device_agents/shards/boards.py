@@ -31,7 +31,7 @@ def one_site(*paths, training="", share="device"):
 
 
 class Boards:
-    """It is also the server's channel. `heard` has all that has reached the server."""
+    """A fleet's keepers, and the server's channel to them. `heard` has what reached the server."""
 
     silence_s, carries_data = 1.0, True
 

@@ -1,4 +1,4 @@
-"""A device's own data, from its files to a task's batches, and copies between two stores."""
+"""A device's own data, from its files to a task's batches, and replicas between two stores."""
 
 import json
 from itertools import count
@@ -8,14 +8,14 @@ import pytest
 
 from device_agents.protocol.messages import Fetch
 from device_agents.shards import CacheError
-from device_agents.shards.fetching import Fetcher, Wish
+from device_agents.shards.fetching import Fetcher, FetchSpec
 from device_agents.shards.listing import Listing
-from device_agents.shards.local.inventory import Order, Stocktaking
+from device_agents.shards.local.inventory import DataScan, ScanRequest
 from device_agents.shards.local.rows import Shard
 from device_agents.shards.preparing.preparation import Preparation
 from device_agents.shards.preparing.summary import Summary
 from device_agents.shards.readers import DataError
-from device_agents.shards.readers.excerpt import Excerpt
+from device_agents.shards.readers.file_prefix import FilePrefix
 from device_agents.shards.store import PIECE_BYTES, Store, piece_of
 from tests.harness import sensors
 
@@ -27,12 +27,12 @@ def store(tmp_path):
     return Store(tmp_path / "store")
 
 
-def stock(store, path, shards=1, home="g/w", **reading):
-    return Stocktaking(home, path, store, Order(next(SURVEYS), reading, shards)).run()
+def scan(store, path, shards=1, home="g/w", **reading):
+    return DataScan(home, path, store, ScanRequest(next(SURVEYS), reading, shards)).run()
 
 
 def summary(store, path, home, **reading):
-    report = json.loads(json.dumps(stock(store, path, home=home, **reading).report))
+    report = json.loads(json.dumps(scan(store, path, home=home, **reading).report))
     return Summary.from_json(report["summary"])
 
 
@@ -40,7 +40,7 @@ def test_every_row_of_a_folder_is_in_one_shard_and_batches_read_the_same_rows(st
     paths = [sensors.write_table(tmp_path / "d" / f"{n}.csv", n, seed=n) for n in (2, 31, 50)]
     (tmp_path / "d" / "README.txt").write_text("Our readings.")
     raw = Preparation(sensors.COLUMNS, False, None, None, 4, sensors.ACTIVITIES)
-    shards = [Shard(store.listing(d), store, raw) for d in stock(store, tmp_path / "d", 3).digests]
+    shards = [Shard(store.listing(d), store, raw) for d in scan(store, tmp_path / "d", 3).digests]
     found = [
         (*x, sensors.ACTIVITIES[y]) for s in shards for x, y in zip(*s.take(None), strict=True)
     ]
@@ -64,9 +64,9 @@ def test_all_of_an_archive_is_trained_on_but_for_samples_to_ignore(store, tmp_pa
 
 def test_a_new_file_leaves_the_others_rows_as_they_were(store, tmp_path):
     sensors.write_table(tmp_path / "d" / "monday.csv", 40)
-    before = stock(store, tmp_path / "d", 2)
+    before = scan(store, tmp_path / "d", 2)
     sensors.write_table(tmp_path / "d" / "tuesday.csv", 9, ["idle"], seed=1)
-    after = stock(store, tmp_path / "d", 2)
+    after = scan(store, tmp_path / "d", 2)
     assert after.report["edition"] != before.report["edition"]
     for old, new in zip(before.digests, after.digests, strict=True):
         assert store.listing(new).entries[0] == store.listing(old).entries[0]
@@ -80,7 +80,7 @@ def test_summaries_add_up_to_the_pooled_moments_whatever_the_order_of_the_column
     np.testing.assert_allclose([both.moments.mean, both.moments.std], [x.mean(0), x.std(0)])
     assert both.names == ("idle", "walking")
     other = sensors.write_table(tmp_path / "3.csv", 30, columns=sensors.COLUMNS[:3])
-    with pytest.raises(DataError, match=r"a has the input column\(s\) celsius, and c has not"):
+    with pytest.raises(DataError, match=r"a has the input column 'celsius', and c does not"):
         both + summary(store, other, "c")
 
 
@@ -92,16 +92,16 @@ def test_summaries_add_up_to_the_pooled_moments_whatever_the_order_of_the_column
         [f"{n * 0.37},{n % 7 + 0.5},name4510{n}" for n in range(300)],
         [f"{n * 0.37},{'4510x' if n == 250 else n % 7 + 0.5},{n % 2}" for n in range(300)],
     ],
-    ids=["amounts", "many whole numbers", "names", "a bad cell"],
+    ids=["regression targets", "many whole numbers", "names", "a bad cell"],
 )
 def test_no_value_of_a_row_is_in_a_report(store, write, rows):
-    report = stock(store, write("\n".join(["a,b,target", *rows]), "t.csv")).report
+    report = scan(store, write("\n".join(["a,b,target", *rows]), "t.csv")).report
     told = {**report, "edition": "", "shards": "", "lengths": ""}
     assert ("summary" in told) != ("error" in told)
     assert "4510" not in json.dumps(told)
 
 
-def test_copies_arrive_whole_over_a_link_that_loses_pieces(store, tmp_path, write):
+def test_replicas_arrive_whole_over_a_link_that_loses_pieces(store, tmp_path, write):
     files = {
         "big": np.random.default_rng(0).bytes(2 * PIECE_BYTES),
         "a/empty": b"",
@@ -110,36 +110,36 @@ def test_copies_arrive_whole_over_a_link_that_loses_pieces(store, tmp_path, writ
     }
     for name, content in files.items():
         write(content, f"own/{name}")
-    own = Stocktaking("g/w", tmp_path / "own", store, Order(1, None, 1)).run()
-    (digest,), copies, asked, now = own.digests, Store(tmp_path / "copies"), [], [0.0]
-    paths = {**own.files, digest: Excerpt.of(store.listing_file(digest))}
-    fetcher = Fetcher(copies, lambda _, request: asked.append(request), lambda: now[0])
+    own = DataScan("g/w", tmp_path / "own", store, ScanRequest(1, None, 1)).run()
+    (digest,), replicas, asked, now = own.digests, Store(tmp_path / "replicas"), [], [0.0]
+    paths = {**own.files, digest: FilePrefix.of(store.listing_file(digest))}
+    fetcher = Fetcher(replicas, lambda _, request: asked.append(request), lambda: now[0])
 
     def copy():
-        fetcher.want({digest: Wish("w", 0, named=True)})
+        fetcher.want({digest: FetchSpec("w", 0, named=True)})
         for step in range(60):
             now[0] += 10 * (not asked)
             fetcher.advance()
             if asked and (request := asked.pop(0)) and step % 3:
                 fetcher.receive("w", piece_of(paths[request.digest], request))
-        root = copies.copy_of(digest)
+        root = replicas.copy_of(digest)
         return {
             p.relative_to(root).as_posix(): p.read_bytes() for p in root.rglob("*") if p.is_file()
         }
 
     assert copy() == files
-    (damaged := copies.copy_of(digest) / "c").chmod(0o644)
+    (damaged := replicas.copy_of(digest) / "c").chmod(0o644)
     damaged.write_bytes(b"no")
     assert copy() == files
     write(b"y" * 2 * PIECE_BYTES, "own/big")
-    copies.forget(lambda *_: True)
+    replicas.forget(lambda *_: True)
     assert (copy(), fetcher.complete) == ({}, set())
     assert "has changed" in str(fetcher.errors[digest])
     assert piece_of(paths[digest], Fetch(digest, -1)) is None
 
 
 @pytest.mark.parametrize("path", ["../outside", "/etc/outside"])
-def test_a_listing_cannot_name_a_file_outside_its_copy(path):
+def test_a_listing_cannot_name_a_file_outside_its_replica(path):
     document = {
         "version": 1,
         "home": "",

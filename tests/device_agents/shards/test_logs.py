@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hgc_fl import InputError
-from hgc_fl.data import Reading, load_dataset
+from hgc_fl.data import ReadOptions, load_dataset
 from tests.device_agents.shards.boards import Boards, one_site
 
 HEADER = "level,flow,condition\n"
@@ -68,7 +68,7 @@ def test_a_damaged_row_is_skipped_and_named(train, damage, rest):
     problem, x, y, notes = train(HEADER + rows(60) + damage + rest)
     assert problem.dataset.class_names == ("healthy", "leaking")
     assert_rows(problem, x, y, rows(60) + rest.replace('"', ""))
-    assert "g/1: skipped what is damaged or unfinished, in row 62 of 1.csv" in notes
+    assert "g/1: skipped row 62 of 1.csv as damaged or unfinished" in notes
 
 
 def test_half_a_label_that_runs_into_the_next_row_is_no_class(train):
@@ -192,7 +192,7 @@ def test_a_folder_is_read_with_its_rotated_files_and_the_others_are_listed(train
 @pytest.mark.parametrize(
     ("tables", "message"),
     [
-        (({"a.npz": "PK"}, HEADER + rows(9)), "g/1: .*a.npz: this file of dataset is truncated"),
+        (({"a.npz": "PK"}, HEADER + rows(9)), "g/1: .*a.npz: this file is truncated"),
         (("1.5\n" * 9, HEADER + rows(9)), "g/1: .*no rows of two or more columns"),
         ((HEADER, ""), "no device has a row to train on"),
         ((HEADER + rows(9, 0, ["ok"]),) * 2, "every row has the same 'condition'"),
@@ -210,7 +210,7 @@ def test_boards_that_spell_differently_get_what_one_table_gets(train, write):
     assert problem.dataset.class_names == pooled.class_names == ("Healthy", "healthy", "leaking")
     assert set(pooled.notes) <= set(problem.notes)
     assert "'Healthy' and 'healthy' are separate classes" in notes
-    assert "g/2: took its column 'Level' for 'level', 'FLOW' for 'flow'" in notes
+    assert "g/2: took its columns 'Level' for 'level', 'FLOW' for 'flow'" in notes
 
 
 def test_one_and_one_point_zero_are_one_class(train):
@@ -225,7 +225,7 @@ def test_a_board_with_few_rows_leaves_out_the_counter_as_the_others_do(train):
 
     problem, x, y, notes = train(counted(6), counted(60))
     assert_rows(problem, x, y, rows(6) + rows(60))
-    assert "g/1: left out the columns n, as the others do" in notes
+    assert "g/1: left out the column n, which the other data does not use" in notes
 
 
 FLOWS = "rate,protocol,size,kind\n"
@@ -267,13 +267,13 @@ def test_gaps_and_categories_agree_across_the_fleet(train, missing, standardize)
     np.testing.assert_allclose(x, expected, atol=1e-5)
     assert about["columns"] == ["rate", "protocol=icmp", "protocol=tcp", "protocol=udp", "size"]
     assert ("fill" in about, about["input_shape"]) == (missing == "mean", [5])
-    assert "rows of 2.csv that have gaps" in notes
+    assert "rows of 2.csv with missing values" in notes
 
 
 def test_the_server_fills_gaps_with_the_mean_of_its_training_rows(write):
     path = write(GAPPY[0] + GAPPY[1].removeprefix(FLOWS), "t.csv")
     keys = {"features": ("rate", "protocol", "size"), "missing_as": ("-200", "err")}
-    data = load_dataset(str(path), None, Reading(missing="mean", standardize=False, **keys))
+    data = load_dataset(str(path), None, ReadOptions(missing="mean", standardize=False, **keys))
     order = np.random.default_rng(0).permutation(9)
     expected = np.where(np.isnan(WITH_GAPS), np.nanmean(WITH_GAPS[order[1:]], axis=0), WITH_GAPS)
     np.testing.assert_allclose(np.vstack([data.test_x, data.train_x]), expected[order], 1e-6)

@@ -9,8 +9,12 @@ from device_agents.tasks.torch_accuracy import accuracy_of  # noqa: E402
 
 torch.manual_seed(0)
 SCORES, LOGITS, BITS = torch.randn(40, 3), torch.randn(40, 1), torch.randint(2, (40,))
-LABELS, STEPS, TOKENS = torch.randint(3, (40,)), torch.randn(40, 3, 3), torch.randint(3, (40, 3))
-PADDED = TOKENS.masked_fill(torch.rand(40, 3) < 0.3, -100)
+LABELS, STEPS, TOKENS_NOTE = (
+    torch.randint(3, (40,)),
+    torch.randn(40, 3, 3),
+    torch.randint(3, (40, 3)),
+)
+PADDED = TOKENS_NOTE.masked_fill(torch.rand(40, 3) < 0.3, -100)
 
 
 def flat(loss):
@@ -31,7 +35,7 @@ CASES = {
     "sigmoid by hand": (LOGITS.sigmoid(), BITS, by_hand, BINARY),
     "squares": (LOGITS[:, 0] + 0.5, BITS, flat(F.mse_loss), BINARY),
     "hinge": (LOGITS, BITS, flat(lambda o, t: (1 - o * (2 * t - 1)).relu().mean()), BINARY),
-    "classes first": (STEPS, TOKENS, F.cross_entropy, STEPS.argmax(1) == TOKENS),
+    "classes first": (STEPS, TOKENS_NOTE, F.cross_entropy, STEPS.argmax(1) == TOKENS_NOTE),
     "classes last, padded": (
         STEPS,
         PADDED,
@@ -39,9 +43,9 @@ CASES = {
         (STEPS.argmax(2) == PADDED)[PADDED >= 0],
     ),
     "distances": (SCORES, LABELS, lambda o, t: F.cross_entropy(-o, t), None),
-    "whole amounts": (LOGITS, LABELS, flat(F.mse_loss), None),
+    "whole regression targets": (LOGITS, LABELS, flat(F.mse_loss), None),
     "no use of labels": (SCORES, LABELS, lambda o, _: o.square().mean(), None),
-    "several labels": (SCORES, TOKENS % 2, flat(F.binary_cross_entropy_with_logits), None),
+    "several labels": (SCORES, TOKENS_NOTE % 2, flat(F.binary_cross_entropy_with_logits), None),
     "a tuple": ((SCORES, SCORES), LABELS, F.cross_entropy, None),
     "not numbers": (SCORES * torch.nan, LABELS, F.cross_entropy, None),
 }

@@ -135,7 +135,7 @@ def test_an_optimisers_defaults_follow_it_through_a_kit(tmp_path):
     assert (training.learning_rate, training.weight_decay) == (0.001, 0.01)
 
 
-def test_constants_that_no_seed_settles_are_the_servers(problem, monkeypatch):
+def test_constants_that_the_seed_does_not_determine_are_the_servers(problem, monkeypatch):
     server = problem("Unseeded")
     assert "scales.0, scales.1" in server.notes[-1]
     expected = trained(server, range(1, 4), task=server.task)
@@ -265,7 +265,9 @@ PAIRS = np.column_stack([Y, np.where(X[:, 0] > 0, Y, 2)])
         ("Paired", np.column_stack([Y, np.where(Y == 1, -100, Y)])),
     ],
 )
-def test_labels_weigh_as_on_the_pooled_rows_though_each_class_has_its_own_shards(problem, task, y):
+def test_class_weights_apply_as_on_the_pooled_rows_though_each_class_has_its_own_shards(
+    problem, task, y
+):
     server = problem(task, y=y)
     server.indices[:] = [*(np.flatnonzero(label == Y) for label in range(3)), np.arange(0)]
     expected = pooled(server.task, sgd, X, y, 20)
@@ -281,7 +283,7 @@ def test_a_loss_that_cannot_be_split_gets_a_note(problem, task, y, splits):
     assert any("cannot be split" in note for note in problem(task, y=y).notes) != splits
 
 
-def test_so_does_a_loss_that_cannot_be_tried(problem):
+def test_a_loss_whose_dry_run_fails_gets_a_note(problem):
     assert any("could not be tried" in note for note in problem("Picky").notes)
 
 
@@ -315,9 +317,9 @@ def test_plain_tensors_follow_the_module_to_its_device(problem):
 
 
 @pytest.mark.parametrize(("shape", "warned"), [((20, 3), True), ((3, 20), False)])
-def test_standardising_says_which_axis_it_took(problem, shape, warned):
+def test_standardization_says_which_axis_it_took(problem, shape, warned):
     server = problem("logistic", RNG.normal(size=(61, *shape)), standardize=True)
-    assert f"standardised each of those {shape[0]}" in " ".join(server.notes)
+    assert f"for {shape[0]} channels, and standardized each channel" in " ".join(server.notes)
     assert ["x.transpose(0, 2, 1)" in text for text in server.warnings] == (
         [True] if warned else []
     )

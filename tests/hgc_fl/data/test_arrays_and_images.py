@@ -4,7 +4,7 @@ from PIL import Image
 
 from device_agents.shards.readers import archive
 from hgc_fl import InputError
-from hgc_fl.data import Reading, load_dataset
+from hgc_fl.data import ReadOptions, load_dataset
 
 X = np.arange(120).reshape(20, 2, 3)
 
@@ -13,7 +13,7 @@ X = np.arange(120).reshape(20, 2, 3)
 def saved(tmp_path):
     def saved(reading=None, **arrays):
         np.savez_compressed(tmp_path / "own.npz", **arrays)
-        return load_dataset(str(tmp_path / "own.npz"), None, reading or Reading())
+        return load_dataset(str(tmp_path / "own.npz"), None, reading or ReadOptions())
 
     return saved
 
@@ -28,20 +28,20 @@ def test_any_layout_is_read_in_blocks(saved, monkeypatch, x):
 
 
 def test_labels_are_numbered_on_request_and_ignored_ones_are_left_out(saved):
-    data = saved(Reading(label_type="class"), x=X, y=np.array([-1, 1, 1, -100] * 5))
+    data = saved(ReadOptions(label_type="class"), x=X, y=np.array([-1, 1, 1, -100] * 5))
     assert data.class_names == ("-1", "1")
     assert sorted([*data.train_y, *data.test_y]) == [0] * 5 + [1] * 10
     assert "left out 5 samples" in data.notes[0]
 
 
-def test_a_value_that_is_not_finite_is_placed(saved):
+def test_a_value_that_is_not_finite_is_located(saved):
     with pytest.raises(InputError, match=r"x\[7, 1, 2\] is nan"):
         saved(x=np.where(X == 47, np.nan, X), y=np.zeros(20, int))
 
 
-def test_pixels_are_standardised_by_channel(saved):
+def test_pixels_are_standardized_by_channel(saved):
     x, y = X.astype(np.uint8), np.zeros(20, int)
-    data = saved(Reading(standardize=True), x_train=x, y_train=y, x_test=x, y_test=y)
+    data = saved(ReadOptions(standardize=True), x_train=x, y_train=y, x_test=x, y_test=y)
     about = data.description()
     mean, std = (np.array(about[key])[:, None] for key in ("mean", "std"))
     np.testing.assert_allclose(data.test_x, (X / about["divide_by"] - mean) / std, atol=1e-5)
@@ -66,7 +66,11 @@ def test_a_folder_of_images(tmp_path, write):
     np.testing.assert_array_equal(data.test_x, [first])
     assert (data.class_names, [*data.train_y, *data.test_y]) == (("cat", "dog"), [0, 0, 1, 1])
     assert all(words in " ".join(data.notes) for words in ("resized 1", "Thumbs.db", "255"))
-    assert load_dataset(str(tmp_path / "set"), None, Reading(image_size=8)).input_shape == (3, 8, 8)
+    assert load_dataset(str(tmp_path / "set"), None, ReadOptions(image_size=8)).input_shape == (
+        3,
+        8,
+        8,
+    )
     write("no image", "set/photos/train/dog/2.jpg")
     with pytest.raises(InputError, match=r"2\.jpg: this image cannot be read"):
         load_dataset(str(tmp_path / "set"))

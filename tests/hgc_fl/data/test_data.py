@@ -49,7 +49,7 @@ def test_a_truncated_or_missing_file_is_named(refusal, tmp_path, dataset, name):
     write_mnist(tmp_path), write_cifar(tmp_path)
     path, flags = tmp_path / name, ("--dataset", dataset, "--data-dir", tmp_path)
     path.write_bytes(path.read_bytes()[:-100])
-    assert f"{path}: this file of data-dir is truncated" in refusal(*flags)
+    assert f"{path}: this file is truncated" in refusal(*flags)
     path.unlink()
     assert f"{path}: no such file; correct data-dir" in refusal(*flags)
 

@@ -8,10 +8,10 @@ import pytest
 
 from device_agents.shards.preparing.moments import Moments
 from device_agents.shards.readers import cells
-from device_agents.shards.readers.excerpt import Excerpt
+from device_agents.shards.readers.file_prefix import FilePrefix
 from device_agents.shards.readers.table import Table
 from hgc_fl import InputError
-from hgc_fl.data import Reading, load_dataset
+from hgc_fl.data import ReadOptions, load_dataset
 
 X = [[-1.5, 1200.25], [0.125, 980.0], [22.0, 15300.5], [3.75, 1001.0]] * 3
 LABELS = ["walk", "café", "sit down", "walk"] * 3
@@ -54,7 +54,7 @@ SAVED = {
 
 
 def read(path, **options):
-    found = Table(Excerpt.of(path), Reading(**options))
+    found = Table(FilePrefix.of(path), ReadOptions(**options))
     x, y = zip(*found.blocks(), strict=True)
     return found, np.concatenate(x).tolist(), np.concatenate(y).tolist()
 
@@ -134,7 +134,7 @@ def test_numbers_that_could_be_read_in_two_ways_get_a_note(write):
 )
 def test_a_wrong_table_is_explained(write, text, options, message):
     with pytest.raises(InputError, match=message):
-        load_dataset(str(write(text, "t.csv")), None, Reading(**options))
+        load_dataset(str(write(text, "t.csv")), None, ReadOptions(**options))
 
 
 def test_the_description_undoes_the_preparation(write):
@@ -162,7 +162,7 @@ def test_the_description_undoes_the_preparation(write):
 )
 def test_numbers_as_labels(write, labels, kind, names):
     path = write("y,a\n" + "".join(f"{label},0.5\n" for label in labels * 2), "t.csv")
-    data = load_dataset(str(path), None, Reading(label="Y", label_type=kind))
+    data = load_dataset(str(path), None, ReadOptions(label="Y", label_type=kind))
     assert (data.class_names, data.classes) == (names, len(names or ()))
     assert not data.train_x.any()
 
@@ -183,7 +183,7 @@ def test_reading_in_blocks_takes_memory_that_does_not_grow(write, monkeypatch):
 
     def peak(rows):
         path = write("a,b,c,d,e,f,g,y\n" + "1.5,2,3,4,5,6,7,on\n" * rows, "t.csv")
-        found = Table(Excerpt.of(path), Reading())
+        found = Table(FilePrefix.of(path), ReadOptions())
         tracemalloc.start()
         assert sum(len(y) for _, y in found.blocks()) == rows
         most = tracemalloc.get_traced_memory()[1]

@@ -32,7 +32,7 @@ def summary_of(run):
 
 
 @pytest.mark.parametrize("bits", [8, pytest.param(16, marks=pytest.mark.slow)])
-def test_a_rounded_run_is_marked_and_is_what_simulate_trains(run, write, wide, bits):
+def test_a_quantized_run_is_marked_and_is_what_simulate_trains(run, write, wide, bits):
     coding = f'[coding]\nscheme = "uncoded"\nbits = {bits}'
     path = write(fleet_text(2, 2, TABLES + coding, "", RATES))
     run.complete("emulate", path)
@@ -52,7 +52,7 @@ def test_a_rounded_run_is_marked_and_is_what_simulate_trains(run, write, wide, b
 
 
 @pytest.mark.slow
-def test_a_rounded_run_goes_through_deaths_and_stays_marked_when_resumed(run, write, wide):
+def test_a_quantized_run_goes_through_deaths_and_stays_marked_when_resumed(run, write, wide):
     events = event_text(3, "g1/w-1", "kill") + event_text(5, "g2", "kill")
     path = write(fleet_text(2, 2, TABLES, "shard-ms = 20", RATES) + events)
     run.complete("emulate", path, "--bits", 8)

@@ -19,7 +19,7 @@ def site(name, keys="", worker_keys=SLOW, count=3):
 
 @pytest.fixture
 def tables(tmp_path):
-    """Of unequal sizes and classes. One has its columns in another order."""
+    """Write tables of unequal sizes and classes. One has its columns in another order."""
     write = sensors.write_table
     return {
         "a": write(tmp_path / "a.csv", 300, ("idle", "walking"), 1),
@@ -54,7 +54,7 @@ worker = [
     assert [notice["round"] for notice in run.notices("emulated")] == [4]
     if scheme == "auto":
         assert killed["handed_on"] >= 3
-    else:  # The plan's own copies make up for the dead workers.
+    else:  # The plan's own replicas make up for the dead workers.
         assert (before["computed"], killed["handed_on"]) == (18, 0)
         assert killed["plan"] == before["plan"]
         sites = run.plans[0]["plan"]["gateways"]
@@ -123,7 +123,7 @@ def test_data_that_is_shared_through_the_fleet_outlives_its_site(run, write, tab
 
 
 @pytest.mark.slow
-def test_a_resumed_run_says_that_data_has_changed_and_keeps_its_standardisation(run, write, boards):
+def test_a_resumed_run_says_that_data_has_changed_and_keeps_its_standardization(run, write, boards):
     path = write(TRAINING + BOARDS)
     before = (run.complete("emulate", path).out / "model.json").read_text()
     sensors.write_table(boards["g/w-3"], 90, offset=2)

@@ -39,7 +39,7 @@ def test_within_the_tolerance_a_round_needs_no_new_plan(run, fleet):
     assert_exact(run, path)
 
 
-def test_a_hung_worker_and_a_dead_site_are_stood_in_for_within_their_rounds(run, fleet):
+def test_a_hung_worker_and_a_dead_site_get_backup_workers_within_their_rounds(run, fleet):
     path = fleet(3, 3, (12, "g3", "kill"), tables="[coding]\nreplan-every = 0")
     run.complete(
         "emulate", path, "--shards", 18, env=faulty.environment({"g1/w-1": ("hang", 5, 5)})
@@ -55,8 +55,8 @@ def test_a_hung_worker_and_a_dead_site_are_stood_in_for_within_their_rounds(run,
 
 
 @pytest.mark.slow
-def test_copies_that_differ_end_the_mixing_and_not_the_run(run, write):
-    """Links this lossy make coded copies pay, and no worker holds all shards, so replies are mixed.
+def test_replicas_that_differ_end_the_roots_code_and_not_the_run(run, write):
+    """Links this lossy make coded replicas pay. No worker holds all shards, so replies mix.
 
     Half of the workers double their gradients.
     """
@@ -75,7 +75,7 @@ def test_copies_that_differ_end_the_mixing_and_not_the_run(run, write):
 
 @pytest.mark.parametrize(("fault", "repair"), chaos.FAULTS_AND_REPAIRS)
 @pytest.mark.slow
-def test_beyond_it_the_survivors_go_on_and_the_others_return(run, fleet, fault, repair):
+def test_beyond_the_tolerance_the_survivors_go_on_and_the_others_return(run, fleet, fault, repair):
     """A plan made for speed might happen to give g3 all shards, so there are none of those."""
     events = (5, "g[12]", fault), (10, "g[12]", repair)
     path = fleet(3, 2, *events, tables="[coding]\nreplan-every = 0")

@@ -11,7 +11,7 @@ import pytest
 
 from device_agents.compute.app_messages import Answer, Parcel
 from device_agents.shards import CacheError
-from device_agents.shards.readers.excerpt import Excerpt
+from device_agents.shards.readers.file_prefix import FilePrefix
 from device_agents.shards.store import Store
 from hgc_fl import RunError
 from tests.device_agents.shards.boards import Boards, one_site
@@ -71,7 +71,7 @@ def test_rows_that_are_gone_from_a_board_come_from_its_gateway_or_are_missed(tmp
             boards.rows()
 
 
-def test_a_gateway_that_has_lost_its_copy_gets_it_from_a_board_that_lost_its_index(tmp_path):
+def test_a_gateway_that_has_lost_its_replica_gets_it_from_a_board_that_lost_its_index(tmp_path):
     log = sensors.write_table(tmp_path / "logs" / "log.csv", 90)
     boards = Boards(tmp_path, one_site("logs", share="site"))
     boards.problem()
@@ -97,21 +97,21 @@ def test_the_next_run_reads_a_table_again_whose_cached_rows_were_emptied(tmp_pat
 
 def test_a_log_that_is_rotated_while_it_is_read_is_read_once(tmp_path, monkeypatch):
     log = sensors.write_table(tmp_path / "logs" / "log.csv", 90)
-    opened, original = [], Excerpt.open
+    opened, original = [], FilePrefix.open
 
-    def rotating(excerpt):
-        opened.append(excerpt)
+    def rotating(file_prefix):
+        opened.append(file_prefix)
         if len(opened) == 2:
             grow_and_rotate(log)
-        return original(excerpt)
+        return original(file_prefix)
 
-    monkeypatch.setattr(Excerpt, "open", rotating)
+    monkeypatch.setattr(FilePrefix, "open", rotating)
     assert Boards(tmp_path, one_site("logs")).survey().rows() == {0: 90}
     assert log.with_name("log.csv.1").exists()
 
 
 @pytest.mark.parametrize("change", ["append", "delete"])
-def test_an_apps_copies_are_of_the_log_as_it_was_also_after_a_restart(tmp_path, write, change):
+def test_an_apps_replicas_are_of_the_log_as_it_was_also_after_a_restart(tmp_path, write, change):
     log = write("2.5\n" * 9, "a.log")
     boards = Boards(tmp_path, '[[gateway]]\nname = "g"\ndata = "a.log"\nworker = [{ name = "w" }]')
     boards.survey(app=True)
@@ -161,7 +161,7 @@ def app(tmp_path, write):
 
 
 @pytest.mark.parametrize(("share", "keeper"), [("device", "g/1"), ("site", "g")])
-def test_in_doubt_a_state_stays(app, share, keeper):
+def test_an_apps_state_stays_on_its_device_while_its_share_is_in_doubt(app, share, keeper):
     boards, plan = app(share)
     local, (source,) = boards.local[keeper], plan.sources
     shutil.rmtree(boards.cache(keeper))
@@ -194,7 +194,7 @@ def test_the_latest_states_are_kept_whatever_the_clock_says(app):
     assert found == [*references[20:22], *(b"%d" % number for number in range(22, 30))]
 
 
-def test_copies_go_when_their_source_leaves_the_fleet_file(tmp_path):
+def test_replicas_go_when_their_source_leaves_the_fleet_file(tmp_path):
     table = sensors.write_table(tmp_path / "log.csv", 20)
     row = struct.pack("<4d", *sensors.read_table(table)[0][7])
     boards = Boards(tmp_path, one_site("log.csv", share="fleet") + TWO_SITES)
@@ -253,13 +253,13 @@ def test_a_full_card_is_named_and_stops_only_a_run_that_needs_its_board(two_boar
     assert not files_of(boards.cache("g/1"), "incoming/*")
 
 
-def test_a_gateways_copy_stands_in_for_a_board_whose_card_is_full(two_boards, fill, tmp_path):
+def test_a_gateways_replica_is_used_for_a_board_whose_card_is_full(two_boards, fill, tmp_path):
     (boards := two_boards("site")).survey()
     for name in ("3.csv", "4.csv"):
         sensors.write_table(tmp_path / "a" / name, 30, seed=int(name[0]))
     fill(boards.cache("g/1"))
     assert boards.survey().rows() == {0: 60, 1: 30}
-    assert "its disk is full, so its gateway's last copy is used" in boards.data.notes()[0]
+    assert "its disk is full, so its gateway's last replica is used" in boards.data.notes()[0]
 
 
 def test_a_download_that_fills_a_card_leaves_nothing_behind(two_boards, fill):

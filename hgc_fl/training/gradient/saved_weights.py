@@ -10,28 +10,32 @@ import numpy as np
 from device_agents.protocol.arrays import Arrays
 from hgc_fl.errors import InputError
 
-_HOLDERS = ("state_dict", "model_state_dict", "model", "net")
-"""Where training scripts put the model in a checkpoint of their own."""
+_STATE_DICT_KEYS = ("state_dict", "model_state_dict", "model", "net")
+"""The keys under which training scripts put the model in a checkpoint of their own."""
 
 _PREFIXES = ("module.", "_orig_mod.", "model.", "model/")
-"""Added by DataParallel, `torch.compile`, Lightning and our own checkpoint."""
+"""What DataParallel, `torch.compile`, Lightning and our checkpoint put before an array's name."""
 
-_KINDS = {"F": "f", "I": "i", "U": "u", "BF": "u"}
+_SAFETENSORS_KINDS = {"F": "f", "I": "i", "U": "u", "BF": "u"}
 
 
 def read_weights(path: Path, wanted: Arrays) -> Arrays:
-    """Return the arrays in `path`, without a prefix that a wrapper has put on `wanted`'s names."""
-    readers = {".npz": _npz, ".safetensors": _safetensors}
+    """Return the arrays saved in `path`, renamed where needed to match the model `wanted`.
+
+    A wrapper's prefix is removed, and the unnamed arrays of an `.npz` are matched by their order.
+    """
+    readers = {".npz": _read_npz, ".safetensors": _read_safetensors}
     try:
-        arrays = readers.get(path.suffix.lower(), _torch)(path)
+        arrays = readers.get(path.suffix.lower(), _read_torch)(path)
     except FileNotFoundError:
-        raise InputError(f"{path}: no such file; correct initial-model") from None
+        raise InputError(f"{path}: no such file; correct the path in `initial-model`") from None
     except ModuleNotFoundError:
         raise InputError(f"{path}: reading it needs torch; run `pip install torch`") from None
     except Exception as error:
         raise InputError(
-            f"{path}: it is damaged, or holds more than arrays ({type(error).__name__}); "
-            "save it with torch.save(model.state_dict(), path), or numpy.savez"
+            f"{path}: the initial model is damaged, or holds objects other than arrays "
+            f"({type(error).__name__}); save it with torch.save(model.state_dict(), path), or "
+            "numpy.savez"
         ) from error
     for prefix in _PREFIXES:
         inner = {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
@@ -42,23 +46,25 @@ def read_weights(path: Path, wanted: Arrays) -> Arrays:
     return arrays
 
 
-def _npz(path: Path) -> Arrays:
+def _read_npz(path: Path) -> Arrays:
     with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as archive:
         return {name: archive[name] for name in archive.files}
 
 
-def _torch(path: Path) -> Arrays:
+def _read_torch(path: Path) -> Arrays:
     import torch
 
     from device_agents.tasks.torch_task import to_numpy
 
     saved = torch.load(path, map_location="cpu", weights_only=True)
-    saved = next((saved[key] for key in _HOLDERS if isinstance(saved.get(key), Mapping)), saved)
+    saved = next(
+        (saved[key] for key in _STATE_DICT_KEYS if isinstance(saved.get(key), Mapping)), saved
+    )
     return {name: to_numpy(tensor) for name, tensor in saved.items()}
 
 
-def _safetensors(path: Path) -> Arrays:
-    """The format is the length of a JSON table, the table, and the arrays' bytes."""
+def _read_safetensors(path: Path) -> Arrays:
+    """Read a `.safetensors` file: the length of a JSON table, the table, and the arrays' bytes."""
     data = memoryview(path.read_bytes())
     start = 8 + int.from_bytes(data[:8], "little")
     arrays = {}
@@ -66,7 +72,7 @@ def _safetensors(path: Path) -> Arrays:
         if name != "__metadata__":
             kind = entry["dtype"].rstrip("0123456789")
             bits = entry["dtype"].removeprefix(kind)
-            dtype = "?" if kind == "BOOL" else f"<{_KINDS[kind]}{int(bits) // 8}"
+            dtype = "?" if kind == "BOOL" else f"<{_SAFETENSORS_KINDS[kind]}{int(bits) // 8}"
             array = np.frombuffer(data[start:][slice(*entry["data_offsets"])], dtype)
             if kind == "BF":  # The upper half of a float32.
                 array = (array.astype("<u4") << 16).view("<f4")

@@ -19,24 +19,26 @@ class Rotated(Exception):
 
 
 @dataclass(frozen=True)
-class Excerpt:
-    """The first `size` bytes of the file that was at `path`."""
+class FilePrefix:
+    """The first `size` bytes of the file that was at `path`, followed by `inode` if renamed."""
 
     path: Path
     size: int
     inode: int
 
     @classmethod
-    def of(cls, path: Path) -> Excerpt:
+    def of(cls, path: Path) -> FilePrefix:
+        """Return the prefix that is all of the file at `path` now."""
         status = path.stat()
         return cls(path, status.st_size, status.st_ino)
 
     def open(self) -> IO[bytes]:
-        for path in self._places():
+        """Open the prefix for reading, or raise `Rotated` if its file has left the folder."""
+        for path in self._candidate_paths():
             with suppress(FileNotFoundError):
                 file = path.open("rb", buffering=0)
                 if os.fstat(file.fileno()).st_ino == self.inode:
-                    return io.BufferedReader(_Start(file, self.size), 1 << 16)
+                    return io.BufferedReader(_TruncatedFile(file, self.size), 1 << 16)
                 file.close()
         raise Rotated(self.path)
 
@@ -46,12 +48,14 @@ class Excerpt:
                 yield block
 
     def digest(self) -> str:
+        """Return the SHA-256 of the prefix."""
         content = hashlib.sha256()
         for block in self.blocks():
             content.update(block)
         return content.hexdigest()
 
-    def _places(self) -> Iterator[Path]:
+    def _candidate_paths(self) -> Iterator[Path]:
+        """Yield the original path, and then any in the same folder with the same inode."""
         yield self.path
         with suppress(OSError):
             for entry in list(os.scandir(self.path.parent)):
@@ -59,8 +63,8 @@ class Excerpt:
                     yield Path(entry.path)
 
 
-class _Start(io.RawIOBase):
-    """Makes a file end at `size`."""
+class _TruncatedFile(io.RawIOBase):
+    """A view of an open file that ends at `size`. It raises `Rotated` if the file is shorter."""
 
     def __init__(self, file: io.FileIO, size: int) -> None:
         self._file, self._size = file, size
