@@ -127,7 +127,7 @@ class Run:
 
     @property
     def moves_partitions(self) -> bool:
-        """Whether a partition may move between workers, as it may unless `move-partitions` is off."""
+        """Whether partitions may move between workers: always, but for an app that forbids it."""
         return self._subject.job.task != APP or self.fleet.training.move_partitions is not False
 
     @property

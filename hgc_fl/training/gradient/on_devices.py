@@ -158,7 +158,10 @@ def _notes_on_differences(summaries: list[Summary], preparation: Preparation) ->
 
 
 def _check_late_report(first: Summary, preparation: Preparation, report: Report) -> None:
-    """Raise `InputError` unless a late device's data fits the run's `first` data and preparation."""
+    """Raise `InputError` unless a late device's data fits the preparation.
+
+    `first` summarises the data that the run began with.
+    """
     if report["summary"]:
         summary = Summary.from_json(report["summary"])
         with reading_errors(summary.origin):

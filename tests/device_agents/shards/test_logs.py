@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 
 import numpy as np
 import pytest
@@ -75,7 +76,7 @@ def test_half_a_label_that_runs_into_the_next_row_is_no_class(train):
     text = "".join(f"{('open', 'shut')[n % 2]},{n % 7}.5\n" for n in range(60))
     problem, x, _, notes = train(f"door,level\n{text}sh{text}", training='label = "door"')
     assert (problem.dataset.class_names, len(x)) == (("open", "shut"), 119)
-    assert "in row 62 of 1.csv" in notes
+    assert "skipped row 62 of 1.csv as damaged" in notes
 
 
 def test_a_quoted_cell_of_a_log_may_span_lines(train):
@@ -134,7 +135,7 @@ def test_the_server_skips_an_unfinished_row_too(write):
     text = HEADER + rows(1000, 0, ["leaking"]) + rows(60, 0, ["healthy"]) + "0.512,0.25,hea"
     data = load_dataset(str(write(text, "t.csv")))
     assert data.class_names == ("healthy", "leaking")
-    assert "in row 1062 of t.csv" in data.notes[-1]
+    assert "skipped row 1062 of t.csv as damaged" in data.notes[-1]
 
 
 def test_a_file_of_mostly_broken_rows_is_refused(train):
@@ -184,7 +185,7 @@ def test_a_folder_is_read_with_its_rotated_files_and_the_others_are_listed(train
     problem, x, y, notes = train(files, header)
     assert_rows(problem, x, y, rows(200))
     assert "did not read log.csv.1.gz, march.dat, now.csv;" in notes
-    passed = " ".join(line for line in notes.splitlines() if "passed over" in line)
+    passed = " ".join(line for line in notes.splitlines() if re.search(r"skipped .* \(", line))
     assert all(name in passed for name in ("begun", "cut", "empty.csv", "filler", ".npz", "2.csv"))
     assert "g/2 has 0 samples" in notes
 
@@ -267,7 +268,7 @@ def test_gaps_and_categories_agree_across_the_fleet(train, missing, standardize)
     np.testing.assert_allclose(x, expected, atol=1e-5)
     assert about["columns"] == ["rate", "protocol=icmp", "protocol=tcp", "protocol=udp", "size"]
     assert ("fill" in about, about["input_shape"]) == (missing == "mean", [5])
-    assert "rows of 2.csv with missing values" in notes
+    assert re.search(r"skipped (1 row|[2-9] rows) of 2.csv with missing values", notes)
 
 
 def test_the_server_fills_gaps_with_the_mean_of_its_training_rows(write):

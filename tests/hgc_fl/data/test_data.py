@@ -57,7 +57,10 @@ def test_a_truncated_or_missing_file_is_named(refusal, tmp_path, dataset, name):
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"x": np.ones((30, 2)), "y": np.ones(29, int)}, "30 training samples but 29 labels"),
+        (
+            {"x": np.ones((30, 2)), "y": np.ones(29, int)},
+            "the training data has 30 samples but 29 labels",
+        ),
         ({"x": np.full((30, 2), np.nan), "y": np.ones(30, int)}, "not all finite"),
         ({"x": np.ones((30, 2)), "y": -np.ones(30, int)}, "number the classes from 0"),
         ({"x": np.ones((30, 2)), "y": np.ones(30)}, "y.astype(int)"),
