@@ -41,7 +41,7 @@ def test_a_quantized_run_is_marked_and_is_what_simulate_trains(run, write, wide,
     assert (summary["exact"], summary["rounded"], summary["bits"]) == (False, True, bits)
     assert all(line["bits"] == bits and line["residual"] < 1e-5 for line in run.rounds)
     for text in (run.output.splitlines()[-1], (run.out / "report.html").read_text()):
-        assert f"uncoded (rounded to {bits} bits)" in text
+        assert f"uncoded (quantized to {bits} bits)" in text
     for site in json.loads((run.out / "measured.json").read_text())["profile"]:
         assert max(site["down_bytes"], site["up_bytes"]) < 80_000 * bits / 8 + 12_000
 
