@@ -23,7 +23,7 @@ os.environ.update(
 
 
 def wait_until(condition, what, timeout_s=120.0):
-    """Return the first true value of `condition()`."""
+    """Return the first true value of `condition()`. `what` names it in the `TimeoutError`."""
     deadline = time.monotonic() + timeout_s
     while not (value := condition()):
         if time.monotonic() > deadline:
@@ -33,7 +33,7 @@ def wait_until(condition, what, timeout_s=120.0):
 
 
 def _heed_ctrl_c():
-    """A script's background jobs ignore SIGINT, and pass that on to all that they start."""
+    """Restore SIGINT in a new process, since a script's background jobs inherit it as ignored."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
@@ -71,6 +71,7 @@ def fleet_text(gateways, workers, tables="", worker_keys="", gateway_keys=""):
 
 
 def event_text(round_, device, action, **timings):
+    """Return an `[[event]]` table of a fleet file."""
     keys = "".join(f"{key} = {value}\n" for key, value in timings.items())
     return f'[[event]]\nround = {round_}\ndevice = "{device}"\naction = "{action}"\n{keys}'
 
@@ -84,20 +85,30 @@ class Run:
 
     @contextmanager
     def running(self, *arguments, env=None, prefix=()):
+        """Return a context in which `hgc-fl` runs with these arguments, behind `prefix`."""
         command = [*prefix, *HGC_FL, *arguments, "--out", self.out]
         with started(command, self.log, env) as self.process:
             yield self
 
     def complete(self, *arguments, env=None, status=0, timeout_s=3600):
+        """Run `hgc-fl` to its end, which must have the exit status `status`."""
         with self.running(*arguments, env=env):
             return self.wait(status, timeout_s)
 
     def wait(self, status=0, timeout_s=3600):
+        """Wait for the command to end, and raise if its exit status is not `status`."""
         if self.process.wait(timeout_s) != status:
             raise RuntimeError(f"exit status {self.process.returncode}:\n{self.output[-3000:]}")
         return self
 
+    def stop(self):
+        """Interrupt the command, and wait until it has saved the run and ended."""
+        self.process.terminate()
+        self.wait(130)
+
     def until(self, condition, what, timeout_s=120.0):
+        """Return the first true value of `condition()`. Raise if the command ends before that."""
+
         def met():
             ended = self.process.poll() is not None
             if not (value := condition()) and ended:
@@ -111,10 +122,12 @@ class Run:
 
     @property
     def output(self):
+        """All that the commands on this folder have printed."""
         return self.log.read_text(errors="replace")
 
     @property
     def done(self):
+        """The number of finished rounds."""
         path = self.out / "rounds.jsonl"
         return path.read_bytes().count(b"\n") if path.exists() else 0
 
@@ -127,6 +140,7 @@ class Run:
         return self._events("PlanAdopted")
 
     def notices(self, kind, device=None):
+        """Return the notices of a kind, such as "left" or "fault", on any device or on one."""
         found = [notice for notice in self._events("Notice") if notice["kind"] == kind]
         return [notice for notice in found if device in (None, notice["device"])]
 
@@ -136,6 +150,7 @@ class Run:
             return dict(archive)
 
     def mean_ms(self, first=1, last=None):
+        """Return the mean time of the rounds `first` to `last`, both included."""
         return 1e3 * float(np.mean([line["seconds"] for line in self.rounds[first - 1 : last]]))
 
     def processes(self):

@@ -30,6 +30,7 @@ def arguments(thing):
 
 
 def names():
+    """Yield the dotted path of each public name and member, with its `arguments`."""
     for module in map(import_module, MODULES):
         for name in module.__all__:
             if name == "TorchTask" and not find_spec("torch"):
@@ -43,6 +44,7 @@ def names():
 
 
 def commands():
+    """Yield each command, flag and positional argument of `hgc-fl` and `hgc-agent`."""
     root = typer.main.get_command(hgc_fl.cli.app)
     for name, command in {"": root, **root.commands}.items():
         yield f"hgc-fl {name}"
@@ -58,6 +60,7 @@ def commands():
 
 
 def keys(hint, path=""):
+    """Yield the dotted path of each key of the fleet file, below the type `hint`."""
     if inspect.isclass(hint) and issubclass(hint, BaseModel):
         for name, field in hint.model_fields.items():
             yield f"{path}{name}"

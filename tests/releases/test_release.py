@@ -2,16 +2,19 @@
 
 import json
 import os
+import re
 import runpy
 import shutil
+import signal
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from device_agents.kit.storage import read_kit
 from hgc_fl import __version__
 from hgc_fl.fleet import load_fleet
 from hgc_fl.records.history import read_lines
@@ -19,12 +22,15 @@ from tests.harness import reference, sensors
 from tests.harness.kits import kit_of, on_loopback, provision, start_device
 from tests.harness.release import RELEASES, unpack_release
 from tests.harness.runs import HGC_FL, ROOT, fleet_text
+from tests.harness.taps import tapped
+from tests.releases.hanging_app import hanging
 
 TRACED = ("env", "PYTHONPROFILEIMPORTTIME=1")
 """Makes Python log each module that it imports."""
 
-
-SINCE_0_2 = pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+BEFORE_0_3 = pytest.mark.parametrize("release", ["0.1.0", "0.2.0"], indirect=True)
+SINCE_0_2 = pytest.mark.parametrize("release", list(RELEASES)[1:], indirect=True)
+SINCE_0_3 = pytest.mark.parametrize("release", list(RELEASES)[2:], indirect=True)
 COUNTING_APP = """
 from pathlib import Path
 
@@ -55,9 +61,12 @@ def main(grid, context):
 
 
 def is_released(log):
-    """No release has the module `stored`, which today's server and agents all import."""
+    """Say whether a `TRACED` process ran a release's code, by the imports in its log.
+
+    No release has the module `capabilities`, which today's server and agents all import.
+    """
     assert " device_agents." in log, log[-2000:]
-    return "device_agents.stored" not in log
+    return "device_agents.protocol.capabilities" not in log
 
 
 def output_of(code, *command):
@@ -72,7 +81,8 @@ def output_of(code, *command):
 
 @pytest.fixture(scope="module", params=RELEASES)
 def release(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
+    """A folder with a release's files, whose name is the version."""
+    folder = tmp_path_factory.mktemp("release") / request.param
     try:
         unpack_release(request.param, folder)
     except (FileNotFoundError, subprocess.CalledProcessError):
@@ -86,20 +96,34 @@ class OldLab(ExitStack):
     def __init__(self, release, folder):
         super().__init__()
         self.release, self.file, self.kits = release, folder / "fleet.toml", folder / "kits"
-        self.server = self.kits / "server"
+        self.server, self.old_kits = self.kits / "server", folder / "old"
         self.processes = {}
 
     def provision(self, text, *flags):
+        """Write the fleet file `text`, and provision it with the release's code."""
         self.file.write_text(on_loopback(text))
         output_of(self.release, *HGC_FL, "provision", self.file, "--out", self.kits, *flags)
         self.devices = load_fleet(self.file).devices
 
+    def renew_kits_except(self, old, *flags):
+        """Provision again with today's code, but leave the devices in `old` the release's kits."""
+        shutil.copytree(self.kits, self.old_kits)
+        provision(self.file, self.kits, *flags)
+        for device in old:
+            shutil.rmtree(kit_of(self.kits, device))
+            shutil.copytree(kit_of(self.old_kits, device), kit_of(self.kits, device))
+
     def start(self):
         for device in self.devices:
-            started = start_device(self.kits, device, prefix=TRACED)
+            started = start_device(self.kits, device, prefix=(*TRACED, f"HGC_DEVICE={device}"))
             self.processes[device] = self.enter_context(started)
 
+    def kill(self, device):
+        """Kill a device with all its processes, such as a gateway's broker."""
+        os.killpg(self.processes[device].pid, signal.SIGKILL)
+
     def serve_as_released(self, run, *flags):
+        """Run the release's own `serve` to its end."""
         command = (*TRACED, *HGC_FL, "serve", self.server, "--out", run.out, *flags)
         assert is_released(output_of(self.release, *command).stderr)
 
@@ -118,17 +142,19 @@ class OldLab(ExitStack):
         return {device for device, log in logs.items() if is_released(log.read_text())}
 
     def train_and_kill(self, run, victim, *flags):
-        """Serve with today's code until well after `victim` has been missed."""
+        """Serve with today's code, kill `victim`, and stop well after the server has missed it."""
         with run.running("serve", self.server, "--rounds", 1_000_000, *flags):
             run.until_round(run.done + 10)
-            self.processes[victim].kill()
+            self.kill(victim)
             run.until(lambda: run.notices("left", victim), f"{victim} to be missed")
             run.until_round(run.done + 10)
-            run.process.terminate()
-            run.wait(130)
-        expected = reference.logistic(load_fleet(self.file, {"rounds": run.done}))
-        assert reference.distance(run.model, expected) < 1e-4
+            run.stop()
         assert not run.notices("fault"), run.output
+
+    def error_of(self, run):
+        """Return the relative distance of a run's model from that of a single-process loop."""
+        expected = reference.logistic(load_fleet(self.file, {"rounds": run.done}))
+        return reference.distance(run.model, expected)
 
 
 @pytest.fixture
@@ -171,6 +197,7 @@ def test_its_run_is_resumed_on_its_agents(lab, run, cli):
     assert cli("report", run.out)[0] == cli("plan", run.out / "profile.toml")[0] == 0
 
     lab.train_and_kill(run, "g1/w-1", "--resume")
+    assert lab.error_of(run) < 1e-4
     assert "rounds 6 to" in run.output
     assert run.rounds[:5] == first
     assert lab.released() == set(lab.devices)
@@ -178,48 +205,132 @@ def test_its_run_is_resumed_on_its_agents(lab, run, cli):
 
 @pytest.mark.slow
 def test_old_and_new_agents_work_together(lab, run, tmp_path, cli):
-    """The model takes several chunks, and much of its gradient is zero."""
+    """A mixed fleet uses 8 bits and reports readings if the release can, and else does without.
+
+    The model takes several chunks, and much of its gradient is zero.
+    """
+    can_do_all = lab.release.name not in ("0.1.0", "0.2.0")
     rng = np.random.default_rng(0)
     x = np.pad(rng.random((80, 2000), np.float32), ((0, 0), (0, 6000)))
     np.savez(tmp_path / "wide.npz", x=x, y=np.arange(80) % 10)
     training = '[training]\ndataset = "wide.npz"\nlearning-rate = 1e-4\nevaluate-every = 0'
     lab.provision(fleet_text(2, 3, f'{training}\n[coding]\nscheme = "uncoded"'))
     old = {"g1", "g1/w-1", "g2/w-1"}
-    shutil.copytree(lab.kits, tmp_path / "old")
-    provision(lab.file, lab.kits)
-    for device in old:
-        shutil.rmtree(kit_of(lab.kits, device))
-        shutil.copytree(kit_of(tmp_path / "old", device), kit_of(lab.kits, device))
+    lab.renew_kits_except(old)
     lab.start()
 
     rows = json.loads(cli("status", lab.server, "--json", "--wait", 60)[1])["devices"]
     versions = {row["name"]: row.get("version") for row in rows if row["up"]}
     assert versions.keys() == set(lab.devices) and versions["g2/w-2"] == __version__
-    assert versions["g1"] == versions["g2/w-1"] in RELEASES
+    assert versions["g1"] == versions["g2/w-1"] == lab.release.name
+    with_readings = {row["name"] for row in rows if row.get("free_memory_mb")}
+    assert with_readings == (set(lab.devices) if can_do_all else {"g2", "g2/w-2", "g2/w-3"})
+
     lab.train_and_kill(run, "g2/w-2", "--bits", 8)
     assert lab.released() == old
-    assert run.output.count("bits = 8 needs newer agents") == 1
-    assert json.loads((run.out / "summary.json").read_text())["exact"]
+    summary = json.loads((run.out / "summary.json").read_text())
+    if can_do_all:
+        assert "needs newer agents" not in run.output
+        assert {line.get("bits") for line in run.rounds} == {8} and summary["rounded"]
+        assert 1e-4 < lab.error_of(run) < 0.02
+        assert old <= {line["device"] for line in read_lines(run.out / "devices.jsonl")}
+        usage = json.loads((run.out / "measured.json").read_text())["usage"]
+        assert all(usage[worker]["shards"] and usage[worker]["busy"] for worker in old - {"g1"})
+    else:
+        assert run.output.count("bits = 8 needs newer agents") == 1
+        assert summary["exact"] and lab.error_of(run) < 1e-4
 
 
-@pytest.mark.slow
-def test_its_agent_that_comes_late_takes_a_run_back_to_32_bits(lab, run, tmp_path):
+@contextmanager
+def joined_late_at_64_bits(lab, run):
+    """Train on today's agents at 64 bits, and then replace g1/w-1 with the release's agent."""
     lab.provision(fleet_text(1, 2, "[training]\nevaluate-every = 0"))
-    shutil.copytree(kit_of(lab.kits, "g1/w-1"), old := kit_of(tmp_path / "old", "g1/w-1"))
-    provision(lab.file, lab.kits)
+    lab.renew_kits_except(())
     lab.start()
     with run.running("serve", lab.server, "--rounds", 1_000_000, "--bits", 64):
         run.until_round(5)
         lab.processes["g1/w-1"].terminate()
-        lab.enter_context(start_device(old.parents[1], "g1/w-1", prefix=TRACED))
-        run.until(lambda: "bits" not in run.rounds[-1], "a round of 32 bits")
+        lab.processes["g1/w-1"].wait(30)
+        lab.enter_context(start_device(lab.old_kits, "g1/w-1", prefix=TRACED))
+        yield
         run.until_round(run.done + 10)
-        run.process.terminate()
-        run.wait(130)
+        run.stop()
+    assert is_released((kit_of(lab.old_kits, "g1/w-1") / "output.log").read_text())
+    assert not run.notices("fault") and lab.error_of(run) < 1e-4
+
+
+@pytest.mark.slow
+@BEFORE_0_3
+def test_its_agent_that_comes_late_takes_a_run_back_to_32_bits(lab, run):
+    with joined_late_at_64_bits(lab, run):
+        run.until(lambda: "bits" not in run.rounds[-1], "a round of 32 bits")
     assert run.output.count("bits = 64 needs newer agents on g1/w-1") == 1
-    assert run.rounds[0]["bits"] == 64 and not run.notices("fault")
-    expected = reference.logistic(load_fleet(lab.file, {"rounds": run.done}))
-    assert reference.distance(run.model, expected) < 1e-4
+    assert run.rounds[0]["bits"] == 64
+
+
+@pytest.mark.slow
+@SINCE_0_3
+def test_its_agent_that_comes_late_can_train_alone_at_64_bits(lab, run):
+    with joined_late_at_64_bits(lab, run):
+        run.until(lambda: run.notices("joined", "g1/w-1"), "the release's agent to join")
+        lab.kill("g1/w-2")
+    assert {line.get("bits") for line in run.rounds} == {64}
+    assert "needs newer agents" not in run.output
+
+
+def hang(run, orders, devices, meanwhile=lambda: None):
+    """Hang the workers that match the glob `devices` for a round. Return its shards in backups."""
+    order = orders / f"{len(list(orders.glob('*.order')))}.order"
+    order.write_text(devices)
+    run.until(order.with_suffix(".round").is_symlink, f"{devices} to hang")
+    meanwhile()
+    number = int(order.with_suffix(".round").readlink().name)
+    run.until_round(number + 1)  # Two hangs in a row would be taken for a new speed.
+    return run.rounds[number - 1]["handed_on"]
+
+
+@pytest.mark.slow
+@SINCE_0_3
+def test_its_agents_follow_schedules_compute_backups_and_steal_work(lab, run, tmp_path):
+    """A sampled app goes through hangs and a site's death, with both versions on each kind of hop.
+
+    These features use the fields whose Python names differ from their names on the wire. An agent
+    ignores a field that it does not know, so each feature must be seen to work.
+    """
+    flags = ("--app", Path(hanging.__file__).parent, "--insecure")
+    lab.provision(fleet_text(2, 2, f"[training]\nshards = {hanging.PARTITIONS}"), *flags)
+    lab.renew_kits_except(old := {"g1", "g1/w-1", "g2/w-1", "g2/w-2"}, *flags)
+    lab.start()
+    (orders := tmp_path / "orders").mkdir()
+    sites = {name: read_kit(kit_of(lab.kits, name)).site for name in ("g1", "g2")}
+
+    def carried(tap, pattern):
+        return re.search(pattern, bytes(tap.heard))
+
+    # A hang is repeated until it shows what it should. It may meet a probe, which nobody waits
+    # for, or the server may be quicker than the gateway to start a backup.
+    with run.running("serve", lab.server, "--run-config", f"orders='{orders}'"):
+        run.until_round(6)
+        with tapped(sites["g2"]) as tap:  # Today's gateway asks one of the release's workers.
+            reply = rb'"part":[1-9][^{}]*"type":"Reply"'
+            run.until(lambda: hang(run, orders, "g2/w-1") and carried(tap, reply), "a backup in g2")
+
+        # Today's server asks the release's gateway, since g2 dies while it owes a reply.
+        assert hang(run, orders, "g2/*", meanwhile=lambda: lab.kill("g2"))
+        run.until(lambda: run.notices("left", "g2"), "g2 to be missed")
+
+        # With one site left, only the release's gateway can start a backup or steal work.
+        with tapped(sites["g1"]) as tap:
+            run.until(lambda: hang(run, orders, "g1/w-1"), "a backup on today's worker")
+            run.until(lambda: hang(run, orders, "g1/w-2"), "a backup on the release's worker")
+            (orders / "hurry").touch()
+            run.until(lambda: carried(tap, rb'"given":\[\d'), "a worker to give up a queued shard")
+        run.stop()
+
+    assert carried(tap, rb'"hands":\[\["w-\d",\[\d'), "no round was scheduled"
+    assert lab.released() == old
+    assert not run.notices("fault") and not any(line.get("partial") for line in run.rounds)
+    np.testing.assert_allclose(run.model["0"], hanging.expected_model(run.done), 1e-6)
 
 
 @pytest.mark.slow
