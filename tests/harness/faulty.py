@@ -1,10 +1,17 @@
-"""Logistic regression that misbehaves on the emulated devices that MISBEHAVE names.
+"""Fault injection: logistic regression that misbehaves on chosen devices of an emulation.
 
-MISBEHAVE holds JSON: {"gateway/worker" or a glob: [kind, first round, last round]}, or a list of
-such rules for each. What a device does about handing on, it says in its log.
+A rule is (kind, first round, last round). The kinds are:
 
-When work counts as late depends on how busy the machine is. So a device that is to race its
-stand-ins waits for one to begin, which it learns from a file in the folder that STAND_INS names.
+    nan, infinite, corrupt, shape   the reply is damaged in that way
+    disagree                        the gradient is doubled, so it differs from other replicas'
+    exception                       the task raises
+    slow, hang                      the work takes 16 s, or an hour
+    stall                           the worker sleeps on its own shards, until it is interrupted
+    race                            the same, but it wakes as soon as a backup worker has begun
+    die as backup                   the worker exits when it begins a late worker's shards
+
+The last three tell each other what they do by files in a shared folder of marks, since the time at
+which work counts as late depends on how busy the machine is. `marked_rounds` reads those files.
 """
 
 import json
@@ -24,21 +31,32 @@ from tests.harness.runs import ROOT, wait_until
 TASK = "tests.harness.faulty:Faulty"
 PAUSES_S = {"slow": 16, "hang": 3600}
 STALL_S = 2.0
+"""A stall or a race ends after this long, since there may be no other holder of its shards."""
 
-_kind = _last_work = None
-_run = Encoding.run
+_kind = _last_work_id = None
+_real_run = Encoding.run
 
 
-def environment(misbehaviour, stand_ins=""):
-    """The kind "race" needs an empty folder as `stand_ins`."""
-    rules = json.dumps(misbehaviour)
-    return {"MISBEHAVE": rules, "STAND_INS": str(stand_ins), "PYTHONPATH": str(ROOT)}
+def environment(misbehaviour, marks=""):
+    """Return the environment variables under which an emulation of `TASK` misbehaves.
+
+    `misbehaviour` maps a device, or a glob of devices, to a rule or a list of rules. The kinds
+    "stall", "race" and "die as backup" need an empty folder as `marks`.
+    """
+    return {"MISBEHAVE": json.dumps(misbehaviour), "MARKS": str(marks), "PYTHONPATH": str(ROOT)}
+
+
+def marked_rounds(marks, what):
+    """Return the rounds in which `what` happened: "stall", "race", "finished late" or "death"."""
+    return {int(path.name.rpartition("-")[2]) for path in marks.glob(f"{what}-*")}
 
 
 class Faulty(Logistic):
+    """The task. Creating it makes every sum of this process obey the rules."""
+
     def __init__(self, *arguments):
         super().__init__(*arguments)
-        Encoding.run = _tampering
+        Encoding.run = _run_with_faults
 
     def gradient(self, x, y, rng):
         loss, gradient = super().gradient(x, y, rng)
@@ -48,49 +66,75 @@ class Faulty(Logistic):
         return loss, {name: factor * array for name, array in gradient.items()}
 
 
-def _marks(work, terms):
-    """Return the files which say that a stand-in has been given these shards."""
-    folder = os.environ["STAND_INS"]
-    return [Path(folder, f"{work.round}-{shard}") for shard, _ in terms] if folder else []
-
-
-def _stall_until_stood_in(work, terms):
-    """Return False if nobody stood in, as where the others' replies make up for this one."""
-    with interruptible(), suppress(TimeoutError):
-        return wait_until(lambda: any(map(Path.exists, _marks(work, terms))), "a stand-in", STALL_S)
-    return False
-
-
-def _tampering(encoding, computation, work, terms, *arguments):
-    """Damage a reply after it has been computed, as bad memory would."""
-    global _kind, _last_work
-    device, rules = os.environ.get("HGC_DEVICE", ""), json.loads(os.environ["MISBEHAVE"])
-    due = (
-        kind
-        for pattern, own in rules.items()
+def _rules_in_force(round_):
+    """Return this device's rules for a round, as a dict of each kind's first round."""
+    device = os.environ.get("HGC_DEVICE", "")
+    return {
+        kind: first
+        for pattern, own in json.loads(os.environ["MISBEHAVE"]).items()
         for kind, first, last in ([own] if isinstance(own[0], str) else own)
-        if fnmatch(device, pattern) and first <= work.round <= last
-    )
-    _kind, standing_in, _last_work = next(due, None), work.id == _last_work, work.id
-    if _kind == "die standing in" and standing_in:
-        print("died while standing in", flush=True)
-        os._exit(1)
-    if standing_in:
-        for mark in _marks(work, terms):
-            mark.touch()
-    own_work = not (standing_in or work.probe)
-    if _kind == "stall" and own_work:
-        print(f"stall in round {work.round}", flush=True)
+        if fnmatch(device, pattern) and first <= round_ <= last
+    }
+
+
+def _mark(what, *numbers):
+    return Path(os.environ["MARKS"], "-".join(map(str, (what, *numbers))))
+
+
+def _be_late(kind, work, shards):
+    """Play a "stall" or a "race" on `shards`. Return whether a race is now on."""
+    for shard in shards:
+        _mark("backed up", work.round, shard).unlink(missing_ok=True)  # The round may be a repeat.
+        _mark("late", work.round, shard).touch()
+    if kind == "stall":
+        _mark("stall", work.round).touch()
         with interruptible():
             time.sleep(STALL_S)
-    if racing := _kind == "race" and own_work and _stall_until_stood_in(work, terms):
-        print(f"race in round {work.round}", flush=True)
+        return False
+
+    def backup_has_begun():
+        return any(_mark("backed up", work.round, shard).exists() for shard in shards)
+
+    with interruptible(), suppress(TimeoutError):
+        return wait_until(backup_has_begun, "a backup worker", STALL_S)
+    return False  # Nobody was asked, as where coded replicas make up for this reply.
+
+
+def _note_backup(work, shards, rules):
+    """Mark those of `shards` that a late worker owes, and die on them if a rule says so.
+
+    A rule kills only one worker, however many it matches and however many rounds it lasts.
+    """
+    owed = [shard for shard in shards if _mark("late", work.round, shard).exists()]
+    if owed and "die as backup" in rules:
+        with suppress(FileExistsError):
+            _mark("spent", rules["die as backup"]).touch(exist_ok=False)
+            _mark("death", work.round).touch()
+            os._exit(1)
+    for shard in owed:
+        _mark("backed up", work.round, shard).touch()
+
+
+def _run_with_faults(encoding, computation, work, terms, seed, cancelled, clock, begin):
+    """Replace `Encoding.run`: be late or die before computing, or damage the sum afterwards."""
+    global _kind, _last_work_id
+    rules = _rules_in_force(work.round)
+    _kind = next((kind for kind in rules if kind != "die as backup"), None)
+    is_extra = work.standby or work.id == _last_work_id  # A backup task, or stolen shards.
+    _last_work_id, racing = work.id, False
+    if is_extra and os.environ["MARKS"] and not work.probe:
+        _note_backup(work, [shard for shard, _ in terms], rules)
+    elif _kind in ("stall", "race") and not work.probe:
+        # Shards that have begun cannot be stolen, so whoever else gets them is a backup worker.
+        terms, begin = [term for term in terms if begin(term[0])], lambda _: True
+        if racing := _be_late(_kind, work, [shard for shard, _ in terms]):
+            _mark("race", work.round).touch()
     time.sleep(PAUSES_S.get(_kind, 0))
-    _run(encoding, computation, work, terms, *arguments)
-    if racing and encoding.total is not None:
-        print(f"finished late in round {work.round}", flush=True)
+    _real_run(encoding, computation, work, terms, seed, cancelled, clock, begin)
     if encoding.total is None:
         return
+    if racing:
+        _mark("finished late", work.round).touch()
     if _kind == "shape":
         encoding.total = encoding.total[:-2]
     elif _kind in ("corrupt", "infinite"):
