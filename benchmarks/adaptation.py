@@ -9,6 +9,7 @@ _SLOWED_AT = 40
 
 
 def cold_start(bench):
+    """Measure how well a run that is given no timings finds them, and what its rounds take."""
     for scheme in ("auto", "jncss"):
         flags = ("--scheme", scheme, "--rounds", 150, "--cold-start")
         cold, told = bench.emulate(PAPER_MNIST, *bench.mnist, *flags), bench.paper_run(scheme)
@@ -26,6 +27,7 @@ def cold_start(bench):
 
 
 def slowdown(bench):
+    """Measure the rounds after a site's strong workers slow down, beside the best new plan."""
     change = event_text(_SLOWED_AT, "edge-1/strong-*", "change", shard_ms=80)
     text = PAPER_MNIST.read_text()
     path = bench.write("slowed", text + change)
@@ -43,6 +45,7 @@ def slowdown(bench):
 
 
 def steadiness(bench):
+    """Count the changes of plan in a fleet whose timings do not change."""
     for scheme in ("auto", "jncss"):
         changes = sum(plan["round"] > 50 for plan in bench.paper_run(scheme).plans)
         yield Row(
@@ -55,6 +58,7 @@ def _devices(fleet):
 
 
 def _close(measured, true):
+    """Say whether a device's measured timings are close enough to its true ones."""
     times = [key for key in ("shard_ms", "transfer_ms") if hasattr(true, key)]
     return abs(measured.failure_rate - true.failure_rate) <= 0.15 and all(
         abs(getattr(measured, key) / getattr(true, key) - 1) <= 0.25 for key in times

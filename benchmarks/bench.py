@@ -21,7 +21,11 @@ BROKERS = ("mosquitto", "embedded")
 
 @dataclass(frozen=True)
 class Row:
-    """`ours / beside` should be at most `limit`. With `faster`, its inverse should be at least."""
+    """A row of the printed table: our figure, the figure beside it, their ratio, and our target.
+
+    `ours / beside` should be at most `limit`. With `faster`, `beside / ours` should be at least
+    that.
+    """
 
     measure: str
     ours: float
@@ -46,6 +50,7 @@ def _short(value):
 
 
 def memory_mb(pid, field):
+    """Return a figure of a process's memory, by its `field` in /proc/PID/status."""
     status = Path(f"/proc/{pid}/status").read_text()
     return int(re.search(rf"{field}:\s*(\d+)", status)[1]) * 1024e-6
 
@@ -56,8 +61,14 @@ def peak_mb(pid):
 
 @dataclass
 class Bench:
+    """What each benchmark is given: a scratch folder, MNIST's folder, and the runs so far.
+
+    `code` is a folder whose packages `emulate` runs in place of the installed ones.
+    """
+
     scratch: Path
     data_dir: str | None
+    code: Path | None = None
     _runs: dict = field(default_factory=dict)
 
     @property
@@ -69,21 +80,29 @@ class Bench:
         return load_fleet(PAPER_MNIST, {"data_dir": self.data_dir, **overrides})
 
     def write(self, name, text):
+        """Write a fleet file into the scratch folder, and return its path."""
         path = self.scratch / f"{name}.toml"
         path.write_text(text)
         return path
+
+    def with_code(self, code):
+        """Return a bench that emulates with the packages in `code`, and remembers no run yet."""
+        return Bench(self.scratch, self.data_dir, code)
 
     def new_run(self):
         return Run(self.scratch / f"run-{len(list(self.scratch.glob('run-*.log')))}")
 
     def emulate(self, *arguments, broker="mosquitto"):
-        """Run an emulation, unless the same one has been run."""
+        """Return the finished `Run` of an emulation. The same arguments are run only once."""
         if (key := (broker, *arguments)) not in self._runs:
             env = {"HGC_BROKER": broker}
+            if self.code:
+                env |= {"PYTHONPATH": str(self.code), "PYTHONSAFEPATH": "1"}
             self._runs[key] = self.new_run().complete("emulate", *arguments, env=env)
         return self._runs[key]
 
     def paper_run(self, scheme):
+        """Return a run of 250 rounds of MNIST on the paper's fleet."""
         flags = ("--scheme", scheme, "--rounds", 250)
         return self.emulate(PAPER_MNIST, *self.mnist, *flags)
 
@@ -117,7 +136,10 @@ def modelled_ms(document, profile):
 
 
 def _disjoint_covers(nodes, matrix):
-    """In each group of a repetition code, a node's shards begin where the last one's end."""
+    """Split the `nodes` of a repetition code into groups that each hold every shard once.
+
+    Within a group, a node's shards begin where those of the node before it end.
+    """
     groups = []
     for node in sorted(nodes, key=lambda node: matrix[node].argmax()):
         follows = (g for g in groups if matrix[g].sum() == matrix[node].argmax())

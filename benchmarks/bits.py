@@ -1,4 +1,4 @@
-"""What fewer bits do to accuracy, and what the rounding costs. `links.py` has what they save."""
+"""What fewer bits do to accuracy, and what quantization costs. `links.py` has what they save."""
 
 import sys
 import timeit
@@ -33,6 +33,7 @@ _MARGIN = 0.3
 
 
 def settings(task, data_dir):
+    """Return the keys of the fleet file with which `task` is trained."""
     return {**_COMMON, **TASKS[task], "task": task, "shards": SHARDS, "data-dir": data_dir}
 
 
@@ -40,7 +41,8 @@ def settings(task, data_dir):
 def curve(task, bits, seed, data_dir):
     """Train as `simulate --train` does, on 2 x 4 workers, and return the accuracy by round.
 
-    The last is on all test images. Seed 0 has earlier ones, on the first thousand.
+    The last round's is on all test images. Seed 0 also has every tenth round's, on the first
+    thousand.
     """
     keys = {"bits": bits, "seed": seed, "evaluate-every": 0}
     fleet = parse_fleet(fleet_text(2, 4), "the fleet", Path(), settings(task, data_dir) | keys)
@@ -62,7 +64,7 @@ def curve(task, bits, seed, data_dir):
 
 
 def _compared(name, accuracy):
-    """`accuracy` takes the bits and a seed."""
+    """Yield rows that compare 8 bits with 32, over all seeds, by `accuracy(bits, seed)`."""
     ours, usual = ([accuracy(bits, seed) for seed in SEEDS] for bits in (8, 32))
     yield Row(f"{name}: mean accuracy at 8 bits, beside 32", np.mean(ours), np.mean(usual), "%")
     gap, allowed = abs(np.mean(ours) - np.mean(usual)), max(_MARGIN, np.ptp(usual))
@@ -72,11 +74,13 @@ def _compared(name, accuracy):
 
 
 def bits_accuracy(bench):
+    """Measure what 8 bits do to the accuracy of gradient training."""
     for task, keys in TASKS.items():
         yield from _compared(task, lambda *run: curve(task, *run, bench.data_dir)[keys["rounds"]])  # noqa: B023
 
 
 def bits_app(bench):
+    """Measure what 8 bits do to the accuracy of FedAvg on a network with BatchNorm."""
     data, fleet = load_dataset("mnist", bench.data_dir), bench.write("bits", fleet_text(2, 2))
 
     def accuracy(bits, seed):
@@ -95,7 +99,7 @@ def bits_app(bench):
 
 
 def bits_rounding(_):
-    """Each step's time for 45 MB, beside that for which the result fills a link of 100 Mbit/s."""
+    """Time each step of quantization for 45 MB, beside the result's transfer at 100 Mbit/s."""
     length, notes = 11_250_000, [Note(0, 1.0, 0.0, 0.0, 0.0, 0.0, "")]
     vector = np.random.default_rng(0).normal(size=length).astype(np.float32)
     models = [(vector * factor).tobytes() for factor in (1, 2)]
@@ -103,10 +107,10 @@ def bits_rounding(_):
         work = Work(0, 0, 0, length, bits=bits, arrays=(length,))
         form, held = quantized_form(work), QuantizedModel(bits, 0)
 
-        def rounding(form=form):
+        def quantizing(form=form):
             return Quantizer(form, 0, 0, BY_WORKER, notes).whole(vector)
 
-        def adding(form=form, work=work, body=rounding()):  # noqa: B008
+        def adding(form=form, work=work, body=quantizing()):  # noqa: B008
             form.projection(body, 0)
             added_up([Weighted(1.0, "", Reply(0, 0.0, 0.0, body=body))], work)
 
@@ -115,7 +119,7 @@ def bits_rounding(_):
             held.follow(models[0], [Extent(0, 4 * length, 4)], 0)
 
         stepping()
-        steps = {"Rounding a sum": rounding, "Checking and adding a reply": adding}
-        for name, step in (steps | {"Rounding a model": stepping}).items():
+        steps = {"Quantizing a sum": quantizing, "Checking and adding a reply": adding}
+        for name, step in (steps | {"Quantizing a model": stepping}).items():
             ms = 1e3 * min(timeit.repeat(step, number=1, repeat=5))
             yield Row(f"{name} of 45 MB, {bits} bits, beside its link", ms, 8e-5 * form.size, "ms")

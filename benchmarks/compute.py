@@ -17,12 +17,14 @@ from hgc_fl.training.problem import Problem
 
 
 def encoding(bench):
+    """Measure a worker's coded reply beside the plain gradients of the same shards."""
     yield _encoding(bench, "logistic", "NumPy", repeats=2000)
     if find_spec("torch"):
         yield _encoding(bench, "cnn", "torch", repeats=7)
 
 
 def planning(bench):
+    """Time the planner of `auto` on a small fleet and on a large one."""
     fleet = bench.paper_fleet()
     for size, profile, shards, limit_s in (
         ("4 x 10", fleet.profile(), fleet.shards, 1),
@@ -61,6 +63,7 @@ def _seconds(function, *arguments):
 
 
 def _varied(gateways, workers):
+    """Return the profile of a fleet with random timings."""
     uniform = np.random.default_rng(0).uniform
     low, high = [5, 5, 20, 0], [80, 100, 150, 0.5]
     return tuple(

@@ -23,7 +23,7 @@ worker = [{{ name = "home", data = "{data}", share = "site" }}, {{ name = "pi", 
 
 
 def _archive(path, megabytes):
-    """Write an .npz a megabyte at a time."""
+    """Write an .npz of random samples a megabyte at a time, and return its path."""
     rng = np.random.default_rng(0)
     header = {"descr": "<f4", "fortran_order": False, "shape": (1000 * megabytes, _WIDTH)}
     with zipfile.ZipFile(path, "w") as archive:
@@ -37,7 +37,10 @@ def _archive(path, megabytes):
 
 
 def _peak_mb(bench, megabytes):
-    """Return the most that any one process held, and the lines of progress that were shown."""
+    """Train on a device's data of that size. Return each process's peak memory, by device.
+
+    Also return how many lines of progress were shown.
+    """
     data = _archive(bench.scratch / "data.npz", megabytes)
     peaks, run = {}, bench.new_run()
     with run.running("emulate", bench.write("site", _SITE.format(data=data))):
@@ -56,6 +59,7 @@ def _peak_mb(bench, megabytes):
 
 
 def copying(bench):
+    """Measure whether memory grows with the size of the data that devices read and copy."""
     (small, _), (large, lines) = _peak_mb(bench, 100), _peak_mb(bench, 1000)
     for device in ("site/home", "site", "site/pi-1", "server"):
         yield Row(
@@ -69,6 +73,7 @@ def copying(bench):
 
 
 def local_rounds(bench):
+    """Measure healthy rounds on data that lives on the gateways."""
     text = fleet_file(bench, "rack").read_text()
     for number in (1, 2, 3):
         table = sensors.write_table(bench.scratch / f"g{number}.csv", 1000 * number, seed=number)

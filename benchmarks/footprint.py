@@ -22,6 +22,7 @@ _FOR_EVER = ("--rounds", 1_000_000)
 
 
 def scale(bench):
+    """Measure how the round and the server's memory grow from 20 workers to 200."""
     strong = "shard-ms = 10, jitter-ms = 10, transfer-ms = 50, failure-rate = 0.1"
     for delays, keys in (("no delays", ()), ("delays", (strong, "transfer-ms = 50"))):
         figures = []
@@ -35,6 +36,7 @@ def scale(bench):
 
 
 def agents(bench):
+    """Measure the peak memory of gateways and workers, for three sizes of model."""
     fleets = {
         "31 KB": (bench.paper_fleet(), PAPER_MNIST, *bench.mnist),
         "5 MB": (load_fleet(path := wide_fleet(bench, 5, 5, 1)), path),
@@ -59,7 +61,7 @@ def agents(bench):
 
 
 def idle(bench):
-    """A site of this code and one of release 0.2.0 wait side by side, without a server."""
+    """Compare the processor time of idle agents with release 0.2.0's, side by side."""
     unpack_release("0.2.0", release := bench.scratch / "release-0.2.0")
     with ExitStack() as stack:
         sides = []
@@ -85,18 +87,22 @@ def idle(bench):
 
 
 def _family(process):
+    """Return a process and all its descendants."""
     return [process, *process.children(recursive=True)]
 
 
 def _processor_ms(process):
-    """Unlike the usual counters, the scheduler's are finer than a tick."""
+    """Return the processor time of a process and its descendants.
+
+    It is read from the kernel's scheduler, whose counters are finer than the usual ticks.
+    """
     tasks = (Path(f"/proc/{each.pid}/task") for each in _family(process))
     threads = (path for folder in tasks for path in folder.iterdir())
     return sum(int((path / "schedstat").read_text().split()[0]) for path in threads) / 1e6
 
 
 def per_device(bench):
-    """What an emulation has taken by the end of round 1, with 40 workers and with 200."""
+    """Measure what an emulation has taken by the end of round 1, with 40 workers and 200."""
     totals = []
     for workers in (10, 50):
         path = bench.write("per-device", fleet_text(4, workers, "", "shard-ms = 2000"))
@@ -111,12 +117,15 @@ def per_device(bench):
 
 
 def _family_mb(process):
-    """A page that several processes share counts once."""
+    """Return the memory of a process and its descendants. A shared page counts once."""
     return sum(each.memory_full_info().pss for each in _family(process)) / 1e6
 
 
 def growth(bench):
-    """Shards are mapped from disk and change with the plan, so only other memory counts."""
+    """Measure whether memory grows from round 200 to round 2,000.
+
+    Shards are mapped from disk and change with the plan, so only other memory counts.
+    """
     with _after(bench, 200, "--delay-scale", 0.2, *bench.mnist) as run:
         server = psutil.Process(run.process.pid)
         groups = {
@@ -133,6 +142,7 @@ def growth(bench):
 
 
 def start(bench):
+    """Measure the time to the first round, and the memory of a whole emulation of `cnn`."""
     started = time.monotonic()
     with _after(bench, 1, PAPER_MNIST, *bench.mnist):
         seconds = time.monotonic() - started
@@ -154,6 +164,7 @@ def start(bench):
 
 @contextmanager
 def _after(bench, number, *arguments):
+    """Yield an emulation that has finished round `number` and runs on, and end it afterwards."""
     env = {"HGC_BROKER": "mosquitto"}
     with bench.new_run().running("emulate", *arguments, *_FOR_EVER, env=env) as run:
         run.until_round(number, 900)

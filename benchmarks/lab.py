@@ -9,6 +9,7 @@ from tests.harness.runs import event_text
 
 _LINK = "transfer-ms = 10, failure-rate = 0.02"
 _BOARDS = {"jetson": (40, 10), "pi": (125, 10), "pi3": (500, 50)}
+"""Each kind of board's `shard-ms` and `jitter-ms`."""
 _FLEETS = {
     "rack": (48, [{"pi": 4}] * 3),
     "shelf": (32, [{"pi": 8}]),
@@ -16,6 +17,7 @@ _FLEETS = {
     "uneven sites": (48, [{"pi": 2}, {"pi": 7}, {"pi": 3}]),
     "mixed": (32, [{"jetson": 1, "pi": 2, "pi3": 2}] * 2),
 }
+"""Each fleet's number of shards, and the boards of each of its sites."""
 _FAULT_AT = 5
 _APP = """
 import time
@@ -45,6 +47,7 @@ _PROJECT = '[tool.flwr.app.components]\nserverapp = "app:server"\nclientapp = "a
 
 
 def fleet_file(bench, name, *events):
+    """Write the file of the fleet `name` with these `events`, and return its path."""
     shards, sites = _FLEETS[name]
     text = f"[training]\nshards = {shards}\nrounds = 14\nlearning-rate = 0.5\n"
     for number, boards in enumerate(sites, 1):
@@ -56,41 +59,55 @@ def fleet_file(bench, name, *events):
     return bench.write(f"{name}-{abs(hash(events))}", text + "".join(events))
 
 
-def _slowest_ms(run):
+def slowest_ms(run):
+    """Return the longest round after the first."""
     return 1e3 * max(line["seconds"] for line in run.rounds[1:])
 
 
+def run_with_stall(bench, name, worker):
+    """Return a run in which `worker` is 8 times slower for one round."""
+    stall = [
+        event_text(_FAULT_AT + after, worker, "change", shard_ms=ms)
+        for after, ms in enumerate((1000, 125))
+    ]
+    return bench.emulate(fleet_file(bench, name, *stall), "--rounds", 8)
+
+
+def run_with_death(bench, name, device, *flags):
+    """Return a run in which `device` is killed, and stays dead."""
+    return bench.emulate(fleet_file(bench, name, event_text(_FAULT_AT, device, "kill")), *flags)
+
+
 def healthy(name, run, uncoded_ms):
+    """Yield the rows of a run without faults: its round, and how much it computed in vain."""
     computed, used = (sum(line[key] for line in run.rounds) for key in ("computed", "used"))
     yield Row(f"{name}: a healthy round", run.mean_ms(2), uncoded_ms, "ms", 1.05)
     yield Row(f"{name}: shards computed, beside those used", computed, used, "", 1.15)
 
 
 def handing_on(bench):
+    """Measure what backups cost in a healthy round, and what a stall or a death then costs."""
     for name in ("rack", "shelf", "two sites", "uneven sites"):
         path = fleet_file(bench, name)
         uncoded_ms = bench.emulate(path, "--scheme", "uncoded").mean_ms(2)
         yield from healthy(name, bench.emulate(path), uncoded_ms)
         worker = "g2/pi-1" if name == "uneven sites" else "g1/pi-1"
-        stall = [
-            event_text(_FAULT_AT + n, worker, "change", shard_ms=ms)
-            for n, ms in enumerate((1000, 125))
-        ]
-        run = bench.emulate(fleet_file(bench, name, *stall), "--rounds", 8)
-        yield Row(f"{name}: a worker stalls", _slowest_ms(run), uncoded_ms, "ms", 1.75)
+        run = run_with_stall(bench, name, worker)
+        yield Row(f"{name}: a worker stalls", slowest_ms(run), uncoded_ms, "ms", 1.75)
         yield Row(f"{name}: the round after", run.mean_ms(6, 6), uncoded_ms, "ms", 1.1)
         fleet = load_fleet(path)
         deaths = [("worker", worker, 1.75), ("site", "g1", 2.0)]
         for kind, device, limit in deaths[: len(fleet.gateways)]:
-            run = bench.emulate(fleet_file(bench, name, event_text(_FAULT_AT, device, "kill")))
+            run = run_with_death(bench, name, device)
             left = without(fleet.profile(), frozenset([device]))
             best_ms = make_plan(left, fleet.shards, fleet.policy()).mean_round_ms
-            yield Row(f"{name}: a {kind} dies", _slowest_ms(run), uncoded_ms, "ms", limit)
+            yield Row(f"{name}: a {kind} dies", slowest_ms(run), uncoded_ms, "ms", limit)
             measure = f"{name}: from the third round on, beside the survivors' best plan"
             yield Row(measure, run.mean_ms(_FAULT_AT + 2), best_ms, "ms", 1.1)
 
 
 def app(bench):
+    """Measure healthy rounds of a Flower app that has one partition for each board."""
     (folder := bench.scratch / "app").mkdir()
     (folder / "app.py").write_text(_APP)
     (folder / "pyproject.toml").write_text(_PROJECT)
@@ -103,6 +120,7 @@ def app(bench):
 
 
 def mixed(bench):
+    """Measure how soon a run finds a good plan for heterogeneous boards of unknown timings."""
     path = fleet_file(bench, "mixed")
     cold, told = (bench.emulate(path, "--rounds", 8, *flags) for flags in (["--cold-start"], []))
     measure = "mixed: rounds 4 to 8 from a cold start, beside a run told the truth"
@@ -110,7 +128,7 @@ def mixed(bench):
 
 
 def stock_rack(bench):
-    """Stock Flower waits for every client, so each stall costs it the whole stall."""
+    """Compare rounds with stock Flower's, which waits for every client through every stall."""
     stalls = [
         event_text(number + after, f"g{number % 3 + 1}/pi-1", "change", shard_ms=ms)
         for number in range(4, 30, 5)

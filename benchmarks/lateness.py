@@ -1,4 +1,4 @@
-"""When all are late for one cause: too few cores, or radios that sleep."""
+"""Rounds in which all devices are late for one cause: too few cores, or radios that sleep."""
 
 import os
 import time
@@ -20,6 +20,7 @@ _SPIN = """\
 
 
 def _gone(run):
+    """Return the devices that a run reported gone."""
     return {notice["device"] for notice in run.notices("left")}
 
 
@@ -28,6 +29,7 @@ def _nobody_gone(what, run, fleet):
 
 
 def _beside_uncoded(bench, what, path, *flags):
+    """Yield rows that show whether `auto` is slower than `uncoded`, or blames healthy devices."""
     uncoded, auto = (bench.emulate(path, *flags, "--scheme", s) for s in ("uncoded", "auto"))
     yield Row(f"{what}: `auto`, beside `uncoded`", auto.mean_ms(2), uncoded.mean_ms(2), "ms", 1.1)
     yield _nobody_gone(what, auto, load_fleet(path))
@@ -37,12 +39,13 @@ def _beside_uncoded(bench, what, path, *flags):
 
 
 def crowd(bench):
+    """Measure 400 emulated workers, which is a crowd for a few cores."""
     path = bench.write("crowd", fleet_text(10, 40, "[training]\nrounds = 12", "shard-ms = 2000"))
     yield from _beside_uncoded(bench, "10 x 40", path)
 
 
 def busy_cores(bench):
-    """Each partition burns processor time, and together they need all cores for 2 s."""
+    """Measure an app whose partitions together keep all cores busy for 2 s a round."""
     (app := bench.scratch / "spinner").mkdir()
     source = (_SLEEPER / "sleeper.py").read_text()
     assert _SLEEP in source
@@ -56,6 +59,7 @@ def busy_cores(bench):
 
 
 def thousand(bench):
+    """Measure an emulation of 1,000 workers."""
     path = bench.write("thousand", fleet_text(20, 50, "[training]\nrounds = 8", "shard-ms = 2000"))
     started = time.monotonic()
     run = bench.emulate(path)
@@ -66,6 +70,7 @@ def thousand(bench):
 
 
 def radios(bench):
+    """Measure rounds on Wi-Fi that saves power, beside Wi-Fi that stays awake."""
     awake, asleep = (_behind_relays(bench, asleep) for asleep in (False, True))
     what = "Sleeping radios, 2 x 4"
     yield Row(f"{what}: a round, beside awake", asleep.mean_ms(), awake.mean_ms(), "ms", 1.2)
@@ -75,6 +80,7 @@ def radios(bench):
 
 
 def _behind_relays(bench, asleep):
+    """Return a run on real kits, whose workers reach their brokers through `Relays`."""
     path = bench.write(f"radios-{asleep}", on_loopback(fleet_text(2, 4)))
     kits, fleet = path.with_suffix(""), load_fleet(path)
     provision(path, kits, "--app", _SLEEPER)

@@ -41,6 +41,8 @@ def limit_s(megabytes, seconds):
 
 @dataclass(frozen=True)
 class Served:
+    """A finished run on limited links, with its flags, its traffic and its agents' peak memory."""
+
     run: Run
     flags: tuple
     uplink_mb: tuple[float, float]
@@ -58,6 +60,10 @@ def _round_s(run):
 
 @cache
 def _serve(scratch, trained_mb, seconds, frozen_mb=0, rounds=10, more="", bits=32):
+    """Serve the sleeping app on limited links, once for the same arguments.
+
+    `seconds` is a partition's time, and `more` holds further keys of the run config.
+    """
     config = f"trained-mb={trained_mb} frozen-mb={frozen_mb} seconds={seconds} rounds={rounds}"
     flags = ("--run-config", f"{config} {more}".strip(), "--bits", bits)
     folder = scratch / f"links-{trained_mb}-{frozen_mb}-{seconds}{more}-{bits}"
@@ -87,6 +93,7 @@ def _agents_peak_mb(pid):
 
 
 def links(bench):
+    """Measure a round of 5 MB, how well the links are measured, and how well they are emulated."""
     ours, limit = _serve(bench.scratch, 5, 2.0), limit_s(5, 2.0)
     yield Row("5 MB, partitions of 2 s, beside the limit", ours.round_s, limit, "s", 1.25)
     profile = load_fleet(ours.run.out / "profile.toml")
@@ -105,6 +112,7 @@ def links(bench):
 
 
 def links_stock_flower(bench):
+    """Compare a round of 5 MB with stock Flower's on the same links."""
     with LimitedFleet(SITES, WORKERS, MBIT, SITE_MBIT) as fleet:
         theirs = links_stock.round_seconds(fleet, bench.scratch, 5, 2.0)
     ours = _serve(bench.scratch, 5, 2.0).round_s
@@ -112,6 +120,7 @@ def links_stock_flower(bench):
 
 
 def links_unwrapped(bench):
+    """Measure what `CodedStrategy` gains on limited links."""
     wrapped, unwrapped = (
         _serve(bench.scratch, 5, 2.0),
         _serve(bench.scratch, 5, 2.0, more="wrapped=false"),
@@ -121,11 +130,13 @@ def links_unwrapped(bench):
 
 
 def links_short(bench):
+    """Measure a round whose partitions take little time beside its transfers."""
     ours = _serve(bench.scratch, 5, 0.1).round_s
     yield Row("5 MB, partitions of 0.1 s, beside the limit", ours, limit_s(5, 0.1), "s", 1.3)
 
 
 def links_bits(bench):
+    """Compare rounds and traffic at 8, 16 and 64 bits with those at 32."""
     usual = _serve(bench.scratch, 5, 0.1)
     for bits, limit in ((8, 0.4), (16, 0.62), (64, None)):
         ours, measure = _serve(bench.scratch, 5, 0.1, bits=bits), f"{bits} bits, beside 32"
@@ -135,6 +146,7 @@ def links_bits(bench):
 
 
 def links_bits_large(bench):
+    """Measure the round and the memory for a model of 45 MB at 8 bits."""
     ours = _serve(bench.scratch, 45, 2.0, rounds=7, bits=8)
     limit = limit_s(45 * 260 / 1024, 2.0)
     yield Row("45 MB, partitions of 2 s, 8 bits, beside the limit", ours.round_s, limit, "s")
@@ -142,10 +154,11 @@ def links_bits_large(bench):
 
 
 def links_bits_cnn(bench):
-    """Stock Flower's clients sleep for a shard's time, and exchange as many bytes as `cnn` has.
+    """Compare the time in which `cnn` reaches an accuracy with stock Flower's, at 32 and 8 bits.
 
-    The time to the target is a round's, times the rounds that `simulate --train` needs. Stock
-    Flower is given those of 32 bits.
+    Stock Flower's clients sleep for a shard's time, and exchange as many bytes as `cnn` has. The
+    time to the target is a round's, times the rounds that `simulate --train` needs. Stock Flower is
+    given those of 32 bits.
     """
     keys = accuracy.settings("cnn", bench.data_dir) | {"rounds": 9, "evaluate-every": 0}
     del keys["scheme"]
@@ -177,24 +190,28 @@ def _rounds_to_target(bits, data_dir):
 
 
 def links_evaluation(bench):
+    """Measure what federated evaluation adds to a round and to its traffic."""
     ours = _serve(bench.scratch, 5, 2.0, more="evaluate=true")
     yield Row("5 MB with evaluation, beside the limit without", ours.round_s, limit_s(5, 2.0), "s")
     yield Row("Its bytes down an uplink, beside the model's", ours.uplink_mb[0], 5, "MB", 1.15)
 
 
 def links_large(bench):
+    """Measure the round and the memory for a model of 45 MB."""
     ours = _serve(bench.scratch, 45, 2.0, rounds=7)
     yield Row("45 MB, partitions of 2 s, beside the limit", ours.round_s, limit_s(45, 2), "s", 1.25)
     yield from _memory(ours)
 
 
 def _memory(ours):
+    """Yield the peak memory of gateways and of workers in a run of 45 MB."""
     for role, allowed in (("gateway", 60 + (WORKERS + 4) * 45), ("worker", 60 + 4 * 45)):
         peak = max(mb for name, mb in ours.peaks_mb.items() if ("/" in name) == (role == "worker"))
         yield Row(f"A {role}'s peak memory in it, beside its allowance", peak, allowed, "MB", 1)
 
 
 def links_frozen(bench):
+    """Measure a model that is mostly frozen, beside its trained part alone."""
     small, ours = _serve(bench.scratch, 1, 2.0), _serve(bench.scratch, 1, 2.0, frozen_mb=44)
     yield Row("1 MB trained of 45 MB, beside 1 MB", ours.round_s, small.round_s, "s", 1.2)
     pair = sum(ours.uplink_mb), sum(small.uplink_mb)

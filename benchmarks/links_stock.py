@@ -36,6 +36,7 @@ def round_seconds(fleet, folder, megabytes, seconds):
 
 
 def serve(address, clients, megabytes, result):
+    """Run the stock server, and write the time at which each round ends to the file `result`."""
     ends = []
 
     def note_time(number, *_):
@@ -57,6 +58,8 @@ def serve(address, clients, megabytes, result):
 
 
 def join(address, partition, seconds):
+    """Run a stock client whose training takes `seconds`."""
+
     class Client(flwr.client.NumPyClient):
         def fit(self, parameters, config):
             return [trained(parameters[0], int(partition), float(seconds))], 10, {}

@@ -16,15 +16,17 @@ def _small_fleet(bench):
 
 
 def small(bench):
+    """Compare rounds of a small model with bare paho's, on each broker."""
     path = _small_fleet(bench)
     for broker in BROKERS:
         yield _beside_paho(bench, f"31 KB, 4 x 10, {broker}", path, broker, 2)
 
 
 def readings(bench):
-    """Two runs differ by more than readings cost, so their rounds are set beside their neighbours.
+    """Measure what the boards' readings add to a round.
 
-    A round in which the devices were asked, and the two after it, count as disturbed.
+    Two runs differ by more than readings cost, so disturbed rounds are compared with their
+    neighbours. A round in which the devices were asked, and the two after it, count as disturbed.
     """
     run = bench.emulate(_small_fleet(bench), "--scheme", "uncoded", "--rounds", 2000)
     asked = {line["round"] - 1 for line in read_lines(run.out / "devices.jsonl")}
@@ -37,12 +39,14 @@ def readings(bench):
 
 
 def large(bench):
+    """Compare rounds of models of 5 and 45 MB with bare paho's."""
     for megabytes, workers, rounds in ((5, 5, 40), (45, 2, 15)):
         path = wide_fleet(bench, megabytes, workers, rounds)
         yield _beside_paho(bench, f"{megabytes} MB, 2 x {workers}", path, "mosquitto", 1.5)
 
 
 def superlink(bench):
+    """Compare a round with stock Flower's on a SuperLink and SuperNodes."""
     run = bench.emulate(bench.write("four", fleet_text(4, 1)), *bench.mnist, "--rounds", 500)
     theirs = 1e3 * stock_superlink.round_seconds(bench.scratch / "superlink", nodes=4)
     measure = "No delays, 31 KB, 4 nodes, beside SuperLink and SuperNodes"
@@ -60,7 +64,10 @@ def wide_fleet(bench, megabytes, workers, rounds):
 
 
 def _beside_paho(bench, what, path, broker, limit):
-    """`uncoded` needs every reply, so both sides move exactly the same bytes."""
+    """Return the row of an `uncoded` round beside bare paho's.
+
+    `uncoded` needs every reply, so both sides move exactly the same bytes.
+    """
     ours = bench.emulate(path, "--scheme", "uncoded", broker=broker).mean_ms(3)
     bare = 1e3 * bare_paho.round_seconds(load_fleet(path), bench.scratch / "bare", broker)
     return Row(f"No delays, {what}, beside bare paho", ours, bare[2:].mean(), "ms", limit)

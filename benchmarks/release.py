@@ -1,7 +1,8 @@
-"""Rounds with no delays beside release 0.1.0, which is taken from git."""
+"""Today's rounds beside those of earlier releases, which are taken from git."""
 
 import numpy as np
 
+from benchmarks import lab, sampled
 from benchmarks.bench import Row
 from benchmarks.overhead import wide_fleet
 from tests.harness.release import unpack_release
@@ -41,24 +42,28 @@ def main(grid, context):
 """
 
 
-def _released(bench):
-    if not (folder := bench.scratch / "release").exists():
-        unpack_release("0.1.0", folder)
+def _released(bench, version="0.1.0"):
+    """Return a folder with the files of a release."""
+    if not (folder := bench.scratch / f"release-{version}").exists():
+        unpack_release(version, folder)
     return folder
 
 
 def _best_ms(bench, sides, warm_up):
-    """Return each side's best median round. They take turns, so a change of load reaches all."""
+    """Return each side's best median round. They take turns, so a change of load reaches all.
+
+    A side is a folder of code, followed by the arguments of `emulate`.
+    """
 
     def median_ms(code, *arguments):
-        env = {"PYTHONPATH": str(code), "PYTHONSAFEPATH": "1"}
-        run = bench.new_run().complete("emulate", *arguments, env=env)
+        run = bench.with_code(code).emulate(*arguments)
         return 1e3 * np.median([line["seconds"] for line in run.rounds[warm_up:]])
 
     return np.min([[median_ms(*side) for side in sides] for _ in range(_TURNS)], axis=0)
 
 
 def app_overhead(bench):
+    """Compare rounds of an app that computes nothing: wrapped, unwrapped, and in 0.1.0."""
     (app := bench.scratch / "idle-app").mkdir()
     (app / "pyproject.toml").write_text(_PROJECT)
     (app / "idle.py").write_text(_APP)
@@ -74,7 +79,10 @@ def app_overhead(bench):
 
 
 def gradient_overhead(bench):
-    """`uncoded` does the same work in both, so it shows what the transport has gained or lost."""
+    """Compare rounds of gradient training with no delays with those of 0.1.0.
+
+    `uncoded` does the same work in both, so it shows what the transport has gained or lost.
+    """
     small = bench.write("idle", fleet_text(4, 10)), *bench.mnist, "--rounds", _ROUNDS
     fleets = (
         ("31 KB, 4 x 10", small, _WARM_UP),
@@ -86,3 +94,31 @@ def gradient_overhead(bench):
             sides = [(code, *arguments, "--scheme", scheme) for code in (ROOT, _released(bench))]
             measure = f"No delays, {what}, `{scheme}`, beside release 0.1.0"
             yield Row(measure, *_best_ms(bench, sides, warm_up), "ms", 1)
+
+
+def beside_release(bench):
+    """Compare backups and sampled rounds with release 0.3.0's, in about six minutes.
+
+    The two take turns at each case, so a change of load reaches both. Each one's best turn counts.
+    """
+
+    def death_ms(side, device):
+        return lab.slowest_ms(lab.run_with_death(side, "rack", device, "--rounds", 8))
+
+    def sampled_ms(side, config):
+        return sampled.rack_round_ms(side, "sampled", config | {"rounds": 12})
+
+    cases = {
+        "rack: a healthy round": lambda side: side.emulate(lab.fleet_file(side, "rack")).mean_ms(2),
+        "rack: a worker stalls": lambda side: lab.slowest_ms(
+            lab.run_with_stall(side, "rack", "g1/pi-1")
+        ),
+        "rack: a worker dies": lambda side: death_ms(side, "g1/pi-1"),
+        "rack: a site dies": lambda side: death_ms(side, "g1"),
+        "10 homogeneous: a round": lambda side: sampled_ms(side, sampled.HOMOGENEOUS),
+        "30 unequal: a round": lambda side: sampled_ms(side, sampled.UNEQUAL),
+    }
+    codes = ROOT, _released(bench, "0.3.0")
+    for what, measure_ms in cases.items():
+        turns = [[measure_ms(bench.with_code(code)) for code in codes] for _ in range(_TURNS)]
+        yield Row(f"{what}, beside release 0.3.0", *np.min(turns, axis=0), "ms", 1.05)

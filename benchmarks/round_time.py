@@ -9,6 +9,7 @@ _TARGET = 0.92
 
 
 def model(bench):
+    """Compare live rounds with what the runtime model predicts for the same plans."""
     profile = bench.paper_fleet().profile()
     for scheme in ("auto", "jncss"):
         run = bench.paper_run(scheme)
@@ -18,6 +19,7 @@ def model(bench):
 
 
 def stock(bench):
+    """Compare the time to 92% on MNIST with stock Flower's."""
     theirs = sum(stock_server.rounds_s(bench.paper_fleet(), _TARGET))
     rounds = bench.paper_run("auto").rounds
     reached = next(line["round"] for line in rounds if (line["accuracy"] or 0) >= _TARGET)

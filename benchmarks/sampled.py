@@ -12,7 +12,7 @@ import flwr
 import numpy as np
 
 from benchmarks.bench import Row
-from benchmarks.sampled_app.sampler import PARTITIONS, pace_of, sample_of, seconds_of
+from benchmarks.sampled_app.sampler import PARTITIONS, sample_of, seconds_of, slowdown_of
 from broker.process import free_port, listening
 from device_agents.protocol.names import is_worker
 from hgc_fl.fleet import load_fleet
@@ -21,16 +21,21 @@ from hgc_fl.planning.model.profile import within
 from tests.harness.runs import wait_until
 
 _APP = Path(__file__).with_name("sampled_app")
-_FIRST = 3
+FIRST_MEASURED = 3
+"""The rounds before this one are not measured, since the run is still learning the times."""
 _RACK = [{"pi": 4}] * 3
-_UNLIKE = [{"jetson": 1, "pi": 2, "pi3": 1}] * 3
+_HETEROGENEOUS = [{"jetson": 1, "pi": 2, "pi3": 1}] * 3
 _UNEVEN = [{"pi": 2}, {"pi": 7}, {"pi": 3}]
-ALIKE = {"sampled": 10, "seconds": 1.0, "sigma": 0.0}
+HOMOGENEOUS = {"sampled": 10, "seconds": 1.0, "sigma": 0.0}
 UNEQUAL = {"sampled": 30, "seconds": 0.5, "sigma": 0.8}
+"""Run configs: the partitions in a round, their median time, and its logarithm's deviation."""
 
 
 def _fleet_file(bench, name, sites, with_data):
-    """`with_data` makes a partition of a table on each device, which may not leave its site."""
+    """Write a fleet file with these `sites`, and return its path.
+
+    `with_data` gives each device a table as its partition, which may not leave its site.
+    """
     (table := bench.scratch / "table.csv").write_text("x,y\n" + "1,2\n" * 1000)
     data = f'data = "{table}"\nshare = "site"\n' if with_data else ""
     text = "" if with_data else f"[training]\nshards = {PARTITIONS}\n"
@@ -42,84 +47,113 @@ def _fleet_file(bench, name, sites, with_data):
     return bench.write(name.replace('"', ""), text)
 
 
-def limit_s(times, paces, allows=lambda partition, worker: True):
-    """Return how long `times` take, each on the worker that would end it first."""
-    free = dict.fromkeys(paces, 0.0)
+def limit_s(times, slowdowns, allows=lambda partition, worker: True):
+    """Return the length of a longest-first schedule that knows the true times.
+
+    `times` has each partition's seconds, and `slowdowns` the factor on those for each worker. Each
+    partition goes to the worker that would end it first, of those that `allows` permits.
+    """
+    free = dict.fromkeys(slowdowns, 0.0)
     for partition in sorted(times, key=lambda partition: -times[partition]):
-        ends = {w: free[w] + paces[w] * times[partition] for w in paces if allows(partition, w)}
+        ends = {
+            w: free[w] + slowdowns[w] * times[partition] for w in slowdowns if allows(partition, w)
+        }
         worker = min(ends, key=ends.get)
         free[worker] = ends[worker]
     return max(free.values())
 
 
 def _times(number, config, partitions):
+    """Return the true seconds of each partition that round `number` samples."""
     sample = sample_of(number, config["sampled"], partitions)
     return {k: seconds_of(k, config["seconds"], config["sigma"]) for k in sample}
 
 
 def _run(bench, name, sites, config, with_data=False, app=_APP):
+    """Emulate the app. Return the run, its fleet, and the app's calls in the measured rounds."""
     path, calls = _fleet_file(bench, name, sites, with_data), bench.scratch / f"{name}.calls"
     calls.write_text("")
     pairs = {**config, "calls": str(calls)}.items()
     text = " ".join(f"{k}={str(v).lower() if isinstance(v, bool) else repr(v)}" for k, v in pairs)
     run = bench.emulate(path, "--app", app, "--run-config", text)
-    return run, load_fleet(path), sum(int(line) >= _FIRST for line in calls.read_text().split())
+    return (
+        run,
+        load_fleet(path),
+        sum(int(line) >= FIRST_MEASURED for line in calls.read_text().split()),
+    )
 
 
 def _rows(bench, name, sites, config, with_data=False, app=_APP):
+    """Yield a run's round beside `limit_s`, and its calls beside the results that it used."""
     run, fleet, calls = _run(bench, name, sites, config, with_data, app)
-    paces = {device: pace_of(device) for device in fleet.devices if is_worker(device)}
+    slowdowns = {device: slowdown_of(device) for device in fleet.devices if is_worker(device)}
     reach = reach_of(fleet) if with_data else [""] * PARTITIONS
-    numbers = range(_FIRST, len(run.rounds) + 1)
+    numbers = range(FIRST_MEASURED, len(run.rounds) + 1)
     times = [_times(number, config, len(reach)) for number in numbers]
-    best_s = [limit_s(own, paces, lambda k, w: within(reach[k], w)) for own in times]
+    best_s = [limit_s(own, slowdowns, lambda k, w: within(reach[k], w)) for own in times]
     target = 1.3 if config["sigma"] else 1.15
-    yield Row(f"{name}: a round", run.mean_ms(_FIRST), 1e3 * fmean(best_s), "ms", target)
+    yield Row(f"{name}: a round", run.mean_ms(FIRST_MEASURED), 1e3 * fmean(best_s), "ms", target)
     used = config["sampled"] * len(numbers)
     yield Row(f"{name}: calls, beside results used ({len(run.plans)} plans)", calls, used, "", 1.1)
 
 
+def rack_round_ms(bench, name, config):
+    """Return the mean round of the app with this run config, on 3 x 4 homogeneous boards."""
+    return _run(bench, name, _RACK, config)[0].mean_ms(FIRST_MEASURED)
+
+
 def sampled(bench):
-    yield from _rows(bench, "10 alike", _RACK, ALIKE)
+    """Measure sampled rounds on 3 x 4 homogeneous boards."""
+    yield from _rows(bench, "10 homogeneous", _RACK, HOMOGENEOUS)
     yield from _rows(bench, "30 unequal", _RACK, UNEQUAL)
     yield from _rows(bench, "30 unequal, wrapped", _RACK, UNEQUAL | {"wrapped": True})
 
 
 def sampled_fleets(bench):
-    for name, sites in (("Unlike boards", _UNLIKE), ("Uneven sites", _UNEVEN)):
-        yield from _rows(bench, f"{name}, 10 alike", sites, ALIKE)
+    """Measure sampled rounds on heterogeneous boards, and on sites of uneven size."""
+    for name, sites in (("Heterogeneous boards", _HETEROGENEOUS), ("Uneven sites", _UNEVEN)):
+        yield from _rows(bench, f"{name}, 10 homogeneous", sites, HOMOGENEOUS)
         yield from _rows(bench, f"{name}, 30 unequal", sites, UNEQUAL)
 
 
 def sampled_few(bench):
-    """The hardest case: most partitions have never run, and any of them may be the large one."""
-    yield from _rows(bench, "Unlike boards, 10 unequal", _UNLIKE, UNEQUAL | {"sampled": 10})
+    """Measure the hardest case: most partitions have never run, and any may be the large one."""
+    yield from _rows(
+        bench, "Heterogeneous boards, 10 unequal", _HETEROGENEOUS, UNEQUAL | {"sampled": 10}
+    )
 
 
 def sampled_reach(bench):
+    """Measure rounds of all partitions, and of partitions that may not leave their sites."""
     yield from _rows(bench, "All 100", _RACK, UNEQUAL | {"sampled": PARTITIONS, "rounds": 7})
-    yield from _rows(bench, "Within sites, 10 alike", _RACK, ALIKE, with_data=True)
+    yield from _rows(bench, "Within sites, 10 homogeneous", _RACK, HOMOGENEOUS, with_data=True)
     some = UNEQUAL | {"sampled": 12}
-    yield from _rows(bench, "Within sites, 12 unequal", _UNLIKE, some, with_data=True)
+    yield from _rows(bench, "Within sites, 12 unequal", _HETEROGENEOUS, some, with_data=True)
 
 
 def sampled_torch(bench):
+    """Measure sampled rounds of an app that imports torch."""
     app = shutil.copytree(_APP, bench.scratch / "with-torch")
     (app / "sampler.py").write_text("import torch\n" + (_APP / "sampler.py").read_text())
-    yield from _rows(bench, "With torch, 10 alike", _RACK, ALIKE, app=app)
+    yield from _rows(bench, "With torch, 10 homogeneous", _RACK, HOMOGENEOUS, app=app)
     yield from _rows(bench, "With torch, 30 unequal", _RACK, UNEQUAL, app=app)
 
 
 def sampled_stock(bench):
-    """In stock Flower a partition is a client. It stays on its board, which runs one at a time."""
-    for name, config in (("10 alike", ALIKE), ("30 unequal", UNEQUAL)):
+    """Compare sampled rounds with stock Flower's.
+
+    There a partition is a client. It stays on its board, which runs one client at a time.
+    """
+    for name, config in (("10 homogeneous", HOMOGENEOUS), ("30 unequal", UNEQUAL)):
         run = _run(bench, name, _RACK, config)[0]
-        theirs_ms = 1e3 * fmean(_stock_rounds_s(config, len(run.rounds))[_FIRST - 1 :])
+        theirs_ms = 1e3 * fmean(_stock_rounds_s(config, len(run.rounds))[FIRST_MEASURED - 1 :])
         measure = f"{name}: a round, beside stock FedAvg"
-        yield Row(measure, run.mean_ms(_FIRST), theirs_ms, "ms", faster=True)
+        yield Row(measure, run.mean_ms(FIRST_MEASURED), theirs_ms, "ms", faster=True)
 
 
 class _Sleeper(flwr.client.NumPyClient):
+    """A stock client that sleeps for its partition's time, while it holds its board's lock."""
+
     def __init__(self, partition, seconds, board):
         self._partition, self._seconds, self._board = partition, seconds, board
 
@@ -133,6 +167,7 @@ class _Sleeper(flwr.client.NumPyClient):
 
 
 def _stock_board(port, partitions, config):
+    """Run a stock client for each of `partitions`, until the process is killed."""
     wait_until(lambda: listening(port), "the stock server")
     board = threading.Lock()
     for k in partitions:
@@ -143,6 +178,7 @@ def _stock_board(port, partitions, config):
 
 
 def _stock_server(port, config, rounds, results):
+    """Run a stock server that samples as the app does. Put its round times into `results`."""
     proxies, starts = {}, []
 
     class Sampling(flwr.server.strategy.FedAvg):
@@ -167,6 +203,7 @@ def _stock_server(port, config, rounds, results):
 
 
 def _stock_rounds_s(config, rounds):
+    """Return the time of each round of stock Flower on 12 boards."""
     logging.getLogger("flwr").setLevel(logging.ERROR)
     fork, port, boards = multiprocessing.get_context("fork"), free_port(), 12
     results = fork.SimpleQueue()

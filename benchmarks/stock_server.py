@@ -23,10 +23,12 @@ from tests.harness.runs import wait_until
 
 
 class _Reached(Exception):
-    pass
+    """Ends the stock server once the model has reached the accuracy."""
 
 
 class _Client(flwr.client.NumPyClient):
+    """A stock client that computes a worker's shards, and takes as long as that worker would."""
+
     def __init__(self, fleet, problem, shards, device):
         self._training, self._problem, self._shards = fleet.training, problem, shards
         data = {shard: problem.shard(shard) for shard in shards}
@@ -48,6 +50,7 @@ class _Client(flwr.client.NumPyClient):
         return [model - self._training.learning_rate * self._velocity], int(weight), {}
 
     def _delay_s(self, number):
+        """Return the emulated time of round `number`: two hops down, computing, two hops up."""
         own, shared = self._own.at(number), random.Random(f"{self._gateway} {number}")
         uplink = self._uplink.at(number)
         down_s = uplink.transfer(shared).seconds + own.transfer(self._rng).seconds
@@ -57,6 +60,7 @@ class _Client(flwr.client.NumPyClient):
 
 
 def _named(model, problem):
+    """Split a flat logistic model into its named arrays."""
     classes = problem.job.classes
     return {"weight": model[:-classes].reshape(classes, -1), "bias": model[-classes:]}
 

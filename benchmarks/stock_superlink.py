@@ -42,6 +42,7 @@ def main(grid, context):
 
 
 def round_seconds(folder, nodes):
+    """Return the mean round on that many SuperNodes, without the first."""
     app, result = folder / "stock", folder / "seconds"
     app.mkdir(parents=True)
     (app / "pyproject.toml").write_text(_PROJECT)

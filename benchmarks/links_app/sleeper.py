@@ -15,10 +15,12 @@ client, server = ClientApp(), ServerApp()
 
 
 def initial(megabytes):
+    """Return a random array of that size."""
     return np.random.default_rng(0).random(int(megabytes * 250_000), np.float32)
 
 
 def trained(values, partition, seconds):
+    """Return the values as a partition changes them, after `seconds` in all."""
     due = time.monotonic() + seconds
     values = np.float32(0.9) * values + np.float32(partition + 1)
     time.sleep(max(0.0, due - time.monotonic()))

@@ -12,20 +12,23 @@ from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
 
 PARTITIONS = 100
-PACES = {"jetson": 0.4, "pi3": 3.0}
+SLOWDOWNS = {"jetson": 0.4, "pi3": 3.0}
 
 client, server = ClientApp(), ServerApp()
 
 
 def seconds_of(partition, seconds, sigma):
+    """Return a partition's time on a Pi, drawn once from a lognormal with the median `seconds`."""
     return seconds * random.Random(f"size {partition}").lognormvariate(0, sigma)
 
 
-def pace_of(device):
-    return PACES.get(device.rpartition("/")[2].partition("-")[0], 1.0)
+def slowdown_of(device):
+    """Return how many times as long as a Pi a device takes, by the board in its name."""
+    return SLOWDOWNS.get(device.rpartition("/")[2].partition("-")[0], 1.0)
 
 
 def sample_of(number, count, partitions=PARTITIONS):
+    """Return the partitions that round `number` samples."""
     return random.Random(f"round {number}").sample(range(partitions), count)
 
 
@@ -35,12 +38,14 @@ def train(message, context):
     with Path(config["calls"]).open("a") as calls:
         calls.write(f"{message.content['config']['server-round']}\n")
     seconds = seconds_of(partition, config["seconds"], config["sigma"])
-    time.sleep(seconds * pace_of(os.environ["HGC_DEVICE"]))
+    time.sleep(seconds * slowdown_of(os.environ["HGC_DEVICE"]))
     metrics = MetricRecord({"num-examples": round(1000 * seconds) + 1})
     return Message(RecordDict({"a": message.content["arrays"], "m": metrics}), reply_to=message)
 
 
 class Sampling(FedAvg):
+    """FedAvg that takes each round's sample from `sample_of`."""
+
     def __init__(self, count):
         super().__init__(fraction_evaluate=0.0)
         self.count = count
