@@ -17,6 +17,7 @@ demo: setup
 bytecode: setup
 	$(BIN)/python -m compileall -q broker device_agents hgc_fl tests/harness tests/system
 
+# The quick tests. Those that run a whole fleet for long have the marker `slow`.
 test: bytecode
 	$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not slow"
 

@@ -19,6 +19,7 @@ os.environ.update(FLWR_HOME=_HOME.name, XDG_CACHE_HOME=_HOME.name)
 
 @pytest.fixture
 def mosquitto():
+    """Skip the test unless Mosquitto is installed."""
     if not find_mosquitto():
         pytest.skip("Mosquitto is not installed")
     return "mosquitto"
@@ -26,6 +27,7 @@ def mosquitto():
 
 @pytest.fixture(params=["mosquitto", "embedded"])
 def broker_kind(request):
+    """Run the test with each kind of broker."""
     return request.getfixturevalue("mosquitto") if request.param == "mosquitto" else "embedded"
 
 
@@ -41,7 +43,7 @@ def run(tmp_path):
 
 @pytest.fixture
 def write(tmp_path):
-    """Write a fleet file, or another, and return its path."""
+    """A function that writes a fleet file, or another, and returns its path."""
 
     def write(content, name="fleet.toml"):
         path = tmp_path / name
@@ -54,7 +56,7 @@ def write(tmp_path):
 
 @pytest.fixture
 def cli(monkeypatch, capsys):
-    """Call `hgc-fl` in this process, and return its exit status, output and messages."""
+    """A function that calls `hgc-fl` in this process, and returns its status, stdout and stderr."""
     from hgc_fl.cli import main
 
     def cli(*arguments):

@@ -7,6 +7,7 @@ import numpy as np
 
 
 def write_mnist(folder, samples=120):
+    """Write MNIST's four files, with images that can be learnt. Return the test images."""
     rng = np.random.default_rng(0)
     folder.mkdir(exist_ok=True)
     for part in ("train", "t10k"):
@@ -21,6 +22,7 @@ def write_mnist(folder, samples=120):
 
 
 def write_cifar(folder, samples=10):
+    """Write CIFAR-10's six binary files, of random images. Return the test records."""
     rng = np.random.default_rng(0)
     folder.mkdir(exist_ok=True)
     for name in (*(f"data_batch_{number}" for number in range(1, 6)), "test_batch"):

@@ -14,6 +14,8 @@ _BIN = Path(sys.executable).parent
 
 
 class FlowerRuntime(ExitStack):
+    """A context in which a SuperLink runs. Everything that it starts ends with it."""
+
     def __init__(self, folder):
         super().__init__()
         self._folder, self._port = folder, free_port()

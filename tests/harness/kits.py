@@ -18,6 +18,7 @@ def on_loopback(text):
 
 
 def provision(fleet_file, kits, *flags):
+    """Run `hgc-fl provision` into the folder `kits`."""
     command = [*HGC_FL, "provision", fleet_file, "--out", kits, *flags]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
     if done.returncode:
@@ -25,10 +26,14 @@ def provision(fleet_file, kits, *flags):
 
 
 def kit_of(kits, device):
+    """Return the folder of a device's kit."""
     return kits / (device if "/" in device else f"{device}/gateway")
 
 
 def start_device(kits, device, python=sys.executable, prefix=()):
-    """Return a context in which the device runs from its kit's `start.sh`."""
+    """Return a context in which the device runs from its kit's `start.sh`.
+
+    `prefix` is a command that runs the script, such as one that enters a network namespace.
+    """
     kit, env = kit_of(kits, device), {"PYTHON": str(python), "OPENBLAS_NUM_THREADS": "1"}
     return started([*prefix, kit / "start.sh"], kit / "output.log", env)

@@ -7,7 +7,10 @@ from tests.harness.namespaces import Network
 
 
 class LimitedFleet(ExitStack):
-    """The sites g1, g2, ... with the workers w-1, w-2, ... Its fleet file gives no timings."""
+    """The sites g1, g2, ... with the workers w-1, w-2, ... Its fleet file gives no timings.
+
+    `mbit` is the rate of each uplink, and `site_mbit` that of each gateway's link to its workers.
+    """
 
     def __init__(self, gateways, workers, mbit, site_mbit):
         super().__init__()

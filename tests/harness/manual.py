@@ -9,6 +9,7 @@ TUTORIAL = ROOT / "docs" / "tutorial.md"
 
 
 def blocks(text, language):
+    """Return the content of each block of code in that language."""
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
@@ -19,7 +20,7 @@ def commands(text):
 
 
 def begin_tutorial(folder):
-    """Write the files that the tutorial shows. Return its local part, and that on boards."""
+    """Write the files that the tutorial shows. Return its text in two: local, and on boards."""
     text = TUTORIAL.read_text()
     for block in blocks(text, "toml"):
         name = re.match(r"# (\S+)\n", block)[1]

@@ -16,15 +16,17 @@ def _run(*command, text=None):
 
 
 def available():
+    """Say whether this process can make network namespaces, and has the tools for them."""
     tools = all(map(shutil.which, ("ip", "tc", "nft", "unshare")))
     return tools and os.geteuid() == 0 and not subprocess.call(["unshare", "--net", "true"])
 
 
 class Network(ExitStack):
-    """`hosts` share one switch. `sites` maps some of them to further hosts, which lie behind them.
+    """A context in which each host has a network namespace, with `hosts` on one switch.
 
-    Such a gateway has the interfaces `eth0`, its uplink, and `site0`, and routes between them. Its
-    entry in `addresses` is that of `site0`.
+    `sites` maps some of the hosts to further hosts, which lie behind them. Such a gateway has the
+    interfaces `eth0`, its uplink, and `site0`, and routes between them. Its entry in `addresses` is
+    that of `site0`.
     """
 
     def __init__(self, hosts, sites=None):
@@ -100,8 +102,10 @@ class Network(ExitStack):
             _run(*self.on(here), "nft", "-f", "-", text=table)
 
     def restore(self, one, other):
+        """Undo `lose` between two hosts."""
         for here, there in ((one, other), (other, one)):
             _run(*self.on(here), "nft", "delete", "table", "ip", self._table(there))
 
     def _table(self, host):
+        """Return the name of the nftables table that drops packets from `host`."""
         return self._names[host].replace("-", "_")

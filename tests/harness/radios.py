@@ -20,7 +20,11 @@ _MEDIAN_S, _SIGMA = 0.125, 1.0
 
 
 class Relays:
-    """With `asleep`, what goes down after a quiet moment is held for a lognormal time."""
+    """TCP relays on loopback, each between a device and its broker.
+
+    With `asleep`, what goes to the device after a quiet moment is held for a lognormal time. `held`
+    counts how often that has happened.
+    """
 
     def __init__(self, asleep, seed=0):
         self.held = 0
@@ -40,7 +44,7 @@ class Relays:
         self._loop.close()
 
     def to(self, port):
-        """Return the port of a new relay to that one."""
+        """Start a relay to `port`, and return the relay's own port."""
         opening = asyncio.start_server(lambda *ends: self._relay(port, *ends), LOOPBACK, 0)
         self._servers.append(self._call(opening))
         return self._servers[-1].sockets[0].getsockname()[1]

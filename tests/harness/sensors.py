@@ -1,4 +1,4 @@
-"""Sensor tables for devices, and one process that trains on all of them. It shares no code."""
+"""Sensor tables for devices, and a loop that trains on all of them without the product's code."""
 
 import csv
 
@@ -11,6 +11,7 @@ _CENTRES = np.random.default_rng(0).normal(size=(len(ACTIVITIES), len(COLUMNS)))
 
 
 def write_table(path, rows, activities=ACTIVITIES, seed=0, columns=COLUMNS, offset=0.0):
+    """Write a CSV file of random readings that tell `activities` apart, and return its path."""
     rng = np.random.default_rng(seed)
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", newline="") as file:
@@ -24,6 +25,7 @@ def write_table(path, rows, activities=ACTIVITIES, seed=0, columns=COLUMNS, offs
 
 
 def read_table(path):
+    """Return a table's readings and its labels."""
     with path.open(newline="") as file:
         rows = list(csv.DictReader(file))
     x = np.array([[float(row[name]) for name in COLUMNS] for row in rows])

@@ -1,1 +1,1 @@
-"""Whole-system drills, each checked against a separately computed answer. See README.md."""
+"""System tests with fault injection, each checked against a separately computed answer."""

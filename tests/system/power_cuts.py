@@ -53,7 +53,10 @@ ROWS_AT_FIRST, ROWS_A_FILE = 250, 100
 
 
 class Logger:
-    """Appends half a row at a time, and rotates its log. Every tenth row has its `marker`."""
+    """A data logger that appends half a row at a time, and rotates its log.
+
+    Every tenth row has its `marker`, a number by which its data can be found elsewhere.
+    """
 
     def __init__(self, folder, number):
         self.marker, self.written, self.lock = 20.0 + number + 0.1234567, 0, threading.Lock()
@@ -80,7 +83,7 @@ class Logger:
                 file.write(text)
 
     def lose_the_tail(self, rng):
-        """What a power cut leaves of the latest writes."""
+        """Append the NUL bytes that a power cut leaves in place of the latest writes."""
         with self._log.open("ab") as file:
             file.write(bytes(rng.randrange(2, 60)))
 
@@ -92,7 +95,10 @@ class Logger:
 
 
 def cut_power(kit, logger, rng):
-    """Damage a third of the cache, though it was synced, and set all times back by an hour."""
+    """Damage a board's files as a power cut might, and return how many cached files were hit.
+
+    A third of the cache is emptied or zeroed, though it was synced, and all times go back an hour.
+    """
     files, damaged = [path for path in (kit / "cache").rglob("*") if path.is_file()], 0
     for path in files:
         if rng.random() < 1 / 3:
@@ -109,7 +115,7 @@ def cut_power(kit, logger, rng):
 
 
 def allowed(home, places):
-    """Return the disks and brokers that the data of `home` may reach."""
+    """Return those of `places`, which are disks and brokers, that the data of `home` may reach."""
     site, share = home.partition("/")[0], SHARES[home]
     if share == "site":
         return {place for place in places if place.split()[-1].partition("/")[0] == site}
@@ -117,7 +123,10 @@ def allowed(home, places):
 
 
 def rehearse(folder, seed, rounds, cuts):
-    """Return what happened. Raise `AssertionError` if the weights are wrong, or data has leaked."""
+    """Run the system test in `folder`, and return what happened, by label.
+
+    Raise `AssertionError` if the weights are wrong, or data has gone beyond its `share`.
+    """
     rng, kits, path = random.Random(seed), folder / "kits", folder / "fleet.toml"
     loggers = {
         home: Logger(folder / "logs" / home.replace("/", "-"), number)
@@ -191,7 +200,7 @@ def rehearse(folder, seed, rounds, cuts):
         "cached files damaged": damaged,
         "rows at the start": counts,
         "rows at the end": {home: logger.written for home, logger in loggers.items()},
-        "devices set aside": sorted({notice["device"] for notice in run.notices("fault")}),
+        "devices quarantined": sorted({notice["device"] for notice in run.notices("fault")}),
         "relative error": error,
         **reached,
     }

@@ -17,7 +17,7 @@ _DEVICES = ("g1/w-1", "g2", "g3/w-2", "g1", "g2/w-3")
 
 
 class Relu(Task):
-    """Two hidden layers, in NumPy."""
+    """A network with two hidden layers, in NumPy."""
 
     def initial_arrays(self, seed):
         rng, sizes = np.random.default_rng(seed), (64, _HIDDEN, _HIDDEN, self.classes)
@@ -66,7 +66,10 @@ def _faults(rounds, rng):
 
 
 def rehearse(folder, rounds, bits=64, seed=0):
-    """Return what happened. Raise `AssertionError` if a kind of fault did not."""
+    """Run the system test in `folder`, and return what happened, by label.
+
+    Raise `AssertionError` if a kind of fault did not happen. The caller judges the differences.
+    """
     keys = f"rounds = {rounds}\nshards = 18\nnon-iid = 3\nbatch-size = 16\nseed = {seed}"
     tables = f'[training]\ntask = "tests.system.same_bits:Relu"\n{keys}\n[coding]\nbits = {bits}'
     calm, troubled = folder / "calm.toml", folder / "troubled.toml"
@@ -81,12 +84,12 @@ def rehearse(folder, rounds, bits=64, seed=0):
     killed_at = run.done
     run.complete("emulate", troubled, "--resume", env=env)
 
-    handed_on = sum(bool(line["handed_on"]) for line in run.rounds)
-    assert handed_on and run.notices("left") and len(run.plans) > 2 and killed_at < rounds
+    with_backups = sum(bool(line["handed_on"]) for line in run.rounds)
+    assert with_backups and run.notices("left") and len(run.plans) > 2 and killed_at < rounds
     ours, theirs = run.model, expected.model
     losses = zip(run.rounds, expected.rounds, strict=True)
     return {
-        "rounds in which work was handed on": handed_on,
+        "rounds with backups": with_backups,
         "devices seen to leave": len(run.notices("left")),
         "plans": len(run.plans),
         "server killed after round": killed_at,

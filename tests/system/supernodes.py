@@ -21,6 +21,7 @@ APP = ROOT / "examples" / "flwr-run"
 
 
 def rehearse(folder, rounds):
+    """Run the system test in `folder`, and return the round times and the error, by label."""
     kits, path, saved = folder / "kits", folder / "fleet.toml", folder / "model.npz"
     path.write_text(on_loopback((APP / "fleet.toml").read_text()))
     fleet, run_config = load_fleet(path), f"num-server-rounds={rounds}"
@@ -47,7 +48,8 @@ def rehearse(folder, rounds):
         assert psutil.Process(nodes["west"].pid).status() == psutil.STATUS_STOPPED
         assert frozen_after + 1 < rounds, "the SuperNode was frozen too late"
         assert "north left" not in runtime.log.read_text(), "north was not taken back"
-        assert "handed on" in runtime.log.read_text(), "nobody stood in for west"
+        backed_up = re.search("sent to (a )?backup", runtime.log.read_text())
+        assert backed_up, "no shard of west was sent to a backup site"
 
     direct = Run(folder / "direct").complete("emulate", path, "--app", APP, "-c", run_config)
     with np.load(saved) as archive:

@@ -25,7 +25,10 @@ LOSSY, CUT = "north/pi-1", "west"
 
 
 def rehearse(folder, training, rounds, pythons=()):
-    """`training` holds keys of `[training]`. The last workers run on `pythons`."""
+    """Run the system test in `folder`, and return what happened, by label.
+
+    `training` holds keys of `[training]`. The last workers run on the interpreters in `pythons`.
+    """
     kits, path = folder / "kits", folder / "fleet.toml"
     interpreters = dict(zip(reversed(WORKERS), pythons, strict=False))
     with Network(["server", *GATEWAYS, *WORKERS]) as network:
@@ -87,7 +90,10 @@ def rehearse(folder, training, rounds, pythons=()):
 
 @contextmanager
 def _cut_off(network, run, sites):
-    """Drop all packets between the server and `sites`. It must see them leave and return."""
+    """Drop all packets between the server and `sites`, and wait for the run to see them leave.
+
+    At the end of the context, restore the links and wait for the sites to join again.
+    """
 
     def wait_for(kind, change):
         before = {site: len(run.notices(kind, site)) for site in sites}
@@ -104,6 +110,7 @@ def _cut_off(network, run, sites):
 
 
 def _wait_for_rounds(run, without):
+    """Wait for 20 more rounds, and check that they used none of the sites in `without`."""
     first = run.done + 1
     run.until_round(first + 20)
     used = {site for line in run.rounds[first:] for site in line["gateways"]}
@@ -111,6 +118,7 @@ def _wait_for_rounds(run, without):
 
 
 def _fleet(addresses, training):
+    """Return the text of the fleet file."""
     lines = ["[training]", *(f"{key} = {json.dumps(value)}" for key, value in training.items())]
     lines += ["[network]", f'server-host = "{addresses["server"]}"', "keepalive-s = 5"]
     for name in GATEWAYS:

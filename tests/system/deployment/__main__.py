@@ -1,4 +1,4 @@
-"""From a fleet file to finished runs on five booted boards, and back to nothing."""
+"""Takes five booted boards from a fleet file to finished runs, and back to nothing."""
 
 import argparse
 import json
@@ -45,18 +45,21 @@ TRACES = (
 )
 
 
-class Rehearsal:
+class Upkeep:
+    """The life of one project on the boards, as steps that `play` runs in order."""
+
     def __init__(self, lab, folder):
         self.lab, self.folder = lab, folder
         shutil.copytree(Path(__file__).with_name("app"), folder / "app")
         (folder / "fleet.toml").write_text(FLEET, encoding="utf-8")
 
     def hgc(self, *arguments, password=image.PASSWORD, code=ROOT):
+        """Run `hgc-fl` on the server, with the packages in the folder `code`."""
         env = {"HGC_SUDO_PASSWORD": password, "PYTHONPATH": str(code)}
         return self.lab.here(*HGC_FL, *arguments, env=env, cwd=self.folder)
 
     def deploy(self, *flags, status=0, **more):
-        """Return the devices by what happened to them."""
+        """Run `deploy`, and return the devices by what happened to them, such as "installed"."""
         started = time.monotonic()
         done = self.hgc("deploy", "fleet.toml", "--json", *flags, **more)
         self.seconds, self.said = time.monotonic() - started, done.stdout
@@ -69,6 +72,11 @@ class Rehearsal:
         return states
 
     def serve(self, name, step, rounds=5, meanwhile=lambda run: None):
+        """Serve the app into the folder `name`, and check its model against the closed form.
+
+        `step` is what the boards' step.txt should hold. `meanwhile` is called while the run goes
+        on.
+        """
         run, flags = Run(self.folder / name), ("--run-config", f"rounds={rounds}")
         with run.running("serve", self.folder / "kits/server", *flags, prefix=self.lab.on_server):
             meanwhile(run)
@@ -80,10 +88,12 @@ class Rehearsal:
         return run
 
     def processes(self):
+        """Return the ids of each board's running services, to tell if any has restarted."""
         command = "systemctl show -p MainPID -p InvocationID 'hgc-*' | sort"
         return [self.lab.ssh(board, command) for board in BOARDS]
 
     def first_run(self):
+        """Deploy release 0.2.0 and serve its kits, and then upgrade them and serve again."""
         home = shlex.quote(str(Path(ODD_PYTHON).parents[1]))
         self.lab.ssh("jetson", f"sudo python3 -m venv --without-pip {home}")
         self.lab.ssh("shed", "sudo rm /etc/sudoers.d/pi")  # From now on sudo wants a password.
@@ -125,7 +135,7 @@ class Rehearsal:
         said = self.hgc("doctor", "kits/server", "--wait", 60).stdout
         expect(said.count("it is stale") == 1, "`doctor` to find its kit stale", said)
         run = self.serve("with-a-stale-one", 0.01, rounds=30)
-        expect(run.notices("fault", "lab/pi-2"), "the stale worker to be set aside", run.output)
+        expect(run.notices("fault", "lab/pi-2"), "the stale worker to be quarantined", run.output)
         expect(self.deploy()["installed"] == {"lab/pi-2"}, "only lab/pi-2 to be installed")
 
     def reboot(self):
@@ -137,6 +147,7 @@ class Rehearsal:
         expect(run.notices("joined", "lab/hub"), "the board to come back into the run", run.output)
 
     def repairs(self):
+        """Check that an agent that exits restarts, and that `deploy` repairs an edited kit."""
         before = self.lab.ssh("pi-1", "systemctl show -p MainPID --value hgc-worker")
         self.lab.ssh("pi-1", f"sudo kill {before.strip()}")  # The agent exits with 0.
         self.lab.ssh("pi-2", "echo 9 | sudo tee /opt/hgc-fl/worker/app/step.txt")
@@ -145,9 +156,11 @@ class Rehearsal:
         expect("app/step.txt" in said, "`doctor` to name an edited file", said)
         states = self.deploy("--only", "shed", password="wrong", status=1)
         expect(states == {"failed": {"shed"}} and "refuses" in self.said, "a wrong password named")
-        expect(self.deploy()["installed"] == {"lab/pi-2"}, "the edited kit to be mended")
+        expect(self.deploy()["installed"] == {"lab/pi-2"}, "the edited kit to be repaired")
 
     def by_hand(self):
+        """Install a kit with `scp` and its own script, and then again after the app has changed."""
+
         def install(python=""):
             self.lab.here("scp", "-rp", self.folder / "kits/lab/pi-1", "pi-1:kit")
             return self.lab.ssh("pi-1", f"sudo {python} kit/install.sh", check=False)
@@ -166,7 +179,7 @@ class Rehearsal:
         expect(found.startswith("0.3/usr/bin/python3.11"), "the new kit, on the same Python", said)
 
     def second_project(self):
-        """It wants a worker that has a board to itself, and one that shares a gateway's."""
+        """Let a second project claim a worker with a board to itself, and one on a gateway's."""
         boards, wanted = ("pi-2", "hub"), {"lab/pi-2", "lab/hub"}
         only = ("--only", "lab/pi-2", "--only", "lab/hub", "--wait", "0")
         second = ("--out", "second")
@@ -197,7 +210,10 @@ class Rehearsal:
         self.deploy()
         expect(old in record.read_text(), "a board to be recorded by its address")
         self.lab.move("pi-2", new)
-        expect(self.deploy("--wait", "0", status=1)["failed"] == {"lab/pi-2"}, "that to be dead")
+        expect(
+            self.deploy("--wait", "0", status=1)["failed"] == {"lab/pi-2"},
+            "the old address to fail",
+        )
         fleet.write_text(text.replace("ADDRESS", new), "utf-8")
         expect(self.deploy() == {"unchanged": DEVICES}, "the board to be known at its new address")
         expect(old not in record.read_text(), "its old address to be forgotten")
@@ -206,7 +222,10 @@ class Rehearsal:
         expect("starting without" not in run.output, "the board to train again", run.output)
 
     def power_cut(self):
-        """The lock that another installation would hold keeps this one waiting."""
+        """Cut a board's power while a kit is on it but not installed, and look for the kit's key.
+
+        The test holds the installer's lock, which keeps the installation waiting until the cut.
+        """
         self.lab.ssh(
             "pi-2", "sudo systemctl stop hgc-worker; sudo systemd-run flock /opt sleep 600"
         )
@@ -221,6 +240,7 @@ class Rehearsal:
         expect(not self.lab.ssh("pi-2", keys), "the next deploy to delete it")
 
     def advice(self):
+        """Stop an agent, and run the commands that `doctor` then advises."""
         self.lab.ssh("pi-1", "sudo systemctl stop hgc-worker")
         table = self.hgc("status").stdout
         print(table)
@@ -258,17 +278,17 @@ class Rehearsal:
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser("python -m tests.system.deployment", description=__doc__)
     parser.add_argument("--image", type=Path, help="build the boards' root here, or reuse it")
     parser.add_argument("--keep", type=Path, help="keep the files in this new folder")
-    parser.add_argument("--only", choices=("upkeep", "scripts", "tutorial"), help="play one part")
+    parser.add_argument("--only", choices=("upkeep", "scripts", "tutorial"), help="run one part")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="hgc-boards-") as scratch:
         folder = (arguments.keep or Path(scratch)).absolute()
         root = image.build((arguments.image or Path(scratch)).absolute())
         with Lab(root, folder / "boards", BOARDS) as lab:
             if arguments.only in (None, "upkeep"):
-                Rehearsal(lab, folder).play()
+                Upkeep(lab, folder).play()
             if arguments.only in (None, "scripts"):
                 projects.scripts(lab, folder / "scripts")
             if arguments.only in (None, "tutorial"):

@@ -29,12 +29,14 @@ LD_LIBRARY_PATH=$libraries/systemd:$libraries exec "$libraries"/ld-linux*.so.? \
 
 
 def expect(condition, what, detail=""):
+    """Print that `what` is as expected, or raise `AssertionError` with `detail`."""
     if not condition:
         raise AssertionError(f"expected {what}\n{detail}")
     print(f"ok: {what}", flush=True)
 
 
 def _hierarchies():
+    """Return the roots of the cgroup trees in which a board's systemd needs a group."""
     top = Path("/sys/fs/cgroup")
     return [top] if (top / "cgroup.procs").exists() else [top / "systemd", top / "unified"]
 
@@ -84,7 +86,7 @@ class Lab(ExitStack):
             self.put(name, "etc/hosts", f"127.0.0.1 localhost {name}\n")
 
     def put(self, name, path, text):
-        """Write a file on the card of a board that is off."""
+        """Write a file on the disk of a board that is off."""
         file = self._folder / name / "upper" / path
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(text)
@@ -150,12 +152,14 @@ class Lab(ExitStack):
         )
 
     def ssh(self, name, command, check=True):
+        """Run a shell command on a board, and return its output."""
         done = self.here("ssh", "-oBatchMode=yes", name, command)
         if check and done.returncode:
             raise RuntimeError(f"{name}: {command}: {done.stdout}")
         return done.stdout
 
     def _answers(self, name):
+        """Say whether a board has booted and accepts logins. Raise if its boot has failed."""
         if self._running[name].poll() is not None:
             raise RuntimeError((self._folder / name / "console.log").read_text())
         return not self.here("ssh", "-oBatchMode=yes", name, "test ! -e /run/nologin").returncode

@@ -19,7 +19,7 @@ def _run(*command, **more):
 
 
 def build(folder):
-    """Build what is missing of `folder`/root, and return that."""
+    """Build what is missing of `folder`/root, and return that path."""
     root = folder / "root"
     if not (root / "etc/os-release").exists() or (root / "debootstrap").exists():
         packages = ",".join([_SYSTEM, *_TO_INSTALL])
@@ -39,6 +39,7 @@ def build(folder):
 
 
 def _offer_packages(root):
+    """Turn the packages that debootstrap downloaded into the root's only apt source."""
     debs = (root / "var/cache/apt/archives").rename(root / "srv/debs")
     (root / "var/cache/apt/archives/partial").mkdir(parents=True)
     entries = (

@@ -27,6 +27,7 @@ worker = [{ name = "jetson", ssh = "-J shed jetson" }]
 
 
 def succeed(lab, folder, *arguments):
+    """Run `hgc-fl` in `folder` on the server, expect the exit status 0, and return its output."""
     env = {"HGC_SUDO_PASSWORD": image.PASSWORD, "PYTHONPATH": str(ROOT)}
     done = lab.here(*HGC_FL, *arguments, env=env, cwd=folder)
     print(f"$ hgc-fl {shlex.join(map(str, arguments))}\n{done.stdout}", end="")
@@ -35,7 +36,7 @@ def succeed(lab, folder, *arguments):
 
 
 def scripts(lab, folder, rounds=12):
-    """A project of two scripts, from a fleet file to a finished run in two commands."""
+    """Take a project of two scripts from a fleet file to a finished run, in two commands."""
     folder.mkdir()
     (folder / "fleet.toml").write_text(FLEET)
     both = ("--server", f"server.py --rounds {rounds}", "--client", "client.py --id {partition}")
@@ -51,6 +52,7 @@ def scripts(lab, folder, rounds=12):
 
 
 def tutorial(lab, folder):
+    """Run the tutorial's commands for three boards as they are written."""
     folder.mkdir()
     (folder / "examples").symlink_to(ROOT / "examples")
     _, on_boards = begin_tutorial(folder)
