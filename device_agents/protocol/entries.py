@@ -20,7 +20,7 @@ class Job(NamedTuple):
     fingerprint: str = ""
     """Of the user's code in the server's kit, which a worker's must equal."""
     contents: str = ""
-    """The same of all the user's files. Agents of revision 0 compare only their Python files."""
+    """The same of all the user's files. Agents of release 0.1.0 compare only their Python files."""
     run: str = ""
     """Differs between the runs of a Flower app, so that a worker starts each with new processes."""
     data: str = ""
@@ -37,7 +37,7 @@ Coefficient = complex
 
 
 class Term(NamedTuple):
-    """A shard and its coefficient in a reply. Only a server of revision 0 sets `imag`."""
+    """A shard and its coefficient in a reply. Only a server of release 0.1.0 sets `imag`."""
 
     shard: int
     real: float
@@ -45,13 +45,15 @@ class Term(NamedTuple):
 
 
 class ShardFile(NamedTuple):
+    """The file of a shard that starts at the server."""
+
     shard: int
     digest: str
     size: int
 
 
 class Source(NamedTuple):
-    """A shard that was born on the device `home`, and whose copies may go as far as `share`.
+    """A shard that was born on the device `home`, and whose replicas may go as far as `share`.
 
     `digest` names the list of its files, and `size` is theirs together. `config` is JSON.
     """
@@ -71,7 +73,7 @@ class Member(NamedTuple):
     group: int
     terms: tuple[Term, ...]
     standby: tuple[int, ...] = ()
-    """The shards that it holds, and computes only when they are handed on to it."""
+    """The shards that it holds, and computes only as a backup worker."""
 
 
 class Avoid(NamedTuple):
@@ -82,7 +84,7 @@ class Avoid(NamedTuple):
 
 
 class Assignment(NamedTuple):
-    """What one worker does in a dealt round. `worker` is its name below the sender."""
+    """What one worker does in a scheduled round. `worker` is its name below the sender."""
 
     worker: str
     shards: tuple[int, ...]
@@ -90,11 +92,11 @@ class Assignment(NamedTuple):
     shard_ms: float = 0.0
     """Its time for a typical shard, or 0 if that is not known."""
     probe: int = -1
-    """A shard to compute only so as to be timed, if any."""
+    """A shard to compute only so as to be timed, or -1."""
 
 
 class Cost(NamedTuple):
-    """How many typical shards a shard is worth, and the deviation of that figure's logarithm."""
+    """A shard's `load` in typical shards, and `sigma`, the standard deviation of its logarithm."""
 
     shard: int
     load: float
@@ -124,11 +126,11 @@ class Note(NamedTuple):
     loss: float
     metrics: str
     sketch: float = 0.0
-    """Tells apart copies that differ in any element. It is 0 in a plain sum or revision 0."""
+    """Tells apart replicas that differ in any element. It is 0 in a plain sum, and from 0.1.0."""
 
 
 class TimingSample(NamedTuple):
-    """A child's account of one piece of work, finished or not, that arrived `age_ms` ago.
+    """A child's timing of one request, finished or not, that arrived `age_ms` ago.
 
     If no shard is `done`, `total_ms` is how long the first was waited for. The partitions of a
     Flower app may differ in size, so for those `shards` and `each_ms` list the single times.
@@ -177,12 +179,13 @@ class Fault(NamedTuple):
 
 
 class WorkerStatus(NamedTuple):
-    """A live worker, as its gateway sees it."""
+    """A live worker, as its gateway reports it to the server. The fields are those of `Status`."""
 
     name: str
     boot: int
     ready: tuple[int, ...]
     awaited: bool
+    """Whether the gateway is waiting for a reply of this worker."""
     revision: int = 0
     calls: int = 0
     busy_ms: float = 0.0
@@ -193,7 +196,7 @@ class WorkerStatus(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """A child's part in a traced round."""
+    """When a child answered in a traced round, and how much of that time it held the work."""
 
     device: str
     elapsed_ms: float

@@ -1,4 +1,4 @@
-"""What peers of revision 0 say in another way, turned into today's form as it arrives."""
+"""Turns what peers of release 0.1.0 say in another way into today's form, as it arrives."""
 
 from __future__ import annotations
 
@@ -11,21 +11,25 @@ from device_agents.protocol.messages import OWN, Coefficient, Note, Status, Term
 
 
 def coefficient_of(term: Term) -> Coefficient:
+    """Return a term's coefficient, which is complex only if a server of 0.1.0 sent it."""
     return complex(term.real, term.imag) if term.imag else term.real
 
 
 def as_pairs(array: Array) -> Array:
-    """Under a complex coefficient, two neighbouring elements are one number."""
+    """View floats as complex numbers, two neighbours to each, to apply a complex coefficient."""
     return array.view(f"c{2 * array.itemsize}")
 
 
 def with_parts(status: Status) -> Status:
-    """Such a child holds a model only while it works, and has no part but its own."""
+    """Return a heartbeat with `holding` and `parts` filled in, if its agent does not send them.
+
+    Such a child holds a model only while it works, and has no part but its own.
+    """
     if Capability.BACKUPS in status.capabilities or not status.working:
         return status
     return replace(status, holding=status.working, parts=(OWN,))
 
 
 def size_of(note: Note) -> float:
-    """Such a child reports a norm of 0 where the squares underflow."""
+    """Return the norm of a shard's contribution. An agent of 0.1.0 sends 0 if squares underflow."""
     return max(note.norm, math.hypot(note.real, note.imag))

@@ -1,7 +1,8 @@
 """Everything that a parent and a child say to each other. docs/protocol.md tells the story.
 
 Both hops use the same messages. Times that end in `_at` are readings of the parent's monotonic
-clock, which a child only hands back. `entries.py` has the parts that they list.
+clock, which a child only hands back. `entries.py` has the records that they list. A few fields
+have another name on the wire: see `wire.py`.
 """
 
 from __future__ import annotations
@@ -48,11 +49,14 @@ class Status:
     """A child's heartbeat, and all that the parent needs to repair a lost message."""
 
     boot: int
+    """A random number for each start of its process."""
     ping_at: float = 0.0
+    """The `sent_at` of the last ping that it got."""
     clock: float = 0.0
     """The child's own clock. Only its changes are used, to tell how much this was held up."""
     known: tuple[int, ...] = ()
     ready: tuple[int, ...] = ()
+    """The plans that it has been sent, and those of them that it can work on."""
     working: int = 0
     """The id of its work, while any part of that is unanswered."""
     busy: bool = False
@@ -61,7 +65,9 @@ class Status:
     faults: tuple[Fault, ...] = ()
     workers: tuple[WorkerStatus, ...] = ()
     samples: tuple[Sample, ...] = ()
+    """A gateway's workers, and what it has measured of them."""
     revision: int = 0
+    """Its revision of the protocol. Read it through `capabilities`."""
     holding: int = 0
     """The id of the work whose model it has."""
     parts: tuple[int, ...] = ()
@@ -69,9 +75,9 @@ class Status:
     failed: tuple[int, ...] = ()
     """Those of them that it cannot answer as things stand."""
     expected_ms: float = 0.0
-    """How much longer a gateway expects to need, if it has handed work on inside its site."""
+    """How much longer a gateway expects to need, if it has started backup tasks in its site."""
     news: bool = False
-    """Its measurements are surprising, and should climb to the server at once."""
+    """Its timing samples show a new speed, and should reach the server at once."""
     calls: int = 0
     busy_ms: float = 0.0
     """How many shards a worker has begun since it started, and how long it has computed."""
@@ -97,22 +103,23 @@ class Assign:
     files: tuple[ShardFile, ...] = ()
     members: tuple[Member, ...] = ()
     quorum: int = 0
+    """Under `greedy`, how many children's replies make an inexact sum. Else 0."""
     standby: tuple[int, ...] = ()
     uses_backups: bool = False
-    """Whether the shards of a child that is overdue or gone go to their other holders."""
+    """Whether the shards of a child that is late or gone go to backup workers."""
     stands_by: bool = False
-    """Whether the receiver's own parent may hand shards on to it."""
+    """Whether the receiver's own parent may send it backup tasks."""
     costs: tuple[float, ...] = ()
     """How long each shard takes beside a typical one. Empty if all are alike."""
     sources: tuple[Source, ...] = ()
     keep: tuple[str, ...] = ()
     """The digests of all sources that may be in this site. Copies of any others are deleted."""
     name: str = ""
-    """The receiver's own, by which it finds its hands."""
+    """The receiver's own name, by which it finds its assignments."""
     revision: int = 0
-    """The server's."""
+    """The server's revision of the protocol. Read it through `server_capabilities`."""
     work_stealing: bool = False
-    """Whether a worker that runs dry may take shards that another has not begun."""
+    """Whether an idle worker may take shards that another has not begun."""
     pinned: bool = False
     """Whether a shard leaves its worker only when that is gone."""
 
@@ -125,7 +132,7 @@ class Assign:
 class Work:
     """Compute on the model in `body`, and reply with `length` elements.
 
-    With `shards` set, only those count. A trial is only timed: its reply is never used. With
+    With `shards` set, only those count. A probe is only timed: its reply is never used. With
     `standby` the child only keeps the model, for a `BackupTask`. Work of one `kind`, such
     as training or evaluation, is expected to take equally long each time.
     """
@@ -149,22 +156,25 @@ class Work:
     """Who computes what, in place of the plan's rows. Every coefficient is then 1."""
     costs: tuple[Cost, ...] = ()
     expected_ms: float = 0.0
-    """How long the server expects a dealt round to take."""
+    """How long the server expects a scheduled round to take."""
     queued: bool = False
-    """Whether any hand in the fleet has a queue, so that the server wants `Backlog`s."""
+    """Whether any worker in the fleet has a queue, so that the server wants `Backlog`s."""
     bits: int = USUAL_BITS
     """Of each element of a reply: 8, 16, 32 or 64."""
     arrays: tuple[int, ...] = ()
-    """With 8 or 16, the sizes of the arrays in a reply. That of one not to round is negative."""
+    """With 8 or 16, the sizes of the arrays in a reply. It is negative if not quantized."""
 
 
 OWN = 0
-"""The part of a work that the plan gives a child. Those that are handed on count from 1."""
+"""The part of a work that the plan gives a child. Backup tasks and stolen work count from 1."""
 
 
 @dataclass(frozen=True)
 class BackupTask:
-    """Also add up `terms` on the model of the work `id`, and reply with that as `part`."""
+    """Also add up `terms` on the model of the work `id`, and reply with that as `part`.
+
+    A backup worker gets a late worker's shards this way, and a thief its stolen ones.
+    """
 
     id: int
     part: int
@@ -176,7 +186,7 @@ class BackupTask:
 
 @dataclass(frozen=True)
 class Cancel:
-    """This work, and all before it, is no longer needed. With `parts`, only those are not."""
+    """The work `id`, and all before it, is no longer needed. With `parts`, only those are not."""
 
     id: int
     parts: tuple[int, ...] = ()
@@ -184,7 +194,7 @@ class Cancel:
 
 @dataclass(frozen=True)
 class Backlog:
-    """How far a child has come with these `parts` of the work `id`."""
+    """A child's queues for these `parts` of the work `id`, from which its parent may steal."""
 
     id: int
     parts: tuple[int, ...]
@@ -193,7 +203,7 @@ class Backlog:
 
 @dataclass(frozen=True)
 class Release:
-    """Leave those of `shards` out of this part that have not begun."""
+    """A steal: give up those `shards` of this part that have not begun."""
 
     id: int
     part: int
@@ -202,7 +212,7 @@ class Release:
 
 @dataclass(frozen=True)
 class Released:
-    """All the shards that a child has `given` back of this part so far, and those it has `kept`."""
+    """The answer to a steal: all shards of this part `given` up so far, and those `kept`."""
 
     id: int
     part: int
@@ -225,19 +235,24 @@ class Reply:
     attachments: Attachments = field(default_factory=dict, repr=False)
     part: int = OWN
     computed: int = 0
-    """The shards that a gateway has asked of its workers for this, with every copy."""
+    """The shards that a gateway has asked of its workers for this, with every replica."""
     backup_shards: int = 0
+    """How many of those went to backup workers."""
     paced_ms: float = 0.0
 
 
 @dataclass(frozen=True)
 class Fetch:
+    """Asks for a `Piece` of the file with this digest, from `offset` on."""
+
     digest: str
     offset: int
 
 
 @dataclass(frozen=True)
 class Piece:
+    """Some bytes of a file, in answer to a `Fetch`."""
+
     digest: str
     offset: int
     body: Body = field(default=b"", repr=False)
@@ -247,7 +262,7 @@ class Piece:
 class Examine:
     """Asks a child, and a gateway's workers, to run their doctor.
 
-    With `brief` they only give their readings. That goes only to agents of revision 2.
+    With `brief` they only give their readings. That needs `Capability.READINGS`.
     """
 
     id: int

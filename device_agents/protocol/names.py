@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 
 def device_name(gateway: str, worker: str = "") -> str:
-    """Without a worker, the device is the gateway itself."""
+    """Return the name of a gateway's worker, or without a `worker` that of the gateway itself."""
     return f"{gateway}/{worker}" if worker else gateway
 
 

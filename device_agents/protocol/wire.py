@@ -63,6 +63,7 @@ def unframe(data: Body) -> tuple[bytes, memoryview]:
 
 
 def parse(text: bytes) -> Any:
+    """Return the JSON document in `text`, or raise `WireError`."""
     try:
         return json.loads(text.decode())
     except (ValueError, RecursionError) as error:
@@ -125,11 +126,15 @@ def _field_readers(name: str) -> list[tuple[str, str, _Reader]]:
 
 
 def _hints(kind: Any) -> dict[str, Any]:
-    """Python 3.8 cannot subscript `tuple`, so annotations are read with `Tuple` in its place."""
+    """Return the type of each field of a message or an entry.
+
+    Python 3.8 cannot subscript `tuple`, so annotations are read with `Tuple` in its place.
+    """
     return get_type_hints(kind, vars(messages), {"tuple": Tuple})
 
 
 def _reader(hint: Any) -> _Reader:
+    """Return a function that checks a JSON value against the type `hint`, and converts it."""
     if hint is float:
         return _finite
     if hint in (int, str, bool):
@@ -142,12 +147,14 @@ def _reader(hint: Any) -> _Reader:
 
 
 def _exactly(kind: Any, value: Any) -> Any:
+    """Return `value` if it is of just that type, and of at most 64 bits. Else raise `TypeError`."""
     if type(value) is not kind or (kind is int and abs(value) >> 64):
         raise TypeError
     return value
 
 
 def _finite(value: Any) -> float:
+    """Return a JSON number as a float, or raise `TypeError` if it is not a finite one."""
     if type(value) not in (float, int) or not math.isfinite(value):
         raise TypeError
     return float(value)

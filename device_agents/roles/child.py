@@ -1,19 +1,19 @@
 """The child's side of a hop, which workers and gateways share: plans, work and heartbeats.
 
     a plan is   and becomes
-    known       stocked, when its shards are in the cache
-    stocked     ready, when a worker has loaded its task, or a gateway has passed it on
+    known       fetched, when its shards are in the cache
+    fetched     ready, when a worker has loaded its task, or a gateway has passed it on
     ready       forgotten, like the others, when a `Ping` no longer lists it
 
 A child holds the model of one `Work` at a time, until that is cancelled or the next arrives. It
 owes *parts* of that work: its own, and any that a `BackupTask` adds.
 
     a part is   and becomes
-    open        answered, failed, or dropped: by a `Cancel`, or when it has given back every shard
+    open        answered, failed, or dropped: by a `Cancel`, or when it has given up every shard
     answered    sent again, if the parent asks again
     failed      answered after all, at a gateway whose workers come back
 
-Work that comes after its own `Cancel`, and trials, are used only to take measurements.
+Work that comes after its own `Cancel`, and probes, are used only to take measurements.
 """
 
 from __future__ import annotations
@@ -48,7 +48,7 @@ from device_agents.protocol.messages import (
 )
 from device_agents.protocol.names import gateway_of, worker_of
 from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Upstream
-from device_agents.roles.timing_log import Efforts, effort_of
+from device_agents.roles.timing_log import TimingLog, timing_sample
 from device_agents.shards import CacheError
 from device_agents.sums.code import coefficients
 
@@ -69,14 +69,16 @@ class Request:
     failed: bool = False
     given: set[int] = field(default_factory=set)
     kept: set[int] = field(default_factory=set)
-    """Of the shards that the parent has recalled."""
+    """The shards that the parent has tried to steal: those given up, and those that had begun."""
 
     @property
     def part(self) -> int:
+        """The number of the part that is asked for."""
         return self.backup.part if self.backup else OWN
 
     @property
     def sent_at(self) -> float:
+        """When the parent sent the request, on the parent's clock."""
         return (self.backup or self.work).sent_at
 
 
@@ -97,6 +99,8 @@ class Supply(Protocol):
 
 
 class Child(ABC):
+    """The base of `Worker` and `Gateway`: obeys its parent, and sends it heartbeats."""
+
     def __init__(self, uplink: Upstream, supply: Supply, clock: Clock) -> None:
         self.heartbeat_s = HEARTBEAT_S
         self._uplink = uplink
@@ -105,41 +109,41 @@ class Child(ABC):
         self._lacking = 0
         self._boot = secrets.randbits(52)
         self._plans: dict[int, Assign] = {}
-        self._stocked: set[int] = set()
+        self._fetched: set[int] = set()
         self._unstorable: set[int] = set()
         self._ready: set[int] = set()
         self._faults: deque[Fault] = deque(maxlen=4)
-        self._efforts = Efforts()
+        self._timing_log = TimingLog()
         self._work: Work | None = None
         self._requests: dict[int, Request] = {}
         self._dropped = Cancel(0)
         """The last `Cancel` of parts, which may have overtaken its work."""
-        self._closed = 0
+        self._cancelled_up_to = 0
         self._ping_at = self._reported = 0.0
 
     @abstractmethod
     def _prepare(self, assign: Assign) -> None:
-        """The plan's shards are here. Add it to `_ready` as soon as it can be worked on."""
+        """Get a plan ready now that its shards are here, and then add it to `_ready`."""
 
     @abstractmethod
     def _begin(self, request: Request) -> None:
-        """Start on `request`, and call `_reply` in the end."""
+        """Start on `request`, and call `_reply` when it is done."""
 
     @abstractmethod
     def _abandon(self, request: Request) -> None:
         """Stop what `_begin` started."""
 
     @abstractmethod
-    def _try(self, request: Request) -> None:
-        """Use a trial, or work that came too late, to take measurements."""
+    def _measure(self, request: Request) -> None:
+        """Use a probe, or work that came after its own `Cancel`, only to take measurements."""
 
     @abstractmethod
-    def _hold(self, work: Work | None) -> None:
-        """All requests are about `work` from now on."""
+    def _set_work(self, work: Work | None) -> None:
+        """Switch to `work`, or to no work. All requests from now on are about it."""
 
     @abstractmethod
-    def _release(self, request: Request, shards: Collection[int]) -> None:
-        """Leave out those of `shards` that have not begun, and say which with `_give_back`."""
+    def _release_shards(self, request: Request, shards: Collection[int]) -> None:
+        """Drop those of `shards` from a request that have not begun, and answer with `_give_up`."""
 
     def receive(self, message: Incoming) -> None:
         """Take a message from the parent."""
@@ -149,37 +153,43 @@ class Child(ABC):
                 attachments = self._supply.restored(plan, message.attachments)
                 message = replace(message, attachments=attachments)
         if isinstance(message, Work):
-            self._take_work(Request(self._own_share(message), self._clock()))
+            self._take_work(Request(self._own_assignments(message), self._clock()))
         elif isinstance(message, BackupTask):
-            self._take_piece(message)
+            self._take_backup_task(message)
         elif isinstance(message, Release):
             self._take_release(message)
         elif isinstance(message, Cancel) and message.parts:
             self._dropped = message
             self._drop(message.parts if self._holds(message.id) else ())
         elif isinstance(message, Cancel):
-            self._close(message.id)
+            self._cancel_up_to(message.id)
         elif isinstance(message, Ping):
             self._ping_at = message.sent_at
-            self._keep(message.plans)
+            self._keep_plans(message.plans)
             self._send(self._status(drain=True))
         elif isinstance(message, Assign) and message.plan not in self._plans:
             self._plans[message.plan] = message
-            self._restock()
+            self._fetch_shards()
         elif isinstance(message, Garbled):
             self._fault(0, "garbled", f"a message to it was dropped: {message.reason}")
 
     def tick(self) -> None:
-        self._check_stock()
+        """Prepare the plans whose shards have come, and send a heartbeat if no ping has for a
+        while.
+        """
+        self._prepare_fetched()
         if self._clock() - self._reported > 1.5 * self.heartbeat_s:
             self.report()
 
     def report(self) -> None:
-        """Tell the parent how things stand, without waiting for its ping."""
+        """Send the parent a heartbeat now, without waiting for its ping."""
         self._send(self._status(drain=False))
 
     def _status(self, drain: bool) -> Status:
-        """Measurements are drained only when a ping or work shows that someone listens."""
+        """Return this child's heartbeat. With `drain` it takes the unsent timing samples along.
+
+        Drain only when a ping or work shows that a parent is listening, or the samples are lost.
+        """
         holding = self._work.id if self._work else 0
         unanswered = [request for request in self._requests.values() if not request.answer]
         return Status(
@@ -189,7 +199,7 @@ class Child(ABC):
             known=tuple(self._plans),
             ready=tuple(self._ready),
             working=holding if unanswered else 0,
-            timing_samples=self._efforts.drain(self._clock()) if drain else (),
+            timing_samples=self._timing_log.drain(self._clock()) if drain else (),
             faults=tuple(self._faults),
             revision=REVISION,
             lacking=self._lacking,
@@ -199,53 +209,74 @@ class Child(ABC):
         )
 
     def _send(self, status: Status) -> None:
+        """Send a heartbeat, and note the time."""
         self._reported = self._clock()
         self._uplink.send(PARENT, status)
 
     def _holds(self, work: int) -> bool:
+        """Say whether the work with this id is the present one."""
         return self._work is not None and self._work.id == work
 
-    def _own_share(self, work: Work) -> Work:
-        """Keep only this child's hands, under the names that they have below it."""
+    def _own_assignments(self, work: Work) -> Work:
+        """Return `work` with only this child's assignments, under the workers' names below it.
+
+        If those are all empty, the work is marked `standby`: the child only keeps the model.
+        """
         if not (work.assignments and (plan := self._plans.get(work.plan))):
             return work
-        own = (hand for hand in work.assignments if gateway_of(hand.worker) == plan.name)
-        assignments = tuple(hand._replace(worker=worker_of(hand.worker)) for hand in own)
-        idle = not (work.probe or any(hand.shards for hand in assignments))
+        own = (
+            assignment
+            for assignment in work.assignments
+            if gateway_of(assignment.worker) == plan.name
+        )
+        assignments = tuple(
+            assignment._replace(worker=worker_of(assignment.worker)) for assignment in own
+        )
+        idle = not (work.probe or any(assignment.shards for assignment in assignments))
         return replace(work, assignments=assignments, standby=work.standby or idle)
 
     def _take_work(self, request: Request) -> None:
+        """Take a `Work` from the parent: switch to its model, and begin this child's row of it.
+
+        Work for a plan that is not ready is ignored. A probe or cancelled work is only measured.
+        """
         work = request.work
         if work.plan not in self._ready:
             return
-        if work.probe or _not_after(work.id, self._closed):
-            self._try(request)
+        if work.probe or _is_at_or_before(work.id, self._cancelled_up_to):
+            self._measure(request)
             return
         if not (work.standby or work.assignments or self._plans[work.plan].terms):
             return
         if not (self._work and self._holds(work.id) and is_whole(self._work.body)):
-            self._close(work.id - 1)
+            self._cancel_up_to(work.id - 1)
             self._drop_work()
             self._work = work
-            self._hold(work)
+            self._set_work(work)
         if self._dropped.id == work.id and OWN in self._dropped.parts:
-            self._try(request)
+            self._measure(request)
         elif not work.standby:
             self._open(request)
 
-    def _take_piece(self, piece: BackupTask) -> None:
-        if self._work and self._holds(piece.id) and piece.part != OWN:
-            self._open(Request(self._work, self._clock(), piece))
+    def _take_backup_task(self, task: BackupTask) -> None:
+        """Begin a backup task, if it is for the present work."""
+        if self._work and self._holds(task.id) and task.part != OWN:
+            self._open(Request(self._work, self._clock(), task))
 
-    def _take_release(self, recall: Release) -> None:
-        request = self._requests.get(recall.part) if self._holds(recall.id) else None
+    def _take_release(self, steal: Release) -> None:
+        """Answer a steal. A part that is already answered or unknown gives up nothing more."""
+        request = self._requests.get(steal.part) if self._holds(steal.id) else None
         if request and not request.answer:
-            self._release(request, set(recall.shards) - request.given)
+            self._release_shards(request, set(steal.shards) - request.given)
         else:
             given = tuple(request.given) if request else ()
-            self._uplink.send(PARENT, Released(recall.id, recall.part, given, recall.shards))
+            self._uplink.send(PARENT, Released(steal.id, steal.part, given, steal.shards))
 
-    def _give_back(self, request: Request, given: Iterable[int], kept: Iterable[int]) -> None:
+    def _give_up(self, request: Request, given: Iterable[int], kept: Iterable[int]) -> None:
+        """Tell the parent which shards of a request are `given` up, and which are `kept`.
+
+        A request that has given up all of its shards is dropped.
+        """
         request.given.update(given)
         request.kept.update(kept)
         so_far = tuple(request.given), tuple(request.kept)
@@ -254,16 +285,17 @@ class Child(ABC):
             self._drop([request.part])
 
     def _terms_of(self, request: Request) -> dict[int, Coefficient]:
-        """Return what the parent first asked for."""
+        """Return the shards and coefficients that the parent asked for, before any steal."""
         work = request.work
         if request.backup:
             return coefficients(request.backup.terms)
         if work.assignments:
-            return {shard: 1.0 for hand in work.assignments for shard in hand.shards}
+            return {shard: 1.0 for assignment in work.assignments for shard in assignment.shards}
         terms, selected = coefficients(self._plans[work.plan].terms), frozenset(work.shards)
         return {k: c for k, c in terms.items() if k in selected} if selected else terms
 
     def _open(self, request: Request) -> None:
+        """Begin a request, unless it is known. If it has been answered, send that answer again."""
         known = self._requests.setdefault(request.part, request)
         if known is request:
             self._begin(request)
@@ -276,6 +308,7 @@ class Child(ABC):
         self._send_reply(request, reply)
 
     def _send_reply(self, request: Request, reply: Reply) -> None:
+        """Send `reply` with the request's timings, and without state that may not leave here."""
         held_ms = 1e3 * (self._clock() - request.arrived)
         paced_ms = 0.0 if request.backup else request.work.paced_ms
         sent = replace(
@@ -291,95 +324,106 @@ class Child(ABC):
                 return
         self._uplink.send(PARENT, sent)
 
-    def _account(
+    def _log_timing(
         self,
         request: Request,
         times: Sequence[tuple[int, float]] = (),
         waited_ms: float = 0.0,
         stopped: int | None = None,
     ) -> None:
-        """Note each shard's time, or if none was finished how long `stopped` was waited for."""
+        """Log a timing sample of a request, and send it at once if the server needs it soon.
+
+        `times` has each finished shard with its milliseconds. If there is none, `waited_ms` is how
+        long the shard `stopped` had run.
+        """
         work, plan = request.work, self._plans.get(request.work.plan)
-        # A piece times no download, and a model only what the links' rates do not explain.
+        # A backup task times no download, and a model only what the links' rates do not explain.
         sent_at = 0.0 if request.backup else work.sent_at + work.paced_ms / 1e3
-        effort = effort_of(work.kind, sent_at, times, waited_ms)
+        sample = timing_sample(work.kind, sent_at, times, waited_ms)
         if plan and plan.job.task == APP:
             each = times or ([] if stopped is None else [(stopped, waited_ms)])
-            effort = effort._replace(
+            sample = sample._replace(
                 shards=tuple(shard for shard, _ in each), each_ms=tuple(ms for _, ms in each)
             )
-        is_news = self._efforts.add(effort, request.arrived)
-        if work.assignments and effort.total_ms:  # The next round is dealt by it.
+        is_news = self._timing_log.add(sample, request.arrived)
+        if work.assignments and sample.total_ms:  # The next round is scheduled by it.
             self._send(self._status(drain=True))
         elif is_news:
             self._send(replace(self._status(drain=True), news=True))
 
-    def _close(self, up_to: int) -> None:
-        if not _not_after(up_to, self._closed):
-            self._closed = up_to
-        if self._work and _not_after(self._work.id, up_to):
+    def _cancel_up_to(self, up_to: int) -> None:
+        """Treat the work with this id, and all before it, as cancelled."""
+        if not _is_at_or_before(up_to, self._cancelled_up_to):
+            self._cancelled_up_to = up_to
+        if self._work and _is_at_or_before(self._work.id, up_to):
             self._drop_work()
 
     def _drop(self, parts: Iterable[int]) -> None:
+        """Forget the requests for these parts, and stop those that are unanswered."""
         for request in filter(None, [self._requests.pop(part, None) for part in parts]):
             if not request.answer:
                 self._abandon(request)
 
     def _drop_work(self) -> None:
+        """Forget the present work and its requests, and withdraw replies that have not left."""
         if self._work:
             self._work = None
             self._uplink.withdraw()
-            self._hold(None)
+            self._set_work(None)
             self._drop(list(self._requests))
 
-    def _keep(self, plans: Sequence[int]) -> None:
+    def _keep_plans(self, plans: Sequence[int]) -> None:
+        """Forget every plan that is not among `plans`. With none, the run is over."""
         if self._plans.keys() <= set(plans):
             return
         self._plans = {plan: assign for plan, assign in self._plans.items() if plan in plans}
         if not plans:  # The run is over, and the next should not hear of its faults.
             self._faults.clear()
-            self._efforts.forget_levels()
-        self._stocked.intersection_update(plans)
+            self._timing_log.forget_speeds()
+        self._fetched.intersection_update(plans)
         self._ready.intersection_update(plans)
         self._unstorable.intersection_update(plans)
         if self._work and self._work.plan not in plans:
             self._drop_work()
-        self._restock()
+        self._fetch_shards()
 
-    def _restock(self) -> None:
+    def _fetch_shards(self) -> None:
+        """Start fetching the shards of all known plans, and prepare those that are complete."""
         try:
             self._supply.want(self._plans.values())
         except (CacheError, OSError) as error:
-            for plan in self._plans.keys() - self._stocked:
-                self._cannot_stock(plan, error)
-        self._check_stock()
+            for plan in self._plans.keys() - self._fetched:
+                self._report_unstorable(plan, error)
+        self._prepare_fetched()
 
-    def _check_stock(self) -> None:
+    def _prepare_fetched(self) -> None:
         """Prepare the plans whose shards have all come."""
         lacking: dict[int, int] = {}
-        for plan in self._plans.keys() - self._stocked:
+        for plan in self._plans.keys() - self._fetched:
             try:
                 lacking[plan] = self._supply.lacking(self._plans[plan])
             except (CacheError, OSError) as error:
-                self._cannot_stock(plan, error)
+                self._report_unstorable(plan, error)
         self._lacking = max(lacking.values(), default=0)
         for plan, size in lacking.items():
             if not size:
-                self._stocked.add(plan)
+                self._fetched.add(plan)
                 self._prepare(self._plans[plan])
 
-    def _cannot_stock(self, plan: int, error: Exception) -> None:
+    def _report_unstorable(self, plan: int, error: Exception) -> None:
+        """Report, once for each plan, that its shards cannot be stored."""
         if plan not in self._unstorable:
             self._unstorable.add(plan)
             self._fault(plan, "setup", f"it cannot store its shards: {error}")
 
     def _fault(self, plan: int, kind: str, text: str, shard: int = -1, detail: str = "") -> None:
+        """Log a fault of this device, and send it to the parent in a heartbeat at once."""
         log.warning("%s", f"{text}\n{detail}".rstrip())
         serial = secrets.randbits(52)
         self._faults.append(Fault(serial, "", plan, kind, text[:500], shard, detail[-8000:]))
         self.report()
 
 
-def _not_after(work: int, other: int) -> bool:
-    """Say whether `work` is `other`, or came before it in the same run of the parent."""
+def _is_at_or_before(work: int, other: int) -> bool:
+    """Say whether the id `work` is `other`, or came before it in the same run of the parent."""
     return 0 <= other - work < _ID_SPAN

@@ -35,17 +35,18 @@ from device_agents.scheduling.tuning import SILENCE_S
 from device_agents.sums.code import held_by
 from device_agents.sums.quantized import reply_bytes
 
-_SAMPLES_A_WORKER = 24
+_MAX_SAMPLES_PER_WORKER = 24
 """When rounds are very short, a heartbeat carries only the latest samples."""
 
 
 def files_for(member: Member, files: Sequence[ShardFile]) -> tuple[ShardFile, ...]:
-    """Return the files that a child needs. An idle one gets the first, for its trials."""
+    """Return the files of the shards that a child holds. An idle one gets the first, for probes."""
     shards = held_by(member)
     return tuple(file for file in files if file.shard in shards) or tuple(files[:1])
 
 
-def _place(member: Member, site: Assign) -> Assign:
+def _plan_for_worker(member: Member, site: Assign) -> Assign:
+    """Return the part of a site's plan that one of its workers is sent."""
     shards = held_by(member)
     return Assign(
         site.plan,
@@ -78,8 +79,8 @@ class Gateway(Child):
         heartbeat_s: float = HEARTBEAT_S,
     ) -> None:
         super().__init__(uplink, supply, clock)
-        self.parent = Parent(site, clock, SILENCE_S * heartbeat_s / HEARTBEAT_S)
-        self.parent.relays, self.parent.heartbeat_s = True, heartbeat_s
+        silence_s = SILENCE_S * heartbeat_s / HEARTBEAT_S
+        self.parent = Parent(site, clock, silence_s, heartbeat_s=heartbeat_s, streams=True)
         self._workers, self._site, self._alarm = workers, site, alarm
         self._told: object = None
         self._told_of_round: tuple[float, tuple[int, ...]] = (0.0, ())
@@ -87,10 +88,11 @@ class Gateway(Child):
         self._has_news = False
 
     def receive(self, message: Incoming) -> None:
+        """Take a message from the server."""
         if isinstance(message, Progress) and isinstance(message.message, Work):
             self.parent.model_arrived(message.message)
         super().receive(message)
-        self._follow_round()
+        self._report_round()
 
     def receive_from(self, worker: str, message: Incoming) -> None:
         """Take a message from a worker."""
@@ -99,33 +101,40 @@ class Gateway(Child):
         else:
             self._has_news |= isinstance(message, Status) and message.news
             round_, finished = self.parent.round, self.parent.receive(worker, message)
-            self._answer_recalls(round_)
+            self._answer_steals(round_)
             if finished:
-                self._pass_up(finished)
-            self._follow_round()
+                self._send_sum(finished)
+            self._report_round()
 
     def watch(self) -> None:
+        """Run the site's scheduler. Call it at the time that `alarm` was last given."""
         self.parent.watch()
-        self._follow_round()
+        self._report_round()
 
     def tick(self) -> None:
-        if self._work and self._stopped_coming(self._work.body):
+        """Do the periodic duties of both hops, and tell the server of any change in the site."""
+        if self._work and self._has_stalled(self._work.body):
             self._drop_work()  # The next heartbeat shows that, and the server sends it again.
         self.parent.tick()
         super().tick()
-        self._follow_round()
+        self._report_round()
         facts = self.parent.changes, tuple(self.parent.faults)
         if self._has_news or facts != self._told:
             self._send(replace(self._status(drain=self._has_news), news=self._has_news))
             self._told, self._has_news = facts, False
 
-    def _stopped_coming(self, model: Body) -> bool:
+    def _has_stalled(self, model: Body) -> bool:
+        """Say whether a model is incomplete, and no more of it is on its way."""
         return not is_whole(model) and (is_broken(model) or not self._uplink.busy(PARENT))
 
-    def _follow_round(self) -> None:
-        """Say at once that the site is repairing itself, or cannot. The server acts on either."""
+    def _report_round(self) -> None:
+        """Tell the server what is new in the open round, and set the alarm for the next `watch`.
+
+        The server acts at once on answers to steals, changed queues, a later finish, and stuck
+        sums.
+        """
         round_ = self.parent.round
-        self._answer_recalls(round_)
+        self._answer_steals(round_)
         self._alarm(self.parent.watch_at)
         if round_ and round_.is_open and round_.queues:
             self._report_queues(round_)
@@ -138,59 +147,69 @@ class Gateway(Child):
                 self.report()
 
     def _report_queues(self, round_: Round) -> None:
+        """Send the server the workers' queues if they have changed, for work stealing."""
         state = round_.work.id, round_.queued_sums, [queue.shards for queue in round_.queues]
         if self._work and state != self._told_of_queues:
             self._told_of_queues = state
             self._uplink.send(PARENT, Backlog(self._work.id, round_.queued_sums, round_.queues))
 
-    def _release(self, request: Request, shards: Collection[int]) -> None:
-        self.parent.recall(request.part, shards)
+    def _release_shards(self, request: Request, shards: Collection[int]) -> None:
+        self.parent.steal(request.part, shards)
 
-    def _answer_recalls(self, round_: Round | None) -> None:
-        while round_ and round_.released:
-            answer = round_.released.pop(0)
+    def _answer_steals(self, round_: Round | None) -> None:
+        """Tell the server which of the shards that it asked for the workers have given up."""
+        for answer in round_.drain_steal_answers() if round_ else ():
             if request := self._requests.get(answer.part):
-                self._give_back(request, answer.given, answer.kept)
+                self._give_up(request, answer.given, answer.kept)
 
     def _prepare(self, assign: Assign) -> None:
-        places = {m.name: _place(m, assign) for m in assign.members if m.name in self._workers}
+        """Send each worker its place in the plan, and report the plan as ready."""
+        places = {
+            m.name: _plan_for_worker(m, assign) for m in assign.members if m.name in self._workers
+        }
         self.parent.add_plan(assign, places)
         self._ready.add(assign.plan)
         self.report()
 
-    def _keep(self, plans: Sequence[int]) -> None:
+    def _keep_plans(self, plans: Sequence[int]) -> None:
         self.parent.keep_plans(plans)
         if self._plans and not plans:  # The run is over, so fetch the last measurements.
-            self.parent.faults.clear()
+            self.parent.forget_faults()
             self.parent.ping()
-        super()._keep(plans)
+        super()._keep_plans(plans)
 
-    def _hold(self, work: Work | None) -> None:
+    def _set_work(self, work: Work | None) -> None:
         if work:
-            self.parent.hold(work)
+            self.parent.start_work(work)
         else:
             self.parent.cancel()
 
     def _begin(self, request: Request) -> None:
+        """Ask the workers for the sum that the server wants: the site's row, or a backup task."""
         if request.backup:
-            self.parent.take_on(request.backup)
+            self.parent.request_backup_sum(request.backup)
         else:
-            self._account(request)
-            self.parent.ask_for_rows()
-            self.parent.try_idle(request.work)
+            self._log_timing(request)
+            self.parent.request_rows()
+            self.parent.probe_idle(request.work)
 
     def _abandon(self, request: Request) -> None:
         self.parent.drop(request.part)
 
-    def _try(self, request: Request) -> None:
+    def _measure(self, request: Request) -> None:
+        """Time the download of a probe or of late work, and probe idle workers with it.
+
+        A probe is answered with zeros of a reply's size, so that the server can time the uplink.
+        """
         work = request.work
-        self._account(request)
-        self.parent.try_idle(work)
+        self._log_timing(request)
+        self.parent.probe_idle(work)
         if work.probe and 0 <= work.length <= len(work.body):
             body = np.zeros(reply_bytes(work), np.uint8).data
             self._reply(request, Reply(work.id, 0.0, 0.0, probe=True, body=body))
 
-    def _pass_up(self, finished: Finished) -> None:
+    def _send_sum(self, finished: Finished) -> None:
+        """Send a sum to the server as the reply to its request, unless it was streamed already."""
         if request := self._requests.get(finished.number):
             found, present = finished.sum, self.parent.children
             seed = self._plans[request.work.plan].job.seed
@@ -206,7 +225,7 @@ class Gateway(Child):
                 computed=sum(len(part.terms) for part in finished.parts if part.child in present),
                 backup_shards=finished.backup_shards,
             )
-            if request.work.assignments:  # The next round is dealt by these times.
+            if request.work.assignments:  # The next round is scheduled by these times.
                 self._send(self._status(drain=True))
             if finished.running:
                 self._send_reply(request, reply)
@@ -216,14 +235,11 @@ class Gateway(Child):
                 self._reply(request, reply)
 
     def _status(self, drain: bool) -> Status:
+        """Return the gateway's heartbeat, with its workers' statuses, faults and timing samples."""
         own, children = super()._status(drain), self.parent.children.items()
         awaited, round_ = self.parent.awaited, self.parent.round
         done_at = round_.done_at if round_ and round_.is_open else 0.0
-        samples = (
-            tuple(self.parent.samples)[-_SAMPLES_A_WORKER * len(self._workers) :] if drain else ()
-        )
-        if drain:
-            self.parent.samples.clear()
+        samples = self.parent.drain_samples() if drain else []
         faults = [*own.faults, *self.parent.faults]
         faults += [f._replace(device=name) for name, c in children for f in c.status.faults[-4:]]
         return replace(
@@ -240,7 +256,7 @@ class Gateway(Child):
                 )
                 for name, child in children
             ),
-            samples=samples,
+            samples=tuple(samples[-_MAX_SAMPLES_PER_WORKER * len(self._workers) :]),
             lacking=own.lacking + sum(child.status.lacking for _, child in children),
             expected_ms=max(0.0, 1e3 * (done_at - self._clock())),
             faults=tuple(fault for fault in faults if fault.plan in self._plans or not fault.plan),

@@ -1,4 +1,10 @@
-"""One `Work` at a parent: the sums that it owes, and the parts that its children owe it."""
+"""One `Work` at a parent: the sums that it owes upward, and the parts that its children owe it.
+
+A parent owes the round's own sum. A gateway owes one more for each backup task that the server
+gives its site. Sums and parts are known by their numbers, and `OWN` is that of the first.
+
+This is the state that the rules in `scheduling/` read, and the only code that changes it.
+"""
 
 from __future__ import annotations
 
@@ -25,11 +31,16 @@ from device_agents.protocol.messages import (
 )
 from device_agents.protocol.names import device_name, gateway_of, worker_of
 from device_agents.protocol.ports import PARENT
-from device_agents.scheduling.backups import Children, Outlook, to_cut
-from device_agents.scheduling.budget import Budget
-from device_agents.scheduling.speeds import Lap, Pace
+from device_agents.scheduling.backups import (
+    Availability,
+    BackupBudget,
+    Deadlines,
+    is_stuck,
+    stragglers,
+)
+from device_agents.scheduling.estimates import ReplyTiming, RoundEstimates, SpeedEstimator, child_of
 from device_agents.scheduling.stealing import Queues
-from device_agents.scheduling.workers import Crew, child_of
+from device_agents.scheduling.tuning import MAX_STAKE
 from device_agents.sums.code import Code, coefficients
 from device_agents.sums.collector import CheckedSum, Collector, Complain, attachments_of, notes_of
 from device_agents.sums.part import Part
@@ -37,7 +48,7 @@ from device_agents.sums.part import Part
 
 @dataclass(frozen=True)
 class Finished:
-    """A sum, which the parent's own parent knows as `number`, and all that was asked for it."""
+    """A finished sum with its number, and all the parts that were asked for to make it."""
 
     number: int
     sum: CheckedSum
@@ -48,126 +59,145 @@ class Finished:
 
     @property
     def backup_shards(self) -> int:
-        return sum(len(part.terms) for part in self.parts if part.child and part.pieces)
+        """How many of its shards were sent to backup workers."""
+        return sum(len(part.terms) for part in self.parts if part.child and part.backups)
 
 
 @dataclass
-class _Owed:
+class _OpenSum:
     collector: Collector
     timings: list[Timing] = field(default_factory=list)
     races: dict[Part, float] = field(default_factory=dict)
-    """The late parts whose pieces are under way, and what was staked on each."""
+    """The late parts whose backup tasks are running, and the budget's stake on each."""
 
 
 class Round:
+    """Collects the replies to one `Work`, and moves shards between children while it is open."""
+
     def __init__(
-        self, code: Code, work: Work, pace: Pace, budget: Budget, complain: Complain
+        self,
+        code: Code,
+        work: Work,
+        history: SpeedEstimator,
+        budget: BackupBudget,
+        complain: Complain,
     ) -> None:
         self.work, self.code = work, code
         self.stuck: tuple[int, ...] = ()
         """The sums that cannot be finished unless a child comes back."""
         self.next_due = math.inf
+        """When `reschedule` must next be called, if nothing arrives before."""
         self.done_at = 0.0
-        """When the sums should be finished, if any part is late."""
-        self.restless = False
-        """Whether the mere passing of time may call for a move."""
+        """When the sums should be finished. It is 0 until some part is late."""
+        self.needs_polling = False
+        """Whether the mere passing of time, with no deadline, may call for `reschedule`."""
         self.queues: tuple[Queue, ...] = ()
         self.queued_sums: tuple[int, ...] = ()
-        """The workers' queues at the last look, and the sums that were open then."""
-        self.released: list[Released] = []
-        """What the parent's own parent has yet to hear of the shards that it has recalled."""
-        self._crew, self._budget, self._complain = Crew(code, work, pace), budget, complain
-        self._size = len(work.shards) or len(code.target)
+        """The workers' queues at the last `reschedule`, and the sums that were open then."""
+        self._estimates = RoundEstimates(code, work, history)
+        self._budget, self._complain = budget, complain
+        self._shard_count = len(work.shards) or len(code.target)
         if work.assignments:
-            self._size = sum(len(hand.shards) for hand in work.assignments)
-        self._owed: dict[int, _Owed] = {}
+            self._shard_count = sum(len(assignment.shards) for assignment in work.assignments)
+        self._sums: dict[int, _OpenSum] = {}
         self._parts: dict[tuple[str, int], tuple[int, Part]] = {}
-        self._pieces_of: dict[str, list[int]] = {}
+        """From a child and a part's number, to the number of the part's sum and the part."""
+        self._task_numbers: dict[str, list[int]] = {}
         self._numbers = count(OWN + 1)
         self._attachments: dict[int, Body] = dict(work.attachments)
         self._avoid: dict[int, str] = {}
         self._reports: dict[str, tuple[Backlog, float]] = {}
+        self._steal_answers: list[Released] = []
 
     @property
     def is_open(self) -> bool:
         """Whether any sum is still owed."""
-        return bool(self._owed)
+        return bool(self._sums)
 
     @property
     def keeps_model(self) -> bool:
-        """Whether more may be handed on to this parent, when all of its sums are finished."""
+        """Whether the model is needed after the last sum, since a backup task may yet come."""
         return self.code.stands_by or self.work.standby
 
-    def open_own(self) -> None:
-        """Begin the sum that the work itself asks for."""
+    def open_own_sum(self) -> None:
+        """Begin to collect the sum that the work itself asks for, from each child's row."""
         collector = Collector(self.code, self.work, self._complain)
-        self._owed[OWN] = _Owed(collector)
+        self._sums[OWN] = _OpenSum(collector)
         self._parts.update({(name, OWN): (OWN, row) for name, row in collector.rows.items()})
 
-    def open_handed_on(self, request: BackupTask) -> None:
-        """Begin a sum whose shards all go to their holders as pieces."""
-        collector = Collector(self.code, self.work, self._complain, coefficients(request.terms))
-        self._owed[request.part] = _Owed(collector)
-        self._attachments.update(request.attachments)
-        self._avoid.update(request.avoid)
+    def open_backup_sum(self, task: BackupTask) -> None:
+        """Begin to collect the sum of a backup task. `reschedule` gives its shards to holders."""
+        collector = Collector(self.code, self.work, self._complain, coefficients(task.terms))
+        self._sums[task.part] = _OpenSum(collector)
+        self._attachments.update(task.attachments)
+        self._avoid.update(task.avoid)
 
     def close(self, number: int) -> None:
-        """Forget a sum, and free its replies."""
-        if owed := self._owed.pop(number, None):
-            owed.collector.stop_running()
-            for part, stake in owed.races.items():
-                self._budget.settle(stake, _pieces_won(part))
+        """Forget a sum, free its replies, and settle its races with the budget."""
+        if open_sum := self._sums.pop(number, None):
+            open_sum.collector.stop_running()
+            for part, stake in open_sum.races.items():
+                self._budget.settle(stake, _backups_won(part))
         self._parts = {key: found for key, found in self._parts.items() if found[0] != number}
 
     def close_all(self) -> None:
-        for number in list(self._owed):
+        for number in list(self._sums):
             self.close(number)
 
-    def start_clocks(self, now: float) -> None:
-        """The time in which the model was still coming down is no child's doing."""
+    def restart_clocks(self, now: float) -> None:
+        """Time all parts from `now`, so that no child is late for a model that was still coming."""
         for _, part in self._parts.values():
             part.asked_at = now
 
     def wanted(self) -> Iterator[Part]:
-        return (part for owed in self._owed.values() for part in owed.collector.wanted())
+        """Yield the parts, of all open sums, whose replies would still help."""
+        return (part for open_sum in self._sums.values() for part in open_sum.collector.wanted())
 
-    def owes_beyond(self, child: str, known: Collection[int]) -> bool:
-        """Say quickly whether `child` may owe a part whose number is not `known` to it."""
-        numbers = (OWN, *self._pieces_of.get(child, ()))
+    def owes_other_than(self, child: str, known: Collection[int]) -> bool:
+        """Say whether `child` has an unanswered part whose number is not among those `known`."""
+        numbers = (OWN, *self._task_numbers.get(child, ()))
         parts = (self._parts.get((child, number)) for number in numbers if number not in known)
         return any(found and found[1].awaits_reply for found in parts)
 
     def rows(self) -> list[Part]:
-        """The largest go first, and so start first on a shared link."""
-        return sorted(self.wanted(), key=lambda row: -self._crew.load(row.terms))
+        """Return the wanted parts, the largest first, so those start first on a shared link."""
+        return sorted(self.wanted(), key=lambda row: -self._estimates.load(row.terms))
 
-    def follow(self, child: str, reply: Reply, now: float) -> Finished | None:
-        """Take what there is of a reply. Return a sum, unchecked, that can begin to leave now."""
-        number, part = self._awaiting(child, reply, now)
-        if not (part and (running := self._owed[number].collector.follow(part, reply))):
+    def add_partial_reply(self, child: str, reply: Reply, now: float) -> Finished | None:
+        """Take a reply that is still arriving. Return its sum if that can now be streamed upward.
+
+        That sum is unchecked, and its last bytes are held back until it has passed its check.
+        """
+        number, part = self._match_reply(child, reply, now)
+        if not (part and (running := self._sums[number].collector.follow(part, reply))):
             return None
         terms = running.terms
         replies = tuple((term.child, term.reply) for term in terms)
         found = CheckedSum(running.vector, notes_of(terms), replies, 0.0, attachments_of(terms))
-        return replace(self._finished(number, found, now), running=running.body)
+        return replace(self._describe(number, found, now), running=running.body)
 
-    def add(self, child: str, reply: Reply, now: float) -> Finished | None:
-        """Take a reply. One that nobody asked for, or that is repeated, is ignored."""
-        number, part = self._awaiting(child, reply, now)
+    def add_reply(self, child: str, reply: Reply, now: float) -> Finished | None:
+        """Take and time a whole reply, and return the sum that it completes, if any.
+
+        A reply that nobody asked for, or that is repeated, is ignored.
+        """
+        number, part = self._match_reply(child, reply, now)
         if not part:
             return None
-        owed, part.answered_at = self._owed[number], now
+        open_sum, part.answered_at = self._sums[number], now
         if part.number == OWN:
             elapsed_s = now - part.asked_at
             held_s = min(max(reply.held_ms / 1e3, 0.0), elapsed_s)
-            trip_s, load = max(elapsed_s - held_s, 1e-6), self._crew.longest_load(part)
-            lap = Lap(self.work.plan, trip_s, held_s, load, reply.paced_ms / 1e3)
-            self._crew.add_lap(child, lap)
-            self._crew.note_finished(child, part.terms, held_s)
-            owed.timings.append(Timing(child, 1e3 * (now - self.work.sent_at), reply.held_ms, True))
-        return self._conclude(number, owed.collector.add(part, reply), now)
+            trip_s, load = max(elapsed_s - held_s, 1e-6), self._estimates.largest_load(part)
+            timing = ReplyTiming(self.work.plan, trip_s, held_s, load, reply.paced_ms / 1e3)
+            self._estimates.add_reply(child, timing)
+            self._estimates.note_progress(child, part.terms, held_s)
+            since_start_ms = 1e3 * (now - self.work.sent_at)
+            open_sum.timings.append(Timing(child, since_start_ms, reply.held_ms, True))
+        return self._finish(number, open_sum.collector.add(part, reply), now)
 
-    def note_backlog(self, child: str, backlog: Backlog, now: float) -> None:
+    def add_backlog(self, child: str, backlog: Backlog, now: float) -> None:
+        """Take a child's report of its queues, and learn from it which workers have slowed down."""
         self._reports[child] = backlog, now
         _, row = self._parts.get((child, OWN), (OWN, None))
         for number in backlog.parts:
@@ -175,199 +205,249 @@ class Round:
                 found[1].kept.difference_update(k for q in backlog.queues for k in q.shards[1:])
         for queue in backlog.queues:
             if queue.slowdown > 1:
-                self._crew.stretches[device_name(child, queue.worker)] = queue.slowdown
-            elif row and OWN in backlog.parts and (speed := self._crew.speed(child)):
+                self._estimates.note_slowdown(device_name(child, queue.worker), queue.slowdown)
+            elif row and OWN in backlog.parts and (speed := self._estimates.speed(child)):
                 spent_s = now - queue.begun_ms / 1e3 - row.asked_at - speed.trip_s
-                self._crew.note_finished(child, row.terms.keys() - set(queue.shards), spent_s)
+                self._estimates.note_progress(child, row.terms.keys() - set(queue.shards), spent_s)
 
-    def recall(self, number: int, shards: Collection[int]) -> list[Part]:
-        """Recall shards of a sum for the parent's own parent. Return the parts that have them."""
+    def steal_for_parent(self, number: int, shards: Collection[int]) -> list[Part]:
+        """Begin to take `shards` out of a sum, because the server wants them for another site.
+
+        Return the parts whose workers must be asked to give them up. `drain_steal_answers` later
+        says which shards were given up.
+        """
         parts, kept = [], set(shards)
-        for part in self._owed[number].collector.unrivalled() if number in self._owed else ():
-            kept.difference_update(k for k, taker in part.recalled.items() if taker == PARENT)
-            if found := kept.intersection(part.terms).difference(part.recalled, part.kept):
+        for part in self._sums[number].collector.stealable() if number in self._sums else ():
+            kept.difference_update(k for k, thief in part.stealing.items() if thief == PARENT)
+            if found := kept.intersection(part.terms).difference(part.stealing, part.kept):
                 for shard in found:
-                    part.recall(shard, PARENT)
+                    part.begin_steal(shard, PARENT)
                 parts.append(part)
                 kept -= found
-        self._tell_parent(number, (), kept)
+        self._queue_steal_answer(number, (), kept)
         return parts
 
-    def take_released(self, child: str, answer: Released, now: float) -> Finished | None:
+    def drain_steal_answers(self) -> Iterator[Released]:
+        """Yield, once each, the answers that the server is owed to its `steal_for_parent`."""
+        while self._steal_answers:
+            yield self._steal_answers.pop(0)
+
+    def add_released(self, child: str, answer: Released, now: float) -> Finished | None:
+        """Take a victim's answer to a steal. Return the sum if that has completed it."""
         number, part = self._parts.get((child, answer.part), (OWN, None))
         if part is None or not part.awaits_reply:
             return None
-        self._settle_recall(number, part, answer.given, answer.kept, now)
-        return self._conclude(number, self._owed[number].collector.decode(), now)
+        self._complete_steal(number, part, answer.given, answer.kept, now)
+        return self._finish(number, self._sums[number].collector.decode(), now)
 
-    def settle(self, present: Mapping[str, object]) -> None:
-        for owed in self._owed.values():
-            owed.collector.settle(present.keys())
+    def settle(self, present: Collection[str]) -> None:
+        """Let each sum give up what it awaits from children that are not `present`."""
+        for open_sum in self._sums.values():
+            open_sum.collector.settle(present)
 
-    def look(self, children: Children, now: float) -> list[Part]:
-        """Hand on what is late, and balance the queues. Return the parts with new recalls."""
-        if not is_whole(self.work.body):
-            self.start_clocks(now)
+    def reschedule(self, children: Availability, now: float) -> list[Part]:
+        """Make one pass of the scheduler: back up late work, and then steal queued work.
+
+        New backup tasks appear in `wanted`. Return the parts whose children must be asked to give
+        up shards.
+        """
+        has_model = is_whole(self.work.body)
+        if not has_model:
+            self.restart_clocks(now)
         self._settle_races()
-        promises = self._queues(now).promises() if self._reports else {}
-        for child, end in promises.items():
+        finish_times = self._queues(now).finish_times() if self._reports else {}
+        for child, end in finish_times.items():
             if child not in children.suspect:
                 children.promised[child] = max(children.promised.get(child, 0.0), end)
-        outlook = self._outlook(children, now)
-        if self._hand_on(outlook):
-            outlook = self._outlook(children, now)
-            self.done_at = outlook.done_at
-        for child in outlook.late.intersection(promises):
-            if not outlook.is_cut(child):
-                self.done_at = max(self.done_at, promises[child])
-        self.next_due = outlook.next_due
-        self.stuck = tuple(n for n, owed in self._owed.items() if _stuck(owed.collector, outlook))
-        self.restless = bool(self.stuck) or not is_whole(self.work.body)
-        if not (self.code.work_stealing and is_whole(self.work.body)):
-            return []
-        if self.code.has_sites and not self._crew.is_dealt:
-            return []
-        return self._balance(outlook)
+        deadlines = self._deadlines(children, now)
+        if self._start_backups(deadlines):
+            deadlines = self._deadlines(children, now)
+            self.done_at = deadlines.done_at
+        for child in deadlines.late.intersection(finish_times):
+            if not deadlines.has_backups(child):
+                self.done_at = max(self.done_at, finish_times[child])
+        self.next_due = deadlines.next_due
+        self.stuck = tuple(n for n, s in self._sums.items() if is_stuck(s.collector, deadlines))
+        self.needs_polling = bool(self.stuck) or not has_model
+        sees_workers = self._estimates.is_scheduled or not self.code.has_sites
+        if self.code.work_stealing and has_model and sees_workers:
+            return self._start_steals(deadlines)
+        return []
 
     def work_for(self, child: str, now: float) -> Work:
         """Return the message that brings `child` the model, and asks for its row if it has one."""
         _, row = self._parts.get((child, OWN), (OWN, None))
         terms = row.terms if row else {}
         assignments = tuple(
-            hand._replace(shards=tuple(k for k in hand.shards if k in terms))
-            for hand in self.work.assignments
-            if child_of(hand.worker) == child
+            assignment._replace(shards=tuple(k for k in assignment.shards if k in terms))
+            for assignment in self.work.assignments
+            if child_of(assignment.worker) == child
         )
-        if row and row.may_lack and not assignments:
+        if row and row.may_lack and not assignments:  # The plan's row may be out of date.
             assignments = (Assignment(child, tuple(terms)),)
-        work = replace(self.work_for_all(), assignments=assignments, attachments=self._of(terms))
-        return replace(work, sent_at=now, standby=not terms)
+        return replace(
+            self.work_for_all(),
+            assignments=assignments,
+            attachments=self._attachments_of(terms),
+            sent_at=now,
+            standby=not terms,
+        )
 
     def work_for_all(self) -> Work:
-        """A worker needs no costs."""
+        """Return the work to broadcast. Workers get it without the cost estimates."""
         return self.work if self.code.has_sites else replace(self.work, costs=())
 
-    def request_for(self, piece: Part, now: float) -> BackupTask:
-        terms = tuple(Term(shard, c.real, c.imag) for shard, c in piece.terms.items())
-        shunned = ((shard, self._avoid.get(shard, "")) for shard in piece.terms)
-        avoid = tuple(Avoid(k, worker_of(d)) for k, d in shunned if gateway_of(d) == piece.child)
-        return BackupTask(self.work.id, piece.number, terms, now, avoid, self._of(piece.terms))
+    def task_for(self, part: Part, now: float) -> BackupTask:
+        """Return the message that asks a child for a part which was backed up or stolen."""
+        terms = tuple(Term(shard, c.real, c.imag) for shard, c in part.terms.items())
+        avoided = ((shard, self._avoid.get(shard, "")) for shard in part.terms)
+        avoid = tuple(Avoid(k, worker_of(d)) for k, d in avoided if gateway_of(d) == part.child)
+        attachments = self._attachments_of(part.terms)
+        return BackupTask(self.work.id, part.number, terms, now, avoid, attachments)
 
-    def _awaiting(self, child: str, reply: Reply, now: float) -> tuple[int, Part | None]:
-        """Return the sum and the part that a reply is for. It also shows what was given back."""
+    def _match_reply(self, child: str, reply: Reply, now: float) -> tuple[int, Part | None]:
+        """Return the number of a reply's sum, and its part, which is None if none awaits it.
+
+        The reply also ends any steal from that part: a shard that it lacks has been given up.
+        """
         number, part = self._parts.get((child, reply.part), (OWN, None))
         if part is None or not part.awaits_reply:
             return number, None
         if part.may_lack:
-            noted = {note.shard for note in reply.notes}
-            self._settle_recall(number, part, part.terms.keys() - noted, noted, now)
+            computed = {note.shard for note in reply.notes}
+            self._complete_steal(number, part, part.terms.keys() - computed, computed, now)
         return number, part if part.terms else None
 
-    def _settle_recall(
+    def _complete_steal(
         self, number: int, part: Part, given: Collection[int], kept: Collection[int], now: float
     ) -> None:
-        takers = {k: part.recalled.pop(k) for k in (*given, *kept) if k in part.recalled}
-        taken = part.take_back(given)
-        part.kept.update(takers)
-        upward = {shard for shard, taker in takers.items() if taker == PARENT}
-        self._tell_parent(number, upward.intersection(taken), upward.difference(taken))
-        dealt = {shard: takers[shard] for shard in taken if takers.get(shard)}
-        part.released += self._new_parts(number, dealt, taken, now)
-        if unclaimed := {shard: c for shard, c in taken.items() if shard not in takers}:
-            part.released.append(Part("", OWN, unclaimed, now))
+        """Move the shards that a victim has `given` up to their thieves. Those `kept` stay.
 
-    def _tell_parent(self, number: int, given: Collection[int], kept: Collection[int]) -> None:
+        `number` is that of the part's sum. A shard that was given up after its steal was called off
+        has no thief, so it becomes a part with no child, which `reschedule` then places.
+        """
+        thieves = {k: part.stealing.pop(k) for k in (*given, *kept) if k in part.stealing}
+        taken = part.remove_shards(given)
+        part.kept.update(thieves)
+        for_server = {shard for shard, thief in thieves.items() if thief == PARENT}
+        given_up = for_server.intersection(taken)
+        self._queue_steal_answer(number, given_up, for_server.difference(taken))
+        for_workers = {shard: thieves[shard] for shard in taken if thieves.get(shard)}
+        part.stolen += self._new_parts(number, for_workers, taken, now)
+        if unclaimed := {shard: c for shard, c in taken.items() if shard not in thieves}:
+            part.stolen.append(Part("", OWN, unclaimed, now))
+
+    def _queue_steal_answer(
+        self, number: int, given: Collection[int], kept: Collection[int]
+    ) -> None:
+        """Note, for the server, which of the shards that it asked for have left a sum."""
         if given or kept:
-            self.released.append(Released(self.work.id, number, tuple(given), tuple(kept)))
+            self._steal_answers.append(Released(self.work.id, number, tuple(given), tuple(kept)))
 
     def _new_parts(
-        self, number: int, dealt: Mapping[int, str], terms: Mapping[int, Coefficient], now: float
+        self, number: int, workers: Mapping[int, str], terms: Mapping[int, Coefficient], now: float
     ) -> list[Part]:
-        """Return one part for each child whose workers were `dealt` shards."""
+        """Register and return new parts of a sum, one for each child that gets shards.
+
+        `workers` says who computes each shard, and `terms` has the shards' coefficients.
+        """
         parts: dict[str, Part] = {}
-        for shard, worker in dealt.items():
+        for shard, worker in workers.items():
             if (child := child_of(worker)) not in parts:
                 parts[child] = Part(child, next(self._numbers), {}, now)
                 self._parts[child, parts[child].number] = number, parts[child]
-                self._pieces_of.setdefault(child, []).append(parts[child].number)
+                self._task_numbers.setdefault(child, []).append(parts[child].number)
             parts[child].terms[shard], parts[child].workers[shard] = terms[shard], worker
         return list(parts.values())
 
-    def _hand_on(self, outlook: Outlook) -> bool:
-        """Cut what is late or lost into pieces, and say whether anything was."""
-        any_cut = False
-        for number, owed in self._owed.items():
-            for part, tried, waiting in to_cut(owed.collector, outlook):
-                is_race = not outlook.lost(part)
-                affordable = not is_race or self._budget.caution <= outlook.caution
-                allowed = affordable and (self.code.uses_backups or not part.child)
-                if allowed and (dealt := outlook.deal(part, tried, self._avoid, waiting)):
-                    self._settle_recall(number, part, (), list(part.recalled), outlook.now)
-                    part.pieces = self._new_parts(number, dealt, part.terms, outlook.now)
-                    any_cut = True
+    def _start_backups(self, deadlines: Deadlines) -> bool:
+        """Split late and lost parts into backup tasks, and say whether any were.
+
+        A part that may still answer races its backups, which is charged to the budget. Once that
+        has raised the backoff, no further race starts in this pass.
+        """
+        started = False
+        for number, open_sum in self._sums.items():
+            for straggler in stragglers(open_sum.collector, deadlines):
+                part = straggler.part
+                is_race = not deadlines.is_lost(part)
+                if is_race and self._budget.backoff > deadlines.backoff:
+                    continue
+                if part.child and not self.code.uses_backups:
+                    continue
+                if workers := deadlines.choose_backups(straggler, self._avoid):
+                    self._complete_steal(number, part, (), list(part.stealing), deadlines.now)
+                    part.backups = self._new_parts(number, workers, part.terms, deadlines.now)
+                    started = True
                     if is_race:
-                        owed.races[part] = min(len(part.terms) / max(self._size, 1), 0.5)
-                        self._budget.stake(owed.races[part])
-        return any_cut
+                        share = len(part.terms) / max(self._shard_count, 1)
+                        open_sum.races[part] = min(share, MAX_STAKE)
+                        self._budget.stake(open_sum.races[part])
+        return started
 
     def _settle_races(self) -> None:
-        for owed in self._owed.values():
-            for part in list(owed.races):
-                if not part.pieces or part.own_answers() is not None:
-                    self._budget.settle(owed.races.pop(part), _pieces_won(part))
+        """Tell the budget of each race between a late part and its backups that has ended."""
+        for open_sum in self._sums.values():
+            for part in list(open_sum.races):
+                if not part.backups or part.own_answers() is not None:
+                    self._budget.settle(open_sum.races.pop(part), _backups_won(part))
 
-    def _balance(self, outlook: Outlook) -> list[Part]:
-        children, now = outlook.children, outlook.now
-        takers = children.standing_by - outlook.late - self._crew.strangers()
+    def _start_steals(self, deadlines: Deadlines) -> list[Part]:
+        """Mark the queued shards that should move to other workers, and return their parts.
+
+        A gateway also updates `queues`, which it reports to the server.
+        """
+        children, now = deadlines.children, deadlines.now
+        thieves = children.take_backups - deadlines.late - self._estimates.unmeasured()
         queues = self._queues(now)
-        recalled: dict[Part, None] = {}
-        if queues.may_balance(takers):
-            self.restless = True
-            for part, shard, taker in queues.moves(takers, children.giving - children.suspect):
+        robbed: dict[Part, None] = {}
+        if queues.may_steal(thieves):
+            self.needs_polling = True
+            victims = children.allow_stealing - children.suspect
+            for part, shard, thief in queues.steals(thieves, victims):
                 if shard not in self._avoid:
-                    part.recall(shard, taker)
-                    recalled[part] = None
+                    part.begin_steal(shard, thief)
+                    robbed[part] = None
         if self.work.queued and not self.code.has_sites:
-            queues = self._queues(now)
-            self.queues, self.queued_sums = queues.report(takers), tuple(self._owed)
-        return list(recalled)
+            self.queues, self.queued_sums = self._queues(now).report(thieves), tuple(self._sums)
+        return list(robbed)
 
-    def _conclude(self, number: int, found: CheckedSum | None, now: float) -> Finished | None:
+    def _finish(self, number: int, found: CheckedSum | None, now: float) -> Finished | None:
+        """Close a sum that has been `found`, save the round's timings, and return it."""
         if not found:
             return None
-        finished = self._finished(number, found, now)
+        finished = self._describe(number, found, now)
         self.close(number)
-        self._crew.keep_laps()
+        self._estimates.save_to_history()
         return finished
 
-    def _finished(self, number: int, found: CheckedSum, now: float) -> Finished:
-        owed, elapsed_ms = self._owed[number], 1e3 * (now - self.work.sent_at)
-        parts = tuple(part for part in owed.collector.parts() if part.terms)
+    def _describe(self, number: int, found: CheckedSum, now: float) -> Finished:
+        """Return a sum with its parts, and a timing for each child, replied or not."""
+        open_sum, elapsed_ms = self._sums[number], 1e3 * (now - self.work.sent_at)
+        parts = tuple(part for part in open_sum.collector.parts() if part.terms)
         held_ms = {child: reply.held_ms for child, reply in found.replies if reply.part == OWN}
-        late = (
+        unanswered = (
             Timing(p.child, elapsed_ms, held_ms.get(p.child, 0.0), p.child in held_ms)
             for p in parts
             if p.child and p.number == OWN and not p.answered_at
         )
-        return Finished(number, found, parts, (*owed.timings, *late))
+        return Finished(number, found, parts, (*open_sum.timings, *unanswered))
 
-    def _of(self, shards: Collection[int]) -> dict[int, Body]:
+    def _attachments_of(self, shards: Collection[int]) -> dict[int, Body]:
         return {shard: self._attachments[shard] for shard in shards if shard in self._attachments}
 
     def _queues(self, now: float) -> Queues:
-        return Queues(self._crew, self.wanted(), self._reports, self.work.sent_at, now)
+        """Return a snapshot of the workers' queues, for the rules of work stealing."""
+        return Queues(self._estimates, self.wanted(), self._reports, self.work.sent_at, now)
 
-    def _outlook(self, children: Children, now: float) -> Outlook:
-        races = self.code.uses_backups and not self.code.pinned
-        caution = self._budget.caution if races else math.inf
+    def _deadlines(self, children: Availability, now: float) -> Deadlines:
+        """Return a snapshot of the parts' deadlines, which are infinite if work may not race."""
+        may_race = self.code.uses_backups and not self.code.pinned
+        backoff = self._budget.backoff if may_race else math.inf
         parts = (part for _, part in self._parts.values())
-        return Outlook(parts, self.wanted(), self.work, self._crew, children, caution, now)
+        return Deadlines(parts, self.wanted(), self.work, self._estimates, children, backoff, now)
 
 
-def _pieces_won(part: Part) -> bool:
-    return not part.reply and bool(part.pieces) and part.own_answers() is not None
-
-
-def _stuck(collector: Collector, outlook: Outlook) -> bool:
-    viable = [name for name, row in collector.rows.items() if outlook.viable(row, patient=True)]
-    return collector.weights(viable) is None
+def _backups_won(part: Part) -> bool:
+    """Say whether all of a part's backup tasks have answered before the part itself."""
+    return not part.reply and bool(part.backups) and part.own_answers() is not None

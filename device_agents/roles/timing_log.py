@@ -1,4 +1,4 @@
-"""A child's accounts of its work, until a heartbeat takes them to the parent."""
+"""A child's timing samples of its own work, kept until a heartbeat takes them to the parent."""
 
 from __future__ import annotations
 
@@ -7,46 +7,50 @@ from collections.abc import Sequence
 from statistics import median_low
 
 from device_agents.protocol.messages import TimingSample
-
-_NEWS = 1.3
-"""A shard's time that differs from the last by this factor is reported at once."""
-
-_NEWSWORTHY_MS = 20.0
+from device_agents.scheduling.tuning import MIN_URGENT_SAMPLE_MS, NEWS
 
 
-def effort_of(
+def timing_sample(
     kind: str, sent_at: float, times: Sequence[tuple[int, float]], waited_ms: float
 ) -> TimingSample:
-    """`times` has each finished shard. If there is none, the first was waited for so long."""
+    """Return the sample of one request, from each finished shard and its milliseconds.
+
+    If no shard was finished, the sample holds `waited_ms`, which is a lower bound for the first.
+    """
     each_ms = [ms for _, ms in times]
     if not each_ms:
         return TimingSample(sent_at, 0.0, 0, 0.0, waited_ms, kind)
     return TimingSample(sent_at, 0.0, len(each_ms), median_low(each_ms), sum(each_ms), kind)
 
 
-class Efforts:
-    def __init__(self) -> None:
-        self._kept: deque[tuple[float, TimingSample]] = deque(maxlen=8)
-        """Each with the time at which its work arrived."""
-        self._typical_ms: dict[str, tuple[float, float]] = {}
-        """A shard's time in the last two efforts of each kind of work."""
+class TimingLog:
+    """The latest samples that the parent has not been sent."""
 
-    def add(self, effort: TimingSample, arrived: float) -> bool:
-        """Say whether it is news. The first two times of a level are, since one may be a stall."""
-        self._kept.append((arrived, effort))
-        if effort.total_ms <= _NEWSWORTHY_MS:
+    def __init__(self) -> None:
+        self._unsent: deque[tuple[float, TimingSample]] = deque(maxlen=8)
+        """Each with the time at which its work arrived."""
+        self._recent_ms: dict[str, tuple[float, float]] = {}
+        """A shard's time in the last two samples of each kind of work."""
+
+    def add(self, sample: TimingSample, arrived: float) -> bool:
+        """Keep a sample, and say whether it shows a new speed, and so should be sent at once.
+
+        The first two samples at a new speed do, since one alone may be a stall.
+        """
+        self._unsent.append((arrived, sample))
+        if sample.total_ms <= MIN_URGENT_SAMPLE_MS:
             return False
-        typical_ms = effort.typical_ms or effort.total_ms
-        before = self._typical_ms.get(effort.work, (0.0, 0.0))
-        self._typical_ms[effort.work] = before[1], typical_ms
-        return not all(ms / _NEWS < typical_ms < ms * _NEWS for ms in before)
+        shard_ms = sample.typical_ms or sample.total_ms
+        before = self._recent_ms.get(sample.work, (0.0, 0.0))
+        self._recent_ms[sample.work] = before[1], shard_ms
+        return not all(ms / NEWS < shard_ms < ms * NEWS for ms in before)
 
     def drain(self, now: float) -> tuple[TimingSample, ...]:
-        timing_samples = tuple(
-            effort._replace(age_ms=1e3 * (now - at)) for at, effort in self._kept
-        )
-        self._kept.clear()
-        return timing_samples
+        """Return and forget the unsent samples, each with its age at `now`."""
+        samples = tuple(sample._replace(age_ms=1e3 * (now - at)) for at, sample in self._unsent)
+        self._unsent.clear()
+        return samples
 
-    def forget_levels(self) -> None:
-        self._typical_ms.clear()
+    def forget_speeds(self) -> None:
+        """Make the next samples count as a new speed, as they must at the start of a run."""
+        self._recent_ms.clear()

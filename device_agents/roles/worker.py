@@ -1,7 +1,7 @@
 """The worker: computes on its shards, and replies with one coded sum for each part.
 
 Computing happens on another thread, so heartbeats go on however long it takes. That thread does
-one step at a time: loading a plan's task, else the oldest part, else a trial. A step that is no
+one step at a time: loading a plan's task, else the oldest part, else a probe. A step that is no
 longer needed stops after its shard, or in the middle of it if something else is waiting.
 """
 
@@ -19,7 +19,7 @@ from device_agents.compute.interruption import Interrupted
 from device_agents.protocol.messages import Assign, Backlog, Coefficient, Queue, Reply, Status, Work
 from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Upstream
 from device_agents.roles.child import Child, Request, Supply
-from device_agents.scheduling.tuning import LEAST_MARGIN_S
+from device_agents.scheduling.tuning import MIN_MARGIN_S, PROBE_SHARDS
 from device_agents.sums.code import coefficients
 from device_agents.sums.encoding import Computation, Encoding, NotFinite, Terms
 from device_agents.sums.form import body_of
@@ -27,11 +27,14 @@ from device_agents.sums.form import body_of
 Step = Callable[[], Callable[[], None]]
 """Runs on the computing thread, and returns what is then to be run on the worker's own."""
 
-_TRIAL_SHARDS = 2
-"""Two runs tell the time of a shard from the jitter."""
-
 
 class Worker(Child):
+    """The agent that computes. It is a child of its gateway.
+
+    `load` makes a plan's computation. `offload` runs a step on the computing thread, `interrupt`
+    stops that step, and `post` runs a function on the worker's own thread.
+    """
+
     def __init__(
         self,
         uplink: Upstream,
@@ -42,51 +45,55 @@ class Worker(Child):
         interrupt: Callable[[], None] = lambda: None,
         post: Callable[[Callable[[], None]], object] = lambda _: None,
     ) -> None:
-        """`offload` runs a step on the computing thread, and `post` something on this one's."""
         super().__init__(uplink, supply, clock)
         self._load = load
         self._offload, self._interrupt, self._post = offload, interrupt, post
         self._computations: dict[int, Computation] = {}
         self._unprepared: deque[Assign] = deque()
         self._queue: deque[Request] = deque()
-        self._trial: Request | None = None
+        self._probe: Request | None = None
         self._busy = False
         self._running: tuple[Request, threading.Event] | None = None
-        """The part or trial that is being computed, and the event that cancels it."""
+        """The part or probe that is being computed, and the event that cancels it."""
         self._unbegun: dict[Request, dict[int, Coefficient]] = {}
         """Each thread takes a shard from these with one `pop`, so only one of them gets it."""
         self._begun = (0, 0.0)
         """The shard that began last, and when."""
         self._calls, self._busy_s = 0, 0.0
-        self._computed_at = self._told_at = self._started = 0.0
+        self._computed_at = self._backlog_sent_at = self._started = 0.0
         self._warned: set[tuple[int, str]] = set()
 
     def _prepare(self, assign: Assign) -> None:
-        """A further plan of a loaded job runs no code of the user's, so it need not wait."""
+        """Load a plan's task on the computing thread, or at once if its job is loaded already.
+
+        A further plan of a loaded job runs no code of the user's, so it need not wait.
+        """
         if any(self._plans[p].job == assign.job for p in self._computations.keys() & self._plans):
-            self._loaded(assign.plan, *self._try_to_load(assign))
+            self._finish_loading(assign.plan, *self._try_to_load(assign))
         else:
             self._unprepared.append(assign)
             self._advance()
 
-    def _hold(self, work: Work | None) -> None:
-        """Each request brings its own model, so there is nothing to set up."""
+    def _set_work(self, work: Work | None) -> None:
+        """Do nothing, since each request brings its own model."""
 
     def _begin(self, request: Request) -> None:
+        """Queue a request for the computing thread, and cancel what that runs if it is unwanted."""
         self._unbegun[request] = self._terms_of(request)
         self._queue.append(request)
         if self._running and not self._is_wanted(self._running[0]):
             self._running[1].set()
         self._advance()
 
-    def _release(self, request: Request, shards: Collection[int]) -> None:
+    def _release_shards(self, request: Request, shards: Collection[int]) -> None:
         unbegun = self._unbegun.get(request, {})
         given = {shard for shard in shards if unbegun.pop(shard, None) is not None}
         if given != set(shards):
             self._report_backlog()
-        self._give_back(request, given, set(shards) - given)
+        self._give_up(request, given, set(shards) - given)
 
     def _report_backlog(self) -> None:
+        """Tell the gateway which shard is running and which are queued, for work stealing."""
         if not self._work:
             return
         shards = [shard for unbegun in self._unbegun.values() for shard in list(unbegun)]
@@ -101,25 +108,28 @@ class Worker(Child):
         return replace(super()._status(drain), calls=self._calls, busy_ms=1e3 * busy_s)
 
     def _abandon(self, request: Request) -> None:
+        """Take a request out of the queue, or cancel it if it is running."""
         self._unbegun.pop(request, None)
         if request in self._queue:
             self._queue.remove(request)
             stale = self._running and not self._is_wanted(self._running[0]) and not self._queue
             waited_ms = 1e3 * (self._clock() - request.arrived) if stale else 0.0
-            self._account(request, waited_ms=waited_ms)
+            self._log_timing(request, waited_ms=waited_ms)
         elif self._running and self._running[0] is request:
             self._running[1].set()
             self._advance()
 
-    def _try(self, request: Request) -> None:
+    def _measure(self, request: Request) -> None:
+        """Queue a probe, or late work if the worker has been idle. Else time only the download."""
         starved = self._clock() - self._computed_at > HEARTBEAT_S and not request.work.assignments
-        if self._trial is None and (request.work.probe or starved):
-            self._trial = request
+        if self._probe is None and (request.work.probe or starved):
+            self._probe = request
             self._advance()
         else:
-            self._account(request)
+            self._log_timing(request)
 
     def _is_wanted(self, request: Request) -> bool:
+        """Say whether a request is still owed to the gateway."""
         return self._requests.get(request.part) is request
 
     def _advance(self) -> None:
@@ -129,39 +139,50 @@ class Worker(Child):
                 self._interrupt()
             return
         self._computations = {p: c for p, c in self._computations.items() if p in self._plans}
-        if self._trial and self._trial.work.plan not in self._ready:
-            self._trial = None
+        if self._probe and self._probe.work.plan not in self._ready:
+            self._probe = None
         step: Step
         if self._unprepared:
             step = partial(self._load_step, self._unprepared.popleft())
         elif self._queue:
             step = self._work_step(self._queue.popleft())
-        elif self._trial:
-            step, self._trial = self._work_step(self._trial), None
+        elif self._probe:
+            step, self._probe = self._work_step(self._probe), None
         else:
             return
         self._busy = True
         self._offload(step)
 
     def _load_step(self, assign: Assign) -> Callable[[], None]:
+        """Load a plan's task, on the computing thread. Return what the worker's thread must then
+        run.
+        """
         outcome = self._try_to_load(assign)
 
         def done() -> None:
             self._busy = False
-            self._loaded(assign.plan, *outcome)
+            self._finish_loading(assign.plan, *outcome)
 
         return done
 
     def _try_to_load(self, assign: Assign) -> tuple[Computation | None, BaseException | None]:
+        """Return a plan's computation, or else the error that loading it raised."""
         try:
             return self._load(assign), None
         except (Exception, SystemExit) as error:
             return None, error
 
-    def _loaded(self, plan: int, loaded: Computation | None, error: BaseException | None) -> None:
+    def _finish_loading(
+        self, plan: int, loaded: Computation | None, error: BaseException | None
+    ) -> None:
+        """Report a plan as ready, or report why its task could not be loaded."""
         if error:
             self._fault(
-                plan, "setup", f"it cannot load the task: {_line(error)}", -1, _trace(error)
+                plan,
+                "setup",
+                f"it cannot load the task: {_first_line(error)}",
+                -1,
+                _traceback(error),
             )
         elif loaded and plan in self._plans:
             self._computations[plan] = loaded
@@ -169,7 +190,8 @@ class Worker(Child):
             self.report()
         self._advance()
 
-    def _trial_terms(self, work: Work) -> Terms:
+    def _probe_terms(self, work: Work) -> Terms:
+        """Return what a probe computes: the shard that the server chose, or a held one twice."""
         if work.assignments:
             return [(work.assignments[0].probe, 1.0)]
         assign, selected = self._plans[work.plan], frozenset(work.shards)
@@ -177,26 +199,28 @@ class Worker(Child):
         if not (assign.files or assign.job.data):  # The app can load any partition.
             held += work.shards or [0]
         usable = [shard for shard in held if not selected or shard in selected]
-        return [(usable[0], 1.0)] * _TRIAL_SHARDS if usable else []
+        return [(usable[0], 1.0)] * PROBE_SHARDS if usable else []
 
     def _work_step(self, request: Request) -> Step:
+        """Mark a request as running, and return the step that the computing thread must run."""
         work, cancelled = request.work, threading.Event()
         computation, plan = self._computations[work.plan], self._plans[work.plan]
         unbegun = self._unbegun.get(request)
-        terms = self._trial_terms(work) if unbegun is None else list(unbegun.items())
+        terms = self._probe_terms(work) if unbegun is None else list(unbegun.items())
         if request.backup:
             work = replace(work, attachments=request.backup.attachments)
         self._running, self._started = (request, cancelled), self._clock()
-        self._told_at = max(self._told_at, request.arrived)
+        self._backlog_sent_at = max(self._backlog_sent_at, request.arrived)
         has_queue = len(terms) > 1 or bool(request.backup or self._queue)
 
         def begin(shard: int) -> bool:
+            """Claim a shard for computing. Return False if it has been stolen meanwhile."""
             if unbegun is not None and unbegun.pop(shard, None) is None:
                 return False
             now = self._clock()
             self._begun, self._calls = (shard, now), self._calls + 1
-            if plan.work_stealing and has_queue and now - self._told_at >= LEAST_MARGIN_S:
-                self._told_at = now
+            if plan.work_stealing and has_queue and now - self._backlog_sent_at >= MIN_MARGIN_S:
+                self._backlog_sent_at = now
                 self._post(self._report_backlog)
             return True
 
@@ -211,20 +235,24 @@ class Worker(Child):
                 failure = error
             stopped = encoding.shard >= 0 and not (failure or encoding.finished)
             waited_ms = 1e3 * (self._clock() - started) if stopped else 0.0
-            return partial(self._worked, request, encoding, failure, waited_ms)
+            return partial(self._finish_step, request, encoding, failure, waited_ms)
 
         return step
 
-    def _worked(
+    def _finish_step(
         self, request: Request, encoding: Encoding, error: BaseException | None, waited_ms: float
     ) -> None:
+        """Send the reply or the fault of a computed request, log its timing, and start the next.
+
+        `waited_ms` is how long the step ran, if it was stopped in the middle.
+        """
         work, request.failed = request.work, error is not None
         self._busy, self._running, self._computed_at = False, None, self._clock()
         self._busy_s += self._computed_at - self._started
         self._unbegun.pop(request, None)
-        account = partial(self._account, request, encoding.times, waited_ms, encoding.shard)
+        log_timing = partial(self._log_timing, request, encoding.times, waited_ms, encoding.shard)
         if work.assignments:
-            account()
+            log_timing()
         if encoding.total is not None and (self._is_wanted(request) or work.probe):
             body, attachments = body_of(encoding.total), encoding.attachments
             reply = Reply(work.id, 0.0, 0.0, tuple(encoding.notes), probe=work.probe, body=body)
@@ -233,10 +261,10 @@ class Worker(Child):
             text = f"its result for shard {encoding.shard} is not finite"
             self._fault(work.plan, "non-finite", text, encoding.shard)
         elif error:
-            text = f"the task failed on shard {encoding.shard}: {_line(error)}"
-            self._fault(work.plan, "exception", text, encoding.shard, _trace(error))
+            text = f"the task failed on shard {encoding.shard}: {_first_line(error)}"
+            self._fault(work.plan, "exception", text, encoding.shard, _traceback(error))
         if not work.assignments:  # Nobody waits for the times, so the reply goes first.
-            account()
+            log_timing()
         for warning in encoding.warnings:
             if (work.plan, warning) not in self._warned:
                 self._warned.add((work.plan, warning))
@@ -244,9 +272,10 @@ class Worker(Child):
         self._advance()
 
 
-def _line(error: BaseException) -> str:
+def _first_line(error: BaseException) -> str:
+    """Return an error's type and the first line of its message."""
     return f"{type(error).__name__}: {error}".splitlines()[0]
 
 
-def _trace(error: BaseException) -> str:
+def _traceback(error: BaseException) -> str:
     return "".join(traceback.format_exception(type(error), error, error.__traceback__))

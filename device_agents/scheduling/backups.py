@@ -1,14 +1,15 @@
-"""Decides, within a round, which late shards go to which other holders.
+"""Backup execution, also called speculative execution: late work also goes to other holders.
 
-A part that a child owes is in one of four states:
+A *part* is what one child owes: its row of the round, or a backup task. It has four states:
 
-    hopeful    its child is present, and it is not yet due
-    overdue    its due time has passed, or its child is suspect; its reply counts if it is first
+    on time    its child is present, and its deadline has not passed
+    overdue    its deadline has passed, or its child is suspect; its reply counts if it is first
     lost       its child is gone, has failed on it, or has sent a bad reply
     answered
 
-Nothing is handed on while the hopeful and answered parts can still give the sum. Otherwise as few
-rows as will do are cut into pieces, and each shard goes to the holder that would finish it first.
+Nothing is backed up while the parts that are on time or answered can still give the sum. Otherwise
+as few rows as will do are split into backup tasks, and each shard goes to the holder that would
+finish it first. `BackupBudget` lengthens the deadlines where backups keep losing their races.
 """
 
 from __future__ import annotations
@@ -18,55 +19,56 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from statistics import median_low
+from typing import NamedTuple
 
-from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import OWN, Work
-from device_agents.roles.child_state import ChildState
+from device_agents.scheduling.estimates import Forecast, RoundEstimates, Speed, child_of
 from device_agents.scheduling.list_scheduler import ListScheduler
-from device_agents.scheduling.speeds import Forecast, Speed
-from device_agents.scheduling.tuning import LEAST_MARGIN_S
-from device_agents.scheduling.workers import Crew, child_of
+from device_agents.scheduling.tuning import (
+    BUDGET_CAPACITY,
+    BUDGET_REFILL,
+    MAX_BACKOFF_DOUBLINGS,
+    MIN_MARGIN_S,
+)
 from device_agents.sums.collector import Collector
 from device_agents.sums.part import Part
 
-_UNKNOWN = Speed(0.0, 0.0, 1e-3)
+_UNKNOWN_SPEED = Speed(0.0, 0.0, 1e-3)
+"""Any speed will do where no worker has one, since only their order matters."""
 
 
 @dataclass
-class Children:
-    """What a parent knows of its children at this moment."""
+class Availability:
+    """What a parent's children can do for a round, at one moment."""
 
     able: set[str] = field(default_factory=set)
-    """Those that can take work."""
-    standing_by: set[str] = field(default_factory=set)
-    """Those of them that understand `BackupTask`."""
-    giving: set[str] = field(default_factory=set)
-    """Those of them that understand `Release`."""
+    """The children that can take the round's work."""
+    take_backups: set[str] = field(default_factory=set)
+    """The able children whose agents can compute a backup task."""
+    allow_stealing: set[str] = field(default_factory=set)
+    """The able children whose agents can give up queued shards."""
     suspect: set[str] = field(default_factory=set)
     failed: set[tuple[str, int]] = field(default_factory=set)
-    """Each child and part that it has given up on."""
+    """Each child that has given up on a part, with that part's number."""
     promised: dict[str, float] = field(default_factory=dict)
-    """When each site that is repairing itself, or reply that is arriving, should be done."""
-
-    def add(self, name: str, child: ChildState, able: bool, work: int, now: float) -> None:
-        if able:
-            self.able.add(name)
-            if Capability.BACKUPS in child.status.capabilities:
-                self.standing_by.add(name)
-            if Capability.SCHEDULING in child.status.capabilities:
-                self.giving.add(name)
-        if child.suspect:
-            self.suspect.add(name)
-        if child.status.holding == work:
-            self.failed.update((name, number) for number in child.status.failed)
-        if child.holding == work:
-            self.promised[name] = child.expected_at(now)
+    """When a child should be done by its own account: from its queue, or its reply's progress."""
 
 
-class Outlook:
-    """When each part of a round is expected and due, as seen at one moment.
+class Straggler(NamedTuple):
+    """A part that needs backup tasks."""
 
-    Each part gets `caution` times as long as it should need, and for ever if that is infinite.
+    part: Part
+    tried: frozenset[str]
+    """The children that have been asked for its shards before, including its own."""
+    may_answer: bool
+    """Whether one of those may still answer."""
+
+
+class Deadlines:
+    """When each part of a round should be answered, and which are late, as seen at `now`.
+
+    `parts` are all that have been asked for, and `wanted` those whose replies would still help.
+    Each part gets `backoff` times as long as it should need, and for ever if that is infinite.
     """
 
     def __init__(
@@ -74,202 +76,301 @@ class Outlook:
         parts: Iterable[Part],
         wanted: Iterable[Part],
         work: Work,
-        crew: Crew,
-        children: Children,
-        caution: float,
+        estimates: RoundEstimates,
+        children: Availability,
+        backoff: float,
         now: float,
     ) -> None:
-        self.now, self.children, self.caution = now, children, caution
-        self._work, self._crew = work, crew
+        self.now, self.children, self.backoff = now, children, backoff
+        self.late = set(children.suspect)
+        """The children that are suspect, or that owe a part which is overdue, lost or backed up."""
+        self._work, self._estimates = work, estimates
         self._due: dict[Part, float] = {}
         self._free: dict[str, float] = {}
         """When each worker should have answered all that it has been asked for."""
-        self._owing: set[str] = set()
-        self.late = set(children.suspect)
+        self._busy: set[str] = set()
         asked = [part for part in parts if part.child and part.terms]
-        forecasts = self._rows([part for part in asked if part.number == OWN])
+        rows = self._forecast_rows([part for part in asked if part.number == OWN])
         owed = set(wanted)
         for part in sorted(asked, key=lambda part: part.number):
             if part in owed:
-                self._expect(part, forecasts.get(part) if part.number == OWN else self._ahead(part))
-            if self.lost(part) or self.overdue(part) or (part.pieces and not part.reply):
+                forecast = rows.get(part) if part.number == OWN else self._forecast_from_costs(part)
+                self._set_deadline(part, forecast)
+            if self.is_lost(part) or self.is_overdue(part) or (part.backups and not part.reply):
                 self.late.add(part.child)
 
     @property
     def next_due(self) -> float:
-        times = (max(due, self._promised(part)) for part, due in self._due.items())
-        return min((t for t in (*self._due.values(), *times) if t > self.now), default=math.inf)
+        """The next moment at which a deadline or a child's promise runs out, or infinity."""
+        promises = (max(due, self._promised_at(part)) for part, due in self._due.items())
+        return min((t for t in (*self._due.values(), *promises) if t > self.now), default=math.inf)
 
     @property
     def done_at(self) -> float:
-        """When the children that are in time should all have answered."""
+        """When the children that are on time should all have answered."""
         times = (time for worker, time in self._free.items() if child_of(worker) not in self.late)
         return max(times, default=self.now)
 
-    def is_cut(self, child: str) -> bool:
-        return any(part.pieces for part in self._due if part.child == child)
+    def has_backups(self, child: str) -> bool:
+        """Say whether backup tasks are running for any part that `child` owes."""
+        return any(part.backups for part in self._due if part.child == child)
 
-    def lost(self, part: Part) -> bool:
-        given_up = part.refused or (part.child, part.number) in self.children.failed
+    def is_lost(self, part: Part) -> bool:
+        """Say whether no reply to `part` can come: its child is gone, or has failed on it."""
+        given_up = part.rejected or (part.child, part.number) in self.children.failed
         return not part.reply and (given_up or part.child not in self.children.able)
 
-    def overdue(self, part: Part) -> bool:
-        if part.child in self.children.suspect and not part.reply and self.caution == 1:
+    def is_overdue(self, part: Part) -> bool:
+        """Say whether `part` is past its deadline, or, with no backoff, its child is suspect."""
+        if part.child in self.children.suspect and not part.reply and self.backoff == 1:
             return True
         return self.now >= self._due.get(part, math.inf)
 
-    def viable(self, part: Part, patient: bool = False) -> bool:
-        """Say whether `part` is on its way. With `patient`, one that is merely overdue is."""
-        released = all(self.viable(other, patient) for other in part.released)
-        return released and self.own_viable(part, patient)
+    def is_covered(self, part: Part, allow_overdue: bool = False) -> bool:
+        """Say whether all shards that `part` began with are answered or on time somewhere.
 
-    def own_viable(self, part: Part, patient: bool = False) -> bool:
+        That may be at its own child, at backup workers, or at workers that stole them. With
+        `allow_overdue`, a part that is late but not lost counts too.
+        """
+        stolen = all(self.is_covered(other, allow_overdue) for other in part.stolen)
+        return stolen and self.own_shards_covered(part, allow_overdue)
+
+    def own_shards_covered(self, part: Part, allow_overdue: bool = False) -> bool:
+        """Say what `is_covered` does, but leave out the shards that were stolen from `part`."""
         if part.reply or not part.terms:
             return True
-        if not self.lost(part) and (patient or not self.overdue(part)):
+        if not self.is_lost(part) and (allow_overdue or not self.is_overdue(part)):
             return True
-        return bool(part.pieces) and all(self.viable(piece, patient) for piece in part.pieces)
+        return bool(part.backups) and all(self.is_covered(b, allow_overdue) for b in part.backups)
 
-    def deal(
-        self, part: Part, tried: set[str], avoid: Mapping[int, str], waiting: bool
+    def choose_backups(
+        self, straggler: Straggler, avoid: Mapping[int, str]
     ) -> dict[int, str] | None:
-        """Return each shard's stand-in, or None if handing `part` on would not help.
+        """Return a backup worker for each shard of a straggler, and count those workers as busy.
 
-        `tried` have been asked for these shards before. If one of them may yet answer, which
-        `waiting` says, then a holder that is late itself is of no use.
+        Return None if some shard has no other holder, or if the straggler has promised to be done
+        before the backup workers would be. While the straggler may still answer, holders that are
+        late themselves are not used. A shard goes to its worker in `avoid` only if it has no other.
         """
-        crew, unfit = self._crew, tried | self.late if waiting else tried
-        fit = self.children.standing_by - unfit
-        holders = {k: [w for w in crew.holders(k) if child_of(w) in fit] for k in part.terms}
+        part, tried, may_answer = straggler
+        estimates = self._estimates
+        fit = self.children.take_backups - (tried | self.late if may_answer else tried)
+        holders = {k: [w for w in estimates.holders(k) if child_of(w) in fit] for k in part.terms}
         if not all(holders.values()):
             return None
         names = sorted(set().union(*holders.values()))
         nodes = {name: node for node, name in enumerate(names)}
-        speeds = [crew.speed(name) or _UNKNOWN for name in names]
-        starts = [self._start(name, speed) for name, speed in zip(names, speeds)]
-        dealer, dealt = ListScheduler(starts, [speed.shard_s for speed in speeds]), {}
-        for shard in sorted(holders, key=lambda k: (len(holders[k]), -crew.load([k]))):
-            wanted = [w for w in holders[shard] if child_of(w) != child_of(avoid.get(shard, ""))]
-            among = [w for w in wanted if child_of(w) not in self.late] or wanted or holders[shard]
-            dealt[shard] = names[dealer.give(crew.load([shard]), sorted(nodes[w] for w in among))]
-        free = {worker: float(dealer.free[nodes[worker]]) for worker in dealt.values()}
-        done_at = self._with_margin(max(free.values()))
-        repairs_itself_sooner = self.now < self._promised(part) < self._with_margin(done_at)
-        if repairs_itself_sooner and not self.lost(part):
+        speeds = [estimates.speed(name) or _UNKNOWN_SPEED for name in names]
+        starts = [self._earliest_start(name, speed) for name, speed in zip(names, speeds)]
+        scheduler, chosen = ListScheduler(starts, [speed.shard_s for speed in speeds]), {}
+        for shard in sorted(holders, key=lambda k: (len(holders[k]), -estimates.load([k]))):
+            allowed = [w for w in holders[shard] if child_of(w) != child_of(avoid.get(shard, ""))]
+            on_time = [w for w in allowed if child_of(w) not in self.late]
+            among = sorted(nodes[w] for w in on_time or allowed or holders[shard])
+            chosen[shard] = names[scheduler.give(estimates.load([shard]), among)]
+        free = {worker: float(scheduler.free[nodes[worker]]) for worker in chosen.values()}
+        backups_done_at = self._plus_margin(max(free.values()))
+        is_done_sooner = self.now < self._promised_at(part) < self._plus_margin(backups_done_at)
+        if is_done_sooner and not self.is_lost(part):
             return None
         self._free.update(free)
-        return dealt
+        return chosen
 
-    def _start(self, worker: str, speed: Speed) -> float:
-        """A worker that has run over is taken to need as long again."""
+    def _earliest_start(self, worker: str, speed: Speed) -> float:
+        """Return when a worker could start a backup task, counting its round trip.
+
+        A worker that has run over its forecast is taken to run over by as much again.
+        """
         free = self._free.get(worker, self.now)
-        if worker in self._owing and free < self.now:
+        if worker in self._busy and free < self.now:
             free = self.now + (self.now - free)
         return max(free, self.now + speed.trip_s)
 
-    def _rows(self, rows: list[Part]) -> dict[Part, Forecast]:
-        """If those who have answered were all slow, the work is longer, and nobody is late."""
-        crew = self._crew
-        if crew.is_dealt:
-            known = {row: self._ahead(row) for row in rows}
+    def _forecast_rows(self, rows: list[Part]) -> dict[Part, Forecast]:
+        """Return a forecast for each row that can have one: from costs, history, or its peers.
+
+        If the rows that have been answered took longer than forecast, all forecasts are stretched
+        by their median ratio. The work is then longer for everyone, and nobody is late.
+        """
+        estimates, history, plan = self._estimates, self._estimates.history, self._work.plan
+        if estimates.is_scheduled:
+            known = {row: self._forecast_from_costs(row) for row in rows}
         else:
             known = {
-                r: crew.pace.of_row(r.child, self._work.plan, crew.load(r.terms)) for r in rows
+                row: history.forecast_from_history(row.child, plan, estimates.load(row.terms))
+                for row in rows
             }
         ratios = [
-            (r.answered_at - r.asked_at) / f.seconds for r, f in known.items() if f and r.reply
+            (row.answered_at - row.asked_at) / forecast.seconds
+            for row, forecast in known.items()
+            if forecast and row.reply
         ]
-        slowdown = max(1.0, median_low(ratios or [1.0]))
-        like_peers = lru_cache(None)(
-            lambda load: crew.pace.like_peers(crew.laps, len(rows) - 1, load)
+        stretch = max(1.0, median_low(ratios or [1.0]))
+        from_peers = lru_cache(None)(
+            lambda load: history.forecast_from_peers(estimates.replies, len(rows) - 1, load)
         )
         forecasts = {}
         for row, own in known.items():
             if own:
-                forecasts[row] = Forecast(slowdown * own.seconds, slowdown * own.margin_s)
-            elif not crew.is_dealt and (guess := like_peers(crew.load(row.terms))):
+                forecasts[row] = Forecast(stretch * own.seconds, stretch * own.margin_s)
+            elif not estimates.is_scheduled and (guess := from_peers(estimates.load(row.terms))):
                 forecasts[row] = guess
         return forecasts
 
-    def _ahead(self, part: Part) -> Forecast | None:
-        """Forecast a part from its shards' costs, and from what its workers must do first."""
-        seconds = due_s = 0.0
-        for worker, shards in part.assignments().items():
-            if not (speed := self._crew.speed(worker)):
+    def _forecast_from_costs(self, part: Part) -> Forecast | None:
+        """Forecast a part from its shards' costs, its workers' speeds, and their earlier work.
+
+        Return None if the speed of one of its workers is unknown.
+        """
+        estimates, seconds, due_s = self._estimates, 0.0, 0.0
+        for worker, shards in part.shards_by_worker().items():
+            if not (speed := estimates.speed(worker)):
                 return None
             queued_s = self._free.get(worker, 0.0) - part.asked_at
-            own_s = max(speed.trip_s, queued_s) + speed.shard_s * self._crew.load(shards) + 1e-6
+            own_s = max(speed.trip_s, queued_s) + speed.shard_s * estimates.load(shards) + 1e-6
             seconds = max(seconds, own_s)
-            due_s = max(due_s, own_s + self._crew.margin_s(speed, shards, own_s))
+            due_s = max(due_s, own_s + estimates.margin_s(speed, shards, own_s))
         return Forecast(seconds, due_s - seconds)
 
-    def _expect(self, part: Part, forecast: Forecast | None) -> None:
-        """A part is not late while a stand-in could still end before the rest of the round."""
-        assignments = part.assignments()
-        self._owing.update(assignments)
+    def _set_deadline(self, part: Part, forecast: Forecast | None) -> None:
+        """Record when `part` is due, and when its workers are free. With no forecast it never is.
+
+        A short part is not due while a backup task could still end before the rest of the round.
+        """
+        shards_by_worker = part.shards_by_worker()
+        self._busy.update(shards_by_worker)
         if not forecast:
             return
-        longest = self._crew.longest_load(part)
-        for worker, shards in assignments.items():
-            share = self._crew.load(shards) / longest
-            self._free[worker] = max(
-                self._free.get(worker, 0.0), part.asked_at + share * forecast.seconds
-            )
-        spare_s = self._work.expected_ms / 1e3 - forecast.seconds - LEAST_MARGIN_S
-        due = part.asked_at + self.caution * (forecast.seconds + forecast.margin_s)
-        self._due[part] = max(due, self._work.sent_at + spare_s, self._behind(part))
+        largest = self._estimates.largest_load(part)
+        for worker, shards in shards_by_worker.items():
+            share = self._estimates.load(shards) / largest
+            free = part.asked_at + share * forecast.seconds
+            self._free[worker] = max(self._free.get(worker, 0.0), free)
+        spare_s = self._work.expected_ms / 1e3 - forecast.seconds - MIN_MARGIN_S
+        due = part.asked_at + self.backoff * (forecast.seconds + forecast.margin_s)
+        self._due[part] = max(due, self._work.sent_at + spare_s, self._queued_ahead_due(part))
 
-    def _behind(self, piece: Part) -> float:
-        """Nor is a piece late while what its child must do first is not."""
-        if piece.number == OWN or not self._crew.is_dealt:
+    def _queued_ahead_due(self, task: Part) -> float:
+        """Return the latest deadline of the work that is queued ahead of a backup task.
+
+        It is 0 for a row, and in a round that is not scheduled.
+        """
+        if task.number == OWN or not self._estimates.is_scheduled:
             return 0.0
-        before = (due for part, due in self._due.items() if part.child == piece.child)
-        return max(before, default=0.0)
+        ahead = (due for part, due in self._due.items() if part.child == task.child)
+        return max(ahead, default=0.0)
 
-    def _promised(self, part: Part) -> float:
+    def _promised_at(self, part: Part) -> float:
+        """Return when the part's child has said it will be done, plus a margin; 0 if it has not."""
         promised = self.children.promised.get(part.child, 0.0)
-        return self._with_margin(promised) if promised else 0.0
+        return self._plus_margin(promised) if promised else 0.0
 
-    def _with_margin(self, time: float) -> float:
-        return time + self._crew.pace.slack * LEAST_MARGIN_S
+    def _plus_margin(self, time: float) -> float:
+        """Return `time` plus the smallest margin that this parent allows."""
+        return time + self._estimates.history.slack * MIN_MARGIN_S
 
 
-def to_cut(collector: Collector, outlook: Outlook) -> Iterator[tuple[Part, set[str], bool]]:
-    """Yield the parts to hand on, each with the arguments `tried` and `waiting` of `deal`.
+def stragglers(collector: Collector, deadlines: Deadlines) -> Iterator[Straggler]:
+    """Yield the parts to back up, until the rows that are covered can give the collector's sum.
 
-    Cutting one changes what else is needed, so do that before asking for the next.
+    Give each its backup tasks before asking for the next, since that changes what else is needed.
     """
     rows = collector.rows
-    for name in _needed(collector, outlook):
-        if collector.weights([n for n, row in rows.items() if outlook.viable(row)]):
+    for name in _uncovered_rows(collector, deadlines):
+        if collector.weights([n for n, row in rows.items() if deadlines.is_covered(row)]):
             return
-        yield from _leaves(rows[name], outlook, set(), False)
+        yield from _stragglers_within(rows[name], deadlines, frozenset(), False)
 
 
-def _needed(collector: Collector, outlook: Outlook) -> list[str]:
-    """Return the rows that are not viable: first a small set that would do, and then the rest."""
+def is_stuck(collector: Collector, deadlines: Deadlines) -> bool:
+    """Say whether so many parts are lost that the sum needs a child to come back."""
+    rows = collector.rows.items()
+    alive = [name for name, row in rows if deadlines.is_covered(row, allow_overdue=True)]
+    return collector.weights(alive) is None
+
+
+def _uncovered_rows(collector: Collector, deadlines: Deadlines) -> list[str]:
+    """Return the children whose rows are late or lost, in the order in which to back them up.
+
+    First comes a small set that would let the code decode, and then the rest. The list is empty if
+    the code can decode without any of them.
+    """
     rows = collector.rows
-    spare = [name for name, row in rows.items() if outlook.viable(row)]
-    if collector.weights(spare):
+    covered = [name for name, row in rows.items() if deadlines.is_covered(row)]
+    if collector.weights(covered):
         return []
-    late = sorted(rows.keys() - spare, key=lambda n: (bool(rows[n].pieces), -len(rows[n].terms), n))
+    late = sorted(
+        rows.keys() - covered, key=lambda n: (bool(rows[n].backups), -len(rows[n].terms), n)
+    )
     needed = list(late)
     for name in late:
-        if collector.weights([*spare, *(other for other in needed if other != name)]):
+        if collector.weights([*covered, *(other for other in needed if other != name)]):
             needed.remove(name)
     return needed + [name for name in reversed(late) if name not in needed]
 
 
-def _leaves(
-    part: Part, outlook: Outlook, tried: set[str], waiting: bool
-) -> Iterator[tuple[Part, set[str], bool]]:
-    for other in part.released:
-        yield from _leaves(other, outlook, tried, waiting)
-    if outlook.own_viable(part):
+def _stragglers_within(
+    part: Part, deadlines: Deadlines, tried: frozenset[str], may_answer: bool
+) -> Iterator[Straggler]:
+    """Yield the late or lost parts that have no backups: `part`, or tasks that were split from it.
+
+    `tried` and `may_answer` are those of `Straggler`, for the parts that `part` was split from.
+    """
+    for other in part.stolen:
+        yield from _stragglers_within(other, deadlines, tried, may_answer)
+    if deadlines.own_shards_covered(part):
         return
-    tried, waiting = tried | {part.child}, waiting or not outlook.lost(part)
-    if not part.pieces:
-        yield part, tried, waiting
+    tried, may_answer = tried | {part.child}, may_answer or not deadlines.is_lost(part)
+    if not part.backups:
+        yield Straggler(part, tried, may_answer)
         return
-    for piece in part.pieces:
-        yield from _leaves(piece, outlook, tried, waiting)
+    for backup in part.backups:
+        yield from _stragglers_within(backup, deadlines, tried, may_answer)
+
+
+class BackupBudget:
+    """Limits the work that a parent wastes on backup tasks which lose their race.
+
+    Backups help if a child is late for a cause of its own. If the cause is shared they add load,
+    and make more children late. So each race between a late part and its backups has a stake: the
+    part's share of the round. It is repaid twice if the backups win, and not at all if they lose.
+    """
+
+    def __init__(self) -> None:
+        self._balance = BUDGET_CAPACITY
+        self._lost_races = 0
+        """Since the budget was last full."""
+
+    @property
+    def backoff(self) -> float:
+        """The factor on every deadline: 1, or while the budget is overdrawn 2, 4 or 8."""
+        if self._balance > 0:
+            return 1.0
+        return 2.0 ** min(1 + math.floor(-self._balance / BUDGET_CAPACITY), MAX_BACKOFF_DOUBLINGS)
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether several lost races have overdrawn the budget. One alone may be bad luck."""
+        return self._balance <= 0 and self._lost_races > 1
+
+    def refill(self) -> None:
+        """Add one round's allowance."""
+        self._credit(BUDGET_REFILL)
+
+    def stake(self, share: float) -> None:
+        """Pay for a race that repeats `share` of the round's work."""
+        self._balance -= share
+
+    def settle(self, share: float, won: bool) -> None:
+        """End a race whose stake was `share`. `won` says that the backup tasks were first."""
+        if won:
+            self._credit(2 * share)
+        else:
+            self._lost_races += 1
+            self._balance = max(self._balance, -MAX_BACKOFF_DOUBLINGS * BUDGET_CAPACITY)
+
+    def _credit(self, amount: float) -> None:
+        """Add to the balance, up to its capacity. A full budget forgets its lost races."""
+        self._balance = min(self._balance + amount, BUDGET_CAPACITY)
+        if self._balance == BUDGET_CAPACITY:
+            self._lost_races = 0

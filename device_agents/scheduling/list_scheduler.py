@@ -1,4 +1,4 @@
-"""The one rule of dealing, for the agents, the planners and the runtime model alike."""
+"""Greedy list scheduling: the one rule by which planners and schedulers give a shard to a node."""
 
 from __future__ import annotations
 
@@ -7,31 +7,36 @@ from typing import Sequence, Union
 import numpy as np
 
 from device_agents.protocol.arrays import Array
+from device_agents.scheduling.tuning import STAYS
 
 Nodes = Union[Sequence[int], Array]
 
-STAYS = 1.02
-"""A shard stays where it is warm, unless another node would finish it this much sooner."""
-
 
 class ListScheduler:
-    """Gives each shard to the node that would finish it first. Deal the largest first.
+    """Gives each shard to the node that would finish it first. Offer it the largest shards first.
 
-    Node n is `free[n]` from now, and needs `pace[n]` for a typical shard. The units are any.
+    A node is a worker or a site, and is known by its index. Node n is free from the time `free[n]`,
+    and needs `shard_time[n]` for a typical shard. Both have the same unit, which may be any.
+    A *load* is an amount of work, in typical shards.
     """
 
-    def __init__(self, free: Sequence[float], pace: Sequence[float]) -> None:
-        self.free, self._pace = np.array(free, float), np.array(pace, float)
+    def __init__(self, free: Sequence[float], shard_time: Sequence[float]) -> None:
+        self.free, self._shard_time = np.array(free, float), np.array(shard_time, float)
 
     def end(self, node: int, load: float) -> float:
-        return float(self.free[node] + self._pace[node] * load)
+        """Return when `node` would finish `load`, after the work that it already has."""
+        return float(self.free[node] + self._shard_time[node] * load)
 
     def first(self, load: float, among: Nodes) -> int:
-        ends = self.free + self._pace * load
+        """Return the node of `among` that would finish `load` first, without giving it the work."""
+        ends = self.free + self._shard_time * load
         return int(among[int(ends[among].argmin())])
 
     def give(self, load: float, among: Nodes, warm: int | None = None) -> int:
-        """Return the one of `among` that takes a shard worth `load` typical ones."""
+        """Add `load` to the queue of the node that would finish it first, and return that node.
+
+        The node `warm` has the shard's data loaded, and is taken if it is nearly as quick.
+        """
         node = self.first(load, among)
         if warm is not None and self.end(warm, load) <= STAYS * self.end(node, load):
             node = warm

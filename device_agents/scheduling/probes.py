@@ -1,65 +1,96 @@
-"""Trials: work whose reply is never used, and that times a child which real work does not."""
+"""Probes: work whose reply is thrown away, sent to time a child that real work does not time.
+
+Without them, a child that was left idle for being slow could never show that it has recovered.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from device_agents.protocol.messages import Work
 from device_agents.protocol.ports import HEARTBEAT_S
-from device_agents.roles.child_state import ChildState
-from device_agents.scheduling.workers import child_of
+from device_agents.scheduling.estimates import child_of
+from device_agents.scheduling.tuning import (
+    EAGER_PROBES,
+    PROBE_BACKOFF,
+    PROBE_INTERVAL_ROUNDS,
+    PROBE_UNIT_BYTES,
+)
 from device_agents.sums.code import Code
 
-_EAGER_TRIALS = 50
-"""An idle child is tried every 3 rounds until it has had this many trials, then every 12."""
 
-_TRIAL_BYTES = 1 << 18
-"""A long trial costs more and tells more, so it counts once more for each of these. Two always
-come early, since it takes two to show a new level."""
+@dataclass
+class _Record:
+    """When a child was last measured and probed, and how often it has been probed."""
+
+    measured_at: float
+    probed_at: float = 0.0
+    unmeasured_rounds: int = 0
+    probes: int = 0
 
 
-class Trials:
-    def __init__(self, silence_s: float) -> None:
-        self._silence_s, self._round = silence_s, 0
+class Prober:
+    """Decides which of a parent's children to probe in each round.
+
+    A child is unmeasured if it is idle, or has sent no timing sample for `stale_after_s`.
+    """
+
+    def __init__(self, stale_after_s: float) -> None:
+        self._stale_after_s, self._round = stale_after_s, 0
+        self._records: dict[str, _Record] = {}
+
+    def add_child(self, child: str, now: float) -> None:
+        """Start afresh with a child that has just joined or restarted."""
+        self._records[child] = _Record(now)
+
+    def note_measured(self, child: str, now: float) -> None:
+        """Record that a child needs no probe for now, as when it has just sent timing samples."""
+        self._records[child].measured_at = now
 
     def due(
-        self,
-        work: Work,
-        code: Code,
-        able: Mapping[str, ChildState],
-        asked: Collection[str],
-        now: float,
+        self, work: Work, code: Code, able: Collection[str], asked: Collection[str], now: float
     ) -> Iterator[tuple[str, Work]]:
-        """Yield the trials to send. In a dealt round the server has chosen them."""
+        """Yield each child to probe in the round of `work`, with the probe to send it.
+
+        `able` are the children that can take the work, and `asked` those that have real work. In a
+        scheduled round the server has already chosen the probes.
+        """
         if work.assignments:
-            for hand in work.assignments:
-                name = child_of(hand.worker)
-                if hand.probe >= 0 and name in able and name not in asked:
-                    yield (
-                        name,
-                        _on_one_shard(replace(work, assignments=(hand,), costs=()), hand.probe),
-                    )
+            for assignment in work.assignments:
+                child = child_of(assignment.worker)
+                if assignment.probe >= 0 and child in able and child not in asked:
+                    own = replace(work, assignments=(assignment,), costs=())
+                    yield child, _probe_of_shard(own, assignment.probe)
             return
-        elapsed, self._round = max(work.round - self._round, 0), work.round
-        for name, child in able.items():
-            if self._is_due(child, name in asked, elapsed, now):
-                child.tried_at, child.untried_rounds = now, 0
-                child.trials += min(1 + len(work.body) // _TRIAL_BYTES, _EAGER_TRIALS // 2)
-                held = (k for k in work.attachments if name in code.holders.get(k, ()))
-                if work.attachments:
-                    yield name, _on_one_shard(work, next(held, min(work.attachments)))
-                else:
-                    yield name, replace(work, probe=True, standby=False)
-
-    def _is_due(self, child: ChildState, asked: bool, elapsed: int, now: float) -> bool:
-        """Say whether nothing has been measured of it lately."""
-        unmeasured = not asked or now - max(child.reported, child.since) > self._silence_s
-        child.untried_rounds = child.untried_rounds + elapsed if unmeasured else 0
-        slack = 4 if asked or child.trials >= _EAGER_TRIALS else 1
-        return child.untried_rounds >= 3 * slack and now - child.tried_at >= slack * HEARTBEAT_S
+        new_rounds, self._round = max(work.round - self._round, 0), work.round
+        for child in able:
+            record, is_working = self._records[child], child in asked
+            is_measured = is_working and now - record.measured_at <= self._stale_after_s
+            record.unmeasured_rounds = 0 if is_measured else record.unmeasured_rounds + new_rounds
+            if _is_due(record, is_working, now):
+                record.probed_at, record.unmeasured_rounds = now, 0
+                # However large they are, two probes come early: it takes two to show a new speed.
+                record.probes += min(1 + len(work.body) // PROBE_UNIT_BYTES, EAGER_PROBES // 2)
+                yield child, _probe_for(child, work, code.holders)
 
 
-def _on_one_shard(work: Work, shard: int) -> Work:
+def _is_due(record: _Record, is_working: bool, now: float) -> bool:
+    """Say whether a child has gone unmeasured for enough rounds, and enough time, to be probed."""
+    backoff = PROBE_BACKOFF if is_working or record.probes >= EAGER_PROBES else 1
+    enough_rounds = record.unmeasured_rounds >= backoff * PROBE_INTERVAL_ROUNDS
+    return enough_rounds and now - record.probed_at >= backoff * HEARTBEAT_S
+
+
+def _probe_for(child: str, work: Work, holders: Mapping[int, list[str]]) -> Work:
+    """Return `work` as a probe. That of an app is for one partition, if possible one it holds."""
+    if not work.attachments:
+        return replace(work, probe=True, standby=False)
+    held = (shard for shard in work.attachments if child in holders.get(shard, ()))
+    return _probe_of_shard(work, next(held, min(work.attachments)))
+
+
+def _probe_of_shard(work: Work, shard: int) -> Work:
+    """Return `work` as a probe that computes only `shard`, and carries only its attachment."""
     attachments = {k: data for k, data in work.attachments.items() if k == shard}
     return replace(work, probe=True, standby=False, shards=(shard,), attachments=attachments)

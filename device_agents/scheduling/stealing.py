@@ -1,184 +1,235 @@
-"""A worker that has run dry takes work that has not begun from the longest queue.
+"""Work stealing: an idle worker takes shards that have not begun from the longest queue.
 
-The parent *recalls* those shards with a `Release`, and asks the dry worker for them only once their
-child has given them back. So nothing is computed twice, and this needs no budget. A gateway
-balances its own workers, and tells the server what is left. The server balances between sites.
+The parent asks the *victim* for those shards with a `Release`, and sends them to the *thief* only
+once the victim has given them up. So nothing is computed twice, and stealing needs no budget. A
+gateway steals within its site, and reports the queues that are left. The server steals between
+sites.
 
-A worker that has shown itself slow in this round would begin one shard too many while the others
-are still busy. So its queue is shared out at once, also among workers that are not yet dry.
+A worker that has proved slow in this round would begin one shard too many while the others are
+still busy. So its queue is shared out at once, also among workers that are not yet idle.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from device_agents.protocol.messages import Backlog, Queue
 from device_agents.protocol.names import device_name
 from device_agents.protocol.ports import PARENT
+from device_agents.scheduling.estimates import RoundEstimates, Speed, child_of
 from device_agents.scheduling.list_scheduler import ListScheduler
-from device_agents.scheduling.speeds import Speed
-from device_agents.scheduling.tuning import LEAST_MARGIN_S, SLOWER
-from device_agents.scheduling.workers import Crew, child_of
+from device_agents.scheduling.tuning import MIN_MARGIN_S, SLOWER, STEAL_ROUND_TRIPS
 from device_agents.sums.part import Part
 
-_TRIPS = 1.5
-"""A recall goes there and back before the request goes out, but neither carries a model.
 
-The trip counts as a long one, since a move cannot be undone as a race can."""
+class Steal(NamedTuple):
+    """A shard that should move from the part that has it to the worker `thief`."""
+
+    part: Part
+    shard: int
+    thief: str
 
 
 @dataclass
-class _Line:
-    """What one worker has yet to finish. The first shard is taken to have begun."""
+class _WorkerQueue:
+    """The shards that one worker has yet to finish. The first is taken to have begun."""
 
     begun_at: float = 0.0
     shards: list[int] = field(default_factory=list)
-    movable: dict[int, Part] = field(default_factory=dict)
+    stealable: dict[int, Part] = field(default_factory=dict)
 
 
 class Queues:
-    """Every worker's queue at one moment: as last reported, or else as it was asked for."""
+    """Every worker's queue at the time `now`: as last reported, or else as it was asked for.
+
+    `wanted` are the parts that are still owed, `reports` has each child's last `Backlog` with the
+    time of its arrival, and `began` is when the round did.
+    """
 
     def __init__(
         self,
-        crew: Crew,
+        estimates: RoundEstimates,
         wanted: Iterable[Part],
         reports: Mapping[str, tuple[Backlog, float]],
         began: float,
         now: float,
     ) -> None:
-        self._crew, self._now, self._reports = crew, now, reports
-        self._stranger = Speed(0.0, 0.0, now - began)
+        self._estimates, self._now, self._reports = estimates, now, reports
+        self._unknown_speed = Speed(0.0, 0.0, now - began)
         """If no shard has ended yet, one takes at least as long as the round has."""
-        self._lines = {w: _Line() for w in crew.workers if child_of(w) not in reports}
+        self._queues = {w: _WorkerQueue() for w in estimates.workers if child_of(w) not in reports}
         owed: dict[str, list[Part]] = {}
         for part in sorted(wanted, key=lambda part: part.number):
             owed.setdefault(part.child, []).append(part)
-        for child, (backlog, at) in reports.items():
-            self._add_report(child, backlog, at, owed.get(child, []))
+        for child, (backlog, arrived) in reports.items():
+            self._add_reported(child, backlog, arrived, owed.get(child, []))
         for child, parts in owed.items():
             reported = reports[child][0].parts if child in reports else ()
             for part in parts:
                 if part.number not in reported:
-                    self._add_request(part)
-                for shard, taker in part.recalled.items():
-                    if taker != PARENT:
-                        self._lines.setdefault(taker, _Line(now)).shards.append(shard)
+                    self._add_unreported(part)
+                for shard, thief in part.stealing.items():
+                    if thief != PARENT:
+                        self._queues.setdefault(thief, _WorkerQueue(now)).shards.append(shard)
 
-    def report(self, fit: Collection[str]) -> tuple[Queue, ...]:
-        """Return the queues for the parent's own parent. An unfit worker must not look dry."""
-        queues = []
-        for worker, line in self._lines.items():
-            if line.shards or child_of(worker) in fit:
-                begun_ms = 1e3 * (self._now - line.begun_at) if line.shards else 0.0
-                slowdown = self._crew.stretches.get(worker, 1.0)
-                queues.append(Queue(worker, tuple(line.shards), begun_ms, slowdown))
-        return tuple(queues)
+    def report(self, thieves: Collection[str]) -> tuple[Queue, ...]:
+        """Return the queues as a gateway reports them to the server.
 
-    def promises(self) -> dict[str, float]:
-        """Return when each child that has reported should be done, if it goes on as it has.
+        An empty queue is listed only for `thieves`, so that no other worker is given stolen work.
+        """
+        found = []
+        for worker, queue in self._queues.items():
+            if queue.shards or child_of(worker) in thieves:
+                begun_ms = 1e3 * (self._now - queue.begun_at) if queue.shards else 0.0
+                slowdown = self._estimates.slowdowns.get(worker, 1.0)
+                found.append(Queue(worker, tuple(queue.shards), begun_ms, slowdown))
+        return tuple(found)
 
-        A site that runs over is repairing itself, so it is taken to need as long again.
+    def finish_times(self) -> dict[str, float]:
+        """Return when each child that has reported a queue should be done with it.
+
+        A worker's time is its forecast, even if that has passed. A site's always lies ahead, since
+        a site that runs over is using its own backup workers.
         """
         found: dict[str, float] = {}
-        for worker, line in self._lines.items():
-            if line.shards and (child := child_of(worker)) in self._reports:
-                end = self._now + self._left_s(worker)
+        for worker, queue in self._queues.items():
+            if queue.shards and (child := child_of(worker)) in self._reports:
                 if child == worker:
-                    end = line.begun_at + self._speed(worker).shard_s * self._crew.load(line.shards)
+                    load = self._estimates.load(queue.shards)
+                    end = queue.begun_at + self._speed(worker).shard_s * load
+                else:
+                    end = self._now + self._remaining_s(worker)
                 found[child] = max(found.get(child, 0.0), end)
         return found
 
-    def may_balance(self, takers: Collection[str]) -> bool:
-        queued = [worker for worker, line in self._lines.items() if line.movable]
-        if any(worker in self._crew.stretches for worker in queued):
+    def may_steal(self, thieves: Collection[str]) -> bool:
+        """Say whether shards are queued at a slowed worker, or anywhere while a thief is idle."""
+        victims = [worker for worker, queue in self._queues.items() if queue.stealable]
+        if any(worker in self._estimates.slowdowns for worker in victims):
             return True
-        dry = (worker for worker, line in self._lines.items() if not line.shards)
-        return bool(queued) and any(child_of(worker) in takers for worker in dry)
+        idle = (worker for worker, queue in self._queues.items() if not queue.shards)
+        return bool(victims) and any(child_of(worker) in thieves for worker in idle)
 
-    def moves(
-        self, takers: Collection[str], givers: Collection[str]
-    ) -> Iterator[tuple[Part, int, str]]:
-        """Yield the part, the shard and the worker of each move that ends a queue sooner.
+    def steals(self, thieves: Collection[str], victims: Collection[str]) -> Iterator[Steal]:
+        """Yield each move of a queued shard that makes the longest queue end clearly sooner.
 
-        A worker takes from one queue at a time, since each part costs a reply.
+        `thieves` and `victims` are the children whose workers may take and give. A thief takes from
+        one queue at a time, since each stolen part costs a reply.
         """
-        names = [w for w in self._lines if child_of(w) in takers and not self._runs_over(w)]
+        names = [w for w in self._queues if child_of(w) in thieves and not self._runs_over(w)]
         speeds = [self._speed(worker) for worker in names]
-        starts = [max(_TRIPS * s.usual_trip_s, self._left_s(w)) for w, s in zip(names, speeds)]
-        dealer = ListScheduler(starts, [speed.shard_s for speed in speeds])
+        # A steal cannot be undone, as a backup task can, so it reckons with a slow round trip.
+        starts = [
+            max(STEAL_ROUND_TRIPS * speed.high_trip_s, self._remaining_s(worker))
+            for worker, speed in zip(names, speeds)
+        ]
+        scheduler = ListScheduler(starts, [speed.shard_s for speed in speeds])
         everyone = {worker: node for node, worker in enumerate(names)}
-        dry = {worker: node for worker, node in everyone.items() if not self._lines[worker].shards}
-        bound: dict[str, str] = {}
-        ends = {
-            worker: self._left_s(worker)
-            for worker, line in self._lines.items()
-            if line.movable and child_of(worker) in givers
+        idle = {w: node for w, node in everyone.items() if not self._queues[w].shards}
+        victim_of: dict[str, str] = {}
+        ends_s = {
+            worker: self._remaining_s(worker)
+            for worker, queue in self._queues.items()
+            if queue.stealable and child_of(worker) in victims
         }
-        while ends:
-            giver = max(ends, key=ends.__getitem__)
-            line, shard_s, options = self._lines[giver], self._speed(giver).shard_s, []
-            nodes = everyone if giver in self._crew.stretches else dry
-            for shard in line.movable:
-                holders = (w for w in self._crew.holders(shard) if child_of(w) != child_of(giver))
-                among = [nodes[w] for w in holders if w in nodes and bound.get(w, giver) == giver]
-                if among:
-                    cost = self._crew.cost(shard)
-                    node = dealer.first(cost.load, among)
-                    taken = dealer.end(node, cost.load) + cost.move_ms / 1e3
-                    kept = ends[giver] - cost.load * shard_s
-                    options.append((max(taken, kept), taken, kept, shard, node))
-            if not options or min(options)[0] > ends[giver] - LEAST_MARGIN_S:
-                del ends[giver]
+        while ends_s:
+            victim = max(ends_s, key=ends_s.__getitem__)
+            candidates = everyone if victim in self._estimates.slowdowns else idle
+            nodes = {w: n for w, n in candidates.items() if victim_of.get(w, victim) == victim}
+            move = self._best_move(victim, ends_s[victim], nodes, scheduler)
+            if not move or move.both_end_s > ends_s[victim] - MIN_MARGIN_S:
+                del ends_s[victim]
                 continue
-            _, taken, ends[giver], shard, node = min(options)
-            dealer.free[node], bound[names[node]] = taken, giver
-            yield line.movable.pop(shard), shard, names[node]
+            thief = names[move.node]
+            ends_s[victim], scheduler.free[move.node] = move.victim_ends_s, move.thief_ends_s
+            victim_of[thief] = victim
+            yield Steal(self._queues[victim].stealable.pop(move.shard), move.shard, thief)
+
+    def _best_move(
+        self, victim: str, ends_s: float, nodes: Mapping[str, int], scheduler: ListScheduler
+    ) -> _Move | None:
+        """Return the move of one of the victim's shards after which it and the thief end soonest.
+
+        The victim's queue now ends in `ends_s`. `nodes` are the possible thieves, with their
+        indices in `scheduler`. Return None if none of them holds any of its queued shards.
+        """
+        moves, shard_s = [], self._speed(victim).shard_s
+        for shard in self._queues[victim].stealable:
+            holders = (w for w in self._estimates.holders(shard) if child_of(w) != child_of(victim))
+            if among := [nodes[worker] for worker in holders if worker in nodes]:
+                cost = self._estimates.cost(shard)
+                node = scheduler.first(cost.load, among)
+                thief_s = scheduler.end(node, cost.load) + cost.move_ms / 1e3
+                victim_s = ends_s - cost.load * shard_s
+                moves.append(_Move(max(thief_s, victim_s), thief_s, victim_s, shard, node))
+        return min(moves, default=None)
 
     def _speed(self, worker: str) -> Speed:
-        speed, slowdown = (
-            self._crew.speed(worker) or self._stranger,
-            self._crew.stretches.get(worker),
-        )
+        """Return a worker's expected speed, with any slowdown that it has shown in this round."""
+        speed = self._estimates.speed(worker) or self._unknown_speed
+        slowdown = self._estimates.slowdowns.get(worker)
         return speed._replace(shard_s=slowdown * speed.shard_s) if slowdown else speed
 
     def _runs_over(self, worker: str) -> bool:
-        line = self._lines[worker]
-        expected_s = self._crew.load(line.shards[:1]) * self._speed(worker).shard_s
-        return bool(line.shards) and self._now - line.begun_at > SLOWER * expected_s
+        """Say whether the shard that a worker is computing has taken clearly too long."""
+        queue = self._queues[worker]
+        expected_s = self._estimates.load(queue.shards[:1]) * self._speed(worker).shard_s
+        return bool(queue.shards) and self._now - queue.begun_at > SLOWER * expected_s
 
-    def _left_s(self, worker: str) -> float:
-        """The further a shard has run over, or the less is known of it, the more may be left."""
-        line, speed = self._lines[worker], self._speed(worker)
-        if not line.shards:
+    def _remaining_s(self, worker: str) -> float:
+        """Return how much longer a worker needs to finish its queue and reply.
+
+        A shard that has run over its forecast is taken to run over by as much again. The less
+        certain its cost is, the more may be left of it.
+        """
+        queue, speed = self._queues[worker], self._speed(worker)
+        if not queue.shards:
             return 0.0
-        first, spent_s = self._crew.cost(line.shards[0]), self._now - line.begun_at
-        left_s = max(abs(first.load * speed.shard_s - spent_s), first.sigma * spent_s)
-        return left_s + self._crew.load(line.shards[1:]) * speed.shard_s + speed.trip_s / 2
+        running, spent_s = self._estimates.cost(queue.shards[0]), self._now - queue.begun_at
+        running_s = max(abs(running.load * speed.shard_s - spent_s), running.sigma * spent_s)
+        return running_s + self._estimates.load(queue.shards[1:]) * speed.shard_s + speed.trip_s / 2
 
-    def _add_report(self, child: str, backlog: Backlog, at: float, owed: list[Part]) -> None:
+    def _add_reported(self, child: str, backlog: Backlog, arrived: float, owed: list[Part]) -> None:
+        """Set a child's queues from its report, keeping only the shards that it still owes."""
         parts = {k: part for part in owed if part.number in backlog.parts for k in part.terms}
         for queue in backlog.queues:
             worker = device_name(child, queue.worker)
-            self._lines[worker] = _Line()
+            self._queues[worker] = _WorkerQueue()
             for shard in queue.shards:
                 if shard in parts:
-                    began = at - queue.begun_ms / 1e3 if shard == queue.shards[0] else at
-                    self._add(worker, shard, parts[shard], began)
+                    began = arrived - queue.begun_ms / 1e3 if shard == queue.shards[0] else arrived
+                    self._enqueue(worker, shard, parts[shard], began)
 
-    def _add_request(self, part: Part) -> None:
-        for worker, shards in part.assignments().items():
+    def _add_unreported(self, part: Part) -> None:
+        """Queue the shards of a part that no report covers, as if begun on its arrival."""
+        for worker, shards in part.shards_by_worker().items():
             began = min(part.asked_at + self._speed(worker).trip_s / 2, self._now)
             for shard in shards:
-                self._add(worker, shard, part, began)
+                self._enqueue(worker, shard, part, began)
 
-    def _add(self, worker: str, shard: int, part: Part, began: float) -> None:
-        line = self._lines.setdefault(worker, _Line())
-        if shard in part.recalled:
+    def _enqueue(self, worker: str, shard: int, part: Part, began: float) -> None:
+        """Add a shard to a worker's queue, unless it is already being stolen.
+
+        It can be stolen unless it is first in the queue, its worker has just refused to give it up,
+        or its part has backup tasks or is already arriving.
+        """
+        queue = self._queues.setdefault(worker, _WorkerQueue())
+        if shard in part.stealing:
             return
-        if not line.shards:
-            line.begun_at = began
-        elif not (part.pieces or part.arriving or shard in part.kept):
-            line.movable[shard] = part
-        line.shards.append(shard)
+        if not queue.shards:
+            queue.begun_at = began
+        elif not (part.backups or part.arriving or shard in part.kept):
+            queue.stealable[shard] = part
+        queue.shards.append(shard)
+
+
+class _Move(NamedTuple):
+    """A possible steal, with the seconds from now after which each side would be done."""
+
+    both_end_s: float
+    thief_ends_s: float
+    victim_ends_s: float
+    shard: int
+    node: int

@@ -14,21 +14,28 @@ from device_agents.sums.decoder import Decoder
 
 
 def coefficients(terms: Iterable[Term]) -> dict[int, Coefficient]:
+    """Return the coefficient of each shard in `terms`."""
     return {term.shard: coefficient_of(term) for term in terms}
 
 
 def held_by(member: Member) -> set[int]:
+    """Return the shards that a child holds: those that it computes, and its standby replicas."""
     return {*(term.shard for term in member.terms), *member.standby}
 
 
 class Code:
-    """A parent's layer of a plan: what its children send, and what it must make of that."""
+    """A parent's layer of a plan: what its children send, and how it decodes its sum from that.
+
+    `assign` is the parent's own place in the plan, and `places` are those of its children.
+    """
 
     def __init__(self, assign: Assign, places: Mapping[str, Assign]) -> None:
         self.seed = assign.job.seed
         self.exact = not assign.quorum
         self.target = coefficients(assign.terms)
+        """The coefficient of each shard in the sum that this parent must produce."""
         self.rows = {m.name: coefficients(m.terms) for m in assign.members if m.terms}
+        """The same in the reply of each child that computes."""
         self.stands_by = assign.stands_by
         self.uses_backups, self._costs = assign.uses_backups, assign.costs
         self.work_stealing, self.pinned = assign.work_stealing, assign.pinned
@@ -37,6 +44,7 @@ class Code:
         self.has_sites = any(place.members for place in places.values())
         self.warned_of_drift = False
         self.holders: dict[int, list[str]] = {}
+        """The children that hold each shard."""
         for member in assign.members:
             for shard in (*self.rows.get(member.name, ()), *member.standby):
                 self.holders.setdefault(shard, []).append(member.name)
@@ -54,7 +62,9 @@ class Code:
 
     @cached_property
     def holding_workers(self) -> dict[int, list[str]]:
-        """Like `holders`, but with the workers of a site in its place."""
+        """The workers that hold each shard. It is `holders`, with each site opened into its
+        workers.
+        """
         found: dict[int, list[str]] = {}
         for child, place in self._places.items():
             for member in place.members or [Member("", 0, place.terms, place.standby)]:
@@ -67,5 +77,6 @@ class Code:
         return sum(self._costs[shard] for shard in shards) if self._costs else len(shards)
 
     def weights(self, names: Collection[str]) -> dict[str, Coefficient] | None:
+        """Return weights that decode the sum from these children's rows, or None if none do."""
         found = self._decoder.weights([self._nodes[name] for name in names])
         return {self._names[node]: weight for node, weight in found.items()} if found else None

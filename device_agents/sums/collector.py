@@ -1,7 +1,7 @@
 """One sum at a parent: check each reply as it comes, and decode as soon as that is possible.
 
-Each child owes one *row*: of the plan's code, or of the round's own deal. `part.py` shows why each
-shard counts exactly once, whoever computes it in the end.
+Each child owes one *row*: of the plan's code, or of the round's own schedule. `part.py` shows why
+each shard counts exactly once, whoever computes it in the end.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ Complain = Callable[[str, str, str], None]
 """Takes the device, the kind of fault, and a sentence."""
 
 _DRIFT = (
-    "copies of a shard differ in small elements, as between a GPU and a CPU, and the code "
+    "replicas of a shard give slightly different gradients, as a GPU and a CPU do, and decoding "
     'magnifies that; set code = "repetition"'
 )
 
@@ -39,27 +39,33 @@ class CheckedSum:
     notes: tuple[Note, ...]
     replies: tuple[tuple[str, Reply], ...]
     residual: float
+    """The relative error that its check found."""
     attachments: Attachments
     ran: Body | None = None
     """Its body, if it is the running sum, which has been passed on already."""
     slip: complex = 0j
+    """What quantizing the replies has added to its projection, which the check allows for."""
 
     @property
     def weight(self) -> float:
+        """The total weight of its shards, which is usually their number of examples."""
         return sum(note.weight for note in self.notes)
 
     def body(self, work: Work, seed: int) -> Body:
-        """Return it as a gateway sends it."""
+        """Return the sum's bytes as a gateway sends them, quantized if `work` asks for that."""
         if self.ran is not None:
             return self.ran
         if form := quantized_form(work):
-            rounder = Quantizer(form, seed, work.round, BY_GATEWAY, self.notes)
-            return rounder.whole(self.vector, self.slip)
+            quantizer = Quantizer(form, seed, work.round, BY_GATEWAY, self.notes)
+            return quantizer.whole(self.vector, self.slip)
         return body_of(self.vector)
 
 
 class Collector:
-    """Collects the work's own sum, or with `terms` one that has no rows and is all in pieces."""
+    """Checks the replies for one sum, and decodes it as soon as they allow.
+
+    That is the work's own sum, or with `terms` that of a backup task, which starts with no child.
+    """
 
     def __init__(
         self,
@@ -69,39 +75,44 @@ class Collector:
         terms: dict[int, Coefficient] | None = None,
     ) -> None:
         self._code, self._work, self._complain = code, work, complain
-        self._rounded, self._bytes = quantized_form(work), reply_bytes(work)
+        self._quantized, self._bytes = quantized_form(work), reply_bytes(work)
         self._planned = terms is None and not work.assignments
         if terms is not None:
             self._target, self.rows = terms, {"": Part("", OWN, dict(terms), work.sent_at)}
         elif work.assignments:
-            self._target = {shard: 1.0 for hand in work.assignments for shard in hand.shards}
-            self.rows = _dealt_rows(work)
+            self._target = {
+                shard: 1.0 for assignment in work.assignments for shard in assignment.shards
+            }
+            self.rows = _scheduled_rows(work)
         else:
             self._target, self.rows = code.target, _planned_rows(code, work)
         self.running: RunningSum | None = None
         self._disputed = False
 
     def parts(self) -> Iterator[Part]:
+        """Yield every part of the sum: the rows, their backup tasks, and stolen work."""
         return (part for row in self.rows.values() for part in row.walk())
 
     def wanted(self) -> Iterator[Part]:
+        """Yield the parts whose reply would still help."""
         return (part for row in self.rows.values() for part in row.wanted())
 
-    def unrivalled(self) -> Iterator[Part]:
-        return (part for row in self.rows.values() for part in row.unrivalled())
+    def stealable(self) -> Iterator[Part]:
+        """Yield the parts from which shards can be stolen."""
+        return (part for row in self.rows.values() for part in row.stealable())
 
     def weights(self, rows: Collection[str]) -> dict[str, Coefficient] | None:
-        """Return the weight of each of `rows` that the sum needs, or None if they are too few."""
+        """Return the decoding weight of each needed one of `rows`, or None if they are too few."""
         everyone = len(rows) == len(self.rows) > 0
         if self._planned and (self._code.exact or not everyone):
             return self._code.weights(rows)
         return dict.fromkeys(rows, 1.0) if everyone else None
 
     def add(self, part: Part, reply: Reply) -> CheckedSum | None:
-        """Take the reply for `part`, and return the sum if it is now known."""
+        """Check the reply for `part`, and return the sum if it is now known. Report a bad reply."""
         part.arriving = None
-        if fault := self._misfit(part, reply) or self._fault_of(part, reply):
-            part.refused = True
+        if fault := self._header_fault(part, reply) or self._body_fault(part, reply):
+            part.rejected = True
             self._stop_running_on(part.child)
             self._complain(part.child, *fault)
             return None
@@ -109,27 +120,35 @@ class Collector:
         return self.decode()
 
     def follow(self, part: Part, reply: Reply) -> RunningSum | None:
-        """Take what there is of a reply. Return the running sum if that lets one begin."""
+        """Take a reply that is still arriving. Return the running sum, if that lets one begin.
+
+        A *running* sum is added up, and sent on, while its replies arrive.
+        """
         if self.running and self.running.broken:
             self.stop_running()
         began = None
-        if part.arriving is not reply and not self._misfit(part, reply):
+        if part.arriving is not reply and not self._header_fault(part, reply):
             if part.arriving:
                 self._stop_running_on(part.child)
             part.arriving = reply
             if not self.running and (terms := self._weighted_replies(early=True)):
-                began = self.running = self._leaving(terms)
+                began = self.running = self._new_running_sum(terms)
         if self.running:
             self.running.advance()
         return began
 
     def stop_running(self) -> None:
+        """Abandon the running sum, if there is one, so that its receiver never completes it."""
         if self.running:
             self.running.abandon()
         self.running = None
 
     def settle(self, present: Collection[str]) -> None:
-        """If copies still disagree and no third opinion can come, set aside all who differ."""
+        """Give up on replies that have stopped arriving, and end a dispute that nobody can decide.
+
+        If replicas disagree and no `present` child can give a third result, all who differ are
+        rejected.
+        """
         for part in self.parts():
             if part.arriving and (part.child not in present or is_broken(part.arriving.body)):
                 part.arriving = None
@@ -139,20 +158,22 @@ class Collector:
             notes = self._notes()
             disputes = check.opponents(notes)
             for name in disputes or notes:
-                self._set_aside(name, disputes.get(name, ()))
+                self._reject_as_disagreeing(name, disputes.get(name, ()))
 
-    def _leaving(self, terms: list[Weighted]) -> RunningSum:
-        if not (form := self._rounded):
+    def _new_running_sum(self, terms: list[Weighted]) -> RunningSum:
+        """Return a running sum of replies that are still arriving, in the bits of the work."""
+        if not (form := self._quantized):
             return RunningSum(terms, self._work.bits)
-        rounder = Quantizer(form, self._code.seed, self._work.round, BY_GATEWAY, notes_of(terms))
-        return QuantizedSum(terms, form, rounder)
+        quantizer = Quantizer(form, self._code.seed, self._work.round, BY_GATEWAY, notes_of(terms))
+        return QuantizedSum(terms, form, quantizer)
 
     def _stop_running_on(self, child: str) -> None:
+        """Abandon the running sum if it includes a reply of `child`."""
         if self.running and any(term.child == child for term in self.running.terms):
             self.stop_running()
 
-    def _misfit(self, part: Part, reply: Reply) -> tuple[str, str] | None:
-        """Return what is wrong with a reply's header."""
+    def _header_fault(self, part: Part, reply: Reply) -> tuple[str, str] | None:
+        """Return the kind and text of a fault if a reply has the wrong size or the wrong shards."""
         if len(reply.body) != self._bytes:
             return "check", f"its reply has {len(reply.body)} bytes, not {self._bytes}"
         due, noted = part.terms.keys(), {note.shard for note in reply.notes}
@@ -161,10 +182,13 @@ class Collector:
             return "check", "its reply is for other shards than the plan's"
         return None
 
-    def _fault_of(self, part: Part, reply: Reply) -> tuple[str, str] | None:
+    def _body_fault(self, part: Part, reply: Reply) -> tuple[str, str] | None:
+        """Return the kind and text of a fault if a reply is not finite or fails its checksum."""
         body, seed = reply.body, self._code.seed
-        if self._rounded:
-            error = check.residual_of(self._rounded.projection(body, seed), reply.notes, part.terms)
+        if self._quantized:
+            error = check.residual_of(
+                self._quantized.projection(body, seed), reply.notes, part.terms
+            )
         else:
             error = check.residual(vector_of(body, self._work.bits), reply.notes, part.terms, seed)
         if error == np.inf:
@@ -174,13 +198,17 @@ class Collector:
         return None
 
     def decode(self) -> CheckedSum | None:
-        """Return the sum, if the replies in hand give it."""
+        """Return the checked sum, if the replies in hand give it.
+
+        If the sum fails its check and one child disagrees with the most others, try again without
+        it.
+        """
         while used := self._weighted_replies():
-            vector = self._added_up(used)
+            vector = self._add_up(used)
             notes, attachments = notes_of(used), attachments_of(used)
-            slip = slip_in(used) if self._rounded else 0j
+            slip = slip_in(used) if self._quantized else 0j
             error = check.residual(vector, notes, self._target, self._code.seed, slip)
-            if error <= check.LIMIT and self._drifted(used):
+            if error <= check.LIMIT and self._reject_drifting(used):
                 continue
             if error <= check.LIMIT:
                 if self.running:
@@ -196,20 +224,21 @@ class Collector:
             if len(suspects) != 1:
                 break
             self._disputed = False
-            self._set_aside(suspects[0], disputes[suspects[0]])
+            self._reject_as_disagreeing(suspects[0], disputes[suspects[0]])
         return None
 
-    def _added_up(self, used: list[Weighted]) -> Vector:
+    def _add_up(self, used: list[Weighted]) -> Vector:
+        """Return the weighted sum of `used`, from the running sum if that has the same replies."""
         if self.running and self.running.is_of(used):
             self.running.advance()
             return self.running.vector
         self.stop_running()
         return added_up(used, self._work)
 
-    def _drifted(self, used: list[Weighted]) -> bool:
-        """Say whether mixed copies differed in small elements, and have been set aside for that.
+    def _reject_drifting(self, used: list[Weighted]) -> bool:
+        """Reject replicas that a code would mix though they differ slightly, and say if any were.
 
-        A plan that can change to plain sums does so. A fixed scheme goes on, with a warning.
+        A plan with backups can change to plain sums. A fixed scheme cannot, so it only warns.
         """
         if all(weight == 1 for weight, _, _ in used):
             return False
@@ -219,13 +248,17 @@ class Collector:
         names = sorted(check.drifting(notes))
         if self._code.uses_backups:
             for name in names:
-                self._set_aside(name, set(names) - {name})
+                self._reject_as_disagreeing(name, set(names) - {name})
         elif names and not self._code.warned_of_drift:
             self._code.warned_of_drift = True
             self._complain(names[0], "warning", _DRIFT)
         return bool(names) and self._code.uses_backups
 
     def _weighted_replies(self, early: bool = False) -> list[Weighted]:
+        """Return the replies that decode to the sum, with their weights; none if they are too few.
+
+        With `early`, replies that are still arriving count.
+        """
         answers = {name: row.answers(early) for name, row in self.rows.items()}
         known = {name: parts for name, parts in answers.items() if parts is not None}
         return [
@@ -235,22 +268,25 @@ class Collector:
         ]
 
     def _notes(self) -> dict[str, list[Note]]:
+        """Return the notes on single shards in each child's replies so far."""
         notes: dict[str, list[Note]] = {}
         for part in self.parts():
             if part.reply:
                 notes.setdefault(part.child, []).extend(part.reply.notes)
         return notes
 
-    def _set_aside(self, name: str, others: Collection[str]) -> None:
+    def _reject_as_disagreeing(self, name: str, others: Collection[str]) -> None:
+        """Discard all replies of the child `name`, and report that it disagrees with `others`."""
         for part in self.parts():
             if part.child == name:
-                part.reply, part.arriving, part.refused = None, None, True
+                part.reply, part.arriving, part.rejected = None, None, True
         self._stop_running_on(name)
         against = ", ".join(sorted(others)) or "the others"
-        self._complain(name, "disagree", f"its copy of a shard differs from that of {against}")
+        self._complain(name, "disagree", f"its result for a shard differs from that of {against}")
 
 
 def _planned_rows(code: Code, work: Work) -> dict[str, Part]:
+    """Return each child's row under the plan, with only the shards that `work` selects."""
     selected, rows = frozenset(work.shards), {}
     for name, row in code.rows.items():
         terms = {k: c for k, c in row.items() if k in selected} if selected else dict(row)
@@ -259,20 +295,23 @@ def _planned_rows(code: Code, work: Work) -> dict[str, Part]:
     return rows
 
 
-def _dealt_rows(work: Work) -> dict[str, Part]:
+def _scheduled_rows(work: Work) -> dict[str, Part]:
+    """Return each child's row in a scheduled round: its workers' shards, with coefficients of 1."""
     rows: dict[str, Part] = {}
-    for hand in work.assignments:
-        for shard in hand.shards:
-            if (child := gateway_of(hand.worker)) not in rows:
+    for assignment in work.assignments:
+        for shard in assignment.shards:
+            if (child := gateway_of(assignment.worker)) not in rows:
                 rows[child] = Part(child, OWN, {}, work.sent_at)
-            rows[child].terms[shard], rows[child].workers[shard] = 1.0, hand.worker
+            rows[child].terms[shard], rows[child].workers[shard] = 1.0, assignment.worker
     return rows
 
 
 def notes_of(terms: Iterable[Weighted]) -> tuple[Note, ...]:
+    """Return one note for each shard in these replies, in the order of the shards."""
     notes = {note.shard: note for term in terms for note in term.reply.notes}
     return tuple(notes[shard] for shard in sorted(notes))
 
 
 def attachments_of(terms: Iterable[Weighted]) -> Attachments:
+    """Return the attachments of all these replies together, by shard."""
     return {shard: data for term in terms for shard, data in term.reply.attachments.items()}

@@ -1,9 +1,9 @@
 """What one child owes of a sum. That each shard counts exactly once follows from the structure.
 
-A part that is late may be cut into *pieces*, which other children compute with its coefficients. It
-is known from its own reply or from all of its pieces, never from both. A child may also give back
-shards that it has not begun. Those leave its terms, and become parts of their own, which are needed
-as well. Any of these may be cut, or give shards back, in turn.
+A part that is late may be split into *backup tasks*, which other children compute with its
+coefficients. It is known from its own reply or from all of its backups, never from both. Shards
+that its child has not begun may also be *stolen*. Those leave its terms, and become parts of their
+own, which are needed as well. Any of these may be backed up, or stolen from, in turn.
 """
 
 from __future__ import annotations
@@ -16,7 +16,11 @@ from device_agents.protocol.messages import Coefficient, Reply
 
 @dataclass(eq=False)
 class Part:
-    """A row or a piece, and the child that is asked for it. Without a child it has only pieces."""
+    """Some shards with their coefficients, and the child that is asked for their sum.
+
+    It is a child's row of the round, a backup task, or stolen work. A part with no child is
+    computed only by its backups.
+    """
 
     child: str
     number: int
@@ -26,86 +30,96 @@ class Part:
     """The worker that each shard is meant for, if that is not the child itself."""
     answered_at: float = 0.0
     reply: Reply | None = None
-    refused: bool = False
-    """Its reply was bad, and no other is taken."""
+    rejected: bool = False
+    """Its reply was bad, and no other is taken from this child."""
     arriving: Reply | None = None
     """Its reply, while the body of that is still on its way."""
-    pieces: list[Part] = field(default_factory=list)
-    released: list[Part] = field(default_factory=list)
-    recalled: dict[int, str] = field(default_factory=dict)
-    """The shards that its child has just been asked to give back, and who is to get each."""
+    backups: list[Part] = field(default_factory=list)
+    """The backup tasks, which together compute the same terms."""
+    stolen: list[Part] = field(default_factory=list)
+    """The parts that were made of the shards which its child has given up."""
+    stealing: dict[int, str] = field(default_factory=dict)
+    """The shards that its child has just been asked to give up, and the thief of each."""
     kept: set[int] = field(default_factory=set)
-    """Those that it has refused since it last reported them as waiting."""
+    """The shards that its child has refused to give up, since it last reported them as queued."""
     may_lack: set[int] = field(default_factory=set)
-    """All that were ever recalled. Its reply may lack no others."""
+    """All the shards that a steal has ever asked for. Its reply may lack no others."""
 
     @property
     def awaits_reply(self) -> bool:
-        return bool(self.terms) and not (self.reply or self.refused)
+        """Whether it has shards left, and has had no reply, good or bad."""
+        return bool(self.terms) and not (self.reply or self.rejected)
 
-    def assignments(self) -> dict[str, list[int]]:
+    def shards_by_worker(self) -> dict[str, list[int]]:
+        """Return the shards that each worker is meant to compute, in order."""
         found: dict[str, list[int]] = {}
         for shard in self.terms:
             found.setdefault(self.workers.get(shard, self.child), []).append(shard)
         return found
 
-    def recall(self, shard: int, taker: str) -> None:
-        self.recalled[shard] = taker
+    def begin_steal(self, shard: int, thief: str) -> None:
+        """Note that the child is being asked to give up `shard`, for the worker `thief`."""
+        self.stealing[shard] = thief
         self.may_lack.add(shard)
 
-    def take_back(self, shards: Iterable[int]) -> dict[int, Coefficient]:
-        """Return the terms that leave this part. Any pieces were cut with those, so they go."""
+    def remove_shards(self, shards: Iterable[int]) -> dict[int, Coefficient]:
+        """Remove and return the terms of those `shards` that a steal has asked for.
+
+        Any backup tasks were made with those terms, so they are dropped.
+        """
         taken = {k: self.terms.pop(k) for k in shards if k in self.may_lack and k in self.terms}
         if taken:
-            self.pieces = []
+            self.backups = []
         return taken
 
     def answers(self, early: bool = False) -> list[tuple[str, Reply]] | None:
-        """Return the children and replies that add up to this part, or None if there are none such.
+        """Return the children and replies that add up to this part, or None if some are missing.
 
         With `early`, replies that are still arriving count.
         """
         own = self.own_answers(early)
-        if own is None or not self.released:
+        if own is None or not self.stolen:
             return own
-        others = _all_answers(self.released, early)
+        others = _all_answers(self.stolen, early)
         return None if others is None else own + others
 
     def own_answers(self, early: bool = False) -> list[tuple[str, Reply]] | None:
-        """The same without the shards that it has given back."""
+        """Return what `answers` does, but leave out the shards that were stolen from this part."""
         if reply := self.reply or (self.arriving if early else None):
             return [(self.child, reply)]
         if not self.terms:
             return []
-        return _all_answers(self.pieces, early) if self.pieces else None
+        return _all_answers(self.backups, early) if self.backups else None
 
     def walk(self) -> Iterator[Part]:
+        """Yield this part, and all the parts that were split or stolen from it, at any depth."""
         yield self
-        for part in (*self.pieces, *self.released):
+        for part in (*self.backups, *self.stolen):
             yield from part.walk()
 
     def wanted(self) -> Iterator[Part]:
-        """Yield the parts whose reply would still help."""
+        """Yield the parts of this tree whose reply would still help."""
         if self.own_answers() is None:
-            if self.child and not self.refused:
+            if self.child and not self.rejected:
                 yield self
-            for piece in self.pieces:
-                yield from piece.wanted()
-        for part in self.released:
+            for backup in self.backups:
+                yield from backup.wanted()
+        for part in self.stolen:
             yield from part.wanted()
 
-    def unrivalled(self) -> Iterator[Part]:
-        """Yield the parts that alone compute their shards. Only those can give any up for good."""
+    def stealable(self) -> Iterator[Part]:
+        """Yield the unanswered parts of this tree that have no backups, so can give up shards."""
         if not self.child:
-            for piece in self.pieces:
-                yield from piece.unrivalled()
-        elif self.awaits_reply and not self.pieces:
+            for backup in self.backups:
+                yield from backup.stealable()
+        elif self.awaits_reply and not self.backups:
             yield self
-        for part in self.released:
-            yield from part.unrivalled()
+        for part in self.stolen:
+            yield from part.stealable()
 
 
 def _all_answers(parts: Iterable[Part], early: bool) -> list[tuple[str, Reply]] | None:
+    """Return the answers of all `parts` together, or None if any part is not yet known."""
     found: list[tuple[str, Reply]] = []
     for part in parts:
         if (answers := part.answers(early)) is None:

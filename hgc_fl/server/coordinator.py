@@ -1,11 +1,14 @@
-"""Gets one exact sum from the fleet, whatever happens to the fleet meanwhile."""
+"""Gets one exact sum from the fleet, whatever happens to the fleet meanwhile.
 
+Late and dead devices are first left to backup workers, within an *attempt* at the sum. Only when
+an attempt cannot finish is the work sent again, under a new plan.
+"""
+
+import math
 import time
-from collections import defaultdict, deque
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import (
@@ -24,47 +27,45 @@ from device_agents.protocol.names import device_name, is_worker, list_devices
 from device_agents.protocol.ports import Clock
 from device_agents.roles.parent import Parent
 from device_agents.roles.round import Finished
-from device_agents.scheduling.tuning import GATEWAY_SLACK, overrun
+from device_agents.scheduling.tuning import GATEWAY_SLACK
 from device_agents.sums.collector import CheckedSum
 from device_agents.sums.form import zeros
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.planning.model.plan import Plan
-from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence, Waiting
+from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence
 from hgc_fl.server.bits import Bits, ModelLayout
 from hgc_fl.server.channel import Channel as Channel
 from hgc_fl.server.device_data import DeviceData
-from hgc_fl.server.measurements import Knowledge
-from hgc_fl.server.membership import Roster
-from hgc_fl.server.planning_job import Aside, in_background
-from hgc_fl.server.replanner import Steering
-from hgc_fl.server.rollout import Handout
+from hgc_fl.server.measurements import Measurements
+from hgc_fl.server.membership import FleetView, Membership, NoticeKind
+from hgc_fl.server.planning_job import RunJob, run_in_thread
+from hgc_fl.server.replanner import Replanner
 from hgc_fl.server.run_spec import RunSpec
-from hgc_fl.server.scheduler import Dealing
+from hgc_fl.server.scheduler import Scheduler
 from hgc_fl.server.shard_store import ShardStore
 from hgc_fl.server.tally import Tally, asked_workers
+from hgc_fl.server.tuning import ASSEMBLY_QUIET_S, TICK_S, TRACE_INTERVAL_S
+from hgc_fl.server.watchdog import Watchdog
 
-_TICK_S = 0.1
-_SETTLED_S = 4.0
-"""The run starts without the missing devices once nobody has arrived for this long."""
-
-_LEAST_DEADLINE_S = 10.0
-_DEADLINE_ROUNDS = 6
-_TRACE_EVERY_S = 1.0
-
-_OLD_AGENTS = (
-    "{} run(s) the agent of release 0.1.0, so tolerance is bought by computing shards several "
-    "times; update the kits with `hgc-fl deploy`, so that late work is handed on instead"
+_TOO_OLD_FOR_BACKUPS = (
+    "backup execution needs newer agents than release 0.1.0 on {}, so each shard is computed "
+    "several times in every round instead; update the kits with `hgc-fl deploy`"
 )
-_CANNOT_CHOOSE_BITS = (
+_TOO_OLD_FOR_BITS = (
     "bits = {} needs newer agents on {}, so the run goes on with 32; update the kits with "
     "`hgc-fl deploy`"
 )
-_CANNOT_PIN = (
+_TOO_OLD_TO_PIN = (
     "move-partitions = false needs newer agents on {}; update the kits with `hgc-fl deploy`"
 )
 
 
 class Coordinator:
+    """Drives a run's sums. Call `assemble`, then `begin_round` and `sum` for each, then `close`.
+
+    All its work is done inside those calls, on the caller's thread. Only planning runs elsewhere.
+    """
+
     def __init__(
         self,
         spec: RunSpec,
@@ -72,71 +73,52 @@ class Coordinator:
         store: ShardStore,
         observer: Observer,
         clock: Clock = time.monotonic,
-        aside: Aside = in_background,
+        run_job: RunJob = run_in_thread,
     ) -> None:
-        self.round = 0
-        self.plan_number = 0
+        self.round = self.plan_number = 0
         self.tally = Tally()
-        self._channel, self._store, self._observer, self._clock = channel, store, observer, clock
-        self._patience_s = spec.fleet.training.patience_s
+        self._spec, self._channel, self._store, self._data = spec, channel, store, store.on_devices
+        self._observer, self._clock = observer, clock
         self._parent = Parent(channel.send, clock, channel.silence_s, GATEWAY_SLACK)
-        self._roster = Roster(
-            spec.fleet.devices, clock, self._tell, spec.fleet.coding.scheme == "auto"
+        is_auto = spec.fleet.coding.scheme == "auto"
+        self._membership = Membership(spec.fleet.devices, clock, self._notify, is_auto)
+        self._measurements = Measurements(spec.fleet.shards)
+        self._replanner = Replanner(
+            spec, self._parent, self._measurements, self._data, clock, observer, run_job
         )
-        self._data = store.on_devices
-        self._plans = Handout(spec, self._parent, self._roster, clock, self._data)
-        self._knowledge = Knowledge(spec, self._plans, self._roster, self._data)
-        self._dealing = Dealing(self._knowledge.costs, spec.pinned)
-        self._spec = spec
+        self._measurements.set_prior(self._replanner.profile)
+        self._scheduler = Scheduler(self._measurements.costs, spec.pinned)
+        self._watchdog = Watchdog(clock, observer, channel.silence_s)
         self._bits = Bits(spec.fleet.coding.bits, spec.job.seed)
-        self._steering = Steering(
-            spec, self._plans, self._roster, self._knowledge, clock, observer, aside
-        )
-        self._recent_s: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=20))
-        """How long the latest sums of each kind of work took."""
-        self._kind = ""
+        self._ticked_at = self._traced_at = 0.0
+        self._reported_absent: frozenset[str] | None = None
         self._told_of_old_agents = False
-        self._ticked = self._traced = self._announced = 0.0
-        self._progress = (0, 0.0)
-        """How many calls of an app had begun when that number last changed, and when that was."""
-        self._hopeless_since: float | None = None
-        self._absent: frozenset[str] | None = None
-
-    def assemble(self, wait_s: float, timeout_s: float) -> None:
-        """Wait up to `wait_s` for the fleet, and then until a first plan is ready."""
-        started, roster = self._clock(), self._roster
-        self._parent.ping()
-        while roster.absent:
-            self._listen()
-            now = self._clock()
-            enough = any(map(is_worker, roster.devices - roster.absent))
-            settled = now - roster.changed_at > max(_SETTLED_S, self._channel.silence_s / 3)
-            if enough and (settled or now - started > wait_s):
-                self._tell("warning", "", f"starting without {list_devices(roster.absent)}", "")
-                break
-            if now - started > wait_s:
-                raise RunError(
-                    f"no site came within {wait_s:.0f} s; "
-                    f"missing: {list_devices(roster.absent, 50)}; "
-                    "start the agents, and run `hgc-fl doctor` if they are running"
-                )
-            self._announce(started, f"waiting for {list_devices(roster.absent)}", wait_s)
-        roster.quiet, started = False, self._clock()
-        while not self._adopt(urgent=True):
-            self._listen()
-            self._supervise(started, timeout_s)
 
     @property
     def capabilities(self) -> Capability:
-        """The lowest revision of the protocol among the devices that are present."""
-        return self._roster.capabilities
+        """What all the devices that are heard from can do."""
+        return self._fleet.capabilities
 
     @property
     def bits(self) -> int:
-        """Those of the fleet file, unless a device cannot use them."""
+        """Bits for each element: 32 if any agent is too old for the fleet file's."""
         return self._bits.bits
 
+    def continue_from(self, round_: int, plan_number: int) -> None:
+        """Number rounds and plans on from these, as a resumed run must."""
+        self.round, self.plan_number = round_, plan_number
+
+    def assemble(self, wait_s: float, timeout_s: float) -> None:
+        """Wait up to `wait_s` for the fleet, and then up to `timeout_s` for its first plan."""
+        self._wait_for_devices(wait_s)
+        self._membership.start_announcing()
+        started = self._clock()
+        while not self._adopt_next_plan(urgent=True):
+            self._listen()
+            self._supervise("", started, timeout_s)
+
     def begin_round(self, number: int) -> None:
+        """Start a new round's tally. A round may have several sums, as for training and testing."""
         self.round, self.tally = number, Tally()
 
     def sum(
@@ -146,234 +128,277 @@ class Coordinator:
         avoid: Mapping[int, str] | None = None,
         layout: ModelLayout | None = None,
     ) -> CheckedSum:
-        """Return the sum that `work` asks for. Its id and its plan are filled in here.
+        """Return the sum that `work` asks for, or raise `RunError`. Its id and plan are set here.
 
         A shard in `avoid` is computed by a holder other than that worker, if it has one. Only
-        work with a `layout` travels in the run's bits.
+        work with a `layout` travels in the run's bits. For an app, `timeout_s` is for each call.
         """
-        self._roster.new_round()
-        self._adopt(urgent=False)
-        started, self._kind = self._clock(), work.kind
-        if started - self._traced >= _TRACE_EVERY_S:
-            self._traced, work = started, replace(work, trace=True)
-        self._knowledge.sampled |= bool(work.shards) and not avoid
-        if self._spec.job.task == APP and not self._knowledge.is_schedulable:
+        self._membership.begin_sum()
+        self._adopt_next_plan(urgent=False)
+        started = self._clock()
+        if started - self._traced_at >= TRACE_INTERVAL_S:
+            self._traced_at, work = started, replace(work, trace=True)
+        if work.shards and not avoid:
+            self._measurements.note_sampled()
+        if self._spec.job.task == APP and not self._schedules:
             timeout_s *= len(work.shards) or self._spec.fleet.shards  # No call is seen to begin.
-        attempt, repeated, overdue = self._clock(), False, frozenset[str]()
         if layout and not self._channel.carries_data:  # Over a SuperLink, models travel whole.
             layout = layout._replace(places=())
-        asked = self._attempt(work, layout, avoid)
-        deadline_s = self._deadline_s(asked)
+
+        attempted, repeated, hung = self._clock(), False, frozenset[str]()
+        sent = self._attempt(work, layout, avoid)
+        hang_timeout_s = math.inf if self._spec.pinned else self._watchdog.hang_timeout_s(sent)
         while not (finished := self._listen()):
-            if not self._has_any(work):
-                self._note_missing(work)
+            if not self._plan_has_any(work):
+                self._note_missing_data(work)
                 return CheckedSum(zeros(work.length), (), (), 0.0, {})
-            self._supervise(started, timeout_s)
-            if self._must_repeat() or asked.bits not in (USUAL_BITS, self.bits):
-                attempt, repeated = self._clock(), True
-                asked = self._attempt(work, layout, avoid)
-            elif self._clock() - attempt > deadline_s:
-                late = self._roster.awaited - self._roster.absent - self._silent()
-                if len(late) <= max(len(asked_workers(asked, self._plan)) / 2, 1):
-                    self._roster.set_overdue(late, deadline_s)  # If most are late, none is hung.
-                    overdue |= late
-                deadline_s = 2 * (self._clock() - attempt)
-        self._recent_s[work.kind].append(self._clock() - attempt)
-        if not repeated:  # Those who were overdue have finished the round after all.
-            self._roster.readmit(overdue)
-        self.tally.add(finished, self._plan, self._parent.children, asked)
-        self._knowledge.workload.note_sum(started, self._clock(), asked_workers(asked, self._plan))
-        self._note_missing(work)
-        self._knowledge.learn(asked, finished.sum)
-        self._steering.tick(self.round + 1)
+            self._supervise(work.kind, started, timeout_s)
+            if self._needs_new_attempt() or sent.bits not in (USUAL_BITS, self.bits):
+                attempted, repeated = self._clock(), True
+                sent = self._attempt(work, layout, avoid)
+            elif self._clock() - attempted > hang_timeout_s:
+                hung |= self._quarantine_hung(sent, hang_timeout_s)
+                hang_timeout_s = 2 * (self._clock() - attempted)
+
+        self._watchdog.add_sum(work.kind, self._clock() - attempted)
+        if not repeated:  # Those that seemed to have hung have finished the sum after all.
+            self._membership.readmit_hung(hung)
+        self._record(finished, sent, started)
+        self._replanner.tick(self.round + 1, self._fleet)
         return finished.sum
 
     def note_size(self, shard: int, examples: float) -> None:
-        """Take a size that only an app's own reply tells. It helps to forecast the shard's time."""
-        self._knowledge.costs.examples[shard] = examples
+        """Record a partition's size, where only the app's own reply tells it."""
+        self._measurements.note_examples(shard, examples)
 
     def close(self) -> None:
-        """Release the devices, and report the last measurements."""
+        """Tell the devices that the run is over, and report the last measurements."""
         self._parent.keep_plans(())
         self._parent.ping()
-        if any(self._recent_s.values()):  # Measurements climb a hop with each heartbeat.
+        if self._measurements.workload.sums:  # Measurements climb one hop with each heartbeat.
             with suppress(RunError):
-                self._linger()
+                self._listen_for(2 * TICK_S)
                 self._parent.ping()
-                self._linger()
-        self._steering.measure()
+                self._listen_for(2 * TICK_S)
+        self._replanner.finish(self._fleet)
 
-    def _linger(self) -> None:
-        until = self._clock() + 2 * _TICK_S
-        while self._clock() < until:
-            self._listen()
+    @property
+    def _fleet(self) -> FleetView:
+        return self._membership.view
 
     @property
     def _plan(self) -> Plan:
-        assert self._plans.current
-        return self._plans.current.plan
+        assert self._replanner.current
+        return self._replanner.current.plan
 
-    def _has_any(self, work: Work) -> bool:
-        """Say whether the plan has any of the shards that `work` selects."""
-        return not (
-            self._data and work.shards and set(work.shards).isdisjoint(self._plan.top.shards)
-        )
+    @property
+    def _schedules(self) -> bool:
+        """Whether each round gets a schedule of its own, as far as its plan allows."""
+        return self._spec.schedules_rounds(self.capabilities)
 
-    def _note_missing(self, work: Work) -> None:
-        if self._data:
-            left_out = set(work.shards or range(len(self._data.homes))) - set(self._plan.top.shards)
-            self.tally.missing.update(self._data.homes[shard] for shard in left_out)
+    def _wait_for_devices(self, wait_s: float) -> None:
+        """Wait until all devices have come, or until some worker has and no more are coming."""
+        started = self._clock()
+        quiet_s = max(ASSEMBLY_QUIET_S, self._channel.silence_s / 3)
+        self._parent.ping()
+        while self._fleet.absent:
+            self._listen()
+            now, absent = self._clock(), self._fleet.absent
+            any_worker = any(map(is_worker, self._membership.devices - absent))
+            if any_worker and (now - self._fleet.changed_at > quiet_s or now - started > wait_s):
+                self._notify("warning", "", f"starting without {list_devices(absent)}")
+                return
+            if now - started > wait_s:
+                raise RunError(
+                    f"no site came within {wait_s:.0f} s; missing: {list_devices(absent, 50)}; "
+                    "start the agents, and run `hgc-fl doctor` if they are running"
+                )
+            self._watchdog.announce(started, f"waiting for {list_devices(absent)}", wait_s)
 
     def _attempt(
         self, work: Work, layout: ModelLayout | None, avoid: Mapping[int, str] | None
     ) -> Work:
-        """Ask for the sum, and return the work as it was sent."""
-        assert self._plans.current
-        work = replace(self._bits.applied(work, layout), plan=self._plans.current.id)
-        if self._knowledge.is_schedulable and self._plan.is_schedulable and self._has_any(work):
-            ready = self._roster.workers_ready_for(work.plan)
-            work = self._dealing.dealt(work, self._plan, self._steering.profile, ready)
-        self._roster.failed.clear()
-        self._parent.hold(work)
+        """Send `work` to the gateways under the current plan, and return it as it was sent."""
+        assert self._replanner.current
+        work = replace(self._bits.applied(work, layout), plan=self._replanner.current.id)
+        if self._schedules and self._plan.is_schedulable and self._plan_has_any(work):
+            ready = self._fleet.ready_workers(work.plan)
+            work = self._scheduler.schedule(work, self._plan, self._replanner.profile, ready)
+        self._membership.begin_attempt()
+        self._parent.start_work(work)
         if avoid and Capability.BACKUPS in self.capabilities:
             shards = set(self._plan.top.shards).intersection(work.shards or self._plan.top.shards)
             terms = tuple(Term(shard, 1.0, 0.0) for shard in sorted(shards))
-            self._parent.take_on(
-                BackupTask(0, OWN, terms, avoid=tuple(map(Avoid._make, avoid.items())))
-            )
+            task = BackupTask(0, OWN, terms, avoid=tuple(map(Avoid._make, avoid.items())))
+            self._parent.request_backup_sum(task)
         else:
-            self._parent.ask_for_rows()
-            self._parent.try_idle(work)
+            self._parent.request_rows()
+            self._parent.probe_idle(work)
         return work
 
-    def _must_repeat(self) -> bool:
-        """Say whether this attempt cannot finish, while a new one could."""
-        plan, roster, round_ = self._plan, self._roster, self._parent.round
-        lost = roster.absent.union(roster.failed)
+    def _needs_new_attempt(self) -> bool:
+        """Say whether this attempt cannot finish while a new one could. May adopt a new plan."""
+        plan, lost, round_ = self._plan, self._membership.lost, self._parent.round
         if lost and not plan.decodes_without(lost):
-            return self._adopt(urgent=True) or plan.decodes_without(roster.absent)
-        in_doubt = (round_ and round_.stuck) or (roster.disagreement and plan.mixes)
-        return bool(in_doubt) and self._adopt(urgent=True)
+            return self._adopt_next_plan(urgent=True) or plan.decodes_without(self._fleet.absent)
+        in_doubt = (round_ and round_.stuck) or (self._membership.replicas_disagree and plan.mixes)
+        return bool(in_doubt) and self._adopt_next_plan(urgent=True)
 
-    def _adopt(self, urgent: bool) -> bool:
-        if not self._plans.promote(urgent):
+    def _quarantine_hung(self, sent: Work, waited_s: float) -> frozenset[str]:
+        """Quarantine and return the devices that send heartbeats but have not replied to `sent`.
+
+        If most workers are that late, the work is just long, and none is taken to have hung.
+        """
+        silent_since = self._clock() - self._channel.silence_s
+        silent = {name for name, c in self._parent.children.items() if c.heard_at < silent_since}
+        late = self._fleet.awaited - self._fleet.absent - silent
+        if len(late) > max(len(asked_workers(sent, self._plan)) / 2, 1):
+            return frozenset()
+        self._membership.quarantine_hung(late, waited_s)
+        return late
+
+    def _record(self, finished: Finished, sent: Work, started: float) -> None:
+        """Add a finished sum to the round's tally and to the measurements."""
+        self.tally.add(finished, self._plan, self._parent.children, sent)
+        self._note_missing_data(sent)
+        self._measurements.workload.add_sum(started, self._clock(), asked_workers(sent, self._plan))
+        self._measurements.add_sum(sent, finished.sum, bool(self._fleet.absent))
+
+    def _plan_has_any(self, work: Work) -> bool:
+        """Say whether the plan has any of the shards that `work` selects, or has left out all."""
+        return not (
+            self._data and work.shards and set(work.shards).isdisjoint(self._plan.top.shards)
+        )
+
+    def _note_missing_data(self, work: Work) -> None:
+        """Mark the round as partial if the plan leaves out data that `work` asks for."""
+        if self._data:
+            left_out = set(work.shards or range(len(self._data.homes))) - set(self._plan.top.shards)
+            self.tally.add_missing(self._data.homes[shard] for shard in left_out)
+
+    def _adopt_next_plan(self, urgent: bool) -> bool:
+        """Switch to the next plan and announce it, if its devices are ready. Say whether it was."""
+        if not self._replanner.adopt_next(self._fleet, urgent):
             return False
-        assert self._plans.current
-        plan, reason = self._plans.current.plan, self._plans.current.reason
+        assert self._replanner.current
+        plan, reason = self._plan, self._replanner.current.reason
         self.plan_number += 1
         self._observer(PlanAdopted(self.plan_number, self.round, reason, plan.to_json(self.bits)))
         for warning in plan.warnings:
-            self._tell("warning", "", warning, "")
+            self._notify("warning", "", warning)
         return True
 
     def _listen(self) -> Finished | None:
+        """Handle the messages and timers that are due. Return the sum if one has completed it.
+
+        This is one turn of the event loop. It waits a moment if nothing has arrived.
+        """
         finished = None
-        for name, message in self._channel.receive():
+        for gateway, message in self._channel.receive():
             if isinstance(message, Fetch):
                 if piece := self._store.piece(message):
-                    self._channel.send(name, piece)
+                    self._channel.send(gateway, piece)
                 continue
             if self._data:
-                self._pass_on(self._data, name, message)
-            finished = self._parent.receive(name, message) or finished
+                self._give_to_device_data(self._data, gateway, message)
+            finished = self._parent.receive(gateway, message) or finished
             if isinstance(message, Status):
-                named = (s._replace(device=device_name(name, s.device)) for s in message.samples)
-                self._knowledge.observe(s for s in named if s.device in self._roster.devices)
+                named = (s._replace(device=device_name(gateway, s.device)) for s in message.samples)
+                self._measurements.add_samples(
+                    sample for sample in named if sample.device in self._membership.devices
+                )
         if self._clock() >= self._parent.watch_at:
             self._parent.watch()
-        if self._clock() - self._ticked >= _TICK_S:
-            self._ticked = self._clock()
-            self._parent.tick()
-            self._knowledge.observe(self._parent.samples)
-            self._parent.samples.clear()
-            self._roster.update(self._parent, self._plans.ids)
-            self._knowledge.workload.update(self._roster.rolls)
-            if self._roster.absent != self._absent:
-                self._absent = self._roster.absent
-                self._observer(Presence(self._absent))
-            self._suit_the_devices()
+        if self._clock() - self._ticked_at >= TICK_S:
+            self._ticked_at = self._clock()
+            self._tick()
         return finished
 
-    def _pass_on(self, data: DeviceData, gateway: str, message: Incoming) -> None:
-        """Data that turns up unusable during a run stays left out, and does not end the run."""
+    def _listen_for(self, seconds: float) -> None:
+        """Run the event loop for that long."""
+        until = self._clock() + seconds
+        while self._clock() < until:
+            self._listen()
+
+    def _tick(self) -> None:
+        """Read the heartbeats into the membership and the measurements, and act on them."""
+        parent = self._parent
+        parent.tick()
+        self._measurements.add_samples(parent.drain_samples())
+        statuses = {name: child.status for name, child in parent.children.items()}
+        self._membership.update(statuses, parent.awaited, parent.faults, self._replanner.plan_ids)
+        self._measurements.workload.update(self._fleet.workers)
+        if self._fleet.absent != self._reported_absent:
+            self._reported_absent = self._fleet.absent
+            self._observer(Presence(self._fleet.absent))
+        if self._data and (arrived := self._data.tick()):
+            self._replanner.plan_for_new_data(arrived)
+        if self._membership.replicas_disagree:
+            self._replanner.avoid_mixing()
+        if self._schedules and self._measurements.any_sampled:
+            self._replanner.avoid_coded_replicas()
+        self._adapt_to_old_agents()
+
+    def _give_to_device_data(self, data: DeviceData, gateway: str, message: Incoming) -> None:
+        """Show `data` a gateway's message. Data that proves unusable only causes a warning here."""
         try:
             data.receive(gateway, message)
         except InputError as error:
-            self._tell("warning", "", f"{error}; that data stays left out", "")
+            self._notify("warning", "", f"{error}; that data stays left out")
 
-    def _suit_the_devices(self) -> None:
-        if self._data and (arrived := self._data.tick()):
-            self._steering.plan_again(f"the data of {list_devices(arrived)} has come")
-        if self._roster.disagreement:
-            self._steering.stop_mixing()
-        if self._knowledge.is_schedulable and self._knowledge.sampled:
-            self._steering.stop_coding()
-        if self._spec.pinned and (old := self._roster.lacking(Capability.SCHEDULING)):
-            raise RunError(_CANNOT_PIN.format(list_devices(old)))
-        if self.bits != USUAL_BITS and (old := self._roster.lacking(Capability.BITS)):
-            self._tell("note", "", _CANNOT_CHOOSE_BITS.format(self.bits, list_devices(old)), "")
+    def _adapt_to_old_agents(self) -> None:
+        """Do without the features that some agent lacks, or raise `RunError` if the run cannot."""
+        if self._spec.pinned and (old := self._fleet.lacking(Capability.SCHEDULING)):
+            raise RunError(_TOO_OLD_TO_PIN.format(list_devices(old)))
+        if self.bits != USUAL_BITS and (old := self._fleet.lacking(Capability.BITS)):
+            self._notify("note", "", _TOO_OLD_FOR_BITS.format(self.bits, list_devices(old)))
             self._bits.give_up()
-        if not self._told_of_old_agents and (old := self._roster.lacking(Capability.BACKUPS)):
+        if not self._told_of_old_agents and (old := self._fleet.lacking(Capability.BACKUPS)):
             self._told_of_old_agents = True
-            self._steering.do_without_handing_on()
-            self._tell("warning", "", _OLD_AGENTS.format(list_devices(old)), "")
+            self._replanner.avoid_backups()
+            self._notify("warning", "", _TOO_OLD_FOR_BACKUPS.format(list_devices(old)))
 
-    def _supervise(self, started: float, timeout_s: float) -> None:
-        """Steer, say whom a long wait is for, and end one that has reached its bound."""
-        steering, roster, now = self._steering, self._roster, self._clock()
-        steering.tick(self.round)
-        current = self._plans.current
-        if steering.hopeless and not (current and current.plan.decodes_without(roster.absent)):
-            self._hopeless_since = self._hopeless_since or now
-            if roster.readmit(roster.devices):
-                return
-            if error := roster.commonest_fault():
-                raise error
-            missing = list_devices(roster.absent, 50)
-            if now - self._hopeless_since > self._patience_s:
-                raise self._knowledge.shortage(roster.absent) or RunError(
-                    f"too few devices are left for a plan; missing: {missing}"
-                )
-            self._announce(self._hopeless_since, f"waiting for {missing}", self._patience_s)
+    def _supervise(self, kind: str, started: float, timeout_s: float) -> None:
+        """Let the replanner work, say whom a long wait is for, and raise `RunError` at its bound.
+
+        `kind` is that of the work, and `started` when the wait began.
+        """
+        self._replanner.tick(self.round, self._fleet)
+        if self._replanner.is_stuck(self._fleet):
+            self._wait_without_plan()
             return
-        self._hopeless_since = None
-        if (
-            self._knowledge.is_schedulable
-        ):  # Each call has its own limit, so a queue of them needs none.
-            if (calls := self._knowledge.workload.calls.total()) != self._progress[0]:
-                self._progress = calls, now
-            started = max(started, self._progress[1])
-        usual_s = _DEADLINE_ROUNDS / 3 * max(self._recent_s[self._kind], default=0.0)
-        usual_s = max(usual_s, _LEAST_DEADLINE_S / 3) if usual_s else 0.0
-        if now - started > min(timeout_s, max(2.0, usual_s)):
-            loading = self._plans.unready()
-            late = list_devices(loading or roster.awaited or roster.absent)
-            text = f"waiting for {late or 'a plan'}{' to get ready' if loading else ''}"
-            if lacking := sum(child.status.lacking for child in self._parent.children.values()):
-                text += f", with {lacking / 1e6:.0f} MB still to be copied"
-            if now - started > timeout_s:
-                raise RunError(f"gave up after {timeout_s:.0f} s of {text}")
-            self._announce(started, text, timeout_s)
+        self._watchdog.note_plan_possible()
+        if self._schedules:  # Each call has its own limit, so a queue of them needs none.
+            started = max(started, self._watchdog.last_call_at(self._measurements.workload.calls))
+        self._watchdog.check(kind, started, timeout_s, self._describe_wait)
 
-    def _silent(self) -> set[str]:
-        """Return the gateways that are not hung, but will soon be either heard or gone."""
-        since = self._clock() - self._channel.silence_s
-        return {name for name, child in self._parent.children.items() if child.heard < since}
+    def _wait_without_plan(self) -> None:
+        """Handle a moment at which too few devices are present for any plan.
 
-    def _deadline_s(self, work: Work) -> float:
-        """Until a sum of this kind has finished, nothing says how long one should take."""
-        if self._spec.pinned or not (recent_s := self._recent_s[self._kind]):
-            return float("inf")
-        sigma = max((cost.sigma for cost in work.costs), default=0.0)
-        expected_s = work.expected_ms / 1e3 * (1 + overrun(sigma))
-        least_s = max(_LEAST_DEADLINE_S, 2 * self._channel.silence_s)
-        return max(least_s, _DEADLINE_ROUNDS * max(*recent_s, expected_s))
+        Devices that had only hung get another chance. A quarantine for a fault ends the run at
+        once. Otherwise the missing devices have `patience-s` to come back.
+        """
+        since, patience_s = self._watchdog.planless_since(), self._spec.fleet.training.patience_s
+        if self._membership.readmit_hung(self._membership.devices):
+            return
+        if error := self._membership.commonest_fault():
+            raise error
+        missing = list_devices(self._fleet.absent, 50)
+        if self._clock() - since > patience_s:
+            raise self._replanner.data_shortage(self._fleet.absent) or RunError(
+                f"too few devices are left for a plan; missing: {missing}"
+            )
+        self._watchdog.announce(since, f"waiting for {missing}", patience_s)
 
-    def _announce(self, since: float, text: str, bound_s: float) -> None:
-        now = self._clock()
-        if now - since >= 1 and now - self._announced >= 1:
-            self._announced = now
-            self._observer(Waiting(f"{text} ({now - since:.0f} of at most {bound_s:.0f} s)"))
+    def _describe_wait(self) -> str:
+        """Return whom the coordinator waits for, such as "waiting for lab/pi-1 to get ready"."""
+        unready = self._replanner.unready(self._fleet)
+        late = list_devices(unready or self._fleet.awaited or self._fleet.absent)
+        text = f"waiting for {late or 'a plan'}{' to get ready' if unready else ''}"
+        if lacking := sum(child.status.lacking for child in self._parent.children.values()):
+            text += f", with {lacking / 1e6:.0f} MB still to be copied"
+        return text
 
-    def _tell(self, kind: Any, device: str, text: str, detail: str) -> None:
+    def _notify(self, kind: NoticeKind, device: str, text: str, detail: str = "") -> None:
+        """Send the observer a notice about a device, or with no `device` about the whole run."""
         self._observer(Notice(self.round, kind, device, text, detail))

@@ -1,27 +1,39 @@
-"""Who can be counted on: the devices that are heard from and have not been set aside."""
+"""Membership: which devices can be counted on, from their heartbeats and their faults.
 
+    a device is   while                                           and is
+    present       its heartbeats arrive                           given work
+    quarantined   it serves its time for a fault, or for a hang   absent
+    gone          no heartbeat arrives                            absent
+
+A quarantine ends when its time is up, or when the device restarts.
+"""
+
+import math
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from operator import and_
+from typing import Literal
 
 from device_agents.protocol.capabilities import CURRENT, Capability
-from device_agents.protocol.messages import Fault, WorkerStatus
+from device_agents.protocol.messages import Fault, Status, WorkerStatus
 from device_agents.protocol.names import device_name, gateway_of, list_devices
 from device_agents.protocol.ports import Clock
-from device_agents.roles.parent import Parent
 from hgc_fl.errors import RunError
+from hgc_fl.server.tuning import (
+    FAILURES_TO_BLAME_SHARD,
+    FIRST_QUARANTINE_S,
+    MAX_QUARANTINE_DOUBLINGS,
+    REPEAT_WARNING_S,
+)
 
-Tell = Callable[[str, str, str, str], None]
+NoticeKind = Literal["left", "joined", "fault", "warning", "note"]
+Notify = Callable[[NoticeKind, str, str, str], None]
 """Takes a notice's kind, device, text and detail."""
 
-_FIRST_COOL_DOWN_S = 30.0
-_FAILURES_ON_A_SHARD = 3
-"""When this many devices fail on one shard in one round, the fault is not theirs."""
-
-_TWINS = "two agents run from its kit; stop one, and give each board a kit of its own"
-_PLAIN_SUMS = "the run goes on with plain sums, which take one copy of each shard"
+_TWO_AGENTS = "two agents run from its kit; stop one, and give each board a kit of its own"
+_PLAIN_SUMS = "the run goes on with plain sums, which take one result for each shard"
 _ADVICE = {
     "non-finite": "the model has diverged, or the data is not finite; lower the learning rate",
     "disagree": 'the task is not reproducible; seed it, or set code = "repetition"',
@@ -31,168 +43,235 @@ _ADVICE = {
 
 
 @dataclass(frozen=True)
-class _Suspension:
-    until: float
-    fault: Fault | None
-    """None for a device that merely missed a deadline."""
+class FleetView:
+    """The membership at one moment."""
 
+    absent: frozenset[str]
+    """The devices that are gone or quarantined."""
+    changed_at: float = 0.0
+    """When that set last changed."""
+    statuses: Mapping[str, Status | WorkerStatus] = field(default_factory=dict)
+    """The latest status of each device that is heard from, quarantined or not."""
+    awaited: frozenset[str] = frozenset()
+    """The devices that owe a reply. A gateway is named only if none of its workers does."""
 
-class Roster:
-    def __init__(
-        self, devices: Collection[str], clock: Clock, tell: Tell, may_stop_mixing: bool = False
-    ) -> None:
-        """With `may_stop_mixing`, copies that differ are a `disagreement` and nobody's fault."""
-        self.devices = frozenset(devices)
-        self.absent = self.devices
-        self.changed_at = clock()
-        self.failed: dict[str, Fault] = {}
-        """The devices that have failed in the present attempt at a round."""
-        self.ready: Mapping[str, tuple[int, ...]] = {}
-        self.awaited: frozenset[str] = frozenset()
-        self.rolls: dict[str, WorkerStatus] = {}
-        self._revisions: dict[str, Capability] = {}
-        self.disagreement = False
-        self._may_stop_mixing = may_stop_mixing
-        self.quiet = True
-        """While the fleet is still assembling, comings and goings are not worth a notice."""
-        self._clock = clock
-        self._tell = tell
-        self._boots: dict[str, int] = {}
-        self._former: deque[tuple[str, int]] = deque(maxlen=100)
-        self._suspended: dict[str, _Suspension] = {}
-        self._suspensions: Counter[str] = Counter()
-        self._seen: deque[int] = deque(maxlen=10 * len(devices) + 1000)
-        self._warned: dict[str, float] = {}
-        self._failed_on: dict[int, set[str]] = {}
-
-    @property
+    @cached_property
     def capabilities(self) -> Capability:
-        """The lowest revision of the protocol among the devices that are heard from."""
-        return reduce(and_, self._revisions.values(), CURRENT)
+        """What every device that is heard from can do."""
+        return reduce(and_, (status.capabilities for status in self.statuses.values()), CURRENT)
 
-    def workers_ready_for(self, plan: int) -> list[str]:
-        present = (d for d in self.rolls if self.absent.isdisjoint((d, gateway_of(d))))
-        return [worker for worker in present if plan in self.ready[worker]]
+    @cached_property
+    def workers(self) -> Mapping[str, WorkerStatus]:
+        """The statuses of the workers alone."""
+        return {d: s for d, s in self.statuses.items() if isinstance(s, WorkerStatus)}
 
     def lacking(self, needed: Capability) -> list[str]:
-        return [device for device, own in self._revisions.items() if needed not in own]
+        """Return the devices whose agents are too old for a capability."""
+        if needed in self.capabilities:
+            return []
+        return [d for d, status in self.statuses.items() if needed not in status.capabilities]
 
-    def new_round(self) -> None:
-        self._failed_on.clear()
+    def is_ready(self, device: str, plan: int) -> bool:
+        """Say whether a device has the shards and the task of the plan with this id."""
+        return device in self.statuses and plan in self.statuses[device].ready
 
-    def update(self, parent: Parent, plans: Collection[int]) -> None:
-        """Read the latest heartbeats. Raise `RunError` if they show a fault that no plan avoids."""
-        boots, ready, awaited, faults = {}, {}, set(), list(parent.faults)
-        self.rolls, self._revisions, asked = {}, {}, parent.awaited
-        for name, child in parent.children.items():
-            status = child.status
-            boots[name], ready[name] = status.boot, status.ready
-            rolls = {device_name(name, roll.name): roll for roll in status.workers}
-            for device in rolls.keys() & self.devices:
-                boots[device], ready[device] = rolls[device].boot, rolls[device].ready
-                self.rolls[device], self._revisions[device] = (
-                    rolls[device],
-                    rolls[device].capabilities,
-                )
-            self._revisions[name] = status.capabilities
-            if name in asked:
-                awaited |= {device for device, roll in rolls.items() if roll.awaited} or {name}
+    def ready_workers(self, plan: int) -> list[str]:
+        """Return the workers that are present, behind a present gateway, and ready for a plan."""
+        present = (w for w in self.workers if self.absent.isdisjoint((w, gateway_of(w))))
+        return [worker for worker in present if self.is_ready(worker, plan)]
+
+
+@dataclass(frozen=True)
+class _Quarantine:
+    until: float
+    fault: Fault | None
+    """None for a device that has hung, and so may only have been slow."""
+
+
+class Membership:
+    """Follows the fleet's devices, reports who comes and goes, and quarantines the faulty.
+
+    With `can_avoid_mixing`, replicas that disagree are nobody's fault: the plan can change to one
+    that never mixes two results for a shard.
+    """
+
+    def __init__(
+        self, devices: Collection[str], clock: Clock, notify: Notify, can_avoid_mixing: bool = False
+    ) -> None:
+        self.devices = frozenset(devices)
+        self._clock, self._notify, self._can_avoid_mixing = clock, notify, can_avoid_mixing
+        self._view = FleetView(self.devices, clock())
+        self._announces = self._replicas_disagree = False
+        self._earlier_boots: deque[tuple[str, int]] = deque(maxlen=100)
+        self._quarantined: dict[str, _Quarantine] = {}
+        self._quarantine_counts: Counter[str] = Counter()
+        self._seen_faults: deque[int] = deque(maxlen=10 * len(devices) + 1000)
+        """Their serial numbers. Each heartbeat repeats its device's latest faults."""
+        self._muted_until: dict[str, float] = {}
+        self._failed: set[str] = set()
+        self._failed_on_shard: dict[int, set[str]] = {}
+
+    @property
+    def view(self) -> FleetView:
+        return self._view
+
+    @property
+    def lost(self) -> frozenset[str]:
+        """The devices that are absent, or that have failed in the present attempt at a sum."""
+        return self._view.absent.union(self._failed)
+
+    @property
+    def replicas_disagree(self) -> bool:
+        """Whether two replicas of a shard have given different results in this run."""
+        return self._replicas_disagree
+
+    def start_announcing(self) -> None:
+        """Report each device that comes or goes from now on. While a fleet assembles, all come."""
+        self._announces = True
+
+    def begin_sum(self) -> None:
+        """Start a new count of the devices that fail on each shard."""
+        self._failed_on_shard.clear()
+
+    def begin_attempt(self) -> None:
+        """Forget who failed in the last attempt at a sum. Their quarantines go on."""
+        self._failed.clear()
+
+    def update(
+        self,
+        gateways: Mapping[str, Status],
+        awaited: Collection[str],
+        faults: Iterable[Fault],
+        plans: Collection[int],
+    ) -> None:
+        """Read the present gateways' latest heartbeats, which speak for their workers too.
+
+        `awaited` are the gateways that owe a reply, and `faults` those that the server has found
+        itself. Faults of other than these `plans` are ignored. Raise `RunError` for a fault that no
+        plan can avoid.
+        """
+        statuses: dict[str, Status | WorkerStatus] = {}
+        owing, faults = set[str](), list(faults)
+        for name, status in gateways.items():
+            workers = {device_name(name, worker.name): worker for worker in status.workers}
+            statuses[name] = status
+            statuses |= {device: w for device, w in workers.items() if device in self.devices}
+            if name in awaited:
+                owing |= {device for device, worker in workers.items() if worker.awaited} or {name}
             faults += [f._replace(device=device_name(name, f.device)) for f in status.faults]
-        self.ready, self.awaited = ready, frozenset(awaited)
-        self._take_boots(boots)
-        seen = set(self._seen) if faults else set()
+        before = self._view.statuses
+        self._view = replace(self._view, statuses=statuses, awaited=frozenset(owing))
+        self._note_comings_and_goings(_boots(before), _boots(statuses))
+        seen = set(self._seen_faults) if faults else set()
         for fault in faults:
             if fault.serial not in seen and (fault.plan in plans or not fault.plan):
-                self._seen.append(fault.serial)
+                self._seen_faults.append(fault.serial)
                 self._take_fault(fault)
         now = self._clock()
-        self._suspended = {d: s for d, s in self._suspended.items() if s.until > now}
-        self._recount()
+        self._quarantined = {d: q for d, q in self._quarantined.items() if q.until > now}
+        self._update_absent()
 
-    def _recount(self) -> None:
-        absent = self.devices.difference(self._boots).union(self._suspended)
-        if absent != self.absent:
-            self.absent, self.changed_at = absent, self._clock()
-
-    def set_overdue(self, devices: Collection[str], waited_s: float) -> None:
+    def quarantine_hung(self, devices: Collection[str], waited_s: float) -> None:
+        """Quarantine devices that send heartbeats, but have not replied within `waited_s`."""
         for device in devices:
-            self._suspend(device, None)
-            self._tell("fault", device, f"it has not replied within {waited_s:.0f} s", "")
+            self._quarantine(device, None)
+            self._notify("fault", device, f"it has not replied within {waited_s:.0f} s", "")
 
-    def readmit(self, devices: Collection[str]) -> bool:
-        """Count again on those of `devices` who only missed a deadline, and say if any did."""
-        before = len(self._suspended)
-        self._suspended = {d: s for d, s in self._suspended.items() if s.fault or d not in devices}
-        self._recount()
-        return len(self._suspended) < before
+    def readmit_hung(self, devices: Collection[str]) -> bool:
+        """End the quarantine of those `devices` that had only hung, and say if there were any."""
+        before = self._quarantined
+        self._quarantined = {d: q for d, q in before.items() if q.fault or d not in devices}
+        self._update_absent()
+        return len(self._quarantined) < len(before)
 
     def commonest_fault(self) -> RunError | None:
-        """Return the commonest fault of those who are set aside, as the cause of the run's end."""
-        faults = [s.fault for s in self._suspended.values() if s.fault]
+        """Return an error that names the commonest fault of the quarantined devices, if any."""
+        faults = [q.fault for q in self._quarantined.values() if q.fault]
         if not faults:
             return None
         kind = Counter(fault.kind for fault in faults).most_common(1)[0][0]
-        alike = [fault for fault in faults if fault.kind == kind]
-        others = f" (also {list_devices(f.device for f in alike[1:])})" if alike[1:] else ""
+        first, *others = (fault for fault in faults if fault.kind == kind)
+        also = f" (also {list_devices(fault.device for fault in others)})" if others else ""
         advice = f"; {_ADVICE[kind]}" if kind in _ADVICE else ""
-        return RunError(f"{alike[0].device}: {alike[0].text}{others}{advice}")
+        return RunError(f"{first.device}: {first.text}{also}{advice}")
 
-    def _take_boots(self, boots: dict[str, int]) -> None:
-        before, self._boots = self._boots, boots
-        came = {device for device, boot in boots.items() if before.get(device) != boot}
+    def _update_absent(self) -> None:
+        """Put the devices that are now gone or quarantined into the view."""
+        absent = self.devices.difference(self._view.statuses).union(self._quarantined)
+        if absent != self._view.absent:
+            self._view = replace(self._view, absent=absent, changed_at=self._clock())
+
+    def _note_comings_and_goings(self, before: Mapping[str, int], now: Mapping[str, int]) -> None:
+        """Report who has joined, restarted or left, by each device's boot number then and now.
+
+        Restarting or leaving ends a quarantine. A boot number that comes back shows that two agents
+        share one kit.
+        """
+        came = {device for device, boot in now.items() if before.get(device) != boot}
         for device in came & before.keys():
-            self._suspended.pop(device, None)
-        self._former.extend((device, before[device]) for device in came & before.keys())
-        twins = {device for device in came if (device, boots[device]) in self._former}
-        for device in twins:
-            self._warn(device, _TWINS, key=f"{device} twice", quiet_s=1e9)
-        if self.quiet:
+            self._quarantined.pop(device, None)
+            self._earlier_boots.append((device, before[device]))
+        doubled = {device for device in came if (device, now[device]) in self._earlier_boots}
+        for device in doubled:
+            self._notify_once("warning", device, _TWO_AGENTS, key=f"{device} twice")
+        if not self._announces:
             return
-        for device in sorted(came - twins):
-            self._tell("joined", device, "it restarted" if device in before else "it is here", "")
-        for device in sorted(before.keys() - boots.keys()):
-            self._suspended.pop(device, None)
+        for device in sorted(came - doubled):
+            text = "it restarted" if device in before else "its heartbeats have started"
+            self._notify("joined", device, text, "")
+        for device in sorted(before.keys() - now.keys()):
+            self._quarantined.pop(device, None)
             gateway = gateway_of(device)  # One that has just started knows no worker yet.
-            if gateway == device or (gateway in boots and gateway not in came):
-                self._tell("left", device, "its heartbeats have stopped", "")
+            if gateway == device or (gateway in now and gateway not in came):
+                self._notify("left", device, "its heartbeats have stopped", "")
 
     def _take_fault(self, fault: Fault) -> None:
+        """Report a new fault, and quarantine its device unless it is only a note or a warning."""
+        device, text = fault.device, fault.text
         if fault.kind == "note":
-            self._warn(fault.device, fault.text, fault.text, 1e9, "note")
+            self._notify_once("note", device, text, key=text)
+        elif device not in self.devices:
             return
-        if fault.device not in self.devices:
-            return
-        if fault.kind in ("warning", "garbled"):
-            key, quiet_s = (fault.text, 1e9) if fault.kind == "warning" else (fault.device, 10.0)
-            self._warn(fault.device, fault.text, key, quiet_s)
-            return
-        if fault.kind == "disagree" and self._may_stop_mixing:
-            self.disagreement = True
-            self._warn(fault.device, f"{fault.text}; {_PLAIN_SUMS}", _PLAIN_SUMS, 1e9)
-            return
-        self.failed[fault.device] = fault
-        if fault.device not in self._suspended or not self._suspended[fault.device].fault:
-            self._tell("fault", fault.device, fault.text, fault.detail)
-            self._suspend(fault.device, fault)
-        if fault.shard >= 0:
-            failing = self._failed_on.setdefault(fault.shard, set())
-            failing.add(fault.device)
-            sites = {gateway_of(device) for device in failing}
-            if (
-                len(failing) >= _FAILURES_ON_A_SHARD
-                and len(sites) > 1
-                and (error := self.commonest_fault())
-            ):
-                raise error
+        elif fault.kind == "warning":
+            self._notify_once("warning", device, text, key=text)
+        elif fault.kind == "garbled":
+            self._notify_once("warning", device, text, key=device, mute_s=REPEAT_WARNING_S)
+        elif fault.kind == "disagree" and self._can_avoid_mixing:
+            self._replicas_disagree = True
+            self._notify_once("warning", device, f"{text}; {_PLAIN_SUMS}", key=_PLAIN_SUMS)
+        else:
+            self._failed.add(device)
+            if device not in self._quarantined or not self._quarantined[device].fault:
+                self._notify("fault", device, text, fault.detail)
+                self._quarantine(device, fault)
+            if fault.shard >= 0:
+                self._count_failure_on_shard(device, fault.shard)
 
-    def _warn(
-        self, device: str, text: str, key: str, quiet_s: float, kind: str = "warning"
+    def _count_failure_on_shard(self, device: str, shard: int) -> None:
+        """Raise `RunError` once so many devices fail on a shard that they are not to blame."""
+        failing = self._failed_on_shard.setdefault(shard, set())
+        failing.add(device)
+        in_several_sites = len(set(map(gateway_of, failing))) > 1
+        is_the_shards_fault = len(failing) >= FAILURES_TO_BLAME_SHARD and in_several_sites
+        if is_the_shards_fault and (error := self.commonest_fault()):
+            raise error
+
+    def _notify_once(
+        self, kind: NoticeKind, device: str, text: str, key: str, mute_s: float = math.inf
     ) -> None:
-        if self._warned.get(key, 0.0) <= self._clock():
-            self._warned[key] = self._clock() + quiet_s
-            self._tell(kind, device, text, "")
+        """Send a notice, and then none with the same `key` for `mute_s`."""
+        if self._muted_until.get(key, 0.0) <= self._clock():
+            self._muted_until[key] = self._clock() + mute_s
+            self._notify(kind, device, text, "")
 
-    def _suspend(self, device: str, fault: Fault | None) -> None:
-        cool_down_s = _FIRST_COOL_DOWN_S * 2 ** min(self._suspensions[device], 10)
-        self._suspensions[device] += 1
-        self._suspended[device] = _Suspension(self._clock() + cool_down_s, fault)
+    def _quarantine(self, device: str, fault: Fault | None) -> None:
+        """Give a device no work for a time that doubles with each of its quarantines."""
+        doublings = min(self._quarantine_counts[device], MAX_QUARANTINE_DOUBLINGS)
+        self._quarantine_counts[device] += 1
+        until = self._clock() + FIRST_QUARANTINE_S * 2**doublings
+        self._quarantined[device] = _Quarantine(until, fault)
+
+
+def _boots(statuses: Mapping[str, Status | WorkerStatus]) -> dict[str, int]:
+    """Return each device's boot number, which changes when its process restarts."""
+    return {device: status.boot for device, status in statuses.items()}

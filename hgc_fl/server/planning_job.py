@@ -1,6 +1,6 @@
-"""Estimates and plans on a thread of its own, off the round's path.
+"""The replanner's computing: from a copy of the measurements to a proposed plan.
 
-What a run starts from: its first plan, and the adviser that makes the later ones.
+Nothing here changes any state, so it runs on a thread of its own while the rounds go on.
 """
 
 import threading
@@ -19,38 +19,41 @@ from hgc_fl.planning.estimators.speeds import heaviest_work, per_typical_shard
 from hgc_fl.planning.model.plan import Plan
 from hgc_fl.planning.model.profile import NO_CODED_REPLICAS, Policy, Profile, ShardFacts, is_assumed
 from hgc_fl.planning.planners.replicas import with_extra_replicas
-from hgc_fl.planning.planners.schemes import ADAPTIVE, NoPlan, make_plan, tolerance
-from hgc_fl.planning.planners.switching import LEAST_GAIN, Circumstances, reason_to_switch, without
+from hgc_fl.planning.planners.schemes import ADAPTIVE, NoPlan, make_plan
+from hgc_fl.planning.planners.switching import Circumstances, reason_to_switch, without
 from hgc_fl.records.events import Measured
 from hgc_fl.server.run_spec import RunSpec
-from hgc_fl.server.saved_timings import SavedTimings
+from hgc_fl.server.tuning import (
+    APP_GAIN_FACTOR,
+    COST_DRIFT,
+    MEASURED_REPLICA_PRICE,
+    PLANNING_SAMPLES,
+)
 
-FIRST = "the run starts with it"
-
-
-_SAMPLES = 2000
+FIRST_PLAN = "the first plan"
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """All that has been seen of the devices and the shards."""
+class PlanningInput:
+    """A copy of all that has been measured of the devices and the shards."""
 
     history: History
     costs: tuple[float, ...]
+    """How long each shard takes beside a typical one. Empty if all take equally long."""
     facts: ShardFacts
-    enough: bool = True
+    has_enough_data: bool = True
     """Whether the shards that are not left out reach `min-coverage`."""
     link_bytes: tuple[int, int] = (0, 0)
-    """What a model and a sum have put on a link."""
+    """What a model, and a sum, put on a link."""
     sizes: Mapping[int, int] = field(default_factory=dict)
     """The bytes of each shard of data on the devices."""
-    homes: Mapping[int, str] = field(default_factory=dict)
+    pinned_to: Mapping[int, str] = field(default_factory=dict)
     """The worker that each partition must stay on."""
 
 
 @dataclass(frozen=True)
-class Belief:
-    """The timings as measured, and those that are planned with, which lean on earlier knowledge."""
+class FleetEstimate:
+    """The fleet's timings as `measured`, and blended with the prior as a `profile` to plan with."""
 
     measured: Profile
     profile: Profile
@@ -58,105 +61,148 @@ class Belief:
 
 
 @dataclass(frozen=True)
-class Advice:
-    """`plan` is None if the present devices allow none. `reason` is None if it is not worth it."""
+class Proposal:
+    """The result of a planning job."""
 
-    belief: Belief
+    estimate: FleetEstimate
     measured: Measured
     plan: Plan | None
+    """None if the present devices allow no plan."""
     reason: str | None
+    """Why to switch to that plan, or None if it is not worth it."""
 
 
 @dataclass(frozen=True)
-class Adviser:
-    """`prior` is `known` if it comes from the fleet file or an earlier run, and is not assumed."""
+class Planner:
+    """Plans for one run's shards and policy.
+
+    `prior` has the timings that hold before any measurement: those of the fleet file or of the last
+    run, or else assumed ones.
+    """
 
     prior: Profile
-    known: bool
     shards: int
     policy: Policy
     seed: int
     for_app: bool = False
 
-    def believe(self, evidence: Evidence) -> Belief:
-        history = per_typical_shard(heaviest_work(evidence.history), evidence.costs)
-        down, up = evidence.link_bytes
+    def estimate(self, given: PlanningInput) -> FleetEstimate:
+        """Fit the runtime model's timings to the measurements."""
+        history = per_typical_shard(heaviest_work(given.history), given.costs)
+        down, up = given.link_bytes
         prior = tuple(
             replace(g, down_bytes=down, up_bytes=up)
             if down > g.down_bytes or up > g.up_bytes
             else g
             for g in self.prior
         )
-        measured = estimate(history, prior)
-        profile = blend_with_prior(measured, self.prior, history) if self.known else measured
-        return Belief(measured, profile, evidence.costs)
+        profile = measured = estimate(history, prior)
+        if not is_assumed(self.prior):
+            profile = blend_with_prior(measured, self.prior, history)
+        return FleetEstimate(measured, profile, given.costs)
 
-    def report(self, belief: Belief) -> Measured:
-        """An app's round holds more than the model knows of, so none is estimated for it."""
+    def report(self, fleet: FleetEstimate) -> Measured:
+        """Return the measured timings, with the model's mean round for waiting for every worker.
+
+        For an app that round is None, since it holds more than the model knows of.
+        """
         if self.for_app:
-            return Measured(belief.measured, None)
+            return Measured(fleet.measured, None)
         unlimited = tuple(
             replace(g, workers=tuple(replace(w, max_shards=None) for w in g.workers))
-            for g in belief.measured
+            for g in fleet.measured
         )
-        facts = ShardFacts(belief.costs)
+        facts = ShardFacts(fleet.costs)
         uncoded = make_plan(
-            unlimited, self.shards, Policy("uncoded"), facts=facts, samples=_SAMPLES
+            unlimited, self.shards, Policy("uncoded"), facts=facts, samples=PLANNING_SAMPLES
         )
-        return Measured(belief.measured, uncoded.mean_round_ms)
+        return Measured(fleet.measured, uncoded.mean_round_ms)
 
-    def advise(
-        self, evidence: Evidence, old: Plan | None, now: Circumstances, unless: Belief | None
-    ) -> Advice | None:
-        """Plan for the present devices, `unless` they are much as they were believed to be."""
-        belief = self.believe(evidence)
-        if old and unless and not _differ(belief, unless, old):
+    def propose(
+        self,
+        given: PlanningInput,
+        old: Plan | None,
+        now: Circumstances,
+        unless_like: FleetEstimate | None,
+    ) -> Proposal | None:
+        """Plan for the present devices, and say whether the new plan should replace `old`.
+
+        Return None, without planning, if the timings have not drifted from those in `unless_like`.
+        """
+        fleet = self.estimate(given)
+        if old and unless_like and not _has_drifted(fleet, unless_like, old):
             return None
-        present = without(belief.profile, now.absent)
-        facts = replace(evidence.facts, costs=belief.costs)
-        if not evidence.enough:
-            return Advice(belief, self.report(belief), None, None)
+        if not given.has_enough_data:
+            return Proposal(fleet, self.report(fleet), None, None)
         try:
             plan = make_plan(
-                present,
+                without(fleet.profile, now.absent),
                 self.shards,
                 self.policy,
                 seed=self.seed,
                 relax=True,
-                facts=facts,
-                samples=_SAMPLES,
+                facts=replace(given.facts, costs=fleet.costs),
+                samples=PLANNING_SAMPLES,
             )
         except NoPlan:
-            return Advice(belief, self.report(belief), None, None)
-        plan = self.for_dealing(plan, evidence)
-        reason = reason_to_switch(old, plan, now) if old else FIRST
-        return Advice(belief, self.report(belief), plan, reason)
+            return Proposal(fleet, self.report(fleet), None, None)
+        plan = self.with_room_to_schedule(plan, given)
+        reason = reason_to_switch(old, plan, now) if old else FIRST_PLAN
+        return Proposal(fleet, self.report(fleet), plan, reason)
 
-    def review(self, evidence: Evidence, plan: Plan) -> Advice:
-        """Measure, where no measurement could be a reason to leave `plan`."""
-        belief = self.believe(evidence)
-        return Advice(belief, self.report(belief), plan, None)
+    def keep(self, given: PlanningInput, plan: Plan) -> Proposal:
+        """Update the estimates and propose to keep `plan`, where no other plan could be faster."""
+        fleet = self.estimate(given)
+        return Proposal(fleet, self.report(fleet), plan, None)
 
-    def for_dealing(self, plan: Plan, evidence: Evidence) -> Plan:
+    def with_room_to_schedule(self, plan: Plan, given: PlanningInput) -> Plan:
+        """Return an app's plan with extra replicas, which give the scheduler more choice."""
         if not (self.for_app and plan.is_schedulable):
             return plan
-        return with_extra_replicas(plan, evidence.facts, evidence.sizes, evidence.homes)
+        return with_extra_replicas(plan, given.facts, given.sizes, given.pinned_to)
 
 
-def _differ(new: Belief, old: Belief, plan: Plan) -> bool:
+def first_plan(spec: RunSpec, prior: Profile, given: PlanningInput) -> tuple[Plan, Planner]:
+    """Return a run's plan for the whole fleet, and the planner of its later plans.
+
+    Raise `InputError` if even the whole fleet allows no plan.
+    """
+    fleet, policy = spec.fleet, spec.fleet.policy(spec.default_code)
+    for_app, seed = spec.job.task == APP, fleet.training.seed
+    price = MEASURED_REPLICA_PRICE * (APP_GAIN_FACTOR if for_app else 1)
+    later = replace(policy, replica_price=NO_CODED_REPLICAS if spec.pinned else price)
+    first = later if for_app else policy
+    try:
+        plan = make_plan(prior, fleet.shards, first, seed=seed, facts=given.facts)
+    except NoPlan as error:
+        raise InputError(f"{fleet.source}: {error}") from None
+    if spec.pinned and not plan.is_schedulable:
+        raise InputError(
+            f'{fleet.source}: move-partitions = false needs scheme = "auto", and room in max-shards'
+        )
+    if policy.scheme in ADAPTIVE:  # Survivors owe the tolerance that the whole fleet has.
+        gateways, workers = plan.tolerance
+        least_workers = workers or policy.min_worker_stragglers
+        later = replace(later, min_gateway_stragglers=gateways, min_worker_stragglers=least_workers)
+    planner = Planner(prior, fleet.shards, later, seed, for_app)
+    return planner.with_room_to_schedule(plan, given), planner
+
+
+def _has_drifted(new: FleetEstimate, old: FleetEstimate, plan: Plan) -> bool:
+    """Say whether the shards' costs or the devices' timings have changed enough to plan again."""
     ratios = np.divide(new.costs or 1.0, old.costs or 1.0)
-    return bool(np.ptp(np.log(ratios)) > 0.3) or has_drifted(new.profile, old.profile, plan)
+    return bool(np.ptp(np.log(ratios)) > COST_DRIFT) or has_drifted(new.profile, old.profile, plan)
 
 
-Asking = Callable[[], Advice | None]
-Answer = tuple[Advice | None, float]
-"""With the seconds of a core that it took."""
-Aside = Callable[[Asking], Future[Answer]]
+Job = Callable[[], Proposal | None]
+JobResult = tuple[Proposal | None, float]
+"""With the seconds of a core that the job took."""
+RunJob = Callable[[Job], Future[JobResult]]
 
 
-def in_background(job: Asking) -> Future[Answer]:
-    """Unlike an executor's thread, this one does not hold up the exit after Ctrl-C."""
-    future: Future[Answer] = Future()
+def run_in_thread(job: Job) -> Future[JobResult]:
+    """Start `job` on a daemon thread. An executor's thread would hold up the exit after Ctrl-C."""
+    future: Future[JobResult] = Future()
 
     def run() -> None:
         try:
@@ -166,58 +212,3 @@ def in_background(job: Asking) -> Future[Answer]:
 
     threading.Thread(target=run, name="hgc-planner", daemon=True).start()
     return future
-
-
-_COPY_PRICE = 0.1
-"""Measured jitter may come from a core or a channel that devices share, and that further copies
-would crowd. So a re-plan asks much more of a copy than `plan` does of given timings."""
-
-_APP_CAUTION = 2
-"""A partition that moves must load its data anew, so an app's changes must gain this much more."""
-
-
-@dataclass(frozen=True)
-class Opening:
-    plan: Plan
-    """It is for the whole fleet."""
-    reason: str
-    adviser: Adviser
-    tolerance: tuple[int, int]
-    least_gain: float
-    memory: SavedTimings | None
-
-
-def opening(spec: RunSpec, evidence: Evidence) -> Opening:
-    """Raise `InputError` if the whole fleet allows no plan.
-
-    Partitions that stay put are placed by the fleet file alone, so every run finds their files.
-    """
-    fleet, policy = spec.fleet, spec.fleet.policy(spec.default_code)
-    prior = fleet.profile(cold=spec.cold_start)
-    memory = SavedTimings.of(spec.memory, spec.job, policy.bits) if spec.memory else None
-    recalled = memory.recall(prior) if memory and not (spec.cold_start or spec.pinned) else None
-    prior, seed = recalled or prior, fleet.training.seed
-    for_app = spec.job.task == APP
-    caution = _APP_CAUTION if for_app else 1
-    replica_price = NO_CODED_REPLICAS if spec.pinned else caution * _COPY_PRICE
-    first = replace(policy, replica_price=replica_price) if for_app else policy
-    try:
-        plan = make_plan(prior, fleet.shards, first, seed=seed, facts=evidence.facts)
-    except NoPlan as error:
-        raise InputError(f"{fleet.source}: {error}") from None
-    if spec.pinned and not plan.is_schedulable:
-        raise InputError(
-            f'{fleet.source}: move-partitions = false needs scheme = "auto", and room in max-shards'
-        )
-    wanted = tolerance(prior, policy)
-    if policy.scheme in ADAPTIVE:  # Survivors owe the tolerance that the whole fleet has.
-        gateways, workers = plan.tolerance
-        least_workers = workers or policy.min_worker_stragglers
-        policy = replace(
-            policy, min_gateway_stragglers=gateways, min_worker_stragglers=least_workers
-        )
-    policy = replace(policy, replica_price=replica_price)
-    adviser = Adviser(prior, not is_assumed(prior), fleet.shards, policy, seed, for_app)
-    reason = f"{FIRST}, from what the last run measured" if recalled else FIRST
-    plan = adviser.for_dealing(plan, evidence)
-    return Opening(plan, reason, adviser, wanted, caution * LEAST_GAIN, memory)

@@ -1,7 +1,7 @@
-"""Keeps the plan right while rounds run.
+"""Keeps the plan right while rounds run: decides when to plan, and rolls out what is worth it.
 
-The adviser plans when the fleet changes, after any round whose measurements have drifted, and every
-`replan-every` rounds. What it finds worthwhile is handed out.
+It plans when a device comes or goes, when the measurements have drifted, and every `replan-every`
+rounds. One job runs at a time, off the rounds' thread.
 """
 
 from collections import deque
@@ -12,226 +12,343 @@ from typing import Any
 
 from device_agents.protocol.names import is_worker, list_devices
 from device_agents.protocol.ports import Clock
-from hgc_fl.planning.model.profile import NO_CODED_REPLICAS, Policy, Profile
-from hgc_fl.planning.planners.schemes import ADAPTIVE
-from hgc_fl.planning.planners.switching import Circumstances
+from device_agents.roles.parent import Parent
+from hgc_fl.errors import RunError
+from hgc_fl.planning.estimators.speeds import shard_costs
+from hgc_fl.planning.model.profile import NO_CODED_REPLICAS, Policy, Profile, ShardFacts
+from hgc_fl.planning.planners.schemes import ADAPTIVE, tolerance
+from hgc_fl.planning.planners.switching import LEAST_GAIN, Circumstances
 from hgc_fl.records.events import Measured, Observer
-from hgc_fl.server.measurements import Knowledge
-from hgc_fl.server.membership import Roster
+from hgc_fl.server.device_data import DeviceData
+from hgc_fl.server.measurements import Measurements
+from hgc_fl.server.membership import FleetView
 from hgc_fl.server.planning_job import (
-    Advice,
-    Answer,
-    Aside,
-    Asking,
-    Belief,
-    opening,
+    FIRST_PLAN,
+    FleetEstimate,
+    Job,
+    JobResult,
+    PlanningInput,
+    Proposal,
+    RunJob,
+    first_plan,
 )
-from hgc_fl.server.rollout import Handout
+from hgc_fl.server.rollout import Rollout, SentPlan
 from hgc_fl.server.run_spec import RunSpec
-
-_DEBOUNCE_S = 0.1
-_PLANNING_SHARE = 0.1
-_DRIFT_SHARE = 0.3
-"""The part of a core that regular planning takes at most, and planning after a drift."""
-
-_LOOK_EVERY_S = 0.1
-
-_CALM_ROUNDS = 20
-"""Each further voluntary change of plan within this many rounds raises the gain that the next one
-needs. The first does not, since it rests on few samples and may have to be corrected."""
+from hgc_fl.server.saved_timings import SavedTimings
+from hgc_fl.server.tuning import (
+    APP_GAIN_FACTOR,
+    DRIFT_CPU_SHARE,
+    HYSTERESIS_FACTOR,
+    HYSTERESIS_ROUNDS,
+    HYSTERESIS_SWITCHES,
+    MEMBERSHIP_DEBOUNCE_S,
+    MIN_DRIFT_CHECK_S,
+    MIN_ROUNDS_LEFT,
+    PLANNING_CPU_SHARE,
+)
 
 
 @dataclass
-class _Rhythm:
-    """When the adviser last worked of its own accord, and when it may again."""
+class _Throttle:
+    """When the replanner last planned for speed alone, and when it may again."""
 
     planned_round: int = 0
     plan_after: float = 0.0
-    looked_at_count: int = 0
-    look_after: float = 0.0
-    switches: deque[int] = field(default_factory=lambda: deque(maxlen=6))
-    """The rounds of the voluntary changes of plan."""
+    checked_samples: int = 0
+    """How many samples there were at the last check for drift."""
+    check_after: float = 0.0
+    switches: deque[int] = field(default_factory=lambda: deque(maxlen=HYSTERESIS_SWITCHES))
+    """The rounds in which the plan was changed for speed alone."""
 
-    def reluctance(self, round_: int) -> float:
-        recent = sum(round_ - switch < _CALM_ROUNDS for switch in self.switches)
-        return 1.5 ** max(recent - 1, 0)
+    def hysteresis(self, round_: int) -> float:
+        """Return the factor on the gain that a new plan needs. It grows with recent switches."""
+        recent = sum(round_ - switch < HYSTERESIS_ROUNDS for switch in self.switches)
+        return HYSTERESIS_FACTOR ** max(recent - 1, 0)
 
 
-class Steering:
+class _MeanOverSums:
+    """The mean of an estimate over a run's sums. Each value holds until the next is given."""
+
+    def __init__(self) -> None:
+        self._latest: tuple[int, float] | None = None
+        self._total = 0.0
+
+    def update(self, value: float | None, sums: int) -> float | None:
+        """Take the estimate after that many sums, and return the mean so far."""
+        if value is None or not sums:
+            return value
+        since, before = self._latest or (0, value)
+        self._total += (sums - since) * before
+        self._latest = sums, value
+        return self._total / sums
+
+
+class Replanner:
+    """Owns the run's plans. Call `tick` often, and `adopt_next` between two sums.
+
+    The constructor makes the first plan, and raises `InputError` if the whole fleet allows none.
+    """
+
     def __init__(
         self,
         spec: RunSpec,
-        plans: Handout,
-        roster: Roster,
-        knowledge: Knowledge,
+        parent: Parent,
+        measurements: Measurements,
+        data: DeviceData | None,
         clock: Clock,
         observer: Observer,
-        aside: Aside,
+        run_job: RunJob,
     ) -> None:
-        self._plans, self._roster, self._knowledge = plans, roster, knowledge
-        self._clock, self._observer, self._aside = clock, observer, aside
-        self._opening = opening(spec, knowledge.evidence(frozenset()))
-        self._adviser = self._opening.adviser
-        knowledge.costs.expect(self._adviser.prior)
-        self._opening_fits = True
+        self._spec, self._measurements, self._data = spec, measurements, data
+        self._clock, self._observer, self._run_job = clock, observer, run_job
+        self._rollout = Rollout(spec, parent, clock, data)
+        policy = spec.fleet.policy(spec.default_code)
+        self._saved = SavedTimings.of(spec.memory, spec.job, policy.bits) if spec.memory else None
+        prior, self._first_reason = self._prior_timings()
+        self._first_plan, self._planner = first_plan(spec, prior, self._input(frozenset()))
+        self._first_plan_fits = True
         """Whether nothing has happened that the first plan did not expect."""
-        self._last_round = spec.last_round
-        adapts = self._adviser.policy.scheme in ADAPTIVE
-        self._every = spec.fleet.coding.replan_every if adapts else 0
-        self._belief = Belief(self._adviser.prior, self._adviser.prior, ())
-        self._rhythm = _Rhythm()
-        self._asked: tuple[Future[Answer], str] | None = None
-        self._considered: frozenset[str] | None = None
+        self._tolerance = tolerance(prior, policy)
+        self._every = spec.fleet.coding.replan_every if policy.scheme in ADAPTIVE else 0
+        self._estimate = FleetEstimate(prior, prior, ())
+        self._throttle, self._uncoded_ms = _Throttle(), _MeanOverSums()
+        self._job: tuple[Future[JobResult], str] | None = None
+        """The job that is running, and its cause."""
+        self._planned_without: frozenset[str] | None = None
+        """The devices that were absent when the membership was last planned for."""
         self._cause = ""
-        """Why the plan must be made again, besides a change of the devices."""
-        self._unplannable = self._disagreed = False
+        """Why the plan must be made again, besides a change of the membership."""
+        self._found_no_plan = self._replicas_disagreed = False
 
     @property
-    def hopeless(self) -> bool:
-        """Whether the devices that are present now are known to allow no plan."""
-        return self._unplannable and not self._asked and self._considered == self._roster.absent
+    def current(self) -> SentPlan | None:
+        """The plan under which sums are made, or None before the first."""
+        return self._rollout.current
+
+    @property
+    def plan_ids(self) -> list[int]:
+        """The ids of the plans that the devices should have."""
+        return self._rollout.ids
 
     @property
     def profile(self) -> Profile:
-        """The whole fleet, as it was last believed to be."""
-        return self._belief.profile
+        """The timings of the whole fleet, as they were last estimated."""
+        return self._estimate.profile
 
-    def tick(self, round_: int) -> None:
-        """Take finished advice, and ask for more if there is cause."""
-        if self._asked and self._asked[0].done():
-            self._take(*self._asked[0].result(), self._asked[1], round_)
-            self._asked = None
-        if self._asked:
+    def is_stuck(self, fleet: FleetView) -> bool:
+        """Say whether the present devices can neither finish a round nor be given a new plan."""
+        no_new_plan = (
+            self._found_no_plan and not self._job and self._planned_without == fleet.absent
+        )
+        return no_new_plan and not (
+            self.current and self.current.plan.decodes_without(fleet.absent)
+        )
+
+    def data_shortage(self, absent: frozenset[str]) -> RunError | None:
+        """Return the error to end with, if too little of the devices' data has a present holder."""
+        if not (data := self._data):
+            return None
+        left_out, examples = data.unreachable(absent), self._measurements.examples
+        return None if data.suffices(left_out, examples) else data.shortage(left_out, examples)
+
+    def adopt_next(self, fleet: FleetView, urgent: bool) -> bool:
+        """Make the plan that is being rolled out current, if its devices are ready. Say if it was.
+
+        `urgent` means that no round can finish without it, so it waits less for the last devices.
+        """
+        return self._rollout.promote(fleet, urgent)
+
+    def unready(self, fleet: FleetView) -> frozenset[str]:
+        """Return the present devices that are still getting ready for the next plan."""
+        return self._rollout.unready(fleet)
+
+    def tick(self, round_: int, fleet: FleetView) -> None:
+        """Take the result of a finished planning job, and start another if there is cause."""
+        if self._job and self._job[0].done():
+            future, cause = self._job
+            self._take_result(*future.result(), cause, round_, fleet)
+            self._job = None
+        if self._job:
             return
-        absent, now = self._roster.absent, self._clock()
-        if self._considered is None and not absent and self._opening_fits:
-            self._considered, self._rhythm.planned_round = absent, round_
-            self._plans.hand_out(self._opening.plan, self._opening.reason)
-        elif absent != self._considered:
-            if now - self._roster.changed_at >= _DEBOUNCE_S:
-                self._consider(absent, round_)
+        if self._planned_without is None and not fleet.absent and self._first_plan_fits:
+            self._planned_without, self._throttle.planned_round = fleet.absent, round_
+            self._rollout.send(self._first_plan, self._first_reason)
+        elif fleet.absent != self._planned_without:
+            if self._clock() - fleet.changed_at >= MEMBERSHIP_DEBOUNCE_S:
+                self._plan_for_membership(round_, fleet)
         elif self._cause:
-            self._ask(round_, self._cause)
-        elif self._every and self._plans.current and not (self._plans.next or self._unplannable):
-            self._keep_up(round_, now)
+            self._start_job(round_, fleet, self._cause)
+        elif self._every and self.current and not (self._rollout.next or self._found_no_plan):
+            self._plan_for_speed(round_, fleet)
 
-    def plan_again(self, cause: str) -> None:
-        self._cause, self._opening_fits = cause, False
+    def plan_for_new_data(self, devices: list[str]) -> None:
+        """Plan again soon, to take in the data of devices that answered after the run began."""
+        self._cause = f"re-planned with the data of {list_devices(devices)}"
+        self._first_plan_fits = False
 
-    def do_without_handing_on(self) -> None:
-        """Plan from now on as agents of revision 0 need it."""
-        if self._adviser.policy.scheme == "auto":
-            self._opening_fits = False
-            self._change_policy(
-                "an agent cannot hand work on",
-                uses_backups=False,
-                replica_price=Policy.replica_price,
-            )
+    def avoid_backups(self) -> None:
+        """Get the tolerance from coded replicas from now on, for agents that cannot run backups."""
+        if self._planner.policy.scheme == "auto":
+            self._first_plan_fits = False
+            cause = "re-planned for agents that cannot be backup workers"
+            self._change_policy(cause, uses_backups=False, replica_price=Policy.replica_price)
 
-    def stop_coding(self) -> None:
-        """Plan from now on so that rounds can be dealt. Copies would be of the wrong shards."""
-        if self._adviser.policy.scheme == "auto":
-            coded = self._plans.current and not self._plans.current.plan.is_schedulable
-            self._change_policy(
-                "rounds are sampled" if coded else self._cause, replica_price=NO_CODED_REPLICAS
-            )
+    def avoid_coded_replicas(self) -> None:
+        """Compute each shard only once from now on, so that sampled rounds can be scheduled."""
+        if self._planner.policy.scheme == "auto":
+            is_coded = self.current and not self.current.plan.is_schedulable
+            cause = "re-planned for sampled rounds" if is_coded else self._cause
+            self._change_policy(cause, replica_price=NO_CODED_REPLICAS)
 
-    def stop_mixing(self) -> None:
-        """Plan from now on with plain sums, whose copies need not agree."""
-        self._disagreed = True
-        self._change_policy("copies of a shard differ", code="repetition")
+    def avoid_mixing(self) -> None:
+        """Use plain sums from now on, since replicas of a shard have given different results."""
+        self._replicas_disagreed = True
+        self._change_policy("re-planned since replicas of a shard disagree", code="repetition")
 
-    def measure(self) -> None:
-        """Report the measurements, and keep them for the next run."""
-        if (evidence := self._knowledge.evidence(self._roster.absent)).history:
-            belief = self._adviser.believe(evidence)
-            self._report(self._adviser.report(belief))
-            if self._opening.memory:
-                self._opening.memory.keep(belief.profile)
+    def finish(self, fleet: FleetView) -> None:
+        """Report the final measurements, and save the timings for the next run."""
+        if (given := self._input(fleet.absent)).history:
+            estimate = self._planner.estimate(given)
+            self._report(self._planner.report(estimate))
+            if self._saved:
+                self._saved.save(estimate.profile)
+
+    def _prior_timings(self) -> tuple[Profile, str]:
+        """Return the timings to start from, and the reason to log for the first plan.
+
+        They are the last run's if there are any. Pinned partitions are placed by the fleet file
+        alone, so that every run finds their files on the same workers.
+        """
+        spec = self._spec
+        prior = spec.fleet.profile(cold=spec.cold_start)
+        may_load = not (spec.cold_start or spec.pinned)
+        if self._saved and may_load and (saved := self._saved.load(prior)):
+            return saved, f"{FIRST_PLAN}, from what the last run measured"
+        return prior, FIRST_PLAN
+
+    def _input(self, absent: frozenset[str]) -> PlanningInput:
+        """Return a copy of what planning needs, which another thread can safely read."""
+        measured, shards = self._measurements, self._spec.fleet.shards
+        facts = self._shard_facts(absent)
+        sources = self._data.sources_for(set(range(shards)) - facts.left_out) if self._data else ()
+        return PlanningInput(
+            measured.observations.snapshot(),
+            shard_costs(measured.costs.heaviest(), shards),
+            facts,
+            not self.data_shortage(absent),
+            measured.link_bytes,
+            {source.shard: source.size for source in sources},
+            dict(measured.costs.warm) if self._spec.pinned else {},
+        )
+
+    def _shard_facts(self, absent: frozenset[str]) -> ShardFacts:
+        """Return where each shard may go, who computes it now, and who has fetched it."""
+        computing = self.current.plan.computing if self.current else {}
+        warm = {k: device for device, own in computing.items() if is_worker(device) for k in own}
+        cached = dict(self._rollout.cached)
+        if not (data := self._data):
+            return ShardFacts(computed_by=warm, cached=cached)
+        warm = dict(enumerate(data.homes)) | warm
+        return ShardFacts((), data.reach, data.unreachable(absent), warm, cached)
 
     def _report(self, measured: Measured) -> None:
-        workload = self._knowledge.workload
-        uncoded_ms = workload.mean_of(measured.uncoded_round_ms)
-        if self._knowledge.sampled or self._knowledge.incomplete:
+        """Send the observer the measured timings, with each worker's usage."""
+        seen = self._measurements
+        uncoded_ms = self._uncoded_ms.update(measured.uncoded_round_ms, seen.workload.sums)
+        if seen.any_sampled or seen.any_absent:
             uncoded_ms = None  # The model knows only whole rounds on the whole fleet.
-        self._observer(Measured(measured.profile, uncoded_ms, workload.usage()))
+        self._observer(Measured(measured.profile, uncoded_ms, seen.workload.usage()))
 
     def _change_policy(self, cause: str, **changes: Any) -> None:
-        if (policy := replace(self._adviser.policy, **changes)) != self._adviser.policy:
-            self._adviser, self._cause = replace(self._adviser, policy=policy), cause
+        """Change fields of the policy, and plan again for `cause` if that has changed anything."""
+        if (policy := replace(self._planner.policy, **changes)) != self._planner.policy:
+            self._planner, self._cause = replace(self._planner, policy=policy), cause
 
-    def _keep_up(self, round_: int, now: float) -> None:
-        rhythm, knowledge = self._rhythm, self._knowledge
-        if not knowledge.informed:
+    def _plan_for_speed(self, round_: int, fleet: FleetView) -> None:
+        """Start the regular planning job if it is due, or else one that plans only on drift."""
+        throttle, now = self._throttle, self._clock()
+        if not self._measurements.suffice_to_plan:
             return
-        if self._every <= round_ - rhythm.planned_round and now >= rhythm.plan_after:
-            self._ask(round_, "")
-        elif knowledge.observations.count != rhythm.looked_at_count and now >= rhythm.look_after:
-            self._ask(round_, "", unless=self._belief)
+        has_new_samples = self._measurements.observations.count != throttle.checked_samples
+        if self._every <= round_ - throttle.planned_round and now >= throttle.plan_after:
+            self._start_job(round_, fleet, "")
+        elif has_new_samples and now >= throttle.check_after:
+            self._start_job(round_, fleet, "", unless_like=self._estimate)
 
-    def _consider(self, absent: frozenset[str], round_: int) -> None:
-        before = self._considered if self._considered is not None else absent
-        left, joined = absent - before, before - absent
-        self._considered = absent
-        latest = self._plans.next or self._plans.current
-        if latest and not self._every and latest.plan.decodes_without(absent):
-            planned = {worker for site in latest.plan.workers for worker in site}
+    def _plan_for_membership(self, round_: int, fleet: FleetView) -> None:
+        """Start a planning job because devices have left or joined.
+
+        A run that never plans for speed keeps its plan while that decodes and has every newcomer.
+        """
+        before = fleet.absent if self._planned_without is None else self._planned_without
+        left, joined = fleet.absent - before, before - fleet.absent
+        self._planned_without = fleet.absent
+        latest = self._rollout.latest
+        if latest and not self._every and latest.decodes_without(fleet.absent):
+            planned = {worker for site in latest.workers for worker in site}
             if all(device in planned for device in joined if is_worker(device)):
-                self._unplannable = False
+                self._found_no_plan = False
                 return
-        causes = [
-            f"{list_devices(who)} {did}" for who, did in ((left, "left"), (joined, "joined")) if who
-        ]
-        self._ask(round_, " and ".join(causes), joined)
+        changes = [f"without {list_devices(left)}"] if left else []
+        changes += [f"with {list_devices(joined)}"] if joined else []
+        cause = f"re-planned {' and '.join(changes)}" if changes else ""
+        self._start_job(round_, fleet, cause, joined)
 
-    def _ask(
+    def _start_job(
         self,
         round_: int,
+        fleet: FleetView,
         cause: str,
         joined: frozenset[str] = frozenset(),
-        unless: Belief | None = None,
+        unless_like: FleetEstimate | None = None,
     ) -> None:
-        self._cause, last = "", self._last_round
-        self._rhythm.looked_at_count = self._knowledge.observations.count
-        now = Circumstances(
-            self._roster.absent,
-            joined,
-            self._opening.tolerance,
-            last - round_ + 1 if last else max(round_, 10),
-            dict(self._plans.cached),
-            self._plans.move_ms,
-            self._disagreed,
-            self._opening.least_gain * self._rhythm.reluctance(round_),
-            self._knowledge.is_schedulable,
-            self._knowledge.settled,
-        )
-        latest = self._plans.next or self._plans.current
-        old = latest.plan if latest else None
-        evidence = self._knowledge.evidence(self._roster.absent)
-        job: Asking = partial(self._adviser.advise, evidence, old, now, unless)
-        if now.settled and old and old.is_schedulable and not cause:
-            job = partial(self._adviser.review, evidence, old)
-        self._asked = self._aside(job), cause
+        """Start planning off this thread. `cause` is for the log, and is empty if only for speed.
 
-    def _take(self, advice: Advice | None, cpu_s: float, cause: str, round_: int) -> None:
-        now = self._clock()
-        self._rhythm.look_after = now + max(_LOOK_EVERY_S, 2 * cpu_s / _PLANNING_SHARE)
-        if advice is None:
+        With `unless_like`, the job plans only if the timings have drifted from that estimate.
+        """
+        spec, self._cause = self._spec, ""
+        self._throttle.checked_samples = self._measurements.observations.count
+        is_scheduled = spec.schedules_rounds(fleet.capabilities)
+        least_gain = LEAST_GAIN * (APP_GAIN_FACTOR if self._planner.for_app else 1)
+        now = Circumstances(
+            fleet.absent,
+            joined,
+            self._tolerance,
+            spec.last_round - round_ + 1 if spec.last_round else max(round_, MIN_ROUNDS_LEFT),
+            dict(self._rollout.cached),
+            self._rollout.move_ms,
+            self._replicas_disagreed,
+            least_gain * self._throttle.hysteresis(round_),
+            is_scheduled,
+            is_scheduled and (self._measurements.any_sampled or spec.pinned),
+        )
+        old, given = self._rollout.latest, self._input(fleet.absent)
+        job: Job = partial(self._planner.propose, given, old, now, unless_like)
+        if now.settled and old and old.is_schedulable and not cause:
+            job = partial(self._planner.keep, given, old)
+        self._job = self._run_job(job), cause
+
+    def _take_result(
+        self, proposal: Proposal | None, cpu_s: float, cause: str, round_: int, fleet: FleetView
+    ) -> None:
+        """Keep a finished job's estimates, roll out its plan if that is worth it, and rest.
+
+        The rest before the next job is in proportion to `cpu_s`, the time that this one took.
+        """
+        now, throttle, current = self._clock(), self._throttle, self.current
+        throttle.check_after = now + max(MIN_DRIFT_CHECK_S, 2 * cpu_s / PLANNING_CPU_SHARE)
+        if proposal is None:
             return
-        self._rhythm.plan_after = now + cpu_s / _PLANNING_SHARE
-        current = self._plans.current
-        if not (
-            self._knowledge.is_schedulable and current and current.plan.is_schedulable
-        ):  # Deals follow a drift.
-            self._rhythm.look_after = now + cpu_s / _DRIFT_SHARE
-        self._belief, self._rhythm.planned_round = advice.belief, round_
-        self._unplannable = advice.plan is None
-        if self._plans.current:
-            self._report(advice.measured)
-        if advice.plan and advice.reason:
-            if self._plans.current and not cause:
-                self._rhythm.switches.append(round_)
-            reason = f"{cause}; {advice.reason}" if cause else advice.reason
-            self._plans.hand_out(
-                advice.plan, reason if self._plans.current else self._opening.reason
-            )
+        throttle.plan_after = now + cpu_s / PLANNING_CPU_SHARE
+        is_scheduled = self._spec.schedules_rounds(fleet.capabilities)
+        if not (is_scheduled and current and current.plan.is_schedulable):
+            throttle.check_after = now + cpu_s / DRIFT_CPU_SHARE  # No scheduler follows a drift.
+        self._estimate, throttle.planned_round = proposal.estimate, round_
+        self._found_no_plan = proposal.plan is None
+        if current:
+            self._report(proposal.measured)
+        if proposal.plan and proposal.reason:
+            if current and not cause:
+                throttle.switches.append(round_)
+            reason = f"{cause}; {proposal.reason}" if cause else proposal.reason
+            self._rollout.send(proposal.plan, reason if current else self._first_reason)

@@ -3,23 +3,35 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import APP, Job, ShardFile
 from hgc_fl.fleet import Fleet
 
 
 @dataclass(frozen=True)
 class RunSpec:
+    """What the coordinator is given once, at the start of a run."""
+
     job: Job
     files: tuple[ShardFile, ...]
+    """The shards that start at the server."""
     fleet: Fleet
     default_code: str
+    """The `code` to use if the fleet file names none."""
     cold_start: bool
+    """Whether to ignore the timings of the fleet file and of the last run."""
     last_round: int
     """0 if it is not known."""
     memory: Path | None = None
+    """The folder in which timings are saved from one run to the next."""
     move_partitions: bool = True
     """If not, a partition stays on its worker while that lives, and no message runs twice."""
 
     @property
     def pinned(self) -> bool:
+        """Whether this is an app whose partitions must stay on their workers."""
         return self.job.task == APP and not self.move_partitions
+
+    def schedules_rounds(self, capabilities: Capability) -> bool:
+        """Say whether each round gets a schedule of its own: for an app, if all agents allow it."""
+        return self.job.task == APP and Capability.SCHEDULING in capabilities

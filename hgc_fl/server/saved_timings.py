@@ -18,19 +18,25 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class SavedTimings:
-    """It only saves a few rounds, so a file that cannot be read or written is done without."""
+    """The file with one job's timings. It only saves a few rounds, so its errors are ignored."""
 
     path: Path
 
     @classmethod
     def of(cls, folder: Path, job: Job, bits: int = USUAL_BITS) -> Self:
-        """Jobs are the same if they differ only in what leaves their times alone, like the seed."""
+        """Return the file in `folder` for this job.
+
+        Jobs share a file if they differ only in what leaves their times alone, like the seed.
+        """
         key = job.task, job.shards, job.batch_size, job.input_shape, job.fingerprint
         name = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
         return cls(folder / (f"{name}.json" if bits == USUAL_BITS else f"{name}-{bits}.json"))
 
-    def recall(self, fleet: Profile) -> Profile | None:
-        """Return `fleet` with the stored timings. A newcomer is like the slowest of its peers."""
+    def load(self, fleet: Profile) -> Profile | None:
+        """Return `fleet` with the saved timings, or None if there are none.
+
+        A device that is new gets the timings of the slowest saved one.
+        """
         try:
             document = json.loads(self.path.read_bytes())
             stored = TypeAdapter(Profile).validate_python(document["profile"])
@@ -50,7 +56,10 @@ class SavedTimings:
             sites.append(replace(site, name=gateway.name, workers=workers))
         return tuple(sites)
 
-    def keep(self, profile: Profile) -> None:
+    def save(self, profile: Profile) -> None:
+        """Write the timings, for the next run of this job."""
         document = {"version": FORMAT_VERSION, "profile": [asdict(site) for site in profile]}
         with suppress(OSError):
             write_text(self.path, json.dumps(document) + "\n")
+
+    recall, keep = load, save

@@ -1,13 +1,12 @@
-"""Turns a round of an app into hands: what each worker does, and how long that should take.
+"""Schedules one round of a Flower app: which holder computes each partition, and in which order.
 
-Deals one round: which of its holders computes each shard, and in which order.
+The largest partitions go first, each to the worker that would finish it soonest. That is tried
+again with partitions left where they are *warm*, which is where their data is loaded, and that
+schedule is taken if it is as quick. Where a site's link has a rate, each further worker costs a
+model, so schedules on fewer workers are tried too.
 
-The largest shards go first, each to the worker that would finish it soonest. Then the deal is tried
-again with shards left where their data is warm, and that one is taken if it is as quick. Where a
-site's link has a rate, each further worker costs a model, so deals to fewer are tried too.
+Once the round runs, `device_agents/scheduling/` corrects it by work stealing and backup tasks.
 """
-
-from __future__ import annotations
 
 import math
 from collections import Counter
@@ -20,209 +19,234 @@ import numpy as np
 
 from device_agents.protocol.messages import Assignment, Cost, Work
 from device_agents.protocol.names import device_name, gateway_of, is_worker
-from device_agents.scheduling.list_scheduler import STAYS, ListScheduler, Nodes
+from device_agents.scheduling.list_scheduler import ListScheduler, Nodes
+from device_agents.scheduling.tuning import STAYS
 from hgc_fl.planning.estimators.costs import CostEstimator, Forecasts
 from hgc_fl.planning.model.delays import Delays, mean_delays
 from hgc_fl.planning.model.plan import Plan
 from hgc_fl.planning.model.profile import Profile
 from hgc_fl.planning.planners.uncoded import busy_worker_limits, starts_ms
-
-_GUESSED_MS = 1000.0
-"""A typical call, until one has been timed. It only weighs computing against the links."""
-
-_CURIOUS = 0.95
-"""A worker that has never run is preferred to a typical one, so that real work times it soon."""
-
-_SLOW = 1.3
-"""A worker that is believed to be this much slower than the typical one may never get work."""
-
-_FIRST_TRIAL, _LONGEST_PAUSE = 8, 64
-"""Such a worker gets a trial after this many idle rounds, and again whenever they have doubled."""
+from hgc_fl.server.tuning import (
+    FIRST_PROBE_ROUNDS,
+    MAX_PROBE_ROUNDS,
+    PROBE_IF_SLOWER,
+    UNMEASURED_CALL_MS,
+    UNMEASURED_WORKER_DISCOUNT,
+)
 
 
-class Dealing:
+class Task(NamedTuple):
+    """A shard to be scheduled. Workers are known by their index in the order of the profile."""
+
+    shard: int
+    load: float
+    """How many typical shards it is worth."""
+    holders: Nodes
+    warm: int | None = None
+    """The holder that ran it last, and so has its data loaded."""
+    risk: float = 1.0
+    """It may well be this many times larger, which would hurt most on a slow worker."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The worker of each shard, and how long the round should take."""
+
+    workers: Mapping[int, int]
+    round_ms: float
+
+
+class Scheduler:
+    """Gives each round of an app its assignments, from the measured `costs`.
+
+    With `pinned`, a partition never leaves a living worker, and none is run as a probe.
+    """
+
     def __init__(self, costs: CostEstimator, pinned: bool) -> None:
         self._costs, self._pinned = costs, pinned
-        self._idle: Counter[tuple[str, str]] = Counter()
-        """For how many rounds of each kind each worker has had no work."""
+        self._idle_rounds: Counter[tuple[str, str]] = Counter()
+        """For how many rounds in a row, of each kind of work, each worker has had none."""
 
-    def dealt(self, work: Work, plan: Plan, links: Profile, ready: Collection[str]) -> Work:
-        """Return `work` with hands. Only the `ready` workers get shards, if they can take all."""
-        known = self._costs.forecasts(work.kind)
+    def schedule(self, work: Work, plan: Plan, links: Profile, ready: Collection[str]) -> Work:
+        """Return `work` with an assignment for each worker, and with the forecasts behind them.
+
+        `links` has the latest timings of the links. A shard goes only to a `ready` worker, unless
+        none of those holds it.
+        """
+        forecasts = self._costs.forecasts(work.kind)
         shards = sorted(set(plan.top.shards).intersection(work.shards or plan.top.shards))
-        shards.sort(key=lambda k: -known.load(k) * math.exp(known.sigma(k)))
-        names = tuple(worker for site in plan.workers for worker in site)
-        profile = self._profile(plan, links, known)
-        cards = self._cards(shards, plan, frozenset(ready), known)
-        deal = deal_round(profile, cards, self._costs.cold_ms)
-        own: dict[str, list[int]] = {name: [] for name in names}
+        shards.sort(key=lambda k: -forecasts.load(k) * math.exp(forecasts.sigma(k)))
+        names = [worker for site in plan.workers for worker in site]
+        profile = self._current_profile(plan, links, forecasts)
+        tasks = self._tasks(shards, plan, frozenset(ready), forecasts)
+        schedule = best_schedule(profile, tasks, self._costs.cold_ms)
+        queues: dict[str, list[int]] = {name: [] for name in names}
         for shard in shards:
-            own[names[deal.owners[shard]]].append(shard)
-        paces = [worker.shard_ms for site in profile for worker in site.workers]
-        shard_ms = dict(zip(names, paces, strict=True))
-        trials = self._trials(work.kind, own, shard_ms, plan, ready)
+            queues[names[schedule.workers[shard]]].append(shard)
+        times_ms = (worker.shard_ms for site in profile for worker in site.workers)
+        shard_ms = dict(zip(names, times_ms, strict=True))
+        probes = self._choose_probes(work.kind, queues, shard_ms, plan, ready)
+        is_measured = bool(forecasts.loads)
         assignments = tuple(
-            Assignment(
-                name, tuple(own[name]), shard_ms[name] if known.loads else 0.0, trials.get(name, -1)
-            )
-            for name in names
+            Assignment(w, tuple(queues[w]), shard_ms[w] if is_measured else 0.0, probes.get(w, -1))
+            for w in names
         )
-        costs = tuple(self._cost(k, hand, known) for hand in assignments for k in hand.shards)
-        queued = not self._pinned and any(len(hand.shards) > 1 for hand in assignments)
-        expected_ms = deal.ms if known.loads else 0.0
         return replace(
-            work, assignments=assignments, costs=costs, queued=queued, expected_ms=expected_ms
+            work,
+            assignments=assignments,
+            costs=tuple(self._cost(k, a, forecasts) for a in assignments for k in a.shards),
+            queued=not self._pinned and any(len(queue) > 1 for queue in queues.values()),
+            expected_ms=schedule.round_ms if is_measured else 0.0,
         )
 
-    def _profile(self, plan: Plan, links: Profile, known: Forecasts) -> Profile:
-        """Return the plan's devices, with the latest links, and their paces for this work."""
-        sites, typical_ms = {site.name: site for site in links}, known.typical_ms or _GUESSED_MS
+    def _current_profile(self, plan: Plan, links: Profile, forecasts: Forecasts) -> Profile:
+        """Return the plan's devices, with the latest links and their speeds for this work."""
+        sites = {site.name: site for site in links}
+        typical_ms = forecasts.typical_ms or UNMEASURED_CALL_MS
         found = []
         for planned in plan.profile:
             workers = []
             measured = {worker.name: worker for worker in sites[planned.name].workers}
             for worker in planned.workers:
                 name = device_name(planned.name, worker.name)
-                shard_ms = known.shard_ms.get(name) or typical_ms * self._costs.relative_time(name)
+                guess_ms = typical_ms * self._costs.relative_time(name)
+                shard_ms = forecasts.shard_ms.get(name) or guess_ms
                 if not self._costs.has_run(name):
-                    shard_ms *= _CURIOUS
+                    shard_ms *= UNMEASURED_WORKER_DISCOUNT
                 workers.append(replace(measured[worker.name], shard_ms=shard_ms))
             found.append(replace(sites[planned.name], workers=tuple(workers)))
         return tuple(found)
 
-    def _cards(
-        self, shards: Sequence[int], plan: Plan, ready: frozenset[str], known: Forecasts
-    ) -> list[Card]:
-        """A shard that has no choice is dealt before those that have."""
-        nodes, holders, planned = _seats(plan, ready)
-        cards = []
-        for shard in shards:
-            among, warm = holders[shard], nodes.get(self._costs.warm.get(shard, ""))
-            warm = warm if warm in among else None
-            if self._pinned and (warm is not None or planned[shard] in among):
-                among = [planned[shard] if warm is None else warm]
-            cards.append(Card(shard, known.load(shard), among, warm, math.exp(known.sigma(shard))))
-        return sorted(cards, key=lambda card: len(card.holders) > 1)
+    def _tasks(
+        self, shards: Sequence[int], plan: Plan, ready: frozenset[str], forecasts: Forecasts
+    ) -> list[Task]:
+        """Return a task for each shard, in their order, but first those with only one holder.
 
-    def _cost(self, shard: int, hand: Assignment, known: Forecasts) -> Cost:
-        load, sigma, cold_ms = known.load(shard), known.sigma(shard), self._costs.cold_ms
-        if self._costs.warm.get(shard) == hand.worker:
+        A pinned shard has one: the worker that ran it last, or else the one that the plan names.
+        """
+        placement = _placement(plan, ready)
+        tasks = []
+        for shard in shards:
+            holders, planned = placement.holders[shard], placement.planned[shard]
+            warm = placement.indices.get(self._costs.warm.get(shard, ""))
+            warm = warm if warm in holders else None
+            if self._pinned and (warm is not None or planned in holders):
+                holders = [planned if warm is None else warm]
+            risk = math.exp(forecasts.sigma(shard))
+            tasks.append(Task(shard, forecasts.load(shard), holders, warm, risk))
+        return sorted(tasks, key=lambda task: len(task.holders) > 1)
+
+    def _cost(self, shard: int, assignment: Assignment, forecasts: Forecasts) -> Cost:
+        """Return a shard's cost on its assigned worker, as gateways need it for their deadlines.
+
+        If the shard is cold there, loading its data is part of the load. If it is warm, that is
+        what moving it would cost.
+        """
+        load, sigma, cold_ms = forecasts.load(shard), forecasts.sigma(shard), self._costs.cold_ms
+        if self._costs.warm.get(shard) == assignment.worker:
             return Cost(shard, round(load, 4) or load, round(sigma, 3), round(cold_ms, 1))
-        load += cold_ms / hand.shard_ms if hand.shard_ms else 0.0
+        load += cold_ms / assignment.shard_ms if assignment.shard_ms else 0.0
         return Cost(shard, round(load, 4) or load, round(sigma, 3))
 
-    def _trials(
+    def _choose_probes(
         self,
         kind: str,
-        own: Mapping[str, Sequence[int]],
+        queues: Mapping[str, Sequence[int]],
         shard_ms: Mapping[str, float],
         plan: Plan,
         ready: Collection[str],
     ) -> dict[str, int]:
-        """Choose a shard for at most one worker in each site that real work would never time."""
-        trials: dict[str, int] = {}
-        working_ms = [shard_ms[name] for name, shards in own.items() if shards]
-        slow_ms = _SLOW * float(np.median(working_ms))
-        for name, shards in own.items():
-            idle = self._idle[kind, name] = 0 if shards else self._idle[kind, name] + 1
-            due = idle % _LONGEST_PAUSE == 0 or idle.bit_count() == 1
-            if self._pinned or idle < _FIRST_TRIAL or not due or name not in ready:
+        """Count each worker's idle rounds, and return a probe shard for each slow, long idle one.
+
+        The shard is one of this round that the worker holds, from its own site if that has work.
+        """
+        probes: dict[str, int] = {}
+        busy_ms = [shard_ms[name] for name, queue in queues.items() if queue]
+        slow_ms = PROBE_IF_SLOWER * float(np.median(busy_ms))
+        for name, queue in queues.items():
+            idle = self._idle_rounds[kind, name] = 0 if queue else self._idle_rounds[kind, name] + 1
+            is_due = idle >= FIRST_PROBE_ROUNDS and (
+                idle % MAX_PROBE_ROUNDS == 0 or idle.bit_count() == 1
+            )
+            if self._pinned or not is_due or name not in ready or shard_ms[name] <= slow_ms:
                 continue
-            near = [k for w, ks in own.items() if gateway_of(w) == gateway_of(name) for k in ks]
+            in_site = [
+                k for w, ks in queues.items() if gateway_of(w) == gateway_of(name) for k in ks
+            ]
             held = plan.holdings.get(name, frozenset())
-            choice = [k for k in near or [k for ks in own.values() for k in ks] if k in held]
-            if choice and shard_ms[name] > slow_ms:
-                trials[name] = choice[-1]
-        return trials
+            if usable := [
+                k for k in in_site or [k for ks in queues.values() for k in ks] if k in held
+            ]:
+                probes[name] = usable[-1]
+        return probes
 
 
-@lru_cache(maxsize=2)
-def _seats(
-    plan: Plan, ready: frozenset[str]
-) -> tuple[dict[str, int], dict[int, Nodes], dict[int, int]]:
-    """Return each worker's number, each shard's ready holders, and the worker that the plan has.
+def best_schedule(profile: Profile, tasks: Sequence[Task], cold_ms: float = 0.0) -> Schedule:
+    """Return the schedule that moves the fewest warm tasks, of those that are about the quickest.
 
-    A shard without a ready holder is dealt as planned, and is then lost like any other row.
+    Tasks are placed in their order. One takes `cold_ms` longer on a worker where it is not warm.
     """
-    nodes = {name: node for node, name in enumerate(w for site in plan.workers for w in site)}
-    planned = {k: nodes[d] for d, shards in plan.computing.items() if is_worker(d) for k in shards}
-    holders: dict[int, list[int]] = {shard: [] for shard in planned}
-    for name, node in nodes.items():
-        for shard in plan.holdings.get(name, ()) if name in ready else ():
-            holders[shard].append(node)
-    return nodes, {k: np.array(own or [planned[k]]) for k, own in holders.items()}, planned
-
-
-class Card(NamedTuple):
-    """A shard to be dealt. Workers are numbered in the order of the profile."""
-
-    shard: int
-    load: float
-    holders: Nodes
-    warm: int | None = None
-    risk: float = 1.0
-    """It may well be this many times larger, which would hurt most on a slow worker."""
-
-
-@dataclass(frozen=True)
-class Deal:
-    owners: Mapping[int, int]
-    ms: float
-
-
-def deal_round(profile: Profile, cards: Sequence[Card], cold_ms: float = 0.0) -> Deal:
-    """Deal `cards` in their order. A shard takes `cold_ms` longer where it is not warm."""
-    delays, load = mean_delays(profile), sum(card.load for card in cards)
-    paces = [max(worker.shard_ms, 1e-6) for site in profile for worker in site.workers]
-    deals = []
+    delays, load = mean_delays(profile), sum(task.load for task in tasks)
+    shard_ms = [max(worker.shard_ms, 1e-6) for site in profile for worker in site.workers]
+    schedules = []
     for limit in busy_worker_limits(profile):
         starts = starts_ms(profile, delays, load, limit)
-        owners, ideal_ms = _dealt(cards, starts, paces, 0.0, 0.0)
-        tries = [_dealt(cards, starts, paces, cold_ms, 0.0)[0] if cold_ms else owners]
-        if any(card.warm not in (None, owners[card.shard]) for card in cards):
-            for until_ms in sorted({STAYS * ideal_ms, STAYS * ideal_ms + cold_ms}):
-                tries.append(_dealt(cards, starts, paces, cold_ms, until_ms)[0])
-        deals += [Deal(own, _round_ms(delays, cards, own, paces, cold_ms)) for own in tries]
-    best_ms = min(deal.ms for deal in deals)
+        ideal, ideal_ms = _place(tasks, starts, shard_ms, 0.0, 0.0)
+        candidates = [_place(tasks, starts, shard_ms, cold_ms, 0.0)[0] if cold_ms else ideal]
+        if _moved(tasks, ideal):
+            for keep_until_ms in sorted({STAYS * ideal_ms, STAYS * ideal_ms + cold_ms}):
+                candidates.append(_place(tasks, starts, shard_ms, cold_ms, keep_until_ms)[0])
+        for workers in candidates:
+            schedules.append(
+                Schedule(workers, _round_ms(delays, tasks, workers, shard_ms, cold_ms))
+            )
+    best_ms = min(schedule.round_ms for schedule in schedules)
+    quick = (schedule for schedule in schedules if schedule.round_ms <= STAYS * best_ms)
+    return min(quick, key=lambda schedule: (_moved(tasks, schedule.workers), schedule.round_ms))
 
-    def rank(deal: Deal) -> tuple[int, float]:
-        return sum(card.warm not in (None, deal.owners[card.shard]) for card in cards), deal.ms
 
-    return min((deal for deal in deals if deal.ms <= STAYS * best_ms), key=rank)
+def _moved(tasks: Sequence[Task], workers: Mapping[int, int]) -> int:
+    """Return how many tasks a schedule takes away from the worker on which they are warm."""
+    return sum(task.warm not in (None, workers[task.shard]) for task in tasks)
 
 
-def _dealt(
-    cards: Sequence[Card],
+def _place(
+    tasks: Sequence[Task],
     starts: Sequence[float],
-    paces: Sequence[float],
+    shard_ms: Sequence[float],
     cold_ms: float,
-    until_ms: float,
+    keep_until_ms: float,
 ) -> tuple[dict[int, int], float]:
-    """Shards stay where they are warm, as long as that worker is done by `until_ms`."""
-    dealer, owners = ListScheduler(starts, paces), {}
-    for card in cards:
-        if card.warm is not None and dealer.end(card.warm, card.load) <= until_ms:
-            owners[card.shard] = dealer.give(card.load, [card.warm])
-    for card in cards:
-        if card.shard not in owners:
-            safest = dealer.first(card.risk * card.load, card.holders)
-            node = owners[card.shard] = dealer.give(card.load, [safest], card.warm)
-            if node != card.warm:
-                dealer.free[node] += cold_ms
-    return owners, float(dealer.free[list(owners.values())].max())
+    """Give each task a worker by list scheduling. Return those workers, and when the last ends.
+
+    First each warm task stays on its worker, as long as that worker is done by `keep_until_ms`.
+    Each other task goes to the holder that would finish it first, were it as large as it may be.
+    """
+    scheduler, workers = ListScheduler(starts, shard_ms), {}
+    for task in tasks:
+        if task.warm is not None and scheduler.end(task.warm, task.load) <= keep_until_ms:
+            workers[task.shard] = scheduler.give(task.load, [task.warm])
+    for task in tasks:
+        if task.shard not in workers:
+            safest = scheduler.first(task.risk * task.load, task.holders)
+            node = workers[task.shard] = scheduler.give(task.load, [safest], task.warm)
+            if node != task.warm:
+                scheduler.free[node] += cold_ms
+    return workers, float(scheduler.free[list(workers.values())].max())
 
 
 def _round_ms(
     delays: Delays,
-    cards: Sequence[Card],
-    owners: Mapping[int, int],
-    paces: Sequence[float],
+    tasks: Sequence[Task],
+    workers: Mapping[int, int],
+    shard_ms: Sequence[float],
     cold_ms: float,
 ) -> float:
-    loads = np.zeros(len(paces))
-    for card in cards:
-        node = owners[card.shard]
-        loads[node] += card.load if node == card.warm else card.load + cold_ms / paces[node]
+    """Return the runtime model's time for a round in which each task runs on its given worker."""
+    loads = np.zeros(len(shard_ms))
+    for task in tasks:
+        node = workers[task.shard]
+        loads[node] += task.load if node == task.warm else task.load + cold_ms / shard_ms[node]
     longest_ms = 0.0
     for site in delays.values():
         own, loads = loads[: len(site.shard_ms)], loads[len(site.shard_ms) :]
@@ -230,3 +254,28 @@ def _round_ms(
             ms = site.workers_ms(own)[0, own > 0].max() + site.download[0] + site.upload[0]
             longest_ms = max(longest_ms, float(ms))
     return longest_ms
+
+
+class _Placement(NamedTuple):
+    """Each worker's index, and for each shard its possible workers and the one in the plan."""
+
+    indices: dict[str, int]
+    holders: dict[int, Nodes]
+    planned: dict[int, int]
+
+
+@lru_cache(maxsize=2)
+def _placement(plan: Plan, ready: frozenset[str]) -> _Placement:
+    """Return where a plan's shards can run: on their `ready` holders.
+
+    A shard with no ready holder goes to the plan's worker, and is then lost like any other row.
+    """
+    indices = {name: n for n, name in enumerate(w for site in plan.workers for w in site)}
+    computing = plan.computing.items()
+    planned = {k: indices[device] for device, own in computing if is_worker(device) for k in own}
+    holders: dict[int, list[int]] = {shard: [] for shard in planned}
+    for name, index in indices.items():
+        for shard in plan.holdings.get(name, ()) if name in ready else ():
+            holders[shard].append(index)
+    possible: dict[int, Nodes] = {k: np.array(own or [planned[k]]) for k, own in holders.items()}
+    return _Placement(indices, possible, planned)

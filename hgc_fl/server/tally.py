@@ -1,6 +1,6 @@
 """How a round's sums came about, for the records and the views."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 
 from device_agents.protocol.messages import OWN, USUAL_BITS, Work
@@ -12,7 +12,7 @@ from hgc_fl.records.events import RoundFinished, Span
 
 @dataclass
 class Tally:
-    """A round may have several sums, as for training and evaluation. The first names devices."""
+    """The counts of one round, over all its sums. Only the first sum names the devices."""
 
     gateways: tuple[str, ...] = ()
     workers: tuple[str, ...] = ()
@@ -27,9 +27,14 @@ class Tally:
     missing: set[str] = field(default_factory=set)
     """The devices whose data was left out."""
     bits: set[int] = field(default_factory=set)
-    """Those of the sums that held numbers or followed a rounded model."""
+    """Those of the sums that held numbers or followed a quantized model."""
+
+    def add_missing(self, devices: Iterable[str]) -> None:
+        """Record devices whose data was left out, which makes the round partial."""
+        self.missing.update(devices)
 
     def fill(self, event: RoundFinished) -> RoundFinished:
+        """Return a round's event with these counts filled in."""
         return replace(
             event,
             gateways=self.gateways,
@@ -45,7 +50,9 @@ class Tally:
         )
 
     def add(self, finished: Finished, plan: Plan, present: Collection[str], work: Work) -> None:
-        """Count a sum. A site that has not answered is taken to have computed as planned."""
+        """Count a finished sum of `work`. A site that has not answered counts as having followed
+        the plan.
+        """
         found = finished.sum
         self.residual = max(self.residual, found.residual)
         if work.length or work.bits != USUAL_BITS:
@@ -75,8 +82,9 @@ class Tally:
 
 
 def asked_workers(work: Work, plan: Plan) -> tuple[str, ...]:
+    """Return the workers that get shards when `work` is sent: by its schedule, or by the plan."""
     if work.assignments:
-        return tuple(hand.worker for hand in work.assignments if hand.shards)
+        return tuple(assignment.worker for assignment in work.assignments if assignment.shards)
     selected = frozenset(work.shards or plan.top.shards)
     rows = plan.computing.items()
     return tuple(d for d, shards in rows if is_worker(d) and not selected.isdisjoint(shards))

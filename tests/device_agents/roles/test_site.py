@@ -48,7 +48,7 @@ class Site:
             self.boot(name)
         profile = (GatewayProfile("g", 0, 0, tuple(WorkerProfile(n, 1, 1, 1, 0) for n in NAMES)),)
         plan = make_plan(profile, 5, Policy("cgc-w"))
-        self.gateway.receive(plan_messages(plan, 7, Job("table", 0, 5), ()).parts["g"])
+        self.gateway.receive(plan_messages(plan, 7, Job("table", 0, 5), ()).gateways["g"])
         self.compute(*NAMES)
 
     def clock(self):

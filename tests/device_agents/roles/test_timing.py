@@ -1,4 +1,4 @@
-"""What a parent makes of its child's accounts."""
+"""What a parent makes of its child's timing samples."""
 
 import numpy as np
 import pytest
@@ -18,9 +18,9 @@ def measured(sent, arrived):
         TimingSample(s, 1e3 * (now - a), 1, 1.0, 1.0) for s, a in zip(sent, arrived, strict=True)
     )
     child = ChildState(
-        Status(1, now, now, timing_samples=tuple(timing_samples)), since=0.0, heard=now
+        Status(1, now, now, timing_samples=tuple(timing_samples)), since=0.0, heard_at=now
     )
-    child.offsets.append(0.0)
+    child.clock_offsets.append(0.0)
     samples, observations = list(child.samples("w", now)), Observations()
     observations.add(samples, "g/")
     (site,) = estimate(observations.snapshot(), PRIOR)

@@ -27,8 +27,8 @@ class FakeFleet(Devices):
         super().__init__(sites, self._take, seed)
         self.shards, self.finished, self._number = shards, [], 0
         self.server = Parent(partial(self.send_down, ""), self.clock, slack=GATEWAY_SLACK)
-        handed = plan_messages(self.plan, 7, Job("indicator", 0, shards), ())
-        self.server.add_plan(handed.own, handed.parts)
+        messages = plan_messages(self.plan, 7, Job("indicator", 0, shards), ())
+        self.server.add_plan(messages.own, messages.gateways)
         self._serve(0)
         self.run_for(2)
 
@@ -36,8 +36,8 @@ class FakeFleet(Devices):
         self._number += 1
         self.finished.clear()
         self.computed.clear()
-        self.server.hold(Work(0, 7, self._number, self.shards, **keys))
-        self.server.ask_for_rows()
+        self.server.start_work(Work(0, 7, self._number, self.shards, **keys))
+        self.server.request_rows()
 
     def wait(self, limit_s=60, shards=None):
         """Return how long the sum took from now. It must hold each shard exactly once."""

@@ -43,7 +43,7 @@ def test_a_new_plan_does_without_a_dead_site_and_another_takes_it_back(virtual):
         fleet.round()
     sites = [[g["name"] for g in event.plan["gateways"]] for event in fleet.plans]
     assert sites == [["g1", "g2", "g3"], ["g1", "g3"], ["g1", "g2", "g3"]]
-    assert fleet.plans[1].reason.startswith("g2 left; ")
+    assert fleet.plans[1].reason.startswith("re-planned without g2; ")
 
 
 def test_a_run_without_workers_ends_after_its_patience_and_names_them(virtual):
