@@ -1,4 +1,4 @@
-"""A partition's cost is learnt apart from its board's pace."""
+"""A partition's cost is learnt apart from its board's speed."""
 
 import random
 
@@ -26,18 +26,18 @@ def forecast_ms(costs, board, partition):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_sampled_calls_show_both_the_costs_and_the_paces(seed):
-    rng, paces = random.Random(seed), [0.4, 1, 1, 1, 1, 3]
+def test_sampled_calls_show_both_the_costs_and_the_speeds(seed):
+    rng, relative_times = random.Random(seed), [0.4, 1, 1, 1, 1, 3]
     sizes, costs = [500 * rng.lognormvariate(0, 0.8) for _ in range(40)], CostEstimator()
     for _ in range(8):
         sample = rng.sample(range(40), 18)
         assignments = [
             {k: sizes[k] * relative_time for k in sample[n::6]}
-            for n, relative_time in enumerate(paces)
+            for n, relative_time in enumerate(relative_times)
         ]
         learnt(assignments, costs=costs)
     for partition in costs.warm:
-        for board, relative_time in enumerate(paces):
+        for board, relative_time in enumerate(relative_times):
             expected = sizes[partition] * relative_time
             assert forecast_ms(costs, board, partition) == pytest.approx(expected, rel=0.15)
 
@@ -71,7 +71,7 @@ def steady(ms=100, first=None):
     return [{0: first or ms}, *({k: ms} for k in range(1, 8))]
 
 
-def test_one_stall_changes_nothing_and_two_in_a_row_are_a_new_pace():
+def test_one_stall_changes_nothing_and_two_in_a_row_are_a_new_speed():
     stalled = learnt(*[steady()] * 4, steady(first=800))
     assert forecast_ms(stalled, 0, 0) == pytest.approx(100, rel=0.05)
     slowed = learnt(steady(first=800), costs=stalled)
@@ -110,3 +110,13 @@ def test_a_board_that_loses_its_first_race_is_no_longer_taken_for_a_typical_one(
     costs = learnt(steady(), steady())
     costs.add("train", "g/9", 9, 180, finished=False)
     assert forecast_ms(costs, 9, 0) > 140
+
+
+def test_a_slow_call_and_a_fast_one_in_a_row_are_no_new_speed():
+    costs = learnt(*[steady()] * 4, steady(first=800), steady(first=25))
+    assert forecast_ms(costs, 0, 1) == pytest.approx(100, rel=0.05)
+
+
+def test_two_stalls_with_a_usual_call_between_them_are_no_new_speed():
+    costs = learnt(*[steady()] * 4, steady(first=800), steady(), steady(first=800))
+    assert forecast_ms(costs, 0, 1) == pytest.approx(100, rel=0.05)

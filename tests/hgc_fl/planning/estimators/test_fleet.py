@@ -1,11 +1,14 @@
+"""The fleet's estimated timings, when they overrule what was known, and when they have drifted."""
+
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from device_agents.protocol.messages import Sample
 from hgc_fl.emulation.delays import Delay
-from hgc_fl.planning.estimators.fleet import Observations, estimate
+from hgc_fl.planning.estimators.fleet import Observations, blend_with_prior, estimate, has_drifted
 from hgc_fl.planning.model.delays import transfers_ms
 from hgc_fl.planning.model.profile import (
     LINK_TIMINGS,
@@ -15,7 +18,7 @@ from hgc_fl.planning.model.profile import (
     mean_transfer_ms,
 )
 from hgc_fl.planning.planners.schemes import make_plan
-from hgc_fl.planning.planners.switching import Circumstances, reason_to_switch, without
+from tests.hgc_fl.planning.fleets import site
 
 PRIOR = (GatewayProfile("g", 1, 0, tuple(WorkerProfile(name, 1, 1, 1, 0) for name in "ab")),)
 
@@ -69,26 +72,6 @@ def test_a_change_is_followed_within_a_few_rounds(before, after):
     assert (found.shard_ms, found.transfer_ms) == pytest.approx((after, after), rel=0.1)
 
 
-QUICK, SLOW = (15, 3, 5), (180, 3, 60)
-
-
-@pytest.mark.parametrize(
-    ("samples", "shard_ms"),
-    [
-        pytest.param([(15, 3, 2), *[QUICK] * 8, SLOW, SLOW, (20, 0, 0), SLOW], 60, id="two jumps"),
-        pytest.param([QUICK, *[(30, 3, 5)] * 9, SLOW, (20, 0, 0), SLOW], 60, id="a stop between"),
-        pytest.param([QUICK, *[(30, 3, 5)] * 9, SLOW, SLOW, (20, 0, 0)], 60, id="a stop after"),
-        pytest.param([QUICK, *[(30, 3, 5)] * 9, SLOW, (20, 0, 0)], 5, id="one stall and a stop"),
-    ],
-)
-def test_the_latest_level_counts_and_an_early_stop_says_nothing(samples, shard_ms):
-    observations = Observations()
-    observations.add((Sample("a", "compute", *sample) for sample in samples), "g/")
-    found = estimate(observations.snapshot(), PRIOR)[0].workers[0]
-    assert found.shard_ms == shard_ms
-    assert found.jitter_ms < 16
-
-
 def test_the_backlog_after_a_stall_is_jitter_and_not_a_new_level():
     observations = Observations()
     durations = [10, 11, 220, 160, 100, 10] * 20 + list(range(2700, 2100, -60))
@@ -102,26 +85,39 @@ def test_an_unmeasured_device_is_taken_to_be_like_its_peers():
     assert observed((20, 50, 5, 80, 0))[1].shard_ms == 50
 
 
-def sites(first_ms):
-    def site(name, ms):
-        workers = (WorkerProfile(f"w{j}", ms if j < 2 else 10, 5, 5, 0.1) for j in range(4))
-        return GatewayProfile(name, 10, 0.1, tuple(workers))
-
-    return site("a", first_ms), site("b", first_ms), site("c", 10)
-
-
-def reason(profile, absent=(), rounds_left=500, move_ms=10):
-    now = Circumstances(frozenset(absent), frozenset(), (1, 1), rounds_left, {}, move_ms)
-    new = make_plan(without(profile, now.absent), 24, Policy())
-    return reason_to_switch(make_plan(sites(10), 24, Policy()), new, now)
+def blended_shard_ms(measured_ms, samples):
+    """Return the speed to plan with, for a worker that was known to take 100 ms a shard."""
+    history = {("g/w0", "compute"): [Sample("", "compute", 1)] * samples}
+    blended = blend_with_prior((site("g", measured_ms),), (site("g", 100),), history)
+    return blended[0].workers[0].shard_ms
 
 
-def test_a_switch_must_repay_moving_the_shards():
-    assert reason(sites(10.3)) is None
-    assert "instead of" in reason(sites(80))
-    assert reason(sites(80), rounds_left=3, move_ms=1000) is None
+def test_a_known_timing_is_refined_only_by_many_samples():
+    assert (blended_shard_ms(110, 10), blended_shard_ms(110, 40)) == (100, 110)
 
 
-def test_lost_devices_are_a_reason_whatever_the_cost():
-    assert "restores the tolerance" in reason(sites(10), ["a"], 1, 1e6)
-    assert "too few" in reason(sites(10), ["a", "b"], 1, 1e6)
+def test_a_known_timing_is_overruled_by_two_samples_that_contradict_it():
+    assert (blended_shard_ms(300, 1), blended_shard_ms(300, 2)) == (100, 300)
+
+
+def drifted(*shard_ms):
+    """The three workers took 100, 100 and 9,000 ms a shard, so the last is idle."""
+    before = (site("g", 100, 100, 9000),)
+    return has_drifted((site("g", *shard_ms),), before, make_plan(before, 8, Policy(), samples=5))
+
+
+def test_a_busy_worker_has_drifted_if_it_is_much_slower_or_faster():
+    assert drifted(130, 100, 9000)
+    assert drifted(70, 100, 9000)
+    assert not drifted(110, 90, 9000)
+
+
+def test_an_idle_worker_has_drifted_only_if_it_is_faster():
+    assert drifted(100, 100, 200)
+    assert not drifted(100, 100, 90_000)
+
+
+def test_a_change_that_is_a_small_part_of_the_round_is_no_drift():
+    before = (site("g", 1000),)
+    now = (replace(before[0], transfer_ms=20),)
+    assert not has_drifted(now, before, make_plan(before, 1, Policy(), samples=5))

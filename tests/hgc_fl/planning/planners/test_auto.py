@@ -1,17 +1,27 @@
 from dataclasses import replace
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from hgc_fl.planning.model.delays import sample_delays
-from hgc_fl.planning.model.profile import GatewayProfile, Policy, WorkerProfile
+from hgc_fl.planning.model.profile import (
+    ASSUMED,
+    NO_CODED_REPLICAS,
+    GatewayProfile,
+    Policy,
+    ShardFacts,
+    WorkerProfile,
+)
 from hgc_fl.planning.model.rounds import round_ms
+from hgc_fl.planning.planners import auto as auto_module
 from hgc_fl.planning.planners.schemes import NoPlan, make_plan
+from tests.hgc_fl.planning.fleets import lossy, site
 
 
 def fleet(sizes, seed=None, max_shards=None):
-    """Without a seed all devices are alike, and with one all are different."""
+    """Without a seed the fleet is homogeneous, and with one all devices differ."""
     rng = np.random.default_rng(seed)
 
     def ms(typical):
@@ -39,7 +49,7 @@ def unseen_ms(plan):
         (fleet([2, 2, 30], 3), 1.3),
         (fleet([10] * 4), 0.99),
     ],
-    ids=["uneven", "all different", "one large site", "all alike"],
+    ids=["uneven", "all different", "one large site", "homogeneous"],
 )
 def test_auto_beats_jncss_and_keeps_the_tolerance(profile, gain, code):
     auto, jncss = (make_plan(profile, 40, Policy(scheme, code)) for scheme in ("auto", "jncss"))
@@ -65,8 +75,10 @@ def test_max_shards_is_kept(scheme):
 
 
 def test_a_hopeless_worker_is_left_idle():
-    (site,) = fleet([6])
-    profile = (replace(site, workers=(*site.workers, WorkerProfile("stuck", 1e4, 1e4, 1e4, 0.5))),)
+    (healthy,) = fleet([6])
+    profile = (
+        replace(healthy, workers=(*healthy.workers, WorkerProfile("stuck", 1e4, 1e4, 1e4, 0.5))),
+    )
     assert "g0/stuck" not in make_plan(profile, 12, Policy(min_worker_stragglers=0)).holdings
 
 
@@ -80,16 +92,56 @@ def test_small_fleets_get_a_plan(scheme, sizes, shards):
     assert plan.decodes_without(frozenset())
 
 
-def test_an_impossible_tolerance_says_what_is_possible():
-    with pytest.raises(NoPlan, match="min-gateway-stragglers = 1 and min-worker-stragglers = 2"):
-        make_plan(fleet([3, 3]), 6, Policy(min_gateway_stragglers=2, min_worker_stragglers=5))
-    with pytest.raises(
-        NoPlan, match="it can with gateway-stragglers = 0 and worker-stragglers = 1"
-    ):
-        make_plan(fleet([2]), 6, Policy("hgc"))
+@pytest.fixture
+def no_coded_search(monkeypatch):
+    monkeypatch.setattr(auto_module, "CodedSearch", lambda *_: pytest.fail("it was searched"))
 
 
-def test_survivors_get_a_lower_tolerance_with_a_warning():
-    plan = make_plan(fleet([3]), 6, Policy(min_gateway_stragglers=1), relax=True)
-    assert "lowered" in plan.warnings[0]
-    assert all(plan.decodes_without(frozenset([f"g0/w{j}"])) for j in range(3))
+def test_coded_replicas_are_taken_where_links_make_devices_late():
+    assert make_plan(lossy(), 6, Policy(), samples=5).replicas > 1
+
+
+def test_coded_replicas_must_pay_their_price():
+    assert make_plan(lossy(), 6, Policy(replica_price=NO_CODED_REPLICAS), samples=5).replicas == 1
+
+
+def test_no_coded_plan_is_searched_when_the_uncoded_one_is_nearly_ideal(no_coded_search):
+    make_plan((site("g", 100, 100),), 4, Policy(), samples=5)
+
+
+def test_no_coded_plan_is_searched_for_devices_that_nobody_has_measured(no_coded_search):
+    others = {key: value for key, value in ASSUMED.items() if key != "shard_ms"}
+    make_plan((site("g", *[ASSUMED["shard_ms"]] * 6, **others),), 6, Policy(), samples=5)
+
+
+def test_no_coded_plan_is_searched_when_a_shard_is_confined(no_coded_search):
+    make_plan(lossy(), 6, Policy(), facts=ShardFacts(reach=("g",) * 6), samples=5)
+
+
+def test_fast_workers_are_not_filled_so_far_that_their_replicas_have_no_room():
+    policy = Policy(min_worker_stragglers=1, replica_price=NO_CODED_REPLICAS)
+    plan = make_plan((site("g", 10, 10, 900, max_shards=4),), 6, policy, samples=5)
+    assert (plan.replicas, plan.tolerance) == (1, (0, 1))
+
+
+def plan_of(ms, replicas=1, mixes=False):
+    return SimpleNamespace(mean_round_ms=ms, replicas=replicas, mixes=mixes)
+
+
+def test_a_rival_with_no_more_replicas_wins_by_any_margin():
+    assert auto_module._beats(plan_of(99.9), plan_of(100), 0.1)
+    assert not auto_module._beats(plan_of(100), plan_of(100), 0.1)
+
+
+def test_a_rival_pays_the_price_for_each_further_replica():
+    assert auto_module._beats(plan_of(85, replicas=2), plan_of(100), 0.1)
+    assert not auto_module._beats(plan_of(85, replicas=3), plan_of(100), 0.1)
+
+
+def test_a_rival_that_mixes_replicas_must_be_clearly_faster():
+    assert auto_module._beats(plan_of(95, mixes=True), plan_of(100), 0)
+    assert not auto_module._beats(plan_of(98, mixes=True), plan_of(100), 0)
+
+
+def test_a_fraction_of_a_millisecond_never_pays_for_a_replica():
+    assert not auto_module._beats(plan_of(0.7, replicas=2), plan_of(1), 0.1)

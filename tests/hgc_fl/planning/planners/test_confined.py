@@ -28,7 +28,7 @@ worker = [{ name = "pi", count = 3, data = "f{n}", share = "fleet" }]
 
 
 @pytest.mark.parametrize("scheme", ["auto", "jncss", "hgc", "cgc-w", "cgc-e", "uncoded", "greedy"])
-def test_no_copy_is_beyond_its_reach(write, scheme):
+def test_no_replica_is_beyond_its_reach(write, scheme):
     fleet = load_fleet(write(FLEET), {"scheme": scheme})
     plan = make_plan(fleet.profile(), fleet.shards, fleet.policy(), facts=facts_of(fleet))
     for source in sources_of(fleet):

@@ -1,19 +1,20 @@
-"""`auto` on the fleets that labs have: plain sums, with the tolerance in standby copies."""
+"""`auto` on the fleets that labs have: plain sums, with the tolerance in standby replicas."""
 
 import json
 from dataclasses import replace
 from itertools import combinations, product
 
-import numpy as np
 import pytest
 
-from hgc_fl.planning.model.delays import sample_delays
-from hgc_fl.planning.model.profile import GatewayProfile, Policy, ShardFacts, WorkerProfile
-from hgc_fl.planning.model.rounds import losses, simulate_rounds
+from hgc_fl.coding.allocation import NoRoom
+from hgc_fl.planning.model.plan import Plan
+from hgc_fl.planning.model.profile import GatewayProfile, Policy, ShardFacts
+from hgc_fl.planning.planners.replicas import with_extra_replicas, with_standby_replicas
 from hgc_fl.planning.planners.schemes import make_plan
-from hgc_fl.planning.planners.switching import without
+from hgc_fl.planning.planners.uncoded import code_of
 from tests.harness.runs import fleet_text
 from tests.harness.virtual.fixed_plan import alike
+from tests.hgc_fl.planning.fleets import site, worker
 
 
 def holders(plan, shard):
@@ -21,7 +22,7 @@ def holders(plan, shard):
 
 
 @pytest.mark.parametrize("sizes", [[4, 4, 4], [8], [2, 7, 3], [4, 4]], ids=str)
-def test_alike_boards_compute_each_shard_once_and_are_never_slower_than_uncoded(sizes):
+def test_homogeneous_boards_compute_each_shard_once_and_are_never_slower_than_uncoded(sizes):
     auto, uncoded = (make_plan(alike(sizes), 48, Policy(name)) for name in ("auto", "uncoded"))
     assert auto.replicas == 1
     assert auto.mean_round_ms <= uncoded.mean_round_ms
@@ -31,19 +32,19 @@ def test_alike_boards_compute_each_shard_once_and_are_never_slower_than_uncoded(
 
 def test_a_workers_shards_are_spread_over_its_neighbours():
     plan = make_plan(alike([8]), 32, Policy())
-    for worker in plan.workers[0]:
-        assert len(set().union(*(holders(plan, k) for k in plan.computing[worker]))) == 1 + 4
+    for name in plan.workers[0]:
+        assert len(set().union(*(holders(plan, k) for k in plan.computing[name]))) == 1 + 4
 
 
 def test_both_tolerances_hold_at_once():
     plan = make_plan(alike([3, 3, 3]), 9, Policy(min_gateway_stragglers=1, min_worker_stragglers=2))
-    for site, *pairs in product(range(3), *(combinations(own, 2) for own in plan.workers)):
-        assert plan.decodes_without(frozenset([f"g{site}", *sum(pairs, ())]))
+    for lost, *pairs in product(range(3), *(combinations(own, 2) for own in plan.workers)):
+        assert plan.decodes_without(frozenset([f"g{lost}", *sum(pairs, ())]))
     assert not plan.decodes_without(frozenset(["g0", "g1"]))
 
 
 @pytest.mark.parametrize(("limit", "tolerance"), [(16, (1, 1)), (8, (1, 0)), (4, (0, 0))])
-def test_max_shards_counts_standby_copies(limit, tolerance):
+def test_max_shards_counts_standby_replicas(limit, tolerance):
     profile = tuple(
         replace(g, workers=tuple(replace(w, max_shards=limit) for w in g.workers))
         for g in alike([4, 4, 4])
@@ -53,49 +54,94 @@ def test_max_shards_counts_standby_copies(limit, tolerance):
     assert (plan.tolerance, plan.replicas) == (tolerance, 1)
 
 
-def test_the_model_hands_a_lost_workers_shards_on():
-    """500 ms of work and 40 of links; due 60 ms later; then one shard and one upload."""
-    workers = tuple(WorkerProfile(f"w{j}", 125, 0, 10, 0) for j in range(8))
-    plan = make_plan((GatewayProfile("g", 10, 0, workers),), 32, Policy())
-    lost = simulate_rounds(plan, sample_delays(plan.profile, 10), ["g/w3"])
-    assert (plan.mean_round_ms, *set(lost.ms), *set(lost.backup_shards)) == (540, 540 + 60 + 135, 4)
-    assert losses(plan)["site"].not_survived == ["g"]
-
-
-def test_survivors_keep_their_shards():
-    before = make_plan(alike([4, 4, 4]), 48, Policy())
-    warm = {k: d for d, own in before.computing.items() if "/" in d for k in own}
-    left = without(before.profile, frozenset(["g0/w0"]))
-    after = make_plan(left, 48, Policy(), facts=ShardFacts(computed_by=warm))
-    assert sum(k not in after.computing.get(device, ()) for k, device in warm.items()) == 4
-
-
-def test_large_shards_get_a_worker_to_themselves():
-    plan = make_plan(alike([3]), 7, Policy(), facts=ShardFacts(costs=(1, 1, 3, 1, 1, 1, 1)))
-    assert sorted(plan.load(plan.computing[worker]) for worker in plan.workers[0]) == [3, 3, 3]
-
-
-@pytest.mark.parametrize(("shard_ms", "busy", "round_ms"), [(2000, 4, 4533.333), (100, 2, 1800)])
-def test_a_shared_link_leaves_workers_idle_when_their_work_is_short(shard_ms, busy, round_ms):
-    """Four replies start at 2,800, 2,800, 3,200 and 3,600 ms. When the first two end, at 3,867 ms,
-    five sixths of the last are left, and so 667 ms of the uplink's 800."""
-    workers = tuple(WorkerProfile(f"w{j}", shard_ms, 0, 0, 0) for j in range(4))
-    profile = tuple(GatewayProfile(n, 0, 0, workers, 50, 100, 5_000_000, 5_000_000) for n in "ab")
-    plan = make_plan(profile, 8, Policy())
-    assert [np.count_nonzero(site.loads) for site in plan.sites] == [busy, busy]
-    assert plan.mean_round_ms == pytest.approx(round_ms)
-
-
-def test_agents_that_cannot_hand_on_get_coded_copies():
+def test_agents_that_cannot_run_backups_get_coded_replicas():
     plan = make_plan(alike([4, 4, 4]), 48, Policy(uses_backups=False))
     assert (plan.replicas, plan.standby, plan.uses_backups) == (4, {}, False)
 
 
-def test_plan_shows_the_standby_copies_and_the_cost_of_a_loss(cli, write):
+def test_plan_shows_the_standby_replicas_and_the_cost_of_a_loss(cli, write):
     path = write(fleet_text(2, 3, "", "shard-ms = 100"))
     document = json.loads(cli("plan", path, "--json")[1])
-    site = document["gateways"][0]
-    assert (site["shards"], site["standby"], site["worker_stragglers"]) == ([0, 1, 2], [3, 4, 5], 0)
-    assert [len(worker["standby"]) for worker in site["workers"]] == [3, 3, 3]
+    first = document["gateways"][0]
+    assert (first["shards"], first["standby"], first["worker_stragglers"]) == (
+        [0, 1, 2],
+        [3, 4, 5],
+        0,
+    )
+    assert [len(w["standby"]) for w in first["workers"]] == [3, 3, 3]
     assert document["losses"]["worker"]["round_ms"] == 260
-    assert "in which a site is lost" in cli("plan", path)[1]
+    assert "A round that loses a site" in cli("plan", path)[1]
+
+
+def uncoded(profile, owners):
+    """Return the plan in which shard k is computed by `owners[k]`, and held by nobody else."""
+    return Plan("auto", "repetition", profile, code_of(profile, dict(enumerate(owners))))
+
+
+def standby(profile, owners, gateways=0, workers=1, **facts):
+    plan, each = uncoded(profile, owners), [workers] * len(profile)
+    return with_standby_replicas(plan, gateways, each, ShardFacts(**facts)).standby
+
+
+def test_faster_workers_back_up_more_of_a_neighbours_shards():
+    found = standby((site("g", 100, 100, 300),), ["g/w0"] * 8)
+    assert (len(found["g/w1"]), len(found["g/w2"])) == (6, 2)
+
+
+def test_a_replica_goes_where_it_is_cached_unless_that_is_much_slower():
+    cached = {"g/w2": frozenset([0])}
+    assert standby((site("g", 100, 100, 105),), ["g/w0"], cached=cached) == {"g/w2": (0,)}
+    assert standby((site("g", 100, 100, 200),), ["g/w0"], cached=cached) == {"g/w1": (0,)}
+
+
+def test_a_backup_site_can_itself_lose_a_worker():
+    found = standby((site("a", 100, 100), site("b", 100, 100)), ["a/w0"], gateways=1)
+    assert found == dict.fromkeys(["a/w1", "b", "b/w0", "b/w1"], (0,))
+
+
+def test_a_shard_gets_no_replica_beyond_its_reach():
+    profile = site("a", 100, 100), site("b", 100, 100)
+    assert standby(profile, ["a/w0"] * 2, gateways=1, reach=("a", "a/w0")) == {"a/w1": (0,)}
+
+
+def test_a_coded_replica_counts_towards_the_tolerance():
+    plan = make_plan((site("g", 100, 100, 100),), 3, Policy("cgc-w", worker_stragglers=1))
+    assert not with_standby_replicas(plan, 0, [1], ShardFacts()).standby
+
+
+def test_replicas_go_by_room_if_going_by_speed_leaves_none():
+    """By speed, shard 0 would take w2's only place, which shard 1 needs."""
+    workers = worker("w0", max_shards=1), worker("w1", 900, max_shards=3)
+    profile = (GatewayProfile("g", 10, 0, (*workers, worker("w2", max_shards=1))),)
+    assert standby(profile, ["g/w0", "g/w1"]) == {"g/w1": (0,), "g/w2": (1,)}
+
+
+def test_a_tolerance_that_max_shards_has_no_room_for_is_refused():
+    with pytest.raises(NoRoom):
+        standby((site("g", 100, 100, max_shards=1),), ["g/w0", "g/w1"])
+
+
+def extra(sizes=None, homes=None, max_shards=None, **facts):
+    """Return the extra replicas of the idle a/w1. Site b has shards 0 and 1, and site a has 2."""
+    profile = site("a", 100, 100, max_shards=max_shards), site("b", 100)
+    plan = uncoded(profile, ["b/w0", "b/w0", "a/w0"])
+    return with_extra_replicas(plan, ShardFacts(**facts), sizes or {}, homes or {}).standby["a/w1"]
+
+
+def test_a_worker_holds_every_shard_that_is_free_to_hold():
+    assert extra() == (0, 1, 2)
+
+
+def test_extra_replicas_keep_to_the_reach_and_to_a_budget_of_bytes():
+    assert extra(reach=("b", "", "")) == (1, 2)
+    assert extra(sizes=dict.fromkeys(range(3), 30_000_000)) == (2,)
+
+
+def test_extra_replicas_come_from_the_workers_site_first_and_then_from_its_cache():
+    cached = {"a/w1": frozenset([0])}
+    assert extra(max_shards=1, cached=cached) == (2,)
+    assert extra(max_shards=2, cached=cached) == (0, 2)
+
+
+def test_a_pinned_partition_is_held_at_home_whatever_its_size():
+    assert extra(sizes=dict.fromkeys(range(3), 10**9), homes={0: "a/w1"}) == (0,)

@@ -1,4 +1,4 @@
-"""What the server makes of the first few rounds, and of stalls."""
+"""A worker's estimated speed: in the first rounds, after a stall, and after a change."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import pytest
 
 from device_agents.protocol.messages import Job, Sample
 from hgc_fl.planning.estimators.fleet import blend_with_prior, estimate, has_drifted
-from hgc_fl.planning.estimators.speeds import heaviest_work, per_typical_shard
+from hgc_fl.planning.estimators.speeds import compute_timings, heaviest_work, per_typical_shard
 from hgc_fl.planning.model.profile import Policy
 from hgc_fl.planning.planners.schemes import make_plan
 from hgc_fl.server.saved_timings import SavedTimings
@@ -63,3 +63,48 @@ def test_the_last_runs_timings_are_recalled_for_the_same_job_alone(tmp_path):
     assert newcomer == replace(measured[0].workers[0], name="w4")
     SavedTimings.of(tmp_path, job).path.write_text("{")
     assert SavedTimings.of(tmp_path, job).recall(KNOWN) is None
+
+
+QUICK, SLOW = (15, 3, 5), (180, 3, 60)
+
+
+@pytest.mark.parametrize(
+    ("samples", "shard_ms"),
+    [
+        pytest.param([(15, 3, 2), *[QUICK] * 8, SLOW, SLOW, (20, 0, 0), SLOW], 60, id="two jumps"),
+        pytest.param([QUICK, *[(30, 3, 5)] * 9, SLOW, (20, 0, 0), SLOW], 60, id="a stop between"),
+        pytest.param([QUICK, *[(30, 3, 5)] * 9, SLOW, SLOW, (20, 0, 0)], 60, id="a stop after"),
+        pytest.param([QUICK, *[(30, 3, 5)] * 9, SLOW, (20, 0, 0)], 5, id="one stall and a stop"),
+    ],
+)
+def test_the_latest_level_counts_and_an_early_stop_says_nothing(samples, shard_ms):
+    found = timings(*(Sample("", "compute", *sample) for sample in samples))
+    assert found["shard_ms"] == shard_ms
+    assert found["jitter_ms"] < 16
+
+
+def timings(*samples):
+    return compute_timings({("w", "compute"): samples}, "w")
+
+
+def at(shard_ms, done=4):
+    return Sample("", "compute", done * shard_ms, done, shard_ms)
+
+
+@pytest.mark.parametrize("new_ms", [50, 200])
+def test_two_computations_in_a_row_are_a_new_speed(new_ms):
+    assert timings(*[at(100)] * 30, at(new_ms))["shard_ms"] == 100
+    assert timings(*[at(100)] * 30, at(new_ms), at(new_ms))["shard_ms"] == new_ms
+
+
+def test_a_slowdown_is_not_forgotten_when_it_is_long_past():
+    """With one shard a round the speed is a floor, which old quick rounds would hold down."""
+    assert timings(*[at(100, 1)] * 60, *[at(200, 1)] * 60) == {"shard_ms": 200, "jitter_ms": 0}
+
+
+def test_an_earlier_stall_does_not_hide_a_slowdown():
+    assert timings(*[at(100)] * 9, at(900), *[at(100)] * 9, at(200), at(200))["shard_ms"] == 200
+
+
+def test_a_worker_that_has_never_finished_is_slower_than_its_longest_try():
+    assert timings(Sample("", "compute", 300), STOPPED)["shard_ms"] > STOPPED.ms
