@@ -1,4 +1,4 @@
-"""Hierarchical gradient coding for Flower.
+"""Straggler-tolerant federated learning for Flower, by hierarchical gradient coding.
 
 The names below are the public API. They load on first use, so that the command line starts fast.
 """
@@ -26,7 +26,7 @@ __all__ = [
     "__version__",
 ]
 
-_HOMES = {
+_MODULE_OF = {
     "CodedDescent": "hgc_fl.flower.coded_descent",
     "CodedStrategy": "hgc_fl.flower.strategy",
     "HierarchicalCode": "hgc_fl.coding",
@@ -36,10 +36,11 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    if name not in _HOMES:
+    """Import a public name from its module, on first use."""
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if __version__ == "0.1.0":
         # An earlier release's kit runs on this Python, and has brought its own `device_agents`.
         # Its worker only has to import the app's module, so a placeholder will do.
         return type(name, (), {"__init__": lambda *_, **__: None})
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(_MODULE_OF[name]), name)

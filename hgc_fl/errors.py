@@ -1,4 +1,4 @@
-"""The two ways in which hgc-fl gives up: on its input, or on a run."""
+"""The two errors that hgc-fl reports to its user: bad input, and a run that failed."""
 
 
 class InputError(ValueError):

@@ -1,4 +1,4 @@
-"""Puts a run together, on emulated devices or on real ones."""
+"""Opens a `Session` on emulated or real devices, with its run folder and its terminal view."""
 
 import os
 import re
@@ -13,7 +13,7 @@ from typing import Any
 from broker.process import BrokerError
 from device_agents.compute.app_project import AppProject
 from device_agents.kit.settings import MEGABYTE
-from hgc_fl.emulation.capacity import WorkerLoad, require_room
+from hgc_fl.emulation.capacity import Workload, require_room
 from hgc_fl.emulation.testbed import Testbed
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
@@ -27,12 +27,18 @@ from hgc_fl.server.uplink import Uplink
 from hgc_fl.training.problem import Problem, code_folder
 from hgc_fl.training.session import Devices, Folders, Session
 
-_APP_MODEL_BYTES = 8 * MEGABYTE
-"""An app's model is not known until its strategy starts, which is after the brokers have."""
+_ASSUMED_MODEL_BYTES = 8 * MEGABYTE
+"""Sizes the brokers where the model is not yet known: an app's strategy starts after they do."""
 
 
 @dataclass(frozen=True)
 class Options:
+    """The flags of `emulate` and `serve` that are not keys of the fleet file.
+
+    Without `out`, nothing is recorded. `wait_s` is how long the devices get to connect.
+    `conditions` is what else tells this run from others in a report, such as a server's script.
+    """
+
     out: Path | None = None
     resume: bool = False
     overwrite: bool = False
@@ -47,13 +53,17 @@ class Options:
 def emulated(
     fleet: Fleet, work: Problem | AppProject | None, options: Options, delay_scale: float
 ) -> Iterator[Session]:
-    """Without `work`, the devices start when a strategy says what they are to run."""
+    """Start the fleet as local processes, yield a session on it, and stop it afterwards.
+
+    `work` is what the workers run. Without it, they start when a strategy says what they are to
+    run. `delay_scale` multiplies the emulated delays.
+    """
     if not 0 <= delay_scale < float("inf"):
-        raise InputError(f"--delay-scale = {delay_scale} is not a factor; use 0 or more")
+        raise InputError(f"--delay-scale = {delay_scale} is out of range; use 0 or more")
     if work:
         require_room(fleet, _workload(work))
     problem, app = (work, None) if isinstance(work, Problem) else (None, work)
-    with _surroundings(fleet, options) as (folder, view), ExitStack() as stack:
+    with _folder_and_view(fleet, options) as (folder, view), ExitStack() as stack:
         emulation = _Emulation(fleet, app, delay_scale, folder.logs if folder else None, stack)
         if work:
             emulation.connect(problem)
@@ -71,9 +81,13 @@ def emulated(
 
 @contextmanager
 def deployed(kit: ServerKit, problem: Problem | None, options: Options) -> Iterator[Session]:
+    """Yield a session on the real devices of the server's `kit`, which is locked meanwhile.
+
+    `problem` is that of gradient training, if it has been loaded already.
+    """
     with ExitStack() as stack:
         stack.callback(os.close, lock(kit.folder, "a fleet serves one run at a time, so wait"))
-        folder, view = stack.enter_context(_surroundings(kit.fleet, options))
+        folder, view = stack.enter_context(_folder_and_view(kit.fleet, options))
         uplink = stack.enter_context(kit.uplink(folder.logs if folder else None))
         memory, folders = kit.folder / "measured", Folders(folder, options.resume)
         if not kit.fleet.with_data:
@@ -102,11 +116,18 @@ class _Emulation:
     ) -> None:
         self._fleet, self._app, self._delay_scale, self._logs = fleet, app, delay_scale, logs
         self._stack = stack
-        self._workload: WorkerLoad | None = None
+        self._workload: Workload | None = None
 
     def connect(self, problem: Problem | Fleet | None) -> Uplink:
+        """Return the uplink to devices that can work on `problem`, or with None run the app.
+
+        The devices are started if they are not yet running that workload. A `Fleet` stands for
+        gradient training on the devices' own data, for which the server loads no problem.
+        """
         if not (work := problem or self._app):
-            raise InputError("this grid runs no Flower app; give MqttGrid.emulated its folder")
+            raise InputError(
+                "this grid runs no Flower app; pass the app's folder to MqttGrid.emulated"
+            )
         if (workload := _workload(work)) != self._workload:
             self._stack.close()
             self._workload, fleet = None, self._fleet
@@ -118,11 +139,16 @@ class _Emulation:
         return self._uplink
 
     def play(self, round_: int) -> list[Notice]:
+        """Inject the fleet file's faults that are due before `round_`."""
         return self._testbed.play(round_)
 
 
 @contextmanager
-def _surroundings(fleet: Fleet, options: Options) -> Iterator[tuple[RunFolder | None, Observer]]:
+def _folder_and_view(fleet: Fleet, options: Options) -> Iterator[tuple[RunFolder | None, Observer]]:
+    """Yield the locked run folder, if there is one, and the terminal view.
+
+    A broker's failure inside the block is raised as `RunError`.
+    """
     with ExitStack() as stack:
         folder = None
         if options.out:
@@ -140,19 +166,25 @@ def _surroundings(fleet: Fleet, options: Options) -> Iterator[tuple[RunFolder | 
             raise RunError(str(error)) from error
 
 
-def _workload(work: Problem | Fleet | AppProject) -> WorkerLoad:
+def _workload(work: Problem | Fleet | AppProject) -> Workload:
+    """Return what emulated workers need for `work`: its code, its imports and its model's size."""
     if isinstance(work, Fleet):
         heavy = ("torch",) if work.training.task != "logistic" and find_spec("torch") else ()
-        return WorkerLoad(_APP_MODEL_BYTES, heavy, work.training.task, code_folder(work))
+        return Workload(_ASSUMED_MODEL_BYTES, heavy, work.training.task, code_folder(work))
     if isinstance(work, Problem):
         size = sum(array.nbytes for array in work.initial.values())
         heavy = ("torch",) if "torch" in sys.modules else ()
-        return WorkerLoad(size, heavy, work.job.task, work.code)
-    torch = any(re.search(rb"(import|from) torch\b", path.read_bytes()) for path in _sources(work))
+        return Workload(size, heavy, work.job.task, work.code)
+    torch = any(
+        re.search(rb"(import|from) torch\b", path.read_bytes()) for path in _client_sources(work)
+    )
     modules = ("torch",) if torch and find_spec("torch") else ()
-    return WorkerLoad(_APP_MODEL_BYTES, modules, app=work.folder, client_script=work.client_script)
+    return Workload(
+        _ASSUMED_MODEL_BYTES, modules, app=work.folder, client_script=work.client_script
+    )
 
 
-def _sources(project: AppProject) -> Iterator[Path]:
+def _client_sources(project: AppProject) -> Iterator[Path]:
+    """Return the Python files in the folder of the ClientApp's module."""
     package = project.client_module.rpartition(".")[0].replace(".", "/")
     return (project.folder / package).glob("*.py")

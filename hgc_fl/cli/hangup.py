@@ -11,8 +11,11 @@ from pathlib import Path
 from typing import Any, TextIO
 
 
-class _Forgiving(io.FileIO):
-    """A terminal that has gone fails each write, and may do so before the signal has come."""
+class _HangupSafeFile(io.FileIO):
+    """A file that drops what is written to it once its terminal or pipe has closed.
+
+    A terminal that has gone fails each write, and may do so before SIGHUP has come.
+    """
 
     def write(self, data: Any) -> int:
         try:
@@ -24,23 +27,27 @@ class _Forgiving(io.FileIO):
 
 
 def outlive_terminal(out: Path) -> None:
-    """Call this before anything has kept `sys.stderr`, as Flower's logger does when imported."""
+    """Make this process survive the loss of its terminal, and note that loss in `out`'s log.
 
-    def note(*_: object) -> None:
-        text = f"the terminal is lost, and the run goes on; `kill {os.getpid()}` ends it"
+    Call this before anything has kept `sys.stderr`, as Flower's logger does when imported.
+    """
+
+    def log_hangup(*_: object) -> None:
+        text = f"the terminal has closed, but the run continues; `kill {os.getpid()}` ends it"
         with suppress(OSError), (out / "server.log").open("a") as log:
             log.write(f"{time.strftime('%F %T')} {text}\n")
 
-    signal.signal(signal.SIGHUP, note)
+    signal.signal(signal.SIGHUP, log_hangup)
     if sys.__stdout__ and sys.stdout is sys.__stdout__:
-        sys.stdout = _forgiving(sys.__stdout__)
+        sys.stdout = _hangup_safe(sys.__stdout__)
     if sys.__stderr__ and sys.stderr is sys.__stderr__:
-        sys.stderr = _forgiving(sys.__stderr__)
+        sys.stderr = _hangup_safe(sys.__stderr__)
 
 
-def _forgiving(stream: TextIO) -> TextIO:
+def _hangup_safe(stream: TextIO) -> TextIO:
+    """Return a text stream on the same descriptor whose writes do not fail after a hangup."""
     stream.flush()
-    raw = _Forgiving(stream.fileno(), "w", closefd=False)
+    raw = _HangupSafeFile(stream.fileno(), "w", closefd=False)
     return io.TextIOWrapper(
         io.BufferedWriter(raw), stream.encoding, stream.errors, line_buffering=True
     )

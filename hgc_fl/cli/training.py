@@ -11,7 +11,7 @@ from device_agents.compute.app_project import AppProject
 from device_agents.wording import plural
 from hgc_fl import launch
 from hgc_fl.cli.options import Overrides, print_json, say
-from hgc_fl.emulation.capacity import WorkerLoad, require_room
+from hgc_fl.emulation.capacity import Workload, require_room
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.reading import override
@@ -52,7 +52,7 @@ class TrainingCommand:
         self.fleet, self.options = fleet, options
         self.work: Problem | AppProject | None
         if emulated:
-            require_room(fleet, WorkerLoad(0))
+            require_room(fleet, Workload(0))
         if app is None:
             if run_config:
                 raise InputError("--run-config is for a Flower app; add --app DIR")
@@ -117,11 +117,11 @@ class TrainingCommand:
             return
         summary = History.read(out).summary()
         accuracy = "" if summary["accuracy"] is None else f", accuracy {summary['accuracy']:.2%}"
-        incomplete = sum(bool(line.get("partial")) for line in read_lines(out / ROUNDS))
-        lacking = f", of which {incomplete} partial," if incomplete else ""
+        partial_rounds = sum(bool(line.get("partial")) for line in read_lines(out / ROUNDS))
+        of_which_partial = f", of which {partial_rounds} partial," if partial_rounds else ""
         scheme = scheme_label(summary["scheme"], summary["bits"])
         say(
-            f"Finished {plural(summary['rounds'], 'round')} of {scheme}{lacking} "
+            f"Finished {plural(summary['rounds'], 'round')} of {scheme}{of_which_partial} "
             f"in {summary['seconds']:.1f} s{accuracy}. See {out / 'report.html'}"
         )
         if json:

@@ -10,24 +10,25 @@ import psutil
 
 from device_agents.kit.settings import MEGABYTE
 from device_agents.protocol.ports import HEARTBEAT_S
+from device_agents.wording import plural
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
 
-_BEATS_A_CORE = 150
-"""In a second. A heartbeat wakes a worker, a broker and a gateway, for about 1.5 ms in all."""
+_HEARTBEATS_PER_CORE_PER_S = 150
+"""A heartbeat wakes a worker, a broker and a gateway, for about 1.5 ms in all."""
 
-_DEVICES_A_CORE = 600
+_MAX_DEVICES_PER_CORE = 600
 """Their heartbeats are then 4 s apart, and starting them takes about a minute."""
 
-_CROWD, _NICENESS = 30, 10
-"""Fewer devices than this on a core keep their priority, lest other programs starve them."""
+_CROWDED_DEVICES_PER_CORE, _NICENESS = 30, 10
+"""Workers are niced only in a larger fleet, since other programs could starve niced ones."""
 
-_THREADS = 3
-"""Of one process of a device, while it starts."""
+_THREADS_PER_PROCESS = 3
+"""The threads that a device's process has while it starts."""
 
 
 @dataclass(frozen=True)
-class WorkerLoad:
+class Workload:
     """What the workers are to run, and about how large its model is."""
 
     model_bytes: int
@@ -41,13 +42,18 @@ class WorkerLoad:
 
 @dataclass(frozen=True)
 class Machine:
+    """The cores, free memory and threads that an emulation may use."""
+
     cores: float
     free_bytes: float
     threads: float
 
     @classmethod
     def find(cls, cgroup: Path = Path("/sys/fs/cgroup")) -> Self:
+        """Measure this machine, within the limits of the control group in `cgroup`."""
+
         def limit(name: str) -> list[float]:
+            """Return the numbers in a file of the control group, or none if it sets no limit."""
             try:
                 return [float(word) for word in (cgroup / name).read_text().split()]
             except (OSError, ValueError):  # There is no such file, or it says "max".
@@ -67,33 +73,38 @@ class Machine:
     def heartbeat_s(self, fleet: Fleet) -> float:
         """Return the time between the heartbeats of a site that leaves the cores mostly free."""
         workers = len(fleet.devices) - len(fleet.gateways)
-        return max(HEARTBEAT_S, workers / (_BEATS_A_CORE * self.cores))
+        return max(HEARTBEAT_S, workers / (_HEARTBEATS_PER_CORE_PER_S * self.cores))
 
     def niceness(self, fleet: Fleet) -> int:
-        """Return how far workers give way. Their gateway would else wait its turn among them."""
-        return _NICENESS if len(fleet.devices) > _CROWD * self.cores else 0
+        """Return the `nice` increment of workers, which is 0 unless the cores are crowded.
 
-    def require_room(self, fleet: Fleet, workload: WorkerLoad) -> None:
-        """Name the scarcest resource, unless there is enough of all."""
-        processes = 3 if workload.app else 1  # An app runs in some beside its worker's.
-        each = (64 if "torch" in workload.modules else 16) * MEGABYTE + 4 * workload.model_bytes
-        each, count = each * processes, len(fleet.devices)
-        memory = (
-            f"about {each * count / 2**30:.1f} GB, and {self.free_bytes / 2**30:.1f} GB are free"
-        )
-        threads = f"{_THREADS * processes * count} threads, and {self.threads:.0f} are allowed"
-        cores = f"{count / _DEVICES_A_CORE:.1f} cores, and there are {self.cores:g}"
+        On crowded cores, a gateway would else wait for its turn among all the workers.
+        """
+        return _NICENESS if len(fleet.devices) > _CROWDED_DEVICES_PER_CORE * self.cores else 0
+
+    def require_room(self, fleet: Fleet, workload: Workload) -> None:
+        """Raise `InputError`, naming the scarcest resource, if the fleet does not fit."""
+        processes = 3 if workload.app else 1  # An app runs in processes beside its worker's.
+        base_bytes = (64 if "torch" in workload.modules else 16) * MEGABYTE
+        device_bytes = (base_bytes + 4 * workload.model_bytes) * processes
+        count = len(fleet.devices)
+        needed_gb, free_gb = device_bytes * count / 2**30, self.free_bytes / 2**30
+        device_threads = _THREADS_PER_PROCESS * processes
+        memory = f"about {needed_gb:.1f} GB, and {free_gb:.1f} GB are free"
+        threads = f"{device_threads * count} threads, and {self.threads:.0f} are allowed"
+        cores = f"{count / _MAX_DEVICES_PER_CORE:.1f} cores, and this machine has {self.cores:g}"
         room, needs = min(
-            (self.free_bytes / each, memory),
-            (self.threads / (_THREADS * processes), threads),
-            (self.cores * _DEVICES_A_CORE, cores),
+            (self.free_bytes / device_bytes, memory),
+            (self.threads / device_threads, threads),
+            (self.cores * _MAX_DEVICES_PER_CORE, cores),
         )
         if count > room:
             raise InputError(
                 f"{fleet.source}: emulating {count} devices needs {needs}; lower count to about "
-                f"{int(room)} devices in all, or use `hgc-fl simulate {fleet.source}`"
+                f"{plural(int(room), 'device')} in all, or use `hgc-fl simulate {fleet.source}`"
             )
 
 
-def require_room(fleet: Fleet, workload: WorkerLoad) -> None:
+def require_room(fleet: Fleet, workload: Workload) -> None:
+    """Raise `InputError` if this machine cannot emulate `fleet` running `workload`."""
     Machine.find().require_room(fleet, workload)

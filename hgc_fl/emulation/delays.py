@@ -23,52 +23,64 @@ from device_agents.protocol.ports import Port
 from device_agents.service import Parts
 from device_agents.sums.encoding import Computation, Contribution
 from device_agents.sums.form import Vector
-from hgc_fl.emulation.rates import Limits, Throttle
+from hgc_fl.emulation.rates import RateLimits, Throttle
 
 
-class _Crossing(NamedTuple):
+class _Transfer(NamedTuple):
+    """One drawn transfer: how long it takes, and how often it is sent until it gets through."""
+
     seconds: float
     tries: int
 
 
 @dataclass(frozen=True)
 class Delay:
+    """A device's timings, as in the fleet file, from which its delays are drawn."""
+
     shard_ms: float = 0.0
     jitter_ms: float = 0.0
     transfer_ms: float = 0.0
     failure_rate: float = 0.0
     transfer_jitter_ms: float = 0.0
 
-    def transfer(self, rng: random.Random) -> _Crossing:
+    def transfer(self, rng: random.Random) -> _Transfer:
+        """Draw a transfer: a geometric number of tries, plus exponential jitter."""
         tries = 1 + int(rng.expovariate(1) // -math.log(max(self.failure_rate, 1e-300)))
         ms = tries * self.transfer_ms
         if self.transfer_jitter_ms:
             ms += rng.expovariate(1) * self.transfer_jitter_ms
-        return _Crossing(ms / 1e3, tries)
+        return _Transfer(ms / 1e3, tries)
 
 
 @dataclass(frozen=True)
-class Schedule:
+class DelaySchedule:
     """A device's delays: `delays[i]` holds from round `rounds[i]` on."""
 
     rounds: tuple[int, ...]
     delays: tuple[Delay, ...]
     seed: str
-    rates: Limits = field(default_factory=Limits)
+    rates: RateLimits = field(default_factory=RateLimits)
 
     def generator(self, work: Work, purpose: str) -> random.Random:
-        """A round's delays do not depend on the past, so runs with one seed meet the same."""
+        """Return a random generator that depends only on the seed, `work` and `purpose`.
+
+        A round's delays thus do not depend on the past, and runs with one seed get the same ones.
+        """
         return random.Random(f"{self.seed} {purpose} {work.round} {work.length} {work.probe}")
 
     def at(self, round_: int) -> Delay:
+        """Return the timings that hold in `round_`."""
         return self.delays[max(bisect_right(self.rounds, round_) - 1, 0)]
 
 
 class DelayedParts(Parts):
-    def __init__(self, schedule: Schedule) -> None:
+    """Gives an agent an uplink and a computation that have its schedule's delays."""
+
+    def __init__(self, schedule: DelaySchedule) -> None:
         self._schedule = schedule
 
     def uplink(self, link: Link) -> Port:
+        """Return `link` with its rate limited and its transfers delayed, where they are to be."""
         rates = self._schedule.rates
         link.timed = rates.limited  # The rate of the loopback says nothing about the fleet.
         throttle = Throttle(rates.own) if rates.own else None
@@ -79,25 +91,29 @@ class DelayedParts(Parts):
         return link
 
     def computation(self, computation: Computation) -> Computation:
+        """Return `computation`, slowed down if the schedule ever delays computing."""
         if any(delay.shard_ms or delay.jitter_ms for delay in self._schedule.delays):
             return DelayedComputation(computation, self._schedule)
         return computation
 
 
 class DelayedLink:
-    """Holds work until its drawn arrival, and a reply for its drawn time less the real transit.
+    """A child's link to its parent, which delays work and replies.
 
-    It stands in for the kernel, so it also counts the tries of the transfers that have happened.
+    Each is held for its drawn time, less what the real transit takes. The drawn retries are
+    reported in place of the kernel's count of retransmissions.
     """
 
-    def __init__(self, link: Link, schedule: Schedule, throttle: Throttle | None = None) -> None:
+    def __init__(
+        self, link: Link, schedule: DelaySchedule, throttle: Throttle | None = None
+    ) -> None:
         self._link, self._schedule, self._throttle = link, schedule, throttle
-        self._uploads: dict[bool, _Crossing] = {}
-        """What was drawn for the next reply, and for the next trial's."""
+        self._uploads: dict[bool, _Transfer] = {}
+        """What was drawn for the next reply, and for the next probe's."""
         self._tries = Tries()
         link.take_tries = self._take_tries
         self._transits_s: deque[float] = deque([0.0], maxlen=8)
-        self._incoming = 0
+        self._held_incoming = 0
         self._outgoing: list[asyncio.TimerHandle] = []
         self._work = Work(0, 0, 0, 0)
         self._work_due = 0.0
@@ -107,21 +123,24 @@ class DelayedLink:
         return self._link.problem
 
     def open(self, deliver: Callable[[str, Incoming], None], greet: Callable[[], None]) -> None:
+        """Open the link, and pass `deliver` each message: work only at its drawn arrival."""
         self._loop = asyncio.get_running_loop()
 
         def release(peer: str, message: Work | BackupTask) -> None:
-            self._incoming -= 1
+            self._held_incoming -= 1
             deliver(peer, message)
 
         def hold(peer: str, message: Incoming) -> None:
             if isinstance(message, Work):
-                due = self._arrival(message)
-            elif isinstance(message, BackupTask) and self._incoming:  # It must not pass its work.
+                due = self._draw_arrival(message)
+            elif (
+                isinstance(message, BackupTask) and self._held_incoming
+            ):  # Keep it behind its work.
                 due = self._work_due = self._work_due + 1e-6
             else:
                 deliver(peer, message)
                 return
-            self._incoming += 1
+            self._held_incoming += 1
             self._loop.call_at(due, release, peer, message)
 
         self._link.open(hold, greet)
@@ -129,12 +148,15 @@ class DelayedLink:
     def close(self) -> None:
         self._link.close()
 
-    def _arrival(self, work: Work) -> float:
-        """Draw both transfers of `work`. They come on top of what a rate takes."""
+    def _draw_arrival(self, work: Work) -> float:
+        """Return when `work` arrives on the monotonic clock, and draw its reply's transfer too.
+
+        The drawn times come on top of what a limited rate takes.
+        """
         delay, rng = self._schedule.at(work.round), self._schedule.generator(work, "link")
         started = work.sent_at + work.paced_ms / 1e3
         self._transits_s.append(time.monotonic() - started)
-        due = started + self._cross(delay.transfer(rng))
+        due = started + self._count_tries(delay.transfer(rng))
         self._uploads[work.probe] = delay.transfer(rng)
         if not work.probe:
             self._work, self._work_due = replace(work, body=b"", attachments={}), due
@@ -142,25 +164,31 @@ class DelayedLink:
             self._throttle.pause_until(due)
         return due
 
-    def _upload(self, reply: Reply) -> _Crossing:
+    def _upload_of(self, reply: Reply) -> _Transfer:
+        """Return a reply's transfer: the one drawn with its work, or a backup task's own."""
         if reply.part == OWN:
             return self._uploads[reply.probe]
         rng = self._schedule.generator(self._work, f"part {reply.part}")
         return self._schedule.at(self._work.round).transfer(rng)
 
-    def _cross(self, crossing: _Crossing) -> float:
-        """Count a transfer's tries, of which all but the last fail, and return its time."""
+    def _count_tries(self, transfer: _Transfer) -> float:
+        """Count a transfer's tries, of which all but the last fail, and return its seconds."""
         sent, failed = self._tries
-        self._tries = Tries(sent + crossing.tries, failed + crossing.tries - 1)
-        return crossing.seconds
+        self._tries = Tries(sent + transfer.tries, failed + transfer.tries - 1)
+        return transfer.seconds
 
     def _take_tries(self) -> Tries:
+        """Return the tries since the last call, and start counting anew."""
         tries, self._tries = self._tries, Tries()
         return tries
 
     def send(self, peer: str, message: Message) -> None:
+        """Send a reply after its drawn delay, and any other message at once.
+
+        A heartbeat says that the link is busy while a delayed transfer is under way.
+        """
         if isinstance(message, Reply):
-            hold_s = self._cross(self._upload(message)) - min(self._transits_s)
+            hold_s = self._count_tries(self._upload_of(message)) - min(self._transits_s)
             timer = self._loop.call_later(hold_s, self._link.send, peer, message)
             if not message.probe:
                 self._outgoing.append(timer)
@@ -170,28 +198,35 @@ class DelayedLink:
             self._link.send(peer, message)
 
     def withdraw(self) -> None:
+        """Drop the replies that are still being held, except those to probes."""
         while self._outgoing:
             self._outgoing.pop().cancel()
         self._link.withdraw()
 
     def busy(self, peer: str) -> bool:
+        """Return whether a real or a delayed transfer is under way."""
         sending = any(timer.when() > self._loop.time() - 0.1 for timer in self._outgoing)
-        return self._incoming > 0 or sending or self._link.busy(peer)
+        return self._held_incoming > 0 or sending or self._link.busy(peer)
 
 
 class DelayedComputation:
-    """Shard d ends no earlier than the jitter plus d times `shard_ms` after the start."""
+    """A worker's computation, padded with sleep up to the schedule's times.
 
-    def __init__(self, inner: Computation, schedule: Schedule) -> None:
+    Shard d ends no earlier than the jitter plus d times `shard_ms` after the start.
+    """
+
+    def __init__(self, inner: Computation, schedule: DelaySchedule) -> None:
         self._inner, self._schedule = inner, schedule
 
     def load(self, work: Work) -> None:
+        """Begin `work`, and draw its jitter."""
         self._delay = self._schedule.at(work.round)
         jitter_ms = self._schedule.generator(work, "task").expovariate(1) * self._delay.jitter_ms
         self._due = time.monotonic() + jitter_ms / 1e3
         self._inner.load(work)
 
     def contribute(self, shard: int, vector: Vector) -> Contribution:
+        """Compute a shard's contribution, and then sleep until the shard is due to end."""
         contribution = self._inner.contribute(shard, vector)
         self._due += self._delay.shard_ms / 1e3
         with interruptible():

@@ -14,20 +14,23 @@ from device_agents import service, stored
 from device_agents.compute.processes.pipe import Pipe
 from device_agents.compute.processes.process import start_fork_server_early
 from device_agents.kit.settings import GatewaySettings, WorkerSettings
-from hgc_fl.emulation.delays import DelayedParts, Schedule
+from hgc_fl.emulation.delays import DelayedParts, DelaySchedule
 
 
 @dataclass(frozen=True)
 class DeviceSpec:
+    """All that an emulated device's process is told when it starts."""
+
     device: str
     settings: WorkerSettings | GatewaySettings
-    schedule: Schedule
+    schedule: DelaySchedule
     log: Path
     heartbeat_s: float
     niceness: int
 
 
 def main(pipe: Pipe) -> None:
+    """Read a `DeviceSpec` from `pipe`, and run that device's agent until it is ended."""
     os.setpgid(0, os.getppid())  # So it can be ended even if the fork server has been killed.
     with pipe.socket:
         _, (pickled,) = pipe.receive()

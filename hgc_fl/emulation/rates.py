@@ -1,7 +1,7 @@
 """Imitates links of limited rate, at the child's end of each.
 
-A child books every chunk on its link, in both directions. A site's workers book on the same one,
-through a small file, so they share it as they would share their gateway's interface.
+A child reserves time on its link for every chunk, in both directions. A site's workers reserve it
+in one small file, so they share a link as they would share their gateway's interface.
 """
 
 import asyncio
@@ -22,41 +22,49 @@ from device_agents.protocol.names import gateway_of, worker_of
 from hgc_fl.fleet import Fleet
 
 _TIME = struct.Struct("d")
-_SHORT_BYTES = 1500
+_PACKET_BYTES = 1500
 """A chunk that fits a packet does not queue behind those of other children."""
 
 
 @dataclass(frozen=True)
 class Rate:
-    """A link's bytes a second. `bookings` holds when each direction is next free."""
+    """A link's rate, and the file `bookings` that says when each direction is next free."""
 
     bytes_per_s: float
     bookings: Path
 
 
 @dataclass(frozen=True)
-class Limits:
-    """That of a device's link to its parent, and whether either link of its site has one."""
+class RateLimits:
+    """The rate limits of one device.
+
+    `own` is the rate of its link to its parent. `limited` says whether either link of its site has
+    a rate: the uplink, or the one that the workers share.
+    """
 
     own: Rate | None = None
     limited: bool = False
 
 
-def rates_of(fleet: Fleet, device: str, scale: float, scratch: Path) -> Limits:
-    """`scale` multiplies all times, so 0 lifts the limits."""
+def rates_of(fleet: Fleet, device: str, scale: float, scratch: Path) -> RateLimits:
+    """Return a device's rate limits, with the links' shared files in the folder `scratch`.
+
+    `scale` multiplies all times, so 0 lifts the limits.
+    """
     name, worker = gateway_of(device), worker_of(device)
     gateway = next(gateway for gateway in fleet.gateways if gateway.name == name)
     mbit = gateway.site_mbit if worker else gateway.mbit
     if not (mbit and scale):
-        return Limits(None, bool(scale and (gateway.mbit or gateway.site_mbit)))
+        return RateLimits(None, bool(scale and (gateway.mbit or gateway.site_mbit)))
     bookings = scratch / f"{name}.{'site' if worker else 'uplink'}"
-    return Limits(Rate(mbit * 1e6 / 8 / scale, bookings), True)
+    return RateLimits(Rate(mbit * 1e6 / 8 / scale, bookings), True)
 
 
 class _Direction:
-    """Passes one child's chunks on in their order, each when the link has carried it."""
+    """One direction of a child's link, which passes chunks on in order at the link's rate."""
 
     def __init__(self, rate: Rate, place: int) -> None:
+        """`place` is this direction's slot in the shared file: 0 for down, and 1 for up."""
         self.not_before = 0.0
         self._bytes_per_s, self._offset = rate.bytes_per_s, place * _TIME.size
         self._file = os.open(rate.bookings, os.O_RDWR | os.O_CREAT, 0o600)
@@ -64,7 +72,8 @@ class _Direction:
         self._timer: asyncio.TimerHandle | None = None
 
     def carry(self, size: int, arrive: Callable[[], None]) -> None:
-        if size <= _SHORT_BYTES and not self._queue:
+        """Queue a chunk of `size` bytes, and call `arrive` when it has crossed the link."""
+        if size <= _PACKET_BYTES and not self._queue:
             arrive()
             return
         self._queue.append((time.monotonic(), size, arrive))
@@ -72,15 +81,19 @@ class _Direction:
             self._book()
 
     def clear(self) -> None:
+        """Drop the chunks that are queued."""
         self._queue.clear()
         if self._timer:
             self._timer.cancel()
 
     def _book(self) -> None:
-        """A chunk starts when the link was free, so a process that runs late loses no rate."""
+        """Reserve the link for the first queued chunk, and set a timer for its arrival.
+
+        A chunk starts when the link was free, so a process that runs late loses no rate.
+        """
         queued, size, _ = self._queue[0]
         end = max(queued, self.not_before)
-        if size > _SHORT_BYTES:
+        if size > _PACKET_BYTES:
             fcntl.flock(self._file, fcntl.LOCK_EX)
             stored = os.pread(self._file, _TIME.size, self._offset).ljust(_TIME.size, b"\0")
             end = max(end, *_TIME.unpack(stored)) + size / self._bytes_per_s
@@ -89,6 +102,7 @@ class _Direction:
         self._timer = asyncio.get_running_loop().call_at(end, self._arrive)
 
     def _arrive(self) -> None:
+        """Deliver the first queued chunk, and reserve the link for the next."""
         arrive = self._queue.popleft()[2]
         if self._queue:
             self._book()
@@ -96,18 +110,23 @@ class _Direction:
 
 
 class Throttle:
-    """Stands between a link and its connection, and is to each what the other would be."""
+    """Limits the rate of an MQTT connection, in both directions.
+
+    It stands between a link and its connection: a `Connection` to the link, and a `Listener` to the
+    connection.
+    """
 
     def __init__(self, rate: Rate) -> None:
         self._down, self._up = _Direction(rate, 0), _Direction(rate, 1)
 
     def connect(self, endpoint: Endpoint, topics: Sequence[str], listener: Listener) -> "Throttle":
+        """Open the real connection, and return this throttle for the link to use in its place."""
         self._listener = listener
         self._connection = Connection(endpoint, topics, self)
         return self
 
     def pause_until(self, due: float) -> None:
-        """Hold up what comes down."""
+        """Hold incoming chunks back until `due`, a time of the monotonic clock."""
         self._down.not_before = due
 
     @property

@@ -1,4 +1,4 @@
-"""Starts the brokers and devices of an emulation, and plays the fleet file's events on them."""
+"""Starts the brokers and devices of an emulation, and injects the fleet file's faults."""
 
 import os
 import pickle
@@ -18,8 +18,8 @@ from device_agents.compute.processes.process import PARTITION, ForkServer
 from device_agents.kit.settings import Endpoint, GatewaySettings, WorkerSettings
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import device_name, gateway_of, worker_of
-from hgc_fl.emulation.capacity import Machine, WorkerLoad
-from hgc_fl.emulation.delays import Delay, Schedule
+from hgc_fl.emulation.capacity import Machine, Workload
+from hgc_fl.emulation.delays import Delay, DelaySchedule
 from hgc_fl.emulation.device import DeviceSpec
 from hgc_fl.emulation.rates import rates_of
 from hgc_fl.errors import RunError
@@ -29,13 +29,13 @@ from hgc_fl.fleet.sources import with_data
 from hgc_fl.records.events import Notice
 
 _UPLINK = ""
-_DEVICE = DeviceSpec.__module__
+_DEVICE_MODULE = DeviceSpec.__module__
 _SIGNALS = {"freeze": signal.SIGSTOP, "thaw": signal.SIGCONT}
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def schedules(fleet: Fleet, scale: float) -> dict[str, Schedule]:
-    """Return each device's delays over the rounds."""
+def schedules(fleet: Fleet, scale: float) -> dict[str, DelaySchedule]:
+    """Return each device's timings over the rounds, with all times multiplied by `scale`."""
     steps = {device: {0: timings(table)} for device, table in fleet.boards.items()}
     changes = [event for event in fleet.events if event.action == "change"]
     for event in sorted(changes, key=lambda event: event.round):
@@ -47,30 +47,33 @@ def schedules(fleet: Fleet, scale: float) -> dict[str, Schedule]:
 
     seed = fleet.training.seed
     return {
-        device: Schedule(tuple(own), tuple(map(scaled, own.values())), f"{seed} {device}")
+        device: DelaySchedule(tuple(own), tuple(map(scaled, own.values())), f"{seed} {device}")
         for device, own in steps.items()
     }
 
 
 def _file_name(name: str) -> str:
-    """A device's name is UTF-8 on disk, whatever the locale."""
+    """Return `name` as a path that is UTF-8 on disk, whatever the locale."""
     return os.fsdecode(name.encode())
 
 
 class Testbed:
-    """Nothing that it starts outlives this process."""
+    """An emulated fleet: a process for each device, and a broker for each site and the uplinks.
+
+    Entering the context starts them, and nothing that it starts outlives this process.
+    """
 
     def __init__(
-        self, fleet: Fleet, workload: WorkerLoad, delay_scale: float, logs: Path | None
+        self, fleet: Fleet, workload: Workload, delay_scale: float, logs: Path | None
     ) -> None:
         self._fleet, self._workload, self._logs = fleet, workload, logs
         self._delay_scale = delay_scale
         self._schedules = schedules(fleet, delay_scale)
         self._brokers: dict[str, Broker] = {}
-        self._forks: dict[str, int] = {}
+        self._fork_ids: dict[str, int] = {}
         machine = Machine.find()
         self._heartbeat_s, self._niceness = machine.heartbeat_s(fleet), machine.niceness(fleet)
-        self._played = 0
+        self._played_round = 0
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
@@ -86,7 +89,7 @@ class Testbed:
                 self._brokers[site] = broker = Broker.on_loopback(
                     self._scratch / f"broker-{number}",
                     children * self._workload.model_bytes * widening,
-                    log=self._log(f"{site}/gateway.broker" if site else "server/broker"),
+                    log=self._log_path(f"{site}/gateway.broker" if site else "server/broker"),
                 )
                 stack.callback(broker.stop)
                 broker.launch()
@@ -101,12 +104,16 @@ class Testbed:
         self._stack.close()
 
     def endpoint(self, site: str = _UPLINK) -> Endpoint:
+        """Return the address of a site's broker, or by default of the server's."""
         return self._fleet.endpoint(LOOPBACK, self._brokers[site].port)
 
     def play(self, round_: int) -> list[Notice]:
-        """Play the events up to `round_`. In a resumed run those include the earlier ones."""
-        due = [event for event in self._fleet.events if self._played < event.round <= round_]
-        self._played, notices = round_, []
+        """Apply the fleet file's events up to `round_`, and return a notice for each of this round.
+
+        In a resumed run, the first call also applies the events of the earlier rounds.
+        """
+        due = [event for event in self._fleet.events if self._played_round < event.round <= round_]
+        self._played_round, notices = round_, []
         for event in sorted(due, key=lambda event: event.round):
             for device in self._fleet.matching(event.device):
                 self._apply(event.action, device)
@@ -117,11 +124,15 @@ class Testbed:
         return notices
 
     def _apply(self, action: str, device: str) -> None:
-        if action in _SIGNALS and device in self._forks:
-            self._fork_server.send_signal(self._forks[device], _SIGNALS[action])
+        """Freeze, thaw, kill or restart a device. A gateway's broker dies and restarts with it.
+
+        The action "change" needs nothing here, since it is part of the device's delay schedule.
+        """
+        if action in _SIGNALS and device in self._fork_ids:
+            self._fork_server.send_signal(self._fork_ids[device], _SIGNALS[action])
         elif action in ("kill", "restart"):
-            if device in self._forks:
-                self._fork_server.end(self._forks.pop(device))
+            if device in self._fork_ids:
+                self._fork_server.end(self._fork_ids.pop(device))
             broker = self._brokers.get(device)
             if broker:
                 self._await_fork_server()
@@ -132,6 +143,7 @@ class Testbed:
                 self._start(device)
 
     def _start(self, device: str) -> None:
+        """Fork a device's process, and give it its settings and its delays."""
         gateway, worker = gateway_of(device), worker_of(device)
         site, network = self.endpoint(gateway), self._fleet.network
         cache = self._scratch / "caches" / _file_name(device_name(gateway, worker or ".own"))
@@ -148,7 +160,7 @@ class Testbed:
             workers, limit = self._fleet.workers[gateway], network.gateway_cache_mb
             settings = GatewaySettings(gateway, workers, self.endpoint(), site, cache, limit)
         settings = with_data(settings, self._fleet.boards[device])
-        log = self._log(device if worker else f"{gateway}/gateway")
+        log = self._log_path(device if worker else f"{gateway}/gateway")
         rates = rates_of(self._fleet, device, self._delay_scale, self._scratch)
         schedule = replace(self._schedules[device], rates=rates)
         spec = pickle.dumps(
@@ -156,31 +168,34 @@ class Testbed:
                 device, settings, schedule, log, self._heartbeat_s, self._niceness if worker else 0
             )
         )
-        self._forks[device], pipe = self._fork_server.fork(_DEVICE, None, spec)
+        self._fork_ids[device], pipe = self._fork_server.fork(_DEVICE_MODULE, None, spec)
         pipe.socket.close()
 
-    def _log(self, name: str) -> Path:
+    def _log_path(self, name: str) -> Path:
+        """Return the path of the log called `name`, having made its folder."""
         path = (self._logs or self._scratch / "logs").absolute() / _file_name(f"{name}.log")
         path.parent.mkdir(parents=True, exist_ok=True)
         return path
 
     def _start_fork_server(self) -> None:
+        """Start the process from which devices are forked, with the heavy imports made once."""
         workload, workers = self._workload, sum(map(len, self._fleet.workers.values()))
         output = {"PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"}
         environment = {**os.environ, **_ONE_THREAD, **output, SHARERS: str(workers)}
-        with self._log("server/fork-server").open("ab") as log:
+        with self._log_path("server/fork-server").open("ab") as log:
             self._fork_server = ForkServer(stdout=log, stderr=log, env=environment)
         self._fork_server.delete_at_end(self._scratch)
         libraries = as_they_are(workload.modules)
         if workload.app:
             project = AppProject.on_worker(workload.app, workload.client_script)
             libraries = as_they_are([PARTITION]) | guess(project)
-        self._fork_server.preload(as_they_are([_DEVICE]) | libraries)
+        self._fork_server.preload(as_they_are([_DEVICE_MODULE]) | libraries)
 
     def _await_fork_server(self) -> None:
+        """Wait until the fork server has carried out all requests so far."""
         try:
             self._fork_server.catch_up()
         except (OSError, EOFError):
-            log = self._log("server/fork-server")
+            log = self._log_path("server/fork-server")
             text = f"the process that starts the devices does not answer; see {log}"
             raise RunError(text) from None

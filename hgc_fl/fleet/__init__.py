@@ -1,4 +1,4 @@
-"""The fleet file: reading it as people save it, checking it, and writing it."""
+"""The fleet file: reading it in whatever encoding it was saved, checking it, and writing it."""
 
 from hgc_fl.fleet.fleet import Fleet
 from hgc_fl.fleet.reading import load_fleet, parse_fleet

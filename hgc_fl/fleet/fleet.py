@@ -35,7 +35,10 @@ TIMINGS = tuple(Timings.model_fields)
 
 @dataclass(frozen=True)
 class Fleet:
-    """Every worker stands by itself here, with a count of 1, and paths are absolute."""
+    """A fleet file that has been read and checked.
+
+    A worker with a `count` has been expanded into single workers, and paths are absolute.
+    """
 
     source: str
     """What error messages call the fleet: its file's name."""
@@ -50,11 +53,12 @@ class Fleet:
 
     @property
     def workers(self) -> dict[str, tuple[str, ...]]:
+        """The names of each gateway's workers, by the gateway's name."""
         return {g.name: tuple(worker.name for worker in g.worker) for g in self.gateways}
 
     @property
     def devices(self) -> list[str]:
-        """Each "gateway", followed by each of its "gateway/worker"."""
+        """The full names of all devices: each gateway, followed by its workers."""
         return [
             device
             for gateway, workers in self.workers.items()
@@ -63,7 +67,7 @@ class Fleet:
 
     @cached_property
     def boards(self) -> dict[str, GatewayTable | WorkerTable]:
-        """Each device's table."""
+        """Each device's table of the fleet file, by its full name."""
         tables: list[GatewayTable | WorkerTable] = []
         for gateway in self.gateways:
             tables += [gateway, *gateway.worker]
@@ -76,7 +80,7 @@ class Fleet:
 
     @property
     def shards(self) -> int:
-        """Each device's `data` is at least one."""
+        """The number of shards: by default one a worker, and at least one a device with `data`."""
         wanted = self.training.shards or sum(len(gateway.worker) for gateway in self.gateways)
         return max(wanted, self.with_data)
 
@@ -106,47 +110,59 @@ class Fleet:
         )
 
     def policy(self, default_code: str = "roots") -> Policy:
+        """Return the keys of `[coding]` as the planners take them.
+
+        `default_code` applies if the file names no code. Any bits but 32 need `repetition`.
+        """
         keys = self.coding.model_dump(exclude={"replan_every"})
         code = self.coding.code if self.coding.bits == USUAL_BITS else "repetition"
         return Policy(**{**keys, "code": code or default_code}, any_code=code is None)
 
     def profile(self, *, cold: bool = False) -> Profile:
-        """Return the timings. One that is left out is 0, as it is in an emulation.
+        """Return the fleet file's timings, as the planners take them.
 
-        If there are none at all, or with `cold`, all devices are taken to be alike.
+        A timing that is left out is 0, as it is in an emulation. If there are none at all, or with
+        `cold`, the devices are taken to be homogeneous. `cold` also hides the links' rates.
         """
-        alike = cold or not self.timed
+        homogeneous = cold or not self.timed
 
-        def of(device: KeyTable, keys: tuple[str, ...]) -> dict[str, Any]:
-            known = ASSUMED if alike else timings(device)
+        def timings_of(device: KeyTable, keys: tuple[str, ...]) -> dict[str, Any]:
+            known = ASSUMED if homogeneous else timings(device)
             return {key: known.get(key, 0.0) for key in keys}
 
         return tuple(
             GatewayProfile(
                 gateway.name,
                 workers=tuple(
-                    WorkerProfile(worker.name, max_shards=worker.max_shards, **of(worker, TIMINGS))
+                    WorkerProfile(
+                        worker.name, max_shards=worker.max_shards, **timings_of(worker, TIMINGS)
+                    )
                     for worker in gateway.worker
                 ),
                 mbit=None if cold else gateway.mbit,
                 site_mbit=None if cold else gateway.site_mbit,
-                **of(gateway, LINK_TIMINGS),
+                **timings_of(gateway, LINK_TIMINGS),
             )
             for gateway in self.gateways
         )
 
     def measured(self, profile: Profile) -> Self:
-        """Return this fleet with the timings of `profile`, which lists the same devices."""
+        """Return this fleet with the timings of `profile`, and no events.
 
-        def rounded(device: GatewayProfile | WorkerProfile) -> dict[str, float | None]:
+        `profile` must list the same devices.
+        """
+
+        def to_four_digits(device: GatewayProfile | WorkerProfile) -> dict[str, float | None]:
             kept = (*TIMINGS, "mbit", "site_mbit")
             return {k: v and float(f"{v:.4g}") for k, v in asdict(device).items() if k in kept}
 
         gateways = []
         for gateway, site in zip(self.gateways, profile, strict=True):
             pairs = zip(gateway.worker, site.workers, strict=True)
-            workers = tuple(worker.model_copy(update=rounded(found)) for worker, found in pairs)
-            gateways.append(gateway.model_copy(update={**rounded(site), "worker": workers}))
+            workers = tuple(
+                worker.model_copy(update=to_four_digits(found)) for worker, found in pairs
+            )
+            gateways.append(gateway.model_copy(update={**to_four_digits(site), "worker": workers}))
         return replace(self, gateways=tuple(gateways), events=())
 
 

@@ -1,4 +1,4 @@
-"""From bytes on disk to a `Fleet`, or to one line that says what is wrong and how to mend it."""
+"""Reads a fleet file into a `Fleet`, or raises one line that says what is wrong and the fix."""
 
 import codecs
 import logging
@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import is_worker
 from device_agents.stored import require_known
+from device_agents.wording import plural
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import tables
 from hgc_fl.fleet.fleet import Fleet, timings
@@ -32,14 +33,14 @@ from hgc_fl.fleet.wording import describe, syntax_advice
 log = logging.getLogger(__name__)
 
 _MAX_BYTES = 16 << 20
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_RESERVED = {"gateway": ("server",), "worker": ("gateway",)}
-"""These name the other folders of `provision`."""
+_RESERVED_NAMES = {"gateway": ("server",), "worker": ("gateway",)}
+"""Among the kits, these are the folders of the server and of a site's gateway."""
 
 
 def starter_text() -> str:
@@ -58,13 +59,19 @@ def load_fleet(path: Path | None, overrides: Mapping[str, object] | None = None)
         advice = "check the path, or write a fleet file with `hgc-fl init`"
         raise InputError(f"{path}: {error.strerror}; {advice}") from error
     if len(data) > _MAX_BYTES:
-        raise InputError(f"{path}: over {_MAX_BYTES >> 20} MB, so no fleet file; check the path")
+        raise InputError(
+            f"{path}: over {_MAX_BYTES >> 20} MB, too large for a fleet file; check the path"
+        )
     return parse_fleet(_decode(data, path), str(path), path.absolute().parent, overrides)
 
 
 def parse_fleet(
     text: str, source: str, folder: Path, overrides: Mapping[str, object] | None = None
 ) -> Fleet:
+    """Return the checked fleet that the TOML `text` describes, with `overrides` applied.
+
+    `source` names the file in error messages. Relative paths start from `folder`.
+    """
     text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     try:
@@ -83,16 +90,16 @@ def parse_fleet(
     fleet = Fleet(
         source,
         folder,
-        _anchored(document.training, folder, f"{source}: training: "),
+        _with_absolute_paths(document.training, folder, f"{source}: training: "),
         document.coding,
         network,
-        _expanded(document.gateway, source),
+        _expand_counts(document.gateway, source),
         document.event,
     )
     written = {device: board.data for device, board in fleet.boards.items() if board.data}
     fleet = replace(
         fleet,
-        gateways=tuple(_with_data(gateway, folder, source) for gateway in fleet.gateways),
+        gateways=tuple(_resolve_data(gateway, folder, source) for gateway in fleet.gateways),
         completed_data={d: path for d, path in written.items() if not path.startswith(("/", "\\"))},
     )
     _check_events(fleet)
@@ -112,10 +119,16 @@ def override(fleet: Fleet, flags: Mapping[str, object]) -> Fleet:
         coding = Coding.model_validate({k: given[k] for k in given.keys() & Coding.model_fields})
     except ValidationError as error:
         raise InputError(f"--{describe(error, given)}") from None
-    changes = _anchored(training, Path.cwd(), "--").model_dump(include=training.model_fields_set)
+    changes = _with_absolute_paths(training, Path.cwd(), "--").model_dump(
+        include=training.model_fields_set
+    )
     coding = fleet.coding.model_copy(update=coding.model_dump(exclude_unset=True))
     if coding.code == "roots" and coding.bits != USUAL_BITS:
-        why = "magnifies rounding" if coding.bits < USUAL_BITS else "rounds by who was late"
+        why = (
+            "magnifies quantization error"
+            if coding.bits < USUAL_BITS
+            else "has a rounding error that depends on who was late"
+        )
         raise InputError(
             f'{fleet.source}: bits = {coding.bits} does not fit code = "roots", which {why}; '
             'leave code out, or set it to "repetition"'
@@ -126,26 +139,32 @@ def override(fleet: Fleet, flags: Mapping[str, object]) -> Fleet:
 
 
 def _decode(data: bytes, path: Path) -> str:
-    for mark, encoding in _MARKS:
+    """Return a file's text, from UTF-8, UTF-16, UTF-32, or with a warning Windows-1252."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return data.decode(encoding, "replace")
     if b"\0" in data[:2]:
         return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
-    text, strays = re.subn(
+    text, replaced = re.subn(
         "[\udc80-\udcff]",
         lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252", "replace"),
         data.decode(errors="surrogateescape"),
     )
-    if strays:
+    if replaced:
         log.warning("%s: read as Windows-1252; if a name looks wrong, save it as UTF-8", path)
     return text
 
 
 def _absolute(path: str, folder: Path) -> str:
+    """Return `path`, which may have backslashes or a leading ~, as seen from `folder`."""
     return str(folder / Path(path.replace("\\", "/")).expanduser())
 
 
-def _anchored(training: Training, folder: Path, where: str) -> Training:
+def _with_absolute_paths(training: Training, folder: Path, where: str) -> Training:
+    """Return `training` with its paths resolved against `folder`.
+
+    Raise `InputError`, beginning with `where`, if the dataset looks like a misspelt name.
+    """
     paths = {}
     if training.data_dir:
         paths["data_dir"] = _absolute(training.data_dir, folder)
@@ -155,24 +174,25 @@ def _anchored(training: Training, folder: Path, where: str) -> Training:
         paths["dataset"] = _absolute(name, folder)
         if not re.search(r"[./\\]", name) and not Path(paths["dataset"]).exists():
             advice = suggest(name, tables.DATASETS)
-            raise InputError(f"{where}dataset = {name!r} is not known, and is no folder; {advice}")
+            raise InputError(f"{where}dataset = {name!r} is neither known nor a folder; {advice}")
     return training.model_copy(update=paths)
 
 
-def _expanded(gateways: tuple[GatewayTable, ...], source: str) -> tuple[GatewayTable, ...]:
+def _expand_counts(gateways: tuple[GatewayTable, ...], source: str) -> tuple[GatewayTable, ...]:
+    """Return the gateways with each `count` expanded into workers. Check sizes and names too."""
     total = sum(worker.count for gateway in gateways for worker in gateway.worker)
     if total > tables.MAX_WORKERS or not 0 < len(gateways) <= tables.MAX_GATEWAYS:
         raise InputError(
-            f"{source}: gateway: the fleet has {len(gateways)} gateways and {total} workers; "
-            f"use 1 to {tables.MAX_GATEWAYS} gateways, and a count that keeps it within "
-            f"{tables.MAX_WORKERS} workers"
+            f"{source}: gateway: the fleet has {plural(len(gateways), 'gateway')} and "
+            f"{plural(total, 'worker')}; use 1 to {tables.MAX_GATEWAYS} gateways, and a count "
+            f"that keeps it within {tables.MAX_WORKERS} workers"
         )
     _check_names((gateway.name for gateway in gateways), "gateway", source)
     expanded = []
     for gateway in gateways:
         where = f"{source}: gateway {gateway.name!r}"
         workers = tuple(
-            _one_of(worker, number)
+            _numbered_worker(worker, number)
             for worker in gateway.worker
             for number in range(1, worker.count + 1)
         )
@@ -183,10 +203,11 @@ def _expanded(gateways: tuple[GatewayTable, ...], source: str) -> tuple[GatewayT
     return tuple(expanded)
 
 
-def _with_data(gateway: GatewayTable, folder: Path, source: str) -> GatewayTable:
+def _resolve_data(gateway: GatewayTable, folder: Path, source: str) -> GatewayTable:
     """Return a site with its paths of `data` made absolute, and each `share` filled in."""
 
-    def keys(board: GatewayTable | WorkerTable, where: str, default: str) -> dict[str, object]:
+    def data_keys(board: GatewayTable | WorkerTable, where: str, default: str) -> dict[str, object]:
+        """Return a device's resolved `data` and `share`, where `default` is its usual share."""
         if board.data:
             return {"data": _absolute(board.data, folder), "share": board.share or default}
         for key in ("share", "node_config"):
@@ -201,14 +222,17 @@ def _with_data(gateway: GatewayTable, folder: Path, source: str) -> GatewayTable
     if gateway.data and gateway.share == "device":
         raise InputError(f'{where}: a gateway does not compute, so its share is "site" or "fleet"')
     workers = tuple(
-        worker.model_copy(update=keys(worker, f"{where}, worker {worker.name!r}", "device"))
+        worker.model_copy(update=data_keys(worker, f"{where}, worker {worker.name!r}", "device"))
         for worker in gateway.worker
     )
-    return gateway.model_copy(update={**keys(gateway, where, "site"), "worker": workers})
+    return gateway.model_copy(update={**data_keys(gateway, where, "site"), "worker": workers})
 
 
-def _one_of(workers: WorkerTable, number: int) -> WorkerTable:
-    """Return one worker of a `count`. Its number ends its name, and stands for {n} in its keys."""
+def _numbered_worker(workers: WorkerTable, number: int) -> WorkerTable:
+    """Return worker `number` of a table with a `count`.
+
+    The number replaces {n} in its keys, and ends its name unless the count is 1.
+    """
 
     def filled(value: object) -> object:
         if isinstance(value, dict):
@@ -221,10 +245,13 @@ def _one_of(workers: WorkerTable, number: int) -> WorkerTable:
 
 
 def _check_names(names: Iterable[str], kind: str, where: str) -> None:
-    """Names become folders, and some file systems ignore case."""
+    """Raise `InputError` if a name is reserved, or is repeated in any mix of capitals.
+
+    Names become folders, and some file systems ignore case.
+    """
     seen = set()
     for name in names:
-        if name.casefold() in _RESERVED[kind]:
+        if name.casefold() in _RESERVED_NAMES[kind]:
             raise InputError(f"{where}: the {kind} name {name!r} is reserved; choose another")
         if name.casefold() in seen:
             raise InputError(f"{where}: the {kind} name {name!r} is repeated; rename one")
@@ -232,6 +259,7 @@ def _check_names(names: Iterable[str], kind: str, where: str) -> None:
 
 
 def _check_events(fleet: Fleet) -> None:
+    """Raise `InputError` if an event matches no device, or its timings do not fit its action."""
     for number, event in enumerate(fleet.events, 1):
         where, given = f"{fleet.source}: event {number}", timings(event)
         if not fleet.matching(event.device):

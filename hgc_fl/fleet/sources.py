@@ -14,12 +14,14 @@ from hgc_fl.planning.model.profile import ShardFacts
 
 _Settings = TypeVar("_Settings", bound=WorkerSettings | GatewaySettings)
 
-_WHOLE = 720
-"""Weights are whole numbers, so a worker counts as this much."""
+_WEIGHT_OF_A_WORKER = 720
+"""Weights are whole numbers, and this one divides evenly among most numbers of sources."""
 
 
 @dataclass(frozen=True)
 class DataSource:
+    """A device's own data: where it is, how far it may be shared, and which shards it becomes."""
+
     device: str
     path: str
     share: str
@@ -28,24 +30,25 @@ class DataSource:
 
     @property
     def scope(self) -> str:
-        """How far its copies may go, as in `ShardFacts.reach`."""
+        """The device or site that its replicas must stay in, or "" if they may go anywhere."""
         return {"device": self.device, "site": gateway_of(self.device)}.get(self.share, "")
 
 
 def sources_of(fleet: Fleet) -> list[DataSource]:
-    """Return the sources in the order of the fleet file.
+    """Return the devices that have `data`, in the fleet file's order, with their shards.
 
-    Each gets one shard, and the rest go by the workers that it has to itself. Its size does not
-    count, so one device's new data never changes another's shards, and none has to be up to know.
+    Shards are divided in proportion to the workers that each source has to itself, and each gets at
+    least one. The data's size does not count, so one device's new data never changes another's
+    shards, and no device has to be up for them to be known.
     """
     boards = {d: board for d, board in fleet.boards.items() if board.data}
     if not boards:
         return []
     sites = [gateway_of(device) for device in boards]
     weights = [
-        _WHOLE
+        _WEIGHT_OF_A_WORKER
         if board.share == "device"
-        else _WHOLE * len(fleet.workers[site]) // sites.count(site)
+        else _WEIGHT_OF_A_WORKER * len(fleet.workers[site]) // sites.count(site)
         for board, site in zip(boards.values(), sites, strict=True)
     ]
     counts = apportion(fleet.shards, weights, [fleet.shards] * len(boards)).tolist()
@@ -60,15 +63,17 @@ def sources_of(fleet: Fleet) -> list[DataSource]:
 
 
 def homes_of(fleet: Fleet) -> tuple[str, ...]:
-    """Return the device that each shard is born on."""
+    """Return for each shard the device whose data it is. Empty if the server has the data."""
     return tuple(source.device for source in sources_of(fleet) for _ in source.shards)
 
 
 def reach_of(fleet: Fleet) -> tuple[str, ...]:
+    """Return for each shard the `scope` that its replicas must stay in."""
     return tuple(source.scope for source in sources_of(fleet) for _ in source.shards)
 
 
 def facts_of(fleet: Fleet) -> ShardFacts:
+    """Return what the planners need to know of the devices' data: each shard's reach and home."""
     return ShardFacts(reach=reach_of(fleet), computed_by=dict(enumerate(homes_of(fleet))))
 
 

@@ -22,7 +22,7 @@ DATASETS = ("digits", "mnist", "fashion-mnist", "cifar10")
 BITS = (8, 16, 32, 64)
 ACTIONS = ("kill", "restart", "freeze", "thaw", "change")
 
-_REFERENCE = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*(\.[^\W\d]\w*)*")
+_TASK_REFERENCE = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*(\.[^\W\d]\w*)*")
 _HOST = re.compile(r"[a-z0-9_]([a-z0-9_.-]*[a-z0-9])?|[0-9a-f:]*:[0-9a-f:.]*")
 
 
@@ -42,6 +42,11 @@ def suggest(word: str, known: list[str] | tuple[str, ...]) -> str:
 
 
 def _choice(*choices: str, otherwise: Callable[[str], object] = lambda _: False) -> AfterValidator:
+    """Return a validator that maps a value to one of `choices`, ignoring case, -, _ and spaces.
+
+    Any other value is refused, unless `otherwise` accepts it.
+    """
+
     def pick(value: str) -> str:
         for choice in choices:
             if re.sub(r"[-_ ]", "", value.lower()) == choice.replace("-", ""):
@@ -53,7 +58,8 @@ def _choice(*choices: str, otherwise: Callable[[str], object] = lambda _: False)
     return AfterValidator(pick)
 
 
-def _number(value: object) -> object:
+def _refuse_bool(value: object) -> object:
+    """Prepare a value to be read as a number. Pydantic would take true and false for 1 and 0."""
     if isinstance(value, bool):
         raise ValueError("is not a number; write one such as 1")
     return value.strip() if isinstance(value, str) else value
@@ -65,11 +71,13 @@ def _bits(value: int) -> int:
     return value
 
 
-def _text(value: object) -> object:
+def _int_as_text(value: object) -> object:
+    """Let a name or a password that is all digits be written without quotes."""
     return str(value) if type(value) is int else value
 
 
 def _name(value: str) -> str:
+    """Return a device's name in Unicode's NFC, if it can be a folder and part of an MQTT topic."""
     name = unicodedata.normalize("NFC", value)
     if not name or name.startswith(".") or len(name.encode()) > 60:
         raise ValueError("cannot be a name; use 1 to 60 bytes that do not start with a dot")
@@ -80,6 +88,7 @@ def _name(value: str) -> str:
 
 
 def _host(value: str) -> str:
+    """Return a host name or an IP address in lower case, and refuse anything else."""
     if not _HOST.fullmatch(value.lower()):
         raise ValueError("is not a host; write a name such as edge-1.local, or an IP address")
     return value.lower()
@@ -91,26 +100,28 @@ def _one_line(value: str) -> str:
     return value
 
 
-def _commas(value: object) -> object:
+def _split_commas(value: object) -> object:
+    """Read a flag's "a,b" as a list. A list from the file stays as it is."""
     return value.split(",") if isinstance(value, str) else value
 
 
-def _cells(value: object) -> object:
-    return [value] if isinstance(value, int | float) else _commas(value)
+def _as_cells(value: object) -> object:
+    """Read a single number, or text with commas, as a list of cell values."""
+    return [value] if isinstance(value, int | float) else _split_commas(value)
 
 
-def _cell(value: object) -> object:
+def _number_as_text(value: object) -> object:
     return str(value) if type(value) in (int, float) else value
 
 
 def _weights_file(value: str) -> str:
     if not value.lower().endswith((".npz", ".pt", ".pth", ".ckpt", ".bin", ".safetensors")):
-        raise ValueError("is no file of weights; name an .npz, .pt or .safetensors file")
+        raise ValueError("is not a file of weights; name an .npz, .pt or .safetensors file")
     return value
 
 
 def _node_config(table: dict[str, Any]) -> dict[str, Any]:
-    """As in Flower, a nested table gives keys with dots."""
+    """Return a node config as Flower has it: flat, with nested tables as dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict):
@@ -122,60 +133,69 @@ def _node_config(table: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-Whole = Annotated[int, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_refuse_bool)]
 Count = Annotated[Whole, Field(ge=0, le=2**53)]
 Positive = Annotated[Whole, Field(ge=1, le=2**53)]
-Amount = Annotated[float, BeforeValidator(_number), Field(ge=0, le=1e9, allow_inf_nan=False)]
-Rate = Annotated[float, BeforeValidator(_number), Field(ge=0, lt=1, allow_inf_nan=False)]
+NonNegative = Annotated[
+    float, BeforeValidator(_refuse_bool), Field(ge=0, le=1e9, allow_inf_nan=False)
+]
+BelowOne = Annotated[float, BeforeValidator(_refuse_bool), Field(ge=0, lt=1, allow_inf_nan=False)]
 Port = Annotated[Whole, Field(ge=1, le=65535)]
-Name = Annotated[str, BeforeValidator(_text), AfterValidator(_name)]
+Name = Annotated[str, BeforeValidator(_int_as_text), AfterValidator(_name)]
 Host = Annotated[str, AfterValidator(_host)]
-Step = Annotated[float, BeforeValidator(_number), Field(gt=0, allow_inf_nan=False)]
+AboveZero = Annotated[float, BeforeValidator(_refuse_bool), Field(gt=0, allow_inf_nan=False)]
 NodeConfig = Annotated[dict[str, Any], AfterValidator(_node_config)]
 Text = Annotated[str, Field(min_length=1), AfterValidator(_one_line)]
-Column = Annotated[Text, BeforeValidator(_text)]
+Column = Annotated[Text, BeforeValidator(_int_as_text)]
 DatasetName = Annotated[str, _choice(*DATASETS, otherwise=bool)]
-Columns = Annotated[tuple[Column, ...], BeforeValidator(_commas), Field(min_length=1)]
-Gaps = Annotated[tuple[Annotated[str, BeforeValidator(_cell)], ...], BeforeValidator(_cells)]
+Columns = Annotated[tuple[Column, ...], BeforeValidator(_split_commas), Field(min_length=1)]
+MissingValues = Annotated[
+    tuple[Annotated[str, BeforeValidator(_number_as_text)], ...], BeforeValidator(_as_cells)
+]
 WeightsFile = Annotated[Text, AfterValidator(_weights_file)]
 TaskName = Annotated[
     str,
     AfterValidator(lambda reference: reference.replace(".py:", ":")),
-    _choice("logistic", "cnn", otherwise=_REFERENCE.fullmatch),
+    _choice("logistic", "cnn", otherwise=_TASK_REFERENCE.fullmatch),
 ]
 
 
 class KeyTable(BaseModel):
-    """`shard-ms`, `shard_ms` and `Shard-MS` are one key."""
+    """A table of the fleet file, in which `shard-ms`, `shard_ms` and `Shard-MS` are one key."""
 
     model_config = ConfigDict(frozen=True, str_strip_whitespace=True)
 
     @model_validator(mode="before")
     @classmethod
-    def _spell_keys(cls, table: Any) -> Any:
+    def _normalize_keys(cls, table: Any) -> Any:
+        """Rename a table's keys to field names. Raise `BadKey` for an unknown or repeated one."""
         if not isinstance(table, dict):
             return table
-        spelled = {}
+        normalized = {}
         for key, value in table.items():
             field = field_of(key)
             if field not in cls.model_fields:
                 known = [key_of(name) for name in cls.model_fields]
                 raise BadKey(key, f"is not a key here; {suggest(key_of(field), known)}")
-            if field in spelled:
+            if field in normalized:
                 raise BadKey(key, "is given twice, in two spellings; delete one")
-            spelled[field] = value
-        return spelled
+            normalized[field] = value
+        return normalized
 
 
 def field_of(key: str) -> str:
+    """Return the Python name of a key: `shard_ms` for `Shard-MS`."""
     return re.sub(r"[- ]", "_", key.strip().lower())
 
 
 def key_of(field: str) -> str:
+    """Return a field as the fleet file spells it: `shard-ms` for `shard_ms`."""
     return field.replace("_", "-")
 
 
 class Training(KeyTable):
+    """`[training]`: the data, the model and the optimizer. docs/fleet-file.md explains each key."""
+
     task: TaskName = "logistic"
     dataset: DatasetName = "digits"
     data_dir: str | None = None
@@ -184,7 +204,7 @@ class Training(KeyTable):
     features: Columns | None = None
     decimal: Annotated[str, _choice(".", ",")] | None = None
     missing: Annotated[str, _choice("refuse", "skip", "mean")] = "refuse"
-    missing_as: Gaps | None = None
+    missing_as: MissingValues | None = None
     standardize: bool | None = None
     pixels: bool | None = None
     image_size: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
@@ -193,17 +213,17 @@ class Training(KeyTable):
     batch_size: Count = 64
     rounds: Positive = 100
     optimizer: Annotated[str, _choice("sgd", "adam", "adamw")] = "sgd"
-    learning_rate: Step = 0.1
-    momentum: Rate = 0.9
-    weight_decay: Amount = 0.0
-    clip_norm: Amount | None = None
+    learning_rate: AboveZero = 0.1
+    momentum: BelowOne = 0.9
+    weight_decay: NonNegative = 0.0
+    clip_norm: NonNegative | None = None
     schedule: Annotated[str, _choice("constant", "cosine")] = "constant"
     warmup_rounds: Count = 0
     initial_model: WeightsFile | None = None
     seed: Count = 0
     evaluate_every: Count = 10
-    patience_s: Amount = 30.0
-    min_coverage: Annotated[Step, Field(le=1)] = 1.0
+    patience_s: NonNegative = 30.0
+    min_coverage: Annotated[AboveZero, Field(le=1)] = 1.0
     node_config: NodeConfig | None = None
     move_partitions: bool | None = None
 
@@ -218,12 +238,15 @@ class Training(KeyTable):
         return self.model_construct(given, **values)
 
     def evaluates(self, round_: int) -> bool:
+        """Return whether the model is evaluated after `round_`. After the last it always is."""
         return round_ == self.rounds or bool(
             self.evaluate_every and not round_ % self.evaluate_every
         )
 
 
 class Coding(KeyTable):
+    """`[coding]`: how plans are made, how many stragglers they tolerate, and quantization."""
+
     scheme: Annotated[str, _choice(*SCHEMES)] = "auto"
     code: Annotated[str, _choice(*FAMILIES)] | None = None
     gateway_stragglers: Count = 1
@@ -235,6 +258,8 @@ class Coding(KeyTable):
 
 
 class Network(KeyTable):
+    """`[network]`: how devices reach their brokers, and the limits on messages and caches."""
+
     server_host: Host | None = None
     port: Port | None = None
     keepalive_s: Annotated[Whole, Field(ge=5, le=600)] = 10
@@ -243,20 +268,24 @@ class Network(KeyTable):
     worker_cache_mb: Positive = 4096
     gateway_cache_mb: Positive = 16384
     broker: Host | None = None
-    username: Annotated[str, BeforeValidator(_text)] | None = None
-    password: Annotated[str, BeforeValidator(_text)] | None = None
+    username: Annotated[str, BeforeValidator(_int_as_text)] | None = None
+    password: Annotated[str, BeforeValidator(_int_as_text)] | None = None
     ca_file: str | None = None
 
 
 class LinkTimings(KeyTable):
-    transfer_ms: Amount | None = None
-    failure_rate: Rate | None = None
-    transfer_jitter_ms: Amount | None = None
+    """The timings of a device's link to its parent."""
+
+    transfer_ms: NonNegative | None = None
+    failure_rate: BelowOne | None = None
+    transfer_jitter_ms: NonNegative | None = None
 
 
 class Timings(LinkTimings):
-    shard_ms: Amount | None = None
-    jitter_ms: Amount | None = None
+    """The timings of a worker: those of its link, and of its computing."""
+
+    shard_ms: NonNegative | None = None
+    jitter_ms: NonNegative | None = None
 
 
 class Board(KeyTable):
@@ -270,34 +299,43 @@ class Board(KeyTable):
 
 
 class WorkerTable(Timings, Board):
+    """A `worker` of a gateway, or `count` identical ones."""
+
     name: Name
     count: Annotated[Whole, Field(ge=1, le=MAX_WORKERS)] = 1
     max_shards: Count | None = None
 
 
-def _listed(value: object) -> object:
+def _as_list(value: object) -> object:
+    """Let a single table stand for a list of one."""
     return [value] if isinstance(value, dict) else value
 
 
 class GatewayTable(LinkTimings, Board):
+    """`[[gateway]]`: a gateway, the rates of its site's links, and its workers."""
+
     name: Name
-    mbit: Step | None = None
-    site_mbit: Step | None = None
+    mbit: AboveZero | None = None
+    site_mbit: AboveZero | None = None
     host: Host | None = None
     port: Port | None = None
-    worker: Annotated[tuple[WorkerTable, ...], BeforeValidator(_listed)]
+    worker: Annotated[tuple[WorkerTable, ...], BeforeValidator(_as_list)]
 
 
 class Event(Timings):
+    """`[[event]]`: a fault or a change of timings that an emulation injects before a round."""
+
     round: Positive
-    device: Annotated[str, BeforeValidator(_text)]
+    device: Annotated[str, BeforeValidator(_int_as_text)]
     action: Annotated[str, _choice(*ACTIONS)]
 
 
 class Document(KeyTable):
+    """A whole fleet file, as it is written."""
+
     version: Positive = FORMAT_VERSION
     training: Training = Training()
     coding: Coding = Coding()
     network: Network = Network()
-    gateway: Annotated[tuple[GatewayTable, ...], BeforeValidator(_listed)]
-    event: Annotated[tuple[Event, ...], BeforeValidator(_listed)] = ()
+    gateway: Annotated[tuple[GatewayTable, ...], BeforeValidator(_as_list)]
+    event: Annotated[tuple[Event, ...], BeforeValidator(_as_list)] = ()

@@ -1,4 +1,4 @@
-"""Puts the parser's and the validator's complaints in the fleet file's own terms."""
+"""Rewords the errors of the TOML parser and of pydantic in the fleet file's own terms."""
 
 import re
 from typing import Any
@@ -28,7 +28,7 @@ _PROBLEMS = {
 
 
 def describe(error: ValidationError, raw: dict[str, Any]) -> str:
-    """Return the first problem as "where: key = value what; the fix"."""
+    """Return the first problem as "where: key = value what; the fix". `raw` is what was checked."""
     first = error.errors()[0]
     context, location = first.get("ctx", {}), list(first["loc"])
     cause = context.get("error")
@@ -55,6 +55,7 @@ def describe(error: ValidationError, raw: dict[str, Any]) -> str:
 
 
 def _place(location: list[int | str], node: Any) -> str:
+    """Return pydantic's `location` in `node` as a prefix like "gateway 'lab', worker 'pi': "."""
     words: list[str] = []
     for step in location:
         if isinstance(step, str):

@@ -1,4 +1,4 @@
-"""From a `Fleet` to a fleet file that means the same in any folder."""
+"""Writes a `Fleet` as a fleet file that means the same in any folder."""
 
 import json
 from typing import Any
@@ -11,7 +11,7 @@ _ONLY_IF_GIVEN = {"seed", "learning_rate", "weight_decay"}
 
 
 def dump_fleet(fleet: Fleet, comment: str) -> str:
-    """Return the file's text, with a line for each worker. The password is left out."""
+    """Return a fleet file's text that begins with `comment`. Password and events are left out."""
     lines = [f"# {comment}", f"version = {FORMAT_VERSION}"]
     training = fleet.training.model_copy(update={"shards": fleet.shards})
     optional = _ONLY_IF_GIVEN | ({"dataset"} if fleet.with_data else set())
@@ -27,13 +27,14 @@ def dump_fleet(fleet: Fleet, comment: str) -> str:
 
 
 def _pairs(table: KeyTable, **options: Any) -> list[str]:
+    """Return "key = value" for each key that is not None. `options` go to `model_dump`."""
     values = table.model_dump(exclude_none=True, **options)
     fields = sorted(values, key=lambda field: field != "name")
     return [f"{key_of(field)} = {_value(values[field])}" for field in fields]
 
 
 def _value(value: object) -> str:
-    """JSON's strings and finite numbers are also TOML's."""
+    """Return a value as TOML. JSON's strings and finite numbers are also TOML's."""
     if isinstance(value, dict):
         return f"{{ {', '.join(f'{_value(key)} = {_value(v)}' for key, v in value.items())} }}"
     return json.dumps(value, ensure_ascii=False)

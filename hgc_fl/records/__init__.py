@@ -1,1 +1,1 @@
-"""What a run reports, and the folder in which that is kept."""
+"""The events that a run reports, and the run folder in which they are kept."""

@@ -18,7 +18,11 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """All that is needed to go on after `round`, in which plan number `plan` was in use."""
+    """All that is needed to resume after `round`, in which plan number `plan` was in use.
+
+    `arrays` is the model, and `optimiser` the optimiser's arrays. `state` is the rest of the
+    training's state, as JSON. A resumed run compares its own settings with `settings`.
+    """
 
     round: int
     plan: int
@@ -29,7 +33,7 @@ class Checkpoint:
 
 
 def write_arrays(path: Path, arrays: Arrays) -> None:
-    """Write what `numpy.savez` would, but for any names."""
+    """Write an `.npz` file atomically. Unlike `numpy.savez`, this allows any array names."""
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -37,6 +41,7 @@ def write_arrays(path: Path, arrays: Arrays) -> None:
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    """Write a checkpoint atomically, as an `.npz` whose array "facts" holds the JSON parts."""
     facts = {
         "version": FORMAT_VERSION,
         "round": checkpoint.round,
@@ -51,6 +56,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
+    """Read a checkpoint. Raise `InputError` if it is damaged, or of a later format."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             stored = {name: archive[name] for name in archive.files}

@@ -31,6 +31,7 @@ class RunStarted:
 
     @property
     def bits(self) -> int:
+        """The setting `bits`. Below 32, models and updates are quantized."""
         return int(self.settings.get("bits", USUAL_BITS))
 
 
@@ -43,7 +44,7 @@ class Waiting:
 
 @dataclass(frozen=True)
 class Presence:
-    """All the devices that are silent or set aside. Sent whenever that set changes."""
+    """All the devices that are silent or quarantined. Sent whenever that set changes."""
 
     absent: frozenset[str]
 
@@ -60,7 +61,10 @@ class PlanAdopted:
 
 @dataclass(frozen=True)
 class RoundFinished:
-    """A line of `rounds.jsonl`, and the workers whose replies went into the sum."""
+    """A round is over: its line of `rounds.jsonl`, and more detail for the views.
+
+    `plan` is the plan's number. `gateways` and `workers` are those whose replies were used.
+    """
 
     round: int
     seconds: float
@@ -69,15 +73,16 @@ class RoundFinished:
     plan: int
     gateways: tuple[str, ...] = ()
     residual: float = 0.0
+    """The largest error that the checks of the round's sums found."""
     workers: tuple[str, ...] = ()
     metrics: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """A Flower app's, under "train", "evaluate" and "server". A task's own are under "server"."""
     used: int = 0
     """The shards in the round's sums."""
     computed: int = 0
-    """The shards that workers were asked to compute for them, with every copy."""
+    """The shards that workers were asked to compute for them, counting every replica."""
     handed_on: int = 0
-    """The shards that went to a stand-in."""
+    """The shards that were sent to backup workers."""
     failed: tuple[int, ...] = ()
     """The partitions that answered with an error."""
     missing: tuple[str, ...] = ()
@@ -85,10 +90,11 @@ class RoundFinished:
     asked: tuple[str, ...] = ()
     """The workers that were given shards when the round began."""
     bits: int = USUAL_BITS
-    """The fewest that any of its sums had."""
+    """The fewest bits an element that any of the round's sums had."""
 
     @property
     def partial(self) -> bool:
+        """Whether some shard or partition is missing from the round."""
         return bool(self.failed or self.missing)
 
 
@@ -132,11 +138,11 @@ class Usage:
     """What a worker has done in this run."""
 
     shards: int
-    """How many it has begun."""
+    """How many shards it has begun to compute."""
     busy: float
-    """The share of the time in which it computed."""
+    """The fraction of the time in which it computed."""
     asked: float
-    """The share of the sums at whose start it was given shards."""
+    """The fraction of the sums at whose start it was given shards."""
 
 
 @dataclass(frozen=True)
@@ -145,13 +151,13 @@ class Measured:
 
     profile: Profile
     uncoded_round_ms: float | None
-    """The model's mean round when waiting for everyone, if the model describes this run."""
+    """The predicted mean round if every straggler were waited for. None if not predictable."""
     usage: Mapping[str, Usage] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Sensed:
-    """A device's reading of itself, which was asked for in `round`, or 0 before the first."""
+    """A device's readings, such as heat and free memory. `round` is 0 before the first round."""
 
     round: int
     device: str

@@ -30,7 +30,7 @@ from hgc_fl.records.locking import lock
 _CHECKPOINT = "checkpoint.npz"
 _METRICS = "metrics.jsonl"
 _TENSORBOARD = "tensorboard"
-_RESULTS = (
+_RESULT_FILES = (
     *(_CHECKPOINT, ROUNDS, EVENTS, "model.npz", "profile.toml", "measured.json"),
     *("summary.json", "report.html", "server.log", _METRICS, "model.json", DEVICES),
 )
@@ -49,7 +49,11 @@ _ROUND_KEYS = (
 
 
 class RunFolder:
-    """An observer of a run. It locks the folder, and changes nothing in it until the run starts."""
+    """The observer that writes a run's events into its folder.
+
+    It locks the folder, and changes no result in it until the run starts. `checkpoint` is the one
+    to resume from, or None.
+    """
 
     def __init__(
         self,
@@ -70,9 +74,9 @@ class RunFolder:
         self.logs = path / "logs"
         self._fleet, self._resume, self._overwrite = fleet, resume, overwrite
         self._timelines: deque[Line] = deque(maxlen=25)
-        self._later: list[RunFolder] = []
-        self._used = False
-        self._latest: Checkpoint | None = None
+        self._subfolders: list[RunFolder] = []
+        self._claimed = False
+        self._last_saved: Checkpoint | None = None
         self._tensorboard: events.Observer | None = None
         if tensorboard:
             from hgc_fl.records.tensorboard import TensorBoardEvents
@@ -84,9 +88,9 @@ class RunFolder:
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}; choose another --out") from error
         try:
-            if not (resume or overwrite) and any((path / name).exists() for name in _RESULTS):
+            if not (resume or overwrite) and any((path / name).exists() for name in _RESULT_FILES):
                 raise InputError(
-                    f"{path} already holds a run; add --resume to go on with it, "
+                    f"{path} already holds a run; add --resume to continue it, "
                     "--overwrite to replace it, or choose another --out"
                 )
             saved = resume and (path / _CHECKPOINT).exists()
@@ -100,29 +104,34 @@ class RunFolder:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for folder in (*self._later, self):
+        for folder in (*self._subfolders, self):
             os.close(folder._lock)
 
     def next_run(self, fleet: Fleet) -> "RunFolder":
-        """Return this folder, or one inside it if an app starts a strategy a second time."""
-        if not self._used:
-            self._used, self._fleet = True, fleet
+        """Return the folder for the next run: this one at first, and then `start-2` and so on.
+
+        An app that starts several strategies has a run for each.
+        """
+        if not self._claimed:
+            self._claimed, self._fleet = True, fleet
             return self
-        path = self.path / f"start-{len(self._later) + 2}"
+        path = self.path / f"start-{len(self._subfolders) + 2}"
         resume = self._resume and path.is_dir()
         same = {"overwrite": self._overwrite, "tensorboard": self._tensorboard is not None}
-        self._later.append(RunFolder(path, fleet, resume=resume, **same))
-        return self._later[-1]
+        self._subfolders.append(RunFolder(path, fleet, resume=resume, **same))
+        return self._subfolders[-1]
 
     def save(self, checkpoint: Checkpoint) -> None:
+        """Write a checkpoint, once the rounds that it covers are safely on disk."""
         with (self.path / ROUNDS).open("ab") as rounds:
             os.fsync(rounds.fileno())
         write_checkpoint(self.path / _CHECKPOINT, checkpoint)
-        self._latest = checkpoint
+        self._last_saved = checkpoint
 
     def __call__(self, event: events.Event) -> None:
+        """Write `event` to the file that holds its kind."""
         if isinstance(event, events.RunStarted):
-            self._start(event)
+            self._drop_old_results(event)
         if isinstance(event, events.RoundFinished):
             line = {key: _finite_or_none(getattr(event, key)) for key in _ROUND_KEYS}
             if event.partial:
@@ -135,7 +144,7 @@ class RunFolder:
         elif isinstance(event, events.Timeline):
             self._timelines.append(asdict(event))
         elif isinstance(event, events.Measured):
-            self._measure(event)
+            self._write_measurements(event)
         elif isinstance(event, events.Sensed):
             line = {"device": event.device, "round": event.round, **event.values}
             self._append(DEVICES, json.dumps(line))
@@ -144,11 +153,12 @@ class RunFolder:
         if self._tensorboard:
             self._tensorboard(event)
         if isinstance(event, events.RunEnded):
-            self._end()
+            self._write_model_and_summary()
 
-    def _start(self, started: events.RunStarted) -> None:
+    def _drop_old_results(self, started: events.RunStarted) -> None:
+        """Delete an earlier run's results, or on resuming only those after the checkpoint."""
         if not self._resume:
-            for name in _RESULTS:
+            for name in _RESULT_FILES:
                 (self.path / name).unlink(missing_ok=True)
             for old in (self.path / _TENSORBOARD).glob("events.out.tfevents.*"):
                 old.unlink()
@@ -161,13 +171,15 @@ class RunFolder:
             write_text(self.path / name, "".join(json.dumps(line) + "\n" for line in kept))
 
     def _log(self, event: events.Event) -> None:
+        """Append an event to `server.log`, and unless it is `Waiting` to `events.jsonl`."""
         detail = f"\n{event.detail}".rstrip() if isinstance(event, events.Notice) else ""
         self._append("server.log", f"{time.strftime('%F %T')} {line_for(event)}{detail}")
         if not isinstance(event, events.Waiting):
             line = {"event": type(event).__name__, "version": FORMAT_VERSION, **asdict(event)}
             self._append(EVENTS, json.dumps(line))
 
-    def _measure(self, event: events.Measured) -> None:
+    def _write_measurements(self, event: events.Measured) -> None:
+        """Write the measured timings to `profile.toml`, and with timelines to `measured.json`."""
         comment = "The fleet as measured. `plan`, `simulate` and `emulate` accept this file."
         write_text(
             self.path / "profile.toml", dump_fleet(self._fleet.measured(event.profile), comment)
@@ -175,10 +187,10 @@ class RunFolder:
         line = {"version": FORMAT_VERSION, **asdict(event), "timelines": list(self._timelines)}
         write_text(self.path / "measured.json", json.dumps(line) + "\n")
 
-    def _end(self) -> None:
-        if self._latest:
-            write_arrays(self.path / "model.npz", self._latest.arrays)
-            if about := self._latest.state.get("model"):
+    def _write_model_and_summary(self) -> None:
+        if self._last_saved:
+            write_arrays(self.path / "model.npz", self._last_saved.arrays)
+            if about := self._last_saved.state.get("model"):
                 write_text(self.path / "model.json", json.dumps(about, indent=2) + "\n")
         history = History.read(self.path)
         write_text(self.path / "summary.json", json.dumps(history.summary(), indent=2) + "\n")
@@ -189,4 +201,5 @@ class RunFolder:
 
 
 def _finite_or_none(value: Any) -> Any:
+    """Replace NaN and infinity, which JSON does not have, by None."""
     return None if isinstance(value, float) and not math.isfinite(value) else value

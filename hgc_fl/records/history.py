@@ -20,7 +20,10 @@ Line = dict[str, Any]
 
 
 def read_lines(path: Path) -> list[Line]:
-    """Return the whole lines of a JSON-lines file. One without its end was never finished."""
+    """Return the objects of a JSON-lines file, or none if the file does not exist.
+
+    A last line without its newline was never finished, and is left out.
+    """
     if not path.exists():
         return []
     try:
@@ -33,6 +36,8 @@ def read_lines(path: Path) -> list[Line]:
 
 @dataclass(frozen=True)
 class History:
+    """The contents of a run folder: its rounds, events, measurements and readings."""
+
     path: Path
     rounds: list[Line]
     events: list[Line]
@@ -42,6 +47,7 @@ class History:
 
     @classmethod
     def read(cls, path: Path) -> "History":
+        """Read the run folder `path`. Raise `InputError` if it is not one."""
         events = read_lines(path / EVENTS)
         if not events:
             raise InputError(f"{path}: not a run folder; name the --out of `emulate` or `serve`")
@@ -52,10 +58,11 @@ class History:
 
     @property
     def started(self) -> Line:
-        """The last start, if the run was resumed."""
+        """The `RunStarted` event: the latest one, if the run was resumed."""
         return self.of_kind("RunStarted")[-1]
 
     def of_kind(self, kind: str) -> list[Line]:
+        """Return the events whose class has the name `kind`, in order."""
         return [event for event in self.events if event["event"] == kind]
 
     def summary(self) -> Line:
@@ -72,7 +79,7 @@ class History:
         uncoded_ms = self.latest.get("uncoded_round_ms")
         power = power_draw(self.readings) if seconds else None
 
-        def final(key: str) -> Any:
+        def last_known(key: str) -> Any:
             return next((r[key] for r in reversed(self.rounds) if r[key] is not None), None)
 
         return {
@@ -91,8 +98,8 @@ class History:
             "seconds": round(sum(seconds), 3),
             "mean_round_ms": round(1e3 * fmean(seconds), 2) if seconds else None,
             "estimated_uncoded_round_ms": uncoded_ms and round(uncoded_ms, 2),
-            "loss": final("loss"),
-            "accuracy": final("accuracy"),
+            "loss": last_known("loss"),
+            "accuracy": last_known("accuracy"),
             "handed_on": handed_on,
             "computed_per_used": round(computed / used, 3) if used else None,
             "plans": len(self.of_kind("PlanAdopted")),

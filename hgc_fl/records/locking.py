@@ -8,7 +8,10 @@ from hgc_fl.errors import InputError
 
 
 def lock(folder: Path, advice: str) -> int:
-    """Return a descriptor that holds the lock until it is closed."""
+    """Lock `folder`, and return a descriptor that holds the lock until it is closed.
+
+    If another command has the lock, raise an `InputError` that ends with `advice`.
+    """
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

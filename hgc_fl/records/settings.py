@@ -1,4 +1,4 @@
-"""The settings that a run keeps, so that it can be told from others and grouped with its like."""
+"""The settings that a run records, by which `report` compares runs and groups their seeds."""
 
 import json
 import zlib
@@ -13,7 +13,10 @@ _FOR_APPS = ("shards", "seed", "patience_s", "min_coverage", "node_config", "mov
 
 
 def settings_of(fleet: Fleet, run_config: Mapping[str, Any] | None) -> dict[str, Any]:
-    """`run_config` is None for gradient training. A key that is left open is None."""
+    """Return the keys of `[training]` and `[coding]` that apply to a run, as JSON.
+
+    `run_config` is a Flower app's, or None for gradient training. A key that has no value is None.
+    """
     training = dict(fleet.training) | {"shards": fleet.shards}
     given = fleet.training.model_fields_set
     if run_config is not None:
@@ -28,7 +31,11 @@ def settings_of(fleet: Fleet, run_config: Mapping[str, Any] | None) -> dict[str,
 
 
 def fleet_label(fleet: Fleet) -> str:
-    """Its checksum tells apart fleets of one size whose timings, data or events differ."""
+    """Return a fleet's size and checksum, as in "3 gateways, 12 workers (0a1b2c3d)".
+
+    The checksum tells apart fleets of one size whose timings, data or events differ. Labels are
+    stored, and compared with those of earlier releases, so even "1 gateways" must stay.
+    """
     unrelated = {"ssh", "python", "host", "port"}
     tables = [board.model_dump(exclude={"worker", *unrelated}) for board in fleet.boards.values()]
     tables += [event.model_dump() for event in fleet.events]

@@ -16,20 +16,24 @@ from hgc_fl.records.history import EVENTS, Line, read_lines
 
 FORMAT_VERSION = 1
 _FILE = "target.json"
-_ROUNDS = re.compile(r"(?i)(.*[-_.])?rounds")
+_ROUNDS_KEY = re.compile(r"(?i)(.*[-_.])?rounds")
 
 
 @dataclass(frozen=True)
 class Target:
-    """`written` is the settings as the user's files have them, without the command's flags."""
+    """The number of rounds that the run in the folder `out` was asked to reach.
+
+    `written` is the settings as the user's files have them, without the command's flags.
+    """
 
     out: Path
     written: Mapping[str, Any]
 
     def recall(self) -> dict[str, int]:
-        """Return what was asked for, except where the user's file has been changed since.
+        """Return the rounds that a flag asked for, by key, for a resumed run to go on to.
 
-        A run that has reached its end can only be meant to go further, to the file's number.
+        A key is left out if its value in the user's file has changed since. All are left out if the
+        run has finished, since resuming it can only mean going further, to the file's number.
         """
         path, events = self.out / _FILE, read_lines(self.out / EVENTS)
         if events and events[-1].get("status") == "finished":
@@ -45,13 +49,17 @@ class Target:
         }
 
     def keep(self, used: Mapping[str, Any]) -> None:
-        asked = {k: v for k, v in used.items() if _ROUNDS.fullmatch(k) and type(v) is int}
+        """Save the numbers of rounds among the settings `used`, beside those in the files."""
+        asked = {k: v for k, v in used.items() if _ROUNDS_KEY.fullmatch(k) and type(v) is int}
         written = {key: self.written[key] for key in asked}
         document = {"version": FORMAT_VERSION, "asked": asked, "written": written}
         write_text(self.out / _FILE, json.dumps(document) + "\n")
 
     def _of_earlier_release(self, events: list[Line]) -> dict[str, int]:
-        """Its folder does not say whether a flag or the file gave the rounds, so the more count."""
+        """Return the rounds to resume to, for a folder without `target.json`.
+
+        Such a folder does not say whether a flag or the file gave the rounds, so the larger counts.
+        """
         starts = [line for line in events if line["event"] == "RunStarted"]
         if starts and self.written.keys() == {"rounds"}:
             return {"rounds": max(starts[-1]["rounds"], self.written["rounds"])}

@@ -8,7 +8,10 @@ from hgc_fl.records import events
 
 
 class TensorBoardEvents:
-    """An observer. A resumed run adds a file, whose rounds replace those that are done again."""
+    """The observer that writes metrics and readings as TensorBoard scalars.
+
+    A resumed run adds a file, whose rounds replace those that are done again.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -32,5 +35,6 @@ class TensorBoardEvents:
             self._writer = None
 
     def _add(self, tag: str, value: object, round_: int) -> None:
+        """Write a scalar, unless `value` is not a number."""
         if self._writer and isinstance(value, int | float):
             self._writer.add_scalar(tag, float(value), round_)

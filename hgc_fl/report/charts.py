@@ -1,4 +1,7 @@
-"""The report's charts, as SVG images. An image runs no script, whatever a device is named."""
+"""The report's charts, each as the data URL of an SVG image.
+
+An image runs no script, whatever a device is named.
+"""
 
 import base64
 import io
@@ -27,17 +30,20 @@ STYLE = {
     "text.parse_math": False,
 }
 _BLUE, _PALE, _GREY, _GREEN, _RED = "#2563eb", "#93c5fd", "#d1d5db", "#059669", "#dc2626"
-_LABELLED_ROWS = 60
+_MOST_LABELLED_ROWS = 60
 
 
 @dataclass
 class Chart:
+    """The axes to draw on, and once drawing is over the data URL of the image."""
+
     axes: Axes
     image: str = ""
 
 
 @contextmanager
 def _chart(width: float, height: float) -> Iterator[Chart]:
+    """Yield an empty chart of this size in inches, and fill in its `image` after the block."""
     with rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph")  # The browser draws text with its own fonts.
         figure = Figure(figsize=(width, height), layout="constrained")
@@ -49,7 +55,7 @@ def _chart(width: float, height: float) -> Iterator[Chart]:
 
 
 def progress(runs: Mapping[str, History], key: str) -> str:
-    """Draw "accuracy" or "loss" against time. Return nothing if no run has it."""
+    """Draw `key`, "accuracy" or "loss", against time. Return "" if no run has it."""
     if not any(line[key] is not None for run in runs.values() for line in run.rounds):
         return ""
     with _chart(5, 2.8) as chart:
@@ -67,6 +73,7 @@ def progress(runs: Mapping[str, History], key: str) -> str:
 
 
 def round_times(runs: Mapping[str, History]) -> str:
+    """Draw each round's time. A single run also gets marks for plans, faults and backups."""
     with _chart(10, 2.8) as chart:
         axes = chart.axes
         for label, run in runs.items():
@@ -97,10 +104,12 @@ def round_times(runs: Mapping[str, History]) -> str:
 
 
 def _is_fault(notice: Line) -> bool:
+    """Return whether a notice is of a fault, a lost device, or an injected kill or freeze."""
     return notice["kind"] in ("fault", "left") or notice["text"] in ("kill", "freeze")
 
 
 def typical_round(run: History) -> Line | None:
+    """Return the recorded `Timeline` of median length, or None if there is none."""
     timelines: list[Line] = run.latest.get("timelines", [])
     if not timelines:
         return None
@@ -109,10 +118,13 @@ def typical_round(run: History) -> Line | None:
 
 
 def timeline(traced: Line) -> str:
-    """Only durations are measured, so a link's time is drawn as two equal halves."""
+    """Draw a bar for each device in one round, from the recorded `Timeline` event `traced`.
+
+    Only durations are measured, so a link's time is drawn as two equal halves.
+    """
     spans = traced["spans"]
     starts: dict[str, float] = {}
-    with _chart(10, 0.9 + 0.17 * min(len(spans), _LABELLED_ROWS)) as chart:
+    with _chart(10, 0.9 + 0.17 * min(len(spans), _MOST_LABELLED_ROWS)) as chart:
         bars: list[tuple[int, float, float, str]] = []
         for row, span in enumerate(spans):
             gateway, worker = gateway_of(span["device"]), worker_of(span["device"])
@@ -134,6 +146,7 @@ def timeline(traced: Line) -> str:
 
 
 def shard_map(plan: Line) -> str:
+    """Draw which worker computes which shard, with standby replicas in a paler colour."""
     holders = [
         (device_name(gateway["name"], worker["name"]), number, worker)
         for number, gateway in enumerate(plan["gateways"])
@@ -144,7 +157,7 @@ def shard_map(plan: Line) -> str:
         colour = 255 * np.array(colormaps["tab10"](site % 10)[:3])
         pixels[row, worker.get("standby", [])] = 0.25 * colour + 0.75 * 255
         pixels[row, worker["shards"]] = colour
-    with _chart(10, 0.7 + 0.15 * min(len(holders), _LABELLED_ROWS)) as chart:
+    with _chart(10, 0.7 + 0.15 * min(len(holders), _MOST_LABELLED_ROWS)) as chart:
         chart.axes.imshow(pixels, aspect="auto", interpolation="nearest")
         _label_rows(chart.axes, [name for name, _, _ in holders])
         chart.axes.set_xlabel("shard")
@@ -152,7 +165,8 @@ def shard_map(plan: Line) -> str:
 
 
 def _label_rows(axes: Axes, names: list[str]) -> None:
-    step = -(-len(names) // _LABELLED_ROWS)
+    """Name the rows from the top down, skipping some if there are too many to read."""
+    step = -(-len(names) // _MOST_LABELLED_ROWS)
     labels = [printable(name)[:40] for name in names[::step]]
     axes.set_yticks(range(0, len(names), step), labels, fontsize=7)
     axes.set_ylim(len(names) - 0.5, -0.5)

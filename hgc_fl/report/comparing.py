@@ -14,11 +14,13 @@ FIGURES = ("accuracy", "loss", "seconds", "mean_round_ms", "round_energy_j")
 
 _SEED_KEY = re.compile(r"(?i)(.*[-_.])?seed")
 _SEED_FLAG = re.compile(r"(--[\w-]*seed)[= ]\S+")
-"""As in the arguments of a project of scripts."""
+"""A seed among a script's arguments."""
 
 
 @dataclass(frozen=True)
 class Spread:
+    """The mean and the standard deviation of one figure over several runs."""
+
     mean: float
     deviation: float | None
     """The sample's standard deviation, which one run does not have."""
@@ -30,7 +32,7 @@ class SeedGroup:
 
     runs: list[str]
     settings: Line
-    """Those that tell it from the other runs."""
+    """The settings in which this group differs from the other groups."""
     figures: dict[str, Spread]
 
 
@@ -39,40 +41,50 @@ def differences(runs: Mapping[str, History]) -> dict[str, Line]:
 
     Runs of earlier releases kept no settings, and are left out.
     """
-    known = {name: _flat(run.started) for name, run in runs.items() if run.started.get("settings")}
+    known = {
+        name: _flat_settings(run.started)
+        for name, run in runs.items()
+        if run.started.get("settings")
+    }
     keys = dict.fromkeys(key for settings in known.values() for key in settings)
     table = {key: {name: settings.get(key) for name, settings in known.items()} for key in keys}
     return {key: row for key, row in table.items() if len(set(map(json.dumps, row.values()))) > 1}
 
 
 def seed_groups(runs: Mapping[str, History]) -> list[SeedGroup]:
-    """Return the finished runs in groups, or nothing if no two belong together."""
+    """Group the finished runs that differ only in their seed. Empty if no two are such."""
     groups: dict[str, list[str]] = defaultdict(list)
     for name, run in runs.items():
         if _is_comparable(run):
-            kind = _unseeded(run.started), len(run.rounds)
+            kind = _settings_without_seed(run.started), len(run.rounds)
             groups[json.dumps(kind, sort_keys=True)].append(name)
     if all(len(names) == 1 for names in groups.values()):
         return []
-    shared = [_unseeded(runs[names[0]].started) for names in groups.values()]
+    shared = [_settings_without_seed(runs[names[0]].started) for names in groups.values()]
     found = []
     for names, own in zip(groups.values(), shared, strict=True):
-        telling = {key: v for key, v in own.items() if any(o.get(key) != v for o in shared)}
-        found.append(SeedGroup(names, telling, _spreads([runs[name].summary() for name in names])))
+        distinctive = {key: v for key, v in own.items() if any(o.get(key) != v for o in shared)}
+        found.append(
+            SeedGroup(names, distinctive, _spreads([runs[name].summary() for name in names]))
+        )
     return found
 
 
 def _is_comparable(run: History) -> bool:
-    """A run that was resumed with other settings, but for its length, is like no other."""
+    """Return whether a run has finished, with one recorded set of settings throughout.
+
+    A run that was resumed with other settings, apart from more rounds, is like no other run.
+    """
     starts = [
-        {key: value for key, value in _flat(started).items() if not key.endswith("rounds")}
+        {key: value for key, value in _flat_settings(started).items() if not key.endswith("rounds")}
         for started in run.of_kind("RunStarted")
     ]
-    steady = all(start == starts[0] for start in starts)
-    return steady and bool(run.started.get("settings")) and run.summary()["status"] == "finished"
+    unchanged = all(start == starts[0] for start in starts)
+    return unchanged and bool(run.started.get("settings")) and run.summary()["status"] == "finished"
 
 
-def _flat(started: Line) -> Line:
+def _flat_settings(started: Line) -> Line:
+    """Return a `RunStarted`'s title, conditions and settings as one table, with dotted keys."""
     flat = {"title": started["title"], **started.get("conditions", {})}
     for key, value in started.get("settings", {}).items():
         if isinstance(value, dict):
@@ -82,14 +94,21 @@ def _flat(started: Line) -> Line:
     return flat
 
 
-def _unseeded(started: Line) -> Line:
+def _settings_without_seed(started: Line) -> Line:
+    """Return the flat settings without seed keys, and with a script's `--seed` masked."""
+
     def unseeded(value: Any) -> Any:
         return _SEED_FLAG.sub(r"\1 N", value) if isinstance(value, str) else value
 
-    return {key: unseeded(v) for key, v in _flat(started).items() if not _SEED_KEY.fullmatch(key)}
+    return {
+        key: unseeded(v)
+        for key, v in _flat_settings(started).items()
+        if not _SEED_KEY.fullmatch(key)
+    }
 
 
 def _spreads(summaries: list[Line]) -> dict[str, Spread]:
+    """Return the spread of each of `FIGURES` that all of these runs' summaries have."""
     columns = {figure: [summary[figure] for summary in summaries] for figure in FIGURES}
     return {
         figure: Spread(fmean(values), stdev(values) if len(values) > 1 else None)

@@ -1,4 +1,4 @@
-"""The report's account of the boards' readings."""
+"""Sums up each board's readings for the report."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,7 +10,10 @@ from hgc_fl.records.readings import Values, by_device, causes, explanation
 
 @dataclass(frozen=True)
 class Health:
-    """One device over a run. What it cannot measure is None."""
+    """One device's readings over a run. What it cannot measure is None.
+
+    `strain` is a sentence on when and why it was slowed, or empty if it never was.
+    """
 
     device: str
     hottest_c: float | None
@@ -21,10 +24,13 @@ class Health:
 
 
 def health(readings: Iterable[Values]) -> list[Health]:
+    """Return a summary of each device's readings, in the order of their names."""
     return [_of_device(device, lines) for device, lines in by_device(readings).items()]
 
 
 def _of_device(device: str, lines: list[Values]) -> Health:
+    """Sum up one device's readings. Its mean power leaves out those from before round 1."""
+
     def column(key: str) -> list[float]:
         return [line[key] for line in lines if key in line]
 
@@ -40,6 +46,7 @@ def _of_device(device: str, lines: list[Values]) -> Health:
 
 
 def _strain(lines: list[Values]) -> str:
+    """Say in which rounds a device was throttled or short of memory, or return "" if in none."""
     if not (strained := [line for line in lines if causes(line)]):
         return ""
     first, last = strained[0]["round"], strained[-1]["round"]

@@ -33,6 +33,7 @@ class ReportWriter:
 
 
 def by_name(histories: Sequence[History]) -> dict[str, History]:
+    """Label runs by their folders' names, or by number and path if two names are the same."""
     names = [history.path.resolve().name for history in histories]
     if len(set(names)) < len(names):
         names = [f"{number}: {history.path}" for number, history in enumerate(histories, 1)]
@@ -40,6 +41,7 @@ def by_name(histories: Sequence[History]) -> dict[str, History]:
 
 
 def write_report(histories: Sequence[History], path: Path) -> None:
+    """Write the page to `path`: one run in detail, or several side by side."""
     runs = by_name(histories)
     environment = Environment(
         loader=PackageLoader("hgc_fl.report", "."), autoescape=True, undefined=StrictUndefined
@@ -64,6 +66,7 @@ def _with_singulars(setting: str) -> str:
 
 
 def _detail(run: History) -> Line:
+    """Return the template's values for the sections that only a single run's report has."""
     plans, traced = run.of_kind("PlanAdopted"), charts.typical_round(run)
     plan = plans[-1]["plan"] if plans else {"gateways": []}
     loads = {}

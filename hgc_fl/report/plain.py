@@ -14,6 +14,7 @@ _WAITING_EVERY_S = 5.0
 
 
 def _print(line: str) -> None:
+    """Print a line on standard error, in one write so that threads' lines do not mix."""
     with suppress(BrokenPipeError):  # A reader that has left is no reason to stop training.
         print(f"{line}\n", end="", file=sys.stderr, flush=True)
 

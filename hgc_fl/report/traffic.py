@@ -1,4 +1,4 @@
-"""What a round puts on each link, and whether links or computing bound it."""
+"""What a round puts on each link, and whether links or computing are the bottleneck."""
 
 from dataclasses import dataclass, replace
 
@@ -13,12 +13,14 @@ from hgc_fl.planning.model.delays import Rates
 from hgc_fl.planning.model.profile import GatewayProfile, Profile, WorkerProfile, mean_transfer_ms
 from hgc_fl.records.history import Line
 
-_LEAST_SAVING = 0.1
-"""Of the time on links."""
+_LEAST_SAVED_FRACTION = 0.1
+"""Fewer bits are suggested only if they save this fraction of the time on links."""
 
 
 @dataclass(frozen=True)
 class LinkTraffic:
+    """The bytes that cross one link in a round, and its rate if that was measured."""
+
     name: str
     down_bytes: int
     up_bytes: int
@@ -27,10 +29,12 @@ class LinkTraffic:
 
 @dataclass(frozen=True)
 class Traffic:
+    """The report's section on links. `sentence` names the bottleneck."""
+
     links: list[LinkTraffic]
     sentence: str
     saving: str = ""
-    """What fewer bits would save, if links bound the run."""
+    """A sentence on what quantization would save, if links are the bottleneck."""
 
 
 def traffic(
@@ -40,9 +44,11 @@ def traffic(
     round_ms: float = 0.0,
     bits: int = USUAL_BITS,
 ) -> Traffic | None:
-    """The site that takes longest decides. Times are the model's, from what was measured.
+    """Return the bytes on each link and the run's bottleneck, or None if no site was busy.
 
-    Rounds that were dealt did not follow the plan's rows. For those, give the workers' `usage`.
+    The bottleneck is that of the slowest site, as the runtime model predicts it from the `measured`
+    profile. Scheduled rounds do not follow the loads in `plan`; for those, give the workers'
+    `usage` and the mean `round_ms`.
     """
     sites = {site.name: site for site in TypeAdapter(Profile).validate_python(measured)}
     links, times = [], []
@@ -69,7 +75,10 @@ def traffic(
 
 
 def _saving(site: GatewayProfile, busy: list[WorkerProfile], bits: int) -> str:
-    """Only the time that a rate explains shrinks, so links that are bound by delay gain nothing."""
+    """Say how much of a site's time on links fewer `bits` would save, or return "" if little.
+
+    Only the time that a rate explains shrinks, so links that are bound by latency gain nothing.
+    """
     link_ms, savings = _link_ms(site, busy), []
     for fewer in (choice for choice in (USUAL_BITS, 16, 8) if choice < bits):
         down = _element_bytes(fewer) / _element_bytes(min(bits, USUAL_BITS))
@@ -78,7 +87,7 @@ def _saving(site: GatewayProfile, busy: list[WorkerProfile], bits: int) -> str:
         up = _element_bytes(fewer) / _element_bytes(bits)
         sizes = round(down * site.down_bytes), round(up * site.up_bytes)
         saved_ms = link_ms - _link_ms(replace(site, down_bytes=sizes[0], up_bytes=sizes[1]), busy)
-        if saved_ms > _LEAST_SAVING * link_ms:
+        if saved_ms > _LEAST_SAVED_FRACTION * link_ms:
             savings.append(f"bits = {fewer} would save about {saved_ms:.0f} ms")
     if not savings:
         return ""
@@ -89,11 +98,12 @@ def _saving(site: GatewayProfile, busy: list[WorkerProfile], bits: int) -> str:
 
 
 def _element_bytes(bits: int) -> float:
+    """Return the bytes that one number takes at `bits`, with its share of a group's scale."""
     return float(GROUP_TYPES[bits].itemsize / GROUP if bits in GROUP_TYPES else bits / 8)
 
 
 def _as_planned(site: GatewayProfile, planned: Line) -> tuple[list[WorkerProfile], float]:
-    """Return a site's busy workers, and how long the busiest computes in a round."""
+    """Return the workers that the plan gives shards, and the busiest one's ms of computing."""
     loads = {worker["name"]: len(worker["shards"]) for worker in planned["workers"]}
     busy = [worker for worker in site.workers if loads.get(worker.name)]
     return busy, max((loads[w.name] * w.shard_ms + w.jitter_ms for w in busy), default=0)
@@ -102,6 +112,10 @@ def _as_planned(site: GatewayProfile, planned: Line) -> tuple[list[WorkerProfile
 def _as_used(
     site: GatewayProfile, usage: Line, round_ms: float
 ) -> tuple[list[WorkerProfile], float]:
+    """Return the workers of a typical round, and the busiest one's ms of computing.
+
+    They are those that were asked most often, and as many as a round asked on average.
+    """
     used = {
         w: usage[name] for w in site.workers if (name := device_name(site.name, w.name)) in usage
     }
@@ -111,6 +125,7 @@ def _as_used(
 
 
 def _link_ms(site: GatewayProfile, busy: list[WorkerProfile]) -> float:
+    """Return the predicted time that a round spends on a site's links, down and up."""
     rates = Rates.of(site)
     down_ms = max(rates.uplink_down, len(busy) * rates.site_down)
     up_ms = max(rates.uplink_up, rates.site_up)
