@@ -1,7 +1,6 @@
 """The commands `provision` and `doctor`."""
 
 import shlex
-import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -120,18 +119,10 @@ def write_kits(fleet: "Fleet", out: Path, choices: "Choices") -> "Provisioned":
 
 
 def print_reports(reports: list["Report"]) -> None:
-    """Print a summary of each device, and under it the checks that failed or gave a warning.
-
-    On a terminal the summary is wrapped between words. The checks are not, since a fix may be a
-    command to copy.
-    """
-    from hgc_fl.cli.layout import terminal_width, wrap
+    """Print a summary of each device, and under it the checks that failed or gave a warning."""
     from hgc_fl.records.lines import printable
 
-    for report in reports:
-        summary, *checks = map(printable, report.lines(passed=False))
-        lines = wrap(summary, terminal_width(), " " * 7) if sys.stdout.isatty() else [summary]
-        print(*lines, *checks, sep="\n", flush=True)
+    print("\n".join(printable(line) for r in reports for line in r.lines(passed=False)), flush=True)
 
 
 @with_settings

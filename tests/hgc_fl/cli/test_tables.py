@@ -78,10 +78,9 @@ def test_the_status_of_devices_with_every_reading_is_whole(capsys, gateway):
     assert "behind a silent gateway, last seen 2027-01-05 14:02" in output
 
 
-def test_the_doctor_wraps_a_summary_on_a_terminal_but_never_a_fix(capsys, monkeypatch):
-    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+def test_the_doctor_wraps_a_summary_but_never_a_command(capsys):
     facts = {f"library-{number}": "10.20.30" for number in range(8)}
-    fix = f"run `ssh {LONG_NAME} sudo systemctl restart hgc-worker`"
+    fix = f"`ssh {LONG_NAME} sudo systemctl restart hgc-worker`"
     print_reports([Report(LONG_NAME, "0.4.0", 1, facts, [Check("agent", "stopped", fix)])])
     *others, last = capsys.readouterr().out.splitlines()
     assert whole_words("\n".join(others)).count("10.20.30") == 8
