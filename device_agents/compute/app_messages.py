@@ -1,9 +1,11 @@
-"""How Flower's messages and replies lie in `Work` and `Reply`. It needs no Flower.
+"""The format in which Flower's messages and replies travel in `Work` and `Reply`.
 
 Records travel as JSON text in which each array's bytes are the number of a *blob*. `Work.body`
 holds the blobs that messages share, and `Work.options` the `Terms`, with the commonest message. A
 partition's attachment is a `Parcel` on the way down, and an `Answer` on the way up. In both,
 `context.state` is a part of its own, which only the partition's process reads.
+
+This module does not import Flower, since gateways have none.
 """
 
 from __future__ import annotations
@@ -28,22 +30,24 @@ DISCONNECT = "query.disconnect"
 SCRIPT_START_S = 1800.0
 """A script may take this long to reach `start_client`, on top of its first message's time."""
 
-NOT_KEPT = (
+NEW_PROCESS_NOTE = (
     "each message gets a new process, as on a SuperNode, because {}; so data that the ClientApp "
     "caches in a global is loaded each time"
 )
 
 
 def sizes_of(parts: Sequence[Body]) -> bytes:
+    """Return the header that `join` puts before `parts`: their count, and the size of each."""
     return struct.pack(f"<{len(parts) + 1}Q", len(parts), *map(len, parts))
 
 
 def join(parts: Sequence[Body]) -> bytes:
+    """Return several byte strings as one, which `split` can take apart."""
     return b"".join([sizes_of(parts), *parts])
 
 
 def split(data: Body) -> list[memoryview]:
-    """Return views of what `join` was given."""
+    """Return the parts that `join` was given, as views of `data`."""
     view, parts = memoryview(data), []
     (count,) = struct.unpack_from("<Q", view)
     start = 8 * (count + 1)
@@ -54,7 +58,10 @@ def split(data: Body) -> list[memoryview]:
 
 
 class Instruction(NamedTuple):
-    """A message without its destination. Its id is `series`, a hyphen and the node's id."""
+    """A Flower message without its destination, so that many partitions can share it.
+
+    The message's id is `series`, a hyphen and the node's id.
+    """
 
     series: str
     message_type: str
@@ -63,44 +70,54 @@ class Instruction(NamedTuple):
     limit_s: float
     """The app is stopped after this long, and the partition gives no reply."""
     records: str
+    """The message's content, as the JSON of `partition.records.flatten`."""
     blobs: Sequence[int]
-    """Where each blob of `records` is: its place in the body, or -1 for the request's next."""
+    """The place in the body of each blob of `records`, or -1 for the `Parcel`'s next blob."""
 
 
 class Summing(NamedTuple):
-    """Asks that a reply's arrays go into the sum, as their change from those in `record`."""
+    """A request to add a reply's arrays to the sum, as their change from those that were sent."""
 
     record: str
+    """The key of the message's `ArrayRecord` that holds the model."""
     floats_only: bool
+    """Whether integer arrays stay out of the sum, and travel whole."""
 
 
 class Terms(NamedTuple):
-    """What holds for all partitions in one piece of work."""
+    """The settings that all partitions share in one `Work`. They travel as `Work.options`."""
 
     common: Instruction | None
+    """The message for each partition whose `Parcel` has no other."""
     attached: Sequence[int]
     """The partitions that have a `Parcel`."""
     summing: Summing | None
+    """None asks for single replies."""
     weight_key: str
+    """The metric that weights a reply in the sum, such as "num-examples"."""
     seeded: bool
+    """Whether the global random generators are seeded from the seed, round and partition."""
     node_config: dict[str, Any]
     run_id: int = 1
     moves: bool = True
     """Whether a partition may move, and a message be run again."""
 
     def to_text(self) -> str:
-        """Agents of release 0.2.0 take exactly six terms, and skip any other key."""
+        """Return the terms as JSON.
+
+        Agents of release 0.2.0 take exactly six terms, so later ones go under a key that they skip.
+        """
         later = {"run_id": self.run_id, "moves": self.moves}
         return json.dumps({"format": FORMAT, "terms": self[:6], "later": later})
 
     @classmethod
     def from_text(cls, text: str) -> Terms | None:
-        """Return None for format 1."""
+        """Parse `Work.options`. Format 1 gives None, and an unknown format `ValueError`."""
         options = json.loads(text)
         if "format" not in options:
             return None
         if options["format"] != FORMAT:
-            raise ValueError("the server's hgc-fl is newer than this kit; provision it again")
+            raise ValueError("the server's hgc-fl is newer than this kit; provision the kit again")
         common, attached, summing, *rest = options["terms"]
         terms = cls(common and Instruction(*common), attached, summing and Summing(*summing), *rest)
         later = options.get("later", {})
@@ -108,7 +125,10 @@ class Terms(NamedTuple):
 
 
 class Parcel(NamedTuple):
-    """What is for one partition only. Without an instruction, it gets the common one."""
+    """The part of a `Work` that is for one partition only: its own message, state and blobs.
+
+    Without an instruction, the partition gets `Terms.common`.
+    """
 
     instruction: Instruction | None = None
     state: Body = b""
@@ -126,13 +146,23 @@ class Parcel(NamedTuple):
 
 @dataclass
 class Answer:
-    """What became of a partition's message."""
+    """The result of one partition's message: its reply or its error, and notices for the user.
+
+    The fields' names are sent, so they must not be renamed.
+    """
 
     worker: str
     outcome: str = "reply"
-    """Or "error", which the app returned; "failure", which another holder may not have;
-    "unhandled", if the app has no function for the message; "late"; "ended", if a client's script
-    has; or "no request"."""
+    """One of these:
+
+    "reply"       The app has replied.
+    "error"       The app has returned an error reply.
+    "failure"     The app has raised or crashed, which it might not do on another worker.
+    "unhandled"   The app has no function for this type of message.
+    "late"        The app was stopped at `Instruction.limit_s`.
+    "ended"       The client's script has ended.
+    "no request"  The partition's `Parcel` did not come, as in a probe.
+    """
     records: str = ""
     code: int = 0
     reason: str = ""
@@ -140,13 +170,13 @@ class Answer:
     summed: str | None = None
     """The name of the record whose arrays are in the sum, and not in `records`."""
     dtypes: Sequence[str] = ()
-    """Of the summed arrays, if they are not those that were sent."""
+    """The types of the summed arrays, or empty if they are those that were sent."""
     unsuited: str = ""
     """Why the arrays are not in the sum, although that was asked for."""
     finite: bool = True
     """False if the arrays were to be summed, and are not finite."""
     not_finite: str = ""
-    """An array or metric of the reply that is NaN or infinite, although no array was sent so."""
+    """The name of a reply's array or metric that is not finite, if all sent arrays were."""
     lines: Sequence[tuple[int, str]] = ()
     """The level and text of what the app has logged."""
     warnings: Sequence[str] = ()
@@ -154,13 +184,15 @@ class Answer:
     started: bool = False
     """Whether a client's script was started for this message."""
     read_file: str = ""
-    """One that the run had written before this message."""
+    """A file that this message has read, and that was written earlier in the run."""
     left_file: str = ""
+    """A file that this message has written and left on the board."""
     state: Body = field(default=b"", repr=False)
-    """Empty if it has not changed."""
+    """The partition's new `context.state`, or empty if it has not changed."""
     blobs: Sequence[Body] = field(default=(), repr=False)
 
     def to_bytes(self) -> bytes:
+        """Return the answer as an attachment. Fields that have their defaults are left out."""
         head = {k: v for k, v in vars(self).items() if v != getattr(Answer, k, None)}
         head.pop("state", None)
         head.pop("blobs", None)
@@ -168,6 +200,7 @@ class Answer:
 
     @classmethod
     def from_bytes(cls, data: Body) -> Answer:
+        """Parse an attachment, and skip any field that a newer release has added."""
         head, state, *blobs = split(data)
         known = {k: v for k, v in json.loads(bytes(head)).items() if k in cls.__annotations__}
         return cls(**known, state=state, blobs=blobs)

@@ -1,4 +1,4 @@
-"""A Flower app's `pyproject.toml` or a project's scripts, and its run config as text."""
+"""Describes a Flower project, from its `pyproject.toml` or its scripts, and encodes its config."""
 
 from __future__ import annotations
 
@@ -13,6 +13,11 @@ from typing import Any
 
 @dataclass(frozen=True)
 class AppProject:
+    """A Flower project: its folder, how to start its server and its clients, and its run config.
+
+    `server_app` and `client_app` are references such as "my_app.client:app".
+    """
+
     folder: Path
     server_app: str
     client_app: str
@@ -21,7 +26,7 @@ class AppProject:
     stateless_libraries: tuple[str, ...] = ()
     server_script: tuple[str, ...] = ()
     client_script: tuple[str, ...] = ()
-    """In place of the two apps: a script in the folder, and its arguments."""
+    """With `server_script`, in place of the two apps: a script in the folder, and its arguments."""
 
     @property
     def client_module(self) -> str:
@@ -29,15 +34,21 @@ class AppProject:
 
     @classmethod
     def of_scripts(cls, folder: Path, server: Sequence[str], client: Sequence[str]) -> AppProject:
+        """Return a project of two scripts. `server` and `client` are their commands, as words."""
         return cls(folder, "", "", {}, server_script=tuple(server), client_script=tuple(client))
 
     @classmethod
     def on_worker(cls, folder: Path, client_script: Sequence[str]) -> AppProject:
+        """Return a worker's view of the project: its client script, or the app in `folder`."""
         return cls.of_scripts(folder, (), client_script) if client_script else cls.read(folder)
 
     @classmethod
     def read(cls, folder: Path) -> AppProject:
-        """Under `flwr run` the ClientApp is the gateway's; `[tool.hgc-fl]` names the workers'."""
+        """Read the app's `pyproject.toml` in `folder`.
+
+        A `clientapp` under `[tool.hgc-fl]` wins over Flower's, which under `flwr run` names the
+        gateway's relay and not the workers' app.
+        """
         if sys.version_info >= (3, 11):
             import tomllib
         else:
@@ -49,25 +60,29 @@ class AppProject:
             folder,
             app["components"]["serverapp"],
             ours.get("clientapp") or app["components"]["clientapp"],
-            _flat(app.get("config", {})),
+            _flatten_keys(app.get("config", {})),
             bool(ours.get("process-per-message")),
             tuple(ours.get("stateless-libraries", ())),
         )
 
 
-def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def _flatten_keys(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return nested TOML tables as one dict with dotted keys, as Flower's run config has them."""
     flat = {}
     for key, value in table.items():
         flat.update(
-            _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+            _flatten_keys(value, f"{prefix}{key}.")
+            if isinstance(value, dict)
+            else {prefix + key: value}
         )
     return flat
 
 
 def to_text(document: object) -> str:
-    """Return JSON that can also hold a config record's bytes."""
+    """Return `document` as JSON, with any bytes, which a config record may hold, in base64."""
     return json.dumps(document, default=lambda data: {"\0": base64.b64encode(data).decode()})
 
 
 def from_text(text: str) -> Any:
+    """Parse JSON from `to_text`, and turn its encoded bytes back into bytes."""
     return json.loads(text, object_hook=lambda o: base64.b64decode(o["\0"]) if "\0" in o else o)

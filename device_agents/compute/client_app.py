@@ -1,4 +1,4 @@
-"""Runs an unchanged Flower ClientApp for each shard, as that partition's node.
+"""Runs an unchanged Flower ClientApp for each shard, as the node of that partition.
 
 The app runs in other processes (`processes`), so nothing that it does can end the agent. A failure
 is an ordinary result of weight 0, for which the server may ask another holder.
@@ -17,7 +17,7 @@ import numpy as np
 from device_agents.compute.app_folder import link_stored_files
 from device_agents.compute.app_messages import (
     APP_CRASHED,
-    NOT_KEPT,
+    NEW_PROCESS_NOTE,
     SCRIPT_START_S,
     Answer,
     Parcel,
@@ -25,15 +25,16 @@ from device_agents.compute.app_messages import (
 )
 from device_agents.compute.app_project import from_text
 from device_agents.compute.processes.pool import Pool
-from device_agents.compute.processes.process import Ended
+from device_agents.compute.processes.process import ProcessEnded
 from device_agents.compute.states import is_reference
 from device_agents.protocol.messages import Job, Work
 from device_agents.sums.encoding import Contribution
 from device_agents.sums.form import Vector
 
-_SPOILED = (
-    "{}, which is no cache of data, and which a SuperNode would not have kept; so {} may differ "
-    "from Flower's. Keep it in context.state, or set process-per-message = true in [tool.hgc-fl]"
+_STALE_MEMORY_WARNING = (
+    "{}. It was kept in memory as if it were a cache of data, which a SuperNode would not do, so "
+    "{} may differ from Flower's. Keep it in context.state, or set process-per-message = true in "
+    "[tool.hgc-fl]"
 )
 
 
@@ -42,13 +43,19 @@ class AppError(Exception):
 
 
 class ClientAppComputation:
+    """The worker's `Computation` for a Flower app: each shard is one partition's message."""
+
     def __init__(
         self, folder: Path, job: Job, worker: str = "", client_script: Sequence[str] = ()
     ) -> None:
-        """Raise `AppError` unless the app loads. `worker` is this one's name in the fleet."""
+        """Start the app's processes, and raise `AppError` unless the app in `folder` loads.
+
+        `worker` is this worker's name in the fleet. `client_script` is the command of a client that
+        is a script. Call `close` to end the processes.
+        """
         self._job, self._worker, self._is_script = job, worker, bool(client_script)
         self.local: dict[int, tuple[Path, dict[str, Any]]] = {}
-        """For a partition that was born on a device: where it is here, and its own node config."""
+        """The local path and own node config of each partition that is a device's own data."""
         setup = {
             "folder": str(folder.absolute()),
             "client_script": list(client_script),
@@ -62,23 +69,29 @@ class ClientAppComputation:
         self._pool = Pool(setup)
         self.close = weakref.finalize(self, self._pool.close)
         try:
-            self._pool.ready_spare(for_work=False)
-        except Ended as error:
+            self._pool.await_spare(for_work=False)
+        except ProcessEnded as error:
             self.close()
             raise AppError(str(error)) from None
 
     def load(self, work: Work) -> None:
+        """Take the work whose messages the next calls of `contribute` will run."""
         self._work, self._options = work, work.options.encode()
         self._terms = Terms.from_text(work.options)
         self._pool.keeps_all = self._is_script and not (self._terms and self._terms.moves)
 
     def contribute(self, shard: int, vector: Vector) -> Contribution:
+        """Run a partition's message, and return its weight, with its `Answer` as the attachment.
+
+        `vector` is filled with the partition's change to the model, or with zeros if there is none
+        to sum. A timeout or a crash gives a contribution of weight 0.
+        """
         vector.fill(0)
         try:
-            report, (attachment, *changes) = self._run(shard)
+            report, (attachment, *changes) = self._run_partition(shard)
         except TimeoutError:
             return Contribution(0.0, attachment=Answer(self._worker, "late").to_bytes())
-        except Ended as error:
+        except ProcessEnded as error:
             if not self._terms:
                 raise AppError(str(error)) from None
             answer = Answer(self._worker, "failure", code=APP_CRASHED, reason=str(error))
@@ -95,7 +108,7 @@ class ClientAppComputation:
         )
 
     def node_config(self, shard: int) -> dict[str, Any]:
-        """Return what `--node-config` would give this partition's SuperNode."""
+        """Return the partition's node config, with `{partition}` and `{data}` filled in."""
         terms = self._terms
         given = terms.node_config if terms else from_text(self._work.options).get("node", {})
         path, own = self.local.get(shard, (None, {}))
@@ -108,42 +121,56 @@ class ClientAppComputation:
         }
         return {"partition-id": shard, "num-partitions": self._job.shards, **filled}
 
-    def _run(self, shard: int) -> tuple[Any, list[memoryview]]:
-        """Run a message, and again in a new process if its own has turned out to remember."""
+    def _run_partition(self, shard: int) -> tuple[Any, list[memoryview]]:
+        """Run a partition's message, and return the report and buffers of `_call_process`.
+
+        The reply is *spoiled* if the message has seen state that an earlier one left in the
+        process. No caches are kept from then on, and the message runs again in a new process if
+        that is allowed. The answer warns of any reply that may still be wrong.
+        """
         may_repeat = not self._terms or self._terms.moves
-        report, buffers = self._call_with_room(shard) if may_repeat else self._call(shard)
+        report, buffers = (
+            self._call_retrying_on_low_memory(shard) if may_repeat else self._call_process(shard)
+        )
         if not (what := report["spoiled"]):
             return report, buffers
         self._keep_caches, earlier = False, report["earlier"]
-        self._pool.end_kept()
+        self._pool.end_partition_processes()
         if may_repeat:
-            report, buffers = self._call_with_room(shard)
+            report, buffers = self._call_retrying_on_low_memory(shard)
         if self._terms:
             answer = Answer.from_bytes(buffers[0])
-            answer.notes = answer.notes or [NOT_KEPT.format(what)]
+            answer.notes = answer.notes or [NEW_PROCESS_NOTE.format(what)]
             if earlier or not may_repeat:
                 which = "the replies since it was set" if may_repeat else "this reply"
-                answer.warnings = [*answer.warnings, _SPOILED.format(what, which)]
+                answer.warnings = [*answer.warnings, _STALE_MEMORY_WARNING.format(what, which)]
             buffers[0] = memoryview(answer.to_bytes())
         return report, buffers
 
-    def _call_with_room(self, shard: int) -> tuple[Any, list[memoryview]]:
-        """If memory runs out while other partitions' processes hold some, try without those."""
+    def _call_retrying_on_low_memory(self, shard: int) -> tuple[Any, list[memoryview]]:
+        """Call `_call_process`. If memory runs out, end the idle processes and try once more."""
         try:
-            report, buffers = self._call(shard)
+            report, buffers = self._call_process(shard)
             if not (report["out_of_memory"] and self._pool.shrink()):
                 return report, buffers
-        except Ended as error:
+        except ProcessEnded as error:
             if not (error.killed and self._pool.shrink()):
                 raise
-        return self._call(shard)
+        return self._call_process(shard)
 
-    def _call(self, shard: int) -> tuple[Any, list[memoryview]]:
+    def _call_process(self, shard: int) -> tuple[Any, list[memoryview]]:
+        """Send a partition's message to its process, and return the process's report and buffers.
+
+        The buffers are the `Answer`, and then the change of each summed array that has changed.
+        """
         work, terms = self._work, self._terms
         request = work.attachments.get(shard, b"")
         own, state, _ = Parcel.from_bytes(request) if request else Parcel()
         if is_reference(state):
-            raise AppError(f"context.state of partition {shard} is no longer kept with its data")
+            raise AppError(
+                f"context.state of partition {shard} is no longer kept with its data: the device "
+                "that stored it has lost it; start a new run"
+            )
         instruction = own or (terms.common if terms else None)
         data = [str(self.local[shard][0].absolute())] if shard in self.local else []
         call = [shard, work.round, work.length, self.node_config(shard), data, self._keep_caches]

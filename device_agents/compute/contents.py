@@ -1,6 +1,6 @@
-"""What one Python object holds, in a form that tells later whether it has changed.
+"""Reads what one Python object holds, in a form that shows later whether it has changed.
 
-An object has *parts*, which are other objects, and a *mark*, which stands for whatever else is in
+An object has *parts*, which are other objects, and a *mark*, which is a checksum of all else in
 it, such as an array's numbers.
 """
 
@@ -23,15 +23,15 @@ from typing import Any
 
 import numpy as np
 
-from device_agents.compute.generators import state_of
+from device_agents.compute.generators import generator_state
 
 SCALARS = (type(None), numbers.Number, str, bytes, np.generic, datetime.date, enum.Enum, range)
 PLAIN = frozenset((type(None), bool, int, float, str, bytes))
-"""The commonest of those, which are quick to tell."""
+"""The commonest of the `SCALARS`, which a set lookup recognises quickly."""
 
 CACHED_FUNCTION = type(functools.lru_cache(print))
 
-_STATELESS = frozenset(
+_STATELESS_PACKAGES = frozenset(
     ("logging", "typing", "pathlib", "re", "_thread", "tqdm", "pyarrow", "flwr_datasets", "hgc_fl")
 )
 """Instances from these packages change only in ways that no result can see."""
@@ -39,42 +39,44 @@ _STATELESS = frozenset(
 _LOCK = type(threading.Lock())
 _HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
 _BLOCK_WORDS = 512
-_SUMMED_BYTES = 1 << 20
+_FAST_CHECKSUM_FROM_BYTES = 1 << 20
 
 
-class Opaque(Exception):
-    """An object of a compiled library does not show what it holds."""
+class NotInspectable(Exception):
+    """An object does not show what it holds, as those of compiled libraries often do not."""
 
 
 def package_of(thing: Any) -> str:
+    """Return the name of the top-level package that defines a class or a function."""
     return str(getattr(thing, "__module__", "")).partition(".")[0]
 
 
 def contents_of(value: Any) -> tuple[dict[Any, Any], object]:
-    """Return an object's parts by their names, and its mark. Raise nothing but `Opaque`."""
+    """Return an object's parts by their names, and its mark. Only `NotInspectable` is raised."""
     if type(value) is dict:
         return dict(value), None
     try:
-        return _contents(value, type(value))
-    except Opaque:
+        return _inspect(value, type(value))
+    except NotInspectable:
         raise
     except Exception:  # Looking at an object may run any code of its class.
-        raise Opaque(f"a {type(value).__name__}") from None
+        raise NotInspectable(f"a {type(value).__name__}") from None
 
 
-def _contents(value: Any, kind: Any) -> tuple[dict[Any, Any], object]:
+def _inspect(value: Any, kind: Any) -> tuple[dict[Any, Any], object]:
+    """Return the parts and the mark of `value`, whose type is `kind`. This may raise anything."""
     if isinstance(value, (types.ModuleType, type)):
-        return {k: v for k, v in vars(value).items() if not is_pythons(k)}, None
+        return {k: v for k, v in vars(value).items() if not is_python_internal(k)}, None
     if kind is threading.local:
         return {("attributes",): vars(value)}, None
     if kind is _LOCK:
         return {}, [value.locked()]
-    if package_of(kind) in _STATELESS:
+    if package_of(kind) in _STATELESS_PACKAGES:
         return {}, None
-    if (state := state_of(value)) is not None:
+    if (state := generator_state(value)) is not None:
         seeds = getattr(getattr(value, "bit_generator", None), "seed_seq", None)
-        return {}, (pickled_digest(numbers_of(state)), getattr(seeds, "n_children_spawned", 0))
-    if (array := numbers_of(value)) is not value or isinstance(value, np.ndarray):
+        return {}, (pickled_digest(tensor_as_numpy(state)), getattr(seeds, "n_children_spawned", 0))
+    if (array := tensor_as_numpy(value)) is not value or isinstance(value, np.ndarray):
         if array.dtype.hasobject:
             return dict(enumerate(array.flat)), array.shape
         flags = [getattr(value, "requires_grad", False)]
@@ -82,12 +84,12 @@ def _contents(value: Any, kind: Any) -> tuple[dict[Any, Any], object]:
         if hasattr(value, "fill_value"):  # A masked array.
             flags.append(digest(np.ma.getmaskarray(value)))
         if flags[0] and value.is_leaf and value.grad is not None:
-            flags.append(digest(numbers_of(value.grad)))
+            flags.append(digest(tensor_as_numpy(value.grad)))
         return {}, (digest(array), array.shape, array.dtype, flags)
     if package_of(kind) == "pandas":  # Merely reading a table changes its attributes.
         return {}, pickled_digest(value)
     parts, mark = _native_contents(value, native_base(kind))
-    for name in _slots(kind):
+    for name in _slot_names(kind):
         with suppress(AttributeError):
             parts["slot", name] = object.__getattribute__(value, name)
     with suppress(AttributeError):
@@ -96,11 +98,12 @@ def _contents(value: Any, kind: Any) -> tuple[dict[Any, Any], object]:
     return parts, mark
 
 
-def is_pythons(name: str) -> bool:
+def is_python_internal(name: str) -> bool:
+    """Return whether an attribute is Python's own bookkeeping, such as `__doc__` or `_abc_impl`."""
     return name[:2] == "__" == name[-2:] or name[:5] == "_abc_"
 
 
-def numbers_of(value: Any) -> Any:
+def tensor_as_numpy(value: Any) -> Any:
     """Return a torch tensor as a NumPy array, and anything else as it is."""
     torch = sys.modules.get("torch")
     if not (torch and isinstance(value, torch.Tensor)):
@@ -109,7 +112,7 @@ def numbers_of(value: Any) -> Any:
     try:
         return (plain.float() if plain.dtype == torch.bfloat16 else plain).numpy()
     except (TypeError, RuntimeError):
-        raise Opaque("a tensor that NumPy cannot hold") from None
+        raise NotInspectable("a tensor that NumPy cannot hold") from None
 
 
 def digest(array: Any) -> tuple[int, int]:
@@ -117,7 +120,7 @@ def digest(array: Any) -> tuple[int, int]:
     if isinstance(array, np.memmap) and array.mode == "r":  # It may be larger than the memory.
         return array.nbytes, id(array)
     data = np.ravel(np.asarray(array), "K").view(np.uint8)
-    if data.size < _SUMMED_BYTES:
+    if data.size < _FAST_CHECKSUM_FROM_BYTES:
         return data.size, zlib.crc32(data.data)
     # Adding is several times faster. Sums along both axes still show rows that have moved.
     whole = data.size - data.size % (8 * _BLOCK_WORDS)
@@ -127,6 +130,7 @@ def digest(array: Any) -> tuple[int, int]:
 
 
 def pickled_digest(value: Any) -> object:
+    """Return checksums of a value's pickled form. Raise `NotInspectable` if it has none."""
     buffers: list[Any] = []
     file = io.BytesIO()
     pickler = pickle.Pickler(file, 5, buffer_callback=buffers.append)
@@ -134,12 +138,15 @@ def pickled_digest(value: Any) -> object:
     try:
         pickler.dump(value)
     except Exception:
-        raise Opaque(f"a {type(value).__name__}") from None
+        raise NotInspectable(f"a {type(value).__name__}") from None
     return zlib.crc32(file.getbuffer()), [digest(np.asarray(b.raw())) for b in buffers]
 
 
 def _native_contents(value: Any, base: type) -> tuple[dict[Any, Any], object]:
-    """Return what the compiled class at the bottom of an object's own classes holds."""
+    """Return the parts and the mark that `value` holds in `base`, its compiled base class.
+
+    Those are a dict's items or a function's closure, for example, but not ordinary attributes.
+    """
     if base in (object, types.SimpleNamespace):
         return {}, None
     if issubclass(base, dict):
@@ -168,7 +175,10 @@ def _native_contents(value: Any, base: type) -> tuple[dict[Any, Any], object]:
 
 
 def _cached_results(function: Any) -> list[Any]:
-    """Only the garbage collector shows them: a bounded cache's entries, and then its table."""
+    """Return the results that an `lru_cache` function holds.
+
+    Only the garbage collector shows them. It lists a bounded cache's entries, and then its table.
+    """
     held = [part for part in gc.get_referents(function) if part is not vars(function)]
     table = max(place for place, part in enumerate(held) if type(part) is dict)
     bounded = function.cache_info().maxsize is not None
@@ -177,6 +187,8 @@ def _cached_results(function: Any) -> list[Any]:
 
 @functools.lru_cache(maxsize=None)
 def native_base(kind: type) -> type:
+    """Return the first class in a type's ancestry that is compiled, such as `dict` or `object`."""
+
     def is_native(base: type) -> bool:
         if base.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) != _HEAP_TYPE:
             return True
@@ -186,7 +198,8 @@ def native_base(kind: type) -> type:
 
 
 @functools.lru_cache(maxsize=None)
-def _slots(kind: type) -> list[str]:
+def _slot_names(kind: type) -> list[str]:
+    """Return the names of the `__slots__` of a class and its bases."""
     bases = [vars(base) for base in kind.__mro__ if "__slots__" in vars(base)]
     members = (item for base in bases for item in base.items())
     return [name for name, member in members if isinstance(member, types.MemberDescriptorType)]

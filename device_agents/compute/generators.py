@@ -1,4 +1,4 @@
-"""The state of a random generator of Python, NumPy or torch."""
+"""Reads and sets the state of a random generator of Python, NumPy or torch."""
 
 from __future__ import annotations
 
@@ -10,15 +10,18 @@ import numpy as np
 
 
 def global_generators() -> list[Any]:
-    """Return those behind `random.random`, `numpy.random.rand` and, if loaded, `torch.rand`."""
+    """Return the generators behind `random.random`, `numpy.random.rand` and `torch.rand`.
+
+    The last is included only if torch has been imported.
+    """
     found = [vars(random)["_inst"], vars(np.random.mtrand)["_rand"]]
     if torch := sys.modules.get("torch"):
         found.append(torch.default_generator)
     return found
 
 
-def state_of(generator: Any) -> Any:
-    """Return None for anything that is no generator."""
+def generator_state(generator: Any) -> Any:
+    """Return a random generator's state, or None if `generator` is no generator."""
     if type(generator) is random.Random:
         version, words, gauss = generator.getstate()
         return version, np.array(words, np.uint32), gauss
@@ -32,7 +35,8 @@ def state_of(generator: Any) -> Any:
     return None
 
 
-def set_state(generator: Any, state: Any) -> None:
+def set_generator_state(generator: Any, state: Any) -> None:
+    """Put a random generator in a state that `generator_state` returned."""
     if isinstance(generator, random.Random):
         version, words, gauss = state
         generator.setstate((version, tuple(map(int, words)), gauss))

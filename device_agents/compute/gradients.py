@@ -1,4 +1,4 @@
-"""The paper's contribution: a shard's size times the gradient on one of its mini-batches."""
+"""Computes the paper's contribution: a shard's size times the gradient on a mini-batch of it."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from device_agents.tasks.base import Task
 
 
 def spans(arrays: Mapping[str, Array], frozen: frozenset[str] = frozenset()) -> dict[str, slice]:
-    """Return where each array that is not frozen lies in a contribution."""
+    """Return the slice of a contribution's vector that each array takes, except `frozen` ones."""
     found, end = {}, 0
     for name, array in arrays.items():
         if name not in frozen:
@@ -38,7 +38,11 @@ def as_inputs(samples: Array) -> Array:
 
 
 def work_for(number: int, length: int, arrays: Arrays, constants: Arrays) -> Work:
-    """Return a round's work. Constants follow the model, where agents of revision 0 do not look."""
+    """Return the work for round `number`: the model's `arrays`, and the task's `constants`.
+
+    `length` is the number of elements in the sum. The constants follow the model, where agents of
+    release 0.1.0 do not look.
+    """
     body = pack(arrays)
     if not constants:
         return Work(0, 0, number, length, body=body)
@@ -47,21 +51,22 @@ def work_for(number: int, length: int, arrays: Arrays, constants: Arrays) -> Wor
 
 
 def change(old: Array, new: Array) -> Array:
-    """Return how far a statistic has moved. One that was not finite counts from 0."""
+    """Return `new - old` for a statistic such as a running mean. A non-finite `old` counts as 0."""
     finite = np.isfinite(old)
     moved = np.subtract(new, np.where(finite, old, 0), dtype=np.float64)
     return np.where(finite | np.isfinite(new), moved, 0.0)
 
 
 class Particulars(NamedTuple):
-    """What a shard's note says beside its weight, as its `metrics`, if there is anything."""
+    """Extra facts about a shard's gradient, sent as the `metrics` of its note."""
 
     rows: int = 0
-    """The shard's size, if its labels weigh it. Statistics are still averaged by size."""
+    """The shard's size, if label weights change its weight. Statistics are averaged by size."""
     unused: Sequence[int] = ()
-    """The places, among the `spans`, of the arrays that its loss did not depend on."""
+    """The indices, among the `spans`, of the arrays that the shard's loss did not depend on."""
 
     def to_text(self) -> str:
+        """Return the facts as JSON, or an empty string if there are none."""
         return json.dumps(self, separators=(",", ":")) if any(self) else ""
 
     @classmethod
@@ -70,7 +75,10 @@ class Particulars(NamedTuple):
 
 
 class Gradients:
-    """Batches and dropout are drawn from (seed, round, shard), so all holders of a shard agree."""
+    """The worker's `Computation` for gradient training: a task's gradient on each shard.
+
+    Batches and dropout are drawn from (seed, round, shard), so all replicas of a shard agree.
+    """
 
     def __init__(self, task: Task, job: Job, shards: Mapping[int, Arrays | Shard]) -> None:
         self._task = task
@@ -80,6 +88,7 @@ class Gradients:
         self._label_weights = np.array(job.label_weights)
 
     def load(self, work: Work) -> None:
+        """Load the round's model into the task. Raise `ValueError` if it has the wrong size."""
         self._round = work.round
         self._arrays = arrays = unpack(work.body)
         if work.length != self._length:  # A plan's model keeps its layout, so this is done once.
@@ -97,10 +106,14 @@ class Gradients:
         self._task.load(arrays)
 
     def contribute(self, shard: int, vector: Vector) -> Contribution:
+        """Fill `vector` with the gradient on a mini-batch of `shard`. Return its weight and loss.
+
+        For a statistic, such as a batch norm's running mean, the vector holds its change instead.
+        """
         held = self._shards[shard]
         size, batch = len(held if isinstance(held, Shard) else held["y"]), None
         if not size:
-            return _nothing(vector)
+            return _empty_contribution(vector)
         rng = np.random.default_rng([self._job.seed, self._round, shard])
         if 0 < self._job.batch_size < size:
             batch = rng.choice(size, self._job.batch_size, replace=False)
@@ -110,7 +123,7 @@ class Gradients:
             x, y = (held[name] if batch is None else held[name][batch] for name in "xy")
         share = weight_of(y, self._label_weights) if self._job.label_weights else 1.0
         if not share:
-            return _nothing(vector)
+            return _empty_contribution(vector)
         with interruptible():
             loss, results = self._task.gradient(as_inputs(x), y, rng)
         for name, span, shape, averaged in self._places:
@@ -125,6 +138,7 @@ class Gradients:
         return Contribution(size * share, float(loss), particulars.to_text())
 
 
-def _nothing(vector: Vector) -> Contribution:
+def _empty_contribution(vector: Vector) -> Contribution:
+    """Zero `vector`, and return the contribution of a shard that has no weight."""
     vector.fill(0)
     return Contribution(0.0)

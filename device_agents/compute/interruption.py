@@ -21,11 +21,11 @@ _requested = _allowed = False
 
 
 class Interrupted(BaseException):
-    """Like `KeyboardInterrupt`, it passes a task's own `except Exception`."""
+    """Raised in stale work. Like `KeyboardInterrupt`, it passes a task's `except Exception`."""
 
 
 def install() -> None:
-    """Call this once, on the main thread."""
+    """Install the signal handler that raises `Interrupted`. Call this once, on the main thread."""
     signal.signal(_SIGNAL, _on_signal)
 
 
@@ -37,12 +37,14 @@ def request() -> None:
 
 
 def withdraw() -> None:
+    """Cancel the `request`, so that later `interruptible` blocks run undisturbed."""
     global _requested
     _requested = False
 
 
 @contextmanager
 def interruptible() -> Iterator[None]:
+    """Mark a block of the main thread in which `request` may raise `Interrupted`."""
     global _allowed
     try:
         _allowed = True
@@ -54,12 +56,16 @@ def interruptible() -> Iterator[None]:
 
 
 def _on_signal(_: int, frame: FrameType | None) -> None:
+    """Raise `Interrupted` if that was requested, and the main thread can safely be stopped."""
     global _allowed
-    if _requested and _allowed and not _importing(frame):
+    if _requested and _allowed and not _is_importing(frame):
         _allowed = False
         raise Interrupted
 
 
-def _importing(frame: FrameType | None) -> bool:
-    """A library that is stopped in its import may never load again in this process."""
+def _is_importing(frame: FrameType | None) -> bool:
+    """Return whether `frame` is inside an import, which must not be interrupted.
+
+    A library that is stopped in its import may never load again in this process.
+    """
     return any("importlib" in f.f_code.co_filename for f, _ in traceback.walk_stack(frame))

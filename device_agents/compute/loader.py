@@ -14,7 +14,10 @@ from device_agents.tasks.registry import BUILT_IN, load_task
 
 
 class Loader:
-    """Keeps the task of the latest job, so that a new plan does not load it again."""
+    """Makes the `Computation` for each plan that a worker is assigned.
+
+    The latest job's task or app is kept, so that a new plan does not load it again.
+    """
 
     def __init__(self, settings: WorkerSettings, local: LocalData) -> None:
         self._settings, self._local = settings, local
@@ -23,6 +26,10 @@ class Loader:
         self._code = OwnCode(settings)
 
     def load(self, assign: Assign) -> Computation:
+        """Return the computation for a plan's job: a Flower app, or a task's gradients.
+
+        Raise `PermissionError` if the kit was not provisioned for that job.
+        """
         job, settings = assign.job, self._settings
         if job.fingerprint and job.task not in BUILT_IN:
             self._code.require(job.fingerprint, job.contents)
@@ -49,6 +56,7 @@ class Loader:
         return Gradients(self._task[1], job, self._local.shards(assign))
 
     def _end_app(self) -> None:
+        """End the processes of the Flower app that is loaded, if there is one."""
         if self._app:
             self._app[1].close()
         self._app = None

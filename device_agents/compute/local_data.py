@@ -1,4 +1,4 @@
-"""The data on a device, as an agent's rounds and the user's code see it."""
+"""Gives an agent's rounds, and the user's code, access to the data on this device."""
 
 from __future__ import annotations
 
@@ -17,20 +17,26 @@ from device_agents.shards.preparing.preparation import Preparation
 
 
 class LocalData:
+    """A device's shards, and the `context.state` of partitions whose data may not leave it."""
+
     def __init__(self, keeper: Keeper) -> None:
         self.keeper = keeper
         self._states = States(keeper)
 
     def want(self, plans: Collection[Assign]) -> None:
+        """Fetch and keep the data that these plans need."""
         self.keeper.want(plans)
 
     def lacking(self, assign: Assign) -> int:
+        """Return how many bytes of the plan's data have yet to arrive."""
         return self.keeper.lacking(assign)
 
     def withheld(self, plan: Assign, attachments: Attachments) -> Attachments:
+        """Return a reply's attachments with a digest in place of each state that must stay here."""
         return self._states.withheld(plan, attachments)
 
     def restored(self, plan: Assign, attachments: Attachments) -> Attachments:
+        """Return a request's attachments with each withheld state back in place of its digest."""
         return self._states.restored(plan, attachments)
 
     def partitions(self, assign: Assign) -> dict[int, tuple[Path, dict[str, Any]]]:
@@ -38,13 +44,13 @@ class LocalData:
         return {s.shard: (self.keeper.path_of(s), json.loads(s.config)) for s in assign.sources}
 
     def shards(self, assign: Assign) -> Mapping[int, Arrays | Shard]:
-        """Return the shards of gradient training."""
+        """Return the plan's shards for gradient training, by number."""
         store = self.keeper.store
         if not assign.job.data:
             return {file.shard: unpack(store.view(file.digest)) for file in assign.files}
         preparation, found = Preparation.from_text(assign.job.data), {}
         for source in assign.sources:
             if not (listing := store.listing(source.digest)):
-                raise CacheError(f"its copy of the data of {source.home} has been deleted")
+                raise CacheError(f"its replica of the data of {source.home} has been deleted")
             found[source.shard] = Shard(listing, store, preparation)
         return found

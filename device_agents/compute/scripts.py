@@ -1,4 +1,4 @@
-"""Runs a Flower project's script, on the server or on a worker, with Flower's entry replaced."""
+"""Runs a Flower project's server or client script inside the current process."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _PYTHON = re.compile(r"python[\d.]*")
 
 @dataclass(frozen=True)
 class Script:
-    """A command such as `ID=1 python -m app.client --fast`, or only `client.py`."""
+    """A parsed command, such as `ID=1 python -m app.client --fast`, or only `client.py`."""
 
     variables: dict[str, str]
     name: str
@@ -25,6 +25,7 @@ class Script:
 
     @classmethod
     def of(cls, command: Sequence[str]) -> Script:
+        """Parse a command's words: environment variables, a script or module, and arguments."""
         words, variables = list(command), {}
         while words and _VARIABLE.match(words[0]):
             key, _, value = words.pop(0).partition("=")
@@ -37,13 +38,17 @@ class Script:
         return cls(variables, words[0] if words else "", is_module, tuple(words[1:]))
 
     def file_in(self, folder: Path) -> Path:
+        """Return the file that the command runs, for a project in `folder`."""
         if not self.is_module:
             return folder / self.name
         stem = folder.joinpath(*self.name.split("."))
         return stem / "__main__.py" if stem.is_dir() else Path(f"{stem}.py")
 
     def run_as_main(self, folder: Path) -> None:
-        """Do what Python does with this command. The project's own packages can be imported too."""
+        """Run the script as `__main__` in this process, with its variables and arguments.
+
+        The project's `folder` is put on the import path.
+        """
         os.environ.update(self.variables)
         sys.argv[:] = [self.name, *self.arguments]
         roots = [folder] if self.is_module else [self.file_in(folder).parent, folder]
@@ -57,7 +62,7 @@ class Script:
 
 
 def placeholders(partition: int, partitions: int, data: str) -> dict[str, object]:
-    """Return what is filled in in a client's command."""
+    """Return the value of each placeholder that a client's command may hold."""
     return {
         "{partition}": partition,
         "{n}": partition + 1,
@@ -67,11 +72,15 @@ def placeholders(partition: int, partitions: int, data: str) -> dict[str, object
 
 
 def filled(command: Sequence[str], values: dict[str, object]) -> list[str]:
+    """Return a command with its placeholders replaced by `values`. Unknown ones are left."""
     return [re.sub(r"{\w+}", lambda name: str(values.get(name[0], name[0])), w) for w in command]
 
 
 def replace_everywhere(function: object, replacement: object) -> None:
-    """Flower offers a function under several names, and a script may import any of them."""
+    """Replace `function` in every imported Flower module that has it.
+
+    Flower offers a function under several names, and a script may import any of them.
+    """
     for name, module in list(sys.modules.items()):
         if name.partition(".")[0] == "flwr":
             names = vars(module)

@@ -1,4 +1,4 @@
-"""All that can be reached from some objects, so that any later change to it is found."""
+"""Records every object that can be reached from some roots, to detect any later change."""
 
 from __future__ import annotations
 
@@ -7,13 +7,14 @@ import types
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from device_agents.compute.contents import PLAIN, SCALARS, Opaque, contents_of
+from device_agents.compute.contents import PLAIN, SCALARS, NotInspectable, contents_of
 
 ABSENT: Any = object()
+"""Stands for a part that an object does not have, before or after a change."""
 
 
-class Noted(NamedTuple):
-    """An object as it was."""
+class ObjectRecord(NamedTuple):
+    """One object as it was: its parts and its mark, as `contents_of` gives them."""
 
     path: str
     """The variable through which it was first reached."""
@@ -23,66 +24,82 @@ class Noted(NamedTuple):
 
 
 class Change(NamedTuple):
-    noted: Noted
+    """How one object differs from its record."""
+
+    recorded: ObjectRecord
     parts: dict[Any, tuple[Any, Any]]
     """Each part that differs, as it was and as it is. Empty if the mark differs."""
 
     @property
     def path(self) -> str:
-        return _path_to(self.noted, next(iter(self.parts))) if self.parts else self.noted.path
+        """The name of the variable that holds what has changed, for messages to the user."""
+        return _path_to(self.recorded, next(iter(self.parts))) if self.parts else self.recorded.path
 
 
 class Snapshot:
-    """It enters only the modules, and their classes, whose names `follows` accepts."""
+    """The state of a graph of objects, against which `changes` compares the present."""
 
     def __init__(self, follows: Callable[[str], bool], ignored: Iterable[object] = ()) -> None:
+        """`follows` says, by a module's name, whether to enter that module and its classes.
+
+        The `ignored` objects are never entered.
+        """
         self._follows = follows
         self._seen = {id(value): value for value in ignored}
-        self._noted: dict[int, Noted] = {}
+        self._records: dict[int, ObjectRecord] = {}
 
-    def add(self, path: str, root: object) -> list[Noted]:
-        """Note what is new from `root` on, and return that. Raise `Opaque` with its path."""
+    def add(self, path: str, root: object) -> list[ObjectRecord]:
+        """Record every new object that can be reached from `root`, and return those records.
+
+        `path` is the root's name. Raise `NotInspectable`, with a path, if an object cannot be read.
+        """
         waiting, new = [(path, root)], []
         while waiting:
             path, value = waiting.pop()
-            if id(value) in self._seen or not self._enters(value):
+            if id(value) in self._seen or not self._should_enter(value):
                 continue
             self._seen[id(value)] = value
-            noted = self.note(path, value)
-            new.append(noted)
-            inner = ((k, part) for k, part in noted.parts.items() if type(part) not in PLAIN)
-            waiting += [(_path_to(noted, name), part) for name, part in inner]
+            recorded = self.record(path, value)
+            new.append(recorded)
+            inner = ((k, part) for k, part in recorded.parts.items() if type(part) not in PLAIN)
+            waiting += [(_path_to(recorded, name), part) for name, part in inner]
         return new
 
-    def note(self, path: str, value: object) -> Noted:
-        """Take one object as it is now."""
+    def record(self, path: str, value: object) -> ObjectRecord:
+        """Record one object as it is at present, in place of any earlier record of it."""
         try:
-            noted = Noted(path, value, *contents_of(value))
-        except Opaque as what:
-            raise Opaque(f"{path} holds {what}, which cannot be checked for changes") from None
-        if not _is_constant(noted):
-            self._noted[id(value)] = noted
-        return noted
+            recorded = ObjectRecord(path, value, *contents_of(value))
+        except NotInspectable as what:
+            raise NotInspectable(
+                f"{path} holds {what}, which cannot be checked for changes"
+            ) from None
+        if not _is_constant(recorded):
+            self._records[id(value)] = recorded
+        return recorded
 
     def changes(self) -> Iterator[Change]:
-        for noted in list(self._noted.values()):
+        """Yield a `Change` for each recorded object that differs from its record."""
+        for recorded in list(self._records.values()):
             try:
-                parts, mark = contents_of(noted.value)
-            except Opaque:
+                parts, mark = contents_of(recorded.value)
+            except NotInspectable:
                 parts, mark = {}, ABSENT
-            old = noted.parts
-            if mark != noted.mark:
-                yield Change(noted, {})
+            old = recorded.parts
+            if mark != recorded.mark:
+                yield Change(recorded, {})
             elif list(parts) != list(old) or not all(
                 map(operator.is_, parts.values(), old.values())
             ):
                 pairs = {k: (old.get(k, ABSENT), parts.get(k, ABSENT)) for k in {**old, **parts}}
-                if differing := {k: pair for k, pair in pairs.items() if not _same(*pair)}:
-                    yield Change(noted, differing)
-                elif list(parts) != list(old) and isinstance(noted.value, dict):
-                    yield Change(noted, {})
+                if differing := {k: pair for k, pair in pairs.items() if not _is_same_part(*pair)}:
+                    yield Change(recorded, differing)
+                elif list(parts) != list(old) and isinstance(recorded.value, dict):
+                    yield Change(recorded, {})
 
-    def _enters(self, value: object) -> bool:
+    def _should_enter(self, value: object) -> bool:
+        """Return whether to record `value`: not a scalar, nor a module or class that is not
+        followed.
+        """
         if isinstance(value, types.ModuleType):
             return self._follows(value.__name__)
         if isinstance(value, type):
@@ -90,17 +107,24 @@ class Snapshot:
         return not isinstance(value, SCALARS)
 
 
-def _is_constant(noted: Noted) -> bool:
-    """Leaving these out makes `changes` quick. What they hold is noted all the same."""
-    return type(noted.value) in (tuple, types.MethodType) or not (
-        noted.parts or noted.mark or isinstance(noted.value, (dict, type, types.ModuleType))
+def _is_constant(recorded: ObjectRecord) -> bool:
+    """Return whether an object itself cannot change, as a tuple cannot, and so needs no checks.
+
+    That makes `changes` quick. The objects that it holds are recorded all the same.
+    """
+    return type(recorded.value) in (tuple, types.MethodType) or not (
+        recorded.parts
+        or recorded.mark
+        or isinstance(recorded.value, (dict, type, types.ModuleType))
     )
 
 
-def _path_to(noted: Noted, name: object) -> str:
-    in_module = isinstance(noted.value, types.ModuleType)
-    return f"{noted.value.__name__}.{name}" if in_module else noted.path
+def _path_to(recorded: ObjectRecord, name: object) -> str:
+    """Return the path of an object's part: "module.variable", or else the object's own path."""
+    in_module = isinstance(recorded.value, types.ModuleType)
+    return f"{recorded.value.__name__}.{name}" if in_module else recorded.path
 
 
-def _same(old: Any, new: Any) -> bool:
+def _is_same_part(old: Any, new: Any) -> bool:
+    """Return whether two parts are the same object, or equal scalars of one type."""
     return old is new or (type(old) is type(new) and isinstance(old, SCALARS) and bool(old == new))

@@ -1,8 +1,9 @@
 """Keeps a partition's `context.state` as near as its data: on its worker, or at its gateway.
 
-The server owns each partition's state, which is how that follows the partition through handing on,
-new plans and resuming. Where the data may not leave, the last device on the way up stores the state
-and sends its digest in its place. On the way down it puts the state back. In doubt, it stores it.
+The server owns each partition's state, so that the state follows the partition to a backup worker,
+into a new plan and through `--resume`. Where the data may not leave, the last device on the way up
+stores the state and sends its digest instead. On the way down that device puts the state back. If
+it is unclear whether the data may leave, the state is stored.
 
 A state's file is `RUN/COUNT-DIGEST` in its partition's folder. The count orders them, since a power
 cut may set the clock back.
@@ -23,22 +24,25 @@ from device_agents.shards.listing import digest_of
 from device_agents.shards.local.keeper import Keeper
 from device_agents.stored import write_bytes
 
-_MARK = b"hgc-state:"
-_REFERENCE = re.compile(_MARK + rb"([0-9a-f]{64})")
-_STATE = 1
-"""Its place among the parts of a `Parcel` and of an `Answer`."""
+_REFERENCE_PREFIX = b"hgc-state:"
+_REFERENCE = re.compile(_REFERENCE_PREFIX + rb"([0-9a-f]{64})")
+_STATE_INDEX = 1
+"""The state's place among the parts of a `Parcel` and of an `Answer`."""
 
-_RUNS = 4
-_NEWEST = 8
+_KEPT_RUNS = 4
+_KEPT_STATES = 8
 _RECENT_S = 60.0
-"""A checkpoint lags the rounds, so older states are kept too: these many, and these recent."""
+"""A checkpoint lags the rounds, so the `_KEPT_STATES` newest are kept, and all this recent."""
 
 
 def is_reference(state: Body) -> bool:
+    """Return whether `state` is only the digest that stands for a state which a device has kept."""
     return bool(_REFERENCE.fullmatch(state))
 
 
 class States:
+    """Stores the states that may not leave this device, and swaps them for digests and back."""
+
     def __init__(self, keeper: Keeper) -> None:
         self._keeper = keeper
         self._seen_at: dict[Path, float] = {}
@@ -53,11 +57,13 @@ class States:
             home = self._keeper.confining(sources[shard]) if shard in sources else self._keeper.name
             if not home:
                 continue
-            parts = _parts(attachment)
-            if len(parts) <= _STATE:
+            parts = _split_attachment(attachment)
+            if len(parts) <= _STATE_INDEX:
                 del changed[shard]
-            elif len(parts[_STATE]) and not is_reference(parts[_STATE]):
-                parts[_STATE] = _MARK + self._store(plan, home, bytes(parts[_STATE])).encode()
+            elif len(parts[_STATE_INDEX]) and not is_reference(parts[_STATE_INDEX]):
+                parts[_STATE_INDEX] = (
+                    _REFERENCE_PREFIX + self._store(plan, home, bytes(parts[_STATE_INDEX])).encode()
+                )
                 changed[shard] = join(parts)
         return changed
 
@@ -65,18 +71,19 @@ class States:
         """Return a request's attachments with the states that this device has withheld."""
         changed = dict(attachments)
         for source in plan.sources if plan.job.task == APP else ():
-            parts = _parts(attachments.get(source.shard, b""))
-            if len(parts) > _STATE and (found := _REFERENCE.fullmatch(parts[_STATE])):
+            parts = _split_attachment(attachments.get(source.shard, b""))
+            if len(parts) > _STATE_INDEX and (found := _REFERENCE.fullmatch(parts[_STATE_INDEX])):
                 home = self._keeper.confining(source) or source.home
                 if state := self._find(plan, home, found[1].decode()):
-                    parts[_STATE] = state
+                    parts[_STATE_INDEX] = state
                     changed[source.shard] = join(parts)
         return changed
 
     def _store(self, plan: Assign, home: str, state: bytes) -> str:
+        """Store a state of the partition whose data is from device `home`. Return its digest."""
         folder, digest = self._keeper.store.states(home), digest_of(state)
-        run = _folder_of(plan, folder)
-        count = 1 + max(map(_count, folder.glob("*/*")), default=0)
+        run = _run_folder(plan, folder)
+        count = 1 + max(map(_sequence_number, folder.glob("*/*")), default=0)
         try:
             self._keeper.store.open()
             write_bytes(run / f"{count}-{digest}", state)
@@ -86,39 +93,53 @@ class States:
         return digest
 
     def _find(self, plan: Assign, home: str, digest: str) -> bytes | None:
+        """Return the stored state with this digest, or None if it is missing or damaged.
+
+        A state of an earlier run is stored again under this run, so that it is not pruned.
+        """
         folder = self._keeper.store.states(home)
-        for path in sorted(folder.glob(f"*/*{digest}"), key=_count, reverse=True):
+        for path in sorted(folder.glob(f"*/*{digest}"), key=_sequence_number, reverse=True):
             with suppress(OSError):
                 if digest_of(state := path.read_bytes()) == digest:
-                    if path.parent != _folder_of(plan, folder):
+                    if path.parent != _run_folder(plan, folder):
                         with suppress(OSError):  # A resumed run needs it for longer than its own.
                             self._store(plan, home, state)
                     return state
         return None
 
     def _prune(self, folder: Path, run: Path) -> None:
-        now, states = self._keeper.clock(), sorted(run.iterdir(), key=_count, reverse=True)
+        """Delete the old states in the folder `run`, and the oldest runs in the partition's
+        `folder`.
+        """
+        now, states = (
+            self._keeper.clock(),
+            sorted(run.iterdir(), key=_sequence_number, reverse=True),
+        )
         for place, path in enumerate(states):
-            if now - self._seen_at.setdefault(path, now) > _RECENT_S and place >= _NEWEST:
+            if now - self._seen_at.setdefault(path, now) > _RECENT_S and place >= _KEPT_STATES:
                 path.unlink()
                 del self._seen_at[path]
-        newest = {own: max(map(_count, own.iterdir()), default=0) for own in folder.iterdir()}
-        for old in sorted(newest, key=newest.__getitem__, reverse=True)[_RUNS:]:
+        newest = {
+            own: max(map(_sequence_number, own.iterdir()), default=0) for own in folder.iterdir()
+        }
+        for old in sorted(newest, key=newest.__getitem__, reverse=True)[_KEPT_RUNS:]:
             shutil.rmtree(old, ignore_errors=True)
 
 
-def _parts(attachment: Body) -> list[Body]:
+def _split_attachment(attachment: Body) -> list[Body]:
+    """Return the parts of an attachment, or an empty list if it is malformed."""
     try:
         return list(split(attachment))
     except struct.error:
         return []
 
 
-def _folder_of(plan: Assign, folder: Path) -> Path:
+def _run_folder(plan: Assign, folder: Path) -> Path:
+    """Return the subfolder of a partition's `folder` for the states of the plan's run."""
     return folder / digest_of(plan.job.run.encode())[:16]
 
 
-def _count(path: Path) -> int:
-    """Release 0.2.0 named a state by its digest alone."""
+def _sequence_number(path: Path) -> int:
+    """Return the count in a state file's name, or 0 for release 0.2.0's files, which have none."""
     count, _, digest = path.name.partition("-")
     return int(count) if digest and count.isdecimal() else 0

@@ -59,21 +59,26 @@ class CodedDescent(Strategy):
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: EvaluateFn | None = None,
     ) -> Result:
-        """Train from `initial_arrays`, or else the task's own, for `num_rounds`, or else `rounds`.
+        """Run the training on `grid`, and return the model and the metrics of each round.
+
+        `initial_arrays` defaults to the task's own first model, and `num_rounds` to the fleet
+        file's `rounds`. A round that cannot finish within `timeout` seconds raises `RunError`.
 
         The result has the arrays of `model.npz`. Each round's loss is in `train_metrics_clientapp`.
         The test accuracy, the task's own metrics and what `evaluate_fn` returns are in
         `evaluate_metrics_serverapp`.
-        A round that cannot finish within `timeout` seconds raises `RunError`.
         """
         if train_config or evaluate_config:
-            raise InputError("CodedDescent sends no config; pass its settings as keyword arguments")
+            raise InputError(
+                "CodedDescent takes no train_config or evaluate_config; pass its settings as "
+                "keyword arguments, as in CodedDescent(learning_rate=0.5)"
+            )
         session = session_on(grid)
         fleet = override(override(session.fleet, self._settings), {"rounds": num_rounds})
         problem = session.problem
         channel = session.devices.connect(fleet) if fleet.with_data else None
         if channel:
-            problem = _surveyed(session, fleet, channel)
+            problem = _problem_from_device_data(session, fleet, channel)
         elif not problem or problem.training != fleet.training:
             problem = Problem.of(fleet)
         if problem.job.shards != fleet.shards:
@@ -82,47 +87,56 @@ class CodedDescent(Strategy):
             problem = problem.starting_from(to_arrays(initial_arrays), "initial_arrays")
         result = Result()
 
-        def note(number: int, metrics: MetricRecord | None) -> None:
+        def record_metrics(number: int, metrics: MetricRecord | None) -> None:
+            """Add server-side metrics of round `number` to the result."""
             if metrics:
                 result.evaluate_metrics_serverapp.setdefault(number, MetricRecord()).update(metrics)
 
         def evaluate(number: int, arrays: Arrays) -> None:
+            """Call the user's `evaluate_fn`, if any, on the model after round `number`."""
             if evaluate_fn:
-                note(number, evaluate_fn(number, to_record(arrays)))
+                record_metrics(number, evaluate_fn(number, to_record(arrays)))
 
         def observe(event: Event) -> None:
+            """Pass an event on, and copy a finished round's metrics into the result."""
             session.observer(event)
             if isinstance(event, RoundFinished) and event.loss is not None:
                 result.train_metrics_clientapp[event.round] = MetricRecord({"loss": event.loss})
             if isinstance(event, RoundFinished):
-                note(event.round, MetricRecord(dict(event.metrics.get("server", {}))))
+                record_metrics(event.round, MetricRecord(dict(event.metrics.get("server", {}))))
             if isinstance(event, RoundFinished) and event.accuracy is not None:
-                note(event.round, MetricRecord({"accuracy": event.accuracy}))
+                record_metrics(event.round, MetricRecord({"accuracy": event.accuracy}))
 
         method = GradientMethod(problem, evaluate)
-        watched = replace(session, fleet=fleet, observer=observe)
-        method.train(channel or session.devices.connect(problem), watched, timeout)
+        observed_session = replace(session, fleet=fleet, observer=observe)
+        method.train(channel or session.devices.connect(problem), observed_session, timeout)
         result.arrays = to_record(method.checkpoint()[0])
         return result
 
     def summary(self) -> None:
-        log(
-            INFO, "CodedDescent with the fleet file's settings, and %s", self._settings or "no more"
-        )
+        """Log the settings that override the fleet file's."""
+        overrides = f", overridden by {self._settings}" if self._settings else ""
+        log(INFO, "CodedDescent with the fleet file's settings%s", overrides)
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> NoReturn:
-        raise _no_messages()
+        """Raise `InputError`: this strategy sends no Flower messages, so only `start` works."""
+        raise _no_messages_error()
 
     def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> NoReturn:
-        raise _no_messages()
+        """Raise `InputError`: this strategy gets no Flower replies, so only `start` works."""
+        raise _no_messages_error()
 
     configure_evaluate = configure_train
     aggregate_evaluate = aggregate_train
 
 
-def _surveyed(session: Session, fleet: Fleet, channel: Channel) -> Problem:
+def _problem_from_device_data(session: Session, fleet: Fleet, channel: Channel) -> Problem:
+    """Ask the devices what data they hold, and return the training problem over that data.
+
+    A resumed run prepares the data in the way that its checkpoint records.
+    """
     devices, folders = session.devices, session.folders
     data = DeviceData(fleet, channel, reading_of(fleet.training), devices.memory)
     data.survey(session.observer, devices.wait_s)
@@ -130,7 +144,8 @@ def _surveyed(session: Session, fleet: Fleet, channel: Channel) -> Problem:
     return Problem.of_devices(data, saved.state.get("preparation") if saved else None)
 
 
-def _no_messages() -> InputError:
+def _no_messages_error() -> InputError:
+    """Return the error for code that drives `CodedDescent` step by step, as a wrapper would."""
     return InputError(
         "CodedDescent exchanges no messages with a ClientApp, so another strategy cannot wrap it; "
         "call its own start(grid)"

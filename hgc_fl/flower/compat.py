@@ -1,4 +1,4 @@
-"""The server's uses of Flower modules that are not public. Tested with flwr 1.30 and 1.42."""
+"""The server's imports of Flower modules that are not public. Tested with flwr 1.30 and 1.42."""
 
 from collections.abc import Sequence
 from importlib import import_module
@@ -23,9 +23,11 @@ __all__ = [
 
 
 def empty_run(run_id: int) -> Any:
+    """Return Flower's `Run` record with only its id set. Its module differs between releases."""
     home = "flwr.supercore.run" if find_spec("flwr.supercore.run") else "flwr.common.typing"
     return import_module(home).Run.create_empty(run_id)
 
 
 def parse_run_config(arguments: Sequence[str]) -> dict[str, Any]:
+    """Return the keys and values that `--run-config` arguments set, parsed as by `flwr run`."""
     return parse_config_args(list(arguments) or None)

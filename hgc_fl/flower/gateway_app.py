@@ -27,32 +27,44 @@ app = ClientApp()
 
 @app.query()
 def relay(message: Message, context: Context) -> Message:
+    """Forward the server's batch of wire messages to the gateway, and reply with its answers.
+
+    The reply also holds the gateway's name, the fleet file and the run config, since a ServerApp
+    under `flwr run` has no kit to read them from.
+    """
     if "kit" not in context.node_config:
         raise InputError("""start the SuperNode with --node-config 'kit="/path/to/gateway"'""")
     kit = Path(str(context.node_config["kit"]))
     settings = read_kit(kit)
     if not isinstance(settings, GatewaySettings) or not (kit / "fleet.toml").exists():
         raise InputError(f"{kit} is not a gateway's kit from `hgc-fl provision --supernodes`")
-    batch = _real(read_batch(message.content))
+    batch = _sendable(read_batch(message.content))
     with Uplink(settings.uplink, [settings.name]) as uplink:
         if not uplink.connected.wait(EXCHANGE_S):
-            raise RunError(f"the broker of {settings.name} does not answer: {uplink.problem}")
+            raise RunError(
+                f"the broker of {settings.name} does not answer: {uplink.problem}; "
+                "check that this gateway's agent is running"
+            )
         answers = _exchange(uplink, settings.name, batch)
-    facts = {
+    introduction = {
         "gateway": settings.name,
         "fleet": (kit / "fleet.toml").read_text(encoding="utf-8"),
         "run-config": to_text(dict(context.run_config)),
     }
-    return Message(batch_record(answers, **facts), reply_to=message)
+    return Message(batch_record(answers, **introduction), reply_to=message)
 
 
-def _real(incoming: Iterable[wire.Incoming]) -> list[wire.Message]:
-    """Leave out what a link only reports, and never sends."""
+def _sendable(incoming: Iterable[wire.Incoming]) -> list[wire.Message]:
+    """Return the real wire messages, without a link's own reports such as `Garbled`."""
     return [cast(wire.Message, m) for m in incoming if isinstance(m, get_args(wire.Message))]
 
 
 def _exchange(uplink: Uplink, gateway: str, batch: Sequence[wire.Message]) -> list[wire.Message]:
-    """Send `batch`, and listen until the gateway has done what it was asked."""
+    """Send `batch` to the gateway, and return every message that it sends back.
+
+    Listening ends when the gateway has sent a heartbeat, owes no reply, and has loaded the batch's
+    plans on all its workers; or else after `EXCHANGE_S`.
+    """
     for message in batch:
         uplink.send(gateway, message)
     plans = {message.plan for message in batch if isinstance(message, wire.Assign)}
@@ -68,14 +80,15 @@ def _exchange(uplink: Uplink, gateway: str, batch: Sequence[wire.Message]) -> li
             elif isinstance(answer, wire.Reply):
                 unanswered.discard((answer.id, answer.part))
                 working = 0
-            answers += _real([answer])
-        ready = [status.ready, *(roll.ready for roll in status.workers)] if status else [()]
+            answers += _sendable([answer])
+        ready = [status.ready, *(worker.ready for worker in status.workers)] if status else [()]
         if status and not unanswered and not working and all(map(plans.issubset, ready)):
             break
     return answers
 
 
 def _parts_asked_for(batch: Sequence[wire.Message]) -> set[tuple[int, int]]:
+    """Return the (work id, part number) of each reply that `batch` asks for and does not cancel."""
     parts = set()
     for message in batch:
         if isinstance(message, wire.Work) and not message.standby:

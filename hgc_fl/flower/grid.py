@@ -15,10 +15,10 @@ from device_agents.compute.partition.records import node_id
 from hgc_fl import launch
 from hgc_fl.fleet import load_fleet
 from hgc_fl.flower.compat import claim_identity, empty_run
-from hgc_fl.flower.exchange.outgoing import outgoing
+from hgc_fl.flower.exchange.outgoing import to_outgoing
 from hgc_fl.flower.following.federation import Federation
-from hgc_fl.flower.following.hooks import watching
-from hgc_fl.flower.logs import only_own_lines
+from hgc_fl.flower.following.hooks import tracking_strategies
+from hgc_fl.flower.logs import without_flower_info_lines
 from hgc_fl.projects import read_app
 from hgc_fl.provisioning.server_kit import ServerKit
 from hgc_fl.training.session import Session
@@ -37,7 +37,11 @@ class MqttGrid(Grid):
     """
 
     def __init__(self, session: Session, run_id: int | None = None) -> None:
-        """`run_id` is that of `flwr run`, whose process has an identity already."""
+        """Make a grid on the session's fleet. Users call `from_kit` or `emulated` instead.
+
+        `run_id` is given under `flwr run`, whose process has an identity already. Otherwise the run
+        gets a random id, or that of the checkpoint which it resumes.
+        """
         if run_id is None:
             saved = session.folders.out and session.folders.out.checkpoint
             run_id = saved.state.get("run_id", 1) if saved else secrets.randbits(63) | 2
@@ -97,10 +101,12 @@ class MqttGrid(Grid):
             yield grid
 
     def set_run(self, run: Any) -> None:
+        """Replace Flower's record of the run, as the `Grid` interface requires."""
         self._run = run
 
     @property
     def run(self) -> Any:
+        """Flower's record of the run, with its id and its run config."""
         return self._run
 
     def create_message(
@@ -111,37 +117,45 @@ class MqttGrid(Grid):
         group_id: str,
         ttl: float | None = None,
     ) -> Message:
+        """Return a new message to a node. Flower's `Grid` interface requires this method."""
         return Message(content, dst_node_id, message_type, group_id=group_id, ttl=ttl)
 
     def get_node_ids(self) -> list[int]:
-        """Return a node for each partition, in their order."""
+        """Return the node id of each partition, in the order of the partitions.
+
+        Raise `InputError` if the app has done nothing but poll this for `patience-s`, since it is
+        then waiting for more nodes than there will ever be.
+        """
         fleet, now = self._federation.session.fleet, time.monotonic()
         if now - self._polled_at > _POLLING_S:
             self._polled_since = now
         self._polled_at = now
         if now - self._polled_since > max(fleet.training.patience_s, _POLLING_S):
-            what = "the ServerApp keeps waiting for nodes: the least that it needs"
+            what = "the ServerApp keeps waiting for nodes, so the least number that it needs"
             self._federation.require_nodes(fleet.shards + 1, what)
         return [node_id(partition) for partition in range(fleet.shards)]
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
-        """Take messages, and return their ids. They are sent together, when a reply is pulled."""
+        """Queue messages, and return their ids. They are sent together when a reply is pulled."""
         self._polled_at = float("-inf")
-        return self._federation.mailbox.push(outgoing(messages, None))
+        return self._federation.mailbox.push(to_outgoing(messages, None))
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
-        """Return the replies to these messages, after waiting for all that have been pushed."""
+        """Send all queued messages, wait for them, and return the replies to `message_ids`."""
         self._polled_at = float("-inf")
-        self._federation.polls = True
+        self._federation.pulling = True
         try:
             return self._federation.mailbox.pull(message_ids)
         finally:
-            self._federation.polls = False
+            self._federation.pulling = False
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
-        """Return the replies. A partition that computes for over `timeout` seconds gives none."""
+        """Send messages, wait, and return their replies.
+
+        A partition that computes for more than `timeout` seconds gives no reply.
+        """
         try:
             return self._federation.send_and_receive(messages, timeout)
         finally:
@@ -149,18 +163,23 @@ class MqttGrid(Grid):
 
 
 def federation_of(grid: MqttGrid) -> Federation:
+    """Return the object that holds a grid's state, which is no part of the grid's public API."""
     return grid._federation
 
 
 @contextmanager
 def serving(grid: MqttGrid) -> Iterator[MqttGrid]:
-    """Follow what a ServerApp does on `grid`, and complete the records when it ends."""
+    """Record the rounds of the ServerApp that uses `grid` inside this block.
+
+    Flower's own log lines are hidden meanwhile. At the end, queued messages are sent and the last
+    run's records are closed.
+    """
     federation = federation_of(grid)
     try:
-        with watching(grid, federation), only_own_lines():
+        with tracking_strategies(grid, federation), without_flower_info_lines():
             yield grid
             federation.mailbox.flush()
     except BaseException as error:
-        federation.end_own_loop(error, last=True)
+        federation.end_custom_loop(error, last=True)
         raise
-    federation.end_own_loop(last=True)
+    federation.end_custom_loop(last=True)

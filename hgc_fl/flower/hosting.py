@@ -15,7 +15,10 @@ from hgc_fl.flower.compat import parse_run_config
 
 
 def run_config_of(project: AppProject, arguments: Sequence[str]) -> dict[str, Any]:
-    """Return the app's run config with `--run-config` applied."""
+    """Return the app's run config with the `--run-config` arguments applied.
+
+    Raise `InputError` if they cannot be parsed, or set a key that the app does not have.
+    """
     try:
         overrides = parse_run_config(arguments)
     except Exception as error:
@@ -32,6 +35,7 @@ def run_config_of(project: AppProject, arguments: Sequence[str]) -> dict[str, An
 
 
 def load_server_app(project: AppProject) -> ServerApp:
+    """Import and return the ServerApp that `pyproject.toml` names, or raise `InputError`."""
     where = f"{project.folder / 'pyproject.toml'}: serverapp = {project.server_app!r}"
     try:
         app = resolve(project.server_app, project.folder)
@@ -43,6 +47,7 @@ def load_server_app(project: AppProject) -> ServerApp:
 
 
 def run_app(app: ServerApp, grid: Grid, run_config: Mapping[str, Any]) -> None:
+    """Run a ServerApp to its end. If its code raises, print the traceback and raise `RunError`."""
     try:
         app(grid, Context(grid.run.run_id, 1, {}, RecordDict(), dict(run_config)))
     except (InputError, RunError):

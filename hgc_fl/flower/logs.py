@@ -1,4 +1,4 @@
-"""Shows an app's own log lines beside the view of the run, and not Flower's for each round."""
+"""Hides Flower's log lines for each round, while an app's own lines are still shown."""
 
 import logging
 import sys
@@ -11,31 +11,40 @@ import flwr
 
 from hgc_fl.flower.compat import console_handler
 
-_FLOWER = str(Path(flwr.__file__).parent)
+_FLOWER_FOLDER = str(Path(flwr.__file__).parent)
 
 
-class _StandardError:
-    """Whatever `sys.stderr` is now. The live view replaces it, to print above itself."""
+class _CurrentStderr:
+    """A stream that forwards to whatever `sys.stderr` is at the time of each call.
+
+    The live progress view replaces `sys.stderr`, so that text is printed above the view.
+    """
 
     def __getattr__(self, name: str) -> Any:
         return getattr(sys.stderr, name)
 
 
 @contextmanager
-def only_own_lines() -> Iterator[None]:
-    """Flower's own would drown the progress. Its warnings stay, and so does all at DEBUG level."""
+def without_flower_info_lines() -> Iterator[None]:
+    """Hide the INFO lines that Flower itself logs, which would drown the progress view.
 
-    def shown(record: logging.LogRecord) -> bool:
+    Flower's warnings and the app's own lines stay. At DEBUG level nothing is hidden.
+    """
+
+    def is_shown(record: logging.LogRecord) -> bool:
+        """Return False for a line of INFO level or less that comes from Flower's own code."""
         everything = console_handler.level <= logging.DEBUG
         return (
-            everything or record.levelno > logging.INFO or not record.pathname.startswith(_FLOWER)
+            everything
+            or record.levelno > logging.INFO
+            or not record.pathname.startswith(_FLOWER_FOLDER)
         )
 
     handler: Any = console_handler
-    stream, handler.stream = handler.stream, _StandardError()
-    handler.addFilter(shown)
+    stream, handler.stream = handler.stream, _CurrentStderr()
+    handler.addFilter(is_shown)
     try:
         yield
     finally:
-        handler.removeFilter(shown)
+        handler.removeFilter(is_shown)
         handler.stream = stream

@@ -16,25 +16,36 @@ from hgc_fl.errors import InputError, RunError
 from hgc_fl.flower.compat import start_grid
 from hgc_fl.flower.grid import MqttGrid, federation_of
 
-_PASSED_ON = ("server", "config", "strategy", "client_manager")
+_FORWARDED_ARGUMENTS = ("server", "config", "strategy", "client_manager")
 
 
 def run_script(project: AppProject, grid: MqttGrid) -> None:
+    """Run the project's server script, with Flower's `start_server` redirected to `grid`.
+
+    Raise `RunError` if the script fails, if it never calls `start_server`, or if its last call of
+    `start_server` failed.
+    """
     original, federation = flwr.server.start_server, federation_of(grid)
     script, process = Script.of(project.server_script), os.getpid()
     name = script.name
     outcomes: list[History | BaseException] = []
-    """Of each call, since the script may catch an error and end as if all were well."""
+    """The result of each `start_server` call, since the script may catch an error and go on."""
     federation.partitions.are_scripts = True
 
-    def start_server(*given: Any, **named: Any) -> History:
-        """Take what Flower's takes, and ignore its address and certificates."""
+    def start_server(*args: Any, **kwargs: Any) -> History:
+        """Run the strategy on the grid, in place of Flower's `start_server`.
+
+        It takes the same arguments, and ignores the address and the certificates.
+        """
         if os.getpid() != process:
             raise RunError("start_server cannot run in a process that the script has started")
         try:
-            arguments = inspect.signature(original).bind(*given, **named).arguments
-            history = start_grid(grid=grid, **{key: arguments.get(key) for key in _PASSED_ON})
-            federation.disconnect()  # If the Server has its own `fit`, nothing has done so yet.
+            arguments = inspect.signature(original).bind(*args, **kwargs).arguments
+            history = start_grid(
+                grid=grid, **{key: arguments.get(key) for key in _FORWARDED_ARGUMENTS}
+            )
+            # If the Server has its own `fit`, nothing has disconnected them yet.
+            federation.disconnect_scripts()
             federation.partitions.require_results()
         except BaseException as error:
             outcomes.append(error)

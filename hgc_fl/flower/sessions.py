@@ -1,4 +1,4 @@
-"""From the grid that a strategy is given to the fleet behind it."""
+"""Finds the fleet behind the grid that a strategy is given, whether ours or a SuperLink's."""
 
 import logging
 from weakref import WeakKeyDictionary
@@ -15,31 +15,38 @@ log = logging.getLogger("flwr")
 
 _SUPERNODES_WAIT_S = 300.0
 
-_behind: WeakKeyDictionary[Grid, MqttGrid] = WeakKeyDictionary()
+_partition_grids: WeakKeyDictionary[Grid, MqttGrid] = WeakKeyDictionary()
 
 
-def grid_behind(grid: Grid) -> MqttGrid:
-    """Return a grid of the partitions. The nodes of any other than ours are the gateways."""
+def partition_grid(grid: Grid) -> MqttGrid:
+    """Return a grid whose nodes are the partitions: `grid` itself, if it is an `MqttGrid`.
+
+    Any other grid is a SuperLink's, whose nodes are the gateways. For that, an `MqttGrid` that
+    relays through it is made on the first call, which waits for a gateway to answer.
+    """
     if isinstance(grid, MqttGrid):
         return grid
-    if grid not in _behind:
+    if grid not in _partition_grids:
         channel = RelayChannel(grid)
         fleet, run_config = channel.introduce(_SUPERNODES_WAIT_S)
         devices = Devices(lambda _: channel, _SUPERNODES_WAIT_S)
         session = Session(fleet, _FlowerLog(log.info), devices, run_config=run_config)
-        _behind[grid] = MqttGrid(session, grid.run.run_id)
-    return _behind[grid]
+        _partition_grids[grid] = MqttGrid(session, grid.run.run_id)
+    return _partition_grids[grid]
 
 
 def session_on(grid: Grid) -> Session:
-    """Return the session of a grid, for a run that sends no Flower messages."""
-    federation = federation_of(grid_behind(grid))
-    federation.end_own_loop()
-    return federation.given_session
+    """Return the fleet's session behind `grid`, for a run that sends no Flower messages.
+
+    If the ServerApp has been sending messages by itself, the record of those ends here.
+    """
+    federation = federation_of(partition_grid(grid))
+    federation.end_custom_loop()
+    return federation.original_session
 
 
 class _FlowerLog(PlainView):
-    """Under `flwr run` there is no run folder, so tracebacks go to Flower's log too."""
+    """Writes a run's events to Flower's log, with tracebacks, as `flwr run` has no run folder."""
 
     def __call__(self, event: Event) -> None:
         super().__call__(event)

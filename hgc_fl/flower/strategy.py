@@ -10,15 +10,22 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from hgc_fl.errors import InputError
 from hgc_fl.flower.following import hooks
-from hgc_fl.flower.following.wrapping import Wrapper, Wrapping, has_own_aggregation, needs_each
+from hgc_fl.flower.following.wrapping import (
+    StrategyWrapper,
+    WrapperSettings,
+    has_custom_aggregation,
+    single_replies_reason,
+)
 from hgc_fl.flower.grid import federation_of
-from hgc_fl.flower.sessions import grid_behind
+from hgc_fl.flower.sessions import partition_grid
 
-_COPYING = ("__deepcopy__", "__setstate__")
-"""The wrapped strategy's own must not be taken for the wrapper's."""
+_COPY_METHODS = ("__deepcopy__", "__setstate__")
+"""Never delegated, since `copy` and `pickle` would take the strategy's for the wrapper's."""
 
 
 class CodingKeys(TypedDict, total=False):
+    """The fleet file's keys that `CodedStrategy` accepts as keyword arguments."""
+
     scheme: str
     code: str
     gateway_stragglers: int
@@ -30,19 +37,22 @@ class CodingKeys(TypedDict, total=False):
     move_partitions: bool
 
 
-def _passed_on(name: str) -> Callable[..., Any]:
-    """Return a method with Flower's signature that hands any arguments to the wrapped one's."""
+def _delegated(name: str) -> Callable[..., Any]:
+    """Return a `CodedStrategy` method that calls the wrapped strategy's method `name`.
+
+    The method shows Flower's signature, but passes on whatever arguments it gets.
+    """
 
     @wraps(getattr(Strategy, name, None) or getattr(OlderStrategy, name), updated=())
-    def method(self: "CodedStrategy", *given: Any, **named: Any) -> Any:
+    def method(self: "CodedStrategy", *args: Any, **kwargs: Any) -> Any:
         if name in ("configure_train", "configure_fit"):
-            hooks.note_other_loop((*given, *named.values()))
-        return getattr(self.strategy, name)(*given, **named)
+            hooks.note_outside_caller((*args, *kwargs.values()))
+        return getattr(self.strategy, name)(*args, **kwargs)
 
     return method
 
 
-class CodedStrategy(Wrapper, Strategy):
+class CodedStrategy(StrategyWrapper, Strategy):
     """Wraps a strategy so that its updates are summed on the way up, with the paper's codes.
 
     The result is the wrapped strategy's, and so are `start` and all other methods and attributes.
@@ -79,16 +89,24 @@ class CodedStrategy(Wrapper, Strategy):
         vars(self).update(strategy=strategy, _averages=averages, _coding=coding)
 
     @property
-    def _wrapping(self) -> Wrapping:
-        own = self.strategy
-        return Wrapping(self._coding, needs_each(own), has_own_aggregation(own), self._averages)
+    def _wrapper_settings(self) -> WrapperSettings:
+        """This wrapper's options, and whether the wrapped strategy's class allows a sum."""
+        wrapped = self.strategy
+        return WrapperSettings(
+            self._coding,
+            single_replies_reason(wrapped),
+            has_custom_aggregation(wrapped),
+            self._averages,
+        )
 
     def __getattr__(self, name: str) -> Any:
-        if "strategy" not in vars(self) or name in _COPYING:
+        """Return the wrapped strategy's attribute."""
+        if "strategy" not in vars(self) or name in _COPY_METHODS:
             raise AttributeError(name)
         return getattr(self.strategy, name)
 
     def __setattr__(self, name: str, value: object) -> None:
+        """Set the wrapped strategy's attribute, unless `name` is one of the wrapper's own."""
         if name in vars(self):
             vars(self)[name] = value
         else:
@@ -103,27 +121,37 @@ class CodedStrategy(Wrapper, Strategy):
     def __repr__(self) -> str:
         return f"CodedStrategy({self.strategy!r})"
 
-    def _start(self, *given: Any, **named: Any) -> Result:
-        """Call the wrapped strategy's `start`, on `MqttGrid` or on the grid of `flwr run`."""
+    def _start(self, *args: Any, **kwargs: Any) -> Result:
+        """Run the wrapped strategy's `start` with summing turned on, and return its result.
+
+        This is the public `start`. Its grid may be an `MqttGrid`, or a SuperLink's under `flwr
+        run`.
+        """
         if not isinstance(self.strategy, Strategy):
-            raise InputError("a strategy of the older API has no start; return it from server_fn")
-        outer = next((a for a in (*given, *named.values()) if isinstance(a, Grid)), None)
-        if outer is None:
-            raise TypeError("start needs the ServerApp's grid")
-        grid = grid_behind(outer)
-        given = tuple(grid if argument is outer else argument for argument in given)
-        named = {key: grid if argument is outer else argument for key, argument in named.items()}
-        own, federation = self.strategy, federation_of(grid)
-        with hooks.watching(grid, federation):
-            result: Result = hooks.start(federation, own, self._wrapping, own.start, given, named)
+            raise InputError(
+                "a strategy of the older API has no start(); return it from server_fn instead"
+            )
+        given_grid = next((a for a in (*args, *kwargs.values()) if isinstance(a, Grid)), None)
+        if given_grid is None:
+            raise TypeError("start() needs the ServerApp's grid as an argument")
+        grid = partition_grid(given_grid)
+        args = tuple(grid if argument is given_grid else argument for argument in args)
+        kwargs = {
+            key: grid if argument is given_grid else argument for key, argument in kwargs.items()
+        }
+        wrapped, federation = self.strategy, federation_of(grid)
+        with hooks.tracking_strategies(grid, federation):
+            result: Result = hooks.call_start(
+                federation, wrapped, self._wrapper_settings, wrapped.start, args, kwargs
+            )
         return result
 
     if not TYPE_CHECKING:
         start = wraps(Strategy.start, assigned=(), updated=())(_start)
 
-    summary = _passed_on("summary")
-    configure_train = _passed_on("configure_train")
-    configure_fit = _passed_on("configure_fit")
-    aggregate_train = _passed_on("aggregate_train")
-    configure_evaluate = _passed_on("configure_evaluate")
-    aggregate_evaluate = _passed_on("aggregate_evaluate")
+    summary = _delegated("summary")
+    configure_train = _delegated("configure_train")
+    configure_fit = _delegated("configure_fit")
+    aggregate_train = _delegated("aggregate_train")
+    configure_evaluate = _delegated("configure_evaluate")
+    aggregate_evaluate = _delegated("aggregate_evaluate")

@@ -1,1 +1,1 @@
-"""What runs in a partition's own process: the only place on a worker that imports Flower."""
+"""The code of a partition's own process, the only place on a worker that imports Flower."""

@@ -1,4 +1,4 @@
-"""A script that calls `start_client`, in the place of a ClientApp.
+"""Runs a script that calls `start_client`, in place of a ClientApp.
 
 The script runs on the main thread of its partition's process, from the partition's first message
 on. Messages arrive on another thread, and `start_client` takes them from there. So the client is
@@ -53,11 +53,12 @@ class _LastLine:
 
 
 class ClientScript:
-    """It offers what `serving` needs of a `LoadedApp`."""
+    """A client's script, behind the interface that `serving` uses of a `LoadedApp`."""
 
     adds_noise = has_cache = False
 
     def __init__(self, project: AppProject) -> None:
+        """Check the script's syntax, and replace Flower's `start_client`. The script is not run."""
         self.data = ""
         """What `{data}` stands for."""
         self.started = False
@@ -66,7 +67,7 @@ class ClientScript:
         self._results: queue.SimpleQueue[Message | BaseException] = queue.SimpleQueue()
         self._scripts: queue.SimpleQueue[Script] = queue.SimpleQueue()
         self._connected = False
-        self._farewell: Message | None = None
+        self._disconnect_message: Message | None = None
         path = Script.of(project.client_script).file_in(project.folder)
         if path.is_file():  # Else each client has a script of its own.
             compile(path.read_bytes(), str(path), "exec")
@@ -75,10 +76,14 @@ class ClientScript:
         replace_everywhere(flwr.client.start_client, self._start_client)
 
     def app(self, message: Message, context: Context) -> Message:
+        """Give a message to the script's client and return its reply, as a ClientApp would.
+
+        The first message starts the script. Raise what the client raises, or `ScriptEnded`.
+        """
         if not self.started:
             if message.metadata.message_type == DISCONNECT:
                 return Message(RecordDict(), reply_to=message)
-            self._scripts.put(self._script(context))
+            self._scripts.put(self._script_for(context))
             self.started = True
         self._messages.put((message, context))
         if isinstance(result := self._results.get(), BaseException):
@@ -86,7 +91,10 @@ class ClientScript:
         return result
 
     def run(self) -> None:
-        """Call this on the main thread. It waits for the first message."""
+        """Wait for the first message, run the script to its end, and tell `app` how it ended.
+
+        Call this on the main thread.
+        """
         script, last_line = self._scripts.get(), _LastLine(sys.stderr)
         sys.stderr, failure = last_line, None
         try:
@@ -98,47 +106,55 @@ class ClientScript:
         except BaseException as error:
             traceback.print_exc()
             failure = f"failed: {type(error).__name__}: {error}"
-        _wind_up()
-        if self._farewell and not failure:
-            self._results.put(Message(RecordDict(), reply_to=self._farewell))
+        _run_exit_handlers()
+        if self._disconnect_message and not failure:
+            self._results.put(Message(RecordDict(), reply_to=self._disconnect_message))
         else:
             failure = failure or "has ended without calling start_client"
             self._results.put(ScriptEnded(f"{script.name} {failure}"))
 
     @contextmanager
     def message(self, *_: object) -> Iterator[None]:
-        """Nothing is put back between messages, since nothing is in Flower."""
+        """Do nothing: as in Flower, a script's process is not reset between messages."""
         yield
 
     def leftover(self, *_: object) -> None:
-        return None
+        """Return None: a script may keep whatever it likes between messages."""
 
     def take_lines(self) -> list[tuple[int, str]]:
+        """Return no log lines: a script's go only to the worker's log."""
         return []
 
-    def _script(self, context: Context) -> Script:
+    def _script_for(self, context: Context) -> Script:
+        """Return the client's command, with the placeholders filled in for this partition."""
         command, config = self._project.client_script, context.node_config
         if not self.data and any("{data}" in word for word in command):
             raise ScriptEnded("--client has {data}, but no device in the fleet file has `data`")
         partition, partitions = int(config["partition-id"]), int(config["num-partitions"])
         return Script.of(filled(command, placeholders(partition, partitions, self.data)))
 
-    def _start_client(self, *given: Any, **named: Any) -> None:
-        """Take what Flower's takes, and ignore all but the client."""
-        arguments = self._signature.bind(*given, **named).arguments
+    def _start_client(self, *args: Any, **kwargs: Any) -> None:
+        """Answer messages with the script's client until disconnected, in place of `start_client`.
+
+        It takes the arguments of Flower's function, and ignores all but `client` and `client_fn`.
+        """
+        arguments = self._signature.bind(*args, **kwargs).arguments
         client, client_fn = arguments.get("client"), arguments.get("client_fn")
         if (client is None) == (client_fn is None):
             raise TypeError("start_client needs either `client` or `client_fn`")
-        if self._farewell:  # It tries to connect again.
+        if self._disconnect_message:  # It tries to connect again.
             raise SystemExit
         if self._connected:
-            raise RuntimeError("the script starts a second client; let {partition} choose one")
+            raise RuntimeError(
+                "the script starts a second client; start only one, chosen by {partition} in "
+                "--client"
+            )
         self._connected = True
-        app = ClientApp(client_fn or _always(client))
+        app = ClientApp(client_fn or _client_fn_for(client))
         while True:
             message, context = self._messages.get()
             if message.metadata.message_type == DISCONNECT:
-                self._farewell = message
+                self._disconnect_message = message
                 return
             try:
                 self._results.put(app(message, context))
@@ -146,15 +162,20 @@ class ClientScript:
                 self._results.put(error)
 
 
-def _always(client: Any) -> Callable[[Context], Any]:
+def _client_fn_for(client: Any) -> Callable[[Context], Any]:
+    """Return a `client_fn` that always gives this one client."""
+
     def client_fn(context: Context) -> Any:
         return client
 
     return client_fn
 
 
-def _wind_up() -> None:
-    """Do what Python does when a script ends, since this process will be killed."""
+def _run_exit_handlers() -> None:
+    """Join threads, run `atexit` functions and close files, as Python does when a script ends.
+
+    This process will be killed, so Python would not get to do that.
+    """
     threading._shutdown()  # type: ignore[attr-defined]  # It ends idle pools, and joins the rest.
     atexit._run_exitfuncs()
     gc.collect()  # It closes the files that the script has left open.

@@ -10,22 +10,25 @@ from collections.abc import Sequence
 
 from device_agents.protocol.messages import Body
 
-_LARGE = 1 << 18
-_SAMPLE = 1 << 12
+_LARGE_BYTES = 1 << 18
+_SAMPLE_BYTES = 1 << 12
 
 
 class FrozenBlobs:
+    """A cache of the last message's large blobs, which saves copying those that come again."""
+
     def __init__(self) -> None:
         self._last: dict[tuple[int, bytes], bytes] = {}
-        """By size and a sample. A blob is kept only once its sample has come twice in a row."""
+        """The blobs by size and last bytes. A blob is kept once that key has come twice in a row.
+        """
 
     def reuse(self, blobs: Sequence[Body]) -> list[Body]:
-        """Return `blobs`, with the last message's in place of those that equal them."""
+        """Return `blobs`, with the cached `bytes` in place of each one that has not changed."""
         last, self._last, found = self._last, {}, list(blobs)
         for place, blob in enumerate(blobs):
-            if len(blob) < _LARGE:
+            if len(blob) < _LARGE_BYTES:
                 continue
-            key = len(blob), bytes(blob[-_SAMPLE:])
+            key = len(blob), bytes(blob[-_SAMPLE_BYTES:])
             if key in last:
                 found[place] = self._last[key] = (
                     last[key] if last[key].startswith(blob) else bytes(blob)

@@ -1,4 +1,4 @@
-"""The imported ClientApp, and what makes a kept process act like the new one of a SuperNode."""
+"""Imports the ClientApp, and makes a reused process act like the new process of a SuperNode."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ from flwr.app import Array
 from flwr.clientapp import ClientApp
 
 from device_agents.compute.app_project import AppProject
-from device_agents.compute.partition.leftovers import Leftover, Leftovers
-from device_agents.compute.partition.randomness import Randomness
+from device_agents.compute.partition.leftovers import Leftover, LeftoverCheck
+from device_agents.compute.partition.randomness import GlobalRandomness
 from device_agents.compute.processes.libraries import (
     SHAREABLE,
-    Imports,
+    ImportWatcher,
     changed_variables,
     set_variables,
 )
@@ -36,10 +36,10 @@ _STATELESS_LIBRARIES = (
     *("requests", "urllib3", "joblib", "seaborn"),
     *("hgc_fl", "device_agents"),
 )
-"""Their own globals are caches, and settings that `_settings` puts back. Others are checked."""
+"""Libraries whose globals are not checked: they hold only caches, and `_process_settings`."""
 
-_FLOWER = str(Path(flwr.__file__).parent)
-_STANDARD = str(Path(os.__file__).parent)
+_FLOWER_FOLDER = str(Path(flwr.__file__).parent)
+_STDLIB_FOLDER = str(Path(os.__file__).parent)
 _PRIVACY_LIBRARIES = (
     "opacus",
     "tensorflow_privacy",
@@ -53,40 +53,48 @@ _TORCH_FLAGS = (
     ("mkldnn", "enabled"),
     *(("cudnn", flag) for flag in ("enabled", "benchmark", "deterministic")),
 )
-_MOST_LINES, _LONGEST_LINE = 20, 1000
+_MAX_LOG_LINES, _MAX_LINE_CHARS = 20, 1000
 
 
 class LoadedApp:
-    def __init__(self, project: AppProject, imports: Imports) -> None:
+    """An imported ClientApp, with the checks and resets that let its process be reused."""
+
+    def __init__(self, project: AppProject, imports: ImportWatcher) -> None:
+        """Import the project's ClientApp, and record the state in which that leaves the process."""
         self._project, self._imports = project, imports
-        self._randomness, known = Randomness(), set(sys.modules)
+        self._randomness, known = GlobalRandomness(), set(sys.modules)
         with imports.watching():
-            self.app = self._import()
-        self._randomness.imported()
+            self.app = self._import_app()
+        self._randomness.record_import()
         new = {name: m for name, m in list(sys.modules.items()) if name not in known}
-        own = {name: _file_of(m) for name, m in new.items() if self._is_own(_file_of(m))}
+        own = {name: _file_of(m) for name, m in new.items() if self._is_apps_file(_file_of(m))}
         sources = (Path(file).read_bytes() for file in own.values())
-        self._flowers_privacy = any(map(_FLOWERS_PRIVACY.search, sources))
-        self._own = {name.partition(".")[0] for name in (*own, project.client_module)}
+        self._uses_flower_privacy = any(map(_FLOWERS_PRIVACY.search, sources))
+        self._apps_packages = {name.partition(".")[0] for name in (*own, project.client_module)}
         self._environment = dict(os.environ)
-        self._settings = [(read, write, read()) for read, write in _settings()]
-        self._leftovers = Leftovers(self._watched_packages, self._own.__contains__)
-        self._log = _OwnLines()
+        self._process_settings = [(read, write, read()) for read, write in _process_settings()]
+        self._leftovers = LeftoverCheck(self._watched_packages, self._apps_packages.__contains__)
+        self._log = _AppLogCollector()
         logging.getLogger("flwr").addHandler(self._log)
         if logging.root.handlers:  # Else Python's default handling would be turned off.
             logging.root.addHandler(self._log)
 
     @property
     def adds_noise(self) -> bool:
-        return self._flowers_privacy or any(name in sys.modules for name in _PRIVACY_LIBRARIES)
+        """Whether the app seems to add noise for privacy, which a known seed would expose."""
+        return self._uses_flower_privacy or any(name in sys.modules for name in _PRIVACY_LIBRARIES)
 
     @property
     def has_cache(self) -> bool:
+        """Whether a message has cached data in the app's globals."""
         return bool(self._leftovers.first_fill)
 
     @contextmanager
     def message(self, kind: str, seed_key: tuple[int, ...] | None) -> Iterator[None]:
-        """Enclose a call of the app."""
+        """Enclose a call of the app: reset the random generators before it, and the settings after.
+
+        `kind` is the message's type. `seed_key` seeds the generators, unless it is None.
+        """
         self._randomness.reset(seed_key, kind)
         try:
             with self._imports.watching():
@@ -94,16 +102,20 @@ class LoadedApp:
         finally:
             if os.environ != self._environment:
                 set_variables(changed_variables(os.environ, self._environment))
-            for read, write, value in self._settings:
+            for read, write, value in self._process_settings:
                 if read() != value:
                     write(value)
 
     def leftover(self, kind: str, arrays: Iterable[Array], seeded: bool) -> Leftover | None:
-        """Return what the last message has left that the next one must not find."""
+        """Return the state that the last message has left, or None if the process can be reused.
+
+        `kind` is the message's type, and `arrays` are those of the message and its reply. `seeded`
+        says that we seeded the generators for it.
+        """
         if self._randomness.import_drew:
             return Leftover("importing the app draws random numbers without a seed")
         cache, fills = self._leftovers.first_fill, self._leftovers.fills
-        if not seeded and self._randomness.drew_otherwise(kind):
+        if not seeded and self._randomness.cache_changed_draws(kind):
             return Leftover(f"filling {cache} changes the random numbers after it", spoiled=True)
         found = self._leftovers.after(kind, arrays)
         if not seeded and self._leftovers.fills > fills:
@@ -111,38 +123,49 @@ class LoadedApp:
         return found
 
     def take_lines(self) -> list[tuple[int, str]]:
+        """Return the (level, text) of the lines that the app has logged since the last call."""
         lines, self._log.lines = self._log.lines, []
         return lines
 
-    def _import(self) -> ClientApp:
+    def _import_app(self) -> ClientApp:
+        """Import and return the ClientApp. Raise `TypeError` if it is something else."""
         app = resolve(self._project.client_app, self._project.folder)
         if not isinstance(app, ClientApp):
             raise TypeError(f"{self._project.client_app} is not a ClientApp")
         return app
 
-    def _is_own(self, file: str) -> bool:
+    def _is_apps_file(self, file: str) -> bool:
+        """Return whether `file` is Python source in the app's folder, and no library installed
+        there.
+        """
         folder = f"{self._project.folder}/"
         inside = file.startswith(folder) and "-packages" not in file[len(folder) :]
         return inside and file.endswith(".py")
 
     def _watched_packages(self) -> set[str]:
-        """Return the app's own, and the unknown ones that those import, and so on."""
-        found = list(self._own)
+        """Return the packages to check for state: the app's, and the unknown ones that they import.
+
+        Imports are followed through those packages in turn.
+        """
+        found = list(self._apps_packages)
         for package in found:
-            for name in self._imports.by.get(package, ()):
+            for name in self._imports.imported_by.get(package, ()):
                 if name not in found and not self._is_stateless(name):
                     found.append(name)
         return set(found)
 
     def _is_stateless(self, package: str) -> bool:
+        """Return whether a package needs no check: it is known to be stateless, or not loaded."""
         if package not in sys.modules:
             return True
         known = package in _STATELESS_LIBRARIES or package in self._project.stateless_libraries
-        return _is_standard(package) or (known and not self._is_own(_file_of(sys.modules[package])))
+        return _is_in_stdlib(package) or (
+            known and not self._is_apps_file(_file_of(sys.modules[package]))
+        )
 
 
-class _OwnLines(logging.Handler):
-    """Keeps the first lines that the app, and not Flower, has logged."""
+class _AppLogCollector(logging.Handler):
+    """A log handler that keeps the first lines that the app, and not Flower, has logged."""
 
     def __init__(self) -> None:
         super().__init__(logging.INFO)
@@ -150,26 +173,35 @@ class _OwnLines(logging.Handler):
         self._last: logging.LogRecord | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Keep a record's line once, although it may come through two loggers."""
         new, self._last = record is not self._last, record
-        if new and len(self.lines) < _MOST_LINES and not record.pathname.startswith(_FLOWER):
+        if (
+            new
+            and len(self.lines) < _MAX_LOG_LINES
+            and not record.pathname.startswith(_FLOWER_FOLDER)
+        ):
             with suppress(TypeError, ValueError):  # The console's handler reports a bad format.
-                self.lines.append((record.levelno, record.getMessage()[:_LONGEST_LINE]))
+                self.lines.append((record.levelno, record.getMessage()[:_MAX_LINE_CHARS]))
 
 
 def _file_of(module: object) -> str:
-    """Some modules import more when they are asked for an attribute."""
+    """Return a module's file, or "" if it has none.
+
+    This avoids `getattr`, since some modules import more when they are asked for an attribute.
+    """
     return str(vars(module).get("__file__") or "") if isinstance(module, ModuleType) else ""
 
 
 @lru_cache(maxsize=None)
-def _is_standard(package: str) -> bool:
+def _is_in_stdlib(package: str) -> bool:
+    """Return whether an imported package is part of Python's standard library."""
     file = _file_of(sys.modules[package])
-    inside = file.startswith(_STANDARD) and "-packages" not in file
+    inside = file.startswith(_STDLIB_FOLDER) and "-packages" not in file
     return inside or package in sys.builtin_module_names
 
 
-def _settings() -> Iterator[tuple[Callable[[], Any], Callable[[Any], object]]]:
-    """Yield the functions that read and write each setting of the whole process."""
+def _process_settings() -> Iterator[tuple[Callable[[], Any], Callable[[Any], object]]]:
+    """Yield (read, write) functions for each process-wide setting that an app may change."""
     yield os.getcwd, os.chdir
     yield np.geterr, lambda errors: np.seterr(**errors)
     if torch := sys.modules.get("torch"):

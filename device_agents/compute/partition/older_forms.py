@@ -1,4 +1,4 @@
-"""Two older ways of speaking: a `client_fn` under a newer strategy, and release 0.1.0's work."""
+"""Translates two older formats: a `client_fn` under a newer strategy, and release 0.1.0's work."""
 
 from __future__ import annotations
 
@@ -15,10 +15,14 @@ from device_agents.protocol.messages import Body
 _STEPS = {"train": "fit", "evaluate": "evaluate"}
 
 
-def call(
+def call_app(
     app: Callable[[Message, Context], Any], message: Message, context: Context, weight_key: str
 ) -> Any:
-    """Call the app. Translate if it has a `client_fn`, which would not understand the message."""
+    """Call the ClientApp with a message, and return its reply.
+
+    An app with a `client_fn` understands only the older API's records. So a message from a strategy
+    of the Message API is translated for it, and so is its reply.
+    """
     step, content = _STEPS.get(message.metadata.message_type), message.content
     # An app with a client_fn has no public way of saying so.
     if getattr(app, "_call", None) is None or not step or len(content.array_records) != 1:
@@ -33,11 +37,19 @@ def call(
     )
     reply = app(message, context)
     if reply.has_content():
-        reply.content = _as_newer(reply.content, f"{step}res", names, weight_key)
+        reply.content = _to_message_api(reply.content, f"{step}res", names, weight_key)
     return reply
 
 
-def _as_newer(content: RecordDict, result: str, names: list[str], weight_key: str) -> RecordDict:
+def _to_message_api(
+    content: RecordDict, result: str, names: list[str], weight_key: str
+) -> RecordDict:
+    """Convert an older client's result into the records that a Message API strategy expects.
+
+    `result` is "fitres" or "evaluateres", and `names` are those of the arrays that were sent. The
+    number of examples goes under `weight_key`. Raise `RuntimeError` if the client reported a
+    failure.
+    """
     status = content.config_records[f"{result}.status"]
     if status["code"] != 0:
         raise RuntimeError(f"the client answered: {status['message']!r}")
@@ -52,7 +64,7 @@ def _as_newer(content: RecordDict, result: str, names: list[str], weight_key: st
     return newer
 
 
-def released_message(text: str, body: Body, partition: int) -> tuple[Message, dict[str, Any]]:
+def first_release_message(text: str, body: Body, partition: int) -> tuple[Message, dict[str, Any]]:
     """Return a partition's message from work in format 1, and that work's options."""
     options = from_text(text)
     arrays = ArrayRecord({name: Array(array) for name, array in unpack(body).items()})

@@ -10,46 +10,56 @@ from typing import Any
 
 import numpy as np
 
-from device_agents.compute.contents import numbers_of, pickled_digest
-from device_agents.compute.generators import global_generators, set_state, state_of
+from device_agents.compute.contents import pickled_digest, tensor_as_numpy
+from device_agents.compute.generators import generator_state, global_generators, set_generator_state
 
 _PYTHON, _NUMPY, _TORCH = range(3)
-"""Their places in `global_generators`."""
+"""The generators' places in `global_generators`."""
 
 _seeded: set[int] = set()
-"""The generators that have been given a seed, in the import or in this message."""
+"""The places of the generators that the app has seeded, in its import or in this message."""
 
 
-class Randomness:
-    """Make it before the app is imported, and call `imported` afterwards."""
+class GlobalRandomness:
+    """Resets Python's, NumPy's and torch's global generators before each message.
+
+    Make it before the app is imported, and call `record_import` afterwards.
+    """
 
     def __init__(self) -> None:
         self._after_import: dict[int, Any] = {}
         self._torch_seed: int | None = None
         self._starts: dict[int, object] = {}
         self._filling: dict[str, dict[int, object]] = {}
-        """For each type of message that has filled a cache, its `_outcomes`."""
-        _note_seeds(random, _PYTHON)
-        _note_seeds(np.random, _NUMPY)
+        """The `_end_states` of the message that filled a cache, for each type of message."""
+        _track_seeding(random, _PYTHON)
+        _track_seeding(np.random, _NUMPY)
         self.reset(None, "")  # A fork begins with its parent's generators.
         if of_sympy := sys.modules.get("sympy.core.random"):  # torch imports it.
             of_sympy.seed()
-        self._before_import = list(map(_mark, global_generators()))
+        self._before_import = list(map(_fingerprint, global_generators()))
         self.import_drew = False
-        """Whether the import drew without a seed, as each new process would do anew."""
+        """Whether the import drew unseeded numbers, which would differ in each new process."""
 
-    def imported(self) -> None:
+    def record_import(self) -> None:
+        """Save the state of the generators that the app's import seeded, and set `import_drew`."""
         generators = global_generators()
         self.import_drew = any(
-            place not in self._seeds() and _mark(generators[place]) != before
+            place not in self._seeded_by_app() and _fingerprint(generators[place]) != before
             for place, before in enumerate(self._before_import)
         )
-        self._after_import = {place: state_of(generators[place]) for place in self._seeds()}
+        self._after_import = {
+            place: generator_state(generators[place]) for place in self._seeded_by_app()
+        }
         if _TORCH in self._after_import:
             self._torch_seed = generators[_TORCH].initial_seed()
 
     def reset(self, key: tuple[int, ...] | None, kind: str) -> None:
-        """Seed them from `key`. Without one, they are as the import seeded them, or else new."""
+        """Set the generators for a message of type `kind`.
+
+        With a `key`, all are seeded from that. Without, those that the import seeded go back to
+        their state after the import, and the others get fresh entropy.
+        """
         torch, generators = sys.modules.get("torch"), global_generators()
         if key:
             seed = int(np.random.SeedSequence(key).generate_state(1)[0])
@@ -67,44 +77,57 @@ class Randomness:
             # torch.manual_seed also reaches the GPUs, and is slow.
             (torch if torch.backends.cuda.is_built() else generators[_TORCH]).manual_seed(seed)
         for place, state in self._after_import.items():
-            set_state(generators[place], state)
+            set_generator_state(generators[place], state)
         _seeded.clear()
-        self._starts = {place: _mark(generators[place]) for place in self._filling.get(kind, ())}
+        self._starts = {
+            place: _fingerprint(generators[place]) for place in self._filling.get(kind, ())
+        }
 
     def note_fill(self, kind: str) -> None:
-        self._filling.setdefault(kind, self._outcomes())
+        """Save the generators' end states, if no earlier message of type `kind` filled a cache."""
+        self._filling.setdefault(kind, self._end_states())
 
-    def drew_otherwise(self, kind: str) -> bool:
-        """Say whether this message drew other numbers than if it had had to fill the cache.
+    def cache_changed_draws(self, kind: str) -> bool:
+        """Return whether this message drew other numbers than if it had had to fill the cache.
 
         That is so if loading the data seeds a generator, or draws from one that the import seeded.
         """
         if not self._starts:
             return False
-        generators, now = global_generators(), self._outcomes()
+        generators, now = global_generators(), self._end_states()
         return any(
-            now.get(place) != self._filling[kind][place] and _mark(generators[place]) != start
+            now.get(place) != self._filling[kind][place]
+            and _fingerprint(generators[place]) != start
             for place, start in self._starts.items()
         )
 
-    def _outcomes(self) -> dict[int, object]:
-        """Return where each generator has got to that the import seeded, unless the message did."""
-        generators = global_generators()
-        reached = {place: _mark(generators[place]) for place in self._after_import}
-        return {**reached, **dict.fromkeys(self._seeds(), "seeded")}
+    def _end_states(self) -> dict[int, object]:
+        """Return a fingerprint of each generator that the import seeded, by its place.
 
-    def _seeds(self) -> set[int]:
+        A generator that this message has seeded has "seeded" instead.
+        """
+        generators = global_generators()
+        reached = {place: _fingerprint(generators[place]) for place in self._after_import}
+        return {**reached, **dict.fromkeys(self._seeded_by_app(), "seeded")}
+
+    def _seeded_by_app(self) -> set[int]:
+        """Return the places of the generators that the app has seeded since the last reset.
+
+        torch's is recognised by its seed, since ours are larger than any that an app gives.
+        """
         torch = sys.modules.get("torch")
         seed = torch.initial_seed() if torch else None
         by_app = seed is not None and seed < 2**32 and seed != self._torch_seed
         return _seeded | {_TORCH} if by_app else _seeded
 
 
-def _note_seeds(module: Any, place: int) -> None:
+def _track_seeding(module: Any, place: int) -> None:
+    """Replace `module.seed` with a function that also notes each seeding in `_seeded`."""
+
     @wraps(module.seed)
-    def seed(*given: object, **named: object) -> None:
-        global_generators()[place].seed(*given, **named)
-        if any(value is not None for value in (*given, *named.values())):
+    def seed(*args: object, **kwargs: object) -> None:
+        global_generators()[place].seed(*args, **kwargs)
+        if any(value is not None for value in (*args, *kwargs.values())):
             _seeded.add(place)
 
     vars(seed).clear()  # An app may import it by name, and it must then hold nothing.
@@ -112,5 +135,6 @@ def _note_seeds(module: Any, place: int) -> None:
     module.seed = seed
 
 
-def _mark(generator: object) -> object:
-    return pickled_digest(numbers_of(state_of(generator)))
+def _fingerprint(generator: object) -> object:
+    """Return a checksum of a generator's state, which changes whenever a number is drawn."""
+    return pickled_digest(tensor_as_numpy(generator_state(generator)))

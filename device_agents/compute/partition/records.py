@@ -1,4 +1,4 @@
-"""Flower's records as text and blobs, in a form that does not depend on Flower's version."""
+"""Converts Flower's records to JSON and blobs, in a form that every Flower version can read."""
 
 from __future__ import annotations
 
@@ -29,21 +29,22 @@ from device_agents.protocol import arrays
 from device_agents.protocol.messages import Body
 
 DEFAULT_TTL = 43_200
-"""Flower's, which its older releases do not export."""
+"""Flower's default time to live in seconds, which its older releases do not export."""
 
 SERVER_NODE = 1
 NUMPY = "numpy.ndarray"
 
 
 def node_id(partition: int) -> int:
-    """Return the node that a partition appears as. Flower keeps 0 and 1 for itself."""
+    """Return the Flower node id of a partition. Flower keeps 0 and 1 for itself."""
     return partition + 2
 
 
 def claim_identity(node: int = SERVER_NODE, run_id: int | None = None) -> None:
-    """Let an app build messages outside Flower's runtime, which newer releases ask who they are.
+    """Tell Flower which run and node this process is, so that an app can build messages.
 
-    Without `run_id`, an identity that the process has already is kept.
+    Newer releases of Flower require that, and their own runtime would have set it. Without
+    `run_id`, an identity that the process has already is kept.
     """
     if identity := _task_identity():
         for name, value in (("task_id", 1), ("run_id", run_id or 1), ("node_id", node)):
@@ -53,6 +54,7 @@ def claim_identity(node: int = SERVER_NODE, run_id: int | None = None) -> None:
 
 @lru_cache(maxsize=None)
 def _task_identity() -> Any:
+    """Return Flower's private `TaskIdentity` class, or None in a release that has none."""
     with suppress(ImportError):
         return import_module("flwr.supercore.task_identity").TaskIdentity
     return None
@@ -79,10 +81,11 @@ def new_message(
 
 
 def flatten(content: RecordDict) -> tuple[str, list[bytes]]:
-    """Return `content` as JSON, and the bytes to which that refers by number. None is copied."""
+    """Return `content` as JSON, and the uncopied blobs that the JSON refers to by index."""
     blobs: list[bytes] = []
 
     def refer(data: bytes) -> dict[str, int]:
+        """Add `data` to the blobs, and return the JSON object that stands for it."""
         if not isinstance(data, bytes):
             raise TypeError(f"a record cannot hold a {type(data).__name__}")
         blobs.append(data)
@@ -100,6 +103,7 @@ def flatten(content: RecordDict) -> tuple[str, list[bytes]]:
 
 
 def rebuild(text: str, blobs: Sequence[Body]) -> RecordDict:
+    """Return the `RecordDict` that `flatten` turned into `text` and `blobs`."""
     content = RecordDict()
     for name, kind, items in json.loads(text, object_hook=lambda o: bytes(blobs[o["blob"]])):
         if kind == "arrays":
@@ -112,11 +116,13 @@ def rebuild(text: str, blobs: Sequence[Body]) -> RecordDict:
 
 
 def state_to_bytes(state: RecordDict) -> bytes:
+    """Serialize a partition's `context.state`."""
     text, blobs = flatten(state)
     return join([text.encode(), *blobs])
 
 
 def state_from_bytes(data: Body) -> RecordDict:
+    """Return the `context.state` that `state_to_bytes` serialized, or an empty one for no bytes."""
     if not data:
         return RecordDict()
     text, *blobs = split(data)
@@ -124,13 +130,16 @@ def state_from_bytes(data: Body) -> RecordDict:
 
 
 def view(array: Array) -> arrays.Array | None:
-    """Return an array's numbers, read-only and not copied, or None unless they are plain reals."""
+    """Return a Flower `Array` as a read-only NumPy array, without copying it.
+
+    Return None unless it holds a NumPy array of booleans, integers or floats of up to 64 bits.
+    """
     data = array.data
     if array.stype != NUMPY or not data.startswith(b"\x93NUMPY\x01\x00"):
         return None
     start = 10 + int.from_bytes(data[8:10], "little")
     try:
-        shape, fortran, dtype = _header(data[8:start])
+        shape, fortran, dtype = _parse_npy_header(data[8:start])
         flat = np.frombuffer(data, dtype, math.prod(shape), start)
     except ValueError:
         return None
@@ -139,6 +148,9 @@ def view(array: Array) -> arrays.Array | None:
 
 
 @lru_cache(maxsize=1024)
-def _header(header: bytes) -> Any:
-    """NumPy parses a header as Python source, which takes longer than reading a small array."""
+def _parse_npy_header(header: bytes) -> Any:
+    """Return (shape, Fortran order, dtype) from the header of a `.npy` file.
+
+    It is cached, since NumPy takes longer to parse a header than to read a small array.
+    """
     return np.lib.format.read_array_header_1_0(io.BytesIO(header))

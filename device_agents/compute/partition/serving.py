@@ -1,4 +1,4 @@
-"""A partition's process: imports the app, and answers messages until its pipe is closed."""
+"""The main loop of a partition's process: imports the app, and answers the agent's messages."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from flwr.app import Array, ArrayRecord, Context, Message, RecordDict
 from device_agents.compute.app_messages import (
     APP_RAISED,
     DISCONNECT,
-    NOT_KEPT,
+    NEW_PROCESS_NOTE,
     Answer,
     Parcel,
     Terms,
@@ -30,20 +30,20 @@ from device_agents.compute.app_messages import (
 from device_agents.compute.app_project import AppProject, from_text, to_text
 from device_agents.compute.partition import older_forms, records
 from device_agents.compute.partition.client_script import ClientScript, ScriptEnded
-from device_agents.compute.partition.files import Files, kept_in
+from device_agents.compute.partition.files import FileWatcher, state_files_in
 from device_agents.compute.partition.frozen import FrozenBlobs
 from device_agents.compute.partition.leftovers import Leftover
 from device_agents.compute.partition.loaded_app import LoadedApp
 from device_agents.compute.partition.update import (
     Diverged,
-    Unsuited,
+    NotSummable,
     Update,
     first_not_finite,
     update_of,
     without_summed,
 )
-from device_agents.compute.processes.libraries import Imports
-from device_agents.compute.processes.memory import own_bytes
+from device_agents.compute.processes.libraries import ImportWatcher
+from device_agents.compute.processes.memory import anonymous_bytes
 from device_agents.compute.processes.pipe import Pipe
 from device_agents.compute.processes.pool import IDLE_S
 from device_agents.protocol.messages import Body
@@ -51,26 +51,30 @@ from device_agents.protocol.messages import Body
 _UNHANDLED = re.compile(r"No \w+ function registered|does not implement `evaluate`")
 _OUT_OF_MEMORY = re.compile(r"MemoryError|out of memory|can't allocate memory", re.IGNORECASE)
 _NO_UPDATE = Update(0.0, "", {}, [])
-_PREDICTABLE = (
-    "the app's random generators are seeded, so whoever knows the seed can work out its noise for "
-    'privacy; leave out `seed` and code = "roots"'
+_PREDICTABLE_NOISE = (
+    "the app's random generators are seeded, so whoever knows the seed can work out the noise that "
+    'it adds for privacy; leave out `seed` and code = "roots"'
 )
 _KEYS_IN_STATE = (
     "secure aggregation keeps its private keys in context.state, which travels with its partition; "
     "it does not hide an update from the devices that the state passes, the server included"
 )
-_LOCAL_STATE = (
+_STATE_CANNOT_MOVE = (
     "the ClientApp keeps data in context.state, which cannot follow its partition while a kit of "
     "release 0.1.0 takes part; provision again, and install the new kits"
 )
 
 
 class _NodeConfig(dict):  # type: ignore[type-arg]
+    """A `context.node_config` whose error for a missing key says where to add the key."""
+
     def __missing__(self, key: str) -> NoReturn:
         raise _MissingKey(key)
 
 
 class _MissingKey(KeyError):
+    """The app has read a key that the node config does not have."""
+
     def __str__(self) -> str:
         return (
             f"the node config has no {self.args[0]!r}; add it to the fleet file, under [training], "
@@ -80,23 +84,29 @@ class _MissingKey(KeyError):
 
 @dataclass
 class _Result:
+    """What one message gives the agent: its update for the sum, and its `Answer` as bytes."""
+
     update: Update = _NO_UPDATE
     attachment: Body = b""
     report: dict[str, Any] = field(default_factory=dict)
+    """Keys that override those of the usual report."""
 
 
 class _Partition:
-    def __init__(self, setup: dict[str, Any], imports: Imports) -> None:
-        self._at_fork_bytes = own_bytes()
+    """The app in this process, and all that the process keeps from one message to the next."""
+
+    def __init__(self, setup: dict[str, Any], imports: ImportWatcher) -> None:
+        """Load the app or script that `setup`, which is from `ClientAppComputation`, describes."""
+        self._at_fork_bytes = anonymous_bytes()
         self._project = AppProject.on_worker(Path(setup["folder"]), setup["client_script"])
         self._worker, self._seed = setup["worker"], setup["seed"]
         self._run_config = {**self._project.config, **from_text(setup["run_config"])}
         os.chdir(self._project.folder)
-        self._imports, self._files = imports, Files(setup["began_ns"])
+        self._imports, self._files = imports, FileWatcher(setup["began_ns"])
         self.script = ClientScript(self._project) if self._project.client_script else None
         self._app = self.script or LoadedApp(self._project, imports)
         self._leftover: Leftover | None = None
-        self._since_fill = 0
+        self._messages_since_fill = 0
         """The messages that have been answered with a cache in place."""
         self._local_state = RecordDict()
         self._frozen = FrozenBlobs()
@@ -104,7 +114,12 @@ class _Partition:
         self._disconnected = False
 
     def serve(self, pipe: Pipe) -> None:
-        """Answer one message."""
+        """Read one message from the agent's pipe, run it, and send back a report and the result.
+
+        In the report, "spent" says that this process must not be reused. "spoiled" describes state
+        of an earlier message that this one has seen, and "earlier" says that other replies may have
+        seen it too.
+        """
         call, (options, body, request) = pipe.receive()
         self._partition, self._round, length, node_config, self._data, keep_cache = call
         terms = Terms.from_text(text := str(options, "utf-8"))
@@ -112,11 +127,11 @@ class _Partition:
         records.claim_identity(node, run_id)
         configs = _NodeConfig(node_config), RecordDict(), dict(self._run_config)
         context = Context(run_id, node, *configs)
-        self._since_fill += self._app.has_cache
+        self._messages_since_fill += self._app.has_cache
         if terms:
             result = self._answer(terms, split(body), request, context)
         else:
-            result = self._answer_as_released(text, body, length, context)
+            result = self._answer_first_release(text, body, length, context)
         for stream in (sys.stdout, sys.stderr):
             with suppress(OSError, ValueError):
                 stream.flush()
@@ -127,12 +142,12 @@ class _Partition:
             "starts": list(changes),
             "metrics": "",
             "warning": "",
-            "memory": max(0, own_bytes() - self._at_fork_bytes),
+            "memory": max(0, anonymous_bytes() - self._at_fork_bytes),
             "imported": self._imports.take_new(),
             "failed": bool(self._failure),
             "spent": bool(self._failure or left or unwanted or self._disconnected),
             "spoiled": left.what if left and left.spoiled else "",
-            "earlier": self._since_fill > 1,
+            "earlier": self._messages_since_fill > 1,
             "out_of_memory": bool(_OUT_OF_MEMORY.search(self._failure)),
             **result.report,
         }
@@ -141,6 +156,11 @@ class _Partition:
     def _answer(
         self, terms: Terms, shared: Sequence[Body], data: Body, context: Context
     ) -> _Result:
+        """Build this partition's Flower message, run it, and return the update and the `Answer`.
+
+        `shared` has the blobs of the work's body, and `data` is the partition's `Parcel`, if any.
+        The answer also gets the new `context.state`, the app's log lines and any warnings.
+        """
         request = Parcel.from_bytes(data) if data else Parcel()
         instruction, answer = request.instruction or terms.common, Answer(self._worker)
         update = _NO_UPDATE
@@ -161,29 +181,34 @@ class _Partition:
             if self.script:
                 self.script.data, answer.started = "".join(self._data), not self.script.started
             with self._files.watching() as opened:
-                update = self._reply(message, context, terms, answer)
+                update = self._run_and_fill_answer(message, context, terms, answer)
             if opened:
-                answer.read_file, answer.left_file = kept_in(opened, self._data)
+                answer.read_file, answer.left_file = state_files_in(opened, self._data)
             if self._leftover:
-                answer.notes = [NOT_KEPT.format(self._leftover.what)]
+                answer.notes = [NEW_PROCESS_NOTE.format(self._leftover.what)]
             if context.state or request.state:
                 state = records.state_to_bytes(context.state)
                 answer.state = b"" if state == bytes(request.state) else state
         if not instruction or (not data and self._partition in terms.attached):
-            answer = Answer(self._worker, "no request")  # A trial, which is only timed.
+            answer = Answer(self._worker, "no request")  # A probe, which is only timed.
         answer.lines = self._app.take_lines() or ()
         if terms.seeded and self._app.adds_noise:
-            answer.warnings = [_PREDICTABLE]
+            answer.warnings = [_PREDICTABLE_NOISE]
         if any("secagg" in name for name in context.state):
             answer.warnings = [*answer.warnings, _KEYS_IN_STATE]
         return _Result(update, answer.to_bytes())
 
-    def _reply(self, message: Message, context: Context, terms: Terms, answer: Answer) -> Update:
-        """Run the app, and fill in `answer`."""
+    def _run_and_fill_answer(
+        self, message: Message, context: Context, terms: Terms, answer: Answer
+    ) -> Update:
+        """Run the app, put its reply or its error into `answer`, and return its update for the sum.
+
+        Arrays that go into the sum are left out of the answer. The update is empty if none do.
+        """
         summing, update = terms.summing, _NO_UPDATE
-        sent = self._sent = _arrays_of(message)
+        sent = self._sent = _copy_arrays(message)
         try:
-            reply = self._call(message, context, terms.seeded, terms.weight_key)
+            reply = self._call_app(message, context, terms.seeded, terms.weight_key)
             if reply.has_error():
                 answer.outcome, answer.code = "error", reply.error.code
                 answer.reason = reply.error.reason or ""
@@ -196,7 +221,7 @@ class _Partition:
                     )
                     answer.summed, answer.dtypes = update.record, update.dtypes or ()
                     content = without_summed(content, update.record, summing.floats_only)
-                except Unsuited as reason:
+                except NotSummable as reason:
                     answer.unsuited, answer.finite = str(reason), not isinstance(reason, Diverged)
             found = first_not_finite(content)
             if found and not any(first_not_finite({"": ArrayRecord(a)}) for a in sent.values()):
@@ -211,20 +236,26 @@ class _Partition:
             answer.outcome, answer.code, answer.summed = "unhandled", APP_RAISED, None
             answer.reason = f"{kind}:<'{error}'>"  # As a SuperNode words it.
             if not _UNHANDLED.search(answer.reason):
-                answer.outcome, answer.trace = "failure", self._fail(error)
+                answer.outcome, answer.trace = "failure", self._record_failure(error)
                 if self.script:  # Its client is still there, with all that it holds.
                     self._failure = ""
             return _NO_UPDATE
         return update
 
-    def _answer_as_released(self, text: str, body: Body, length: int, context: Context) -> _Result:
-        """Work in format 1 has no attachments: state stays here, and only metrics go back."""
-        message, options = older_forms.released_message(text, body, self._partition)
-        self._sent = _arrays_of(message)
+    def _answer_first_release(
+        self, text: str, body: Body, length: int, context: Context
+    ) -> _Result:
+        """Run a message from work in release 0.1.0's format, and return the update and the metrics.
+
+        That format has no attachments, so `context.state` stays in this process. `text` is the
+        work's options, and `length` the number of elements to sum, which is 0 for an evaluation.
+        """
+        message, options = older_forms.first_release_message(text, body, self._partition)
+        self._sent = _copy_arrays(message)
         sent, weight_key = self._sent[options["arrays"]], options["weight"]
         context.state = self._local_state
         try:
-            reply = self._call(message, context, options.get("seeded", True), weight_key)
+            reply = self._call_app(message, context, options.get("seeded", True), weight_key)
             if reply.has_error():
                 raise RuntimeError(f"the ClientApp replied with an error: {reply.error.reason}")
             if len(reply.content.metric_records) != 1:
@@ -236,37 +267,51 @@ class _Partition:
         except BaseException as error:
             if not length and _UNHANDLED.search(str(error)):
                 return _Result()
-            trace = self._fail(error)
+            trace = self._record_failure(error)
             return _Result(report={"error": f"{self._failure}\n{trace}"})
         self._local_state = context.state
-        warning = _LOCAL_STATE if context.state else ""
+        warning = _STATE_CANNOT_MOVE if context.state else ""
         return _Result(update, b"", {"metrics": to_text([key, dict(metrics)]), "warning": warning})
 
-    def _call(self, message: Message, context: Context, seeded: bool, weight_key: str) -> Message:
+    def _call_app(
+        self, message: Message, context: Context, seeded: bool, weight_key: str
+    ) -> Message:
+        """Call the app and return its reply. Then check what the call has left in this process.
+
+        With `seeded`, the random generators are first seeded from the seed, round and partition.
+        """
         kind = message.metadata.message_type
         self._disconnected = bool(self.script) and kind == DISCONNECT
         key = (self._seed, self._round, self._partition) if seeded else None
         reply = None
         try:
             with self._app.message(kind, key):
-                reply = older_forms.call(self._app.app, message, context, weight_key)
+                reply = older_forms.call_app(self._app.app, message, context, weight_key)
         finally:  # An app that has no function for a message may have run some code all the same.
             if not self._project.process_per_message:
-                self._leftover = self._app.leftover(kind, _exchanged(self._sent, reply), seeded)
+                self._leftover = self._app.leftover(
+                    kind, _arrays_sent_and_replied(self._sent, reply), seeded
+                )
         if not isinstance(reply, Message):
             raise TypeError(f"the ClientApp returned {type(reply).__name__}, and not a Message")
         return reply
 
-    def _fail(self, error: BaseException) -> str:
-        """Log the traceback and return it. Globals may be half set, so the process ends."""
+    def _record_failure(self, error: BaseException) -> str:
+        """Log and return the current traceback, and mark this process as not to be reused.
+
+        The app's globals may be half set.
+        """
         self._failure = f"{type(error).__name__}: {error}"
         trace = traceback.format_exc()
         print(f"partition {self._partition}: {trace}", end="", file=sys.stderr)
         return trace
 
 
-def _arrays_of(message: Message) -> dict[str, dict[str, Array]]:
-    """The app may change the message's arrays. Their bytes cannot change, and are shared."""
+def _copy_arrays(message: Message) -> dict[str, dict[str, Array]]:
+    """Return shallow copies of a message's arrays, by record and name.
+
+    The app may change the message's own. Their bytes cannot change, and are shared.
+    """
     found = message.content.items() if message.has_content() else ()
     return {
         key: {name: copy(array) for name, array in record.items()}
@@ -275,28 +320,33 @@ def _arrays_of(message: Message) -> dict[str, dict[str, Array]]:
     }
 
 
-def _exchanged(sent: dict[str, dict[str, Array]], reply: object) -> Iterator[Array]:
-    replied = _arrays_of(reply) if isinstance(reply, Message) else {}
+def _arrays_sent_and_replied(sent: dict[str, dict[str, Array]], reply: object) -> Iterator[Array]:
+    """Yield every array that was `sent`, and every array of `reply` if that is a message."""
+    replied = _copy_arrays(reply) if isinstance(reply, Message) else {}
     for record in (*sent.values(), *replied.values()):
         yield from record.values()
 
 
 def main(pipe: Pipe) -> None:
+    """Run a partition's process: load the app, report how that went, and answer messages.
+
+    It ends when the pipe is closed, or, unless it runs a script, after `IDLE_S` without a message.
+    """
     started = time.monotonic()
     os.register_at_fork(after_in_child=pipe.socket.close)  # Else a pool would hide a crash.
     with suppress(OSError):  # If memory runs out, the kernel is to kill this and not the agent.
         Path("/proc/self/oom_score_adj").write_bytes(b"1000")
     faulthandler.enable()
     with suppress(EOFError, ConnectionError):
-        setup, imports = pipe.receive()[0], Imports()
+        setup, imports = pipe.receive()[0], ImportWatcher()
         try:
             partition = _Partition(setup, imports)
         except BaseException as error:
             text = f"{type(error).__name__}: {error}\n{traceback.format_exc()}"
-            pipe.send({"instead": imports.instead(), "error": text})
+            pipe.send({"instead": imports.correction(), "error": text})
             return
         seconds = time.monotonic() - started
-        pipe.send({"instead": imports.instead(), "pid": os.getpid(), "seconds": seconds})
+        pipe.send({"instead": imports.correction(), "pid": os.getpid(), "seconds": seconds})
         if partition.script:
             thread = threading.Thread(target=_serve_script, args=(partition, pipe), daemon=True)
             thread.start()
@@ -307,7 +357,10 @@ def main(pipe: Pipe) -> None:
 
 
 def _serve_script(partition: _Partition, pipe: Pipe) -> NoReturn:
-    """A client's process waits without end, since it cannot be made again."""
+    """Answer messages for a client's script until the pipe is closed, and then end the process.
+
+    There is no idle limit, since the client's memory could not be made again.
+    """
     try:
         while True:
             partition.serve(pipe)

@@ -1,4 +1,4 @@
-"""A reply's part in a sum: its weight, and how it has changed the arrays that were sent."""
+"""Computes a reply's part in a sum: its weight, and its change to the arrays that were sent."""
 
 from __future__ import annotations
 
@@ -13,32 +13,38 @@ from device_agents.compute.partition.records import view
 from device_agents.protocol import arrays
 from device_agents.sums.form import Vector
 
-_LARGEST = 1e30
+_MAX_MAGNITUDE = 1e30
 
 
-class Unsuited(ValueError):
-    """A sum would not give what Flower computes from this reply. The message says why."""
+class NotSummable(ValueError):
+    """A sum would not give what Flower computes from the replies. The message says why."""
 
 
-class Diverged(Unsuited):
-    """Finite arrays were sent, and others came back."""
+class Diverged(NotSummable):
+    """Finite arrays were sent, and the reply's hold NaN or an infinity."""
 
 
 class Update(NamedTuple):
+    """One reply's part in a sum: its weight, and its changes to the model."""
+
     weight: float
     record: str
+    """The key of the reply's `ArrayRecord`."""
     changes: dict[int, Vector]
-    """By their start in the vector. An array that is as it was sent has none."""
+    """Each array's change, by its offset in the sum's vector. An unchanged array has none."""
     dtypes: list[str]
-    """Empty if they are those that were sent."""
+    """The types of the reply's arrays, or empty if they are those that were sent."""
 
 
 def summable(record: Mapping[str, Array], floats_only: bool) -> dict[str, arrays.Array]:
-    """Return the arrays that make up a sum's vector, in its order."""
+    """Return a record's arrays that go into a sum, in their order, as NumPy arrays.
+
+    With `floats_only`, others are skipped. Raise `NotSummable` if any holds no real numbers.
+    """
     found = {}
     for name, array in record.items():
         if (numbers := view(array)) is None:
-            raise Unsuited(f"array {name!r} is not a NumPy array of real numbers")
+            raise NotSummable(f"array {name!r} is not a NumPy array of real numbers")
         if numbers.dtype.kind == "f" or not floats_only:
             found[name] = numbers
     return found
@@ -51,22 +57,26 @@ def update_of(
     floats_only: bool = False,
     strict: bool = True,
 ) -> Update:
-    """Without `strict`, for when there is no other way, order and lost precision do not count."""
+    """Return the weight of the reply `content`, and how it changes the arrays that were `sent`.
+
+    Raise `NotSummable` if the reply cannot be summed. Without `strict`, which is for fleets that
+    have no single replies, the arrays may come in another order, or be too small for float32.
+    """
     records = [(name, r) for name, r in content.items() if isinstance(r, ArrayRecord)]
     if len(records) != 1 or len(content.metric_records) != 1:
-        raise Unsuited("a reply does not have exactly one ArrayRecord and one MetricRecord")
+        raise NotSummable("a reply does not have exactly one ArrayRecord and one MetricRecord")
     ((key, record),), (metrics,) = records, content.metric_records.values()
     weight = metrics.get(weight_key)
     if not isinstance(weight, (int, float)) or not 0 <= weight < math.inf:
-        raise Unsuited(f"a reply has no count under {weight_key!r}")
+        raise NotSummable(f"a reply has no count under {weight_key!r}")
     before, after = summable(sent, floats_only), summable(record, floats_only)
-    alike = list(record) == list(sent) if strict else set(record) == set(sent)
-    if not alike or after.keys() != before.keys():
-        raise Unsuited("a reply has other arrays than those that were sent")
+    same_names = list(record) == list(sent) if strict else set(record) == set(sent)
+    if not same_names or after.keys() != before.keys():
+        raise NotSummable("a reply has other arrays than those that were sent")
     changes, start = {}, 0
     for name, old in before.items():
         if after[name].shape != old.shape:
-            raise Unsuited(f"array {name!r} comes back with another shape")
+            raise NotSummable(f"array {name!r} comes back with another shape")
         if record[name].data != sent[name].data:
             changes[start] = _change(name, old, after[name], weight, strict)
         start += old.size
@@ -76,7 +86,7 @@ def update_of(
 
 
 def without_summed(content: RecordDict, record: str, floats_only: bool) -> RecordDict:
-    """Return the part of a reply that is not in the sum."""
+    """Return a reply's content without the arrays of `record` that have gone into the sum."""
     whole = content.array_records[record]
     summed = summable(whole, floats_only)
     rest = ArrayRecord({name: array for name, array in whole.items() if name not in summed})
@@ -84,22 +94,27 @@ def without_summed(content: RecordDict, record: str, floats_only: bool) -> Recor
 
 
 def _change(name: str, old: arrays.Array, new: arrays.Array, weight: float, strict: bool) -> Vector:
+    """Return `new - old` as a flat float32 vector. `name` is the array's, for errors.
+
+    Raise `NotSummable` if the values are not finite, would overflow a sum at this `weight`, or,
+    with `strict`, are too small for float32.
+    """
     exact: Any = np.float32 if new.dtype == old.dtype == np.float32 else np.float64
     before, after = (array.astype(exact, copy=False).reshape(-1) for array in (old, new))
     with np.errstate(all="ignore"):
         old_norm, new_norm = math.sqrt(before @ before), math.sqrt(after @ after)
-        if not (old_norm + new_norm) * max(weight, 1) < _LARGEST:
+        if not (old_norm + new_norm) * max(weight, 1) < _MAX_MAGNITUDE:
             if np.isfinite(before).all() and not np.isfinite(after).all():
                 raise Diverged(f"array {name!r} comes back with values that are not finite")
-            raise Unsuited(f"array {name!r} has values that are too large for a sum")
-        if strict and new_norm < 1 / _LARGEST and after.any():
-            raise Unsuited(f"array {name!r} has values that are too small for a sum")
+            raise NotSummable(f"array {name!r} has values that are too large for a sum")
+        if strict and new_norm < 1 / _MAX_MAGNITUDE and after.any():
+            raise NotSummable(f"array {name!r} has values that are too small for a sum")
         change: Vector = (after - before).astype(np.float32, copy=False)
     return change
 
 
 def first_not_finite(content: Mapping[str, Any]) -> str:
-    """Name an array or metric that holds NaN or an infinity, if there is one."""
+    """Return the name of the first array or metric that is not finite, or an empty string."""
     for record in content.values():
         if isinstance(record, ArrayRecord):
             for name, array in record.items():
@@ -113,6 +128,7 @@ def first_not_finite(content: Mapping[str, Any]) -> str:
 
 
 def is_finite(array: arrays.Array) -> bool:
+    """Return whether an array holds neither NaN nor an infinity."""
     if array.dtype.kind != "f" or not array.size:
         return True
     return math.isfinite(array.min()) and math.isfinite(array.max())

@@ -26,7 +26,7 @@ _GPU_FILES = ("/dev/nvidia", "/dev/nvhost", "/dev/nvgpu", "/dev/nvmap", "/dev/kf
 
 
 def command_for(module: str, descriptor: int) -> list[str]:
-    """Return the command with which a new Python, on this one's path, calls `run`."""
+    """Return the command for a new Python, with this one's import path, that calls `run`."""
     path = [
         str(Path(__file__).absolute().parents[3]),
         *(str(Path(p).absolute()) for p in sys.path if p),
@@ -36,7 +36,7 @@ def command_for(module: str, descriptor: int) -> list[str]:
 
 
 def run(module: str, descriptor: int) -> None:
-    """Call a module's `main` with the pipe to this process's owner."""
+    """Import `module`, and call its `main` with a pipe on the socket with this file descriptor."""
     os.set_inheritable(descriptor, False)
     import_module(module).main(Pipe(socket.socket(fileno=descriptor)))
 
@@ -58,20 +58,25 @@ def in_fork(function: Callable[[], object]) -> int:
 
 
 def kill_group(pid: int) -> None:
+    """Kill a process and all in its process group, if they still exist."""
     for kill in (os.kill, os.killpg):  # A new process has no group of its own yet.
         with suppress(ProcessLookupError, PermissionError):
             kill(pid, signal.SIGKILL)
 
 
 def main(pipe: Pipe) -> None:
-    """Obey `process.ForkServer`, whose methods say what each action does."""
+    """Carry out the requests of a `process.ForkServer` until its pipe is closed.
+
+    That class's methods say what each action does. At the end all forks are killed, and then this
+    process's own group.
+    """
     forks: dict[int, int] = {}
     scratch = None
     try:
         while True:
             (action, subject, detail), _ = pipe.receive()
             if action == "fork":
-                forks[subject] = _fork(pipe, detail)
+                forks[subject] = _start_child(pipe, detail)
             elif action == "import":
                 share(subject)
             elif action == "scratch":
@@ -99,11 +104,15 @@ def main(pipe: Pipe) -> None:
         os.killpg(os.getpid(), signal.SIGKILL)
 
 
-def _fork(pipe: Pipe, module: str) -> int:
+def _start_child(pipe: Pipe, module: str) -> int:
+    """Receive a socket over `pipe`, start a process that runs `module` on it, and return its id.
+
+    The process is a fork, which becomes a new Python if forking is not safe.
+    """
     descriptors = socket.recv_fds(pipe.socket, 1, 1)[1]
     if not descriptors:
         raise EOFError
-    (descriptor,), forkable = descriptors, _forkable()
+    (descriptor,), forkable = descriptors, _can_fork_safely()
 
     def start() -> None:
         pipe.socket.close()
@@ -119,7 +128,10 @@ def _fork(pipe: Pipe, module: str) -> int:
         os.close(descriptor)
 
 
-def _forkable() -> bool:
-    """Neither a thread nor an open GPU survives a fork, and a library's import may make either."""
+def _can_fork_safely() -> bool:
+    """Return whether this process has no second thread and no open GPU.
+
+    Neither survives a fork, and importing a library may make either.
+    """
     files = (os.path.realpath(path) for path in Path("/proc/self/fd").glob("*"))
     return threading.active_count() == 1 and not any(f.startswith(_GPU_FILES) for f in files)

@@ -1,9 +1,10 @@
-"""The libraries that a fork server imports for an app, and the proof that it could.
+"""Chooses the libraries that a fork server imports for an app, and checks that this was safe.
 
 Forks share whatever an import has made. That is wrong for a random generator, for a thread, and for
 a library that reads an environment variable which the app sets first. So only the libraries in
-`SHAREABLE` are imported ahead, and each partition's process imports the others itself. It also sees
-in which environment the app asks for a shared one, and is not used if that differs.
+`SHAREABLE` are imported ahead, and each partition's process imports the others itself. That process
+also notes the environment in which the app imports each shared library, and is thrown away if the
+fork server's was different.
 """
 
 from __future__ import annotations
@@ -37,7 +38,10 @@ _shared: Libraries = {}
 
 
 def share(libraries: Libraries) -> None:
-    """Import each in its environment. One that fails is reported by the app's own import."""
+    """Import each library with its environment variables set, so that later forks share it.
+
+    A failure is ignored here, since the app's own import will report it.
+    """
     for name, variables in libraries.items():
         before = {key: os.environ.get(key) for key in variables}
         set_variables(variables)
@@ -50,10 +54,12 @@ def share(libraries: Libraries) -> None:
 
 
 def is_shareable(name: str) -> bool:
+    """Return whether a module may be imported before a fork."""
     return name.partition(".")[0] in SHAREABLE and "tensorboard" not in name
 
 
 def set_variables(variables: Variables) -> None:
+    """Set environment variables, and delete those whose value is None."""
     for key, value in variables.items():
         if value is None:
             os.environ.pop(key, None)
@@ -62,23 +68,27 @@ def set_variables(variables: Variables) -> None:
 
 
 def changed_variables(old: Mapping[str, str], new: Mapping[str, str]) -> Variables:
+    """Return the changes that turn the environment `old` into `new`, for `set_variables`."""
     return {key: new.get(key) for key in {*old, *new} if old.get(key) != new.get(key)}
 
 
-class Imports:
-    """Sees the import statements that a partition's process runs while it is `watching`."""
+class ImportWatcher:
+    """Records the import statements that a partition's process runs while it is `watching`."""
 
     def __init__(self) -> None:
-        self.by: dict[str, set[str]] = {}
+        self.imported_by: dict[str, set[str]] = {}
         """The packages that each package has imported."""
         self._asked: Libraries = {}
+        """The shareable modules that the app has imported, each with the environment at that time.
+        """
         self._reported = 0
         self._environment = dict(os.environ)
-        """As it would be if only the shareable libraries had changed it."""
+        """The environment as it would be if only the shareable libraries had changed it."""
         self._import, self._inside = builtins.__import__, False
 
     @contextmanager
     def watching(self) -> Iterator[None]:
+        """Record the import statements that run inside this block."""
         own = builtins.__import__ = self._on_import
         try:
             yield
@@ -87,12 +97,16 @@ class Imports:
                 builtins.__import__ = self._import
 
     def take_new(self) -> Libraries:
-        """Return what the fork server could have imported, and has not been told of."""
+        """Return the shareable modules, not shared as yet, imported since the last call."""
         new, self._reported = list(self._asked.items())[self._reported :], len(self._asked)
         return {name: variables for name, variables in new if name not in _shared}
 
-    def instead(self) -> Libraries | None:
-        """Return what should have been shared, unless what has been is as the app would have it."""
+    def correction(self) -> Libraries | None:
+        """Return the libraries that the fork server should have imported, or None if it was right.
+
+        It was wrong if the app imports a shared library under other environment variables, or has
+        its own copy of one. In the second case nothing should be shared.
+        """
         for name in {name.partition(".")[0] for name in _shared}:
             spec = PathFinder.find_spec(name)
             if spec and spec.origin != sys.modules[name].__file__:  # The app has its own copy.
@@ -112,10 +126,11 @@ class Imports:
         fromlist: Any = (),
         level: int = 0,
     ) -> Any:
+        """Import as `__import__` does, and record who imports what, in which environment."""
         if self._inside or level:
             return self._import(name, globals, locals, fromlist, level)
         importer = str((globals or {}).get("__name__")).partition(".")[0]
-        self.by.setdefault(importer, set()).add(name.partition(".")[0])
+        self.imported_by.setdefault(importer, set()).add(name.partition(".")[0])
         if not is_shareable(name) or (importer in SHAREABLE and name in sys.modules):
             return self._import(name, globals, locals, fromlist, level)
         names = [f"{name}.{inner}" for inner in fromlist or () if inner != "*"] or [name]
@@ -131,11 +146,16 @@ class Imports:
 
 
 def guess(project: AppProject) -> Libraries:
-    """Return the shareable libraries that the ClientApp's modules import at their top."""
+    """Return the shareable libraries that the ClientApp's modules import at their top level.
+
+    They are found by reading the source, without running it.
+    """
     if project.client_script:  # It is run only once, and may do anything before its imports.
         return {}
     seen: set[Path] = set()
-    names = list(filter(is_shareable, _libraries(project.client_module, project.folder, seen)))
+    names = list(
+        filter(is_shareable, _external_imports(project.client_module, project.folder, seen))
+    )
     uses_torch = any(name.startswith("torch") for name in names)
     if uses_torch and any(b"optim" in path.read_bytes() for path in seen):
         names.append("torch._dynamo")  # torch's optimisers take seconds to load it on first use.
@@ -143,11 +163,15 @@ def guess(project: AppProject) -> Libraries:
 
 
 def as_they_are(modules: Iterable[str]) -> Libraries:
+    """Return `modules` as libraries to be imported without any change to the environment."""
     return {name: {} for name in modules}
 
 
-def _libraries(module: str, folder: Path, seen: set[Path]) -> Iterator[str]:
-    """Yield the modules from outside `folder` that importing `module` imports, in their order."""
+def _external_imports(module: str, folder: Path, seen: set[Path]) -> Iterator[str]:
+    """Yield the modules from outside `folder` that importing `module` imports, in their order.
+
+    Each source file that is read is added to `seen`, and is not read again.
+    """
     names = module.split(".")
     if not ((folder / names[0]).is_dir() or (folder / f"{names[0]}.py").is_file()):
         yield module
@@ -157,11 +181,15 @@ def _libraries(module: str, folder: Path, seen: set[Path]) -> Iterator[str]:
         for path in (stem / "__init__.py", stem.with_name(f"{stem.name}.py")):
             if path.is_file() and path not in seen:
                 seen.add(path)
-                for imported in _imports(path, path.parent.relative_to(folder).parts):
-                    yield from _libraries(imported, folder, seen)
+                for imported in _top_level_imports(path, path.parent.relative_to(folder).parts):
+                    yield from _external_imports(imported, folder, seen)
 
 
-def _imports(path: Path, package: tuple[str, ...]) -> Iterator[str]:
+def _top_level_imports(path: Path, package: tuple[str, ...]) -> Iterator[str]:
+    """Yield the full names that a source file imports at its top level.
+
+    `package` is the file's own, for relative imports. A file that cannot be parsed yields none.
+    """
     try:
         statements = ast.parse(path.read_bytes()).body
     except (SyntaxError, ValueError, OSError):

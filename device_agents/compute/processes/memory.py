@@ -1,4 +1,4 @@
-"""What /proc tells of memory and connections. Without it, these are guesses."""
+"""Reads memory use and open connections from /proc. Without /proc, the results are guesses."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from pathlib import Path
 _PAGE = resource.getpagesize()
 
 
-def own_bytes() -> int:
-    """Return the resident memory that no file backs."""
+def anonymous_bytes() -> int:
+    """Return this process's resident memory that no file backs."""
     try:
         with open("/proc/self/statm", "rb", buffering=0) as file:  # noqa: PTH123
             _, resident, of_files, *_ = file.read(200).split()
@@ -21,7 +21,7 @@ def own_bytes() -> int:
 
 
 def total_and_free_bytes() -> tuple[int, int]:
-    """Return those of the board, or of this process's control groups if they allow less."""
+    """Return the board's total and free memory, or less if this process's cgroups limit it."""
     total = free = os.sysconf("SC_PHYS_PAGES") * _PAGE
     with suppress(OSError, IndexError):
         free = 1024 * int(Path("/proc/meminfo").read_bytes().split(b"MemAvailable:")[1].split()[0])
@@ -35,7 +35,7 @@ def total_and_free_bytes() -> tuple[int, int]:
 
 
 def has_connection(pid: int) -> bool:
-    """Say whether a process has a TCP socket open."""
+    """Return whether a process has a TCP socket open, as it has during a download."""
     with suppress(OSError):
         files = {path.resolve().name for path in Path(f"/proc/{pid}/fd").iterdir()}
         for table in ("tcp", "tcp6"):

@@ -1,4 +1,4 @@
-"""Lists of buffers between two processes of one device."""
+"""Sends messages between two processes of one device, over a socket pair."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _JOINED_BYTES = 1 << 17
 
 
 class Pipe:
-    """Each message is a JSON document and any number of buffers."""
+    """One end of a connection on which each message is a JSON document and some buffers."""
 
     def __init__(self, end: socket.socket) -> None:
         self.socket = end
@@ -33,15 +33,16 @@ class Pipe:
             self.socket.sendall(part)
 
     def wait(self, seconds: float) -> bool:
-        """Say whether a message, or the end of the pipe, came within `seconds`."""
+        """Return whether a message, or the end of the pipe, came within `seconds`."""
         return bool(self._poll.poll(min(1e3 * max(seconds, 0.0), 2**31 - 1)))
 
     def receive(self) -> tuple[Any, list[memoryview]]:
-        """Raise `EOFError` if the other process has ended."""
+        """Wait for a message, and return its document and buffers. Raise `EOFError` at the end."""
         head, *buffers = split(self._read(int.from_bytes(self._read(8), "little")))
         return json.loads(bytes(head)), buffers
 
     def _read(self, size: int) -> memoryview:
+        """Read exactly `size` bytes. Raise `EOFError` if the other process has ended."""
         buffer, done = np.empty(size, np.uint8).data, 0
         while done < size:
             if not (count := self.socket.recv_into(buffer[done:])):

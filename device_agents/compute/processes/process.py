@@ -27,31 +27,40 @@ _STALLED_S = 120.0
 """A process that takes this long over bytes that it has begun to read or write counts as dead."""
 
 SETTLED_S = 0.15
-"""By then a call is under way, and so are those of all other workers in an emulation."""
+"""After this long a call is under way, and so are those of all other workers in an emulation."""
 
-_LOAD_S = 1800.0
-_LEAST_GRACE_S, _MOST_GRACE_S = 0.02, 1.0
+_IMPORT_TIMEOUT_S = 1800.0
+_MIN_GRACE_S, _MAX_GRACE_S = 0.02, 1.0
 
 _started_early: list[socket.socket] = []
 
 
-class Ended(Exception):
-    """A process has ended, or could not load the app. The message says how."""
+class ProcessEnded(Exception):
+    """A process has ended, or could not load the app. The message says how.
+
+    `killed` says that it got SIGKILL, as when memory runs out.
+    """
 
     def __init__(self, text: str, killed: bool = False) -> None:
         super().__init__(text)
         self.killed = killed
 
 
-class Unshared(Exception):
-    """The app would not have imported its libraries as the fork server has."""
+class SharingMismatch(Exception):
+    """The app would not have imported its libraries as the fork server has.
+
+    `libraries` are those that a new fork server should import.
+    """
 
     def __init__(self, libraries: Libraries) -> None:
         self.libraries = libraries
 
 
 def start_fork_server_early() -> None:
-    """Let the first run's fork server share this process's imports. Call it before any thread."""
+    """Fork the first `ForkServer` from this process now, so that it shares this one's imports.
+
+    Call this before any thread is started.
+    """
     ours, theirs = socket.socketpair()
 
     def serve() -> None:
@@ -64,10 +73,13 @@ def start_fork_server_early() -> None:
 
 
 class ForkServer:
-    """Only `explain` and `catch_up` wait for it, so it works while its owner goes on."""
+    """The owner's handle on a fork server (`fork_server.py`).
+
+    Only `explain` and `catch_up` wait for an answer, so the server works while its owner goes on.
+    """
 
     def __init__(self, **options: Any) -> None:
-        """`options` are those of `subprocess.Popen`."""
+        """Start a fork server with these `subprocess.Popen` options, or take one started early."""
         self._process = None
         if _started_early:
             ours = _started_early.pop()
@@ -87,12 +99,15 @@ class ForkServer:
 
     @property
     def alive(self) -> bool:
+        """Whether the fork server is running, and has not been closed."""
         return self._pipe.socket.fileno() >= 0 and not self._pipe.wait(0)
 
     def preload(self, libraries: Libraries) -> None:
+        """Have the fork server import libraries, which all later forks then share."""
         self._send("import", libraries)
 
     def delete_at_end(self, folder: Path) -> None:
+        """Have the fork server delete `folder` when it ends."""
         self._send("scratch", str(folder))
 
     def fork(self, module: str, document: object, *buffers: Body) -> tuple[int, Pipe]:
@@ -111,34 +126,43 @@ class ForkServer:
         return serial, pipe
 
     def send_signal(self, serial: int, number: int) -> None:
+        """Send the signal `number` to the fork with this serial number."""
         self._send("signal", serial, number)
 
     def end(self, serial: int) -> None:
+        """Kill the fork with this serial number, and whatever it has started."""
         self._send("end", serial)
 
     def catch_up(self) -> None:
-        """Wait until all that has been asked is done, or raise `OSError` or `EOFError`."""
+        """Wait until all requests are done. Raise `OSError` or `EOFError` if it has ended."""
         self._send("answer")
         self._pipe.receive()
 
-    def explain(self, serial: int) -> Ended:
-        """End a process whose pipe has broken, and return what became of it."""
+    def explain(self, serial: int) -> ProcessEnded:
+        """End a fork whose pipe has broken, and return an exception that says how it ended."""
         try:
             self._send("end", serial, True)
             status, _ = self._pipe.receive()
         except (OSError, EOFError):
             self.close()
-            return Ended("the process that imports the app's libraries ended; see the worker's log")
+            return ProcessEnded(
+                "the process that imports the app's libraries ended; see the worker's log"
+            )
         if status >= 0:
-            return Ended(f"the app's process exited with status {status}")
+            return ProcessEnded(f"the app's process exited with status {status}")
         if status == -signal.SIGKILL:
-            return Ended("the app's process was killed (SIGKILL), as when memory runs out", True)
+            return ProcessEnded(
+                "the app's process was killed (SIGKILL), as when memory runs out", True
+            )
         names = {number.value: number.name for number in signal.Signals}
         name = names.get(-status, f"signal {-status}")
-        return Ended(f"the app's process died of {name} ({signal.strsignal(-status)})")
+        return ProcessEnded(f"the app's process died of {name} ({signal.strsignal(-status)})")
 
     def close(self, wait_s: float = 0.0) -> None:
-        """It then ends by itself. With `wait_s`, wait that long for it, and make sure."""
+        """Close the pipe, at which the fork server ends its forks and itself.
+
+        With `wait_s`, wait that long for it, and then kill it.
+        """
         self._pipe.socket.close()
         if wait_s and self._process:
             with suppress(subprocess.TimeoutExpired):
@@ -147,69 +171,86 @@ class ForkServer:
                 os.killpg(self._process.pid, signal.SIGKILL)
 
     def _send(self, action: str, subject: object = None, detail: object = None) -> None:
+        """Send the fork server a request, without waiting for it to be done."""
         with suppress(OSError):  # `alive` tells.
             self._pipe.send([action, subject, detail])
 
 
 class Process:
-    """A process that has imported the app, or is doing so."""
+    """The agent's handle on a partition's process, which has imported the app or is doing so."""
 
     def __init__(self, parent: ForkServer, setup: dict[str, Any]) -> None:
+        """Fork a process that loads the app which `setup` describes. This does not wait for it."""
         self._parent = parent
         self._serial, self._pipe = parent.fork(PARTITION, setup)
         self.used_at = time.monotonic()
         self.memory_bytes = 0
         self.downloading = False
-        """Its first message is stale, and goes on, since a download that is cut never ends."""
+        """Whether its first message was cancelled, but goes on so that a download can finish."""
         self._pid = 0
         self._load_s = 0.0
         self._first_s = self.latest_s = 0.0
 
     @property
     def open(self) -> bool:
+        """Whether the agent has not yet closed the process's pipe."""
         return self._pipe.socket.fileno() >= 0
 
     @property
     def has_answered(self) -> bool:
+        """Whether the process has answered at least one message."""
         return bool(self._first_s)
 
     @property
     def usable(self) -> bool:
-        """An idle process says nothing, so if its pipe can be read, it has ended."""
+        """Whether the process can take a message: it is open, alive, and not busy with a download.
+
+        An idle process sends nothing, so if its pipe can be read, it has ended.
+        """
         return self.open and not self.downloading and not (self._pid and self._pipe.wait(0))
 
     @property
     def still_downloading(self) -> bool:
-        in_time = time.monotonic() - self.used_at < _LOAD_S
+        """Whether a cancelled first message is still running, and has time left."""
+        in_time = time.monotonic() - self.used_at < _IMPORT_TIMEOUT_S
         return self.open and self.downloading and in_time and not self._pipe.wait(0)
 
     def await_app(self, for_work: bool = True) -> None:
-        """Wait until the app is imported. If that is `Interrupted`, the process stays."""
+        """Wait until the process has imported the app.
+
+        Raise `ProcessEnded` if that fails, or `SharingMismatch`. With `for_work` the wait may raise
+        `Interrupted`, and the process then goes on importing.
+        """
         if self._pid:
             return
-        if not (self._wait if for_work else self._pipe.wait)(_LOAD_S):
+        if not (self._wait_interruptibly if for_work else self._pipe.wait)(_IMPORT_TIMEOUT_S):
             self.close()
-            raise Ended(f"importing the app took more than {_LOAD_S:.0f} s")
+            raise ProcessEnded(f"importing the app took more than {_IMPORT_TIMEOUT_S:.0f} s")
         hello, _ = self._receive()
         if hello["instead"] is not None:
             self.close()
-            raise Unshared(hello["instead"])
+            raise SharingMismatch(hello["instead"])
         if "error" in hello:
             self.close()
-            raise Ended(hello["error"])
+            raise ProcessEnded(hello["error"])
         self._pid, self._load_s = hello["pid"], hello["seconds"]
 
     def call(
         self, document: object, buffers: list[Body], limit_s: float, meanwhile: Callable[[], None]
     ) -> tuple[Any, list[memoryview]]:
-        """Return the process's answer. End it at `TimeoutError`, and if need be `Interrupted`."""
+        """Send the process a message, and return its report and buffers.
+
+        `meanwhile` is called once if no answer comes within `SETTLED_S`. After `limit_s` the
+        process is ended, and `TimeoutError` is raised. At `Interrupted`, `_abandon` decides whether
+        it is ended.
+        """
         self.used_at = started = time.monotonic()
         with suppress(OSError):  # `_receive` finds the cause.
             self._pipe.send(document, *buffers)
         try:
-            if not self._wait(min(limit_s, SETTLED_S)):
+            if not self._wait_interruptibly(min(limit_s, SETTLED_S)):
                 meanwhile()
-            if not self._wait(max(started + limit_s - time.monotonic(), 0.0)):
+            if not self._wait_interruptibly(max(started + limit_s - time.monotonic(), 0.0)):
                 self.close()
                 raise TimeoutError
         except Interrupted:
@@ -225,6 +266,7 @@ class Process:
         return report, found
 
     def close(self) -> None:
+        """Kill the process, and whatever it has started."""
         if self.open:
             self._pipe.socket.close()
             if self._pid:
@@ -233,23 +275,31 @@ class Process:
             self._parent.end(self._serial)
 
     def _abandon(self, elapsed_s: float) -> None:
-        """Let stale work finish only if that is sooner than a new process would be as far."""
+        """Give up on a cancelled message that has run for `elapsed_s`, and end the process if need
+        be.
+
+        The process is kept if the message finishes sooner than a new process would be ready. A
+        first message that seems to be downloading goes on, since a download that is always cut
+        never ends.
+        """
         if not self.has_answered and has_connection(self._pid):
             self.downloading = True
             return
         restart_s = self._load_s + max(0.0, self._first_s - self.latest_s)
-        grace_s = min(_LEAST_GRACE_S + restart_s, _MOST_GRACE_S)
+        grace_s = min(_MIN_GRACE_S + restart_s, _MAX_GRACE_S)
         if self.latest_s - elapsed_s < grace_s and self._pipe.wait(grace_s):
-            with suppress(Ended):
+            with suppress(ProcessEnded):
                 if not self._receive()[0]["spent"]:
                     return
         self.close()
 
-    def _wait(self, seconds: float) -> bool:
+    def _wait_interruptibly(self, seconds: float) -> bool:
+        """Return whether the process sent something within `seconds`, or raise `Interrupted`."""
         with interruptible():
             return self._pipe.wait(seconds)
 
     def _receive(self) -> tuple[Any, list[memoryview]]:
+        """Return the process's next message, or raise `ProcessEnded` with the cause of its end."""
         try:
             return self._pipe.receive()
         except (OSError, EOFError):

@@ -1,4 +1,4 @@
-"""Messages to distinct partitions and their replies, which are summed if that is asked and fits."""
+"""One exchange: a message to each of some partitions, and their replies, summed if possible."""
 
 import logging
 import math
@@ -10,125 +10,165 @@ from flwr.app import Array, ArrayRecord, Error, Message, RecordDict
 
 from device_agents.compute.app_messages import EXPIRED, NODE_UNAVAILABLE, Summing
 from device_agents.compute.partition.records import node_id, rebuild
-from device_agents.compute.partition.update import Unsuited
+from device_agents.compute.partition.update import NotSummable
 from device_agents.protocol.capabilities import Capability
 from hgc_fl.errors import RunError
-from hgc_fl.flower.exchange import released
-from hgc_fl.flower.exchange.mean import Sent
-from hgc_fl.flower.exchange.outgoing import Outgoing
+from hgc_fl.flower.exchange import first_release
+from hgc_fl.flower.exchange.mean import SentModel
+from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 from hgc_fl.flower.exchange.partitions import Answers, Partitions, terms_of
 from hgc_fl.training.loop import Run
 
 log = logging.getLogger("flwr")
 
-_MOST_REPEATS = 2
-"""After this many sums in a row had to be asked again, no more are tried."""
+_MAX_FAILED_SUMS = 2
+"""After this many sums in a row had to be repeated as single replies, no more are tried."""
 
 _CANNOT_REPEAT = (
-    "{}, but they were summed, and {}; each reply holds the mean, so the result may differ from "
-    "Flower's. Leave CodedStrategy out"
+    "{}, but the replies were summed and cannot be computed again, since {}. Each reply holds the "
+    "mean, so the result may differ from Flower's. Leave CodedStrategy out"
 )
 
 
 @dataclass
-class Averaging:
-    """A wrapped strategy may need only the weighted mean of the arrays that come back."""
+class SummingState:
+    """Whether the replies to a wrapped strategy are still being summed. It lasts for the run.
+
+    A strategy that needs only the weighted mean of the replies' arrays can be given a sum.
+    """
 
     floats_only: bool = False
-    repeats: int = 0
-    """The sums in a row that had to be asked again, as single replies."""
+    """Whether integer arrays stay out of the sum, and travel whole."""
+    failed_sums: int = 0
+    """How many sums in a row had to be repeated as single replies."""
     given_up: bool = False
+    """Set once it is clear that the strategy needs single replies."""
 
 
 def tell_single_replies(run: Run, reason: str) -> None:
+    """Tell the user, once in a run, why `CodedStrategy` is not summing the replies."""
     text = f"CodedStrategy uses single replies, and no sum, because {reason}"
     run.tell_once("note", text, key="single replies")
 
 
 class Exchange:
+    """Sends at most one Flower message to each partition, and holds the `replies`."""
+
     def __init__(
         self,
         run: Run,
         partitions: Partitions,
-        messages: Sequence[Outgoing],
+        messages: Sequence[OutgoingMessage],
         weight_key: str,
-        averaging: Averaging | None = None,
-        trial: bool = False,
+        summing: SummingState | None = None,
+        single_replies: bool = False,
     ) -> None:
-        """With `averaging` the arrays are summed where they fit, unless this is a `trial`."""
-        self.mean: ArrayRecord | None = None
-        """That of the `summed` nodes, whose replies then hold it in place of their own arrays."""
-        self.summed: set[int] = set()
-        self.arrays: dict[int, dict[str, Array]] = {}
-        self.weights: dict[int, float] = {}
-        """With `averaging`, these two have each node that has replied with arrays and a weight."""
-        self._run, self._partitions, self._averaging = run, partitions, averaging
-        self._terms = terms_of(run.fleet, weight_key)._replace(run_id=partitions.run_id)
-        self._states = dict(partitions.states)
-        self._known = [m for m in messages if 0 <= m.partition < run.fleet.shards]
-        sent = self._sent(self._known) if averaging and self._known and not trial else None
-        if Capability.ATTACHMENTS not in run.capabilities:
-            _require_plain(messages, sent)
-        terms = self._terms
-        if sent and averaging:
-            terms = terms._replace(summing=Summing(sent.name, averaging.floats_only))
-        self._answers = Answers()
-        if self._known:
-            sizes = sent.sizes if sent else ()
-            self._answers = partitions.ask(run, self._known, self._states, terms, sizes)
-        if sent:
-            self._take_mean(sent)
-        partitions.accept(run, messages, self._answers)
-        found = (self._reply(message, sent) for message in messages)
-        self.replies = [reply for reply in found if reply]
-        """One to each message, but for those that missed the caller's `timeout`."""
+        """Send `messages`, wait for the partitions' answers, and build `replies`.
 
-    def give_up_sums(self, reason: str, used: bool) -> None:
-        """Get the nodes' own `arrays`. Unless the mean was `used`, their state follows."""
-        assert self._averaging
-        self._averaging.given_up = True
+        `weight_key` names the metric that weights a reply, such as "num-examples". With `summing`,
+        the replies' arrays are summed on the way up, if they can be. `single_replies` prevents that
+        sum but still fills `arrays` and `weights`, so that the caller can see what the strategy
+        does with them.
+        """
+        self.mean: ArrayRecord | None = None
+        """The weighted mean of the `summed` nodes' arrays. Their replies hold it as their arrays.
+        """
+        self.summed: set[int] = set()
+        """The nodes whose arrays went into the sum."""
+        self.arrays: dict[int, dict[str, Array]] = {}
+        """With `summing`, the arrays of each node that has replied with arrays and a weight."""
+        self.weights: dict[int, float] = {}
+        """The weights of the same nodes, usually their numbers of examples."""
+        self._run, self._partitions, self._summing = run, partitions, summing
+        self._terms = terms_of(run.fleet, weight_key)._replace(run_id=partitions.run_id)
+        self._states_before = dict(partitions.states)
+        self._deliverable = [m for m in messages if 0 <= m.partition < run.fleet.shards]
+        sent = (
+            self._model_to_sum(self._deliverable)
+            if summing and self._deliverable and not single_replies
+            else None
+        )
+        if Capability.ATTACHMENTS not in run.capabilities:
+            _require_first_release_support(messages, sent)
+        terms = self._terms
+        if sent and summing:
+            terms = terms._replace(summing=Summing(sent.name, summing.floats_only))
+        self._answers = Answers()
+        if self._deliverable:
+            sizes = sent.sizes if sent else ()
+            self._answers = partitions.ask(
+                run, self._deliverable, self._states_before, terms, sizes
+            )
+        if sent:
+            self._compute_mean(sent)
+        partitions.accept(run, messages, self._answers)
+        found = (self._build_reply(message, sent) for message in messages)
+        self.replies = [reply for reply in found if reply]
+        """A reply to each message, except those that missed the caller's `timeout`."""
+
+    def give_up_sums(self, reason: str, mean_was_used: bool) -> None:
+        """Stop summing for the rest of the run, and fetch each summed node's own `arrays`.
+
+        The summed partitions run their messages again, if that is allowed. They keep the
+        `context.state` of that second run, unless the strategy has used the first run's mean
+        (`mean_was_used`). `reason` is shown to the user.
+        """
+        assert self._summing
+        self._summing.given_up = True
         if not self._run.ended:
             tell_single_replies(self._run, reason)
         nodes = set(self.summed)
-        if self.mean is None or not self._ask_singly(reason):
+        if self.mean is None or not self._rerun_for_single_replies(reason):
             return
         for partition, answer in self._answers.of.items():
             if (node := node_id(partition)) not in nodes:
                 continue
             if answer.outcome != "reply":
                 raise RunError(f"{reason}, and partition {partition} failed when asked again")
-            self._note_arrays(node, rebuild(answer.records, answer.blobs))
-            if answer.state and not used:
+            self._keep_arrays(node, rebuild(answer.records, answer.blobs))
+            if answer.state and not mean_was_used:
                 self._partitions.states[partition] = bytes(answer.state)
 
-    def _ask_singly(self, reason: str) -> bool:
-        """Ask the `summed` nodes again, from the state that they had, if that is allowed."""
+    def _rerun_for_single_replies(self, reason: str) -> bool:
+        """Run the summed partitions' messages again without a sum, and return whether that was
+        done.
+
+        They start from the `context.state` that they had before. If the run has ended or no message
+        may run twice, only warn. Raise `RunError` if a kit of release 0.1.0 takes part.
+        """
         run = self._run
         if run.ended:
             log.warning(_CANNOT_REPEAT.format(reason, "the run has ended"))
         elif Capability.ATTACHMENTS not in run.capabilities:
-            raise released.needs_new_kits(reason)
+            raise first_release.needs_new_kits(reason)
         elif not run.moves_partitions:
-            run.tell_once("warning", _CANNOT_REPEAT.format(reason, "no message may run twice"))
+            run.tell_once("warning", _CANNOT_REPEAT.format(reason, "move-partitions is false"))
         else:
-            again = [message for message in self._known if message.node in self.summed]
-            self._answers.add(self._partitions.ask(run, again, self._states, self._terms, ()))
+            again = [message for message in self._deliverable if message.node in self.summed]
+            self._answers.add(
+                self._partitions.ask(run, again, self._states_before, self._terms, ())
+            )
             self.mean, self.summed = None, set()
         return not self.summed
 
-    def _sent(self, messages: Sequence[Outgoing]) -> Sent | None:
-        assert self._averaging
-        if self._averaging.given_up or self._averaging.repeats >= _MOST_REPEATS:
+    def _model_to_sum(self, messages: Sequence[OutgoingMessage]) -> SentModel | None:
+        """Return the model that all `messages` carry, or None if there is to be no sum."""
+        assert self._summing
+        if self._summing.given_up or self._summing.failed_sums >= _MAX_FAILED_SUMS:
             return None
         try:
-            return Sent.of(messages, self._averaging.floats_only)
-        except Unsuited as reason:
+            return SentModel.of(messages, self._summing.floats_only)
+        except NotSummable as reason:
             tell_single_replies(self._run, str(reason))
             return None
 
-    def _take_mean(self, sent: Sent) -> None:
-        """A reply that does not suit the sum has come whole, and the mean is that of the others."""
-        assert self._averaging
+    def _compute_mean(self, sent: SentModel) -> None:
+        """Set `mean` and `summed` from the fleet's sum of the changes to the `sent` model.
+
+        A reply that could not be summed has come whole, and the mean is that of the others. If the
+        sum cannot give an accurate mean, the partitions are asked again for single replies.
+        """
+        assert self._summing
         replied = {k: a for k, a in self._answers.of.items() if a.outcome == "reply"}
         if reasons := [answer.unsuited for answer in replied.values() if answer.summed is None]:
             tell_single_replies(self._run, reasons[0])
@@ -139,24 +179,28 @@ class Exchange:
         dtypes = next(iter(summed.values())).dtypes
         try:
             if len({tuple(answer.dtypes) for answer in summed.values()}) > 1:
-                raise Unsuited("the replies differ in the types of their arrays")
+                raise NotSummable("the replies differ in the types of their arrays")
             if changes is None:
-                raise Unsuited(f"the replies have 0 under {self._terms.weight_key!r}")
+                raise NotSummable(f"every reply's {self._terms.weight_key!r} is 0")
             strict, bits = Capability.ATTACHMENTS in self._run.capabilities, self._run.bits
             self.mean = sent.mean(changes, weight, dtypes, strict, bits)
-            self._averaging.repeats = 0
-        except Unsuited as reason:
+            self._summing.failed_sums = 0
+        except NotSummable as reason:
             tell_single_replies(self._run, str(reason))
-            self._averaging.repeats += 1
-            if not self._ask_singly(str(reason)):
-                self._averaging.given_up = True
+            self._summing.failed_sums += 1
+            if not self._rerun_for_single_replies(str(reason)):
+                self._summing.given_up = True
                 self.mean = sent.record if changes is None else sent.mean(changes, weight, dtypes)
 
-    def _reply(self, message: Outgoing, sent: Sent | None) -> Message | None:
-        answer, reply = (
-            self._answers.of.get(message.partition),
-            partial(message.reply, self._terms.run_id),
-        )
+    def _build_reply(self, message: OutgoingMessage, sent: SentModel | None) -> Message | None:
+        """Return the Flower reply to `message`, from its partition's answer.
+
+        A summed partition's reply gets the mean as its arrays, and a failure becomes an error
+        reply. Return None if the partition missed the caller's timeout. A training reply's number
+        of examples is also reported to the scheduler, as the partition's size.
+        """
+        answer = self._answers.of.get(message.partition)
+        reply = partial(message.reply, self._terms.run_id)
         if answer is None:
             return reply(Error(NODE_UNAVAILABLE, f"no device can run node {message.node}"))
         if answer.outcome == "reply":
@@ -165,8 +209,8 @@ class Exchange:
                 arrays = {**content.array_records.get(answer.summed, ArrayRecord()), **self.mean}
                 record = content[answer.summed] = ArrayRecord()
                 record.update({name: arrays[name] for name in sent.record})
-            if self._averaging:
-                self._note_arrays(message.node, content)
+            if self._summing:
+                self._keep_arrays(message.node, content)
             examples = weight_in(content, self._terms.weight_key) or 0
             if message.category == "train" and 0 < examples < math.inf:
                 self._run.note_size(message.partition, examples)
@@ -177,7 +221,8 @@ class Exchange:
             return None
         return reply(Error(EXPIRED, "the message's time to live ran out"))
 
-    def _note_arrays(self, node: int, content: RecordDict) -> None:
+    def _keep_arrays(self, node: int, content: RecordDict) -> None:
+        """Store a node's reply in `arrays` and `weights`, if it has one model and a weight."""
         records = list(content.array_records.values())
         weight = weight_in(content, self._terms.weight_key)
         if len(records) == 1 and weight is not None:
@@ -186,13 +231,20 @@ class Exchange:
 
 
 def weight_in(content: RecordDict, key: str) -> float | None:
+    """Return the number under `key` in a reply's first `MetricRecord`, or None if there is none."""
     weight = next((record.get(key) for record in content.metric_records.values()), None)
     return weight if isinstance(weight, int | float) else None
 
 
-def _require_plain(messages: Sequence[Outgoing], sent: Sent | None) -> None:
+def _require_first_release_support(
+    messages: Sequence[OutgoingMessage], sent: SentModel | None
+) -> None:
+    """Raise `RunError` unless agents of release 0.1.0 can answer these messages.
+
+    They can only evaluate, or sum the changes to a model (`sent`), and only under the Message API.
+    """
     for message in messages:
         kind = message.instruction.message_type
-        older = 'ins.parameters"' in message.instruction.records
-        if older or not (sent or message.category == "evaluate"):
-            raise released.needs_new_kits(f"this app needs each whole reply to {kind!r}")
+        of_older_api = 'ins.parameters"' in message.instruction.records
+        if of_older_api or not (sent or message.category == "evaluate"):
+            raise first_release.needs_new_kits(f"this app needs each whole reply to {kind!r}")

@@ -1,60 +1,70 @@
-"""Keeps pushed messages until a reply is wanted, so that many become one exchange."""
+"""Queues pushed messages until a reply is wanted, so that many become one exchange."""
 
 import threading
 from collections.abc import Callable, Iterable, Sequence
 
 from flwr.app import Message
 
-from hgc_fl.flower.exchange.outgoing import Outgoing
+from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 
 _QUIET_S = 0.02
-_EXPECTED_S = 1.0
+"""If nothing has been pushed for this long, the other threads are taken to be done."""
+_WAIT_FOR_EXPECTED_S = 1.0
 
 
 class Mailbox:
-    """Any thread may call it. One at a time does an exchange, for all of them."""
+    """A thread-safe queue of messages to the partitions, and of their replies.
 
-    def __init__(self, exchange: Callable[[Sequence[Outgoing]], Iterable[Message]]) -> None:
-        self.expected = 0
+    The first thread that needs a reply runs one exchange for all threads' messages.
+    """
+
+    def __init__(self, exchange: Callable[[Sequence[OutgoingMessage]], Iterable[Message]]) -> None:
+        """`exchange` sends at most one message to each node, and returns the replies."""
+        self.expected_messages = 0
         """How many messages other threads are known to be about to push."""
         self.error: BaseException | None = None
-        """What ended an exchange. Flower's older API would take it for a client's failure."""
-        self.turn = threading.RLock()
+        """The exception that ended an exchange. It is kept, since Flower's older API would take it
+        for one client's failure and go on.
+        """
+        self.exchange_lock = threading.RLock()
+        """Held by the thread that is running an exchange."""
         self._exchange = exchange
         self._changed = threading.Condition()
-        self._pending: dict[str, Outgoing] = {}
+        self._pending: dict[str, OutgoingMessage] = {}
         self._replies: dict[str, Message] = {}
-        self._owner = threading.get_ident()
+        self._creating_thread = threading.get_ident()
 
-    def push(self, messages: Sequence[Outgoing]) -> list[str]:
+    def push(self, messages: Sequence[OutgoingMessage]) -> list[str]:
+        """Queue messages without sending them, and return their ids."""
         with self._changed:
             self._pending.update((message.id, message) for message in messages)
             self._changed.notify()
         return [message.id for message in messages]
 
     def pull(self, ids: Iterable[str]) -> list[Message]:
-        """Return the replies that have not been pulled before, after waiting for them."""
+        """Wait for the messages with these ids, and return their replies, each only once."""
         wanted = list(ids)
-        with self.turn:
-            self._send(wanted)
+        with self.exchange_lock:
+            self._send_until_answered(wanted)
             return [self._replies.pop(id_) for id_ in wanted if id_ in self._replies]
 
     def flush(self) -> None:
-        """Send what has been pushed, although nobody has asked for its replies."""
-        with self.turn:
-            self._send(list(self._pending))
+        """Send all queued messages and wait for them, although nobody has asked for the replies."""
+        with self.exchange_lock:
+            self._send_until_answered(list(self._pending))
 
-    def recover(self) -> None:
-        """Forget a failed exchange, if there was one, and the messages that it has left."""
+    def clear_failure(self) -> None:
+        """If an exchange has failed, forget its error and drop the queued messages."""
         with self._changed:
             if self.error:
-                self.error, self.expected = None, 0
+                self.error, self.expected_messages = None, 0
                 self._pending.clear()
 
-    def _send(self, ids: Sequence[str]) -> None:
+    def _send_until_answered(self, ids: Sequence[str]) -> None:
+        """Run exchanges until none of these messages is queued. Raise any exchange's error."""
         while not self.error and any(id_ in self._pending for id_ in ids):
             try:
-                replies = self._exchange(self._take())
+                replies = self._exchange(self._take_batch())
             except BaseException as error:
                 self.error = error
                 raise
@@ -62,15 +72,20 @@ class Mailbox:
         if self.error:
             raise self.error
 
-    def _take(self) -> list[Outgoing]:
-        """Return each node's first message, once the other threads have pushed theirs."""
+    def _take_batch(self) -> list[OutgoingMessage]:
+        """Remove and return the oldest queued message to each node.
+
+        First wait briefly for other threads to push theirs, so that all go in one exchange.
+        """
         with self._changed:
-            if self.expected:
-                self._changed.wait_for(lambda: len(self._pending) >= self.expected, _EXPECTED_S)
-            elif threading.get_ident() != self._owner:
+            if self.expected_messages:
+                self._changed.wait_for(
+                    lambda: len(self._pending) >= self.expected_messages, _WAIT_FOR_EXPECTED_S
+                )
+            elif threading.get_ident() != self._creating_thread:
                 while self._changed.wait(_QUIET_S):
                     pass
-            self.expected = 0
+            self.expected_messages = 0
             first = {message.node: message for message in reversed(self._pending.values())}
             return [
                 self._pending.pop(m.id) for m in list(self._pending.values()) if first[m.node] is m

@@ -1,4 +1,4 @@
-"""The server's side of the partitions: their state, and one answer from each to its message."""
+"""The server's side of the partitions: keeps their state, and gets an answer from each."""
 
 import logging
 import math
@@ -11,11 +11,12 @@ from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import USUAL_BITS, Body, Work
 from device_agents.protocol.quantization import GROUP_TYPES
 from device_agents.sums.form import Vector, bytes_of
+from device_agents.wording import for_count, plural
 from hgc_fl.errors import RunError
 from hgc_fl.fleet import Fleet
-from hgc_fl.flower.exchange import released
-from hgc_fl.flower.exchange.layout import places_of
-from hgc_fl.flower.exchange.outgoing import Outgoing, as_work
+from hgc_fl.flower.exchange import first_release
+from hgc_fl.flower.exchange.layout import quantizable_extents
+from hgc_fl.flower.exchange.outgoing import OutgoingMessage, as_work
 from hgc_fl.records.lines import printable
 from hgc_fl.server.bits import ModelLayout
 from hgc_fl.server.quantized_model import Extent
@@ -26,8 +27,8 @@ log = logging.getLogger("flwr")
 _SLACK_S = 30.0
 """What the fleet gets on top of the time that the partitions may take."""
 
-_LOST = "what it held in memory is lost"
-_READ_BACK = (
+_MEMORY_LOST = "what it held in memory is lost"
+_READ_OWN_FILE = (
     "partition {} has read {}, which was written during this run. Files stay on their board, while "
     "a partition moves and a message may run twice. Unless that file is only a cache, keep it in "
     "context.state, or set move-partitions = false in [training]"
@@ -36,26 +37,29 @@ _LEFT_FILE = (
     "partition {} has written {}, which stays on the board that ran it. If a later message needs "
     "it, keep it in context.state, or set move-partitions = false in [training]"
 )
-_ONLY_SUMS = (
-    "bits = {} is for replies that CodedStrategy sums; single replies, and the models that they "
-    "answer, travel as they are"
+_BITS_ONLY_FOR_SUMS = (
+    "bits = {} applies only when CodedStrategy sums the replies; this run uses single replies, so "
+    "they and the models travel at their own precision"
 )
 
 
 @dataclass
 class Answers:
-    """A partition that no device could run has none."""
+    """The partitions' answers to one set of messages, and the sum of their changes to the model."""
 
     of: dict[int, Answer] = field(default_factory=dict)
+    """The answers by partition. A partition that no device could run is missing."""
     changes: Vector | None = None
+    """The weighted sum of the summed partitions' changes, or None if their weight is 0."""
     weights: list[float] = field(default_factory=list)
 
     @property
     def weight(self) -> float:
-        """It is the same in whatever order they came."""
+        """The total weight of the sum. It does not depend on the order of the answers."""
         return math.fsum(self.weights)
 
     def add(self, other: "Answers") -> None:
+        """Merge `other` into this: its answers replace earlier ones, and its sum is added."""
         self.of |= other.of
         if other.weight and other.changes is not None:
             self.changes = other.changes if self.changes is None else self.changes + other.changes
@@ -63,7 +67,11 @@ class Answers:
 
 
 def terms_of(fleet: Fleet, weight_key: str) -> Terms:
-    """The code `roots` needs copies of a partition to agree, so it seeds the app as `seed` does."""
+    """Return the settings, from the fleet file, under which workers run the app's messages.
+
+    The app's random generators are seeded if the file gives `seed`, and also under the code
+    `roots`, which needs the replicas of a partition to agree.
+    """
     seeded = "seed" in fleet.training.model_fields_set or fleet.coding.code == "roots"
     node_config = dict(fleet.training.node_config or {})
     moves = fleet.training.move_partitions is not False
@@ -71,39 +79,47 @@ def terms_of(fleet: Fleet, weight_key: str) -> Terms:
 
 
 class Partitions:
+    """Runs messages on the fleet's partitions, and keeps each one's `context.state` meanwhile."""
+
     def __init__(self, run_id: int) -> None:
         self.run_id = run_id
         self.states: dict[int, Body] = {}
-        """Each partition's `context.state`, which only a worker reads."""
+        """Each partition's serialized `context.state`, which only a worker reads."""
         self.are_scripts = False
+        """Whether the clients are scripts that call `start_client`, and not a ClientApp."""
         self.connected: set[int] = set()
         """The partitions whose scripts have started a client."""
-        self._answered: set[str] = set()
-        self._errors: dict[str, str] = {}
+        self._answered_categories: set[str] = set()
+        self._first_errors: dict[str, str] = {}
+        """The first failure in each category of message, such as "train"."""
         self._reply_bytes: dict[str, int] = {}
-        self._rounded: tuple[Extent, ...] = ()
-        """Where the model was rounded in the latest training."""
+        """The size of the largest reply, last time, to each type of message."""
+        self._quantized_extents: tuple[Extent, ...] = ()
+        """The byte ranges of the model that were quantized in the latest training."""
 
     def ask(
         self,
         run: Run,
-        messages: Sequence[Outgoing],
+        messages: Sequence[OutgoingMessage],
         states: Mapping[int, Body],
         terms: Terms,
         sizes: tuple[int, ...],
     ) -> Answers:
-        """Have each message answered, by a second holder if the first one fails.
+        """Run each message on its partition, and return the answers.
 
-        Nothing changes until `accept`, so the same messages may be asked again. `sizes` are
-        those of the arrays to sum, as in `Work.arrays`.
+        A partition that fails, or whose update is not finite, is retried once on another worker, if
+        partitions may move. `states` has the `context.state` to start from. `sizes` are those of
+        the arrays to sum, as in `Work.arrays`, and are empty for single replies.
+
+        No state changes until `accept`, so the same messages may be asked again.
         """
-        answers = self._ask(run, messages, states, terms, sizes, {})
+        answers = self._ask_once(run, messages, states, terms, sizes, {})
         if not terms.moves:
             return answers
         failed = {k: a for k, a in answers.of.items() if a.outcome == "failure" or not a.finite}
         if again := [message for message in messages if message.partition in failed]:
             avoid = {partition: answer.worker for partition, answer in failed.items()}
-            answers.add(self._ask(run, again, states, terms, sizes, avoid))
+            answers.add(self._ask_once(run, again, states, terms, sizes, avoid))
         for partition, first in failed.items():
             if (second := answers.of[partition]).outcome == "reply" and second.finite:
                 cause = first.reason or first.unsuited
@@ -111,8 +127,8 @@ class Partitions:
                 run.tell_once("fault", text, first.worker, first.trace, key=first.worker + cause)
         return answers
 
-    def accept(self, run: Run, messages: Sequence[Outgoing], answers: Answers) -> None:
-        """Keep the state of the copies that were used, and say what the app had to say."""
+    def accept(self, run: Run, messages: Sequence[OutgoingMessage], answers: Answers) -> None:
+        """Commit `answers`: store each partition's new state, and report its log and errors."""
         for message in messages:
             partition, kind = message.partition, message.instruction.message_type
             if not (answer := answers.of.get(partition)):
@@ -121,11 +137,11 @@ class Partitions:
                 self.states[partition] = bytes(answer.state)
             for level, line in answer.lines:
                 log.log(level, "partition %d: %s", partition, printable(line))
-            _pass_on(run, partition, answer)
+            _report_notices(run, partition, answer)
             if self.are_scripts:
-                self._follow_script(run, message, answer)
+                self._check_script(run, message, answer)
             if answer.outcome == "reply":
-                self._answered.add(message.category)
+                self._answered_categories.add(message.category)
             elif answer.outcome == "unhandled" and kind == "evaluate":
                 advice = "give the strategy fraction_evaluate=0.0"
                 run.tell_once("warning", f"the ClientApp does not evaluate; {advice}")
@@ -133,137 +149,174 @@ class Partitions:
                 late = f"it took more than {message.instruction.limit_s:g} s"
                 cause = late if answer.outcome == "late" else answer.reason
                 text = f"partition {partition} gave no result for {kind!r}: {cause}"
-                self._errors.setdefault(message.category, text)
+                self._first_errors.setdefault(message.category, text)
                 run.tally.failed.add(partition)
                 run.tell_once("fault", text, answer.worker, answer.trace, key=cause)
 
     def require_results(self) -> None:
-        """Flower ends a run in which every message failed as a success, which it is not."""
-        if "train" in self._errors and "train" not in self._answered:
-            raise RunError(f"nothing was trained: {self._errors['train']}")
-        if self._errors and not self._answered:
-            raise RunError(f"every message failed: {next(iter(self._errors.values()))}")
+        """Raise `RunError` if every training message failed, or every message of any kind.
 
-    def _follow_script(self, run: Run, message: Outgoing, answer: Answer) -> None:
+        Flower would end such a run as a success.
+        """
+        if "train" in self._first_errors and "train" not in self._answered_categories:
+            raise RunError(f"nothing was trained: {self._first_errors['train']}")
+        if self._first_errors and not self._answered_categories:
+            raise RunError(f"every message failed: {next(iter(self._first_errors.values()))}")
+
+    def _check_script(self, run: Run, message: OutgoingMessage, answer: Answer) -> None:
+        """Check the answer of a client that is a script, and note that it is connected.
+
+        Raise `RunError` if the script has ended early. If partitions must not move, tell the user
+        when a script was started again, since it has then lost what it held in memory.
+        """
         partition, leaves = message.partition, message.instruction.message_type == DISCONNECT
         if answer.outcome == "ended" and not leaves:
             cause = printable(answer.reason)
             raise RunError(f"partition {partition}, on {answer.worker}: {cause}")
         if answer.started and not (leaves or run.moves_partitions):
             if partition in self.connected:
-                text = f"the client of partition {partition} has started again here, and {_LOST}"
+                text = f"the client of partition {partition} has started again here, and "
+                text += _MEMORY_LOST
                 run.tell_once("note", text, answer.worker, key=f"{partition} {run.round}")
             elif run.saved:
-                run.tell_once("note", f"after --resume each client starts again, and {_LOST}")
+                run.tell_once(
+                    "note", f"after --resume each client starts again, and {_MEMORY_LOST}"
+                )
         self.connected.add(partition)
 
-    def _ask(
+    def _ask_once(
         self,
         run: Run,
-        messages: Sequence[Outgoing],
+        messages: Sequence[OutgoingMessage],
         states: Mapping[int, Body],
         terms: Terms,
         sizes: tuple[int, ...],
         avoid: Mapping[int, str],
     ) -> Answers:
+        """Run each message without a retry, in as many groups as `max-message-mb` needs.
+
+        `avoid` names, for a partition, a worker that should not run it. The other arguments are
+        those of `ask`.
+        """
         answers, kind = Answers(), messages[0].instruction.message_type
-        for group in self._groups(run, messages, _length(sizes)):
-            answers.add(self._sum(run, group, states, terms, sizes, avoid))
+        for group in self._split_to_fit(run, messages, _element_count(sizes)):
+            answers.add(self._ask_group(run, group, states, terms, sizes, avoid))
         replies = (sum(map(len, answer.blobs)) for answer in answers.of.values())
         self._reply_bytes[kind] = max(replies, default=0)
         return answers
 
-    def _sum(
+    def _ask_group(
         self,
         run: Run,
-        messages: Sequence[Outgoing],
+        messages: Sequence[OutgoingMessage],
         states: Mapping[int, Body],
         terms: Terms,
         sizes: tuple[int, ...],
         avoid: Mapping[int, str],
     ) -> Answers:
-        old_kits, shards = (
-            Capability.ATTACHMENTS not in run.capabilities,
-            tuple(sorted(m.partition for m in messages)),
-        )
+        """Send one group of messages to the fleet as a single `Work`, and return the answers.
+
+        The arguments are those of `_ask_once`.
+        """
+        old_kits = Capability.ATTACHMENTS not in run.capabilities
+        shards = tuple(sorted(message.partition for message in messages))
         timeout_s = max(message.instruction.limit_s for message in messages)
         if old_kits:
-            work = released.as_work(messages, terms)
+            work = first_release.as_work(messages, terms)
         else:
             work = as_work(messages, states, terms, aligned=run.bits in GROUP_TYPES)
             timeout_s += _SLACK_S + (SCRIPT_START_S if self.are_scripts else 0)
         work = replace(
             work,
             round=run.round,
-            length=_length(sizes),
+            length=_element_count(sizes),
             shards=shards if len(shards) < run.fleet.shards else (),
             kind=messages[0].instruction.message_type,
         )
-        layout = self._layout(run, messages[0], work, sizes)
+        layout = self._quantization_layout(run, messages[0], work, sizes)
         total = run.sum(work, timeout_s, {k: avoid[k] for k in shards if k in avoid}, layout)
         answers = Answers(
             {}, total.vector if total.weight else None, [note.weight for note in total.notes]
         )
         for note in total.notes:
             if old_kits:
-                answers.of[note.shard] = released.as_answer(note, terms)
+                answers.of[note.shard] = first_release.as_answer(note, terms)
                 continue
             data = total.attachments.get(note.shard)
             if not data or (answer := Answer.from_bytes(data)).outcome == "no request":
-                raise released.needs_new_kits(f"partition {note.shard} has passed through one")
+                raise first_release.needs_new_kits(
+                    f"the message to partition {note.shard} has passed through such a device"
+                )
             answers.of[note.shard] = answer
         return answers
 
-    def _layout(
-        self, run: Run, message: Outgoing, work: Work, sizes: tuple[int, ...]
+    def _quantization_layout(
+        self, run: Run, message: OutgoingMessage, work: Work, sizes: tuple[int, ...]
     ) -> ModelLayout | None:
-        """A model that is rounded for training is for evaluation too, and so travels only once."""
+        """Return which parts of the model in `work`, and of the sum, may be quantized, or None.
+
+        Single replies are never quantized. A model is quantized for evaluation just as it was for
+        training, so that the next round can reuse it and it travels only once.
+        """
         if run.bits == USUAL_BITS:
             return None
         if sizes:
-            self._rounded = places_of(message, work) if run.bits in GROUP_TYPES else ()
-            return ModelLayout(sizes, self._rounded)
+            self._quantized_extents = (
+                quantizable_extents(message, work) if run.bits in GROUP_TYPES else ()
+            )
+            return ModelLayout(sizes, self._quantized_extents)
         if message.category == "train":
-            self._rounded = ()
-            run.tell_once("note", _ONLY_SUMS.format(run.bits))
-        evaluates = message.category == "evaluate" and bool(self._rounded)
-        if evaluates and places_of(message, work) == self._rounded:
-            return ModelLayout((), self._rounded)
+            self._quantized_extents = ()
+            run.tell_once("note", _BITS_ONLY_FOR_SUMS.format(run.bits))
+        evaluates = message.category == "evaluate" and bool(self._quantized_extents)
+        if evaluates and quantizable_extents(message, work) == self._quantized_extents:
+            return ModelLayout((), self._quantized_extents)
         return None
 
-    def _groups(
-        self, run: Run, messages: Sequence[Outgoing], length: int
-    ) -> Iterator[Sequence[Outgoing]]:
-        """Ask so few at a time that their replies fit one message, should one site have all."""
+    def _split_to_fit(
+        self, run: Run, messages: Sequence[OutgoingMessage], length: int
+    ) -> Iterator[Sequence[OutgoingMessage]]:
+        """Split `messages` into groups whose replies fit `max-message-mb` together.
+
+        One site might run a whole group, and send all its replies in one message. Their size is
+        estimated from the last replies, or else from the model. `length` counts the sum's elements.
+        """
         first, limit_mb = messages[0], run.fleet.network.max_message_mb
-        model = sum(map(len, first.blobs))
-        guess = model if first.category == "train" and not length else 0
-        each = self._reply_bytes.get(first.instruction.message_type) or guess
-        each += max(map(len, self.states.values()), default=0)
-        summed = bytes_of(length, run.bits)
-        size = max(1, int((0.95 * limit_mb * MEGABYTE - summed) // (each or 1)))
-        if size < len(messages):
-            needed = int((each * len(messages) + summed) / 0.95 / MEGABYTE) + 1
+        model_bytes = sum(map(len, first.blobs))
+        guess = model_bytes if first.category == "train" and not length else 0
+        reply_bytes = self._reply_bytes.get(first.instruction.message_type) or guess
+        reply_bytes += max(map(len, self.states.values()), default=0)
+        sum_bytes = bytes_of(length, run.bits)
+        group_size = max(1, int((0.95 * limit_mb * MEGABYTE - sum_bytes) // (reply_bytes or 1)))
+        if group_size < len(messages):
+            needed_mb = int((reply_bytes * len(messages) + sum_bytes) / 0.95 / MEGABYTE) + 1
             text = (
-                f"{size} partitions are asked at a time, so that their replies fit max-message-mb; "
-                f"set it to {needed} in [network] to ask all {len(messages)} at once"
+                f"only {plural(group_size, 'partition')} {for_count(group_size, 'is', 'are')} "
+                "asked at a time, so that the replies fit max-message-mb; "
+                f"set it to {needed_mb} in [network] to ask all {len(messages)} at once"
             )
             run.tell_once("note", text, key="max-message-mb")
-        return (messages[start : start + size] for start in range(0, len(messages), size))
+        return (
+            messages[start : start + group_size] for start in range(0, len(messages), group_size)
+        )
 
 
-def _length(sizes: Sequence[int]) -> int:
+def _element_count(sizes: Sequence[int]) -> int:
+    """Return the number of elements in a sum, from the signed sizes of `Work.arrays`."""
     return sum(map(abs, sizes))
 
 
-def _pass_on(run: Run, partition: int, answer: Answer) -> None:
-    """Tell what a partition's process has noticed."""
+def _report_notices(run: Run, partition: int, answer: Answer) -> None:
+    """Show the user the warnings and notes in a partition's answer, each once in a run.
+
+    They include files that the app keeps on its board, and values that are not finite.
+    """
     for warning in answer.warnings:
         run.tell_once("warning", printable(warning))
     for note in answer.notes:
         run.tell_once("note", printable(note))
     if answer.read_file and run.moves_partitions:
-        text = _READ_BACK.format(partition, printable(answer.read_file))
+        text = _READ_OWN_FILE.format(partition, printable(answer.read_file))
         run.tell_once("warning", text, key="reads files")
     if answer.left_file and run.moves_partitions:
         text = _LEFT_FILE.format(partition, printable(answer.left_file))

@@ -1,9 +1,9 @@
-"""All that one ServerApp has on the fleet: its partitions, its messages, and its current run."""
+"""The state behind a grid: the partitions, the queued messages, and the current run."""
 
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from flwr.app import Message, RecordDict
 
@@ -11,13 +11,14 @@ from device_agents.compute.app_messages import DISCONNECT
 from device_agents.compute.app_project import to_text
 from device_agents.compute.partition.records import node_id
 from device_agents.protocol import messages as wire
+from device_agents.wording import for_count, plural
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet.reading import override
 from hgc_fl.flower.exchange.exchange import Exchange
 from hgc_fl.flower.exchange.mailbox import Mailbox
-from hgc_fl.flower.exchange.outgoing import Outgoing, outgoing
+from hgc_fl.flower.exchange.outgoing import OutgoingMessage, to_outgoing
 from hgc_fl.flower.exchange.partitions import Partitions
-from hgc_fl.flower.following.own_loop import OwnLoop
+from hgc_fl.flower.following.custom_loop import CustomLoopTracker
 from hgc_fl.records.events import Observer
 from hgc_fl.server.coordinator import Channel
 from hgc_fl.server.device_data import DeviceData
@@ -25,76 +26,105 @@ from hgc_fl.server.shard_store import ShardStore
 from hgc_fl.training.loop import Run, Subject
 from hgc_fl.training.session import Session
 
-if TYPE_CHECKING:
-    from hgc_fl.flower.following.strategy import Following
-
 _SCRIPT_END_S = 600.0
+"""How long a client's script may go on after its `start_client` has returned."""
 
-_TOGETHER = (
-    "the replies to all messages that are under way come together, once the slowest is there; an "
-    "app that would go on with the first of them is synchronous here"
+_REPLIES_COME_TOGETHER = (
+    "the replies to all pushed messages arrive together, once the slowest is there; an app that "
+    "would go on with the first reply runs synchronously here"
 )
-_ASYNCHRONOUS = (
+_LOOKS_ASYNCHRONOUS = (
     "this ServerApp looks asynchronous, but pull_messages waits for all that has been pushed, so "
     "it runs synchronously here: slow nodes give as many replies as fast ones"
 )
 
 
+class RoundTracker(Protocol):
+    """Knows which round the ServerApp's messages belong to, and records those rounds.
+
+    A grid sees only messages. `StrategyTracker` finds the rounds from the calls of a strategy's
+    methods, and `CustomLoopTracker` guesses them from the messages.
+    """
+
+    @property
+    def run(self) -> Run:
+        """The run in which the rounds are recorded."""
+
+    def exchange(self, messages: Sequence[OutgoingMessage]) -> list[Message]:
+        """Send at most one message to each partition, as part of a round. Return the replies."""
+
+
 class Federation:
+    """Connects one ServerApp to the fleet. It may start several runs, one after another."""
+
     def __init__(self, session: Session, run_id: int) -> None:
-        self.given_session = session
+        """Set up the partitions of the session's fleet. No run starts until a message is sent."""
+        self.original_session = session
+        """The session as it was given. In `session`, data on the devices sets the number of shards.
+        """
         if sources := session.fleet.with_data:  # Each device's data is one partition.
             session = replace(session, fleet=override(session.fleet, {"shards": sources}))
         self.session = session
         self._data: DeviceData | None = None
         self.partitions = Partitions(run_id)
         self.mailbox = Mailbox(self._exchange)
-        self.strategy: Following | None = None
-        """Set while a strategy runs."""
-        self._loop: OwnLoop | None = None
-        self._token = secrets.token_hex(8)
+        self.strategy_tracker: RoundTracker | None = None
+        """The tracker of the strategy that is running, if one is."""
+        self._custom_loop: CustomLoopTracker | None = None
+        self._run_token = secrets.token_hex(8)
         self._stopping = False
-        self.polls = False
+        self.pulling = False
         """Whether the ServerApp is in `pull_messages`."""
 
     @property
-    def follower(self) -> "Following | OwnLoop":
-        """What knows the rounds of that which is running."""
-        if self.strategy:
-            return self.strategy
-        if not self._loop:
-            self._loop = OwnLoop(self.session.folders, self.partitions, self.new_run)
-        return self._loop
+    def tracker(self) -> RoundTracker:
+        """The running strategy's tracker, or else a `CustomLoopTracker`, made on first use."""
+        if self.strategy_tracker:
+            return self.strategy_tracker
+        if not self._custom_loop:
+            self._custom_loop = CustomLoopTracker(
+                self.session.folders, self.partitions, self.new_run
+            )
+        return self._custom_loop
 
     def send_and_receive(
         self, messages: Iterable[Message], timeout_s: float | None
     ) -> Iterable[Message]:
-        if not (sent := outgoing(messages, timeout_s)):
+        """Send messages, after any that are queued for the same nodes, and return their replies."""
+        if not (sent := to_outgoing(messages, timeout_s)):
             return []
         return self.mailbox.pull(self.mailbox.push(sent))
 
-    def _exchange(self, messages: Sequence[Outgoing]) -> list[Message]:
-        """An app that pushes to its nodes one by one, and polls, is likely to be asynchronous."""
-        follower, one_by_one = self.follower, len({message.push for message in messages}) > 1
-        if self.polls and one_by_one:
-            follower.run.tell_once("warning", _ASYNCHRONOUS)
-        elif (self.polls and len(messages) > 1) or (one_by_one and not self.strategy):
-            follower.run.tell_once("note", _TOGETHER)
-        return follower.exchange(messages)
+    def _exchange(self, messages: Sequence[OutgoingMessage]) -> list[Message]:
+        """Send a batch of messages through the current tracker, and return the replies.
 
-    def disconnect(self) -> None:
-        """Let the clients' scripts go on after `start_client`, and wait for their ends."""
+        An app that pushes to its nodes one by one, or polls for replies, may be asynchronous. It is
+        told that it runs synchronously here.
+        """
+        tracker, one_by_one = self.tracker, len({message.push_id for message in messages}) > 1
+        if self.pulling and one_by_one:
+            tracker.run.tell_once("warning", _LOOKS_ASYNCHRONOUS)
+        elif (self.pulling and len(messages) > 1) or (one_by_one and not self.strategy_tracker):
+            tracker.run.tell_once("note", _REPLIES_COME_TOGETHER)
+        return tracker.exchange(messages)
+
+    def disconnect_scripts(self) -> None:
+        """Make `start_client` return in each client's script, and wait for the scripts to end."""
         if nodes := [node_id(partition) for partition in sorted(self.partitions.connected)]:
             messages = [Message(RecordDict(), node, DISCONNECT) for node in nodes]
-            sent = outgoing(messages, _SCRIPT_END_S)
-            Exchange(self.follower.run, self.partitions, sent, "")
+            sent = to_outgoing(messages, _SCRIPT_END_S)
+            Exchange(self.tracker.run, self.partitions, sent, "")
             self.partitions.connected.clear()
 
     def require_nodes(self, wanted: int, what: str) -> None:
-        """Flower would wait for more nodes for ever."""
+        """Raise `InputError` if the app wants more nodes than there are partitions.
+
+        Flower would wait for them for ever. `what` names the app's setting, for the message.
+        """
         if wanted > (shards := self.session.fleet.shards):
             raise InputError(
-                f"{what} is {wanted}, but there are {shards} shards, and so {shards} nodes; "
+                f"{what} is {wanted}, but there {for_count(shards, 'is', 'are')} "
+                f"{plural(shards, 'shard')}, and so {plural(shards, 'node')}; "
                 "lower it, or raise `shards` in [training], or give more devices `data`"
             )
 
@@ -105,16 +135,20 @@ class Federation:
         coding: Mapping[str, object],
         observer: Observer | None = None,
     ) -> Run:
-        """The run is recorded in the next folder, or else by `observer`."""
+        """Return a new run of the app on the fleet, which has not been started.
+
+        `rounds` is 0 if it is not known, and `coding` overrides keys of the fleet file. The run's
+        events go to `observer` if one is given, and otherwise to the next run folder.
+        """
         session = replace(self.session, fleet=override(self.session.fleet, coding))
         shards, seed = session.fleet.shards, session.fleet.training.seed
         run_config = to_text(dict(session.run_config))
-        job = wire.Job(wire.APP, seed, shards, run_config=run_config, run=self._token)
+        job = wire.Job(wire.APP, seed, shards, run_config=run_config, run=self._run_token)
         changeable = (item for item in session.run_config.items() if "round" not in item[0])
         tuning = {f"run config {key}": value for key, value in changeable}
         identity = {"strategy": title, "shards": shards, "seed": seed}
         app = Subject(title, job, ShardStore(), "repetition", identity, tuning, ())
-        channel = _Stoppable(session.devices.connect(None), lambda: self._stopping)
+        channel = _StoppableChannel(session.devices.connect(None), lambda: self._stopping)
         if session.fleet.with_data:
             data = self._device_data(channel)
             job, tuning = job._replace(data="{}"), tuning | data.editions()
@@ -126,30 +160,45 @@ class Federation:
         return Run(app, channel, session, rounds, session.folders.claim(session.fleet))
 
     def _device_data(self, channel: Channel) -> DeviceData:
-        """The devices are asked once, so that all of an app's runs see the same data."""
+        """Return the survey of the data that lives on the devices.
+
+        The devices are asked only once, so that all of an app's runs see the same data.
+        """
         if not self._data:
             data = DeviceData(self.session.fleet, channel, None, self.session.devices.memory)
             data.survey(self.session.observer, self.session.devices.wait_s)
             self._data = data
         return self._data
 
-    def end_own_loop(self, error: BaseException | None = None, last: bool = False) -> None:
-        if loop := self._loop:
-            self._loop = None
-            self.settle(lambda: loop.end(error, last))
+    def end_custom_loop(self, error: BaseException | None = None, last: bool = False) -> None:
+        """End the run that records messages sent outside any strategy, if there is such a run.
 
-    def settle(self, end: Callable[[], None]) -> None:
-        """Call `end` once no other thread is in an exchange, as one may be after Ctrl-C."""
+        `error` is what ended it, if anything. `last` says that the ServerApp itself is ending.
+        """
+        if loop := self._custom_loop:
+            self._custom_loop = None
+            self.end_when_idle(lambda: loop.end(error, last))
+
+    def end_when_idle(self, end: Callable[[], None]) -> None:
+        """Abort any exchange that another thread is running, and then call `end` to end the run.
+
+        A thread may still be in an exchange after Ctrl-C. The mailbox is usable again afterwards.
+        """
         self._stopping = True
-        with self.mailbox.turn:
+        with self.mailbox.exchange_lock:
             self._stopping = False
             try:
                 end()
             finally:
-                self.mailbox.recover()
+                self.mailbox.clear_failure()
 
 
-class _Stoppable:
+class _StoppableChannel:
+    """A channel whose `receive` raises `RunError` while `stopping()` is true.
+
+    That is how one thread aborts another thread's exchange.
+    """
+
     def __init__(self, channel: Channel, stopping: Callable[[], bool]) -> None:
         self.silence_s, self.carries_data = channel.silence_s, channel.carries_data
         self._channel, self._stopping = channel, stopping
@@ -158,6 +207,7 @@ class _Stoppable:
         self._channel.send(peer, message)
 
     def receive(self) -> Iterable[tuple[str, wire.Incoming]]:
+        """Return what the gateways have sent, or raise `RunError` if the run is being stopped."""
         if self._stopping():
             raise RunError("the run has ended")
         return self._channel.receive()

@@ -1,4 +1,4 @@
-"""Follows a strategy of Flower's Message API through its own `start`."""
+"""Tracks a strategy of Flower's Message API while its `start` runs."""
 
 import inspect
 import operator
@@ -11,134 +11,168 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, Re
 from flwr.serverapp.strategy import Strategy
 
 from hgc_fl.flower.exchange.exchange import weight_in
-from hgc_fl.flower.exchange.outgoing import Outgoing
+from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 from hgc_fl.flower.following.federation import Federation
 from hgc_fl.flower.following.progress import StrategyRun
-from hgc_fl.flower.following.replies import ReplyReading, WatchedArray, averaging
-from hgc_fl.flower.following.strategy import Following
-from hgc_fl.flower.following.wrapping import Wrapping
+from hgc_fl.flower.following.replies import ReplyAccess, WatchedArray, flower_averaging
+from hgc_fl.flower.following.strategy import StrategyTracker
+from hgc_fl.flower.following.wrapping import WrapperSettings
 
 
-class MessageApi(Following):
+class MessageApiTracker(StrategyTracker):
+    """The tracker for a strategy from `flwr.serverapp.strategy`."""
+
     steps = ("configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate")
 
-    def __init__(self, federation: Federation, strategy: Any, wrapping: Wrapping | None) -> None:
+    def __init__(
+        self, federation: Federation, strategy: Any, wrapper: WrapperSettings | None
+    ) -> None:
+        """Prepare to track `strategy`. Raise `InputError` if it needs more nodes than there are."""
         for key in ("min_available_nodes", "min_train_nodes", "min_evaluate_nodes"):
             federation.require_nodes(getattr(strategy, key, 0), key)
         start = inspect.unwrap(inspect.getattr_static(strategy, "start"))
-        super().__init__(
-            federation, strategy, wrapping, start is not inspect.unwrap(Strategy.start)
-        )
+        super().__init__(federation, strategy, wrapper, start is not inspect.unwrap(Strategy.start))
         self.weight_key = getattr(strategy, "weighted_by_key", self.weight_key)
         metrics_fn = getattr(strategy, "train_metrics_aggr_fn", None)
-        if (
-            wrapping
-            and metrics_fn
-            and not getattr(metrics_fn, "__module__", "").startswith("flwr.")
-        ):
-            self.unproven = True
+        home = getattr(metrics_fn, "__module__", "")
+        if wrapper and metrics_fn and not home.startswith("flwr."):
+            self.user_code_unchecked = True
         self._evaluate_fn: object = None
 
-    def call(
-        self, start: Callable[..., Any], given: Sequence[Any], named: Mapping[str, Any]
+    def call_start(
+        self, start: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> Any:
-        """Call a `start`, which may be one of several that call each other."""
+        """Call the strategy's `start`, and return its result.
+
+        The number of rounds and the first model are taken from the arguments, and `evaluate_fn` is
+        wrapped so that its metrics are recorded. This runs again if a user's `start` calls
+        Flower's.
+        """
         try:
-            bound = inspect.signature(start).bind(*given, **named)
+            bound = inspect.signature(start).bind(*args, **kwargs)
         except TypeError:
-            return start(*given, **named)
+            return start(*args, **kwargs)
         bound.apply_defaults()
         arguments = bound.arguments
         if isinstance(rounds := arguments.get("num_rounds"), int):
             self.progress.rounds = rounds
         if isinstance(initial := arguments.get("initial_arrays"), ArrayRecord):
-            self.progress.begin_with(initial)
+            self.progress.set_initial_model(initial)
         if (evaluate_fn := arguments.get("evaluate_fn")) and not self._evaluate_fn:
-            arguments["evaluate_fn"] = self._evaluate_fn = _Evaluation(self.progress, evaluate_fn)
+            arguments["evaluate_fn"] = self._evaluate_fn = _TrackedEvaluateFn(
+                self.progress, evaluate_fn
+            )
         return start(*bound.args, **bound.kwargs)
 
-    def exchange(self, messages: Sequence[Outgoing]) -> list[Message]:
-        earlier = len(self.readings)
+    def exchange(self, messages: Sequence[OutgoingMessage]) -> list[Message]:
+        """Send messages and return the replies, whose arrays are watched if they may be summed.
+
+        Each such array is replaced by a `WatchedArray`, which shows who reads it.
+        """
+        earlier = len(self.accesses)
         replies = super().exchange(messages)
-        for reading in self.readings[earlier:]:
+        for access in self.accesses[earlier:]:
             for reply in replies:
-                if (node := reply.metadata.src_node_id) in reading.exchange.arrays:
+                if (node := reply.metadata.src_node_id) in access.exchange.arrays:
                     (record,) = reply.content.array_records.values()
-                    record.update({name: WatchedArray(reading, node, name) for name in record})
+                    record.update({name: WatchedArray(access, node, name) for name in record})
         return replies
 
-    def configure_train(self, own: Any, /, *given: Any, **named: Any) -> Any:
-        self._watch_config("train_config", [*given, *named.values()])
+    def configure_train(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Begin a round, and return the `original` method's messages, or none in a replay."""
+        self._watch_config("train_config", [*args, *kwargs.values()])
         self.begin_round()
         if self.progress.replaying:
             self.progress.replay("train")
             return []
-        messages = own(*given, **named)
-        self.configured = True
+        messages = original(*args, **kwargs)
+        self.in_training = True
         return messages
 
-    def aggregate_train(self, own: Any, /, *given: Any, **named: Any) -> Any:
+    def aggregate_train(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Call the strategy's `original` method, and record the model and metrics that it returns.
+
+        A replayed round returns the checkpoint's model and that round's saved metrics instead.
+        """
         if self.progress.replaying:
-            return self.progress.saved_model(), _record(self.progress.replay("train"))
-        result = self.aggregate(lambda: own(*given, **named), lambda r: list(_model_in(r).values()))
+            return self.progress.current_model(), _as_metric_record(self.progress.replay("train"))
+        result = self.aggregate(
+            lambda: original(*args, **kwargs), lambda r: list(_model_in(r).values())
+        )
         if arrays := _model_in(result):
             self.progress.set_model(arrays)
         has_metrics = isinstance(result, tuple) and len(result) > 1
-        self.progress.note("train", _mapping(result[1]) if has_metrics else None)
+        self.progress.record_metrics("train", _as_mapping(result[1]) if has_metrics else None)
         return result
 
-    def configure_evaluate(self, own: Any, /, *given: Any, **named: Any) -> Any:
-        self._watch_config("evaluate_config", [*given, *named.values()])
-        return [] if self.progress.replaying else own(*given, **named)
+    def configure_evaluate(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Call the strategy's `original` method, but return no messages in a replayed round."""
+        self._watch_config("evaluate_config", [*args, *kwargs.values()])
+        return [] if self.progress.replaying else original(*args, **kwargs)
 
-    def aggregate_evaluate(self, own: Any, /, *given: Any, **named: Any) -> Any:
+    def aggregate_evaluate(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Call the strategy's `original` method, and record the metrics that it returns.
+
+        A replayed round returns its saved metrics instead.
+        """
         if self.progress.replaying:
-            return _record(self.progress.replay("evaluate"))
-        metrics = own(*given, **named)
-        self.progress.note("evaluate", _mapping(metrics))
+            return _as_metric_record(self.progress.replay("evaluate"))
+        metrics = original(*args, **kwargs)
+        self.progress.record_metrics("evaluate", _as_mapping(metrics))
         return metrics
 
     def _watch_config(self, name: str, arguments: Sequence[object]) -> None:
+        """Have checkpoints save changes to the `ConfigRecord` among `arguments`, under `name`."""
         if configs := [argument for argument in arguments if isinstance(argument, ConfigRecord)]:
             self.progress.state.watch(name, configs[0])
 
 
-class _Evaluation:
-    """Stands in for `evaluate_fn`. A strategy that keeps it is copied and saved with its own."""
+class _TrackedEvaluateFn:
+    """Wraps the user's `evaluate_fn`, to record its metrics and to skip it in replayed rounds.
 
-    __slots__ = ("__dict__", "_own", "_progress")
+    If a strategy that holds this wrapper is copied or pickled, the copy gets the user's function.
+    """
 
-    def __init__(self, progress: StrategyRun, own: Callable[..., Any]) -> None:
-        self._progress, self._own = progress, own
-        progress.state.watch("evaluate_fn", own)
-        update_wrapper(self, own, updated=())
+    __slots__ = ("__dict__", "_original", "_progress")
 
-    def __call__(self, *given: Any, **named: Any) -> Any:
+    def __init__(self, progress: StrategyRun, original: Callable[..., Any]) -> None:
+        """Wrap `original`, and have checkpoints save any state that it holds."""
+        self._progress, self._original = progress, original
+        progress.state.watch("evaluate_fn", original)
+        update_wrapper(self, original, updated=())
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Evaluate the model and record the metrics, or in a replay return the saved ones."""
         if self._progress.replaying:
-            return _record(self._progress.replay("server"))
-        metrics = self._own(*given, **named)
-        self._progress.note("server", _mapping(metrics))
+            return _as_metric_record(self._progress.replay("server"))
+        metrics = self._original(*args, **kwargs)
+        self._progress.record_metrics("server", _as_mapping(metrics))
         return metrics
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._own, name)
+        return getattr(self._original, name)
 
     def __reduce__(self) -> Any:
-        return operator.getitem, ([self._own], 0)
+        """Make `pickle` and `copy` give the user's function, without this wrapper."""
+        return operator.getitem, ([self._original], 0)
 
 
-def on_average(original: Any, records: list[RecordDict], weight_key: str) -> Any:
-    """Stand in for the weighted mean of Flower's FedAvg, which a sum has computed already."""
-    sources = [_source_of(record) for record in records]
+def on_flower_average(original: Any, records: list[RecordDict], weight_key: str) -> Any:
+    """Return the replies' weighted mean, as a hook on FedAvg's `aggregate_arrayrecords`.
+
+    The replies that the fleet has summed already are replaced by one record, which has their mean
+    and their total weight. Flower's `original` function then averages that with any others.
+    """
+    sources = [_origin_of(record) for record in records]
     watched = [(*s, weight_in(r, weight_key)) for r, s in zip(records, sources, strict=True) if s]
-    with averaging(watched):
+    with flower_averaging(watched):
         merged, done = [], set()
         for record, source in zip(records, sources, strict=True):
             if not source or source[1] not in source[0].exchange.summed:
                 merged.append(record)
-            elif (reading := source[0]) not in done:
-                done.add(reading)
-                exchange = reading.exchange
+            elif (access := source[0]) not in done:
+                done.add(access)
+                exchange = access.exchange
                 assert exchange.mean is not None
                 total = sum(exchange.weights[node] for node in exchange.summed)
                 metrics = MetricRecord({weight_key: total})
@@ -146,28 +180,40 @@ def on_average(original: Any, records: list[RecordDict], weight_key: str) -> Any
         return original(merged, weight_key)
 
 
-def _source_of(content: RecordDict) -> tuple[ReplyReading, int] | None:
-    """Return whose reply this is, unless the strategy has changed its arrays."""
+def _origin_of(content: RecordDict) -> tuple[ReplyAccess, int] | None:
+    """Return the `ReplyAccess` and the node that a reply's arrays came from.
+
+    Return None if the arrays are not watched, or if the strategy has changed any of them.
+    """
     arrays = [pair for record in content.array_records.values() for pair in record.items()]
     if not (arrays and isinstance(arrays[0][1], WatchedArray)):
         return None
-    reading, node, _ = arrays[0][1].source
-    found = [(name, a.source) for name, a in arrays if isinstance(a, WatchedArray) and not a.is_set]
-    sent = [(name, (reading, node, name)) for name in reading.exchange.arrays[node]]
-    return (reading, node) if len(found) == len(arrays) and found == sent else None
+    access, node, _ = arrays[0][1].source
+    found = [
+        (name, a.source)
+        for name, a in arrays
+        if isinstance(a, WatchedArray) and not a.is_overwritten
+    ]
+    sent = [(name, (access, node, name)) for name in access.exchange.arrays[node]]
+    return (access, node) if len(found) == len(arrays) and found == sent else None
 
 
 def _model_in(result: object) -> Mapping[str, Array]:
+    """Return the arrays in the result of `aggregate_train`, or an empty mapping if it has none."""
     arrays = result[0] if isinstance(result, tuple) and result else result
     return arrays if isinstance(arrays, ArrayRecord) else {}
 
 
-def _mapping(metrics: object) -> Mapping[str, Any] | None:
+def _as_mapping(metrics: object) -> Mapping[str, Any] | None:
+    """Return `metrics` if it is a mapping, or else None. A user's code may return anything."""
     return metrics if isinstance(metrics, Mapping) else None
 
 
-def _record(metrics: Any) -> Any:
-    """An `evaluate_fn` may return a dict that no `MetricRecord` can hold."""
+def _as_metric_record(metrics: Any) -> Any:
+    """Return saved metrics as a `MetricRecord`, or unchanged if none can hold them.
+
+    An `evaluate_fn` may have returned a dict with values of any type.
+    """
     with suppress(TypeError):
         return None if metrics is None else MetricRecord(metrics)
     return metrics

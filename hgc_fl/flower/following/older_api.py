@@ -1,4 +1,4 @@
-"""Follows a strategy of Flower's older API, as a `Server` runs it for a `server_fn`."""
+"""Tracks a strategy of Flower's older API while `Server.fit` runs it, as for a `server_fn`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,130 +9,166 @@ from flwr.common import Parameters
 from flwr.server import Server
 
 from hgc_fl.flower.following.federation import Federation
-from hgc_fl.flower.following.patching import hooked
-from hgc_fl.flower.following.replies import WatchedParameters, averaging
-from hgc_fl.flower.following.strategy import Following
-from hgc_fl.flower.following.wrapping import Wrapping
+from hgc_fl.flower.following.patching import hooked_methods
+from hgc_fl.flower.following.replies import WatchedParameters, flower_averaging
+from hgc_fl.flower.following.strategy import StrategyTracker
+from hgc_fl.flower.following.wrapping import WrapperSettings
 
 _LOSS = "loss"
-_OWN_LOSS = "metrics' loss"
-"""Where a metric called "loss" is kept, since the older API returns a loss beside its metrics."""
+_METRIC_NAMED_LOSS = "metrics' loss"
+"""The key under which a metric called "loss" is saved, since the loss itself takes that key."""
 
 
-class OlderApi(Following):
+class OlderApiTracker(StrategyTracker):
+    """The tracker for a strategy from `flwr.server.strategy`, and for the `Server` that runs it."""
+
     steps = ("configure_fit", "aggregate_fit", "configure_evaluate", "evaluate")
     weight_key = "num_examples"
 
     def __init__(
-        self, federation: Federation, server: Server, strategy: Any, wrapping: Wrapping | None
+        self, federation: Federation, server: Server, strategy: Any, wrapper: WrapperSettings | None
     ) -> None:
-        if wrapping and type(server).fit_round is not Server.fit_round:
-            reason = wrapping.needs_each or "the Server has its own fit_round"
-            wrapping = replace(wrapping, needs_each=reason)
-        super().__init__(federation, strategy, wrapping, own_loop=False)
+        """Prepare to track `strategy`. A `server` with a custom `fit_round` gets single replies."""
+        if wrapper and type(server).fit_round is not Server.fit_round:
+            reason = wrapper.single_replies_reason or "the Server has its own fit_round"
+            wrapper = replace(wrapper, single_replies_reason=reason)
+        super().__init__(federation, strategy, wrapper, custom_loop=False)
         self._server = server
-        self.averaging.floats_only = True  # Flower treats integers in its own way.
+        self.summing.floats_only = True  # Flower treats integers in its own way.
         self.progress.state.watch_server(server)
 
-    def fit(self, fit: Callable[..., Any], num_rounds: int, *more: Any, **named: Any) -> Any:
+    def fit(self, fit: Callable[..., Any], num_rounds: int, *more: Any, **kwargs: Any) -> Any:
+        """Run `fit`, which is `Server.fit`, with its rounds tracked. Return its history."""
         server, self.progress.rounds = self._server, num_rounds
         if server.max_workers is None:  # Flower's default lets only a few clients work at a time.
             server.set_max_workers(self.federation.session.fleet.shards)
         rounds = {"fit_round": self._fit_round, "evaluate_round": self._evaluate_round}
-        with self.active(), hooked(server, rounds):
-            return fit(server, num_rounds, *more, **named)
+        with self.active(), hooked_methods(server, rounds):
+            return fit(server, num_rounds, *more, **kwargs)
 
-    def configure_fit(self, own: Any, /, *given: Any, **named: Any) -> Any:
-        instructions = own(*given, **named)
-        self.configured = True
-        return self._expect(instructions)
+    def configure_fit(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Call the strategy's `original` method, and note that training messages follow."""
+        instructions = original(*args, **kwargs)
+        self.in_training = True
+        return self._announce_instructions(instructions)
 
-    def aggregate_fit(self, own: Any, /, *given: Any, **named: Any) -> Any:
-        readings = {node: reading for reading in self.readings for node in reading.exchange.arrays}
-        for client, result in _results_in(given, named) if readings else ():
-            if reading := readings.get(client.node_id):
+    def aggregate_fit(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Call the strategy's `original` method, with each result's parameters watched.
+
+        `WatchedParameters` show whether the strategy needs more than the results' weighted mean.
+        """
+        accesses = {node: access for access in self.accesses for node in access.exchange.arrays}
+        for client, result in _results_in(args, kwargs) if accesses else ():
+            if access := accesses.get(client.node_id):
                 kind = result.parameters.tensor_type
-                result.parameters = WatchedParameters(reading, client.node_id, kind)
-        return self.aggregate(lambda: own(*given, **named), _model_in)
+                result.parameters = WatchedParameters(access, client.node_id, kind)
+        return self.aggregate(lambda: original(*args, **kwargs), _model_in)
 
-    def configure_evaluate(self, own: Any, /, *given: Any, **named: Any) -> Any:
-        return self._expect(own(*given, **named))
+    def configure_evaluate(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Call the strategy's `original` method, and tell the mailbox how many messages follow."""
+        return self._announce_instructions(original(*args, **kwargs))
 
-    def evaluate(self, own: Any, /, server_round: int, parameters: Parameters) -> Any:
-        self._raise_error()
-        self.progress.begin_with(_arrays(parameters))
+    def evaluate(self, original: Any, /, server_round: int, parameters: Parameters) -> Any:
+        """Run the strategy's server-side evaluation, `original`, and record its loss and metrics.
+
+        A replayed round returns the saved ones. The first call also shows the initial model.
+        """
+        self._raise_if_exchange_failed()
+        self.progress.set_initial_model(_as_named_arrays(parameters))
         if self.progress.replaying:
-            return _split(self.progress.replay("server"))
-        result = own(server_round, parameters=parameters)
-        self.progress.note("server", result and _joined(*result))
+            return _split_loss_and_metrics(self.progress.replay("server"))
+        result = original(server_round, parameters=parameters)
+        self.progress.record_metrics("server", result and _join_loss_and_metrics(*result))
         return result
 
-    def _fit_round(self, fit_round: Callable[..., Any], *given: Any, **named: Any) -> Any:
+    def _fit_round(self, fit_round: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Begin a round, run `Server.fit_round`, and record the model and metrics that it returns.
+
+        A replayed round returns the checkpoint's model and that round's saved metrics instead.
+        """
         self.begin_round()
         if self.progress.replaying:
-            arrays, metrics = self.progress.saved_model().values(), self.progress.replay("train")
+            arrays, metrics = self.progress.current_model().values(), self.progress.replay("train")
             kind = next((array.stype for array in arrays), "")
             parameters = Parameters([array.data for array in arrays], kind)
             return parameters, metrics or {}, ([], [])
-        result = fit_round(*given, **named)
-        self._raise_error()
+        result = fit_round(*args, **kwargs)
+        self._raise_if_exchange_failed()
         if result and result[0]:
-            self.progress.set_model(_arrays(result[0]))
-        self.progress.note("train", result and result[1])
+            self.progress.set_model(_as_named_arrays(result[0]))
+        self.progress.record_metrics("train", result and result[1])
         return result
 
-    def _evaluate_round(self, evaluate_round: Callable[..., Any], *given: Any, **named: Any) -> Any:
+    def _evaluate_round(self, evaluate_round: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Run `Server.evaluate_round` and record its loss and metrics, or replay the saved ones."""
         if self.progress.replaying:
-            saved = _split(self.progress.replay("evaluate"))
+            saved = _split_loss_and_metrics(self.progress.replay("evaluate"))
             return saved and (*saved, ([], []))
-        result = evaluate_round(*given, **named)
-        self._raise_error()
-        self.progress.note("evaluate", result and _joined(*result[:2]))
+        result = evaluate_round(*args, **kwargs)
+        self._raise_if_exchange_failed()
+        self.progress.record_metrics("evaluate", result and _join_loss_and_metrics(*result[:2]))
         return result
 
-    def _expect(self, instructions: Any) -> Any:
-        """Flower now sends each instruction from a thread of its own."""
+    def _announce_instructions(self, instructions: Any) -> Any:
+        """Tell the mailbox how many messages to wait for, and return `instructions` unchanged.
+
+        Flower sends each instruction from a thread of its own, and all should go in one exchange.
+        """
         count = len(instructions or ())
-        self.federation.mailbox.expected = min(count, self._server.max_workers or count)
+        self.federation.mailbox.expected_messages = min(count, self._server.max_workers or count)
         return instructions
 
-    def _raise_error(self) -> None:
+    def _raise_if_exchange_failed(self) -> None:
+        """Raise the error that ended an exchange, which Flower has taken for a client's failure."""
         if error := self.federation.mailbox.error:
             raise error
 
 
-def on_average(original: Any, strategy: object, /, *given: Any, **named: Any) -> Any:
-    """Enclose `aggregate_fit` of Flower's averaging strategies, for which the mean will do."""
+def on_flower_average(original: Any, strategy: object, /, *args: Any, **kwargs: Any) -> Any:
+    """Call a stock averaging strategy's `aggregate_fit`, which is `original`, as a hook on it.
+
+    It needs only the mean, so its reads of summed parameters do not force single replies.
+    """
     watched = [
         (*result.parameters.source, result.num_examples)
-        for _, result in _results_in(given, named)
+        for _, result in _results_in(args, kwargs)
         if isinstance(result.parameters, WatchedParameters)
     ]
-    with averaging(watched):
-        return original(strategy, *given, **named)
+    with flower_averaging(watched):
+        return original(strategy, *args, **kwargs)
 
 
-def _results_in(given: Any, named: Any) -> Any:
-    results = given[1] if len(given) > 1 else named.get("results")
+def _results_in(args: Any, kwargs: Any) -> Any:
+    """Return the (client, `FitRes`) pairs among the arguments of an `aggregate_fit` call."""
+    results = args[1] if len(args) > 1 else kwargs.get("results")
     return results if isinstance(results, list | tuple) else ()
 
 
 def _model_in(result: Any) -> list[Array]:
+    """Return the arrays in the result of `aggregate_fit`, or an empty list if it has none."""
     parameters = result[0] if isinstance(result, tuple) and result else None
-    return list(_arrays(parameters).values()) if isinstance(parameters, Parameters) else []
+    return list(_as_named_arrays(parameters).values()) if isinstance(parameters, Parameters) else []
 
 
-def _arrays(parameters: Parameters) -> dict[str, Array]:
+def _as_named_arrays(parameters: Parameters) -> dict[str, Array]:
+    """Return the tensors of the older API's `Parameters` as arrays named "0", "1" and so on."""
     kind = parameters.tensor_type
     return {str(i): Array("", (), kind, data) for i, data in enumerate(parameters.tensors)}
 
 
-def _joined(loss: float | None, metrics: dict[str, Any] | None) -> dict[str, Any]:
-    return {_LOSS: loss, **{_OWN_LOSS if k == _LOSS else k: v for k, v in (metrics or {}).items()}}
+def _join_loss_and_metrics(loss: float | None, metrics: dict[str, Any] | None) -> dict[str, Any]:
+    """Return an evaluation's loss and metrics as one dict, the form in which they are saved."""
+    return {
+        _LOSS: loss,
+        **{_METRIC_NAMED_LOSS if k == _LOSS else k: v for k, v in (metrics or {}).items()},
+    }
 
 
-def _split(joined: dict[str, Any] | None) -> tuple[float | None, dict[str, Any]] | None:
+def _split_loss_and_metrics(
+    joined: dict[str, Any] | None,
+) -> tuple[float | None, dict[str, Any]] | None:
+    """Return the (loss, metrics) pair that `_join_loss_and_metrics` was given, or None for None."""
     if joined is None:
         return None
-    metrics = {_LOSS if k == _OWN_LOSS else k: v for k, v in joined.items() if k != _LOSS}
+    metrics = {_LOSS if k == _METRIC_NAMED_LOSS else k: v for k, v in joined.items() if k != _LOSS}
     return joined[_LOSS], metrics

@@ -1,4 +1,4 @@
-"""A strategy's run: its rounds, its checkpoints, and the way back into one.
+"""Counts a strategy's rounds, saves its checkpoints, and resumes from one.
 
 The strategy's own loop always runs from its first round. On resuming, the rounds that are done are
 *replayed*: nothing is sent or evaluated, the loop is handed what they returned, and the state that
@@ -16,7 +16,7 @@ from device_agents.compute.partition.update import is_finite
 from device_agents.protocol.arrays import Arrays
 from hgc_fl.errors import InputError
 from hgc_fl.flower.following.federation import Federation
-from hgc_fl.flower.following.outcomes import Metrics, plain, scores_of
+from hgc_fl.flower.following.metrics import Metrics, jsonable, scores_of
 from hgc_fl.flower.resuming import model, state
 from hgc_fl.records.checkpoint import Checkpoint
 from hgc_fl.training.loop import Run, Saved
@@ -26,109 +26,156 @@ _STORED_AS = {
     "evaluate": "evaluate_metrics_clientapp",
     "server": "evaluate_metrics_serverapp",
 }
-_OWN_LOOP = (
-    "the strategy's own start is led through the rounds that are done, with their metrics and the "
-    "last model; a local variable there that depends on earlier models or replies is not restored"
+"""The name in a checkpoint of each source of metrics, which is that in Flower's `Result`."""
+_LOCALS_NOT_RESTORED = (
+    "--resume replays the finished rounds through the strategy's own start(), with their saved "
+    "metrics and the last model; a local variable of start() that depends on earlier models or "
+    "replies is not restored"
 )
 
 
 class StrategyRun:
+    """The progress of one strategy: its round, its model, its metrics and its checkpoints."""
+
     def __init__(
-        self, federation: Federation, strategy: object, coding: Mapping[str, object], own_loop: bool
+        self,
+        federation: Federation,
+        strategy: object,
+        coding: Mapping[str, object],
+        custom_loop: bool,
     ) -> None:
-        """`own_loop` says that code of the user's runs between the strategy's methods."""
+        """Begin watching the strategy's state. The run itself starts on the first use of `run`.
+
+        `coding` overrides keys of the fleet file. `custom_loop` says that the strategy has a
+        `start` of its own, so that the user's code runs between its steps.
+        """
         self.rounds = 0
+        """How many rounds the strategy will run, or 0 if that is not known."""
         self.round = 0
         self.state = state.ServerState(recorded=bool(federation.session.folders.out))
         self.state.watch("strategy", strategy)
         self._federation, self._strategy, self._coding = federation, strategy, coding
-        self._own_loop = own_loop
+        self._custom_loop = custom_loop
         self._model: dict[str, Array] = {}
-        self._finite: set[str] = set()
-        """The arrays that were so at the start. Some models mark things with an infinity."""
+        self._finite_at_start: set[str] = set()
+        """The first model's finite arrays. Others may mark things with an infinity on purpose."""
         self._shapes: list[Any] | None = None
         self._history: list[list[Any]] = []
         self._metrics: dict[str, Metrics] = {}
         self._snapshot: Callable[[], Saved] | None = None
         self._saved: Checkpoint | None = None
-        self._replayed: dict[tuple[int, str], Metrics] = {}
-        self._changes: dict[str, Any] = {}
+        self._saved_metrics: dict[tuple[int, str], Metrics] = {}
+        self._saved_changes: dict[str, Any] = {}
 
     @cached_property
     def run(self) -> Run:
-        """It starts as late as can be, when a `start` of the user's has named its rounds."""
-        self._federation.end_own_loop()
+        """The run on the fleet. The first use starts it, and loads the checkpoint under `--resume`.
+
+        It starts as late as possible, so that a user's `start` has named its number of rounds.
+        """
+        self._federation.end_custom_loop()
         title = type(self._strategy).__name__
         run = self._federation.new_run(title, self.rounds, self._coding)
         if run.saved and run.saved.round:
-            self._load(run.saved)
+            self._load_checkpoint(run.saved)
         run.start()
         if self._model and not self._saved:
             run.keep(self._take_snapshot(run))
-        if self._saved and self._own_loop:
-            run.tell_once("warning", _OWN_LOOP)
+        if self._saved and self._custom_loop:
+            run.tell_once("warning", _LOCALS_NOT_RESTORED)
         return run
 
     @property
     def replaying(self) -> bool:
+        """Whether the current round was finished before `--resume`, and so is only replayed."""
         return bool(self.run.saved and self._saved and self.round <= self._saved.round)
 
-    def begin_with(self, arrays: Mapping[str, Array]) -> None:
+    def set_initial_model(self, arrays: Mapping[str, Array]) -> None:
+        """Record the model that the strategy starts from. Later calls do nothing.
+
+        A resumed run keeps the checkpoint's model, and only checks that the shapes agree.
+        """
         if self._shapes is None:
-            first = model.stored(arrays)[0]
-            self._shapes, self._finite = _shapes(first), {n for n in first if is_finite(first[n])}
+            first = model.to_checkpoint(arrays)[0]
+            self._shapes, self._finite_at_start = (
+                _shapes(first),
+                {n for n in first if is_finite(first[n])},
+            )
             if self._saved:
                 self._require_same_model(self._saved)
             else:
                 self.set_model(arrays)
 
     def next_round(self) -> None:
+        """Finish the current round, if there is one, and begin the next."""
         self.finish_round()
         self.round += 1
         if not self.replaying:
             self.run.begin_round()
 
     def set_model(self, arrays: Mapping[str, Array]) -> None:
+        """Keep a copy of `arrays` as the global model, for the next checkpoint."""
         self._model = {name: copy(array) for name, array in arrays.items()}
 
-    def saved_model(self) -> ArrayRecord:
+    def current_model(self) -> ArrayRecord:
+        """Return a copy of the global model. During a replay that is the checkpoint's."""
         return ArrayRecord({name: copy(array) for name, array in self._model.items()})
 
-    def note(self, source: str, metrics: Metrics | None) -> None:
-        """Take what a step has returned. With an own loop, any step may be its round's last."""
+    def record_metrics(self, source: str, metrics: Metrics | None) -> None:
+        """Record the metrics that a step returned. `source` is "train", "evaluate" or "server".
+
+        Under a user's own `start`, any step may be its round's last, so the state is saved here
+        too.
+        """
         if metrics is not None:
-            self._metrics[source] = plain(metrics)
+            self._metrics[source] = jsonable(metrics)
             self._history.append([self.round, _STORED_AS[source], self._metrics[source]])
-        if self._own_loop and self.round:
+        if self._custom_loop and self.round:
             self._snapshot = self._take_snapshot(self.run)
 
     def replay(self, source: str) -> Any:
-        """Return what a step returned before, and undo what an own loop has done meanwhile."""
+        """Return the saved metrics from `source` for the round that is being replayed, or None.
+
+        In the last replayed round, this also restores the checkpoint's state: the strategy's, the
+        random generators' and the partitions'. Under a user's own `start` it does so at every step,
+        to undo what that code has changed meanwhile.
+        """
         assert self._saved
-        if self._own_loop or self.round == self._saved.round or self.round >= self.rounds:
-            for path in self.state.restore(self._changes.get("server", {})):
-                self._tell_lost(self.run, f"{path} could not be restored")
-            if "generators" in self._changes:
-                state.set_generators(self._changes["generators"])
-            if "partitions" in self._changes:
-                self._federation.partitions.states = dict(self._changes["partitions"])
-        return self._replayed.get((self.round, _STORED_AS[source]))
+        if self._custom_loop or self.round == self._saved.round or self.round >= self.rounds:
+            for path in self.state.restore(self._saved_changes.get("server", {})):
+                self._warn_not_restored(self.run, f"{path} could not be restored")
+            if "generators" in self._saved_changes:
+                state.restore_generators(self._saved_changes["generators"])
+            if "partitions" in self._saved_changes:
+                self._federation.partitions.states = dict(self._saved_changes["partitions"])
+        return self._saved_metrics.get((self.round, _STORED_AS[source]))
 
     def end(self, error: BaseException | None) -> None:
+        """End the run, if it was ever started. `error` is what ended it, if anything."""
         if "run" in vars(self):
             self.run.end(error)
 
     def finish_round(self) -> None:
+        """Record the current round's metrics, and offer its state for a checkpoint.
+
+        Nothing is recorded before round 1 or in a replayed round, and a diverged model is not
+        saved.
+        """
         if self.round and not self.replaying:
             run = self.run
-            snapshot = None if self._diverged() else self._snapshot or self._take_snapshot(run)
+            snapshot = (
+                None if self._warn_if_diverged() else self._snapshot or self._take_snapshot(run)
+            )
             run.finish_round(scores_of(self._metrics), snapshot)
         self._metrics, self._snapshot = {}, None
 
-    def _diverged(self) -> bool:
-        """The run goes on, as in Flower, but such a model must not replace a good one."""
-        for name, array in model.stored(self._model)[0].items():
-            if (name in self._finite or self._shapes is None) and not is_finite(array):
+    def _warn_if_diverged(self) -> bool:
+        """Return whether the model has come to hold NaN or an infinity, and warn once if so.
+
+        The run goes on, as in Flower, but such a model must not replace a good checkpoint.
+        """
+        for name, array in model.to_checkpoint(self._model)[0].items():
+            if (name in self._finite_at_start or self._shapes is None) and not is_finite(array):
                 text = f"the model has diverged: {name!r} holds NaN or an infinity"
                 if self.run.recorded:
                     text += "; the run folder keeps the last finite model"
@@ -137,52 +184,67 @@ class StrategyRun:
         return False
 
     def _take_snapshot(self, run: Run) -> Callable[[], Saved] | None:
-        """Copy what may change now, and leave the rest to a checkpoint, if one is due."""
+        """Capture the present state, and return a function that makes a checkpoint's contents of
+        it.
+
+        Only what may change is copied here. The slower work is left to that function, which is
+        called only if a checkpoint is due. Return None if the run has no folder.
+        """
         if not run.recorded:
             return None
         changes = {
             "server": self.state.changes(),
-            "generators": state.generators(),
+            "generators": state.capture_generators(),
             "partitions": [[k, blob] for k, blob in self._federation.partitions.states.items()],
         }
-        for path in state.unsaved(changes["server"]):
-            self._tell_lost(run, f"{path} cannot be saved")
+        for path in state.unsavable_paths(changes["server"]):
+            self._warn_not_restored(run, f"{path} cannot be saved")
         record, entries, shapes = self._model, len(self._history), self._shapes
         run_id = self._federation.partitions.run_id
 
         def snapshot() -> Saved:
-            arrays, others = model.stored(record)
-            held: Arrays = {}
-            facts = {"changes": state.to_json(changes, held), "metrics": self._history[:entries]}
+            """Return the model, the arrays of the captured state, and the rest of it as JSON."""
+            arrays, others = model.to_checkpoint(record)
+            state_arrays: Arrays = {}
+            facts = {
+                "changes": state.to_json(changes, state_arrays),
+                "metrics": self._history[:entries],
+            }
             return (
                 arrays,
-                held,
+                state_arrays,
                 {**facts, "first_shapes": shapes, "not_numpy": others, "run_id": run_id},
             )
 
         return snapshot
 
-    def _tell_lost(self, run: Run, what: str) -> None:
+    def _warn_not_restored(self, run: Run, what: str) -> None:
+        """Warn that a variable does not survive `--resume`. `what` begins with its path."""
         text = f"{what}, so after --resume it is as the app sets it up, and not as the run left it"
         run.tell_once("warning", text, key=what.split()[0])
 
-    def _load(self, saved: Checkpoint) -> None:
+    def _load_checkpoint(self, saved: Checkpoint) -> None:
+        """Take a checkpoint's model and metrics, and keep its state for `replay` to restore."""
         self._require_same_model(saved)
         self._saved, facts = saved, saved.state
-        self.set_model(model.restored(saved.arrays, facts.get("not_numpy", {})))
+        self.set_model(model.from_checkpoint(saved.arrays, facts.get("not_numpy", {})))
         self._history = list(facts["metrics"])
-        self._replayed = {(number, name): metrics for number, name, metrics in self._history}
+        self._saved_metrics = {(number, name): metrics for number, name, metrics in self._history}
         if "containers" in facts:
-            server = state.of_release(self._strategy, saved.optimiser, facts["containers"])
-            self._changes = {"server": server}
+            server = state.changes_from_first_release(
+                self._strategy, saved.optimiser, facts["containers"]
+            )
+            self._saved_changes = {"server": server}
         else:
-            self._changes = state.from_json(facts["changes"], saved.optimiser)
+            self._saved_changes = state.from_json(facts["changes"], saved.optimiser)
 
     def _require_same_model(self, saved: Checkpoint) -> None:
+        """Raise `InputError` if the checkpoint's run began with arrays of other names or shapes."""
         before = saved.state.get("first_shapes", _shapes(saved.arrays))
         if None not in (before, self._shapes) and before != self._shapes:
             raise InputError("--resume: the checkpoint is of another model; use a new --out")
 
 
 def _shapes(arrays: Arrays) -> list[Any]:
+    """Return [name, shape] for each array, as a checkpoint stores it."""
     return [[name, list(array.shape)] for name, array in arrays.items()]

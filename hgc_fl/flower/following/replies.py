@@ -22,50 +22,65 @@ from device_agents.compute.partition.records import view
 from hgc_fl.flower.exchange.exchange import Exchange
 
 
-class ReplyReading:
-    """Hands out the arrays of one exchange's replies, and notes who has asked."""
+class ReplyAccess:
+    """Gives out the arrays of one exchange's replies, and records who has read them."""
 
-    def __init__(self, exchange: Exchange, turn: AbstractContextManager[Any]) -> None:
-        """`turn` is held while nodes are asked again."""
-        self.exchange, self._turn = exchange, turn
-        self.promised = self.by_flower = False
+    def __init__(self, exchange: Exchange, exchange_lock: AbstractContextManager[Any]) -> None:
+        """`exchange_lock` is the mailbox's, and is held while partitions are run again."""
+        self.exchange, self._exchange_lock = exchange, exchange_lock
+        self.mean_is_enough = False
+        """Set while an aggregation runs that has promised, by `averages=True`, to need no more."""
+        self.in_flower_averaging = False
+        """Set while Flower's own averaging is reading the arrays."""
         self.averaged = False
-        """Whether Flower's averaging has had all the replies."""
-        self.readers: set[int] = set()
-        """The nodes whose arrays other code has read."""
-        self.gave_mean = False
-        """Whether such code has been given the mean."""
+        """Whether Flower's averaging has been given all the replies, with their own weights."""
+        self.nodes_read: set[int] = set()
+        """The nodes whose arrays the user's code has read."""
+        self.user_got_mean = False
+        """Whether the user's code has been given the mean in place of a node's own arrays."""
 
     def arrays(self, node: int) -> Mapping[str, Array]:
-        if not self.by_flower:
-            self.readers.add(node)
-            if not self.promised:
-                self.need_own("the app reads the replies' arrays")
-            self.gave_mean = self.gave_mean or node in self.exchange.summed
+        """Return the arrays of a node's reply, as the present reader should see them.
+
+        Flower's averaging, and an aggregation with `averages=True`, get the mean if the node was
+        summed. Any other reader gets the node's own arrays, for which the partitions may have to
+        run again.
+        """
+        if not self.in_flower_averaging:
+            self.nodes_read.add(node)
+            if not self.mean_is_enough:
+                self.require_single_replies("the app reads the replies' arrays")
+            self.user_got_mean = self.user_got_mean or node in self.exchange.summed
         return self.exchange.arrays[node]
 
-    def need_own(self, reason: str) -> None:
-        with self._turn:
-            self.exchange.give_up_sums(reason, used=self.averaged)
+    def require_single_replies(self, reason: str) -> None:
+        """Stop summing, and fetch each node's own arrays. `reason` is shown to the user."""
+        with self._exchange_lock:
+            self.exchange.give_up_sums(reason, mean_was_used=self.averaged)
 
 
 class WatchedArray(Array):
-    def __init__(self, reading: ReplyReading, node: int, name: str) -> None:
-        like = reading.exchange.arrays[node][name]
+    """An `Array` in a reply that fetches its bytes from a `ReplyAccess` whenever they are read."""
+
+    def __init__(self, access: ReplyAccess, node: int, name: str) -> None:
+        """Stand for the array `name` of a node's reply."""
+        like = access.exchange.arrays[node][name]
         vars(self).update(dtype=like.dtype, shape=like.shape, stype=like.stype)
-        self.source = reading, node, name
+        self.source = access, node, name
 
     @property
-    def is_set(self) -> bool:
+    def is_overwritten(self) -> bool:
+        """Whether the strategy has assigned bytes of its own to `data`."""
         return "data" in vars(self)
 
     @property
     def data(self) -> bytes:
-        if self.is_set:
+        """The array's bytes. Reading them may make the partitions run again, for single replies."""
+        if self.is_overwritten:
             own: bytes = vars(self)["data"]
             return own
-        reading, node, name = self.source
-        array = reading.arrays(node)[name]
+        access, node, name = self.source
+        array = access.arrays(node)[name]
         vars(self).update(dtype=array.dtype)
         return array.data
 
@@ -74,30 +89,36 @@ class WatchedArray(Array):
         vars(self)["data"] = value
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Array) and _fields(self) == _fields(other)
+        return isinstance(other, Array) and _constructor_arguments(self) == _constructor_arguments(
+            other
+        )
 
     def __reduce_ex__(self, _: object) -> Any:
-        return Array, _fields(self)
+        """Make `pickle` and `copy` give an ordinary `Array`."""
+        return Array, _constructor_arguments(self)
 
 
 class WatchedParameters(Parameters):
-    """The same for the older API."""
+    """The older API's `Parameters` in a reply, which fetch their tensors from a `ReplyAccess`."""
 
-    def __init__(self, reading: ReplyReading, node: int, tensor_type: str) -> None:
-        self.source, self.tensor_type = (reading, node), tensor_type
+    def __init__(self, access: ReplyAccess, node: int, tensor_type: str) -> None:
+        """Stand for the parameters of a node's reply."""
+        self.source, self.tensor_type = (access, node), tensor_type
 
     @property
-    def is_set(self) -> bool:
+    def is_overwritten(self) -> bool:
+        """Whether `tensors` holds a list of its own, which the user's code has assigned or read."""
         return "tensors" in vars(self)
 
     @property
     def tensors(self) -> list[bytes]:
-        if self.is_set:
+        """The tensors' bytes. A read may make the partitions run again, for single replies."""
+        if self.is_overwritten:
             own: list[bytes] = vars(self)["tensors"]
             return own
-        reading, node = self.source
-        found = [array.data for array in reading.arrays(node).values() if array.data]
-        if not reading.by_flower:  # The reader may change the list.
+        access, node = self.source
+        found = [array.data for array in access.arrays(node).values() if array.data]
+        if not access.in_flower_averaging:  # The reader may change the list.
             self.tensors = found
         return found
 
@@ -106,33 +127,39 @@ class WatchedParameters(Parameters):
         vars(self)["tensors"] = value
 
     def __reduce_ex__(self, _: object) -> Any:
+        """Make `pickle` and `copy` give ordinary `Parameters`."""
         return Parameters, (self.tensors, self.tensor_type)
 
 
 @contextmanager
-def averaging(given: Iterable[tuple[ReplyReading, int, object]]) -> Iterator[None]:
-    """Enclose Flower's averaging of these replies, each with its node and the weight it has now."""
-    weights: dict[ReplyReading, list[tuple[int, object]]] = {}
-    for reading, node, weight in given:
-        weights.setdefault(reading, []).append((node, weight))
-    for reading, pairs in weights.items():
-        if len(pairs) == len(reading.exchange.weights) and dict(pairs) == reading.exchange.weights:
-            reading.averaged = True
+def flower_averaging(replies: Iterable[tuple[ReplyAccess, int, object]]) -> Iterator[None]:
+    """Mark a block in which Flower's own averaging reads replies, and so may be given the mean.
+
+    `replies` has each reply's access, its node, and the weight that it has at this point. If the
+    strategy has dropped or reweighted any, the mean would be wrong, so single replies are fetched
+    first.
+    """
+    weights: dict[ReplyAccess, list[tuple[int, object]]] = {}
+    for access, node, weight in replies:
+        weights.setdefault(access, []).append((node, weight))
+    for access, pairs in weights.items():
+        if len(pairs) == len(access.exchange.weights) and dict(pairs) == access.exchange.weights:
+            access.averaged = True
         else:
-            reading.need_own("the strategy leaves out, changes or weights the replies by itself")
-    outermost = [reading for reading in weights if not reading.by_flower]
-    for reading in outermost:
-        reading.by_flower = True
+            access.require_single_replies("the strategy drops, changes or reweights some replies")
+    outermost = [access for access in weights if not access.in_flower_averaging]
+    for access in outermost:
+        access.in_flower_averaging = True
     try:
         yield
     finally:
-        for reading in outermost:
-            reading.by_flower = False
+        for access in outermost:
+            access.in_flower_averaging = False
 
 
-def is_weighted_mean(result: Sequence[Array], readings: Sequence[ReplyReading]) -> bool:
-    """Compare a strategy's result with its single replies, up to rounding."""
-    exchanges = [reading.exchange for reading in readings]
+def is_weighted_mean(result: Sequence[Array], accesses: Sequence[ReplyAccess]) -> bool:
+    """Return whether a strategy's `result` is its replies' weighted mean, up to rounding error."""
+    exchanges = [access.exchange for access in accesses]
     weights = [weight for exchange in exchanges for weight in exchange.weights.values()]
     replies = [list(e.arrays[node].values()) for e in exchanges for node in e.weights]
     if not sum(weights) or any(len(reply) != len(result) for reply in replies):
@@ -142,12 +169,13 @@ def is_weighted_mean(result: Sequence[Array], readings: Sequence[ReplyReading]) 
             return False
         terms = zip(weights, arrays, strict=True)
         mean = sum(np.multiply(w / sum(weights), a, dtype=np.float64) for w, a in terms)
-        slack = 1e-6 * np.abs(mean).max(initial=0) + (found.dtype.kind != "f")
-        if not np.allclose(found, mean, 0, slack):
+        tolerance = 1e-6 * np.abs(mean).max(initial=0) + (found.dtype.kind != "f")
+        if not np.allclose(found, mean, 0, tolerance):
             return False
     return True
 
 
-def _fields(array: Array) -> tuple[Any, ...]:
+def _constructor_arguments(array: Array) -> tuple[Any, ...]:
+    """Return an array's (dtype, shape, stype, data). Reading data may set dtype, so it is first."""
     data = array.data
     return array.dtype, array.shape, array.stype, data

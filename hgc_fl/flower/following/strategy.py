@@ -1,4 +1,4 @@
-"""What following a strategy means under both of Flower's APIs."""
+"""The part of tracking a strategy that is the same under both of Flower's APIs."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -7,142 +7,202 @@ from typing import Any
 from flwr.app import Array, Message
 
 from device_agents.protocol.capabilities import Capability
-from hgc_fl.flower.exchange.exchange import Averaging, Exchange, tell_single_replies
-from hgc_fl.flower.exchange.outgoing import Outgoing
+from hgc_fl.flower.exchange.exchange import Exchange, SummingState, tell_single_replies
+from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 from hgc_fl.flower.following.federation import Federation
-from hgc_fl.flower.following.patching import hooked
+from hgc_fl.flower.following.patching import hooked_methods
 from hgc_fl.flower.following.progress import StrategyRun
-from hgc_fl.flower.following.replies import ReplyReading, is_weighted_mean
-from hgc_fl.flower.following.wrapping import Wrapping
+from hgc_fl.flower.following.replies import ReplyAccess, is_weighted_mean
+from hgc_fl.flower.following.wrapping import WrapperSettings
 from hgc_fl.training.loop import Run
 
-_ALWAYS_THE_MEAN = (
+_SUGGEST_AVERAGES = (
     "in every round, {} returned the weighted mean of the updates; if it reads them for nothing "
     "else, pass averages=True to CodedStrategy, and the gateways will sum them"
 )
 _COULD_READ = (
-    "the app could read their arrays, and under move-partitions = false none is sent twice"
+    "the app's own code may read the replies' arrays, and move-partitions = false would not let "
+    "them be computed again"
 )
-_MORE_THAN_THE_MEAN = (
-    "{} has averages=True, but {}, and in a sum each reply's arrays hold the mean of all; its "
-    "result may differ from Flower's, so leave averages=True out"
+_PROMISE_BROKEN = (
+    "{} has averages=True, but it {}. With that option each reply's arrays hold the mean of all "
+    "replies, so the result may differ from Flower's; leave averages=True out"
 )
 
 
-class Following:
-    """While it is `active`, the strategy's `steps` go through its methods of the same names."""
+class StrategyTracker:
+    """The `RoundTracker` of a running strategy. It also decides when replies are summed.
+
+    While the tracker is `active`, each method of the strategy that is named in `steps` is routed
+    through the tracker's method of the same name, which gets the original as its first argument. A
+    *replayed* round is one that was finished before `--resume`.
+    """
 
     steps: Sequence[str] = ()
     weight_key = "num-examples"
 
     def __init__(
-        self, federation: Federation, strategy: Any, wrapping: Wrapping | None, own_loop: bool
+        self,
+        federation: Federation,
+        strategy: Any,
+        wrapper: WrapperSettings | None,
+        custom_loop: bool,
     ) -> None:
-        self.federation, self.strategy, self.wrapping = federation, strategy, wrapping
-        coding = wrapping.coding if wrapping else {}
-        self.progress = StrategyRun(federation, strategy, coding, own_loop)
-        self.averaging = Averaging()
-        self.unproven = bool(wrapping and (wrapping.own_aggregation or own_loop))
-        """Whether code of the user's could read the replies' arrays, and has not been watched."""
-        self.configured = False
-        """Whether the messages that come now are those of a round's training."""
-        self.readings: list[ReplyReading] = []
-        """Those of this round."""
-        self._always_the_mean: bool | None = None
+        """Prepare to track `strategy`.
+
+        `wrapper` has the settings of `CodedStrategy`, and is None for an unwrapped strategy, whose
+        replies are never summed. `custom_loop` says that the strategy has a `start` of its own.
+        """
+        self.federation, self.strategy, self.wrapper = federation, strategy, wrapper
+        coding = wrapper.coding if wrapper else {}
+        self.progress = StrategyRun(federation, strategy, coding, custom_loop)
+        self.summing = SummingState()
+        self.user_code_unchecked = bool(wrapper and (wrapper.custom_aggregation or custom_loop))
+        """Whether the user's code might read the replies' arrays, and no round has shown if it
+        does.
+        """
+        self.in_training = False
+        """Whether the strategy has configured a round's training, and not yet aggregated it."""
+        self.accesses: list[ReplyAccess] = []
+        """The record of who read the replies, for each of this round's training exchanges."""
+        self._always_returned_mean: bool | None = None
+        """Whether a custom aggregation has returned the mean whenever it read the arrays."""
         self._name = type(strategy).__name__
 
     @property
     def run(self) -> Run:
+        """The strategy's run on the fleet, which starts on first use."""
         return self.progress.run
 
     @contextmanager
     def active(self) -> Iterator[None]:
+        """Track the strategy inside this block, and end its run when the block ends."""
         federation, error = self.federation, None
         federation.mailbox.flush()
-        federation.strategy = self
+        federation.strategy_tracker = self
         try:
-            with hooked(self.strategy, {name: getattr(self, name) for name in self.steps}):
+            with hooked_methods(self.strategy, {name: getattr(self, name) for name in self.steps}):
                 yield
             federation.mailbox.flush()
             self.progress.finish_round()
-            federation.disconnect()
-            if self._always_the_mean and self.averaging.given_up:
-                self.run.tell_once("note", _ALWAYS_THE_MEAN.format(self._name))
+            federation.disconnect_scripts()
+            if self._always_returned_mean and self.summing.given_up:
+                self.run.tell_once("note", _SUGGEST_AVERAGES.format(self._name))
         except BaseException as raised:
             error = raised
             raise
         finally:
-            federation.strategy = None
-            federation.settle(lambda: self.progress.end(error))
+            federation.strategy_tracker = None
+            federation.end_when_idle(lambda: self.progress.end(error))
 
     def begin_round(self) -> None:
-        if self.readings and self.run.moves_partitions:
-            self.unproven = False
-        self.readings = []
+        """Finish the current round, and begin the next.
+
+        After one round of watched replies, the user's code counts as checked, so sums may begin.
+        That needs partitions that may run again, in case the code reads the arrays later after all.
+        """
+        if self.accesses and self.run.moves_partitions:
+            self.user_code_unchecked = False
+        self.accesses = []
         self.progress.next_round()
 
-    def exchange(self, messages: Sequence[Outgoing]) -> list[Message]:
-        partitions, wrapping = self.federation.partitions, self.wrapping
-        training = self.configured and all(message.category == "train" for message in messages)
-        if wrapping and training and wrapping.needs_each:
-            tell_single_replies(self.run, wrapping.needs_each)
-        averaging = self.averaging if wrapping and training and not wrapping.needs_each else None
-        # Agents of the first release can do nothing but sum.
-        trial = (
-            self.unproven and not self._promises and Capability.ATTACHMENTS in self.run.capabilities
+    def exchange(self, messages: Sequence[OutgoingMessage]) -> list[Message]:
+        """Send messages and return the replies, summed on the way up where that is safe.
+
+        Only a wrapped strategy's training is summed, and only if the strategy needs no more than
+        the mean. Code of the user's that might read the arrays first gets a round of single
+        replies.
+        """
+        partitions, wrapper = self.federation.partitions, self.wrapper
+        training = self.in_training and all(message.category == "train" for message in messages)
+        if wrapper and training and wrapper.single_replies_reason:
+            tell_single_replies(self.run, wrapper.single_replies_reason)
+        summing = (
+            self.summing if wrapper and training and not wrapper.single_replies_reason else None
         )
-        if trial and averaging and not (self.run.moves_partitions or self._aggregates):
+        # Unchecked code first gets single replies, but agents of release 0.1.0 can only sum.
+        single_replies = (
+            self.user_code_unchecked
+            and not self._promises_mean
+            and Capability.ATTACHMENTS in self.run.capabilities
+        )
+        if (
+            single_replies
+            and summing
+            and not (self.run.moves_partitions or self._has_custom_aggregation)
+        ):
             tell_single_replies(self.run, _COULD_READ)
-        exchange = Exchange(self.run, partitions, messages, self.weight_key, averaging, trial)
-        if averaging:
-            self.readings.append(ReplyReading(exchange, self.federation.mailbox.turn))
+        exchange = Exchange(
+            self.run, partitions, messages, self.weight_key, summing, single_replies
+        )
+        if summing:
+            self.accesses.append(ReplyAccess(exchange, self.federation.mailbox.exchange_lock))
         return exchange.replies
 
-    def aggregate(self, call: Callable[[], Any], arrays_in: Callable[[Any], list[Array]]) -> Any:
-        """Call the strategy's aggregation of the training, and see what it does with the arrays."""
-        self.configured, readings = False, self.readings
-        for reading in readings:
-            reading.promised = self._promises
+    def aggregate(
+        self, aggregation: Callable[[], Any], arrays_in: Callable[[Any], list[Array]]
+    ) -> Any:
+        """Run the strategy's `aggregation` of the training replies, and return its result.
+
+        Afterwards, warn if `averages=True` was a false promise, or suggest that option if it would
+        be safe. `arrays_in` picks the new model out of the result.
+        """
+        self.in_training, accesses = False, self.accesses
+        for access in accesses:
+            access.mean_is_enough = self._promises_mean
         try:
-            result = call()
+            result = aggregation()
         finally:
-            for reading in readings:
-                reading.promised = False
-        if self._promises:
+            for access in accesses:
+                access.mean_is_enough = False
+        if self._promises_mean:
             self._check_promise()
-        elif self._aggregates and readings:
-            self._advise(arrays_in(result))
+        elif self._has_custom_aggregation and accesses:
+            self._suggest_averages_option(arrays_in(result))
         return result
 
     @property
-    def _promises(self) -> bool:
-        return bool(self.wrapping and self.wrapping.averages)
+    def _promises_mean(self) -> bool:
+        """Whether the user has promised, by `averages=True`, that the mean is enough."""
+        return bool(self.wrapper and self.wrapper.averages)
 
     @property
-    def _aggregates(self) -> bool:
-        return bool(self.wrapping and self.wrapping.own_aggregation)
+    def _has_custom_aggregation(self) -> bool:
+        """Whether the strategy is wrapped, and aggregates with the user's own code."""
+        return bool(self.wrapper and self.wrapper.custom_aggregation)
 
     def _check_promise(self) -> None:
-        for reading in (reading for reading in self.readings if reading.gave_mean):
-            if reading.averaged or reading.exchange.mean is None:
-                self.averaging.given_up, what = True, "reads the updates beside averaging them"
-            elif len(reading.readers) < len(reading.exchange.weights):
+        """Warn if a strategy with `averages=True` has used this round's arrays for more than a
+        mean.
+
+        If it read them as well as calling Flower's averaging, summing also stops.
+        """
+        for access in (access for access in self.accesses if access.user_got_mean):
+            if access.averaged or access.exchange.mean is None:
+                self.summing.given_up, what = True, "reads the updates as well as averaging them"
+            elif len(access.nodes_read) < len(access.exchange.weights):
                 what = "reads only some of the updates"
             else:
                 continue
-            self.run.tell_once("warning", _MORE_THAN_THE_MEAN.format(self._name, what))
+            self.run.tell_once("warning", _PROMISE_BROKEN.format(self._name, what))
 
-    def _advise(self, result: list[Array]) -> None:
-        """Name `averages=True` only after seeing the mean, and where following it is safe."""
-        readings = self.readings
-        averaged, read = any(r.averaged for r in readings), any(r.readers for r in readings)
-        if read and self._always_the_mean is not False:
-            self._always_the_mean = not averaged and is_weighted_mean(result, readings)
-        elif self.unproven and not self.averaging.given_up:
+    def _suggest_averages_option(self, result: list[Array]) -> None:
+        """Compare a custom aggregation's `result` with the weighted mean, to advise
+        `averages=True`.
+
+        The option is suggested only where the result was the mean. If the aggregation read the
+        arrays itself, that must hold in every round, so the advice waits until the run ends.
+        """
+        accesses = self.accesses
+        averaged, read = any(r.averaged for r in accesses), any(r.nodes_read for r in accesses)
+        if read and self._always_returned_mean is not False:
+            self._always_returned_mean = not averaged and is_weighted_mean(result, accesses)
+        elif self.user_code_unchecked and not self.summing.given_up:
             later = "in its first round" if self.run.moves_partitions else "throughout"
             text = (
-                f"CodedStrategy uses single replies {later}, since {self._name} aggregates itself"
+                f"CodedStrategy uses single replies {later}, "
+                f"since {self._name} has its own aggregation"
             )
-            if averaged and is_weighted_mean(result, readings):
+            if averaged and is_weighted_mean(result, accesses):
                 text += "; it returned their weighted mean, so averages=True can sum every round"
             self.run.tell_once("note", text, key="own aggregation")

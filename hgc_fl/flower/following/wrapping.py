@@ -1,4 +1,4 @@
-"""Which strategies give the same result from the weighted mean of the updates alone."""
+"""Tells which strategies need only the weighted mean of the updates, and so can use a sum."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,9 +7,9 @@ from typing import Any
 from flwr.server import strategy as older
 from flwr.serverapp import strategy as stock
 
-_AVERAGING = ("FedAvg", "FedAvgM", "FedProx", "FedAdam", "FedYogi", "FedAdagrad")
-OLDER_AVERAGING = [getattr(older, kind) for kind in _AVERAGING]
-_NEEDS_EACH = {
+_AVERAGING_STRATEGIES = ("FedAvg", "FedAvgM", "FedProx", "FedAdam", "FedYogi", "FedAdagrad")
+OLDER_AVERAGING = [getattr(older, kind) for kind in _AVERAGING_STRATEGIES]
+_NEEDS_SINGLE_REPLIES = {
     "FedMedian": "takes the median of the updates",
     "FedTrimmedAvg": "trims the extreme updates",
     "Krum": "compares the updates with each other",
@@ -21,43 +21,51 @@ _NEEDS_EACH = {
     "DifferentialPrivacyClientSide": "scales its noise by counting the replies",
     "DPFedAvg": "gives each update the same weight",
 }
-"""Flower's strategies of both APIs, by the start of their names."""
+"""Why each of Flower's strategies needs every update, by the start of its name in either API."""
 
 
 @dataclass(frozen=True)
-class Wrapping:
-    """What `CodedStrategy` adds to a strategy's run."""
+class WrapperSettings:
+    """What a tracker needs to know of a strategy that `CodedStrategy` wraps."""
 
     coding: Mapping[str, object]
-    needs_each: str
-    """Why the strategy must have single replies. Empty if it need not."""
-    own_aggregation: bool
+    """The keys of the fleet file that the wrapper's keyword arguments override."""
+    single_replies_reason: str
+    """Why the strategy must have single replies, or empty if a sum may do."""
+    custom_aggregation: bool
     """Whether code of the user's aggregates the replies."""
     averages: bool
+    """The user's promise that the aggregation needs only the weighted mean."""
 
 
-class Wrapper:
-    """The part of `CodedStrategy` that the rooms below it know."""
+class StrategyWrapper:
+    """The base of `CodedStrategy`, by which this package recognises it without importing it."""
 
     strategy: Any
 
     @property
-    def _wrapping(self) -> Wrapping:
+    def _wrapper_settings(self) -> WrapperSettings:
+        """The wrapper's options, and what the wrapped strategy's class says about summing."""
         raise NotImplementedError
 
 
-def needs_each(strategy: object) -> str:
+def single_replies_reason(strategy: object) -> str:
+    """Return why a strategy needs each update, as FedMedian does, or "" if no reason is known.
+
+    Only Flower's own strategies, and their subclasses, are recognised.
+    """
     name = type(strategy).__name__
     for kind in (kind for kind in type(strategy).__mro__ if kind.__module__.startswith("flwr.")):
-        for start, reason in _NEEDS_EACH.items():
+        for start, reason in _NEEDS_SINGLE_REPLIES.items():
             if kind.__name__.startswith(start):
                 return f"{name} {reason}"
     return ""
 
 
-def has_own_aggregation(strategy: object) -> bool:
+def has_custom_aggregation(strategy: object) -> bool:
+    """Return whether a strategy aggregates with other code than a stock FedAvg-like strategy's."""
     newer = isinstance(strategy, stock.Strategy)
-    known = [getattr(stock if newer else older, kind) for kind in _AVERAGING]
+    known = [getattr(stock if newer else older, kind) for kind in _AVERAGING_STRATEGIES]
     for method in ("aggregate_train", "_check_and_log_replies") if newer else ("aggregate_fit",):
         own = getattr(getattr(strategy, method, None), "__func__", None)
         if own is None or own not in [getattr(kind, method, None) for kind in known]:

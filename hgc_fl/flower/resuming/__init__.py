@@ -1,1 +1,1 @@
-"""What a checkpoint holds of a Flower app: its model, and the state of its strategy."""
+"""Saves and restores a Flower strategy's model and state for `--resume`, without pickling."""

@@ -1,4 +1,4 @@
-"""A model as Flower holds it, and as the arrays of `model.npz`."""
+"""Converts a model between Flower's `ArrayRecord` and the NumPy arrays of `model.npz`."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,15 +13,21 @@ EvaluateFn = Callable[[int, ArrayRecord], MetricRecord | None]
 
 
 def to_arrays(record: ArrayRecord) -> Arrays:
+    """Return a record's arrays as NumPy arrays, by name."""
     return {name: array.numpy() for name, array in record.items()}
 
 
 def to_record(arrays: Arrays) -> ArrayRecord:
+    """Return named NumPy arrays as Flower's `ArrayRecord`."""
     return ArrayRecord({name: Array(array) for name, array in arrays.items()})
 
 
-def stored(record: Mapping[str, Array]) -> tuple[Arrays, dict[str, Any]]:
-    """Return a model's arrays, and what Flower knows of those that are bytes of another kind."""
+def to_checkpoint(record: Mapping[str, Array]) -> tuple[Arrays, dict[str, Any]]:
+    """Return a model as NumPy arrays, and a description of the entries that are not NumPy's.
+
+    Such an entry, as a tree of XGBoost, is stored as raw bytes. The description has its [dtype,
+    shape, stype] by name, which `from_checkpoint` needs.
+    """
     arrays, others = {}, {}
     for name, array in record.items():
         if (numbers := view(array)) is not None:
@@ -34,7 +40,8 @@ def stored(record: Mapping[str, Array]) -> tuple[Arrays, dict[str, Any]]:
     return arrays, others
 
 
-def restored(arrays: Arrays, others: Mapping[str, Any]) -> ArrayRecord:
+def from_checkpoint(arrays: Arrays, others: Mapping[str, Any]) -> ArrayRecord:
+    """Rebuild a model's `ArrayRecord` from the two values that `to_checkpoint` returned."""
     record = to_record(arrays)
     for name, (dtype, shape, stype) in others.items():
         record[name] = Array(dtype, tuple(shape), stype, arrays[name].tobytes())

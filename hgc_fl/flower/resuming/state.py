@@ -1,6 +1,7 @@
-"""What a strategy and the things around it have changed since it started.
+"""Finds what has changed in a strategy since it started, and restores those changes.
 
 Only changes are saved, so a resumed run takes any other setting from its own code and run config.
+A *tree* is a value's copy as plain data; see `values.py`.
 """
 
 from collections.abc import Iterator, Mapping
@@ -10,93 +11,104 @@ import numpy as np
 from flwr.app import ConfigRecord
 from flwr.server import Server
 
-from device_agents.compute.generators import global_generators, set_state, state_of
+from device_agents.compute.generators import generator_state, global_generators, set_generator_state
 from device_agents.protocol.arrays import Arrays
-from hgc_fl.flower.resuming.fields import Lost, View
+from hgc_fl.flower.resuming.fields import CannotRestore, View
 from hgc_fl.flower.resuming.model import to_record
 from hgc_fl.flower.resuming.surroundings import Surroundings
 from hgc_fl.flower.resuming.values import Tree, capture, restore
 
-_SAME: Any = object()
-_OWN_NAMES = ("strategy", "evaluate_fn", "train_config", "evaluate_config")
-"""No module of the same name may take these."""
+_UNCHANGED: Any = object()
+"""What `_difference` returns if there is none."""
+_RESERVED_NAMES = ("strategy", "evaluate_fn", "train_config", "evaluate_config")
+"""A watched module or class with one of these names is saved under another."""
 
 
 class ServerState:
-    def __init__(self, recorded: bool = True) -> None:
-        """If the run is not `recorded`, there is nothing to save, and nothing is looked at."""
-        self._recorded, self._around = recorded, Surroundings()
-        self._things: dict[str, Any] = {}
-        self._first: dict[str, Tree] = {}
+    """A ServerApp's state for checkpoints: the changes to its strategy, functions and configs."""
 
-    def watch(self, name: str, thing: Any) -> None:
-        """Follow a strategy, a function or a config, and the variables around its code."""
+    def __init__(self, recorded: bool = True) -> None:
+        """If the run is not `recorded` in a folder, nothing is saved or watched."""
+        self._recorded, self._surroundings = recorded, Surroundings()
+        self._watched: dict[str, Any] = {}
+        self._at_start: dict[str, Tree] = {}
+
+    def watch(self, name: str, value: Any) -> None:
+        """Note the present state of a strategy, function or config, to save its changes under
+        `name`.
+
+        The user's modules and classes that its code can reach are watched too. If `name` is watched
+        already, `value` takes its place, and is compared with the same starting state.
+        """
         if not self._recorded:
             return
-        around, new = self._around, name not in self._things
-        subject = thing.subject if isinstance(thing, View) else thing
-        around.roots[id(subject)] = subject
-        self._things[name] = View(thing) if isinstance(thing, ConfigRecord) else thing
+        surroundings, new = self._surroundings, name not in self._watched
+        subject = value.subject if isinstance(value, View) else value
+        surroundings.roots[id(subject)] = subject
+        self._watched[name] = View(value) if isinstance(value, ConfigRecord) else value
         if not new:
             return
-        around.learning = True
-        self._first[name] = capture(self._things[name], around)
-        for code in around.code:  # It grows meanwhile.
-            if id(code) not in around.roots:
-                around.roots[id(code)] = code
+        surroundings.at_start = True
+        self._at_start[name] = capture(self._watched[name], surroundings)
+        for code in surroundings.code:  # It grows meanwhile.
+            if id(code) not in surroundings.roots:
+                surroundings.roots[id(code)] = code
                 own = code.__name__
-                while own in self._things or own in _OWN_NAMES:
+                while own in self._watched or own in _RESERVED_NAMES:
                     own += "_"
-                self._things[own] = View(code)
-                self._first[own] = capture(self._things[own], around)
-        around.learning = False
+                self._watched[own] = View(code)
+                self._at_start[own] = capture(self._watched[own], surroundings)
+        surroundings.at_start = False
 
     def watch_server(self, server: Server) -> None:
-        """Follow what the user's own `Server` and `ClientManager` add to Flower's."""
+        """Watch the attributes that a user's own `Server` and `ClientManager` add to Flower's."""
         self.watch("server()", View(server))
         self.watch("client_manager()", View(server.client_manager()))
 
     def changes(self) -> dict[str, Tree]:
-        now = {name: capture(thing, self._around) for name, thing in self._things.items()}
-        found = {name: _changes(tree, self._first[name]) for name, tree in now.items()}
-        return {name: tree for name, tree in found.items() if tree is not _SAME}
+        """Return a tree of what has changed, by name, for each watched value that has changed."""
+        now = {name: capture(value, self._surroundings) for name, value in self._watched.items()}
+        found = {name: _difference(tree, self._at_start[name]) for name, tree in now.items()}
+        return {name: tree for name, tree in found.items() if tree is not _UNCHANGED}
 
     def restore(self, changes: Mapping[str, Tree]) -> list[str]:
-        """Apply `changes` to the things that are being followed. Return what could not be."""
+        """Apply saved `changes` to the watched values. Return the paths that were not restored."""
         lost: list[str] = []
-        for name in changes.keys() & self._things.keys():
+        for name in changes.keys() & self._watched.keys():
             tree = changes[name]
             parts = tree["fields"].items() if tree["is"] == "object" else [("", tree)]
             for key, part in parts:
                 path = f"{name}.{key}".rstrip(".")
-                lost += _lost_in(part, path)
+                lost += _unsavable_in(part, path)
                 try:
-                    restore({**tree, "fields": {key: part}} if key else tree, self._things[name])
-                except (Lost, ValueError, TypeError, RuntimeError):
-                    if not any(_lost_in(part, path)):
+                    restore({**tree, "fields": {key: part}} if key else tree, self._watched[name])
+                except (CannotRestore, ValueError, TypeError, RuntimeError):
+                    if not any(_unsavable_in(part, path)):
                         lost.append(path)
             if tree.get("gone"):
-                restore({**tree, "fields": {}}, self._things[name])
+                restore({**tree, "fields": {}}, self._watched[name])
         return lost
 
 
-def unsaved(changes: Mapping[str, Tree]) -> list[str]:
-    return [path for name, tree in changes.items() for path in _lost_in(tree, name)]
+def unsavable_paths(changes: Mapping[str, Tree]) -> list[str]:
+    """Return a description, such as "strategy.log (a TextIOWrapper)", of each unsavable value."""
+    return [path for name, tree in changes.items() for path in _unsavable_in(tree, name)]
 
 
-def generators() -> Tree:
-    """Return the state of the global generators, from which strategies sample their nodes."""
-    return capture([state_of(generator) for generator in global_generators()])
+def capture_generators() -> Tree:
+    """Return the state of the global random generators, from which strategies sample nodes."""
+    return capture([generator_state(generator) for generator in global_generators()])
 
 
-def set_generators(tree: Tree) -> None:
+def restore_generators(tree: Tree) -> None:
+    """Put the global random generators back in the state that `capture_generators` returned."""
     for generator, saved in zip(global_generators(), tree["items"], strict=False):
         if saved:
-            set_state(generator, restore(saved))
+            set_generator_state(generator, restore(saved))
 
 
 def to_json(tree: Tree, arrays: Arrays) -> Any:
-    """Return a tree with its arrays and bytes moved to `arrays`."""
+    """Return a tree as a JSON document. Its arrays and bytes are added to `arrays`, and named."""
     if isinstance(tree, np.ndarray | bytes):
         name = f"state/{len(arrays)}"
         arrays[name] = np.frombuffer(tree, np.uint8) if isinstance(tree, bytes) else tree
@@ -107,6 +119,7 @@ def to_json(tree: Tree, arrays: Arrays) -> Any:
 
 
 def from_json(document: Any, arrays: Arrays) -> Tree:
+    """Rebuild the tree from a document and the `arrays` that `to_json` made of it."""
     if isinstance(document, list):
         return [from_json(item, arrays) for item in document]
     if not isinstance(document, dict):
@@ -118,8 +131,14 @@ def from_json(document: Any, arrays: Arrays) -> Tree:
     return {key: from_json(item, arrays) for key, item in document.items()}
 
 
-def of_release(strategy: object, arrays: Arrays, containers: Mapping[str, str]) -> dict[str, Tree]:
-    """Return the changes in a checkpoint of release 0.1.0, which held the optimiser's arrays."""
+def changes_from_first_release(
+    strategy: object, arrays: Arrays, containers: Mapping[str, str]
+) -> dict[str, Tree]:
+    """Convert a checkpoint of release 0.1.0 into the changes that `ServerState.restore` takes.
+
+    That release saved only the `arrays` of Flower's server optimisers. `containers` says whether
+    each attribute of the strategy held them as a "record", a "list" or a "dict".
+    """
     found = {}
     for attribute in containers.keys() & {"current_arrays", "momentum_vector", "m_t", "v_t"}:
         prefix = f"{attribute}/"
@@ -129,43 +148,52 @@ def of_release(strategy: object, arrays: Arrays, containers: Mapping[str, str]) 
     return {"strategy": {"is": "object", "class": ["", type(strategy).__name__], "fields": found}}
 
 
-def _changes(tree: Tree, first: Tree) -> Tree:
+def _difference(tree: Tree, first: Tree) -> Tree:
+    """Return the part of `tree` that differs from the earlier tree `first`, or `_UNCHANGED`.
+
+    An object keeps only its changed fields, and lists the deleted ones. Any other value is kept
+    whole. A function or a fixed value that was replaced is marked as lost, since it cannot be
+    saved.
+    """
     both = isinstance(tree, dict) and isinstance(first, dict)
-    if not (both and tree["is"] == first["is"] == "object" and _kind(tree) == _kind(first)):
-        if _same(tree, first):
-            return _SAME
+    if not (both and tree["is"] == first["is"] == "object" and _identity(tree) == _identity(first)):
+        if _trees_equal(tree, first):
+            return _UNCHANGED
         replaced = isinstance(tree, dict) and (tree["is"] == "fixed" or (tree.get("code") and both))
         return {"is": "lost", "type": "setting"} if replaced else tree
     new, old = tree["fields"], first["fields"]
-    found = {key: _changes(item, old.get(key, _SAME)) for key, item in new.items()}
-    changed = {key: item for key, item in found.items() if item is not _SAME}
+    found = {key: _difference(item, old.get(key, _UNCHANGED)) for key, item in new.items()}
+    changed = {key: item for key, item in found.items() if item is not _UNCHANGED}
     gone = sorted(old.keys() - new.keys())
-    return {**tree, "fields": changed, "gone": gone} if changed or gone else _SAME
+    return {**tree, "fields": changed, "gone": gone} if changed or gone else _UNCHANGED
 
 
-def _kind(tree: Tree) -> object:
+def _identity(tree: Tree) -> object:
+    """Return what two object trees must share to be compared by field: class and function name."""
     return tree["class"], tree.get("code")
 
 
-def _same(one: Tree, other: Tree) -> bool:
+def _trees_equal(one: Tree, other: Tree) -> bool:
+    """Return whether two trees hold the same value. A value that cannot be saved equals nothing."""
     if type(one) is not type(other):
         return False
     if isinstance(one, dict):
         alike = one.get("is") != "lost" and one.keys() == other.keys()
-        return alike and all(_same(item, other[key]) for key, item in one.items())
+        return alike and all(_trees_equal(item, other[key]) for key, item in one.items())
     if isinstance(one, list):
-        return len(one) == len(other) and all(map(_same, one, other))
+        return len(one) == len(other) and all(map(_trees_equal, one, other))
     if isinstance(one, np.ndarray):
         return one.dtype == other.dtype and np.array_equal(one, other)
     return bool(one == other)
 
 
-def _lost_in(tree: Tree, path: str) -> Iterator[str]:
+def _unsavable_in(tree: Tree, path: str) -> Iterator[str]:
+    """Yield the path and type of each value in `tree` that cannot be saved, below `path`."""
     if isinstance(tree, list):
-        yield from dict.fromkeys(lost for item in tree for lost in _lost_in(item, path))
+        yield from dict.fromkeys(lost for item in tree for lost in _unsavable_in(item, path))
     elif isinstance(tree, dict) and tree["is"] == "lost":
         yield f"{path} (a {tree['type']})"
     elif isinstance(tree, dict):
         for key, item in tree.get("fields", {}).items():
-            yield from _lost_in(item, f"{path}.{key}")
-        yield from _lost_in(tree.get("items"), path)
+            yield from _unsavable_in(item, f"{path}.{key}")
+        yield from _unsavable_in(tree.get("items"), path)

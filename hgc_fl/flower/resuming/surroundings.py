@@ -1,7 +1,8 @@
-"""The variables of closures and modules, which hold test sets and loaders as well as state.
+"""Decides which variables of the user's closures and modules a checkpoint must save.
 
-Copying all that in each round would be slow, and much of it cannot be saved. So a variable that is
-more than a few numbers is only watched, and is saved from the round in which it has changed.
+They hold test sets and data loaders as well as state. Copying all that in each round would be slow,
+and much of it cannot be saved. So a variable that is more than a few numbers is only watched, and
+is saved from the round in which it has changed.
 """
 
 import sys
@@ -12,75 +13,92 @@ from typing import Any
 
 import numpy as np
 
-from device_agents.compute.contents import Opaque
+from device_agents.compute.contents import NotInspectable
 from device_agents.compute.snapshot import Snapshot
 from hgc_fl.flower.resuming.fields import View
 
-_MOST_ITEMS = 10_000
-_LIBRARIES = (sysconfig.get_path("stdlib"), "-packages")
+_MAX_COPIED_ITEMS = 10_000
+_LIBRARY_PATH_PARTS = (sysconfig.get_path("stdlib"), "-packages")
 
 
-def is_users(module: str) -> bool:
-    """Whether a module is the user's own, and not an installed library's."""
+def is_user_module(module: str) -> bool:
+    """Return whether the module of this name is the user's own, and not an installed library's."""
     file = getattr(sys.modules.get(module), "__file__", None)
     if module.partition(".")[0] in ("hgc_fl", "device_agents") or not file:
         return module == "__main__"
-    return not any(part in file for part in _LIBRARIES)
+    return not any(part in file for part in _LIBRARY_PATH_PARTS)
 
 
 class Surroundings:
+    """The user's modules and classes around a strategy, and which large variables have changed."""
+
     def __init__(self) -> None:
         self.roots: dict[int, object] = {}
-        """What is saved under a name of its own, by its id."""
+        """The values that are saved under a name of their own, by their `id`."""
         self.code: list[types.ModuleType | type] = []
-        """The user's modules and classes that have been met."""
-        self.learning = False
-        """Set while things are taken as they are at the start."""
+        """The user's modules and classes that have been found so far."""
+        self.at_start = False
+        """Set while values are being captured for the first time, as the baseline."""
         self._watched: dict[tuple[int, str], tuple[object, Snapshot | None]] = {}
 
-    def is_as_at_start(self, owner: Any, name: str, item: object) -> bool:
-        """Say whether a field can be left out."""
+    def is_unchanged(self, owner: Any, name: str, item: object) -> bool:
+        """Return whether `item`, the field `name` of `owner`, is as at the start and need not be
+        saved.
+
+        This is true only for large variables of functions and `View`s. While `at_start` is set, the
+        call takes the snapshot that later calls compare with.
+        """
         if not isinstance(owner, View | types.FunctionType):
             return False
         key = id(owner.subject if isinstance(owner, View) else owner), name
-        if self.learning and key not in self._watched and not _is_plain(item):
+        if self.at_start and key not in self._watched and not _is_small_data(item):
             self._watched[key] = item, self._snapshot_of(item)
         first, snapshot = self._watched.get(key, (None, None))
         return first is item and snapshot is not None and not any(snapshot.changes())
 
-    def meet(self, values: Iterable[Any]) -> None:
-        """Note the modules and classes whose variables these values' code may change."""
-        for value in values if self.learning else ():
+    def discover_user_code(self, values: Iterable[Any]) -> None:
+        """Add to `code` the user's modules and classes whose variables these values could change.
+
+        This does nothing unless `at_start` is set.
+        """
+        for value in values if self.at_start else ():
             if isinstance(value, types.ModuleType):
                 homes, kinds = [value.__name__], []
             else:
                 kind = value if isinstance(value, type) else type(value)
-                kinds = [base for base in kind.__mro__ if is_users(base.__module__)]
+                kinds = [base for base in kind.__mro__ if is_user_module(base.__module__)]
                 homes = [base.__module__ for base in kinds]
-                if isinstance(value, types.FunctionType) and is_users(str(value.__module__)):
+                if isinstance(value, types.FunctionType) and is_user_module(str(value.__module__)):
                     homes += [value.__module__, *value.__code__.co_names]  # It may import some.
             modules = [
-                sys.modules[home] for home in homes if is_users(home) and home in sys.modules
+                sys.modules[home] for home in homes if is_user_module(home) and home in sys.modules
             ]
             met: list[Any] = [*kinds, *modules]
             self.code += [code for code in dict.fromkeys(met) if code not in self.code]
 
     def _snapshot_of(self, item: object) -> Snapshot | None:
-        """Modules and classes are not entered, since each is a root."""
+        """Return a snapshot that detects any change to `item`, or None if it cannot be inspected.
+
+        The snapshot does not enter modules and classes, since each is watched as a root of its own.
+        """
         snapshot = Snapshot(lambda _: False, self.roots.values())
         try:
             reached = snapshot.add("", item)
-        except Opaque:
+        except NotInspectable:
             return None
-        self.meet([item, *(noted.value for noted in reached)])
+        self.discover_user_code([item, *(recorded.value for recorded in reached)])
         return snapshot
 
 
-def _is_plain(value: Any, depth: int = 4) -> bool:
+def _is_small_data(value: Any, depth: int = 4) -> bool:
+    """Return whether a value is cheap to copy in each round: scalars, or small containers of them.
+
+    Containers may be nested `depth` deep.
+    """
     if type(value) in (list, tuple, set, dict):
         items = value.values() if isinstance(value, dict) else value
-        short = depth > 0 and len(value) <= _MOST_ITEMS
-        return short and all(_is_plain(item, depth - 1) for item in items)
+        short = depth > 0 and len(value) <= _MAX_COPIED_ITEMS
+        return short and all(_is_small_data(item, depth - 1) for item in items)
     if isinstance(value, np.ndarray):
-        return value.size <= _MOST_ITEMS
+        return value.size <= _MAX_COPIED_ITEMS
     return value is None or isinstance(value, int | float | str | np.generic | np.random.Generator)

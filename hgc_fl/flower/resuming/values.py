@@ -1,4 +1,4 @@
-"""Copies of Python values as trees of plain data, and back. Nothing is pickled.
+"""Copies Python values into trees of plain data, and restores them. Nothing is pickled.
 
 A tree is a number, a string, None, bytes, an array, a list of trees, or a dict whose "is" names a
 kind of value. An "object" has fields, of which only those that changed need be kept. What is
@@ -25,10 +25,10 @@ from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import Strategy
 
 from device_agents.compute.contents import native_base
-from device_agents.compute.generators import set_state, state_of
+from device_agents.compute.generators import generator_state, set_generator_state
 from hgc_fl.flower.resuming import fields
-from hgc_fl.flower.resuming.fields import Lost
-from hgc_fl.flower.resuming.surroundings import Surroundings, is_users
+from hgc_fl.flower.resuming.fields import CannotRestore
+from hgc_fl.flower.resuming.surroundings import Surroundings, is_user_module
 
 Tree = Any
 
@@ -42,7 +42,7 @@ _MAPPINGS: dict[str, Any] = {
 }
 _FACTORIES = {kind.__name__: kind for kind in (list, dict, set, int, float)}
 _MACHINERY = (logging.Logger, Grid, ServerApp, ClientApp)
-"""These change as they work, and a resumed run makes them anew."""
+"""Objects that change as they work, but are no state: a resumed run makes them anew."""
 _FIXED = (
     *(types.ModuleType, types.BuiltinFunctionType, type, property, staticmethod, classmethod),
     *(np.ufunc, np.dtype, range, *_MACHINERY),
@@ -53,23 +53,33 @@ _WITH_FIELDS = (
 )
 
 
-def capture(value: Any, around: Surroundings | None = None, within: tuple[int, ...] = ()) -> Tree:
-    """Return a tree that later changes to `value` do not reach."""
+def capture(
+    value: Any, surroundings: Surroundings | None = None, ancestors: tuple[int, ...] = ()
+) -> Tree:
+    """Return a copy of `value` as a tree of plain data, which later changes do not reach.
+
+    `surroundings` says which large variables can be left out, and which values are saved elsewhere.
+    `ancestors` has the ids of the values that contain this one, so that a cycle ends.
+    """
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
-    around = around or Surroundings()
-    around.meet([value])
-    elsewhere = id(value) in within or (within and id(value) in around.roots)
+    surroundings = surroundings or Surroundings()
+    surroundings.discover_user_code([value])
+    elsewhere = id(value) in ancestors or (ancestors and id(value) in surroundings.roots)
     if elsewhere or (isinstance(value, _FIXED) and not fields.is_method(value)):
         return {"is": "fixed", "which": id(value)}
-    name, within = type(value).__name__, (*within, id(value))
-    inner = functools.partial(capture, around=around, within=within)
-    if (found := _capture_numbers(value, inner)) is not None:
+    name, ancestors = type(value).__name__, (*ancestors, id(value))
+    capture_part = functools.partial(capture, surroundings=surroundings, ancestors=ancestors)
+    if (found := _capture_numeric_state(value, capture_part)) is not None:
         return found
     if type(value) is _SEQUENCES.get(name):
-        return {"is": name, "items": [*map(inner, value)], "most": getattr(value, "maxlen", None)}
+        return {
+            "is": name,
+            "items": [*map(capture_part, value)],
+            "most": getattr(value, "maxlen", None),
+        }
     if type(value) is _MAPPINGS.get(name):
-        pairs = [[inner(key), inner(item)] for key, item in value.items()]
+        pairs = [[capture_part(key), capture_part(item)] for key, item in value.items()]
         factory = getattr(getattr(value, "default_factory", None), "__name__", None)
         return {"is": name, "items": pairs, "factory": factory}
     if isinstance(value, PurePath):
@@ -78,28 +88,34 @@ def capture(value: Any, around: Surroundings | None = None, within: tuple[int, .
     if isinstance(value, enum.Enum) or home == "torch":
         return {"is": "fixed", "which": repr(value)}
     if home.startswith("hgc_fl.") and hasattr(value, "__wrapped__"):
-        return inner(value.__wrapped__)
-    if not _shows_all_as_fields(value):
+        return capture_part(value.__wrapped__)
+    if not _is_described_by_fields(value):
         return {"is": "lost", "type": name}
     found = {
-        key: inner(item)
-        for key, item in fields.of(value).items()
-        if isinstance(item, _MACHINERY) or not around.is_as_at_start(value, key, item)
+        key: capture_part(item)
+        for key, item in fields.read_all(value).items()
+        if isinstance(item, _MACHINERY) or not surroundings.is_unchanged(value, key, item)
     }
-    return {"is": "object", "class": [home, name], "code": _code_of(value), "fields": found}
+    return {"is": "object", "class": [home, name], "code": _function_name(value), "fields": found}
 
 
-def _shows_all_as_fields(value: Any) -> bool:
-    """A class of the user's that is also a dict or a list holds more than its attributes."""
+def _is_described_by_fields(value: Any) -> bool:
+    """Return whether saving a value's fields saves all of its state.
+
+    That is false for most libraries' objects, and for a user's subclass of dict or list.
+    """
     if isinstance(value, _WITH_FIELDS) or fields.is_method(value):
         return True
     kind: Any = type(value)
-    own = dataclasses.is_dataclass(kind) or is_users(kind.__module__)
+    own = dataclasses.is_dataclass(kind) or is_user_module(kind.__module__)
     return own and native_base(kind) is object
 
 
-def _code_of(value: Any) -> str | None:
-    """Tell one function from another, in a way that lasts from one process to the next."""
+def _function_name(value: Any) -> str | None:
+    """Return a name that identifies a function or method across processes, or None for others.
+
+    Lambdas share one name, so their numeric constants are added to tell them apart.
+    """
     if isinstance(value, types.FunctionType):
         code = value.__code__
         numbers = [c for c in code.co_consts if isinstance(c, int | float)]
@@ -107,12 +123,16 @@ def _code_of(value: Any) -> str | None:
     return str(value.__name__) if fields.is_method(value) else None
 
 
-def _capture_numbers(value: Any, inner: Callable[[Any], Tree]) -> Tree:
+def _capture_numeric_state(value: Any, capture_part: Callable[[Any], Tree]) -> Tree:
+    """Return the tree of an array, a tensor, a random generator or an object with a `state_dict`.
+
+    Return None for any other value. `capture_part` captures the values inside a `state_dict`.
+    """
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
         return {"is": "scalar" if np.isscalar(value) else "ndarray", "array": np.array(value)}
     if isinstance(value, Array):
         return {"is": "Array", "about": [value.dtype, [*value.shape], value.stype, value.data]}
-    if (state := state_of(value)) is not None:
+    if (state := generator_state(value)) is not None:
         return {"is": "generator", "state": capture(state)}
     if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
         plain = value.detach().cpu()
@@ -120,12 +140,16 @@ def _capture_numbers(value: Any, inner: Callable[[Any], Tree]) -> Tree:
         where = [str(value.dtype).removeprefix("torch."), str(value.device)]
         return {"is": "tensor", "array": array, "where": where}
     if hasattr(type(value), "state_dict") and hasattr(type(value), "load_state_dict"):
-        return {"is": "state_dict", "state": inner(dict(value.state_dict()))}
+        return {"is": "state_dict", "state": capture_part(dict(value.state_dict()))}
     return None
 
 
 def restore(tree: Tree, current: Any = None) -> Any:
-    """Return the tree's value. `current` is changed to be it where it can, so aliases hold."""
+    """Return the value that `tree` describes, or raise `CannotRestore`.
+
+    `current` is the value that is in its place at present. That is updated in place where possible,
+    so that other references to it see the restored state.
+    """
     if not isinstance(tree, dict):
         return tree
     kind = tree["is"]
@@ -150,26 +174,27 @@ def restore(tree: Tree, current: Any = None) -> Any:
             return current
         return tensor
     if current is None:
-        raise Lost
+        raise CannotRestore
     if kind == "state_dict":
         current.load_state_dict(restore(tree["state"]))
     elif kind == "generator":
-        set_state(current, restore(tree["state"]))
+        set_generator_state(current, restore(tree["state"]))
     return current
 
 
 def _restore_array(array: Any, current: Any) -> Any:
-    """An array that is equal already stays, so that whatever else refers to it still does."""
-    alike = isinstance(current, np.ndarray) and current.dtype == array.dtype
-    return current if alike and np.array_equal(current, array) else array.copy()
+    """Return a copy of the saved `array`, or `current` if equal, so that references to it hold."""
+    same_type = isinstance(current, np.ndarray) and current.dtype == array.dtype
+    return current if same_type and np.array_equal(current, array) else array.copy()
 
 
 def _restore_sequence(tree: Tree, current: Any) -> Any:
+    """Return the list, tuple, set or deque in `tree`, by refilling `current` where possible."""
     kind: Any = _SEQUENCES[tree["is"]]
-    alike = type(current) is kind
-    old = dict(enumerate(current)) if alike and kind in (list, tuple) else {}
+    same_type = type(current) is kind
+    old = dict(enumerate(current)) if same_type and kind in (list, tuple) else {}
     items = [restore(item, old.get(index)) for index, item in enumerate(tree["items"])]
-    if alike and kind not in (tuple, frozenset):
+    if same_type and kind not in (tuple, frozenset):
         current.clear()
         (current.update if kind is set else current.extend)(items)
         return current
@@ -177,10 +202,11 @@ def _restore_sequence(tree: Tree, current: Any) -> Any:
 
 
 def _restore_mapping(tree: Tree, current: Any) -> Any:
+    """Return the dict or Flower record in `tree`, by refilling `current` if it has that type."""
     kind = _MAPPINGS[tree["is"]]
     if type(current) is not kind:
         if tree["factory"] and tree["factory"] not in _FACTORIES:
-            raise Lost
+            raise CannotRestore
         current = kind(_FACTORIES[tree["factory"]]) if tree["factory"] else kind()
     old: Mapping[Any, Any] = dict(current)
     items = [(name := restore(key), restore(item, old.get(name))) for key, item in tree["items"]]
@@ -191,15 +217,23 @@ def _restore_mapping(tree: Tree, current: Any) -> Any:
 
 
 def _restore_object(tree: Tree, current: Any) -> Any:
+    """Set the saved fields on `current`, delete those that the run had deleted, and return it.
+
+    If `current` is of another class, a new object is made without calling its constructor. Raise
+    `CannotRestore` if that class is a library's, or if `current` is another function than was
+    saved.
+    """
     home, name = tree["class"]
     if type(current).__name__ != name:
         kind: Any = getattr(sys.modules.get(home), name, None)
-        if not (isinstance(kind, type) and (dataclasses.is_dataclass(kind) or is_users(home))):
-            raise Lost
+        if not (
+            isinstance(kind, type) and (dataclasses.is_dataclass(kind) or is_user_module(home))
+        ):
+            raise CannotRestore
         current = object.__new__(kind)
-    if tree.get("code") not in (None, _code_of(current)):
-        raise Lost
-    old = fields.of(current)
+    if tree.get("code") not in (None, _function_name(current)):
+        raise CannotRestore
+    old = fields.read_all(current)
     for key, item in tree["fields"].items():
         fields.assign(current, key, restore(item, old.get(key)))
     for key in old.keys() & tree.get("gone", ()):

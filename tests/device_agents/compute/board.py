@@ -9,7 +9,7 @@ from device_agents.compute.app_messages import Answer, Terms
 from device_agents.compute.client_app import ClientAppComputation
 from device_agents.compute.partition.records import claim_identity, rebuild
 from device_agents.protocol.messages import APP, Job
-from hgc_fl.flower.exchange.outgoing import as_work, outgoing
+from hgc_fl.flower.exchange.outgoing import as_work, to_outgoing
 
 SOURCE = """
 import ctypes, multiprocessing, os, random, signal, subprocess, sys, time
@@ -31,7 +31,7 @@ def run(message, context):
 
 
 class Board:
-    """Its app runs some lines of Python as a partition's message."""
+    """A worker whose app runs the Python code that each message carries."""
 
     def __init__(self, folder, head=""):
         claim_identity()
@@ -44,7 +44,7 @@ class Board:
         content = {"config": ConfigRecord({"code": code}), "arrays": ArrayRecord([*model])}
         message = Message(RecordDict(content), partition + 2, kind)
         terms = Terms(None, (), None, "", seeded, {}, moves=moves)
-        self.computation.load(as_work(outgoing([message], 60), {}, terms))
+        self.computation.load(as_work(to_outgoing([message], 60), {}, terms))
         return Answer.from_bytes(self.computation.contribute(partition, np.zeros(0)).attachment)
 
     def ask(self, code="", partition=0, key="found", **more):

@@ -59,7 +59,7 @@ HARMLESS = {
         "v = other_library.MODE",
     ),
 }
-MEMORIES = {
+STATEFUL = {
     "list element": ("RATES = [0.1, 0.2]", "RATES[0] /= 2; v = RATES[0]"),
     "nested": ("CFG = {'a': {'b': [1]}}", "CFG['a']['b'][0] += 1; v = CFG['a']['b'][0]"),
     "array": ("BIG = np.arange(300_000.0)", "BIG[:] = np.roll(BIG, 1); v = BIG[5]"),
@@ -93,7 +93,7 @@ MEMORIES = {
     "library's count": ("import library", "v = library.count()"),
     "late library": ("", "import late_library; v = late_library.count()"),
 }
-HABITS = {**CACHES, **HARMLESS, **MEMORIES}
+HABITS = {**CACHES, **HARMLESS, **STATEFUL}
 
 
 @pytest.fixture
@@ -115,9 +115,9 @@ def app_of(names):
 
 
 def mixes():
-    """Each memory comes once, with caches and harmless habits that would keep its process."""
+    """Yield each stateful habit once, mixed with habits that alone would keep the process."""
     rng = random.Random(23)
-    for memory in MEMORIES:
+    for memory in STATEFUL:
         names = [memory, rng.choice(list(CACHES)), *rng.sample(list(HARMLESS), 2)]
         yield pytest.param(rng.sample(names, len(names)), id=memory)
 
@@ -176,7 +176,7 @@ def test_a_cache_whose_loading_draws_or_seeds_is_not_kept(folder):
         assert [board.ask(seeds) for _ in range(3)] == [random.Random(5).random()] * 3
 
 
-def test_a_reply_that_may_have_seen_a_memory_gets_a_warning(folder):
+def test_a_reply_that_may_have_seen_leftover_state_gets_a_warning(folder):
     grows = "global cache; open('runs', 'a').write('.'); cache = [*(cache or []), [1]]"
     with opened(folder) as board:
         board.answer(grows), board.answer("", kind="evaluate")
@@ -213,8 +213,8 @@ def test_the_shareable_libraries_make_no_generator_of_their_own():
     modules = [name for name in SHAREABLE if find_spec(name)]
     script = f"""
 import gc, tempfile, flwr.clientapp
-from device_agents.compute.generators import global_generators, state_of
-def generators(): return {{id(o) for o in gc.get_objects() if state_of(o) is not None}}
+from device_agents.compute.generators import global_generators, generator_state
+def generators(): return {{id(o) for o in gc.get_objects() if generator_state(o) is not None}}
 before = generators()
 import {", ".join(modules)}, sklearn.linear_model, scipy.stats
 names = [o for o in gc.get_objects() if type(o) is tempfile._RandomNameSequence]
@@ -224,7 +224,7 @@ print(len(generators() - before - set(map(id, global_generators()))))
     assert subprocess.check_output([sys.executable, "-W", "ignore", "-c", script]).split() == [b"0"]
 
 
-def test_files_that_remember_are_told_from_logs_and_inputs(folder):
+def test_files_that_hold_state_are_told_from_logs_and_inputs(folder):
     (folder / "input.txt").write_text("1")
     os.utime(folder / "input.txt", (0, 0))
     with opened(folder) as board:

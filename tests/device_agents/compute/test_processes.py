@@ -50,7 +50,7 @@ def test_unseeded_generators_repeat_nowhere(board, draw):
     assert len({board.ask(f"found = {draw}", partition) for partition in (3, 4, 3, 4)}) == 4
 
 
-def test_a_seed_makes_copies_agree_and_partitions_differ(board):
+def test_a_seed_makes_replicas_agree_and_partitions_differ(board):
     code = "found = random.random() + np.random.rand()"
     found = [board.ask(code, partition, seeded=True) for partition in (3, 4, 3)]
     assert found[0] == found[2] != found[1]
@@ -73,7 +73,7 @@ def test_an_import_that_seeds_does_so_for_each_message_and_may_set_the_environme
         found = [board.ask("found = np.random.rand()") for _ in range(2)]
         assert found == [np.random.RandomState(5).rand()] * 2
         assert not board.answer("").warnings
-        assert "work out its noise" in board.answer("", seeded=True).warnings[0]
+        assert "work out the noise" in board.answer("", seeded=True).warnings[0]
 
 
 def test_pools_and_signal_handlers_work(board):
@@ -121,7 +121,7 @@ def test_only_an_array_that_is_the_same_throughout_is_reused():
 
 
 def test_memory_stays_bounded_with_many_partitions(tmp_path, monkeypatch):
-    monkeypatch.setattr(pool, "_MOST_BYTES", 100 << 20)
+    monkeypatch.setattr(pool, "_MAX_IDLE_BYTES", 100 << 20)
     code = "global cache; cache = np.ones(30 << 20, 'u1') if cache is None else cache"
     with opened(tmp_path) as board:
         first, second = ([board.ask(code, k, "pid") for k in range(12)] for _ in range(2))

@@ -1,4 +1,4 @@
-"""What stock Flower does, for comparison, and the pieces that the tests of apps share."""
+"""What stock Flower does, for comparison, and the helpers that the tests of apps share."""
 
 import runpy
 import shutil
@@ -68,18 +68,18 @@ class Lab:
 
     def reset(self):
         federation = federation_of(self.grid)
-        federation.end_own_loop()
+        federation.end_custom_loop()
         federation.partitions.states.clear()
         self.events.clear()
         return self
 
     def told(self, kind):
-        federation_of(self.grid).end_own_loop()
+        federation_of(self.grid).end_custom_loop()
         return [e for e in self.events if isinstance(e, Notice) and e.kind == kind]
 
     @property
     def rounds(self):
-        federation_of(self.grid).end_own_loop()
+        federation_of(self.grid).end_custom_loop()
         return [event for event in self.events if isinstance(event, RoundFinished)]
 
     @property

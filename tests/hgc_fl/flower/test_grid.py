@@ -17,7 +17,7 @@ from flwr.serverapp import strategy as stock
 
 from device_agents.compute.app_messages import Terms
 from hgc_fl import CodedStrategy, InputError, MqttGrid
-from hgc_fl.flower.exchange.outgoing import as_work, outgoing
+from hgc_fl.flower.exchange.outgoing import as_work, to_outgoing
 from hgc_fl.server.coordinator import Coordinator
 from tests.hgc_fl.flower.app import regression
 from tests.hgc_fl.flower.stock import FLEET, PARTITIONS, SuperNodes, app_with, open_lab, start
@@ -100,7 +100,7 @@ def test_shared_arrays_travel_once_and_a_nodes_own_only_to_it():
         records = {"model": ArrayRecord([model]), "own": ArrayRecord([own + k])}
         return Message(RecordDict(records), k + 2, "train")
 
-    work = as_work(outgoing(map(message, range(5)), 1), {}, Terms(None, (), None, "", False, {}))
+    work = as_work(to_outgoing(map(message, range(5)), 1), {}, Terms(None, (), None, "", False, {}))
     assert len(work.body) == pytest.approx(model.nbytes, rel=0.01)
     assert [len(a) for a in work.attachments.values()] == pytest.approx([own.nbytes] * 5, rel=0.1)
 
@@ -147,7 +147,7 @@ def test_errors_reach_the_app_and_log_lines_the_log(lab, caplog):
     assert "partition 0: refusing politely" in caplog.messages
 
 
-def test_an_own_loop_has_a_run_folder_unless_a_strategy_follows(write, tmp_path, run):
+def test_a_custom_loop_has_a_run_folder_unless_a_strategy_follows(write, tmp_path, run):
     app = app_with(tmp_path, "client", QUERIES)
     with MqttGrid.emulated(write(FLEET), app, out=run.out) as grid:
         grid.send_and_receive(to_all(grid))
@@ -218,7 +218,7 @@ def test_a_server_fn_app(older_lab, name, wrapped):
     assert [event.used for event in lab.rounds[1:]] == [2 * PARTITIONS] * 2
 
 
-def test_single_replies_tell_the_dealing_their_partitions_sizes(lab, older_lab, monkeypatch):
+def test_single_replies_tell_the_scheduler_their_partitions_sizes(lab, older_lab, monkeypatch):
     sizes = []
     monkeypatch.setattr(Coordinator, "note_size", lambda _, *size: sizes.append(size))
     start(stock.FedAvg(), lab.grid, 1)

@@ -58,7 +58,7 @@ def notes(lab):
 
 
 @pytest.mark.parametrize("bits", [8, 16])
-def test_a_summed_app_is_rounded_both_ways(lab, bits):
+def test_a_summed_app_is_quantized_both_ways(lab, bits):
     strategy = FedAvg(train_metrics_aggr_fn=one_checksum, evaluate_metrics_aggr_fn=one_checksum)
     found, result = start(lab, CodedStrategy(strategy, averages=True, bits=bits))
     expected = averaged()
@@ -76,7 +76,7 @@ def test_a_summed_app_is_rounded_both_ways(lab, bits):
             assert 0 < size - 110_300 * bits / 8 < 45_000
 
 
-def test_with_64_bits_the_deal_changes_no_bit(lab):
+def test_with_64_bits_the_schedule_changes_no_bit(lab):
     first, _ = start(lab, CodedStrategy(FedAvg(fraction_evaluate=0), bits=64))
     coded = {"scheme": "cgc-e", "gateway_stragglers": 1}
     second, _ = start(lab, CodedStrategy(FedAvg(fraction_evaluate=0), bits=64, **coded))
@@ -103,7 +103,7 @@ def test_single_replies_travel_as_they_are_with_one_note(lab, wrapped):
 
 
 def test_arrays_that_come_back_far_smaller_are_asked_for_whole(lab):
-    """Their change is mostly what was sent, and its rounding would swamp the reply."""
+    """Their change is mostly what was sent, and its quantization error would swamp the reply."""
     strategy = CodedStrategy(FedAvg(fraction_evaluate=0), bits=8)
     record = ArrayRecord({name: Array(array) for name, array in drifting.initial().items()})
     result = strategy.start(lab.grid, record, 1, train_config=ConfigRecord({"shrinks": True}))

@@ -79,7 +79,7 @@ def test_an_unwrapped_strategy_with_its_own_start(write, run):
     assert found == pytest.approx(OwnStart().start(SuperNodes(), regression.initial(), 4))
     warnings = " ".join(notice["text"] for notice in run.notices("warning"))
     assert "strategy.lock (a lock) cannot be saved" in warnings
-    assert "own start is led through" in warnings
+    assert "rounds through the strategy's own start()" in warnings
 
 
 @pytest.mark.slow
@@ -92,7 +92,7 @@ def test_a_server_fn_app(write, run, tmp_path):
     np.testing.assert_array_equal(run.model["0"], found[0][0])
 
 
-def test_an_own_loop_is_refused_and_its_folder_kept(write, run):
+def test_a_custom_loop_is_refused_and_its_folder_kept(write, run):
     def train(**options):
         with MqttGrid.emulated(write(FLEET), APP, out=run.out, **options) as grid:
             content = RecordDict({"a": regression.initial(), "c": ConfigRecord()})

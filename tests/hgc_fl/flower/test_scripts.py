@@ -15,7 +15,7 @@ from device_agents.compute.client_app import ClientAppComputation
 from device_agents.compute.partition.records import claim_identity
 from device_agents.protocol.messages import APP, Job
 from hgc_fl import InputError
-from hgc_fl.flower.exchange.outgoing import as_work, outgoing
+from hgc_fl.flower.exchange.outgoing import as_work, to_outgoing
 from hgc_fl.projects import read_app
 from tests.harness.runs import ROOT, event_text, fleet_text, started, wait_until
 
@@ -77,7 +77,7 @@ def first_answer(folder, command):
     claim_identity()
     computation = ClientAppComputation(folder, Job(APP, 0, 1), "g/w", command)
     try:
-        messages = outgoing([Message(RecordDict(), 2, "train")], 20)
+        messages = to_outgoing([Message(RecordDict(), 2, "train")], 20)
         computation.load(as_work(messages, {}, Terms(None, (), None, "", False, {})))
         return Answer.from_bytes(computation.contribute(0, np.zeros(0)).attachment)
     finally:

@@ -157,7 +157,7 @@ def test_an_exception_on_every_holder_is_an_error_reply(lab, wrapped):
 
 
 def test_an_exception_on_one_board_costs_nothing(tmp_path):
-    """Computing takes long enough here that each partition has one home, and standby copies."""
+    """Computing takes long enough here that each partition has one home, and standby replicas."""
     fleet = fleet_text(2, 2, f"[training]\nshards = {PARTITIONS}", "shard-ms = 30")
     with open_lab(tmp_path, APP, fleet) as lab:
         found = start(

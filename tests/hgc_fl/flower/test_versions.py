@@ -52,7 +52,7 @@ def test_a_worker_with_another_flwr(write, tmp_path, mosquitto):
 
 
 @pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
-def test_with_a_released_site_only_a_wrapped_mean_runs(release, tmp_path, mosquitto):  # noqa: F811
+def test_with_a_site_of_the_first_release_only_a_wrapped_mean_runs(release, tmp_path, mosquitto):  # noqa: F811
     with OldLab(release, tmp_path) as lab:
         lab.provision(FLEET, "--app", APP)
         shutil.copytree(lab.kits, tmp_path / "old")
@@ -70,7 +70,7 @@ def test_with_a_released_site_only_a_wrapped_mean_runs(release, tmp_path, mosqui
     assert_same(found, start(stock.FedAvg(), SuperNodes()))
 
 
-def test_the_releases_checkpoint_of_an_app_resumes(release, write, run, tmp_path):  # noqa: F811
+def test_the_first_releases_app_checkpoint_resumes(release, write, run, tmp_path):  # noqa: F811
     command = ("emulate", write(FLEET), "--app", app_with(tmp_path, "client", ADAM))
     output_of(release, *HGC_FL, *command, "--out", run.out, "--run-config", "rounds=2")
     run.complete(*command, "--run-config", "rounds=4", "--resume")

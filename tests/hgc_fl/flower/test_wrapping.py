@@ -66,7 +66,7 @@ class Median(ByHand):
 
 
 @pytest.mark.parametrize("averages", [False, True])
-def test_an_own_aggregation_sees_every_node_and_its_metrics(lab, summed, averages):
+def test_a_custom_aggregation_sees_every_node_and_its_metrics(lab, summed, averages):
     start(CodedStrategy(strategy := Noting(), averages=averages), lab.grid, rounds=2)
     assert strategy.bits == {partition + 2: 2**partition for partition in range(PARTITIONS)}
     assert (summed, len(advice(lab))) == ([averages, True], not averages)
@@ -162,7 +162,7 @@ def loop(strategy, grid):
     strategy.aggregate_train(1, grid.send_and_receive(messages))
 
 
-def test_a_start_is_followed_wherever_it_comes_from(lab):
+def test_a_start_is_tracked_wherever_it_comes_from(lab):
     class Mixin:
         start = loop
 

@@ -1,29 +1,38 @@
-"""Work for a fleet in which some agent is of release 0.1.0, and so knows no attachments."""
+"""The format of an app's work and answers for fleets with an agent of release 0.1.0.
+
+Those agents know no attachments, so they can return only a sum and metrics.
+"""
 
 import json
 from collections.abc import Sequence
 
 from device_agents.compute.app_messages import Answer, Terms
 from device_agents.compute.app_project import from_text, to_text
-from device_agents.compute.partition.update import Unsuited
+from device_agents.compute.partition.update import NotSummable
 from device_agents.protocol.arrays import pack
 from device_agents.protocol.messages import Note, Work
 from hgc_fl.errors import RunError
-from hgc_fl.flower.exchange.mean import Sent
-from hgc_fl.flower.exchange.outgoing import Outgoing
+from hgc_fl.flower.exchange.mean import SentModel
+from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 
 
 def needs_new_kits(what: str) -> RunError:
+    """Return the error for something that kits of release 0.1.0 cannot do. `what` says what."""
     return RunError(
         f"some devices run kits of release 0.1.0, which can only sum the replies to a wrapped "
         f"FedAvg-like strategy, and {what}; provision again, and update the kits on all devices"
     )
 
 
-def as_work(messages: Sequence[Outgoing], terms: Terms) -> Work:
+def as_work(messages: Sequence[OutgoingMessage], terms: Terms) -> Work:
+    """Pack messages into the `Work` that release 0.1.0 reads: one model, and only configs beside
+    it.
+
+    Raise `RunError` if they hold anything else. The caller sets the work's round and length.
+    """
     try:
-        sent = Sent.of(messages, floats_only=False)
-    except Unsuited as reason:
+        sent = SentModel.of(messages, floats_only=False)
+    except NotSummable as reason:
         raise needs_new_kits(str(reason)) from None
     configs = {}
     for message in messages:
@@ -45,6 +54,7 @@ def as_work(messages: Sequence[Outgoing], terms: Terms) -> Work:
 
 
 def as_answer(note: Note, terms: Terms) -> Answer:
+    """Return a partition's `Answer`, made from the metrics in the note that release 0.1.0 sends."""
     if not note.metrics:
         return Answer("", "unhandled", reason="the ClientApp does not evaluate")
     key, metrics = from_text(note.metrics)

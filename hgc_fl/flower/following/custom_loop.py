@@ -1,4 +1,4 @@
-"""The rounds of a ServerApp that sends messages itself, as far as those tell them."""
+"""Records the rounds of a ServerApp that sends messages by itself, without a strategy."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,54 +6,66 @@ from flwr.app import Message
 
 from hgc_fl.errors import InputError
 from hgc_fl.flower.exchange.exchange import Exchange
-from hgc_fl.flower.exchange.outgoing import Outgoing
+from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 from hgc_fl.flower.exchange.partitions import Partitions
-from hgc_fl.flower.following.outcomes import Metrics, means_of, scores_of
+from hgc_fl.flower.following.metrics import Metrics, mean_metrics, scores_of
 from hgc_fl.records.events import Event, Notice, Observer
 from hgc_fl.report.page import ReportWriter
 from hgc_fl.training.loop import Run
 from hgc_fl.training.session import Folders
 
 _PRELIMINARY_ROUNDS = 10
-_OF_NO_ROUND = ("get_parameters", "get_properties")
+"""Up to this many rounds without training may be only the queries before a strategy starts."""
+_SETUP_CATEGORIES = ("get_parameters", "get_properties")
+"""Messages of these categories do not make a round by themselves."""
 
 
-class OwnLoop:
-    """Messages with one `group_id` are a round. Without, training and its evaluation are one.
+class CustomLoopTracker:
+    """The `RoundTracker` for messages outside any strategy. It infers rounds from the messages.
+
+    Messages with one `group_id` are a round. Without a `group_id`, each exchange is a round, except
+    that an evaluation joins the training before it.
 
     An app may query its nodes before it starts a strategy, and the run folder is then the
-    strategy's. So the folder is claimed only once this is more than that.
+    strategy's. So this tracker claims the folder only once the app trains, has run many rounds, or
+    ends.
     """
 
     def __init__(
         self, folders: Folders, partitions: Partitions, new_run: Callable[..., Run]
     ) -> None:
+        """Start a run with `new_run`, which is `Federation.new_run`, but claim no folder yet."""
         self._folders, self._partitions = folders, partitions
         self._backlog: list[Event] = []
         self._observers: list[Observer] | None = None
         self.run = new_run("ServerApp", 0, {}, self._observe)
         self._group = ""
         self._metrics: dict[str, Metrics] = {}
-        self._begun = False
+        self._round_begun = False
         self.run.start()
 
-    def exchange(self, messages: Sequence[Outgoing]) -> list[Message]:
+    def exchange(self, messages: Sequence[OutgoingMessage]) -> list[Message]:
+        """Send messages and return the replies, beginning a new round if they belong to one."""
         group, category = messages[0].instruction.group_id, messages[0].category
         if category == "train" or self.run.done >= _PRELIMINARY_ROUNDS:
             self._claim_folder()
-        if self._metrics and not self._continues(group, category):
+        if self._metrics and not self._is_same_round(group, category):
             self._finish_round()
-        if not self._begun:
-            self._begun = True
+        if not self._round_begun:
+            self._round_begun = True
             self.run.begin_round()
         replies = Exchange(self.run, self._partitions, messages, "num-examples").replies
-        if category not in _OF_NO_ROUND:
+        if category not in _SETUP_CATEGORIES:
             self._group = group
-            self._metrics[category] = {**self._metrics.get(category, {}), **means_of(replies)}
+            self._metrics[category] = {**self._metrics.get(category, {}), **mean_metrics(replies)}
         return replies
 
     def end(self, error: BaseException | None, last: bool) -> None:
-        """`last` says that no strategy follows."""
+        """Finish the open round and end the run. `error` is what ended it, if anything.
+
+        `last` says that no strategy follows, so the run folder is this run's. Notices that reached
+        no folder are kept for the next run's.
+        """
         try:
             if last and not self._folders.claimed and not (error and self._folders.resume):
                 self._claim_folder()
@@ -63,16 +75,22 @@ class OwnLoop:
             self.run.end(error)
         self._folders.carried += [event for event in self._backlog if isinstance(event, Notice)]
 
-    def _continues(self, group: str, category: str) -> bool:
+    def _is_same_round(self, group: str, category: str) -> bool:
+        """Return whether messages with this `group_id` and category belong to the open round."""
         if group or self._group:
             return group == self._group
         return category == "evaluate" and list(self._metrics) == ["train"]
 
     def _finish_round(self) -> None:
+        """Record the open round with the mean metrics of its replies."""
         self.run.finish_round(scores_of(self._metrics))
-        self._metrics, self._begun = {}, False
+        self._metrics, self._round_begun = {}, False
 
     def _claim_folder(self) -> None:
+        """Take the run folder for this run, if there is a folder and that has not been done.
+
+        Raise `InputError` under `--resume`, since a custom loop's variables cannot be restored.
+        """
         if self._observers is not None or not self._folders.out:
             return
         if self._folders.resume and not self._folders.claimed:
@@ -84,7 +102,10 @@ class OwnLoop:
             self._observers = [folder, ReportWriter(folder.path)]
 
     def _observe(self, event: Event) -> None:
-        """Runs on the recorder's thread."""
+        """Write an event to the run folder, or hold it until the folder has been claimed.
+
+        This runs on the recorder's thread.
+        """
         if self._folders.out:
             self._backlog.append(event)
         while self._observers and self._backlog:
