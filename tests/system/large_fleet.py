@@ -5,7 +5,7 @@ import time
 from functools import partial
 from statistics import median
 
-from tests.harness.virtual.faults import rehearse
+from tests.harness.virtual.faults import run_through_faults
 
 
 def main():
@@ -15,7 +15,9 @@ def main():
     parser.add_argument(
         "--app", action="store_true", help="schedule each round, as for a Flower app"
     )
-    fleet, faults, times_s = rehearse(**vars(parser.parse_args()), show=partial(print, flush=True))
+    fleet, faults, times_s = run_through_faults(
+        **vars(parser.parse_args()), show=partial(print, flush=True)
+    )
     healthy = {notice.device for notice in fleet.notices("left")} - faults.silenced
     print(f"{len(times_s)} exact rounds through {dict(faults.counts)}, in {len(fleet.plans)} plans")
     print(f"A round took {median(times_s):.2f} s as a median, and {max(times_s):.2f} s at most")

@@ -68,6 +68,25 @@ def framed(document):
     return len(text).to_bytes(4, "little") + text
 
 
+@pytest.mark.parametrize(
+    ("message", "sent"),
+    [
+        (m.BackupTask(1, 2, ()), {"type": "HandOn"}),
+        (m.Work(1, 7, 3, 0, probe=True, assignments=()), {"trial": True, "hands": []}),
+        (m.Reply(1, 0, 0, probe=True, backup_shards=3), {"trial": True, "handed_on": 3}),
+        (m.Status(1), {"efforts": []}),
+        (
+            m.Assign(7, m.Job("", 0, 1), (), uses_backups=True),
+            {"hands_on": True, "balances": False},
+        ),
+    ],
+)
+def test_fields_travel_under_the_names_that_released_agents_know(message, sent):
+    data = b"".join(encode(message))
+    assert sent.items() <= json.loads(data[4:]).items()
+    assert decode(data) == message
+
+
 def test_every_message_survives_the_wire():
     assert {type(message) for message in MESSAGES} == set(get_args(m.Message))
     assert assembled(chunk for message in MESSAGES for chunk in chunks(message)) == MESSAGES

@@ -1,4 +1,4 @@
-"""Handing on at both layers, on a fake clock. Every sum is checked shard by shard."""
+"""Backup execution at both layers, on a virtual clock. Every sum is checked shard by shard."""
 
 import pytest
 
@@ -27,7 +27,7 @@ def test_a_healthy_round_computes_each_shard_once(rack):
     assert sum(rack.computed.values()) == 48
 
 
-def test_a_site_repairs_itself_and_the_server_leaves_it_to(rack):
+def test_a_site_backs_up_its_own_straggler_and_the_server_does_not(rack):
     rack.slow["g0/w1"] = 8
     assert rack.round() < 1.75 * HEALTHY_S
     assert (rack.computed["g0/w1"], sum(rack.computed.values())) == (1, 48 + 1)
@@ -37,13 +37,13 @@ def test_a_site_repairs_itself_and_the_server_leaves_it_to(rack):
     assert rack.round() == pytest.approx(HEALTHY_S)
 
 
-def test_a_worker_that_is_behind_but_about_to_finish_is_left_to(rack):
+def test_a_worker_that_is_behind_but_about_to_finish_is_not_backed_up(rack):
     rack.slow["g0/w1"] = 1.3
     assert rack.round() == pytest.approx(HEALTHY_S + 0.15)
     assert sum(rack.computed.values()) == 48
 
 
-def test_a_late_reply_that_beats_its_pieces_is_taken(rack):
+def test_a_late_reply_that_beats_its_backups_is_taken(rack):
     last = max(rack.plan.computing["g0/w1"])
     rack.shard_s = lambda worker, shard: 0.275 if (worker, shard) == ("g0/w1", last) else 0.125
     assert rack.round() == pytest.approx(HEALTHY_S + 0.15)
@@ -51,7 +51,7 @@ def test_a_late_reply_that_beats_its_pieces_is_taken(rack):
     assert "g0/w1" in workers_used(rack)
 
 
-def test_a_dead_site_is_dealt_to_the_others_and_is_gone_only_once_that_is_sure(rack):
+def test_a_dead_site_is_backed_up_by_the_others_and_is_gone_only_once_that_is_sure(rack):
     rack.kill("g1")
     assert rack.round() < 1.6 * HEALTHY_S
     assert rack.finished[0].backup_shards == 16
@@ -63,7 +63,7 @@ def test_a_dead_site_is_dealt_to_the_others_and_is_gone_only_once_that_is_sure(r
     assert set(rack.server.children) == {"g0"}
 
 
-def test_a_stand_in_that_dies_is_stood_in_for_by_the_other_sites(rack):
+def test_a_backup_worker_that_dies_is_backed_up_by_the_other_sites(rack):
     rack.slow["g0/w0"] = 100
     rack.ask()
     rack.run_for(0.7)
@@ -73,20 +73,20 @@ def test_a_stand_in_that_dies_is_stood_in_for_by_the_other_sites(rack):
     assert not any(worker.startswith("g0") for worker in workers_used(rack))
 
 
-def test_the_first_round_takes_its_due_times_from_peers():
+def test_the_first_round_takes_its_deadlines_from_peers():
     fleet = FakeFleet([8], 32)
     fleet.slow["g0/w3"] = 50
     assert fleet.round() < 1.75 * HEALTHY_S
 
 
-def test_work_that_is_longer_for_everyone_is_not_handed_on(rack):
+def test_work_that_is_longer_for_everyone_is_not_backed_up(rack):
     for device in rack.agents:
         rack.slow[device] = 5 + 0.1 * rack.rng.random()
     rack.round()
     assert sum(rack.computed.values()) == 48
 
 
-def test_the_papers_schemes_hand_nothing_on():
+def test_the_papers_schemes_use_no_backups():
     fleet = FakeFleet([4], 8, make_plan(alike([4]), 8, Policy("cgc-w")))
     fleet.round()
     fleet.slow.update({"g0/w0": 9, "g0/w1": 9, "g0/w2": 9})
@@ -119,17 +119,17 @@ def test_any_order_of_faults_gives_each_shard_once(seed):
     """Stalls, deaths and restarts at any moment, on links that delay and lose messages."""
     sizes, shards = [([5], 11), ([3, 3], 12), ([2, 4, 3], 10), ([4, 4, 4], 24)][seed % 4]
     plan = None
-    if seed % 5 < 2:  # Coded copies within the sites, and standby copies on top of them.
+    if seed % 5 < 2:  # Coded replicas within the sites, and standby replicas on top of them.
         policy = Policy("cgc-w", ("roots", "repetition")[seed % 5], worker_stragglers=1)
         least = [min(2, size - 1) for size in sizes]
         coded = make_plan(alike(sizes), shards, policy)
         plan = with_standby_replicas(coded, min(1, len(sizes) - 1), least, ShardFacts())
     fleet = FakeFleet(sizes, shards, plan, seed)
-    rng, devices, pieces = fleet.rng, list(fleet.agents), []
+    rng, devices, backups = fleet.rng, list(fleet.agents), []
     fleet.delay = lambda *_: 0.01 if rng.random() < 0.9 else rng.expovariate(5)
 
     def lose(_, message):
-        pieces.extend([message] if isinstance(message, Reply) and message.part else [])
+        backups.extend([message] if isinstance(message, Reply) and message.part else [])
         return rng.random() < 0.03
 
     fleet.lose = lose
@@ -140,7 +140,7 @@ def test_any_order_of_faults_gives_each_shard_once(seed):
             fleet.at(dies := rng.uniform(0, 1), lambda d=device: fleet.kill(d))
             fleet.at(dies + rng.uniform(0, 3), lambda d=device: fleet.boot(d))
         fleet.round()
-    assert pieces
+    assert backups
     assert {fault.kind for fault in fleet.faults} <= {"note"}
 
 

@@ -77,11 +77,11 @@ class Faults:
         self._fleet.at(self._rng.uniform(0.1, most_s), action)
 
 
-def rehearse(gateways, workers, rounds, seed=0, app=False, show=lambda _: None):
+def run_through_faults(gateways, workers, rounds, seed=0, app=False, show=lambda _: None):
     """Return the fleet, its faults, and each round's time. One fault begins in each round."""
     board = f"shard-ms = {1e3 * _SHARD_S}, jitter-ms = 10, transfer-ms = 5"
     text = fleet_text(gateways, workers, "", board, "transfer-ms = 5")
-    fleet = VirtualFleet(parse_fleet(text, "the rehearsal", Path()), app=app, seed=seed)
+    fleet = VirtualFleet(parse_fleet(text, "the test", Path()), app=app, seed=seed)
     fleet.round()
     faults, times_s = Faults(fleet), []
     for number in range(1, rounds + 1):

@@ -6,25 +6,27 @@ from functools import partial
 import pytest
 
 from device_agents.protocol.names import is_worker
-from tests.harness.virtual.faults import rehearse
+from tests.harness.virtual.faults import run_through_faults
 from tests.harness.virtual.timeline import Shared
 
 
 def crowded(virtual, scheme):
     """All workers share two cores, and each call has ill luck of its own."""
     fleet = virtual([4, 4, 4], 12, f'scheme = "{scheme}"', "shard-ms = 300", app=True)
+    fleet.run_for(0)  # The devices boot.
     fleet.processors = dict.fromkeys(fleet.boards, Shared(fleet, 2))
     fleet.cost = lambda _: fleet.rng.lognormvariate(0, 0.25)
     return fleet, sum(fleet.round() for _ in range(25))
 
 
-def test_an_app_that_fills_its_cores_is_no_slower_than_without_handing_on(virtual):
+def test_an_app_that_fills_its_cores_is_no_slower_than_without_backups(virtual):
     (fleet, auto_s), (_, uncoded_s) = crowded(virtual, "auto"), crowded(virtual, "uncoded")
+    assert uncoded_s > 25 * 5 * 0.3  # The cores were crowded.
     assert auto_s < 1.08 * uncoded_s
     assert not fleet.notices("left")
 
 
-def test_repeats_that_lose_stop_with_one_note_and_a_real_stall_is_still_handed_on(virtual):
+def test_backups_that_lose_stop_with_one_note_and_a_real_stall_is_still_backed_up(virtual):
     fleet = virtual([4], 4, board="shard-ms = 1000")
     for number in range(60):
         fleet.slow.clear()
@@ -67,7 +69,7 @@ def test_sleeping_radios_make_nobody_gone_and_cost_few_repeats(virtual):
     assert not fleet.notices("left")
 
 
-def test_a_worker_that_is_silent_for_a_while_is_stood_in_for_but_never_reported_gone(virtual):
+def test_a_worker_that_is_silent_for_a_while_is_backed_up_but_never_reported_gone(virtual):
     fleet = virtual([3], 6)
     for _ in range(5):
         fleet.round()
@@ -95,9 +97,9 @@ def test_a_worker_is_gone_when_its_connection_closes_or_after_real_silence(
     assert least_s < fleet.now - died < most_s
 
 
-@pytest.mark.parametrize("app", [False, True], ids=["planned", "dealt"])
-def test_the_rehearsal_of_all_faults_is_exact_and_only_the_dead_are_gone(app):
-    fleet, faults, _ = rehearse(3, 4, 50, app=app)
+@pytest.mark.parametrize("app", [False, True], ids=["planned", "scheduled"])
+def test_rounds_through_all_faults_are_exact_and_only_the_dead_are_gone(app):
+    fleet, faults, _ = run_through_faults(3, 4, 50, app=app)
     assert {"busy_site", "slow_site", "dropout", "crash"} <= set(faults.counts)
     assert set() < {notice.device for notice in fleet.notices("left")} <= faults.silenced
 

@@ -1,4 +1,4 @@
-"""Rounds that are dealt by what they hold, on a virtual clock."""
+"""Scheduled rounds of an app, on a whole fleet and on a virtual clock."""
 
 import math
 from functools import partial
@@ -68,7 +68,7 @@ def test_rounds_are_near_the_best_schedule_with_no_repeat_and_no_new_plan(
 
 
 @pytest.mark.parametrize("sizes", [[2], [1, 1]], ids=["within a site", "between sites"])
-def test_a_dry_worker_takes_what_waits_behind_a_partition_that_was_never_timed(app, sizes):
+def test_an_idle_worker_steals_what_waits_behind_a_partition_that_was_never_timed(app, sizes):
     fleet = app(sizes, 8)
     fleet.cost = lambda shard: 3.5 if shard == 0 else 0.5
     given = watch(fleet, Released)
@@ -84,10 +84,10 @@ def test_a_board_that_heats_up_costs_little_at_once_and_gets_less_work_soon(app)
     fleet.slow["g1/w-2"] = 3
     assert fleet.round() < 1.25 * healthy_s
     fleet.round()
-    recalls = watch(fleet, Release)
+    steals = watch(fleet, Release)
     fleet.computed.clear()
     assert fleet.round() < 1.2 * healthy_s
-    assert (fleet.computed["g1/w-2"], fleet.computed.total(), recalls) == (2, 36, [])
+    assert (fleet.computed["g1/w-2"], fleet.computed.total(), steals) == (2, 36, [])
 
 
 @pytest.mark.parametrize(("shard_ms", "slower", "most"), [(20, 5, 2.5), (125, 2, 1.3)])
@@ -102,7 +102,7 @@ def test_in_gradient_training_too_a_slowed_board_is_judged_by_its_new_speed(
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_each_shard_counts_once_when_recalls_are_lost_or_late_and_workers_die(app, seed):
+def test_each_shard_counts_once_when_steals_are_lost_or_late_and_workers_die(app, seed):
     fleet = app([[3, 3], [1, 2, 4]][seed % 2], 30, seed=seed)
     rng, given = fleet.rng, []
     fleet.round()
@@ -163,14 +163,14 @@ def test_on_a_limited_link_short_partitions_go_to_few_workers_which_reply_once(a
     assert len([link for link, _ in replies if is_worker(link)]) == 1
 
 
-def test_only_a_board_that_gets_no_real_work_is_tried_and_so_found_to_have_recovered(app):
+def test_only_a_board_that_gets_no_real_work_is_probed_and_so_found_to_have_recovered(app):
     fleet = app([4], 20)
     fleet.slow["g1/w-4"], works = 5, watch(fleet, Work)
     for number in range(1, 25):
         fleet.slow["g1/w-4"] = 5 if number < 6 else 0.5
         fleet.round(fleet.rng.sample(range(20), 4))
-    tried = [link for link, work in works if work.probe and is_worker(link)]
-    assert tried and set(tried) == {"g1/w-4"} and len(tried) <= 2
+    probed = [link for link, work in works if work.probe and is_worker(link)]
+    assert probed and set(probed) == {"g1/w-4"} and len(probed) <= 2
     assert "g1/w-4" in ran_by(fleet).values()
 
 
