@@ -52,7 +52,7 @@ def test_a_worker_with_another_flwr(write, tmp_path, mosquitto):
 
 
 @pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
-def test_with_a_site_of_the_first_release_only_a_wrapped_mean_runs(release, tmp_path, mosquitto):  # noqa: F811
+def test_a_first_release_site_runs_only_a_wrapped_mean(release, tmp_path, mosquitto):  # noqa: F811
     with OldLab(release, tmp_path) as lab:
         lab.provision(FLEET, "--app", APP)
         shutil.copytree(lab.kits, tmp_path / "old")
