@@ -22,7 +22,7 @@ from hgc_fl.records.events import Notice, Observer
 from hgc_fl.records.folder import RunFolder
 from hgc_fl.records.locking import lock
 from hgc_fl.report.terminal import open_view
-from hgc_fl.server.device_data import forget_copies
+from hgc_fl.server.device_data import delete_replicas
 from hgc_fl.server.uplink import Uplink
 from hgc_fl.training.problem import Problem, code_folder
 from hgc_fl.training.session import Devices, Folders, Session
@@ -91,7 +91,7 @@ def deployed(kit: ServerKit, problem: Problem | None, options: Options) -> Itera
         uplink = stack.enter_context(kit.uplink(folder.logs if folder else None))
         memory, folders = kit.folder / "measured", Folders(folder, options.resume)
         if not kit.fleet.with_data:
-            forget_copies(memory)
+            delete_replicas(memory)
         devices = Devices(
             lambda _: uplink,
             options.wait_s,

@@ -57,7 +57,7 @@ def change(old: Array, new: Array) -> Array:
     return np.where(finite | np.isfinite(new), moved, 0.0)
 
 
-class Particulars(NamedTuple):
+class ShardDetails(NamedTuple):
     """Extra facts about a shard's gradient, sent as the `metrics` of its note."""
 
     rows: int = 0
@@ -70,7 +70,7 @@ class Particulars(NamedTuple):
         return json.dumps(self, separators=(",", ":")) if any(self) else ""
 
     @classmethod
-    def from_text(cls, text: str) -> Particulars:
+    def from_text(cls, text: str) -> ShardDetails:
         return cls(*json.loads(text or "[]"))
 
 
@@ -134,7 +134,7 @@ class Gradients:
                 result = change(self._arrays[name], result) / share
             vector[span] = result.ravel()
         unused = [n for n, (name, *_) in enumerate(self._places) if name in self._task.unused]
-        particulars = Particulars(size if self._job.label_weights else 0, unused)
+        particulars = ShardDetails(size if self._job.label_weights else 0, unused)
         return Contribution(size * share, float(loss), particulars.to_text())
 
 

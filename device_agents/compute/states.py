@@ -54,7 +54,11 @@ class States:
             return attachments
         sources, changed = {source.shard: source for source in plan.sources}, dict(attachments)
         for shard, attachment in attachments.items():
-            home = self._keeper.confining(sources[shard]) if shard in sources else self._keeper.name
+            home = (
+                self._keeper.confining_home(sources[shard])
+                if shard in sources
+                else self._keeper.name
+            )
             if not home:
                 continue
             parts = _split_attachment(attachment)
@@ -73,7 +77,7 @@ class States:
         for source in plan.sources if plan.job.task == APP else ():
             parts = _split_attachment(attachments.get(source.shard, b""))
             if len(parts) > _STATE_INDEX and (found := _REFERENCE.fullmatch(parts[_STATE_INDEX])):
-                home = self._keeper.confining(source) or source.home
+                home = self._keeper.confining_home(source) or source.home
                 if state := self._find(plan, home, found[1].decode()):
                     parts[_STATE_INDEX] = state
                     changed[source.shard] = join(parts)

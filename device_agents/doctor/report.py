@@ -73,7 +73,8 @@ def _wrap(start: str, words: Sequence[str], indent: int) -> Iterator[str]:
     """Yield `start` and `words` in lines of 80 columns, which only a longer word overruns."""
     line = start
     for number, word in enumerate(words):
-        if number and len(line) + 1 + len(word) > _COLUMNS:
+        may_break = number or len(start) > _COLUMNS // 2  # A long name gets a line to itself.
+        if may_break and len(line) + 1 + len(word) > _COLUMNS:
             yield line
             line = " " * indent + word
         else:

@@ -20,7 +20,13 @@ from device_agents.sums.code import Code
 from device_agents.sums.form import Vector, body_of, vector_of
 from device_agents.sums.part import Part
 from device_agents.sums.quantized import BY_GATEWAY, Quantizer, quantized_form, reply_bytes
-from device_agents.sums.running import QuantizedSum, RunningSum, Weighted, added_up, slip_in
+from device_agents.sums.running import (
+    QuantizedSum,
+    RunningSum,
+    Weighted,
+    added_up,
+    projected_error_in,
+)
 
 Complain = Callable[[str, str, str], None]
 """Takes the device, the kind of fault, and a sentence."""
@@ -43,7 +49,7 @@ class CheckedSum:
     attachments: Attachments
     ran: Body | None = None
     """Its body, if it is the running sum, which has been passed on already."""
-    slip: complex = 0j
+    projected_error: complex = 0j
     """What quantizing the replies has added to its projection, which the check allows for."""
 
     @property
@@ -57,7 +63,7 @@ class CheckedSum:
             return self.ran
         if form := quantized_form(work):
             quantizer = Quantizer(form, seed, work.round, BY_GATEWAY, self.notes)
-            return quantizer.whole(self.vector, self.slip)
+            return quantizer.whole(self.vector, self.projected_error)
         return body_of(self.vector)
 
 
@@ -206,8 +212,8 @@ class Collector:
         while used := self._weighted_replies():
             vector = self._add_up(used)
             notes, attachments = notes_of(used), attachments_of(used)
-            slip = slip_in(used) if self._quantized else 0j
-            error = check.residual(vector, notes, self._target, self._code.seed, slip)
+            projected_error = projected_error_in(used) if self._quantized else 0j
+            error = check.residual(vector, notes, self._target, self._code.seed, projected_error)
             if error <= check.LIMIT and self._reject_drifting(used):
                 continue
             if error <= check.LIMIT:
@@ -215,7 +221,7 @@ class Collector:
                     self.running.release()
                 replies = tuple((child, reply) for _, child, reply in used)
                 ran = self.running.body if self.running else None
-                return CheckedSum(vector, notes, replies, error, attachments, ran, slip)
+                return CheckedSum(vector, notes, replies, error, attachments, ran, projected_error)
             self.stop_running()
             self._disputed = True
             disputes = check.opponents(self._notes())

@@ -117,7 +117,7 @@ class QuantizedSum(RunningSum):
     def release(self) -> None:
         """Append the projected error, which completes the body."""
         if self._quantizer:
-            self._quantizer.finish(slip_in(self.terms))
+            self._quantizer.finish(projected_error_in(self.terms))
 
 
 def added_up(terms: Sequence[Weighted], work: Work) -> Vector:
@@ -131,6 +131,6 @@ def added_up(terms: Sequence[Weighted], work: Work) -> Vector:
         return combine(vectors, padded(work.length), work.bits)
 
 
-def slip_in(terms: Sequence[Weighted]) -> complex:
+def projected_error_in(terms: Sequence[Weighted]) -> complex:
     """Return the projection of the quantization errors in the weighted sum of `terms`."""
     return sum((term.weight * projected_error_of(term.reply.body) for term in terms), 0j)

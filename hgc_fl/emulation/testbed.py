@@ -12,8 +12,8 @@ from typing import Self
 
 from broker.process import LOOPBACK, Broker
 from device_agents.compute.app_project import AppProject
-from device_agents.compute.processes.libraries import as_they_are, guess
-from device_agents.compute.processes.pool import SHARERS
+from device_agents.compute.processes.libraries import guess, with_unchanged_environment
+from device_agents.compute.processes.pool import WORKERS_ON_BOARD_VARIABLE
 from device_agents.compute.processes.process import PARTITION, ForkServer
 from device_agents.kit.settings import Endpoint, GatewaySettings, WorkerSettings
 from device_agents.protocol.messages import USUAL_BITS
@@ -181,15 +181,20 @@ class Testbed:
         """Start the process from which devices are forked, with the heavy imports made once."""
         workload, workers = self._workload, sum(map(len, self._fleet.workers.values()))
         output = {"PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"}
-        environment = {**os.environ, **_ONE_THREAD, **output, SHARERS: str(workers)}
+        environment = {
+            **os.environ,
+            **_ONE_THREAD,
+            **output,
+            WORKERS_ON_BOARD_VARIABLE: str(workers),
+        }
         with self._log_path("server/fork-server").open("ab") as log:
             self._fork_server = ForkServer(stdout=log, stderr=log, env=environment)
         self._fork_server.delete_at_end(self._scratch)
-        libraries = as_they_are(workload.modules)
+        libraries = with_unchanged_environment(workload.modules)
         if workload.app:
             project = AppProject.on_worker(workload.app, workload.client_script)
-            libraries = as_they_are([PARTITION]) | guess(project)
-        self._fork_server.preload(as_they_are([_DEVICE_MODULE]) | libraries)
+            libraries = with_unchanged_environment([PARTITION]) | guess(project)
+        self._fork_server.preload(with_unchanged_environment([_DEVICE_MODULE]) | libraries)
 
     def _await_fork_server(self) -> None:
         """Wait until the fork server has carried out all requests so far."""

@@ -21,7 +21,7 @@ from hgc_fl.flower.sessions import session_on
 from hgc_fl.records.events import Event, RoundFinished
 from hgc_fl.server.channel import Channel
 from hgc_fl.server.device_data import DeviceData
-from hgc_fl.training.gradient.on_devices import reading_of
+from hgc_fl.training.gradient.on_devices import read_options_of
 from hgc_fl.training.gradient_method import GradientMethod
 from hgc_fl.training.problem import Problem
 from hgc_fl.training.session import Session
@@ -138,7 +138,7 @@ def _problem_from_device_data(session: Session, fleet: Fleet, channel: Channel) 
     A resumed run prepares the data in the way that its checkpoint records.
     """
     devices, folders = session.devices, session.folders
-    data = DeviceData(fleet, channel, reading_of(fleet.training), devices.memory)
+    data = DeviceData(fleet, channel, read_options_of(fleet.training), devices.memory)
     data.survey(session.observer, devices.wait_s)
     saved = folders.out.checkpoint if folders.out and not folders.claimed else None
     return Problem.of_devices(data, saved.state.get("preparation") if saved else None)

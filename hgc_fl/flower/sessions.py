@@ -30,7 +30,7 @@ def partition_grid(grid: Grid) -> MqttGrid:
         channel = RelayChannel(grid)
         fleet, run_config = channel.introduce(_SUPERNODES_WAIT_S)
         devices = Devices(lambda _: channel, _SUPERNODES_WAIT_S)
-        session = Session(fleet, _FlowerLog(log.info), devices, run_config=run_config)
+        session = Session(fleet, _FlowerLog(), devices, run_config=run_config)
         _partition_grids[grid] = MqttGrid(session, grid.run.run_id)
     return _partition_grids[grid]
 
@@ -47,6 +47,9 @@ def session_on(grid: Grid) -> Session:
 
 class _FlowerLog(PlainView):
     """Writes a run's events to Flower's log, with tracebacks, as `flwr run` has no run folder."""
+
+    def __init__(self) -> None:
+        super().__init__(log.info, holds_queries=False)
 
     def __call__(self, event: Event) -> None:
         super().__call__(event)

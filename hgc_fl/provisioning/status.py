@@ -19,7 +19,7 @@ from device_agents.protocol.ports import HEARTBEAT_S
 from hgc_fl.provisioning.kits.sources import Record
 from hgc_fl.provisioning.seen import note_silences
 from hgc_fl.provisioning.server_kit import ServerKit
-from hgc_fl.records.readings import expected, is_amount
+from hgc_fl.records.readings import expected, is_plausible_number
 from hgc_fl.server.uplink import Uplink
 
 Row = dict[str, Any]
@@ -123,5 +123,5 @@ class _StatusPoll:
         self.reports[device_name(gateway, worker)] = row | expected(document["readings"])
         if not worker:
             for name, seconds in document["silent_s"].items():
-                if device_name(gateway, name) in self._devices and is_amount(seconds):
+                if device_name(gateway, name) in self._devices and is_plausible_number(seconds):
                     self.silent_s[device_name(gateway, name)] = seconds

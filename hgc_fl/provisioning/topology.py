@@ -15,7 +15,7 @@ from device_agents.protocol.topics import Hop
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
 from hgc_fl.provisioning.authority import user_name
-from hgc_fl.provisioning.boards.ssh import host_of
+from hgc_fl.provisioning.ssh import host_of
 
 SERVER = "server"
 

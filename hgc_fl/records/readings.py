@@ -24,13 +24,15 @@ _SHORT_OF_MEMORY_MB = 100
 
 def expected(reported: Any) -> dict[str, Any]:
     """Return the known and plausible readings in a device's report, which may hold anything."""
-    values = {key: reported[key] for key in _NUMERIC_READINGS if is_amount(reported.get(key))}
+    values = {
+        key: reported[key] for key in _NUMERIC_READINGS if is_plausible_number(reported.get(key))
+    }
     if "throttling" in reported:
         values["throttling"] = [str(cause)[:40] for cause in reported["throttling"][:8]]
     return values
 
 
-def is_amount(value: Any) -> bool:
+def is_plausible_number(value: Any) -> bool:
     """Return whether `value` is a number that a reading could have: from 0 to below 1e9."""
     return type(value) in (int, float) and 0 <= value < 1e9
 

@@ -23,10 +23,11 @@ class PlainView:
     """An observer that prints every notice, the first and last round, and a round now and then.
 
     The header, plan and rounds of what may be only a query are held back: see `headers.py`.
+    A view that nobody will `close` must not hold them back, and so has `holds_queries` off.
     """
 
-    def __init__(self, show: Callable[[str], None] = _print) -> None:
-        self._show = show
+    def __init__(self, show: Callable[[str], None] = _print, holds_queries: bool = True) -> None:
+        self._show, self._holds_queries = show, holds_queries
         self._shown_run: events.RunStarted | None = None
         self._held: list[events.Event] = []
         self._was_partial = False
@@ -36,7 +37,7 @@ class PlainView:
         match event:
             case events.RunStarted():
                 self._held = [event]
-                if not may_be_query(event):
+                if not (self._holds_queries and may_be_query(event)):
                     self._release()
             case events.PlanAdopted() if len(self._held) == 1:
                 self._held.append(event)

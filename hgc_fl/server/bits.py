@@ -72,7 +72,7 @@ class Bits:
         self.bits = bits
         self._held = QuantizedModel(bits, seed) if bits in GROUP_TYPES else None
 
-    def give_up(self) -> None:
+    def fall_back_to_32_bits(self) -> None:
         """Use 32 bits for the rest of the run, as when an agent is too old for any others."""
         self.bits, self._held = USUAL_BITS, None
 

@@ -34,7 +34,7 @@ from hgc_fl.errors import InputError, RunError
 from hgc_fl.planning.model.plan import Plan
 from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence
 from hgc_fl.server.bits import Bits, ModelLayout
-from hgc_fl.server.channel import Channel as Channel
+from hgc_fl.server.channel import Channel
 from hgc_fl.server.device_data import DeviceData
 from hgc_fl.server.measurements import Measurements
 from hgc_fl.server.membership import FleetView, Membership, NoticeKind
@@ -352,7 +352,7 @@ class Coordinator:
             raise RunError(_TOO_OLD_TO_PIN.format(list_devices(old)))
         if self.bits != USUAL_BITS and (old := self._fleet.lacking(Capability.BITS)):
             self._notify("note", "", _TOO_OLD_FOR_BITS.format(self.bits, list_devices(old)))
-            self._bits.give_up()
+            self._bits.fall_back_to_32_bits()
         if not self._told_of_old_agents and (old := self._fleet.lacking(Capability.BACKUPS)):
             self._told_of_old_agents = True
             self._replanner.avoid_backups()

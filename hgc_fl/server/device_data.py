@@ -47,7 +47,7 @@ _STUCK_S = 600.0
 _REPLICA_FOLDER = "copies"
 
 
-def forget_copies(folder: Path) -> None:
+def delete_replicas(folder: Path) -> None:
     """Delete all replicas of devices' data that earlier runs kept in `folder`."""
     shutil.rmtree(folder / _REPLICA_FOLDER, ignore_errors=True)
 
@@ -100,7 +100,10 @@ class DeviceData:
             for gateway, message in self._channel.receive():
                 self.receive(gateway, message)
             self.tick()
-            now, enough = time.monotonic(), self.suffices(self.unreachable(frozenset()), {})
+            now, enough = (
+                time.monotonic(),
+                self.meets_min_coverage(self.unreachable_shards(frozenset()), {}),
+            )
             bound_s = _QUIET_S if enough else max(training.patience_s, _QUIET_S)
             since, bound_s = (self._heard_at, bound_s) if self._heard_at > 0 else (started, wait_s)
             if now - since > bound_s:
@@ -108,9 +111,9 @@ class DeviceData:
             if now - shown > 2 and (pending := pending - self.reports.keys()):
                 shown = now
                 observer(Waiting(self._waiting_text(pending, now - since, bound_s)))
-        self._surveyed, left_out = True, self.unreachable(frozenset())
-        if not self.suffices(left_out, {}):
-            raise self.shortage(left_out, {})
+        self._surveyed, left_out = True, self.unreachable_shards(frozenset())
+        if not self.meets_min_coverage(left_out, {}):
+            raise self.coverage_error(left_out, {})
 
     def receive(self, gateway: str, message: Incoming) -> None:
         """Take a gateway's message. Raise `InputError` if it shows that some data is unusable."""
@@ -153,11 +156,11 @@ class DeviceData:
             found.append(Source(shard, digest, size, source.device, source.share, config))
         return tuple(found)
 
-    def keep_for(self, gateway: str) -> tuple[str, ...]:
+    def homes_allowed_at(self, gateway: str) -> tuple[str, ...]:
         """Return the devices whose data the site of `gateway` may keep in its caches."""
         return tuple(self._shared_with(gateway))
 
-    def unreachable(self, absent: frozenset[str]) -> frozenset[int]:
+    def unreachable_shards(self, absent: frozenset[str]) -> frozenset[int]:
         """Return the shards that no worker can get while the devices in `absent` are away."""
         workers = [d for d in self.fleet.devices if is_worker(d) and d not in absent]
         present = [worker for worker in workers if gateway_of(worker) not in absent]
@@ -178,14 +181,14 @@ class DeviceData:
         sizes = [known.get(shard, mean) if mean else 1.0 for shard in range(len(self.homes))]
         return 1 - sum(sizes[shard] for shard in left_out) / sum(sizes)
 
-    def suffices(self, left_out: Collection[int], examples: Mapping[int, float]) -> bool:
+    def meets_min_coverage(self, left_out: Collection[int], examples: Mapping[int, float]) -> bool:
         """Return whether a round without the shards in `left_out` still meets `min-coverage`."""
         least = self.fleet.training.min_coverage
         partial = least < 1 and len(left_out) < len(self.homes)
         return not left_out or (partial and self.coverage(left_out, examples) >= least - 1e-9)
 
-    def shortage(self, left_out: Collection[int], examples: Mapping[int, float]) -> RunError:
-        """Return the error that says whose data is missing, for when `suffices` is false."""
+    def coverage_error(self, left_out: Collection[int], examples: Mapping[int, float]) -> RunError:
+        """Return the error that says whose data is missing, if `min-coverage` is not met."""
         homes = sorted({self.homes[shard] for shard in left_out})
         full = [f"{home}: {self._disk_full[home]}" for home in homes if home in self._disk_full]
         fix = "; ".join(full[:3]) or (
@@ -211,7 +214,7 @@ class DeviceData:
             if self._reading
         }
 
-    def editions(self) -> dict[str, str]:
+    def data_digests(self) -> dict[str, str]:
         """Return a short digest of each device's data, so `--resume` can tell if it changed."""
         return {
             f"data of {d}": self.reports.get(d, {}).get("edition", "")[:12] for d in self._sources

@@ -148,8 +148,12 @@ class Replanner:
         """Return the error to end with, if too little of the devices' data has a present holder."""
         if not (data := self._data):
             return None
-        left_out, examples = data.unreachable(absent), self._measurements.examples
-        return None if data.suffices(left_out, examples) else data.shortage(left_out, examples)
+        left_out, examples = data.unreachable_shards(absent), self._measurements.examples
+        return (
+            None
+            if data.meets_min_coverage(left_out, examples)
+            else data.coverage_error(left_out, examples)
+        )
 
     def adopt_next(self, fleet: FleetView, urgent: bool) -> bool:
         """Make the plan that is being rolled out current, if its devices are ready. Say if it was.
@@ -249,7 +253,7 @@ class Replanner:
         if not (data := self._data):
             return ShardFacts(computed_by=warm, cached=cached)
         warm = dict(enumerate(data.homes)) | warm
-        return ShardFacts((), data.reach, data.unreachable(absent), warm, cached)
+        return ShardFacts((), data.reach, data.unreachable_shards(absent), warm, cached)
 
     def _report(self, measured: Measured) -> None:
         """Send the observer the measured timings, with each worker's usage."""

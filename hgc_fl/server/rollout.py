@@ -72,7 +72,7 @@ class Rollout:
             self.cached[device] = held | self.cached.get(device, frozenset())
         messages = plan_messages(plan, self.next.id, spec.job, spec.files, spec.pinned)
         if data := self._data:
-            messages = messages.with_sources(data.sources_for, data.keep_for)
+            messages = messages.with_sources(data.sources_for, data.homes_allowed_at)
         self._parent.keep_plans(self.ids)
         self._parent.add_plan(messages.own, messages.gateways)
 
@@ -114,14 +114,14 @@ class PlanMessages:
     def with_sources(
         self,
         sources_for: Callable[[Collection[int]], tuple[Source, ...]],
-        keep_for: Callable[[str], tuple[str, ...]],
+        homes_allowed_at: Callable[[str], tuple[str, ...]],
     ) -> "PlanMessages":
         """Return messages that add where a site's shards come from, and whose data it may keep."""
         gateways = {
             site.name: replace(
                 self.gateways[site.name],
                 sources=sources_for(held_by(site)),
-                keep=keep_for(site.name),
+                keep=homes_allowed_at(site.name),
             )
             for site in self.own.members
         }

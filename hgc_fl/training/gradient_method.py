@@ -56,7 +56,7 @@ class GradientMethod:
             "warmup-rounds": training.warmup_rounds or None,
             "schedule": f"cosine over {training.rounds} rounds" if cosine else None,
         }
-        tuning |= problem.on_devices.editions() if problem.on_devices else {}
+        tuning |= problem.on_devices.data_digests() if problem.on_devices else {}
         title = f"{training.task} on {Path(training.dataset).name}"
         self._subject = Subject(title, problem.job, store, "roots", identity, tuning, problem.notes)
         self._problem, self._training, self._length = problem, training, problem.length

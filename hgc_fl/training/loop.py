@@ -26,7 +26,8 @@ from hgc_fl.records.folder import RunFolder
 from hgc_fl.records.settings import fleet_label, settings_of
 from hgc_fl.report.page import ReportWriter
 from hgc_fl.server.bits import NOTHING_TO_QUANTIZE, ModelLayout
-from hgc_fl.server.coordinator import Channel, Coordinator
+from hgc_fl.server.channel import Channel
+from hgc_fl.server.coordinator import Coordinator
 from hgc_fl.server.readings import SensingChannel
 from hgc_fl.server.run_spec import RunSpec
 from hgc_fl.server.shard_store import ShardStore
@@ -112,8 +113,7 @@ class Run:
         )
         self._channel = SensingChannel(channel, self.fleet.devices, self._observe, time.monotonic)
         self._coordinator = Coordinator(spec, self._channel, subject.store, self._observe)
-        self._coordinator.plan_number = self.saved.plan if self.saved else 0
-        self._coordinator.round = self.done + 1
+        self._coordinator.continue_from(self.done + 1, self.saved.plan if self.saved else 0)
         self._latest_checkpoint: Callable[[], Checkpoint] | None = None
         self._round_started_at: float | None = None
         """When the last round ended, or the fleet was assembled."""

@@ -24,7 +24,7 @@ from hgc_fl.server.device_data import DeviceData
 from hgc_fl.training.gradient import checks, dry_run
 from hgc_fl.training.gradient.evaluation import Evaluator
 from hgc_fl.training.gradient.layout import layout_of
-from hgc_fl.training.gradient.on_devices import TOKENS_NOTE, agree_on_preparation, reading_of
+from hgc_fl.training.gradient.on_devices import TOKENS_NOTE, agree_on_preparation, read_options_of
 from hgc_fl.training.gradient.saved_weights import read_weights
 from hgc_fl.training.gradient.shard_weights import ShardWeighting, choose_shard_weighting
 
@@ -170,7 +170,7 @@ class Problem:
 def dataset_of(fleet: Fleet) -> Dataset:
     """Load the fleet's `dataset`. Bytes are left unscaled if the task takes them as tokens."""
     training = fleet.training
-    reading = reading_of(training)
+    reading = read_options_of(training)
     data = load_dataset(training.dataset, training.data_dir, reading)
     is_file = training.dataset not in DATASETS and not Path(training.dataset).is_dir()
     in_bytes = data.train_x.dtype == np.uint8 and training.pixels is None

@@ -9,7 +9,7 @@ from device_agents.protocol.messages import Job
 from hgc_fl.fleet import Fleet
 from hgc_fl.records.events import Notice, Observer
 from hgc_fl.records.folder import RunFolder
-from hgc_fl.server.coordinator import Channel
+from hgc_fl.server.channel import Channel
 from hgc_fl.training.problem import Problem
 
 

@@ -159,10 +159,10 @@ def guess(project: AppProject) -> Libraries:
     uses_torch = any(name.startswith("torch") for name in names)
     if uses_torch and any(b"optim" in path.read_bytes() for path in seen):
         names.append("torch._dynamo")  # torch's optimisers take seconds to load it on first use.
-    return as_they_are(names)
+    return with_unchanged_environment(names)
 
 
-def as_they_are(modules: Iterable[str]) -> Libraries:
+def with_unchanged_environment(modules: Iterable[str]) -> Libraries:
     """Return `modules` as libraries to be imported without any change to the environment."""
     return {name: {} for name in modules}
 

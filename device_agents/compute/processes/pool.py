@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from device_agents.compute.app_project import AppProject
-from device_agents.compute.processes.libraries import Libraries, as_they_are, guess
+from device_agents.compute.processes.libraries import Libraries, guess, with_unchanged_environment
 from device_agents.compute.processes.memory import total_and_free_bytes
 from device_agents.compute.processes.process import (
     PARTITION,
@@ -18,7 +18,7 @@ from device_agents.compute.processes.process import (
     SharingMismatch,
 )
 
-SHARERS = "HGC_WORKERS_ON_BOARD"
+WORKERS_ON_BOARD_VARIABLE = "HGC_WORKERS_ON_BOARD"
 """The variable that says how many workers share this machine's memory, as in an emulation."""
 
 IDLE_S = 900.0
@@ -146,7 +146,7 @@ class Pool:
     def _new_fork_server(self) -> ForkServer:
         """Start a fork server, and have it import our partition code and the shared libraries."""
         server = ForkServer()
-        server.preload({**as_they_are([PARTITION]), **self._shared})
+        server.preload({**with_unchanged_environment([PARTITION]), **self._shared})
         return server
 
     def _ensure_spare(self) -> Process:
@@ -188,7 +188,9 @@ class Pool:
         """
         kept = self._processes = {k: p for k, p in self._processes.items() if p.open}
         total, free = total_and_free_bytes()
-        budget = min(total // 4 // int(os.environ.get(SHARERS, 1)), _MAX_IDLE_BYTES)
+        budget = min(
+            total // 4 // int(os.environ.get(WORKERS_ON_BOARD_VARIABLE, 1)), _MAX_IDLE_BYTES
+        )
         needed = 2 * self._largest_bytes + total // 10
         stale = [k for k in kept if not 0 <= round_ - self._rounds[k] <= 1]
         for partition in [*stale, *(k for k in reversed(list(kept)) if k not in stale)]:

@@ -167,7 +167,7 @@ class Keeper:
         own = self._settings.data if source.home == self.name else None
         return (own or self.store.copy_of(source.digest)).absolute()
 
-    def confining(self, source: Source) -> str | None:
+    def confining_home(self, source: Source) -> str | None:
         """Return the device whose `share` keeps a source's results from the parent, or None.
 
         Results are what is derived from the data, such as an app's state. The plan names the

@@ -164,7 +164,7 @@ def logs(
     from hgc_fl.fleet import load_fleet
     from hgc_fl.provisioning.boards.deployment import show_log
     from hgc_fl.provisioning.boards.places import find_place
-    from hgc_fl.provisioning.boards.ssh import BoardError
+    from hgc_fl.provisioning.ssh import BoardError
     from hgc_fl.records.lines import printable
 
     place = find_place(load_fleet(fleet_file), device)

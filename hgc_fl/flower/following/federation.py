@@ -20,7 +20,7 @@ from hgc_fl.flower.exchange.outgoing import OutgoingMessage, to_outgoing
 from hgc_fl.flower.exchange.partitions import Partitions
 from hgc_fl.flower.following.custom_loop import CustomLoopTracker
 from hgc_fl.records.events import Observer
-from hgc_fl.server.coordinator import Channel
+from hgc_fl.server.channel import Channel
 from hgc_fl.server.device_data import DeviceData
 from hgc_fl.server.shard_store import ShardStore
 from hgc_fl.training.loop import Run, Subject
@@ -151,7 +151,7 @@ class Federation:
         channel = _StoppableChannel(session.devices.connect(None), lambda: self._stopping)
         if session.fleet.with_data:
             data = self._device_data(channel)
-            job, tuning = job._replace(data="{}"), tuning | data.editions()
+            job, tuning = job._replace(data="{}"), tuning | data.data_digests()
             app = replace(
                 app, job=job, store=ShardStore(on_devices=data), tuning=tuning, notes=data.notes()
             )

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from device_agents.kit.manifest import MANIFEST_FILE, Manifest, file_digest, path_of, some
 from hgc_fl.provisioning.boards.places import Place
-from hgc_fl.provisioning.boards.ssh import BoardError, Ssh
 from hgc_fl.provisioning.files import render
 from hgc_fl.provisioning.project import UNMARKED
+from hgc_fl.provisioning.ssh import BoardError, Ssh
 
 INSTALLED, UNCHANGED, REMOVED, FAILED = "installed", "unchanged", "removed", "failed"
 UNREACHED = "unreached"

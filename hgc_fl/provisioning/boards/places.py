@@ -12,7 +12,7 @@ from device_agents.stored import require_known, write_text
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.tables import suggest
-from hgc_fl.provisioning.boards.ssh import arguments
+from hgc_fl.provisioning.ssh import arguments
 
 FORMAT_VERSION = 1
 RECORD_FILE = ".deployed.json"

@@ -46,7 +46,7 @@ class _TestSet(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def reading_of(training: Training) -> ReadOptions:
+def read_options_of(training: Training) -> ReadOptions:
     """Return the options in `[training]` that say how data is read."""
     return ReadOptions.among(dict(training))
 
@@ -73,7 +73,7 @@ def agree_on_preparation(
         raise InputError(f"no device has a row to train on ({notes[-1]}); check `data`")
     with reading_errors(training.dataset):
         own = reduce(operator.add, summaries)
-        reading = with_defaults(reading_of(training), own.columns is not None)
+        reading = with_defaults(read_options_of(training), own.columns is not None)
         test = _load_test_set(training) if "dataset" in training.model_fields_set else None
         both = own + test.summary.for_testing() if test else own
         preparation = Preparation.from_text(saved) if saved else _choose_preparation(both, reading)
@@ -99,7 +99,7 @@ def agree_on_preparation(
 
 def _load_test_set(training: Training) -> _TestSet:
     """Read the server's `dataset` as the test set: its test part if it has one, or else all."""
-    path, reading = Path(training.dataset), reading_of(training)
+    path, reading = Path(training.dataset), read_options_of(training)
     if is_readable(path):
         if not path.exists():
             raise InputError(f"{path}: no such file; correct `dataset` in [training]")

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from device_agents.compute.gradients import Particulars, spans
+from device_agents.compute.gradients import ShardDetails, spans
 from device_agents.protocol.arrays import Array, Arrays
 from device_agents.protocol.messages import Note
 from device_agents.sums.encoding import Contribution
@@ -52,7 +52,7 @@ class Optimiser:
         As in torch, an array that no shard's loss depended on is left alone. A step that makes a
         finite element NaN or infinite raises `RunError`.
         """
-        reported = [(s.weight, Particulars.from_text(s.metrics)) for s in shards if s.weight]
+        reported = [(s.weight, ShardDetails.from_text(s.metrics)) for s in shards if s.weight]
         if not reported:
             return self
         weight = sum(weight for weight, _ in reported)

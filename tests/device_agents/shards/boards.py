@@ -15,7 +15,7 @@ from device_agents.shards.local.site_keeper import SiteKeeper
 from hgc_fl.fleet import parse_fleet
 from hgc_fl.fleet.sources import with_data
 from hgc_fl.server.device_data import DeviceData
-from hgc_fl.training.gradient.on_devices import reading_of
+from hgc_fl.training.gradient.on_devices import read_options_of
 from hgc_fl.training.problem import Problem
 
 NOWHERE = Endpoint("127.0.0.1", 1)
@@ -59,7 +59,7 @@ class Boards:
         self.local[device] = LocalData(keeper)
 
     def survey(self, app=False):
-        reading = None if app else reading_of(self.fleet.training)
+        reading = None if app else read_options_of(self.fleet.training)
         self.data = DeviceData(self.fleet, self, reading, self.folder / "server")
         self.data.survey(lambda _: None, 5)
         self.job = Job(APP, 0, self.fleet.shards, run="one", data="{}")
@@ -73,7 +73,7 @@ class Boards:
     def plan(self, device, shards):
         """Give a device, and its gateway, a plan with `shards`, and wait until it has them."""
         site = gateway_of(device)
-        sources, keep = self.data.sources_for(shards), self.data.keep_for(site)
+        sources, keep = self.data.sources_for(shards), self.data.homes_allowed_at(site)
         plan = Assign(1, self.job, (), sources=sources, keep=keep)
         for holder in dict.fromkeys([site, device]):
             self.local[holder].want([plan])

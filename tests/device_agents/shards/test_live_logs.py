@@ -248,7 +248,7 @@ def test_a_full_card_is_named_and_stops_only_a_run_that_needs_its_board(two_boar
     with pytest.raises(RunError, match="g/1: it cannot write its cache: its disk is full"):
         boards.survey()
     data = two_boards(coverage=0.5).survey()
-    assert data.unreachable(frozenset()) == {0}
+    assert data.unreachable_shards(frozenset()) == {0}
     assert "its disk is full" in data.notes()[0]
     assert not files_of(boards.cache("g/1"), "incoming/*")
 

@@ -81,7 +81,7 @@ def test_the_status_of_devices_with_every_reading_is_whole(capsys, gateway):
 def test_the_doctor_wraps_a_summary_but_never_a_command(capsys):
     facts = {f"library-{number}": "10.20.30" for number in range(8)}
     fix = f"`ssh {LONG_NAME} sudo systemctl restart hgc-worker`"
-    print_reports([Report(LONG_NAME[:40], "0.4.0", 1, facts, [Check("agent", "stopped", fix)])])
+    print_reports([Report(LONG_NAME, "0.4.0", 1, facts, [Check("agent", "stopped", fix)])])
     *others, last = capsys.readouterr().out.splitlines()
     assert whole_words("\n".join(others)).count("10.20.30") == 8
     assert last.endswith(fix)

@@ -164,7 +164,7 @@ def test_a_neighbour_goes_on_with_a_dead_boards_data_and_state(clinic, write):
         run.process.terminate()
         run.wait(130)
     again = run.complete("serve", clinic.lab.server, "-c", f"rounds={run.done + 2}", "--resume")
-    assert "its gateway's last copy is used" in again.output
+    assert "its gateway's last replica is used" in again.output
     assert [(m["calls"], m["bytes"]) for m in trained(run)] == [
         (n + 1, 69) for n in range(run.done)
     ]

@@ -59,6 +59,13 @@ def test_a_terminal_keeps_no_panel_of_a_query_beside_a_strategy(told, titles):
     assert [line.removesuffix(", auto") for line in lines if line.endswith(", auto")] == titles
 
 
+def test_a_view_that_is_never_closed_holds_nothing_back():
+    view = PlainView((lines := []).append, holds_queries=False)
+    for event in QUERY:
+        view(event)
+    assert [line.split(":")[0] for line in lines] == ["ServerApp", "round 1", "round 1"]
+
+
 def test_a_fault_during_a_query_is_shown_at_once():
     view = PlainView((lines := []).append)
     for event in (*QUERY[:2], events.Notice(1, "fault", "g/w", "it failed")):
