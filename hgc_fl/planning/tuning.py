@@ -1,8 +1,9 @@
 """The tuning constants of the runtime model, the planners and the estimators, with their reasons.
 
 A *gain* is a fraction of the mean round: 0.03 means 3% faster. A *sigma* is the standard deviation
-of a logarithm: 0.1 means about 10%. What the devices share with the server, such as when a child is
-late, is in `device_agents/scheduling/tuning.py`.
+of a logarithm: 0.1 means about 10%. What the devices share with the server is in
+`device_agents/scheduling/tuning.py`: when a child is late, and the one factor by which a time must
+change for every estimator to take it for a new speed.
 """
 
 # ---- The runtime model: how many rounds are sampled ----------------------------------------------
@@ -132,9 +133,6 @@ PLAUSIBLE_TRANSFER_FACTOR = 3
 PLAUSIBLE_TRANSFER_SLACK_MS = 5
 """A few transfers that take up to this many times the known mean, plus this, may be bad luck."""
 
-LEVEL_FACTOR = 1.4
-"""A sample is on another level if it is this many times above or below the floor."""
-
 SAME_LEVEL_FACTOR = 1.1
 """Samples within this factor of each other are on one level."""
 
@@ -149,9 +147,6 @@ MIN_SERIES_SAMPLES = 8
 
 
 # ---- The estimators: a worker's speed ------------------------------------------------------------
-
-JUMP_FACTOR = 1.5
-"""Computations that differ by this factor from those before show a new speed."""
 
 SPEED_SAMPLES = 40
 """A worker's speed, and a change of it, are read from this many of its latest computations."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from device_agents.protocol.messages import Sample
 from device_agents.protocol.names import device_name, is_worker
+from device_agents.scheduling.tuning import SLOWER
 from hgc_fl.planning import tuning
 from hgc_fl.planning.estimators.links import LINK_KINDS, link_timings, rate_effects, with_rates
 from hgc_fl.planning.estimators.series import History
@@ -110,7 +111,7 @@ def blend_with_prior(measured: Profile, known: Profile, history: History) -> Pro
     def blend_link(device: str, new: _Linked, old: _Linked) -> _Linked:
         most_ms = tuning.PLAUSIBLE_TRANSFER_FACTOR * mean_transfer_ms(old)
         most_ms += tuning.PLAUSIBLE_TRANSFER_SLACK_MS
-        plausible = old.transfer_ms / tuning.JUMP_FACTOR <= new.transfer_ms <= most_ms
+        plausible = old.transfer_ms / SLOWER <= new.transfer_ms <= most_ms
         if _prior_stands(count(device, "download"), plausible):
             return replace(new, **{key: getattr(old, key) for key in LINK_TIMINGS})
         return new

@@ -14,6 +14,7 @@ from statistics import median_low
 import numpy as np
 
 from device_agents.protocol.messages import Sample
+from device_agents.scheduling.tuning import SLOWER
 from hgc_fl.planning import tuning
 from hgc_fl.planning.estimators.costs import Forecasts
 from hgc_fl.planning.estimators.series import History, faded_mean, floor, level_start
@@ -48,7 +49,7 @@ def _since_speed_change(samples: Sequence[Sample]) -> list[Sample]:
         return [_as_if_finished(max(samples, key=lambda s: s.ms))] if samples else []
     recent = finished[-tuning.RECENT_SAMPLES :]
     early = recent[: tuning.MIN_LEVEL_SAMPLES]
-    least_ms = tuning.JUMP_FACTOR * min(map(_first_shard_ms, early))
+    least_ms = SLOWER * min(map(_first_shard_ms, early))
     samples = [sample for sample in samples if sample.done or sample.ms > least_ms]
     if _may_have_changed(early, samples):
         for count in range(
@@ -88,20 +89,20 @@ def _all_slower(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
     rank = int(tuning.BASELINE_QUANTILE * (len(before) - 1))
     typical = sorted(s.typical_ms for s in before)[rank]
     first = sorted(map(_first_shard_ms, before))[rank]
-    informative = [s for s in after if s.done or s.ms > tuning.JUMP_FACTOR * first]
-    slower = (not s.done or s.typical_ms > tuning.JUMP_FACTOR * typical + 1 for s in informative)
+    informative = [s for s in after if s.done or s.ms > SLOWER * first]
+    slower = (not s.done or s.typical_ms > SLOWER * typical + 1 for s in informative)
     return len(informative) >= min(len(after), tuning.SAMPLES_TO_CHANGE) and all(slower)
 
 
 def _all_faster(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
     """Return whether all the computations `after` finished much faster than any `before`."""
     least = min(s.typical_ms for s in before)
-    return all(s.done and s.typical_ms < least / tuning.JUMP_FACTOR for s in after)
+    return all(s.done and s.typical_ms < least / SLOWER for s in after)
 
 
 def _as_if_finished(stopped: Sample) -> Sample:
     """Return a stopped computation as one that finished a shard, in somewhat more time."""
-    ms = tuning.JUMP_FACTOR * stopped.ms
+    ms = SLOWER * stopped.ms
     return stopped._replace(ms=ms, done=1, typical_ms=ms)
 
 
