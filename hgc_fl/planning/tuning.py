@@ -157,9 +157,6 @@ BASELINE_SAMPLES = 20
 BASELINE_QUANTILE = 0.9
 """A worker has slowed down if it is well above this quantile. The maximum may be a stall."""
 
-RECENT_SAMPLES = 60
-"""Of this many computations, the first few are what the latest is compared with."""
-
 
 # ---- The estimators: links -----------------------------------------------------------------------
 

@@ -26,6 +26,7 @@ def compute_timings(history: History, device: str) -> dict[str, float]:
     if not samples:
         return {}
     total, done, typical = np.array([(s.ms, s.done, s.typical_ms) for s in samples]).T
+    # A second detector, which needs more samples, but sees through noise and remembers for longer.
     start = level_start(typical)
     total, done, typical = total[start:], done[start:], typical[start:]
     # With one shard, jitter cannot be told from work, except that it is sometimes near nothing.
@@ -47,37 +48,24 @@ def _since_speed_change(samples: Sequence[Sample]) -> list[Sample]:
     finished = [sample for sample in samples if sample.done]
     if not finished:
         return [_as_if_finished(max(samples, key=lambda s: s.ms))] if samples else []
-    recent = finished[-tuning.RECENT_SAMPLES :]
-    early = recent[: tuning.MIN_LEVEL_SAMPLES]
-    least_ms = SLOWER * min(map(_first_shard_ms, early))
-    samples = [sample for sample in samples if sample.done or sample.ms > least_ms]
-    if _may_have_changed(early, samples):
-        for count in range(
-            min(len(samples) - 1, tuning.SPEED_SAMPLES), tuning.SAMPLES_TO_CHANGE - 1, -1
-        ):
-            before = [sample for sample in samples[:-count] if sample.done][
-                -tuning.BASELINE_SAMPLES :
-            ]
-            after = samples[-count:]
-            if before and (_all_slower(after, before) or _all_faster(after, before)):
-                return _since_speed_change(after)
+    recent = finished[-tuning.SPEED_SAMPLES - tuning.BASELINE_SAMPLES :]
+    earlier_ms = min(map(_first_shard_ms, recent[: tuning.MIN_LEVEL_SAMPLES]))
+    samples = [sample for sample in samples if sample.done or sample.ms > SLOWER * earlier_ms]
+    times = [sample.typical_ms for sample in recent]
+    if samples[-1].done and max(times) / SLOWER <= times[-1] <= SLOWER * min(times):
+        return finished  # The search below could find nothing.
+    longest = min(len(samples) - 1, tuning.SPEED_SAMPLES)
+    for count in reversed(range(tuning.SAMPLES_TO_CHANGE, longest + 1)):
+        earlier, after = samples[:-count], samples[-count:]
+        before = [sample for sample in earlier if sample.done][-tuning.BASELINE_SAMPLES :]
+        if before and (_all_slower(after, before) or _all_faster(after, before)):
+            return _since_speed_change(after)
     return finished
 
 
 def _first_shard_ms(sample: Sample) -> float:
     """Return a computation's time up to the end of its first shard, with all of its jitter."""
     return sample.ms - (sample.done - 1) * sample.typical_ms
-
-
-def _may_have_changed(early: Sequence[Sample], samples: Sequence[Sample]) -> bool:
-    """Return False if the last sample is like the `early` ones, which spares the full search."""
-    last = samples[-1:]
-    return (
-        len(samples) < 10
-        or not last[0].done
-        or _all_slower(last, early)
-        or _all_faster(last, early)
-    )
 
 
 def _all_slower(after: Sequence[Sample], before: Sequence[Sample]) -> bool:

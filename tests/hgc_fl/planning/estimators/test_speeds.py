@@ -108,3 +108,8 @@ def test_an_earlier_stall_does_not_hide_a_slowdown():
 
 def test_a_worker_that_has_never_finished_is_slower_than_its_longest_try():
     assert timings(Sample("", "compute", 300), STOPPED)["shard_ms"] > STOPPED.ms
+
+
+def test_a_return_to_the_first_speed_is_a_change_too():
+    found = timings(*[at(100)] * 8, *[at(170)] * 20, at(100), at(100))
+    assert found == {"shard_ms": 100, "jitter_ms": 0}
