@@ -142,9 +142,6 @@ LEVEL_CHANGE_ODDS = 1e4
 MIN_LEVEL_SAMPLES = 3
 """The fewest samples that make a level, or that give a median which one stall cannot move."""
 
-MIN_SERIES_SAMPLES = 8
-"""A shorter series cannot reach `LEVEL_CHANGE_ODDS`, and is not searched."""
-
 
 # ---- The estimators: a worker's speed ------------------------------------------------------------
 

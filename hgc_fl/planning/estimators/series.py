@@ -36,7 +36,7 @@ def level_start(values: Times) -> int:
     the other side's floor, for longer than chance explains, given how often that side is as high.
     """
     count = len(values)
-    if count < tuning.MIN_SERIES_SAMPLES:
+    if count < 2 * tuning.MIN_LEVEL_SAMPLES:
         return 0
     min_before = np.minimum.accumulate(values)[:-1]
     min_after = np.minimum.accumulate(values[::-1])[::-1][1:]
