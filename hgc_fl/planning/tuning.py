@@ -126,8 +126,9 @@ UNMEASURED_QUANTILE = 0.75
 SAMPLES_TO_CHANGE = 2
 """One odd sample may be a stall, so it takes this many to show a new speed."""
 
-SAMPLES_TO_REFINE = 20
-"""With fewer samples than this, a mean says less than the fleet file or the last run does."""
+ENOUGH_SAMPLES = 20
+"""With fewer samples than this, a mean says less than the fleet file or the last run does. Every
+one of them may have been delayed, too, so their floor may be too high."""
 
 PLAUSIBLE_TRANSFER_FACTOR = 3
 PLAUSIBLE_TRANSFER_SLACK_MS = 5
@@ -156,9 +157,6 @@ BASELINE_QUANTILE = 0.9
 
 
 # ---- The estimators: links -----------------------------------------------------------------------
-
-TRANSFERS_FOR_FLOOR = 30
-"""Of fewer transfers than this, every one may have been delayed, so their floor may be too high."""
 
 HALF_LIFE_TRIES = 2 * HALF_LIFE_SAMPLES
 """`HALF_LIFE_SAMPLES` for the count of lost tries. A round has two: one down and one up."""

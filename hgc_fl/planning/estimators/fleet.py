@@ -154,7 +154,7 @@ def _prior_stands(samples: int, plausible: bool) -> bool:
     `plausible` says whether they roughly agree with it. If not, it gives way much sooner, though
     never to one sample, which may be a stall.
     """
-    return samples < (tuning.SAMPLES_TO_REFINE if plausible else tuning.SAMPLES_TO_CHANGE)
+    return samples < (tuning.ENOUGH_SAMPLES if plausible else tuning.SAMPLES_TO_CHANGE)
 
 
 def _device_times_ms(profile: Profile, plan: Plan) -> dict[str, float]:

@@ -69,7 +69,7 @@ def link_timings(history: History, device: str, rate: RateEffect) -> dict[str, f
     transfer = _clean_transfer_ms(clean, trips, level_is_new=len(current) < len(downloads))
     usual = max(clean, min(mean * arriving, clean + rate.queueing_ms))
     transfer += usual - clean
-    if len(current) < tuning.TRANSFERS_FOR_FLOOR:
+    if len(current) < tuning.ENOUGH_SAMPLES:
         transfer = min(transfer, SLOWER * mean * arriving)
     return {
         "transfer_ms": max(transfer + arriving * rate.correction_ms, _MIN_TRANSFER_MS),
@@ -88,7 +88,7 @@ def _clean_transfer_ms(clean_download_ms: float, trips: Times, level_is_new: boo
         return clean_download_ms
     half_trip = floor(trips[level_start(trips) :]) / 2
     stale = level_is_new and half_trip < clean_download_ms / SLOWER
-    if stale or (len(trips) < tuning.TRANSFERS_FOR_FLOOR and half_trip >= clean_download_ms):
+    if stale or (len(trips) < tuning.ENOUGH_SAMPLES and half_trip >= clean_download_ms):
         return clean_download_ms
     return half_trip
 
