@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from hgc_fl.planning.model.delays import sample_delays
+from hgc_fl.planning.model.plan import Plan
 from hgc_fl.planning.model.profile import (
     ASSUMED,
     NO_CODED_REPLICAS,
@@ -17,6 +18,7 @@ from hgc_fl.planning.model.profile import (
 from hgc_fl.planning.model.rounds import round_ms
 from hgc_fl.planning.planners import auto as auto_module
 from hgc_fl.planning.planners.schemes import NoPlan, make_plan
+from hgc_fl.planning.planners.uncoded import code_of
 from tests.hgc_fl.planning.fleets import lossy, site
 
 
@@ -145,3 +147,14 @@ def test_a_rival_that_mixes_replicas_must_be_clearly_faster():
 
 def test_a_fraction_of_a_millisecond_never_pays_for_a_replica():
     assert not auto_module._beats(plan_of(0.7, replicas=2), plan_of(1), 0.1)
+
+
+def test_of_two_equally_fast_plans_the_one_with_fewer_busy_workers_wins():
+    profile = (site("g", 100, 50, 50),)
+    planner = auto_module.AutoPlanner(profile, 3, Policy(), (0, [0]), ShardFacts(), 0)
+    two, three = (
+        Plan("auto", "roots", profile, code_of(profile, {0: "g/w0", 1: "g/w1", 2: last}))
+        for last in ("g/w1", "g/w2")
+    )
+    assert unseen_ms(two) == unseen_ms(three)
+    assert planner._ranking_ms(two) < planner._ranking_ms(three)
