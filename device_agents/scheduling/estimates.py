@@ -20,11 +20,11 @@ from device_agents.protocol.messages import Cost, Work
 from device_agents.protocol.names import gateway_of
 from device_agents.scheduling.tuning import (
     FEW_PEERS_MARGIN_SHARE,
+    HIGH_QUANTILE,
     MIN_MARGIN_S,
     PEER_MARGIN_SHARE,
-    SLOWER,
+    SPEED_CHANGE,
     SPEED_WINDOW,
-    USUAL,
     margin_s,
     overrun,
 )
@@ -166,7 +166,7 @@ class RoundEstimates:
         if not (finished and shard_s):
             return
         costs = [self.cost(shard) for shard in finished]
-        longest_s = shard_s * sum(c.load * max(SLOWER, 1 + overrun(c.sigma)) for c in costs)
+        longest_s = shard_s * sum(c.load * max(SPEED_CHANGE, 1 + overrun(c.sigma)) for c in costs)
         self.slowdowns.pop(worker, None)
         if spent_s > longest_s + MIN_MARGIN_S:
             self.slowdowns[worker] = spent_s / (shard_s * self.load(finished))
@@ -228,7 +228,7 @@ class RoundEstimates:
         # A shard that is larger than was thought would take as long again on an equal worker. A
         # much faster worker wins the race all the same, so then there is less reason to wait.
         relative_speed = self._fastest_s / speed.shard_s if self._fastest_s else 1.0
-        unit_s = speed.shard_s * min(SLOWER * relative_speed, 1.0) ** 2
+        unit_s = speed.shard_s * min(SPEED_CHANGE * relative_speed, 1.0) ** 2
         uncertainty_s = max(unit_s * c.load * overrun(c.sigma) + c.move_ms / 1e3 for c in costs)
         high_s = seconds + speed.high_trip_s - speed.trip_s
         return self.history.slack * (margin_s(seconds, high_s) + uncertainty_s)
@@ -250,8 +250,8 @@ def _speed_of(timings: Collection[ReplyTiming]) -> Speed:
 
 
 def _median_and_high(times: Sequence[float]) -> tuple[float, float]:
-    """Return the median of `times`, and their `USUAL` quantile."""
-    return median_low(times), sorted(times)[int(USUAL * (len(times) - 1))]
+    """Return the median of `times`, and their `HIGH_QUANTILE` quantile."""
+    return median_low(times), sorted(times)[int(HIGH_QUANTILE * (len(times) - 1))]
 
 
 def _scaled_s(timing: ReplyTiming, load: float) -> float:

@@ -7,7 +7,7 @@ from typing import Sequence, Union
 import numpy as np
 
 from device_agents.protocol.arrays import Array
-from device_agents.scheduling.tuning import STAYS
+from device_agents.scheduling.tuning import LOCALITY_TOLERANCE
 
 Nodes = Union[Sequence[int], Array]
 
@@ -38,7 +38,7 @@ class ListScheduler:
         The node `warm` has the shard's data loaded, and is taken if it is nearly as quick.
         """
         node = self.first(load, among)
-        if warm is not None and self.end(warm, load) <= STAYS * self.end(node, load):
+        if warm is not None and self.end(warm, load) <= LOCALITY_TOLERANCE * self.end(node, load):
             node = warm
         self.free[node] = self.end(node, load)
         return node

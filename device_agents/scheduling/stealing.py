@@ -20,7 +20,7 @@ from device_agents.protocol.names import device_name
 from device_agents.protocol.ports import PARENT
 from device_agents.scheduling.estimates import RoundEstimates, Speed, child_of
 from device_agents.scheduling.list_scheduler import ListScheduler
-from device_agents.scheduling.tuning import MIN_MARGIN_S, SLOWER, STEAL_ROUND_TRIPS
+from device_agents.scheduling.tuning import MIN_MARGIN_S, SPEED_CHANGE, STEAL_ROUND_TRIPS
 from device_agents.sums.part import Part
 
 
@@ -176,7 +176,7 @@ class Queues:
         """Say whether the shard that a worker is computing has taken clearly too long."""
         queue = self._queues[worker]
         expected_s = self._estimates.load(queue.shards[:1]) * self._speed(worker).shard_s
-        return bool(queue.shards) and self._now - queue.begun_at > SLOWER * expected_s
+        return bool(queue.shards) and self._now - queue.begun_at > SPEED_CHANGE * expected_s
 
     def _remaining_s(self, worker: str) -> float:
         """Return how much longer a worker needs to finish its queue and reply.

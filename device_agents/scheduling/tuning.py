@@ -46,10 +46,10 @@ REPLY_STALLED_S = 0.5
 SPEED_WINDOW = 12
 """A child's speed is the median of this many replies, so it follows a change within six rounds."""
 
-USUAL = 0.8
+HIGH_QUANTILE = 0.8
 """The quantile of a child's times that shows how much they vary. A rare stall does not move it."""
 
-SLOWER = 1.4
+SPEED_CHANGE = 1.4
 """A time that differs from its forecast by this factor shows a change of speed, and not noise."""
 
 NEWS = 1.3
@@ -99,7 +99,7 @@ MAX_BACKOFF_DOUBLINGS = 3
 
 # Placement
 
-STAYS = 1.02
+LOCALITY_TOLERANCE = 1.02
 """A shard stays on the worker that has its data loaded, unless that takes this factor longer."""
 
 STEAL_ROUND_TRIPS = 1.5

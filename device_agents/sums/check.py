@@ -162,7 +162,7 @@ def residual_of(
     return error if math.isfinite(error) and math.isfinite(scale) else math.inf
 
 
-def opponents(notes: Mapping[str, Iterable[Note]]) -> dict[str, set[str]]:
+def disagreeing_replicas(notes: Mapping[str, Iterable[Note]]) -> dict[str, set[str]]:
     """Map each device to the devices whose replica of some shard has another projection than its.
 
     `notes` are those of each device's reply. A device that agrees with all others is left out.

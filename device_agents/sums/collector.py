@@ -162,7 +162,7 @@ class Collector:
         if self._disputed and not any(part.child in present for part in self.wanted()):
             self._disputed = False
             notes = self._notes()
-            disputes = check.opponents(notes)
+            disputes = check.disagreeing_replicas(notes)
             for name in disputes or notes:
                 self._reject_as_disagreeing(name, disputes.get(name, ()))
 
@@ -224,7 +224,7 @@ class Collector:
                 return CheckedSum(vector, notes, replies, error, attachments, ran, projected_error)
             self.stop_running()
             self._disputed = True
-            disputes = check.opponents(self._notes())
+            disputes = check.disagreeing_replicas(self._notes())
             most = max(map(len, disputes.values()), default=0)
             suspects = [name for name, others in disputes.items() if len(others) == most]
             if len(suspects) != 1:

@@ -38,8 +38,8 @@ from hgc_fl.server.channel import Channel
 from hgc_fl.server.device_data import DeviceData
 from hgc_fl.server.measurements import Measurements
 from hgc_fl.server.membership import FleetView, Membership, NoticeKind
-from hgc_fl.server.planning_job import RunJob, run_in_thread
-from hgc_fl.server.replanner import Replanner
+from hgc_fl.server.replanning.planning_job import RunJob, run_in_thread
+from hgc_fl.server.replanning.replanner import Replanner
 from hgc_fl.server.run_spec import RunSpec
 from hgc_fl.server.scheduler import Scheduler
 from hgc_fl.server.shard_store import ShardStore
@@ -241,7 +241,9 @@ class Coordinator:
         plan, lost, round_ = self._plan, self._membership.lost, self._parent.round
         if lost and not plan.decodes_without(lost):
             return self._adopt_next_plan(urgent=True) or plan.decodes_without(self._fleet.absent)
-        in_doubt = (round_ and round_.stuck) or (self._membership.replicas_disagree and plan.mixes)
+        in_doubt = (round_ and round_.stuck) or (
+            self._membership.replicas_disagree and plan.mixes_replicas
+        )
         return bool(in_doubt) and self._adopt_next_plan(urgent=True)
 
     def _quarantine_hung(self, sent: Work, waited_s: float) -> frozenset[str]:

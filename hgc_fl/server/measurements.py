@@ -15,7 +15,7 @@ from device_agents.sums.quantized import reply_bytes
 from hgc_fl.planning.estimators.costs import CostEstimator
 from hgc_fl.planning.estimators.fleet import Observations
 from hgc_fl.planning.estimators.links import link_bytes
-from hgc_fl.planning.estimators.speeds import lists_shards
+from hgc_fl.planning.estimators.speeds import has_shard_times
 from hgc_fl.planning.model.profile import Profile
 from hgc_fl.records.events import Usage
 
@@ -43,17 +43,17 @@ class Measurements:
 
         Links are timed before any shard is. A plan made for them alone would idle most workers.
         """
-        return bool(self.examples) and self.observations.has_computing
+        return bool(self.examples) and self.observations.has_compute_samples
 
     def set_prior(self, profile: Profile) -> None:
         """Take what is known of the workers' speeds before any is measured."""
-        self.costs.expect(profile)
+        self.costs.set_prior(profile)
 
     def add_samples(self, samples: Iterable[Sample]) -> None:
         """Keep timing samples, and give the cost estimator each call of a partition among them."""
         for sample in samples:
             self.observations.add([sample])
-            if sample.kind == "compute" and lists_shards(sample, self._shards):
+            if sample.kind == "compute" and has_shard_times(sample, self._shards):
                 for shard, ms in zip(sample.shards, sample.each_ms, strict=True):
                     self.costs.add(sample.work, sample.device, shard, ms, bool(sample.done))
 

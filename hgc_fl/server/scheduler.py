@@ -20,12 +20,12 @@ import numpy as np
 from device_agents.protocol.messages import Assignment, Cost, Work
 from device_agents.protocol.names import device_name, gateway_of, is_worker
 from device_agents.scheduling.list_scheduler import ListScheduler, Nodes
-from device_agents.scheduling.tuning import STAYS
+from device_agents.scheduling.tuning import LOCALITY_TOLERANCE
 from hgc_fl.planning.estimators.costs import CostEstimator, Forecasts
 from hgc_fl.planning.model.delays import Delays, mean_delays
 from hgc_fl.planning.model.plan import Plan
 from hgc_fl.planning.model.profile import Profile
-from hgc_fl.planning.planners.uncoded import busy_worker_limits, starts_ms
+from hgc_fl.planning.planners.uncoded import busy_worker_limits, overheads_ms
 from hgc_fl.server.tuning import (
     FIRST_PROBE_ROUNDS,
     MAX_PROBE_ROUNDS,
@@ -79,7 +79,7 @@ class Scheduler:
         names = [worker for site in plan.workers for worker in site]
         profile = self._current_profile(plan, links, forecasts)
         tasks = self._tasks(shards, plan, frozenset(ready), forecasts)
-        schedule = best_schedule(profile, tasks, self._costs.cold_ms)
+        schedule = best_schedule(profile, tasks, self._costs.loading_ms)
         queues: dict[str, list[int]] = {name: [] for name in names}
         for shard in shards:
             queues[names[schedule.workers[shard]]].append(shard)
@@ -128,7 +128,7 @@ class Scheduler:
         tasks = []
         for shard in shards:
             holders, planned = placement.holders[shard], placement.planned[shard]
-            warm = placement.indices.get(self._costs.warm.get(shard, ""))
+            warm = placement.indices.get(self._costs.last_run_on.get(shard, ""))
             warm = warm if warm in holders else None
             if self._pinned and (warm is not None or planned in holders):
                 holders = [planned if warm is None else warm]
@@ -142,10 +142,14 @@ class Scheduler:
         If the shard is cold there, loading its data is part of the load. If it is warm, that is
         what moving it would cost.
         """
-        load, sigma, cold_ms = forecasts.load(shard), forecasts.sigma(shard), self._costs.cold_ms
-        if self._costs.warm.get(shard) == assignment.worker:
-            return Cost(shard, round(load, 4) or load, round(sigma, 3), round(cold_ms, 1))
-        load += cold_ms / assignment.shard_ms if assignment.shard_ms else 0.0
+        load, sigma, loading_ms = (
+            forecasts.load(shard),
+            forecasts.sigma(shard),
+            self._costs.loading_ms,
+        )
+        if self._costs.last_run_on.get(shard) == assignment.worker:
+            return Cost(shard, round(load, 4) or load, round(sigma, 3), round(loading_ms, 1))
+        load += loading_ms / assignment.shard_ms if assignment.shard_ms else 0.0
         return Cost(shard, round(load, 4) or load, round(sigma, 3))
 
     def _choose_probes(
@@ -181,27 +185,31 @@ class Scheduler:
         return probes
 
 
-def best_schedule(profile: Profile, tasks: Sequence[Task], cold_ms: float = 0.0) -> Schedule:
+def best_schedule(profile: Profile, tasks: Sequence[Task], loading_ms: float = 0.0) -> Schedule:
     """Return the schedule that moves the fewest warm tasks, of those that are about the quickest.
 
-    Tasks are placed in their order. One takes `cold_ms` longer on a worker where it is not warm.
+    Tasks are placed in their order. One takes `loading_ms` longer on a worker where it is not warm.
     """
     delays, load = mean_delays(profile), sum(task.load for task in tasks)
     shard_ms = [max(worker.shard_ms, 1e-6) for site in profile for worker in site.workers]
     schedules = []
     for limit in busy_worker_limits(profile):
-        starts = starts_ms(profile, delays, load, limit)
+        starts = overheads_ms(profile, delays, load, limit)
         ideal, ideal_ms = _place(tasks, starts, shard_ms, 0.0, 0.0)
-        candidates = [_place(tasks, starts, shard_ms, cold_ms, 0.0)[0] if cold_ms else ideal]
+        candidates = [_place(tasks, starts, shard_ms, loading_ms, 0.0)[0] if loading_ms else ideal]
         if _moved(tasks, ideal):
-            for keep_until_ms in sorted({STAYS * ideal_ms, STAYS * ideal_ms + cold_ms}):
-                candidates.append(_place(tasks, starts, shard_ms, cold_ms, keep_until_ms)[0])
+            for keep_until_ms in sorted(
+                {LOCALITY_TOLERANCE * ideal_ms, LOCALITY_TOLERANCE * ideal_ms + loading_ms}
+            ):
+                candidates.append(_place(tasks, starts, shard_ms, loading_ms, keep_until_ms)[0])
         for workers in candidates:
             schedules.append(
-                Schedule(workers, _round_ms(delays, tasks, workers, shard_ms, cold_ms))
+                Schedule(workers, _round_ms(delays, tasks, workers, shard_ms, loading_ms))
             )
     best_ms = min(schedule.round_ms for schedule in schedules)
-    quick = (schedule for schedule in schedules if schedule.round_ms <= STAYS * best_ms)
+    quick = (
+        schedule for schedule in schedules if schedule.round_ms <= LOCALITY_TOLERANCE * best_ms
+    )
     return min(quick, key=lambda schedule: (_moved(tasks, schedule.workers), schedule.round_ms))
 
 
@@ -214,7 +222,7 @@ def _place(
     tasks: Sequence[Task],
     starts: Sequence[float],
     shard_ms: Sequence[float],
-    cold_ms: float,
+    loading_ms: float,
     keep_until_ms: float,
 ) -> tuple[dict[int, int], float]:
     """Give each task a worker by list scheduling. Return those workers, and when the last ends.
@@ -231,7 +239,7 @@ def _place(
             safest = scheduler.first(task.risk * task.load, task.holders)
             node = workers[task.shard] = scheduler.give(task.load, [safest], task.warm)
             if node != task.warm:
-                scheduler.free[node] += cold_ms
+                scheduler.free[node] += loading_ms
     return workers, float(scheduler.free[list(workers.values())].max())
 
 
@@ -240,13 +248,13 @@ def _round_ms(
     tasks: Sequence[Task],
     workers: Mapping[int, int],
     shard_ms: Sequence[float],
-    cold_ms: float,
+    loading_ms: float,
 ) -> float:
     """Return the runtime model's time for a round in which each task runs on its given worker."""
     loads = np.zeros(len(shard_ms))
     for task in tasks:
         node = workers[task.shard]
-        loads[node] += task.load if node == task.warm else task.load + cold_ms / shard_ms[node]
+        loads[node] += task.load if node == task.warm else task.load + loading_ms / shard_ms[node]
     longest_ms = 0.0
     for site in delays.values():
         own, loads = loads[: len(site.shard_ms)], loads[len(site.shard_ms) :]

@@ -24,7 +24,7 @@ from hgc_fl.fleet import Fleet
 from hgc_fl.planning.model.delays import Delays, Times, sample_delays
 from hgc_fl.planning.model.plan import Plan
 from hgc_fl.planning.model.profile import Profile
-from hgc_fl.planning.model.rounds import in_time, round_ms, simulate_rounds
+from hgc_fl.planning.model.rounds import nodes_in_time, round_ms, simulate_rounds
 from hgc_fl.planning.planners.comparison import delays_for
 from hgc_fl.server.bits import Bits
 from hgc_fl.training.gradient.optimiser import Optimiser
@@ -62,8 +62,8 @@ def train_virtually(
     bits = Bits(fleet.coding.bits, training.seed)
     for index, number in enumerate(range(1, training.rounds + 1)):
         used = {
-            i: in_time(plan.sites[i], sites_ms[i][index], plan.family)
-            for i in in_time(plan.top, gateways_ms[index], plan.family)
+            i: nodes_in_time(plan.sites[i], sites_ms[i][index], plan.family)
+            for i in nodes_in_time(plan.top, gateways_ms[index], plan.family)
         }
         work = Work(0, 0, number, problem.length, body=pack(descent.arrays))
         parts: Sequence[Note | Contribution]

@@ -24,7 +24,7 @@ from statistics import median, median_low
 import numpy as np
 
 from device_agents.protocol.names import device_name
-from device_agents.scheduling.tuning import SLOWER, overrun
+from device_agents.scheduling.tuning import SPEED_CHANGE, overrun
 from hgc_fl.planning import tuning
 from hgc_fl.planning.model.delays import Times
 from hgc_fl.planning.model.profile import Profile
@@ -85,7 +85,7 @@ class CostEstimator:
     """
 
     def __init__(self) -> None:
-        self.warm: dict[int, str] = {}
+        self.last_run_on: dict[int, str] = {}
         """The board that last ran each partition."""
         self.examples: dict[int, float] = {}
         """Each partition's number of examples, where it is known."""
@@ -100,11 +100,11 @@ class CostEstimator:
         self._loading_ms: deque[float] = deque([0.0], maxlen=tuning.ERRORS_KEPT)
 
     @property
-    def cold_ms(self) -> float:
+    def loading_ms(self) -> float:
         """How much longer a partition's first call on a board takes, since it loads the data."""
         return max(median_low(self._loading_ms), 0.0)
 
-    def expect(self, profile: Profile) -> None:
+    def set_prior(self, profile: Profile) -> None:
         """Take the boards' relative speeds in `profile` as the starting point of the fit."""
         known = {device_name(g.name, w.name): w.shard_ms for g in profile for w in g.workers}
         if all(known.values()):
@@ -116,7 +116,7 @@ class CostEstimator:
         return board in self._first_calls
 
     def relative_time(self, board: str) -> float:
-        """Return a board's time as a multiple of the median board's, as given to `expect`, or 1."""
+        """Return its time as a multiple of the median board's, as given to `set_prior`, or 1."""
         return self._prior_times.get(board, 1.0)
 
     def add(self, kind: str, board: str, shard: int, ms: float, finished: bool = True) -> None:
@@ -128,10 +128,10 @@ class CostEstimator:
         calls, cold = self._kinds[kind], (board, shard) not in self._cold_calls
         call = _Call(board, shard, ms, cold, calls.regimes[board])
         first = self._cold_calls.get((board, shard))
-        error = calls.error_of(call, self.cold_ms)
+        error = calls.error_of(call, self.loading_ms)
         is_too_slow = error is not None and error > 0 and calls.is_outlier(call, error)
         if board not in calls.of_board:  # An untimed board's forecast was only a guess.
-            is_too_slow, error = error is not None and error > math.log(SLOWER), None
+            is_too_slow, error = error is not None and error > math.log(SPEED_CHANGE), None
         if not finished:
             if is_too_slow:
                 calls.add(call, error)
@@ -139,11 +139,11 @@ class CostEstimator:
         if first and first[0] == kind:
             self._loading_ms.append(first[1] - ms)
             self._cold_calls[board, shard] = None
-            if not self.cold_ms and error is not None and error < 0:
+            if not self.loading_ms and error is not None and error < 0:
                 error = None  # The forecast rested on the call that loaded the data.
         elif cold:
             self._cold_calls[board, shard] = kind, ms
-        self.warm[shard] = board
+        self.last_run_on[shard] = board
         very_first = self._first_calls.setdefault(board, call)
         if call is very_first and self._warms_up:
             return
@@ -165,7 +165,7 @@ class CostEstimator:
         """Drop every board's very first call, once most boards have shown theirs to be slow."""
         if self._warms_up or len(self._second_calls) < max(len(self._first_calls) / 2, 2):
             return
-        self._warms_up = median_low(map(self._warm_up_factor, self._second_calls)) > SLOWER
+        self._warms_up = median_low(map(self._warm_up_factor, self._second_calls)) > SPEED_CHANGE
         if not self._warms_up:
             return
         for kind, calls in self._kinds.items():
@@ -182,7 +182,7 @@ class CostEstimator:
             calls.stale, calls.forecasts = False, _fit(calls, self)
         return calls.forecasts
 
-    def heaviest(self) -> Forecasts:
+    def slowest_work_forecasts(self) -> Forecasts:
         """Return the forecasts for the kind of work that takes longest."""
         found = map(self.forecasts, list(self._kinds))
         return max(found, key=lambda forecasts: forecasts.typical_ms, default=Forecasts())
@@ -204,18 +204,18 @@ class _CallLog:
         self._pending_outliers: dict[str, _Call] = {}
         """Each board's last call that said anything of its speed, if that was an outlier."""
 
-    def error_of(self, call: _Call, cold_ms: float) -> float | None:
+    def error_of(self, call: _Call, loading_ms: float) -> float | None:
         """Return the logarithm of a call's time over its forecast, or None if there is none."""
         known = self.forecasts
         if not (shard_ms := known.shard_ms.get(call.board, known.typical_ms)):
             return None
         forecast_ms = max(shard_ms * known.load(call.shard), tuning.MIN_CALL_MS)
-        return _log_ms(call, cold_ms) - math.log(forecast_ms)
+        return _log_ms(call, loading_ms) - math.log(forecast_ms)
 
     def is_outlier(self, call: _Call, error: float) -> bool:
         """Return whether a call's forecast `error` is too large, either way, to be noise."""
         noise_factor = 1 + overrun(self.forecasts.sigma(call.shard))
-        return math.exp(abs(error)) > max(SLOWER, noise_factor)
+        return math.exp(abs(error)) > max(SPEED_CHANGE, noise_factor)
 
     def add(self, call: _Call, error: float | None) -> None:
         """Store a call and its forecast `error`, and detect a change of its board's speed.
@@ -238,18 +238,18 @@ class _CallLog:
         self.stale = True
 
 
-def _log_ms(call: _Call, cold_ms: float) -> float:
-    """Return the logarithm of a call's time, less `cold_ms` if the call had to load its data."""
-    ms = max(call.ms - cold_ms, tuning.MIN_COMPUTE_SHARE * call.ms) if call.cold else call.ms
+def _log_ms(call: _Call, loading_ms: float) -> float:
+    """Return the logarithm of a call's time, less `loading_ms` if the call had to load its data."""
+    ms = max(call.ms - loading_ms, tuning.MIN_COMPUTE_SHARE * call.ms) if call.cold else call.ms
     return math.log(max(ms, tuning.MIN_CALL_MS))
 
 
 def _fit(kind: _CallLog, costs: CostEstimator) -> Forecasts:
     """Fit each shard's cost and each board's speed to the calls of one kind of work."""
     series = (*kind.of_shard.values(), *kind.of_board.values())
-    cold_ms = costs.cold_ms
+    loading_ms = costs.loading_ms
     logs = {
-        c: _log_ms(c, cold_ms) - math.log(costs.relative_time(c.board))
+        c: _log_ms(c, loading_ms) - math.log(costs.relative_time(c.board))
         for own in series
         for c in own
     }

@@ -14,7 +14,7 @@ import numpy as np
 
 from device_agents.protocol.messages import Sample
 from device_agents.protocol.names import device_name, is_worker
-from device_agents.scheduling.tuning import SLOWER
+from device_agents.scheduling.tuning import SPEED_CHANGE
 from hgc_fl.planning import tuning
 from hgc_fl.planning.estimators.links import LINK_KINDS, link_timings, rate_effects, with_rates
 from hgc_fl.planning.estimators.series import History
@@ -50,7 +50,7 @@ class Observations:
                 self.count += 1
 
     @property
-    def has_computing(self) -> bool:
+    def has_compute_samples(self) -> bool:
         """Whether any worker's computing has been timed yet, and not only links."""
         return any(kind == "compute" for _, kind in self._series)
 
@@ -111,7 +111,7 @@ def blend_with_prior(measured: Profile, known: Profile, history: History) -> Pro
     def blend_link(device: str, new: _Linked, old: _Linked) -> _Linked:
         most_ms = tuning.PLAUSIBLE_TRANSFER_FACTOR * mean_transfer_ms(old)
         most_ms += tuning.PLAUSIBLE_TRANSFER_SLACK_MS
-        plausible = old.transfer_ms / SLOWER <= new.transfer_ms <= most_ms
+        plausible = old.transfer_ms / SPEED_CHANGE <= new.transfer_ms <= most_ms
         if _prior_stands(count(device, "download"), plausible):
             return replace(new, **{key: getattr(old, key) for key in LINK_TIMINGS})
         return new

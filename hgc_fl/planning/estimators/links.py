@@ -24,7 +24,7 @@ import numpy as np
 from device_agents.protocol.chunks import CHUNK_BYTES
 from device_agents.protocol.messages import Sample
 from device_agents.protocol.names import device_name
-from device_agents.scheduling.tuning import SLOWER
+from device_agents.scheduling.tuning import SPEED_CHANGE
 from hgc_fl.planning import tuning
 from hgc_fl.planning.estimators.series import History, faded_mean, floor, level_start
 from hgc_fl.planning.model.delays import Rates, Times
@@ -70,7 +70,7 @@ def link_timings(history: History, device: str, rate: RateEffect) -> dict[str, f
     usual = max(clean, min(mean * arriving, clean + rate.queueing_ms))
     transfer += usual - clean
     if len(current) < tuning.ENOUGH_SAMPLES:
-        transfer = min(transfer, SLOWER * mean * arriving)
+        transfer = min(transfer, SPEED_CHANGE * mean * arriving)
     return {
         "transfer_ms": max(transfer + arriving * rate.correction_ms, _MIN_TRANSFER_MS),
         "failure_rate": 1 - arriving,
@@ -87,7 +87,7 @@ def _clean_transfer_ms(clean_download_ms: float, trips: Times, level_is_new: boo
     if not len(trips):
         return clean_download_ms
     half_trip = floor(trips[level_start(trips) :]) / 2
-    stale = level_is_new and half_trip < clean_download_ms / SLOWER
+    stale = level_is_new and half_trip < clean_download_ms / SPEED_CHANGE
     if stale or (len(trips) < tuning.ENOUGH_SAMPLES and half_trip >= clean_download_ms):
         return clean_download_ms
     return half_trip

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from device_agents.protocol.messages import Sample
-from device_agents.scheduling.tuning import SLOWER
+from device_agents.scheduling.tuning import SPEED_CHANGE
 from hgc_fl.planning import tuning
 from hgc_fl.planning.model.delays import Times
 
@@ -42,7 +42,7 @@ def level_start(values: Times) -> int:
     min_after = np.minimum.accumulate(values[::-1])[::-1][1:]
     higher, lower = np.maximum(min_before, min_after), np.minimum(min_before, min_after)
     best_cut, best_log_odds = 0, np.log(tuning.LEVEL_CHANGE_ODDS)
-    for cut in np.flatnonzero(higher > SLOWER * lower) + 1:
+    for cut in np.flatnonzero(higher > SPEED_CHANGE * lower) + 1:
         if min(cut, count - cut) < tuning.MIN_LEVEL_SAMPLES:
             continue
         old, new = values[:cut], values[cut:]

@@ -14,7 +14,7 @@ from statistics import median_low
 import numpy as np
 
 from device_agents.protocol.messages import Sample
-from device_agents.scheduling.tuning import SLOWER
+from device_agents.scheduling.tuning import SPEED_CHANGE
 from hgc_fl.planning import tuning
 from hgc_fl.planning.estimators.costs import Forecasts
 from hgc_fl.planning.estimators.series import History, faded_mean, floor, level_start
@@ -50,9 +50,9 @@ def _since_speed_change(samples: Sequence[Sample]) -> list[Sample]:
         return [_as_if_finished(max(samples, key=lambda s: s.ms))] if samples else []
     recent = finished[-tuning.SPEED_SAMPLES - tuning.BASELINE_SAMPLES :]
     earlier_ms = min(map(_first_shard_ms, recent[: tuning.MIN_LEVEL_SAMPLES]))
-    samples = [sample for sample in samples if sample.done or sample.ms > SLOWER * earlier_ms]
+    samples = [sample for sample in samples if sample.done or sample.ms > SPEED_CHANGE * earlier_ms]
     times = [sample.typical_ms for sample in recent]
-    if samples[-1].done and max(times) / SLOWER <= times[-1] <= SLOWER * min(times):
+    if samples[-1].done and max(times) / SPEED_CHANGE <= times[-1] <= SPEED_CHANGE * min(times):
         return finished  # The search below could find nothing.
     longest = min(len(samples) - 1, tuning.SPEED_SAMPLES)
     for count in reversed(range(tuning.SAMPLES_TO_CHANGE, longest + 1)):
@@ -77,20 +77,20 @@ def _all_slower(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
     rank = int(tuning.BASELINE_QUANTILE * (len(before) - 1))
     typical = sorted(s.typical_ms for s in before)[rank]
     first = sorted(map(_first_shard_ms, before))[rank]
-    informative = [s for s in after if s.done or s.ms > SLOWER * first]
-    slower = (not s.done or s.typical_ms > SLOWER * typical + 1 for s in informative)
+    informative = [s for s in after if s.done or s.ms > SPEED_CHANGE * first]
+    slower = (not s.done or s.typical_ms > SPEED_CHANGE * typical + 1 for s in informative)
     return len(informative) >= min(len(after), tuning.SAMPLES_TO_CHANGE) and all(slower)
 
 
 def _all_faster(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
     """Return whether all the computations `after` finished much faster than any `before`."""
     least = min(s.typical_ms for s in before)
-    return all(s.done and s.typical_ms < least / SLOWER for s in after)
+    return all(s.done and s.typical_ms < least / SPEED_CHANGE for s in after)
 
 
 def _as_if_finished(stopped: Sample) -> Sample:
     """Return a stopped computation as one that finished a shard, in somewhat more time."""
-    ms = SLOWER * stopped.ms
+    ms = SPEED_CHANGE * stopped.ms
     return stopped._replace(ms=ms, done=1, typical_ms=ms)
 
 
@@ -134,12 +134,14 @@ def per_typical_shard(history: History, costs: Sequence[float]) -> History:
     if not costs:
         return history
     return {
-        key: [scaled(s) for s in own if lists_shards(s, len(costs))] if key[1] == "compute" else own
+        key: [scaled(s) for s in own if has_shard_times(s, len(costs))]
+        if key[1] == "compute"
+        else own
         for key, own in history.items()
     }
 
 
-def lists_shards(sample: Sample, shards: int) -> bool:
+def has_shard_times(sample: Sample, shards: int) -> bool:
     """Return whether a sample has a valid time for each of its shards, in a run of `shards`."""
     sound = all(0 <= k < shards for k in sample.shards) and all(ms > 0 for ms in sample.each_ms)
     return sound and len(sample.shards) == len(sample.each_ms) > 0

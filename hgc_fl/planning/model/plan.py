@@ -107,7 +107,7 @@ class Plan:
         return 0 if any(scopes) else self.tolerance[0], 0 if on_one_board else self.tolerance[1]
 
     @property
-    def mixes(self) -> bool:
+    def mixes_replicas(self) -> bool:
         """Whether decoding may combine several replicas of a shard, which must then agree."""
         return self.family == "roots" and self.replicas > 1
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from device_agents.protocol.names import device_name, is_worker
 from device_agents.scheduling.list_scheduler import ListScheduler
-from device_agents.scheduling.tuning import GATEWAY_SLACK, USUAL, margin_s
+from device_agents.scheduling.tuning import GATEWAY_SLACK, HIGH_QUANTILE, margin_s
 from hgc_fl.coding.allocation import Counts, Group
 from hgc_fl.coding.layer import Layer
 from hgc_fl.planning import tuning
@@ -215,7 +215,7 @@ def _deadlines_ms(times: Times, slack: float = 1.0) -> Times:
     `times` is rounds x nodes. A node that is gone is late from the start.
     """
     sample = np.nan_to_num(times[: tuning.ROUGH_ROUNDS], posinf=0.0)
-    typical, usual = np.quantile(sample, [0.5, USUAL], axis=0)
+    typical, usual = np.quantile(sample, [0.5, HIGH_QUANTILE], axis=0)
     margins = [1e3 * margin_s(t / 1e3, u / 1e3) for t, u in zip(typical, usual, strict=True)]
     return np.where(np.isfinite(times[0]), typical + slack * np.array(margins), 0.0)
 
@@ -267,7 +267,7 @@ def layer_ms(layer: Layer, times: Times, family: str) -> Times:
     return decoded_ms(times, layer.groups, layer.stragglers, "roots" if layer.quorum else family)
 
 
-def in_time(layer: Layer, times: Times, family: str) -> list[int]:
+def nodes_in_time(layer: Layer, times: Times, family: str) -> list[int]:
     """Return the nodes whose replies a layer has when it decodes, for the times of one round."""
     (decoded,) = layer_ms(layer, times[None], family)
     order = np.argsort(times, kind="stable").tolist()

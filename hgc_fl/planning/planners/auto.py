@@ -60,7 +60,7 @@ class AutoPlanner:
         coded = self._coded_plan(0, [0] * len(self._workers)) if found else None
         coded = coded or self._coded_plan(self._gateways, self._workers)
         rivals = [coded, *(self._finished_plan(plan.code, plan.family) for plan in others)]
-        for rival in sorted(filter(None, rivals), key=lambda plan: plan.mixes):
+        for rival in sorted(filter(None, rivals), key=lambda plan: plan.mixes_replicas):
             if not found or _beats(rival, found, self._policy.replica_price):
                 found = rival
         return found
@@ -132,7 +132,7 @@ def _beats(rival: Plan, plan: Plan, replica_price: float) -> bool:
 
     It must gain more still if it mixes replicas and `plan` does not.
     """
-    margin = tuning.MIN_MIXING_GAIN if rival.mixes and not plan.mixes else 0.0
+    margin = tuning.MIN_MIXING_GAIN if rival.mixes_replicas and not plan.mixes_replicas else 0.0
     margin += replica_price * (rival.replicas - plan.replicas)
     return _is_faster_by(rival.mean_round_ms, plan.mean_round_ms, margin)
 

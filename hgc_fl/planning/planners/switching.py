@@ -11,8 +11,6 @@ from hgc_fl.planning.model.profile import Profile
 from hgc_fl.planning.model.rounds import round_ms
 from hgc_fl.planning.planners.schemes import ADAPTIVE
 
-LEAST_GAIN = tuning.MIN_SWITCH_GAIN
-
 _RESTORES_TOLERANCE = "the new plan restores the tolerance"
 _USES_NEW_DEVICES = "the new plan gives work to devices that joined"
 
@@ -31,13 +29,13 @@ class Circumstances:
     """The shards that each device has been given before."""
     move_ms: float
     """How long one shard has taken to reach a device."""
-    disagreed: bool = False
+    replicas_disagreed: bool = False
     """Replicas of a shard have given different results, so they must not be mixed."""
-    least_gain: float = tuning.MIN_SWITCH_GAIN
+    min_gain: float = tuning.MIN_SWITCH_GAIN
     """The fraction of a round that a new plan must gain, if speed is its only merit."""
     scheduled: bool = False
     """Each round is scheduled where the plan allows it, and so adapts to speeds by itself."""
-    settled: bool = False
+    sampled_or_pinned: bool = False
     """Rounds are sampled, or partitions stay put. A plan's loads then do not predict them."""
 
 
@@ -68,9 +66,9 @@ def reason_to_switch(old: Plan, new: Plan, now: Circumstances) -> str | None:
         return reason
     adds_devices = bool(now.joined.intersection(new.holdings).difference(old.holdings))
     if now.scheduled and new.is_schedulable:
-        if now.settled and not old.is_schedulable:
+        if now.sampled_or_pinned and not old.is_schedulable:
             return "the new plan computes each shard once, so that rounds can be scheduled"
-        if now.settled or _can_schedule_like(old, new):
+        if now.sampled_or_pinned or _can_schedule_like(old, new):
             return _USES_NEW_DEVICES if adds_devices else None
     return _speed_reason(old, new, now, adds_devices)
 
@@ -83,7 +81,7 @@ def _safety_reason(old: Plan, new: Plan, now: Circumstances) -> str | None:
         return "data that was left out is included again"
     if new.uses_backups != old.uses_backups:
         return f"the new plan {'uses' if new.uses_backups else 'needs no'} backup execution"
-    if now.disagreed and old.mixes:
+    if now.replicas_disagreed and old.mixes_replicas:
         return "the old plan needed all replicas of a shard to give the same result"
     if not old.uses_backups:
         gains_tolerance = _tolerance_left(new, now) > _tolerance_left(old, now)
@@ -108,7 +106,7 @@ def _speed_reason(old: Plan, new: Plan, now: Circumstances, adds_devices: bool) 
         return f"{_USES_NEW_DEVICES}, and {times}"
     gain_ms = old_ms - new_ms
     repaid_ms = gain_ms * min(now.rounds_left, tuning.PAYBACK_ROUNDS)
-    is_clear_gain = gain_ms > max(now.least_gain * new_ms, tuning.MIN_SWITCH_GAIN_MS)
+    is_clear_gain = gain_ms > max(now.min_gain * new_ms, tuning.MIN_SWITCH_GAIN_MS)
     if is_clear_gain and repaid_ms > now.move_ms * shards_to_move(new, now.cached):
         return times
     return None

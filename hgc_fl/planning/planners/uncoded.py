@@ -50,7 +50,7 @@ def busy_worker_limits(profile: Profile) -> list[int]:
     return sorted({round(limit) for limit in np.geomspace(1, largest, tuning.BUSY_WORKER_LIMITS)})
 
 
-def starts_ms(
+def overheads_ms(
     profile: Profile, delays: Delays, load: float, limit: int, jitter_weight: float = 0.0
 ) -> list[float]:
     """Return each worker's time in a round besides computing: its transfers, queueing and jitter.
@@ -102,9 +102,9 @@ def _assign_shards(
     """Give each shard to the worker that would finish it first, and return each shard's worker.
 
     Return None if some shard fits nowhere. `room` is as in `candidates`, and `limit` and
-    `jitter_weight` as in `starts_ms`.
+    `jitter_weight` as in `overheads_ms`.
     """
-    starts = starts_ms(profile, delays, len(shards), limit, jitter_weight)
+    starts = overheads_ms(profile, delays, len(shards), limit, jitter_weight)
     workers = {device_name(g.name, w.name): w for g in profile for w in g.workers}
     names, shard_ms = list(workers), [max(w.shard_ms, MIN_SHARD_MS) for w in workers.values()]
     caps = [np.inf if w.max_shards is None else room * w.max_shards for w in workers.values()]

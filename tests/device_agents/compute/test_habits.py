@@ -114,7 +114,7 @@ def app_of(names):
     return HEAD + "".join(f"{HABITS[name][0]}\n" for name in names), start + steps
 
 
-def mixes():
+def mixes_replicas():
     """Yield each stateful habit once, mixed with habits that alone would keep the process."""
     rng = random.Random(23)
     for memory in STATEFUL:
@@ -135,7 +135,7 @@ def reference():
     return answers
 
 
-@pytest.mark.parametrize("names", list(mixes()))
+@pytest.mark.parametrize("names", list(mixes_replicas()))
 def test_a_mix_of_habits_gives_what_new_processes_give(folder, reference, names):
     head, code = app_of(names)
     messages = [(code, p, "query", [float(n), 1.0]) for n in (1, 2, 3) for p in (0, 1)]

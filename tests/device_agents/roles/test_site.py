@@ -13,7 +13,7 @@ from device_agents.roles.worker import Worker
 from device_agents.sums.encoding import Contribution
 from hgc_fl.planning.model.profile import GatewayProfile, Policy, WorkerProfile
 from hgc_fl.planning.planners.schemes import make_plan
-from hgc_fl.server.rollout import plan_messages
+from hgc_fl.server.replanning.rollout import plan_messages
 from tests.harness.virtual.devices import NoShards, Wire
 
 NAMES = ("a", "b", "c", "d", "e")

@@ -9,7 +9,7 @@ from device_agents.roles.parent import Parent
 from device_agents.scheduling.tuning import GATEWAY_SLACK
 from hgc_fl.planning.model.profile import GatewayProfile, Policy, WorkerProfile
 from hgc_fl.planning.planners.schemes import make_plan
-from hgc_fl.server.rollout import plan_messages
+from hgc_fl.server.replanning.rollout import plan_messages
 from tests.harness.virtual.devices import Devices
 
 

@@ -49,7 +49,7 @@ def decoded(layer, replies, target):
     replicas = {node: notes for node, (_, notes) in replies.items()}
     notes = {note.shard: note for node in weights for note in replicas[node]}.values()
     assert check.residual(total, notes, target, 7) < check.LIMIT
-    assert not check.opponents(replicas) and not check.drifting(replicas)
+    assert not check.disagreeing_replicas(replicas) and not check.drifting(replicas)
     return total, list(notes)
 
 
@@ -130,7 +130,7 @@ def test_notes_whose_norms_have_underflowed_pass():
     total, notes = encoded(vectors, {0: 0.3, 1: 1.0})
     released = [note._replace(norm=0.0, sketch=0.0) for note in notes]
     assert check.residual(total, released, {0: 0.3, 1: 1.0}, 7) < check.LIMIT
-    assert not check.opponents({"a": released, "b": notes})
+    assert not check.disagreeing_replicas({"a": released, "b": notes})
     assert not check.drifting({"a": released, "b": notes})
 
 
@@ -142,7 +142,7 @@ def test_copies_that_differ_in_one_small_element_are_noticed():
         return {name: encoded(copy, {0: 0.5})[1] for name, copy in pair.items()}
 
     differing = replicas(vectors * [1, 1.001, 1, 1])
-    assert not check.opponents(differing)
+    assert not check.disagreeing_replicas(differing)
     assert check.drifting(differing) == {"a", "b"}
     assert not check.drifting(replicas(vectors * [1 + 2e-7, 1 - 2e-7, -1, 1]))
 

@@ -17,8 +17,8 @@ def site(*shard_ms, **keys):
     return (GatewayProfile("g", 1, 0, workers, **keys),)
 
 
-def workers_of(profile, tasks, cold_ms=0.0):
-    workers = best_schedule(profile, tasks, cold_ms).workers
+def workers_of(profile, tasks, loading_ms=0.0):
+    workers = best_schedule(profile, tasks, loading_ms).workers
     return [workers[task.shard] for task in tasks]
 
 
@@ -33,10 +33,10 @@ def test_tasks_stay_where_they_are_warm_if_the_round_is_no_longer_for_it():
     assert workers_of(site(100, 300, 100), tasks) == [2, 1]
 
 
-@pytest.mark.parametrize(("cold_ms", "moved"), [(50, 1), (500, 0)])
-def test_a_warm_task_moves_only_if_that_gains_more_than_loading_its_data(cold_ms, moved):
+@pytest.mark.parametrize(("loading_ms", "moved"), [(50, 1), (500, 0)])
+def test_a_warm_task_moves_only_if_that_gains_more_than_loading_its_data(loading_ms, moved):
     tasks = [Task(shard, 1, [0, 1], warm=0) for shard in range(2)]
-    assert sum(workers_of(site(100, 100), tasks, cold_ms)) == moved
+    assert sum(workers_of(site(100, 100), tasks, loading_ms)) == moved
 
 
 @pytest.mark.parametrize(("risk", "worker"), [(1, 1), (3, 0)])
@@ -55,7 +55,7 @@ class Known(CostEstimator):
 
     def __init__(self, shard_ms, loads, warm=()):
         super().__init__()
-        self.warm = dict(warm)
+        self.last_run_on = dict(warm)
         self._given = Forecasts(shard_ms, 100.0, loads, 0.0)
 
     def forecasts(self, kind):

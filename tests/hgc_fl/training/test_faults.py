@@ -63,7 +63,7 @@ def test_replicas_that_differ_end_the_roots_code_and_not_the_run(run, write):
     timings = "shard-ms = 5, jitter-ms = 1, transfer-ms = 10, failure-rate = 0.6, max-shards = 3"
     tables = f'[training]\ntask = "{faulty.TASK}"\nrounds = 25\n[coding]\ncode = "roots"'
     path = write(fleet_text(1, 6, tables, timings))
-    assert make_plan((f := load_fleet(path)).profile(), f.shards, f.policy()).mixes
+    assert make_plan((f := load_fleet(path)).profile(), f.shards, f.policy()).mixes_replicas
     run.complete("emulate", path, env=faulty.environment({"g1/w-[123]": ("disagree", 3, 25)}))
     assert any("plain sums" in notice["text"] for notice in run.notices("warning"))
     assert [plan["plan"]["code"] for plan in (run.plans[0], run.plans[-1])] == [

@@ -36,7 +36,7 @@ def test_sampled_calls_show_both_the_costs_and_the_speeds(seed):
             for n, relative_time in enumerate(relative_times)
         ]
         learnt(assignments, costs=costs)
-    for partition in costs.warm:
+    for partition in costs.last_run_on:
         for board, relative_time in enumerate(relative_times):
             expected = sizes[partition] * relative_time
             assert forecast_ms(costs, board, partition) == pytest.approx(expected, rel=0.15)
@@ -44,26 +44,30 @@ def test_sampled_calls_show_both_the_costs_and_the_speeds(seed):
 
 def test_a_large_partition_is_not_a_slow_worker():
     costs = learnt([{0: 400}, {1: 100}, {2: 100}, {3: 100}], examples=[4000, 1000, 1000, 1000])
-    assert shard_costs(costs.heaviest(), 4) == (4, 1, 1, 1)
-    assert list(costs.heaviest().shard_ms.values()) == pytest.approx([100] * 4)
+    assert shard_costs(costs.slowest_work_forecasts(), 4) == (4, 1, 1, 1)
+    assert list(costs.slowest_work_forecasts().shard_ms.values()) == pytest.approx([100] * 4)
 
 
 def test_examples_do_not_count_where_the_app_takes_a_fixed_number_of_steps():
     costs = learnt([{0: 100}, {1: 101}, {2: 99}], examples=[4000, 1000, 200])
-    assert shard_costs(costs.heaviest(), 3) == ()
+    assert shard_costs(costs.slowest_work_forecasts(), 3) == ()
 
 
 def test_partitions_that_one_worker_has_run_show_their_costs():
     costs = learnt([{0: 400}, {0: 400, 1: 100}, {2: 100}])
-    assert shard_costs(costs.heaviest(), 3) == (4, 1, 1)
+    assert shard_costs(costs.slowest_work_forecasts(), 3) == (4, 1, 1)
 
 
 def test_the_noise_of_a_scheduler_is_no_cost():
-    assert shard_costs(learnt([{k: 9, k + 1: 1} for k in range(7)]).heaviest(), 8) == ()
+    assert (
+        shard_costs(learnt([{k: 9, k + 1: 1} for k in range(7)]).slowest_work_forecasts(), 8) == ()
+    )
 
 
 def test_no_chain_of_ratios_makes_a_partition_free():
-    costs = shard_costs(learnt([{k + 1: 100, k: 9000} for k in range(7)]).heaviest(), 8)
+    costs = shard_costs(
+        learnt([{k + 1: 100, k: 9000} for k in range(7)]).slowest_work_forecasts(), 8
+    )
     assert 0.008 <= min(costs) < max(costs) <= 128
 
 
@@ -88,7 +92,7 @@ def test_calls_that_were_stopped_show_a_slow_board_but_never_a_fast_one():
 
 def test_loading_a_partitions_data_is_timed_apart():
     costs = learnt(steady(1100), steady(), steady(), [{8: 1200}])
-    assert costs.cold_ms == 1000
+    assert costs.loading_ms == 1000
     assert [forecast_ms(costs, 0, k) for k in (0, 8)] == pytest.approx([100, 200], rel=0.1)
 
 

@@ -1,15 +1,12 @@
 """A worker's estimated speed: in the first rounds, after a stall, and after a change."""
 
-from dataclasses import replace
-
 import pytest
 
-from device_agents.protocol.messages import Job, Sample
+from device_agents.protocol.messages import Sample
 from hgc_fl.planning.estimators.fleet import blend_with_prior, estimate, has_drifted
 from hgc_fl.planning.estimators.speeds import compute_timings, heaviest_work, per_typical_shard
 from hgc_fl.planning.model.profile import Policy
 from hgc_fl.planning.planners.schemes import make_plan
-from hgc_fl.server.saved_timings import SavedTimings
 from tests.harness.virtual.fixed_plan import alike
 
 KNOWN = alike([4])
@@ -52,17 +49,6 @@ def test_plans_follow_training_and_not_evaluation():
 def test_a_workers_time_is_read_for_a_typical_shard():
     history = {("g0/w0", "compute"): [Sample("", "compute", 400, 1, 400, "", (0,), (400,))]}
     assert estimate(per_typical_shard(history, (4, 1)), KNOWN)[0].workers[0].shard_ms == 100
-
-
-def test_the_last_runs_timings_are_recalled_for_the_same_job_alone(tmp_path):
-    job, measured = Job("logistic", 0, 16), believed(STOPPED, STOPPED)
-    SavedTimings.of(tmp_path, job).keep(measured)
-    assert SavedTimings.of(tmp_path, job._replace(seed=5)).recall(KNOWN) == measured
-    assert SavedTimings.of(tmp_path, job._replace(task="cnn")).recall(KNOWN) is None
-    newcomer = SavedTimings.of(tmp_path, job).recall(alike([5]))[0].workers[4]
-    assert newcomer == replace(measured[0].workers[0], name="w4")
-    SavedTimings.of(tmp_path, job).path.write_text("{")
-    assert SavedTimings.of(tmp_path, job).recall(KNOWN) is None
 
 
 QUICK, SLOW = (15, 3, 5), (180, 3, 60)

@@ -126,8 +126,8 @@ def test_fast_workers_are_not_filled_so_far_that_their_replicas_have_no_room():
     assert (plan.replicas, plan.tolerance) == (1, (0, 1))
 
 
-def plan_of(ms, replicas=1, mixes=False):
-    return SimpleNamespace(mean_round_ms=ms, replicas=replicas, mixes=mixes)
+def plan_of(ms, replicas=1, mixes_replicas=False):
+    return SimpleNamespace(mean_round_ms=ms, replicas=replicas, mixes_replicas=mixes_replicas)
 
 
 def test_a_rival_with_no_more_replicas_wins_by_any_margin():
@@ -141,8 +141,8 @@ def test_a_rival_pays_the_price_for_each_further_replica():
 
 
 def test_a_rival_that_mixes_replicas_must_be_clearly_faster():
-    assert auto_module._beats(plan_of(95, mixes=True), plan_of(100), 0)
-    assert not auto_module._beats(plan_of(98, mixes=True), plan_of(100), 0)
+    assert auto_module._beats(plan_of(95, mixes_replicas=True), plan_of(100), 0)
+    assert not auto_module._beats(plan_of(98, mixes_replicas=True), plan_of(100), 0)
 
 
 def test_a_fraction_of_a_millisecond_never_pays_for_a_replica():

@@ -58,9 +58,9 @@ def test_a_plan_without_backups_is_taken_when_an_agent_cannot_run_them():
 
 def test_a_plan_that_mixes_replicas_is_replaced_once_they_disagree():
     mixing, plain = coded(), coded(code="repetition")
-    assert "the same result" in why(mixing, plain, disagreed=True)
+    assert "the same result" in why(mixing, plain, replicas_disagreed=True)
     assert why(mixing, mixing) is None
-    assert why(plain, plain, disagreed=True) is None
+    assert why(plain, plain, replicas_disagreed=True) is None
 
 
 def test_the_replicas_of_a_lost_holder_are_replaced():
@@ -91,13 +91,13 @@ def test_a_code_with_enough_tolerance_left_is_not_replaced_for_safety():
 
 def test_sampled_rounds_get_a_plan_that_can_be_scheduled():
     old, new = plan(lossy()), plan(lossy(), replica_price=NO_CODED_REPLICAS)
-    assert "can be scheduled" in why(old, new, scheduled=True, settled=True)
+    assert "can be scheduled" in why(old, new, scheduled=True, sampled_or_pinned=True)
     assert why(old, new, scheduled=True) is None
 
 
 def test_sampled_rounds_never_switch_for_speed():
     old, new = (plan(p, min_gateway_stragglers=0, min_worker_stragglers=0) for p in (FLEET, SLOWED))
-    assert why(old, new, scheduled=True, settled=True) is None
+    assert why(old, new, scheduled=True, sampled_or_pinned=True) is None
     assert "instead of" in why(old, new, scheduled=True)
 
 
@@ -109,7 +109,10 @@ def test_a_plan_is_kept_if_the_scheduler_can_follow_the_new_one_with_it():
 
 def test_sampled_rounds_switch_to_use_a_device_that_joined():
     old = plan(absent=["a/w0"])
-    assert why(old, plan(), joined=["a/w0"], scheduled=True, settled=True) == USES_NEW_DEVICES
+    assert (
+        why(old, plan(), joined=["a/w0"], scheduled=True, sampled_or_pinned=True)
+        == USES_NEW_DEVICES
+    )
 
 
 def test_a_device_that_joined_gets_work_even_if_that_is_never_repaid():
@@ -138,7 +141,7 @@ def test_a_clearly_faster_plan_is_taken():
 
 def test_a_gain_of_a_small_part_of_the_round_is_ignored():
     assert timed(105, 100) is None
-    assert timed(110, 100, least_gain=0.12) is None
+    assert timed(110, 100, min_gain=0.12) is None
 
 
 def test_a_gain_of_a_millisecond_is_ignored():

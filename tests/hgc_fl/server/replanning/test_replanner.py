@@ -11,7 +11,7 @@ from device_agents.roles.parent import Parent
 from hgc_fl.fleet import parse_fleet
 from hgc_fl.server.measurements import Measurements
 from hgc_fl.server.membership import FleetView
-from hgc_fl.server.replanner import Replanner
+from hgc_fl.server.replanning.replanner import Replanner
 from hgc_fl.server.run_spec import RunSpec
 from tests.harness.runs import fleet_text
 

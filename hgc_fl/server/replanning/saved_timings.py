@@ -61,5 +61,3 @@ class SavedTimings:
         document = {"version": FORMAT_VERSION, "profile": [asdict(site) for site in profile]}
         with suppress(OSError):
             write_text(self.path, json.dumps(document) + "\n")
-
-    recall, keep = load, save

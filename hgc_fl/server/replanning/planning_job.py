@@ -194,15 +194,15 @@ def _has_drifted(new: FleetEstimate, old: FleetEstimate, plan: Plan) -> bool:
     return bool(np.ptp(np.log(ratios)) > COST_DRIFT) or has_drifted(new.profile, old.profile, plan)
 
 
-Job = Callable[[], Proposal | None]
-JobResult = tuple[Proposal | None, float]
+PlanningJob = Callable[[], Proposal | None]
+PlanningResult = tuple[Proposal | None, float]
 """With the seconds of a core that the job took."""
-RunJob = Callable[[Job], Future[JobResult]]
+RunJob = Callable[[PlanningJob], Future[PlanningResult]]
 
 
-def run_in_thread(job: Job) -> Future[JobResult]:
+def run_in_thread(job: PlanningJob) -> Future[PlanningResult]:
     """Start `job` on a daemon thread. An executor's thread would hold up the exit after Ctrl-C."""
-    future: Future[JobResult] = Future()
+    future: Future[PlanningResult] = Future()
 
     def run() -> None:
         try:

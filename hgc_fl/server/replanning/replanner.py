@@ -17,24 +17,25 @@ from hgc_fl.errors import RunError
 from hgc_fl.planning.estimators.speeds import shard_costs
 from hgc_fl.planning.model.profile import NO_CODED_REPLICAS, Policy, Profile, ShardFacts
 from hgc_fl.planning.planners.schemes import ADAPTIVE, tolerance
-from hgc_fl.planning.planners.switching import LEAST_GAIN, Circumstances
+from hgc_fl.planning.planners.switching import Circumstances
+from hgc_fl.planning.tuning import MIN_SWITCH_GAIN
 from hgc_fl.records.events import Measured, Observer
 from hgc_fl.server.device_data import DeviceData
 from hgc_fl.server.measurements import Measurements
 from hgc_fl.server.membership import FleetView
-from hgc_fl.server.planning_job import (
+from hgc_fl.server.replanning.planning_job import (
     FIRST_PLAN,
     FleetEstimate,
-    Job,
-    JobResult,
     PlanningInput,
+    PlanningJob,
+    PlanningResult,
     Proposal,
     RunJob,
     first_plan,
 )
-from hgc_fl.server.rollout import Rollout, SentPlan
+from hgc_fl.server.replanning.rollout import Rollout, SentPlan
+from hgc_fl.server.replanning.saved_timings import SavedTimings
 from hgc_fl.server.run_spec import RunSpec
-from hgc_fl.server.saved_timings import SavedTimings
 from hgc_fl.server.tuning import (
     APP_GAIN_FACTOR,
     DRIFT_CPU_SHARE,
@@ -112,7 +113,7 @@ class Replanner:
         self._every = spec.fleet.coding.replan_every if policy.scheme in ADAPTIVE else 0
         self._estimate = FleetEstimate(prior, prior, ())
         self._throttle, self._uncoded_ms = _Throttle(), _MeanOverSums()
-        self._job: tuple[Future[JobResult], str] | None = None
+        self._job: tuple[Future[PlanningResult], str] | None = None
         """The job that is running, and its cause."""
         self._planned_without: frozenset[str] | None = None
         """The devices that were absent when the membership was last planned for."""
@@ -237,12 +238,12 @@ class Replanner:
         sources = self._data.sources_for(set(range(shards)) - facts.left_out) if self._data else ()
         return PlanningInput(
             measured.observations.snapshot(),
-            shard_costs(measured.costs.heaviest(), shards),
+            shard_costs(measured.costs.slowest_work_forecasts(), shards),
             facts,
             not self.data_shortage(absent),
             measured.link_bytes,
             {source.shard: source.size for source in sources},
-            dict(measured.costs.warm) if self._spec.pinned else {},
+            dict(measured.costs.last_run_on) if self._spec.pinned else {},
         )
 
     def _shard_facts(self, absent: frozenset[str]) -> ShardFacts:
@@ -313,7 +314,7 @@ class Replanner:
         spec, self._cause = self._spec, ""
         self._throttle.checked_samples = self._measurements.observations.count
         is_scheduled = spec.schedules_rounds(fleet.capabilities)
-        least_gain = LEAST_GAIN * (APP_GAIN_FACTOR if self._planner.for_app else 1)
+        min_gain = MIN_SWITCH_GAIN * (APP_GAIN_FACTOR if self._planner.for_app else 1)
         now = Circumstances(
             fleet.absent,
             joined,
@@ -322,13 +323,13 @@ class Replanner:
             dict(self._rollout.cached),
             self._rollout.move_ms,
             self._replicas_disagreed,
-            least_gain * self._throttle.hysteresis(round_),
+            min_gain * self._throttle.hysteresis(round_),
             is_scheduled,
             is_scheduled and (self._measurements.any_sampled or spec.pinned),
         )
         old, given = self._rollout.latest, self._input(fleet.absent)
-        job: Job = partial(self._planner.propose, given, old, now, unless_like)
-        if now.settled and old and old.is_schedulable and not cause:
+        job: PlanningJob = partial(self._planner.propose, given, old, now, unless_like)
+        if now.sampled_or_pinned and old and old.is_schedulable and not cause:
             job = partial(self._planner.keep, given, old)
         self._job = self._run_job(job), cause
 
