@@ -98,7 +98,7 @@ def bits_app(bench):
     yield from _compared("FedAvg with BatchNorm", accuracy)
 
 
-def bits_rounding(_):
+def bits_quantization(_):
     """Time each step of quantization for 45 MB, beside the result's transfer at 100 Mbit/s."""
     length, notes = 11_250_000, [Note(0, 1.0, 0.0, 0.0, 0.0, 0.0, "")]
     vector = np.random.default_rng(0).normal(size=length).astype(np.float32)

@@ -4,7 +4,7 @@ from benchmarks import stock_server
 from benchmarks.bench import Row
 from hgc_fl.fleet import load_fleet
 from hgc_fl.planning.planners.schemes import make_plan
-from hgc_fl.planning.planners.switching import without
+from hgc_fl.planning.planners.switching import without_devices
 from tests.harness.runs import event_text
 
 _LINK = "transfer-ms = 10, failure-rate = 0.02"
@@ -85,7 +85,7 @@ def healthy(name, run, uncoded_ms):
     yield Row(f"{name}: shards computed, beside those used", computed, used, "", 1.15)
 
 
-def handing_on(bench):
+def backups(bench):
     """Measure what backups cost in a healthy round, and what a stall or a death then costs."""
     for name in ("rack", "shelf", "two sites", "uneven sites"):
         path = fleet_file(bench, name)
@@ -99,7 +99,7 @@ def handing_on(bench):
         deaths = [("worker", worker, 1.75), ("site", "g1", 2.0)]
         for kind, device, limit in deaths[: len(fleet.gateways)]:
             run = run_with_death(bench, name, device)
-            left = without(fleet.profile(), frozenset([device]))
+            left = without_devices(fleet.profile(), frozenset([device]))
             best_ms = make_plan(left, fleet.shards, fleet.policy()).mean_round_ms
             yield Row(f"{name}: a {kind} dies", slowest_ms(run), uncoded_ms, "ms", limit)
             measure = f"{name}: from the third round on, beside the survivors' best plan"

@@ -17,7 +17,7 @@ from broker.process import free_port, listening
 from device_agents.protocol.names import is_worker
 from hgc_fl.fleet import load_fleet
 from hgc_fl.fleet.sources import reach_of
-from hgc_fl.planning.model.profile import within
+from hgc_fl.planning.model.profile import is_in_scope
 from tests.harness.runs import wait_until
 
 _APP = Path(__file__).with_name("sampled_app")
@@ -90,7 +90,7 @@ def _rows(bench, name, sites, config, with_data=False, app=_APP):
     reach = reach_of(fleet) if with_data else [""] * PARTITIONS
     numbers = range(FIRST_MEASURED, len(run.rounds) + 1)
     times = [_times(number, config, len(reach)) for number in numbers]
-    best_s = [limit_s(own, slowdowns, lambda k, w: within(reach[k], w)) for own in times]
+    best_s = [limit_s(own, slowdowns, lambda k, w: is_in_scope(reach[k], w)) for own in times]
     target = 1.3 if config["sigma"] else 1.15
     yield Row(f"{name}: a round", run.mean_ms(FIRST_MEASURED), 1e3 * fmean(best_s), "ms", target)
     used = config["sampled"] * len(numbers)

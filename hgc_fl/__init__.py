@@ -26,6 +26,9 @@ __all__ = [
     "__version__",
 ]
 
+_RELEASE = "0.4.0"
+"""The release of this package. `__version__` is that of the `device_agents` beside it."""
+
 _MODULE_OF = {
     "CodedDescent": "hgc_fl.flower.coded_descent",
     "CodedStrategy": "hgc_fl.flower.strategy",
@@ -39,8 +42,8 @@ def __getattr__(name: str) -> object:
     """Import a public name from its module, on first use."""
     if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if __version__ == "0.1.0":
-        # An earlier release's kit runs on this Python, and has brought its own `device_agents`.
+    if __version__ != _RELEASE:
+        # Another release's kit runs on this Python, and has brought its own `device_agents`.
         # Its worker only has to import the app's module, so a placeholder will do.
         return type(name, (), {"__init__": lambda *_, **__: None})
     return getattr(import_module(_MODULE_OF[name]), name)

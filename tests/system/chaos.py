@@ -127,7 +127,7 @@ def write_scenario(folder, seed, rounds, each):
     return path, rules
 
 
-def rehearse(folder, seed, rounds, each):
+def run_system_test(folder, seed, rounds, each):
     """Run the system test in `folder`, and return what happened, by label.
 
     The faults are spread over `rounds`, with `each` of every kind, and a few closing rounds follow.
@@ -163,12 +163,12 @@ def rehearse(folder, seed, rounds, each):
         "rounds": run.done,
         "events": dict(Counter(notice["text"] for notice in run.notices("emulated"))),
         "stalls": len(seen["stall"]),
-        "deaths while standing in": len(seen["death"]),
-        "late replies that raced their pieces": len(seen["race"]),
+        "deaths of backup workers": len(seen["death"]),
+        "late replies that raced their backup workers": len(seen["race"]),
         "of those, finished before they were cancelled": len(seen["finished late"]),
         "rounds with backups": sum(bool(line["handed_on"]) for line in run.rounds),
         "devices seen to leave": len(run.notices("left")),
-        "devices set aside": sorted({notice["device"] for notice in run.notices("fault")}),
+        "devices quarantined": sorted({notice["device"] for notice in run.notices("fault")}),
         "plans for a single site": single_site_plans,
         "server killed after round": killed_at,
         "relative error": error,
@@ -185,7 +185,7 @@ def main():
     with tempfile.TemporaryDirectory(prefix="hgc-chaos-") as scratch:
         folder = given.keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
-        for key, value in rehearse(folder, given.seed, given.rounds, given.each).items():
+        for key, value in run_system_test(folder, given.seed, given.rounds, given.each).items():
             print(f"{key}: {value}")
 
 

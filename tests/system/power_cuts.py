@@ -122,7 +122,7 @@ def allowed(home, places):
     return {f"disk of {home}"} if share == "device" else set(places)
 
 
-def rehearse(folder, seed, rounds, cuts):
+def run_system_test(folder, seed, rounds, cuts):
     """Run the system test in `folder`, and return what happened, by label.
 
     Raise `AssertionError` if the weights are wrong, or data has gone beyond its `share`.
@@ -215,7 +215,7 @@ def main():
     given = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="hgc-power-") as scratch:
         folder = (given.keep or Path(scratch)).absolute()
-        for key, value in rehearse(folder, given.seed, given.rounds, given.cuts).items():
+        for key, value in run_system_test(folder, given.seed, given.rounds, given.cuts).items():
             print(f"{key}: {value}")
 
 

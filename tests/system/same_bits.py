@@ -65,7 +65,7 @@ def _faults(rounds, rng):
     return "".join(events)
 
 
-def rehearse(folder, rounds, bits=64, seed=0):
+def run_system_test(folder, rounds, bits=64, seed=0):
     """Run the system test in `folder`, and return what happened, by label.
 
     Raise `AssertionError` if a kind of fault did not happen. The caller judges the differences.
@@ -110,7 +110,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="hgc-same-bits-") as scratch:
-        found = rehearse(Path(scratch), given.rounds, given.bits, given.seed)
+        found = run_system_test(Path(scratch), given.rounds, given.bits, given.seed)
     for key, value in found.items():
         print(f"{key}: {value}")
     if given.bits == 64 and found["elements that differ"]:

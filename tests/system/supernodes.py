@@ -20,7 +20,7 @@ from tests.harness.runs import ROOT, Run, wait_until
 APP = ROOT / "examples" / "flwr-run"
 
 
-def rehearse(folder, rounds):
+def run_system_test(folder, rounds):
     """Run the system test in `folder`, and return the round times and the error, by label."""
     kits, path, saved = folder / "kits", folder / "fleet.toml", folder / "model.npz"
     path.write_text(on_loopback((APP / "fleet.toml").read_text()))
@@ -70,7 +70,7 @@ def main():
     with tempfile.TemporaryDirectory(prefix="hgc-supernodes-") as scratch:
         folder = (given.keep or Path(scratch)).absolute()
         folder.mkdir(parents=True, exist_ok=True)
-        for key, value in rehearse(folder, given.rounds).items():
+        for key, value in run_system_test(folder, given.rounds).items():
             print(f"{key}: {value:.4g}")
 
 

@@ -24,7 +24,7 @@ WORKERS = tuple(f"{gateway}/pi-{number}" for gateway in GATEWAYS for number in (
 LOSSY, CUT = "north/pi-1", "west"
 
 
-def rehearse(folder, training, rounds, pythons=()):
+def run_system_test(folder, training, rounds, pythons=()):
     """Run the system test in `folder`, and return what happened, by label.
 
     `training` holds keys of `[training]`. The last workers run on the interpreters in `pythons`.
@@ -139,7 +139,7 @@ def main():
     with tempfile.TemporaryDirectory(prefix="hgc-testbed-") as scratch:
         folder = (given.keep or Path(scratch)).absolute()
         folder.mkdir(parents=True, exist_ok=True)
-        for key, value in rehearse(folder, training, given.rounds, pythons).items():
+        for key, value in run_system_test(folder, training, given.rounds, pythons).items():
             print(f"{key}: {value}")
 
 

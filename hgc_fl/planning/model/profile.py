@@ -123,10 +123,10 @@ class ShardFacts:
 
     def allows(self, shard: int, device: str) -> bool:
         """Return whether `device` may hold `shard`. A gateway may if one of its workers may."""
-        return within(self.scope(shard), device)
+        return is_in_scope(self.scope(shard), device)
 
 
-def within(scope: str, device: str) -> bool:
+def is_in_scope(scope: str, device: str) -> bool:
     """Return whether `device` may hold data that is confined to `scope`.
 
     `scope` is "" for the whole fleet, a "gateway" for its site, or a "gateway/worker". A worker's

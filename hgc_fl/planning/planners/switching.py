@@ -39,7 +39,7 @@ class Circumstances:
     """Rounds are sampled, or partitions stay put. A plan's loads then do not predict them."""
 
 
-def without(profile: Profile, absent: frozenset[str]) -> Profile:
+def without_devices(profile: Profile, absent: frozenset[str]) -> Profile:
     """Return `profile` without the `absent` devices, and without sites that have no worker left."""
     sites = (
         replace(g, workers=tuple(w for w in g.workers if device_name(g.name, w.name) not in absent))

@@ -18,7 +18,7 @@ from hgc_fl.coding.allocation import Group
 from hgc_fl.coding.layer import Layer
 from hgc_fl.planning import tuning
 from hgc_fl.planning.model.delays import MIN_SHARD_MS, Delays, Rates
-from hgc_fl.planning.model.profile import Profile, ShardFacts, within
+from hgc_fl.planning.model.profile import Profile, ShardFacts, is_in_scope
 
 _LAST_RESORT_MS = 1e12
 """Added to a worker's start, so that it gets only the shards that no other may take."""
@@ -111,7 +111,7 @@ def _assign_shards(
     left, nodes = np.ceil(caps), {name: n for n, name in enumerate(names)}
     scheduler = ListScheduler(np.where(left > 0, starts, np.inf).tolist(), shard_ms)
     allowed = {
-        scope: np.flatnonzero([within(scope, name) for name in names])
+        scope: np.flatnonzero([is_in_scope(scope, name) for name in names])
         for scope in {facts.scope(shard) for shard in shards}
     }
     owners = {}

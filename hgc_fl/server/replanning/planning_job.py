@@ -20,7 +20,7 @@ from hgc_fl.planning.model.plan import Plan
 from hgc_fl.planning.model.profile import NO_CODED_REPLICAS, Policy, Profile, ShardFacts, is_assumed
 from hgc_fl.planning.planners.replicas import with_extra_replicas
 from hgc_fl.planning.planners.schemes import ADAPTIVE, NoPlan, make_plan
-from hgc_fl.planning.planners.switching import Circumstances, reason_to_switch, without
+from hgc_fl.planning.planners.switching import Circumstances, reason_to_switch, without_devices
 from hgc_fl.records.events import Measured
 from hgc_fl.server.run_spec import RunSpec
 from hgc_fl.server.tuning import (
@@ -136,7 +136,7 @@ class Planner:
             return Proposal(fleet, self.report(fleet), None, None)
         try:
             plan = make_plan(
-                without(fleet.profile, now.absent),
+                without_devices(fleet.profile, now.absent),
                 self.shards,
                 self.policy,
                 seed=self.seed,

@@ -6,14 +6,14 @@ from device_agents.protocol.messages import OWN, Avoid, BackupTask, Reply, Term,
 from hgc_fl.planning.model.profile import Policy, ShardFacts
 from hgc_fl.planning.planners.replicas import with_standby_replicas
 from hgc_fl.planning.planners.schemes import make_plan
-from tests.harness.virtual.fixed_plan import FakeFleet, alike
+from tests.harness.virtual.fixed_plan import FixedPlanFleet, homogeneous
 
 HEALTHY_S = 0.54
 
 
 @pytest.fixture
 def rack():
-    fleet = FakeFleet([4, 4, 4], 48)
+    fleet = FixedPlanFleet([4, 4, 4], 48)
     for _ in range(3):
         assert fleet.round() == pytest.approx(HEALTHY_S)
     return fleet
@@ -74,7 +74,7 @@ def test_a_backup_worker_that_dies_is_backed_up_by_the_other_sites(rack):
 
 
 def test_the_first_round_takes_its_deadlines_from_peers():
-    fleet = FakeFleet([8], 32)
+    fleet = FixedPlanFleet([8], 32)
     fleet.slow["g0/w3"] = 50
     assert fleet.round() < 1.75 * HEALTHY_S
 
@@ -87,7 +87,7 @@ def test_work_that_is_longer_for_everyone_is_not_backed_up(rack):
 
 
 def test_the_papers_schemes_use_no_backups():
-    fleet = FakeFleet([4], 8, make_plan(alike([4]), 8, Policy("cgc-w")))
+    fleet = FixedPlanFleet([4], 8, make_plan(homogeneous([4]), 8, Policy("cgc-w")))
     fleet.round()
     fleet.slow.update({"g0/w0": 9, "g0/w1": 9, "g0/w2": 9})
     assert fleet.round() > 6
@@ -103,7 +103,7 @@ def test_selected_shards_take_their_attachments_along(rack):
 
 @pytest.mark.parametrize("sizes", [[3], [2, 2]])
 def test_a_shard_can_be_kept_from_the_worker_that_ran_it(sizes):
-    fleet = FakeFleet(sizes, 4)
+    fleet = FixedPlanFleet(sizes, 4)
     fleet.round()
     first = bytes(fleet.finished.pop().sum.attachments[0]).decode()
     fleet.server.start_work(Work(0, 7, 1, 4, shards=(0,)))
@@ -122,9 +122,9 @@ def test_any_order_of_faults_gives_each_shard_once(seed):
     if seed % 5 < 2:  # Coded replicas within the sites, and standby replicas on top of them.
         policy = Policy("cgc-w", ("roots", "repetition")[seed % 5], worker_stragglers=1)
         least = [min(2, size - 1) for size in sizes]
-        coded = make_plan(alike(sizes), shards, policy)
+        coded = make_plan(homogeneous(sizes), shards, policy)
         plan = with_standby_replicas(coded, min(1, len(sizes) - 1), least, ShardFacts())
-    fleet = FakeFleet(sizes, shards, plan, seed)
+    fleet = FixedPlanFleet(sizes, shards, plan, seed)
     rng, devices, backups = fleet.rng, list(fleet.agents), []
     fleet.delay = lambda *_: 0.01 if rng.random() < 0.9 else rng.expovariate(5)
 
@@ -146,7 +146,7 @@ def test_any_order_of_faults_gives_each_shard_once(seed):
 
 @pytest.mark.parametrize("seed", range(9))
 def test_the_tolerance_holds_with_no_new_plan(seed):
-    fleet = FakeFleet([[4, 4, 4], [2, 5], [3, 2, 6, 2]][seed % 3], 20, seed=seed)
+    fleet = FixedPlanFleet([[4, 4, 4], [2, 5], [3, 2, 6, 2]][seed % 3], 20, seed=seed)
     fleet.round()
     lost = [f"{gateway}/{fleet.rng.choice(workers)}" for gateway, workers in fleet.sites.items()]
     for device in (*lost, fleet.rng.choice(list(fleet.sites))):

@@ -5,7 +5,7 @@ import pytest
 from device_agents.protocol.messages import Assign, Assignment, Job, Work
 from device_agents.scheduling.probes import Prober
 from device_agents.sums.code import Code
-from tests.harness.virtual.fixed_plan import FakeFleet
+from tests.harness.virtual.fixed_plan import FixedPlanFleet
 
 CODE = Code(Assign(1, Job("task", 0, 1), ()), {})
 
@@ -50,7 +50,7 @@ def test_in_a_scheduled_round_only_the_servers_probes_are_sent_each_with_its_own
     [(31_000, list(range(3, 31, 3))), (5_000_000, [3, 6, 9, 21]), (45_000_000, [3, 6, 18, 30])],
 )
 def test_the_probes_of_a_large_model_soon_become_rare(size, rounds):
-    fleet, tried, body = FakeFleet([2], shards=1), [], memoryview(bytes(size))
+    fleet, tried, body = FixedPlanFleet([2], shards=1), [], memoryview(bytes(size))
     fleet.lose = lambda _, m: isinstance(m, Work) and m.probe and tried.append(m.round)
     for _ in range(30):
         fleet.ask(body=body)

@@ -13,16 +13,16 @@ from hgc_fl.server.replanning.rollout import plan_messages
 from tests.harness.virtual.devices import Devices
 
 
-def alike(sizes):
+def homogeneous(sizes):
     def workers(size):
         return tuple(WorkerProfile(f"w{j}", 125, 10, 10, 0.02) for j in range(size))
 
     return tuple(GatewayProfile(f"g{i}", 10, 0.02, workers(n)) for i, n in enumerate(sizes))
 
 
-class FakeFleet(Devices):
+class FixedPlanFleet(Devices):
     def __init__(self, sizes, shards, plan=None, seed=0):
-        self.plan = plan or make_plan(alike(sizes), shards, Policy())
+        self.plan = plan or make_plan(homogeneous(sizes), shards, Policy())
         sites = {g.name: [w.name for w in g.workers] for g in self.plan.profile}
         super().__init__(sites, self._take, seed)
         self.shards, self.finished, self._number = shards, [], 0

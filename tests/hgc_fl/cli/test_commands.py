@@ -49,6 +49,7 @@ def test_help_needs_no_heavy_import():
 
 
 def test_version(cli):
+    assert hgc_fl.__version__ == hgc_fl._RELEASE  # Or the public names are only placeholders.
     assert cli("--version")[:2] == (0, f"hgc-fl {hgc_fl.__version__}\n")
 
 

@@ -70,7 +70,7 @@ def test_a_first_release_site_runs_only_a_wrapped_mean(release, tmp_path, mosqui
     assert_same(found, start(stock.FedAvg(), SuperNodes()))
 
 
-def test_the_first_releases_app_checkpoint_resumes(release, write, run, tmp_path):  # noqa: F811
+def test_a_releases_app_checkpoint_resumes(release, write, run, tmp_path):  # noqa: F811
     command = ("emulate", write(FLEET), "--app", app_with(tmp_path, "client", ADAM))
     output_of(release, *HGC_FL, *command, "--out", run.out, "--run-config", "rounds=2")
     run.complete(*command, "--run-config", "rounds=4", "--resume")

@@ -63,6 +63,8 @@ def test_a_5_mb_model_crosses_250_kb_a_second_with_a_keepalive_of_5(lab, run, tm
 def test_a_testbed_in_network_namespaces(tmp_path, mosquitto):
     write_mnist(tmp_path / "data")
     pythons = os.environ.get("HGC_TEST_PYTHONS", "").split()
-    found = testbed.rehearse(tmp_path, {"dataset": "mnist", "data-dir": "data"}, 300, pythons)
+    found = testbed.run_system_test(
+        tmp_path, {"dataset": "mnist", "data-dir": "data"}, 300, pythons
+    )
     assert found["accuracy"] > 0.9
     assert len(found["other interpreters"]) == len(pythons)

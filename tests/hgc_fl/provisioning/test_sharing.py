@@ -246,5 +246,5 @@ def test_the_server_deletes_its_replicas_when_no_device_has_data(lab, write):
 
 @pytest.mark.slow
 def test_power_cuts_cost_no_row_and_let_none_leave(tmp_path, mosquitto):
-    found = power_cuts.rehearse(tmp_path, seed=1, rounds=40, cuts=4)
+    found = power_cuts.run_system_test(tmp_path, seed=1, rounds=40, cuts=4)
     assert found["cached files damaged"] > 0

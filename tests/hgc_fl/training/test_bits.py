@@ -68,7 +68,7 @@ def test_a_quantized_run_goes_through_deaths_and_stays_marked_when_resumed(run, 
 
 @pytest.mark.slow
 def test_with_64_bits_faults_change_no_bit(tmp_path):
-    found = same_bits.rehearse(tmp_path, rounds=60)
+    found = same_bits.run_system_test(tmp_path, rounds=60)
     assert found["elements that differ"] == 0
 
 

@@ -176,10 +176,11 @@ def test_slowed_workers_are_noticed_and_relieved(run, write):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(600)
 def test_chaos(tmp_path):
-    found = chaos.rehearse(tmp_path, seed=1, rounds=160, each=8)
+    found = chaos.run_system_test(tmp_path, seed=1, rounds=160, each=8)
     assert min(found["events"][a] for a in ("kill", "restart", "freeze", "thaw", "change")) >= 8
-    assert found["devices set aside"]
+    assert found["devices quarantined"]
     assert found["stalls"]
-    assert found["deaths while standing in"]
-    assert found["late replies that raced their pieces"]
+    assert found["deaths of backup workers"]
+    assert found["late replies that raced their backup workers"]

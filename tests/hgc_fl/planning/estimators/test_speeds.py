@@ -7,9 +7,9 @@ from hgc_fl.planning.estimators.fleet import blend_with_prior, estimate, has_dri
 from hgc_fl.planning.estimators.speeds import compute_timings, heaviest_work, per_typical_shard
 from hgc_fl.planning.model.profile import Policy
 from hgc_fl.planning.planners.schemes import make_plan
-from tests.harness.virtual.fixed_plan import alike
+from tests.harness.virtual.fixed_plan import homogeneous
 
-KNOWN = alike([4])
+KNOWN = homogeneous([4])
 USUAL, STOPPED = Sample("", "compute", 510, 4, 125), Sample("", "compute", 800)
 
 

@@ -13,7 +13,7 @@ from hgc_fl.planning.planners.replicas import with_extra_replicas, with_standby_
 from hgc_fl.planning.planners.schemes import make_plan
 from hgc_fl.planning.planners.uncoded import code_of
 from tests.harness.runs import fleet_text
-from tests.harness.virtual.fixed_plan import alike
+from tests.harness.virtual.fixed_plan import homogeneous
 from tests.hgc_fl.planning.fleets import site, worker
 
 
@@ -23,7 +23,9 @@ def holders(plan, shard):
 
 @pytest.mark.parametrize("sizes", [[4, 4, 4], [8], [2, 7, 3], [4, 4]], ids=str)
 def test_homogeneous_boards_compute_each_shard_once_and_are_never_slower_than_uncoded(sizes):
-    auto, uncoded = (make_plan(alike(sizes), 48, Policy(name)) for name in ("auto", "uncoded"))
+    auto, uncoded = (
+        make_plan(homogeneous(sizes), 48, Policy(name)) for name in ("auto", "uncoded")
+    )
     assert auto.replicas == 1
     assert auto.mean_round_ms <= uncoded.mean_round_ms
     assert not uncoded.standby
@@ -31,13 +33,15 @@ def test_homogeneous_boards_compute_each_shard_once_and_are_never_slower_than_un
 
 
 def test_a_workers_shards_are_spread_over_its_neighbours():
-    plan = make_plan(alike([8]), 32, Policy())
+    plan = make_plan(homogeneous([8]), 32, Policy())
     for name in plan.workers[0]:
         assert len(set().union(*(holders(plan, k) for k in plan.computing[name]))) == 1 + 4
 
 
 def test_both_tolerances_hold_at_once():
-    plan = make_plan(alike([3, 3, 3]), 9, Policy(min_gateway_stragglers=1, min_worker_stragglers=2))
+    plan = make_plan(
+        homogeneous([3, 3, 3]), 9, Policy(min_gateway_stragglers=1, min_worker_stragglers=2)
+    )
     for lost, *pairs in product(range(3), *(combinations(own, 2) for own in plan.workers)):
         assert plan.decodes_without(frozenset([f"g{lost}", *sum(pairs, ())]))
     assert not plan.decodes_without(frozenset(["g0", "g1"]))
@@ -47,7 +51,7 @@ def test_both_tolerances_hold_at_once():
 def test_max_shards_counts_standby_replicas(limit, tolerance):
     profile = tuple(
         replace(g, workers=tuple(replace(w, max_shards=limit) for w in g.workers))
-        for g in alike([4, 4, 4])
+        for g in homogeneous([4, 4, 4])
     )
     plan = make_plan(profile, 48, Policy())
     assert max(len(held) for device, held in plan.holdings.items() if "/" in device) == limit
@@ -55,7 +59,7 @@ def test_max_shards_counts_standby_replicas(limit, tolerance):
 
 
 def test_agents_that_cannot_run_backups_get_coded_replicas():
-    plan = make_plan(alike([4, 4, 4]), 48, Policy(uses_backups=False))
+    plan = make_plan(homogeneous([4, 4, 4]), 48, Policy(uses_backups=False))
     assert (plan.replicas, plan.standby, plan.uses_backups) == (4, {}, False)
 
 

@@ -12,7 +12,7 @@ from hgc_fl.planning.model.profile import (
 )
 from hgc_fl.planning.planners.replicas import with_extra_replicas
 from hgc_fl.planning.planners.schemes import make_plan
-from hgc_fl.planning.planners.switching import Circumstances, reason_to_switch, without
+from hgc_fl.planning.planners.switching import Circumstances, reason_to_switch, without_devices
 from hgc_fl.planning.planners.uncoded import code_of
 from tests.hgc_fl.planning.fleets import lossy, site
 
@@ -23,7 +23,7 @@ USES_NEW_DEVICES = "the new plan gives work to devices that joined"
 
 
 def plan(profile=FLEET, absent=(), facts=None, shards=12, **policy):
-    present = without(profile, frozenset(absent))
+    present = without_devices(profile, frozenset(absent))
     return make_plan(present, shards, Policy(**policy), relax=True, facts=facts, samples=20)
 
 
@@ -172,7 +172,7 @@ def sites(first_ms):
 
 def reason(profile, absent=(), rounds_left=500, move_ms=10):
     now = Circumstances(frozenset(absent), frozenset(), (1, 1), rounds_left, {}, move_ms)
-    new = make_plan(without(profile, now.absent), 24, Policy())
+    new = make_plan(without_devices(profile, now.absent), 24, Policy())
     return reason_to_switch(make_plan(sites(10), 24, Policy()), new, now)
 
 

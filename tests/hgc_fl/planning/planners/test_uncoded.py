@@ -8,9 +8,9 @@ import pytest
 from hgc_fl.planning.model.delays import sample_delays
 from hgc_fl.planning.model.profile import GatewayProfile, Policy, ShardFacts, WorkerProfile
 from hgc_fl.planning.planners.schemes import make_plan
-from hgc_fl.planning.planners.switching import without
+from hgc_fl.planning.planners.switching import without_devices
 from hgc_fl.planning.planners.uncoded import busy_worker_limits, candidates
-from tests.harness.virtual.fixed_plan import alike
+from tests.harness.virtual.fixed_plan import homogeneous
 from tests.hgc_fl.planning.fleets import site, worker
 
 
@@ -93,15 +93,15 @@ def test_idle_workers_are_tried_only_where_they_share_a_link():
 
 
 def test_survivors_keep_their_shards():
-    before = make_plan(alike([4, 4, 4]), 48, Policy())
+    before = make_plan(homogeneous([4, 4, 4]), 48, Policy())
     warm = {k: d for d, own in before.computing.items() if "/" in d for k in own}
-    left = without(before.profile, frozenset(["g0/w0"]))
+    left = without_devices(before.profile, frozenset(["g0/w0"]))
     after = make_plan(left, 48, Policy(), facts=ShardFacts(computed_by=warm))
     assert sum(k not in after.computing.get(device, ()) for k, device in warm.items()) == 4
 
 
 def test_large_shards_get_a_worker_to_themselves():
-    plan = make_plan(alike([3]), 7, Policy(), facts=ShardFacts(costs=(1, 1, 3, 1, 1, 1, 1)))
+    plan = make_plan(homogeneous([3]), 7, Policy(), facts=ShardFacts(costs=(1, 1, 3, 1, 1, 1, 1)))
     assert sorted(plan.load(plan.computing[worker]) for worker in plan.workers[0]) == [3, 3, 3]
 
 
