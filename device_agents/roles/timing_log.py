@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from statistics import median_low
 
 from device_agents.protocol.messages import TimingSample
-from device_agents.scheduling.tuning import MIN_URGENT_SAMPLE_MS, NEWS
+from device_agents.scheduling.tuning import MIN_URGENT_SAMPLE_MS, SPEED_CHANGE
 
 
 def timing_sample(
@@ -43,7 +43,7 @@ class TimingLog:
         shard_ms = sample.typical_ms or sample.total_ms
         before = self._recent_ms.get(sample.work, (0.0, 0.0))
         self._recent_ms[sample.work] = before[1], shard_ms
-        return not all(ms / NEWS < shard_ms < ms * NEWS for ms in before)
+        return not all(ms / SPEED_CHANGE < shard_ms < ms * SPEED_CHANGE for ms in before)
 
     def drain(self, now: float) -> tuple[TimingSample, ...]:
         """Return and forget the unsent samples, each with its age at `now`."""

@@ -223,7 +223,7 @@ class RoundEstimates:
         the time that a backup worker would need to load their data.
         """
         if not self.is_scheduled:
-            return self.history.slack * margin_s(seconds, 1.1 * seconds)
+            return self.history.slack * margin_s(seconds, seconds)
         costs = [self.cost(shard) for shard in shards]
         # A shard that is larger than was thought would take as long again on an equal worker. A
         # much faster worker wins the race all the same, so then there is less reason to wait.

@@ -50,9 +50,10 @@ HIGH_QUANTILE = 0.8
 """The quantile of a child's times that shows how much they vary. A rare stall does not move it."""
 
 SPEED_CHANGE = 1.4
-"""A time that differs from its forecast by this factor shows a change of speed, and not noise."""
+"""A time that differs from its forecast by this factor shows a change of speed, and not noise.
 
-NEWS = 1.3
+Every detector of such a change uses it: on a worker, at a parent, and in the server's estimators.
+"""
 
 MIN_URGENT_SAMPLE_MS = 20.0
 """Shorter work says more of the operating system than of the worker, and waits for a heartbeat."""

@@ -20,7 +20,7 @@ import numpy as np
 from device_agents.protocol.messages import Assignment, Cost, Work
 from device_agents.protocol.names import device_name, gateway_of, is_worker
 from device_agents.scheduling.list_scheduler import ListScheduler, Nodes
-from device_agents.scheduling.tuning import LOCALITY_TOLERANCE
+from device_agents.scheduling.tuning import LOCALITY_TOLERANCE, SPEED_CHANGE
 from hgc_fl.planning.estimators.costs import CostEstimator, Forecasts
 from hgc_fl.planning.model.delays import Delays, mean_delays
 from hgc_fl.planning.model.plan import Plan
@@ -29,7 +29,6 @@ from hgc_fl.planning.planners.uncoded import busy_worker_limits, overheads_ms
 from hgc_fl.server.tuning import (
     FIRST_PROBE_ROUNDS,
     MAX_PROBE_ROUNDS,
-    PROBE_IF_SLOWER,
     UNMEASURED_CALL_MS,
     UNMEASURED_WORKER_DISCOUNT,
 )
@@ -166,7 +165,7 @@ class Scheduler:
         """
         probes: dict[str, int] = {}
         busy_ms = [shard_ms[name] for name, queue in queues.items() if queue]
-        slow_ms = PROBE_IF_SLOWER * float(np.median(busy_ms))
+        slow_ms = SPEED_CHANGE * float(np.median(busy_ms))
         for name, queue in queues.items():
             idle = self._idle_rounds[kind, name] = 0 if queue else self._idle_rounds[kind, name] + 1
             is_due = idle >= FIRST_PROBE_ROUNDS and (

@@ -8,7 +8,9 @@ of the planners in `hgc_fl/planning/tuning.py`. After changing a value, compare
 # The coordinator
 
 TICK_S = 0.1
-"""How often heartbeats are read into the membership. A tenth of a heartbeat adds little delay."""
+"""How often heartbeats are read into the membership. A tenth of a heartbeat adds little delay.
+Planning waits one tick after a device comes or goes, so that a whole site makes one plan, and looks
+for drift at most once a tick."""
 
 ASSEMBLY_QUIET_S = 4.0
 """A run starts without the missing devices once nobody has arrived for this long."""
@@ -42,17 +44,8 @@ REPEAT_WARNING_S = 10.0
 
 # Replanning
 
-MEMBERSHIP_DEBOUNCE_S = 0.1
-"""Planning waits this long after a device comes or goes, so that a whole site makes one plan."""
-
 PLANNING_CPU_SHARE, DRIFT_CPU_SHARE = 0.1, 0.3
 """The share of a core that regular planning may take, and planning after a speed has drifted."""
-
-MIN_DRIFT_CHECK_S = 0.1
-"""The least time between two checks for drift, so that short rounds do not keep the thread busy."""
-
-COST_DRIFT = 0.3
-"""The partitions' costs have drifted if the logarithms of their changes span this much."""
 
 PLANNING_SAMPLES = 2000
 """The rounds that are sampled to time a plan during a run. Their mean is good to about 1%."""
@@ -83,9 +76,6 @@ UNMEASURED_CALL_MS = 1000.0
 UNMEASURED_WORKER_DISCOUNT = 0.95
 """A worker that has never run is preferred to a typical one, so that real work times it soon."""
 
-PROBE_IF_SLOWER = 1.3
-"""An idle worker that is thought this much slower than the busy ones may never get real work."""
-
 FIRST_PROBE_ROUNDS, MAX_PROBE_ROUNDS = 8, 64
-"""Such a worker is probed after this many idle rounds, and then at doubling intervals up to this.
-A probe is a whole local training, so it is far rarer than in gradient training."""
+"""A worker that is too slow to get real work is probed after this many idle rounds, and then at
+doubling intervals up to this. A probe is a whole local training, so it must be rare."""

@@ -9,8 +9,6 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from device_agents.protocol.messages import APP
 from hgc_fl.errors import InputError
 from hgc_fl.planning.estimators.fleet import blend_with_prior, estimate, has_drifted
@@ -25,7 +23,6 @@ from hgc_fl.records.events import Measured
 from hgc_fl.server.run_spec import RunSpec
 from hgc_fl.server.tuning import (
     APP_GAIN_FACTOR,
-    COST_DRIFT,
     MEASURED_REPLICA_PRICE,
     PLANNING_SAMPLES,
 )
@@ -123,14 +120,14 @@ class Planner:
         given: PlanningInput,
         old: Plan | None,
         now: Circumstances,
-        unless_like: FleetEstimate | None,
+        unless_like: Profile | None,
     ) -> Proposal | None:
         """Plan for the present devices, and say whether the new plan should replace `old`.
 
         Return None, without planning, if the timings have not drifted from those in `unless_like`.
         """
         fleet = self.estimate(given)
-        if old and unless_like and not _has_drifted(fleet, unless_like, old):
+        if old and unless_like and not has_drifted(fleet.profile, unless_like, old):
             return None
         if not given.has_enough_data:
             return Proposal(fleet, self.report(fleet), None, None)
@@ -186,12 +183,6 @@ def first_plan(spec: RunSpec, prior: Profile, given: PlanningInput) -> tuple[Pla
         later = replace(later, min_gateway_stragglers=gateways, min_worker_stragglers=least_workers)
     planner = Planner(prior, fleet.shards, later, seed, for_app)
     return planner.with_room_to_schedule(plan, given), planner
-
-
-def _has_drifted(new: FleetEstimate, old: FleetEstimate, plan: Plan) -> bool:
-    """Say whether the shards' costs or the devices' timings have changed enough to plan again."""
-    ratios = np.divide(new.costs or 1.0, old.costs or 1.0)
-    return bool(np.ptp(np.log(ratios)) > COST_DRIFT) or has_drifted(new.profile, old.profile, plan)
 
 
 PlanningJob = Callable[[], Proposal | None]

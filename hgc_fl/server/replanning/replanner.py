@@ -25,7 +25,6 @@ from hgc_fl.server.measurements import Measurements
 from hgc_fl.server.membership import FleetView
 from hgc_fl.server.replanning.planning_job import (
     FIRST_PLAN,
-    FleetEstimate,
     PlanningInput,
     PlanningJob,
     PlanningResult,
@@ -42,10 +41,9 @@ from hgc_fl.server.tuning import (
     HYSTERESIS_FACTOR,
     HYSTERESIS_ROUNDS,
     HYSTERESIS_SWITCHES,
-    MEMBERSHIP_DEBOUNCE_S,
-    MIN_DRIFT_CHECK_S,
     MIN_ROUNDS_LEFT,
     PLANNING_CPU_SHARE,
+    TICK_S,
 )
 
 
@@ -111,7 +109,7 @@ class Replanner:
         """Whether nothing has happened that the first plan did not expect."""
         self._tolerance = tolerance(prior, policy)
         self._every = spec.fleet.coding.replan_every if policy.scheme in ADAPTIVE else 0
-        self._estimate = FleetEstimate(prior, prior, ())
+        self._profile = prior
         self._throttle, self._uncoded_ms = _Throttle(), _MeanOverSums()
         self._job: tuple[Future[PlanningResult], str] | None = None
         """The job that is running, and its cause."""
@@ -134,7 +132,7 @@ class Replanner:
     @property
     def profile(self) -> Profile:
         """The timings of the whole fleet, as they were last estimated."""
-        return self._estimate.profile
+        return self._profile
 
     def is_stuck(self, fleet: FleetView) -> bool:
         """Say whether the present devices can neither finish a round nor be given a new plan."""
@@ -179,7 +177,7 @@ class Replanner:
             self._planned_without, self._throttle.planned_round = fleet.absent, round_
             self._rollout.send(self._first_plan, self._first_reason)
         elif fleet.absent != self._planned_without:
-            if self._clock() - fleet.changed_at >= MEMBERSHIP_DEBOUNCE_S:
+            if self._clock() - fleet.changed_at >= TICK_S:
                 self._plan_for_membership(round_, fleet)
         elif self._cause:
             self._start_job(round_, fleet, self._cause)
@@ -278,7 +276,7 @@ class Replanner:
         if self._every <= round_ - throttle.planned_round and now >= throttle.plan_after:
             self._start_job(round_, fleet, "")
         elif has_new_samples and now >= throttle.check_after:
-            self._start_job(round_, fleet, "", unless_like=self._estimate)
+            self._start_job(round_, fleet, "", unless_like=self.profile)
 
     def _plan_for_membership(self, round_: int, fleet: FleetView) -> None:
         """Start a planning job because devices have left or joined.
@@ -305,11 +303,11 @@ class Replanner:
         fleet: FleetView,
         cause: str,
         joined: frozenset[str] = frozenset(),
-        unless_like: FleetEstimate | None = None,
+        unless_like: Profile | None = None,
     ) -> None:
         """Start planning off this thread. `cause` is for the log, and is empty if only for speed.
 
-        With `unless_like`, the job plans only if the timings have drifted from that estimate.
+        With `unless_like`, the job plans only if the timings have drifted from that profile.
         """
         spec, self._cause = self._spec, ""
         self._throttle.checked_samples = self._measurements.observations.count
@@ -341,14 +339,14 @@ class Replanner:
         The rest before the next job is in proportion to `cpu_s`, the time that this one took.
         """
         now, throttle, current = self._clock(), self._throttle, self.current
-        throttle.check_after = now + max(MIN_DRIFT_CHECK_S, 2 * cpu_s / PLANNING_CPU_SHARE)
+        throttle.check_after = now + max(TICK_S, 2 * cpu_s / PLANNING_CPU_SHARE)
         if proposal is None:
             return
         throttle.plan_after = now + cpu_s / PLANNING_CPU_SHARE
         is_scheduled = self._spec.schedules_rounds(fleet.capabilities)
         if not (is_scheduled and current and current.plan.is_schedulable):
             throttle.check_after = now + cpu_s / DRIFT_CPU_SHARE  # No scheduler follows a drift.
-        self._estimate, throttle.planned_round = proposal.estimate, round_
+        self._profile, throttle.planned_round = proposal.estimate.profile, round_
         self._found_no_plan = proposal.plan is None
         if current:
             self._report(proposal.measured)

@@ -211,6 +211,13 @@ def test_races_stop_within_a_pass_once_they_have_overdrawn_the_budget():
     assert site.extra == {"c": [0]}
 
 
+def test_one_lost_race_costs_a_site_with_one_shard_only_a_few_rounds_of_backoff():
+    site = OneRound({"a": [0], "b": []})
+    site.reschedule(2)
+    site.reply(2.5, "a")
+    assert site.budget.backoff == 2
+
+
 def test_the_backoff_is_bounded_so_that_a_real_stall_is_always_backed_up():
     budget = BackupBudget()
     for _ in range(100):
