@@ -63,6 +63,7 @@ def release_of(capabilities: Capability) -> str:
 
 
 def _cumulative() -> list[Capability]:
+    """Return, for each revision, what it added together with all that came before."""
     found, so_far = [], Capability.NONE
     for _, added in _REVISIONS:
         so_far |= added

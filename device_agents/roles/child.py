@@ -174,9 +174,7 @@ class Child(ABC):
             self._fault(0, "garbled", f"a message to it was dropped: {message.reason}")
 
     def tick(self) -> None:
-        """Prepare the plans whose shards have come, and send a heartbeat if no ping has for a
-        while.
-        """
+        """Prepare the plans whose shards have come, and send a heartbeat if one is overdue."""
         self._prepare_fetched()
         if self._clock() - self._reported > 1.5 * self.heartbeat_s:
             self.report()

@@ -154,6 +154,7 @@ class Gateway(Child):
             self._uplink.send(PARENT, Backlog(self._work.id, round_.queued_sums, round_.queues))
 
     def _release_shards(self, request: Request, shards: Collection[int]) -> None:
+        """Pass the server's steal on to the workers that have these shards queued."""
         self.parent.steal(request.part, shards)
 
     def _answer_steals(self, round_: Round | None) -> None:
@@ -172,6 +173,7 @@ class Gateway(Child):
         self.report()
 
     def _keep_plans(self, plans: Sequence[int]) -> None:
+        """Forget all plans but these, here and in the site. With none left, the run is over."""
         self.parent.keep_plans(plans)
         if self._plans and not plans:  # The run is over, so fetch the last measurements.
             self.parent.forget_faults()
@@ -179,6 +181,7 @@ class Gateway(Child):
         super()._keep_plans(plans)
 
     def _set_work(self, work: Work | None) -> None:
+        """Start a round in the site for `work`, or with None cancel the present one."""
         if work:
             self.parent.start_work(work)
         else:
@@ -194,6 +197,7 @@ class Gateway(Child):
             self.parent.probe_idle(request.work)
 
     def _abandon(self, request: Request) -> None:
+        """Cancel the sum that `request` asked of the site."""
         self.parent.drop(request.part)
 
     def _measure(self, request: Request) -> None:

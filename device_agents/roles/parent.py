@@ -106,8 +106,9 @@ class Parent:
         return {part.child for part in self.round.wanted()} if self.round else set()
 
     def add_plan(self, own: Assign, parts: dict[str, Assign]) -> None:
-        """Send each child its entry in `parts` of a new plan. `own` says how to decode their
-        replies.
+        """Send each child its share of a new plan, which `parts` has under the child's name.
+
+        `own` is this parent's share, and says how to decode the children's replies.
         """
         self._plans[own.plan] = Code(own, parts), parts
         for name in self.children:
@@ -146,9 +147,7 @@ class Parent:
         self.round = Round(code, self._stamped(work), speeds, self._budget, complain)
 
     def model_arrived(self, work: Work) -> None:
-        """Start the children's clocks, now that the model which was being passed on to them is
-        whole.
-        """
+        """Start timing the children, now that the model that was streamed to them is whole."""
         if self.round and self.round.work.body is work.body:
             self.round.restart_clocks(self._clock())
 
@@ -227,9 +226,7 @@ class Parent:
         return None
 
     def tick(self) -> None:
-        """Do the periodic duties: check who is alive, ping when it is time, and reschedule if
-        needed.
-        """
+        """Check which children are alive, ping them when it is time, and reschedule if needed."""
         now = self._clock()
         stall, self._ticked = now - self._ticked, now
         if stall > 2 * HEARTBEAT_S:  # We were not listening, so their silence proves nothing.
@@ -248,9 +245,7 @@ class Parent:
                 self._watch_soon(self.round, now)
 
     def watch(self) -> None:
-        """Run the scheduler on the open round, and send the backup tasks and steals that it
-        decides.
-        """
+        """Run the scheduler on the open round, and send out its backup tasks and steals."""
         self.watch_at = math.inf
         if not ((round_ := self.round) and round_.is_open):
             return
@@ -306,9 +301,7 @@ class Parent:
         self.changes += 1
 
     def _watch_soon(self, round_: Round, now: float) -> None:
-        """Call `watch` now, or set `watch_at` if the last pass was too recent. Events so share
-        passes.
-        """
+        """Run the scheduler now, or set `watch_at` for later if it has only just run."""
         rested = self._watched + RESCHEDULE_INTERVAL_S * len(self.children)
         if (soon := max(rested, round_.work.sent_at + MIN_MARGIN_S)) <= now:
             self.watch()
@@ -379,8 +372,9 @@ class Parent:
     def _after_progress(
         self, round_: Round, finished: Finished | None, now: float
     ) -> Finished | None:
-        """Cancel the work that a `finished` sum has made needless, reschedule the rest, and return
-        it.
+        """Cancel the work that a `finished` sum has made needless, and reschedule the rest.
+
+        Return `finished` as it is.
         """
         if finished and not round_.is_open and not round_.keeps_model:
             self.cancel()
@@ -392,9 +386,7 @@ class Parent:
         return finished
 
     def _send_requests(self, round_: Round, parts: Iterable[Part]) -> None:
-        """Send those of `parts` that their children do not know of, with the model where they lack
-        it.
-        """
+        """Ask children for those `parts` that they do not know of, sending the model if need be."""
         work, now = round_.work, self._clock()
         for part in parts:
             if not self._can_take(part.child, work):

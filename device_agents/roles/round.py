@@ -65,6 +65,8 @@ class Finished:
 
 @dataclass
 class _OpenSum:
+    """A sum that is still being collected."""
+
     collector: Collector
     timings: list[Timing] = field(default_factory=list)
     races: dict[Part, float] = field(default_factory=dict)

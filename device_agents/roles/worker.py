@@ -86,6 +86,7 @@ class Worker(Child):
         self._advance()
 
     def _release_shards(self, request: Request, shards: Collection[int]) -> None:
+        """Give up those `shards` of a request that have not begun, and tell the gateway which."""
         unbegun = self._unbegun.get(request, {})
         given = {shard for shard in shards if unbegun.pop(shard, None) is not None}
         if given != set(shards):
@@ -154,9 +155,7 @@ class Worker(Child):
         self._offload(step)
 
     def _load_step(self, assign: Assign) -> Callable[[], None]:
-        """Load a plan's task, on the computing thread. Return what the worker's thread must then
-        run.
-        """
+        """Load a plan's task on the computing thread, and return the callback that reports it."""
         outcome = self._try_to_load(assign)
 
         def done() -> None:

@@ -62,9 +62,7 @@ class Code:
 
     @cached_property
     def holding_workers(self) -> dict[int, list[str]]:
-        """The workers that hold each shard. It is `holders`, with each site opened into its
-        workers.
-        """
+        """The workers that hold each shard. Unlike `holders`, it looks inside the sites."""
         found: dict[int, list[str]] = {}
         for child, place in self._places.items():
             for member in place.members or [Member("", 0, place.terms, place.standby)]:

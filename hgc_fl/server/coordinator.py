@@ -267,7 +267,10 @@ class Coordinator:
         self._measurements.add_sum(sent, finished.sum, bool(self._fleet.absent))
 
     def _plan_has_any(self, work: Work) -> bool:
-        """Say whether the plan has any of the shards that `work` selects, or has left out all."""
+        """Say whether the plan covers at least one of the shards that `work` asks for.
+
+        It does not if they are all data on devices that are absent.
+        """
         return not (
             self._data and work.shards and set(work.shards).isdisjoint(self._plan.top.shards)
         )

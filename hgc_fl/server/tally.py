@@ -50,8 +50,10 @@ class Tally:
         )
 
     def add(self, finished: Finished, plan: Plan, present: Collection[str], work: Work) -> None:
-        """Count a finished sum of `work`. A site that has not answered counts as having followed
-        the plan.
+        """Count a finished sum of `work`.
+
+        A site that is `present` but has not answered is taken to have computed what the plan gave
+        it.
         """
         found = finished.sum
         self.residual = max(self.residual, found.residual)
