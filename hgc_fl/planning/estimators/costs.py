@@ -67,11 +67,11 @@ class Forecasts:
     """How much the shards' costs differ, in the same unit."""
 
     def load(self, shard: int) -> float:
-        """Return a shard's cost in typical shards, or the mean cost if it has not been timed."""
+        """Return a shard's time over a typical shard's, or the mean of that if it is untimed."""
         return self.loads.get(shard) or (math.exp(self.spread**2 / 2) if self.loads else 1.0)
 
     def sigma(self, shard: int) -> float:
-        """Return the uncertainty of a shard's forecast, as the standard deviation of its log.
+        """Return the uncertainty of a shard's predicted time, as the standard deviation of its log.
 
         It is larger for a shard that has not been timed.
         """
@@ -101,29 +101,35 @@ class CostEstimator:
 
     @property
     def loading_ms(self) -> float:
-        """How much longer a partition's first call on a board takes, since it loads the data."""
+        """The extra time that a board takes to load a partition's data when it first runs it."""
         return max(median_low(self._loading_ms), 0.0)
 
     def set_prior(self, profile: Profile) -> None:
-        """Take the boards' relative speeds in `profile` as the starting point of the fit."""
+        """Take the boards' relative speeds in `profile` as the starting point for estimating them.
+
+        A profile in which some worker's `shard_ms` is 0 is ignored.
+        """
         known = {device_name(g.name, w.name): w.shard_ms for g in profile for w in g.workers}
         if all(known.values()):
             typical_ms = median(known.values())
             self._prior_times = {board: ms / typical_ms for board, ms in known.items()}
 
     def has_run(self, board: str) -> bool:
-        """Return whether `board` has finished any call in this run."""
+        """Return whether `board` has finished computing any partition in this run."""
         return board in self._first_calls
 
     def relative_time(self, board: str) -> float:
-        """Return its time as a multiple of the median board's, as given to `set_prior`, or 1."""
+        """Return a board's time for a shard over the median board's, as known before any timing.
+
+        That is its value in the profile that `set_prior` was given, or else 1.
+        """
         return self._prior_times.get(board, 1.0)
 
     def add(self, kind: str, board: str, shard: int, ms: float, finished: bool = True) -> None:
-        """Record that `board` spent `ms` on `shard`, for one kind of work.
+        """Record that `board` spent `ms` on `shard`, in a `kind` of work such as training.
 
-        A call that was stopped before it `finished` gives only a lower bound. It counts only if it
-        had already taken far longer than its forecast.
+        Work that was stopped before it `finished` gives only a lower bound. It counts only if it
+        had already taken far longer than predicted.
         """
         calls, cold = self._kinds[kind], (board, shard) not in self._cold_calls
         call = _Call(board, shard, ms, cold, calls.regimes[board])
@@ -152,7 +158,7 @@ class CostEstimator:
         calls.add(call, error)
 
     def _warm_up_factor(self, board: str) -> float:
-        """Return how many times longer a board's first call took than its second.
+        """Return how many times longer a board's very first ClientApp call took than its second.
 
         What a larger first partition explains is not counted.
         """
@@ -162,7 +168,11 @@ class CostEstimator:
         return first.ms / max(second.ms, tuning.MIN_CALL_MS) / larger
 
     def _forget_warm_up_calls(self) -> None:
-        """Drop every board's very first call, once most boards have shown theirs to be slow."""
+        """Drop the timing of every board's very first ClientApp call, if those prove to be slow.
+
+        They do once half of the boards, and at least two, have made a second call, and the median
+        board's was much quicker than its first.
+        """
         if self._warms_up or len(self._second_calls) < max(len(self._first_calls) / 2, 2):
             return
         self._warms_up = median_low(map(self._warm_up_factor, self._second_calls)) > SPEED_CHANGE
@@ -175,7 +185,11 @@ class CostEstimator:
                     fresh.add(_Call(call.board, call.shard, call.ms, call.cold, 0), None)
 
     def forecasts(self, kind: str) -> Forecasts:
-        """Return the forecasts for one kind of work, refitted if calls have been added."""
+        """Return the boards' speeds and the partitions' costs for one kind of work.
+
+        `kind` names the work, such as training or evaluation. They are fitted again if timings have
+        been added since the last fit.
+        """
         self._forget_warm_up_calls()
         calls = self._kinds[kind]
         if calls.stale:
@@ -183,7 +197,10 @@ class CostEstimator:
         return calls.forecasts
 
     def slowest_work_forecasts(self) -> Forecasts:
-        """Return the forecasts for the kind of work that takes longest."""
+        """Return the boards' speeds and the partitions' costs for the slowest kind of work.
+
+        That is usually training, and not evaluation. The result is empty if nothing is timed.
+        """
         found = map(self.forecasts, list(self._kinds))
         return max(found, key=lambda forecasts: forecasts.typical_ms, default=Forecasts())
 
@@ -205,7 +222,10 @@ class _CallLog:
         """Each board's last call that said anything of its speed, if that was an outlier."""
 
     def error_of(self, call: _Call, loading_ms: float) -> float | None:
-        """Return the logarithm of a call's time over its forecast, or None if there is none."""
+        """Return the log of a ClientApp call's time over its predicted time, or None without one.
+
+        `loading_ms` is first taken off a call that had to load its partition's data.
+        """
         known = self.forecasts
         if not (shard_ms := known.shard_ms.get(call.board, known.typical_ms)):
             return None
@@ -213,14 +233,19 @@ class _CallLog:
         return _log_ms(call, loading_ms) - math.log(forecast_ms)
 
     def is_outlier(self, call: _Call, error: float) -> bool:
-        """Return whether a call's forecast `error` is too large, either way, to be noise."""
+        """Return whether a ClientApp call was too far from its predicted time to be noise.
+
+        `error` is the logarithm of its time over the predicted one, and counts either way.
+        """
         noise_factor = 1 + overrun(self.forecasts.sigma(call.shard))
         return math.exp(abs(error)) > max(SPEED_CHANGE, noise_factor)
 
     def add(self, call: _Call, error: float | None) -> None:
-        """Store a call and its forecast `error`, and detect a change of its board's speed.
+        """Store a timed ClientApp call, and detect a change of its board's speed.
 
-        Two outliers in a row, both slow or both fast, start a new regime for the board.
+        `error` is the logarithm of its time over the predicted one, or None if there was no sound
+        prediction. After two outliers in a row, both slow or both fast, the board's speed is fitted
+        apart from its earlier calls.
         """
         if error is not None and call.shard in self.forecasts.loads:
             self.errors.append(error)
@@ -239,13 +264,17 @@ class _CallLog:
 
 
 def _log_ms(call: _Call, loading_ms: float) -> float:
-    """Return the logarithm of a call's time, less `loading_ms` if the call had to load its data."""
+    """Return the log of a ClientApp call's time, less `loading_ms` if it had to load its data."""
     ms = max(call.ms - loading_ms, tuning.MIN_COMPUTE_SHARE * call.ms) if call.cold else call.ms
     return math.log(max(ms, tuning.MIN_CALL_MS))
 
 
 def _fit(kind: _CallLog, costs: CostEstimator) -> Forecasts:
-    """Fit each shard's cost and each board's speed to the calls of one kind of work."""
+    """Fit each shard's cost and each board's speed to the timed ClientApp calls in `kind`.
+
+    `kind` has the calls of one kind of work, such as training. `costs` gives what else is known:
+    the partitions' sizes, the boards' earlier speeds, and the time to load a partition's data.
+    """
     series = (*kind.of_shard.values(), *kind.of_board.values())
     loading_ms = costs.loading_ms
     logs = {
@@ -312,8 +341,9 @@ def _log_sizes(
 ) -> dict[int, float]:
     """Return the logarithm of each partition's relative size, if sizes help to predict times.
 
-    Return {} if equal costs explain the calls' times as well. `logs` has the logarithm of each
-    call's time, and `pairs` are successive calls on one board.
+    Return {} if equal costs explain the times as well. `examples` is each partition's number of
+    examples, `logs` has the logarithm of each ClientApp call's time, and `pairs` are successive
+    calls on one board.
     """
     typical = median([count for count in examples.values() if count > 0] or [1.0])
     sizes = {
@@ -334,11 +364,13 @@ def _log_sizes(
 def _fit_board_terms(
     logs: Mapping[_Call, float], spread: float, noise: float
 ) -> dict[tuple[str, int], float]:
-    """Return the likeliest logarithm of each board's relative time, by board and regime.
+    """Return the likeliest logarithm of each board's relative time, by (board, regime).
 
-    Each of `logs` is a shard's term plus a board's plus noise, and all three are normal around 0.
-    `spread` is the standard deviation of the first, and `noise` of the last. Solving for the
-    shards' terms first leaves one linear system, of the size of the boards.
+    A regime numbers the periods between a board's changes of speed. `logs` has the centred
+    logarithm of each ClientApp call's time. Each is a shard's term plus a board's plus noise, and
+    all three are normal around 0. `spread` is the standard deviation of the first, and `noise` of
+    the last. Solving for the shards' terms first leaves one linear system, of the size of the
+    boards.
     """
     boards = {key: n for n, key in enumerate(dict.fromkeys((c.board, c.regime) for c in logs))}
     shards = {key: n for n, key in enumerate(dict.fromkeys(call.shard for call in logs))}

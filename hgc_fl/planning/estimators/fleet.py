@@ -42,7 +42,10 @@ class Observations:
         )
 
     def add(self, samples: Iterable[Sample], prefix: str = "") -> None:
-        """Store those samples that are valid, with `prefix` put before each one's device name."""
+        """Store timing samples, skipping any with a negative time or of an unknown kind.
+
+        `prefix`, such as "lab/", is put before each sample's device name.
+        """
         for sample in samples:
             kind = "download" if sample.kind == "outage" else sample.kind
             if sample.ms >= 0 and kind in ("download", "trip", "compute", *LINK_KINDS):
@@ -60,7 +63,7 @@ class Observations:
 
 
 def estimate(history: History, prior: Profile) -> Profile:
-    """Return `prior` with measured timings.
+    """Return the profile `prior` with each device's timings estimated from its samples.
 
     A device that has not been measured is taken to be slower than three in four of its peers.
     `prior`'s own timings stand only where no peer has been measured either.
@@ -87,7 +90,10 @@ def estimate(history: History, prior: Profile) -> Profile:
 
 
 def _filled_from_peers(found: dict[str, dict[str, float]]) -> dict[str, dict[str, Any]]:
-    """Return each device's timings, with any that it lacks set to a slow value of its peers'."""
+    """Return each device's timings, with any that it lacks set to the others' upper quartile.
+
+    `found` has the measured timings of each device by name, such as "transfer_ms".
+    """
     keys = {key for timings in found.values() for key in timings}
     defaults = {
         key: float(
@@ -101,14 +107,15 @@ def _filled_from_peers(found: dict[str, dict[str, float]]) -> dict[str, dict[str
 def blend_with_prior(measured: Profile, known: Profile, history: History) -> Profile:
     """Return `measured`, but with the `known` timings of devices that have too few samples.
 
-    `known` comes from the fleet file or an earlier run. A few samples overrule it only if they
-    plainly contradict it.
+    `known` comes from the fleet file or an earlier run, and `history` has the samples behind
+    `measured`. A few samples overrule `known` only if they plainly contradict it.
     """
 
     def count(device: str, kind: str) -> int:
         return len(history.get((device, kind), ()))
 
     def blend_link(device: str, new: _Linked, old: _Linked) -> _Linked:
+        """Return `new` with the link timings of `old`, unless enough samples overrule those."""
         most_ms = tuning.PLAUSIBLE_TRANSFER_FACTOR * mean_transfer_ms(old)
         most_ms += tuning.PLAUSIBLE_TRANSFER_SLACK_MS
         plausible = old.transfer_ms / SPEED_CHANGE <= new.transfer_ms <= most_ms
@@ -117,6 +124,7 @@ def blend_with_prior(measured: Profile, known: Profile, history: History) -> Pro
         return new
 
     def blend_worker(device: str, new: WorkerProfile, old: WorkerProfile) -> WorkerProfile:
+        """Return `new` with the speed and link of `old`, each unless enough samples overrule it."""
         most_ms = tuning.DRIFT_FACTOR * old.shard_ms + old.jitter_ms
         plausible = old.shard_ms / tuning.DRIFT_FACTOR <= new.shard_ms <= most_ms
         if _prior_stands(count(device, "compute"), plausible):
@@ -133,12 +141,13 @@ def blend_with_prior(measured: Profile, known: Profile, history: History) -> Pro
     return tuple(sites)
 
 
-def has_drifted(now: Profile, before: Profile, plan: Plan) -> bool:
-    """Return whether the timings have changed enough since `before` to be worth a new plan.
+def has_drifted(latest: Profile, before: Profile, plan: Plan) -> bool:
+    """Return whether the `latest` timings differ enough from `before` to be worth a new plan.
 
-    They have if a device that is busy under `plan` has changed much, or an idle one has got faster.
+    They do if a device that is busy under `plan` has become clearly slower or faster, or an idle
+    one clearly faster: by `DRIFT_FACTOR`, and by a noticeable part of a round.
     """
-    old, new = _device_times_ms(before, plan), _device_times_ms(now, plan)
+    old, new = _device_times_ms(before, plan), _device_times_ms(latest, plan)
     for device, ms in new.items():
         low, high = sorted((ms, old[device]))
         noticeable_ms = low + tuning.DRIFT_SHARE_OF_ROUND * plan.mean_round_ms + 1
@@ -149,10 +158,11 @@ def has_drifted(now: Profile, before: Profile, plan: Plan) -> bool:
 
 
 def _prior_stands(samples: int, plausible: bool) -> bool:
-    """Return whether a known timing still counts for more than this many samples.
+    """Return whether a timing from the fleet file or an earlier run outweighs the measured one.
 
-    `plausible` says whether they roughly agree with it. If not, it gives way much sooner, though
-    never to one sample, which may be a stall.
+    `samples` is the number of measurements, and `plausible` says whether they roughly agree with
+    the earlier timing. If not, it gives way much sooner, though never to one sample, which may be a
+    stall.
     """
     return samples < (tuning.ENOUGH_SAMPLES if plausible else tuning.SAMPLES_TO_CHANGE)
 

@@ -49,7 +49,8 @@ class RateEffect(NamedTuple):
 def link_timings(history: History, device: str, rate: RateEffect) -> dict[str, float]:
     """Return a link's `transfer_ms`, `failure_rate` and `transfer_jitter_ms`, as far as measured.
 
-    They are net of the time that the link's rate explains.
+    The link is that between `device` and its parent. `rate` says how much of the measured times is
+    due to limited bandwidth, which the model counts separately and which is left out here.
     """
     samples = history.get((device, "download"), ())
     downloads = np.array([sample.ms for sample in samples if sample.kind == "download"])
@@ -81,8 +82,10 @@ def link_timings(history: History, device: str, rate: RateEffect) -> dict[str, f
 def _clean_transfer_ms(clean_download_ms: float, trips: Times, level_is_new: bool) -> float:
     """Return the one-way time of a transfer that nothing delays: half of a quick round trip.
 
-    Round trips time both directions, but a clean one needs two clean transfers. So the downloads'
-    floor is taken where trips are too few, or older than a change of the downloads' level.
+    `trips` are the round trips in ms, the oldest first. They time both directions, but an undelayed
+    one needs two undelayed transfers. So `clean_download_ms`, the time of an undelayed download, is
+    taken where trips are too few, or where they predate a lasting change in the download times.
+    `level_is_new` says that there has been such a change.
     """
     if not len(trips):
         return clean_download_ms
@@ -94,7 +97,10 @@ def _clean_transfer_ms(clean_download_ms: float, trips: Times, level_is_new: boo
 
 
 def _loss_rate(samples: Sequence[Sample]) -> float:
-    """Return the share of a link's tries that were lost. Recent tries count most."""
+    """Return the fraction of a link's transmissions that were lost. Recent ones count most.
+
+    Each sample counts the transmissions in `done`, and the lost ones in `failed`.
+    """
     counts = [(sample.done, sample.failed) for sample in samples if sample.done > 0]
     if not counts:
         return 0.0
@@ -104,9 +110,10 @@ def _loss_rate(samples: Sequence[Sample]) -> float:
 
 
 def with_rates(history: History, prior: Profile) -> Profile:
-    """Return `prior` with the rates and sizes that have been measured.
+    """Return `prior` with the measured bandwidths of its links, and sizes of a model and a reply.
 
-    A site that has been idle last saw other models, so the smallest counts for all.
+    All sites get the same sizes: the largest reply, and the smallest model, since a site that has
+    been idle last saw other models. What is not measured stays as in `prior`.
     """
     sizes = {}
     for key, kind, pick in (("down_bytes", "model", min), ("up_bytes", "reply", max)):
@@ -125,10 +132,11 @@ def with_rates(history: History, prior: Profile) -> Profile:
 
 
 def rate_effects(history: History, profile: Profile) -> dict[str, RateEffect]:
-    """Return, for every device, how the rate of its link shows in its timed transfers.
+    """Return, for every device, how its link's limited bandwidth shows in its timed transfers.
 
-    Long messages are timed net of their rate, so a worker that is slower than its site gets the
-    difference back. Short ones are timed whole, so the rate's part is taken off.
+    Messages of several chunks are timed net of the bandwidth, so a worker that is slower than its
+    site gets the difference back. Shorter ones are timed whole, so the bandwidth's part is taken
+    off.
     """
     found = {}
     for site in profile:
@@ -157,13 +165,16 @@ def _queueing_ms(model_ms: float) -> float:
 
 
 def _latest_transfers(history: History, device: str, way: str) -> list[Sample]:
-    """Return a device's latest valid rate samples in one direction, "down" or "up"."""
+    """Return a device's latest bandwidth samples in the direction `way`, "down" or "up".
+
+    Those with no time, no bytes, or more bytes of their own than the link carried are left out.
+    """
     samples = history.get((device, way), ())[-tuning.RATE_SAMPLES :]
     return [sample for sample in samples if sample.ms > 0 and sample.shared >= sample.done > 0]
 
 
 def _link_mbit(history: History, device: str) -> float | None:
-    """Return the measured rate of a device's link in Mbit/s, or None if there is none.
+    """Return the bandwidth between a device and its parent in Mbit/s, or None if it is unmeasured.
 
     Where the directions differ, their harmonic mean gives the right time for there and back.
     """
@@ -189,9 +200,9 @@ def _median_mbit(samples: list[Sample]) -> float:
 
 
 def _site_mbit(history: History, site: GatewayProfile) -> float | None:
-    """Return the rate in Mbit/s that a site's workers share, or None if it is not measured.
+    """Return the bandwidth in Mbit/s that a site's workers share, or None if it is not measured.
 
-    A worker may be slow on its own, so the faster ones show what the site can carry.
+    A worker may be slow on its own, so this is the bandwidth that the fastest third reach.
     """
     rates = sorted(
         filter(None, (_link_mbit(history, device_name(site.name, w.name)) for w in site.workers))
@@ -200,7 +211,7 @@ def _site_mbit(history: History, site: GatewayProfile) -> float | None:
 
 
 def _extra_transfer_ms(history: History, worker: str, site: GatewayProfile) -> float:
-    """Return how much longer a transfer takes for `worker` than its site's rate explains."""
+    """Return how much longer a transfer takes for `worker` than its site's bandwidth explains."""
     extra_ms = []
     for way, size in (("down", site.down_bytes), ("up", site.up_bytes)):
         if site.site_mbit and (samples := _latest_transfers(history, worker, way)):
@@ -213,14 +224,17 @@ def _extra_transfer_ms(history: History, worker: str, site: GatewayProfile) -> f
 
 
 def link_bytes(model: int, usual: int, reply: int, frozen: float = 0.0) -> tuple[int, int]:
-    """Return how many bytes a model of `model` bytes, and a reply of `reply`, put on a link.
+    """Return how many bytes one model and one reply really put on a link, as (down, up).
 
-    The reply would take `usual` bytes with 32 bits, of which `frozen` never change, and so are not
-    sent. With fewer bits, a long model shrinks as the reply does.
+    All arguments are sizes in bytes. `model` is the whole model, and `reply` a reply as it is sent,
+    perhaps quantized. `usual` is that reply with 32 bits, of which `frozen` never change, and so
+    are not sent. A model of more than one chunk is taken to shrink by quantization as the reply
+    does.
     """
     ratio = reply / usual if usual else 1.0
 
     def carried(size: float, share: float) -> int:
+        """Return `size` bytes less the frozen ones, which quantization has shrunk to `share`."""
         return round(max(size - share * frozen, min(size, 2 * CHUNK_BYTES)))
 
     shrunk = min(ratio, 1.0) if model > CHUNK_BYTES else 1.0

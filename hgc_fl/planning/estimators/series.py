@@ -30,10 +30,11 @@ def faded_mean(values: Times) -> float:
 
 
 def level_start(values: Times) -> int:
-    """Return the index at which a series last changed its level, or 0 if it never has.
+    """Return the index at which a series of durations last shifted up or down for good, or 0.
 
-    A level is a series' floor. It has moved if all values on one side of a point are well above
-    the other side's floor, for longer than chance explains, given how often that side is as high.
+    A series' level is its time when nothing delays it. It has moved if all values on one side of a
+    point are well above the other side's minimum, for longer than chance explains, given how often
+    that side is as high.
     """
     count = len(values)
     if count < 2 * tuning.MIN_LEVEL_SAMPLES:
@@ -56,9 +57,10 @@ def level_start(values: Times) -> int:
 
 
 def _log_odds_against_chance(low: Times, high: Times) -> float:
-    """Return how unlikely it is that the run of `high` values came from the series `low`.
+    """Return how unlikely it is that the durations `high` are only a streak of those in `low`.
 
-    The result is the negative logarithm of that chance, or 0 if hardly any of `low` is lower.
+    The two are a series' parts on either side of a suspected change. The result is the negative
+    logarithm of the chance of such a streak, or 0 if hardly any of `low` is lower.
     """
     as_high = np.count_nonzero(low >= high.min() / tuning.SAME_LEVEL_FACTOR)
     chance = (as_high + 1) / (len(low) + 2)  # Laplace's rule of succession.
@@ -68,9 +70,9 @@ def _log_odds_against_chance(low: Times, high: Times) -> float:
 
 
 def _stays_at_floor(values: Times) -> bool:
-    """Return whether a series rests at its floor, as a new level does.
+    """Return whether a series of durations rests near its minimum, as after a lasting change.
 
-    The backlog after a stall does not: it only falls towards its floor.
+    The backlog after a stall does not: it only falls towards its minimum.
     """
     at_floor = values[1:] <= tuning.SAME_LEVEL_FACTOR * values.min()
     return bool(np.count_nonzero(at_floor & (np.diff(values) >= 0)) >= 2)

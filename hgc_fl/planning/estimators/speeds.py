@@ -21,7 +21,10 @@ from hgc_fl.planning.estimators.series import History, faded_mean, floor, level_
 
 
 def compute_timings(history: History, device: str) -> dict[str, float]:
-    """Return a worker's `shard_ms` and `jitter_ms` at its current speed, or {} if it is untimed."""
+    """Return a worker's `shard_ms` and `jitter_ms` at its current speed, or {} if it is untimed.
+
+    The first is its time for one shard, and the second its mean further delay in a round.
+    """
     samples = _since_speed_change(history.get((device, "compute"), ()))
     if not samples:
         return {}
@@ -39,11 +42,12 @@ def compute_timings(history: History, device: str) -> dict[str, float]:
 
 
 def _since_speed_change(samples: Sequence[Sample]) -> list[Sample]:
-    """Return a worker's finished computations since its speed last changed.
+    """Return the samples of a worker's finished computations since its speed last changed.
 
-    It has changed where two or more in a row, up to the latest, are all much slower or all much
-    faster than those before. One that was stopped gives only a lower bound. It counts where that
-    bound is surprisingly long, or is all that is known.
+    A sample is one round's work, and the oldest comes first. The speed has changed where two or
+    more in a row, up to the latest, are all much slower or all much faster than those before. Work
+    that was stopped in its first shard gives only a lower bound. It counts where that bound is
+    surprisingly long, or is all that is known.
     """
     finished = [sample for sample in samples if sample.done]
     if not finished:
@@ -69,10 +73,11 @@ def _first_shard_ms(sample: Sample) -> float:
 
 
 def _all_slower(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
-    """Return whether all the computations `after` are much slower than is usual `before`.
+    """Return whether a worker's computations `after` are all much slower than is usual `before`.
 
-    The usual times are those without the slowest, which may have been a stall. A computation that
-    was stopped within the usual time speaks neither for nor against.
+    Much is the factor `SPEED_CHANGE`. The usual times are those without the slowest, which may have
+    been a stall. A computation that was stopped within the usual time speaks neither for nor
+    against.
     """
     rank = int(tuning.BASELINE_QUANTILE * (len(before) - 1))
     typical = sorted(s.typical_ms for s in before)[rank]
@@ -83,13 +88,19 @@ def _all_slower(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
 
 
 def _all_faster(after: Sequence[Sample], before: Sequence[Sample]) -> bool:
-    """Return whether all the computations `after` finished much faster than any `before`."""
+    """Return whether a worker's computations `after` all finished much faster than any `before`.
+
+    Much is the factor `SPEED_CHANGE`, in the time for one shard.
+    """
     least = min(s.typical_ms for s in before)
     return all(s.done and s.typical_ms < least / SPEED_CHANGE for s in after)
 
 
 def _as_if_finished(stopped: Sample) -> Sample:
-    """Return a stopped computation as one that finished a shard, in somewhat more time."""
+    """Return the sample of work that was stopped in its first shard as if that had finished.
+
+    The shard is taken to need `SPEED_CHANGE` times as long as it had run.
+    """
     ms = SPEED_CHANGE * stopped.ms
     return stopped._replace(ms=ms, done=1, typical_ms=ms)
 
@@ -113,7 +124,8 @@ def heaviest_work(history: History) -> History:
 def shard_costs(known: Forecasts, shards: int) -> tuple[float, ...]:
     """Return each shard's time as a multiple of the median shard's, or () if all are about equal.
 
-    They are rounded, so that noise makes no new plan.
+    `known` has the costs that were fitted to timings, and `shards` is the number of shards. The
+    results are rounded to steps of about 9%, so that noise makes no new plan.
     """
     logs = np.log([known.loads.get(shard, 1.0) for shard in range(shards)])
     if np.ptp(logs) < np.log(tuning.EQUAL_COST_FACTOR):
@@ -125,7 +137,11 @@ def shard_costs(known: Forecasts, shards: int) -> tuple[float, ...]:
 
 
 def per_typical_shard(history: History, costs: Sequence[float]) -> History:
-    """Return `history` with each shard's time divided by its cost, as if it were a typical one."""
+    """Return `history` with each shard's time divided by its cost, as if it were a typical one.
+
+    `costs[k]` is shard k's time over a typical shard's. Computations without a time for each shard
+    are dropped, unless `costs` is empty, which changes nothing.
+    """
 
     def scaled(sample: Sample) -> Sample:
         each = [ms / costs[k] for k, ms in zip(sample.shards, sample.each_ms, strict=True)]
@@ -142,6 +158,9 @@ def per_typical_shard(history: History, costs: Sequence[float]) -> History:
 
 
 def has_shard_times(sample: Sample, shards: int) -> bool:
-    """Return whether a sample has a valid time for each of its shards, in a run of `shards`."""
+    """Return whether a sample lists at least one shard, and a positive time for each.
+
+    `shards` is the run's number of shards. A sample that names a shard beyond those is refused.
+    """
     sound = all(0 <= k < shards for k in sample.shards) and all(ms > 0 for ms in sample.each_ms)
     return sound and len(sample.shards) == len(sample.each_ms) > 0

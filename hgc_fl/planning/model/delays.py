@@ -41,7 +41,10 @@ class Rates(NamedTuple):
 
     @classmethod
     def of(cls, site: GatewayProfile) -> Self:
-        """Work out those times from a site's link rates and message sizes."""
+        """Return how many ms a model, and a reply, occupy a site's uplink and its local link.
+
+        Each is the message's size over the link's bandwidth, or 0 if that is unknown.
+        """
         rates, sizes = (site.mbit, site.site_mbit), (site.down_bytes, site.up_bytes)
         return cls(*(8e-3 * size / mbit if mbit else 0.0 for mbit in rates for size in sizes))
 
@@ -67,11 +70,11 @@ class SiteDelays:
         return np.array([worker.shard_ms for worker in self.profile.workers])
 
     def workers_ms(self, loads: ArrayLike, rough: bool = False) -> Times:
-        """Return when each worker's reply is back at the gateway (rounds x workers).
+        """Return when each worker's reply is back at the gateway (sampled rounds x workers).
 
-        `loads` is each worker's number of typical shards. The time that a rate adds on the uplink
-        is in here too, since it overlaps that of the site. `rough` is a quicker approximation for
-        searches, whose results are then timed without it.
+        `loads` is each worker's number of typical shards, or one number for all. The time that the
+        uplink's limited bandwidth adds is in here too, since it overlaps that of the site's link.
+        `rough` asks for a quicker approximation of the shared link, for use in searches.
         """
         loads = np.broadcast_to(loads, self.overhead.shape[1:])
         times: Times = self.overhead + self.shard_ms * loads
@@ -96,9 +99,10 @@ Delays = dict[str, SiteDelays]
 def transfers_ms(
     rng: np.random.Generator, links: Sequence[GatewayProfile | WorkerProfile], rounds: int
 ) -> Times:
-    """Draw one transfer over each link (rounds x links).
+    """Draw the time of one transfer over each link, with retries and jitter (rounds x links).
 
-    Drawing by inversion keeps the samples of two similar profiles close to each other.
+    `rounds` is the number of draws. Drawing by inversion keeps the samples of two similar profiles
+    close to each other.
     """
     failure = np.array([max(link.failure_rate, 1e-300) for link in links])
     tries = 1 + np.floor(rng.standard_exponential((rounds, len(links))) / -np.log(failure))
@@ -110,7 +114,10 @@ def transfers_ms(
 
 
 def sample_delays(profile: Profile, rounds: int | None = None, seed: int = 0) -> Delays:
-    """Sample the delays of `rounds` rounds; by default 40,000, or fewer for a large fleet."""
+    """Draw each site's random transfer times and jitter for `rounds` simulated rounds.
+
+    None means 40,000 rounds, or fewer for a large fleet.
+    """
     count = sum(len(gateway.workers) for gateway in profile)
     rounds = rounds or int(np.clip(tuning.REPORT_DELAYS // max(count, 1), *tuning.REPORT_ROUNDS))
     rng = np.random.default_rng(seed % 2**64)
@@ -126,7 +133,7 @@ def sample_delays(profile: Profile, rounds: int | None = None, seed: int = 0) ->
 
 
 def mean_delays(profile: Profile) -> Delays:
-    """Return one round in which every transfer takes its mean time, and nothing jitters."""
+    """Return one round's delays, with every transfer at its mean time and no worker's jitter."""
     delays = {}
     for gateway in profile:
         link = np.array([mean_transfer_ms(gateway)])
@@ -136,7 +143,10 @@ def mean_delays(profile: Profile) -> Delays:
 
 
 def all_but(times: Times, stragglers: int) -> Times:
-    """Return when all but the slowest `stragglers` along the last axis have finished."""
+    """Return when all nodes but the slowest have finished, leaving out `stragglers` of them.
+
+    The last axis of `times` has the nodes' finishing times.
+    """
     if stragglers == 0:
         latest: Times = times.max(axis=-1)
         return latest
@@ -144,9 +154,10 @@ def all_but(times: Times, stragglers: int) -> Times:
 
 
 def limit_ms(delays: Delays, shards: int) -> float:
-    """Return a lower bound on the mean round of any plan.
+    """Return a lower bound on the mean round time of any plan for this number of `shards`.
 
-    It is the mean round if delays were known beforehand and work could be split at will.
+    It is the mean round if the sampled `delays` were known beforehand and work could be split at
+    will.
     """
     sites = list(delays.values())
     starts = np.hstack([site.overhead + (site.download + site.upload)[:, None] for site in sites])

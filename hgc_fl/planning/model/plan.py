@@ -55,12 +55,12 @@ class Plan:
 
     @property
     def top(self) -> Layer:
-        """The code's layer over the gateways, which the server decodes."""
+        """The gradient code between the server and the gateways, which the server decodes."""
         return layers(self.code)[0]
 
     @property
     def sites(self) -> tuple[Layer, ...]:
-        """The code's layer over each site's workers, which that site's gateway decodes."""
+        """For each site, the gradient code between its gateway and its workers."""
         return layers(self.code)[1]
 
     @property
@@ -87,7 +87,7 @@ class Plan:
 
     @cached_property
     def workers(self) -> list[list[str]]:
-        """The "gateway/worker" names of each site's workers, in the order of the code."""
+        """The "gateway/worker" names of each site's workers, in the order of `profile`."""
         return [[device_name(g.name, worker.name) for worker in g.workers] for g in self.profile]
 
     @property
@@ -99,7 +99,7 @@ class Plan:
     def survives(self) -> tuple[int, int]:
         """How many lost gateways, and lost workers in each site, every shard survives.
 
-        This is less than `tolerance` if some shard may not leave its site or its device.
+        This is less than the plan was made for if some shard may not leave its site or its device.
         """
         scopes = [self.reach[shard] for shard in self.top.shards] if self.reach else []
         alone = {site.name for site in self.profile if len(site.workers) == 1}
@@ -108,12 +108,15 @@ class Plan:
 
     @property
     def mixes_replicas(self) -> bool:
-        """Whether decoding may combine several replicas of a shard, which must then agree."""
+        """Whether decoding may combine several devices' results for a shard, which must agree."""
         return self.family == "roots" and self.replicas > 1
 
     @property
     def is_schedulable(self) -> bool:
-        """Whether each shard is computed once, so that a scheduler may pick any of its holders."""
+        """Whether a scheduler may give each shard to any of its holders, round by round.
+
+        That needs backup execution, and a plan that computes each shard only once.
+        """
         return self.uses_backups and self.replicas == 1
 
     def replicas_in(self, gateway: str) -> int:
@@ -122,11 +125,14 @@ class Plan:
         return sum(group.replicas for group in site.groups)
 
     def load(self, shards: Iterable[int]) -> float:
-        """Return the total cost of `shards`, in units of one typical shard."""
+        """Return the time that these shards take together, in units of one typical shard."""
         return sum(self.costs[shard] if self.costs else 1.0 for shard in shards)
 
     def decodes_without(self, absent: frozenset[str]) -> bool:
-        """Return whether a round can finish while the `absent` devices stay silent."""
+        """Return whether a round can finish while the `absent` gateways and workers stay silent.
+
+        It can if the gradient code does without them, or backup workers hold their shards.
+        """
         if absent not in self._decodes_without_cache:
             self._decodes_without_cache[absent] = self._decodes_without(absent)
         return self._decodes_without_cache[absent]
@@ -136,7 +142,10 @@ class Plan:
         return {}
 
     def _decodes_without(self, absent: frozenset[str]) -> bool:
-        """Work out `decodes_without`, site by site and then for the server, without the cache."""
+        """Return whether a round can finish without the `absent` devices, bypassing the cache.
+
+        Each site is checked for whether it can still give its sum, and then the server.
+        """
         replying_sites, in_fleet = [], set[int]()
         for i, (gateway, site) in enumerate(zip(self.profile, self.sites, strict=True)):
             if gateway.name in absent:
@@ -150,7 +159,10 @@ class Plan:
         return _decodes(self.top, replying_sites, in_fleet)
 
     def to_json(self, bits: int = USUAL_BITS) -> dict[str, Any]:
-        """Return the document of `hgc-fl plan --json`."""
+        """Return the document of `hgc-fl plan --json`.
+
+        `bits` is the size of one element of a model or an update. Fewer than 32 means quantized.
+        """
         return {
             "scheme": self.scheme,
             "code": self.family,
@@ -184,9 +196,10 @@ class Plan:
 
 
 def _decodes(layer: Layer, present: list[int], held: set[int]) -> bool:
-    """Return whether a layer can decode its sum when only the `present` nodes reply.
+    """Return whether a parent can decode its sum when only the children `present` reply.
 
-    An absent node's reply can be made up by backup workers if all of its shards are in `held`.
+    `layer` is the gradient code over its children, and `present` has their indices. An absent
+    child's reply can be made up by backup workers if all of its shards are in `held`.
     """
     nodes = range(len(layer.loads)) if held else ()
     covered = [node for node in nodes if held.issuperset(layer.coefficients(node))]

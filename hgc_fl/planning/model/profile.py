@@ -122,7 +122,10 @@ class ShardFacts:
         return self.reach[shard] if self.reach else ""
 
     def allows(self, shard: int, device: str) -> bool:
-        """Return whether `device` may hold `shard`. A gateway may if one of its workers may."""
+        """Return whether `device` may hold `shard`, which may be confined to a site or a worker.
+
+        A gateway may if one of its workers may.
+        """
         return is_in_scope(self.scope(shard), device)
 
 

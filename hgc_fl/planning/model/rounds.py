@@ -44,9 +44,10 @@ class Rounds:
 
 
 def simulate_rounds(plan: Plan, delays: Delays, lost: Collection[str] = ()) -> Rounds:
-    """Return the rounds of `plan`, in each of which the `lost` devices fail without warning.
+    """Simulate one round of `plan` for each sample in `delays`, and return the rounds' times.
 
-    Devices are matched by name. One that `delays` lacks is known to be gone.
+    In each round the `lost` devices fail without warning. Devices are matched by name, and one that
+    `delays` lacks is known to be gone.
     """
     count = len(next(iter(delays.values())).download)
     sites = [_SiteModel(plan, i, delays, count) for i in range(len(plan.profile))]
@@ -65,7 +66,10 @@ def simulate_rounds(plan: Plan, delays: Delays, lost: Collection[str] = ()) -> R
         speeds = {i: site.speed for i, site in enumerate(sites) if np.isfinite(times[0, i])}
 
         def backups_done_ms(node: int, start: Times, rounds: Counts) -> Times | None:
-            """Return when other sites have computed gateway `node`'s shards, if they hold them."""
+            """Return when other sites have computed gateway `node`'s shards, or None if none can.
+
+            They are asked at the times `start`, in the simulated rounds with the indices `rounds`.
+            """
             tasks = _assign_backups(plan, plan.top.coefficients(node), holders, speeds, node)
             ends = [
                 np.maximum(start, times[rounds, i] - sites[i].backup_link[rounds])
@@ -83,7 +87,7 @@ def simulate_rounds(plan: Plan, delays: Delays, lost: Collection[str] = ()) -> R
 
 
 def round_ms(plan: Plan, delays: Delays) -> Times:
-    """Return the length of each sampled round under `plan`."""
+    """Return how long a round of `plan` takes, for each sampled round in `delays`."""
     return simulate_rounds(plan, delays).ms
 
 
@@ -95,6 +99,7 @@ class _SiteModel:
     """
 
     def __init__(self, plan: Plan, index: int, delays: Delays, count: int) -> None:
+        """Prepare to simulate the plan's site number `index`, over `count` sampled rounds."""
         self.name, self.workers = plan.profile[index].name, plan.workers[index]
         self._plan, self._layer = plan, plan.sites[index]
         self.link = self.backup_link = np.full(count, np.inf)
@@ -144,7 +149,10 @@ class _SiteModel:
         speeds = {j: speed for j, speed in self._speeds.items() if self.workers[j] not in lost}
 
         def backups_done_ms(node: int, start: Times, rounds: Counts) -> Times | None:
-            """Return when other workers have computed worker `node`'s shards, if they hold them."""
+            """Return when other workers have computed worker `node`'s shards, or None if none can.
+
+            They are asked at the times `start`, in the simulated rounds with the indices `rounds`.
+            """
             tasks = _assign_backups(
                 self._plan, layer.coefficients(node), self._holders, speeds, node
             )
@@ -162,16 +170,21 @@ class _SiteModel:
         return layer_ms(layer, times, family), times, backup_shards
 
     def backup_ms(self, shards: list[int], rounds: Counts) -> Times:
-        """Return how long this site takes, in each of `rounds`, for a backup task of `shards`."""
+        """Return how long this site takes for a backup task of `shards` from the server.
+
+        There is one time for each simulated round whose index is in `rounds`. It is infinite if the
+        site's workers do not hold all of the shards.
+        """
         tasks = _assign_backups(self._plan, shards, self._holders, self._speeds, -1)
         ends = [self._backup_task_ms(j, own, rounds) for j, own in tasks.items()]
         ms: Times = self.backup_link[rounds - 1] + (np.max(ends, axis=0) if ends else np.inf)
         return ms
 
     def _backup_task_ms(self, node: int, shards: list[int], rounds: Counts) -> Times:
-        """Return how long worker `node` takes, in each of `rounds`, for a backup task of `shards`.
+        """Return how long the site's worker number `node` takes for a backup task of `shards`.
 
-        The task meets other delays than the worker's own work, so it takes the previous round's.
+        There is one time for each simulated round whose index is in `rounds`. The task meets other
+        delays than the worker's own work, so it takes the previous round's.
         """
         _, shard_ms = self._speeds[node]
         ms: Times = self._overhead[rounds - 1, node] + shard_ms * self._plan.load(shards)
@@ -194,10 +207,11 @@ def _assign_backups(
     speeds: Mapping[int, tuple[float, float]],
     late: int,
 ) -> BackupTasks:
-    """Give each of node `late`'s shards to the other holder that would finish it first.
+    """Give each of a late child's `shards` to the other holder that would finish it first.
 
-    `speeds` has the overhead and the ms a shard of each living node. Return no tasks at all if some
-    shard has no such holder.
+    Children are indices, and `late` is the late one's, or -1 for none. `holders` has each shard's
+    holders, and `speeds` each living child's overhead in ms and its ms for a shard. Return the
+    shards of each backup worker, or {} if some shard has no other living holder.
     """
     tasks: BackupTasks = defaultdict(list)
     timings = [speeds.get(node, (np.inf, 0.0)) for node in range(max(speeds, default=0) + 1)]
@@ -210,9 +224,10 @@ def _assign_backups(
 
 
 def _deadlines_ms(times: Times, slack: float = 1.0) -> Times:
-    """Return when each node counts as late: its median time plus a margin, widened by `slack`.
+    """Return when each child counts as late: its median time plus a margin for its spread.
 
-    `times` is rounds x nodes. A node that is gone is late from the start.
+    `times` has the children's reply times (rounds x children), and `slack` multiplies the margin. A
+    child that is gone, with infinite times, is late from the start.
     """
     sample = np.nan_to_num(times[: tuning.ROUGH_ROUNDS], posinf=0.0)
     typical, usual = np.quantile(sample, [0.5, HIGH_QUANTILE], axis=0)
@@ -227,11 +242,12 @@ def _with_backups(
     deadlines: Times,
     backups_done_ms: Callable[[int, Times, Counts], Times | None],
 ) -> tuple[Times, Times]:
-    """Apply backup execution to a layer whose nodes reply at `times` (rounds x nodes).
+    """Simulate backup execution for one parent, whose children reply at `times` (rounds x nodes).
 
-    Return when each node's result is known, from itself or its backups, and how many shards went to
-    backups in each round. `backups_done_ms(node, start, rounds)` says when backups that begin at
-    `start` would be done, or None if there are none.
+    `layer` is the gradient code over those children, `family` its kind, and `deadlines` say when
+    each is late. `backups_done_ms(node, start, rounds)` says when backups that begin at `start`
+    would be done, or None if there are none. Return when each child's result is known, from itself
+    or its backups, and how many shards went to backups in each round.
     """
     overdue = np.where(times > deadlines, deadlines, np.inf)
     # From this time on, so many nodes are overdue that the others cannot give the sum.
@@ -248,10 +264,11 @@ def _with_backups(
 
 
 def decoded_ms(times: Times, groups: Sequence[Group], stragglers: int, family: str) -> Times:
-    """Return when enough nodes have replied to decode the sum, in each round.
+    """Return when enough children have replied for their parent to decode the sum, in each round.
 
-    `times` is rounds x nodes. `repetition` needs one whole group, and `roots` all but any
-    `stragglers` nodes.
+    `times` has the reply times (rounds x children), and `groups` are the sets of children that can
+    each give the sum. The gradient code's `family` "repetition" needs one whole group, and "roots"
+    all children but any `stragglers` of them.
     """
     if family == "repetition":
         first: Times = np.min([times[:, group.nodes].max(axis=1) for group in groups], axis=0)
@@ -260,15 +277,20 @@ def decoded_ms(times: Times, groups: Sequence[Group], stragglers: int, family: s
 
 
 def layer_ms(layer: Layer, times: Times, family: str) -> Times:
-    """Return when `layer` has its sum in each round, given its nodes' reply `times`.
+    """Return when a parent has its sum in each round, given reply `times` (rounds x children).
 
-    A layer with a quorum takes whichever nodes are first, as `roots` does.
+    `layer` is the gradient code over its children, and `family` its kind, "roots" or "repetition".
+    A layer with a quorum takes whichever children are first, as "roots" does.
     """
     return decoded_ms(times, layer.groups, layer.stragglers, "roots" if layer.quorum else family)
 
 
 def nodes_in_time(layer: Layer, times: Times, family: str) -> list[int]:
-    """Return the nodes whose replies a layer has when it decodes, for the times of one round."""
+    """Return the indices of the children that have replied when their parent decodes its sum.
+
+    `times` has their reply times in one round, and the earliest child comes first in the result.
+    `layer` is the gradient code over them, and `family` its kind, "roots" or "repetition".
+    """
     (decoded,) = layer_ms(layer, times[None], family)
     order = np.argsort(times, kind="stable").tolist()
     replied = [node for node in order if layer.loads[node] and times[node] <= decoded]
@@ -289,7 +311,11 @@ class Loss:
 
 
 def losses(plan: Plan) -> dict[str, Loss]:
-    """Return what suddenly losing one "worker", and one "site", does to the round under way."""
+    """Return what the sudden loss of one device does to a round, by the keys "worker" and "site".
+
+    Each has the survivable loss that slows the round most, and the losses that it cannot survive.
+    In a large fleet only the busiest devices are tried.
+    """
     delays = sample_delays(plan.profile, tuning.ROUGH_ROUNDS)
     busiest = sorted(plan.computing, key=lambda device: -plan.load(plan.computing[device]))
     found = {}

@@ -14,11 +14,13 @@ from numpy.typing import NDArray
 def summed_ms(
     starts: NDArray[np.float64], site_ms: float, uplink_ms: float, rough: bool = False
 ) -> NDArray[np.float64]:
-    """Return for each reply when its sum with the earlier ones has crossed the uplink.
+    """Return for each worker's reply when its sum with the earlier ones has crossed the uplink.
 
-    `starts` is rounds x replies, ascending in each round. A reply alone takes `site_ms`, and a sum
-    `uplink_ms`. The share that later replies take is left out, so it is exact for the last one.
-    A `rough` answer leaves out the uplink's idling too, and is several times quicker to compute.
+    `starts` is when the replies begin to be sent (rounds x replies), ascending in each round. A
+    reply alone takes `site_ms` on the link that the workers share, and a sum `uplink_ms` on the
+    uplink. The bandwidth that later replies take is left out, so the time is exact for the last
+    one. A `rough` answer leaves out the uplink's idling too, and is several times quicker to
+    compute.
     """
     count = starts.shape[1]
     earlier = np.arange(count) * site_ms
@@ -38,9 +40,11 @@ def summed_ms(
 
 
 def _levels(backlog: NDArray[np.float64], site_ms: float) -> NDArray[np.float64]:
-    """Return the level (see the top of this file) at the start of each reply, in each round.
+    """Return, at each reply's start, how much a reply under way all along would have sent.
 
-    `backlog` is what the earlier replies still have to send at that moment, which fixes the level.
+    The replies share one link equally. Amounts are in ms of that link (rounds x replies), and a
+    whole reply is `site_ms`. `backlog` is what the earlier replies still have to send at that
+    moment, which fixes the result.
     """
     levels = np.zeros_like(backlog)
     for reply in range(1, backlog.shape[1]):

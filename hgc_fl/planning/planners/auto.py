@@ -39,6 +39,11 @@ class AutoPlanner:
         facts: ShardFacts,
         seed: int,
     ) -> None:
+        """Sample the delays on which all candidate plans for this number of `shards` are timed.
+
+        `tolerance` is how many lost gateways a plan must survive, and how many lost workers in each
+        site. `facts` has the shards' costs, and where they may be and are.
+        """
         self._profile, self._shards, self._policy, self._facts = profile, shards, policy, facts
         self._gateways, self._workers = tolerance
         count = sum(len(gateway.workers) for gateway in profile)
@@ -49,10 +54,10 @@ class AutoPlanner:
             self._families.insert(0, "repetition")
 
     def best(self, others: Iterable[Plan]) -> Plan | None:
-        """Return the fastest of an uncoded plan, a coded plan and `others`.
+        """Return the fastest of an uncoded plan, a gradient-coded plan and the plans in `others`.
 
-        The last two are not tried if shards are confined, or if coding cannot pay. Return None if
-        `max-shards` allows no plan.
+        The last two are not tried if some shard is confined to a site or a worker, or if coding
+        cannot pay. Return None if `max-shards` allows no plan.
         """
         found = self._uncoded_plan() if self._policy.uses_backups or self._facts.confined else None
         if self._facts.confined or (found and not self._coding_may_pay(found)):
@@ -66,9 +71,10 @@ class AutoPlanner:
         return found
 
     def _coding_may_pay(self, plan: Plan) -> bool:
-        """Return whether to search for a coded plan that beats the uncoded `plan`.
+        """Return whether to search for a gradient-coded plan that beats the uncoded `plan`.
 
-        It is not worth it if no device's timings are known, or if `plan` is close to the ideal.
+        It is not worth it if no device's timings are known, or if `plan` is close to the lower
+        bound on the round time of any plan.
         """
         if is_assumed(self._profile):
             return False
@@ -77,10 +83,10 @@ class AutoPlanner:
         return _is_faster_by(ideal_ms, plan.mean_round_ms, gain)
 
     def _uncoded_plan(self) -> Plan | None:
-        """Return the fastest uncoded plan that has room for its standby replicas, if any.
+        """Return the fastest plan that computes each shard once, with its standby replicas.
 
-        Under `max-shards`, filling the fastest workers may leave no such room, so ever smaller
-        parts of each worker's limit are tried.
+        Under `max-shards`, filling the fastest workers may leave no room for those replicas, so
+        ever smaller fractions of each worker's limit are tried. Return None if none leaves room.
         """
         replicas = max(self._workers) + 1
         shards = [k for k in range(self._shards) if k not in self._facts.left_out]
@@ -93,7 +99,11 @@ class AutoPlanner:
         return None
 
     def _coded_plan(self, gateways: int, workers: Sequence[int]) -> Plan | None:
-        """Return the fastest coded plan whose code alone has this tolerance, if any fits."""
+        """Return the fastest gradient-coded plan, or None if none fits `max-shards`.
+
+        Its code alone, without backup workers, survives the loss of `gateways` gateways, and of
+        `workers[i]` workers in site i.
+        """
         best: CodedSearch | None = None
         for search in self._searches(gateways, workers):
             if not best or _is_faster_by(search.start_ms, best.start_ms, tuning.MIN_MIXING_GAIN):
@@ -101,14 +111,21 @@ class AutoPlanner:
         return self._finished_plan(best.finish(), best.family) if best else None
 
     def _searches(self, gateways: int, workers: Sequence[int]) -> Iterator[CodedSearch]:
-        """Yield a started search for each allowed family of codes that fits `max-shards`."""
+        """Yield a started search for each allowed kind of gradient code that fits `max-shards`.
+
+        The code must survive the loss of `gateways` gateways, and of `workers[i]` workers in site
+        i.
+        """
         for family in self._families if self._policy.uses_backups else [self._policy.code]:
             policy = replace(self._policy, code=family)
             with suppress(NoRoom):
                 yield CodedSearch(self._delays, self._shards, gateways, workers, policy)
 
     def _bare_plan(self, code: HierarchicalCode, family: str) -> Plan:
-        """Return `code` as a plan, without standby replicas or a predicted time."""
+        """Return a gradient code as a plan, without standby replicas or a predicted round time.
+
+        `family` is the kind of code, "roots" or "repetition".
+        """
         return Plan("auto", family, self._profile, code, costs=self._facts.costs)
 
     def _ranking_ms(self, plan: Plan) -> float:
@@ -117,7 +134,11 @@ class AutoPlanner:
         return float(round_ms(plan, self._delays).mean()) * penalty
 
     def _finished_plan(self, code: HierarchicalCode, family: str) -> Plan | None:
-        """Return `code` as a plan with its standby replicas and mean round, if it has room."""
+        """Return a gradient code as a plan, with its standby replicas and its mean round time.
+
+        `family` is the kind of code, "roots" or "repetition". Return None if `max-shards` leaves no
+        room for the replicas.
+        """
         plan = self._bare_plan(code, family)
         try:
             if self._policy.uses_backups:
@@ -128,9 +149,10 @@ class AutoPlanner:
 
 
 def _beats(rival: Plan, plan: Plan, replica_price: float) -> bool:
-    """Return whether `rival` is faster than `plan` by enough to pay for its extra replicas.
+    """Return whether `rival` is faster than `plan` by enough to pay for its extra computing.
 
-    It must gain more still if it mixes replicas and `plan` does not.
+    `replica_price` is the fraction of a round that computing every shard once more must save.
+    `rival` must gain more still if it alone needs all replicas of a shard to give the same result.
     """
     margin = tuning.MIN_MIXING_GAIN if rival.mixes_replicas and not plan.mixes_replicas else 0.0
     margin += replica_price * (rival.replicas - plan.replicas)
@@ -138,5 +160,8 @@ def _beats(rival: Plan, plan: Plan, replica_price: float) -> bool:
 
 
 def _is_faster_by(ms: float, other_ms: float, gain: float) -> bool:
-    """Return whether `ms` is below `other_ms` by the fraction `gain`, and by more than noise."""
+    """Return whether `other_ms` exceeds `ms` by more than the fraction `gain` of `ms`.
+
+    If `gain` is positive, `MIN_REPLICA_GAIN_MS` is needed on top, since less is noise.
+    """
     return ms * (1 + gain) + (tuning.MIN_REPLICA_GAIN_MS if gain > 0 else 0.0) < other_ms

@@ -38,6 +38,11 @@ class CodedSearch:
         min_workers: Sequence[int],
         policy: Policy,
     ) -> None:
+        """Find the starting points of a search for the fastest gradient code of `shards` shards.
+
+        The code must survive the loss of `min_gateway` gateways, and of `min_workers[i]` workers in
+        site i. It is timed on the sampled `delays`. Raise `NoRoom` if `max-shards` allows none.
+        """
         self.family, self._policy = policy.code, policy
         self._sites = [
             SiteSearch(site, shards, least, policy)
@@ -53,11 +58,11 @@ class CodedSearch:
 
     @property
     def start_ms(self) -> float:
-        """The mean round of the best starting point, before `finish` has refined it."""
+        """The mean round time of the search's best starting point, before `finish` refines it."""
         return self._starts[0].cost
 
     def finish(self) -> HierarchicalCode:
-        """Refine the best starting points by moving shards, and return the fastest code found."""
+        """Refine the search's starting points by moving shards; return the best gradient code."""
         best_by_tolerance = {top.stragglers: top for top in reversed(self._starts)}
         finalists = sorted(best_by_tolerance.values(), key=_cost)[: tuning.FINALISTS]
         close = [top for top in finalists if top.cost <= tuning.FINALIST_SLACK * finalists[0].cost]
@@ -68,11 +73,17 @@ class CodedSearch:
         return self._build(top)
 
     def _site_layout(self, i: int, share: int) -> Layout | None:
-        """Return the layout chosen for site i, or else its fastest for `share` shards, if any."""
+        """Return the workers' loads and times for site `i` when it has `share` shards.
+
+        That is the layout already chosen for the site, or else its fastest, or None if none fits.
+        """
         return self._chosen.get(i) or next(iter(self._sites[i].layouts(share)), None)
 
     def _top_layout(self, shares: Counts) -> Layout | None:
-        """Time the whole round for these gateway `shares`, or return None if they do not fit."""
+        """Return the gateways' loads and the round's times when gateway i has `shares[i]` shards.
+
+        Return None if that does not fit the workers' `max-shards`.
+        """
         top = lay_out(self._shards, shares, self._caps, self._policy, self._replies_ms)
         if top is None:
             return None
@@ -80,9 +91,10 @@ class CodedSearch:
         return top if all(laid) else None
 
     def _replies_ms(self, shares: Counts) -> Times:
-        """Return when each gateway's reply reaches the server (rounds x gateways).
+        """Return when each gateway's reply reaches the server (sampled rounds x gateways).
 
-        The times include the price of a site's replicas, and are infinite for an idle site.
+        Gateway i has `shares[i]` shards. A site's times are raised by a penalty for computing
+        shards several times, and are infinite if it is idle.
         """
         times = np.full((self._sites[0].rounds, len(shares)), np.inf)
         for i, share in enumerate(shares.tolist()):
@@ -91,7 +103,10 @@ class CodedSearch:
         return times
 
     def _starting_shares(self, least: int) -> Iterator[Counts]:
-        """Yield gateway shares that balance the sites' times, for tolerances from `least` up."""
+        """Yield numbers of shards for the gateways that balance the sites' times.
+
+        Each survives the loss of `least` gateways or more.
+        """
         shares = np.arange(1, self._shards + 1)
         for jitter_weight in tuning.JITTER_WEIGHTS:
             costs = np.full((len(self._sites), self._shards), np.inf)
@@ -107,7 +122,10 @@ class CodedSearch:
                 yield from islice(series, tuning.CANDIDATES_KEPT)
 
     def _move_shares(self, top: Layout) -> Layout:
-        """Move shards between gateways, in ever smaller steps, while the round gets faster."""
+        """Move shards between gateways, in ever smaller steps, while the round gets faster.
+
+        `top` has the gateways' loads to start from. Return the fastest such layout found.
+        """
         step = max(1, int(np.median(top.loads[top.loads > 0])) // tuning.FIRST_STEP_DIVISOR)
         tries = 0
         while step and tries < tuning.MAX_MOVES:
@@ -126,16 +144,20 @@ class CodedSearch:
         return top
 
     def _gateway_pairs(self, top: Layout) -> list[tuple[int, int]]:
-        """Return the (giver, taker) pairs of gateways to try, from slow to fast ones first."""
+        """Return (giver, taker) pairs of gateway indices between which to try moving shards.
+
+        The pairs whose giver is slowest, compared with its taker under the loads `top`, come first.
+        """
         means = np.nan_to_num(self._replies_ms(top.loads).mean(axis=0), posinf=0.0)
         pairs = permutations(range(len(means)), 2)
         by_gap = sorted(pairs, key=lambda pair: means[pair[1]] - means[pair[0]])
         return by_gap[: tuning.MAX_GATEWAY_PAIRS]
 
     def _move_loads(self, top: Layout, i: int, budget: int) -> Layout:
-        """Move single shards between site i's workers while that makes the whole round faster.
+        """Move single shards between site `i`'s workers while that makes the whole round faster.
 
-        Try at most `budget` moves, and return the gateways' layout with its new times.
+        Try at most `budget` moves, and remember the workers' best loads. `top` has the gateways'
+        loads, and is returned with its new round times.
         """
         site, share = self._sites[i], int(top.loads[i])
         self._chosen[i] = site.layouts(share)[0]
@@ -162,7 +184,7 @@ class CodedSearch:
         return top
 
     def _build(self, top: Layout) -> HierarchicalCode:
-        """Return the code that has the gateways' layout `top` and each site's chosen layout."""
+        """Return the gradient code with the gateways' loads `top` and the workers' chosen loads."""
         layer = Layer.of_groups(range(self._shards), len(self._sites), top.groups)
         sites = []
         for i, site in enumerate(self._sites):
@@ -175,12 +197,19 @@ _cost = attrgetter("cost")
 
 
 def _is_faster(new: Layout, old: Layout) -> bool:
-    """Return whether `new` beats `old` by more than the noise of the sampled delays."""
+    """Return whether the loads `new` beat `old` by more than the noise of the sampled delays.
+
+    Each is judged by its mean time, raised by a penalty for computing shards several times.
+    """
     return new.cost < old.cost * (1 - tuning.MIN_MOVE_GAIN)
 
 
 def _after_move(loads: Counts, caps: Counts, giver: int, taker: int, step: int) -> Counts | None:
-    """Return `loads` with up to `step` shards moved from `giver` to `taker`, if any can move."""
+    """Return `loads` with up to `step` shards moved from index `giver` to index `taker`.
+
+    `loads` is each node's number of shards, and `caps` the most that it may hold. Return None if no
+    shard can move.
+    """
     amount = min(step, loads[giver], caps[taker] - loads[taker])
     if amount <= 0:
         return None

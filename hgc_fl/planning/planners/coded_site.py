@@ -36,10 +36,11 @@ class Layout:
 def lay_out(
     shards: int, loads: Counts, caps: Counts, policy: Policy, times: Callable[[Counts], Times]
 ) -> Layout | None:
-    """Group and time a layer with these `loads`, or return None if they do not fit `caps`.
+    """Arrange one parent's children in a gradient code, and time it over the sampled rounds.
 
-    Grouping may shift the loads, as it will in the real code. `times(loads)` gives each node's
-    reply time in each sampled round.
+    `shards` is the parent's number of shards, `loads` each child's, and `caps` the most that each
+    may hold. Return None if they do not fit. Grouping may shift the loads, as it will in the real
+    code. `times(loads)` gives each child's reply time in each sampled round.
     """
     stragglers, family = int(loads.sum()) // shards - 1, policy.code
     try:
@@ -55,13 +56,14 @@ def lay_out(
 
 
 def load_series(costs: Times, caps: Counts, shards: int, least: int) -> Iterator[Iterator[Counts]]:
-    """Yield series of balanced loads for a layer. Along a series the tolerance rises from `least`.
+    """Yield series of balanced loads for the children of a parent that has `shards` shards.
 
-    `costs[j, d]` is node j's time with d + 1 shards, and `caps[j]` the most that it may hold.
+    The first loads of a series tolerate `least` stragglers, and later ones ever more. `costs[j, d]`
+    is child j's time with d + 1 shards, and `caps[j]` the most that it may hold.
 
-    The tolerance that must be kept is cheapest when the slowest nodes provide it: they are given
-    all that they can hold, and are waited for only when another node fails. The series differ in
-    how many such spare nodes they have: none, one, or `least`.
+    The stragglers that must be tolerated cost least when the slowest children are spares: they are
+    given all that they can hold, and are waited for only when another child fails. The series
+    differ in how many such spares they have: none, one, or `least`.
     """
     nodes = len(caps)
     typical = costs[:, min(shards - 1, shards * (least + 1) // nodes)]
@@ -88,6 +90,11 @@ class SiteSearch:
     """
 
     def __init__(self, delays: SiteDelays, shards: int, least: int, policy: Policy) -> None:
+        """Prepare to search for the workers' loads in one site, timed on its sampled `delays`.
+
+        `shards` is the whole fleet's number of shards. The site must survive the loss of `least`
+        workers.
+        """
         self._delays = delays
         self._policy = policy
         self._link = delays.download + delays.upload
@@ -101,7 +108,10 @@ class SiteSearch:
         self.capacity = self._largest_share(shards)
 
     def layouts(self, share: int) -> list[Layout]:
-        """Return layouts for `share` shards, the fastest first. Times include the uplink."""
+        """Return the best few ways to load the workers when the site has `share` shards.
+
+        The fastest comes first, and the list is empty if none fits. Times include the uplink.
+        """
         if share not in self._layouts:
             found: dict[bytes, Layout] = {}
             steps = self._shard_ms[:, None] * np.arange(1, share + 1)
@@ -114,15 +124,25 @@ class SiteSearch:
         return self._layouts[share]
 
     def layout(self, share: int, loads: Counts) -> Layout | None:
-        """Time the workers' `loads` for `share` shards, or return None if they do not fit."""
+        """Time the site with `share` shards, of which worker j computes `loads[j]`.
+
+        Return None if that does not fit the workers' `max-shards`.
+        """
         return lay_out(share, loads, self.caps, self._policy, self._replies_ms)
 
     def _replies_ms(self, loads: Counts) -> Times:
-        """Return when each worker's reply would reach the server (rounds x workers)."""
+        """Return when each worker's reply would reach the server (sampled rounds x workers).
+
+        `loads` is each worker's number of shards.
+        """
         return self._delays.workers_ms(loads, rough=True) + self._link[:, None]
 
     def _try_series(self, share: int, series: Iterator[Counts], found: dict[bytes, Layout]) -> None:
-        """Time the loads of `series` in turn and add them to `found`, until they stop improving."""
+        """Time each set of workers' loads in `series` in turn, until they stop getting faster.
+
+        `share` is the site's number of shards. The results are added to `found`, by the loads'
+        bytes.
+        """
         best, misses = np.inf, 0
         for loads in series:
             layout = found.get(loads.tobytes()) or self.layout(share, loads)
@@ -134,7 +154,10 @@ class SiteSearch:
                 return
 
     def _largest_share(self, shards: int) -> int:
-        """Return the most shards that the site can take at its least tolerance and its caps."""
+        """Return the most shards, up to `shards`, that the site can take within `max-shards`.
+
+        Each needs enough replicas to survive the loss of the required number of workers.
+        """
         shares = np.arange(1, shards + 1)
         room = np.minimum(self.caps[:, None], shares).sum(axis=0)
         largest = int(np.count_nonzero(room >= shares * (self.least + 1)))

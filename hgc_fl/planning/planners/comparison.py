@@ -40,7 +40,11 @@ class Comparison:
 def compare(
     profile: Profile, shards: int, policy: Policy, seed: int = 0, facts: ShardFacts | None = None
 ) -> Comparison:
-    """Plan every scheme, and time it on samples that no planner has searched on."""
+    """Plan every scheme for this number of `shards`, and time all on the same simulated rounds.
+
+    No planner has searched on those rounds. A scheme that does not fit is listed with the reason.
+    `facts` has the shards' costs and where they may go; None means equal and anywhere.
+    """
     delays = sample_delays(profile, seed=seed)
     outcomes, skipped = {}, {}
     for scheme in SCHEMES:
@@ -66,16 +70,18 @@ def compare(
 
 
 def flat_stragglers(workers: list[int], gateway_stragglers: int, worker_stragglers: int) -> int:
-    """Return how many stragglers a one-layer code must tolerate to match a two-layer one.
+    """Return how many stragglers one gradient code over all workers needs to match two layers.
 
-    That is Corollary 1. `workers` has the size of each site.
+    The two-layer code survives the loss of `gateway_stragglers` whole sites, and of
+    `worker_stragglers` workers in each other site. `workers` has the size of each site. This is the
+    paper's Corollary 1.
     """
     lost = sum(sorted(workers, reverse=True)[:gateway_stragglers])
     return lost + (len(workers) - gateway_stragglers) * worker_stragglers
 
 
 def delays_for(plan: Plan, delays: Delays) -> Delays:
-    """Return the delays to simulate `plan` with: `delays`, flattened for `standard-gc`.
+    """Return the delays to simulate `plan` with: `delays`, as one site for `standard-gc`.
 
     That scheme has no gateways, so each worker pays the delay of its site's uplink itself.
     """
@@ -89,9 +95,10 @@ def delays_for(plan: Plan, delays: Delays) -> Delays:
 
 
 def _shared_uplink_ms(site: GatewayProfile) -> list[float]:
-    """Return what the links' rates cost each of a site's workers when there is no gateway.
+    """Return the time that limited bandwidth costs each of a site's workers without a gateway.
 
-    Every worker's model and reply then cross both links, beside those of its neighbours.
+    Every worker's model and reply then cross both the site's link and the uplink, beside those of
+    its neighbours.
     """
     rates, count = Rates.of(site), len(site.workers)
     each_ms = max(rates.uplink_down, rates.site_down) + max(rates.uplink_up, rates.site_up)
@@ -99,7 +106,11 @@ def _shared_uplink_ms(site: GatewayProfile) -> list[float]:
 
 
 def _standard_gc(profile: Profile, shards: int, policy: Policy) -> Plan:
-    """Return one code over all workers, as a plan with a single site."""
+    """Return a plan with one gradient code over all workers, as if they were a single site.
+
+    `shards` is the number of shards. Raise `NoPlan` if `policy` asks to survive the loss of all
+    gateways, or of all workers of a site.
+    """
     sizes = [len(gateway.workers) for gateway in profile]
     s_e, s_w = tolerance(profile, policy)
     if s_e >= len(sizes) or s_w >= min(sizes):

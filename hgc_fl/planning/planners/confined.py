@@ -17,9 +17,11 @@ from hgc_fl.planning.planners.uncoded import plain_layer
 def confined_code(
     profile: Profile, shards: int, worker_stragglers: int, family: str, facts: ShardFacts
 ) -> HierarchicalCode:
-    """Return a code with loads as equal as the shards' reach allows.
+    """Return a gradient code with loads as equal as shards tied to a site or a worker allow.
 
-    It tolerates no gateway, and `worker_stragglers` workers in each site whose shards may move.
+    `shards` is the number of shards, `facts` says where each may go, and `family` is the kind of
+    code, "roots" or "repetition". The code survives no lost gateway, and `worker_stragglers` lost
+    workers in each site that has no shard tied to a worker.
     """
     wanted = [shard for shard in range(shards) if shard not in facts.left_out]
     scopes = {shard: gateway_of(facts.scope(shard)) for shard in wanted}
@@ -34,7 +36,11 @@ def confined_code(
 def _site_layer(
     site: GatewayProfile, shards: list[int], stragglers: int, family: str, facts: ShardFacts
 ) -> Layer:
-    """Return a site's layer: coded with equal loads, or uncoded if a shard is tied to a worker."""
+    """Return a gradient code of `shards` over a site's workers, with equal loads.
+
+    It is of the kind `family`, and survives the loss of `stragglers` workers, or of all but one. If
+    `facts` ties a shard to one worker, each shard is computed only once instead.
+    """
     bound = {shard: worker_of(facts.scope(shard)) for shard in shards}
     size, count = len(site.workers), len(shards)
     if not shards or any(bound.values()):
@@ -46,7 +52,8 @@ def _site_layer(
 def _spread_evenly(bound: dict[int, str], sizes: dict[str, int]) -> list[list[int]]:
     """Return each node's shards: those bound to it, and free ones in proportion to its size.
 
-    `bound` has each shard's node, or "" for a free shard.
+    The nodes are the sites or workers named in `sizes`, which has their weights, and the result is
+    in that order. `bound` has each shard's node, or "" for a shard that may go anywhere.
     """
     owners, loads = dict(bound), Counter(bound.values())
     for shard in (shard for shard, node in bound.items() if not node):

@@ -13,10 +13,13 @@ from hgc_fl.planning.model.profile import Profile, mean_transfer_ms
 def jncss(
     profile: Profile, shards: int, min_gateway_stragglers: int = 0, min_worker_stragglers: int = 0
 ) -> Selection:
-    """Return the tolerance and the nodes with the shortest expected round, by Algorithm 2.
+    """Return how many stragglers to tolerate, and which nodes to wait for, for the shortest round.
 
-    This solves the paper's problem P1. Of equally fast tolerances, the one with the least load
-    wins.
+    This is the paper's Algorithm 2, which solves its problem P1. `profile` has the devices'
+    timings, and `shards` is the number of shards. The choice tolerates at least
+    `min_gateway_stragglers` late gateways, and `min_worker_stragglers` late workers in each site;
+    `ValueError` is raised if that leaves none to wait for. Of equally fast choices, the one with
+    the least load wins.
     """
     for selection in ranked(profile, shards, min_gateway_stragglers, min_worker_stragglers):
         return selection
@@ -27,7 +30,11 @@ def jncss(
 
 
 def ranked(profile: Profile, shards: int, min_gateway: int, min_worker: int) -> Iterator[Selection]:
-    """Yield a `Selection` for each tolerance from the given minimums up, the fastest first."""
+    """Yield every choice of how many stragglers to tolerate, the shortest expected round first.
+
+    Each tolerates at least `min_gateway` late gateways, and `min_worker` late workers in each site,
+    and names the nodes that are expected in time. `shards` is the number of shards.
+    """
     sizes = [len(gateway.workers) for gateway in profile]
     uplink = np.array([mean_transfer_ms(gateway) for gateway in profile])
     slope = np.zeros((len(profile), max(sizes)))
@@ -41,7 +48,10 @@ def ranked(profile: Profile, shards: int, min_gateway: int, min_worker: int) -> 
             offset[i, j] = worker.jitter_ms + 2 * mean_transfer_ms(worker) + uplink[i] + turn_ms
 
     def expected_ms(s_e: int, s_w: int) -> tuple[float, Times, Times]:
-        """Return a tolerance's load, and the expected times of the workers and the gateways."""
+        """Return a worker's load, and the expected times of the workers and of the gateways.
+
+        The gradient code tolerates `s_e` late gateways, and `s_w` late workers in each site.
+        """
         load = shards * (s_e + 1) * (s_w + 1) / sum(sizes)
         workers = slope * load + offset
         return load, workers, uplink + all_but(workers, s_w)
@@ -63,9 +73,10 @@ def ranked(profile: Profile, shards: int, min_gateway: int, min_worker: int) -> 
 
 
 def gap_bound_ms(profile: Profile, selection: Selection) -> float:
-    """Return Theorem 3's bound on the distance of the mean round from `selection.estimate_ms`.
+    """Return how far the true mean round may be from `selection.estimate_ms`, by Theorem 3.
 
-    The moments of the gateways' times have no closed form, so all moments are sampled.
+    `selection` is what `jncss` chose for the devices' timings in `profile`. The moments of the
+    gateways' times have no closed form, so all moments are sampled.
     """
     gateways, worst = [], 0.0
     for site in sample_delays(profile).values():
@@ -76,9 +87,10 @@ def gap_bound_ms(profile: Profile, selection: Selection) -> float:
 
 
 def _order_statistic_gap(times: Times, stragglers: int) -> float:
-    """Return Lemma 1's bound on the error of using mean times for all but `stragglers` nodes.
+    """Return Lemma 1's bound on the error of predicting a wait from the nodes' mean times.
 
-    It is f(n, r) * Delta, where Delta squared is the mean of sum((X_i - mean X) ** 2).
+    The wait is for all but the `stragglers` slowest nodes, and `times` is sampled rounds x nodes.
+    The bound is f(n, r) * Delta, where Delta squared is the mean of sum((X_i - mean X) ** 2).
     """
     n = times.shape[1]
     r = n - stragglers

@@ -38,10 +38,11 @@ class _Candidate:
 def with_standby_replicas(
     plan: Plan, gateways: int, workers: Sequence[int], facts: ShardFacts
 ) -> Plan:
-    """Return `plan` with the standby replicas that it needs for a tolerance.
+    """Return `plan` with backup execution on, and the standby replicas that it needs for that.
 
-    It then survives the loss of `gateways` gateways, and of `workers[i]` workers in site i. Raise
-    `NoRoom` if `max-shards` does not allow that.
+    It then survives the loss of `gateways` gateways, and of `workers[i]` workers in site i. `facts`
+    says where each shard may go, and where it is cached. Raise `NoRoom` if `max-shards` does not
+    allow those replicas.
     """
     try:
         standby = _standby_replicas(plan, gateways, workers, facts, by_room=False)
@@ -55,7 +56,9 @@ def _standby_replicas(
 ) -> dict[str, tuple[int, ...]]:
     """Return each device's standby shards, placed first among the sites and then inside each.
 
-    The arguments are those of `with_standby_replicas`, and `by_room` that of `_place_replicas`.
+    They let `plan` survive the loss of `gateways` gateways, and of `workers[i]` workers in site i.
+    `facts` says where each shard may go, and where it is cached. A replica goes to the quickest
+    backup worker, or with `by_room` to the one that `max-shards` leaves the most room.
     """
     site_workers = [_worker_candidates(plan, i) for i in range(len(plan.profile))]
     sites = [
@@ -87,10 +90,11 @@ def _worker_candidates(plan: Plan, site: int) -> list[_Candidate]:
 
 
 def _site_candidate(plan: Plan, site: int, candidates: list[_Candidate], least: int) -> _Candidate:
-    """Return a whole site as one candidate, with the combined speed and room of its workers.
+    """Return the plan's site number `site` as one candidate for holding standby replicas.
 
-    Its room is what they have left once its own shards have their replicas. Each further shard
-    takes `least` + 1 places, as the site must survive the loss of `least` workers.
+    It has the combined speed of its workers, `candidates`, and the room that they have left once
+    its own shards have their replicas. Each further shard takes `least` + 1 places, as the site
+    must survive the loss of `least` workers.
     """
     gateway, layer = plan.profile[site], plan.sites[site]
     owed = len(layer.shards) * max(least - layer.stragglers, 0)
@@ -114,9 +118,10 @@ def _place_replicas(
 ) -> dict[str, list[int]]:
     """Add holders until each shard has `replicas` among `nodes`, and return each node's additions.
 
-    A replica goes to the node that would finish it first if the shard's previous holder were lost.
-    With `by_room` it goes to the node with the most room, which fits more under a tight
-    `max-shards`. The nodes' `room` is used up, and `NoRoom` is raised when there is none.
+    `nodes` are the sites, or one site's workers, and `facts` says which of them may hold a shard or
+    have it cached. A replica goes to the node that would finish it first if the shard's previous
+    holder were lost. With `by_room` it goes to the node with the most room, which fits more under a
+    tight `max-shards`. The nodes' `room` is used up, and `NoRoom` is raised when there is none.
     """
     holders = _computed_by(nodes, plan.computing)
     sites = {k: g.name for g in plan.profile for k in plan.computing.get(g.name, ())}
@@ -132,6 +137,10 @@ def _place_replicas(
             lost = have[-1] if have else sites[shard]
 
             def rank(node: _Candidate, shard: int = shard, lost: str = lost) -> tuple[float, ...]:
+                """Return a sort key by which the best node for a replica of `shard` comes first.
+
+                `lost` is the holder whose work the node would take over.
+                """
                 end_ms = node.start_ms + node.shard_ms * (backup_load[lost, node.name] + 1)
                 end_ms *= (
                     tuning.CACHED_SHARD_DISCOUNT if shard in facts.cached.get(node.name, ()) else 1
@@ -160,11 +169,12 @@ def _computed_by(
 def with_extra_replicas(
     plan: Plan, facts: ShardFacts, sizes: Mapping[int, int], homes: Mapping[int, str]
 ) -> Plan:
-    """Return `plan` with each worker holding as many more shards as it cheaply can.
+    """Return `plan` with more standby replicas, so that a round's scheduler has more choice.
 
-    That gives the scheduler of a round more choice. Shards that are already in the worker's site
-    come first, then those that it has cached. `sizes` are the shards' bytes. A shard in `homes` is
-    held by the worker named there, whatever that costs.
+    Each worker gets as many as a budget of bytes and its `max-shards` allow. Shards that are
+    already in its site come first, then those that it has cached. `facts` says which those are, and
+    where a shard may go. `sizes` are the shards' bytes. A shard in `homes` is held by the worker
+    named there, whatever that costs.
     """
     standby, everything = dict(plan.standby), plan.top.shards
     at_home: dict[str, set[int]] = {}
@@ -193,7 +203,11 @@ def with_extra_replicas(
 def _within_budget(
     wanted: Sequence[int], worker: str, facts: ShardFacts, sizes: Mapping[int, int], room: int
 ) -> set[int]:
-    """Return the first `room` of the `wanted` shards that `worker` may hold and has bytes for."""
+    """Return the first of the `wanted` shards that `worker` can take, at most `room` of them.
+
+    A shard is skipped if `facts` confines it elsewhere, or if its bytes in `sizes` would take the
+    total past `MAX_EXTRA_REPLICA_BYTES`.
+    """
     found, left = set[int](), tuning.MAX_EXTRA_REPLICA_BYTES
     for shard in wanted:
         if len(found) >= room:

@@ -40,10 +40,12 @@ def make_plan(
     facts: ShardFacts | None = None,
     samples: int | None = None,
 ) -> Plan:
-    """Plan `policy.scheme` for `profile`, or raise `NoPlan`. Equal arguments give equal plans.
+    """Plan `policy.scheme` for the devices in `profile` and this number of `shards`.
 
-    With `relax`, a tolerance that the fleet cannot give is lowered, and the plan warns of it. The
-    plan's mean round is taken over `samples` simulated rounds.
+    Raise `NoPlan` if the fleet cannot tolerate as many stragglers as `policy` asks; with `relax`,
+    tolerate fewer, and put a warning in the plan. `facts` has the shards' costs, and where they may
+    be and are; None means equal and anywhere. The plan's mean round is taken over `samples`
+    simulated rounds, by default up to 40,000. Equal arguments give equal plans.
     """
     if policy.scheme == "standard-gc":
         raise NoPlan(
@@ -91,9 +93,10 @@ def make_plan(
 
 
 def _lowered_tolerance_warnings(wanted: tuple[int, int], plan: Plan) -> tuple[str, ...]:
-    """Return a warning if `plan` survives less than the `wanted` tolerance, or else none.
+    """Return a warning if `plan` survives fewer losses than `wanted`, or else an empty tuple.
 
-    Tolerance that the shards' reach never allowed does not count as lost.
+    `wanted` is (gateways, workers in each site). Losses that no plan could survive, because a shard
+    may not leave its site or its worker, are not warned of.
     """
     scopes = [plan.reach[shard] for shard in plan.top.shards] if plan.reach else []
     before = 0 if any(scopes) else wanted[0], 0 if any(map(is_worker, scopes)) else wanted[1]
@@ -103,7 +106,10 @@ def _lowered_tolerance_warnings(wanted: tuple[int, int], plan: Plan) -> tuple[st
 
 
 def _with_mean_round(plan: Plan, facts: ShardFacts, samples: int | None, seed: int) -> Plan:
-    """Return `plan` with its mean over `samples` simulated rounds, and with the shards' reach."""
+    """Return `plan` with its mean round time, and with where `facts` lets each shard go.
+
+    The mean is over `samples` simulated rounds, or up to 40,000 if that is None.
+    """
     mean_ms = float(round_ms(plan, sample_delays(plan.profile, samples, seed)).mean())
     return replace(plan, mean_round_ms=mean_ms, reach=facts.reach)
 
@@ -111,7 +117,12 @@ def _with_mean_round(plan: Plan, facts: ShardFacts, samples: int | None, seed: i
 def _confined_plan(
     profile: Profile, shards: int, policy: Policy, wanted: tuple[int, int], facts: ShardFacts
 ) -> Plan:
-    """Plan one of the paper's schemes with as much of `wanted` as the shards' reach allows."""
+    """Plan one of the paper's schemes when `facts` ties some shards to a site or a worker.
+
+    `shards` is the number of shards, and `wanted` the stragglers to tolerate, as (gateways, workers
+    in each site). The plan warns if it tolerates fewer. Raise `NoPlan` if it does not fit
+    `max-shards`.
+    """
     s_w = wanted[1]
     if policy.scheme == "jncss":
         choices = (c for c in ranked(profile, shards, 0, s_w) if not c.gateway_stragglers)
@@ -137,13 +148,20 @@ def _confined_plan(
 
 
 def _greedy_code(uncoded: HierarchicalCode, s_e: int, s_w: int) -> HierarchicalCode:
-    """Return `uncoded` as `greedy` runs it, leaving the slowest nodes' shards out of the sum."""
+    """Return `uncoded` as the scheme `greedy` runs it, leaving stragglers' shards out of the sum.
+
+    Those are the `s_e` slowest gateways, and the `s_w` slowest workers of each site.
+    """
     top, sites = layers(uncoded)
     return HierarchicalCode(top.dropping(s_e), tuple(site.dropping(s_w) for site in sites))
 
 
 def tolerance(profile: Profile, policy: Policy) -> tuple[int, int]:
-    """Return the gateway and worker stragglers that a plan for `profile` must allow at least."""
+    """Return how many late gateways, and late workers in each site, a plan must tolerate.
+
+    Where `auto` or `jncss` is given no minimum, that is 1 if the fleet in `profile` has a device to
+    spare, and else 0.
+    """
     if policy.scheme in ADAPTIVE:
         s_e, s_w = policy.min_gateway_stragglers, policy.min_worker_stragglers
         smallest = min(len(gateway.workers) for gateway in profile)
@@ -160,23 +178,28 @@ def tolerance(profile: Profile, policy: Policy) -> tuple[int, int]:
 def _tolerances_down_from(
     wanted: tuple[int, int], most_e: int, most_w: int
 ) -> list[tuple[int, int]]:
-    """Return the tolerances to try, from `wanted` down, within `most_e` and `most_w`.
+    """Return the numbers of stragglers to try, as (gateways, workers in each site), best first.
 
-    Those that still protect both layers come first.
+    None exceeds `wanted`, `most_e` gateways or `most_w` workers. Pairs that tolerate both a gateway
+    and a worker come first.
     """
     pairs = product(range(min(wanted[0], most_e) + 1), range(min(wanted[1], most_w) + 1))
     return sorted(pairs, key=lambda pair: (all(pair), sum(pair), pair), reverse=True)
 
 
 def _only_defaults_lowered(policy: Policy, wanted: tuple[int, int], got: tuple[int, int]) -> bool:
-    """Return whether `got` falls short of `wanted` only in minimums that the user did not set."""
+    """Return whether `got` falls short of `wanted` only in minimums that the user did not set.
+
+    Both are numbers of tolerated stragglers, as (gateways, workers in each site). Only `auto` and
+    `jncss` have such minimums.
+    """
     given = (policy.min_gateway_stragglers, policy.min_worker_stragglers)
     kept = (g is None or w == s for g, w, s in zip(given, wanted, got, strict=True))
     return policy.scheme in ADAPTIVE and all(kept)
 
 
 def _describe(s_e: int, s_w: int) -> str:
-    """Return a tolerance in words, such as "1 gateway and 2 workers per site"."""
+    """Return `s_e` gateways and `s_w` workers in words: "1 gateway and 2 workers per site"."""
     return f"{plural(s_e, 'gateway')} and {plural(s_w, 'worker')} per site"
 
 
@@ -188,7 +211,11 @@ def _plan_with_tolerance(
     facts: ShardFacts,
     seed: int,
 ) -> Plan | None:
-    """Return the scheme's plan for the tolerance `least`, or None if `max-shards` allows none."""
+    """Return the plan of `policy.scheme` for `shards` shards, or None if none fits `max-shards`.
+
+    It tolerates the stragglers in `least`, as (gateways, workers in each site). `facts` has the
+    shards' costs, and where they may be and are.
+    """
     s_e, s_w = least
     sizes = [len(gateway.workers) for gateway in profile]
     if policy.scheme != "auto":
@@ -207,13 +234,20 @@ def _plan_with_tolerance(
 def _papers_plans(
     profile: Profile, shards: int, policy: Policy, s_e: int, s_w: int, facts: ShardFacts
 ) -> Iterator[Plan]:
-    """Yield a fixed scheme's plan, or JNCSS's from the best down, where they fit `max-shards`."""
+    """Yield the plans of one of the paper's schemes for `shards` shards that fit `max-shards`.
+
+    A fixed scheme has one, for `s_e` late gateways and `s_w` late workers in each site. `jncss` and
+    `auto` get JNCSS's choices that tolerate at least so many, the fastest first. `facts` gives the
+    shards' costs.
+    """
     sizes = [len(gateway.workers) for gateway in profile]
 
     def balanced(s_e: int, s_w: int) -> HierarchicalCode:
+        """Return an evenly loaded gradient code for `s_e` late gateways, `s_w` workers a site."""
         return HierarchicalCode.balanced(sizes, shards, s_e, s_w, code=policy.code)
 
     def plan_if_it_fits(code: HierarchicalCode, choice: Selection | None = None) -> Iterator[Plan]:
+        """Yield `code` as a plan if it fits `max-shards`. `choice` is JNCSS's, if that chose it."""
         if _fits_max_shards(code, profile):
             yield Plan(policy.scheme, policy.code, profile, code, 0.0, choice, costs=facts.costs)
 
@@ -230,7 +264,7 @@ def _papers_plans(
 
 
 def _fits_max_shards(code: HierarchicalCode, profile: Profile) -> bool:
-    """Return whether no worker computes more shards under `code` than its `max-shards`."""
+    """Return whether the gradient code gives no worker more shards than its `max-shards`."""
     return all(
         worker.max_shards is None or load <= worker.max_shards
         for gateway, site in zip(profile, layers(code)[1], strict=True)

@@ -50,52 +50,62 @@ def without_devices(profile: Profile, absent: frozenset[str]) -> Profile:
 
 
 def shards_to_move(plan: Plan, cached: Mapping[str, frozenset[int]]) -> int:
-    """Return the most shards that any one device must fetch. Devices fetch side by side."""
+    """Return the most shards that any one device must fetch before `plan` can start.
+
+    `cached` has the shards that each device has already. Devices fetch side by side.
+    """
     return max(
         len(held - cached.get(device, frozenset())) for device, held in plan.holdings.items()
     )
 
 
-def reason_to_switch(old: Plan, new: Plan, now: Circumstances) -> str | None:
+def reason_to_switch(old: Plan, new: Plan, state: Circumstances) -> str | None:
     """Return why `new` should replace `old`, in words for the run's log, or None to keep `old`.
 
-    `new` is planned for the devices that are present. Safety comes first, whatever it costs. Speed
-    counts only if it repays moving the shards.
+    `new` is planned for the devices that are present. `state` says which have left or joined, how
+    many rounds remain, and what moving a shard costs. Surviving losses comes first, whatever it
+    costs. Speed counts only if it repays moving the shards.
     """
-    if reason := _safety_reason(old, new, now):
+    if reason := _safety_reason(old, new, state):
         return reason
-    adds_devices = bool(now.joined.intersection(new.holdings).difference(old.holdings))
-    if now.scheduled and new.is_schedulable:
-        if now.sampled_or_pinned and not old.is_schedulable:
+    adds_devices = bool(state.joined.intersection(new.holdings).difference(old.holdings))
+    if state.scheduled and new.is_schedulable:
+        if state.sampled_or_pinned and not old.is_schedulable:
             return "the new plan computes each shard once, so that rounds can be scheduled"
-        if now.sampled_or_pinned or _can_schedule_like(old, new):
+        if state.sampled_or_pinned or _can_schedule_like(old, new):
             return _USES_NEW_DEVICES if adds_devices else None
-    return _speed_reason(old, new, now, adds_devices)
+    return _speed_reason(old, new, state, adds_devices)
 
 
-def _safety_reason(old: Plan, new: Plan, now: Circumstances) -> str | None:
-    """Return why `old` must go however fast it is: it lacks devices, data or tolerance."""
-    if not old.decodes_without(now.absent):
+def _safety_reason(old: Plan, new: Plan, state: Circumstances) -> str | None:
+    """Return why `new` must replace `old` however fast that is, or None if it need not.
+
+    It must if `old` cannot finish a round, leaves data out, survives fewer losses, needs replicas
+    to agree that do not, or differs in its use of backup execution. With backup execution it also
+    must if `old` gives shards to a device that `state` has as absent.
+    """
+    if not old.decodes_without(state.absent):
         return "too few devices were left to finish a round under the old plan"
     if set(new.top.shards) - set(old.top.shards):
         return "data that was left out is included again"
     if new.uses_backups != old.uses_backups:
         return f"the new plan {'uses' if new.uses_backups else 'needs no'} backup execution"
-    if now.replicas_disagreed and old.mixes_replicas:
+    if state.replicas_disagreed and old.mixes_replicas:
         return "the old plan needed all replicas of a shard to give the same result"
     if not old.uses_backups:
-        gains_tolerance = _tolerance_left(new, now) > _tolerance_left(old, now)
+        gains_tolerance = _tolerance_left(new, state) > _tolerance_left(old, state)
         return _RESTORES_TOLERANCE if gains_tolerance else None
-    if now.absent.intersection(old.holdings):
+    if state.absent.intersection(old.holdings):
         return "the remaining devices take over the work" if new.warnings else _RESTORES_TOLERANCE
     return _RESTORES_TOLERANCE if new.tolerance > old.tolerance else None
 
 
-def _speed_reason(old: Plan, new: Plan, now: Circumstances, adds_devices: bool) -> str | None:
-    """Return the two plans' predicted round times in words, if they justify switching to `new`.
+def _speed_reason(old: Plan, new: Plan, state: Circumstances, adds_devices: bool) -> str | None:
+    """Return the two plans' predicted round times in words if they justify `new`, or else None.
 
     A plan that `adds_devices`, by giving shards to some that have just joined, need not be faster.
-    Any other must be clearly faster, and repay the time that moving its shards takes.
+    Any other must be clearly faster, and repay the time that moving its shards takes within the
+    rounds that `state` has left.
     """
     old = replace(old, costs=new.costs)
     delays = sample_delays(new.profile, tuning.SWITCH_ROUNDS, seed=2)
@@ -105,9 +115,9 @@ def _speed_reason(old: Plan, new: Plan, now: Circumstances, adds_devices: bool) 
     if adds_devices and (new.scheme not in ADAPTIVE or is_no_slower):
         return f"{_USES_NEW_DEVICES}, and {times}"
     gain_ms = old_ms - new_ms
-    repaid_ms = gain_ms * min(now.rounds_left, tuning.PAYBACK_ROUNDS)
-    is_clear_gain = gain_ms > max(now.min_gain * new_ms, tuning.MIN_SWITCH_GAIN_MS)
-    if is_clear_gain and repaid_ms > now.move_ms * shards_to_move(new, now.cached):
+    repaid_ms = gain_ms * min(state.rounds_left, tuning.PAYBACK_ROUNDS)
+    is_clear_gain = gain_ms > max(state.min_gain * new_ms, tuning.MIN_SWITCH_GAIN_MS)
+    if is_clear_gain and repaid_ms > state.move_ms * shards_to_move(new, state.cached):
         return times
     return None
 
@@ -121,17 +131,18 @@ def _can_schedule_like(old: Plan, new: Plan) -> bool:
     return old.is_schedulable and all(held)
 
 
-def _tolerance_left(plan: Plan, now: Circumstances) -> tuple[int, int]:
-    """Return how many more gateways, and workers in each site, a plan's code can still lose.
+def _tolerance_left(plan: Plan, state: Circumstances) -> tuple[int, int]:
+    """Return how many more lost gateways, and workers in each site, a plan's gradient code bears.
 
-    The absent devices count as lost already, and neither number exceeds the wanted tolerance.
+    The devices that `state` has as absent count as lost already, and neither number exceeds what
+    the user asked for. Backup execution is not counted.
     """
-    spare_gateways, spare_workers = plan.top.stragglers, now.tolerance[1]
+    spare_gateways, spare_workers = plan.top.stragglers, state.tolerance[1]
     for gateway, site in zip(plan.profile, plan.sites, strict=True):
         names = {device_name(gateway.name, worker.name) for worker in gateway.workers}
-        spare = site.stragglers - len(names & now.absent & plan.holdings.keys())
-        if site.shards and (gateway.name in now.absent or spare < 0):
+        spare = site.stragglers - len(names & state.absent & plan.holdings.keys())
+        if site.shards and (gateway.name in state.absent or spare < 0):
             spare_gateways -= 1
         elif site.shards:
             spare_workers = min(spare_workers, spare)
-    return min(spare_gateways, now.tolerance[0]), spare_workers
+    return min(spare_gateways, state.tolerance[0]), spare_workers

@@ -27,9 +27,11 @@ _LAST_RESORT_MS = 1e12
 def candidates(
     profile: Profile, shards: Sequence[int], delays: Delays, facts: ShardFacts, room: float = 1.0
 ) -> Iterator[HierarchicalCode]:
-    """Yield the distinct uncoded assignments of `shards` that are worth timing, as codes.
+    """Yield a few distinct ways to give each of `shards` to one worker, for the caller to time.
 
-    Each fills at most the fraction `room` of a worker's `max-shards`.
+    Each is a gradient code without redundancy, balanced on the sampled `delays`. `facts` has the
+    shards' costs, and where they may be and are. At most the fraction `room` of a worker's
+    `max-shards` is filled.
     """
     seen = set()
     for limit, jitter_weight in product(busy_worker_limits(profile), tuning.JITTER_WEIGHTS):
@@ -42,7 +44,8 @@ def candidates(
 def busy_worker_limits(profile: Profile) -> list[int]:
     """Return the limits on the number of busy workers in a site that are worth trying.
 
-    Fewer workers can be faster only where they share a link of limited rate.
+    Fewer workers can be faster only where they share a link of limited bandwidth. Otherwise the
+    only limit is the size of the largest site.
     """
     largest = max(len(gateway.workers) for gateway in profile)
     if not any(Rates.of(gateway).site_down for gateway in profile):
@@ -55,9 +58,9 @@ def overheads_ms(
 ) -> list[float]:
     """Return each worker's time in a round besides computing: its transfers, queueing and jitter.
 
-    `load` is the whole round's, in typical shards. Only the `limit` quickest workers of a site get
-    their real time, and the others a huge one, which keeps them idle. `jitter_weight` standard
-    deviations are added to each mean.
+    The order is that of `profile`. `load` is the whole round's work, in typical shards. Only the
+    `limit` quickest workers of a site get their real time, and the others a huge one, which keeps
+    them idle. `jitter_weight` standard deviations are added to each mean of the sampled `delays`.
     """
     starts, share = [], load / sum(min(len(g.workers), limit) for g in profile)
     for gateway in profile:
@@ -71,7 +74,7 @@ def overheads_ms(
 
 
 def code_of(profile: Profile, owners: dict[int, str]) -> HierarchicalCode:
-    """Return the uncoded code in which each shard is computed only by its worker in `owners`."""
+    """Return the gradient code in which each shard is computed only by its worker in `owners`."""
     held = defaultdict(list)
     for shard, worker in sorted(owners.items()):
         held[worker].append(shard)
@@ -80,7 +83,7 @@ def code_of(profile: Profile, owners: dict[int, str]) -> HierarchicalCode:
 
 
 def plain_layer(rows: Sequence[Sequence[int]]) -> Layer:
-    """Return the uncoded layer in which node j alone computes the shards `rows[j]`."""
+    """Return one parent's gradient code in which child j alone computes the shards `rows[j]`."""
     shards = sorted(shard for row in rows for shard in row)
     matrix = np.zeros((len(rows), len(shards)))
     for node, row in enumerate(rows):
@@ -101,8 +104,10 @@ def _assign_shards(
 ) -> dict[int, str] | None:
     """Give each shard to the worker that would finish it first, and return each shard's worker.
 
-    Return None if some shard fits nowhere. `room` is as in `candidates`, and `limit` and
-    `jitter_weight` as in `overheads_ms`.
+    Return None if some shard fits nowhere. `facts` has the shards' costs, and where they may be and
+    are. At most the fraction `room` of a worker's `max-shards` is filled, and a site's workers
+    beyond its `limit` quickest are a last resort. A worker's overhead counts as its mean in
+    `delays` plus `jitter_weight` standard deviations.
     """
     starts = overheads_ms(profile, delays, len(shards), limit, jitter_weight)
     workers = {device_name(g.name, w.name): w for g in profile for w in g.workers}
@@ -136,10 +141,10 @@ def _placing_order(shard: int, facts: ShardFacts) -> tuple[bool, bool, float]:
 
 
 def _minimise_moves(owners: dict[int, str], profile: Profile, facts: ShardFacts) -> dict[int, str]:
-    """Return `owners` with equal shards swapped, so that few shards change their worker.
+    """Return `owners`, each shard's worker, with equal shards swapped so that few must move.
 
-    Shards of the same cost and reach are interchangeable. A worker first keeps the shards that it
-    computes already, and then those that it has cached.
+    Shards are equal if `facts` gives them the same cost and lets them go to the same devices. A
+    worker first keeps the shards that it computes already, and then those that it has cached.
     """
     names = (
         device_name(gateway.name, worker.name) for gateway in profile for worker in gateway.workers
@@ -168,7 +173,7 @@ def _place_preferred(
 ) -> bool:
     """Give `worker` the first of its `preferred` shards that is `left`; return whether any was.
 
-    The shard moves from `left` to `placed`.
+    The shard is removed from `left`, the unplaced shards, and entered in `placed` with its worker.
     """
     for shard in preferred:
         if shard in left:
