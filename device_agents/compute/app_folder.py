@@ -14,7 +14,11 @@ from device_agents.kit.manifest import MANIFEST_FILE, Manifest
 
 
 def link_stored_files(app: Path) -> None:
-    """If the folder `app` is in a kit, link into it whatever else has been stored in the kit."""
+    """Link into the folder `app` any files that were stored beside it in a device's kit.
+
+    The kit is the folder that `hgc-fl provision` made for the device. Before release 0.3.0, an
+    app's relative paths began there.
+    """
     kit = app.parent
     if not (app.name == "app" and (manifest := Manifest.read(kit))):
         return

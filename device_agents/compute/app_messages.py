@@ -37,7 +37,7 @@ NEW_PROCESS_NOTE = (
 
 
 def sizes_of(parts: Sequence[Body]) -> bytes:
-    """Return the header that `join` puts before `parts`: their count, and the size of each."""
+    """Return the header for some byte strings that are sent as one: their count, and each size."""
     return struct.pack(f"<{len(parts) + 1}Q", len(parts), *map(len, parts))
 
 
@@ -47,7 +47,7 @@ def join(parts: Sequence[Body]) -> bytes:
 
 
 def split(data: Body) -> list[memoryview]:
-    """Return the parts that `join` was given, as views of `data`."""
+    """Return the byte strings that are packed in `data` behind a header of sizes, as views."""
     view, parts = memoryview(data), []
     (count,) = struct.unpack_from("<Q", view)
     start = 8 * (count + 1)
@@ -112,7 +112,7 @@ class Terms(NamedTuple):
 
     @classmethod
     def from_text(cls, text: str) -> Terms | None:
-        """Parse `Work.options`. Format 1 gives None, and an unknown format `ValueError`."""
+        """Parse `Work.options`. Release 0.1.0's format gives None, and a newer one `ValueError`."""
         options = json.loads(text)
         if "format" not in options:
             return None
@@ -135,10 +135,12 @@ class Parcel(NamedTuple):
     blobs: Sequence[Body] = ()
 
     def to_bytes(self) -> bytes:
+        """Return the partition's own message, state and arrays as one attachment to a `Work`."""
         return join([json.dumps(self.instruction).encode(), self.state, *self.blobs])
 
     @classmethod
     def from_bytes(cls, data: Body) -> Parcel:
+        """Parse a partition's attachment to a `Work`. The state and arrays are views of `data`."""
         head, state, *blobs = split(data)
         instruction = json.loads(bytes(head))
         return cls(instruction and Instruction(*instruction), state, blobs)

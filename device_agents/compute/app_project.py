@@ -84,5 +84,5 @@ def to_text(document: object) -> str:
 
 
 def from_text(text: str) -> Any:
-    """Parse JSON from `to_text`, and turn its encoded bytes back into bytes."""
+    """Parse JSON in which bytes were encoded in base64, and turn those back into bytes."""
     return json.loads(text, object_hook=lambda o: base64.b64decode(o["\0"]) if "\0" in o else o)

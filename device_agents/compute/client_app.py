@@ -50,8 +50,9 @@ class ClientAppComputation:
     ) -> None:
         """Start the app's processes, and raise `AppError` unless the app in `folder` loads.
 
-        `worker` is this worker's name in the fleet. `client_script` is the command of a client that
-        is a script. Call `close` to end the processes.
+        `job` has the run's seed and run config. `worker` is this worker's name in the fleet.
+        `client_script` is the command of a client that is a script. Call `close` to end the
+        processes.
         """
         self._job, self._worker, self._is_script = job, worker, bool(client_script)
         self.local: dict[int, tuple[Path, dict[str, Any]]] = {}
@@ -122,11 +123,13 @@ class ClientAppComputation:
         return {"partition-id": shard, "num-partitions": self._job.shards, **filled}
 
     def _run_partition(self, shard: int) -> tuple[Any, list[memoryview]]:
-        """Run a partition's message, and return the report and buffers of `_call_process`.
+        """Run a partition's message, again in a new process if it saw an earlier one's globals.
 
-        The reply is *spoiled* if the message has seen state that an earlier one left in the
-        process. No caches are kept from then on, and the message runs again in a new process if
-        that is allowed. The answer warns of any reply that may still be wrong.
+        Return the process's report, a dict of the reply's weight and the process's condition, and
+        its buffers: the `Answer`, and then the update to each summed array that has changed.
+
+        Once a message has seen such globals, no cached data is kept between messages. It runs again
+        only if partitions may move, and the answer warns of any reply that may still be wrong.
         """
         may_repeat = not self._terms or self._terms.moves
         report, buffers = (
@@ -148,7 +151,11 @@ class ClientAppComputation:
         return report, buffers
 
     def _call_retrying_on_low_memory(self, shard: int) -> tuple[Any, list[memoryview]]:
-        """Call `_call_process`. If memory runs out, end the idle processes and try once more."""
+        """Run a partition's message. If memory runs out, end idle processes and try once more.
+
+        Return the process's report, a dict of the reply's weight and the process's condition, and
+        its buffers: the `Answer`, and then the update to each summed array that has changed.
+        """
         try:
             report, buffers = self._call_process(shard)
             if not (report["out_of_memory"] and self._pool.shrink()):
@@ -159,9 +166,10 @@ class ClientAppComputation:
         return self._call_process(shard)
 
     def _call_process(self, shard: int) -> tuple[Any, list[memoryview]]:
-        """Send a partition's message to its process, and return the process's report and buffers.
+        """Send a partition's message to the process that runs its ClientApp, and wait.
 
-        The buffers are the `Answer`, and then the change of each summed array that has changed.
+        Return the process's report, a dict of the reply's weight and the process's condition, and
+        its buffers: the `Answer`, and then the update to each summed array that has changed.
         """
         work, terms = self._work, self._terms
         request = work.attachments.get(shard, b"")

@@ -52,7 +52,11 @@ def package_of(thing: Any) -> str:
 
 
 def contents_of(value: Any) -> tuple[dict[Any, Any], object]:
-    """Return an object's parts by their names, and its mark. Only `NotInspectable` is raised."""
+    """Return what an object holds: its inner objects by name, and a checksum of the rest.
+
+    The checksum covers data such as an array's numbers, and may be None. Raise `NotInspectable`,
+    and nothing else, if the object cannot be read.
+    """
     if type(value) is dict:
         return dict(value), None
     try:
@@ -64,7 +68,10 @@ def contents_of(value: Any) -> tuple[dict[Any, Any], object]:
 
 
 def _inspect(value: Any, kind: Any) -> tuple[dict[Any, Any], object]:
-    """Return the parts and the mark of `value`, whose type is `kind`. This may raise anything."""
+    """Return what `value` holds: its inner objects by name, and a checksum of the rest.
+
+    `kind` is its type. This may raise anything.
+    """
     if isinstance(value, (types.ModuleType, type)):
         return {k: v for k, v in vars(value).items() if not is_python_internal(k)}, None
     if kind is threading.local:
@@ -143,9 +150,10 @@ def pickled_digest(value: Any) -> object:
 
 
 def _native_contents(value: Any, base: type) -> tuple[dict[Any, Any], object]:
-    """Return the parts and the mark that `value` holds in `base`, its compiled base class.
+    """Return the inner objects by name, and a checksum, that `value` holds in a compiled class.
 
-    Those are a dict's items or a function's closure, for example, but not ordinary attributes.
+    `base` is that base class of `value`. The objects are a dict's items or a function's closure,
+    for example, but not ordinary attributes.
     """
     if base in (object, types.SimpleNamespace):
         return {}, None

@@ -36,7 +36,7 @@ def generator_state(generator: Any) -> Any:
 
 
 def set_generator_state(generator: Any, state: Any) -> None:
-    """Put a random generator in a state that `generator_state` returned."""
+    """Put a random generator of Python, NumPy or torch back in a saved state."""
     if isinstance(generator, random.Random):
         version, words, gauss = state
         generator.setstate((version, tuple(map(int, words)), gauss))

@@ -19,7 +19,7 @@ from device_agents.tasks.base import Task
 
 
 def spans(arrays: Mapping[str, Array], frozen: frozenset[str] = frozenset()) -> dict[str, slice]:
-    """Return the slice of a contribution's vector that each array takes, except `frozen` ones."""
+    """Return each array's slice of the flat gradient vector. The `frozen` names have none."""
     found, end = {}, 0
     for name, array in arrays.items():
         if name not in frozen:
@@ -40,8 +40,8 @@ def as_inputs(samples: Array) -> Array:
 def work_for(number: int, length: int, arrays: Arrays, constants: Arrays) -> Work:
     """Return the work for round `number`: the model's `arrays`, and the task's `constants`.
 
-    `length` is the number of elements in the sum. The constants follow the model, where agents of
-    release 0.1.0 do not look.
+    `length` is the number of elements in the sum. The constants are arrays that never change, and
+    follow the model, where agents of release 0.1.0 do not look.
     """
     body = pack(arrays)
     if not constants:
@@ -81,6 +81,7 @@ class Gradients:
     """
 
     def __init__(self, task: Task, job: Job, shards: Mapping[int, Arrays | Shard]) -> None:
+        """Prepare to compute the task's gradients on `shards`, the data by shard number."""
         self._task = task
         self._job = job
         self._shards = shards

@@ -37,14 +37,14 @@ def request() -> None:
 
 
 def withdraw() -> None:
-    """Cancel the `request`, so that later `interruptible` blocks run undisturbed."""
+    """Cancel a requested interruption, so that later `interruptible` blocks run undisturbed."""
     global _requested
     _requested = False
 
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Mark a block of the main thread in which `request` may raise `Interrupted`."""
+    """Mark a block of the main thread that another thread may stop, by raising `Interrupted`."""
     global _allowed
     try:
         _allowed = True

@@ -28,7 +28,7 @@ class Loader:
     def load(self, assign: Assign) -> Computation:
         """Return the computation for a plan's job: a Flower app, or a task's gradients.
 
-        Raise `PermissionError` if the kit was not provisioned for that job.
+        Raise `PermissionError` if this device was not provisioned for that job.
         """
         job, settings = assign.job, self._settings
         if job.fingerprint and job.task not in BUILT_IN:

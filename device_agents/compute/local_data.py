@@ -32,11 +32,15 @@ class LocalData:
         return self.keeper.lacking(assign)
 
     def withheld(self, plan: Assign, attachments: Attachments) -> Attachments:
-        """Return a reply's attachments with a digest in place of each state that must stay here."""
+        """Return a reply's attachments, without any `context.state` that must stay on this device.
+
+        Such a state is stored here, and its digest is sent instead. The attachments are by
+        partition.
+        """
         return self._states.withheld(plan, attachments)
 
     def restored(self, plan: Assign, attachments: Attachments) -> Attachments:
-        """Return a request's attachments with each withheld state back in place of its digest."""
+        """Return the work's attachments, with each stored `context.state` back for its digest."""
         return self._states.restored(plan, attachments)
 
     def partitions(self, assign: Assign) -> dict[int, tuple[Path, dict[str, Any]]]:

@@ -62,7 +62,10 @@ class Script:
 
 
 def placeholders(partition: int, partitions: int, data: str) -> dict[str, object]:
-    """Return the value of each placeholder that a client's command may hold."""
+    """Return the value of each placeholder that a client's command may hold.
+
+    `partition` counts from 0, `partitions` is their number, and `data` is the path of its data.
+    """
     return {
         "{partition}": partition,
         "{n}": partition + 1,

@@ -40,9 +40,10 @@ class Snapshot:
     """The state of a graph of objects, against which `changes` compares the present."""
 
     def __init__(self, follows: Callable[[str], bool], ignored: Iterable[object] = ()) -> None:
-        """`follows` says, by a module's name, whether to enter that module and its classes.
+        """Start with no objects recorded.
 
-        The `ignored` objects are never entered.
+        `follows` says, by a module's name, whether to enter that module and its classes. The
+        `ignored` objects are never entered.
         """
         self._follows = follows
         self._seen = {id(value): value for value in ignored}
@@ -66,7 +67,10 @@ class Snapshot:
         return new
 
     def record(self, path: str, value: object) -> ObjectRecord:
-        """Record one object as it is at present, in place of any earlier record of it."""
+        """Record one object as it is at present, in place of any earlier record of it.
+
+        `path` names the variable that holds it, for messages.
+        """
         try:
             recorded = ObjectRecord(path, value, *contents_of(value))
         except NotInspectable as what:
@@ -97,9 +101,7 @@ class Snapshot:
                     yield Change(recorded, {})
 
     def _should_enter(self, value: object) -> bool:
-        """Return whether to record `value`: not a scalar, nor a module or class that is not
-        followed.
-        """
+        """Return whether to record `value`: not a scalar, nor an unwatched module or class."""
         if isinstance(value, types.ModuleType):
             return self._follows(value.__name__)
         if isinstance(value, type):
@@ -120,11 +122,11 @@ def _is_constant(recorded: ObjectRecord) -> bool:
 
 
 def _path_to(recorded: ObjectRecord, name: object) -> str:
-    """Return the path of an object's part: "module.variable", or else the object's own path."""
+    """Return "module.name" for a variable of a recorded module, or else the object's own path."""
     in_module = isinstance(recorded.value, types.ModuleType)
     return f"{recorded.value.__name__}.{name}" if in_module else recorded.path
 
 
 def _is_same_part(old: Any, new: Any) -> bool:
-    """Return whether two parts are the same object, or equal scalars of one type."""
+    """Return whether two values are the same object, or equal scalars of one type."""
     return old is new or (type(old) is type(new) and isinstance(old, SCALARS) and bool(old == new))

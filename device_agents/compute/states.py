@@ -36,7 +36,7 @@ _RECENT_S = 60.0
 
 
 def is_reference(state: Body) -> bool:
-    """Return whether `state` is only the digest that stands for a state which a device has kept."""
+    """Return whether `state` is only a digest, of a `context.state` that a device has stored."""
     return bool(_REFERENCE.fullmatch(state))
 
 
@@ -49,7 +49,11 @@ class States:
         """When this process first knew of each stored state, by a clock that never goes back."""
 
     def withheld(self, plan: Assign, attachments: Attachments) -> Attachments:
-        """Return a reply's attachments with a digest in place of each state that must stay."""
+        """Return a reply's attachments, without any `context.state` that must stay on this device.
+
+        Such a state is stored here, and its digest is sent instead. The attachments are by
+        partition.
+        """
         if plan.job.task != APP:
             return attachments
         sources, changed = {source.shard: source for source in plan.sources}, dict(attachments)
@@ -72,7 +76,7 @@ class States:
         return changed
 
     def restored(self, plan: Assign, attachments: Attachments) -> Attachments:
-        """Return a request's attachments with the states that this device has withheld."""
+        """Return the work's attachments, with each stored `context.state` back for its digest."""
         changed = dict(attachments)
         for source in plan.sources if plan.job.task == APP else ():
             parts = _split_attachment(attachments.get(source.shard, b""))
@@ -84,7 +88,11 @@ class States:
         return changed
 
     def _store(self, plan: Assign, home: str, state: bytes) -> str:
-        """Store a state of the partition whose data is from device `home`. Return its digest."""
+        """Store a partition's `context.state`, and return its digest.
+
+        `home` is the device that the partition's data comes from, and `plan` says which run this
+        is.
+        """
         folder, digest = self._keeper.store.states(home), digest_of(state)
         run = _run_folder(plan, folder)
         count = 1 + max(map(_sequence_number, folder.glob("*/*")), default=0)
@@ -97,9 +105,10 @@ class States:
         return digest
 
     def _find(self, plan: Assign, home: str, digest: str) -> bytes | None:
-        """Return the stored state with this digest, or None if it is missing or damaged.
+        """Return the stored `context.state` with this digest, or None if it is missing or damaged.
 
-        A state of an earlier run is stored again under this run, so that it is not pruned.
+        `home` is the device that the partition's data comes from. A state of an earlier run is
+        stored again under this run, so that it is not pruned.
         """
         folder = self._keeper.store.states(home)
         for path in sorted(folder.glob(f"*/*{digest}"), key=_sequence_number, reverse=True):
@@ -112,9 +121,7 @@ class States:
         return None
 
     def _prune(self, folder: Path, run: Path) -> None:
-        """Delete the old states in the folder `run`, and the oldest runs in the partition's
-        `folder`.
-        """
+        """Delete the old states in the folder `run`, and the oldest runs in its parent `folder`."""
         now, states = (
             self._keeper.clock(),
             sorted(run.iterdir(), key=_sequence_number, reverse=True),
@@ -131,7 +138,7 @@ class States:
 
 
 def _split_attachment(attachment: Body) -> list[Body]:
-    """Return the parts of an attachment, or an empty list if it is malformed."""
+    """Return the byte strings packed in an attachment, or an empty list if it is malformed."""
     try:
         return list(split(attachment))
     except struct.error:

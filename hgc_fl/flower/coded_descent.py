@@ -63,6 +63,8 @@ class CodedDescent(Strategy):
 
         `initial_arrays` defaults to the task's own first model, and `num_rounds` to the fleet
         file's `rounds`. A round that cannot finish within `timeout` seconds raises `RunError`.
+        `evaluate_fn(round, arrays)` may return more metrics of the model. `train_config` and
+        `evaluate_config` are refused, since there is no ClientApp to read them.
 
         The result has the arrays of `model.npz`. Each round's loss is in `train_metrics_clientapp`.
         The test accuracy, the task's own metrics and what `evaluate_fn` returns are in

@@ -55,7 +55,7 @@ def relay(message: Message, context: Context) -> Message:
 
 
 def _sendable(incoming: Iterable[wire.Incoming]) -> list[wire.Message]:
-    """Return the real wire messages, without a link's own reports such as `Garbled`."""
+    """Return the messages that can be sent on, without a link's own reports such as `Garbled`."""
     return [cast(wire.Message, m) for m in incoming if isinstance(m, get_args(wire.Message))]
 
 
@@ -88,7 +88,11 @@ def _exchange(uplink: Uplink, gateway: str, batch: Sequence[wire.Message]) -> li
 
 
 def _parts_asked_for(batch: Sequence[wire.Message]) -> set[tuple[int, int]]:
-    """Return the (work id, part number) of each reply that `batch` asks for and does not cancel."""
+    """Return the (work id, part) of each reply that `batch` asks for and does not cancel.
+
+    The part says which piece of the work is meant: the gateway's own (`wire.OWN`), or a backup
+    task.
+    """
     parts = set()
     for message in batch:
         if isinstance(message, wire.Work) and not message.standby:

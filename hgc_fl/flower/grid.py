@@ -62,9 +62,12 @@ class MqttGrid(Grid):
         run_config: Mapping[str, Any] | None = None,
         move_partitions: bool | None = None,
     ) -> Iterator["MqttGrid"]:
-        """Start the broker of the server's kit, and yield a grid of its partitions.
+        """Start the server's broker, and yield a grid on the real devices that connect to it.
 
-        With `out`, a run folder is written there. `run_config` overrides that of the kits' app.
+        `kit` is the server's folder from `hgc-fl provision`, such as "kits/server". `out` is the
+        run folder to write, if any, and `resume` continues from its checkpoint. `run_config`
+        overrides keys of the app's run config. `move_partitions=False` keeps each partition on one
+        worker, so that no message runs twice; None leaves that to the fleet file.
         """
         options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
         opened = ServerKit.open(Path(kit), {"move_partitions": move_partitions})
@@ -90,6 +93,11 @@ class MqttGrid(Grid):
         """Start a process for each device, whose workers run the ClientApp in the folder `app`.
 
         `fleet` is a fleet file, or None for the built-in fleet. `CodedDescent` needs no `app`.
+        `delay_scale` multiplies the emulated delays.
+
+        `out` is the run folder to write, if any, and `resume` continues from its checkpoint.
+        `run_config` overrides keys of the app's run config. `move_partitions=False` keeps each
+        partition on one worker, so that no message runs twice; None leaves that to the fleet file.
         """
         options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
         loaded = load_fleet(Path(fleet) if fleet else None, {"move_partitions": move_partitions})
@@ -117,7 +125,11 @@ class MqttGrid(Grid):
         group_id: str,
         ttl: float | None = None,
     ) -> Message:
-        """Return a new message to a node. Flower's `Grid` interface requires this method."""
+        """Return a new message to a node. Flower's `Grid` interface requires this method.
+
+        `group_id` usually names the round. `ttl` is the seconds that the message may live, or None
+        for Flower's default.
+        """
         return Message(content, dst_node_id, message_type, group_id=group_id, ttl=ttl)
 
     def get_node_ids(self) -> list[int]:
@@ -154,7 +166,8 @@ class MqttGrid(Grid):
     ) -> Iterable[Message]:
         """Send messages, wait, and return their replies.
 
-        A partition that computes for more than `timeout` seconds gives no reply.
+        A partition that computes for more than `timeout` seconds gives no reply. With None, only
+        each message's time to live limits it.
         """
         try:
             return self._federation.send_and_receive(messages, timeout)
@@ -171,8 +184,8 @@ def federation_of(grid: MqttGrid) -> Federation:
 def serving(grid: MqttGrid) -> Iterator[MqttGrid]:
     """Record the rounds of the ServerApp that uses `grid` inside this block.
 
-    Flower's own log lines are hidden meanwhile. At the end, queued messages are sent and the last
-    run's records are closed.
+    Flower's own log lines are hidden meanwhile. At the end, queued messages are sent and the run
+    folder is completed.
     """
     federation = federation_of(grid)
     try:

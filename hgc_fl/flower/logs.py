@@ -32,7 +32,7 @@ def without_flower_info_lines() -> Iterator[None]:
     """
 
     def is_shown(record: logging.LogRecord) -> bool:
-        """Return False for a line of INFO level or less that comes from Flower's own code."""
+        """Return False for Flower's own INFO and DEBUG lines, unless the log level is DEBUG."""
         everything = console_handler.level <= logging.DEBUG
         return (
             everything

@@ -32,14 +32,17 @@ _POLL_S = 0.2
 _TTL_S = 120.0
 
 
-def batch_record(messages: Sequence[wire.Message], **facts: str) -> RecordDict:
-    """Pack wire messages, and any named `facts`, into the content of one Flower message."""
+def batch_record(messages: Sequence[wire.Message], **extras: str) -> RecordDict:
+    """Pack wire messages into the content of one Flower message.
+
+    `extras` are strings that travel beside them by name, such as the gateway's name.
+    """
     batch = [b"".join(encode(message)) for message in messages]
-    return RecordDict({RECORD: ConfigRecord({"batch": batch, **facts})})
+    return RecordDict({RECORD: ConfigRecord({"batch": batch, **extras})})
 
 
 def read_batch(content: RecordDict) -> Iterator[wire.Incoming]:
-    """Yield the wire messages that `batch_record` packed, with `Garbled` for an unreadable one."""
+    """Yield the wire messages in a Flower message's content, with `Garbled` for unreadable ones."""
     for data in cast(list[bytes], content.config_records[RECORD]["batch"]):
         try:
             yield decode(data)
@@ -131,7 +134,8 @@ class RelayChannel:
         """Send a SuperNode its gateway's queued messages, if it is time to.
 
         An idle node gets work or a plan at once, and otherwise a batch every `EXCHANGE_S`, which
-        fetches its heartbeats. A busy node gets a batch only when its last one has expired.
+        fetches its heartbeats. A busy node gets a batch only when its last one has gone unanswered
+        for `_TTL_S`.
         """
         idle_s = time.monotonic() - node.pushed_at
         batch = self._outboxes.get(node.name, [])

@@ -35,7 +35,7 @@ def run_script(project: AppProject, grid: MqttGrid) -> None:
     def start_server(*args: Any, **kwargs: Any) -> History:
         """Run the strategy on the grid, in place of Flower's `start_server`.
 
-        It takes the same arguments, and ignores the address and the certificates.
+        Of Flower's arguments, only `server`, `config`, `strategy` and `client_manager` are used.
         """
         if os.getpid() != process:
             raise RunError("start_server cannot run in a process that the script has started")

@@ -45,6 +45,7 @@ def _delegated(name: str) -> Callable[..., Any]:
 
     @wraps(getattr(Strategy, name, None) or getattr(OlderStrategy, name), updated=())
     def method(self: "CodedStrategy", *args: Any, **kwargs: Any) -> Any:
+        """Call the wrapped strategy's method. Before training, tell the user if there is no sum."""
         if name in ("configure_train", "configure_fit"):
             hooks.note_outside_caller((*args, *kwargs.values()))
         return getattr(self.strategy, name)(*args, **kwargs)
@@ -81,6 +82,11 @@ class CodedStrategy(StrategyWrapper, Strategy):
         averages: bool = False,
         **coding: Unpack[CodingKeys],
     ) -> None:
+        """Wrap `strategy`, which may be of either Flower API.
+
+        `averages` promises that its own aggregation needs only the weighted mean of the updates.
+        `coding` overrides the fleet file's `[coding]` keys, and `move_partitions`.
+        """
         if not isinstance(strategy, Strategy | OlderStrategy):
             name = getattr(strategy, "__name__", type(strategy).__name__)
             raise InputError(f"{name} is not a strategy object; pass one such as FedAvg()")
@@ -122,9 +128,10 @@ class CodedStrategy(StrategyWrapper, Strategy):
         return f"CodedStrategy({self.strategy!r})"
 
     def _start(self, *args: Any, **kwargs: Any) -> Result:
-        """Run the wrapped strategy's `start` with summing turned on, and return its result.
+        """Run the wrapped strategy's `start` with the updates summed, and return its result.
 
-        This is the public `start`. Its grid may be an `MqttGrid`, or a SuperLink's under `flwr
+        This is the public `start`, and passes on its arguments: the grid, the first model, the
+        number of rounds and so on. The grid may be an `MqttGrid`, or a SuperLink's under `flwr
         run`.
         """
         if not isinstance(self.strategy, Strategy):

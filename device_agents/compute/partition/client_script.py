@@ -91,7 +91,7 @@ class ClientScript:
         return result
 
     def run(self) -> None:
-        """Wait for the first message, run the script to its end, and tell `app` how it ended.
+        """Wait for the first message, run the script to its end, and pass on how it ended.
 
         Call this on the main thread.
         """
@@ -136,7 +136,7 @@ class ClientScript:
     def _start_client(self, *args: Any, **kwargs: Any) -> None:
         """Answer messages with the script's client until disconnected, in place of `start_client`.
 
-        It takes the arguments of Flower's function, and ignores all but `client` and `client_fn`.
+        Of Flower's arguments, only `client` and `client_fn` are used.
         """
         arguments = self._signature.bind(*args, **kwargs).arguments
         client, client_fn = arguments.get("client"), arguments.get("client_fn")

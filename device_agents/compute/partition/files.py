@@ -29,6 +29,7 @@ class FileWatcher:
     """Records the files that a message opens from Python. It cannot see those of compiled code."""
 
     def __init__(self, run_began_ns: int) -> None:
+        """Listen for opened files. `run_began_ns` is the run's start, by `time.time_ns`."""
         self._run_began_ns = run_began_ns
         self._opened: dict[str, tuple[bool, bool]] | None = None
         """For each path: whether it was read back after this run had changed it, and if written."""
@@ -36,7 +37,11 @@ class FileWatcher:
 
     @contextmanager
     def watching(self) -> Iterator[dict[str, tuple[bool, bool]]]:
-        """Yield a dict that collects (read back, written) for each file opened meanwhile."""
+        """Yield a dict that collects two flags for each file that is opened inside this block.
+
+        They say whether it was read back, having been written during this run, and whether it was
+        written.
+        """
         self._opened = {}
         try:
             yield self._opened
@@ -51,10 +56,10 @@ class FileWatcher:
             self._on_open(self._opened, arguments[0], os.O_RDONLY)
 
     def _on_open(self, opened: dict[str, tuple[bool, bool]], file: Any, flags: int) -> None:
-        """Add a file to `opened` if it is being written, or was written during this run and is
-        read.
+        """Add a file to `opened` if it is being written, or read after this run wrote it.
 
-        Logs that are only appended to, system files and libraries' caches are left out.
+        Logs that are only appended to, system files and libraries' caches are left out. `flags` are
+        those of `os.open`.
         """
         if not isinstance(file, (str, bytes, os.PathLike)):
             return
@@ -80,8 +85,9 @@ class FileWatcher:
 def state_files_in(opened: dict[str, tuple[bool, bool]], data: Iterable[str]) -> tuple[str, str]:
     """Return one file that a message has read back, and one that it has left, with "" for none.
 
-    `opened` is from `FileWatcher.watching`. Reads under the paths in `data` do not count, since a
-    device's own data may grow during the run.
+    `opened` says of each path whether it was read after this run wrote it, and whether it was
+    written. Reads under the paths in `data` do not count, since a device's own data may grow during
+    the run.
     """
     read = (path for path, (read_back, _) in opened.items() if read_back)
     left = (path for path, (_, written) in opened.items() if written and Path(path).is_file())

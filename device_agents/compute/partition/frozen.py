@@ -23,7 +23,7 @@ class FrozenBlobs:
         """
 
     def reuse(self, blobs: Sequence[Body]) -> list[Body]:
-        """Return `blobs`, with the cached `bytes` in place of each one that has not changed."""
+        """Return `blobs`, the bytes of a message's arrays, reusing cached ones that are equal."""
         last, self._last, found = self._last, {}, list(blobs)
         for place, blob in enumerate(blobs):
             if len(blob) < _LARGE_BYTES:

@@ -102,8 +102,7 @@ class LeftoverCheck:
         return module.partition(".")[0] in self._watched
 
     def _add_modules(self) -> list[ObjectRecord]:
-        """Add newly imported modules of the watched packages to the snapshot. Return the new
-        records.
+        """Add the watched packages' newly imported modules to the snapshot, and return the records.
 
         Raise `NotInspectable` if a library is too large to be checked.
         """
@@ -121,7 +120,7 @@ class LeftoverCheck:
         return [recorded for pair in modules.items() for recorded in self._snapshot.add(*pair)]
 
     def _touches_fill(self, change: Change) -> bool:
-        """Return whether a change is to something that an earlier message filled as a cache."""
+        """Return whether a change is to data that an earlier message cached in a global."""
         owner = id(change.recorded.value)
         if owner in self._filled:
             return True
@@ -131,7 +130,7 @@ class LeftoverCheck:
         return bool(slots)
 
     def _add_fill(self, change: Change) -> Iterator[ObjectRecord]:
-        """Accept a change as a cache's fill, and yield the records of the objects that it added."""
+        """Accept a change as the filling of a cache, and yield a record of each object it added."""
         owner = change.recorded.value
         self._snapshot.record(change.recorded.path, owner)
         for name, (_, value) in change.parts.items():

@@ -135,9 +135,7 @@ class LoadedApp:
         return app
 
     def _is_apps_file(self, file: str) -> bool:
-        """Return whether `file` is Python source in the app's folder, and no library installed
-        there.
-        """
+        """Return whether `file` is the app's own source: in its folder, and not a library's."""
         folder = f"{self._project.folder}/"
         inside = file.startswith(folder) and "-packages" not in file[len(folder) :]
         return inside and file.endswith(".py")

@@ -21,7 +21,8 @@ def call_app(
     """Call the ClientApp with a message, and return its reply.
 
     An app with a `client_fn` understands only the older API's records. So a message from a strategy
-    of the Message API is translated for it, and so is its reply.
+    of the Message API is translated for it, and so is its reply, whose number of examples goes
+    under the metric `weight_key`.
     """
     step, content = _STEPS.get(message.metadata.message_type), message.content
     # An app with a client_fn has no public way of saying so.
@@ -65,7 +66,10 @@ def _to_message_api(
 
 
 def first_release_message(text: str, body: Body, partition: int) -> tuple[Message, dict[str, Any]]:
-    """Return a partition's message from work in format 1, and that work's options."""
+    """Return a partition's message from work in release 0.1.0's format, and the parsed options.
+
+    `text` is the work's options as JSON, and `body` its packed model.
+    """
     options = from_text(text)
     arrays = ArrayRecord({name: Array(array) for name, array in unpack(body).items()})
     content = RecordDict({options["arrays"]: arrays})

@@ -42,7 +42,7 @@ class GlobalRandomness:
         """Whether the import drew unseeded numbers, which would differ in each new process."""
 
     def record_import(self) -> None:
-        """Save the state of the generators that the app's import seeded, and set `import_drew`."""
+        """Save the generators that the app's import seeded, and note if it drew from others."""
         generators = global_generators()
         self.import_drew = any(
             place not in self._seeded_by_app() and _fingerprint(generators[place]) != before
@@ -84,11 +84,14 @@ class GlobalRandomness:
         }
 
     def note_fill(self, kind: str) -> None:
-        """Save the generators' end states, if no earlier message of type `kind` filled a cache."""
+        """Note that a message of type `kind` has cached data in the app's globals.
+
+        The first time, the generators' states at its end are saved, to compare later messages with.
+        """
         self._filling.setdefault(kind, self._end_states())
 
     def cache_changed_draws(self, kind: str) -> bool:
-        """Return whether this message drew other numbers than if it had had to fill the cache.
+        """Return whether cached data made this message, of type `kind`, draw other random numbers.
 
         That is so if loading the data seeds a generator, or draws from one that the import seeded.
         """
@@ -102,18 +105,20 @@ class GlobalRandomness:
         )
 
     def _end_states(self) -> dict[int, object]:
-        """Return a fingerprint of each generator that the import seeded, by its place.
+        """Return a checksum of the state of each generator that the app's import seeded.
 
-        A generator that this message has seeded has "seeded" instead.
+        The keys are 0 for Python's, 1 for NumPy's and 2 for torch's. A generator that this message
+        has seeded has "seeded" instead.
         """
         generators = global_generators()
         reached = {place: _fingerprint(generators[place]) for place in self._after_import}
         return {**reached, **dict.fromkeys(self._seeded_by_app(), "seeded")}
 
     def _seeded_by_app(self) -> set[int]:
-        """Return the places of the generators that the app has seeded since the last reset.
+        """Return which global generators the app has seeded since the last reset.
 
-        torch's is recognised by its seed, since ours are larger than any that an app gives.
+        They are numbered 0 for Python's, 1 for NumPy's and 2 for torch's. torch's is recognised by
+        its seed, since ours are larger than any that an app gives.
         """
         torch = sys.modules.get("torch")
         seed = torch.initial_seed() if torch else None
@@ -122,7 +127,10 @@ class GlobalRandomness:
 
 
 def _track_seeding(module: Any, place: int) -> None:
-    """Replace `module.seed` with a function that also notes each seeding in `_seeded`."""
+    """Replace `module.seed` with a function that also notes each seeding in `_seeded`.
+
+    `place` is the module's generator: 0 for Python's, and 1 for NumPy's.
+    """
 
     @wraps(module.seed)
     def seed(*args: object, **kwargs: object) -> None:

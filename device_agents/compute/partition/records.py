@@ -71,7 +71,11 @@ def new_message(
     ttl: float = DEFAULT_TTL,
     run_id: int = 1,
 ) -> Message:
-    """Build a message as Flower's runtime would deliver it."""
+    """Build a message as Flower's runtime would deliver it.
+
+    `source` and `destination` are node ids. `reply_to` is the id of the message that it answers, if
+    any, and `ttl` its time to live in seconds.
+    """
     ends = source, destination
     metadata = Metadata(
         run_id, message_id, *ends, reply_to, group_id, time.time(), ttl, message_type
@@ -81,7 +85,7 @@ def new_message(
 
 
 def flatten(content: RecordDict) -> tuple[str, list[bytes]]:
-    """Return `content` as JSON, and the uncopied blobs that the JSON refers to by index."""
+    """Return `content` as JSON, and the uncopied bytes of its arrays, which the JSON indexes."""
     blobs: list[bytes] = []
 
     def refer(data: bytes) -> dict[str, int]:
@@ -103,7 +107,7 @@ def flatten(content: RecordDict) -> tuple[str, list[bytes]]:
 
 
 def rebuild(text: str, blobs: Sequence[Body]) -> RecordDict:
-    """Return the `RecordDict` that `flatten` turned into `text` and `blobs`."""
+    """Return the `RecordDict` in the JSON `text`, which refers by index to the bytes in `blobs`."""
     content = RecordDict()
     for name, kind, items in json.loads(text, object_hook=lambda o: bytes(blobs[o["blob"]])):
         if kind == "arrays":
@@ -122,7 +126,7 @@ def state_to_bytes(state: RecordDict) -> bytes:
 
 
 def state_from_bytes(data: Body) -> RecordDict:
-    """Return the `context.state` that `state_to_bytes` serialized, or an empty one for no bytes."""
+    """Return the `context.state` that is serialized in `data`, or an empty one for no bytes."""
     if not data:
         return RecordDict()
     text, *blobs = split(data)

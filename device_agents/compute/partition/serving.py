@@ -96,7 +96,11 @@ class _Partition:
     """The app in this process, and all that the process keeps from one message to the next."""
 
     def __init__(self, setup: dict[str, Any], imports: ImportWatcher) -> None:
-        """Load the app or script that `setup`, which is from `ClientAppComputation`, describes."""
+        """Load the app, or the client's script, in this process.
+
+        `setup` has the app's folder, the script's command if any, the worker's name, and the run's
+        config, seed and starting time. `imports` records what the app imports.
+        """
         self._at_fork_bytes = anonymous_bytes()
         self._project = AppProject.on_worker(Path(setup["folder"]), setup["client_script"])
         self._worker, self._seed = setup["worker"], setup["seed"]
@@ -158,8 +162,9 @@ class _Partition:
     ) -> _Result:
         """Build this partition's Flower message, run it, and return the update and the `Answer`.
 
-        `shared` has the blobs of the work's body, and `data` is the partition's `Parcel`, if any.
-        The answer also gets the new `context.state`, the app's log lines and any warnings.
+        `terms` are the settings that all partitions share, and `shared` the bytes of the arrays
+        that they share. `data` has the partition's own message and state, and may be empty. The
+        answer also gets the new `context.state`, the app's log lines and any warnings.
         """
         request = Parcel.from_bytes(data) if data else Parcel()
         instruction, answer = request.instruction or terms.common, Answer(self._worker)
@@ -203,7 +208,8 @@ class _Partition:
     ) -> Update:
         """Run the app, put its reply or its error into `answer`, and return its update for the sum.
 
-        Arrays that go into the sum are left out of the answer. The update is empty if none do.
+        `terms` say whether to sum, and which metric is the weight. Arrays that go into the sum are
+        left out of the answer. The update is empty if none do.
         """
         summing, update = terms.summing, _NO_UPDATE
         sent = self._sent = _copy_arrays(message)
@@ -279,6 +285,7 @@ class _Partition:
         """Call the app and return its reply. Then check what the call has left in this process.
 
         With `seeded`, the random generators are first seeded from the seed, round and partition.
+        `weight_key` names the metric for an older client's number of examples.
         """
         kind = message.metadata.message_type
         self._disconnected = bool(self.script) and kind == DISCONNECT

@@ -59,8 +59,10 @@ def update_of(
 ) -> Update:
     """Return the weight of the reply `content`, and how it changes the arrays that were `sent`.
 
-    Raise `NotSummable` if the reply cannot be summed. Without `strict`, which is for fleets that
-    have no single replies, the arrays may come in another order, or be too small for float32.
+    `weight_key` names the metric that is the weight. With `floats_only`, integer arrays are left
+    out. Raise `NotSummable` if the reply cannot be summed. Without `strict`, which is for agents of
+    release 0.1.0 that can only sum, the arrays may come in another order, or be too small for
+    float32.
     """
     records = [(name, r) for name, r in content.items() if isinstance(r, ArrayRecord)]
     if len(records) != 1 or len(content.metric_records) != 1:
@@ -86,7 +88,10 @@ def update_of(
 
 
 def without_summed(content: RecordDict, record: str, floats_only: bool) -> RecordDict:
-    """Return a reply's content without the arrays of `record` that have gone into the sum."""
+    """Return a reply's content without the arrays of `record` that have gone into the sum.
+
+    With `floats_only`, integer arrays were not summed, and stay.
+    """
     whole = content.array_records[record]
     summed = summable(whole, floats_only)
     rest = ArrayRecord({name: array for name, array in whole.items() if name not in summed})

@@ -26,7 +26,10 @@ _GPU_FILES = ("/dev/nvidia", "/dev/nvhost", "/dev/nvgpu", "/dev/nvmap", "/dev/kf
 
 
 def command_for(module: str, descriptor: int) -> list[str]:
-    """Return the command for a new Python, with this one's import path, that calls `run`."""
+    """Return the command for a new Python that calls `main` of `module` with a pipe.
+
+    The pipe is on the socket with the file descriptor `descriptor`. The import path is this one's.
+    """
     path = [
         str(Path(__file__).absolute().parents[3]),
         *(str(Path(p).absolute()) for p in sys.path if p),
@@ -65,10 +68,9 @@ def kill_group(pid: int) -> None:
 
 
 def main(pipe: Pipe) -> None:
-    """Carry out the requests of a `process.ForkServer` until its pipe is closed.
+    """Fork, signal and end processes, and import libraries, on requests that come over `pipe`.
 
-    That class's methods say what each action does. At the end all forks are killed, and then this
-    process's own group.
+    When the pipe is closed, all forks are killed, and then this process's own group.
     """
     forks: dict[int, int] = {}
     scratch = None

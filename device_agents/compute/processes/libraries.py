@@ -97,7 +97,10 @@ class ImportWatcher:
                 builtins.__import__ = self._import
 
     def take_new(self) -> Libraries:
-        """Return the shareable modules, not shared as yet, imported since the last call."""
+        """Return the modules imported since the last call that the fork server could import too.
+
+        Each comes with the environment variables under which it was imported.
+        """
         new, self._reported = list(self._asked.items())[self._reported :], len(self._asked)
         return {name: variables for name, variables in new if name not in _shared}
 

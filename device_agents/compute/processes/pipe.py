@@ -25,6 +25,7 @@ class Pipe:
         self._poll.register(end, select.POLLIN)
 
     def send(self, document: object, *buffers: Body) -> None:
+        """Send `document` as JSON, and the raw `buffers` with it, as one message."""
         parts = [json.dumps(document).encode(), *buffers]
         parts.insert(0, sizes_of(parts))
         size = sum(map(len, parts))

@@ -61,7 +61,7 @@ class Pool:
         self._largest_bytes = 0
 
     def await_spare(self, for_work: bool = True) -> Process:
-        """Return the spare process, once it has imported the app as a new Python would.
+        """Return the process that is kept ready for a new partition, once it has imported the app.
 
         If the fork server shared the wrong libraries, it is replaced first. With `for_work`, the
         wait can be interrupted. Raise `ProcessEnded` if the app does not load.
@@ -77,7 +77,11 @@ class Pool:
                 self._fork_server.close()
 
     def process_of(self, partition: int, round_: int) -> Process:
-        """Return the process for a partition's next message: its own, or else the spare."""
+        """Return the process for a partition's next message: its own, or one that was kept ready.
+
+        `round_` is the message's round, by which other partitions' processes are judged to be
+        stale.
+        """
         self._detach_stale_downloads()
         self.warming_up = False
         process = self._processes.pop(partition, None)
@@ -94,7 +98,7 @@ class Pool:
         return process
 
     def prepare_next(self) -> None:
-        """Start a spare process, if there is none. This is called while a long message runs.
+        """Start a process for the next new partition, if none is ready, while a long message runs.
 
         Starting it earlier would compete with the start of that message.
         """
@@ -102,7 +106,7 @@ class Pool:
             self._ensure_spare()
 
     def after_message(self, process: Process, imported: Libraries) -> None:
-        """Note what a message has cost, and make sure that a spare process is starting.
+        """Note a message's time and memory, and start a process for the next new partition.
 
         `imported` has the shareable libraries that the message had to import. The fork server
         imports them too, so that later processes begin with them.
@@ -119,7 +123,7 @@ class Pool:
             self._ensure_spare()
 
     def end_partition_processes(self) -> None:
-        """End every partition's process, but not the spare."""
+        """End every partition's process, but not the one that is kept ready for a new partition."""
         while self._processes:
             self._processes.popitem()[1].close()
 
@@ -150,7 +154,7 @@ class Pool:
         return server
 
     def _ensure_spare(self) -> Process:
-        """Return the spare process, starting it and a fork server if need be, without waiting."""
+        """Return the process for the next new partition. Start it if need be, but do not wait."""
         if not (self._spare and _is_reusable(self._spare) and self._fork_server.alive):
             self._drop_spare()
             if not self._fork_server.alive:
@@ -160,8 +164,7 @@ class Pool:
         return self._spare
 
     def _detach_stale_downloads(self) -> None:
-        """Take processes that are still downloading for a cancelled message away from their
-        partitions.
+        """Take from their partitions the processes that still download for a cancelled message.
 
         One at a time may finish its download in the background, and the others are ended.
         """
@@ -175,7 +178,7 @@ class Pool:
                 self._downloading = self._processes.pop(partition)
 
     def _drop_spare(self) -> None:
-        """End the spare process, if there is one."""
+        """End the process that is kept ready for a new partition, if there is one."""
         if self._spare:
             self._spare.close()
         self._spare = None
@@ -183,8 +186,8 @@ class Pool:
     def _make_room(self, round_: int) -> None:
         """End idle processes until the limits on their number and memory leave room for another.
 
-        Those that this round and the last did not use go first, and then the most recently used:
-        partitions come in a cycle, so the one that has just run is needed last.
+        Those that the round `round_` and the one before did not use go first, and then the most
+        recently used: partitions come in a cycle, so the one that has just run is needed last.
         """
         kept = self._processes = {k: p for k, p in self._processes.items() if p.open}
         total, free = total_and_free_bytes()

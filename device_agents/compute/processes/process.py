@@ -113,7 +113,8 @@ class ForkServer:
     def fork(self, module: str, document: object, *buffers: Body) -> tuple[int, Pipe]:
         """Have a fork call the module's `main` with a pipe, in which a first message waits.
 
-        Return the fork's serial number, and this end of the pipe.
+        That message is `document`, as JSON, with the raw `buffers`. Return the fork's serial
+        number, and this end of the pipe.
         """
         serial, (ours, theirs) = next(self._serials), socket.socketpair()
         ours.settimeout(_STALLED_S)
@@ -171,7 +172,11 @@ class ForkServer:
                 os.killpg(self._process.pid, signal.SIGKILL)
 
     def _send(self, action: str, subject: object = None, detail: object = None) -> None:
-        """Send the fork server a request, without waiting for it to be done."""
+        """Send the fork server a request, without waiting for it to be done.
+
+        `subject` is what the action applies to, such as a fork's serial number, and `detail` its
+        argument, such as a signal.
+        """
         with suppress(OSError):  # `alive` tells.
             self._pipe.send([action, subject, detail])
 
@@ -218,8 +223,9 @@ class Process:
     def await_app(self, for_work: bool = True) -> None:
         """Wait until the process has imported the app.
 
-        Raise `ProcessEnded` if that fails, or `SharingMismatch`. With `for_work` the wait may raise
-        `Interrupted`, and the process then goes on importing.
+        Raise `ProcessEnded` if that fails, or `SharingMismatch` if the fork server imported a
+        library otherwise than the app would. With `for_work` the wait may raise `Interrupted`, and
+        the process then goes on importing.
         """
         if self._pid:
             return
@@ -238,11 +244,11 @@ class Process:
     def call(
         self, document: object, buffers: list[Body], limit_s: float, meanwhile: Callable[[], None]
     ) -> tuple[Any, list[memoryview]]:
-        """Send the process a message, and return its report and buffers.
+        """Send the process `document`, as JSON, and raw `buffers`. Return its report and buffers.
 
         `meanwhile` is called once if no answer comes within `SETTLED_S`. After `limit_s` the
-        process is ended, and `TimeoutError` is raised. At `Interrupted`, `_abandon` decides whether
-        it is ended.
+        process is ended, and `TimeoutError` is raised. If the work is cancelled, `Interrupted` is
+        raised, and the process is ended unless it is nearly done or is downloading.
         """
         self.used_at = started = time.monotonic()
         with suppress(OSError):  # `_receive` finds the cause.
@@ -275,8 +281,7 @@ class Process:
             self._parent.end(self._serial)
 
     def _abandon(self, elapsed_s: float) -> None:
-        """Give up on a cancelled message that has run for `elapsed_s`, and end the process if need
-        be.
+        """Give up on a cancelled message that has run for `elapsed_s`, and maybe end the process.
 
         The process is kept if the message finishes sooner than a new process would be ready. A
         first message that seems to be downloading goes on, since a download that is always cut

@@ -46,7 +46,7 @@ class SummingState:
 
 
 def tell_single_replies(run: Run, reason: str) -> None:
-    """Tell the user, once in a run, why `CodedStrategy` is not summing the replies."""
+    """Tell the user, once in a run, why each reply's arrays travel whole and are not summed."""
     text = f"CodedStrategy uses single replies, and no sum, because {reason}"
     run.tell_once("note", text, key="single replies")
 
@@ -65,10 +65,10 @@ class Exchange:
     ) -> None:
         """Send `messages`, wait for the partitions' answers, and build `replies`.
 
-        `weight_key` names the metric that weights a reply, such as "num-examples". With `summing`,
-        the replies' arrays are summed on the way up, if they can be. `single_replies` prevents that
-        sum but still fills `arrays` and `weights`, so that the caller can see what the strategy
-        does with them.
+        `weight_key` names the metric that weights a reply, such as "num-examples". `summing` is
+        None unless `CodedStrategy` wraps the strategy; with it, the replies' arrays are summed on
+        the way up, if they can be. `single_replies` prevents that sum but still fills `arrays` and
+        `weights`, so that the caller can see what the strategy does with them.
         """
         self.mean: ArrayRecord | None = None
         """The weighted mean of the `summed` nodes' arrays. Their replies hold it as their arrays.
@@ -130,11 +130,11 @@ class Exchange:
                 self._partitions.states[partition] = bytes(answer.state)
 
     def _rerun_for_single_replies(self, reason: str) -> bool:
-        """Run the summed partitions' messages again without a sum, and return whether that was
-        done.
+        """Ask the summed partitions again for their own arrays. Return whether that was done.
 
         They start from the `context.state` that they had before. If the run has ended or no message
-        may run twice, only warn. Raise `RunError` if a kit of release 0.1.0 takes part.
+        may run twice, only warn. Raise `RunError` if an agent of release 0.1.0 takes part. `reason`
+        tells the user why the sum will not do.
         """
         run = self._run
         if run.ended:
@@ -163,10 +163,10 @@ class Exchange:
             return None
 
     def _compute_mean(self, sent: SentModel) -> None:
-        """Set `mean` and `summed` from the fleet's sum of the changes to the `sent` model.
+        """Set `mean` and `summed` from the sum of the updates, each a reply minus the `sent` model.
 
         A reply that could not be summed has come whole, and the mean is that of the others. If the
-        sum cannot give an accurate mean, the partitions are asked again for single replies.
+        sum cannot give an accurate mean, the partitions are asked again for their own arrays.
         """
         assert self._summing
         replied = {k: a for k, a in self._answers.of.items() if a.outcome == "reply"}
@@ -197,7 +197,8 @@ class Exchange:
 
         A summed partition's reply gets the mean as its arrays, and a failure becomes an error
         reply. Return None if the partition missed the caller's timeout. A training reply's number
-        of examples is also reported to the scheduler, as the partition's size.
+        of examples is also reported to the scheduler, as the partition's size. `sent` is the model
+        whose updates were summed, or None without a sum.
         """
         answer = self._answers.of.get(message.partition)
         reply = partial(message.reply, self._terms.run_id)
@@ -241,7 +242,8 @@ def _require_first_release_support(
 ) -> None:
     """Raise `RunError` unless agents of release 0.1.0 can answer these messages.
 
-    They can only evaluate, or sum the changes to a model (`sent`), and only under the Message API.
+    They can only evaluate, or sum the updates to a model, and only under the Message API. `sent` is
+    that model, or None if there is no sum.
     """
     for message in messages:
         kind = message.instruction.message_type

@@ -17,7 +17,10 @@ from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 
 
 def needs_new_kits(what: str) -> RunError:
-    """Return the error for something that kits of release 0.1.0 cannot do. `what` says what."""
+    """Return the error that asks the user to update the devices that run release 0.1.0.
+
+    `what` is a clause that says what the app needs and those devices cannot do.
+    """
     return RunError(
         f"some devices run kits of release 0.1.0, which can only sum the replies to a wrapped "
         f"FedAvg-like strategy, and {what}; provision again, and update the kits on all devices"
@@ -25,10 +28,10 @@ def needs_new_kits(what: str) -> RunError:
 
 
 def as_work(messages: Sequence[OutgoingMessage], terms: Terms) -> Work:
-    """Pack messages into the `Work` that release 0.1.0 reads: one model, and only configs beside
-    it.
+    """Pack messages into the `Work` that release 0.1.0 reads: one model, and config records.
 
     Raise `RunError` if they hold anything else. The caller sets the work's round and length.
+    `terms` are the settings under which workers run the messages.
     """
     try:
         sent = SentModel.of(messages, floats_only=False)
@@ -54,7 +57,10 @@ def as_work(messages: Sequence[OutgoingMessage], terms: Terms) -> Work:
 
 
 def as_answer(note: Note, terms: Terms) -> Answer:
-    """Return a partition's `Answer`, made from the metrics in the note that release 0.1.0 sends."""
+    """Return a partition's `Answer`, made from the metrics that a release 0.1.0 worker reported.
+
+    `note` is that worker's report on the partition, and `terms` the settings that were sent.
+    """
     if not note.metrics:
         return Answer("", "unhandled", reason="the ClientApp does not evaluate")
     key, metrics = from_text(note.metrics)

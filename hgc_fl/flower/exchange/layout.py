@@ -15,8 +15,8 @@ from hgc_fl.server.quantized_model import Extent
 def quantizable_extents(message: OutgoingMessage, work: Work) -> tuple[Extent, ...]:
     """Return the byte ranges of `work.body` that hold the quantizable arrays of `message`.
 
-    There are none unless the message has exactly one `ArrayRecord`. Equal blobs travel only once,
-    so a blob that also stands for something that must stay exact is left out.
+    There are none unless the message has exactly one `ArrayRecord`. Equal arrays travel only once,
+    so bytes that also stand for something that must stay exact are left out.
     """
     terms, parcel = Terms.from_text(work.options), work.attachments.get(message.partition)
     own = Parcel.from_bytes(parcel).instruction if parcel else None

@@ -19,7 +19,11 @@ class Mailbox:
     """
 
     def __init__(self, exchange: Callable[[Sequence[OutgoingMessage]], Iterable[Message]]) -> None:
-        """`exchange` sends at most one message to each node, and returns the replies."""
+        """Start with an empty queue.
+
+        `exchange` is the function that sends at most one message to each node, and returns the
+        replies.
+        """
         self.expected_messages = 0
         """How many messages other threads are known to be about to push."""
         self.error: BaseException | None = None

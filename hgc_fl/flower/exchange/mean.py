@@ -63,7 +63,7 @@ class SentModel:
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """The summed arrays' sizes for `Work.arrays`: negative where they must not be quantized."""
+        """The element count of each summed array, negative if it must not be quantized."""
         return sizes_of((a.size, may_quantize(name, a)) for name, a in self.numbers.items())
 
     def mean(
@@ -76,12 +76,12 @@ class SentModel:
     ) -> ArrayRecord:
         """Return the replies' weighted mean, which is this model plus `changes / weight`.
 
-        `changes` is the weighted sum of the partitions' changes, as one vector, and `weight` the
-        total weight. `dtypes` are the replies' types, or empty if they are those that were sent.
-        Floats keep that type, and integers become float64, as in Flower.
+        `changes` is the weighted sum of the partitions' updates (reply minus this model), as one
+        vector, and `weight` the total weight. `dtypes` are the replies' types, or empty if they are
+        those that were sent. Floats keep that type, and integers become float64, as in Flower.
 
-        With `strict`, raise `NotSummable` if an array has shrunk so far that the error of a sum in
-        `bits` bits would show.
+        With `strict`, raise `NotSummable` if an array has shrunk so far that the error of a sum
+        with `bits` bits for each element would show.
         """
         mean, start, changes = ArrayRecord(), 0, narrowed(changes)
         for index, (name, old) in enumerate(self.numbers.items()):
@@ -105,6 +105,7 @@ def _apply_mean_change(
 ) -> tuple[arrays.Array, float, float]:
     """Return `old + change / weight` as `dtype`, and the largest magnitude before and after.
 
+    `change` is the weighted sum of the updates to the array `old`, and `weight` their total weight.
     An element that is within rounding error of zero becomes exactly zero.
     """
     flat, result, peaks = old.reshape(-1), np.empty(old.size, dtype), [(0.0, 0.0)]

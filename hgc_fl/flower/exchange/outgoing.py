@@ -70,10 +70,10 @@ class OutgoingMessage:
 
 
 def to_outgoing(messages: Iterable[Message], timeout_s: float | None) -> list[OutgoingMessage]:
-    """Freeze Flower messages, so that the app's later changes do not reach them.
+    """Return copies of Flower messages, ready to send, which the app's later edits do not reach.
 
     Each message is also given its id. A partition may compute for `timeout_s` or the message's time
-    to live, whichever is less.
+    to live, whichever is less. None sets no limit beyond the time to live.
     """
     flat: dict[int, tuple[str, list[bytes]]] = {}
     found, series, repeats = [], next(_push_counter), Counter[int]()
@@ -122,12 +122,14 @@ def as_work(
 ) -> Work:
     """Pack messages to distinct partitions into one `Work`. The caller sets its round and length.
 
-    `states` has each partition's `context.state`. A partition gets an attachment if it has state,
-    or if its message differs from the commonest one.
+    `states` has each partition's `context.state`. `terms` are the settings under which workers run
+    the messages. A partition gets an attachment, which only its workers need, if it has state, or
+    if its message differs from the commonest one.
 
-    The body begins with the commonest message's blobs, in their order and whatever their values, so
-    that a model lies in the same place in every round. With `aligned`, each blob is padded to a
-    multiple of 8 bytes, so that no number lies in two of the blocks in which the body is sent.
+    The body begins with the commonest message's blobs (the bytes of its arrays), in their order and
+    whatever their values, so that a model lies in the same place in every round. With `aligned`,
+    each blob is padded to a multiple of 8 bytes, so that no number lies in two of the blocks in
+    which the body is sent.
     """
     # Number the distinct blobs, and count the messages that use each.
     blobs, lists = _BlobTable(), {id(message.blobs): message.blobs for message in messages}

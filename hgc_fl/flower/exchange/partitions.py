@@ -69,8 +69,9 @@ class Answers:
 def terms_of(fleet: Fleet, weight_key: str) -> Terms:
     """Return the settings, from the fleet file, under which workers run the app's messages.
 
-    The app's random generators are seeded if the file gives `seed`, and also under the code
-    `roots`, which needs the replicas of a partition to agree.
+    `weight_key` names the metric that weights a reply, such as "num-examples". The app's random
+    generators are seeded if the file gives `seed`, and also under the gradient code `roots`, which
+    needs the replicas of a partition to agree.
     """
     seeded = "seed" in fleet.training.model_fields_set or fleet.coding.code == "roots"
     node_config = dict(fleet.training.node_config or {})
@@ -108,10 +109,12 @@ class Partitions:
         """Run each message on its partition, and return the answers.
 
         A partition that fails, or whose update is not finite, is retried once on another worker, if
-        partitions may move. `states` has the `context.state` to start from. `sizes` are those of
-        the arrays to sum, as in `Work.arrays`, and are empty for single replies.
+        partitions may move. No state changes until `accept`, so the same messages may be asked
+        again.
 
-        No state changes until `accept`, so the same messages may be asked again.
+        `states` has each partition's `context.state` to start from, and `terms` the settings under
+        which workers run the messages. `sizes` has the element count of each array to sum, negative
+        if it must not be quantized, and is empty if nothing is summed.
         """
         answers = self._ask_once(run, messages, states, terms, sizes, {})
         if not terms.moves:
@@ -193,10 +196,12 @@ class Partitions:
         sizes: tuple[int, ...],
         avoid: Mapping[int, str],
     ) -> Answers:
-        """Run each message without a retry, in as many groups as `max-message-mb` needs.
+        """Return the answers to `messages`, sent in as many groups as `max-message-mb` needs.
 
-        `avoid` names, for a partition, a worker that should not run it. The other arguments are
-        those of `ask`.
+        Nothing is retried. `states` has each partition's `context.state` to start from, and `terms`
+        the settings under which workers run the messages. `sizes` has the element count of each
+        array to sum, negative if it must not be quantized, and is empty if nothing is summed.
+        `avoid` names, for a partition, a worker that should not run it.
         """
         answers, kind = Answers(), messages[0].instruction.message_type
         for group in self._split_to_fit(run, messages, _element_count(sizes)):
@@ -216,7 +221,10 @@ class Partitions:
     ) -> Answers:
         """Send one group of messages to the fleet as a single `Work`, and return the answers.
 
-        The arguments are those of `_ask_once`.
+        `states` has each partition's `context.state` to start from, and `terms` the settings under
+        which workers run the messages. `sizes` has the element count of each array to sum, negative
+        if it must not be quantized, and is empty if nothing is summed. `avoid` names, for a
+        partition, a worker that should not run it.
         """
         old_kits = Capability.ATTACHMENTS not in run.capabilities
         shards = tuple(sorted(message.partition for message in messages))
@@ -253,10 +261,12 @@ class Partitions:
     def _quantization_layout(
         self, run: Run, message: OutgoingMessage, work: Work, sizes: tuple[int, ...]
     ) -> ModelLayout | None:
-        """Return which parts of the model in `work`, and of the sum, may be quantized, or None.
+        """Return which arrays of the model in `work`, and of the sum, may be quantized, or None.
 
-        Single replies are never quantized. A model is quantized for evaluation just as it was for
-        training, so that the next round can reuse it and it travels only once.
+        `sizes` has the element count of each array to sum, negative if it must stay exact. It is
+        empty if replies travel whole, and those are never quantized. A model is quantized for
+        evaluation just as it was for training, so that the next round can reuse it and it travels
+        only once.
         """
         if run.bits == USUAL_BITS:
             return None
@@ -279,7 +289,8 @@ class Partitions:
         """Split `messages` into groups whose replies fit `max-message-mb` together.
 
         One site might run a whole group, and send all its replies in one message. Their size is
-        estimated from the last replies, or else from the model. `length` counts the sum's elements.
+        estimated from the last replies, or else from the model. `length` counts the sum's elements,
+        and is 0 without a sum.
         """
         first, limit_mb = messages[0], run.fleet.network.max_message_mb
         model_bytes = sum(map(len, first.blobs))
@@ -302,7 +313,7 @@ class Partitions:
 
 
 def _element_count(sizes: Sequence[int]) -> int:
-    """Return the number of elements in a sum, from the signed sizes of `Work.arrays`."""
+    """Return the total of the arrays' element counts, ignoring the sign that marks exact arrays."""
     return sum(map(abs, sizes))
 
 

@@ -34,7 +34,11 @@ class CustomLoopTracker:
     def __init__(
         self, folders: Folders, partitions: Partitions, new_run: Callable[..., Run]
     ) -> None:
-        """Start a run with `new_run`, which is `Federation.new_run`, but claim no folder yet."""
+        """Start recording a run, but claim none of the run `folders` yet.
+
+        `new_run(title, rounds, coding, observer)` makes the run, and `partitions` answer its
+        messages.
+        """
         self._folders, self._partitions = folders, partitions
         self._backlog: list[Event] = []
         self._observers: list[Observer] | None = None
@@ -76,7 +80,10 @@ class CustomLoopTracker:
         self._folders.carried += [event for event in self._backlog if isinstance(event, Notice)]
 
     def _is_same_round(self, group: str, category: str) -> bool:
-        """Return whether messages with this `group_id` and category belong to the open round."""
+        """Return whether messages with this `group_id` and category belong to the open round.
+
+        The category is a message type without its action, such as "train".
+        """
         if group or self._group:
             return group == self._group
         return category == "evaluate" and list(self._metrics) == ["train"]
@@ -89,7 +96,8 @@ class CustomLoopTracker:
     def _claim_folder(self) -> None:
         """Take the run folder for this run, if there is a folder and that has not been done.
 
-        Raise `InputError` under `--resume`, since a custom loop's variables cannot be restored.
+        Raise `InputError` under `--resume`, since the variables of a ServerApp's own loop cannot be
+        restored.
         """
         if self._observers is not None or not self._folders.out:
             return

@@ -78,7 +78,7 @@ class Federation:
 
     @property
     def tracker(self) -> RoundTracker:
-        """The running strategy's tracker, or else a `CustomLoopTracker`, made on first use."""
+        """What records the rounds: the running strategy's tracker, or one for the app's loop."""
         if self.strategy_tracker:
             return self.strategy_tracker
         if not self._custom_loop:
@@ -90,13 +90,17 @@ class Federation:
     def send_and_receive(
         self, messages: Iterable[Message], timeout_s: float | None
     ) -> Iterable[Message]:
-        """Send messages, after any that are queued for the same nodes, and return their replies."""
+        """Send messages, after any that are queued for the same nodes, and return their replies.
+
+        A partition that computes for more than `timeout_s` gives no reply. With None, only each
+        message's time to live limits it.
+        """
         if not (sent := to_outgoing(messages, timeout_s)):
             return []
         return self.mailbox.pull(self.mailbox.push(sent))
 
     def _exchange(self, messages: Sequence[OutgoingMessage]) -> list[Message]:
-        """Send a batch of messages through the current tracker, and return the replies.
+        """Send a batch of messages as part of the current round, and return the replies.
 
         An app that pushes to its nodes one by one, or polls for replies, may be asynchronous. It is
         told that it runs synchronously here.
@@ -117,7 +121,7 @@ class Federation:
             self.partitions.connected.clear()
 
     def require_nodes(self, wanted: int, what: str) -> None:
-        """Raise `InputError` if the app wants more nodes than there are partitions.
+        """Raise `InputError` if the app needs `wanted` nodes, and there are fewer partitions.
 
         Flower would wait for them for ever. `what` names the app's setting, for the message.
         """
@@ -137,8 +141,9 @@ class Federation:
     ) -> Run:
         """Return a new run of the app on the fleet, which has not been started.
 
-        `rounds` is 0 if it is not known, and `coding` overrides keys of the fleet file. The run's
-        events go to `observer` if one is given, and otherwise to the next run folder.
+        `title` names the strategy. `rounds` is how many it will run, or 0 if that is not known, and
+        `coding` overrides keys of the fleet file. The run's events go to `observer` if one is
+        given, and otherwise to the next run folder.
         """
         session = replace(self.session, fleet=override(self.session.fleet, coding))
         shards, seed = session.fleet.shards, session.fleet.training.seed

@@ -28,9 +28,10 @@ _federations: dict[int, Federation] = {}
 
 @contextmanager
 def tracking_strategies(grid: object, federation: Federation) -> Iterator[None]:
-    """Track every strategy that starts on `grid` inside this block.
+    """Record the rounds of every strategy that starts on `grid` inside this block.
 
-    The first such block to open patches Flower, and the last to close undoes the patches.
+    `federation` holds the grid's state. The first such block to open patches Flower, and the last
+    to close undoes the patches.
     """
     with _lock:
         outermost = id(grid) not in _federations
@@ -55,10 +56,11 @@ def call_start(
     args: Sequence[Any],
     kwargs: Mapping[str, Any],
 ) -> Any:
-    """Call `method`, a strategy's `start`, under a tracker, and return its result.
+    """Call `method`, a strategy's `start`, with its rounds recorded, and return its result.
 
-    A nested `start` of the same strategy shares its tracker. A strategy that starts inside another
-    strategy's run is not tracked. `wrapper` is None unless `CodedStrategy` wraps the strategy.
+    A nested `start` of the same strategy continues that record. A strategy that starts inside
+    another strategy's run gets no record of its own. `wrapper` has the options of the
+    `CodedStrategy` around the strategy, or is None if there is none.
     """
     current = federation.strategy_tracker
     if isinstance(current, message_api.MessageApiTracker) and current.strategy is strategy:
@@ -75,7 +77,7 @@ def note_outside_caller(arguments: Iterable[object]) -> None:
 
     `arguments` are those of a call of the wrapper's `configure_train` or `configure_fit`. The
     wrapper's own `start` bypasses those, so the caller is another loop, which may read the replies.
-    The exception is the older API's `Server`, which is tracked.
+    The exception is the older API's `Server`, whose use of the replies is watched.
     """
     for argument in arguments:
         older = isinstance(argument, ClientManager)
@@ -100,7 +102,7 @@ def _patch_flower() -> None:
 
 
 def _on_strategy_attribute(original: Any, strategy: object, name: str) -> Any:
-    """Look up a strategy's attribute, and route it through `_on_start` if it is `start`.
+    """Look up a strategy's attribute with `original`, and wrap `start` so that its run is recorded.
 
     Hooking the lookup finds a `start` wherever it is defined: in a mixin, in a class that is
     defined later, or on the object. Our own strategies are left alone.
@@ -112,7 +114,7 @@ def _on_strategy_attribute(original: Any, strategy: object, name: str) -> Any:
 
 
 def _on_base_start(original: Any, strategy: object, /, *args: Any, **kwargs: Any) -> Any:
-    """Route a call of Flower's own `Strategy.start` through `_on_start`.
+    """Call `original`, Flower's own `Strategy.start`, and record its rounds if the grid is ours.
 
     A user's `start` reaches it through `super()`, which skips the hook on attribute lookup. That
     call is where the number of rounds and the first model can be seen.
@@ -121,7 +123,7 @@ def _on_base_start(original: Any, strategy: object, /, *args: Any, **kwargs: Any
 
 
 def _on_start(strategy: object, method: Any, /, *args: Any, **kwargs: Any) -> Any:
-    """Call `method`, a strategy's `start`, and track it if it runs on one of our grids.
+    """Call `method`, a strategy's `start`, and record its rounds if it runs on one of our grids.
 
     The grid may be an argument, or an attribute of the strategy.
     """
@@ -132,7 +134,7 @@ def _on_start(strategy: object, method: Any, /, *args: Any, **kwargs: Any) -> An
 
 
 def _on_fit(original: Any, server: Server, /, *args: Any, **kwargs: Any) -> Any:
-    """Run the older API's `Server.fit`, and track it if its clients are on one of our grids."""
+    """Run `original`, the older API's `Server.fit`, and record its rounds if the grid is ours."""
     federation = _federation_of(server.client_manager())
     if not federation or federation.strategy_tracker:
         return original(server, *args, **kwargs)
@@ -145,7 +147,7 @@ def _on_fit(original: Any, server: Server, /, *args: Any, **kwargs: Any) -> Any:
 
 
 def _on_wait_for(original: Any, manager: SimpleClientManager, /, *args: Any, **kwargs: Any) -> Any:
-    """Run `SimpleClientManager.wait_for`, but refuse to wait for more clients than we have."""
+    """Run `original`, Flower's `wait_for`, but refuse to wait for more clients than partitions."""
     if federation := _federation_of(manager):
         wanted = args[0] if args else kwargs["num_clients"]
         federation.require_nodes(wanted, "the number of clients that the strategy waits for")
@@ -153,6 +155,6 @@ def _on_wait_for(original: Any, manager: SimpleClientManager, /, *args: Any, **k
 
 
 def _federation_of(manager: Any) -> Federation | None:
-    """Return the federation that a `ClientManager`'s clients belong to, or None if not ours."""
+    """Return the state of the grid that a `ClientManager`'s clients are on, or None if not ours."""
     client = next(iter(manager.all().values()), None)
     return _federations.get(id(getattr(client, "grid", None)))

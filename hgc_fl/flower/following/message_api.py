@@ -27,7 +27,11 @@ class MessageApiTracker(StrategyTracker):
     def __init__(
         self, federation: Federation, strategy: Any, wrapper: WrapperSettings | None
     ) -> None:
-        """Prepare to track `strategy`. Raise `InputError` if it needs more nodes than there are."""
+        """Prepare to record the rounds of `strategy`, or raise `InputError` if it lacks nodes.
+
+        `wrapper` has the options of the `CodedStrategy` around the strategy, or is None if there is
+        none.
+        """
         for key in ("min_available_nodes", "min_train_nodes", "min_evaluate_nodes"):
             federation.require_nodes(getattr(strategy, key, 0), key)
         start = inspect.unwrap(inspect.getattr_static(strategy, "start"))
@@ -65,9 +69,10 @@ class MessageApiTracker(StrategyTracker):
         return start(*bound.args, **bound.kwargs)
 
     def exchange(self, messages: Sequence[OutgoingMessage]) -> list[Message]:
-        """Send messages and return the replies, whose arrays are watched if they may be summed.
+        """Send messages and return the replies, whose arrays are summed where that is safe.
 
-        Each such array is replaced by a `WatchedArray`, which shows who reads it.
+        Each array that may be summed is replaced by a `WatchedArray`, which shows whether the
+        strategy needs more than the mean.
         """
         earlier = len(self.accesses)
         replies = super().exchange(messages)
@@ -79,7 +84,10 @@ class MessageApiTracker(StrategyTracker):
         return replies
 
     def configure_train(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
-        """Begin a round, and return the `original` method's messages, or none in a replay."""
+        """Begin a round, and return the messages from the strategy's `original` method.
+
+        A round that was finished before `--resume` gets no messages.
+        """
         self._watch_config("train_config", [*args, *kwargs.values()])
         self.begin_round()
         if self.progress.replaying:
@@ -92,7 +100,8 @@ class MessageApiTracker(StrategyTracker):
     def aggregate_train(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
         """Call the strategy's `original` method, and record the model and metrics that it returns.
 
-        A replayed round returns the checkpoint's model and that round's saved metrics instead.
+        A round that was finished before `--resume` returns the checkpoint's model and that round's
+        saved metrics instead.
         """
         if self.progress.replaying:
             return self.progress.current_model(), _as_metric_record(self.progress.replay("train"))
@@ -106,14 +115,17 @@ class MessageApiTracker(StrategyTracker):
         return result
 
     def configure_evaluate(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
-        """Call the strategy's `original` method, but return no messages in a replayed round."""
+        """Return the evaluation messages from the strategy's `original` method.
+
+        A round that was finished before `--resume` gets no messages.
+        """
         self._watch_config("evaluate_config", [*args, *kwargs.values()])
         return [] if self.progress.replaying else original(*args, **kwargs)
 
     def aggregate_evaluate(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
         """Call the strategy's `original` method, and record the metrics that it returns.
 
-        A replayed round returns its saved metrics instead.
+        A round that was finished before `--resume` returns its saved metrics instead.
         """
         if self.progress.replaying:
             return _as_metric_record(self.progress.replay("evaluate"))
@@ -142,7 +154,10 @@ class _TrackedEvaluateFn:
         update_wrapper(self, original, updated=())
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        """Evaluate the model and record the metrics, or in a replay return the saved ones."""
+        """Call the user's `evaluate_fn`, and record and return its metrics.
+
+        A round that was finished before `--resume` returns its saved metrics instead.
+        """
         if self._progress.replaying:
             return _as_metric_record(self._progress.replay("server"))
         metrics = self._original(*args, **kwargs)
@@ -162,6 +177,7 @@ def on_flower_average(original: Any, records: list[RecordDict], weight_key: str)
 
     The replies that the fleet has summed already are replaced by one record, which has their mean
     and their total weight. Flower's `original` function then averages that with any others.
+    `records` are the replies' contents, and `weight_key` names the metric that weights them.
     """
     sources = [_origin_of(record) for record in records]
     watched = [(*s, weight_in(r, weight_key)) for r, s in zip(records, sources, strict=True) if s]
@@ -181,9 +197,9 @@ def on_flower_average(original: Any, records: list[RecordDict], weight_key: str)
 
 
 def _origin_of(content: RecordDict) -> tuple[ReplyAccess, int] | None:
-    """Return the `ReplyAccess` and the node that a reply's arrays came from.
+    """Return where a reply's arrays came from: their exchange's `ReplyAccess`, and the node.
 
-    Return None if the arrays are not watched, or if the strategy has changed any of them.
+    Return None if they are not `WatchedArray`s, or if the strategy has changed any of them.
     """
     arrays = [pair for record in content.array_records.values() for pair in record.items()]
     if not (arrays and isinstance(arrays[0][1], WatchedArray)):

@@ -35,7 +35,7 @@ def scores_of(found: Mapping[str, Metrics]) -> Scores:
 def mean_metrics(replies: Iterable[Message]) -> dict[str, float]:
     """Return the mean of each metric over the replies, weighted by their numbers of examples.
 
-    This is for a custom loop, whose own aggregation of the metrics cannot be seen.
+    This is for a ServerApp without a strategy, whose own aggregation of the metrics cannot be seen.
     """
     sums: dict[str, tuple[float, float]] = {}
     for reply in (reply for reply in replies if reply.has_content()):

@@ -28,7 +28,11 @@ class OlderApiTracker(StrategyTracker):
     def __init__(
         self, federation: Federation, server: Server, strategy: Any, wrapper: WrapperSettings | None
     ) -> None:
-        """Prepare to track `strategy`. A `server` with a custom `fit_round` gets single replies."""
+        """Prepare to record the rounds of `strategy`, which `server` runs.
+
+        `wrapper` has the options of the `CodedStrategy` around the strategy, or is None if there is
+        none. Nothing is summed for a `server` with its own `fit_round`.
+        """
         if wrapper and type(server).fit_round is not Server.fit_round:
             reason = wrapper.single_replies_reason or "the Server has its own fit_round"
             wrapper = replace(wrapper, single_replies_reason=reason)
@@ -38,7 +42,7 @@ class OlderApiTracker(StrategyTracker):
         self.progress.state.watch_server(server)
 
     def fit(self, fit: Callable[..., Any], num_rounds: int, *more: Any, **kwargs: Any) -> Any:
-        """Run `fit`, which is `Server.fit`, with its rounds tracked. Return its history."""
+        """Run `fit`, Flower's `Server.fit`, with its rounds recorded. Return its history."""
         server, self.progress.rounds = self._server, num_rounds
         if server.max_workers is None:  # Flower's default lets only a few clients work at a time.
             server.set_max_workers(self.federation.session.fleet.shards)
@@ -53,9 +57,10 @@ class OlderApiTracker(StrategyTracker):
         return self._announce_instructions(instructions)
 
     def aggregate_fit(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
-        """Call the strategy's `original` method, with each result's parameters watched.
+        """Return the result of the strategy's `original` method, and see which updates it reads.
 
-        `WatchedParameters` show whether the strategy needs more than the results' weighted mean.
+        Parameters that may be summed are replaced by `WatchedParameters`, which show whether the
+        strategy needs more than the results' weighted mean.
         """
         accesses = {node: access for access in self.accesses for node in access.exchange.arrays}
         for client, result in _results_in(args, kwargs) if accesses else ():
@@ -71,7 +76,8 @@ class OlderApiTracker(StrategyTracker):
     def evaluate(self, original: Any, /, server_round: int, parameters: Parameters) -> Any:
         """Run the strategy's server-side evaluation, `original`, and record its loss and metrics.
 
-        A replayed round returns the saved ones. The first call also shows the initial model.
+        A round that was finished before `--resume` returns the saved ones. The first call also
+        records `parameters` as the initial model.
         """
         self._raise_if_exchange_failed()
         self.progress.set_initial_model(_as_named_arrays(parameters))
@@ -84,7 +90,8 @@ class OlderApiTracker(StrategyTracker):
     def _fit_round(self, fit_round: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Begin a round, run `Server.fit_round`, and record the model and metrics that it returns.
 
-        A replayed round returns the checkpoint's model and that round's saved metrics instead.
+        A round that was finished before `--resume` returns the checkpoint's model and that round's
+        saved metrics instead.
         """
         self.begin_round()
         if self.progress.replaying:
@@ -100,7 +107,10 @@ class OlderApiTracker(StrategyTracker):
         return result
 
     def _evaluate_round(self, evaluate_round: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """Run `Server.evaluate_round` and record its loss and metrics, or replay the saved ones."""
+        """Run Flower's `Server.evaluate_round`, and record and return its loss and metrics.
+
+        A round that was finished before `--resume` returns the saved ones instead.
+        """
         if self.progress.replaying:
             saved = _split_loss_and_metrics(self.progress.replay("evaluate"))
             return saved and (*saved, ([], []))
@@ -127,7 +137,8 @@ class OlderApiTracker(StrategyTracker):
 def on_flower_average(original: Any, strategy: object, /, *args: Any, **kwargs: Any) -> Any:
     """Call a stock averaging strategy's `aggregate_fit`, which is `original`, as a hook on it.
 
-    It needs only the mean, so its reads of summed parameters do not force single replies.
+    It needs only the mean, so its reads of summed parameters do not make the partitions send their
+    own arrays.
     """
     watched = [
         (*result.parameters.source, result.num_examples)
@@ -167,7 +178,7 @@ def _join_loss_and_metrics(loss: float | None, metrics: dict[str, Any] | None) -
 def _split_loss_and_metrics(
     joined: dict[str, Any] | None,
 ) -> tuple[float | None, dict[str, Any]] | None:
-    """Return the (loss, metrics) pair that `_join_loss_and_metrics` was given, or None for None."""
+    """Split the dict in which an evaluation is saved into (loss, metrics). None gives None."""
     if joined is None:
         return None
     metrics = {_LOSS if k == _METRIC_NAMED_LOSS else k: v for k, v in joined.items() if k != _LOSS}

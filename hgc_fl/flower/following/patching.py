@@ -21,7 +21,8 @@ _hooks: dict[int, dict[str, Hook]] = {}
 def patch(owner: Any, name: str, hook: Hook) -> None:
     """Route calls of `owner.name`, a class's method or a module's function, through `hook`.
 
-    The patch lasts until `undo_patches`. Applying the same hook again does nothing.
+    The hook is called with the original function, and then the call's arguments. The patch lasts
+    until `undo_patches`. Applying the same hook again does nothing.
     """
     original = getattr(owner, name)
     if getattr(original, "hook", None) is hook:
@@ -49,7 +50,8 @@ def undo_patches() -> None:
 def hooked_methods(target: object, hooks: Mapping[str, Hook]) -> Iterator[None]:
     """Route calls of one object's methods through `hooks`, by method name, inside this block.
 
-    It does not matter where a method is defined, and other objects of the class are not affected.
+    A hook is called with the original method, and then the call's arguments. It does not matter
+    where a method is defined, and other objects of the class are not affected.
     """
     patch(type(target), "__getattribute__", _on_attribute_lookup)
     _hooks[id(target)] = dict(hooks)
@@ -68,7 +70,7 @@ def wrap_method(hook: Hook, method: Any) -> Any:
 
 
 def _on_attribute_lookup(original: Any, target: object, name: str) -> Any:
-    """Look up an object's attribute, and wrap it if `hooked_methods` has a hook for it."""
+    """Look up an attribute with `original`, and wrap it if this object has a hook on that name."""
     value = original(target, name)
     if name not in _hooks.get(id(target), ()):
         return value

@@ -118,12 +118,13 @@ class StrategyRun:
         self._model = {name: copy(array) for name, array in arrays.items()}
 
     def current_model(self) -> ArrayRecord:
-        """Return a copy of the global model. During a replay that is the checkpoint's."""
+        """Return a copy of the global model: the checkpoint's, until a resumed run trains again."""
         return ArrayRecord({name: copy(array) for name, array in self._model.items()})
 
     def record_metrics(self, source: str, metrics: Metrics | None) -> None:
-        """Record the metrics that a step returned. `source` is "train", "evaluate" or "server".
+        """Record the metrics, if any, that a step of the strategy returned in this round.
 
+        `source` is "train", "evaluate" (on the clients) or "server" (evaluation on the server).
         Under a user's own `start`, any step may be its round's last, so the state is saved here
         too.
         """
@@ -134,11 +135,12 @@ class StrategyRun:
             self._snapshot = self._take_snapshot(self.run)
 
     def replay(self, source: str) -> Any:
-        """Return the saved metrics from `source` for the round that is being replayed, or None.
+        """Return the saved metrics of this round, which was finished before `--resume`, or None.
 
-        In the last replayed round, this also restores the checkpoint's state: the strategy's, the
-        random generators' and the partitions'. Under a user's own `start` it does so at every step,
-        to undo what that code has changed meanwhile.
+        `source` is "train", "evaluate" (on the clients) or "server" (evaluation on the server). In
+        the last such round, this also restores the checkpoint's state: the strategy's, the random
+        generators' and the partitions'. Under a user's own `start` it does so at every step, to
+        undo what that code has changed meanwhile.
         """
         assert self._saved
         if self._custom_loop or self.round == self._saved.round or self.round >= self.rounds:
@@ -158,8 +160,8 @@ class StrategyRun:
     def finish_round(self) -> None:
         """Record the current round's metrics, and offer its state for a checkpoint.
 
-        Nothing is recorded before round 1 or in a replayed round, and a diverged model is not
-        saved.
+        Nothing is recorded before round 1 or in a round that was finished before `--resume`, and a
+        diverged model is not saved.
         """
         if self.round and not self.replaying:
             run = self.run
@@ -184,8 +186,7 @@ class StrategyRun:
         return False
 
     def _take_snapshot(self, run: Run) -> Callable[[], Saved] | None:
-        """Capture the present state, and return a function that makes a checkpoint's contents of
-        it.
+        """Capture the present state, and return a function that turns it into a checkpoint.
 
         Only what may change is copied here. The slower work is left to that function, which is
         called only if a checkpoint is due. Return None if the run has no folder.
@@ -224,7 +225,7 @@ class StrategyRun:
         run.tell_once("warning", text, key=what.split()[0])
 
     def _load_checkpoint(self, saved: Checkpoint) -> None:
-        """Take a checkpoint's model and metrics, and keep its state for `replay` to restore."""
+        """Take a checkpoint's model and metrics, and keep the strategy's state to restore later."""
         self._require_same_model(saved)
         self._saved, facts = saved, saved.state
         self.set_model(model.from_checkpoint(saved.arrays, facts.get("not_numpy", {})))

@@ -26,7 +26,10 @@ class ReplyAccess:
     """Gives out the arrays of one exchange's replies, and records who has read them."""
 
     def __init__(self, exchange: Exchange, exchange_lock: AbstractContextManager[Any]) -> None:
-        """`exchange_lock` is the mailbox's, and is held while partitions are run again."""
+        """Give out the arrays of `exchange`, none of which has been read yet.
+
+        `exchange_lock` keeps other threads from sending while partitions are asked again.
+        """
         self.exchange, self._exchange_lock = exchange, exchange_lock
         self.mean_is_enough = False
         """Set while an aggregation runs that has promised, by `averages=True`, to need no more."""
@@ -63,7 +66,7 @@ class WatchedArray(Array):
     """An `Array` in a reply that fetches its bytes from a `ReplyAccess` whenever they are read."""
 
     def __init__(self, access: ReplyAccess, node: int, name: str) -> None:
-        """Stand for the array `name` of a node's reply."""
+        """Stand for the array `name` of a node's reply, whose bytes `access` gives when read."""
         like = access.exchange.arrays[node][name]
         vars(self).update(dtype=like.dtype, shape=like.shape, stype=like.stype)
         self.source = access, node, name
@@ -75,7 +78,7 @@ class WatchedArray(Array):
 
     @property
     def data(self) -> bytes:
-        """The array's bytes. Reading them may make the partitions run again, for single replies."""
+        """The array's bytes. A read may rerun the partitions, to undo a sum of their arrays."""
         if self.is_overwritten:
             own: bytes = vars(self)["data"]
             return own
@@ -102,7 +105,7 @@ class WatchedParameters(Parameters):
     """The older API's `Parameters` in a reply, which fetch their tensors from a `ReplyAccess`."""
 
     def __init__(self, access: ReplyAccess, node: int, tensor_type: str) -> None:
-        """Stand for the parameters of a node's reply."""
+        """Stand for the parameters of a node's reply, whose bytes `access` gives when read."""
         self.source, self.tensor_type = (access, node), tensor_type
 
     @property
@@ -112,7 +115,7 @@ class WatchedParameters(Parameters):
 
     @property
     def tensors(self) -> list[bytes]:
-        """The tensors' bytes. A read may make the partitions run again, for single replies."""
+        """The tensors' bytes. A read may rerun the partitions, to undo a sum of their arrays."""
         if self.is_overwritten:
             own: list[bytes] = vars(self)["tensors"]
             return own
@@ -135,9 +138,9 @@ class WatchedParameters(Parameters):
 def flower_averaging(replies: Iterable[tuple[ReplyAccess, int, object]]) -> Iterator[None]:
     """Mark a block in which Flower's own averaging reads replies, and so may be given the mean.
 
-    `replies` has each reply's access, its node, and the weight that it has at this point. If the
-    strategy has dropped or reweighted any, the mean would be wrong, so single replies are fetched
-    first.
+    `replies` has each reply's `ReplyAccess`, its node, and the weight that it has at this point. If
+    the strategy has dropped or reweighted any, the mean would be wrong, so each node's own arrays
+    are fetched first.
     """
     weights: dict[ReplyAccess, list[tuple[int, object]]] = {}
     for access, node, weight in replies:
@@ -158,7 +161,10 @@ def flower_averaging(replies: Iterable[tuple[ReplyAccess, int, object]]) -> Iter
 
 
 def is_weighted_mean(result: Sequence[Array], accesses: Sequence[ReplyAccess]) -> bool:
-    """Return whether a strategy's `result` is its replies' weighted mean, up to rounding error."""
+    """Return whether a strategy's `result` is its replies' weighted mean, up to rounding error.
+
+    `accesses` hold the replies' arrays and weights, one for each of the round's exchanges.
+    """
     exchanges = [access.exchange for access in accesses]
     weights = [weight for exchange in exchanges for weight in exchange.weights.values()]
     replies = [list(e.arrays[node].values()) for e in exchanges for node in e.weights]

@@ -48,7 +48,7 @@ class StrategyTracker:
         wrapper: WrapperSettings | None,
         custom_loop: bool,
     ) -> None:
-        """Prepare to track `strategy`.
+        """Prepare to record the rounds of `strategy`, and to sum its replies where that is safe.
 
         `wrapper` has the settings of `CodedStrategy`, and is None for an unwrapped strategy, whose
         replies are never summed. `custom_loop` says that the strategy has a `start` of its own.
@@ -58,9 +58,7 @@ class StrategyTracker:
         self.progress = StrategyRun(federation, strategy, coding, custom_loop)
         self.summing = SummingState()
         self.user_code_unchecked = bool(wrapper and (wrapper.custom_aggregation or custom_loop))
-        """Whether the user's code might read the replies' arrays, and no round has shown if it
-        does.
-        """
+        """Whether no round has yet shown if the user's own code reads the replies' arrays."""
         self.in_training = False
         """Whether the strategy has configured a round's training, and not yet aggregated it."""
         self.accesses: list[ReplyAccess] = []
@@ -76,7 +74,7 @@ class StrategyTracker:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Track the strategy inside this block, and end its run when the block ends."""
+        """Intercept the strategy's methods to record its rounds in this block, then end its run."""
         federation, error = self.federation, None
         federation.mailbox.flush()
         federation.strategy_tracker = self
@@ -98,7 +96,7 @@ class StrategyTracker:
     def begin_round(self) -> None:
         """Finish the current round, and begin the next.
 
-        After one round of watched replies, the user's code counts as checked, so sums may begin.
+        Once a round has shown whether the user's code reads the replies' arrays, sums may begin.
         That needs partitions that may run again, in case the code reads the arrays later after all.
         """
         if self.accesses and self.run.moves_partitions:
@@ -109,9 +107,8 @@ class StrategyTracker:
     def exchange(self, messages: Sequence[OutgoingMessage]) -> list[Message]:
         """Send messages and return the replies, summed on the way up where that is safe.
 
-        Only a wrapped strategy's training is summed, and only if the strategy needs no more than
-        the mean. Code of the user's that might read the arrays first gets a round of single
-        replies.
+        Only training under `CodedStrategy` is summed, and only if the strategy needs no more than
+        the mean. Code of the user's that might read the arrays first gets one round without a sum.
         """
         partitions, wrapper = self.federation.partitions, self.wrapper
         training = self.in_training and all(message.category == "train" for message in messages)
@@ -168,12 +165,11 @@ class StrategyTracker:
 
     @property
     def _has_custom_aggregation(self) -> bool:
-        """Whether the strategy is wrapped, and aggregates with the user's own code."""
+        """Whether `CodedStrategy` wraps a strategy that aggregates with the user's own code."""
         return bool(self.wrapper and self.wrapper.custom_aggregation)
 
     def _check_promise(self) -> None:
-        """Warn if a strategy with `averages=True` has used this round's arrays for more than a
-        mean.
+        """Warn if a strategy with `averages=True` has needed more than the mean in this round.
 
         If it read them as well as calling Flower's averaging, summing also stops.
         """
@@ -187,11 +183,10 @@ class StrategyTracker:
             self.run.tell_once("warning", _PROMISE_BROKEN.format(self._name, what))
 
     def _suggest_averages_option(self, result: list[Array]) -> None:
-        """Compare a custom aggregation's `result` with the weighted mean, to advise
-        `averages=True`.
+        """Advise `averages=True` if `result`, from the user's aggregation, is the weighted mean.
 
-        The option is suggested only where the result was the mean. If the aggregation read the
-        arrays itself, that must hold in every round, so the advice waits until the run ends.
+        If the aggregation read the arrays itself, that must hold in every round, so the advice
+        waits until the run ends.
         """
         accesses = self.accesses
         averaged, read = any(r.averaged for r in accesses), any(r.nodes_read for r in accesses)

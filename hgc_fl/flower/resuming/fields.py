@@ -47,7 +47,11 @@ def is_method(value: Any) -> bool:
 
 
 def read_all(value: Any) -> dict[str, Any]:
-    """Return the fields of `value` by name: its attributes, or what its kind has in their place."""
+    """Return the named parts of `value` that hold its state, by name.
+
+    These are an object's attributes, a function's defaults and closure variables, a method's
+    object, a partial's arguments, or the keys or variables of what a `View` marks.
+    """
     if isinstance(value, types.FunctionType):
         found = {name: getattr(value, name) for name in _DEFAULTS} | vars(value)
         for name, cell in _closure_cells(value).items():
@@ -74,9 +78,9 @@ def read_all(value: Any) -> dict[str, Any]:
 
 
 def assign(value: Any, name: str, item: Any) -> None:
-    """Set the field `name` of `value` to `item`.
+    """Set the attribute, closure variable or config key `name` of `value` to `item`.
 
-    The fields of a method or a partial function cannot be set, so for those raise `CannotRestore`
+    The parts of a method or a partial function cannot be set, so for those raise `CannotRestore`
     unless `item` is there already.
     """
     if isinstance(value, types.FunctionType) and (cell := _closure_cells(value).get(name)):
@@ -94,7 +98,7 @@ def assign(value: Any, name: str, item: Any) -> None:
 
 
 def remove(value: Any, name: str) -> None:
-    """Delete a config's key or an object's attribute. Fields of other kinds are left alone."""
+    """Delete a config's key or an object's attribute, but no variable of a function or module."""
     if isinstance(value, View) and isinstance(value.subject, ConfigRecord):
         del value.subject[name]
     elif not isinstance(value, View | types.FunctionType):

@@ -41,7 +41,10 @@ def to_checkpoint(record: Mapping[str, Array]) -> tuple[Arrays, dict[str, Any]]:
 
 
 def from_checkpoint(arrays: Arrays, others: Mapping[str, Any]) -> ArrayRecord:
-    """Rebuild a model's `ArrayRecord` from the two values that `to_checkpoint` returned."""
+    """Rebuild a model's `ArrayRecord` from the NumPy arrays in a checkpoint.
+
+    `others` has [dtype, shape, stype] by name for the entries that were stored as raw bytes.
+    """
     record = to_record(arrays)
     for name, (dtype, shape, stype) in others.items():
         record[name] = Array(dtype, tuple(shape), stype, arrays[name].tobytes())

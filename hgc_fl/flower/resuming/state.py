@@ -28,17 +28,17 @@ class ServerState:
     """A ServerApp's state for checkpoints: the changes to its strategy, functions and configs."""
 
     def __init__(self, recorded: bool = True) -> None:
-        """If the run is not `recorded` in a folder, nothing is saved or watched."""
+        """Start with nothing watched. `recorded` is False if the run has no folder to save to."""
         self._recorded, self._surroundings = recorded, Surroundings()
         self._watched: dict[str, Any] = {}
         self._at_start: dict[str, Tree] = {}
 
     def watch(self, name: str, value: Any) -> None:
-        """Note the present state of a strategy, function or config, to save its changes under
-        `name`.
+        """Note the state of a strategy, function or config, so that checkpoints save what changes.
 
-        The user's modules and classes that its code can reach are watched too. If `name` is watched
-        already, `value` takes its place, and is compared with the same starting state.
+        The changes are saved under `name`. The user's modules and classes that its code can reach
+        are watched too. If `name` is watched already, `value` takes its place, and is compared with
+        the same starting state.
         """
         if not self._recorded:
             return
@@ -66,13 +66,16 @@ class ServerState:
         self.watch("client_manager()", View(server.client_manager()))
 
     def changes(self) -> dict[str, Tree]:
-        """Return a tree of what has changed, by name, for each watched value that has changed."""
+        """Return, by name, what has changed in each watched value, as plain data."""
         now = {name: capture(value, self._surroundings) for name, value in self._watched.items()}
         found = {name: _difference(tree, self._at_start[name]) for name, tree in now.items()}
         return {name: tree for name, tree in found.items() if tree is not _UNCHANGED}
 
     def restore(self, changes: Mapping[str, Tree]) -> list[str]:
-        """Apply saved `changes` to the watched values. Return the paths that were not restored."""
+        """Put a checkpoint's `changes`, which are by name, back into the strategy and its helpers.
+
+        Return the paths of the values that could not be restored, such as "strategy.log".
+        """
         lost: list[str] = []
         for name in changes.keys() & self._watched.keys():
             tree = changes[name]
@@ -91,7 +94,10 @@ class ServerState:
 
 
 def unsavable_paths(changes: Mapping[str, Tree]) -> list[str]:
-    """Return a description, such as "strategy.log (a TextIOWrapper)", of each unsavable value."""
+    """Return a description, such as "strategy.log (a TextIOWrapper)", of each unsavable value.
+
+    `changes` has the captured state of the strategy and its helpers, by name.
+    """
     return [path for name, tree in changes.items() for path in _unsavable_in(tree, name)]
 
 
@@ -101,14 +107,17 @@ def capture_generators() -> Tree:
 
 
 def restore_generators(tree: Tree) -> None:
-    """Put the global random generators back in the state that `capture_generators` returned."""
+    """Put the global random generators back in the saved state that `tree` holds."""
     for generator, saved in zip(global_generators(), tree["items"], strict=False):
         if saved:
             set_generator_state(generator, restore(saved))
 
 
 def to_json(tree: Tree, arrays: Arrays) -> Any:
-    """Return a tree as a JSON document. Its arrays and bytes are added to `arrays`, and named."""
+    """Return captured state, `tree`, in a form that JSON can hold.
+
+    Its arrays and bytes are added to `arrays`, and the result has their names in their place.
+    """
     if isinstance(tree, np.ndarray | bytes):
         name = f"state/{len(arrays)}"
         arrays[name] = np.frombuffer(tree, np.uint8) if isinstance(tree, bytes) else tree
@@ -119,7 +128,7 @@ def to_json(tree: Tree, arrays: Arrays) -> Any:
 
 
 def from_json(document: Any, arrays: Arrays) -> Tree:
-    """Rebuild the tree from a document and the `arrays` that `to_json` made of it."""
+    """Rebuild captured state from its JSON `document`, which refers to `arrays` by name."""
     if isinstance(document, list):
         return [from_json(item, arrays) for item in document]
     if not isinstance(document, dict):
@@ -134,7 +143,7 @@ def from_json(document: Any, arrays: Arrays) -> Tree:
 def changes_from_first_release(
     strategy: object, arrays: Arrays, containers: Mapping[str, str]
 ) -> dict[str, Tree]:
-    """Convert a checkpoint of release 0.1.0 into the changes that `ServerState.restore` takes.
+    """Return the strategy's state in a checkpoint of release 0.1.0, in the present format.
 
     That release saved only the `arrays` of Flower's server optimisers. `containers` says whether
     each attribute of the strategy held them as a "record", a "list" or a "dict".
@@ -149,11 +158,11 @@ def changes_from_first_release(
 
 
 def _difference(tree: Tree, first: Tree) -> Tree:
-    """Return the part of `tree` that differs from the earlier tree `first`, or `_UNCHANGED`.
+    """Return what differs between a value's copy `tree` and its earlier copy, or `_UNCHANGED`.
 
     An object keeps only its changed fields, and lists the deleted ones. Any other value is kept
-    whole. A function or a fixed value that was replaced is marked as lost, since it cannot be
-    saved.
+    whole. A function or a value that is not state, such as a module, that was replaced is marked as
+    lost, since it cannot be saved.
     """
     both = isinstance(tree, dict) and isinstance(first, dict)
     if not (both and tree["is"] == first["is"] == "object" and _identity(tree) == _identity(first)):
@@ -169,12 +178,12 @@ def _difference(tree: Tree, first: Tree) -> Tree:
 
 
 def _identity(tree: Tree) -> object:
-    """Return what two object trees must share to be compared by field: class and function name."""
+    """Return the class and function name, which two captured objects must share to be compared."""
     return tree["class"], tree.get("code")
 
 
 def _trees_equal(one: Tree, other: Tree) -> bool:
-    """Return whether two trees hold the same value. A value that cannot be saved equals nothing."""
+    """Return whether two captured values are equal. A value that cannot be saved equals nothing."""
     if type(one) is not type(other):
         return False
     if isinstance(one, dict):
@@ -188,7 +197,7 @@ def _trees_equal(one: Tree, other: Tree) -> bool:
 
 
 def _unsavable_in(tree: Tree, path: str) -> Iterator[str]:
-    """Yield the path and type of each value in `tree` that cannot be saved, below `path`."""
+    """Yield "path (a Type)" for each unsavable value in the captured state named `path`."""
     if isinstance(tree, list):
         yield from dict.fromkeys(lost for item in tree for lost in _unsavable_in(item, path))
     elif isinstance(tree, dict) and tree["is"] == "lost":

@@ -42,11 +42,10 @@ class Surroundings:
         self._watched: dict[tuple[int, str], tuple[object, Snapshot | None]] = {}
 
     def is_unchanged(self, owner: Any, name: str, item: object) -> bool:
-        """Return whether `item`, the field `name` of `owner`, is as at the start and need not be
-        saved.
+        """Return whether `item`, the variable `name` of `owner`, is unchanged and needs no saving.
 
-        This is true only for large variables of functions and `View`s. While `at_start` is set, the
-        call takes the snapshot that later calls compare with.
+        This is true only for large variables of functions, modules, classes, configs and servers.
+        While `at_start` is set, the call takes the snapshot that later calls compare with.
         """
         if not isinstance(owner, View | types.FunctionType):
             return False
@@ -79,7 +78,7 @@ class Surroundings:
     def _snapshot_of(self, item: object) -> Snapshot | None:
         """Return a snapshot that detects any change to `item`, or None if it cannot be inspected.
 
-        The snapshot does not enter modules and classes, since each is watched as a root of its own.
+        The snapshot does not enter modules and classes, since each is watched separately.
         """
         snapshot = Snapshot(lambda _: False, self.roots.values())
         try:

@@ -100,7 +100,7 @@ def capture(
 
 
 def _is_described_by_fields(value: Any) -> bool:
-    """Return whether saving a value's fields saves all of its state.
+    """Return whether saving a value's attributes or closure variables saves all of its state.
 
     That is false for most libraries' objects, and for a user's subclass of dict or list.
     """
@@ -124,7 +124,7 @@ def _function_name(value: Any) -> str | None:
 
 
 def _capture_numeric_state(value: Any, capture_part: Callable[[Any], Tree]) -> Tree:
-    """Return the tree of an array, a tensor, a random generator or an object with a `state_dict`.
+    """Return a plain copy of an array, tensor, random generator or object with a `state_dict`.
 
     Return None for any other value. `capture_part` captures the values inside a `state_dict`.
     """
@@ -145,7 +145,7 @@ def _capture_numeric_state(value: Any, capture_part: Callable[[Any], Tree]) -> T
 
 
 def restore(tree: Tree, current: Any = None) -> Any:
-    """Return the value that `tree` describes, or raise `CannotRestore`.
+    """Return the value of which `tree` is the saved plain copy, or raise `CannotRestore`.
 
     `current` is the value that is in its place at present. That is updated in place where possible,
     so that other references to it see the restored state.
@@ -189,7 +189,7 @@ def _restore_array(array: Any, current: Any) -> Any:
 
 
 def _restore_sequence(tree: Tree, current: Any) -> Any:
-    """Return the list, tuple, set or deque in `tree`, by refilling `current` where possible."""
+    """Return the list, tuple, set or deque saved in `tree`, by refilling `current` if possible."""
     kind: Any = _SEQUENCES[tree["is"]]
     same_type = type(current) is kind
     old = dict(enumerate(current)) if same_type and kind in (list, tuple) else {}
@@ -202,7 +202,7 @@ def _restore_sequence(tree: Tree, current: Any) -> Any:
 
 
 def _restore_mapping(tree: Tree, current: Any) -> Any:
-    """Return the dict or Flower record in `tree`, by refilling `current` if it has that type."""
+    """Return the dict or Flower record saved in `tree`, by refilling `current` if of that type."""
     kind = _MAPPINGS[tree["is"]]
     if type(current) is not kind:
         if tree["factory"] and tree["factory"] not in _FACTORIES:
@@ -217,7 +217,7 @@ def _restore_mapping(tree: Tree, current: Any) -> Any:
 
 
 def _restore_object(tree: Tree, current: Any) -> Any:
-    """Set the saved fields on `current`, delete those that the run had deleted, and return it.
+    """Return `current` with the attributes saved in `tree` set, and the deleted ones removed.
 
     If `current` is of another class, a new object is made without calling its constructor. Raise
     `CannotRestore` if that class is a library's, or if `current` is another function than was
