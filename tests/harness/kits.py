@@ -12,7 +12,7 @@ def on_loopback(text):
     """Return a fleet file with every broker on a free loopback port."""
     text = re.sub(r"(?m)^host = .*\n", "", text)
     site = '[[gateway]]\nhost = "127.0.0.1"\nport = {}'
-    text = re.sub(r"\[\[gateway]]", lambda _: site.format(free_port()), text)
+    text = re.sub(r"(?m)^ *\[\[gateway]]", lambda _: site.format(free_port()), text)
     network = f'[network]\nserver-host = "127.0.0.1"\nport = {free_port()}\n'
     return text.replace("[network]\n", network) if "[network]" in text else network + text
 
