@@ -60,7 +60,7 @@ _ID_SPAN = 1 << 24
 
 @dataclass(eq=False)
 class Request:
-    """A part of `work` that the parent has asked for. `backup` is None for its own."""
+    """One sum of `work` that the parent has asked for: the child's own, or the task `backup`."""
 
     work: Work
     arrived: float
@@ -73,7 +73,7 @@ class Request:
 
     @property
     def part(self) -> int:
-        """The number of the part that is asked for."""
+        """The number by which parent and child know this request: `OWN`, or a backup task's."""
         return self.backup.part if self.backup else OWN
 
     @property
@@ -92,10 +92,13 @@ class Supply(Protocol):
         """Return how many bytes of a plan's shards are not here yet."""
 
     def withheld(self, plan: Assign, attachments: Attachments) -> Attachments:
-        """Return a reply's attachments without what must stay as near as its shard's data."""
+        """Return a reply's attachments without the app state that may not leave this device.
+
+        That state is stored here, since it may travel no further than its shard's data.
+        """
 
     def restored(self, plan: Assign, attachments: Attachments) -> Attachments:
-        """Return a request's attachments with that put back."""
+        """Return a request's attachments with the app state that was withheld here put back."""
 
 
 class Child(ABC):
@@ -127,11 +130,11 @@ class Child(ABC):
 
     @abstractmethod
     def _begin(self, request: Request) -> None:
-        """Start on `request`, and call `_reply` when it is done."""
+        """Start computing the sum that `request` asks for, and call `_reply` when it is done."""
 
     @abstractmethod
     def _abandon(self, request: Request) -> None:
-        """Stop what `_begin` started."""
+        """Stop computing an unanswered request that the parent no longer wants."""
 
     @abstractmethod
     def _measure(self, request: Request) -> None:
@@ -139,7 +142,7 @@ class Child(ABC):
 
     @abstractmethod
     def _set_work(self, work: Work | None) -> None:
-        """Switch to `work`, or to no work. All requests from now on are about it."""
+        """Switch to the model of `work`, which all later requests are for. None means no work."""
 
     @abstractmethod
     def _release_shards(self, request: Request, shards: Collection[int]) -> None:
@@ -212,7 +215,7 @@ class Child(ABC):
         self._uplink.send(PARENT, status)
 
     def _holds(self, work: int) -> bool:
-        """Say whether the work with this id is the present one."""
+        """Say whether `work`, which is an id, is that of the work whose model this child holds."""
         return self._work is not None and self._work.id == work
 
     def _own_assignments(self, work: Work) -> Work:
@@ -234,7 +237,7 @@ class Child(ABC):
         return replace(work, assignments=assignments, standby=work.standby or idle)
 
     def _take_work(self, request: Request) -> None:
-        """Take a `Work` from the parent: switch to its model, and begin this child's row of it.
+        """Take a `Work` from the parent: switch to its model, and begin this child's shards.
 
         Work for a plan that is not ready is ignored. A probe or cancelled work is only measured.
         """
@@ -262,7 +265,10 @@ class Child(ABC):
             self._open(Request(self._work, self._clock(), task))
 
     def _take_release(self, steal: Release) -> None:
-        """Answer a steal. A part that is already answered or unknown gives up nothing more."""
+        """Answer the parent's request to give up queued shards to another worker.
+
+        A request that is already answered or unknown gives up nothing more.
+        """
         request = self._requests.get(steal.part) if self._holds(steal.id) else None
         if request and not request.answer:
             self._release_shards(request, set(steal.shards) - request.given)
@@ -332,7 +338,8 @@ class Child(ABC):
         """Log a timing sample of a request, and send it at once if the server needs it soon.
 
         `times` has each finished shard with its milliseconds. If there is none, `waited_ms` is how
-        long the shard `stopped` had run.
+        long the work had run or been blocked, and `stopped` is the shard that was cut short, if
+        any.
         """
         work, plan = request.work, self._plans.get(request.work.plan)
         # A backup task times no download, and a model only what the links' rates do not explain.
@@ -350,14 +357,14 @@ class Child(ABC):
             self._send(replace(self._status(drain=True), news=True))
 
     def _cancel_up_to(self, up_to: int) -> None:
-        """Treat the work with this id, and all before it, as cancelled."""
+        """Treat the work whose id is `up_to`, and all work before it, as cancelled."""
         if not _is_at_or_before(up_to, self._cancelled_up_to):
             self._cancelled_up_to = up_to
         if self._work and _is_at_or_before(self._work.id, up_to):
             self._drop_work()
 
     def _drop(self, parts: Iterable[int]) -> None:
-        """Forget the requests for these parts, and stop those that are unanswered."""
+        """Forget the requests whose numbers are in `parts`, and stop those that are unanswered."""
         for request in filter(None, [self._requests.pop(part, None) for part in parts]):
             if not request.answer:
                 self._abandon(request)
@@ -371,7 +378,7 @@ class Child(ABC):
             self._drop(list(self._requests))
 
     def _keep_plans(self, plans: Sequence[int]) -> None:
-        """Forget every plan that is not among `plans`. With none, the run is over."""
+        """Forget every plan whose id is not among `plans`. With none, the run is over."""
         if self._plans.keys() <= set(plans):
             return
         self._plans = {plan: assign for plan, assign in self._plans.items() if plan in plans}
@@ -409,13 +416,17 @@ class Child(ABC):
                 self._prepare(self._plans[plan])
 
     def _report_unstorable(self, plan: int, error: Exception) -> None:
-        """Report, once for each plan, that its shards cannot be stored."""
+        """Report, once for each `plan` id, that the plan's shards cannot be stored."""
         if plan not in self._unstorable:
             self._unstorable.add(plan)
             self._fault(plan, "setup", f"it cannot store its shards: {error}")
 
     def _fault(self, plan: int, kind: str, text: str, shard: int = -1, detail: str = "") -> None:
-        """Log a fault of this device, and send it to the parent in a heartbeat at once."""
+        """Log a fault of this device, and send it to the parent in a heartbeat at once.
+
+        `plan` is the id of the plan concerned, or 0 for none. `kind` is a word such as "setup",
+        `shard` is -1 if no one shard failed, and `detail` is a traceback.
+        """
         log.warning("%s", f"{text}\n{detail}".rstrip())
         serial = secrets.randbits(52)
         self._faults.append(Fault(serial, "", plan, kind, text[:500], shard, detail[-8000:]))

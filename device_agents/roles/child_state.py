@@ -24,8 +24,10 @@ from device_agents.scheduling.tuning import (
 def ping_timeout_s(tail_s: float, peers_s: float, silence_s: float) -> float:
     """Return how long a child may take to answer a ping before it is suspect.
 
-    That is twice the longer of its link's tail latency, and of the time that most children take
-    now. A parent that is slow itself reads every answer late, so both grow with its own trouble.
+    That is twice the longer of `tail_s`, its link's longest recent round trip, and `peers_s`, the
+    time that most children take now. A parent that is slow itself reads every answer late, so both
+    grow with its own trouble. The floor is a share of `silence_s`, the silence after which a child
+    is gone.
     """
     return max(MIN_PING_TIMEOUT_SHARE * silence_s, 2 * tail_s, 2 * peers_s)
 
@@ -77,7 +79,11 @@ class ChildState:
         self.since = now
 
     def take_status(self, status: Status, now: float) -> None:
-        """Take a heartbeat. If it is recent enough, its word on what the child has is believed."""
+        """Record a heartbeat, and the round trip of the ping that it answers.
+
+        If that ping left after the last message to the child, the heartbeat's list of plans and
+        work replaces the parent's, so that what was lost is sent again.
+        """
         if self.since <= status.ping_at <= now and status.ping_at != self.status.ping_at:
             self.round_trips_s.append(now - status.ping_at)
         self.status = status
@@ -89,7 +95,10 @@ class ChildState:
             self.holding, self.asked = status.holding, set(status.parts)
 
     def take_reply(self, name: str, reply: Reply, now: float) -> Iterable[Sample]:
-        """Take a whole reply, and return the round trip that it has measured, if it is usable."""
+        """Record a whole reply of the child `name`, and return its round trip as a sample.
+
+        Return no sample for a backup task, for implausible times, or for a transfer that queued.
+        """
         self.hear(now)
         self.arrives_at, elapsed_ms = 0.0, 1e3 * (now - reply.sent_at)
         plausible = self.since <= reply.sent_at <= now and 0 <= reply.held_ms <= elapsed_ms
@@ -109,7 +118,9 @@ class ChildState:
     ) -> bool:
         """Update `suspect` and `congested`, and return False if the child is gone.
 
-        `peers_s` is how long most children now take to answer a ping.
+        `peers_s` is how long most children now take to answer a ping, and `last_ping` is when the
+        parent last sent one. A child is gone after `silence_s` without a message, or longer on a
+        slow link.
         """
         timeout_s = ping_timeout_s(max(self.round_trips_s), peers_s, silence_s)
         gone_after_s = max(silence_s, PING_TIMEOUTS_UNTIL_GONE * timeout_s)
@@ -121,18 +132,21 @@ class ChildState:
         return now - self.heard_at <= gone_after_s
 
     def ping_wait_s(self, now: float) -> float:
-        """Return how long its last ping took, or the unanswered one has, if that is longer."""
+        """Return the child's last ping time, or the age of an unanswered ping if that is more."""
         return max(self.round_trips_s[-1], now - self.pinged_at)
 
     def expected_at(self, now: float) -> float:
-        """Return when it has promised to be done, or its arriving reply will be whole; else 0."""
+        """Return when the child should be done, by its own estimate or its arriving reply.
+
+        Return 0 if it has given no estimate and no reply is arriving.
+        """
         is_arriving = now - self.progress_at < REPLY_STALLED_S
         return max(self.promised_at, self.arrives_at if is_arriving else 0.0)
 
     def samples(self, name: str, now: float) -> Iterator[Sample]:
-        """Yield the downloads and computations that its latest heartbeat has timed.
+        """Yield the download and compute times in the latest heartbeat of the child `name`.
 
-        Cancelled work is among them, so the children that lose their races are measured too.
+        Cancelled work is among them, so children whose replies come too late are measured too.
         """
         heartbeat_delay_s = self.clock_offsets[-1] - min(self.clock_offsets)
         for timed in self.status.timing_samples:

@@ -40,7 +40,10 @@ _MAX_SAMPLES_PER_WORKER = 24
 
 
 def files_for(member: Member, files: Sequence[ShardFile]) -> tuple[ShardFile, ...]:
-    """Return the files of the shards that a child holds. An idle one gets the first, for probes."""
+    """Return the files of the shards that the child `member` holds.
+
+    A child that holds none gets the first file, so that it can be timed with probes.
+    """
     shards = held_by(member)
     return tuple(file for file in files if file.shard in shards) or tuple(files[:1])
 
@@ -130,8 +133,8 @@ class Gateway(Child):
     def _report_round(self) -> None:
         """Tell the server what is new in the open round, and set the alarm for the next `watch`.
 
-        The server acts at once on answers to steals, changed queues, a later finish, and stuck
-        sums.
+        The server acts at once on answers to steals, changed queues, a later finish, and sums that
+        cannot end unless a worker comes back.
         """
         round_ = self.parent.round
         self._answer_steals(round_)
@@ -164,7 +167,7 @@ class Gateway(Child):
                 self._give_up(request, answer.given, answer.kept)
 
     def _prepare(self, assign: Assign) -> None:
-        """Send each worker its place in the plan, and report the plan as ready."""
+        """Send each worker its shards and coefficients in a plan, and report the plan as ready."""
         places = {
             m.name: _plan_for_worker(m, assign) for m in assign.members if m.name in self._workers
         }
@@ -173,7 +176,10 @@ class Gateway(Child):
         self.report()
 
     def _keep_plans(self, plans: Sequence[int]) -> None:
-        """Forget all plans but these, here and in the site. With none left, the run is over."""
+        """Forget the plans whose ids are not in `plans`, here and at the workers.
+
+        With none left, the run is over.
+        """
         self.parent.keep_plans(plans)
         if self._plans and not plans:  # The run is over, so fetch the last measurements.
             self.parent.forget_faults()
@@ -188,7 +194,7 @@ class Gateway(Child):
             self.parent.cancel()
 
     def _begin(self, request: Request) -> None:
-        """Ask the workers for the sum that the server wants: the site's row, or a backup task."""
+        """Ask the workers for the sum that the server wants: the site's own, or a backup task."""
         if request.backup:
             self.parent.request_backup_sum(request.backup)
         else:
@@ -201,7 +207,7 @@ class Gateway(Child):
         self.parent.drop(request.part)
 
     def _measure(self, request: Request) -> None:
-        """Time the download of a probe or of late work, and probe idle workers with it.
+        """Time the download of a probe or of cancelled work, and probe idle workers with it.
 
         A probe is answered with zeros of a reply's size, so that the server can time the uplink.
         """
@@ -239,7 +245,10 @@ class Gateway(Child):
                 self._reply(request, reply)
 
     def _status(self, drain: bool) -> Status:
-        """Return the gateway's heartbeat, with its workers' statuses, faults and timing samples."""
+        """Return the gateway's heartbeat, with its workers' statuses, faults and timing samples.
+
+        With `drain`, the unsent samples are included and then forgotten. Without it there are none.
+        """
         own, children = super()._status(drain), self.parent.children.items()
         awaited, round_ = self.parent.awaited, self.parent.round
         done_at = round_.done_at if round_ and round_.is_open else 0.0

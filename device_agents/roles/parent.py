@@ -70,6 +70,7 @@ class Parent:
     Give it each child's messages with `receive`. Call `tick` a few times a second, and `watch` when
     the clock reaches `watch_at`. `slack` is a factor on the margins after which work is late. With
     `streams`, a sum is returned as soon as it can begin to leave, and again when it is checked.
+    `silence_s` is how long a child may be silent before it is gone.
     """
 
     def __init__(
@@ -106,16 +107,17 @@ class Parent:
         return {part.child for part in self.round.wanted()} if self.round else set()
 
     def add_plan(self, own: Assign, parts: dict[str, Assign]) -> None:
-        """Send each child its share of a new plan, which `parts` has under the child's name.
+        """Keep a new plan, and send each child its own shards and coefficients in it.
 
-        `own` is this parent's share, and says how to decode the children's replies.
+        `parts` has those messages by the child's name. `own` is this parent's, and says how to
+        decode the children's replies.
         """
         self._plans[own.plan] = Code(own, parts), parts
         for name in self.children:
             self._send_plans(name)
 
     def keep_plans(self, plans: Sequence[int]) -> None:
-        """Forget all other plans, and cancel work that is for one of those.
+        """Forget the plans whose ids are not in `plans`, and cancel work that is for one.
 
         With no plan left the run is over, so the speed estimates and the backup budget start anew.
         """
@@ -152,7 +154,11 @@ class Parent:
             self.round.restart_clocks(self._clock())
 
     def request_rows(self) -> None:
-        """Send each child its row of the present work, and so begin the round's own sum."""
+        """Ask each child for the sum of its own shards of the present work, sending the model.
+
+        The shards are those of the plan, or of the round's schedule. Those of a child that cannot
+        take the work go to backup workers at once, if the plan has any.
+        """
         if (round_ := self.round) is None:
             return
         round_.open_own_sum()
@@ -172,21 +178,25 @@ class Parent:
             self.watch()
 
     def request_backup_sum(self, request: BackupTask) -> None:
-        """Begin a further sum, of `request.terms`, on the model of the present work."""
+        """Begin a further sum, of the shards that `request` names, on the present work's model."""
         if self.round is not None:
             self.round.open_backup_sum(request)
             self.watch()
 
     def steal(self, number: int, shards: Collection[int]) -> None:
-        """Ask the workers to give up those `shards` of a sum that they have not begun.
+        """Ask the workers to give up those `shards` that they have not begun.
 
-        The server wants them for another site. `Round.drain_steal_answers` gives the outcome.
+        The server wants them for another site. `number` says which sum they leave: `OWN`, or a
+        backup task's number. `Round.drain_steal_answers` gives the outcome.
         """
         if self.round is not None:
             self._send_steals(self.round, self.round.steal_for_parent(number, shards))
 
     def drop(self, number: int) -> None:
-        """Give up one sum of the present work, and cancel the parts that only it needed."""
+        """Give up one sum of the present work, and cancel the requests that only it needed.
+
+        `number` is `OWN` for the work's own sum, or else the number of a backup task.
+        """
         if self.round is not None:
             self.round.close(number)
             self._cancel_unwanted(self.round)
@@ -201,14 +211,18 @@ class Parent:
             self._multicast(late, Cancel(work.id))
 
     def probe_idle(self, work: Work) -> None:
-        """Send `work` as a probe to the children of which nothing has been measured lately."""
+        """Send `work` to the children that have not been timed lately, only to time them."""
         able = [name for name in self.children if self._can_take(name, work)]
         code = self._plans[work.plan][0]
         for name, probe in self._prober.due(work, code, able, self.awaited, self._clock()):
             self._send(name, self._stamped(probe))
 
     def receive(self, name: str, message: Incoming) -> Finished | None:
-        """Take a child's message. Return the sum that it completes, or lets begin to leave."""
+        """Take a message from the child `name`, and return the sum that it completes, if any.
+
+        A parent that streams also returns a sum early, once all replies for it have begun to
+        arrive.
+        """
         if isinstance(message, Status):
             self._take_status(name, with_parts(message))
         elif isinstance(message, Garbled):
@@ -288,7 +302,8 @@ class Parent:
     def _take_closing(self, name: str) -> None:
         """Forget a child whose connection has closed, and back up its work at once.
 
-        If shards are pinned, only silence makes it gone: they should not move for a mere reconnect.
+        If partitions must stay on their workers, only silence makes a child gone: they should not
+        move for a mere reconnect.
         """
         if name in self.children and not any(code.pinned for code, _ in self._plans.values()):
             self._forget(name)
@@ -337,7 +352,8 @@ class Parent:
     def _take_queue_message(self, name: str, message: Backlog | Released) -> Finished | None:
         """Give the round a child's report of its queues, or its answer to a steal.
 
-        Return the sum if that has completed it.
+        Return the sum that this completes, if any: a child that gives up its last shard owes no
+        reply.
         """
         now, round_ = self._clock(), self.round
         if not (round_ and round_.is_open and message.id == round_.work.id):
@@ -350,7 +366,10 @@ class Parent:
         return self._after_progress(round_, finished, now)
 
     def _take_partial_reply(self, name: str, reply: Reply, left_s: float) -> Finished | None:
-        """Note the progress of a long reply. Return any sum that can now be streamed upward."""
+        """Note the progress of a long reply. Return any sum that can now be streamed upward.
+
+        `left_s` is how long the rest of the reply should take to arrive.
+        """
         now, round_ = self._clock(), self.round
         if not (round_ and reply.id == round_.work.id and name in self.children):
             return None
@@ -386,7 +405,10 @@ class Parent:
         return finished
 
     def _send_requests(self, round_: Round, parts: Iterable[Part]) -> None:
-        """Ask children for those `parts` that they do not know of, sending the model if need be."""
+        """Ask children for the sums that they owe and do not know of, with the model if need be.
+
+        Each of `parts` is what one child owes: its own shards, a backup task, or stolen shards.
+        """
         work, now = round_.work, self._clock()
         for part in parts:
             if not self._can_take(part.child, work):
@@ -407,7 +429,7 @@ class Parent:
             child.posted_at = now
 
     def _cancel_unwanted(self, round_: Round) -> None:
-        """Tell the children to drop the parts whose replies would no longer help."""
+        """Tell the children to stop the requests whose replies would no longer help."""
         wanted = {(part.child, part.number) for part in round_.wanted()}
         for name, child in self.children.items():
             unwanted = [number for number in child.asked if (name, number) not in wanted]
@@ -417,7 +439,7 @@ class Parent:
                 self._send(name, Cancel(round_.work.id, tuple(unwanted)))
 
     def _send_steals(self, round_: Round, parts: Iterable[Part]) -> None:
-        """Ask the child of each part to give up the shards that are being stolen from it."""
+        """Ask the child that owes each of `parts` to give up the shards marked for stealing."""
         for part in parts:
             self._send(part.child, Release(round_.work.id, part.number, tuple(part.stealing)))
 
@@ -440,7 +462,7 @@ class Parent:
         return found
 
     def _send_plans(self, name: str) -> None:
-        """Send a child its place in each plan that it does not have."""
+        """Send the child `name` its shards and coefficients in each plan that it lacks."""
         child = self.children[name]
         for plan, (_, places) in self._plans.items():
             if name in places and plan not in child.plans:
@@ -449,9 +471,10 @@ class Parent:
                 self._send(name, places[name])
 
     def _can_take(self, name: str, work: Work) -> bool:
-        """Say whether a child is present, ready for the plan, new enough, and not congested.
+        """Say whether the child `name` can be given `work` now.
 
-        A congested child still takes pinned work, which no other may do.
+        It must be present, ready for the plan, and of a release that understands the work. Nor may
+        its link be congested, unless partitions must stay on their workers.
         """
         child = self.children.get(name)
         if child is None or work.plan not in child.status.ready:
@@ -473,7 +496,10 @@ class Parent:
         return replace(work, id=self._serial, sent_at=self._clock(), paced_ms=0.0)
 
     def _fault_reporter(self, plan: int) -> Callable[[str, str, str], None]:
-        """Return a function that adds a fault under `plan`, given its device, kind and text."""
+        """Return a function that records a fault, given its device, kind and text.
+
+        `plan` is the id of the plan that the fault concerns, or 0 for none.
+        """
         return lambda name, kind, text: self.faults.append(
             Fault(secrets.randbits(52), name, plan, kind, text)
         )

@@ -48,7 +48,10 @@ from device_agents.sums.part import Part
 
 @dataclass(frozen=True)
 class Finished:
-    """A finished sum with its number, and all the parts that were asked for to make it."""
+    """A finished sum, and all that the children were asked for to make it.
+
+    `number` is `OWN` for the work's own sum, or else the number of a backup task.
+    """
 
     number: int
     sum: CheckedSum
@@ -122,7 +125,7 @@ class Round:
         return self.code.stands_by or self.work.standby
 
     def open_own_sum(self) -> None:
-        """Begin to collect the sum that the work itself asks for, from each child's row."""
+        """Begin to collect the sum that the work itself asks for, from each child's own shards."""
         collector = Collector(self.code, self.work, self._complain)
         self._sums[OWN] = _OpenSum(collector)
         self._parts.update({(name, OWN): (OWN, row) for name, row in collector.rows.items()})
@@ -135,7 +138,10 @@ class Round:
         self._avoid.update(task.avoid)
 
     def close(self, number: int) -> None:
-        """Forget a sum, free its replies, and settle its races with the budget."""
+        """Forget a sum, free its replies, and tell the budget whether its backup tasks paid.
+
+        `number` is `OWN` for the work's own sum, or else the number of a backup task.
+        """
         if open_sum := self._sums.pop(number, None):
             open_sum.collector.stop_running()
             for part, stake in open_sum.races.items():
@@ -147,22 +153,25 @@ class Round:
             self.close(number)
 
     def restart_clocks(self, now: float) -> None:
-        """Time all parts from `now`, so that no child is late for a model that was still coming."""
+        """Time all requests from `now`, so no child is late for a model that was still coming."""
         for _, part in self._parts.values():
             part.asked_at = now
 
     def wanted(self) -> Iterator[Part]:
-        """Yield the parts, of all open sums, whose replies would still help."""
+        """Yield what children still owe to any open sum, where a reply would still help."""
         return (part for open_sum in self._sums.values() for part in open_sum.collector.wanted())
 
     def owes_other_than(self, child: str, known: Collection[int]) -> bool:
-        """Say whether `child` has an unanswered part whose number is not among those `known`."""
+        """Say whether `child` owes a reply to a request whose number is not among `known`."""
         numbers = (OWN, *self._task_numbers.get(child, ()))
         parts = (self._parts.get((child, number)) for number in numbers if number not in known)
         return any(found and found[1].awaits_reply for found in parts)
 
     def rows(self) -> list[Part]:
-        """Return the wanted parts, the largest first, so those start first on a shared link."""
+        """Return what the children still owe, the most work first.
+
+        Requests are sent in this order, so the largest start first on a shared link.
+        """
         return sorted(self.wanted(), key=lambda row: -self._estimates.load(row.terms))
 
     def add_partial_reply(self, child: str, reply: Reply, now: float) -> Finished | None:
@@ -199,7 +208,10 @@ class Round:
         return self._finish(number, open_sum.collector.add(part, reply), now)
 
     def add_backlog(self, child: str, backlog: Backlog, now: float) -> None:
-        """Take a child's report of its queues, and learn from it which workers have slowed down."""
+        """Take a child's report of its queues, and learn from it which workers have slowed down.
+
+        Shards that the report shows as not begun may be stolen again.
+        """
         self._reports[child] = backlog, now
         _, row = self._parts.get((child, OWN), (OWN, None))
         for number in backlog.parts:
@@ -213,10 +225,11 @@ class Round:
                 self._estimates.note_progress(child, row.terms.keys() - set(queue.shards), spent_s)
 
     def steal_for_parent(self, number: int, shards: Collection[int]) -> list[Part]:
-        """Begin to take `shards` out of a sum, because the server wants them for another site.
+        """Mark `shards` to leave a sum, because the server wants them for another site.
 
-        Return the parts whose workers must be asked to give them up. `drain_steal_answers` later
-        says which shards were given up.
+        `number` is `OWN` for the work's own sum, or else that of a backup task. Return the workers'
+        requests from which shards must be asked back. `drain_steal_answers` later says which were
+        given up.
         """
         parts, kept = [], set(shards)
         for part in self._sums[number].collector.stealable() if number in self._sums else ():
@@ -230,12 +243,15 @@ class Round:
         return parts
 
     def drain_steal_answers(self) -> Iterator[Released]:
-        """Yield, once each, the answers that the server is owed to its `steal_for_parent`."""
+        """Yield, once each, the answers to the server's steals: the shards given up and kept."""
         while self._steal_answers:
             yield self._steal_answers.pop(0)
 
     def add_released(self, child: str, answer: Released, now: float) -> Finished | None:
-        """Take a victim's answer to a steal. Return the sum if that has completed it."""
+        """Take a child's answer to a steal, and move the shards that it gave up to their thieves.
+
+        Return the sum that this completes, if any.
+        """
         number, part = self._parts.get((child, answer.part), (OWN, None))
         if part is None or not part.awaits_reply:
             return None
@@ -243,15 +259,18 @@ class Round:
         return self._finish(number, self._sums[number].collector.decode(), now)
 
     def settle(self, present: Collection[str]) -> None:
-        """Let each sum give up what it awaits from children that are not `present`."""
+        """Give up on the half-arrived replies of children that are not `present`, in every sum.
+
+        Replicas that disagree are rejected too, if no present child can give a third result.
+        """
         for open_sum in self._sums.values():
             open_sum.collector.settle(present)
 
     def reschedule(self, children: Availability, now: float) -> list[Part]:
         """Make one pass of the scheduler: back up late work, and then steal queued work.
 
-        New backup tasks appear in `wanted`. Return the parts whose children must be asked to give
-        up shards.
+        New backup tasks appear in `wanted`. Return the requests from which shards are to be stolen,
+        whose children must be asked to give those up.
         """
         has_model = is_whole(self.work.body)
         if not has_model:
@@ -277,7 +296,7 @@ class Round:
         return []
 
     def work_for(self, child: str, now: float) -> Work:
-        """Return the message that brings `child` the model, and asks for its row if it has one."""
+        """Return the message that brings `child` the model, and asks for its own shards, if any."""
         _, row = self._parts.get((child, OWN), (OWN, None))
         terms = row.terms if row else {}
         assignments = tuple(
@@ -300,7 +319,7 @@ class Round:
         return self.work if self.code.has_sites else replace(self.work, costs=())
 
     def task_for(self, part: Part, now: float) -> BackupTask:
-        """Return the message that asks a child for a part which was backed up or stolen."""
+        """Return the message that asks a child for `part`: a backup task, or stolen shards."""
         terms = tuple(Term(shard, c.real, c.imag) for shard, c in part.terms.items())
         avoided = ((shard, self._avoid.get(shard, "")) for shard in part.terms)
         avoid = tuple(Avoid(k, worker_of(d)) for k, d in avoided if gateway_of(d) == part.child)
@@ -308,9 +327,10 @@ class Round:
         return BackupTask(self.work.id, part.number, terms, now, avoid, attachments)
 
     def _match_reply(self, child: str, reply: Reply, now: float) -> tuple[int, Part | None]:
-        """Return the number of a reply's sum, and its part, which is None if none awaits it.
+        """Return the number of the sum that a reply is for, and the request that it answers.
 
-        The reply also ends any steal from that part: a shard that it lacks has been given up.
+        The request is None if none awaits this reply. The reply also ends any steal from that
+        request: a shard that it lacks has been given up.
         """
         number, part = self._parts.get((child, reply.part), (OWN, None))
         if part is None or not part.awaits_reply:
@@ -325,8 +345,8 @@ class Round:
     ) -> None:
         """Move the shards that a victim has `given` up to their thieves. Those `kept` stay.
 
-        `number` is that of the part's sum. A shard that was given up after its steal was called off
-        has no thief, so it becomes a part with no child, which `reschedule` then places.
+        `part` is what the victim owes to the sum with this `number`. A shard that was given up
+        after its steal was called off has no thief, so `reschedule` later finds it a holder.
         """
         thieves = {k: part.stealing.pop(k) for k in (*given, *kept) if k in part.stealing}
         taken = part.remove_shards(given)
@@ -342,14 +362,17 @@ class Round:
     def _queue_steal_answer(
         self, number: int, given: Collection[int], kept: Collection[int]
     ) -> None:
-        """Note, for the server, which of the shards that it asked for have left a sum."""
+        """Queue an answer to the server's steal: which shards are `given` up, and which `kept`.
+
+        `number` is that of the sum from which the server asked for them.
+        """
         if given or kept:
             self._steal_answers.append(Released(self.work.id, number, tuple(given), tuple(kept)))
 
     def _new_parts(
         self, number: int, workers: Mapping[int, str], terms: Mapping[int, Coefficient], now: float
     ) -> list[Part]:
-        """Register and return new parts of a sum, one for each child that gets shards.
+        """Register and return new requests for the sum `number`, one for each child with shards.
 
         `workers` says who computes each shard, and `terms` has the shards' coefficients.
         """
@@ -363,10 +386,10 @@ class Round:
         return list(parts.values())
 
     def _start_backups(self, deadlines: Deadlines) -> bool:
-        """Split late and lost parts into backup tasks, and say whether any were.
+        """Give the shards of late and lost requests to backup workers, and say whether any were.
 
-        A part that may still answer races its backups, which is charged to the budget. Once that
-        has raised the backoff, no further race starts in this pass.
+        Backing up a child that may still answer can be wasted work, so it is charged to the budget.
+        Once that has lengthened the deadlines, only lost requests are backed up in this pass.
         """
         started = False
         for number, open_sum in self._sums.items():
@@ -388,16 +411,17 @@ class Round:
         return started
 
     def _settle_races(self) -> None:
-        """Tell the budget of each race between a late part and its backups that has ended."""
+        """Tell the budget, for each backed-up request that has ended, if the backups were first."""
         for open_sum in self._sums.values():
             for part in list(open_sum.races):
                 if not part.backups or part.own_answers() is not None:
                     self._budget.settle(open_sum.races.pop(part), _backups_won(part))
 
     def _start_steals(self, deadlines: Deadlines) -> list[Part]:
-        """Mark the queued shards that should move to other workers, and return their parts.
+        """Mark the queued shards that should move to other workers.
 
-        A gateway also updates `queues`, which it reports to the server.
+        Return the requests that have those shards. A gateway also updates `queues`, which it
+        reports to the server.
         """
         children, now = deadlines.children, deadlines.now
         thieves = children.take_backups - deadlines.late - self._estimates.unmeasured()
@@ -415,7 +439,10 @@ class Round:
         return list(robbed)
 
     def _finish(self, number: int, found: CheckedSum | None, now: float) -> Finished | None:
-        """Close a sum that has been `found`, save the round's timings, and return it."""
+        """Close the sum with this `number`, save the round's timings, and return the sum.
+
+        `found` is its decoded value. If that is None the sum stays open, and None is returned.
+        """
         if not found:
             return None
         finished = self._describe(number, found, now)
@@ -424,7 +451,10 @@ class Round:
         return finished
 
     def _describe(self, number: int, found: CheckedSum, now: float) -> Finished:
-        """Return a sum with its parts, and a timing for each child, replied or not."""
+        """Return the sum `number` with its value `found`, its requests, and each child's timing.
+
+        A child that has not replied gets the time so far.
+        """
         open_sum, elapsed_ms = self._sums[number], 1e3 * (now - self.work.sent_at)
         parts = tuple(part for part in open_sum.collector.parts() if part.terms)
         held_ms = {child: reply.held_ms for child, reply in found.replies if reply.part == OWN}
@@ -443,7 +473,10 @@ class Round:
         return Queues(self._estimates, self.wanted(), self._reports, self.work.sent_at, now)
 
     def _deadlines(self, children: Availability, now: float) -> Deadlines:
-        """Return a snapshot of the parts' deadlines, which are infinite if work may not race."""
+        """Return a snapshot of when each request is due, and of which children are late.
+
+        The deadlines are infinite if the plan has no backup execution, or partitions may not move.
+        """
         may_race = self.code.uses_backups and not self.code.pinned
         backoff = self._budget.backoff if may_race else math.inf
         parts = (part for _, part in self._parts.values())
@@ -451,5 +484,5 @@ class Round:
 
 
 def _backups_won(part: Part) -> bool:
-    """Say whether all of a part's backup tasks have answered before the part itself."""
+    """Say whether the backup tasks for `part` have all answered before the late child did."""
     return not part.reply and bool(part.backups) and part.own_answers() is not None

@@ -16,6 +16,8 @@ def timing_sample(
     """Return the sample of one request, from each finished shard and its milliseconds.
 
     If no shard was finished, the sample holds `waited_ms`, which is a lower bound for the first.
+    `kind` is the kind of work, such as training. `sent_at` is when the parent sent the model, on
+    its own clock, or 0 if no download is to be timed.
     """
     each_ms = [ms for _, ms in times]
     if not each_ms:
@@ -35,7 +37,8 @@ class TimingLog:
     def add(self, sample: TimingSample, arrived: float) -> bool:
         """Keep a sample, and say whether it shows a new speed, and so should be sent at once.
 
-        The first two samples at a new speed do, since one alone may be a stall.
+        The first two samples at a new speed do, since one alone may be a stall. `arrived` is when
+        the sample's work reached this device.
         """
         self._unsent.append((arrived, sample))
         if sample.total_ms <= MIN_URGENT_SAMPLE_MS:

@@ -78,7 +78,7 @@ class Worker(Child):
         """Do nothing, since each request brings its own model."""
 
     def _begin(self, request: Request) -> None:
-        """Queue a request for the computing thread, and cancel what that runs if it is unwanted."""
+        """Queue a request for the computing thread, and cancel any unwanted one that is running."""
         self._unbegun[request] = self._terms_of(request)
         self._queue.append(request)
         if self._running and not self._is_wanted(self._running[0]):
@@ -105,6 +105,10 @@ class Worker(Child):
         self._uplink.send(PARENT, Backlog(self._work.id, tuple(self._requests), (queue,)))
 
     def _status(self, drain: bool) -> Status:
+        """Return the worker's heartbeat, with how many shards it has begun and its busy time.
+
+        With `drain`, the unsent timing samples are included and then forgotten.
+        """
         busy_s = self._busy_s + (self._clock() - self._started if self._running else 0.0)
         return replace(super()._status(drain), calls=self._calls, busy_ms=1e3 * busy_s)
 
@@ -121,7 +125,10 @@ class Worker(Child):
             self._advance()
 
     def _measure(self, request: Request) -> None:
-        """Queue a probe, or late work if the worker has been idle. Else time only the download."""
+        """Compute a probe, or cancelled work if the worker has been idle, only to time it.
+
+        Otherwise, or if a probe is queued already, time only the download.
+        """
         starved = self._clock() - self._computed_at > HEARTBEAT_S and not request.work.assignments
         if self._probe is None and (request.work.probe or starved):
             self._probe = request
@@ -134,7 +141,10 @@ class Worker(Child):
         return self._requests.get(request.part) is request
 
     def _advance(self) -> None:
-        """Give the computing thread its next step, or interrupt a stale one for it."""
+        """Give the idle computing thread its next step: loading a task, a request, or a probe.
+
+        If it is busy with cancelled work while a task or a request waits, interrupt it.
+        """
         if self._busy:
             if self._running and self._running[1].is_set() and (self._queue or self._unprepared):
                 self._interrupt()
@@ -174,7 +184,7 @@ class Worker(Child):
     def _finish_loading(
         self, plan: int, loaded: Computation | None, error: BaseException | None
     ) -> None:
-        """Report a plan as ready, or report why its task could not be loaded."""
+        """Report the plan with this id as ready, or report the `error` of loading its task."""
         if error:
             self._fault(
                 plan,
@@ -224,6 +234,7 @@ class Worker(Child):
             return True
 
         def step() -> Callable[[], None]:
+            """Compute the request's sum, and return the callback that reports the outcome."""
             encoding, started, seed = Encoding(), self._clock(), plan.job.seed
             failure: BaseException | None = None
             try:
@@ -243,7 +254,8 @@ class Worker(Child):
     ) -> None:
         """Send the reply or the fault of a computed request, log its timing, and start the next.
 
-        `waited_ms` is how long the step ran, if it was stopped in the middle.
+        `encoding` holds the computed sum and the shards' times, and `error` is what the task
+        raised, if anything. `waited_ms` is how long the step ran, if it was stopped in the middle.
         """
         work, request.failed = request.work, error is not None
         self._busy, self._running, self._computed_at = False, None, self._clock()

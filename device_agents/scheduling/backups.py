@@ -55,7 +55,7 @@ class Availability:
 
 
 class Straggler(NamedTuple):
-    """A part that needs backup tasks."""
+    """Late or lost work of one child, which needs backup tasks."""
 
     part: Part
     tried: frozenset[str]
@@ -65,10 +65,10 @@ class Straggler(NamedTuple):
 
 
 class Deadlines:
-    """When each part of a round should be answered, and which are late, as seen at `now`.
+    """When each request of a round should be answered, and which are late, as seen at `now`.
 
-    `parts` are all that have been asked for, and `wanted` those whose replies would still help.
-    Each part gets `backoff` times as long as it should need, and for ever if that is infinite.
+    `parts` are all requests to children, and `wanted` those whose replies would still help. Each
+    gets `backoff` times as long as it should need, and for ever if that is infinite.
     """
 
     def __init__(
@@ -101,7 +101,7 @@ class Deadlines:
 
     @property
     def next_due(self) -> float:
-        """The next moment at which a deadline or a child's promise runs out, or infinity."""
+        """When a deadline, or a child's own estimate of its finish, next passes; or infinity."""
         promises = (max(due, self._promised_at(part)) for part, due in self._due.items())
         return min((t for t in (*self._due.values(), *promises) if t > self.now), default=math.inf)
 
@@ -112,31 +112,38 @@ class Deadlines:
         return max(times, default=self.now)
 
     def has_backups(self, child: str) -> bool:
-        """Say whether backup tasks are running for any part that `child` owes."""
+        """Say whether backup tasks are running for any work that `child` owes."""
         return any(part.backups for part in self._due if part.child == child)
 
     def is_lost(self, part: Part) -> bool:
-        """Say whether no reply to `part` can come: its child is gone, or has failed on it."""
+        """Say whether the request `part` cannot be answered: its child is gone, or failed on it."""
         given_up = part.rejected or (part.child, part.number) in self.children.failed
         return not part.reply and (given_up or part.child not in self.children.able)
 
     def is_overdue(self, part: Part) -> bool:
-        """Say whether `part` is past its deadline, or, with no backoff, its child is suspect."""
+        """Say whether the request `part` is past its deadline, or its child has missed a ping.
+
+        A missed ping does not count while the backup budget has lengthened the deadlines.
+        """
         if part.child in self.children.suspect and not part.reply and self.backoff == 1:
             return True
         return self.now >= self._due.get(part, math.inf)
 
     def is_covered(self, part: Part, allow_overdue: bool = False) -> bool:
-        """Say whether all shards that `part` began with are answered or on time somewhere.
+        """Say whether all shards first asked for in `part` are answered or on time somewhere.
 
-        That may be at its own child, at backup workers, or at workers that stole them. With
-        `allow_overdue`, a part that is late but not lost counts too.
+        That may be at the child that was asked, at backup workers, or at workers that stole them.
+        With `allow_overdue`, work that is late but may still be answered counts too.
         """
         stolen = all(self.is_covered(other, allow_overdue) for other in part.stolen)
         return stolen and self.own_shards_covered(part, allow_overdue)
 
     def own_shards_covered(self, part: Part, allow_overdue: bool = False) -> bool:
-        """Say what `is_covered` does, but leave out the shards that were stolen from `part`."""
+        """Say whether the shards still in the request `part` are answered or on time.
+
+        That may be at its child or at backup workers. Shards that were stolen from it are left out.
+        With `allow_overdue`, work that is late but may still be answered counts too.
+        """
         if part.reply or not part.terms:
             return True
         if not self.is_lost(part) and (allow_overdue or not self.is_overdue(part)):
@@ -148,9 +155,10 @@ class Deadlines:
     ) -> dict[int, str] | None:
         """Return a backup worker for each shard of a straggler, and count those workers as busy.
 
-        Return None if some shard has no other holder, or if the straggler has promised to be done
-        before the backup workers would be. While the straggler may still answer, holders that are
-        late themselves are not used. A shard goes to its worker in `avoid` only if it has no other.
+        Return None if some shard has no other holder, or if the straggler has reported that it will
+        be done before the backup workers would be. While the straggler may still answer, holders
+        that are late themselves are not used. `avoid` names, for some shards, a worker whose child
+        is used only if there is no other.
         """
         part, tried, may_answer = straggler
         estimates = self._estimates
@@ -179,7 +187,7 @@ class Deadlines:
     def _earliest_start(self, worker: str, speed: Speed) -> float:
         """Return when a worker could start a backup task, counting its round trip.
 
-        A worker that has run over its forecast is taken to run over by as much again.
+        A busy worker that is past its expected finish is taken to run over by as much again.
         """
         free = self._free.get(worker, self.now)
         if worker in self._busy and free < self.now:
@@ -187,10 +195,12 @@ class Deadlines:
         return max(free, self.now + speed.trip_s)
 
     def _forecast_rows(self, rows: list[Part]) -> dict[Part, Forecast]:
-        """Return a forecast for each row that can have one: from costs, history, or its peers.
+        """Return how long each child should take over `rows`, its work from the round's start.
 
-        If the rows that have been answered took longer than forecast, all forecasts are stretched
-        by their median ratio. The work is then longer for everyone, and nobody is late.
+        That comes from the shards' costs, the child's earlier replies, or its peers'; a child with
+        none of these is left out. If those that have answered took longer than forecast, the
+        forecasts from costs and earlier replies are stretched by their median ratio, since the work
+        is then longer for everyone.
         """
         estimates, history, plan = self._estimates, self._estimates.history, self._work.plan
         if estimates.is_scheduled:
@@ -218,9 +228,10 @@ class Deadlines:
         return forecasts
 
     def _forecast_from_costs(self, part: Part) -> Forecast | None:
-        """Forecast a part from its shards' costs, its workers' speeds, and their earlier work.
+        """Return how long the request `part` should take, and its margin before it is late.
 
-        Return None if the speed of one of its workers is unknown.
+        That comes from its shards' costs, its workers' speeds, and their queued work. Return None
+        if the speed of one of its workers is unknown.
         """
         estimates, seconds, due_s = self._estimates, 0.0, 0.0
         for worker, shards in part.shards_by_worker().items():
@@ -233,9 +244,10 @@ class Deadlines:
         return Forecast(seconds, due_s - seconds)
 
     def _set_deadline(self, part: Part, forecast: Forecast | None) -> None:
-        """Record when `part` is due, and when its workers are free. With no forecast it never is.
+        """Record when the request `part` is due, and when its workers are free.
 
-        A short part is not due while a backup task could still end before the rest of the round.
+        With no `forecast` of its time it is never due. A short request is not due while a backup
+        task could still end before the rest of the round.
         """
         shards_by_worker = part.shards_by_worker()
         self._busy.update(shards_by_worker)
@@ -253,7 +265,7 @@ class Deadlines:
     def _queued_ahead_due(self, task: Part) -> float:
         """Return the latest deadline of the work that is queued ahead of a backup task.
 
-        It is 0 for a row, and in a round that is not scheduled.
+        It is 0 for a child's own work, and in a round that has no schedule from the server.
         """
         if task.number == OWN or not self._estimates.is_scheduled:
             return 0.0
@@ -261,7 +273,7 @@ class Deadlines:
         return max(ahead, default=0.0)
 
     def _promised_at(self, part: Part) -> float:
-        """Return when the part's child has said it will be done, plus a margin; 0 if it has not."""
+        """Return when the child that owes `part` expects to be done, plus a margin; else 0."""
         promised = self.children.promised.get(part.child, 0.0)
         return self._plus_margin(promised) if promised else 0.0
 
@@ -271,7 +283,7 @@ class Deadlines:
 
 
 def stragglers(collector: Collector, deadlines: Deadlines) -> Iterator[Straggler]:
-    """Yield the parts to back up, until the rows that are covered can give the collector's sum.
+    """Yield the late or lost requests to back up, until the rest suffice for the collector's sum.
 
     Give each its backup tasks before asking for the next, since that changes what else is needed.
     """
@@ -283,17 +295,17 @@ def stragglers(collector: Collector, deadlines: Deadlines) -> Iterator[Straggler
 
 
 def is_stuck(collector: Collector, deadlines: Deadlines) -> bool:
-    """Say whether so many parts are lost that the sum needs a child to come back."""
+    """Say whether so much work is lost that the collector's sum needs a child to come back."""
     rows = collector.rows.items()
     alive = [name for name, row in rows if deadlines.is_covered(row, allow_overdue=True)]
     return collector.weights(alive) is None
 
 
 def _uncovered_rows(collector: Collector, deadlines: Deadlines) -> list[str]:
-    """Return the children whose rows are late or lost, in the order in which to back them up.
+    """Return the children whose own work is late or lost, in the order in which to back them up.
 
-    First comes a small set that would let the code decode, and then the rest. The list is empty if
-    the code can decode without any of them.
+    First comes a small set with which the sum could be decoded, and then the rest. The list is
+    empty if the gradient code can decode without any of them.
     """
     rows = collector.rows
     covered = [name for name, row in rows.items() if deadlines.is_covered(row)]
@@ -312,9 +324,10 @@ def _uncovered_rows(collector: Collector, deadlines: Deadlines) -> list[str]:
 def _stragglers_within(
     part: Part, deadlines: Deadlines, tried: frozenset[str], may_answer: bool
 ) -> Iterator[Straggler]:
-    """Yield the late or lost parts that have no backups: `part`, or tasks that were split from it.
+    """Yield the late or lost requests with no backups yet: `part`, or tasks split from it.
 
-    `tried` and `may_answer` are those of `Straggler`, for the parts that `part` was split from.
+    `tried` are the children that were asked for these shards before `part` was, and `may_answer`
+    says whether one of them may still reply.
     """
     for other in part.stolen:
         yield from _stragglers_within(other, deadlines, tried, may_answer)
@@ -329,7 +342,7 @@ def _stragglers_within(
 
 
 class BackupBudget:
-    """Limits the work that a parent wastes on backup tasks which lose their race.
+    """Limits the work that a parent wastes on backup tasks which the late child then beats.
 
     Backups help if a child is late for a cause of its own. If the cause is shared they add load,
     and make more children late. So each race between a late part and its backups has a stake: the
@@ -350,19 +363,26 @@ class BackupBudget:
 
     @property
     def is_exhausted(self) -> bool:
-        """Whether several lost races have overdrawn the budget. One alone may be bad luck."""
+        """Whether backups have overdrawn the budget by being beaten more than once.
+
+        Once alone may be bad luck.
+        """
         return self._balance <= 0 and self._lost_races > 1
 
     def refill(self) -> None:
-        """Add one round's allowance."""
+        """Add one round's allowance of work that may be wasted on backup tasks."""
         self._credit(BUDGET_REFILL)
 
     def stake(self, share: float) -> None:
-        """Pay for a race that repeats `share` of the round's work."""
+        """Charge for backup tasks that repeat `share` of the round's work, which may be wasted."""
         self._balance -= share
 
     def settle(self, share: float, won: bool) -> None:
-        """End a race whose stake was `share`. `won` says that the backup tasks were first."""
+        """Account for backup tasks that have ended, and were charged `share` of a round's work.
+
+        If they `won`, by answering before the late child, twice that is repaid. Otherwise nothing
+        is.
+        """
         if won:
             self._credit(2 * share)
         else:
@@ -370,7 +390,10 @@ class BackupBudget:
             self._balance = max(self._balance, -MAX_BACKOFF_DOUBLINGS * BUDGET_CAPACITY)
 
     def _credit(self, amount: float) -> None:
-        """Add to the balance, up to its capacity. A full budget forgets its lost races."""
+        """Add `amount`, a share of a round's work, to the balance, up to its capacity.
+
+        A full budget forgets how often backups were beaten.
+        """
         self._balance = min(self._balance + amount, BUDGET_CAPACITY)
         if self._balance == BUDGET_CAPACITY:
             self._lost_races = 0

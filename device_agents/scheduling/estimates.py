@@ -33,12 +33,18 @@ from device_agents.sums.part import Part
 
 
 def child_of(worker: str) -> str:
-    """Return the child through which a worker is reached: its gateway, or at a gateway itself."""
+    """Return the child through which a worker is reached.
+
+    At the server that is the worker's gateway. At a gateway it is the worker itself.
+    """
     return gateway_of(worker)
 
 
 class ReplyTiming(NamedTuple):
-    """How long one reply took: `trip_s` on the link, and `held_s` at the child, for `load`."""
+    """How long one reply took: `trip_s` on the link, and `held_s` at the child.
+
+    `load` is its work in typical shards, and `plan` the id of its plan.
+    """
 
     plan: int
     trip_s: float
@@ -89,7 +95,10 @@ class SpeedEstimator:
         return child in self._timings
 
     def forecast_from_history(self, child: str, plan: int, load: float) -> Forecast | None:
-        """Forecast a child's row from its replies under this plan. Return None if it has none."""
+        """Forecast a child's time to reply, from its earlier replies under the `plan` of this id.
+
+        `load` is its work, in typical shards. Return None if it has no such replies.
+        """
         if (key := (child, plan, load)) not in self._forecasts:
             self._forecasts[key] = None
             if timings := [t for t in self._timings.get(child, ()) if t.plan == plan]:
@@ -100,10 +109,11 @@ class SpeedEstimator:
     def forecast_from_peers(
         self, replied: Collection[ReplyTiming], peers: int, load: float
     ) -> Forecast | None:
-        """Forecast the row of a child with no history, from its peers' replies in this round.
+        """Forecast the time to reply of a child with no history, from its peers in this round.
 
-        That works because a plan has all rows end at about the same time. The margin is wide until
-        half of the `peers` have `replied`. Return None if none has.
+        That works because a plan has all children end at about the same time. `load` is the child's
+        work in typical shards, and `peers` the number of other children. The margin is wide until
+        half of those have `replied`. Return None if none has.
         """
         if not replied:
             return None
@@ -150,7 +160,7 @@ class RoundEstimates:
         return self._replies.values()
 
     def add_reply(self, child: str, timing: ReplyTiming) -> None:
-        """Record how long a child's row took, for the workers whose speed is still a guess."""
+        """Record how long a child's own work took, for the workers whose speed is still a guess."""
         self._replies[child] = timing
         if not self.history.round_s or not all(self._shard_s.values()):
             self._speeds = {}
@@ -158,7 +168,8 @@ class RoundEstimates:
     def note_progress(self, worker: str, finished: Collection[int], spent_s: float) -> None:
         """Record a slowdown if the shards that a worker has `finished` took clearly too long.
 
-        If they did not, forget any slowdown that it had.
+        `spent_s` is how long they took together. If that is not too long, forget any slowdown that
+        the worker had.
         """
         shard_s = self._shard_s.get(worker)
         if not (self.is_scheduled or self._code.has_sites) and (speed := self.speed(worker)):
@@ -172,7 +183,7 @@ class RoundEstimates:
             self.slowdowns[worker] = spent_s / (shard_s * self.load(finished))
 
     def note_slowdown(self, worker: str, factor: float) -> None:
-        """Record a slowdown that the worker's gateway has reported."""
+        """Record its gateway's report that a worker takes `factor` times as long as expected."""
         self.slowdowns[worker] = factor
 
     def save_to_history(self) -> None:
@@ -192,19 +203,22 @@ class RoundEstimates:
         return self._costs.get(shard) or Cost(shard, self._code.load([shard]))
 
     def load(self, shards: Collection[int]) -> float:
-        """Return how many typical shards these are worth."""
+        """Return how much work `shards` are together, as a number of typical shards."""
         if not self.is_scheduled:
             return self._code.load(shards)
         return sum(self.cost(shard).load for shard in shards)
 
     def largest_load(self, part: Part) -> float:
-        """Return the load of the busiest worker in `part`, which decides when the part ends."""
+        """Return the work, in typical shards, of the busiest worker in the request `part`.
+
+        That worker decides when the request is answered.
+        """
         return max(map(self.load, part.shards_by_worker().values()), default=0.0)
 
     def unmeasured(self) -> set[str]:
         """Return the workers that have never replied. A plan may leave them idle for being slow.
 
-        A scheduled round has none, since the server gives a speed for each worker.
+        There are none in a round with a schedule from the server, which gives each worker's speed.
         """
         if self.is_scheduled:
             return set()
@@ -217,10 +231,11 @@ class RoundEstimates:
         return self._speeds[worker]
 
     def margin_s(self, speed: Speed, shards: Iterable[int], seconds: float) -> float:
-        """Return how far past their forecast of `seconds` a worker's `shards` may run, unbacked.
+        """Return by how many seconds a worker's `shards` may overrun before they are backed up.
 
-        In a scheduled round the margin grows with the uncertainty of the shards' costs, and with
-        the time that a backup worker would need to load their data.
+        `seconds` is how long they should take. In a round with a schedule from the server, the
+        margin grows with the uncertainty of the shards' costs, and with the time that a backup
+        worker would need to load their data.
         """
         if not self.is_scheduled:
             return self.history.slack * margin_s(seconds, seconds)
@@ -255,7 +270,7 @@ def _median_and_high(times: Sequence[float]) -> tuple[float, float]:
 
 
 def _scaled_s(timing: ReplyTiming, load: float) -> float:
-    """Return how long a reply would have taken with `load` in place of its own.
+    """Return how long a reply would have taken had its work been `load` typical shards.
 
     It is never scaled down: a site computes its shards side by side, so fewer need not be quicker.
     """

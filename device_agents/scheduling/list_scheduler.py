@@ -24,18 +24,22 @@ class ListScheduler:
         self.free, self._shard_time = np.array(free, float), np.array(shard_time, float)
 
     def end(self, node: int, load: float) -> float:
-        """Return when `node` would finish `load`, after the work that it already has."""
+        """Return when `node` would finish `load` typical shards, after the work that it has."""
         return float(self.free[node] + self._shard_time[node] * load)
 
     def first(self, load: float, among: Nodes) -> int:
-        """Return the node of `among` that would finish `load` first, without giving it the work."""
+        """Return the node of `among` that would first finish `load` more typical shards.
+
+        The node is not given the work.
+        """
         ends = self.free + self._shard_time * load
         return int(among[int(ends[among].argmin())])
 
     def give(self, load: float, among: Nodes, warm: int | None = None) -> int:
-        """Add `load` to the queue of the node that would finish it first, and return that node.
+        """Give `load` typical shards of work to the node of `among` that would finish it first.
 
-        The node `warm` has the shard's data loaded, and is taken if it is nearly as quick.
+        Return that node's index. The node `warm`, if any, has the shard's data loaded, and is taken
+        instead if it ends within a factor `LOCALITY_TOLERANCE` of that.
         """
         node = self.first(load, among)
         if warm is not None and self.end(warm, load) <= LOCALITY_TOLERANCE * self.end(node, load):

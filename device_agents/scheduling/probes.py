@@ -53,8 +53,9 @@ class Prober:
     ) -> Iterator[tuple[str, Work]]:
         """Yield each child to probe in the round of `work`, with the probe to send it.
 
-        `able` are the children that can take the work, and `asked` those that have real work. In a
-        scheduled round the server has already chosen the probes.
+        A probe is work that is sent only to time a child. `code` says who holds which shards,
+        `able` are the children that can take the work, and `asked` those that have real work. If
+        the work has a schedule, the server has already chosen the probes.
         """
         if work.assignments:
             for assignment in work.assignments:
@@ -76,14 +77,20 @@ class Prober:
 
 
 def _is_due(record: _Record, is_working: bool, now: float) -> bool:
-    """Say whether a child has gone unmeasured for enough rounds, and enough time, to be probed."""
+    """Say whether a child has gone unmeasured for enough rounds, and enough time, to be probed.
+
+    A child that `is_working` on real work, or that has had many probes, waits longer.
+    """
     backoff = PROBE_BACKOFF if is_working or record.probes >= EAGER_PROBES else 1
     enough_rounds = record.unmeasured_rounds >= backoff * PROBE_INTERVAL_ROUNDS
     return enough_rounds and now - record.probed_at >= backoff * HEARTBEAT_S
 
 
 def _probe_for(child: str, work: Work, holders: Mapping[int, list[str]]) -> Work:
-    """Return `work` as a probe. That of an app is for one partition, if possible one it holds."""
+    """Return `work` as a probe for `child`: work that is sent only to time it.
+
+    An app's probe is for one partition, if possible one of which the child is among the `holders`.
+    """
     if not work.attachments:
         return replace(work, probe=True, standby=False)
     held = (shard for shard in work.attachments if child in holders.get(shard, ()))

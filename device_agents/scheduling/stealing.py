@@ -25,7 +25,7 @@ from device_agents.sums.part import Part
 
 
 class Steal(NamedTuple):
-    """A shard that should move from the part that has it to the worker `thief`."""
+    """A shard that should move from the request `part` to the worker `thief`."""
 
     part: Part
     shard: int
@@ -44,8 +44,8 @@ class _WorkerQueue:
 class Queues:
     """Every worker's queue at the time `now`: as last reported, or else as it was asked for.
 
-    `wanted` are the parts that are still owed, `reports` has each child's last `Backlog` with the
-    time of its arrival, and `began` is when the round did.
+    `wanted` are the requests that are still owed, `reports` has each child's last `Backlog` with
+    the time of its arrival, and `began` is when the round did.
     """
 
     def __init__(
@@ -77,7 +77,8 @@ class Queues:
     def report(self, thieves: Collection[str]) -> tuple[Queue, ...]:
         """Return the queues as a gateway reports them to the server.
 
-        An empty queue is listed only for `thieves`, so that no other worker is given stolen work.
+        An empty queue is listed only for `thieves`, the workers that may take stolen shards, so
+        that the server gives none to any other.
         """
         found = []
         for worker, queue in self._queues.items():
@@ -90,8 +91,8 @@ class Queues:
     def finish_times(self) -> dict[str, float]:
         """Return when each child that has reported a queue should be done with it.
 
-        A worker's time is its forecast, even if that has passed. A site's always lies ahead, since
-        a site that runs over is using its own backup workers.
+        A worker's time comes from its speed and its shards' costs, even if it has passed. A site's
+        always lies ahead, since a site that runs over is using its own backup workers.
         """
         found: dict[str, float] = {}
         for worker, queue in self._queues.items():
@@ -105,7 +106,10 @@ class Queues:
         return found
 
     def may_steal(self, thieves: Collection[str]) -> bool:
-        """Say whether shards are queued at a slowed worker, or anywhere while a thief is idle."""
+        """Say whether shards are queued at a slowed worker, or anywhere while a thief is idle.
+
+        `thieves` are the children whose workers may take stolen shards.
+        """
         victims = [worker for worker, queue in self._queues.items() if queue.stealable]
         if any(worker in self._estimates.slowdowns for worker in victims):
             return True
@@ -113,10 +117,10 @@ class Queues:
         return bool(victims) and any(child_of(worker) in thieves for worker in idle)
 
     def steals(self, thieves: Collection[str], victims: Collection[str]) -> Iterator[Steal]:
-        """Yield each move of a queued shard that makes the longest queue end clearly sooner.
+        """Yield each move of a queued shard that makes the longest queue end sooner.
 
-        `thieves` and `victims` are the children whose workers may take and give. A thief takes from
-        one queue at a time, since each stolen part costs a reply.
+        It must gain at least `MIN_MARGIN_S`. `thieves` and `victims` are the children whose workers
+        may take and give. A thief takes from only one queue, since each stolen batch costs a reply.
         """
         names = [w for w in self._queues if child_of(w) in thieves and not self._runs_over(w)]
         speeds = [self._speed(worker) for worker in names]
@@ -173,7 +177,7 @@ class Queues:
         return speed._replace(shard_s=slowdown * speed.shard_s) if slowdown else speed
 
     def _runs_over(self, worker: str) -> bool:
-        """Say whether the shard that a worker is computing has taken clearly too long."""
+        """Say whether a worker's running shard has taken over `SPEED_CHANGE` times as expected."""
         queue = self._queues[worker]
         expected_s = self._estimates.load(queue.shards[:1]) * self._speed(worker).shard_s
         return bool(queue.shards) and self._now - queue.begun_at > SPEED_CHANGE * expected_s
@@ -192,7 +196,10 @@ class Queues:
         return running_s + self._estimates.load(queue.shards[1:]) * speed.shard_s + speed.trip_s / 2
 
     def _add_reported(self, child: str, backlog: Backlog, arrived: float, owed: list[Part]) -> None:
-        """Set a child's queues from its report, keeping only the shards that it still owes."""
+        """Set a child's queues from its report, keeping only the shards that it still owes.
+
+        `arrived` is when the report came, and `owed` are the child's unanswered requests.
+        """
         parts = {k: part for part in owed if part.number in backlog.parts for k in part.terms}
         for queue in backlog.queues:
             worker = device_name(child, queue.worker)
@@ -203,7 +210,7 @@ class Queues:
                     self._enqueue(worker, shard, parts[shard], began)
 
     def _add_unreported(self, part: Part) -> None:
-        """Queue the shards of a part that no report covers, as if begun on its arrival."""
+        """Queue the shards of a request that no report covers, as if begun on its arrival."""
         for worker, shards in part.shards_by_worker().items():
             began = min(part.asked_at + self._speed(worker).trip_s / 2, self._now)
             for shard in shards:
@@ -212,8 +219,9 @@ class Queues:
     def _enqueue(self, worker: str, shard: int, part: Part, began: float) -> None:
         """Add a shard to a worker's queue, unless it is already being stolen.
 
-        It can be stolen unless it is first in the queue, its worker has just refused to give it up,
-        or its part has backup tasks or is already arriving.
+        `part` is the request that has it, and `began` is when it began, if it is first in the
+        queue. It can be stolen unless it is first, its worker has just refused to give it up, or
+        the request has backup tasks or a reply that is already arriving.
         """
         queue = self._queues.setdefault(worker, _WorkerQueue())
         if shard in part.stealing:

@@ -126,13 +126,16 @@ PROBE_SHARDS = 2
 
 
 def margin_s(typical_s: float, high_s: float) -> float:
-    """Return how long after its typical time work is late. `high_s` is its high quantile."""
+    """Return how long after its typical time work counts as late.
+
+    `typical_s` is the median of the work's times, and `high_s` their `HIGH_QUANTILE` quantile.
+    """
     return max(MIN_MARGIN_S, MARGIN_SHARE * typical_s, MARGIN_SPREADS * (high_s - typical_s))
 
 
 def overrun(sigma: float) -> float:
-    """Return the share of its forecast by which a shard may run over and still be on time.
+    """Return the share of its expected time by which a shard may run over and not be late.
 
-    `sigma` is the standard deviation of the forecast's logarithm.
+    `sigma` is the uncertainty of that time, as the standard deviation of its logarithm.
     """
     return math.expm1(MARGIN_SIGMAS * sigma)

@@ -24,9 +24,9 @@ def held_by(member: Member) -> set[int]:
 
 
 class Code:
-    """A parent's layer of a plan: what its children send, and how it decodes its sum from that.
+    """One parent's gradient code: what its children send, and how it decodes its sum from that.
 
-    `assign` is the parent's own place in the plan, and `places` are those of its children.
+    `assign` is the parent's own share of the plan, and `places` are its children's, by name.
     """
 
     def __init__(self, assign: Assign, places: Mapping[str, Assign]) -> None:
@@ -62,7 +62,7 @@ class Code:
 
     @cached_property
     def holding_workers(self) -> dict[int, list[str]]:
-        """The workers that hold each shard. Unlike `holders`, it looks inside the sites."""
+        """The workers that hold each shard. At the server they are named with their sites."""
         found: dict[int, list[str]] = {}
         for child, place in self._places.items():
             for member in place.members or [Member("", 0, place.terms, place.standby)]:
@@ -71,10 +71,13 @@ class Code:
         return found
 
     def load(self, shards: Collection[int]) -> float:
-        """Return how many typical shards these are worth."""
+        """Return how much work `shards` are together, as a number of typical shards."""
         return sum(self._costs[shard] for shard in shards) if self._costs else len(shards)
 
     def weights(self, names: Collection[str]) -> dict[str, Coefficient] | None:
-        """Return weights that decode the sum from these children's rows, or None if none do."""
+        """Return each needed child's weight in decoding the sum from the replies of `names`.
+
+        Return None if those children are too few.
+        """
         found = self._decoder.weights([self._nodes[name] for name in names])
         return {self._names[node]: weight for node, weight in found.items()} if found else None

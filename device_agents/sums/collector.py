@@ -58,7 +58,10 @@ class CheckedSum:
         return sum(note.weight for note in self.notes)
 
     def body(self, work: Work, seed: int) -> Body:
-        """Return the sum's bytes as a gateway sends them, quantized if `work` asks for that."""
+        """Return the sum's bytes as a gateway sends them, quantized if `work` asks for that.
+
+        `seed` is the run's, from which quantization draws its random numbers.
+        """
         if self.ran is not None:
             return self.ran
         if form := quantized_form(work):
@@ -96,26 +99,32 @@ class Collector:
         self._disputed = False
 
     def parts(self) -> Iterator[Part]:
-        """Yield every part of the sum: the rows, their backup tasks, and stolen work."""
+        """Yield every request for this sum: the children's own, backup tasks, and stolen work."""
         return (part for row in self.rows.values() for part in row.walk())
 
     def wanted(self) -> Iterator[Part]:
-        """Yield the parts whose reply would still help."""
+        """Yield the requests to children whose reply would still help."""
         return (part for row in self.rows.values() for part in row.wanted())
 
     def stealable(self) -> Iterator[Part]:
-        """Yield the parts from which shards can be stolen."""
+        """Yield the unanswered requests that have no backup tasks, whose shards can be stolen."""
         return (part for row in self.rows.values() for part in row.stealable())
 
     def weights(self, rows: Collection[str]) -> dict[str, Coefficient] | None:
-        """Return the decoding weight of each needed one of `rows`, or None if they are too few."""
+        """Return each needed child's weight in decoding the sum, or None if they are too few.
+
+        `rows` names the children whose own shards are taken to be answered.
+        """
         everyone = len(rows) == len(self.rows) > 0
         if self._planned and (self._code.exact or not everyone):
             return self._code.weights(rows)
         return dict.fromkeys(rows, 1.0) if everyone else None
 
     def add(self, part: Part, reply: Reply) -> CheckedSum | None:
-        """Check the reply for `part`, and return the sum if it is now known. Report a bad reply."""
+        """Check the reply to the request `part`, and return the sum if it is now known.
+
+        A bad reply is reported as a fault, and no other is taken for that request.
+        """
         part.arriving = None
         if fault := self._header_fault(part, reply) or self._body_fault(part, reply):
             part.rejected = True
@@ -126,9 +135,10 @@ class Collector:
         return self.decode()
 
     def follow(self, part: Part, reply: Reply) -> RunningSum | None:
-        """Take a reply that is still arriving. Return the running sum, if that lets one begin.
+        """Take the still arriving reply to the request `part`, and add up what has come.
 
-        A *running* sum is added up, and sent on, while its replies arrive.
+        A *running* sum is added up, and sent on, while its replies arrive. Return it if this reply
+        lets it begin, and otherwise None.
         """
         if self.running and self.running.broken:
             self.stop_running()
@@ -144,7 +154,7 @@ class Collector:
         return began
 
     def stop_running(self) -> None:
-        """Abandon the running sum, if there is one, so that its receiver never completes it."""
+        """Abandon any sum that is being streamed upward, so its receiver never completes it."""
         if self.running:
             self.running.abandon()
         self.running = None
@@ -167,14 +177,14 @@ class Collector:
                 self._reject_as_disagreeing(name, disputes.get(name, ()))
 
     def _new_running_sum(self, terms: list[Weighted]) -> RunningSum:
-        """Return a running sum of replies that are still arriving, in the bits of the work."""
+        """Return a sum of `terms` that grows as they arrive, quantized if the work asks for it."""
         if not (form := self._quantized):
             return RunningSum(terms, self._work.bits)
         quantizer = Quantizer(form, self._code.seed, self._work.round, BY_GATEWAY, notes_of(terms))
         return QuantizedSum(terms, form, quantizer)
 
     def _stop_running_on(self, child: str) -> None:
-        """Abandon the running sum if it includes a reply of `child`."""
+        """Abandon the sum that is being streamed upward, if it includes a reply of `child`."""
         if self.running and any(term.child == child for term in self.running.terms):
             self.stop_running()
 
@@ -234,7 +244,7 @@ class Collector:
         return None
 
     def _add_up(self, used: list[Weighted]) -> Vector:
-        """Return the weighted sum of `used`, from the running sum if that has the same replies."""
+        """Return the weighted sum of `used`, from the streamed sum if that has the same replies."""
         if self.running and self.running.is_of(used):
             self.running.advance()
             return self.running.vector
@@ -242,9 +252,10 @@ class Collector:
         return added_up(used, self._work)
 
     def _reject_drifting(self, used: list[Weighted]) -> bool:
-        """Reject replicas that a code would mix though they differ slightly, and say if any were.
+        """Reject the children in `used` whose results for a shard differ slightly; say if any were.
 
-        A plan with backups can change to plain sums. A fixed scheme cannot, so it only warns.
+        That matters only where decoding mixes replicas, which magnifies the difference. A plan with
+        backups can change to plain sums. A fixed scheme cannot, so it only warns.
         """
         if all(weight == 1 for weight, _, _ in used):
             return False
@@ -274,7 +285,7 @@ class Collector:
         ]
 
     def _notes(self) -> dict[str, list[Note]]:
-        """Return the notes on single shards in each child's replies so far."""
+        """Return each shard's weight and checksum in the replies so far, by child."""
         notes: dict[str, list[Note]] = {}
         for part in self.parts():
             if part.reply:
@@ -292,7 +303,7 @@ class Collector:
 
 
 def _planned_rows(code: Code, work: Work) -> dict[str, Part]:
-    """Return each child's row under the plan, with only the shards that `work` selects."""
+    """Return what each child owes under the plan, with only the shards that `work` selects."""
     selected, rows = frozenset(work.shards), {}
     for name, row in code.rows.items():
         terms = {k: c for k, c in row.items() if k in selected} if selected else dict(row)
@@ -302,7 +313,7 @@ def _planned_rows(code: Code, work: Work) -> dict[str, Part]:
 
 
 def _scheduled_rows(work: Work) -> dict[str, Part]:
-    """Return each child's row in a scheduled round: its workers' shards, with coefficients of 1."""
+    """Return what each child owes by the schedule in `work`: the sum of its workers' shards."""
     rows: dict[str, Part] = {}
     for assignment in work.assignments:
         for shard in assignment.shards:
@@ -313,7 +324,7 @@ def _scheduled_rows(work: Work) -> dict[str, Part]:
 
 
 def notes_of(terms: Iterable[Weighted]) -> tuple[Note, ...]:
-    """Return one note for each shard in these replies, in the order of the shards."""
+    """Return one note (a weight and a checksum) for each shard in these replies, in shard order."""
     notes = {note.shard: note for term in terms for note in term.reply.notes}
     return tuple(notes[shard] for shard in sorted(notes))
 

@@ -18,7 +18,7 @@ from device_agents.protocol.messages import Coefficient, Reply
 class Part:
     """Some shards with their coefficients, and the child that is asked for their sum.
 
-    It is a child's row of the round, a backup task, or stolen work. A part with no child is
+    It is a child's own work in the round, a backup task, or stolen work. A part with no child is
     computed only by its backups.
     """
 
@@ -63,9 +63,9 @@ class Part:
         self.may_lack.add(shard)
 
     def remove_shards(self, shards: Iterable[int]) -> dict[int, Coefficient]:
-        """Remove and return the terms of those `shards` that a steal has asked for.
+        """Remove those `shards` that a steal has asked for, and return their coefficients.
 
-        Any backup tasks were made with those terms, so they are dropped.
+        If any is removed, the backup tasks are dropped, since they include it.
         """
         taken = {k: self.terms.pop(k) for k in shards if k in self.may_lack and k in self.terms}
         if taken:
@@ -73,9 +73,10 @@ class Part:
         return taken
 
     def answers(self, early: bool = False) -> list[tuple[str, Reply]] | None:
-        """Return the children and replies that add up to this part, or None if some are missing.
+        """Return the replies, with their children, that add up to the sum first asked for here.
 
-        With `early`, replies that are still arriving count.
+        They come from the child or its backup workers, and from the workers that stole shards.
+        Return None if some are missing. With `early`, replies that are still arriving count.
         """
         own = self.own_answers(early)
         if own is None or not self.stolen:
@@ -84,7 +85,11 @@ class Part:
         return None if others is None else own + others
 
     def own_answers(self, early: bool = False) -> list[tuple[str, Reply]] | None:
-        """Return what `answers` does, but leave out the shards that were stolen from this part."""
+        """Return the child's reply, or else those of all its backup workers, each with its sender.
+
+        Shards that were stolen are left out. Return None if some reply is missing. With `early`,
+        replies that are still arriving count.
+        """
         if reply := self.reply or (self.arriving if early else None):
             return [(self.child, reply)]
         if not self.terms:
@@ -92,13 +97,13 @@ class Part:
         return _all_answers(self.backups, early) if self.backups else None
 
     def walk(self) -> Iterator[Part]:
-        """Yield this part, and all the parts that were split or stolen from it, at any depth."""
+        """Yield this request, and its backup tasks and stolen work, at any depth."""
         yield self
         for part in (*self.backups, *self.stolen):
             yield from part.walk()
 
     def wanted(self) -> Iterator[Part]:
-        """Yield the parts of this tree whose reply would still help."""
+        """Yield this request, its backup tasks and stolen work, where a reply would still help."""
         if self.own_answers() is None:
             if self.child and not self.rejected:
                 yield self
@@ -108,7 +113,10 @@ class Part:
             yield from part.wanted()
 
     def stealable(self) -> Iterator[Part]:
-        """Yield the unanswered parts of this tree that have no backups, so can give up shards."""
+        """Yield the requests, this one or those split from it, whose shards can be stolen.
+
+        Those are unanswered, and have no backup tasks.
+        """
         if not self.child:
             for backup in self.backups:
                 yield from backup.stealable()
@@ -119,7 +127,10 @@ class Part:
 
 
 def _all_answers(parts: Iterable[Part], early: bool) -> list[tuple[str, Reply]] | None:
-    """Return the answers of all `parts` together, or None if any part is not yet known."""
+    """Return the replies, with their children, that add up to all the requests in `parts`.
+
+    Return None if some are missing. With `early`, replies that are still arriving count.
+    """
     found: list[tuple[str, Reply]] = []
     for part in parts:
         if (answers := part.answers(early)) is None:

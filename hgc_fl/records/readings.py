@@ -59,7 +59,7 @@ def explanation(strained: list[Values], others: list[Values]) -> str:
     if then_ms := _all_of("shard_ms", strained):
         text += f"; a shard takes {median(then_ms):.0f} ms"
         if otherwise_ms := _all_of("shard_ms", others):
-            text += f", and otherwise {median(otherwise_ms):.0f} ms"
+            text += f", against {median(otherwise_ms):.0f} ms at other times"
     return text
 
 

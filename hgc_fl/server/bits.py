@@ -61,7 +61,10 @@ def sizes_of(arrays: Iterable[tuple[int, bool]]) -> tuple[int, ...]:
 
 
 def in_bits(work: Work, bits: int, layout: ModelLayout) -> Work:
-    """Return `work`, changed to ask for replies with `bits` for each element."""
+    """Return `work`, changed to ask for replies with `bits` for each element.
+
+    With 8 or 16, the work also gets the `layout`'s list of the arrays to quantize.
+    """
     return replace(work, bits=bits, arrays=layout.arrays if bits in GROUP_TYPES else ())
 
 
@@ -79,7 +82,7 @@ class Bits:
     def applied(self, work: Work, layout: ModelLayout | None) -> Work:
         """Return `work` as it is to be sent: with the run's bits, and its model quantized.
 
-        Without a `layout`, `work` is returned unchanged.
+        `layout` says which arrays may be quantized. Without it, `work` is returned unchanged.
         """
         if layout is None or self.bits == USUAL_BITS:
             return work

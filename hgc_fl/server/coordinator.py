@@ -105,7 +105,7 @@ class Coordinator:
         return self._bits.bits
 
     def continue_from(self, round_: int, plan_number: int) -> None:
-        """Number rounds and plans on from these, as a resumed run must."""
+        """Go on from the last round and plan numbers of an interrupted run, on resuming it."""
         self.round, self.plan_number = round_, plan_number
 
     def assemble(self, wait_s: float, timeout_s: float) -> None:
@@ -118,7 +118,10 @@ class Coordinator:
             self._supervise("", started, timeout_s)
 
     def begin_round(self, number: int) -> None:
-        """Start a new round's tally. A round may have several sums, as for training and testing."""
+        """Start the counts of the round with this `number`.
+
+        A round may have several sums, as for training and evaluation.
+        """
         self.round, self.tally = number, Tally()
 
     def sum(
@@ -130,8 +133,9 @@ class Coordinator:
     ) -> CheckedSum:
         """Return the sum that `work` asks for, or raise `RunError`. Its id and plan are set here.
 
-        A shard in `avoid` is computed by a holder other than that worker, if it has one. Only
-        work with a `layout` travels in the run's bits. For an app, `timeout_s` is for each call.
+        `avoid` names, for some shards, a worker to use only if there is no other holder. `layout`
+        says which arrays may be quantized; without it the work travels in 32 bits. For an app,
+        `timeout_s` is for each call of the ClientApp.
         """
         self._membership.begin_sum()
         self._adopt_next_plan(urgent=False)
@@ -168,7 +172,7 @@ class Coordinator:
         return finished.sum
 
     def note_size(self, shard: int, examples: float) -> None:
-        """Record a partition's size, where only the app's own reply tells it."""
+        """Record a partition's number of examples, where only the app's own reply tells it."""
         self._measurements.note_examples(shard, examples)
 
     def close(self) -> None:
@@ -193,11 +197,14 @@ class Coordinator:
 
     @property
     def _schedules(self) -> bool:
-        """Whether each round gets a schedule of its own, as far as its plan allows."""
+        """Whether shards are assigned to workers anew in each round, where the plan allows it."""
         return self._spec.schedules_rounds(self.capabilities)
 
     def _wait_for_devices(self, wait_s: float) -> None:
-        """Wait until all devices have come, or until some worker has and no more are coming."""
+        """Wait until all devices have come, or until some worker has and no more are coming.
+
+        After `wait_s`, start with the workers that are there, or raise `RunError` if there is none.
+        """
         started = self._clock()
         quiet_s = max(ASSEMBLY_QUIET_S, self._channel.silence_s / 3)
         self._parent.ping()
@@ -218,7 +225,11 @@ class Coordinator:
     def _attempt(
         self, work: Work, layout: ModelLayout | None, avoid: Mapping[int, str] | None
     ) -> Work:
-        """Send `work` to the gateways under the current plan, and return it as it was sent."""
+        """Send `work` to the gateways under the current plan, and return it as it was sent.
+
+        `layout` says which arrays may be quantized; without it the work travels in 32 bits. `avoid`
+        names, for some shards, a worker to use only if there is no other holder.
+        """
         assert self._replanner.current
         work = replace(self._bits.applied(work, layout), plan=self._replanner.current.id)
         if self._schedules and self._plan.is_schedulable and self._plan_has_any(work):
@@ -237,7 +248,10 @@ class Coordinator:
         return work
 
     def _needs_new_attempt(self) -> bool:
-        """Say whether this attempt cannot finish while a new one could. May adopt a new plan."""
+        """Say whether the work must be sent again, since only then can its sum finish.
+
+        To that end it may switch to the next plan.
+        """
         plan, lost, round_ = self._plan, self._membership.lost, self._parent.round
         if lost and not plan.decodes_without(lost):
             return self._adopt_next_plan(urgent=True) or plan.decodes_without(self._fleet.absent)
@@ -250,6 +264,7 @@ class Coordinator:
         """Quarantine and return the devices that send heartbeats but have not replied to `sent`.
 
         If most workers are that late, the work is just long, and none is taken to have hung.
+        `waited_s` is how long they have had, for the message.
         """
         silent_since = self._clock() - self._channel.silence_s
         silent = {name for name, c in self._parent.children.items() if c.heard_at < silent_since}
@@ -260,7 +275,10 @@ class Coordinator:
         return late
 
     def _record(self, finished: Finished, sent: Work, started: float) -> None:
-        """Add a finished sum to the round's tally and to the measurements."""
+        """Add a finished sum to the round's tally and to the measurements.
+
+        `sent` is the work as it was last sent, and `started` is when the sum was first asked for.
+        """
         self.tally.add(finished, self._plan, self._parent.children, sent)
         self._note_missing_data(sent)
         self._measurements.workload.add_sum(started, self._clock(), asked_workers(sent, self._plan))
@@ -282,7 +300,10 @@ class Coordinator:
             self.tally.add_missing(self._data.homes[shard] for shard in left_out)
 
     def _adopt_next_plan(self, urgent: bool) -> bool:
-        """Switch to the next plan and announce it, if its devices are ready. Say whether it was."""
+        """Switch to the next plan and announce it, if its devices are ready. Say whether it was.
+
+        `urgent` means that no round can finish without it, so it waits less for the last devices.
+        """
         if not self._replanner.adopt_next(self._fleet, urgent):
             return False
         assert self._replanner.current
@@ -345,7 +366,10 @@ class Coordinator:
         self._adapt_to_old_agents()
 
     def _give_to_device_data(self, data: DeviceData, gateway: str, message: Incoming) -> None:
-        """Show `data` a gateway's message. Data that proves unusable only causes a warning here."""
+        """Pass a gateway's message to the survey of the data that lives on the devices.
+
+        Data that proves unusable at this stage is left out with a warning.
+        """
         try:
             data.receive(gateway, message)
         except InputError as error:
@@ -364,9 +388,10 @@ class Coordinator:
             self._notify("warning", "", _TOO_OLD_FOR_BACKUPS.format(list_devices(old)))
 
     def _supervise(self, kind: str, started: float, timeout_s: float) -> None:
-        """Let the replanner work, say whom a long wait is for, and raise `RunError` at its bound.
+        """Let the replanner work, say whom a long wait is for, and raise `RunError` on timeout.
 
-        `kind` is that of the work, and `started` when the wait began.
+        `kind` is that of the work, such as training, or "" before the first plan. `timeout_s`
+        counts from `started`, or in a scheduled round from when a worker last began a partition.
         """
         self._replanner.tick(self.round, self._fleet)
         if self._replanner.is_stuck(self._fleet):

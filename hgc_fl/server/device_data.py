@@ -116,7 +116,10 @@ class DeviceData:
             raise self.coverage_error(left_out, {})
 
     def receive(self, gateway: str, message: Incoming) -> None:
-        """Take a gateway's message. Raise `InputError` if it shows that some data is unusable."""
+        """Take a device's report of its data, or a piece of a shard that is being replicated.
+
+        Other messages are ignored. Raise `InputError` if a report shows that the data is unusable.
+        """
         if isinstance(message, Piece):
             self._fetcher.receive(gateway, message)
         elif isinstance(message, Inventory) and message.id == self._survey_id:
@@ -146,7 +149,10 @@ class DeviceData:
         return arrived
 
     def sources_for(self, shards: Collection[int]) -> tuple[Source, ...]:
-        """Return the digest, size, home and `share` of each of `shards`, for a plan's message."""
+        """Return how devices can find each of `shards`, for a plan's message.
+
+        That is its digest, its size, the device whose data it is, and how far it may be shared.
+        """
         found = []
         for shard in sorted(shards):
             source = self._sources[self.homes[shard]]
@@ -182,13 +188,20 @@ class DeviceData:
         return 1 - sum(sizes[shard] for shard in left_out) / sum(sizes)
 
     def meets_min_coverage(self, left_out: Collection[int], examples: Mapping[int, float]) -> bool:
-        """Return whether a round without the shards in `left_out` still meets `min-coverage`."""
+        """Return whether a round without the shards in `left_out` still meets `min-coverage`.
+
+        `examples` has the shards' sizes that an app has reported.
+        """
         least = self.fleet.training.min_coverage
         partial = least < 1 and len(left_out) < len(self.homes)
         return not left_out or (partial and self.coverage(left_out, examples) >= least - 1e-9)
 
     def coverage_error(self, left_out: Collection[int], examples: Mapping[int, float]) -> RunError:
-        """Return the error that says whose data is missing, if `min-coverage` is not met."""
+        """Return the error that says whose data is missing, if `min-coverage` is not met.
+
+        `left_out` are the shards that no worker can get, and `examples` has the shards' sizes that
+        an app has reported.
+        """
         homes = sorted({self.homes[shard] for shard in left_out})
         full = [f"{home}: {self._disk_full[home]}" for home in homes if home in self._disk_full]
         fix = "; ".join(full[:3]) or (
@@ -281,7 +294,7 @@ class DeviceData:
         return [d for d, source in self._sources.items() if source.scope in ("", gateway)]
 
     def _take_report(self, home: str, report: Report) -> None:
-        """Check one device's report, and start replicating its data if the server needs to.
+        """Check the device `home`'s report of its data, and start any replicating to the server.
 
         Raises `InputError` if the data cannot be used. A report of progress is only noted.
         """
@@ -320,7 +333,7 @@ class DeviceData:
         )
 
     def _replicas_to_fetch(self, home: str, report: Report) -> dict[str, FetchSpec]:
-        """Return the shards in a report that the server must replicate, by digest.
+        """Return the shards of the device `home` that the server must replicate, by digest.
 
         There are none unless the data has share = "fleet" and there is another site to give it to.
         """
@@ -333,7 +346,7 @@ class DeviceData:
         }
 
     def _is_replicated(self, home: str, report: Report) -> bool:
-        """Return whether the server has all the replicas that it needs of one device's data.
+        """Return whether the server has all the replicas that it needs of the device `home`'s data.
 
         Raises `RunError` if fetching them has failed or is stuck.
         """
@@ -349,7 +362,7 @@ class DeviceData:
         return not lacking
 
     def _note_progress(self, home: str, text: str) -> None:
-        """Record what a device is doing, and raise `RunError` if it has been stuck for too long."""
+        """Record what the device `home` is doing; raise `RunError` if it is stuck for too long."""
         before, since = self._progress.get(home, ("", 0.0))
         if text != before:
             self._progress[home] = text, time.monotonic()
@@ -360,7 +373,10 @@ class DeviceData:
             )
 
     def _waiting_text(self, pending: set[str], waited_s: float, bound_s: float) -> str:
-        """Return the status line that says whose data the survey is waiting for."""
+        """Return the status line that says whose data the survey is waiting for.
+
+        `pending` are those devices. It has waited `waited_s`, and gives up at `bound_s`.
+        """
         if busy := [
             f"{d} is {self._progress[d][0]}" for d in sorted(pending) if d in self._progress
         ]:

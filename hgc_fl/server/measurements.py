@@ -50,7 +50,7 @@ class Measurements:
         self.costs.set_prior(profile)
 
     def add_samples(self, samples: Iterable[Sample]) -> None:
-        """Keep timing samples, and give the cost estimator each call of a partition among them."""
+        """Keep timing samples, and give the cost estimator the time of each partition in them."""
         for sample in samples:
             self.observations.add([sample])
             if sample.kind == "compute" and has_shard_times(sample, self._shards):
@@ -58,15 +58,18 @@ class Measurements:
                     self.costs.add(sample.work, sample.device, shard, ms, bool(sample.done))
 
     def note_sampled(self) -> None:
-        """Record that the run samples its shards, so that a plan's rows do not describe a round."""
+        """Record that a round has asked for only some of the shards, as with client sampling."""
         self.any_sampled = True
 
     def note_examples(self, shard: int, examples: float) -> None:
-        """Record a partition's size, which helps to forecast its time."""
+        """Record a partition's number of examples, which helps to forecast its time."""
         self.costs.examples[shard] = examples
 
     def add_sum(self, work: Work, found: CheckedSum, any_absent: bool) -> None:
-        """Record the sizes of a finished sum's shards, and of its messages."""
+        """Record the sizes of a finished sum's shards, and of its messages.
+
+        `any_absent` says whether some device was gone or quarantined when the sum ended.
+        """
         self.any_absent |= any_absent
         if work.length or not any(self.examples.values()):
             self.examples.update((note.shard, note.weight) for note in found.notes)
@@ -98,7 +101,7 @@ class Workload:
         return self._calls.total()
 
     def add_sum(self, began: float, ended: float, asked: Iterable[str]) -> None:
-        """Count a finished sum, and the workers that were given shards at its start."""
+        """Count a sum that ran from `began` to `ended`, and the workers first `asked` for it."""
         self.sums += 1
         self._asked.update(asked)
         self._began, self._ended = self._began or began, ended
@@ -120,7 +123,11 @@ class Workload:
             self._last[device] = status
 
     def usage(self) -> dict[str, Usage]:
-        """Return each worker's calls, busy share and asked share, or nothing before a sum."""
+        """Return how much each worker was used, or nothing before the first sum has ended.
+
+        That is the shards that it began, the share of the time that it was busy, and the share of
+        the sums at whose start it was given shards.
+        """
         if self._began is None or self._ended <= self._began:
             return {}
         span_ms = 1e3 * (self._ended - self._began)

@@ -76,7 +76,10 @@ class FleetView:
         return device in self.statuses and plan in self.statuses[device].ready
 
     def ready_workers(self, plan: int) -> list[str]:
-        """Return the workers that are present, behind a present gateway, and ready for a plan."""
+        """Return the workers that are present, behind a present gateway, and ready for a plan.
+
+        `plan` is its id. A worker is ready once it has the plan's shards and has loaded its task.
+        """
         present = (w for w in self.workers if self.absent.isdisjoint((w, gateway_of(w))))
         return [worker for worker in present if self.is_ready(worker, plan)]
 
@@ -126,7 +129,10 @@ class Membership:
         return self._replicas_disagree
 
     def start_announcing(self) -> None:
-        """Report each device that comes or goes from now on. While a fleet assembles, all come."""
+        """Report each device that comes or goes from now on.
+
+        Until then nothing is reported, since every device comes while the fleet assembles.
+        """
         self._announces = True
 
     def begin_sum(self) -> None:
@@ -147,8 +153,8 @@ class Membership:
         """Read the present gateways' latest heartbeats, which speak for their workers too.
 
         `awaited` are the gateways that owe a reply, and `faults` those that the server has found
-        itself. Faults of other than these `plans` are ignored. Raise `RunError` for a fault that no
-        plan can avoid.
+        itself. `plans` are the ids of the plans in use; faults under any other are ignored. Raise
+        `RunError` for a fault that no plan can avoid.
         """
         statuses: dict[str, Status | WorkerStatus] = {}
         owing, faults = set[str](), list(faults)
@@ -178,7 +184,10 @@ class Membership:
             self._notify("fault", device, f"it has not replied within {waited_s:.0f} s", "")
 
     def readmit_hung(self, devices: Collection[str]) -> bool:
-        """End the quarantine of those `devices` that had only hung, and say if there were any."""
+        """End the quarantine of those `devices` that were only late, and say if there were any.
+
+        A device that was quarantined for a fault stays so.
+        """
         before = self._quarantined
         self._quarantined = {d: q for d, q in before.items() if q.fault or d not in devices}
         self._update_absent()
@@ -201,17 +210,18 @@ class Membership:
         if absent != self._view.absent:
             self._view = replace(self._view, absent=absent, changed_at=self._clock())
 
-    def _note_comings_and_goings(self, before: Mapping[str, int], now: Mapping[str, int]) -> None:
-        """Report who has joined, restarted or left, by each device's boot number then and now.
+    def _note_comings_and_goings(self, before: Mapping[str, int], after: Mapping[str, int]) -> None:
+        """Report which devices have joined, restarted or left.
 
-        Restarting or leaving ends a quarantine. A boot number that comes back shows that two agents
-        share one kit.
+        `before` and `after` have each device's boot number, which changes when its process
+        restarts. Restarting or leaving ends a quarantine. A boot number that comes back shows that
+        two agents run as the same device.
         """
-        came = {device for device, boot in now.items() if before.get(device) != boot}
+        came = {device for device, boot in after.items() if before.get(device) != boot}
         for device in came & before.keys():
             self._quarantined.pop(device, None)
             self._earlier_boots.append((device, before[device]))
-        doubled = {device for device in came if (device, now[device]) in self._earlier_boots}
+        doubled = {device for device in came if (device, after[device]) in self._earlier_boots}
         for device in doubled:
             self._notify_once("warning", device, _TWO_AGENTS, key=f"{device} twice")
         if not self._announces:
@@ -219,10 +229,10 @@ class Membership:
         for device in sorted(came - doubled):
             text = "it restarted" if device in before else "its heartbeats have started"
             self._notify("joined", device, text, "")
-        for device in sorted(before.keys() - now.keys()):
+        for device in sorted(before.keys() - after.keys()):
             self._quarantined.pop(device, None)
             gateway = gateway_of(device)  # One that has just started knows no worker yet.
-            if gateway == device or (gateway in now and gateway not in came):
+            if gateway == device or (gateway in after and gateway not in came):
                 self._notify("left", device, "its heartbeats have stopped", "")
 
     def _take_fault(self, fault: Fault) -> None:
@@ -248,7 +258,11 @@ class Membership:
                 self._count_failure_on_shard(device, fault.shard)
 
     def _count_failure_on_shard(self, device: str, shard: int) -> None:
-        """Raise `RunError` once so many devices fail on a shard that they are not to blame."""
+        """Count a device's failure on a shard, and raise `RunError` if the shard is to blame.
+
+        It is once `FAILURES_TO_BLAME_SHARD` devices, in several sites, have failed on it in one
+        sum.
+        """
         failing = self._failed_on_shard.setdefault(shard, set())
         failing.add(device)
         in_several_sites = len(set(map(gateway_of, failing))) > 1
@@ -265,7 +279,10 @@ class Membership:
             self._notify(kind, device, text, "")
 
     def _quarantine(self, device: str, fault: Fault | None) -> None:
-        """Give a device no work for a time that doubles with each of its quarantines."""
+        """Give a device no work for a time that doubles with each of its quarantines.
+
+        `fault` is the cause, or None for a device that has only not replied in time.
+        """
         doublings = min(self._quarantine_counts[device], MAX_QUARANTINE_DOUBLINGS)
         self._quarantine_counts[device] += 1
         until = self._clock() + FIRST_QUARANTINE_S * 2**doublings

@@ -35,11 +35,11 @@ class QuantizedModel:
         self._places: Sequence[Extent] = ()
 
     def follow(self, true: Body, places: Sequence[Extent], round_: int) -> Body:
-        """Move the held model one quantized step towards `true`, and return its new bytes.
+        """Move the devices' model one quantized step towards `true`, and return its new bytes.
 
-        Only the arrays at `places` are quantized. A first model, or one with a new layout, is
-        returned exactly. So is a short one, which always travels whole. The caller must never
-        change `true`.
+        `true` is the server's exact model, which the caller must never change. Only the arrays at
+        `places` are quantized, with random numbers seeded by `round_`. A first model, or one with a
+        new layout, is returned exactly. So is a short one, which always travels whole.
         """
         if len(true) <= CHUNK_BYTES:
             return true
@@ -63,10 +63,11 @@ class QuantizedModel:
     def _quantize_blocks(
         self, new: SteppedModel, blocks: slice, width: int, rng: np.random.Generator
     ) -> None:
-        """Replace these true `blocks` of `new` by the held ones plus a quantized step.
+        """Replace these `blocks` of the exact model `new` by the devices' plus a quantized step.
 
-        A block whose true numbers have not moved stays as it is held, and so does not travel again.
-        A block whose difference is not finite keeps its true numbers.
+        `width` is the bytes of one number. A block whose exact numbers have not changed stays as
+        the devices hold it, and so does not travel again. A block whose difference is not finite
+        keeps its exact numbers.
         """
         assert self._held is not None and new.steps
         true, before, held = (

@@ -52,7 +52,10 @@ class SensingChannel:
         self._channel.send(peer, message)
 
     def receive(self) -> Iterable[tuple[str, Incoming]]:
-        """Return what has arrived, unchanged. Take its readings, and poll if that is due."""
+        """Return the messages that have arrived, unchanged.
+
+        Pass on the readings of heat, power and memory among them, and ask for more if that is due.
+        """
         received = list(self._channel.receive())
         for gateway, message in received:
             if isinstance(message, Status):
@@ -65,7 +68,7 @@ class SensingChannel:
         return received
 
     def _ask(self) -> None:
-        """Send a new request for readings to every gateway that can answer it."""
+        """Ask for the devices' readings, such as heat, through every gateway that can give them."""
         self._request = Examine(secrets.randbits(52), brief=True)
         self._asked_in_round, self._next_ask_at = self.round, self._clock() + self._every_s
         self._awaited = set(self._devices)
@@ -87,7 +90,10 @@ class SensingChannel:
                     self._shard_ms[device].append((sample.work, sample.typical_ms))
 
     def _take_findings(self, device: str, report: str) -> None:
-        """Pass a device's first answer to the observer. A report that is malformed is ignored."""
+        """Pass the readings in a device's JSON `report`, such as its heat, to the observer.
+
+        Only its first answer to a request counts, and a malformed report is ignored.
+        """
         if device not in self._awaited:
             return
         self._awaited.remove(device)

@@ -33,5 +33,8 @@ class RunSpec:
         return self.job.task == APP and not self.move_partitions
 
     def schedules_rounds(self, capabilities: Capability) -> bool:
-        """Say whether each round gets a schedule of its own: for an app, if all agents allow it."""
+        """Say whether shards are assigned to workers anew in each round.
+
+        They are for a Flower app, if the `capabilities` that all agents share include scheduling.
+        """
         return self.job.task == APP and Capability.SCHEDULING in capabilities

@@ -67,7 +67,7 @@ class Scheduler:
         """For how many rounds in a row, of each kind of work, each worker has had none."""
 
     def schedule(self, work: Work, plan: Plan, links: Profile, ready: Collection[str]) -> Work:
-        """Return `work` with an assignment for each worker, and with the forecasts behind them.
+        """Return `work` with each worker's assignment, and the expected times of shards and round.
 
         `links` has the latest timings of the links. A shard goes only to a `ready` worker, unless
         none of those holds it.
@@ -99,7 +99,11 @@ class Scheduler:
         )
 
     def _current_profile(self, plan: Plan, links: Profile, forecasts: Forecasts) -> Profile:
-        """Return the plan's devices, with the latest links and their speeds for this work."""
+        """Return the timings of the plan's devices, brought up to date for one kind of work.
+
+        `links` has the links' latest timings, and `forecasts` each worker's time for a typical
+        shard. A worker that is not in those gets a guess from its relative speed.
+        """
         sites = {site.name: site for site in links}
         typical_ms = forecasts.typical_ms or UNMEASURED_CALL_MS
         found = []
@@ -121,7 +125,9 @@ class Scheduler:
     ) -> list[Task]:
         """Return a task for each shard, in their order, but first those with only one holder.
 
-        A pinned shard has one: the worker that ran it last, or else the one that the plan names.
+        Only `ready` workers count as holders, and `forecasts` has the shards' expected costs. If
+        partitions may not move, each has one: the worker that ran it last, or else the one that the
+        plan names.
         """
         placement = _placement(plan, ready)
         tasks = []
@@ -138,8 +144,9 @@ class Scheduler:
     def _cost(self, shard: int, assignment: Assignment, forecasts: Forecasts) -> Cost:
         """Return a shard's cost on its assigned worker, as gateways need it for their deadlines.
 
-        If the shard is cold there, loading its data is part of the load. If it is warm, that is
-        what moving it would cost.
+        `forecasts` has the shards' expected costs. If that worker must first load the shard's data,
+        the time for that is added. If it has the data loaded, that time is given as the cost of
+        moving the shard.
         """
         load, sigma, loading_ms = (
             forecasts.load(shard),
@@ -159,9 +166,11 @@ class Scheduler:
         plan: Plan,
         ready: Collection[str],
     ) -> dict[str, int]:
-        """Count each worker's idle rounds, and return a probe shard for each slow, long idle one.
+        """Count each worker's idle rounds, and return a shard to time each slow, idle one with.
 
-        The shard is one of this round that the worker holds, from its own site if that has work.
+        `kind` is that of the work, `queues` has each worker's shards in this round, and `shard_ms`
+        its time for a typical one. Only `ready` workers are probed, at growing intervals. The shard
+        is one of this round that the worker holds, from its own site if that has work.
         """
         probes: dict[str, int] = {}
         busy_ms = [shard_ms[name] for name, queue in queues.items() if queue]
@@ -185,9 +194,11 @@ class Scheduler:
 
 
 def best_schedule(profile: Profile, tasks: Sequence[Task], loading_ms: float = 0.0) -> Schedule:
-    """Return the schedule that moves the fewest warm tasks, of those that are about the quickest.
+    """Return a worker for each task, such that the round is short and few partitions move.
 
-    Tasks are placed in their order. One takes `loading_ms` longer on a worker where it is not warm.
+    Of the schedules tried that end within a factor `LOCALITY_TOLERANCE` of the quickest, it is the
+    one that takes the fewest tasks from the worker that has their data loaded. A task takes
+    `loading_ms` longer on any other. Tasks are placed in their order.
     """
     delays, load = mean_delays(profile), sum(task.load for task in tasks)
     shard_ms = [max(worker.shard_ms, 1e-6) for site in profile for worker in site.workers]
@@ -213,7 +224,10 @@ def best_schedule(profile: Profile, tasks: Sequence[Task], loading_ms: float = 0
 
 
 def _moved(tasks: Sequence[Task], workers: Mapping[int, int]) -> int:
-    """Return how many tasks a schedule takes away from the worker on which they are warm."""
+    """Return how many tasks are not on the worker that has their data loaded.
+
+    `workers` has the index of each shard's worker.
+    """
     return sum(task.warm not in (None, workers[task.shard]) for task in tasks)
 
 
@@ -224,10 +238,12 @@ def _place(
     loading_ms: float,
     keep_until_ms: float,
 ) -> tuple[dict[int, int], float]:
-    """Give each task a worker by list scheduling. Return those workers, and when the last ends.
+    """Give each task a worker by list scheduling; return those by shard, and when the last ends.
 
-    First each warm task stays on its worker, as long as that worker is done by `keep_until_ms`.
-    Each other task goes to the holder that would finish it first, were it as large as it may be.
+    Each worker can begin at its time in `starts`, in ms, and needs its `shard_ms` for a typical
+    shard. First each task stays on the worker that has its data loaded, if that is then done by
+    `keep_until_ms`. Each other task goes to the holder that would finish it first, were it as large
+    as it may be, and takes `loading_ms` longer if its data is not loaded there.
     """
     scheduler, workers = ListScheduler(starts, shard_ms), {}
     for task in tasks:
@@ -249,7 +265,12 @@ def _round_ms(
     shard_ms: Sequence[float],
     loading_ms: float,
 ) -> float:
-    """Return the runtime model's time for a round in which each task runs on its given worker."""
+    """Return the runtime model's time for a round in which each task runs on its given worker.
+
+    `workers` has the index of each shard's worker, `shard_ms` each worker's time for a typical
+    shard, and `delays` each site's mean delays. A task takes `loading_ms` longer on a worker that
+    does not have its data loaded.
+    """
     loads = np.zeros(len(shard_ms))
     for task in tasks:
         node = workers[task.shard]
@@ -275,7 +296,7 @@ class _Placement(NamedTuple):
 def _placement(plan: Plan, ready: frozenset[str]) -> _Placement:
     """Return where a plan's shards can run: on their `ready` holders.
 
-    A shard with no ready holder goes to the plan's worker, and is then lost like any other row.
+    A shard with no ready holder goes to the plan's worker, and is then treated as lost work.
     """
     indices = {name: n for n, name in enumerate(w for site in plan.workers for w in site)}
     computing = plan.computing.items()

@@ -50,7 +50,7 @@ class Tally:
         )
 
     def add(self, finished: Finished, plan: Plan, present: Collection[str], work: Work) -> None:
-        """Count a finished sum of `work`.
+        """Add a finished sum of `work` to the round's counts of shards used and computed.
 
         A site that is `present` but has not answered is taken to have computed what the plan gave
         it.

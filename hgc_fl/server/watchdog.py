@@ -47,7 +47,10 @@ class Watchdog:
         return max(MIN_HANG_S, 2 * self._silence_s, HANG_ROUNDS * max(*recent_s, expected_s))
 
     def last_call_at(self, calls: int) -> float:
-        """Take the number of calls that the workers have begun, and return when that last rose."""
+        """Return when a worker was last seen to begin a shard.
+
+        `calls` is how many all workers have begun so far. If it has changed, the answer is now.
+        """
         if calls != self._calls:
             self._calls, self._call_began_at = calls, self._clock()
         return self._call_began_at
@@ -64,7 +67,8 @@ class Watchdog:
     def check(self, kind: str, since: float, timeout_s: float, describe: Callable[[], str]) -> None:
         """Announce a wait that is unusually long for its kind, and raise `RunError` at `timeout_s`.
 
-        `describe` returns a text such as "waiting for lab/pi-1".
+        `kind` is that of the work, such as training, and `since` is when the wait began. `describe`
+        returns a text such as "waiting for lab/pi-1".
         """
         waited_s, usual_s = self._clock() - since, 0.0
         if longest_s := max(self._recent_s[kind], default=0.0):
@@ -75,7 +79,10 @@ class Watchdog:
             self.announce(since, describe(), timeout_s)
 
     def announce(self, since: float, text: str, bound_s: float) -> None:
-        """Show `text` with how long the wait has lasted and may last, at most once a second."""
+        """Show `text` with how long the wait has lasted and may last, at most once a second.
+
+        The wait began at the time `since`, and may last `bound_s`.
+        """
         now = self._clock()
         if now - since >= 1 and now - self._announced_at >= 1:
             self._announced_at = now

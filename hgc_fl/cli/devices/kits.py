@@ -157,7 +157,7 @@ def provision(
         f"Wrote {plural(len(done.kits), 'kit')} to {out}. "
         "`hgc-fl deploy` installs them over ssh. By hand:\n"
         f"  1. Copy to each board its folder: {out}/GATEWAY/gateway or {out}/GATEWAY/WORKER.\n"
-        "  2. In each, run `sudo ./install.sh`, or `./start.sh` to try it in the foreground."
+        "  2. In each, run `sudo ./install.sh`, or `./start.sh` to try it out."
     )
     if choices.supernodes:
         say("""  3. Start each gateway's SuperNode with --node-config 'kit="KIT"', and flwr run.""")

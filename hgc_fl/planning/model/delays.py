@@ -157,7 +157,7 @@ def limit_ms(delays: Delays, shards: int) -> float:
     """Return a lower bound on the mean round time of any plan for this number of `shards`.
 
     It is the mean round if the sampled `delays` were known beforehand and work could be split at
-    will.
+    will. The links' rates are left out.
     """
     sites = list(delays.values())
     starts = np.hstack([site.overhead + (site.download + site.upload)[:, None] for site in sites])

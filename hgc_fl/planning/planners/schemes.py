@@ -83,7 +83,7 @@ def make_plan(
         prefix = "min-" if policy.scheme in ADAPTIVE else ""
         raise NoPlan(
             f"{policy.scheme} cannot tolerate the loss of {_describe(*wanted)} on this fleet; "
-            "it can with "
+            "it runs with "
             f"{prefix}gateway-stragglers = {s_e} and {prefix}worker-stragglers = {s_w}"
         )
     raise NoPlan(

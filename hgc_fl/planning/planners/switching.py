@@ -110,7 +110,9 @@ def _speed_reason(old: Plan, new: Plan, state: Circumstances, adds_devices: bool
     old = replace(old, costs=new.costs)
     delays = sample_delays(new.profile, tuning.SWITCH_ROUNDS, seed=2)
     old_ms, new_ms = (float(round_ms(plan, delays).mean()) for plan in (old, new))
-    times = f"a round should take {new_ms:.0f} ms instead of {old_ms:.0f} ms"
+    times = f"a round should take {new_ms:.0f} ms"
+    if round(new_ms) != round(old_ms):
+        times += f" instead of {old_ms:.0f} ms"
     is_no_slower = new_ms <= (1 + tuning.MIN_SWITCH_GAIN) * old_ms
     if adds_devices and (new.scheme not in ADAPTIVE or is_no_slower):
         return f"{_USES_NEW_DEVICES}, and {times}"

@@ -99,9 +99,10 @@ class Planner:
         return FleetEstimate(measured, profile, given.costs)
 
     def report(self, fleet: FleetEstimate) -> Measured:
-        """Return the measured timings, with the model's mean round for waiting for every worker.
+        """Return the measured timings, with the predicted mean round if it waited for every worker.
 
-        For an app that round is None, since it holds more than the model knows of.
+        For an app that round is None, since its rounds include work that the runtime model leaves
+        out.
         """
         if self.for_app:
             return Measured(fleet.measured, None)
@@ -119,12 +120,14 @@ class Planner:
         self,
         given: PlanningInput,
         old: Plan | None,
-        now: Circumstances,
+        circumstances: Circumstances,
         unless_like: Profile | None,
     ) -> Proposal | None:
         """Plan for the present devices, and say whether the new plan should replace `old`.
 
-        Return None, without planning, if the timings have not drifted from those in `unless_like`.
+        `given` has the measurements, `old` is None before the first plan, and `circumstances` says
+        who is absent and what a switch must gain. Return None, without planning, if `unless_like`
+        is given and the timings have not drifted from it.
         """
         fleet = self.estimate(given)
         if old and unless_like and not has_drifted(fleet.profile, unless_like, old):
@@ -133,7 +136,7 @@ class Planner:
             return Proposal(fleet, self.report(fleet), None, None)
         try:
             plan = make_plan(
-                without_devices(fleet.profile, now.absent),
+                without_devices(fleet.profile, circumstances.absent),
                 self.shards,
                 self.policy,
                 seed=self.seed,
@@ -144,16 +147,22 @@ class Planner:
         except NoPlan:
             return Proposal(fleet, self.report(fleet), None, None)
         plan = self.with_room_to_schedule(plan, given)
-        reason = reason_to_switch(old, plan, now) if old else FIRST_PLAN
+        reason = reason_to_switch(old, plan, circumstances) if old else FIRST_PLAN
         return Proposal(fleet, self.report(fleet), plan, reason)
 
     def keep(self, given: PlanningInput, plan: Plan) -> Proposal:
-        """Update the estimates and propose to keep `plan`, where no other plan could be faster."""
+        """Return new estimates from the measurements in `given`, with a proposal to keep `plan`.
+
+        It is for runs in which no other plan could be faster.
+        """
         fleet = self.estimate(given)
         return Proposal(fleet, self.report(fleet), plan, None)
 
     def with_room_to_schedule(self, plan: Plan, given: PlanningInput) -> Plan:
-        """Return an app's plan with extra replicas, which give the scheduler more choice."""
+        """Return an app's plan with extra replicas, which give the scheduler more choice.
+
+        Any other plan, or one that cannot be scheduled round by round, is returned as it is.
+        """
         if not (self.for_app and plan.is_schedulable):
             return plan
         return with_extra_replicas(plan, given.facts, given.sizes, given.pinned_to)
@@ -162,7 +171,8 @@ class Planner:
 def first_plan(spec: RunSpec, prior: Profile, given: PlanningInput) -> tuple[Plan, Planner]:
     """Return a run's plan for the whole fleet, and the planner of its later plans.
 
-    Raise `InputError` if even the whole fleet allows no plan.
+    `prior` has the timings to plan with, and `given` says where each shard may go. Raise
+    `InputError` if even the whole fleet allows no plan.
     """
     fleet, policy = spec.fleet, spec.fleet.policy(spec.default_code)
     for_app, seed = spec.job.task == APP, fleet.training.seed

@@ -60,7 +60,10 @@ class _Throttle:
     """The rounds in which the plan was changed for speed alone."""
 
     def hysteresis(self, round_: int) -> float:
-        """Return the factor on the gain that a new plan needs. It grows with recent switches."""
+        """Return the factor on the gain that a new plan needs in the round `round_`.
+
+        It grows with the number of recent changes of plan.
+        """
         recent = sum(round_ - switch < HYSTERESIS_ROUNDS for switch in self.switches)
         return HYSTERESIS_FACTOR ** max(recent - 1, 0)
 
@@ -73,7 +76,10 @@ class _MeanOverSums:
         self._total = 0.0
 
     def update(self, value: float | None, sums: int) -> float | None:
-        """Take the estimate after that many sums, and return the mean so far."""
+        """Take the estimate `value` after a count of `sums`, and return its mean over those sums.
+
+        A `value` of None, or one before any sum, is returned as it is.
+        """
         if value is None or not sums:
             return value
         since, before = self._latest or (0, value)
@@ -144,7 +150,10 @@ class Replanner:
         )
 
     def data_shortage(self, absent: frozenset[str]) -> RunError | None:
-        """Return the error to end with, if too little of the devices' data has a present holder."""
+        """Return the error to end with if the devices' data falls below `min-coverage`; else None.
+
+        Only the data that workers can get without the `absent` devices counts.
+        """
         if not (data := self._data):
             return None
         left_out, examples = data.unreachable_shards(absent), self._measurements.examples
@@ -190,7 +199,10 @@ class Replanner:
         self._first_plan_fits = False
 
     def avoid_backups(self) -> None:
-        """Get the tolerance from coded replicas from now on, for agents that cannot run backups."""
+        """Tolerate stragglers by computing each shard several times, from now on.
+
+        It is for agents that cannot be backup workers, and only the scheme `auto` changes.
+        """
         if self._planner.policy.scheme == "auto":
             self._first_plan_fits = False
             cause = "re-planned for agents that cannot be backup workers"
@@ -219,8 +231,8 @@ class Replanner:
     def _prior_timings(self) -> tuple[Profile, str]:
         """Return the timings to start from, and the reason to log for the first plan.
 
-        They are the last run's if there are any. Pinned partitions are placed by the fleet file
-        alone, so that every run finds their files on the same workers.
+        They are the last run's if there are any. Partitions that may not move are placed by the
+        fleet file alone, so that every run finds their files on the same workers.
         """
         spec = self._spec
         prior = spec.fleet.profile(cold=spec.cold_start)
@@ -263,12 +275,19 @@ class Replanner:
         self._observer(Measured(measured.profile, uncoded_ms, seen.workload.usage()))
 
     def _change_policy(self, cause: str, **changes: Any) -> None:
-        """Change fields of the policy, and plan again for `cause` if that has changed anything."""
+        """Set these `changes` in the planning policy, and plan again if that alters it.
+
+        `cause` is the reason that the log gives for the new plan.
+        """
         if (policy := replace(self._planner.policy, **changes)) != self._planner.policy:
             self._planner, self._cause = replace(self._planner, policy=policy), cause
 
     def _plan_for_speed(self, round_: int, fleet: FleetView) -> None:
-        """Start the regular planning job if it is due, or else one that plans only on drift."""
+        """Start the regular planning job if it is due, or else one that checks for changed speeds.
+
+        That one needs new timing samples, and plans only if the timings have drifted. Both are
+        throttled.
+        """
         throttle, now = self._throttle, self._clock()
         if not self._measurements.suffice_to_plan:
             return
@@ -308,12 +327,13 @@ class Replanner:
         """Start planning off this thread. `cause` is for the log, and is empty if only for speed.
 
         With `unless_like`, the job plans only if the timings have drifted from that profile.
+        `joined` are the devices that have come since the last planning.
         """
         spec, self._cause = self._spec, ""
         self._throttle.checked_samples = self._measurements.observations.count
         is_scheduled = spec.schedules_rounds(fleet.capabilities)
         min_gain = MIN_SWITCH_GAIN * (APP_GAIN_FACTOR if self._planner.for_app else 1)
-        now = Circumstances(
+        circumstances = Circumstances(
             fleet.absent,
             joined,
             self._tolerance,
@@ -326,17 +346,19 @@ class Replanner:
             is_scheduled and (self._measurements.any_sampled or spec.pinned),
         )
         old, given = self._rollout.latest, self._input(fleet.absent)
-        job: PlanningJob = partial(self._planner.propose, given, old, now, unless_like)
-        if now.sampled_or_pinned and old and old.is_schedulable and not cause:
+        job: PlanningJob = partial(self._planner.propose, given, old, circumstances, unless_like)
+        if circumstances.sampled_or_pinned and old and old.is_schedulable and not cause:
             job = partial(self._planner.keep, given, old)
         self._job = self._run_job(job), cause
 
     def _take_result(
         self, proposal: Proposal | None, cpu_s: float, cause: str, round_: int, fleet: FleetView
     ) -> None:
-        """Keep a finished job's estimates, roll out its plan if that is worth it, and rest.
+        """Keep a finished planning job's estimates, and roll out its plan if that is worth it.
 
-        The rest before the next job is in proportion to `cpu_s`, the time that this one took.
+        `proposal` is None if the job found the timings unchanged. `cause` is why it ran, and is
+        empty if only for speed. The pause before the next job is in proportion to `cpu_s`, the time
+        that this one took.
         """
         now, throttle, current = self._clock(), self._throttle, self.current
         throttle.check_after = now + max(TICK_S, 2 * cpu_s / PLANNING_CPU_SHARE)

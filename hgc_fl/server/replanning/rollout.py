@@ -79,7 +79,8 @@ class Rollout:
     def promote(self, fleet: FleetView, urgent: bool) -> bool:
         """Make the next plan the current one if its devices are ready, and say whether it was.
 
-        Once enough are ready to decode it waits a while for the others, briefly if `urgent`.
+        Once enough are ready to finish a round, it waits a while for the others. That wait is short
+        if `urgent`, which means that no round can finish without this plan.
         """
         if not (coming := self.next):
             return False
@@ -131,9 +132,17 @@ class PlanMessages:
 def plan_messages(
     plan: Plan, plan_id: int, job: Job, files: tuple[ShardFile, ...], pinned: bool = False
 ) -> PlanMessages:
-    """Return the `Assign` messages that give each device its shards and coefficients."""
+    """Return the `Assign` messages that give each device its shards and coefficients.
+
+    `files` are the shards that start at the server. With `pinned`, partitions may not leave their
+    workers.
+    """
 
     def member(device: str, layer: Layer, node: int, terms: Mapping[int, float]) -> Member:
+        """Return a device's entry in its parent's plan: its group, coefficients and replicas.
+
+        `layer` is the parent's gradient code, and `node` the device's index in it.
+        """
         group = next((g for g, group in enumerate(layer.groups) if node in group.nodes), -1)
         row = tuple(Term(shard, c, 0.0) for shard, c in terms.items())
         return Member(worker_of(device) or device, group, row, plan.standby.get(device, ()))

@@ -26,7 +26,8 @@ class SavedTimings:
     def of(cls, folder: Path, job: Job, bits: int = USUAL_BITS) -> Self:
         """Return the file in `folder` for this job.
 
-        Jobs share a file if they differ only in what leaves their times alone, like the seed.
+        Jobs share a file if they differ only in what leaves their times alone, like the seed. Each
+        number of `bits` for an element has its own file.
         """
         key = job.task, job.shards, job.batch_size, job.input_shape, job.fingerprint
         name = hashlib.sha256(repr(key).encode()).hexdigest()[:16]

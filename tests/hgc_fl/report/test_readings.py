@@ -100,7 +100,7 @@ def test_the_views_explain_a_slow_board_and_count_each_boards_energy_once(write,
                 observer(event)
     summary, page = History.read(folder.path).summary(), (folder.path / "report.html").read_text()
     assert (summary["round_energy_j"], summary["metered_boards"]) == (2 * (9 + 5), 2)
-    cause = "it reports heat, at 85 C; a shard takes 60 ms, and otherwise 20 ms"
+    cause = "it reports heat, at 85 C; a shard takes 60 ms, against 20 ms at other times"
     assert f"In 1 of 3 readings, in round 2, {cause}" in page
     assert "<b>28 J</b>a round, on 2 of 3 boards" in page
     assert f"g1/w-2: {cause}" in console.file.getvalue()

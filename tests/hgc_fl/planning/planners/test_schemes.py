@@ -14,7 +14,7 @@ def test_an_impossible_tolerance_says_what_is_possible():
     with pytest.raises(NoPlan, match="min-gateway-stragglers = 1 and min-worker-stragglers = 2"):
         make_plan(homogeneous([3, 3]), 6, Policy(min_gateway_stragglers=2, min_worker_stragglers=5))
     with pytest.raises(
-        NoPlan, match="it can with gateway-stragglers = 0 and worker-stragglers = 1"
+        NoPlan, match="it runs with gateway-stragglers = 0 and worker-stragglers = 1"
     ):
         make_plan(homogeneous([2]), 6, Policy("hgc"))
 
