@@ -224,6 +224,8 @@ class Training(KeyTable):
     evaluate_every: Count = 10
     patience_s: NonNegative = 30.0
     min_coverage: Annotated[AboveZero, Field(le=1)] = 1.0
+    quorum: Annotated[AboveZero, Field(le=1)] = 1.0
+    max_staleness: Count = 50
     node_config: NodeConfig | None = None
     move_partitions: bool | None = None
 

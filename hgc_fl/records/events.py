@@ -91,6 +91,12 @@ class RoundFinished:
     """The workers that were given shards when the round began."""
     bits: int = USUAL_BITS
     """The fewest bits an element that any of the round's sums had."""
+    stale: Mapping[str, int] = field(default_factory=dict)
+    """Each device whose result was estimated, with the age of its last one in rounds."""
+    batches: Mapping[str, int] = field(default_factory=dict)
+    """Each worker that computed on less than the full batch, with the batch's size."""
+    unevaluated: tuple[str, ...] = ()
+    """The devices that a quorum left out of the round's federated evaluation."""
 
     @property
     def partial(self) -> bool:
