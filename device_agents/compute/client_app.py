@@ -6,6 +6,7 @@ is an ordinary result of weight 0, for which the server may ask another holder.
 
 from __future__ import annotations
 
+import math
 import time
 import weakref
 from collections.abc import Sequence
@@ -91,7 +92,7 @@ class ClientAppComputation:
         try:
             report, (attachment, *changes) = self._run_partition(shard)
         except TimeoutError:
-            return Contribution(0.0, attachment=Answer(self._worker, "late").to_bytes())
+            return self.timed_out()
         except ProcessEnded as error:
             if not self._terms:
                 raise AppError(str(error)) from None
@@ -107,6 +108,17 @@ class ClientAppComputation:
         return Contribution(
             report["weight"], 0.0, report["metrics"], report["warning"], kept, timed
         )
+
+    def limit_s(self, shard: int) -> float:
+        """Return how long a partition's message may run: the app's timeout, or its time to live."""
+        request = self._work.attachments.get(shard, b"")
+        own = Parcel.from_bytes(request).instruction if request else None
+        instruction = own or (self._terms.common if self._terms else None)
+        return instruction.limit_s if instruction else math.inf
+
+    def timed_out(self) -> Contribution:
+        """Return the contribution of a message that was stopped at its `limit_s`."""
+        return Contribution(0.0, attachment=Answer(self._worker, "late").to_bytes())
 
     def node_config(self, shard: int) -> dict[str, Any]:
         """Return the partition's node config, with `{partition}` and `{data}` filled in."""
@@ -171,19 +183,17 @@ class ClientAppComputation:
         Return the process's report, a dict of the reply's weight and the process's condition, and
         its buffers: the `Answer`, and then the update to each summed array that has changed.
         """
-        work, terms = self._work, self._terms
+        work = self._work
         request = work.attachments.get(shard, b"")
-        own, state, _ = Parcel.from_bytes(request) if request else Parcel()
-        if is_reference(state):
+        if request and is_reference(Parcel.from_bytes(request).state):
             raise AppError(
                 f"context.state of partition {shard} is no longer kept with its data: the device "
                 "that stored it has lost it; start a new run"
             )
-        instruction = own or (terms.common if terms else None)
         data = [str(self.local[shard][0].absolute())] if shard in self.local else []
         call = [shard, work.round, work.length, self.node_config(shard), data, self._keep_caches]
         process = self._pool.process_of(shard, work.round)
-        limit_s = instruction.limit_s if instruction else float("inf")
+        limit_s = self.limit_s(shard)
         if self._is_script and not process.has_answered:
             limit_s += SCRIPT_START_S
         sent = [self._options, work.body, request]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from device_agents.shards.preparing.labels import weight_of
 from device_agents.sums.encoding import Contribution
 from device_agents.sums.form import Vector
 from device_agents.tasks.base import Task
+
+_MIN_BATCH = 2
+"""No batch is shrunk below this, which is the least that batch normalisation can use."""
 
 
 def spans(arrays: Mapping[str, Array], frozen: frozenset[str] = frozenset()) -> dict[str, slice]:
@@ -50,6 +54,14 @@ def work_for(number: int, length: int, arrays: Arrays, constants: Arrays) -> Wor
     return Work(0, 0, number, length, options=options, body=body + pack(constants))
 
 
+def with_batch_shares(work: Work, shares: Mapping[int, float]) -> Work:
+    """Return `work`, asking for each shard in `shares` to use only that share of its batch."""
+    if not shares:
+        return work
+    options = {**json.loads(work.options or "{}"), "batch_shares": list(shares.items())}
+    return replace(work, options=json.dumps(options))
+
+
 def change(old: Array, new: Array) -> Array:
     """Return `new - old` for a statistic such as a running mean. A non-finite `old` counts as 0."""
     finite = np.isfinite(old)
@@ -64,10 +76,13 @@ class ShardDetails(NamedTuple):
     """The shard's size, if label weights change its weight. Statistics are averaged by size."""
     unused: Sequence[int] = ()
     """The indices, among the `spans`, of the arrays that the shard's loss did not depend on."""
+    batch: int = 0
+    """The size of the batch, if that was smaller than the usual one."""
 
     def to_text(self) -> str:
         """Return the facts as JSON, or an empty string if there are none."""
-        return json.dumps(self, separators=(",", ":")) if any(self) else ""
+        fields = self if self.batch else self[:2]  # A server of release 0.3.0 knows only two.
+        return json.dumps(fields, separators=(",", ":")) if any(self) else ""
 
     @classmethod
     def from_text(cls, text: str) -> ShardDetails:
@@ -90,7 +105,8 @@ class Gradients:
 
     def load(self, work: Work) -> None:
         """Load the round's model into the task. Raise `ValueError` if it has the wrong size."""
-        self._round = work.round
+        self._round, options = work.round, json.loads(work.options or "{}")
+        self._batch_shares: dict[int, float] = dict(options.get("batch_shares", ()))
         self._arrays = arrays = unpack(work.body)
         if work.length != self._length:  # A plan's model keeps its layout, so this is done once.
             found = spans(arrays, self._task.frozen)
@@ -101,7 +117,7 @@ class Gradients:
                 (name, span, arrays[name].shape, name in self._task.statistics)
                 for name, span in found.items()
             ]
-            if start := json.loads(work.options or "{}").get("constants_at"):
+            if start := options.get("constants_at"):
                 self._task.load_constants(unpack(memoryview(work.body)[start:]))
             self._length = length
         self._task.load(arrays)
@@ -116,8 +132,10 @@ class Gradients:
         if not size:
             return _empty_contribution(vector)
         rng = np.random.default_rng([self._job.seed, self._round, shard])
-        if 0 < self._job.batch_size < size:
-            batch = rng.choice(size, self._job.batch_size, replace=False)
+        full = min(self._job.batch_size or size, size)
+        rows = min(full, max(_MIN_BATCH, round(full * self._batch_shares.get(shard, 1.0))))
+        if rows < size:
+            batch = rng.choice(size, rows, replace=False)
         if isinstance(held, Shard):
             x, y = held.take(batch)
         else:
@@ -135,8 +153,9 @@ class Gradients:
                 result = change(self._arrays[name], result) / share
             vector[span] = result.ravel()
         unused = [n for n, (name, *_) in enumerate(self._places) if name in self._task.unused]
-        particulars = ShardDetails(size if self._job.label_weights else 0, unused)
-        return Contribution(size * share, float(loss), particulars.to_text())
+        smaller = rows if rows < full else 0
+        details = ShardDetails(size if self._job.label_weights else 0, unused, smaller)
+        return Contribution(size * share, float(loss), details.to_text(), share=rows / full)
 
 
 def _empty_contribution(vector: Vector) -> Contribution:

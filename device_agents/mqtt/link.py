@@ -158,7 +158,7 @@ class Link:
         if isinstance(message, Status):
             message = self._with_link_state(message)
         elif isinstance(message, Cancel) and not message.parts:
-            self.withdraw()
+            self._outbox.withdraw(message.id if message.lasting else 0, peer)
         elif isinstance(message, Ping):
             self._audience.keep(message.plans)
         elif isinstance(message, Assign):
@@ -172,9 +172,9 @@ class Link:
             self._outbox.add(Transfer(peer, message, self._next_transfer_number()))
         self._pump()
 
-    def withdraw(self) -> None:
-        """Drop what is still unsent of the current round."""
-        self._outbox.withdraw()
+    def withdraw(self, lasting: int = 0) -> None:
+        """Drop what is still unsent of the current round, or of the `lasting` work of this id."""
+        self._outbox.withdraw(lasting, PARENT)
 
     def busy(self, peer: str) -> bool:
         """Return whether a long message to or from `peer` is on its way."""

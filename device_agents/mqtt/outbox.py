@@ -71,9 +71,17 @@ class Outbox:
             lane[:] = [old for old in lane if not old.is_outdated_by(transfer)]
         lane.insert(0 if first else len(lane), transfer)
 
-    def withdraw(self) -> None:
-        """Drop what is still unsent of the current round."""
-        self._lanes[Lane.ROUND].clear()
+    def withdraw(self, lasting: int, peer: str) -> None:
+        """Drop what is unsent to `peer` of the `lasting` work of this id.
+
+        With 0, drop what is unsent to anyone of work that is not lasting.
+        """
+        lane = self._lanes[Lane.ROUND]
+        lane[:] = [
+            transfer
+            for transfer in lane
+            if transfer.lasting != lasting or (lasting and peer not in (transfer.address, EVERYONE))
+        ]
 
     def clear(self) -> None:
         """Drop every transfer, and forget all that is unacknowledged."""

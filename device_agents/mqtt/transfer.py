@@ -8,7 +8,7 @@ from dataclasses import replace
 from device_agents.protocol.blocks import Base, BlockSplitter, LongMessage, VersionedBody
 from device_agents.protocol.chunks import Lane, lane_of, split
 from device_agents.protocol.filling import is_whole
-from device_agents.protocol.messages import Body, Message, Piece, Work
+from device_agents.protocol.messages import Body, Message, Piece, Reply, Work
 
 
 class Transfer:
@@ -21,6 +21,8 @@ class Transfer:
         self.address, self.message, self.number = address, message, number
         self.lane = lane_of(message)
         self.body: Body = getattr(message, "body", b"")
+        self.lasting: int = getattr(message, "id", 0) if getattr(message, "lasting", False) else 0
+        """The id of the lasting work that it is about, or 0."""
         self.done = False
         self.paced = False
         """Whether it keeps to its receiver's window, and to the link's rate."""
@@ -47,6 +49,7 @@ class Transfer:
         """Return whether `new` makes this transfer useless.
 
         It does if it repeats this message to the same peer, or if it is about a round's other work.
+        Lasting work neither outdates other work, nor is outdated by it.
         """
         old, message = self.message, new.message
         if isinstance(message, Piece):
@@ -55,10 +58,19 @@ class Transfer:
                 message.offset,
             )
             return same and self.address == new.address
+        if self.lasting != new.lasting or (new.lasting and _shards_of(old) != _shards_of(message)):
+            return False
         if getattr(old, "id", 0) != getattr(message, "id", 0) and new.lane == Lane.ROUND:
             return True
         same = type(old) is type(message) and getattr(old, "part", 0) == getattr(message, "part", 0)
         return same and self.address == new.address and new.lane != Lane.BULK
+
+
+def _shards_of(message: Message) -> tuple[int, list[int]] | None:
+    """Return what tells apart the replies to one part: any recalled round, and their shards."""
+    if not isinstance(message, Reply):
+        return None
+    return message.recalled, [note.shard for note in message.notes]
 
 
 class BlockTransfer(Transfer):

@@ -32,6 +32,8 @@ class Capability(Flag):
     """Weighs a shard by `Job.label_weights`."""
     NOTES = auto()
     """As a server, knows the fault of the kind "note", and blames no device for it."""
+    LASTING_WORK = auto()
+    """Finishes work that outlives its round, replies in instalments, and shrinks a batch."""
 
 
 _REVISIONS = (
@@ -46,6 +48,7 @@ _REVISIONS = (
         | Capability.LABEL_WEIGHTS
         | Capability.NOTES,
     ),
+    ("0.4.0", Capability.LASTING_WORK),
 )
 
 REVISION = len(_REVISIONS) - 1

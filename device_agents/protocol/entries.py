@@ -127,6 +127,17 @@ class Note(NamedTuple):
     metrics: str
     sketch: float = 0.0
     """Tells apart replicas that differ in any element. It is 0 in a plain sum, and from 0.1.0."""
+    full_ms: float = 0.0
+    """Under a quorum, how long the shard took, or would have taken with its full batch."""
+
+
+class Held(NamedTuple):
+    """A work whose model a child has. The other fields are those of `Status`, for this work."""
+
+    id: int
+    parts: tuple[int, ...] = ()
+    failed: tuple[int, ...] = ()
+    expected_ms: float = 0.0
 
 
 class TimingSample(NamedTuple):

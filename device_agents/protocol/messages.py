@@ -17,6 +17,7 @@ from device_agents.protocol.entries import Avoid as Avoid
 from device_agents.protocol.entries import Coefficient as Coefficient
 from device_agents.protocol.entries import Cost as Cost
 from device_agents.protocol.entries import Fault as Fault
+from device_agents.protocol.entries import Held as Held
 from device_agents.protocol.entries import Job as Job
 from device_agents.protocol.entries import Member as Member
 from device_agents.protocol.entries import Note as Note
@@ -69,7 +70,7 @@ class Status:
     revision: int = 0
     """Its revision of the protocol. Read it through `capabilities`."""
     holding: int = 0
-    """The id of the work whose model it has."""
+    """The id of the work whose model it has, other than lasting work."""
     parts: tuple[int, ...] = ()
     """The parts of that work which it has been asked for, and has not answered."""
     failed: tuple[int, ...] = ()
@@ -87,10 +88,17 @@ class Status:
     """Set by the child's link. Its last will names it, so one that comes late does no harm."""
     transfers: tuple[Sample, ...] = ()
     """Set by the links at both ends: what they have measured on the way between the two."""
+    lasting_works: tuple[Held, ...] = ()
 
     @property
     def capabilities(self) -> Capability:
         return capabilities_of(self.revision)
+
+    def held(self, work: int) -> Held | None:
+        """Return what the child says of the work with this id, or None if it does not hold it."""
+        if work and work == self.holding:
+            return Held(work, self.parts, self.failed, self.expected_ms)
+        return next((held for held in self.lasting_works if held.id == work), None)
 
 
 @dataclass(frozen=True)
@@ -163,6 +171,10 @@ class Work:
     """Of each element of a reply: 8, 16, 32 or 64."""
     arrays: tuple[int, ...] = ()
     """With 8 or 16, the sizes of the arrays in a reply. It is negative if not quantized."""
+    lasting: bool = False
+    """Whether it may outlive its round: later work does not end it, but only its own `Cancel`."""
+    instalments: bool = False
+    """Whether a gateway sends the sum of what it has, once the rest is not expected soon."""
 
 
 OWN = 0
@@ -182,14 +194,19 @@ class BackupTask:
     sent_at: float = 0.0
     avoid: tuple[Avoid, ...] = ()
     attachments: Attachments = field(default_factory=dict, repr=False)
+    lasting: bool = False
 
 
 @dataclass(frozen=True)
 class Cancel:
-    """The work `id`, and all before it, is no longer needed. With `parts`, only those are not."""
+    """The work `id`, and all before it, is no longer needed. With `parts`, only those are not.
+
+    Lasting work is ended only by a `Cancel` that has its id and `lasting`, which ends no other.
+    """
 
     id: int
     parts: tuple[int, ...] = ()
+    lasting: bool = False
 
 
 @dataclass(frozen=True)
@@ -239,6 +256,11 @@ class Reply:
     backup_shards: int = 0
     """How many of those went to backup workers."""
     paced_ms: float = 0.0
+    lasting: bool = False
+    instalment: bool = False
+    """Whether it is one of several replies to its part, each for the shards that its notes name."""
+    recalled: int = 0
+    """If not 0, it answers nothing: it is a late worker's reply in the round of this number."""
 
 
 @dataclass(frozen=True)

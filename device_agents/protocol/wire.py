@@ -35,6 +35,11 @@ _TYPES: dict[str, Any] = {_wire_name(kind.__name__): kind for kind in get_args(M
 _RENAMED = {
     kind: [f for f in kind.__dataclass_fields__ if f in _SENT_AS] for kind in _TYPES.values()
 }
+_ONLY_IF_SET = ("lasting", "lasting_works", "instalments", "instalment", "recalled")
+"""The fields that are left out at their defaults, so that exact runs do not pay for them."""
+_OPTIONAL = {
+    kind: [f for f in kind.__dataclass_fields__ if f in _ONLY_IF_SET] for kind in _TYPES.values()
+}
 _to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False).encode
 
 _Reader = Callable[[Any], Any]
@@ -75,6 +80,9 @@ def encode(message: Message) -> list[Body]:
     fields: dict[str, Any] = dict(vars(message), type=_wire_name(type(message).__name__))
     for field in _RENAMED[type(message)]:
         fields[_SENT_AS[field]] = fields.pop(field)
+    for field in _OPTIONAL[type(message)]:
+        if not fields[field]:
+            del fields[field]
     body: Body = fields.pop("body", b"")
     if fields.get("bits") == USUAL_BITS:
         del fields["bits"], fields["arrays"]

@@ -5,8 +5,9 @@
     fetched     ready, when a worker has loaded its task, or a gateway has passed it on
     ready       forgotten, like the others, when a `Ping` no longer lists it
 
-A child holds the model of one `Work` at a time, until that is cancelled or the next arrives. It
-owes *parts* of that work: its own, and any that a `BackupTask` adds.
+A child holds the model of a `Work` until that is cancelled or the next arrives. *Lasting* work is
+held beside any other, until its own `Cancel`. The child owes *parts* of each work: its own, and any
+that a `BackupTask` adds.
 
     a part is   and becomes
     open        answered, failed, or dropped: by a `Cancel`, or when it has given up every shard
@@ -22,7 +23,7 @@ import logging
 import secrets
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -38,6 +39,7 @@ from device_agents.protocol.messages import (
     Coefficient,
     Fault,
     Garbled,
+    Held,
     Incoming,
     Ping,
     Release,
@@ -66,6 +68,8 @@ class Request:
     arrived: float
     backup: BackupTask | None = None
     answer: Reply | None = None
+    instalments: list[Reply] = field(default_factory=list)
+    """The replies that a gateway has sent ahead of its `answer`."""
     failed: bool = False
     given: set[int] = field(default_factory=set)
     kept: set[int] = field(default_factory=set)
@@ -80,6 +84,22 @@ class Request:
     def sent_at(self) -> float:
         """When the parent sent the request, on the parent's clock."""
         return (self.backup or self.work).sent_at
+
+
+@dataclass
+class HeldWork:
+    """A work whose model the child holds, and the requests for it by their part numbers."""
+
+    work: Work
+    requests: dict[int, Request] = field(default_factory=dict)
+
+    def report(self, expected_ms: float) -> Held:
+        """Return what a heartbeat says of this work, which should take `expected_ms` more."""
+        unanswered = [request for request in self.requests.values() if not request.answer]
+        failed = tuple(request.part for request in unanswered if request.failed)
+        return Held(
+            self.work.id, tuple(request.part for request in unanswered), failed, expected_ms
+        )
 
 
 class Supply(Protocol):
@@ -117,8 +137,8 @@ class Child(ABC):
         self._ready: set[int] = set()
         self._faults: deque[Fault] = deque(maxlen=4)
         self._timing_log = TimingLog()
-        self._work: Work | None = None
-        self._requests: dict[int, Request] = {}
+        self._held: dict[int, HeldWork] = {}
+        """By the works' ids. At most one of them is not lasting."""
         self._dropped = Cancel(0)
         """The last `Cancel` of parts, which may have overtaken its work."""
         self._cancelled_up_to = 0
@@ -141,17 +161,26 @@ class Child(ABC):
         """Use a probe, or work that came after its own `Cancel`, only to take measurements."""
 
     @abstractmethod
-    def _set_work(self, work: Work | None) -> None:
-        """Switch to the model of `work`, which all later requests are for. None means no work."""
-
-    @abstractmethod
     def _release_shards(self, request: Request, shards: Collection[int]) -> None:
         """Drop those of `shards` from a request that have not begun, and answer with `_give_up`."""
+
+    @abstractmethod
+    def _take_model(self, work: Work) -> None:
+        """Get ready for requests on the model of `work`."""
+
+    @abstractmethod
+    def _drop_model(self, work: Work) -> None:
+        """Stop all that is still being done on the model of `work`."""
+
+    @abstractmethod
+    def _expected_ms(self, work: Work) -> float:
+        """Return how much longer `work` should take if it is known to run late, or else 0."""
 
     def receive(self, message: Incoming) -> None:
         """Take a message from the parent."""
         if isinstance(message, (Work, BackupTask)) and message.attachments:
-            work = message if isinstance(message, Work) else self._work
+            held = self._held.get(message.id)
+            work = message if isinstance(message, Work) else held and held.work
             if work and (plan := self._plans.get(work.plan)) and plan.job.data:
                 attachments = self._supply.restored(plan, message.attachments)
                 message = replace(message, attachments=attachments)
@@ -163,7 +192,10 @@ class Child(ABC):
             self._take_release(message)
         elif isinstance(message, Cancel) and message.parts:
             self._dropped = message
-            self._drop(message.parts if self._holds(message.id) else ())
+            if held := self._held.get(message.id):
+                self._drop(held, message.parts)
+        elif isinstance(message, Cancel) and message.lasting:
+            self._drop_works(lambda work: work.id == message.id)
         elif isinstance(message, Cancel):
             self._cancel_up_to(message.id)
         elif isinstance(message, Ping):
@@ -191,22 +223,28 @@ class Child(ABC):
 
         Drain only when a ping or work shows that a parent is listening, or the samples are lost.
         """
-        holding = self._work.id if self._work else 0
-        unanswered = [request for request in self._requests.values() if not request.answer]
+        present, lasting = Held(0), []
+        for held in self._held.values():
+            if held.work.lasting:
+                lasting.append(held.report(self._expected_ms(held.work)))
+            else:
+                present = held.report(self._expected_ms(held.work))
         return Status(
             self._boot,
             self._ping_at,
             self._clock(),
             known=tuple(self._plans),
             ready=tuple(self._ready),
-            working=holding if unanswered else 0,
+            working=present.id if present.parts else 0,
             timing_samples=self._timing_log.drain(self._clock()) if drain else (),
             faults=tuple(self._faults),
             revision=REVISION,
             lacking=self._lacking,
-            holding=holding,
-            parts=tuple(request.part for request in unanswered),
-            failed=tuple(request.part for request in unanswered if request.failed),
+            holding=present.id,
+            parts=present.parts,
+            failed=present.failed,
+            expected_ms=present.expected_ms,
+            lasting_works=tuple(lasting),
         )
 
     def _send(self, status: Status) -> None:
@@ -214,9 +252,9 @@ class Child(ABC):
         self._reported = self._clock()
         self._uplink.send(PARENT, status)
 
-    def _holds(self, work: int) -> bool:
-        """Say whether `work`, which is an id, is that of the work whose model this child holds."""
-        return self._work is not None and self._work.id == work
+    def _request(self, work: int, part: int) -> Request | None:
+        """Return the request with this part number for the work with this id, if there is one."""
+        return self._held[work].requests.get(part) if work in self._held else None
 
     def _own_assignments(self, work: Work) -> Work:
         """Return `work` with only this child's assignments, under the workers' names below it.
@@ -244,32 +282,33 @@ class Child(ABC):
         work = request.work
         if work.plan not in self._ready:
             return
-        if work.probe or _is_at_or_before(work.id, self._cancelled_up_to):
+        if work.probe or (not work.lasting and _is_at_or_before(work.id, self._cancelled_up_to)):
             self._measure(request)
             return
         if not (work.standby or work.assignments or self._plans[work.plan].terms):
             return
-        if not (self._work and self._holds(work.id) and is_whole(self._work.body)):
-            self._cancel_up_to(work.id - 1)
-            self._drop_work()
-            self._work = work
-            self._set_work(work)
+        if not (work.id in self._held and is_whole(self._held[work.id].work.body)):
+            if not work.lasting:
+                self._cancel_up_to(work.id - 1)
+            self._drop_works(lambda old: old.id == work.id or not (old.lasting or work.lasting))
+            self._held[work.id] = HeldWork(work)
+            self._take_model(work)
         if self._dropped.id == work.id and OWN in self._dropped.parts:
             self._measure(request)
         elif not work.standby:
             self._open(request)
 
     def _take_backup_task(self, task: BackupTask) -> None:
-        """Begin a backup task, if it is for the present work."""
-        if self._work and self._holds(task.id) and task.part != OWN:
-            self._open(Request(self._work, self._clock(), task))
+        """Begin a backup task, if the model of its work is here."""
+        if (held := self._held.get(task.id)) and task.part != OWN:
+            self._open(Request(held.work, self._clock(), task))
 
     def _take_release(self, steal: Release) -> None:
         """Answer the parent's request to give up queued shards to another worker.
 
         A request that is already answered or unknown gives up nothing more.
         """
-        request = self._requests.get(steal.part) if self._holds(steal.id) else None
+        request = self._request(steal.id, steal.part)
         if request and not request.answer:
             self._release_shards(request, set(steal.shards) - request.given)
         else:
@@ -285,8 +324,9 @@ class Child(ABC):
         request.kept.update(kept)
         so_far = tuple(request.given), tuple(request.kept)
         self._uplink.send(PARENT, Released(request.work.id, request.part, *so_far))
-        if request.given.issuperset(self._terms_of(request)):
-            self._drop([request.part])
+        held = self._held.get(request.work.id)
+        if held and request.given.issuperset(self._terms_of(request)):
+            self._drop(held, [request.part])
 
     def _terms_of(self, request: Request) -> dict[int, Coefficient]:
         """Return the shards and coefficients that the parent asked for, before any steal."""
@@ -299,11 +339,16 @@ class Child(ABC):
         return {k: c for k, c in terms.items() if k in selected} if selected else terms
 
     def _open(self, request: Request) -> None:
-        """Begin a request, unless it is known. If it has been answered, send that answer again."""
-        known = self._requests.setdefault(request.part, request)
+        """Begin a request, unless it is known. Then send again what has been sent of its answer."""
+        known = self._held[request.work.id].requests.setdefault(request.part, request)
         if known is request:
             self._begin(request)
-        elif known.answer:
+            return
+        if known.instalments and known.given:  # An instalment does not show what was given up.
+            self._give_up(known, (), ())
+        for instalment in known.instalments:
+            self._send_reply(request, instalment)
+        if known.answer:
             self._reply(request, known.answer)
 
     def _reply(self, request: Request, reply: Reply) -> None:
@@ -316,7 +361,12 @@ class Child(ABC):
         held_ms = 1e3 * (self._clock() - request.arrived)
         paced_ms = 0.0 if request.backup else request.work.paced_ms
         sent = replace(
-            reply, part=request.part, sent_at=request.sent_at, held_ms=held_ms, paced_ms=paced_ms
+            reply,
+            part=request.part,
+            sent_at=request.sent_at,
+            held_ms=held_ms,
+            paced_ms=paced_ms,
+            lasting=request.work.lasting,
         )
         if not (plan := self._plans.get(request.work.plan)):
             return  # Nothing says any more what may leave this device.
@@ -357,25 +407,24 @@ class Child(ABC):
             self._send(replace(self._status(drain=True), news=True))
 
     def _cancel_up_to(self, up_to: int) -> None:
-        """Treat the work whose id is `up_to`, and all work before it, as cancelled."""
+        """Treat the work whose id is `up_to`, and all before it, as cancelled, unless lasting."""
         if not _is_at_or_before(up_to, self._cancelled_up_to):
             self._cancelled_up_to = up_to
-        if self._work and _is_at_or_before(self._work.id, up_to):
-            self._drop_work()
+        self._drop_works(lambda work: not work.lasting and _is_at_or_before(work.id, up_to))
 
-    def _drop(self, parts: Iterable[int]) -> None:
-        """Forget the requests whose numbers are in `parts`, and stop those that are unanswered."""
-        for request in filter(None, [self._requests.pop(part, None) for part in parts]):
+    def _drop(self, held: HeldWork, parts: Iterable[int]) -> None:
+        """Forget a work's requests whose numbers are in `parts`, and stop the unanswered ones."""
+        for request in filter(None, [held.requests.pop(part, None) for part in parts]):
             if not request.answer:
                 self._abandon(request)
 
-    def _drop_work(self) -> None:
-        """Forget the present work and its requests, and withdraw replies that have not left."""
-        if self._work:
-            self._work = None
-            self._uplink.withdraw()
-            self._set_work(None)
-            self._drop(list(self._requests))
+    def _drop_works(self, chosen: Callable[[Work], bool]) -> None:
+        """Forget the `chosen` works and their requests, and withdraw replies that have not left."""
+        for held in [held for held in self._held.values() if chosen(held.work)]:
+            work = self._held.pop(held.work.id).work
+            self._uplink.withdraw(work.id if work.lasting else 0)
+            self._drop_model(work)
+            self._drop(held, list(held.requests))
 
     def _keep_plans(self, plans: Sequence[int]) -> None:
         """Forget every plan whose id is not among `plans`. With none, the run is over."""
@@ -388,8 +437,7 @@ class Child(ABC):
         self._fetched.intersection_update(plans)
         self._ready.intersection_update(plans)
         self._unstorable.intersection_update(plans)
-        if self._work and self._work.plan not in plans:
-            self._drop_work()
+        self._drop_works(lambda work: work.plan not in plans)
         self._fetch_shards()
 
     def _fetch_shards(self) -> None:

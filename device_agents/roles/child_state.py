@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from device_agents.protocol.messages import OWN, Reply, Sample, Status
+from device_agents.protocol.messages import OWN, Reply, Sample, Status, Work
 from device_agents.scheduling.tuning import (
     CONGESTED_SHARE,
     MAX_SILENCE_FACTOR,
@@ -33,6 +33,17 @@ def ping_timeout_s(tail_s: float, peers_s: float, silence_s: float) -> float:
 
 
 @dataclass
+class Holding:
+    """A work whose model a child has, or is being sent."""
+
+    lasting: bool
+    asked: set[int] = field(default_factory=set)
+    """The parts of it that the child knows of, and has not answered."""
+    promised_at: float = 0.0
+    """When a gateway that has started backup tasks has said that it will be done."""
+
+
+@dataclass
 class ChildState:
     """A child that is present. Times are on the parent's clock."""
 
@@ -45,12 +56,8 @@ class ChildState:
     """When it was last sent something that its heartbeat should show."""
     plans: set[int] = field(default_factory=set)
     """The plans that it has, or is being sent."""
-    holding: int = 0
-    """The work whose model it has, or is being sent."""
-    asked: set[int] = field(default_factory=set)
-    """The parts of that work that it knows of, and has not answered."""
-    promised_at: float = 0.0
-    """When a gateway that has started backup tasks has said that it will be done."""
+    holdings: dict[int, Holding] = field(default_factory=dict)
+    """The works that it holds, by their ids. At most one of them is not lasting."""
     progress_at: float = -math.inf
     arrives_at: float = 0.0
     """When more of a long reply last came from it, and when the rest should have come."""
@@ -68,6 +75,13 @@ class ChildState:
     """The parent's clock less the child's, as each of its latest heartbeats came in."""
     timed_until: dict[str, float] = field(default_factory=dict)
     """When the last download, and the last round trip, that became a sample had ended."""
+
+    def give(self, work: Work) -> Holding:
+        """Record that the child is being sent the model of `work`, and nothing is asked yet."""
+        if not work.lasting:
+            self.holdings = {id_: held for id_, held in self.holdings.items() if held.lasting}
+        holding = self.holdings[work.id] = Holding(work.lasting)
+        return holding
 
     def hear(self, now: float) -> None:
         """Record a sign of life, which clears any suspicion."""
@@ -92,7 +106,11 @@ class ChildState:
         # A heartbeat proves a message lost only if it answers a ping that left after the message.
         if self.posted_at < status.ping_at <= now and not status.busy:
             self.plans = set(status.known)
-            self.holding, self.asked = status.holding, set(status.parts)
+            before, self.holdings = self.holdings, {}
+            for held in filter(None, [status.held(status.holding), *status.lasting_works]):
+                promised_at = before[held.id].promised_at if held.id in before else 0.0
+                lasting = held.id != status.holding
+                self.holdings[held.id] = Holding(lasting, set(held.parts), promised_at)
 
     def take_reply(self, name: str, reply: Reply, now: float) -> Iterable[Sample]:
         """Record a whole reply of the child `name`, and return its round trip as a sample.
@@ -102,7 +120,7 @@ class ChildState:
         self.hear(now)
         self.arrives_at, elapsed_ms = 0.0, 1e3 * (now - reply.sent_at)
         plausible = self.since <= reply.sent_at <= now and 0 <= reply.held_ms <= elapsed_ms
-        if not (plausible and reply.part == OWN):
+        if not (plausible and reply.part == OWN) or reply.recalled:
             return ()
         self.trip_s = (elapsed_ms - reply.held_ms) / 1e3
         unpaced_ms = max(0.0, elapsed_ms - reply.held_ms - reply.paced_ms)
@@ -135,13 +153,13 @@ class ChildState:
         """Return the child's last ping time, or the age of an unanswered ping if that is more."""
         return max(self.round_trips_s[-1], now - self.pinged_at)
 
-    def expected_at(self, now: float) -> float:
-        """Return when the child should be done, by its own estimate or its arriving reply.
+    def expected_at(self, holding: Holding, now: float) -> float:
+        """Return when the child should be done with a work, by its estimate or its arriving reply.
 
         Return 0 if it has given no estimate and no reply is arriving.
         """
         is_arriving = now - self.progress_at < REPLY_STALLED_S
-        return max(self.promised_at, self.arrives_at if is_arriving else 0.0)
+        return max(holding.promised_at, self.arrives_at if is_arriving else 0.0)
 
     def samples(self, name: str, now: float) -> Iterator[Sample]:
         """Yield the download and compute times in the latest heartbeat of the child `name`.

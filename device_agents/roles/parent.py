@@ -12,6 +12,9 @@ restarts, late starts and reconnects. To its parent, a child is in one of these 
 
 Any child is gone when its connection closes or after a long silence, and present anew when it has
 restarted. `child_state.py` decides that, and `round.py` holds the work itself.
+
+New work ends the work before it, unless that is *lasting*. Lasting work stays open beside any other
+until it is answered or cancelled, so that it can outlive its round.
 """
 
 from __future__ import annotations
@@ -20,7 +23,7 @@ import math
 import secrets
 from collections import deque
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from statistics import median_low
 from typing import Callable
 
@@ -52,6 +55,7 @@ from device_agents.roles.child_state import ChildState, ping_timeout_s
 from device_agents.roles.round import Finished, Round
 from device_agents.scheduling.backups import Availability, BackupBudget
 from device_agents.scheduling.estimates import SpeedEstimator
+from device_agents.scheduling.patience import Patience
 from device_agents.scheduling.probes import Prober
 from device_agents.scheduling.tuning import MIN_MARGIN_S, RESCHEDULE_INTERVAL_S, SILENCE_S
 from device_agents.sums.code import Code
@@ -62,6 +66,16 @@ _BACKUPS_DO_NOT_HELP = (
     "are slow, look for a cause that the devices share, such as a busy gateway, a full radio "
     "channel, or an emulation that has more work than cores"
 )
+
+
+@dataclass
+class _Watch:
+    """When the scheduler must next look at a round, and when it last did."""
+
+    due: float = math.inf
+    last: float = 0.0
+    changes: int = 0
+    """`Parent.changes` at that time."""
 
 
 class Parent:
@@ -85,26 +99,33 @@ class Parent:
         self.children: dict[str, ChildState] = {}
         self._samples: deque[Sample] = deque(maxlen=20_000)
         self.faults: deque[Fault] = deque(maxlen=64)
-        self.round: Round | None = None
-        self.watch_at = math.inf
-        """When `watch` must next be called."""
+        self.rounds: dict[int, Round] = {}
+        """The works in hand, by their ids. At most one of them is not lasting."""
         self.changes = 0
         """Counts the changes in who is present, ready, suspect or at fault."""
         self._heartbeat_s, self._streams = heartbeat_s, streams
         self._send, self._clock, self._silence_s, self._slack = send, clock, silence_s, slack
         self._plans: dict[int, tuple[Code, dict[str, Assign]]] = {}
         self._speeds: dict[str, SpeedEstimator] = {}
-        """One for each kind of work."""
+        self._patience: dict[str, Patience] = {}
+        """One of each for each kind of work."""
+        self._latest = 0
+        """The id of the work that was started last."""
         self._budget, self._told_of_budget = BackupBudget(), False
         self._prober = Prober(silence_s)
         self._serial = secrets.randbits(52)
         self._pinged = self._ticked = clock()
-        self._watched, self._watched_changes = 0.0, 0
+        self._watches: dict[Round, _Watch] = {}
 
     @property
     def awaited(self) -> set[str]:
-        """The children whose replies the present work still needs."""
-        return {part.child for part in self.round.wanted()} if self.round else set()
+        """The children whose replies any work still needs."""
+        return {part.child for round_ in self.rounds.values() for part in round_.wanted()}
+
+    @property
+    def watch_at(self) -> float:
+        """When `watch` must next be called."""
+        return min((watch.due for watch in self._watches.values()), default=math.inf)
 
     def add_plan(self, own: Assign, parts: dict[str, Assign]) -> None:
         """Keep a new plan, and send each child its own shards and coefficients in it.
@@ -122,16 +143,22 @@ class Parent:
         With no plan left the run is over, so the speed estimates and the backup budget start anew.
         """
         self._plans = {plan: kept for plan, kept in self._plans.items() if plan in plans}
-        if self.round is not None and self.round.work.plan not in self._plans:
-            self.cancel()
+        for round_ in [r for r in self.rounds.values() if r.work.plan not in self._plans]:
+            self.cancel(round_)
         if not self._plans:
             self._speeds.clear()
+            self._patience.clear()
             self._budget, self._told_of_budget = BackupBudget(), False
 
-    def start_work(self, work: Work) -> None:
-        """Make `work` the present work, in place of any before it. Nothing is asked for yet."""
-        self.cancel()
+    def start_work(self, work: Work) -> Round:
+        """Open and return a round for `work`, and end earlier work that is not lasting.
+
+        Nothing is asked for yet.
+        """
+        for earlier in [round_ for round_ in self.rounds.values() if not round_.work.lasting]:
+            self.cancel(earlier)
         speeds = self._speeds.setdefault(work.kind, SpeedEstimator(self._slack))
+        patience = self._patience.setdefault(work.kind, Patience(self._slack))
         code, complain = self._plans[work.plan][0], self._fault_reporter(work.plan)
         # Ping now, so that a dead child is suspect before the others end. Long rounds have
         # regular heartbeats for that.
@@ -146,76 +173,85 @@ class Parent:
             self._told_of_budget = True
             complain("", "note", _BACKUPS_DO_NOT_HELP)
         self._budget.refill()
-        self.round = Round(code, self._stamped(work), speeds, self._budget, complain)
+        round_ = Round(code, self._stamped(work), speeds, self._budget, complain, patience)
+        self._latest = round_.work.id
+        self.rounds[self._latest], self._watches[round_] = round_, _Watch()
+        self._release_models(self.children)
+        return round_
 
     def model_arrived(self, work: Work) -> None:
         """Start timing the children, now that the model that was streamed to them is whole."""
-        if self.round and self.round.work.body is work.body:
-            self.round.restart_clocks(self._clock())
+        for round_ in self.rounds.values():
+            if round_.work.body is work.body:
+                round_.restart_clocks(self._clock())
 
-    def request_rows(self) -> None:
-        """Ask each child for the sum of its own shards of the present work, sending the model.
+    def request_rows(self, round_: Round) -> None:
+        """Ask each child for the sum of its own shards of a round's work, sending the model.
 
         The shards are those of the plan, or of the round's schedule. Those of a child that cannot
         take the work go to backup workers at once, if the plan has any.
         """
-        if (round_ := self.round) is None:
-            return
         round_.open_own_sum()
         work, rows = round_.work, round_.rows()
         able = [row.child for row in rows if self._can_take(row.child, work)]
         for name in able:
-            child = self.children[name]
-            child.holding, child.asked, child.promised_at = work.id, {OWN}, 0.0
-            child.posted_at = work.sent_at
+            self.children[name].give(work).asked.add(OWN)
+            self.children[name].posted_at = work.sent_at
         if work.attachments:
             for name in able:
                 self._send(name, round_.work_for(name, work.sent_at))
         else:
             self._multicast(able, round_.work_for_all())
-        self.watch_at = work.sent_at + MIN_MARGIN_S
+        self._watches[round_].due = work.sent_at + MIN_MARGIN_S
         if len(able) < len(rows):
-            self.watch()
+            self._reschedule(round_)
 
-    def request_backup_sum(self, request: BackupTask) -> None:
-        """Begin a further sum, of the shards that `request` names, on the present work's model."""
-        if self.round is not None:
-            self.round.open_backup_sum(request)
-            self.watch()
+    def request_backup_sum(self, round_: Round, request: BackupTask) -> None:
+        """Begin a further sum, of the shards that `request` names, on a round's model."""
+        if round_ in self._watches:
+            round_.open_backup_sum(request)
+            self._reschedule(round_)
 
-    def steal(self, number: int, shards: Collection[int]) -> None:
-        """Ask the workers to give up those `shards` that they have not begun.
+    def steal(self, round_: Round, number: int, shards: Collection[int]) -> None:
+        """Ask the workers to give up those `shards` of a round that they have not begun.
 
         The server wants them for another site. `number` says which sum they leave: `OWN`, or a
         backup task's number. `Round.drain_steal_answers` gives the outcome.
         """
-        if self.round is not None:
-            self._send_steals(self.round, self.round.steal_for_parent(number, shards))
+        self._send_steals(round_, round_.steal_for_parent(number, shards))
 
-    def drop(self, number: int) -> None:
-        """Give up one sum of the present work, and cancel the requests that only it needed.
+    def drop(self, round_: Round, number: int) -> None:
+        """Give up one sum of a round, and cancel the requests that only it needed.
 
         `number` is `OWN` for the work's own sum, or else the number of a backup task.
         """
-        if self.round is not None:
-            self.round.close(number)
-            self._cancel_unwanted(self.round)
+        if round_ in self._watches:
+            round_.close(number)
+            self._cancel_unwanted(round_)
 
-    def cancel(self) -> None:
-        """Give up the present work, and tell the children that are still computing it."""
-        round_, self.round, self.watch_at = self.round, None, math.inf
-        if round_ is not None:
-            round_.close_all()
-            work = round_.work
-            late = [n for n, c in self.children.items() if c.holding == work.id and c.asked]
-            self._multicast(late, Cancel(work.id))
+    def cancel(self, round_: Round) -> None:
+        """Give up a round's work, and tell the children that still compute it or keep it."""
+        if not self._watches.pop(round_, None):
+            return
+        work = self.rounds.pop(round_.work.id).work
+        round_.close_all()
+        if work.lasting:
+            self._release_models(self.children)
+        else:
+            held = ((name, child.holdings.get(work.id)) for name, child in self.children.items())
+            self._multicast([name for name, own in held if own and own.asked], Cancel(work.id))
 
     def probe_idle(self, work: Work) -> None:
-        """Send `work` to the children that have not been timed lately, only to time them."""
-        able = [name for name in self.children if self._can_take(name, work)]
+        """Send `work` to the children that have not been timed lately, only to time them.
+
+        Lasting work may lack a child's shards because they are busy. That child is not idle.
+        """
         code = self._plans[work.plan][0]
+        able = [name for name in self.children if self._can_take(name, work)]
+        if work.lasting and not work.assignments:
+            able = [name for name in able if name not in code.rows]
         for name, probe in self._prober.due(work, code, able, self.awaited, self._clock()):
-            self._send(name, self._stamped(probe))
+            self._send(name, replace(self._stamped(probe), lasting=False, instalments=False))
 
     def receive(self, name: str, message: Incoming) -> Finished | None:
         """Take a message from the child `name`, and return the sum that it completes, if any.
@@ -251,25 +287,19 @@ class Parent:
             self._check_liveness(now)
         if now - self._pinged >= self._heartbeat_s:
             self.ping()
-        if self.round and self.round.is_open:
-            self.round.settle(self.children)
-            if now >= self.watch_at:
-                self.watch()
-            elif self.round.needs_polling or self.changes != self._watched_changes:
-                self._watch_soon(self.round, now)
+        for round_ in self._open_rounds():
+            round_.settle(self.children)
+            watch = self._watches[round_]
+            if now >= watch.due:
+                self._reschedule(round_)
+            elif round_.needs_polling or self.changes != watch.changes:
+                self._watch_soon(round_, now)
 
     def watch(self) -> None:
-        """Run the scheduler on the open round, and send out its backup tasks and steals."""
-        self.watch_at = math.inf
-        if not ((round_ := self.round) and round_.is_open):
-            return
-        now = self._watched = self._clock()
-        self._watched_changes = self.changes
-        robbed = round_.reschedule(self._availability(round_.work, now), now)
-        self._send_requests(round_, round_.wanted())
-        self._cancel_unwanted(round_)
-        self._send_steals(round_, robbed)
-        self.watch_at = round_.next_due
+        """Run the scheduler on each round for which that is due."""
+        now = self._clock()
+        for round_ in [round_ for round_, watch in self._watches.items() if watch.due <= now]:
+            self._reschedule(round_)
 
     def drain_samples(self) -> list[Sample]:
         """Return and forget what has been measured of the children since the last call."""
@@ -307,7 +337,8 @@ class Parent:
         """
         if name in self.children and not any(code.pinned for code, _ in self._plans.values()):
             self._forget(name)
-            self.watch()
+            for round_ in self._open_rounds():
+                self._reschedule(round_)
 
     def _forget(self, name: str) -> None:
         """Drop a child that is gone, and record an outage of its link."""
@@ -315,13 +346,31 @@ class Parent:
         self._samples.append(Sample(name, "outage", 0.0))
         self.changes += 1
 
+    def _open_rounds(self) -> list[Round]:
+        return [round_ for round_ in self.rounds.values() if round_.is_open]
+
+    def _reschedule(self, round_: Round) -> None:
+        """Run the scheduler on a round if it is open, and send out its backup tasks and steals."""
+        watch = self._watches[round_]
+        watch.due = math.inf
+        if not round_.is_open:
+            return
+        now = watch.last = self._clock()
+        watch.changes = self.changes
+        robbed = round_.reschedule(self._availability(round_, now), now)
+        self._send_requests(round_, round_.wanted())
+        self._cancel_unwanted(round_)
+        self._send_steals(round_, robbed)
+        watch.due = round_.next_due
+
     def _watch_soon(self, round_: Round, now: float) -> None:
-        """Run the scheduler now, or set `watch_at` for later if it has only just run."""
-        rested = self._watched + RESCHEDULE_INTERVAL_S * len(self.children)
+        """Run the scheduler on a round now, or have it run later if it has only just run."""
+        watch = self._watches[round_]
+        rested = watch.last + RESCHEDULE_INTERVAL_S * len(self.children)
         if (soon := max(rested, round_.work.sent_at + MIN_MARGIN_S)) <= now:
-            self.watch()
+            self._reschedule(round_)
         else:
-            self.watch_at = min(self.watch_at, soon)
+            watch.due = min(watch.due, soon)
 
     def _take_status(self, name: str, status: Status) -> None:
         """Take a child's heartbeat: admit the child, keep its samples, and resend what it lacks."""
@@ -339,15 +388,16 @@ class Parent:
             self._samples.extend(child.samples(name, now))
         self._samples.extend(sample._replace(device=name) for sample in status.transfers)
         self._send_plans(name)
-        if (round_ := self.round) and round_.is_open:
-            if round_.owes_other_than(name, child.asked if child.holding == round_.work.id else ()):
-                self._send_requests(
-                    round_, (part for part in round_.wanted() if part.child == name)
-                )
-            if status.holding == round_.work.id and status.expected_ms > 0:
-                child.promised_at = now + status.expected_ms / 1e3 + child.trip_s / 2
-            if status.holding == round_.work.id and (status.failed or status.expected_ms):
-                self.watch()
+        self._release_models([name])
+        for round_ in self._open_rounds():
+            work = round_.work.id
+            if round_.owes_other_than(name, h.asked if (h := child.holdings.get(work)) else ()):
+                self._send_requests(round_, (p for p in round_.wanted() if p.child == name))
+            held, holding = status.held(work), child.holdings.get(work)
+            if held and holding and held.expected_ms > 0:
+                holding.promised_at = now + held.expected_ms / 1e3 + child.trip_s / 2
+            if held and (held.failed or held.expected_ms):
+                self._reschedule(round_)
 
     def _take_queue_message(self, name: str, message: Backlog | Released) -> Finished | None:
         """Give the round a child's report of its queues, or its answer to a steal.
@@ -355,8 +405,8 @@ class Parent:
         Return the sum that this completes, if any: a child that gives up its last shard owes no
         reply.
         """
-        now, round_ = self._clock(), self.round
-        if not (round_ and round_.is_open and message.id == round_.work.id):
+        now, round_ = self._clock(), self.rounds.get(message.id)
+        if not (round_ and round_.is_open):
             return None
         if isinstance(message, Backlog):
             round_.add_backlog(name, message, now)
@@ -370,21 +420,21 @@ class Parent:
 
         `left_s` is how long the rest of the reply should take to arrive.
         """
-        now, round_ = self._clock(), self.round
-        if not (round_ and reply.id == round_.work.id and name in self.children):
+        now, round_ = self._clock(), self.rounds.get(reply.id)
+        if not (round_ and name in self.children):
             return None
         self.children[name].take_progress(left_s, now)
         return round_.add_partial_reply(name, reply, now) if self._streams else None
 
     def _take_reply(self, name: str, reply: Reply) -> Finished | None:
         """Time a whole reply, give it to the round, and return any sum that it completes."""
-        now, round_ = self._clock(), self.round
-        current = round_ is not None and reply.id == round_.work.id
+        now, round_ = self._clock(), self.rounds.get(reply.id)
         if child := self.children.get(name):
             self._samples.extend(child.take_reply(name, reply, now))
-            if current:
-                child.asked.discard(reply.part)
-        if not (round_ and round_.is_open and current):
+            holding = child.holdings.get(reply.id)
+            if round_ and holding and not (reply.instalment or reply.recalled):
+                holding.asked.discard(reply.part)
+        if not (round_ and round_.is_open):
             return None
         return self._after_progress(round_, round_.add_reply(name, reply, now), now)
 
@@ -396,7 +446,7 @@ class Parent:
         Return `finished` as it is.
         """
         if finished and not round_.is_open and not round_.keeps_model:
-            self.cancel()
+            self.cancel(round_)
             return finished
         if finished:
             self._cancel_unwanted(round_)
@@ -414,17 +464,16 @@ class Parent:
             if not self._can_take(part.child, work):
                 continue
             child = self.children[part.child]
-            lacks_model = child.holding != work.id
-            if lacks_model:
-                child.holding, child.asked, child.promised_at = work.id, set(), 0.0
-            if part.number in child.asked:
+            lacks_model = work.id not in child.holdings
+            asked = (child.give(work) if lacks_model else child.holdings[work.id]).asked
+            if part.number in asked:
                 continue
             if lacks_model or part.number == OWN:
                 message = round_.work_for(part.child, now)
-                child.asked.update(() if message.standby else [OWN])
+                asked.update(() if message.standby else [OWN])
                 self._send(part.child, message)
             if part.number != OWN:
-                child.asked.add(part.number)
+                asked.add(part.number)
                 self._send(part.child, round_.task_for(part, now))
             child.posted_at = now
 
@@ -432,33 +481,53 @@ class Parent:
         """Tell the children to stop the requests whose replies would no longer help."""
         wanted = {(part.child, part.number) for part in round_.wanted()}
         for name, child in self.children.items():
-            unwanted = [number for number in child.asked if (name, number) not in wanted]
-            if unwanted and child.holding == round_.work.id:
-                child.asked.difference_update(unwanted)
+            asked = holding.asked if (holding := child.holdings.get(round_.work.id)) else set()
+            if unwanted := [number for number in asked if (name, number) not in wanted]:
+                asked.difference_update(unwanted)
                 child.posted_at = self._clock()
                 self._send(name, Cancel(round_.work.id, tuple(unwanted)))
+
+    def _release_models(self, names: Iterable[str]) -> None:
+        """Tell these children to forget each lasting work that they are no longer needed for.
+
+        They keep the latest, in case it brings them a backup task.
+        """
+        for name in names:
+            child = self.children[name]
+            for work in [work for work, holding in child.holdings.items() if holding.lasting]:
+                round_ = self.rounds.get(work)
+                if not (round_ and (work == self._latest or round_.owes_other_than(name, ()))):
+                    del child.holdings[work]
+                    child.posted_at = self._clock()
+                    self._send(name, Cancel(work, lasting=True))
 
     def _send_steals(self, round_: Round, parts: Iterable[Part]) -> None:
         """Ask the child that owes each of `parts` to give up the shards marked for stealing."""
         for part in parts:
             self._send(part.child, Release(round_.work.id, part.number, tuple(part.stealing)))
 
-    def _availability(self, work: Work, now: float) -> Availability:
-        """Return what each child can do for `work` at this moment, for the scheduling rules."""
-        found = Availability()
+    def _availability(self, round_: Round, now: float) -> Availability:
+        """Return what each child can do for a round at this moment, for the scheduling rules.
+
+        A worker that is busy with other work gets no backup task, which would queue behind that.
+        """
+        found, work = Availability(), round_.work
+        others = (other for other in self.rounds.values() if other is not round_)
+        busy = {worker for other in others for worker, _ in other.owing_workers()}
         for name, child in self.children.items():
             if self._can_take(name, work):
                 found.able.add(name)
-                if Capability.BACKUPS in child.status.capabilities:
+                if Capability.BACKUPS in child.status.capabilities and name not in busy:
                     found.take_backups.add(name)
                 if Capability.SCHEDULING in child.status.capabilities:
                     found.allow_stealing.add(name)
             if child.suspect:
                 found.suspect.add(name)
-            if child.status.holding == work.id:
-                found.failed.update((name, number) for number in child.status.failed)
-            if child.holding == work.id:
-                found.promised[name] = child.expected_at(now)
+            held = child.status.held(work.id)
+            if held and not (work.instalments and child.status.busy):  # One may be on its way.
+                found.failed.update((name, number) for number in held.failed)
+            if holding := child.holdings.get(work.id):
+                found.promised[name] = child.expected_at(holding, now)
         return found
 
     def _send_plans(self, name: str) -> None:
@@ -474,7 +543,7 @@ class Parent:
         """Say whether the child `name` can be given `work` now.
 
         It must be present, ready for the plan, and of a release that understands the work. Nor may
-        its link be congested, unless partitions must stay on their workers.
+        its link be congested, unless partitions must stay on their workers or the work is lasting.
         """
         child = self.children.get(name)
         if child is None or work.plan not in child.status.ready:
@@ -483,6 +552,8 @@ class Parent:
             return False
         if work.bits != USUAL_BITS and Capability.BITS not in child.status.capabilities:
             return False
+        if work.lasting:
+            return Capability.LASTING_WORK in child.status.capabilities
         return not child.congested or self._plans[work.plan][0].pinned
 
     def _multicast(self, names: Sequence[str], message: Message) -> None:
@@ -507,4 +578,5 @@ class Parent:
 
 def _state_of(status: Status) -> object:
     """Return the fields of a heartbeat whose change the server or the scheduler must hear of."""
-    return status.ready, status.faults, status.failed
+    failed = [(held.id, held.failed) for held in status.lasting_works if held.failed]
+    return status.ready, status.faults, status.failed, failed

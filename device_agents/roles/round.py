@@ -3,6 +3,8 @@
 A parent owes the round's own sum. A gateway owes one more for each backup task that the server
 gives its site. Sums and parts are known by their numbers, and `OWN` is that of the first.
 
+Under a quorum, the own sum may leave in *instalments*: see `take_instalment`.
+
 This is the state that the rules in `scheduling/` read, and the only code that changes it.
 """
 
@@ -39,6 +41,7 @@ from device_agents.scheduling.backups import (
     stragglers,
 )
 from device_agents.scheduling.estimates import ReplyTiming, RoundEstimates, SpeedEstimator, child_of
+from device_agents.scheduling.patience import Patience
 from device_agents.scheduling.stealing import Queues
 from device_agents.scheduling.tuning import MAX_STAKE
 from device_agents.sums.code import Code, coefficients
@@ -50,15 +53,21 @@ from device_agents.sums.part import Part
 class Finished:
     """A finished sum, and all that the children were asked for to make it.
 
-    `number` is `OWN` for the work's own sum, or else the number of a backup task.
+    `work` is the id of its work. `number` is `OWN` for the work's own sum, or else the number of a
+    backup task.
     """
 
+    work: int
     number: int
     sum: CheckedSum
     parts: tuple[Part, ...]
     timings: tuple[Timing, ...]
     running: Body | None = None
     """The sum's body, if it has only begun. It completes when the sum has passed its check."""
+    instalment: bool = False
+    """Whether it is one of several, which together have the shards that were asked for."""
+    recalled: int = 0
+    """If not 0, it answers nothing: it is a late worker's reply in the round of this number."""
 
     @property
     def backup_shards(self) -> int:
@@ -74,6 +83,7 @@ class _OpenSum:
     timings: list[Timing] = field(default_factory=list)
     races: dict[Part, float] = field(default_factory=dict)
     """The late parts whose backup tasks are running, and the budget's stake on each."""
+    has_instalments: bool = False
 
 
 class Round:
@@ -86,6 +96,7 @@ class Round:
         history: SpeedEstimator,
         budget: BackupBudget,
         complain: Complain,
+        patience: Patience,
     ) -> None:
         self.work, self.code = work, code
         self.stuck: tuple[int, ...] = ()
@@ -100,7 +111,12 @@ class Round:
         self.queued_sums: tuple[int, ...] = ()
         """The workers' queues at the last `reschedule`, and the sums that were open then."""
         self._estimates = RoundEstimates(code, work, history)
-        self._budget, self._complain = budget, complain
+        self._budget, self._complain, self._patience = budget, complain, patience
+        self._lost: set[Part] = set()
+        """The wanted requests that could not be answered at the last `reschedule`."""
+        self._shortest_queue = 1
+        self._unsent_since = 0.0
+        """When the first reply came that is in no instalment yet, or 0."""
         self._shard_count = len(work.shards) or len(code.target)
         if work.assignments:
             self._shard_count = sum(len(assignment.shards) for assignment in work.assignments)
@@ -124,11 +140,66 @@ class Round:
         """Whether the model is needed after the last sum, since a backup task may yet come."""
         return self.code.stands_by or self.work.standby
 
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the own sum is stuck, and no more of it will come unless a child comes back."""
+        if OWN not in self.stuck or OWN not in self._sums:
+            return False
+        if not self.work.instalments:
+            return True
+        collector = self._sums[OWN].collector
+        return not collector.answered() and self._lost.issuperset(collector.wanted())
+
+    @property
+    def instalment_due(self) -> float:
+        """When a gateway should send the replies that it has, without the rest; or infinity."""
+        if not (self._unsent_since and OWN in self._sums and self._sums[OWN].collector.answered()):
+            return math.inf
+        if self._sums[OWN].collector.running:  # The whole sum is on its way already.
+            return math.inf
+        return self.wait_until(self._unsent_since - self.work.sent_at)
+
+    def wait_until(self, pace_s: float) -> float:
+        """Return until when the rest of the own sum is worth waiting for, or 0 if it is not.
+
+        `pace_s` is how long the quick workers have taken.
+        """
+        wanted = self._sums[OWN].collector.wanted() if OWN in self._sums else ()
+        parts = (part for part in wanted if part not in self._lost)
+        return self._patience.wait_until(parts, self._estimates, pace_s, self._shortest_queue)
+
+    def owing_workers(self) -> Iterator[tuple[str, list[int]]]:
+        """Yield each worker that still owes some shards to any open sum, with those shards."""
+        for part in self.wanted():
+            yield from self._estimates.shards_by_worker(part).items()
+
+    def take_instalment(self, now: float) -> Finished | None:
+        """Return the sum of the own sum's replies so far, if any. Later sums leave those out.
+
+        The work must allow instalments. The sum stays open, and `add_reply` returns its last one.
+        """
+        self._unsent_since = 0.0
+        if not (self.work.instalments and (open_sum := self._sums.get(OWN))):
+            return None
+        answered = open_sum.collector.answered()
+        if not (answered and (found := open_sum.collector.instalment(answered))):
+            return None
+        self._settle_races()
+        finished = self._describe(OWN, found, now)
+        for part in answered:
+            part.take()
+        open_sum.has_instalments = True
+        self._estimates.save_to_history()
+        return replace(finished, parts=tuple(p for p in finished.parts if p.taken), instalment=True)
+
     def open_own_sum(self) -> None:
         """Begin to collect the sum that the work itself asks for, from each child's own shards."""
         collector = Collector(self.code, self.work, self._complain)
         self._sums[OWN] = _OpenSum(collector)
         self._parts.update({(name, OWN): (OWN, row) for name, row in collector.rows.items()})
+        if self.work.instalments:
+            queues = (len(shards) for _, shards in self.owing_workers())
+            self._shortest_queue = min(queues, default=1)
 
     def open_backup_sum(self, task: BackupTask) -> None:
         """Begin to collect the sum of a backup task. `reschedule` gives its shards to holders."""
@@ -192,19 +263,24 @@ class Round:
 
         A reply that nobody asked for, or that is repeated, is ignored.
         """
+        if reply.recalled:
+            return self._recall(child, reply)
         number, part = self._match_reply(child, reply, now)
         if not part:
             return None
         open_sum, part.answered_at = self._sums[number], now
+        elapsed_s = now - part.asked_at
+        held_s = min(max(reply.held_ms / 1e3, 0.0), elapsed_s)
+        trip_s, load = max(elapsed_s - held_s, 1e-6), self._estimates.largest_load(part)
+        timing = ReplyTiming(self.work.plan, trip_s, held_s, load, reply.paced_ms / 1e3)
         if part.number == OWN:
-            elapsed_s = now - part.asked_at
-            held_s = min(max(reply.held_ms / 1e3, 0.0), elapsed_s)
-            trip_s, load = max(elapsed_s - held_s, 1e-6), self._estimates.largest_load(part)
-            timing = ReplyTiming(self.work.plan, trip_s, held_s, load, reply.paced_ms / 1e3)
             self._estimates.add_reply(child, timing)
             self._estimates.note_progress(child, part.terms, held_s)
             since_start_ms = 1e3 * (now - self.work.sent_at)
             open_sum.timings.append(Timing(child, since_start_ms, reply.held_ms, True))
+        if self.work.instalments and number == OWN:
+            self._patience.add(part, timing, self._estimates)
+            self._unsent_since = self._unsent_since or now
         return self._finish(number, open_sum.collector.add(part, reply), now)
 
     def add_backlog(self, child: str, backlog: Backlog, now: float) -> None:
@@ -288,6 +364,8 @@ class Round:
             if not deadlines.has_backups(child):
                 self.done_at = max(self.done_at, finish_times[child])
         self.next_due = deadlines.next_due
+        if self.work.instalments:
+            self._lost = set(filter(deadlines.is_lost, self.wanted()))
         self.stuck = tuple(n for n, s in self._sums.items() if is_stuck(s.collector, deadlines))
         self.needs_polling = bool(self.stuck) or not has_model
         sees_workers = self._estimates.is_scheduled or not self.code.has_sites
@@ -304,14 +382,18 @@ class Round:
             for assignment in self.work.assignments
             if child_of(assignment.worker) == child
         )
+        shards = self.work.shards
         if row and row.may_lack and not assignments:  # The plan's row may be out of date.
             assignments = (Assignment(child, tuple(terms)),)
+        elif row and row.stolen and not assignments:  # Some have come in an instalment.
+            shards = tuple(terms)
         return replace(
             self.work_for_all(),
+            shards=shards,
             assignments=assignments,
             attachments=self._attachments_of(terms),
             sent_at=now,
-            standby=not terms,
+            standby=not terms or bool(row and row.taken),
         )
 
     def work_for_all(self) -> Work:
@@ -324,17 +406,28 @@ class Round:
         avoided = ((shard, self._avoid.get(shard, "")) for shard in part.terms)
         avoid = tuple(Avoid(k, worker_of(d)) for k, d in avoided if gateway_of(d) == part.child)
         attachments = self._attachments_of(part.terms)
-        return BackupTask(self.work.id, part.number, terms, now, avoid, attachments)
+        work = self.work
+        return BackupTask(work.id, part.number, terms, now, avoid, attachments, work.lasting)
+
+    def _recall(self, child: str, reply: Reply) -> Finished | None:
+        """Check and return a late worker's earlier reply, which its gateway has passed on."""
+        open_sum = self._sums.get(OWN)
+        found = open_sum.collector.recalled(child, reply) if open_sum else None
+        if not found:
+            return None
+        return Finished(self.work.id, OWN, found, (), (), recalled=reply.recalled)
 
     def _match_reply(self, child: str, reply: Reply, now: float) -> tuple[int, Part | None]:
         """Return the number of the sum that a reply is for, and the request that it answers.
 
         The request is None if none awaits this reply. The reply also ends any steal from that
-        request: a shard that it lacks has been given up.
+        request: a shard that it lacks has been given up, unless it is only an instalment.
         """
         number, part = self._parts.get((child, reply.part), (OWN, None))
         if part is None or not part.awaits_reply:
             return number, None
+        if reply.instalment and self.work.instalments:
+            return number, part.split_off({note.shard for note in reply.notes})
         if part.may_lack:
             computed = {note.shard for note in reply.notes}
             self._complete_steal(number, part, part.terms.keys() - computed, computed, now)
@@ -456,14 +549,15 @@ class Round:
         A child that has not replied gets the time so far.
         """
         open_sum, elapsed_ms = self._sums[number], 1e3 * (now - self.work.sent_at)
-        parts = tuple(part for part in open_sum.collector.parts() if part.terms)
+        parts = tuple(part for part in open_sum.collector.parts() if part.terms and not part.taken)
         held_ms = {child: reply.held_ms for child, reply in found.replies if reply.part == OWN}
         unanswered = (
             Timing(p.child, elapsed_ms, held_ms.get(p.child, 0.0), p.child in held_ms)
             for p in parts
             if p.child and p.number == OWN and not p.answered_at
         )
-        return Finished(number, found, parts, (*open_sum.timings, *unanswered))
+        timings, instalment = (*open_sum.timings, *unanswered), open_sum.has_instalments
+        return Finished(self.work.id, number, found, parts, timings, instalment=instalment)
 
     def _attachments_of(self, shards: Collection[int]) -> dict[int, Body]:
         return {shard: self._attachments[shard] for shard in shards if shard in self._attachments}

@@ -74,8 +74,15 @@ class Worker(Child):
             self._unprepared.append(assign)
             self._advance()
 
-    def _set_work(self, work: Work | None) -> None:
+    def _take_model(self, work: Work) -> None:
         """Do nothing, since each request brings its own model."""
+
+    def _drop_model(self, work: Work) -> None:
+        """Do nothing, since the model goes with its requests."""
+
+    def _expected_ms(self, work: Work) -> float:
+        """Return 0, since a worker makes no forecasts."""
+        return 0.0
 
     def _begin(self, request: Request) -> None:
         """Queue a request for the computing thread, and cancel any unwanted one that is running."""
@@ -90,19 +97,20 @@ class Worker(Child):
         unbegun = self._unbegun.get(request, {})
         given = {shard for shard in shards if unbegun.pop(shard, None) is not None}
         if given != set(shards):
-            self._report_backlog()
+            self._report_backlog(request.work.id)
         self._give_up(request, given, set(shards) - given)
 
-    def _report_backlog(self) -> None:
-        """Tell the gateway which shard is running and which are queued, for work stealing."""
-        if not self._work:
+    def _report_backlog(self, work: int) -> None:
+        """Tell the gateway which shards of the work with this id are running and queued."""
+        if not (held := self._held.get(work)):
             return
-        shards = [shard for unbegun in self._unbegun.values() for shard in list(unbegun)]
+        requests = held.requests.values()
+        shards = [shard for request in requests for shard in list(self._unbegun.get(request, ()))]
         shard, began = self._begun
-        if self._running and self._is_wanted(self._running[0]) and began >= self._started:
+        if self._running and self._running[0] in requests and began >= self._started:
             shards.insert(0, shard)
         queue = Queue("", tuple(shards), 1e3 * (self._clock() - max(began, self._started)))
-        self._uplink.send(PARENT, Backlog(self._work.id, tuple(self._requests), (queue,)))
+        self._uplink.send(PARENT, Backlog(work, tuple(held.requests), (queue,)))
 
     def _status(self, drain: bool) -> Status:
         """Return the worker's heartbeat, with how many shards it has begun and its busy time.
@@ -138,7 +146,7 @@ class Worker(Child):
 
     def _is_wanted(self, request: Request) -> bool:
         """Say whether a request is still owed to the gateway."""
-        return self._requests.get(request.part) is request
+        return self._request(request.work.id, request.part) is request
 
     def _advance(self) -> None:
         """Give the idle computing thread its next step: loading a task, a request, or a probe.
@@ -230,7 +238,7 @@ class Worker(Child):
             self._begun, self._calls = (shard, now), self._calls + 1
             if plan.work_stealing and has_queue and now - self._backlog_sent_at >= MIN_MARGIN_S:
                 self._backlog_sent_at = now
-                self._post(self._report_backlog)
+                self._post(partial(self._report_backlog, work.id))
             return True
 
         def step() -> Callable[[], None]:

@@ -215,6 +215,20 @@ class RoundEstimates:
         """
         return max(map(self.load, part.shards_by_worker().values()), default=0.0)
 
+    def shards_by_worker(self, part: Part) -> dict[str, list[int]]:
+        """Return the shards that each worker is meant to compute for the request `part`.
+
+        Where the server has no schedule, it takes a site's workers from the plan.
+        """
+        if self.is_scheduled or not self._code.has_sites:
+            return part.shards_by_worker()
+        found: dict[str, list[int]] = {}
+        for shard in part.terms:
+            planned = self._code.planned_workers.get(shard, "")
+            worker = planned if child_of(planned) == part.child else part.child
+            found.setdefault(worker, []).append(shard)
+        return found
+
     def unmeasured(self) -> set[str]:
         """Return the workers that have never replied. A plan may leave them idle for being slow.
 

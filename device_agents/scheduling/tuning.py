@@ -98,6 +98,15 @@ MAX_STAKE = 0.5
 MAX_BACKOFF_DOUBLINGS = 3
 """An overdrawn budget gives a child at most 8 times as long, so a real stall is still backed up."""
 
+# When a quorum goes on without a worker
+
+LATE_FACTOR = 2.0
+"""A worker is waited for if it needs at most this many times as long as the quick ones. A backup
+task needs about that, and so do the larger partitions of equal boards."""
+
+FIRST_CALL_S = 1.0
+"""A worker that has never been timed gets this much longer, as first calls load code and data."""
+
 # Placement
 
 LOCALITY_TOLERANCE = 1.02

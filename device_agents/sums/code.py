@@ -70,6 +70,16 @@ class Code:
                     found.setdefault(shard, []).append(device_name(child, member.name))
         return found
 
+    @cached_property
+    def planned_workers(self) -> dict[int, str]:
+        """A worker that computes each shard by the plan. At the server it has its site's name."""
+        return {
+            term.shard: device_name(child, member.name)
+            for child, place in self._places.items()
+            for member in place.members or [Member("", 0, place.terms)]
+            for term in member.terms
+        }
+
     def load(self, shards: Collection[int]) -> float:
         """Return how much work `shards` are together, as a number of typical shards."""
         return sum(self._costs[shard] for shard in shards) if self._costs else len(shards)

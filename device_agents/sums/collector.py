@@ -134,6 +134,33 @@ class Collector:
         part.reply = reply
         return self.decode()
 
+    def answered(self) -> list[Part]:
+        """Return the answered requests that are in no instalment yet."""
+        return [part for row in self.rows.values() for part in row.answered()]
+
+    def instalment(self, parts: Iterable[Part]) -> CheckedSum | None:
+        """Return the plain sum of these answered requests, or None if it fails its check."""
+        self.stop_running()
+        replies = (answer for part in parts for answer in part.own_answers() or ())
+        return self._checked([Weighted(1.0, child, reply) for child, reply in replies])
+
+    def recalled(self, child: str, reply: Reply) -> CheckedSum | None:
+        """Return a worker's reply from an earlier round as a sum, or None if it fails the check."""
+        fits = len(reply.body) == self._bytes
+        return self._checked([Weighted(1.0, child, reply)]) if fits else None
+
+    def _checked(self, used: list[Weighted]) -> CheckedSum | None:
+        """Return the sum of replies whose coefficients are all 1, or None if it fails its check."""
+        vector, notes = added_up(used, self._work), notes_of(used)
+        projected_error = projected_error_in(used) if self._quantized else 0j
+        ones = {note.shard: 1.0 for note in notes}
+        error = check.residual(vector, notes, ones, self._code.seed, projected_error)
+        if error > check.LIMIT:
+            return None
+        replies = tuple((child, reply) for _, child, reply in used)
+        attachments = attachments_of(used)
+        return CheckedSum(vector, notes, replies, error, attachments, None, projected_error)
+
     def follow(self, part: Part, reply: Reply) -> RunningSum | None:
         """Take the still arriving reply to the request `part`, and add up what has come.
 

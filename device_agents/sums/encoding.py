@@ -43,6 +43,8 @@ class Contribution(NamedTuple):
     timed: bool = True
     """Whether the time that it took is a fair timing sample, which says how long the next will
     take."""
+    share: float = 1.0
+    """The share of the full batch that it was computed on. Its time is scaled up to all of it."""
 
 
 class Computation(Protocol):
@@ -100,6 +102,7 @@ class Encoding:
         computation.load(work)
         batch: Terms = []
         parts: list[Contribution] = []
+        full_ms: dict[int, float] = {}
         with np.errstate(all="ignore"):
             for shard, coefficient in terms:
                 if not begin(shard):
@@ -109,8 +112,9 @@ class Encoding:
                 batch.append((shard, coefficient))
                 started, before = clock(), started
                 self.finished += 1
+                full_ms[shard] = 1e3 * (started - before) / parts[-1].share
                 if parts[-1].timed:
-                    self.times.append((shard, 1e3 * (started - before)))
+                    self.times.append((shard, full_ms[shard]))
                 if cancelled():
                     return
                 if len(batch) == len(rows):
@@ -121,6 +125,8 @@ class Encoding:
                 add(total, self._record_notes(batch, parts, rows, seed, coded), rows)
             del rows
             total = total.astype(element, copy=False)
+        if work.instalments:
+            self.notes = [n._replace(full_ms=round(full_ms[n.shard], 2)) for n in self.notes]
         if form := quantized_form(work):
             quantizer = Quantizer(form, seed, work.round, BY_WORKER, self.notes)
             total = np.frombuffer(quantizer.whole(total), np.uint8)
@@ -139,7 +145,7 @@ class Encoding:
         for (self.shard, coefficient), part, size, projection, sketch in zip(
             terms, parts, norms(rows), project(rows, seed).tolist(), sketched
         ):
-            weight, loss, metrics, warning, attachment, _ = part
+            weight, loss, metrics, warning, attachment, *_ = part
             norm, weighted_projection = weight * size, weight * projection
             if not math.isfinite(norm + loss):
                 raise NotFinite

@@ -4,12 +4,15 @@ A part that is late may be split into *backup tasks*, which other children compu
 coefficients. It is known from its own reply or from all of its backups, never from both. Shards
 that its child has not begun may also be *stolen*. Those leave its terms, and become parts of their
 own, which are needed as well. Any of these may be backed up, or stolen from, in turn.
+
+Under a quorum a sum is passed on in *instalments*. One that arrives is split off its part, just as
+stolen shards are. One that leaves is made of whole parts, which are then *taken* for good.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 
 from device_agents.protocol.messages import Coefficient, Reply
 
@@ -37,18 +40,20 @@ class Part:
     backups: list[Part] = field(default_factory=list)
     """The backup tasks, which together compute the same terms."""
     stolen: list[Part] = field(default_factory=list)
-    """The parts that were made of the shards which its child has given up."""
+    """The parts that were made of the shards which its child has given up, or sent ahead."""
     stealing: dict[int, str] = field(default_factory=dict)
     """The shards that its child has just been asked to give up, and the thief of each."""
     kept: set[int] = field(default_factory=set)
     """The shards that its child has refused to give up, since it last reported them as queued."""
     may_lack: set[int] = field(default_factory=set)
     """All the shards that a steal has ever asked for. Its reply may lack no others."""
+    taken: bool = False
+    """Whether the sum of its terms has been passed on in an instalment."""
 
     @property
     def awaits_reply(self) -> bool:
         """Whether it has shards left, and has had no reply, good or bad."""
-        return bool(self.terms) and not (self.reply or self.rejected)
+        return bool(self.terms) and not (self.reply or self.rejected or self.taken)
 
     def shards_by_worker(self) -> dict[str, list[int]]:
         """Return the shards that each worker is meant to compute, in order."""
@@ -72,6 +77,35 @@ class Part:
             self.backups = []
         return taken
 
+    def split_off(self, shards: Collection[int]) -> Part | None:
+        """Return the request that an instalment with these `shards` answers.
+
+        That is this one, or else a new one to which they move. Return None if some are not owed
+        here, as when the instalment has come before.
+        """
+        if not (shards and self.terms.keys() >= set(shards)):
+            return None
+        for shard in shards:
+            self.stealing.pop(shard, None)
+        if len(shards) == len(self.terms):
+            return self
+        terms, self.backups = {shard: self.terms.pop(shard) for shard in shards}, []
+        self.stolen.append(Part(self.child, self.number, terms, self.asked_at, self.workers))
+        return self.stolen[-1]
+
+    def answered(self) -> Iterator[Part]:
+        """Yield the requests, this one or those split from it, that are answered and not taken."""
+        if self.own_answers():
+            yield self
+        for part in self.stolen:
+            yield from part.answered()
+
+    def take(self) -> None:
+        """Count this answered request, with its backup tasks, as passed on, and free their sums."""
+        for part in (self, *(part for backup in self.backups for part in backup.walk())):
+            part.taken, part.arriving = True, None
+            part.reply = part.reply and replace(part.reply, body=b"", attachments={})
+
     def answers(self, early: bool = False) -> list[tuple[str, Reply]] | None:
         """Return the replies, with their children, that add up to the sum first asked for here.
 
@@ -87,9 +121,11 @@ class Part:
     def own_answers(self, early: bool = False) -> list[tuple[str, Reply]] | None:
         """Return the child's reply, or else those of all its backup workers, each with its sender.
 
-        Shards that were stolen are left out. Return None if some reply is missing. With `early`,
-        replies that are still arriving count.
+        Shards that were stolen or taken are left out. Return None if some reply is missing. With
+        `early`, replies that are still arriving count.
         """
+        if self.taken:
+            return []
         if reply := self.reply or (self.arriving if early else None):
             return [(self.child, reply)]
         if not self.terms:

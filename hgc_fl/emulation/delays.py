@@ -14,6 +14,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from device_agents.compute.client_app import ClientAppComputation
 from device_agents.compute.interruption import interruptible
 from device_agents.mqtt.link import Link
 from device_agents.mqtt.tcp import Tries
@@ -114,7 +115,8 @@ class DelayedLink:
         link.take_tries = self._take_tries
         self._transits_s: deque[float] = deque([0.0], maxlen=8)
         self._held_incoming = 0
-        self._outgoing: list[asyncio.TimerHandle] = []
+        self._outgoing: list[tuple[int, asyncio.TimerHandle]] = []
+        """The timers of held replies, each with the id of its lasting work, or 0."""
         self._work = Work(0, 0, 0, 0)
         self._work_due = 0.0
 
@@ -159,7 +161,8 @@ class DelayedLink:
         due = started + self._count_tries(delay.transfer(rng))
         self._uploads[work.probe] = delay.transfer(rng)
         if not work.probe:
-            self._work, self._work_due = replace(work, body=b"", attachments={}), due
+            self._work = replace(work, body=b"", attachments={})
+            self._work_due = max(due, self._work_due) if work.lasting else due
         if self._throttle and not is_whole(work.body):
             self._throttle.pause_until(due)
         return due
@@ -191,28 +194,31 @@ class DelayedLink:
             hold_s = self._count_tries(self._upload_of(message)) - min(self._transits_s)
             timer = self._loop.call_later(hold_s, self._link.send, peer, message)
             if not message.probe:
-                self._outgoing.append(timer)
+                self._outgoing.append((message.id if message.lasting else 0, timer))
         elif isinstance(message, Status) and self.busy(peer):
             self._link.send(peer, replace(message, busy=True))
         else:
             self._link.send(peer, message)
 
-    def withdraw(self) -> None:
-        """Drop the replies that are still being held, except those to probes."""
-        while self._outgoing:
-            self._outgoing.pop().cancel()
-        self._link.withdraw()
+    def withdraw(self, lasting: int = 0) -> None:
+        """Drop the held replies to the current round, or to the `lasting` work of this id."""
+        for work, timer in self._outgoing:
+            if work == lasting:
+                timer.cancel()
+        self._outgoing = [(work, timer) for work, timer in self._outgoing if work != lasting]
+        self._link.withdraw(lasting)
 
     def busy(self, peer: str) -> bool:
         """Return whether a real or a delayed transfer is under way."""
-        sending = any(timer.when() > self._loop.time() - 0.1 for timer in self._outgoing)
+        sending = any(timer.when() > self._loop.time() - 0.1 for _, timer in self._outgoing)
         return self._held_incoming > 0 or sending or self._link.busy(peer)
 
 
 class DelayedComputation:
     """A worker's computation, padded with sleep up to the schedule's times.
 
-    Shard d ends no earlier than the jitter plus d times `shard_ms` after the start.
+    Shard d ends no earlier than the jitter plus d times `shard_ms` after the start. A smaller
+    batch takes its share of `shard_ms`. An app's timeout counts this time like its own.
     """
 
     def __init__(self, inner: Computation, schedule: DelaySchedule) -> None:
@@ -227,8 +233,12 @@ class DelayedComputation:
 
     def contribute(self, shard: int, vector: Vector) -> Contribution:
         """Compute a shard's contribution, and then sleep until the shard is due to end."""
-        contribution = self._inner.contribute(shard, vector)
-        self._due += self._delay.shard_ms / 1e3
+        inner, began = self._inner, time.monotonic()
+        contribution = inner.contribute(shard, vector)
+        self._due += contribution.share * self._delay.shard_ms / 1e3
+        if isinstance(inner, ClientAppComputation) and self._due > began + inner.limit_s(shard):
+            vector.fill(0)
+            contribution, self._due = inner.timed_out(), began + inner.limit_s(shard)
         with interruptible():
             time.sleep(max(0.0, self._due - time.monotonic()))
         return contribution

@@ -24,6 +24,7 @@ from hgc_fl.fleet.tables import (
 from hgc_fl.planning.model.profile import (
     ASSUMED,
     LINK_TIMINGS,
+    NO_CODED_REPLICAS,
     GatewayProfile,
     Policy,
     Profile,
@@ -112,10 +113,13 @@ class Fleet:
     def policy(self, default_code: str = "roots") -> Policy:
         """Return the keys of `[coding]` as the planners take them.
 
-        `default_code` applies if the file names no code. Any bits but 32 need `repetition`.
+        `default_code` applies if the file names no code. Any bits but 32 need `repetition`. Under a
+        quorum `auto` computes each shard once, since only plain sums can arrive in instalments.
         """
         keys = self.coding.model_dump(exclude={"replan_every"})
         code = self.coding.code if self.coding.bits == USUAL_BITS else "repetition"
+        if self.training.quorum < 1:
+            keys["replica_price"] = NO_CODED_REPLICAS
         return Policy(**{**keys, "code": code or default_code}, any_code=code is None)
 
     def profile(self, *, cold: bool = False) -> Profile:

@@ -15,7 +15,6 @@ from device_agents.compute.partition.records import node_id
 from hgc_fl import launch
 from hgc_fl.fleet import load_fleet
 from hgc_fl.flower.compat import claim_identity, empty_run
-from hgc_fl.flower.exchange.outgoing import to_outgoing
 from hgc_fl.flower.following.federation import Federation
 from hgc_fl.flower.following.hooks import tracking_strategies
 from hgc_fl.flower.logs import without_flower_info_lines
@@ -148,18 +147,14 @@ class MqttGrid(Grid):
         return [node_id(partition) for partition in range(fleet.shards)]
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
-        """Queue messages, and return their ids. They are sent together when a reply is pulled."""
+        """Send messages, and return their ids at once. Each node runs its own in order."""
         self._polled_at = float("-inf")
-        return self._federation.mailbox.push(to_outgoing(messages, None))
+        return self._federation.push(messages)
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
-        """Send all queued messages, wait for them, and return the replies to `message_ids`."""
+        """Return the replies to `message_ids` that have arrived, each only once."""
         self._polled_at = float("-inf")
-        self._federation.pulling = True
-        try:
-            return self._federation.mailbox.pull(message_ids)
-        finally:
-            self._federation.pulling = False
+        return self._federation.pull(message_ids)
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
@@ -184,14 +179,14 @@ def federation_of(grid: MqttGrid) -> Federation:
 def serving(grid: MqttGrid) -> Iterator[MqttGrid]:
     """Record the rounds of the ServerApp that uses `grid` inside this block.
 
-    Flower's own log lines are hidden meanwhile. At the end, queued messages are sent and the run
-    folder is completed.
+    Flower's own log lines are hidden meanwhile. At the end, pushed messages whose replies were
+    never asked for are waited for, and the run folder is completed.
     """
     federation = federation_of(grid)
     try:
         with tracking_strategies(grid, federation), without_flower_info_lines():
             yield grid
-            federation.mailbox.flush()
+            federation.flush()
     except BaseException as error:
         federation.end_custom_loop(error, last=True)
         raise

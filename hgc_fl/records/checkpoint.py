@@ -3,7 +3,7 @@
 import json
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,9 @@ class Checkpoint:
     arrays: Arrays
     optimiser: Arrays
     state: Mapping[str, Any]
+    offsets: Arrays = field(default_factory=dict)
+    late: Mapping[str, Any] = field(default_factory=dict)
+    """Under a quorum: the offsets' vectors, and as JSON whose they are and how old."""
 
 
 def write_arrays(path: Path, arrays: Arrays) -> None:
@@ -49,9 +52,11 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         "settings": checkpoint.settings,
         "state": checkpoint.state,
     }
+    facts |= {"late": checkpoint.late} if checkpoint.late else {}
     arrays = {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8)}
     arrays |= {f"model/{name}": array for name, array in checkpoint.arrays.items()}
     arrays |= {f"optimiser/{name}": array for name, array in checkpoint.optimiser.items()}
+    arrays |= {f"offset/{name}": array for name, array in checkpoint.offsets.items()}
     write_arrays(path, arrays)
 
 
@@ -69,7 +74,6 @@ def read_checkpoint(path: Path) -> Checkpoint:
     def under(prefix: str) -> Arrays:
         return {n.removeprefix(prefix): a for n, a in stored.items() if n.startswith(prefix)}
 
-    model, optimiser = under("model/"), under("optimiser/")
-    return Checkpoint(
-        facts["round"], facts["plan"], facts["settings"], model, optimiser, facts["state"]
-    )
+    training = under("model/"), under("optimiser/"), facts["state"]
+    quorum = under("offset/"), facts.get("late", {})
+    return Checkpoint(facts["round"], facts["plan"], facts["settings"], *training, *quorum)

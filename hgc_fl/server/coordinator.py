@@ -2,11 +2,13 @@
 
 Late and dead devices are first left to backup workers, within an *attempt* at the sum. Only when
 an attempt cannot finish is the work sent again, under a new plan.
+
+Work that must not hold up its round is started as a *call* instead: see `calls.py`.
 """
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -19,6 +21,8 @@ from device_agents.protocol.messages import (
     BackupTask,
     Fetch,
     Incoming,
+    Released,
+    Reply,
     Status,
     Term,
     Work,
@@ -26,18 +30,20 @@ from device_agents.protocol.messages import (
 from device_agents.protocol.names import device_name, is_worker, list_devices
 from device_agents.protocol.ports import Clock
 from device_agents.roles.parent import Parent
-from device_agents.roles.round import Finished
+from device_agents.roles.round import Finished, Round
 from device_agents.scheduling.tuning import GATEWAY_SLACK
 from device_agents.sums.collector import CheckedSum
-from device_agents.sums.form import zeros
+from device_agents.sums.form import WIDE_BITS, zeros
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.planning.model.plan import Plan
 from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence
 from hgc_fl.server.bits import Bits, ModelLayout
+from hgc_fl.server.calls import Call, Calls, Receiver
 from hgc_fl.server.channel import Channel
 from hgc_fl.server.device_data import DeviceData
 from hgc_fl.server.measurements import Measurements
 from hgc_fl.server.membership import FleetView, Membership, NoticeKind
+from hgc_fl.server.quorum_advice import QuorumAdvisor
 from hgc_fl.server.replanning.planning_job import RunJob, run_in_thread
 from hgc_fl.server.replanning.replanner import Replanner
 from hgc_fl.server.run_spec import RunSpec
@@ -57,6 +63,12 @@ _TOO_OLD_FOR_BITS = (
 )
 _TOO_OLD_TO_PIN = (
     "move-partitions = false needs newer agents on {}; update the kits with `hgc-fl deploy`"
+)
+_TOO_OLD_FOR_QUORUM = (
+    "quorum = {} needs newer agents on {}; update the kits with `hgc-fl deploy`, or leave it out"
+)
+_NO_QUORUM_OVER_SUPERNODES = (
+    "quorum = {} does not work through SuperNodes; use `hgc-fl serve`, or leave it out"
 )
 
 
@@ -90,6 +102,10 @@ class Coordinator:
         self._scheduler = Scheduler(self._measurements.costs, spec.pinned)
         self._watchdog = Watchdog(clock, observer, channel.silence_s)
         self._bits = Bits(spec.fleet.coding.bits, spec.job.seed)
+        self.calls = Calls(self._parent)
+        is_exact = spec.fleet.training.quorum == 1 and spec.fleet.coding.bits != WIDE_BITS
+        self._advisor = QuorumAdvisor() if is_exact and channel.carries_data else None
+        self._attempt_round: Round | None = None
         self._ticked_at = self._traced_at = 0.0
         self._reported_absent: frozenset[str] | None = None
         self._told_of_old_agents = False
@@ -104,12 +120,45 @@ class Coordinator:
         """Bits for each element: 32 if any agent is too old for the fleet file's."""
         return self._bits.bits
 
+    @property
+    def why_no_calls(self) -> str:
+        """Why work cannot outlive its round on this fleet, as a clause; or "" if it can."""
+        if not self._channel.carries_data:
+            return "the gateways are reached through SuperNodes"
+        old = self._fleet.lacking(Capability.LASTING_WORK)
+        return f"the agents on {list_devices(old)} are too old to do otherwise" if old else ""
+
+    @property
+    def plan(self) -> Plan:
+        """The plan in use. There is one once the fleet has assembled."""
+        assert self._replanner.current
+        return self._replanner.current.plan
+
+    @property
+    def planned_shards(self) -> frozenset[int]:
+        """The shards that the plan covers. It may leave out the data of absent devices."""
+        return frozenset(self.plan.top.shards)
+
+    @property
+    def rows(self) -> dict[int, float]:
+        """The shards' sizes that the devices have reported of their own data, for a task."""
+        return dict(self._data.rows()) if self._data else {}
+
+    def device_of(self, shard: int) -> str:
+        """Return the device that a shard stands for: its data's, or else its last worker."""
+        if self._data:
+            return self._data.homes[shard]
+        planned = (d for d, own in self.plan.computing.items() if is_worker(d) and shard in own)
+        return self.calls.workers.get(shard) or next(planned, f"shard {shard}")
+
     def continue_from(self, round_: int, plan_number: int) -> None:
         """Go on from the last round and plan numbers of an interrupted run, on resuming it."""
         self.round, self.plan_number = round_, plan_number
 
     def assemble(self, wait_s: float, timeout_s: float) -> None:
         """Wait up to `wait_s` for the fleet, and then up to `timeout_s` for its first plan."""
+        if (quorum := self._spec.fleet.training.quorum) < 1 and not self._channel.carries_data:
+            raise InputError(_NO_QUORUM_OVER_SUPERNODES.format(quorum))
         self._wait_for_devices(wait_s)
         self._membership.start_announcing()
         started = self._clock()
@@ -137,11 +186,8 @@ class Coordinator:
         says which arrays may be quantized; without it the work travels in 32 bits. For an app,
         `timeout_s` is for each call of the ClientApp.
         """
-        self._membership.begin_sum()
-        self._adopt_next_plan(urgent=False)
-        started = self._clock()
-        if started - self._traced_at >= TRACE_INTERVAL_S:
-            self._traced_at, work = started, replace(work, trace=True)
+        self.begin_sum()
+        started, work = self._clock(), self._traced_if_due(work)
         if work.shards and not avoid:
             self._measurements.note_sampled()
         if self._spec.job.task == APP and not self._schedules:
@@ -171,6 +217,63 @@ class Coordinator:
         self._replanner.tick(self.round + 1, self._fleet)
         return finished.sum
 
+    def begin_sum(self) -> None:
+        """Get ready for new work: switch to the next plan, if its devices are ready."""
+        self._membership.begin_sum()
+        self._adopt_next_plan(urgent=False)
+
+    def reachable(self, shards: Collection[int], idle: bool = False) -> set[int]:
+        """Return those `shards` for which a call could be started now.
+
+        With `idle`, leave out those that could wait for whichever of their holders is free first.
+        """
+        if not shards:
+            return set()
+        assert self._replanner.current
+        plan, fleet = self.plan, self._fleet
+        ready = set(fleet.ready_workers(self._replanner.current.id))
+        ready.difference_update(fleet.lacking(Capability.LASTING_WORK))
+        if idle and plan.is_schedulable and not self._spec.pinned:
+            ready -= self.calls.busy_workers
+        if plan.replicas > 1:
+            away = fleet.absent.union(w for site in plan.workers for w in site if w not in ready)
+            return set(plan.top.shards).intersection(shards if plan.decodes_without(away) else ())
+        return {k for worker in ready for k in plan.holdings.get(worker, ())}.intersection(shards)
+
+    def start(
+        self, work: Work, layout: ModelLayout | None, receiver: Receiver, instalments: bool = False
+    ) -> Call:
+        """Send `work` as a call, and return at once. Its shards must be `reachable`, and not busy.
+
+        `receiver` gets its results during any later wait. With `instalments`, each site's come as
+        soon as they can, unless the plan is coded. `layout` says which arrays may be quantized.
+        """
+        is_plain = self.plan.replicas == 1 and self._spec.fleet.coding.scheme != "greedy"
+        work = replace(work, lasting=True, instalments=instalments and is_plain)
+        work = self._ready_to_send(self._traced_if_due(work), layout)
+        self._measurements.note_sampled()
+        call = self.calls.start(work, self.plan, receiver)
+        if instalments:
+            self._parent.probe_idle(work)
+        return call
+
+    def wait(self, kind: str, since: float, timeout_s: float, needs_plan: bool) -> None:
+        """Wait a moment for the results of calls, or raise `RunError` if the wait is too long.
+
+        The wait is for this `kind` of work, began at `since`, and may last `timeout_s`. If it
+        `needs_plan`, it cannot end without shards that are not `reachable`.
+        """
+        self._listen()
+        self._supervise(kind, since, timeout_s, needs_plan)
+        if needs_plan:
+            self._adopt_next_plan(urgent=True)
+
+    def wait_until_free(self, shards: Collection[int], kind: str, timeout_s: float) -> None:
+        """Wait up to `timeout_s` until no call is out for these `shards`, before `kind` of work."""
+        since = self._clock()
+        while not self.calls.busy_shards.isdisjoint(shards):
+            self.wait(kind, since, timeout_s, needs_plan=False)
+
     def note_size(self, shard: int, examples: float) -> None:
         """Record a partition's number of examples, where only the app's own reply tells it."""
         self._measurements.note_examples(shard, examples)
@@ -189,11 +292,6 @@ class Coordinator:
     @property
     def _fleet(self) -> FleetView:
         return self._membership.view
-
-    @property
-    def _plan(self) -> Plan:
-        assert self._replanner.current
-        return self._replanner.current.plan
 
     @property
     def _schedules(self) -> bool:
@@ -230,29 +328,41 @@ class Coordinator:
         `layout` says which arrays may be quantized; without it the work travels in 32 bits. `avoid`
         names, for some shards, a worker to use only if there is no other holder.
         """
-        assert self._replanner.current
-        work = replace(self._bits.applied(work, layout), plan=self._replanner.current.id)
-        if self._schedules and self._plan.is_schedulable and self._plan_has_any(work):
-            ready = self._fleet.ready_workers(work.plan)
-            work = self._scheduler.schedule(work, self._plan, self._replanner.profile, ready)
+        work = self._ready_to_send(work, layout)
         self._membership.begin_attempt()
-        self._parent.start_work(work)
+        round_ = self._attempt_round = self._parent.start_work(work)
         if avoid and Capability.BACKUPS in self.capabilities:
-            shards = set(self._plan.top.shards).intersection(work.shards or self._plan.top.shards)
+            shards = set(self.plan.top.shards).intersection(work.shards or self.plan.top.shards)
             terms = tuple(Term(shard, 1.0, 0.0) for shard in sorted(shards))
             task = BackupTask(0, OWN, terms, avoid=tuple(map(Avoid._make, avoid.items())))
-            self._parent.request_backup_sum(task)
+            self._parent.request_backup_sum(round_, task)
         else:
-            self._parent.request_rows()
+            self._parent.request_rows(round_)
             self._parent.probe_idle(work)
         return work
+
+    def _ready_to_send(self, work: Work, layout: ModelLayout | None) -> Work:
+        """Return `work` with the current plan, the run's bits, and any schedule of its own."""
+        assert self._replanner.current
+        work = replace(self._bits.applied(work, layout), plan=self._replanner.current.id)
+        if not (self._schedules and self.plan.is_schedulable and self._plan_has_any(work)):
+            return work
+        ready, busy = self._fleet.ready_workers(work.plan), self.calls.busy_workers
+        return self._scheduler.schedule(work, self.plan, self._replanner.profile, ready, busy)
+
+    def _traced_if_due(self, work: Work) -> Work:
+        """Return `work`, marked to bring its workers' timings along if the last were long ago."""
+        if self._clock() - self._traced_at < TRACE_INTERVAL_S:
+            return work
+        self._traced_at = self._clock()
+        return replace(work, trace=True)
 
     def _needs_new_attempt(self) -> bool:
         """Say whether the work must be sent again, since only then can its sum finish.
 
         To that end it may switch to the next plan.
         """
-        plan, lost, round_ = self._plan, self._membership.lost, self._parent.round
+        plan, lost, round_ = self.plan, self._membership.lost, self._attempt_round
         if lost and not plan.decodes_without(lost):
             return self._adopt_next_plan(urgent=True) or plan.decodes_without(self._fleet.absent)
         in_doubt = (round_ and round_.stuck) or (
@@ -269,7 +379,7 @@ class Coordinator:
         silent_since = self._clock() - self._channel.silence_s
         silent = {name for name, c in self._parent.children.items() if c.heard_at < silent_since}
         late = self._fleet.awaited - self._fleet.absent - silent
-        if len(late) > max(len(asked_workers(sent, self._plan)) / 2, 1):
+        if len(late) > max(len(asked_workers(sent, self.plan)) / 2, 1):
             return frozenset()
         self._membership.quarantine_hung(late, waited_s)
         return late
@@ -279,10 +389,29 @@ class Coordinator:
 
         `sent` is the work as it was last sent, and `started` is when the sum was first asked for.
         """
-        self.tally.add(finished, self._plan, self._parent.children, sent)
+        self._attempt_round = None
+        self.tally.add(finished, self.plan, self._parent.children, sent, is_late=False)
         self._note_missing_data(sent)
-        self._measurements.workload.add_sum(started, self._clock(), asked_workers(sent, self._plan))
+        self._measurements.workload.add_sum(started, self._clock(), asked_workers(sent, self.plan))
         self._measurements.add_sum(sent, finished.sum, bool(self._fleet.absent))
+        if self._advisor and not sent.shards and sent.kind.partition(".")[0] in ("", "train"):
+            self._advisor.add_sum(sent.kind, finished)
+            examples = self._measurements.costs.examples
+            if sent.trace and (advice := self._advisor.advice(sent.kind, self.plan, examples)):
+                self._advisor = None
+                self._notify("note", "", advice)
+
+    def _take_result(self, call: Call, result: Finished) -> None:
+        """Add a call's result to the round's tally and to the measurements, and hand it over."""
+        work, now = call.work, self._clock()
+        if not result.recalled:
+            is_late = work.instalments and work.round != self.round
+            self.tally.add(result, call.plan, self._parent.children, work, is_late)
+            self._measurements.add_sum(work, result.sum, bool(self._fleet.absent))
+        self.calls.deliver(call, result)
+        if not call.owed:
+            self._watchdog.add_sum(work.kind, now - work.sent_at)
+            self._measurements.workload.add_sum(work.sent_at, now, asked_workers(work, call.plan))
 
     def _plan_has_any(self, work: Work) -> bool:
         """Say whether the plan covers at least one of the shards that `work` asks for.
@@ -290,13 +419,13 @@ class Coordinator:
         It does not if they are all data on devices that are absent.
         """
         return not (
-            self._data and work.shards and set(work.shards).isdisjoint(self._plan.top.shards)
+            self._data and work.shards and set(work.shards).isdisjoint(self.plan.top.shards)
         )
 
     def _note_missing_data(self, work: Work) -> None:
         """Mark the round as partial if the plan leaves out data that `work` asks for."""
         if self._data:
-            left_out = set(work.shards or range(len(self._data.homes))) - set(self._plan.top.shards)
+            left_out = set(work.shards or range(len(self._data.homes))) - set(self.plan.top.shards)
             self.tally.add_missing(self._data.homes[shard] for shard in left_out)
 
     def _adopt_next_plan(self, urgent: bool) -> bool:
@@ -307,7 +436,7 @@ class Coordinator:
         if not self._replanner.adopt_next(self._fleet, urgent):
             return False
         assert self._replanner.current
-        plan, reason = self._plan, self._replanner.current.reason
+        plan, reason = self.plan, self._replanner.current.reason
         self.plan_number += 1
         self._observer(PlanAdopted(self.plan_number, self.round, reason, plan.to_json(self.bits)))
         for warning in plan.warnings:
@@ -327,12 +456,18 @@ class Coordinator:
                 continue
             if self._data:
                 self._give_to_device_data(self._data, gateway, message)
-            finished = self._parent.receive(gateway, message) or finished
+            found = self._parent.receive(gateway, message)
+            if isinstance(message, Reply | Released) and (call := self.calls.get(message.id)):
+                if result := found or call.round.take_instalment(self._clock()):
+                    self._take_result(call, result)
+            elif found:
+                finished = found
             if isinstance(message, Status):
                 named = (s._replace(device=device_name(gateway, s.device)) for s in message.samples)
-                self._measurements.add_samples(
-                    sample for sample in named if sample.device in self._membership.devices
-                )
+                samples = [sample for sample in named if sample.device in self._membership.devices]
+                self._measurements.add_samples(samples)
+                if self._advisor:
+                    self._advisor.add_samples(samples)
         if self._clock() >= self._parent.watch_at:
             self._parent.watch()
         if self._clock() - self._ticked_at >= TICK_S:
@@ -354,6 +489,8 @@ class Coordinator:
         statuses = {name: child.status for name, child in parent.children.items()}
         self._membership.update(statuses, parent.awaited, parent.faults, self._replanner.plan_ids)
         self._measurements.workload.update(self._fleet.workers)
+        self.calls.give_up_hopeless()
+        parent.keep_plans(self._replanner.plan_ids)  # An old one stays only while work lasts in it.
         if self._fleet.absent != self._reported_absent:
             self._reported_absent = self._fleet.absent
             self._observer(Presence(self._fleet.absent))
@@ -379,6 +516,9 @@ class Coordinator:
         """Do without the features that some agent lacks, or raise `RunError` if the run cannot."""
         if self._spec.pinned and (old := self._fleet.lacking(Capability.SCHEDULING)):
             raise RunError(_TOO_OLD_TO_PIN.format(list_devices(old)))
+        quorum = self._spec.fleet.training.quorum
+        if quorum < 1 and (old := self._fleet.lacking(Capability.LASTING_WORK)):
+            raise RunError(_TOO_OLD_FOR_QUORUM.format(quorum, list_devices(old, 50)))
         if self.bits != USUAL_BITS and (old := self._fleet.lacking(Capability.BITS)):
             self._notify("note", "", _TOO_OLD_FOR_BITS.format(self.bits, list_devices(old)))
             self._bits.fall_back_to_32_bits()
@@ -387,14 +527,17 @@ class Coordinator:
             self._replanner.avoid_backups()
             self._notify("warning", "", _TOO_OLD_FOR_BACKUPS.format(list_devices(old)))
 
-    def _supervise(self, kind: str, started: float, timeout_s: float) -> None:
+    def _supervise(
+        self, kind: str, started: float, timeout_s: float, needs_plan: bool = True
+    ) -> None:
         """Let the replanner work, say whom a long wait is for, and raise `RunError` on timeout.
 
         `kind` is that of the work, such as training, or "" before the first plan. `timeout_s`
         counts from `started`, or in a scheduled round from when a worker last began a partition.
+        Unless the wait `needs_plan`, it does not matter that too few devices are left for one.
         """
         self._replanner.tick(self.round, self._fleet)
-        if self._replanner.is_stuck(self._fleet):
+        if needs_plan and self._replanner.is_stuck(self._fleet):
             self._wait_without_plan()
             return
         self._watchdog.note_plan_possible()

@@ -66,29 +66,38 @@ class Scheduler:
         self._idle_rounds: Counter[tuple[str, str]] = Counter()
         """For how many rounds in a row, of each kind of work, each worker has had none."""
 
-    def schedule(self, work: Work, plan: Plan, links: Profile, ready: Collection[str]) -> Work:
+    def schedule(
+        self,
+        work: Work,
+        plan: Plan,
+        links: Profile,
+        ready: Collection[str],
+        busy: Collection[str] = (),
+    ) -> Work:
         """Return `work` with each worker's assignment, and the expected times of shards and round.
 
         `links` has the latest timings of the links. A shard goes only to a `ready` worker, unless
-        none of those holds it.
+        none of those holds it. Likewise it avoids the workers that are `busy` with lasting work.
         """
         forecasts = self._costs.forecasts(work.kind)
         shards = sorted(set(plan.top.shards).intersection(work.shards or plan.top.shards))
         shards.sort(key=lambda k: -forecasts.load(k) * math.exp(forecasts.sigma(k)))
         names = [worker for site in plan.workers for worker in site]
         profile = self._current_profile(plan, links, forecasts)
-        tasks = self._tasks(shards, plan, frozenset(ready), forecasts)
+        tasks = self._tasks(shards, plan, frozenset(ready), busy, forecasts)
         schedule = best_schedule(profile, tasks, self._costs.loading_ms)
         queues: dict[str, list[int]] = {name: [] for name in names}
         for shard in shards:
             queues[names[schedule.workers[shard]]].append(shard)
         times_ms = (worker.shard_ms for site in profile for worker in site.workers)
         shard_ms = dict(zip(names, times_ms, strict=True))
-        probes = self._choose_probes(work.kind, queues, shard_ms, plan, ready)
+        queues = {name: queue for name, queue in queues.items() if queue or name not in busy}
+        is_round = work.instalments or not work.lasting  # And not a single message of an app.
+        probes = self._choose_probes(work.kind, queues, shard_ms, plan, ready) if is_round else {}
         is_measured = bool(forecasts.loads)
         assignments = tuple(
             Assignment(w, tuple(queues[w]), shard_ms[w] if is_measured else 0.0, probes.get(w, -1))
-            for w in names
+            for w in queues
         )
         return replace(
             work,
@@ -121,22 +130,29 @@ class Scheduler:
         return tuple(found)
 
     def _tasks(
-        self, shards: Sequence[int], plan: Plan, ready: frozenset[str], forecasts: Forecasts
+        self,
+        shards: Sequence[int],
+        plan: Plan,
+        ready: frozenset[str],
+        busy: Collection[str],
+        forecasts: Forecasts,
     ) -> list[Task]:
         """Return a task for each shard, in their order, but first those with only one holder.
 
-        Only `ready` workers count as holders, and `forecasts` has the shards' expected costs. If
+        Only `ready` workers count as holders, and `busy` ones only if there is no other. If
         partitions may not move, each has one: the worker that ran it last, or else the one that the
-        plan names.
+        plan names. `forecasts` has the shards' expected costs.
         """
         placement = _placement(plan, ready)
-        tasks = []
+        tasks, taken = [], {placement.indices.get(worker) for worker in busy}
         for shard in shards:
             holders, planned = placement.holders[shard], placement.planned[shard]
             warm = placement.indices.get(self._costs.last_run_on.get(shard, ""))
             warm = warm if warm in holders else None
             if self._pinned and (warm is not None or planned in holders):
                 holders = [planned if warm is None else warm]
+            elif taken and (free := [holder for holder in holders if holder not in taken]):
+                holders, warm = free, warm if warm in free else None
             risk = math.exp(forecasts.sigma(shard))
             tasks.append(Task(shard, forecasts.load(shard), holders, warm, risk))
         return sorted(tasks, key=lambda task: len(task.holders) > 1)

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 
 from device_agents.protocol.messages import OWN, USUAL_BITS, Work
-from device_agents.protocol.names import device_name, is_worker
+from device_agents.protocol.names import device_name, gateway_of, is_worker
 from device_agents.roles.round import Finished
 from hgc_fl.planning.model.plan import Plan
 from hgc_fl.records.events import RoundFinished, Span
@@ -12,7 +12,7 @@ from hgc_fl.records.events import RoundFinished, Span
 
 @dataclass
 class Tally:
-    """The counts of one round, over all its sums. Only the first sum names the devices."""
+    """The counts of one round, over all its sums. Only the first work names the devices."""
 
     gateways: tuple[str, ...] = ()
     workers: tuple[str, ...] = ()
@@ -28,6 +28,16 @@ class Tally:
     """The devices whose data was left out."""
     bits: set[int] = field(default_factory=set)
     """Those of the sums that held numbers or followed a quantized model."""
+    stale: dict[str, int] = field(default_factory=dict)
+    batches: dict[str, int] = field(default_factory=dict)
+    unevaluated: set[str] = field(default_factory=set)
+    """What a quorum has done, as in `RoundFinished`."""
+    _named: tuple[str, int] | None = None
+    """The kind of the work that names the devices, and its id if no other work may add to them."""
+
+    def add_stale(self, device: str, age: int) -> None:
+        """Record that a shard of `device` was estimated from a result that is `age` rounds old."""
+        self.stale[device] = max(age, self.stale.get(device, 0))
 
     def add_missing(self, devices: Iterable[str]) -> None:
         """Record devices whose data was left out, which makes the round partial."""
@@ -47,13 +57,18 @@ class Tally:
             missing=tuple(sorted(self.missing)),
             failed=tuple(sorted(self.failed)),
             bits=min(self.bits, default=USUAL_BITS),
+            stale=dict(sorted(self.stale.items())),
+            batches=dict(sorted(self.batches.items())),
+            unevaluated=tuple(sorted(self.unevaluated)),
         )
 
-    def add(self, finished: Finished, plan: Plan, present: Collection[str], work: Work) -> None:
+    def add(
+        self, finished: Finished, plan: Plan, present: Collection[str], work: Work, is_late: bool
+    ) -> None:
         """Add a finished sum of `work` to the round's counts of shards used and computed.
 
         A site that is `present` but has not answered is taken to have computed what the plan gave
-        it.
+        it. A sum that `is_late` for its own round is counted here, but names no device.
         """
         found = finished.sum
         self.residual = max(self.residual, found.residual)
@@ -68,19 +83,28 @@ class Tally:
             elif part.child in present:
                 replicas = plan.replicas_in(part.child) if part.number == OWN else 1
                 self.computed += replicas * len(part.terms)
-        if self.gateways:
+        name = work.kind, 0 if work.lasting else finished.work
+        if not is_late and name == (self._named or name):
+            self._named = name
+            self._name_devices(finished, plan, work)
+
+    def _name_devices(self, finished: Finished, plan: Plan, work: Work) -> None:
+        """Add the devices that were asked for a sum and that gave it, and any traced timings."""
+        replies = finished.sum.replies
+        used = (device_name(name, worker) for name, reply in replies for worker in reply.used)
+        self.gateways = tuple(dict.fromkeys([*self.gateways, *(name for name, _ in replies)]))
+        self.workers = tuple(dict.fromkeys([*self.workers, *used]))
+        self.asked = tuple(dict.fromkeys([*self.asked, *asked_workers(work, plan)]))
+        if not work.trace:
             return
-        self.gateways = tuple(dict.fromkeys(name for name, _ in found.replies))
-        used = (device_name(name, worker) for name, reply in found.replies for worker in reply.used)
-        self.workers = tuple(dict.fromkeys(used))
-        self.asked = asked_workers(work, plan)
-        inner = {name: reply.timings for name, reply in found.replies if reply.part == OWN}
-        for timing in finished.timings if work.trace else ():
-            name = timing.device
-            self.spans.append(Span(*timing))
-            self.spans += [
-                Span(*t._replace(device=device_name(name, t.device))) for t in inner.get(name, ())
-            ]
+        inner = {name: reply.timings for name, reply in replies if reply.part == OWN}
+        spans = {span.device: span for span in self.spans}
+        for timing in finished.timings:
+            spans[timing.device] = Span(*timing)
+            for own in inner.get(timing.device, ()):
+                name = device_name(timing.device, own.device)
+                spans[name] = Span(*own._replace(device=name))
+        self.spans = sorted(spans.values(), key=lambda span: gateway_of(span.device))
 
 
 def asked_workers(work: Work, plan: Plan) -> tuple[str, ...]:

@@ -79,3 +79,21 @@ UNMEASURED_WORKER_DISCOUNT = 0.95
 FIRST_PROBE_ROUNDS, MAX_PROBE_ROUNDS = 8, 64
 """A worker that is too slow to get real work is probed after this many idle rounds, and then at
 doubling intervals up to this. A probe is a whole local training, so it must be rare."""
+
+# A quorum. When it goes on without a worker is in `device_agents/scheduling/tuning.py`.
+
+MAX_GRADIENT_AGE = 3
+"""A gradient is estimated from one that is at most this many rounds old, whatever `max-staleness`
+says. With momentum, older ones make training oscillate."""
+
+BATCH_TIMINGS = 3
+"""A shard's time is the median of this many, so one slow call does not shrink its batch."""
+
+MIN_BATCH_SHARE = 1 / 16
+"""No batch shrinks further. The noise of its gradient is then four times the usual."""
+
+ADVICE_TIMINGS = 3
+"""A quorum is advised once every worker has been timed this often."""
+
+ADVISED_QUORUMS, MIN_ADVISED_SAVING_S = (0.75, 0.5, 0.25), 0.1
+"""The largest of these that would halve a round, and shorten it by this much, is advised."""

@@ -1,4 +1,4 @@
-"""Gradient training as a run: in each round, one exact gradient and one step of the optimiser."""
+"""Gradient training as a run: in each round, one gradient and one step of the optimiser."""
 
 import zlib
 from collections.abc import Callable
@@ -16,11 +16,15 @@ from hgc_fl.data.sources import reading_errors
 from hgc_fl.errors import InputError
 from hgc_fl.records.checkpoint import Checkpoint
 from hgc_fl.server.channel import Channel
+from hgc_fl.server.quorum.offsets import Update
 from hgc_fl.server.shard_store import ShardStore
 from hgc_fl.training.gradient.optimiser import Optimiser
 from hgc_fl.training.loop import Run, Saved, Scores, Subject
 from hgc_fl.training.problem import Problem
+from hgc_fl.training.quorum_gradients import QuorumGradients
 from hgc_fl.training.session import Session
+
+SumOnFleet = Callable[[Work], CheckedSum | Update]
 
 _CONSTANT_PREFIX = "constant/"
 _OLD_AGENTS_WARNING = (
@@ -76,7 +80,9 @@ class GradientMethod:
         for warning in self._problem.warnings:
             run.tell_once("warning", warning)
         layout = None if session.fleet.coding.bits == USUAL_BITS else self._problem.layout
-        sum_on_fleet = partial(run.sum, timeout_s=timeout_s, layout=layout)
+        sum_on_fleet: SumOnFleet = partial(run.sum, timeout_s=timeout_s, layout=layout)
+        if run.quorum:
+            sum_on_fleet = QuorumGradients(run, run.quorum, timeout_s, layout)
         try:
             while run.done < rounds:
                 run.begin_round()
@@ -92,7 +98,7 @@ class GradientMethod:
             raise
         run.end(None)
 
-    def run_round(self, number: int, sum_on_fleet: Callable[[Work], CheckedSum]) -> Scores:
+    def run_round(self, number: int, sum_on_fleet: SumOnFleet) -> Scores:
         """Get round `number`'s gradient from `sum_on_fleet`, take a step, and return the scores.
 
         The state that `checkpoint` returns changes only if all of the round succeeds.

@@ -28,10 +28,12 @@ from hgc_fl.report.page import ReportWriter
 from hgc_fl.server.bits import NOTHING_TO_QUANTIZE, ModelLayout
 from hgc_fl.server.channel import Channel
 from hgc_fl.server.coordinator import Coordinator
+from hgc_fl.server.quorum.rounds import Quorum, to_checkpoint
 from hgc_fl.server.readings import SensingChannel
 from hgc_fl.server.run_spec import RunSpec
 from hgc_fl.server.shard_store import ShardStore
 from hgc_fl.server.tally import Tally
+from hgc_fl.server.tuning import MAX_GRADIENT_AGE
 from hgc_fl.training.recorder import Recorder
 from hgc_fl.training.session import Session
 
@@ -39,6 +41,10 @@ Saved = tuple[Arrays, Arrays, dict[str, Any]]
 """The model, the optimiser's arrays, and any state that JSON can hold."""
 
 _READY_TIMEOUT_S = 3600.0
+_QUORUM_NEEDS_PLAIN_SUMS = (
+    "quorum = {} has little effect under scheme = {!r}, whose sums cannot be taken apart; use "
+    "auto or uncoded"
+)
 
 
 @dataclass(frozen=True)
@@ -97,6 +103,7 @@ class Run:
         self._subject, self._session, self._folder = subject, session, folder
         self._rounds, self._timeout_s = rounds, timeout_s
         self._settings = {**subject.identity, **subject.tuning, "bits": self.fleet.coding.bits}
+        self._settings["quorum"] = self.fleet.training.quorum
         self._warnings = self._compare_settings(self.saved) if self.saved else []
         self._observers = [session.observer, *observers]
         if folder:
@@ -114,6 +121,8 @@ class Run:
         self._channel = SensingChannel(channel, self.fleet.devices, self._observe, time.monotonic)
         self._coordinator = Coordinator(spec, self._channel, subject.store, self._observe)
         self._coordinator.continue_from(self.done + 1, self.saved.plan if self.saved else 0)
+        self.quorum = self._new_quorum()
+        """What ends rounds without their slow boards, or None if every round waits for all."""
         self._latest_checkpoint: Callable[[], Checkpoint] | None = None
         self._round_started_at: float | None = None
         """When the last round ended, or the fleet was assembled."""
@@ -124,6 +133,17 @@ class Run:
     def round(self) -> int:
         """The number of the round in progress, or of the next one, counted from 1."""
         return self.done + 1
+
+    @property
+    def is_last_round(self) -> bool:
+        """Whether the round in progress is known to be the last."""
+        return 0 < self._rounds <= self.round
+
+    @property
+    def coordinator(self) -> Coordinator:
+        """What talks to the fleet, for work that outlives its round. It waits for the fleet."""
+        self._assemble()
+        return self._coordinator
 
     @property
     def moves_partitions(self) -> bool:
@@ -178,6 +198,8 @@ class Run:
             carried.clear()
         for text in self._subject.notes:
             self.tell_once("note", text)
+        if self.quorum and scheme not in ("auto", "uncoded"):
+            self.tell_once("warning", _QUORUM_NEEDS_PLAIN_SUMS.format(self.quorum.share, scheme))
         for text in self._warnings:
             self.tell_once("warning", text)
         if self.saved and not self._latest_checkpoint:
@@ -217,6 +239,14 @@ class Run:
         `avoid` names, for some shards, a worker that should not compute it. `layout` says which
         arrays may be quantized. Raises `InputError` if the model does not fit in a message.
         """
+        self.require_room(work, layout)
+        return self.coordinator.sum(work, timeout_s, avoid, layout)
+
+    def require_room(self, work: Work, layout: ModelLayout | None) -> None:
+        """Raise `InputError` if `work` or its sum is too large for a message.
+
+        Also tell the user if its `layout` has nothing that the run's `bits` could quantize.
+        """
         limit_mb = self.fleet.network.max_message_mb
         summed = bytes_of(work.length, self.fleet.coding.bits)
         size = max(len(work.body) + sum(map(len, work.attachments.values())), summed)
@@ -225,10 +255,8 @@ class Run:
                 f"{self.fleet.source}: the model takes {size // MEGABYTE} MB, too much for "
                 f"max-message-mb = {limit_mb}; raise max-message-mb in [network]"
             )
-        self._assemble()
         if layout and layout.arrays and max(layout.arrays) <= 0 and self.bits < USUAL_BITS:
             self.tell_once("note", NOTHING_TO_QUANTIZE.format(self.bits))
-        return self._coordinator.sum(work, timeout_s, avoid, layout)
 
     def note_size(self, shard: int, examples: float) -> None:
         """Tell the coordinator how many examples a shard has, as an app has reported it."""
@@ -257,7 +285,10 @@ class Run:
         """Make `snapshot` the source of checkpoints until the next round has finished."""
         if snapshot:
             done, plan = self.done, self._coordinator.plan_number
-            self._latest_checkpoint = lambda: Checkpoint(done, plan, self._settings, *snapshot())
+            offsets = self.quorum.snapshot() if self.quorum else {}
+            self._latest_checkpoint = lambda: Checkpoint(
+                done, plan, self._settings, *snapshot(), *to_checkpoint(offsets)
+            )
 
     def end(self, error: BaseException | None) -> None:
         """Save the last good state, close the coordinator, and record how the run ended."""
@@ -272,6 +303,19 @@ class Run:
         finally:
             self._record(ending)
             self._record.close()
+
+    def _new_quorum(self) -> Quorum | None:
+        """Return the run's quorum, if the fleet file sets one, with a checkpoint's offsets."""
+        training = self.fleet.training
+        if training.quorum == 1:
+            return None
+        max_age = training.max_staleness
+        if self._subject.job.task != APP:
+            max_age = min(max_age, MAX_GRADIENT_AGE)
+        quorum = Quorum(self._coordinator, training.quorum, max_age, time.monotonic)
+        if self.saved:
+            quorum.restore(self.saved.offsets, self.saved.late)
+        return quorum
 
     def _observe(self, event: Event) -> None:
         """Record an event. The coordinator gets this method before the recorder exists."""
@@ -293,7 +337,7 @@ class Run:
                 "--resume: of the checkpoint's run and this one, only one trains a Flower app; "
                 "give --app as the first run did, or use a new --out"
             )
-        warnings, earlier = [], {"bits": USUAL_BITS, **saved.settings}
+        warnings, earlier = [], {"bits": USUAL_BITS, "quorum": 1.0, **saved.settings}
         for key, value in self._settings.items():
             if (before := earlier.get(key)) != value:
                 change = f"the checkpoint has {key} = {before!r}, and this run {value!r}"

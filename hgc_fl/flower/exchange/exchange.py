@@ -4,19 +4,20 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 from flwr.app import Array, ArrayRecord, Error, Message, RecordDict
 
-from device_agents.compute.app_messages import EXPIRED, NODE_UNAVAILABLE, Summing
+from device_agents.compute.app_messages import EXPIRED, NODE_UNAVAILABLE, Answer, Summing, Terms
 from device_agents.compute.partition.records import node_id, rebuild
 from device_agents.compute.partition.update import NotSummable
 from device_agents.protocol.capabilities import Capability
+from device_agents.protocol.messages import Body
 from hgc_fl.errors import RunError
 from hgc_fl.flower.exchange import first_release
 from hgc_fl.flower.exchange.mean import SentModel
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 from hgc_fl.flower.exchange.partitions import Answers, Partitions, terms_of
+from hgc_fl.flower.exchange.quorum import QuorumQuestion, QuorumState
 from hgc_fl.training.loop import Run
 
 log = logging.getLogger("flwr")
@@ -60,13 +61,15 @@ class Exchange:
         partitions: Partitions,
         messages: Sequence[OutgoingMessage],
         weight_key: str,
+        quorum: QuorumState,
         summing: SummingState | None = None,
         single_replies: bool = False,
     ) -> None:
         """Send `messages`, wait for the partitions' answers, and build `replies`.
 
-        `weight_key` names the metric that weights a reply, such as "num-examples". `summing` is
-        None unless `CodedStrategy` wraps the strategy; with it, the replies' arrays are summed on
+        `weight_key` names the metric that weights a reply, such as "num-examples". `quorum` says
+        whether late replies can be estimated, if the run has a quorum. `summing` is None unless
+        `CodedStrategy` wraps the strategy; with it, the replies' arrays are summed on
         the way up, if they can be. `single_replies` prevents that sum but still fills `arrays` and
         `weights`, so that the caller can see what the strategy does with them.
         """
@@ -81,7 +84,9 @@ class Exchange:
         """The weights of the same nodes, usually their numbers of examples."""
         self._run, self._partitions, self._summing = run, partitions, summing
         self._terms = terms_of(run.fleet, weight_key)._replace(run_id=partitions.run_id)
-        self._states_before = dict(partitions.states)
+        self._states_before: dict[int, Body] = {}
+        self._question: QuorumQuestion | None = None
+        """What has asked the partitions, if a quorum has."""
         self._deliverable = [m for m in messages if 0 <= m.partition < run.fleet.shards]
         sent = (
             self._model_to_sum(self._deliverable)
@@ -95,16 +100,34 @@ class Exchange:
             terms = terms._replace(summing=Summing(sent.name, summing.floats_only))
         self._answers = Answers()
         if self._deliverable:
-            sizes = sent.sizes if sent else ()
-            self._answers = partitions.ask(
-                run, self._deliverable, self._states_before, terms, sizes
-            )
+            self._ask(terms, sent.sizes if sent else (), quorum)
         if sent:
             self._compute_mean(sent)
         partitions.accept(run, messages, self._answers)
         found = (self._build_reply(message, sent) for message in messages)
         self.replies = [reply for reply in found if reply]
-        """A reply to each message, except those that missed the caller's `timeout`."""
+        """A reply to each message, except those that missed the caller's `timeout`, or the quorum
+        with nothing to estimate them from."""
+
+    def _ask(self, terms: Terms, sizes: tuple[int, ...], quorum: QuorumState) -> None:
+        """Get the partitions' answers: all of them, or a quorum's and estimates of the others.
+
+        Workers run the messages under `terms`. `sizes` has the element count of each array to sum,
+        negative if it must not be quantized, and is empty if nothing is summed.
+        """
+        run, partitions, messages = self._run, self._partitions, self._deliverable
+        question = QuorumQuestion(run, partitions, messages, terms, sizes, quorum)
+        if question.ask():
+            self._question, self._states_before = question, question.states
+            self._answers = partitions.retry_failures(
+                run, messages, question.states, terms, sizes, question.answers
+            )
+            self._answers.add(question.estimated_sum() if sizes else question.estimated_replies())
+            return
+        shards = [message.partition for message in messages]
+        run.coordinator.wait_until_free(shards, question.kind, question.timeout_s)
+        self._states_before = dict(partitions.states)
+        self._answers = partitions.ask(run, messages, self._states_before, terms, sizes)
 
     def give_up_sums(self, reason: str, mean_was_used: bool) -> None:
         """Stop summing for the rest of the run, and fetch each summed node's own `arrays`.
@@ -144,12 +167,22 @@ class Exchange:
         elif not run.moves_partitions:
             run.tell_once("warning", _CANNOT_REPEAT.format(reason, "move-partitions is false"))
         else:
-            again = [message for message in self._deliverable if message.node in self.summed]
-            self._answers.add(
-                self._partitions.ask(run, again, self._states_before, self._terms, ())
-            )
+            question, late = self._question, self._question.late if self._question else ()
+            summed = (message for message in self._deliverable if message.node in self.summed)
+            again = [message for message in summed if message.partition not in late]
+            self._rerun(again)
+            self._answers.add(question.estimated_replies() if question else Answers())
             self.mean, self.summed = None, set()
         return not self.summed
+
+    def _rerun(self, messages: Sequence[OutgoingMessage]) -> None:
+        """Run `messages` again from the states that they first had, for single replies."""
+        if messages:
+            run, shards = self._run, [message.partition for message in messages]
+            kind, timeout_s = messages[0].category, self._partitions.timeout_s(messages)
+            run.coordinator.wait_until_free(shards, kind, timeout_s)
+            answers = self._partitions.ask(run, messages, self._states_before, self._terms, ())
+            self._answers.add(answers)
 
     def _model_to_sum(self, messages: Sequence[OutgoingMessage]) -> SentModel | None:
         """Return the model that all `messages` carry, or None if there is to be no sum."""
@@ -196,31 +229,27 @@ class Exchange:
         """Return the Flower reply to `message`, from its partition's answer.
 
         A summed partition's reply gets the mean as its arrays, and a failure becomes an error
-        reply. Return None if the partition missed the caller's timeout. A training reply's number
-        of examples is also reported to the scheduler, as the partition's size. `sent` is the model
-        whose updates were summed, or None without a sum.
+        reply. Return None if the partition missed the caller's timeout or the quorum. A training
+        reply's number of examples is also reported to the scheduler, as the partition's size.
+        `sent` is the model whose updates were summed, or None without a sum.
         """
         answer = self._answers.of.get(message.partition)
-        reply = partial(message.reply, self._terms.run_id)
-        if answer is None:
-            return reply(Error(NODE_UNAVAILABLE, f"no device can run node {message.node}"))
-        if answer.outcome == "reply":
-            content = rebuild(answer.records, answer.blobs)
-            if sent and self.mean is not None and answer.summed is not None:
-                arrays = {**content.array_records.get(answer.summed, ArrayRecord()), **self.mean}
-                record = content[answer.summed] = ArrayRecord()
-                record.update({name: arrays[name] for name in sent.record})
-            if self._summing:
-                self._keep_arrays(message.node, content)
-            examples = weight_in(content, self._terms.weight_key) or 0
-            if message.category == "train" and 0 < examples < math.inf:
-                self._run.note_size(message.partition, examples)
-            return reply(content)
-        if answer.outcome != "late":
-            return reply(Error(answer.code, answer.reason))
-        if message.instruction.limit_s < message.instruction.ttl:
+        if answer is None and self._question and message.partition in self._question.late:
             return None
-        return reply(Error(EXPIRED, "the message's time to live ran out"))
+        reply = reply_to(message, answer, self._terms.run_id)
+        if not (answer and reply and reply.has_content()):
+            return reply
+        content = reply.content
+        if sent and self.mean is not None and answer.summed is not None:
+            arrays = {**content.array_records.get(answer.summed, ArrayRecord()), **self.mean}
+            record = content[answer.summed] = ArrayRecord()
+            record.update({name: arrays[name] for name in sent.record})
+        if self._summing:
+            self._keep_arrays(message.node, content)
+        examples = weight_in(content, self._terms.weight_key) or 0
+        if message.category == "train" and 0 < examples < math.inf:
+            self._run.note_size(message.partition, examples)
+        return reply
 
     def _keep_arrays(self, node: int, content: RecordDict) -> None:
         """Store a node's reply in `arrays` and `weights`, if it has one model and a weight."""
@@ -229,6 +258,24 @@ class Exchange:
         if len(records) == 1 and weight is not None:
             self.arrays[node] = dict(records[0])
             self.weights.setdefault(node, weight)
+
+
+def reply_to(message: OutgoingMessage, answer: Answer | None, run_id: int) -> Message | None:
+    """Return the Flower reply that a partition's `answer` makes, or None if it missed a timeout.
+
+    A failure becomes an error reply, and so does a message that no device has answered.
+    """
+    if answer is None:
+        error = Error(NODE_UNAVAILABLE, f"no device can run node {message.node}")
+    elif answer.outcome == "reply":
+        return message.reply(run_id, rebuild(answer.records, answer.blobs))
+    elif answer.outcome != "late":
+        error = Error(answer.code, answer.reason)
+    elif message.instruction.limit_s < message.instruction.ttl:
+        return None
+    else:
+        error = Error(EXPIRED, "the message's time to live ran out")
+    return message.reply(run_id, error)
 
 
 def weight_in(content: RecordDict, key: str) -> float | None:

@@ -1,4 +1,4 @@
-"""Queues pushed messages until a reply is wanted, so that many become one exchange."""
+"""Queues messages until a reply is wanted, so that many become one exchange."""
 
 import threading
 from collections.abc import Callable, Iterable, Sequence
@@ -36,20 +36,27 @@ class Mailbox:
         self._changed = threading.Condition()
         self._pending: dict[str, OutgoingMessage] = {}
         self._replies: dict[str, Message] = {}
+        self._unpulled: set[str] = set()
         self._creating_thread = threading.get_ident()
 
     def push(self, messages: Sequence[OutgoingMessage]) -> list[str]:
         """Queue messages without sending them, and return their ids."""
         with self._changed:
             self._pending.update((message.id, message) for message in messages)
+            self._unpulled.update(message.id for message in messages)
             self._changed.notify()
         return [message.id for message in messages]
+
+    def has_any(self, ids: Iterable[str]) -> bool:
+        """Say whether any of these messages has been queued here, and its reply not yet pulled."""
+        return any(id_ in self._unpulled for id_ in ids)
 
     def pull(self, ids: Iterable[str]) -> list[Message]:
         """Wait for the messages with these ids, and return their replies, each only once."""
         wanted = list(ids)
         with self.exchange_lock:
             self._send_until_answered(wanted)
+            self._unpulled.difference_update(wanted)
             return [self._replies.pop(id_) for id_ in wanted if id_ in self._replies]
 
     def flush(self) -> None:

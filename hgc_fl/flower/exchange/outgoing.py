@@ -40,11 +40,6 @@ class OutgoingMessage:
         return f"{self.instruction.series}-{self.node}"
 
     @property
-    def push_id(self) -> str:
-        """An id that is shared by all messages that were given to the grid in one call."""
-        return self.instruction.series.partition(".")[0]
-
-    @property
     def category(self) -> str:
         """The message type without its action: "train" for "train.finetune"."""
         return self.instruction.message_type.partition(".")[0]

@@ -10,6 +10,7 @@ from device_agents.kit.settings import MEGABYTE
 from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import USUAL_BITS, Body, Work
 from device_agents.protocol.quantization import GROUP_TYPES
+from device_agents.sums.collector import CheckedSum
 from device_agents.sums.form import Vector, bytes_of
 from device_agents.wording import for_count, plural
 from hgc_fl.errors import RunError
@@ -79,6 +80,25 @@ def terms_of(fleet: Fleet, weight_key: str) -> Terms:
     return Terms(None, (), None, weight_key, seeded, node_config, moves=moves)
 
 
+def answers_in(total: CheckedSum, first_release_terms: Terms | None = None) -> Answers:
+    """Return the partitions' answers that have come with a sum, and the sum of their changes.
+
+    With `first_release_terms` the work was sent in the format of release 0.1.0, under those terms.
+    """
+    answers = Answers({}, total.vector if total.weight else None, [n.weight for n in total.notes])
+    for note in total.notes:
+        if first_release_terms:
+            answers.of[note.shard] = first_release.as_answer(note, first_release_terms)
+            continue
+        data = total.attachments.get(note.shard)
+        if not data or (answer := Answer.from_bytes(data)).outcome == "no request":
+            raise first_release.needs_new_kits(
+                f"the message to partition {note.shard} has passed through such a device"
+            )
+        answers.of[note.shard] = answer
+    return answers
+
+
 class Partitions:
     """Runs messages on the fleet's partitions, and keeps each one's `context.state` meanwhile."""
 
@@ -117,6 +137,21 @@ class Partitions:
         if it must not be quantized, and is empty if nothing is summed.
         """
         answers = self._ask_once(run, messages, states, terms, sizes, {})
+        return self.retry_failures(run, messages, states, terms, sizes, answers)
+
+    def retry_failures(
+        self,
+        run: Run,
+        messages: Sequence[OutgoingMessage],
+        states: Mapping[int, Body],
+        terms: Terms,
+        sizes: tuple[int, ...],
+        answers: Answers,
+    ) -> Answers:
+        """Run each message that has failed in `answers` on another worker, and return them updated.
+
+        The other arguments are those with which the messages were first asked.
+        """
         if not terms.moves:
             return answers
         failed = {k: a for k, a in answers.of.items() if a.outcome == "failure" or not a.finite}
@@ -166,6 +201,46 @@ class Partitions:
         if self._first_errors and not self._answered_categories:
             raise RunError(f"every message failed: {next(iter(self._first_errors.values()))}")
 
+    def timeout_s(self, messages: Sequence[OutgoingMessage]) -> float:
+        """Return how long the server waits for any one of these messages before it ends the run."""
+        limit_s = max(message.instruction.limit_s for message in messages)
+        return limit_s + _SLACK_S + (SCRIPT_START_S if self.are_scripts else 0)
+
+    def note_reply_sizes(self, kind: str, answers: Answers) -> None:
+        """Keep the size of the largest of these answers to a type of message, for the next."""
+        sizes = (sum(map(len, answer.blobs)) for answer in answers.of.values())
+        self._reply_bytes[kind] = max(sizes, default=0)
+
+    def work_for(
+        self,
+        run: Run,
+        messages: Sequence[OutgoingMessage],
+        states: Mapping[int, Body],
+        terms: Terms,
+        sizes: tuple[int, ...],
+    ) -> tuple[Work, ModelLayout | None]:
+        """Return the one `Work` that carries `messages`, and which of its arrays may be quantized.
+
+        `states` has each partition's `context.state` to start from, and `terms` the settings under
+        which workers run the messages. `sizes` has the element count of each array to sum, negative
+        if it must not be quantized, and is empty if nothing is summed.
+        """
+        shards = tuple(sorted(message.partition for message in messages))
+        if Capability.ATTACHMENTS in run.capabilities:
+            work = as_work(messages, states, terms, aligned=run.bits in GROUP_TYPES)
+        else:
+            work = first_release.as_work(messages, terms)
+        work = replace(
+            work,
+            round=run.round,
+            length=_element_count(sizes),
+            shards=shards if len(shards) < run.fleet.shards else (),
+            kind=messages[0].instruction.message_type,
+        )
+        layout = self._quantization_layout(run, messages[0], work, sizes)
+        run.require_room(work, layout)
+        return work, layout
+
     def _check_script(self, run: Run, message: OutgoingMessage, answer: Answer) -> None:
         """Check the answer of a client that is a script, and note that it is connected.
 
@@ -203,59 +278,13 @@ class Partitions:
         array to sum, negative if it must not be quantized, and is empty if nothing is summed.
         `avoid` names, for a partition, a worker that should not run it.
         """
-        answers, kind = Answers(), messages[0].instruction.message_type
-        for group in self._split_to_fit(run, messages, _element_count(sizes)):
-            answers.add(self._ask_group(run, group, states, terms, sizes, avoid))
-        replies = (sum(map(len, answer.blobs)) for answer in answers.of.values())
-        self._reply_bytes[kind] = max(replies, default=0)
-        return answers
-
-    def _ask_group(
-        self,
-        run: Run,
-        messages: Sequence[OutgoingMessage],
-        states: Mapping[int, Body],
-        terms: Terms,
-        sizes: tuple[int, ...],
-        avoid: Mapping[int, str],
-    ) -> Answers:
-        """Send one group of messages to the fleet as a single `Work`, and return the answers.
-
-        `states` has each partition's `context.state` to start from, and `terms` the settings under
-        which workers run the messages. `sizes` has the element count of each array to sum, negative
-        if it must not be quantized, and is empty if nothing is summed. `avoid` names, for a
-        partition, a worker that should not run it.
-        """
-        old_kits = Capability.ATTACHMENTS not in run.capabilities
-        shards = tuple(sorted(message.partition for message in messages))
-        timeout_s = max(message.instruction.limit_s for message in messages)
-        if old_kits:
-            work = first_release.as_work(messages, terms)
-        else:
-            work = as_work(messages, states, terms, aligned=run.bits in GROUP_TYPES)
-            timeout_s += _SLACK_S + (SCRIPT_START_S if self.are_scripts else 0)
-        work = replace(
-            work,
-            round=run.round,
-            length=_element_count(sizes),
-            shards=shards if len(shards) < run.fleet.shards else (),
-            kind=messages[0].instruction.message_type,
-        )
-        layout = self._quantization_layout(run, messages[0], work, sizes)
-        total = run.sum(work, timeout_s, {k: avoid[k] for k in shards if k in avoid}, layout)
-        answers = Answers(
-            {}, total.vector if total.weight else None, [note.weight for note in total.notes]
-        )
-        for note in total.notes:
-            if old_kits:
-                answers.of[note.shard] = first_release.as_answer(note, terms)
-                continue
-            data = total.attachments.get(note.shard)
-            if not data or (answer := Answer.from_bytes(data)).outcome == "no request":
-                raise first_release.needs_new_kits(
-                    f"the message to partition {note.shard} has passed through such a device"
-                )
-            answers.of[note.shard] = answer
+        answers, is_old = Answers(), Capability.ATTACHMENTS not in run.capabilities
+        for group in self.split_to_fit(run, messages, sizes):
+            work, layout = self.work_for(run, group, states, terms, sizes)
+            avoided = {m.partition: avoid[m.partition] for m in group if m.partition in avoid}
+            total = run.sum(work, self.timeout_s(group), avoided, layout)
+            answers.add(answers_in(total, terms if is_old else None))
+        self.note_reply_sizes(messages[0].instruction.message_type, answers)
         return answers
 
     def _quantization_layout(
@@ -283,15 +312,16 @@ class Partitions:
             return ModelLayout((), self._quantized_extents)
         return None
 
-    def _split_to_fit(
-        self, run: Run, messages: Sequence[OutgoingMessage], length: int
+    def split_to_fit(
+        self, run: Run, messages: Sequence[OutgoingMessage], sizes: tuple[int, ...]
     ) -> Iterator[Sequence[OutgoingMessage]]:
         """Split `messages` into groups whose replies fit `max-message-mb` together.
 
         One site might run a whole group, and send all its replies in one message. Their size is
-        estimated from the last replies, or else from the model. `length` counts the sum's elements,
-        and is 0 without a sum.
+        estimated from the last replies, or else from the model. `sizes` has the element count of
+        each array in the sum, and is empty without one.
         """
+        length = _element_count(sizes)
         first, limit_mb = messages[0], run.fleet.network.max_message_mb
         model_bytes = sum(map(len, first.blobs))
         guess = model_bytes if first.category == "train" and not length else 0

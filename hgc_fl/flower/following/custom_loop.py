@@ -8,7 +8,8 @@ from hgc_fl.errors import InputError
 from hgc_fl.flower.exchange.exchange import Exchange
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 from hgc_fl.flower.exchange.partitions import Partitions
-from hgc_fl.flower.following.metrics import Metrics, mean_metrics, scores_of
+from hgc_fl.flower.exchange.quorum import QuorumState
+from hgc_fl.flower.following.metrics import MeanMetrics, scores_of
 from hgc_fl.records.events import Event, Notice, Observer
 from hgc_fl.report.page import ReportWriter
 from hgc_fl.training.loop import Run
@@ -24,7 +25,8 @@ class CustomLoopTracker:
     """The `RoundTracker` for messages outside any strategy. It infers rounds from the messages.
 
     Messages with one `group_id` are a round. Without a `group_id`, each exchange is a round, except
-    that an evaluation joins the training before it.
+    that an evaluation joins the training before it. A pushed message counts as an exchange, but
+    begins a new round only once the open one has had a reply.
 
     An app may query its nodes before it starts a strategy, and the run folder is then the
     strategy's. So this tracker claims the folder only once the app trains, has run many rounds, or
@@ -44,12 +46,29 @@ class CustomLoopTracker:
         self._observers: list[Observer] | None = None
         self.run = new_run("ServerApp", 0, {}, self._observe)
         self._group = ""
-        self._metrics: dict[str, Metrics] = {}
+        self._metrics: dict[str, MeanMetrics] = {}
+        """By category, of the replies that have come in the open round."""
+        self._quorum = QuorumState()
         self._round_begun = False
         self.run.start()
 
     def exchange(self, messages: Sequence[OutgoingMessage]) -> list[Message]:
         """Send messages and return the replies, beginning a new round if they belong to one."""
+        self.note_pushed(messages)
+        exchange = Exchange(self.run, self._partitions, messages, "num-examples", self._quorum)
+        if (category := messages[0].category) not in _SETUP_CATEGORIES:
+            self._metrics.setdefault(category, MeanMetrics()).add(exchange.replies)
+        return exchange.replies
+
+    def note_replies(self, replies: Sequence[Message]) -> None:
+        """Add the metrics of replies to pushed messages to those of the open round."""
+        for reply in replies:
+            category = reply.metadata.message_type.partition(".")[0]
+            if category not in _SETUP_CATEGORIES:
+                self._metrics.setdefault(category, MeanMetrics()).add([reply])
+
+    def note_pushed(self, messages: Sequence[OutgoingMessage]) -> None:
+        """Begin a new round for messages that are about to be sent, if they belong to one."""
         group, category = messages[0].instruction.group_id, messages[0].category
         if category == "train" or self.run.done >= _PRELIMINARY_ROUNDS:
             self._claim_folder()
@@ -58,11 +77,8 @@ class CustomLoopTracker:
         if not self._round_begun:
             self._round_begun = True
             self.run.begin_round()
-        replies = Exchange(self.run, self._partitions, messages, "num-examples").replies
         if category not in _SETUP_CATEGORIES:
             self._group = group
-            self._metrics[category] = {**self._metrics.get(category, {}), **mean_metrics(replies)}
-        return replies
 
     def end(self, error: BaseException | None, last: bool) -> None:
         """Finish the open round and end the run. `error` is what ended it, if anything.
@@ -90,7 +106,7 @@ class CustomLoopTracker:
 
     def _finish_round(self) -> None:
         """Record the open round with the mean metrics of its replies."""
-        self.run.finish_round(scores_of(self._metrics))
+        self.run.finish_round(scores_of({kind: own.means for kind, own in self._metrics.items()}))
         self._metrics, self._round_begun = {}, False
 
     def _claim_folder(self) -> None:

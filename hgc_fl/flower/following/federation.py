@@ -14,10 +14,13 @@ from device_agents.protocol import messages as wire
 from device_agents.wording import for_count, plural
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet.reading import override
+from hgc_fl.flower.exchange.async_mailbox import AsyncMailbox, PushTracker
+from hgc_fl.flower.exchange.dispatcher import Dispatcher
 from hgc_fl.flower.exchange.exchange import Exchange
 from hgc_fl.flower.exchange.mailbox import Mailbox
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage, to_outgoing
 from hgc_fl.flower.exchange.partitions import Partitions
+from hgc_fl.flower.exchange.quorum import QuorumState
 from hgc_fl.flower.following.custom_loop import CustomLoopTracker
 from hgc_fl.records.events import Observer
 from hgc_fl.server.channel import Channel
@@ -29,26 +32,18 @@ from hgc_fl.training.session import Session
 _SCRIPT_END_S = 600.0
 """How long a client's script may go on after its `start_client` has returned."""
 
-_REPLIES_COME_TOGETHER = (
-    "the replies to all pushed messages arrive together, once the slowest is there; an app that "
-    "would go on with the first reply runs synchronously here"
-)
-_LOOKS_ASYNCHRONOUS = (
-    "this ServerApp looks asynchronous, but pull_messages waits for all that has been pushed, so "
-    "it runs synchronously here: slow nodes give as many replies as fast ones"
+_RUNS_SYNCHRONOUSLY = (
+    "pull_messages waits for all that has been pushed, since {}; an asynchronous app then runs "
+    "synchronously, and slow nodes give as many replies as fast ones"
 )
 
 
-class RoundTracker(Protocol):
+class RoundTracker(PushTracker, Protocol):
     """Knows which round the ServerApp's messages belong to, and records those rounds.
 
     A grid sees only messages. `StrategyTracker` finds the rounds from the calls of a strategy's
     methods, and `CustomLoopTracker` guesses them from the messages.
     """
-
-    @property
-    def run(self) -> Run:
-        """The run in which the rounds are recorded."""
 
     def exchange(self, messages: Sequence[OutgoingMessage]) -> list[Message]:
         """Send at most one message to each partition, as part of a round. Return the replies."""
@@ -68,13 +63,14 @@ class Federation:
         self._data: DeviceData | None = None
         self.partitions = Partitions(run_id)
         self.mailbox = Mailbox(self._exchange)
+        self._pushed = AsyncMailbox(
+            Dispatcher(self.partitions), self.mailbox.exchange_lock, lambda: self.tracker
+        )
         self.strategy_tracker: RoundTracker | None = None
         """The tracker of the strategy that is running, if one is."""
         self._custom_loop: CustomLoopTracker | None = None
         self._run_token = secrets.token_hex(8)
         self._stopping = False
-        self.pulling = False
-        """Whether the ServerApp is in `pull_messages`."""
 
     @property
     def tracker(self) -> RoundTracker:
@@ -99,25 +95,45 @@ class Federation:
             return []
         return self.mailbox.pull(self.mailbox.push(sent))
 
+    def push(self, messages: Iterable[Message]) -> list[str]:
+        """Have messages sent, and return their ids without waiting for any reply.
+
+        Where work cannot outlive its round, they are only queued until a reply is pulled.
+        """
+        sent = to_outgoing(messages, None)
+        if not sent or self._pushed.is_in_use:
+            return self._pushed.push(sent)
+        with self.mailbox.exchange_lock:
+            run = self.tracker.run
+            if obstacle := run.coordinator.why_no_calls:
+                run.tell_once("warning", _RUNS_SYNCHRONOUSLY.format(obstacle), key="synchronous")
+        return self.mailbox.push(sent) if obstacle else self._pushed.push(sent)
+
+    def pull(self, ids: Iterable[str]) -> list[Message]:
+        """Return the replies to these messages that have come. Only queued ones are waited for."""
+        wanted = list(ids)
+        queued = self.mailbox.pull(wanted) if self.mailbox.has_any(wanted) else []
+        return queued + self._pushed.pull(wanted)
+
+    def flush(self) -> None:
+        """Wait for the messages that were pushed, if their replies were never asked for."""
+        self._pushed.flush()
+        self.mailbox.flush()
+
     def _exchange(self, messages: Sequence[OutgoingMessage]) -> list[Message]:
         """Send a batch of messages as part of the current round, and return the replies.
 
-        An app that pushes to its nodes one by one, or polls for replies, may be asynchronous. It is
-        told that it runs synchronously here.
+        Messages that were pushed to the same nodes are run first.
         """
-        tracker, one_by_one = self.tracker, len({message.push_id for message in messages}) > 1
-        if self.pulling and one_by_one:
-            tracker.run.tell_once("warning", _LOOKS_ASYNCHRONOUS)
-        elif (self.pulling and len(messages) > 1) or (one_by_one and not self.strategy_tracker):
-            tracker.run.tell_once("note", _REPLIES_COME_TOGETHER)
-        return tracker.exchange(messages)
+        self._pushed.finish({message.node for message in messages})
+        return self.tracker.exchange(messages)
 
     def disconnect_scripts(self) -> None:
         """Make `start_client` return in each client's script, and wait for the scripts to end."""
         if nodes := [node_id(partition) for partition in sorted(self.partitions.connected)]:
             messages = [Message(RecordDict(), node, DISCONNECT) for node in nodes]
             sent = to_outgoing(messages, _SCRIPT_END_S)
-            Exchange(self.tracker.run, self.partitions, sent, "")
+            Exchange(self.tracker.run, self.partitions, sent, "", QuorumState())
             self.partitions.connected.clear()
 
     def require_nodes(self, wanted: int, what: str) -> None:
@@ -196,6 +212,7 @@ class Federation:
                 end()
             finally:
                 self.mailbox.clear_failure()
+                self._pushed.clear()
 
 
 class _StoppableChannel:

@@ -32,22 +32,29 @@ def scores_of(found: Mapping[str, Metrics]) -> Scores:
     return Scores(loss, accuracy, {source: metrics for source, metrics in shown.items() if metrics})
 
 
-def mean_metrics(replies: Iterable[Message]) -> dict[str, float]:
-    """Return the mean of each metric over the replies, weighted by their numbers of examples.
+class MeanMetrics:
+    """The mean of each metric over some replies, weighted by their numbers of examples.
 
     This is for a ServerApp without a strategy, whose own aggregation of the metrics cannot be seen.
     """
-    sums: dict[str, tuple[float, float]] = {}
-    for reply in (reply for reply in replies if reply.has_content()):
-        metrics: dict[str, Any] = {}
-        for name, record in reply.content.items():
-            if name in reply.content.metric_records or name.endswith("res.metrics"):
-                metrics.update((k, v) for k, v in record.items() if type(v) in (int, float))
-        weight = next((metrics.pop(key) for key in _WEIGHT_KEYS if key in metrics), 1)
-        for key, value in metrics.items():
-            total, weights = sums.get(key, (0.0, 0.0))
-            sums[key] = total + weight * value, weights + weight
-    return {key: total / weights for key, (total, weights) in sums.items() if weights}
+
+    def __init__(self) -> None:
+        self._sums: dict[str, tuple[float, float]] = {}
+
+    @property
+    def means(self) -> dict[str, float]:
+        return {key: total / weights for key, (total, weights) in self._sums.items() if weights}
+
+    def add(self, replies: Iterable[Message]) -> None:
+        for reply in (reply for reply in replies if reply.has_content()):
+            metrics: dict[str, Any] = {}
+            for name, record in reply.content.items():
+                if name in reply.content.metric_records or name.endswith("res.metrics"):
+                    metrics.update((k, v) for k, v in record.items() if type(v) in (int, float))
+            weight = next((metrics.pop(key) for key in _WEIGHT_KEYS if key in metrics), 1)
+            for key, value in metrics.items():
+                total, weights = self._sums.get(key, (0.0, 0.0))
+                self._sums[key] = total + weight * value, weights + weight
 
 
 def jsonable(value: Any) -> Any:

@@ -38,7 +38,8 @@ class OlderApiTracker(StrategyTracker):
             wrapper = replace(wrapper, single_replies_reason=reason)
         super().__init__(federation, strategy, wrapper, custom_loop=False)
         self._server = server
-        self.summing.floats_only = True  # Flower treats integers in its own way.
+        # Flower treats integers in its own way.
+        self.summing.floats_only = self.quorum.floats_only = True
         self.progress.state.watch_server(server)
 
     def fit(self, fit: Callable[..., Any], num_rounds: int, *more: Any, **kwargs: Any) -> Any:

@@ -196,7 +196,9 @@ class StrategyRun:
         changes = {
             "server": self.state.changes(),
             "generators": state.capture_generators(),
-            "partitions": [[k, blob] for k, blob in self._federation.partitions.states.items()],
+            "partitions": [
+                [k, blob] for k, blob in dict(self._federation.partitions.states).items()
+            ],
         }
         for path in state.unsavable_paths(changes["server"]):
             self._warn_not_restored(run, f"{path} cannot be saved")

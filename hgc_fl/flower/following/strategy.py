@@ -9,11 +9,12 @@ from flwr.app import Array, Message
 from device_agents.protocol.capabilities import Capability
 from hgc_fl.flower.exchange.exchange import Exchange, SummingState, tell_single_replies
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage
+from hgc_fl.flower.exchange.quorum import QuorumState
 from hgc_fl.flower.following.federation import Federation
 from hgc_fl.flower.following.patching import hooked_methods
 from hgc_fl.flower.following.progress import StrategyRun
 from hgc_fl.flower.following.replies import ReplyAccess, is_weighted_mean
-from hgc_fl.flower.following.wrapping import WrapperSettings
+from hgc_fl.flower.following.wrapping import WrapperSettings, no_estimates_reason
 from hgc_fl.training.loop import Run
 
 _SUGGEST_AVERAGES = (
@@ -57,6 +58,7 @@ class StrategyTracker:
         coding = wrapper.coding if wrapper else {}
         self.progress = StrategyRun(federation, strategy, coding, custom_loop)
         self.summing = SummingState()
+        self.quorum = QuorumState(refusal=no_estimates_reason(strategy))
         self.user_code_unchecked = bool(wrapper and (wrapper.custom_aggregation or custom_loop))
         """Whether no round has yet shown if the user's own code reads the replies' arrays."""
         self.in_training = False
@@ -76,12 +78,12 @@ class StrategyTracker:
     def active(self) -> Iterator[None]:
         """Intercept the strategy's methods to record its rounds in this block, then end its run."""
         federation, error = self.federation, None
-        federation.mailbox.flush()
+        federation.flush()
         federation.strategy_tracker = self
         try:
             with hooked_methods(self.strategy, {name: getattr(self, name) for name in self.steps}):
                 yield
-            federation.mailbox.flush()
+            federation.flush()
             self.progress.finish_round()
             federation.disconnect_scripts()
             if self._always_returned_mean and self.summing.given_up:
@@ -102,7 +104,14 @@ class StrategyTracker:
         if self.accesses and self.run.moves_partitions:
             self.user_code_unchecked = False
         self.accesses = []
-        self.progress.next_round()
+        with self.federation.mailbox.exchange_lock:  # Pushed messages may be running.
+            self.progress.next_round()
+
+    def note_pushed(self, messages: Sequence[OutgoingMessage]) -> None:
+        """Do nothing, since the strategy's own steps say when a round begins."""
+
+    def note_replies(self, replies: Sequence[Message]) -> None:
+        """Do nothing, since the strategy's own steps return a round's metrics."""
 
     def exchange(self, messages: Sequence[OutgoingMessage]) -> list[Message]:
         """Send messages and return the replies, summed on the way up where that is safe.
@@ -130,7 +139,7 @@ class StrategyTracker:
         ):
             tell_single_replies(self.run, _COULD_READ)
         exchange = Exchange(
-            self.run, partitions, messages, self.weight_key, summing, single_replies
+            self.run, partitions, messages, self.weight_key, self.quorum, summing, single_replies
         )
         if summing:
             self.accesses.append(ReplyAccess(exchange, self.federation.mailbox.exchange_lock))

@@ -22,6 +22,12 @@ _NEEDS_SINGLE_REPLIES = {
     "DPFedAvg": "gives each update the same weight",
 }
 """Why each of Flower's strategies needs every update, by the start of its name in either API."""
+_NEEDS_FRESH_REPLIES = {
+    "FedXgb": "joins trees, which do not add up",
+    "DifferentialPrivacy": "counts on each update being used only once",
+    "DPFedAvg": "counts on each update being used only once",
+}
+"""Likewise, why a strategy cannot be given an estimate in place of a late reply."""
 
 
 @dataclass(frozen=True)
@@ -54,9 +60,22 @@ def single_replies_reason(strategy: object) -> str:
 
     Only Flower's own strategies, and their subclasses, are recognised.
     """
+    return _reason_for(strategy, _NEEDS_SINGLE_REPLIES)
+
+
+def no_estimates_reason(strategy: object) -> str:
+    """Return why a quorum must not estimate a strategy's late replies, or "" if no reason is known.
+
+    Only Flower's own strategies, and their subclasses, are recognised.
+    """
+    return _reason_for(strategy, _NEEDS_FRESH_REPLIES)
+
+
+def _reason_for(strategy: object, reasons: Mapping[str, str]) -> str:
+    """Return the strategy's name with its reason, if it is one of Flower's that `reasons` lists."""
     name = type(strategy).__name__
     for kind in (kind for kind in type(strategy).__mro__ if kind.__module__.startswith("flwr.")):
-        for start, reason in _NEEDS_SINGLE_REPLIES.items():
+        for start, reason in reasons.items():
             if kind.__name__.startswith(start):
                 return f"{name} {reason}"
     return ""

@@ -1,5 +1,6 @@
 """A plan: which device holds and computes each shard, as a gradient code over named devices."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -84,6 +85,12 @@ class Plan:
         devices = {**self.computing, **self.standby}
         none = frozenset[int]()
         return {d: self.computing.get(d, none).union(self.standby.get(d, ())) for d in devices}
+
+    @cached_property
+    def unreplicated(self) -> frozenset[int]:
+        """The shards that only one worker holds."""
+        held = Counter(k for site in self.workers for w in site for k in self.holdings.get(w, ()))
+        return frozenset(shard for shard, holders in held.items() if holders == 1)
 
     @cached_property
     def workers(self) -> list[list[str]]:

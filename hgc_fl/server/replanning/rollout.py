@@ -54,8 +54,9 @@ class Rollout:
 
     @property
     def ids(self) -> list[int]:
-        """The ids of the current and the next plan, as far as there are any."""
-        return [sent.id for sent in (self.current, self.next) if sent]
+        """The ids of the current and the next plan, and of any under which work still lasts."""
+        lasting = (r.work.plan for r in self._parent.rounds.values() if r.work.lasting)
+        return list(dict.fromkeys([*(s.id for s in (self.current, self.next) if s), *lasting]))
 
     @property
     def latest(self) -> Plan | None:

@@ -1,7 +1,7 @@
 """The failure detector, one rule to a test. A ping leaves at time 10, and silence is 5 s."""
 
 from device_agents.protocol.messages import Status
-from device_agents.roles.child_state import ChildState
+from device_agents.roles.child_state import ChildState, Holding
 
 
 def pinged(**keys):
@@ -60,15 +60,16 @@ def test_silence_while_the_parent_was_not_listening_does_not_count():
 
 
 def test_a_heartbeat_proves_a_message_lost_only_if_it_answers_a_later_ping():
-    child = pinged(posted_at=10.5, holding=7)
+    child = pinged(posted_at=10.5, holdings={7: Holding(lasting=False)})
     child.take_status(Status(1, ping_at=10), 11)
     child.take_status(Status(1, ping_at=11, busy=True), 11.1)
-    assert child.holding == 7
+    assert list(child.holdings) == [7]
     child.take_status(Status(1, ping_at=12), 12.1)
-    assert child.holding == 0
+    assert not child.holdings
 
 
 def test_a_reply_that_has_stopped_arriving_promises_nothing():
     child = pinged()
     child.take_progress(3.0, 10)
-    assert (child.expected_at(10.4), child.expected_at(10.6)) == (13, 0)
+    holding = Holding(lasting=False)
+    assert (child.expected_at(holding, 10.4), child.expected_at(holding, 10.6)) == (13, 0)

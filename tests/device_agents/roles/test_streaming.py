@@ -55,7 +55,7 @@ class Site:
     def send(self, peer, message):
         self.up.append(message)
 
-    def withdraw(self):
+    def withdraw(self, lasting=0):
         pass
 
     def busy(self, peer):

@@ -17,6 +17,7 @@ from device_agents.protocol.messages import (
 from device_agents.roles.round import Round
 from device_agents.scheduling.backups import Availability, BackupBudget
 from device_agents.scheduling.estimates import SpeedEstimator
+from device_agents.scheduling.patience import Patience
 from device_agents.sums.code import Code
 from device_agents.sums.encoding import Contribution, Encoding
 from device_agents.sums.form import body_of
@@ -74,7 +75,8 @@ class OneRound:
         self.work = Work(1, 1, 1, SHARDS, expected_ms=1e3 * expected_s, **keys)
         self.budget, self.workers = budget or BackupBudget(), set(rows)
         speeds = history or SpeedEstimator(slack=1)
-        self.round = Round(Code(assign, places), self.work, speeds, self.budget, _no_complaint)
+        code, self.patience = Code(assign, places), Patience(speeds.slack)
+        self.round = Round(code, self.work, speeds, self.budget, _no_complaint, self.patience)
         self.round.open_own_sum()
 
     def reschedule(self, now, gone=(), old=(), **keys):

@@ -106,9 +106,9 @@ def test_a_shard_can_be_kept_from_the_worker_that_ran_it(sizes):
     fleet = FixedPlanFleet(sizes, 4)
     fleet.round()
     first = bytes(fleet.finished.pop().sum.attachments[0]).decode()
-    fleet.server.start_work(Work(0, 7, 1, 4, shards=(0,)))
+    round_ = fleet.server.start_work(Work(0, 7, 1, 4, shards=(0,)))
     fleet.server.request_backup_sum(
-        BackupTask(0, OWN, (Term(0, 1.0, 0.0),), avoid=(Avoid(0, first),))
+        round_, BackupTask(0, OWN, (Term(0, 1.0, 0.0),), avoid=(Avoid(0, first),))
     )
     fleet.wait(shards=(0,))
     assert workers_used(fleet) != {first}

@@ -23,7 +23,7 @@ class Wire:
     def __init__(self, deliver):
         self.send = lambda _, message: deliver(message)
 
-    def withdraw(self):
+    def withdraw(self, lasting=0):
         pass
 
     def busy(self, peer):

@@ -36,8 +36,8 @@ class FixedPlanFleet(Devices):
         self._number += 1
         self.finished.clear()
         self.computed.clear()
-        self.server.start_work(Work(0, 7, self._number, self.shards, **keys))
-        self.server.request_rows()
+        work = Work(0, 7, self._number, self.shards, **keys)
+        self.server.request_rows(self.server.start_work(work))
 
     def wait(self, limit_s=60, shards=None):
         """Return how long the sum took from now. It must hold each shard exactly once."""

@@ -33,9 +33,13 @@ class VirtualFleet(Devices):
             self._truth |= {device_name(site.name, w.name): w for w in site.workers}
         self.delay, self.shard_s = self._delay_s, self._shard_s
         job = Job(APP if app else "indicator", 0, fleet.shards)
-        run = RunSpec(job, (), fleet, "repetition" if app else "roots", cold_start, 0, **spec)
+        self._run = RunSpec(job, (), fleet, "repetition" if app else "roots", cold_start, 0, **spec)
+        self.start_server()
+
+    def start_server(self):
+        """Start a coordinator, in place of any earlier one, which is thus killed."""
         self.server = Coordinator(
-            run, self, ShardStore(), self.events.append, self.clock, self._plan
+            self._run, self, ShardStore(), self.events.append, self.clock, self._plan
         )
 
     def send(self, peer, message):
