@@ -92,6 +92,15 @@ _SETTINGS_BY_HEADING = {
             "Smallest fraction of the devices' own examples that a round may use; below 1 allows "
             "partial rounds.",
         ),
+        "quorum": (
+            "X",
+            "A round may end once this fraction of its examples has a fresh result; below 1, "
+            "late devices' results are estimated.",
+        ),
+        "max_staleness": (
+            "N",
+            "With --quorum, the most rounds by which a late device's last result may be behind.",
+        ),
     },
     MODEL: {
         "task": ("NAME", "Model and loss: logistic, cnn, or your own package.module:Name."),

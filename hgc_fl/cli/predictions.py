@@ -31,10 +31,12 @@ _MAX_MODEL_MB = 10_000
 
 
 def load_for_prediction(path: Path, overrides: Overrides) -> Fleet:
-    """Read a fleet file, and print a note if it has no timings to predict from."""
+    """Read a fleet file, and print a note if it has no timings to predict from, or a quorum."""
     fleet = load_fleet(path, overrides)
     if not fleet.timed:
         say(f"{path} has no timings, so the devices count as homogeneous; a run measures them.")
+    if (quorum := fleet.training.quorum) < 1:
+        say(f"These figures leave out quorum = {quorum}; `hgc-fl emulate` shows what it changes.")
     return fleet
 
 
@@ -95,6 +97,7 @@ def plan_document(fleet: Fleet, model_mb: float | None = None) -> Document:
             )
             others[scheme] = round(other.mean_round_ms, 1)
     document = plan.to_json(policy.bits)
+    document["exact"] &= fleet.training.quorum == 1
     document["other_bits_ms"] = {}
     for bits in (choice for choice in BITS if size and choice != policy.bits):
         with suppress(NoPlan):
@@ -134,7 +137,7 @@ def comparison_document(
             "p95_round_ms": round(float(np.quantile(outcome.round_ms, 0.95)), 1),
             "max_worker_load": outcome.max_worker_load,
             "server_messages": outcome.server_messages,
-            "exact": outcome.plan.exact and bits >= USUAL_BITS,
+            "exact": outcome.plan.exact and bits >= USUAL_BITS and fleet.training.quorum == 1,
             "rounded": bits < USUAL_BITS,
             "handed_on": round(outcome.backup_shards, 2),
             "copies": round(outcome.plan.replicas + outcome.backup_shards / fleet.shards, 2),

@@ -122,7 +122,14 @@ def override(fleet: Fleet, flags: Mapping[str, object]) -> Fleet:
     changes = _with_absolute_paths(training, Path.cwd(), "--").model_dump(
         include=training.model_fields_set
     )
+    training = fleet.training.model_copy(update=changes).with_defaults()
     coding = fleet.coding.model_copy(update=coding.model_dump(exclude_unset=True))
+    _check_bits(training, coding, fleet.source)
+    return replace(fleet, training=training, coding=coding)
+
+
+def _check_bits(training: Training, coding: Coding, source: str) -> None:
+    """Raise `InputError` if `bits` does not fit the code or the quorum."""
     if coding.code == "roots" and coding.bits != USUAL_BITS:
         why = (
             "magnifies quantization error"
@@ -130,12 +137,14 @@ def override(fleet: Fleet, flags: Mapping[str, object]) -> Fleet:
             else "has a rounding error that depends on who was late"
         )
         raise InputError(
-            f'{fleet.source}: bits = {coding.bits} does not fit code = "roots", which {why}; '
+            f'{source}: bits = {coding.bits} does not fit code = "roots", which {why}; '
             'leave code out, or set it to "repetition"'
         )
-    return replace(
-        fleet, training=fleet.training.model_copy(update=changes).with_defaults(), coding=coding
-    )
+    if coding.bits > USUAL_BITS and training.quorum < 1:
+        raise InputError(
+            f"{source}: bits = {coding.bits} promises the same result whichever devices are late, "
+            f"which quorum = {training.quorum} rules out; set bits to {USUAL_BITS}, or quorum to 1"
+        )
 
 
 def _decode(data: bytes, path: Path) -> str:

@@ -71,6 +71,14 @@ def _bits(value: int) -> int:
     return value
 
 
+def _quorum(value: float) -> float:
+    if not 0 < value <= 1:
+        raise ValueError(
+            "is not a share of the examples; use above 0 and up to 1, such as 0.5 for 50%"
+        )
+    return value
+
+
 def _int_as_text(value: object) -> object:
     """Let a name or a password that is all digits be written without quotes."""
     return str(value) if type(value) is int else value
@@ -224,7 +232,7 @@ class Training(KeyTable):
     evaluate_every: Count = 10
     patience_s: NonNegative = 30.0
     min_coverage: Annotated[AboveZero, Field(le=1)] = 1.0
-    quorum: Annotated[AboveZero, Field(le=1)] = 1.0
+    quorum: Annotated[float, BeforeValidator(_refuse_bool), AfterValidator(_quorum)] = 1.0
     max_staleness: Count = 50
     node_config: NodeConfig | None = None
     move_partitions: bool | None = None

@@ -8,13 +8,16 @@ from hgc_fl.fleet.tables import FORMAT_VERSION, KeyTable, key_of
 
 _ONLY_IF_GIVEN = {"seed", "learning_rate", "weight_decay"}
 """Leaving these out is not the same as giving their defaults."""
+_UNKNOWN_TO_EARLIER_RELEASES = {"quorum", "max_staleness"}
+"""These too are written only if given, since an earlier release refuses a file that has them."""
 
 
 def dump_fleet(fleet: Fleet, comment: str) -> str:
     """Return a fleet file's text that begins with `comment`. Password and events are left out."""
     lines = [f"# {comment}", f"version = {FORMAT_VERSION}"]
     training = fleet.training.model_copy(update={"shards": fleet.shards})
-    optional = _ONLY_IF_GIVEN | ({"dataset"} if fleet.with_data else set())
+    optional = _ONLY_IF_GIVEN | _UNKNOWN_TO_EARLIER_RELEASES
+    optional |= {"dataset"} if fleet.with_data else set()
     lines += ["", "[training]", *_pairs(training, exclude=optional - training.model_fields_set)]
     lines += ["", "[coding]", *_pairs(fleet.coding)]
     if network := _pairs(fleet.network, exclude={"password"}, exclude_defaults=True):

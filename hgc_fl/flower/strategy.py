@@ -35,6 +35,8 @@ class CodingKeys(TypedDict, total=False):
     replan_every: int
     bits: int
     move_partitions: bool
+    quorum: float
+    max_staleness: int
 
 
 def _delegated(name: str) -> Callable[..., Any]:
@@ -71,8 +73,8 @@ class CodedStrategy(StrategyWrapper, Strategy):
         Promises that your own `aggregate_train` needs only the weighted mean of the updates. It
         still gets every reply, with its node and metrics, and with that mean as its arrays.
     **coding
-        Keys of the fleet file's `[coding]` table, such as `scheme="jncss"`, and `move_partitions`.
-        They win over the file.
+        Keys of the fleet file's `[coding]` table, such as `scheme="jncss"`, and `move_partitions`,
+        `quorum` and `max_staleness`. They win over the file.
     """
 
     def __init__(
@@ -85,7 +87,8 @@ class CodedStrategy(StrategyWrapper, Strategy):
         """Wrap `strategy`, which may be of either Flower API.
 
         `averages` promises that its own aggregation needs only the weighted mean of the updates.
-        `coding` overrides the fleet file's `[coding]` keys, and `move_partitions`.
+        `coding` overrides the fleet file's `[coding]` keys, `move_partitions`, `quorum` and
+        `max_staleness`.
         """
         if not isinstance(strategy, Strategy | OlderStrategy):
             name = getattr(strategy, "__name__", type(strategy).__name__)

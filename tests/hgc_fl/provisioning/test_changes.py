@@ -55,6 +55,22 @@ def test_provisioning_again_remembers_and_rewrites_nothing(provision, write):
     assert not [*KITS.rglob("app"), *KITS.rglob("code")]
 
 
+def test_a_quorum_is_in_the_servers_kit_only_and_a_flag_changes_it(provision, write):
+    def devices_files():
+        return {path: path.read_bytes() for path in (KITS / "g1").rglob("*") if path.is_file()}
+
+    provision()
+    before, text = devices_files(), (KITS / "server/fleet.toml").read_text()
+    assert "quorum" not in text and "staleness" not in text
+    write(Path("fleet.toml").read_text() + "\n[training]\nquorum = 0.5\nmax-staleness = 7\n")
+    provision()
+    assert devices_files() == before
+    kit = ServerKit.open(KITS)
+    assert (kit.fleet.training.quorum, kit.fleet.training.max_staleness) == (0.5, 7)
+    kit = ServerKit.open(KITS, {"quorum": "0.8"})
+    assert (kit.fleet.training.quorum, kit.changes()) == (0.8, [])
+
+
 def test_what_is_ignored_is_neither_shipped_nor_a_change(provision, write):
     write("*.pt\r\n/data/\r\n".encode("utf-16"), ".hgcignore"), write("", "tables/data/kept.txt")
     provision("--app", ".")
