@@ -34,6 +34,11 @@ class RunStarted:
         """The setting `bits`. Below 32, models and updates are quantized."""
         return int(self.settings.get("bits", USUAL_BITS))
 
+    @property
+    def quorum(self) -> float:
+        """The setting `quorum`. Below 1, late devices' results may be estimated."""
+        return float(self.settings.get("quorum", 1))
+
 
 @dataclass(frozen=True)
 class Waiting:

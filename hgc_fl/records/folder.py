@@ -136,6 +136,12 @@ class RunFolder:
             line = {key: _finite_or_none(getattr(event, key)) for key in _ROUND_KEYS}
             if event.partial:
                 line |= {"partial": True, "failed": event.failed, "missing": event.missing}
+            marks = {
+                "stale": dict(event.stale),
+                "batches": dict(event.batches),
+                "unevaluated": event.unevaluated,
+            }
+            line |= {key: devices for key, devices in marks.items() if devices}
             if event.bits != USUAL_BITS:
                 line["bits"] = event.bits
             if event.metrics:

@@ -1,6 +1,7 @@
 """Reads a run folder back, also one whose run was killed in the middle of a line."""
 
 import json
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
@@ -65,17 +66,29 @@ class History:
         """Return the events whose class has the name `kind`, in order."""
         return [event for event in self.events if event["event"] == kind]
 
+    def _by_device(self, key: str) -> dict[str, list[int]]:
+        """Return each device's values under the rounds' `key`, which is "stale" or "batches"."""
+        values = defaultdict(list)
+        for line in self.rounds:
+            for device, value in line.get(key, {}).items():
+                values[device].append(value)
+        return dict(sorted(values.items()))
+
     def summary(self) -> Line:
         """Return the document of `summary.json`."""
         started, last = self.started, self.events[-1]
         ended = last if last["event"] == "RunEnded" else {"status": "unfinished", "message": ""}
         seconds = [line["seconds"] for line in self.rounds]
-        partial = sum(line.get("partial", False) for line in self.rounds)
+        partial, stale, smaller, unevaluated = (
+            sum(bool(line.get(key)) for line in self.rounds)
+            for key in ("partial", "stale", "batches", "unevaluated")
+        )
         used, computed, handed_on = (
             sum(line.get(key, 0) for line in self.rounds)
             for key in ("used", "computed", "handed_on")
         )
         bits = min((line.get("bits", USUAL_BITS) for line in self.rounds), default=USUAL_BITS)
+        inexact_rounds = partial or stale or smaller
         uncoded_ms = self.latest.get("uncoded_round_ms")
         power = power_draw(self.readings) if seconds else None
 
@@ -89,10 +102,21 @@ class History:
             "status": ended["status"],
             "message": ended["message"],
             "scheme": started["scheme"],
-            "exact": started["scheme"] != "greedy" and not partial and bits >= USUAL_BITS,
+            "exact": started["scheme"] != "greedy" and not inexact_rounds and bits >= USUAL_BITS,
             "rounded": bits < USUAL_BITS,
             "bits": bits,
             "partial_rounds": partial,
+            "stale_rounds": stale,
+            "smaller_batch_rounds": smaller,
+            "partly_evaluated_rounds": unevaluated,
+            "stale": {
+                device: {"rounds": len(ages), "max_age": max(ages)}
+                for device, ages in self._by_device("stale").items()
+            },
+            "batches": {
+                worker: {"rounds": len(sizes), "min_size": min(sizes)}
+                for worker, sizes in self._by_device("batches").items()
+            },
             "emulated": started["emulated"],
             "rounds": len(self.rounds),
             "seconds": round(sum(seconds), 3),

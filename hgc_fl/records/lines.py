@@ -1,5 +1,7 @@
 """An event as one line of text, for the log and the terminal."""
 
+from collections.abc import Sequence
+
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.wording import for_count, plural
 from hgc_fl.records import events
@@ -10,11 +12,13 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text)
 
 
-def scheme_label(scheme: str, bits: int = USUAL_BITS) -> str:
+def scheme_label(scheme: str, bits: int = USUAL_BITS, quorum: float = 1) -> str:
     """Return a scheme's name with what affects its result, as in "auto (quantized to 8 bits)"."""
     remarks = ["inexact"] if scheme == "greedy" else []
     if bits != USUAL_BITS:
         remarks.append(f"quantized to {bits} bits" if bits < USUAL_BITS else f"{bits} bits")
+    if quorum < 1:
+        remarks.append(f"quorum {quorum}")
     return f"{scheme} ({', '.join(remarks)})" if remarks else scheme
 
 
@@ -27,11 +31,33 @@ def metrics_line(event: events.RoundFinished) -> str:
     return printable("; ".join(parts))
 
 
+def _first_few(names: Sequence[str]) -> str:
+    """List the first four of `names`, and count the rest."""
+    more = f" and {len(names) - 4} more" if len(names) > 4 else ""
+    return printable(f"{', '.join(names[:4])}{more}")
+
+
 def partial_line(event: events.RoundFinished) -> str:
     """Name the first few partitions and devices that a partial round lacks."""
     lacking = [*(f"partition {number}" for number in event.failed), *event.missing]
-    more = f" and {len(lacking) - 4} more" if len(lacking) > 4 else ""
-    return printable(f"partial, without {', '.join(lacking[:4])}{more}")
+    return f"partial, without {_first_few(lacking)}"
+
+
+def stale_line(event: events.RoundFinished) -> str:
+    """Name the first few devices whose results a stale round estimated, the oldest first."""
+    ages = sorted(event.stale.items(), key=lambda item: -item[1])
+    return f"stale, with estimates for {_first_few([f'{d} (age {age})' for d, age in ages])}"
+
+
+def batches_line(event: events.RoundFinished) -> str:
+    """Name the first few workers that used a smaller batch, the smallest first."""
+    sizes = sorted(event.batches.items(), key=lambda item: item[1])
+    return _first_few([f"{worker} used {plural(size, 'sample')}" for worker, size in sizes])
+
+
+def unevaluated_line(event: events.RoundFinished) -> str:
+    """Name the first few devices that a quorum left out of a round's evaluation."""
+    return f"evaluated without {_first_few(event.unevaluated)}"
 
 
 def backups_line(shards: int) -> str:
@@ -60,7 +86,7 @@ def line_for(event: events.Event) -> str:
             workers = sum(map(len, event.workers.values()))
             text = (
                 f"{event.title}: {rounds_label(event)}, "
-                f"{scheme_label(event.scheme, event.bits)}, "
+                f"{scheme_label(event.scheme, event.bits, event.quorum)}, "
                 f"{plural(len(event.workers), 'gateway')}, {plural(workers, 'worker')}"
             )
         case events.Waiting():
@@ -80,8 +106,10 @@ def line_for(event: events.Event) -> str:
             text = f"{event.status}: {event.message}" if event.message else event.status
         case _:
             text = ""
-    if isinstance(event, events.RoundFinished) and event.handed_on:
-        text += f"; {backups_line(event.handed_on)}"
-    if isinstance(event, events.RoundFinished) and event.partial:
-        text += f"; {partial_line(event)}"
+    if isinstance(event, events.RoundFinished):
+        text += f"; {backups_line(event.handed_on)}" if event.handed_on else ""
+        text += f"; {partial_line(event)}" if event.partial else ""
+        text += f"; {stale_line(event)}" if event.stale else ""
+        text += f"; smaller batches: {batches_line(event)}" if event.batches else ""
+        text += f"; {unevaluated_line(event)}" if event.unevaluated else ""
     return printable(text)

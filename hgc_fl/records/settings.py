@@ -8,8 +8,14 @@ from typing import Any
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.tables import key_of
 
-_FOR_APPS = ("shards", "seed", "patience_s", "min_coverage", "node_config", "move_partitions")
+_FOR_APPS = (
+    *("shards", "seed", "patience_s", "min_coverage", "quorum", "max_staleness"),
+    *("node_config", "move_partitions"),
+)
 """The keys of `[training]` that reach a Flower app."""
+
+ASSUMED_OF_EARLIER_RUNS = {"quorum": 1.0, "max-staleness": 50}
+"""The settings that runs of earlier releases lack, with values that describe those runs."""
 
 
 def settings_of(fleet: Fleet, run_config: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -16,13 +16,17 @@ class TensorBoardEvents:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._writer: Writer | None = None
+        self._has_quorum = False
 
     def __call__(self, event: events.Event) -> None:
         if isinstance(event, events.RunStarted):
-            self._writer = Writer(str(self._folder))
+            self._writer, self._has_quorum = Writer(str(self._folder)), event.quorum < 1
         elif isinstance(event, events.RoundFinished):
             figures = {"loss": event.loss, "accuracy": event.accuracy, "seconds": event.seconds}
             figures["handed_on"] = event.handed_on
+            if self._has_quorum:
+                figures["stale_devices"] = len(event.stale)
+                figures["max_age"] = max(event.stale.values(), default=0)
             for source, metrics in event.metrics.items():
                 figures |= {f"{source}/{name}": value for name, value in metrics.items()}
             for tag, value in figures.items():
