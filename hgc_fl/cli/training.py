@@ -16,7 +16,7 @@ from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.reading import override
 from hgc_fl.records.events import Event, Observer, RunStarted
-from hgc_fl.records.history import ROUNDS, History, read_lines
+from hgc_fl.records.history import ROUNDS, History, Line, read_lines
 from hgc_fl.records.lines import scheme_label
 from hgc_fl.records.target import Target
 from hgc_fl.training.problem import Problem
@@ -29,6 +29,26 @@ _NOT_FOR_APPS = (
     *("optimizer", "weight_decay", "clip_norm", "schedule", "warmup_rounds", "initial_model"),
 )
 """The settings of gradient training whose flags are refused beside `--app`."""
+
+
+_INEXACT_ROUNDS = {
+    "partial_rounds": "partial",
+    "stale_rounds": "stale",
+    "smaller_batch_rounds": "with smaller batches",
+}
+"""The summary's counts of inexact rounds, and what the last line calls them."""
+
+
+def closing_line(summary: Line) -> str:
+    """Say what a finished run did, and how many of its rounds were inexact."""
+    scheme = scheme_label(summary["scheme"], summary["bits"], summary["settings"].get("quorum", 1))
+    counts = [f"{summary[key]} {kind}" for key, kind in _INEXACT_ROUNDS.items() if summary[key]]
+    of_which = f", of which {' and '.join(counts)}," if counts else ""
+    accuracy = "" if summary["accuracy"] is None else f", accuracy {summary['accuracy']:.2%}"
+    return (
+        f"Finished {plural(summary['rounds'], 'round')} of {scheme}{of_which} "
+        f"in {summary['seconds']:.1f} s{accuracy}."
+    )
 
 
 class TrainingCommand:
@@ -116,14 +136,7 @@ class TrainingCommand:
             say("Finished. The ServerApp sent no message to any node.")
             return
         summary = History.read(out).summary()
-        accuracy = "" if summary["accuracy"] is None else f", accuracy {summary['accuracy']:.2%}"
-        partial_rounds = sum(bool(line.get("partial")) for line in read_lines(out / ROUNDS))
-        of_which_partial = f", of which {partial_rounds} partial," if partial_rounds else ""
-        scheme = scheme_label(summary["scheme"], summary["bits"])
-        say(
-            f"Finished {plural(summary['rounds'], 'round')} of {scheme}{of_which_partial} "
-            f"in {summary['seconds']:.1f} s{accuracy}. See {out / 'report.html'}"
-        )
+        say(f"{closing_line(summary)} See {out / 'report.html'}")
         if json:
             print_json(summary)
 

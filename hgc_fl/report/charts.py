@@ -30,6 +30,7 @@ STYLE = {
     "text.parse_math": False,
 }
 _BLUE, _PALE, _GREY, _GREEN, _RED = "#2563eb", "#93c5fd", "#d1d5db", "#059669", "#dc2626"
+_PURPLE, _AMBER = "#9333ea", "#d97706"
 _MOST_LABELLED_ROWS = 60
 
 
@@ -73,7 +74,7 @@ def progress(runs: Mapping[str, History], key: str) -> str:
 
 
 def round_times(runs: Mapping[str, History]) -> str:
-    """Draw each round's time. A single run also gets marks for plans, faults and backups."""
+    """Draw each round's time. One run also gets marks: plans, faults, backups, inexact rounds."""
     with _chart(10, 2.8) as chart:
         axes = chart.axes
         for label, run in runs.items():
@@ -92,14 +93,16 @@ def round_times(runs: Mapping[str, History]) -> str:
                 axes.plot(
                     faults, [0.97] * len(faults), "v", transform=edge, color=_RED, label="fault"
                 )
-            for key, colour, label in (
-                ("handed_on", _BLUE, "used backup workers"),
-                ("partial", _RED, "partial round"),
+            for key, marker, colour, label in (
+                ("stale", "x", _PURPLE, "stale round"),
+                ("batches", "+", _AMBER, "smaller batches"),
+                ("handed_on", ".", _BLUE, "used backup workers"),
+                ("partial", ".", _RED, "partial round"),
             ):
                 if marked := [(r["round"], 1e3 * r["seconds"]) for r in run.rounds if r.get(key)]:
-                    axes.plot(*np.transpose(marked), ".", color=colour, label=label)
+                    axes.plot(*np.transpose(marked), marker, color=colour, label=label)
         axes.set(xlabel="round", ylabel="ms", ylim=(0, None))
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5)
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=7)
     return chart.image
 
 

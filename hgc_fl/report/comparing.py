@@ -9,6 +9,7 @@ from statistics import fmean, stdev
 from typing import Any
 
 from hgc_fl.records.history import History, Line
+from hgc_fl.records.settings import ASSUMED_OF_EARLIER_RUNS
 
 FIGURES = ("accuracy", "loss", "seconds", "mean_round_ms", "round_energy_j")
 
@@ -91,6 +92,8 @@ def _flat_settings(started: Line) -> Line:
             flat |= {f"{key}.{inner}": own for inner, own in value.items()}
         else:
             flat[key] = value
+    for key, value in ASSUMED_OF_EARLIER_RUNS.items():
+        flat.setdefault(key, value)
     return flat
 
 

@@ -27,6 +27,7 @@ def opening_line(started: events.RunStarted, previous: events.RunStarted | None)
     if previous is None:
         return line_for(started)
     text = f"then {started.title}: {rounds_label(started)}"
-    if (started.scheme, started.bits) != (previous.scheme, previous.bits):
-        text += f", {scheme_label(started.scheme, started.bits)}"
+    label, before = (scheme_label(run.scheme, run.bits, run.quorum) for run in (started, previous))
+    if label != before:
+        text += f", {label}"
     return printable(text)

@@ -1,6 +1,7 @@
 """The live terminal view. Everything from a device is `Text`, so it is never read as markup."""
 
 from collections import Counter, deque
+from collections.abc import Mapping
 from datetime import timedelta
 from statistics import fmean
 
@@ -11,16 +12,19 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from device_agents.protocol.names import device_name, gateway_of
+from device_agents.protocol.names import device_name, gateway_of, worker_of
 from device_agents.wording import plural
 from hgc_fl.records import events
 from hgc_fl.records.lines import (
     backups_line,
+    batches_line,
     line_for,
     metrics_line,
     partial_line,
     printable,
     scheme_label,
+    stale_line,
+    unevaluated_line,
 )
 from hgc_fl.records.readings import Values, causes, explanation, power_draw
 from hgc_fl.report.headers import is_more_than_query, may_be_query
@@ -30,6 +34,7 @@ _MARKS = {
     "late": ("◐", "yellow"),
     "idle": ("·", "bright_black"),
     "dead": ("✖", "red"),
+    "stale": ("○", "magenta"),
 }
 _MOST_STRAINED_ROWS = 3
 _MOST_NAME_COLUMNS = 24
@@ -77,6 +82,7 @@ class LiveView:
                 self._recent_round_s.append(event.seconds)
                 self._totals.update(used=event.used, computed=event.computed)
                 self._totals.update(handed_on=event.handed_on, partial=event.partial)
+                self._totals.update(stale=bool(event.stale), batches=bool(event.batches))
                 self._accuracy = self._accuracy if event.accuracy is None else event.accuracy
             case events.Presence():
                 self._absent = event.absent
@@ -115,15 +121,16 @@ class LiveView:
         """Return the panel. The tree of devices gets the lines that the other parts leave."""
         if not (started := self._started):
             return Text()
-        title = f"{started.title}, {scheme_label(started.scheme, started.bits)}"
+        title = f"{started.title}, {scheme_label(started.scheme, started.bits, started.quorum)}"
         above = [
             Text(printable(f"then {title}" if self._panel_kept else title), "bold"),
             self._progress(started),
             self._metrics(),
             self._backups(),
+            *self._quorum(),
         ]
         below = [
-            Text("  ").join(Text(f"{m} {state}", style) for state, (m, style) in _MARKS.items()),
+            _legend(started),
             *self._strained(),
             Text(self._plan, "cyan"),
             Text(self._waiting, "yellow"),
@@ -171,6 +178,21 @@ class LiveView:
             text.append(f"\n{plural(totals['partial'], 'partial round')}{now}", "yellow")
         return text
 
+    def _quorum(self) -> list[Text]:
+        """Return the run's totals of stale rounds and smaller batches, and this round's devices."""
+        if not (latest := self._round):
+            return []
+        rows = []
+        if count := self._totals["stale"]:
+            now = f"; this one is {stale_line(latest)}" if latest.stale else ""
+            rows.append(f"{plural(count, 'stale round')}{now}")
+        if count := self._totals["batches"]:
+            now = f"; in this one {batches_line(latest)}" if latest.batches else ""
+            rows.append(f"{plural(count, 'round')} with smaller batches{now}")
+        if latest.unevaluated:
+            rows.append(f"this round was {unevaluated_line(latest)}")
+        return [Text(row, "magenta") for row in rows]
+
     def _present_readings(self) -> list[Values]:
         """Return the latest reading of each device that is not absent."""
         readings = self._readings.copy()  # Events come from another thread.
@@ -195,8 +217,9 @@ class LiveView:
 
         If not all sites fit into `most_lines`, dead gateways come first, and the rest are counted.
         """
-        states = self._states(started)
-        widths = [cell_len(gateway) for gateway in started.workers]
+        states, ages = self._states(started), self._round.stale if self._round else {}
+        labels = {device: _label(device, ages) for device in states}
+        widths = [cell_len(labels[gateway]) for gateway in started.workers]
         name_width = max((w for w in widths if w <= _MOST_NAME_COLUMNS), default=0)
         indent = len("├─ ● ") + name_width + 1
         gateways = list(started.workers)
@@ -204,19 +227,18 @@ class LiveView:
             gateways.sort(key=lambda gateway: states[gateway] != "dead")
         lines: list[Text] = []
         for shown, gateway in enumerate(gateways):
-            is_last, own_line = shown == len(gateways) - 1, cell_len(gateway) > name_width
+            is_last, own_line = shown == len(gateways) - 1, cell_len(labels[gateway]) > name_width
             needed = 1 + own_line + (not is_last)  # One line is kept for the count of the rest.
             if shown and len(lines) + needed > most_lines:
                 lines.append(Text(f"└─ {plural(len(gateways) - shown, 'more site')}"))
                 break
-            line = Text("└─ " if is_last else "├─ ") + _marked(states[gateway], gateway)
+            line = Text("└─ " if is_last else "├─ ") + _marked(states[gateway], labels[gateway])
             if own_line:
                 lines.append(line)
                 line = Text("" if is_last else "│")
             line.pad_right(indent - line.cell_len)
-            workers = {
-                name: states[device_name(gateway, name)] for name in started.workers[gateway]
-            }
+            devices = (device_name(gateway, name) for name in started.workers[gateway])
+            workers = {labels[device]: states[device] for device in devices}
             lines.append(line + _workers_cell(workers, self._console.width - indent))
         return lines
 
@@ -225,15 +247,32 @@ class LiveView:
         used = {*self._round.gateways, *self._round.workers} if self._round else set()
         asked = set(self._round.asked if self._round else ())
         asked |= set(map(gateway_of, asked))
+        stale = self._round.stale if self._round else {}
 
         def state(device: str) -> str:
             if device in self._absent or gateway_of(device) in self._absent:
                 return "dead"
+            if device in stale:
+                return "stale"
             return "used" if device in used else "late" if device in asked else "idle"
 
         sites = started.workers.items()
         devices = (device_name(g, worker) for g, workers in sites for worker in ("", *workers))
         return {device: state(device) for device in devices}
+
+
+def _legend(started: events.RunStarted) -> Text:
+    """Return the meaning of each mark that the run can show."""
+    entries = [_marked(state, state) for state in _MARKS if state != "stale"]
+    if started.quorum < 1:
+        entries.append(_marked("stale", "stale (age in rounds)"))
+    return Text("  ").join(entries)
+
+
+def _label(device: str, ages: Mapping[str, int]) -> str:
+    """Return a device's name within its site, followed by its age if it is stale."""
+    name = worker_of(device) or device
+    return f"{name} ({ages[device]})" if device in ages else name
 
 
 def _marked(state: str, name: str = "") -> Text:
@@ -249,5 +288,6 @@ def _workers_cell(states: dict[str, str], width: int) -> Text:
         cell = Text(" " if 2 * len(states) <= width else "").join(map(_marked, states.values()))
     if cell.cell_len > width:
         counts = Counter(states.values())
-        cell = Text("  ").join(Text(f"{counts[s]} {s}", style) for s, (_, style) in _MARKS.items())
+        shown = (state for state in _MARKS if counts[state] or state != "stale")
+        cell = Text("  ").join(Text(f"{counts[s]} {s}", _MARKS[s][1]) for s in shown)
     return cell

@@ -76,11 +76,13 @@ def _detail(run: History) -> Line:
     usage, round_ms = run.latest.get("usage", {}), run.summary()["mean_round_ms"] or 0.0
     as_planned = bool(run.latest.get("uncoded_round_ms"))
     bits = run.rounds[-1].get("bits", USUAL_BITS) if run.rounds else USUAL_BITS
-    missing, failed = (
-        {x for r in run.rounds for x in r.get(key, ())} for key in ("missing", "failed")
+    missing, failed, unevaluated = (
+        {x for r in run.rounds for x in r.get(key, ())}
+        for key in ("missing", "failed", "unevaluated")
     )
     return {
         "left_out": sorted({*missing, *(f"partition {number}" for number in failed)}),
+        "unevaluated": sorted(unevaluated),
         "typical": traced,
         "timeline": charts.timeline(traced) if traced else "",
         "shard_map": charts.shard_map(plan) if plans else "",

@@ -22,6 +22,8 @@ def _print(line: str) -> None:
 class PlainView:
     """An observer that prints every notice, the first and last round, and a round now and then.
 
+    It also prints the first round that is stale, and the first with smaller batches.
+
     The header, plan and rounds of what may be only a query are held back: see `headers.py`.
     A view that nobody will `close` must not hold them back, and so has `holds_queries` off.
     """
@@ -31,6 +33,7 @@ class PlainView:
         self._shown_run: events.RunStarted | None = None
         self._held: list[events.Event] = []
         self._was_partial = False
+        self._shown_marks: set[str] = set()
         self._round_shown_at = self._waiting_shown_at = float("-inf")
 
     def __call__(self, event: events.Event) -> None:
@@ -65,10 +68,13 @@ class PlainView:
         if isinstance(event, events.RunStarted):
             line = opening_line(event, self._shown_run)
             self._shown_run, self._round_shown_at = event, float("-inf")
+            self._shown_marks.clear()
         elif isinstance(event, events.RoundFinished):
             pause_s = _ROUND_EVERY_S * (2 if event.accuracy is None else 1)
             is_last = self._shown_run and event.round == self._shown_run.rounds
-            notable = is_last or event.partial != self._was_partial
+            marks = {mark for mark in ("stale", "batches") if getattr(event, mark)}
+            notable = is_last or event.partial != self._was_partial or marks - self._shown_marks
+            self._shown_marks |= marks
             self._was_partial = event.partial
             if now - self._round_shown_at < pause_s and not notable:
                 return
