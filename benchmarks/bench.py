@@ -24,7 +24,7 @@ class Row:
     """A row of the printed table: our figure, the figure beside it, their ratio, and our target.
 
     `ours / beside` should be at most `limit`. With `faster`, `beside / ours` should be at least
-    that.
+    that, and with `at_least`, `ours / beside` should.
     """
 
     measure: str
@@ -33,13 +33,15 @@ class Row:
     unit: str
     limit: float | None = None
     faster: bool = False
+    at_least: bool = False
 
     def __str__(self):
         ratio = self.beside / self.ours if self.faster else self.ours / self.beside
         target = ""
         if self.limit is not None:
-            met = ratio >= self.limit if self.faster else ratio <= self.limit
-            target = f"{'>=' if self.faster else '<='} {self.limit:g}{'' if met else ', MISSED'}"
+            is_floor = self.faster or self.at_least
+            met = ratio >= self.limit if is_floor else ratio <= self.limit
+            target = f"{'>=' if is_floor else '<='} {self.limit:g}{'' if met else ', MISSED'}"
         cells = [f"{_short(value)} {self.unit}".strip() for value in (self.ours, self.beside)]
         shown = f"{_short(ratio)} x{' faster' if self.faster else ''}"
         return f"| {' | '.join([self.measure, *cells, shown, target])} |"

@@ -91,8 +91,8 @@ class SpeedEstimator:
         self._timings.setdefault(child, deque(maxlen=SPEED_WINDOW)).append(timing)
         self._speeds, self._forecasts = {}, {}
 
-    def has_measured(self, child: str) -> bool:
-        return child in self._timings
+    def has_measured(self, child: str, times: int = 1) -> bool:
+        return len(self._timings.get(child, ())) >= times
 
     def forecast_from_history(self, child: str, plan: int, load: float) -> Forecast | None:
         """Forecast a child's time to reply, from its earlier replies under the `plan` of this id.

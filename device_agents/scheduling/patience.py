@@ -59,18 +59,18 @@ class Patience:
         for part in parts:
             for worker, shards in estimates.shards_by_worker(part).items():
                 allowed_s = allowance_s(pace_s) * max(1.0, len(shards) / shortest_queue)
-                needed_s = self._needed_s(worker, estimates.load(shards))
-                if needed_s is None:
+                if not self._arrivals.has_measured(worker):
                     allowed_s += FIRST_CALL_S
-                elif needed_s > allowed_s:
+                elif self._needed_s(worker, estimates.load(shards)) > allowed_s:
                     continue
                 until = max(until, part.asked_at + self._arrivals.slack * allowed_s)
         return until
 
-    def _needed_s(self, worker: str, load: float) -> float | None:
-        """Return how long a worker's result for `load` typical shards takes, if that is known."""
-        if not (
-            self._arrivals.has_measured(worker) and (speed := self._arrivals.speed(worker, {}))
-        ):
-            return None
-        return speed.trip_s + speed.shard_s * load
+    def _needed_s(self, worker: str, load: float) -> float:
+        """Return how long a worker's result for `load` typical shards is known to take, or 0.
+
+        One timing shows nothing, since a first call may be slow on any board.
+        """
+        if self._arrivals.has_measured(worker, 2) and (speed := self._arrivals.speed(worker, {})):
+            return speed.trip_s + speed.shard_s * load
+        return 0.0

@@ -24,6 +24,7 @@ from device_agents.protocol.ports import Port
 from device_agents.service import Parts
 from device_agents.sums.encoding import Computation, Contribution
 from device_agents.sums.form import Vector
+from hgc_fl.emulation import timeouts
 from hgc_fl.emulation.rates import RateLimits, Throttle
 
 
@@ -92,8 +93,9 @@ class DelayedParts(Parts):
         return link
 
     def computation(self, computation: Computation) -> Computation:
-        """Return `computation`, slowed down if the schedule ever delays computing."""
-        if any(delay.shard_ms or delay.jitter_ms for delay in self._schedule.delays):
+        """Return `computation` with the schedule's delays, and an app's timeout applied to them."""
+        is_delayed = any(delay.shard_ms or delay.jitter_ms for delay in self._schedule.delays)
+        if is_delayed or isinstance(computation, ClientAppComputation):
             return DelayedComputation(computation, self._schedule)
         return computation
 
@@ -134,7 +136,7 @@ class DelayedLink:
 
         def hold(peer: str, message: Incoming) -> None:
             if isinstance(message, Work):
-                due = self._draw_arrival(message)
+                message, due = self._draw_arrival(message)
             elif (
                 isinstance(message, BackupTask) and self._held_incoming
             ):  # Keep it behind its work.
@@ -150,22 +152,24 @@ class DelayedLink:
     def close(self) -> None:
         self._link.close()
 
-    def _draw_arrival(self, work: Work) -> float:
-        """Return when `work` arrives on the monotonic clock, and draw its reply's transfer too.
+    def _draw_arrival(self, work: Work) -> tuple[Work, float]:
+        """Draw the transfers of `work` and its reply. Return it as it arrives, and when it does.
 
         The drawn times come on top of what a limited rate takes.
         """
         delay, rng = self._schedule.at(work.round), self._schedule.generator(work, "link")
         started = work.sent_at + work.paced_ms / 1e3
         self._transits_s.append(time.monotonic() - started)
-        due = started + self._count_tries(delay.transfer(rng))
-        self._uploads[work.probe] = delay.transfer(rng)
+        download, upload = delay.transfer(rng), delay.transfer(rng)
+        work, share = timeouts.charged(work, download.seconds + upload.seconds)
+        due = started + share * self._count_tries(download)
+        self._uploads[work.probe] = upload._replace(seconds=share * upload.seconds)
         if not work.probe:
             self._work = replace(work, body=b"", attachments={})
             self._work_due = max(due, self._work_due) if work.lasting else due
         if self._throttle and not is_whole(work.body):
             self._throttle.pause_until(due)
-        return due
+        return work, due
 
     def _upload_of(self, reply: Reply) -> _Transfer:
         """Return a reply's transfer: the one drawn with its work, or a backup task's own."""
@@ -218,7 +222,7 @@ class DelayedComputation:
     """A worker's computation, padded with sleep up to the schedule's times.
 
     Shard d ends no earlier than the jitter plus d times `shard_ms` after the start. A smaller
-    batch takes its share of `shard_ms`. An app's timeout counts this time like its own.
+    batch takes its share of `shard_ms`. An app's timeout counts this time, and the links', too.
     """
 
     def __init__(self, inner: Computation, schedule: DelaySchedule) -> None:
@@ -229,6 +233,7 @@ class DelayedComputation:
         self._delay = self._schedule.at(work.round)
         jitter_ms = self._schedule.generator(work, "task").expovariate(1) * self._delay.jitter_ms
         self._due = time.monotonic() + jitter_ms / 1e3
+        self._link_s = timeouts.link_s(work) if work.kind else 0.0
         self._inner.load(work)
 
     def contribute(self, shard: int, vector: Vector) -> Contribution:
@@ -236,9 +241,11 @@ class DelayedComputation:
         inner, began = self._inner, time.monotonic()
         contribution = inner.contribute(shard, vector)
         self._due += contribution.share * self._delay.shard_ms / 1e3
-        if isinstance(inner, ClientAppComputation) and self._due > began + inner.limit_s(shard):
-            vector.fill(0)
-            contribution, self._due = inner.timed_out(), began + inner.limit_s(shard)
+        if isinstance(inner, ClientAppComputation):
+            ends = began + inner.limit_s(shard) - self._link_s
+            if max(self._due, time.monotonic() if self._link_s else began) > ends:
+                vector.fill(0)
+                contribution, self._due = inner.timed_out(), ends
         with interruptible():
             time.sleep(max(0.0, self._due - time.monotonic()))
         return contribution

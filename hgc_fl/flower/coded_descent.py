@@ -28,7 +28,7 @@ from hgc_fl.training.session import Session
 
 
 class CodedDescent(Strategy):
-    """Gradient descent in which each round is one exact step over all shards.
+    """Gradient descent in which each round is one step over all shards, exact by default.
 
     The workers compute the gradients of the fleet's `task`, so there is no ClientApp (Tang et al.,
     "Design and Optimization of Hierarchical Gradient Coding for Distributed Learning at Edge

@@ -438,7 +438,9 @@ class Coordinator:
         assert self._replanner.current
         plan, reason = self.plan, self._replanner.current.reason
         self.plan_number += 1
-        self._observer(PlanAdopted(self.plan_number, self.round, reason, plan.to_json(self.bits)))
+        document = plan.to_json(self.bits)
+        document["exact"] &= self._spec.fleet.training.quorum == 1
+        self._observer(PlanAdopted(self.plan_number, self.round, reason, document))
         for warning in plan.warnings:
             self._notify("warning", "", warning)
         return True

@@ -82,9 +82,16 @@ doubling intervals up to this. A probe is a whole local training, so it must be 
 
 # A quorum. When it goes on without a worker is in `device_agents/scheduling/tuning.py`.
 
-MAX_GRADIENT_AGE = 3
+MAX_GRADIENT_AGE = 2
 """A gradient is estimated from one that is at most this many rounds old, whatever `max-staleness`
-says. With momentum, older ones make training oscillate."""
+says. With momentum 0.9 on skewed MNIST, 2 costs half a point of accuracy, 3 one, and 10 four."""
+
+MIN_STEP_GAIN = 1.1
+"""A step that is at most this many times the mean update is FedAvg's, and damps no offset."""
+
+SIDEWAYS_DAMPING = 0.05
+"""Under momentum, the share of the model's way that is taken off an offset in any direction. With 0
+the slow boards' classes lose 2 to 4 points more on MNIST, and with 0.1 learning begins to slow."""
 
 BATCH_TIMINGS = 3
 """A shard's time is the median of this many, so one slow call does not shrink its batch."""

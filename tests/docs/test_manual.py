@@ -92,6 +92,13 @@ def test_the_torch_examples(torch, folder, name):
     assert summary(name)["accuracy"] > 0.9
 
 
+def test_the_fedbuff_example():
+    (arguments,) = commands(ROOT / "examples" / "fedbuff" / "README.md")
+    printed = subprocess.run([*HGC_FL, *arguments], capture_output=True, text=True, check=True)
+    fitted = re.search(r"gain (\S+), offset (\S+)", printed.stdout + printed.stderr).groups()
+    assert list(map(float, fitted)) == pytest.approx([2.0, 0.5], abs=0.05)
+
+
 @pytest.mark.slow
 def test_the_sensor_example(tmp_path):
     (tmp_path / "examples").unlink()

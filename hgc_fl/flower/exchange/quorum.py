@@ -20,11 +20,12 @@ from device_agents.compute.partition.update import (
 )
 from device_agents.protocol.messages import Body, Note, Work
 from device_agents.sums.collector import CheckedSum
-from device_agents.sums.form import zeros
+from device_agents.sums.form import padded, zeros
 from hgc_fl.flower.exchange.mean import SentModel
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 from hgc_fl.flower.exchange.partitions import Answers, Partitions, answers_in
 from hgc_fl.server.bits import ModelLayout
+from hgc_fl.server.quorum.damping import Position
 from hgc_fl.server.quorum.offsets import Estimates, Update
 from hgc_fl.training.loop import Run
 
@@ -92,7 +93,7 @@ class QuorumQuestion:
             self._refuse(self._state.refusal)
             return False
         if self._model:
-            self._estimates = run.quorum.train(self, self._messages)
+            self._estimates = run.quorum.train(self, self._messages, _position_of(self._model))
         elif messages[0].category == "evaluate":
             left_out = run.quorum.evaluate(self, self._messages, waits=run.is_last_round)
             run.tally.unevaluated.update(map(run.coordinator.device_of, left_out))
@@ -195,6 +196,15 @@ class QuorumQuestion:
             )
             note = Note(shard, own.weight, 0.0, 0.0, 0.0, 0.0, "")
             yield Update(vector, [note], {shard: _stand_in(rest)})
+
+
+def _position_of(model: SentModel) -> Position:
+    """Return a model's numbers as one vector, laid out like an update."""
+    vector, is_float, start = zeros(model.length), np.ones(padded(model.length), bool), 0
+    for array in model.numbers.values():
+        span, start = slice(start, start + array.size), start + array.size
+        vector[span], is_float[span] = array.reshape(-1), array.dtype.kind == "f"
+    return Position(vector, None if is_float.all() else is_float)
 
 
 def _stand_in(answer: Answer) -> bytes:

@@ -19,6 +19,7 @@ import numpy as np
 from device_agents.protocol.arrays import Arrays
 from device_agents.protocol.messages import Attachments, Note
 from device_agents.sums.form import Vector
+from hgc_fl.server.quorum.damping import Position, damped
 
 
 class Update(NamedTuple):
@@ -47,13 +48,21 @@ def mean_of(updates: Sequence[Update]) -> Vector | None:
     return total
 
 
+class Basis(NamedTuple):
+    """What a round's offsets are measured from: its `m`, and for an app the model that it sent."""
+
+    round: int
+    mean: Vector
+    position: Position | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class _Group:
-    """The offset of shards whose updates came as one sum, and the `m` that it is measured from."""
+    """The offset of shards whose updates came as one sum."""
 
     offset: Vector
-    mean: Vector | None = None
-    """None once no recalled reply can follow, as after a resume."""
+    basis: Basis | None = None
+    """None after a resume. The offset is then neither damped, nor split by a recalled reply."""
 
 
 @dataclass(frozen=True)
@@ -70,8 +79,10 @@ class _Last:
 class Estimates:
     """The estimated updates of a round's late shards. Results that come later do not alter them."""
 
-    mean: Vector
+    basis: Basis
     last: Mapping[int, _Last]
+    surplus: float = 0.0
+    """The share of the server's steps that goes beyond the mean update, as under momentum."""
 
     def update_of(self, shards: Iterable[int]) -> Update:
         """Return the weighted sum of these shards' estimates, with their last notes."""
@@ -79,11 +90,18 @@ class Estimates:
         weights: dict[_Group, float] = {}
         for last in chosen.values():
             weights[last.group] = weights.get(last.group, 0.0) + last.note.weight
-        vector = self.mean * np.float32(sum(weights.values()))
+        vector = self.basis.mean * np.float32(sum(weights.values()))
         for group, weight in weights.items():
-            vector += group.offset * np.float32(weight)
+            vector += self._offset_of(group) * np.float32(weight)
         notes = [last.note for last in chosen.values()]
         return Update(vector, notes, {shard: last.attachment for shard, last in chosen.items()})
+
+    def _offset_of(self, group: _Group) -> Vector:
+        """Return a group's offset for this round: as it was measured, unless it must be damped."""
+        then, now = group.basis and group.basis.position, self.basis.position
+        if self.surplus and then and now:
+            return damped(group.offset, then, now, self.surplus)
+        return group.offset
 
 
 class Offsets:
@@ -108,12 +126,12 @@ class Offsets:
         last = self._last.get(shard)
         return round_ - (last.round if last else self._none_since[shard])
 
-    def add(self, update: Update, round_: int, mean: Vector) -> None:
-        """Take the offset of an update that was asked for in `round_`, whose `m` was `mean`."""
-        group = _Group(update.vector / np.float32(update.weight) - mean, mean)
+    def add(self, update: Update, basis: Basis) -> None:
+        """Take the offset of an update that was asked for in the round of `basis`."""
+        group = _Group(update.vector / np.float32(update.weight) - basis.mean, basis)
         for note in update.notes:
             attachment = bytes(update.attachments.get(note.shard, b""))
-            self._last[note.shard] = _Last(round_, group, note, attachment)
+            self._last[note.shard] = _Last(basis.round, group, note, attachment)
             self._none_since.pop(note.shard, None)
 
     def forget(self, shards: Iterable[int], round_: int) -> None:
@@ -133,22 +151,24 @@ class Offsets:
             return
         groups = {(self._last[shard].round, self._last[shard].group) for shard in own}
         number, group = groups.pop()
-        if groups or number != round_ or group.mean is None:
+        if groups or number != round_ or not group.basis:
             return
         rest = [k for k, last in self._last.items() if last.group is group and k not in own]
-        offset = update.vector / np.float32(update.weight) - group.mean
-        self._regroup(own, _Group(offset, group.mean))
+        offset = update.vector / np.float32(update.weight) - group.basis.mean
+        self._regroup(own, _Group(offset, group.basis))
         if rest:
             ratio = update.weight / sum(self._last[shard].note.weight for shard in rest)
             remainder = group.offset + np.float32(ratio) * (group.offset - offset)
-            self._regroup(rest, _Group(remainder, group.mean))
+            self._regroup(rest, _Group(remainder, group.basis))
 
-    def estimates(self, shards: Iterable[int], mean: Vector) -> Estimates:
-        """Return estimates for those `shards` that have an offset. `mean` is the round's `m`."""
-        known = {k: self._last[k] for k in shards if k in self._last}
-        return Estimates(
-            mean, {k: v for k, v in known.items() if v.group.offset.shape == mean.shape}
-        )
+    def estimates(self, shards: Iterable[int], basis: Basis, surplus: float = 0.0) -> Estimates:
+        """Return estimates for those `shards` that have an offset, in the round of `basis`.
+
+        `surplus` is the share of the server's steps that goes beyond the mean update.
+        """
+        known = ((shard, self._last[shard]) for shard in shards if shard in self._last)
+        fitting = {k: last for k, last in known if last.group.offset.shape == basis.mean.shape}
+        return Estimates(basis, fitting, surplus)
 
     def copy(self) -> "Offsets":
         """Return a copy that later results do not alter. It shares the vectors."""

@@ -20,11 +20,11 @@ from device_agents.protocol.messages import Work
 from device_agents.protocol.ports import Clock
 from device_agents.roles.round import Finished
 from device_agents.sums.collector import CheckedSum
-from device_agents.sums.form import Vector
 from hgc_fl.server.bits import ModelLayout
 from hgc_fl.server.calls import Call
 from hgc_fl.server.coordinator import Coordinator
-from hgc_fl.server.quorum.offsets import Estimates, Offsets, Update, mean_of
+from hgc_fl.server.quorum.damping import Position, StepGauge
+from hgc_fl.server.quorum.offsets import Basis, Estimates, Offsets, Update, mean_of
 
 
 class Question(Protocol):
@@ -57,8 +57,8 @@ class _Gathering:
     failed: set[int] = field(default_factory=set)
     """Those of the answered shards that gave no update."""
     updates: list[Update] = field(default_factory=list)
-    mean: Vector | None = None
-    """The weighted mean of the fresh updates, once the round is over."""
+    basis: Basis | None = None
+    """Set when the round is over, if it has had a fresh update."""
 
 
 class Quorum:
@@ -71,37 +71,42 @@ class Quorum:
         self.share, self.max_age = share, max_age
         self._coordinator, self._clock = coordinator, clock
         self._offsets: dict[str, Offsets] = {}
-        """By kind of work."""
+        self._gauges: dict[str, StepGauge] = {}
+        """One of each for each kind of work."""
         self._examples: dict[int, float] = {}
         self._late: set[int] = set()
         """The shards that were late when they were last wanted for training."""
         self._present: _Gathering | None = None
 
-    def train(self, question: Question, shards: Collection[int]) -> Estimates | None:
+    def train(
+        self, question: Question, shards: Collection[int], position: Position | None = None
+    ) -> Estimates | None:
         """Run a round of training on `shards`, and return the estimates for the late ones, if any.
 
-        `question` is given the fresh results, and later the late ones. The round's tally is told
-        who is stale or missing.
+        `question` is given the fresh results, and later the late ones. `position` is the model, if
+        the updates are changes of it. The round's tally is told who is stale or missing.
         """
         coordinator, number = self._coordinator, self._coordinator.round
         offsets = self._offsets.setdefault(question.kind, Offsets())
         offsets.expect(shards, number)
         gathering = _Gathering(question, number, frozenset(shards), offsets)
         self._gather(gathering, self.share)
-        mean = gathering.mean = mean_of(gathering.updates)
-        self._keep(gathering, gathering.updates, gathering.failed)
-        gathering.updates = []
+        updates, gathering.updates = gathering.updates, []
+        if (mean := mean_of(updates)) is not None:
+            gathering.basis = Basis(number, mean, position)
+        self._keep(gathering, updates, gathering.failed)
+
         late = gathering.shards - gathering.answered
         self._late = (self._late - gathering.answered) | late
         ages = {shard: offsets.age(shard, number) for shard in late}
         usable = [k for k in late if ages[k] <= self.max_age and not question.needs_all]
-        estimates = offsets.estimates(usable, mean) if usable and mean is not None else None
+        estimates = self._estimate(gathering, updates, usable)
         for shard in late:
             if estimates and shard in estimates.last:
                 coordinator.tally.add_stale(coordinator.device_of(shard), ages[shard])
             else:
                 coordinator.tally.add_missing([coordinator.device_of(shard)])
-        return estimates if estimates and estimates.last else None
+        return estimates
 
     def evaluate(self, question: Question, shards: Collection[int], waits: bool) -> set[int]:
         """Ask `shards` for results that cannot be estimated, and return those that gave none.
@@ -123,6 +128,23 @@ class Quorum:
         self._offsets = {kind: Offsets.from_checkpoint(arrays, own) for kind, own in facts.items()}
         notes = (shard[2] for own in facts.values() for shard in own["shards"])
         self._examples = {shard: weight for shard, weight, *_ in notes}
+
+    def _estimate(
+        self, gathering: _Gathering, fresh: Sequence[Update], shards: Collection[int]
+    ) -> Estimates | None:
+        """Return a finished round's estimates for those of the late `shards` that have an offset.
+
+        Also record the mean update, with the `fresh` ones, to compare with the server's next step.
+        """
+        if not ((basis := gathering.basis) and gathering.offsets):
+            return None
+        gauge = self._gauges.setdefault(gathering.question.kind, StepGauge())
+        surplus = gauge.surplus(basis.position) if basis.position else 0.0
+        estimates = gathering.offsets.estimates(shards, basis, surplus)
+        if basis.position:
+            mean = mean_of([*fresh, estimates.update_of(estimates.last)])
+            gauge.add_round(basis.position, basis.mean if mean is None else mean)
+        return estimates if estimates.last else None
 
     def _gather(self, gathering: _Gathering, share: float) -> None:
         """Ask the shards and take their results, until the round may end at this `share`."""
@@ -222,10 +244,10 @@ class Quorum:
             return
         offsets.forget(failed, gathering.round)
         for update in updates:
-            if gathering.mean is None:
-                offsets.forget([note.shard for note in update.notes], gathering.round)
+            if gathering.basis:
+                offsets.add(update, gathering.basis)
             else:
-                offsets.add(update, gathering.round, gathering.mean)
+                offsets.forget([note.shard for note in update.notes], gathering.round)
 
 
 def to_checkpoint(snapshot: Mapping[str, Offsets]) -> tuple[Arrays, dict[str, Any]]:

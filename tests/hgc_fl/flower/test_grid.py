@@ -19,6 +19,7 @@ from device_agents.compute.app_messages import Terms
 from hgc_fl import CodedStrategy, InputError, MqttGrid
 from hgc_fl.flower.exchange.outgoing import as_work, to_outgoing
 from hgc_fl.server.coordinator import Coordinator
+from tests.harness.runs import wait_until
 from tests.hgc_fl.flower.app import regression
 from tests.hgc_fl.flower.stock import FLEET, PARTITIONS, SuperNodes, app_with, open_lab, start
 
@@ -109,7 +110,8 @@ def test_a_node_takes_pushed_messages_in_their_order_and_as_they_were(lab):
     config, ids = ConfigRecord(), []
     for config["step"] in range(3):
         ids += lab.grid.push_messages([Message(RecordDict({"c": config}), 4, "query")])
-    last, rest = lab.grid.pull_messages(ids[2:]), lab.grid.pull_messages(ids)
+    last = wait_until(lambda: lab.grid.pull_messages(ids[2:]), "the last reply")
+    rest = lab.grid.pull_messages(ids)
     found = [(r.content["c"]["step"], r.content["about"]["calls"]) for r in (*rest, *last)]
     assert found == [(0, 1), (1, 2), (2, 3)]
 

@@ -180,15 +180,6 @@ def test_a_start_is_tracked_wherever_it_comes_from(lab):
     assert titles == ["Mixed", "FedAvg", "Holding"]
 
 
-def test_an_asynchronous_app_is_told_that_it_runs_synchronously(lab):
-    def push(node):
-        content = RecordDict({"a": regression.initial(), "c": ConfigRecord()})
-        return lab.grid.push_messages([Message(content, node, "train")])
-
-    assert len(lab.grid.pull_messages([*push(2), *push(3)])) == 2
-    assert ["runs synchronously" in notice.text for notice in lab.told("warning")] == [True]
-
-
 def test_state_in_a_file_gets_a_warning_that_names_the_fix(lab, tmp_path):
     config = ConfigRecord({"habit": "files", "folder": str(tmp_path)})
     for _ in range(2):

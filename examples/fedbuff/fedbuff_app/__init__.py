@@ -1,0 +1,1 @@
+"""FedBuff, written for any Flower grid."""
