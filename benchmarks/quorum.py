@@ -24,7 +24,8 @@ _GRADIENT_ROUNDS = 250
 class Boards(NamedTuple):
     """Each board's time as a multiple of the quickest, in three sites of four.
 
-    A model and a reply each take `uplink` such times on the last site's uplink.
+    A model and a reply each take `uplink` such times on the last site's uplink. `quorum` is below
+    the share of the examples that the quick boards hold, with each of the seeds.
     """
 
     name: str
@@ -36,7 +37,7 @@ class Boards(NamedTuple):
 HEALTHY = Boards("healthy", (1,) * 12)
 TWO_SLOW = Boards("two boards 8 times slower", (1,) * 10 + (8, 8))
 THREE_SPEEDS = Boards("three speeds", (1, 1, 3, 8, 1, 3, 3, 8, 1, 3, 8, 8), quorum=0.15)
-SLOW_UPLINK = Boards("a slow uplink", (1,) * 12, uplink=3.5)
+SLOW_UPLINK = Boards("a slow uplink", (1,) * 12, quorum=0.3, uplink=3.5)
 
 
 class Curve(NamedTuple):
@@ -126,13 +127,14 @@ def _final(curves, what="accuracy"):
 def _rows(what, curves, waiting, within, sooner=None, behind=None, behind_rare=None):
     """Yield how much sooner `curves` come `within` so many points of where `waiting` ends.
 
-    Then yield where they end themselves. The last three arguments are the targets.
+    Then yield when and where they end. The last three arguments are the targets.
     """
     targets = [curve.accuracy[-1] - within for curve in waiting]
     ours, theirs = (np.mean(list(map(Curve.seconds_to, c, targets))) for c in (curves, waiting))
     measure = f"{what}: time to within {within} of waiting's final accuracy"
     yield Row(measure, ours, theirs, "s", sooner, faster=True)
-    yield Row(f"{what}: the whole run", _final(curves, "seconds"), _final(waiting, "seconds"), "s")
+    seconds = _final(curves, "seconds"), _final(waiting, "seconds")
+    yield Row(f"{what}: the whole run", *seconds, "s", sooner, faster=True)
     for field, name, gap in ("accuracy", "", behind), ("rare", " on the 8s and 9s", behind_rare):
         if not np.isnan(beside := _final(waiting, field)):
             limit = gap and round(1 - gap / beside, 4)
@@ -141,7 +143,7 @@ def _rows(what, curves, waiting, within, sooner=None, behind=None, behind_rare=N
 
 
 def quorum(bench):
-    """Compare the four ways to treat two slow boards, in about six minutes."""
+    """Compare the four ways to treat two slow boards, in about ten minutes."""
     waiting, what = _waiting(bench, _app_curve, TWO_SLOW), TWO_SLOW.name
     curves = [_app_curve(bench, TWO_SLOW, seed, TWO_SLOW.quorum) for seed in _SEEDS]
     yield from _rows(f"Quorum, {what}", curves, waiting, 2, 5, 1, 4)

@@ -61,16 +61,20 @@ class Patience:
                 allowed_s = allowance_s(pace_s) * max(1.0, len(shards) / shortest_queue)
                 if not self._arrivals.has_measured(worker):
                     allowed_s += FIRST_CALL_S
-                elif self._needed_s(worker, estimates.load(shards)) > allowed_s:
+                elif self._needed_s(worker, estimates.load(shards), part) > allowed_s:
                     continue
                 until = max(until, part.asked_at + self._arrivals.slack * allowed_s)
         return until
 
-    def _needed_s(self, worker: str, load: float) -> float:
+    def _needed_s(self, worker: str, load: float, part: Part) -> float:
         """Return how long a worker's result for `load` typical shards is known to take, or 0.
 
-        One timing shows nothing, since a first call may be slow on any board.
+        One timing shows nothing, since a first call may be slow on any board. It is believed once
+        the worker's gateway has sent an instalment of `part` without it.
         """
-        if self._arrivals.has_measured(worker, 2) and (speed := self._arrivals.speed(worker, {})):
+        times = 1 if any(other.reply and other.child == part.child for other in part.stolen) else 2
+        if self._arrivals.has_measured(worker, times) and (
+            speed := self._arrivals.speed(worker, {})
+        ):
             return speed.trip_s + speed.shard_s * load
         return 0.0

@@ -41,6 +41,7 @@ def session_on(grid: Grid) -> Session:
     If the ServerApp has been sending messages by itself, the record of those ends here.
     """
     federation = federation_of(partition_grid(grid))
+    federation.flush()
     federation.end_custom_loop()
     return federation.original_session
 

@@ -37,6 +37,7 @@ from device_agents.sums.form import WIDE_BITS, zeros
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.planning.model.plan import Plan
 from hgc_fl.records.events import Notice, Observer, PlanAdopted, Presence
+from hgc_fl.server import old_agents
 from hgc_fl.server.bits import Bits, ModelLayout
 from hgc_fl.server.calls import Call, Calls, Receiver
 from hgc_fl.server.channel import Channel
@@ -53,20 +54,6 @@ from hgc_fl.server.tally import Tally, asked_workers
 from hgc_fl.server.tuning import ASSEMBLY_QUIET_S, TICK_S, TRACE_INTERVAL_S
 from hgc_fl.server.watchdog import Watchdog
 
-_TOO_OLD_FOR_BACKUPS = (
-    "backup execution needs newer agents than release 0.1.0 on {}, so each shard is computed "
-    "several times in every round instead; update the kits with `hgc-fl deploy`"
-)
-_TOO_OLD_FOR_BITS = (
-    "bits = {} needs newer agents on {}, so the run goes on with 32; update the kits with "
-    "`hgc-fl deploy`"
-)
-_TOO_OLD_TO_PIN = (
-    "move-partitions = false needs newer agents on {}; update the kits with `hgc-fl deploy`"
-)
-_TOO_OLD_FOR_QUORUM = (
-    "quorum = {} needs newer agents on {}; update the kits with `hgc-fl deploy`, or leave it out"
-)
 _NO_QUORUM_OVER_SUPERNODES = (
     "quorum = {} does not work through SuperNodes; use `hgc-fl serve`, or leave it out"
 )
@@ -103,8 +90,10 @@ class Coordinator:
         self._watchdog = Watchdog(clock, observer, channel.silence_s)
         self._bits = Bits(spec.fleet.coding.bits, spec.job.seed)
         self.calls = Calls(self._parent)
-        is_exact = spec.fleet.training.quorum == 1 and spec.fleet.coding.bits != WIDE_BITS
-        self._advisor = QuorumAdvisor() if is_exact and channel.carries_data else None
+        allows_quorum = channel.carries_data and spec.fleet.coding.bits != WIDE_BITS
+        self._advisor: QuorumAdvisor | None = None
+        if allows_quorum and (self._data or spec.pinned):
+            self._advisor = QuorumAdvisor(spec.fleet.training.quorum, spec.pinned)
         self._attempt_round: Round | None = None
         self._ticked_at = self._traced_at = 0.0
         self._reported_absent: frozenset[str] | None = None
@@ -230,15 +219,11 @@ class Coordinator:
         if not shards:
             return set()
         assert self._replanner.current
-        plan, fleet = self.plan, self._fleet
-        ready = set(fleet.ready_workers(self._replanner.current.id))
-        ready.difference_update(fleet.lacking(Capability.LASTING_WORK))
-        if idle and plan.is_schedulable and not self._spec.pinned:
+        ready = set(self._fleet.ready_workers(self._replanner.current.id))
+        ready.difference_update(self._fleet.lacking(Capability.LASTING_WORK))
+        if idle and self.plan.is_schedulable and not self._spec.pinned:
             ready -= self.calls.busy_workers
-        if plan.replicas > 1:
-            away = fleet.absent.union(w for site in plan.workers for w in site if w not in ready)
-            return set(plan.top.shards).intersection(shards if plan.decodes_without(away) else ())
-        return {k for worker in ready for k in plan.holdings.get(worker, ())}.intersection(shards)
+        return self.plan.computable_by(ready).intersection(shards)
 
     def start(
         self, work: Work, layout: ModelLayout | None, receiver: Receiver, instalments: bool = False
@@ -394,10 +379,14 @@ class Coordinator:
         self._note_missing_data(sent)
         self._measurements.workload.add_sum(started, self._clock(), asked_workers(sent, self.plan))
         self._measurements.add_sum(sent, finished.sum, bool(self._fleet.absent))
-        if self._advisor and not sent.shards and sent.kind.partition(".")[0] in ("", "train"):
-            self._advisor.add_sum(sent.kind, finished)
+        self._advise_once(sent, finished)
+
+    def _advise_once(self, work: Work, finished: Finished) -> None:
+        """Time a finished sum of training, and tell the user if a quorum would save much."""
+        if self._advisor and work.kind.partition(".")[0] in ("", "train"):
+            self._advisor.add_sum(work.kind, finished)
             examples = self._measurements.costs.examples
-            if sent.trace and (advice := self._advisor.advice(sent.kind, self.plan, examples)):
+            if work.trace and (advice := self._advisor.advice(work.kind, self.plan, examples)):
                 self._advisor = None
                 self._notify("note", "", advice)
 
@@ -410,6 +399,8 @@ class Coordinator:
             self._measurements.add_sum(work, result.sum, bool(self._fleet.absent))
         self.calls.deliver(call, result)
         if not call.owed:
+            if work.instalments:
+                self._advise_once(work, result)
             self._watchdog.add_sum(work.kind, now - work.sent_at)
             self._measurements.workload.add_sum(work.sent_at, now, asked_workers(work, call.plan))
 
@@ -516,18 +507,14 @@ class Coordinator:
 
     def _adapt_to_old_agents(self) -> None:
         """Do without the features that some agent lacks, or raise `RunError` if the run cannot."""
-        if self._spec.pinned and (old := self._fleet.lacking(Capability.SCHEDULING)):
-            raise RunError(_TOO_OLD_TO_PIN.format(list_devices(old)))
-        quorum = self._spec.fleet.training.quorum
-        if quorum < 1 and (old := self._fleet.lacking(Capability.LASTING_WORK)):
-            raise RunError(_TOO_OLD_FOR_QUORUM.format(quorum, list_devices(old, 50)))
-        if self.bits != USUAL_BITS and (old := self._fleet.lacking(Capability.BITS)):
-            self._notify("note", "", _TOO_OLD_FOR_BITS.format(self.bits, list_devices(old)))
+        old_agents.require_new_enough(self._spec, self._fleet)
+        if note := old_agents.why_32_bits(self.bits, self._fleet):
+            self._notify("note", "", note)
             self._bits.fall_back_to_32_bits()
-        if not self._told_of_old_agents and (old := self._fleet.lacking(Capability.BACKUPS)):
+        if not self._told_of_old_agents and (warning := old_agents.why_no_backups(self._fleet)):
             self._told_of_old_agents = True
             self._replanner.avoid_backups()
-            self._notify("warning", "", _TOO_OLD_FOR_BACKUPS.format(list_devices(old)))
+            self._notify("warning", "", warning)
 
     def _supervise(
         self, kind: str, started: float, timeout_s: float, needs_plan: bool = True

@@ -1,4 +1,4 @@
-"""Tells a run without a quorum what one would save, if it mostly waits for unreplicated data."""
+"""Tells a run that mostly waits for unreplicated data what a quorum, or a lower one, would save."""
 
 from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping
@@ -13,13 +13,18 @@ from hgc_fl.server.tuning import ADVICE_TIMINGS, ADVISED_QUORUMS, MIN_ADVISED_SA
 
 
 class QuorumAdvisor:
-    """Times each worker's results, and works out how soon a quorum of them is there."""
+    """Times each worker's results, and works out how soon a quorum of them is there.
 
-    def __init__(self) -> None:
+    `quorum` is the run's own. With `pinned`, no partition may leave its worker, whatever replicas
+    the plan has.
+    """
+
+    def __init__(self, quorum: float, pinned: bool) -> None:
+        self._quorum, self._pinned = quorum, pinned
         self._ms: dict[tuple[str, str], deque[float]] = defaultdict(
             lambda: deque(maxlen=ADVICE_TIMINGS)
         )
-        """By kind of work and device: a worker's time for its shards, or a gateway's round trip."""
+        """By kind of work and device: a worker's time, a site's round trip, or for "" a sum's."""
 
     def add_samples(self, samples: Iterable[Sample]) -> None:
         """Take the workers' timing samples."""
@@ -28,7 +33,8 @@ class QuorumAdvisor:
                 self._ms[sample.work, sample.device].append(sample.ms)
 
     def add_sum(self, kind: str, finished: Finished) -> None:
-        """Take the sites' round trips from a finished sum of this kind of work."""
+        """Take the time of a finished sum of this kind of work, and its sites' round trips."""
+        self._ms[kind, ""].append(max((t.elapsed_ms for t in finished.timings), default=0.0))
         for timing in finished.timings:
             if timing.finished:
                 self._ms[kind, timing.device].append(timing.elapsed_ms - timing.held_ms)
@@ -46,16 +52,24 @@ class QuorumAdvisor:
                     return ""
                 seconds[worker] = sum(map(median, times)) / 1e3
                 sizes[worker] = sum(examples.get(shard) or 1.0 for shard in shards)
-        round_s = max(seconds.values())
-        for quorum in ADVISED_QUORUMS:
-            pace_s = time_to_quorum(seconds, sizes, quorum)
-            late = [worker for worker in seconds if seconds[worker] > allowance_s(pace_s)]
-            quick_s = max(own for worker, own in seconds.items() if worker not in late)
+
+        def round_at(quorum: float) -> tuple[float, list[str]]:
+            """Return how long a round would take at this quorum, and who would be late."""
+            allowed_s = allowance_s(time_to_quorum(seconds, sizes, quorum))
+            late = [worker for worker in seconds if seconds[worker] > allowed_s]
+            return max(own for own in seconds.values() if own <= allowed_s), late
+
+        round_s, late_now = round_at(self._quorum)
+        round_s = min(round_s, median(self._ms[kind, ""]) / 1e3)  # Sampling may miss slow boards.
+        for quorum in (quorum for quorum in ADVISED_QUORUMS if quorum < self._quorum):
+            quick_s, late = round_at(quorum)
+            late = [worker for worker in late if worker not in late_now]
             is_worth_it = round_s - quick_s >= max(round_s / 2, MIN_ADVISED_SAVING_S)
-            if is_worth_it and all(plan.computing[w] & plan.unreplicated for w in late):
+            is_fixed = self._pinned or all(plan.computing[w] & plan.unreplicated for w in late)
+            if late and is_worth_it and is_fixed:
                 return (
-                    f"rounds mostly wait for {list_devices(late)}, whose data no other board has; "
-                    f"with --quorum {quorum}, training would take about {quick_s:.2g} s a round "
-                    f"instead of {round_s:.2g} s, and would no longer be exact"
+                    f"rounds mostly wait for {list_devices(late)}, whose work no other board can "
+                    f"do; with --quorum {quorum}, training would take about {1e3 * quick_s:,.0f} "
+                    f"ms a round instead of {1e3 * round_s:,.0f} ms, by estimating late updates"
                 )
         return ""

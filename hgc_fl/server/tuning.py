@@ -86,12 +86,12 @@ MAX_GRADIENT_AGE = 2
 """A gradient is estimated from one that is at most this many rounds old, whatever `max-staleness`
 says. With momentum 0.9 on skewed MNIST, 2 costs half a point of accuracy, 3 one, and 10 four."""
 
-MIN_STEP_GAIN = 1.1
-"""A step that is at most this many times the mean update is FedAvg's, and damps no offset."""
+MIN_MOMENTUM = 0.2
+"""A server's momentum is ignored below this. Offsets bear far more, and noise may look like it."""
 
-SIDEWAYS_DAMPING = 0.05
-"""Under momentum, the share of the model's way that is taken off an offset in any direction. With 0
-the slow boards' classes lose 2 to 4 points more on MNIST, and with 0.1 learning begins to slow."""
+SIDEWAYS_DAMPING = 0.4
+"""The share of a late board's momentum that its estimate cancels in any direction. On MNIST, with 0
+the slow boards' classes lose up to 7 points more, and with 1 learning is slower by a point."""
 
 BATCH_TIMINGS = 3
 """A shard's time is the median of this many, so one slow call does not shrink its batch."""
@@ -102,5 +102,5 @@ MIN_BATCH_SHARE = 1 / 16
 ADVICE_TIMINGS = 3
 """A quorum is advised once every worker has been timed this often."""
 
-ADVISED_QUORUMS, MIN_ADVISED_SAVING_S = (0.75, 0.5, 0.25), 0.1
+ADVISED_QUORUMS, MIN_ADVISED_SAVING_S = (0.75, 0.5, 0.25, 0.1), 0.1
 """The largest of these that would halve a round, and shorten it by this much, is advised."""

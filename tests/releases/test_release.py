@@ -334,6 +334,21 @@ def test_its_agents_follow_schedules_compute_backups_and_steal_work(lab, run, tm
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("release", ["0.3.0"], indirect=True)
+def test_its_agents_refuse_a_quorum_by_name_and_run_pushed_messages_in_step(lab, run):
+    app = ("--app", ROOT / "examples" / "fedbuff")
+    lab.provision(fleet_text(1, 3), *app)
+    lab.renew_kits_except(["g1/w-2"], *app)
+    lab.start()
+    run.complete("serve", lab.server, "--quorum", 0.5, status=1)
+    assert "quorum = 0.5 needs newer agents on g1/w-2; update the kits" in run.output
+    run.complete("serve", lab.server, "--overwrite", "-c", "steps=5")
+    (warning,) = run.notices("warning")
+    assert "g1/w-2 are too old" in warning["text"] and "runs synchronously" in warning["text"]
+    assert lab.released() == {"g1/w-2"} and "gain " in run.output
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 def test_its_flower_app_is_served_to_its_agents(lab, run, tmp_path):
     from flwr.app import ArrayRecord, Context, Message, RecordDict

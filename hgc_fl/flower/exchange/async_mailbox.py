@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Protocol
 
 from flwr.app import Message
@@ -32,16 +32,13 @@ class AsyncMailbox:
     """Keeps pushed messages running on a thread of its own, and their replies until pulled.
 
     That thread lives only while a message is unanswered. It uses the fleet only under
-    `exchange_lock`, as every other thread does. `tracker` returns the present `PushTracker`.
+    `exchange_lock`, as every other thread does.
     """
 
-    def __init__(
-        self,
-        dispatcher: Dispatcher,
-        exchange_lock: threading.RLock,
-        tracker: Callable[[], PushTracker],
-    ) -> None:
-        self._dispatcher, self._exchange_lock, self._tracker = dispatcher, exchange_lock, tracker
+    def __init__(self, dispatcher: Dispatcher, exchange_lock: threading.RLock) -> None:
+        self._dispatcher, self._exchange_lock = dispatcher, exchange_lock
+        self._tracker: PushTracker
+        """That of the latest push. A run's messages are all answered before the next run begins."""
         self._changed = threading.Condition()
         self._pushed: list[Sequence[OutgoingMessage]] = []
         """The pushes that the dispatcher has not been given yet."""
@@ -56,11 +53,12 @@ class AsyncMailbox:
         """Whether any message is unanswered."""
         return bool(self._unanswered)
 
-    def push(self, messages: Sequence[OutgoingMessage]) -> list[str]:
-        """Have messages sent as soon as their partitions are free, and return their ids."""
+    def push(self, messages: Sequence[OutgoingMessage], tracker: PushTracker) -> list[str]:
+        """Have messages sent, in `tracker`'s run, once their nodes are free. Return their ids."""
         with self._changed:
             self._raise_any_error()
-            self._pushed += [messages] if messages else []
+            self._tracker = tracker
+            self._pushed.append(messages)
             self._unanswered |= {message.id: False for message in messages}
             if not self._is_serving:
                 self._is_serving = True
@@ -128,9 +126,8 @@ class AsyncMailbox:
     def _advance(self) -> None:
         """Give the fleet the new messages, wait a moment, and keep the replies that have come."""
         self._hand_over()
-        tracker = self._tracker()
-        if replies := self._dispatcher.advance(tracker.run):
-            tracker.note_replies(replies)
+        if replies := self._dispatcher.advance(self._tracker.run):
+            self._tracker.note_replies(replies)
             self._store(replies)
 
     def _hand_over(self) -> None:
@@ -140,7 +137,7 @@ class AsyncMailbox:
         for messages in pushed:
             self._dispatcher.add(messages)
         for messages in pushed:
-            self._tracker().note_pushed(messages)
+            self._tracker.note_pushed(messages)
 
     def _store(self, replies: Iterable[Message]) -> None:
         """Keep replies until they are pulled, and wake the threads that wait for one."""

@@ -63,9 +63,7 @@ class Federation:
         self._data: DeviceData | None = None
         self.partitions = Partitions(run_id)
         self.mailbox = Mailbox(self._exchange)
-        self._pushed = AsyncMailbox(
-            Dispatcher(self.partitions), self.mailbox.exchange_lock, lambda: self.tracker
-        )
+        self._pushed = AsyncMailbox(Dispatcher(self.partitions), self.mailbox.exchange_lock)
         self.strategy_tracker: RoundTracker | None = None
         """The tracker of the strategy that is running, if one is."""
         self._custom_loop: CustomLoopTracker | None = None
@@ -100,14 +98,15 @@ class Federation:
 
         Where work cannot outlive its round, they are only queued until a reply is pulled.
         """
-        sent = to_outgoing(messages, None)
-        if not sent or self._pushed.is_in_use:
-            return self._pushed.push(sent)
+        if not (sent := to_outgoing(messages, None)):
+            return []
+        if self._pushed.is_in_use:
+            return self._pushed.push(sent, self.tracker)
         with self.mailbox.exchange_lock:
             run = self.tracker.run
             if obstacle := run.coordinator.why_no_calls:
                 run.tell_once("warning", _RUNS_SYNCHRONOUSLY.format(obstacle), key="synchronous")
-        return self.mailbox.push(sent) if obstacle else self._pushed.push(sent)
+        return self.mailbox.push(sent) if obstacle else self._pushed.push(sent, self.tracker)
 
     def pull(self, ids: Iterable[str]) -> list[Message]:
         """Return the replies to these messages that have come. Only queued ones are waited for."""

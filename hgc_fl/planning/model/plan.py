@@ -1,7 +1,7 @@
 """A plan: which device holds and computes each shard, as a gradient code over named devices."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -134,6 +134,13 @@ class Plan:
     def load(self, shards: Iterable[int]) -> float:
         """Return the time that these shards take together, in units of one typical shard."""
         return sum(self.costs[shard] if self.costs else 1.0 for shard in shards)
+
+    def computable_by(self, workers: Collection[str]) -> set[int]:
+        """Return the shards whose sum these workers can give. With a code it is all, or none."""
+        if self.replicas == 1:
+            return {shard for worker in workers for shard in self.holdings.get(worker, ())}
+        away = frozenset(w for site in self.workers for w in site if w not in workers)
+        return set(self.top.shards if self.decodes_without(away) else ())
 
     def decodes_without(self, absent: frozenset[str]) -> bool:
         """Return whether a round can finish while the `absent` gateways and workers stay silent.

@@ -2,11 +2,11 @@
 
 An offset pulls the model towards its board's data, and keeps pulling as hard until that board
 answers again. Under FedAvg the model moves too little meanwhile for that to matter. Momentum takes
-it several times as far, past where the board wanted it, and the next offset then pulls back too
-hard. So the way that the model has come along an offset since it was measured is taken off that
-offset, as the board's own training would. A small share of the way in any direction is too.
+it far past where the board wanted it, and the next offset then pulls back too hard.
 
-This applies only as far as the server moves further than the mean update, so never under FedAvg.
+So the estimates also cancel some of the momentum: all of it in the direction in which the offsets
+pull, and a share of it in any other. That vanishes as the model comes to rest, so it does not
+change where training ends. The momentum is measured from the models, and is 0 under FedAvg.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ import numpy as np
 
 from device_agents.protocol.arrays import Array
 from device_agents.sums.form import Vector
-from hgc_fl.server.tuning import MIN_STEP_GAIN, SIDEWAYS_DAMPING
+from hgc_fl.server.tuning import MIN_MOMENTUM, SIDEWAYS_DAMPING
 
 
 class Position(NamedTuple):
@@ -25,41 +25,56 @@ class Position(NamedTuple):
     is_float: Array | None = None
     """Which elements are weights, if some are counters or other integers."""
 
-    def weights_of(self, vector: Vector) -> Vector:
-        """Return a vector of this layout with its integers' elements set to 0."""
-        return vector if self.is_float is None else vector * self.is_float
 
+class Damper:
+    """Measures the server's momentum from its steps, and says how estimates should counter it.
 
-class StepGauge:
-    """Measures how much of the server's last step was its own doing, as momentum is."""
+    In each round call `begin_round`, then `correction` if any shard is late, and then `end_round`.
+    """
 
     def __init__(self) -> None:
-        self._last: tuple[Position, float] | None = None
+        self.momentum = 0.0
+        self._position: Position | None = None
+        self._step: Vector | None = None
+        self._mean_update: Vector | None = None
 
-    def add_round(self, position: Position, mean_update: Vector) -> None:
-        """Record the model that a round began from, and the mean update that the strategy got."""
-        self._last = position, _norm(position.weights_of(mean_update))
+    def begin_round(self, position: Position) -> None:
+        """Take a round's model. The momentum is how much of the step before recurs in this one.
 
-    def surplus(self, position: Position) -> float:
-        """Return the share of the step to `position` that goes beyond the last mean update."""
-        if not self._last or self._last[0].vector.shape != position.vector.shape:
-            return 0.0
-        before, asked = self._last
-        step = _norm(position.weights_of(position.vector - before.vector))
-        return 1 - asked / step if step > MIN_STEP_GAIN * asked else 0.0
+        That is after the mean update, which the strategy was asked for, has been taken off.
+        """
+        before, earlier_step = self._position, self._step
+        self._position, self._step, self.momentum = position, None, 0.0
+        if before is None or self._mean_update is None:
+            return
+        self._step = self._weights_of(position.vector - before.vector)
+        if earlier_step is not None:
+            momentum = _along(self._step - self._weights_of(self._mean_update), earlier_step)
+            self.momentum = min(momentum, 1.0) if momentum >= MIN_MOMENTUM else 0.0
+
+    def correction(self, pull: Vector, late_share: float) -> Vector | None:
+        """Return what to add to each late shard's estimate, or None if there is no momentum.
+
+        `pull` is the weighted mean of their offsets, and `late_share` their share of the weight.
+        """
+        if not self.momentum or self._step is None:
+            return None
+        pull = self._weights_of(pull)
+        along = (1 / late_share - SIDEWAYS_DAMPING) * _along(self._step, pull)
+        countered: Vector = np.float32(along) * pull + np.float32(SIDEWAYS_DAMPING) * self._step
+        return countered * np.float32(-self.momentum)
+
+    def end_round(self, mean_update: Vector) -> None:
+        """Take the mean update that the strategy has been given, with the estimates."""
+        self._mean_update = mean_update
+
+    def _weights_of(self, vector: Vector) -> Vector:
+        """Return an update or a step, with the elements of the model's integers set to 0."""
+        is_float = self._position.is_float if self._position else None
+        return vector if is_float is None else vector * is_float
 
 
-def damped(offset: Vector, then: Position, now: Position, surplus: float) -> Vector:
-    """Return an offset that was measured on the model `then`, for use on the model `now`.
-
-    `surplus` is the share of the server's steps that goes beyond the mean update.
-    """
-    moved, pull = now.weights_of(now.vector - then.vector), now.weights_of(offset)
-    size = _norm(pull)
-    along = float(np.einsum("i,i", pull, moved, dtype=np.float64)) / size**2 if size else 0.0
-    spent: Vector = np.float32(along) * pull + np.float32(SIDEWAYS_DAMPING) * moved
-    return offset - np.float32(surplus) * spent
-
-
-def _norm(vector: Vector) -> float:
-    return float(np.sqrt(np.einsum("i,i", vector, vector, dtype=np.float64)))
+def _along(vector: Vector, direction: Vector) -> float:
+    """Return the multiple of `direction` that is nearest to `vector`, or 0 if it has no length."""
+    length = float(np.einsum("i,i", direction, direction, dtype=np.float64))
+    return float(np.einsum("i,i", vector, direction, dtype=np.float64)) / length if length else 0.0

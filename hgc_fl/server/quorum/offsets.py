@@ -19,7 +19,6 @@ import numpy as np
 from device_agents.protocol.arrays import Arrays
 from device_agents.protocol.messages import Attachments, Note
 from device_agents.sums.form import Vector
-from hgc_fl.server.quorum.damping import Position, damped
 
 
 class Update(NamedTuple):
@@ -49,11 +48,10 @@ def mean_of(updates: Sequence[Update]) -> Vector | None:
 
 
 class Basis(NamedTuple):
-    """What a round's offsets are measured from: its `m`, and for an app the model that it sent."""
+    """What a round's offsets are measured from: its number, and its `m`."""
 
     round: int
     mean: Vector
-    position: Position | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +60,7 @@ class _Group:
 
     offset: Vector
     basis: Basis | None = None
-    """None after a resume. The offset is then neither damped, nor split by a recalled reply."""
+    """None after a resume. A recalled reply then cannot split the group."""
 
 
 @dataclass(frozen=True)
@@ -79,10 +77,9 @@ class _Last:
 class Estimates:
     """The estimated updates of a round's late shards. Results that come later do not alter them."""
 
-    basis: Basis
+    common: Vector
+    """What each offset is added to: the round's `m`, with any correction for momentum."""
     last: Mapping[int, _Last]
-    surplus: float = 0.0
-    """The share of the server's steps that goes beyond the mean update, as under momentum."""
 
     def update_of(self, shards: Iterable[int]) -> Update:
         """Return the weighted sum of these shards' estimates, with their last notes."""
@@ -90,18 +87,11 @@ class Estimates:
         weights: dict[_Group, float] = {}
         for last in chosen.values():
             weights[last.group] = weights.get(last.group, 0.0) + last.note.weight
-        vector = self.basis.mean * np.float32(sum(weights.values()))
+        vector = self.common * np.float32(sum(weights.values()))
         for group, weight in weights.items():
-            vector += self._offset_of(group) * np.float32(weight)
+            vector += group.offset * np.float32(weight)
         notes = [last.note for last in chosen.values()]
         return Update(vector, notes, {shard: last.attachment for shard, last in chosen.items()})
-
-    def _offset_of(self, group: _Group) -> Vector:
-        """Return a group's offset for this round: as it was measured, unless it must be damped."""
-        then, now = group.basis and group.basis.position, self.basis.position
-        if self.surplus and then and now:
-            return damped(group.offset, then, now, self.surplus)
-        return group.offset
 
 
 class Offsets:
@@ -161,14 +151,11 @@ class Offsets:
             remainder = group.offset + np.float32(ratio) * (group.offset - offset)
             self._regroup(rest, _Group(remainder, group.basis))
 
-    def estimates(self, shards: Iterable[int], basis: Basis, surplus: float = 0.0) -> Estimates:
-        """Return estimates for those `shards` that have an offset, in the round of `basis`.
-
-        `surplus` is the share of the server's steps that goes beyond the mean update.
-        """
+    def estimates(self, shards: Iterable[int], mean: Vector) -> Estimates:
+        """Return estimates for those `shards` that have an offset. `mean` is the round's `m`."""
         known = ((shard, self._last[shard]) for shard in shards if shard in self._last)
-        fitting = {k: last for k, last in known if last.group.offset.shape == basis.mean.shape}
-        return Estimates(basis, fitting, surplus)
+        fitting = {shard: last for shard, last in known if last.group.offset.shape == mean.shape}
+        return Estimates(mean, fitting)
 
     def copy(self) -> "Offsets":
         """Return a copy that later results do not alter. It shares the vectors."""

@@ -11,9 +11,11 @@ begins after its result has come, or at once if it has only just missed its own 
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
+
+import numpy as np
 
 from device_agents.protocol.arrays import Arrays
 from device_agents.protocol.messages import Work
@@ -23,7 +25,7 @@ from device_agents.sums.collector import CheckedSum
 from hgc_fl.server.bits import ModelLayout
 from hgc_fl.server.calls import Call
 from hgc_fl.server.coordinator import Coordinator
-from hgc_fl.server.quorum.damping import Position, StepGauge
+from hgc_fl.server.quorum.damping import Damper, Position
 from hgc_fl.server.quorum.offsets import Basis, Estimates, Offsets, Update, mean_of
 
 
@@ -71,7 +73,7 @@ class Quorum:
         self.share, self.max_age = share, max_age
         self._coordinator, self._clock = coordinator, clock
         self._offsets: dict[str, Offsets] = {}
-        self._gauges: dict[str, StepGauge] = {}
+        self._dampers: dict[str, Damper] = {}
         """One of each for each kind of work."""
         self._examples: dict[int, float] = {}
         self._late: set[int] = set()
@@ -93,20 +95,23 @@ class Quorum:
         self._gather(gathering, self.share)
         updates, gathering.updates = gathering.updates, []
         if (mean := mean_of(updates)) is not None:
-            gathering.basis = Basis(number, mean, position)
+            gathering.basis = Basis(number, mean)
         self._keep(gathering, updates, gathering.failed)
 
         late = gathering.shards - gathering.answered
         self._late = (self._late - gathering.answered) | late
         ages = {shard: offsets.age(shard, number) for shard in late}
         usable = [k for k in late if ages[k] <= self.max_age and not question.needs_all]
-        estimates = self._estimate(gathering, updates, usable)
+        estimates = None if mean is None else offsets.estimates(usable, mean)
+        if estimates and position:
+            damper = self._dampers.setdefault(question.kind, Damper())
+            estimates = _damped(estimates, updates, damper, position)
         for shard in late:
             if estimates and shard in estimates.last:
                 coordinator.tally.add_stale(coordinator.device_of(shard), ages[shard])
             else:
                 coordinator.tally.add_missing([coordinator.device_of(shard)])
-        return estimates
+        return estimates if estimates and estimates.last else None
 
     def evaluate(self, question: Question, shards: Collection[int], waits: bool) -> set[int]:
         """Ask `shards` for results that cannot be estimated, and return those that gave none.
@@ -129,28 +134,12 @@ class Quorum:
         notes = (shard[2] for own in facts.values() for shard in own["shards"])
         self._examples = {shard: weight for shard, weight, *_ in notes}
 
-    def _estimate(
-        self, gathering: _Gathering, fresh: Sequence[Update], shards: Collection[int]
-    ) -> Estimates | None:
-        """Return a finished round's estimates for those of the late `shards` that have an offset.
-
-        Also record the mean update, with the `fresh` ones, to compare with the server's next step.
-        """
-        if not ((basis := gathering.basis) and gathering.offsets):
-            return None
-        gauge = self._gauges.setdefault(gathering.question.kind, StepGauge())
-        surplus = gauge.surplus(basis.position) if basis.position else 0.0
-        estimates = gathering.offsets.estimates(shards, basis, surplus)
-        if basis.position:
-            mean = mean_of([*fresh, estimates.update_of(estimates.last)])
-            gauge.add_round(basis.position, basis.mean if mean is None else mean)
-        return estimates if estimates.last else None
-
     def _gather(self, gathering: _Gathering, share: float) -> None:
         """Ask the shards and take their results, until the round may end at this `share`."""
         coordinator, question = self._coordinator, gathering.question
         started, pace_s = self._clock(), None
         gathering.to_ask, self._present = set(gathering.shards), gathering
+        self._examples = coordinator.rows | self._examples
         coordinator.begin_sum()
         try:
             while True:
@@ -199,7 +188,7 @@ class Quorum:
 
         A shard of unknown size counts as one of the mean size.
         """
-        counted, known = self._counted(gathering), self._coordinator.rows | self._examples
+        counted, known = self._counted(gathering), self._examples
         if share == 1 or gathering.question.needs_all:
             return counted <= have
         typical = sum(known.values()) / len(known) if known else 1.0
@@ -248,6 +237,25 @@ class Quorum:
                 offsets.add(update, gathering.basis)
             else:
                 offsets.forget([note.shard for note in update.notes], gathering.round)
+
+
+def _damped(
+    estimates: Estimates, fresh: Sequence[Update], damper: Damper, position: Position
+) -> Estimates:
+    """Return a round's `estimates`, corrected for any momentum that the server's steps show.
+
+    `position` is the round's model, and `fresh` are its other updates.
+    """
+    damper.begin_round(position)
+    late, mean = estimates.update_of(estimates.last), estimates.common
+    if late.weight:
+        share = late.weight / (late.weight + sum(update.weight for update in fresh))
+        offset = late.vector / late.weight - mean
+        if (correction := damper.correction(offset, share)) is not None:
+            estimates, offset = replace(estimates, common=mean + correction), offset + correction
+        mean = mean + np.float32(share) * offset
+    damper.end_round(mean)
+    return estimates
 
 
 def to_checkpoint(snapshot: Mapping[str, Offsets]) -> tuple[Arrays, dict[str, Any]]:
