@@ -143,8 +143,8 @@ def _rows(what, curves, waiting, within, sooner=None, behind=None, behind_rare=N
 
 
 def quorum(bench):
-    """Compare the four ways to treat two slow boards, in about ten minutes."""
-    waiting, what = _waiting(bench, _app_curve, TWO_SLOW), TWO_SLOW.name
+    """Compare the four ways to treat two slow boards, in about 17 minutes."""
+    waiting, what = [_app_curve(bench, TWO_SLOW, seed) for seed in _SEEDS], TWO_SLOW.name
     curves = [_app_curve(bench, TWO_SLOW, seed, TWO_SLOW.quorum) for seed in _SEEDS]
     yield from _rows(f"Quorum, {what}", curves, waiting, 2, 5, 1, 4)
     curves = [_app_curve(bench, TWO_SLOW, seed, timeout=1.5 * _APP_MS / 1e3) for seed in _SEEDS]

@@ -159,14 +159,17 @@ class Round:
             return math.inf
         return self.wait_until(self._unsent_since - self.work.sent_at)
 
-    def wait_until(self, pace_s: float) -> float:
+    def wait_until(self, pace_s: float, delay_s: float = 0.0) -> float:
         """Return until when the rest of the own sum is worth waiting for, or 0 if it is not.
 
-        `pace_s` is how long the quick workers have taken.
+        `pace_s` is how long the quick workers have taken, and `delay_s` how long after its round's
+        start this work was sent.
         """
         wanted = self._sums[OWN].collector.wanted() if OWN in self._sums else ()
         parts = (part for part in wanted if part not in self._lost)
-        return self._patience.wait_until(parts, self._estimates, pace_s, self._shortest_queue)
+        return self._patience.wait_until(
+            parts, self._estimates, pace_s, self._shortest_queue, delay_s
+        )
 
     def owing_workers(self) -> Iterator[tuple[str, list[int]]]:
         """Yield each worker that still owes some shards to any open sum, with those shards."""

@@ -47,18 +47,23 @@ class Patience:
             self._arrivals.add(worker, timing._replace(load=estimates.load(shards)))
 
     def wait_until(
-        self, parts: Iterable[Part], estimates: RoundEstimates, pace_s: float, shortest_queue: int
+        self,
+        parts: Iterable[Part],
+        estimates: RoundEstimates,
+        pace_s: float,
+        shortest_queue: int,
+        delay_s: float,
     ) -> float:
         """Return until when the unanswered `parts` are worth waiting for, or 0 if none is.
 
         Each request counts from when it was made, so a backup task gets its own time. A worker with
         more shards than the `shortest_queue` of the round gets as many times longer, since it may
-        have taken them off a slow board.
+        have taken them off a slow board. Work that began `delay_s` into its round has that less.
         """
         until = 0.0
         for part in parts:
             for worker, shards in estimates.shards_by_worker(part).items():
-                allowed_s = allowance_s(pace_s) * max(1.0, len(shards) / shortest_queue)
+                allowed_s = allowance_s(pace_s) * max(1.0, len(shards) / shortest_queue) - delay_s
                 if not self._arrivals.has_measured(worker):
                     allowed_s += FIRST_CALL_S
                 elif self._needed_s(worker, estimates.load(shards), part) > allowed_s:

@@ -147,7 +147,8 @@ class Quorum:
                 if pace_s is None and self._has_share(gathering, gathering.answered, share):
                     pace_s = self._clock() - started
                 if pace_s is not None and self._suffices(gathering, gathering.answered, share):
-                    waits = (call.round.wait_until(pace_s) for call in gathering.calls if call.owed)
+                    out = (call.round for call in gathering.calls if call.owed)
+                    waits = (own.wait_until(pace_s, own.work.sent_at - started) for own in out)
                     if self._clock() >= max(waits, default=0.0):
                         return
                 coming = gathering.answered | coordinator.calls.busy_shards

@@ -75,6 +75,15 @@ def test_a_round_waits_for_slow_boards_until_it_has_its_quorum():
     assert all(0.6 < seconds < 0.7 and len(tally.stale) == 2 for seconds, tally in rounds[10:])
 
 
+def test_a_call_that_begins_late_in_a_round_does_not_make_it_longer_than_waiting():
+    fleet = fleet_of([[200, 200, 2500], [4300]], "quorum = 0.7")
+    run(fleet, 3)
+    fleet.slow["g2/w-1"] = 2.2
+    assert fleet.train()[1].stale
+    fleet.slow.clear()
+    assert max(seconds for seconds, _ in run(fleet, 6)) < 4.4
+
+
 def test_a_board_that_is_late_for_the_first_time_is_estimated_from_its_own_last_reply():
     fleet = fleet_of(QUICK)
     run(fleet, 5)
