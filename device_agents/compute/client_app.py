@@ -68,6 +68,8 @@ class ClientAppComputation:
         }
         link_stored_files(folder.absolute())
         self._keep_caches = True
+        self.limit_s = math.inf
+        """How long the latest message was allowed to run."""
         self._pool = Pool(setup)
         self.close = weakref.finalize(self, self._pool.close)
         try:
@@ -108,13 +110,6 @@ class ClientAppComputation:
         return Contribution(
             report["weight"], 0.0, report["metrics"], report["warning"], kept, timed
         )
-
-    def limit_s(self, shard: int) -> float:
-        """Return how long a partition's message may run: the app's timeout, or its time to live."""
-        request = self._work.attachments.get(shard, b"")
-        own = Parcel.from_bytes(request).instruction if request else None
-        instruction = own or (self._terms.common if self._terms else None)
-        return instruction.limit_s if instruction else math.inf
 
     def timed_out(self) -> Contribution:
         """Return the contribution of a message that was stopped at its `limit_s`."""
@@ -183,9 +178,10 @@ class ClientAppComputation:
         Return the process's report, a dict of the reply's weight and the process's condition, and
         its buffers: the `Answer`, and then the update to each summed array that has changed.
         """
-        work = self._work
+        work, terms = self._work, self._terms
         request = work.attachments.get(shard, b"")
-        if request and is_reference(Parcel.from_bytes(request).state):
+        own, state, _ = Parcel.from_bytes(request) if request else Parcel()
+        if is_reference(state):
             raise AppError(
                 f"context.state of partition {shard} is no longer kept with its data: the device "
                 "that stored it has lost it; start a new run"
@@ -193,10 +189,11 @@ class ClientAppComputation:
         data = [str(self.local[shard][0].absolute())] if shard in self.local else []
         call = [shard, work.round, work.length, self.node_config(shard), data, self._keep_caches]
         process = self._pool.process_of(shard, work.round)
-        limit_s = self.limit_s(shard)
+        instruction = own or (terms.common if terms else None)
+        self.limit_s = instruction.limit_s if instruction else math.inf
         if self._is_script and not process.has_answered:
-            limit_s += SCRIPT_START_S
+            self.limit_s += SCRIPT_START_S
         sent = [self._options, work.body, request]
-        report, buffers = process.call(call, sent, limit_s, self._pool.prepare_next)
+        report, buffers = process.call(call, sent, self.limit_s, self._pool.prepare_next)
         self._pool.after_message(process, report["imported"])
         return report, buffers

@@ -13,8 +13,8 @@ restarts, late starts and reconnects. To its parent, a child is in one of these 
 Any child is gone when its connection closes or after a long silence, and present anew when it has
 restarted. `child_state.py` decides that, and `round.py` holds the work itself.
 
-New work ends the work before it, unless that is *lasting*. Lasting work stays open beside any other
-until it is answered or cancelled, so that it can outlive its round.
+New work ends the work before it, unless either is *lasting*. Lasting work stays open beside any
+other until it is answered or cancelled, so that it can outlive its round.
 """
 
 from __future__ import annotations
@@ -151,11 +151,11 @@ class Parent:
             self._budget, self._told_of_budget = BackupBudget(), False
 
     def start_work(self, work: Work) -> Round:
-        """Open and return a round for `work`, and end earlier work that is not lasting.
+        """Open and return a round for `work`. It ends the work before it, unless either is lasting.
 
         Nothing is asked for yet.
         """
-        for earlier in [round_ for round_ in self.rounds.values() if not round_.work.lasting]:
+        for earlier in [r for r in self.rounds.values() if not (r.work.lasting or work.lasting)]:
             self.cancel(earlier)
         speeds = self._speeds.setdefault(work.kind, SpeedEstimator(self._slack))
         patience = self._patience.setdefault(work.kind, Patience(self._slack))

@@ -242,7 +242,7 @@ class DelayedComputation:
         contribution = inner.contribute(shard, vector)
         self._due += contribution.share * self._delay.shard_ms / 1e3
         if isinstance(inner, ClientAppComputation):
-            ends = began + inner.limit_s(shard) - self._link_s
+            ends = began + inner.limit_s - self._link_s
             if max(self._due, time.monotonic() if self._link_s else began) > ends:
                 vector.fill(0)
                 contribution, self._due = inner.timed_out(), ends

@@ -3,10 +3,12 @@
 import threading
 import time
 from collections.abc import Collection, Iterable, Sequence
+from itertools import takewhile
 from typing import Protocol
 
 from flwr.app import Message
 
+from device_agents.compute.partition.records import DEFAULT_TTL
 from hgc_fl.flower.exchange.dispatcher import Dispatcher
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 from hgc_fl.training.loop import Run
@@ -79,9 +81,14 @@ class AsyncMailbox:
             return [self._replies.pop(id_) for id_ in list(self._replies) if id_ in wanted]
 
     def finish(self, nodes: Collection[int] | None = None) -> None:
-        """Wait until the messages that were pushed to these nodes, or to any, are answered."""
+        """Wait until the messages that were pushed to these nodes, or to any, are answered.
+
+        Those to other nodes are started, so that they run beside whatever follows.
+        """
         with self._exchange_lock:
             self._hand_over()
+            if self.is_in_use:
+                self._dispatcher.start_ready(self._tracker.run)
             while any(nodes is None or m.node in nodes for m in self._dispatcher.unanswered):
                 self._raise_any_error()
                 self._advance()
@@ -140,12 +147,19 @@ class AsyncMailbox:
             self._tracker.note_pushed(messages)
 
     def _store(self, replies: Iterable[Message]) -> None:
-        """Keep replies until they are pulled, and wake the threads that wait for one."""
+        """Keep replies until they are pulled or expire, and wake the threads that wait for one."""
         with self._changed:
+            for id_ in list(takewhile(self._has_expired, self._replies)):
+                del self._replies[id_]
             for reply in replies:
                 self._replies[reply.metadata.reply_to_message_id] = reply
                 del self._unanswered[reply.metadata.reply_to_message_id]
             self._changed.notify_all()
+
+    def _has_expired(self, id_: str) -> bool:
+        """Say whether the reply to a message has lain here, unpulled, for too long."""
+        about = self._replies[id_].metadata
+        return time.time() > about.created_at + max(about.ttl, DEFAULT_TTL)
 
     def _raise_any_error(self) -> None:
         if self._error:

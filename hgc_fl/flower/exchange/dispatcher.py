@@ -24,7 +24,6 @@ class _Pushed:
     message: OutgoingMessage
     at: float = field(default_factory=time.monotonic)
     call: Call | None = None
-    unreachable_since: float | None = None
 
     @property
     def is_running(self) -> bool:
@@ -51,27 +50,35 @@ class Dispatcher:
         for message in messages:
             self._queues.setdefault(message.partition, deque()).append(_Pushed(message))
 
-    def advance(self, run: Run) -> list[Message]:
-        """Start the messages that can start, wait a moment, and return the replies that have come.
+    def start_ready(self, run: Run) -> bool:
+        """Start the messages that can start, and answer those that never will with an error.
 
-        Raise `RunError` if no partition at all can be run for `patience-s`.
+        Return whether some must wait because no device that holds their partition is up.
         """
         coordinator = run.coordinator
         coordinator.begin_sum()
         waiting = [queue[0] for queue in self._queues.values() if not queue[0].is_running]
-        reachable = coordinator.reachable([pushed.message.partition for pushed in waiting])
-        is_down = bool(waiting) and not coordinator.reachable(coordinator.planned_shards)
-        startable = coordinator.reachable(reachable, idle=True) - coordinator.calls.busy_shards
+        shards = {pushed.message.partition for pushed in waiting} & coordinator.planned_shards
+        startable = coordinator.reachable(shards, idle=True) - coordinator.calls.busy_shards
         for pushed in sorted(waiting, key=lambda pushed: pushed.at):
-            if not is_down and (error := self._error_for(run, pushed, reachable)):
+            if error := self._error_for(run, pushed):
                 self._answer(pushed, pushed.message.reply(self._partitions.run_id, error))
             elif pushed.message.partition in startable:
                 self._start(run, pushed)
                 startable = coordinator.reachable(startable, idle=True)
+        return coordinator.reachable(shards) != shards
+
+    def advance(self, run: Run) -> list[Message]:
+        """Start the messages that can start, wait a moment, and return the replies that have come.
+
+        Raise `RunError` if too few devices are up for `patience-s`, as any round would.
+        """
+        needs_plan = self.start_ready(run)
         if not self._replies and self._queues:
             oldest = min((queue[0] for queue in self._queues.values()), key=lambda p: p.at)
+            kind = oldest.message.instruction.message_type
             timeout_s = self._partitions.timeout_s([oldest.message])
-            coordinator.wait(oldest.message.instruction.message_type, oldest.at, timeout_s, is_down)
+            run.coordinator.wait(kind, oldest.at, timeout_s, needs_plan)
         replies, self._replies = self._replies, []
         return replies
 
@@ -84,21 +91,15 @@ class Dispatcher:
         replies, self._replies = self._replies, []
         return replies
 
-    def _error_for(self, run: Run, pushed: _Pushed, reachable: Collection[int]) -> Error | None:
+    def _error_for(self, run: Run, pushed: _Pushed) -> Error | None:
         """Return the error that a SuperLink would reply to a message that has not started, if any.
 
-        That is so after its time to live, and once its partition has not been `reachable` for
-        `patience-s`, or has been left out of the plan.
+        That is so after its time to live, and if the plan has left its partition out.
         """
-        message, now = pushed.message, time.monotonic()
-        if now - pushed.at > message.instruction.ttl:
+        message = pushed.message
+        if time.monotonic() - pushed.at > message.instruction.ttl:
             return Error(EXPIRED, "the message's time to live ran out")
-        if message.partition in reachable:
-            pushed.unreachable_since = None
-            return None
-        pushed.unreachable_since = pushed.unreachable_since or now
-        is_planned = message.partition in run.coordinator.planned_shards
-        if is_planned and now - pushed.unreachable_since <= run.fleet.training.patience_s:
+        if message.partition in run.coordinator.planned_shards:
             return None
         if 0 <= message.partition < run.fleet.shards:
             run.tally.add_missing([run.coordinator.device_of(message.partition)])

@@ -66,7 +66,6 @@ class QuorumQuestion:
         """
         self.kind = messages[0].instruction.message_type
         self.timeout_s = partitions.timeout_s(messages)
-        self.needs_all = False
         self.answers = Answers()
         """The fresh answers."""
         self.states: dict[int, Body] = {}
@@ -78,6 +77,11 @@ class QuorumQuestion:
         self._terms, self._sizes = terms, sizes
         self._model: SentModel | None = None
         self._estimates: Estimates | None = None
+
+    @property
+    def needs_all(self) -> bool:
+        """Whether some reply, of this round or a late one, has shown that none can be estimated."""
+        return bool(self._state.refusal)
 
     def ask(self) -> bool:
         """Send the messages, and fill `answers`. Return False if the quorum does not cover them.
@@ -165,7 +169,7 @@ class QuorumQuestion:
 
     def _refuse(self, reason: str) -> None:
         """Wait for every reply from now on, and tell the user the `reason` once."""
-        self._state.refusal, self.needs_all = reason, True
+        self._state.refusal = reason
         text = _WAITS_INSTEAD.format(self._run.fleet.training.quorum, reason)
         self._run.tell_once("warning", text, key="no quorum")
 

@@ -54,6 +54,9 @@ class CustomLoopTracker:
 
     def exchange(self, messages: Sequence[OutgoingMessage]) -> list[Message]:
         """Send messages and return the replies, beginning a new round if they belong to one."""
+        is_estimated = self.run.quorum and not self._quorum.refusal
+        if is_estimated and messages[0].category == "train" and "train" in self._metrics:
+            self._finish_round()  # Ages count in rounds, so each training must be one.
         self.note_pushed(messages)
         exchange = Exchange(self.run, self._partitions, messages, "num-examples", self._quorum)
         if (category := messages[0].category) not in _SETUP_CATEGORIES:

@@ -59,6 +59,8 @@ class _Group:
     """The offset of shards whose updates came as one sum."""
 
     offset: Vector
+    weight: float = 0.0
+    """That of all shards in the sum, also of those that have had a later result."""
     basis: Basis | None = None
     """None after a resume. A recalled reply then cannot split the group."""
 
@@ -118,7 +120,7 @@ class Offsets:
 
     def add(self, update: Update, basis: Basis) -> None:
         """Take the offset of an update that was asked for in the round of `basis`."""
-        group = _Group(update.vector / np.float32(update.weight) - basis.mean, basis)
+        group = _Group(update.vector / np.float32(update.weight) - basis.mean, update.weight, basis)
         for note in update.notes:
             attachment = bytes(update.attachments.get(note.shard, b""))
             self._last[note.shard] = _Last(basis.round, group, note, attachment)
@@ -145,11 +147,11 @@ class Offsets:
             return
         rest = [k for k, last in self._last.items() if last.group is group and k not in own]
         offset = update.vector / np.float32(update.weight) - group.basis.mean
-        self._regroup(own, _Group(offset, group.basis))
+        self._regroup(own, _Group(offset, update.weight, group.basis))
         if rest:
-            ratio = update.weight / sum(self._last[shard].note.weight for shard in rest)
-            remainder = group.offset + np.float32(ratio) * (group.offset - offset)
-            self._regroup(rest, _Group(remainder, group.basis))
+            weight = group.weight - update.weight
+            remainder = group.offset + np.float32(update.weight / weight) * (group.offset - offset)
+            self._regroup(rest, _Group(remainder, weight, group.basis))
 
     def estimates(self, shards: Iterable[int], mean: Vector) -> Estimates:
         """Return estimates for those `shards` that have an offset. `mean` is the round's `m`."""

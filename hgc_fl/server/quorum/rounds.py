@@ -34,8 +34,10 @@ class Question(Protocol):
 
     kind: str
     timeout_s: float
-    needs_all: bool
-    """Whether the round must wait for every shard after all. It may be set as results come."""
+
+    @property
+    def needs_all(self) -> bool:
+        """Whether the round must wait for every shard after all. Any result may show that."""
 
     def works(self, shards: Sequence[int]) -> Iterable[tuple[Work, ModelLayout | None]]:
         """Return the work that asks for these shards, with the arrays that may be quantized."""

@@ -148,6 +148,5 @@ class QuorumFleet(VirtualFleet):
         if len(known) == 1 and (last := known.pop()) and last[0].round == round_:
             self.recalls += 1
             rest = frozenset(k for k, own in self.last.items() if own == last) - shards
-            whole = last[1] == shards | rest
             self.last |= dict.fromkeys(shards, (last[0], shards))
-            self.last |= dict.fromkeys(rest, (last[0], rest if whole else last[1] - shards))
+            self.last |= dict.fromkeys(rest, (last[0], last[1] - shards))

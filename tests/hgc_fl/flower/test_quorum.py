@@ -123,6 +123,17 @@ def test_evaluation_waits_only_after_the_last_round_and_state_advances_once_a_ca
     assert len(results) < 15
 
 
+def test_a_loop_of_the_apps_own_gets_estimates_and_ages_whatever_its_group_id(lab):
+    models = [pulling.initial()["w"].numpy()]
+    for _ in range(30):
+        content = RecordDict({"arrays": ArrayRecord({**pulling.initial(), "w": Array(models[-1])})})
+        messages = [Message(content, k + 2, "train", group_id="same") for k in range(6)]
+        replies = {r.metadata.src_node_id - 2: r for r in lab.grid.send_and_receive(messages)}
+        arrays = {k: reply.content["arrays"]["w"].numpy() for k, reply in replies.items()}
+        models.append(weighted_mean(arrays).astype(np.float32))
+    assert_estimated(models, lab.rounds)
+
+
 def test_a_board_that_has_never_answered_makes_rounds_partial(lab, tmp_path):
     train(lab, stock.FedAvg(fraction_evaluate=0.0), 4, **{"hold 0": str(tmp_path / "never")})
     assert all(BOARDS[0] in event.missing and event.partial for event in lab.rounds)
@@ -243,3 +254,15 @@ def test_a_timeout_counts_emulated_delays(run, write, tmp_path, slow_ms, uplink_
     fleet = write(boards_text(tmp_path, "", slow_ms, uplink_ms))
     run.complete("emulate", fleet, "--app", APP, "-c", "rounds=1", "-c", "timeout=3", timeout_s=100)
     assert run.rounds[0]["failed"] == failed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("coverage", [1, 0.7])
+def test_min_coverage_holds_for_pushed_messages(run, write, tmp_path, coverage):
+    text = boards_text(tmp_path, f"patience-s = 2\nmin-coverage = {coverage}", 40)
+    flags = "--app", ROOT / "examples" / "fedbuff", "-c", f"steps={200 if coverage < 1 else 10**6}"
+    run.complete("emulate", write(text + event_text(4, SLOW, "kill")), *flags, status=int(coverage))
+    if coverage == 1:
+        assert f"the data of {SLOW} is on no device that is up" in run.output
+    else:
+        assert [line["missing"] for line in run.rounds if "missing" in line] == [[SLOW]]

@@ -44,6 +44,14 @@ def test_a_recalled_reply_splits_its_group_and_the_parts_still_add_up():
     assert [estimate(offsets, [k], [0, 0]) for k in (0, 1)] == [[4, 0], [0, 12]]
 
 
+def test_the_rest_of_a_split_group_includes_a_shard_that_has_answered_since():
+    offsets = Offsets()
+    offsets.add(update({0: 1, 1: 1, 2: 1}, [3 + 9 + 5, 0]), Basis(1, vector(0, 0)))
+    offsets.add(update({0: 1}, [70, 0]), Basis(2, vector(0, 0)))
+    offsets.separate(update({1: 1}, [9, 0]), round_=1)
+    assert estimate(offsets, [2], [0, 0]) == pytest.approx([(3 + 5) / 2, 0])
+
+
 def test_a_recalled_reply_of_another_round_changes_nothing():
     offsets = Offsets()
     offsets.add(update({0: 1, 1: 3}, [4, 12]), Basis(2, vector(0, 0)))

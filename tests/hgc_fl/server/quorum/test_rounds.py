@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from device_agents.protocol.capabilities import REVISION
-from device_agents.protocol.messages import Reply, Status
+from device_agents.protocol.messages import Reply, Status, Work
 from device_agents.roles.child import HeldWork
 from device_agents.roles.round import Round
 from hgc_fl.errors import RunError
@@ -118,6 +118,27 @@ def test_a_replica_that_can_finish_in_time_is_preferred(app):
     rounds += run(fleet, 3)
     assert not any(tally.stale or tally.missing for _, tally in rounds)
     assert rounds[20][1].backup_shards and max(seconds for seconds, _ in rounds[20:]) < 1.5
+
+
+def test_a_worker_that_hangs_is_quarantined_once_it_is_waited_for():
+    fleet = fleet_of(QUICK, f"{HALF}\nmax-staleness = 2", app=False)
+    run(fleet, 5)
+    fleet.slow["g2/w-3"] = 1e6
+    rounds = run(fleet, 4)
+    assert [notice.device for notice in fleet.notices("fault")] == ["g2/w-3"]
+    assert max(seconds for seconds, _ in rounds) < 15 and not rounds[-1][1].stale
+
+
+def test_lasting_work_that_is_held_up_does_not_end_an_ordinary_sum():
+    fleet, results = fleet_of([[200, 200]]), []
+    fleet.train()
+    usual, held = fleet.delay, []
+    fleet.lose = lambda _, sent: isinstance(sent, Work) and sent.lasting and not held.append(sent)
+    fleet.server.start(Work(0, 0, 1, 2, shards=(0,)), None, results.append)
+    fleet.lose = lambda *_: False
+    fleet.at(10 * usual("g1", None), lambda: fleet.agents["g1"].receive(held[0]))
+    found = fleet.server.sum(Work(0, 0, 1, 2, shards=(1,)), timeout_s=5)
+    assert [note.shard for note in found.notes] == [1] and len(held) == 1
 
 
 def test_evaluation_leaves_out_slow_boards_except_after_the_last_round():
