@@ -256,7 +256,7 @@ def _damped(
         offset = late.vector / late.weight - mean
         if (correction := damper.correction(offset, share)) is not None:
             estimates, offset = replace(estimates, common=mean + correction), offset + correction
-        mean = mean + np.float32(share) * offset
+        mean = (mean + share * offset).astype(np.float32, copy=False)
     damper.end_round(mean)
     return estimates
 
