@@ -4,7 +4,7 @@ A *call* is one such work, for some shards. Its results are handed over as they 
 at most once. A call that can no longer finish is given up, and its shards may then be asked anew.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from device_agents.protocol.messages import Work
@@ -73,15 +73,6 @@ class Calls:
         """Close each call of which nothing more can come unless a device comes back."""
         for call in [call for call in self._open.values() if call.round.is_hopeless]:
             self._close(call)
-
-    def give_up_on(self, workers: Collection[str]) -> None:
-        """Close each call that waits for one of these workers."""
-        for call in list(self._open.values()):
-            if any(worker in workers for worker, _ in call.round.owing_workers()):
-                self._close(call)
-
-    def oldest(self) -> Call | None:
-        return next(iter(self._open.values()), None)
 
     def _close(self, call: Call) -> None:
         call.owed.clear()

@@ -252,11 +252,6 @@ class Coordinator:
         self._supervise(kind, since, timeout_s, needs_plan)
         if needs_plan:
             self._adopt_next_plan(urgent=True)
-        elif not (self.plan.uses_backups or self._data) and (call := self.calls.oldest()):
-            # No backup worker can take over from one that hangs, but a new plan can.
-            waited_s = self._clock() - max(since, call.work.sent_at)
-            if not self._spec.pinned and waited_s > self._watchdog.hang_timeout_s(call.work):
-                self.calls.give_up_on(self._quarantine_hung(call.work, waited_s))
 
     def wait_until_free(self, shards: Collection[int], kind: str, timeout_s: float) -> None:
         """Wait up to `timeout_s` until no call is out for these `shards`, before `kind` of work."""

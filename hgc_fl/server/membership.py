@@ -182,7 +182,6 @@ class Membership:
         for device in devices:
             self._quarantine(device, None)
             self._notify("fault", device, f"it has not replied within {waited_s:.0f} s", "")
-        self._update_absent()
 
     def readmit_hung(self, devices: Collection[str]) -> bool:
         """End the quarantine of those `devices` that were only late, and say if there were any.

@@ -100,13 +100,13 @@ class QuorumFleet(VirtualFleet):
     def mean(self, shards, round_):
         return self.total(shards, round_) / sum(map(self.examples, shards))
 
-    def train(self, shards=None):
+    def train(self, shards=None, timeout_s=_HOUR_S):
         """Run a round, check its estimate, and return its time and its tally."""
         if not self.server.plan_number:
             self.server.assemble(120.0, _HOUR_S)
         shards, started = set(shards or range(self.shards)), self.now
         self.server.begin_round(number := self.server.round + 1)
-        question = _Question(self, number, "train")
+        question = _Question(self, number, "train", timeout_s)
         estimates = self.quorum.train(question, shards)
         fresh = frozenset().union(*question.fresh)
         question.mean = self.mean(fresh, number)

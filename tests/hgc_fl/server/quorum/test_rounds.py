@@ -120,13 +120,13 @@ def test_a_replica_that_can_finish_in_time_is_preferred(app):
     assert rounds[20][1].backup_shards and max(seconds for seconds, _ in rounds[20:]) < 1.5
 
 
-def test_a_worker_that_hangs_is_quarantined_once_it_is_waited_for():
-    fleet = fleet_of(QUICK, f"{HALF}\nmax-staleness = 2", app=False)
+def test_the_wait_for_a_board_that_hangs_has_a_bound_and_names_it():
+    fleet = fleet_of([[200, 200]], f"{HALF}\nmax-staleness = 2", app=False)
     run(fleet, 5)
-    fleet.slow["g2/w-3"] = 1e6
-    rounds = run(fleet, 4)
-    assert [notice.device for notice in fleet.notices("fault")] == ["g2/w-3"]
-    assert max(seconds for seconds, _ in rounds) < 15 and not rounds[-1][1].stale
+    fleet.slow["g1/w-2"] = 1e6
+    run(fleet, 2)
+    with pytest.raises(RunError, match="gave up after 60 s of waiting for g1/w-2"):
+        fleet.train(timeout_s=60)
 
 
 def test_lasting_work_that_is_held_up_does_not_end_an_ordinary_sum():
