@@ -121,7 +121,7 @@ def test_a_replica_that_can_finish_in_time_is_preferred(app):
 
 
 def test_the_wait_for_a_board_that_hangs_has_a_bound_and_names_it():
-    fleet = fleet_of([[200, 200]], f"{HALF}\nmax-staleness = 2", app=False)
+    fleet = fleet_of([[200] * 3], f"{HALF}\nmax-staleness = 2", app=False)
     run(fleet, 5)
     fleet.slow["g1/w-2"] = 1e6
     run(fleet, 2)
