@@ -51,6 +51,8 @@ def read_app(path: Path, server: str | None = None, client: str | None = None) -
         ) from None
     except (OSError, UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
         raise InputError(f"{file}: {error}; name a Flower app's folder") from None
+    except ValueError as error:
+        raise InputError(f"{file}: {error}") from None
 
 
 def _checked_command(folder: Path, flag: str, text: str) -> tuple[str, ...]:

@@ -27,10 +27,15 @@ class AppProject:
     server_script: tuple[str, ...] = ()
     client_script: tuple[str, ...] = ()
     """With `server_script`, in place of the two apps: a script in the folder, and its arguments."""
+    shared_libraries: tuple[str, ...] = ()
 
     @property
     def client_module(self) -> str:
         return self.client_app.partition(":")[0]
+
+    def has_package(self, name: str) -> bool:
+        """Return whether the top-level package or module `name` is in the project's folder."""
+        return (self.folder / name).is_dir() or (self.folder / f"{name}.py").is_file()
 
     @classmethod
     def of_scripts(cls, folder: Path, server: Sequence[str], client: Sequence[str]) -> AppProject:
@@ -62,8 +67,21 @@ class AppProject:
             ours.get("clientapp") or app["components"]["clientapp"],
             _flatten_keys(app.get("config", {})),
             bool(ours.get("process-per-message")),
-            tuple(ours.get("stateless-libraries", ())),
+            _package_names(ours, "stateless-libraries"),
+            shared_libraries=_package_names(ours, "shared-libraries"),
         )
+
+
+def _package_names(table: Mapping[str, Any], key: str) -> tuple[str, ...]:
+    """Return the top-level packages that `key` of `[tool.hgc-fl]` names, or raise `ValueError`.
+
+    One name may stand without a list, and a hyphen counts as an underscore.
+    """
+    value = table.get(key, [])
+    names = value if isinstance(value, list) else [value]
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError(f'[tool.hgc-fl] {key} must list names, as in {key} = ["peft"]')
+    return tuple(name.strip().replace("-", "_").partition(".")[0] for name in names)
 
 
 def _flatten_keys(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

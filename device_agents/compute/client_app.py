@@ -150,7 +150,8 @@ class ClientAppComputation:
             report, buffers = self._call_retrying_on_low_memory(shard)
         if self._terms:
             answer = Answer.from_bytes(buffers[0])
-            answer.notes = answer.notes or [NEW_PROCESS_NOTE.format(what)]
+            if not report["leftover"]:  # Else the answer has such a note already.
+                answer.notes = [*answer.notes, NEW_PROCESS_NOTE.format(what)]
             if earlier or not may_repeat:
                 which = "the replies since it was set" if may_repeat else "this reply"
                 answer.warnings = [*answer.warnings, _STALE_MEMORY_WARNING.format(what, which)]
@@ -188,6 +189,7 @@ class ClientAppComputation:
             )
         data = [str(self.local[shard][0].absolute())] if shard in self.local else []
         call = [shard, work.round, work.length, self.node_config(shard), data, self._keep_caches]
+        call.append(self._pool.sharing.notes())
         process = self._pool.process_of(shard, work.round)
         instruction = own or (terms.common if terms else None)
         self.limit_s = instruction.limit_s if instruction else math.inf
@@ -195,5 +197,5 @@ class ClientAppComputation:
             self.limit_s += SCRIPT_START_S
         sent = [self._options, work.body, request]
         report, buffers = process.call(call, sent, self.limit_s, self._pool.prepare_next)
-        self._pool.after_message(process, report["imported"])
+        self._pool.after_message(process, report)
         return report, buffers

@@ -81,7 +81,8 @@ def main() -> None:
     if request["app"]:
         from device_agents.compute.app_project import AppProject
         from device_agents.compute.client_app import ClientAppComputation
-        from device_agents.compute.processes.libraries import guess, share
+        from device_agents.compute.processes.guessing import guess
+        from device_agents.compute.processes.libraries import share
 
         folder, script = Path(request["app"]), request["client_script"]
         ClientAppComputation(folder, Job(APP, 0, 1), "", script).close()

@@ -12,7 +12,8 @@ from typing import Self
 
 from broker.process import LOOPBACK, Broker
 from device_agents.compute.app_project import AppProject
-from device_agents.compute.processes.libraries import guess, with_unchanged_environment
+from device_agents.compute.processes.guessing import guess
+from device_agents.compute.processes.libraries import with_unchanged_environment
 from device_agents.compute.processes.pool import WORKERS_ON_BOARD_VARIABLE
 from device_agents.compute.processes.process import PARTITION, ForkServer
 from device_agents.kit.settings import Endpoint, GatewaySettings, WorkerSettings

@@ -12,14 +12,12 @@ from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from device_agents.compute.partition.records import node_id
-from hgc_fl import launch
 from hgc_fl.fleet import load_fleet
 from hgc_fl.flower.compat import claim_identity, empty_run
 from hgc_fl.flower.following.federation import Federation
 from hgc_fl.flower.following.hooks import tracking_strategies
 from hgc_fl.flower.logs import without_flower_info_lines
 from hgc_fl.projects import read_app
-from hgc_fl.provisioning.server_kit import ServerKit
 from hgc_fl.training.session import Session
 
 Location = str | PathLike[str]
@@ -68,6 +66,9 @@ class MqttGrid(Grid):
         overrides keys of the app's run config. `move_partitions=False` keeps each partition on one
         worker, so that no message runs twice; None leaves that to the fleet file.
         """
+        from hgc_fl import launch
+        from hgc_fl.provisioning.server_kit import ServerKit
+
         options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
         opened = ServerKit.open(Path(kit), {"move_partitions": move_partitions})
         with (
@@ -98,6 +99,8 @@ class MqttGrid(Grid):
         `run_config` overrides keys of the app's run config. `move_partitions=False` keeps each
         partition on one worker, so that no message runs twice; None leaves that to the fleet file.
         """
+        from hgc_fl import launch
+
         options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
         loaded = load_fleet(Path(fleet) if fleet else None, {"move_partitions": move_partitions})
         workload = read_app(Path(app)) if app else None

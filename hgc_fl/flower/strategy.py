@@ -1,4 +1,8 @@
-"""`CodedStrategy`: has the gateways sum the replies to a Flower strategy."""
+"""`CodedStrategy`: has the gateways sum the replies to a Flower strategy.
+
+An app's module that imports it is often loaded by every partition's process too. So the rest of
+the server is imported only when a strategy runs.
+"""
 
 from collections.abc import Callable
 from functools import wraps
@@ -9,15 +13,12 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from hgc_fl.errors import InputError
-from hgc_fl.flower.following import hooks
 from hgc_fl.flower.following.wrapping import (
     StrategyWrapper,
     WrapperSettings,
     has_custom_aggregation,
     single_replies_reason,
 )
-from hgc_fl.flower.grid import federation_of
-from hgc_fl.flower.sessions import partition_grid
 
 _COPY_METHODS = ("__deepcopy__", "__setstate__")
 """Never delegated, since `copy` and `pickle` would take the strategy's for the wrapper's."""
@@ -49,6 +50,8 @@ def _delegated(name: str) -> Callable[..., Any]:
     def method(self: "CodedStrategy", *args: Any, **kwargs: Any) -> Any:
         """Call the wrapped strategy's method. Before training, tell the user if there is no sum."""
         if name in ("configure_train", "configure_fit"):
+            from hgc_fl.flower.following import hooks
+
             hooks.note_outside_caller((*args, *kwargs.values()))
         return getattr(self.strategy, name)(*args, **kwargs)
 
@@ -137,6 +140,10 @@ class CodedStrategy(StrategyWrapper, Strategy):
         number of rounds and so on. The grid may be an `MqttGrid`, or a SuperLink's under `flwr
         run`.
         """
+        from hgc_fl.flower.following import hooks
+        from hgc_fl.flower.grid import federation_of
+        from hgc_fl.flower.sessions import partition_grid
+
         if not isinstance(self.strategy, Strategy):
             raise InputError(
                 "a strategy of the older API has no start(); return it from server_fn instead"

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -11,7 +10,6 @@ from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import device_name
 from device_agents.stored import write_text
 from device_agents.wording import for_count, plural
-from hgc_fl.records.events import Event, RunEnded
 from hgc_fl.records.history import History, Line
 from hgc_fl.records.lines import scheme_label
 from hgc_fl.records.readings import power_draw
@@ -19,17 +17,6 @@ from hgc_fl.report import charts
 from hgc_fl.report.comparing import differences, seed_groups
 from hgc_fl.report.health import health
 from hgc_fl.report.traffic import traffic
-
-
-@dataclass(frozen=True)
-class ReportWriter:
-    """An observer that writes the report of the run in `folder` when that ends."""
-
-    folder: Path
-
-    def __call__(self, event: Event) -> None:
-        if isinstance(event, RunEnded):
-            write_report([History.read(self.folder)], self.folder / "report.html")
 
 
 def by_name(histories: Sequence[History]) -> dict[str, History]:

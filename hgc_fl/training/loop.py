@@ -24,7 +24,7 @@ from hgc_fl.records.events import (
 )
 from hgc_fl.records.folder import RunFolder
 from hgc_fl.records.settings import fleet_label, settings_of
-from hgc_fl.report.page import ReportWriter
+from hgc_fl.report.writer import ReportWriter
 from hgc_fl.server.bits import NOTHING_TO_QUANTIZE, ModelLayout
 from hgc_fl.server.channel import Channel
 from hgc_fl.server.coordinator import Coordinator

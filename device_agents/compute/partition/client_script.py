@@ -19,7 +19,6 @@ from contextlib import contextmanager
 from typing import Any, TextIO
 
 import flwr.client
-import numpy as np
 from flwr.app import Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 
@@ -71,7 +70,6 @@ class ClientScript:
         path = Script.of(project.client_script).file_in(project.folder)
         if path.is_file():  # Else each client has a script of its own.
             compile(path.read_bytes(), str(path), "exec")
-        np.random.seed()  # A fork begins with its parent's generator.
         self._signature = inspect.signature(flwr.client.start_client)
         replace_everywhere(flwr.client.start_client, self._start_client)
 

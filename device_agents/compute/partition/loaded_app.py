@@ -21,21 +21,16 @@ from flwr.clientapp import ClientApp
 from device_agents.compute.app_project import AppProject
 from device_agents.compute.partition.leftovers import Leftover, LeftoverCheck
 from device_agents.compute.partition.randomness import GlobalRandomness
+from device_agents.compute.processes.import_watcher import THE_APP, ImportWatcher
 from device_agents.compute.processes.libraries import (
     SHAREABLE,
-    ImportWatcher,
     changed_variables,
+    imported_by,
     set_variables,
 )
 from device_agents.tasks.registry import resolve
 
-_STATELESS_LIBRARIES = (
-    *SHAREABLE,
-    *("flwr", "numpy", "flwr_datasets", "datasets", "huggingface_hub", "pyarrow", "transformers"),
-    *("PIL", "cv2", "matplotlib", "tqdm", "yaml", "omegaconf", "xgboost", "typing_extensions"),
-    *("requests", "urllib3", "joblib", "seaborn"),
-    *("hgc_fl", "device_agents"),
-)
+_STATELESS_LIBRARIES = (*SHAREABLE, "flwr", "numpy", "typing_extensions", "device_agents")
 """Libraries whose globals are not checked: they hold only caches, and `_process_settings`."""
 
 _FLOWER_FOLDER = str(Path(flwr.__file__).parent)
@@ -63,7 +58,7 @@ class LoadedApp:
         """Import the project's ClientApp, and record the state in which that leaves the process."""
         self._project, self._imports = project, imports
         self._randomness, known = GlobalRandomness(), set(sys.modules)
-        with imports.watching():
+        with imports.watching(), imports.timing(THE_APP):
             self.app = self._import_app()
         self._randomness.record_import()
         new = {name: m for name, m in list(sys.modules.items()) if name not in known}
@@ -147,7 +142,7 @@ class LoadedApp:
         """
         found = list(self._apps_packages)
         for package in found:
-            for name in self._imports.imported_by.get(package, ()):
+            for name in imported_by.get(package, ()):
                 if name not in found and not self._is_stateless(name):
                     found.append(name)
         return set(found)

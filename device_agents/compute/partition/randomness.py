@@ -35,8 +35,6 @@ class GlobalRandomness:
         _track_seeding(random, _PYTHON)
         _track_seeding(np.random, _NUMPY)
         self.reset(None, "")  # A fork begins with its parent's generators.
-        if of_sympy := sys.modules.get("sympy.core.random"):  # torch imports it.
-            of_sympy.seed()
         self._before_import = list(map(_fingerprint, global_generators()))
         self.import_drew = False
         """Whether the import drew unseeded numbers, which would differ in each new process."""

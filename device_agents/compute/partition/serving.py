@@ -42,7 +42,8 @@ from device_agents.compute.partition.update import (
     update_of,
     without_summed,
 )
-from device_agents.compute.processes.libraries import ImportWatcher
+from device_agents.compute.processes.import_watcher import ImportWatcher
+from device_agents.compute.processes.libraries import unsafe_import
 from device_agents.compute.processes.memory import anonymous_bytes
 from device_agents.compute.processes.pipe import Pipe
 from device_agents.compute.processes.pool import IDLE_S
@@ -95,14 +96,14 @@ class _Result:
 class _Partition:
     """The app in this process, and all that the process keeps from one message to the next."""
 
-    def __init__(self, setup: dict[str, Any], imports: ImportWatcher) -> None:
+    def __init__(self, project: AppProject, setup: dict[str, Any], imports: ImportWatcher) -> None:
         """Load the app, or the client's script, in this process.
 
-        `setup` has the app's folder, the script's command if any, the worker's name, and the run's
-        config, seed and starting time. `imports` records what the app imports.
+        `setup` has the worker's name, and the run's config, seed and starting time. `imports`
+        records what the app imports.
         """
         self._at_fork_bytes = anonymous_bytes()
-        self._project = AppProject.on_worker(Path(setup["folder"]), setup["client_script"])
+        self._project = project
         self._worker, self._seed = setup["worker"], setup["seed"]
         self._run_config = {**self._project.config, **from_text(setup["run_config"])}
         os.chdir(self._project.folder)
@@ -125,7 +126,7 @@ class _Partition:
         seen it too.
         """
         call, (options, body, request) = pipe.receive()
-        self._partition, self._round, length, node_config, self._data, keep_cache = call
+        self._partition, self._round, length, node_config, self._data, keep_cache, notes = call
         terms = Terms.from_text(text := str(options, "utf-8"))
         node, run_id = records.node_id(self._partition), terms.run_id if terms else 1
         records.claim_identity(node, run_id)
@@ -133,7 +134,7 @@ class _Partition:
         context = Context(run_id, node, *configs)
         self._messages_since_fill += self._app.has_cache
         if terms:
-            result = self._answer(terms, split(body), request, context)
+            result = self._answer(terms, split(body), request, context, notes)
         else:
             result = self._answer_first_release(text, body, length, context)
         for stream in (sys.stdout, sys.stderr):
@@ -148,8 +149,10 @@ class _Partition:
             "warning": "",
             "memory": max(0, anonymous_bytes() - self._at_fork_bytes),
             "imported": self._imports.take_new(),
+            "import_s": self._imports.take_seconds(),
             "failed": bool(self._failure),
             "spent": bool(self._failure or left or unwanted or self._disconnected),
+            "leftover": bool(left),
             "spoiled": left.what if left and left.spoiled else "",
             "earlier": self._messages_since_fill > 1,
             "out_of_memory": bool(_OUT_OF_MEMORY.search(self._failure)),
@@ -158,13 +161,14 @@ class _Partition:
         pipe.send(report, result.attachment, *(c.view("u1").data for c in changes.values()))
 
     def _answer(
-        self, terms: Terms, shared: Sequence[Body], data: Body, context: Context
+        self, terms: Terms, shared: Sequence[Body], data: Body, context: Context, notes: list[str]
     ) -> _Result:
         """Build this partition's Flower message, run it, and return the update and the `Answer`.
 
         `terms` are the settings that all partitions share, and `shared` the bytes of the arrays
         that they share. `data` has the partition's own message and state, and may be empty. The
-        answer also gets the new `context.state`, the app's log lines and any warnings.
+        answer also gets the new `context.state`, the app's log lines, any warnings, and the
+        agent's `notes` for the user.
         """
         request = Parcel.from_bytes(data) if data else Parcel()
         instruction, answer = request.instruction or terms.common, Answer(self._worker)
@@ -190,13 +194,13 @@ class _Partition:
             if opened:
                 answer.read_file, answer.left_file = state_files_in(opened, self._data)
             if self._leftover:
-                answer.notes = [NEW_PROCESS_NOTE.format(self._leftover.what)]
+                notes.append(NEW_PROCESS_NOTE.format(self._leftover.what))
             if context.state or request.state:
                 state = records.state_to_bytes(context.state)
                 answer.state = b"" if state == bytes(request.state) else state
         if not instruction or (not data and self._partition in terms.attached):
             answer = Answer(self._worker, "no request")  # A probe, which is only timed.
-        answer.lines = self._app.take_lines() or ()
+        answer.lines, answer.notes = self._app.take_lines() or (), notes or ()
         if terms.seeded and self._app.adds_noise:
             answer.warnings = [_PREDICTABLE_NOISE]
         if any("secagg" in name for name in context.state):
@@ -345,9 +349,14 @@ def main(pipe: Pipe) -> None:
         Path("/proc/self/oom_score_adj").write_bytes(b"1000")
     faulthandler.enable()
     with suppress(EOFError, ConnectionError):
-        setup, imports = pipe.receive()[0], ImportWatcher()
+        setup = pipe.receive()[0]
+        if unsafe_import()[0] in setup["shareable"]:
+            pipe.send({"unsafe": unsafe_import()})
+            return
+        project = AppProject.on_worker(Path(setup["folder"]), setup["client_script"])
+        imports = ImportWatcher(setup["shareable"], project.has_package)
         try:
-            partition = _Partition(setup, imports)
+            partition = _Partition(project, setup, imports)
         except BaseException as error:
             text = f"{type(error).__name__}: {error}\n{traceback.format_exc()}"
             pipe.send({"instead": imports.correction(), "error": text})

@@ -12,17 +12,15 @@ import shutil
 import signal
 import socket
 import sys
-import threading
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
-from device_agents.compute.processes.libraries import share
+from device_agents.compute.processes.entropy import reseed
+from device_agents.compute.processes.libraries import can_fork, share
 from device_agents.compute.processes.pipe import Pipe
-
-_GPU_FILES = ("/dev/nvidia", "/dev/nvhost", "/dev/nvgpu", "/dev/nvmap", "/dev/kfd")
 
 
 def command_for(module: str, descriptor: int) -> list[str]:
@@ -114,13 +112,14 @@ def _start_child(pipe: Pipe, module: str) -> int:
     descriptors = socket.recv_fds(pipe.socket, 1, 1)[1]
     if not descriptors:
         raise EOFError
-    (descriptor,), forkable = descriptors, _can_fork_safely()
+    (descriptor,), forkable = descriptors, can_fork()
 
     def start() -> None:
         pipe.socket.close()
         if not forkable:
             os.set_inheritable(descriptor, True)
             os.execv(sys.executable, command_for(module, descriptor))
+        reseed()
         run(module, descriptor)
 
     gc.freeze()  # A collection in the fork would copy every page that holds an object.
@@ -128,12 +127,3 @@ def _start_child(pipe: Pipe, module: str) -> int:
         return in_fork(start)
     finally:
         os.close(descriptor)
-
-
-def _can_fork_safely() -> bool:
-    """Return whether this process has no second thread and no open GPU.
-
-    Neither survives a fork, and importing a library may make either.
-    """
-    files = (os.path.realpath(path) for path in Path("/proc/self/fd").glob("*"))
-    return threading.active_count() == 1 and not any(f.startswith(_GPU_FILES) for f in files)

@@ -1,31 +1,50 @@
-"""Chooses the libraries that a fork server imports for an app, and checks that this was safe.
+"""Imports an app's libraries in a fork server, so that its forks need not, where that is safe.
 
-Forks share whatever an import has made. That is wrong for a random generator, for a thread, and for
-a library that reads an environment variable which the app sets first. So only the libraries in
-`SHAREABLE` are imported ahead, and each partition's process imports the others itself. That process
-also notes the environment in which the app imports each shared library, and is thrown away if the
-fork server's was different.
+Forks share whatever an import has made. That is wrong in four cases:
+
+    the import                              so
+    makes a generator without a seed        each fork seeds it anew (`entropy.py`)
+    starts a thread, or opens a GPU         the library is not shared
+    uses a global random generator          the same
+    reads a variable that the app sets      it is imported with that variable (`import_watcher.py`)
+
+Only the libraries in `SHAREABLE`, and those that the app names, are imported ahead. Each
+partition's process imports the others itself.
 """
 
 from __future__ import annotations
 
-import ast
 import builtins
 import os
-import sys
-from collections.abc import Iterable, Iterator, Mapping
+import random
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any, Dict, Optional
 
-from device_agents.compute.app_project import AppProject
+import numpy as np
 
-SHAREABLE = ("torch", "torchvision", "scipy", "sklearn", "pandas")
-"""Importing these starts no thread that a fork needs, and no generator but the global ones.
+from device_agents.compute.app_project import AppProject
+from device_agents.compute.processes.entropy import noting_unseeded_generators
+
+SHAREABLE = (
+    *("torch", "torchvision", "scipy", "sklearn", "pandas", "xgboost", "joblib", "hgc_fl"),
+    *("flwr_datasets", "datasets", "pyarrow", "transformers", "huggingface_hub"),
+    *("PIL", "cv2", "matplotlib", "seaborn", "tqdm", "yaml", "omegaconf", "requests", "urllib3"),
+)
+"""The libraries that are shared without being named. `test_libraries.py` vets each.
 
 A SuperNode imports flwr and NumPy before the app, so those are always shared.
 """
+
+_OUR_PACKAGES = ("device_agents", "hgc_fl")
+"""They read no environment variable on import, and bring only flwr, which comes before the app."""
+
+_GPU_FILES = ("/dev/nvidia", "/dev/nvhost", "/dev/nvgpu", "/dev/nvmap", "/dev/kfd")
+_UNSAFE_VARIABLE = "HGC_UNSAFE_IMPORT"
+"""Holds what `unsafe_import` returns. It reaches a child that is started as a new Python."""
 
 Variables = Dict[str, Optional[str]]
 """What the app has changed in the environment. None stands for a variable that it has deleted."""
@@ -33,29 +52,66 @@ Variables = Dict[str, Optional[str]]
 Libraries = Dict[str, Variables]
 """Modules, or names in them, in the order of their import, with the environment of each."""
 
-_shared: Libraries = {}
+shared: Libraries = {}
 """What this process, or the one that it was forked from, has imported ahead."""
+
+imported_by: dict[str, set[str]] = defaultdict(set)
+"""The packages that each package has imported, as far as `note_import` has seen."""
+
+_unsafe: list[str] = []
+
+
+def shareable_for(project: AppProject) -> frozenset[str]:
+    """Return the packages that may be imported ahead for an app. Its own never are."""
+    named = (name for name in project.shared_libraries if not project.has_package(name))
+    return frozenset((*SHAREABLE, *named))
+
+
+def is_shareable(module: str, packages: Collection[str]) -> bool:
+    """Return whether a module may be imported before a fork, if these `packages` may."""
+    return top_package(module) in packages and "tensorboard" not in module
+
+
+def top_package(module: str) -> str:
+    """Return the top-level package of a module's name."""
+    return module.partition(".")[0]
 
 
 def share(libraries: Libraries) -> None:
     """Import each library with its environment variables set, so that later forks share it.
 
-    A failure is ignored here, since the app's own import will report it.
+    A failure is ignored here, since the app's own import will report it. After an import that
+    makes forking unsafe, nothing more is imported.
     """
     for name, variables in libraries.items():
-        before = {key: os.environ.get(key) for key in variables}
+        if not can_fork():
+            return
+        before, generators = {key: os.environ.get(key) for key in variables}, _global_states()
         set_variables(variables)
-        parent, _, last = name.rpartition(".")
-        with suppress(Exception, SystemExit):
+        package, (parent, _, last) = top_package(name), name.rpartition(".")
+        with noting_unseeded_generators(), _noting_imports_of(package), suppress(BaseException):
             __import__(parent or last, fromlist=[last] if parent else [])
-            if is_shareable(name):
-                _shared.setdefault(name, variables)
+            if package not in _OUR_PACKAGES:
+                shared.setdefault(name, variables)
         set_variables(before)
+        uses_generator = package not in _OUR_PACKAGES and _global_states() != generators
+        if reason := _danger(uses_generator):
+            _unsafe.append(name)
+            os.environ[_UNSAFE_VARIABLE] = f"{package} {reason}"
 
 
-def is_shareable(name: str) -> bool:
-    """Return whether a module may be imported before a fork."""
-    return name.partition(".")[0] in SHAREABLE and "tensorboard" not in name
+def can_fork() -> bool:
+    """Return whether a fork of this process would be as good as a new Python."""
+    return not (_unsafe or _danger(uses_generator=False))
+
+
+def unsafe_import() -> tuple[str, str]:
+    """Return the package for which this process's fork server could not fork, and what it does.
+
+    Both are empty if there is none.
+    """
+    package, _, reason = os.environ.get(_UNSAFE_VARIABLE, "").partition(" ")
+    return package, reason
 
 
 def set_variables(variables: Variables) -> None:
@@ -72,136 +128,59 @@ def changed_variables(old: Mapping[str, str], new: Mapping[str, str]) -> Variabl
     return {key: new.get(key) for key in {*old, *new} if old.get(key) != new.get(key)}
 
 
-class ImportWatcher:
-    """Records the import statements that a partition's process runs while it is `watching`."""
-
-    def __init__(self) -> None:
-        self.imported_by: dict[str, set[str]] = {}
-        """The packages that each package has imported."""
-        self._asked: Libraries = {}
-        """The shareable modules that the app has imported, each with the environment at that time.
-        """
-        self._reported = 0
-        self._environment = dict(os.environ)
-        """The environment as it would be if only the shareable libraries had changed it."""
-        self._import, self._inside = builtins.__import__, False
-
-    @contextmanager
-    def watching(self) -> Iterator[None]:
-        """Record the import statements that run inside this block."""
-        own = builtins.__import__ = self._on_import
-        try:
-            yield
-        finally:
-            if builtins.__import__ is own:
-                builtins.__import__ = self._import
-
-    def take_new(self) -> Libraries:
-        """Return the modules imported since the last call that the fork server could import too.
-
-        Each comes with the environment variables under which it was imported.
-        """
-        new, self._reported = list(self._asked.items())[self._reported :], len(self._asked)
-        return {name: variables for name, variables in new if name not in _shared}
-
-    def correction(self) -> Libraries | None:
-        """Return the libraries that the fork server should have imported, or None if it was right.
-
-        It was wrong if the app imports a shared library under other environment variables, or has
-        its own copy of one. In the second case nothing should be shared.
-        """
-        for name in {name.partition(".")[0] for name in _shared}:
-            spec = PathFinder.find_spec(name)
-            if spec and spec.origin != sys.modules[name].__file__:  # The app has its own copy.
-                return {}
-        at_end = changed_variables(self._environment, os.environ)
-        for name, variables in _shared.items():
-            asked = (v for other, v in self._asked.items() if f"{other}.".startswith(f"{name}."))
-            if next(asked, at_end) != variables:
-                return self._asked
-        return None
-
-    def _on_import(
-        self,
-        name: str,
-        globals: Any = None,
-        locals: Any = None,
-        fromlist: Any = (),
-        level: int = 0,
-    ) -> Any:
-        """Import as `__import__` does, and record who imports what, in which environment."""
-        if self._inside or level:
-            return self._import(name, globals, locals, fromlist, level)
-        importer = str((globals or {}).get("__name__")).partition(".")[0]
-        self.imported_by.setdefault(importer, set()).add(name.partition(".")[0])
-        if not is_shareable(name) or (importer in SHAREABLE and name in sys.modules):
-            return self._import(name, globals, locals, fromlist, level)
-        names = [f"{name}.{inner}" for inner in fromlist or () if inner != "*"] or [name]
-        if not (new := [n for n in names if n not in self._asked and is_shareable(n)]):
-            return self._import(name, globals, locals, fromlist, level)
-        before, self._inside = dict(os.environ), True
-        self._asked.update(dict.fromkeys(new, changed_variables(self._environment, before)))
-        try:
-            return self._import(name, globals, locals, fromlist, level)
-        finally:
-            self._inside = False
-            self._environment.update(os.environ.items() - before.items())
-
-
-def guess(project: AppProject) -> Libraries:
-    """Return the shareable libraries that the ClientApp's modules import at their top level.
-
-    They are found by reading the source, without running it.
-    """
-    if project.client_script:  # It is run only once, and may do anything before its imports.
-        return {}
-    seen: set[Path] = set()
-    names = list(
-        filter(is_shareable, _external_imports(project.client_module, project.folder, seen))
-    )
-    uses_torch = any(name.startswith("torch") for name in names)
-    if uses_torch and any(b"optim" in path.read_bytes() for path in seen):
-        names.append("torch._dynamo")  # torch's optimisers take seconds to load it on first use.
-    return with_unchanged_environment(names)
-
-
 def with_unchanged_environment(modules: Iterable[str]) -> Libraries:
     """Return `modules` as libraries to be imported without any change to the environment."""
     return {name: {} for name in modules}
 
 
-def _external_imports(module: str, folder: Path, seen: set[Path]) -> Iterator[str]:
-    """Yield the modules from outside `folder` that importing `module` imports, in their order.
-
-    Each source file that is read is added to `seen`, and is not read again.
-    """
-    names = module.split(".")
-    if not ((folder / names[0]).is_dir() or (folder / f"{names[0]}.py").is_file()):
-        yield module
-        return
-    for depth in range(1, len(names) + 1):
-        stem = folder.joinpath(*names[:depth])
-        for path in (stem / "__init__.py", stem.with_name(f"{stem.name}.py")):
-            if path.is_file() and path not in seen:
-                seen.add(path)
-                for imported in _top_level_imports(path, path.parent.relative_to(folder).parts):
-                    yield from _external_imports(imported, folder, seen)
+def note_import(module: str, importers_globals: Mapping[str, Any] | None) -> str:
+    """Record in `imported_by` that an import statement asks for `module`. Return who asks."""
+    importer = top_package(str((importers_globals or {}).get("__name__")))
+    imported_by[importer].add(top_package(module))
+    return importer
 
 
-def _top_level_imports(path: Path, package: tuple[str, ...]) -> Iterator[str]:
-    """Yield the full names that a source file imports at its top level.
-
-    `package` is the file's own, for relative imports. A file that cannot be parsed yields none.
-    """
+@contextmanager
+def import_hook(hook: Callable[..., Any]) -> Iterator[None]:
+    """Have import statements in this block call `hook` in place of `__import__`."""
+    original, builtins.__import__ = builtins.__import__, hook
     try:
-        statements = ast.parse(path.read_bytes()).body
-    except (SyntaxError, ValueError, OSError):
-        return
-    for statement in statements:
-        if isinstance(statement, ast.Import):
-            yield from (alias.name for alias in statement.names)
-        elif isinstance(statement, ast.ImportFrom):
-            base = package[: len(package) + 1 - statement.level] if statement.level else ()
-            parent = [*base, *filter(None, [statement.module])]
-            for alias in statement.names:
-                yield ".".join(parent if alias.name == "*" else [*parent, alias.name])
+        yield
+    finally:
+        if builtins.__import__ is hook:  # Else the app has put in a hook of its own.
+            builtins.__import__ = original
+
+
+@contextmanager
+def _noting_imports_of(package: str) -> Iterator[None]:
+    """Record the imports in this block, if they are those of a library that the app has named.
+
+    A partition's process checks the globals of such a library, and of all that it imports.
+    """
+    original = builtins.__import__
+
+    def noting(
+        name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
+    ) -> Any:
+        if not level:
+            note_import(name, globals)
+        return original(name, globals, locals, fromlist, level)
+
+    with import_hook(original if package in (*SHAREABLE, *_OUR_PACKAGES) else noting):
+        yield
+
+
+def _global_states() -> object:
+    """Return the states of Python's and NumPy's global generators, in a form that compares."""
+    _, words, *rest = np.random.get_state()
+    return random.getstate(), np.asarray(words).tobytes(), rest
+
+
+def _danger(uses_generator: bool) -> str:
+    """Return what an import has done that a fork cannot inherit, or "" if there is nothing."""
+    if threading.active_count() > 1:
+        return "starts a thread"
+    files = (os.path.realpath(path) for path in Path("/proc/self/fd").glob("*"))
+    if any(file.startswith(_GPU_FILES) for file in files):
+        return "opens a GPU"
+    return "seeds or draws from a global random generator" if uses_generator else ""

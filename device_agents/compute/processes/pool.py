@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from device_agents.compute.app_project import AppProject
-from device_agents.compute.processes.libraries import Libraries, guess, with_unchanged_environment
+from device_agents.compute.processes.libraries import with_unchanged_environment
 from device_agents.compute.processes.memory import total_and_free_bytes
 from device_agents.compute.processes.process import (
     PARTITION,
@@ -16,16 +16,15 @@ from device_agents.compute.processes.process import (
     ForkServer,
     Process,
     SharingMismatch,
+    UnsafeImport,
 )
+from device_agents.compute.processes.sharing import Sharing
 
 WORKERS_ON_BOARD_VARIABLE = "HGC_WORKERS_ON_BOARD"
 """The variable that says how many workers share this machine's memory, as in an emulation."""
 
 IDLE_S = 900.0
 """A process that has had no message for this long ends itself, as they all do after a run."""
-
-_MAX_CORRECTIONS = 2
-"""After this many wrong guesses at how the app imports its libraries, none is shared."""
 
 _MAX_PROCESSES = 32
 _MAX_IDLE_BYTES = 1 << 30
@@ -44,8 +43,7 @@ class Pool:
     def __init__(self, setup: dict[str, Any]) -> None:
         """Start the fork server. `setup` is what each process needs in order to load the app."""
         self._setup = setup
-        self._shared = guess(AppProject.on_worker(Path(setup["folder"]), setup["client_script"]))
-        self._corrections = 0
+        self.sharing = Sharing(AppProject.on_worker(Path(setup["folder"]), setup["client_script"]))
         self.keeps_all = False
         """Set for clients that live in their processes, which must then not be ended."""
         self.warming_up = False
@@ -72,9 +70,10 @@ class Pool:
                 spare.await_app(for_work)
                 return spare
             except SharingMismatch as other:
-                self._corrections += 1
-                self._shared = other.libraries if self._corrections < _MAX_CORRECTIONS else {}
-                self._fork_server.close()
+                self.sharing.correct(other.libraries)
+            except UnsafeImport as unsafe:
+                self.sharing.exclude(*unsafe.args)
+            self._fork_server.close()
 
     def process_of(self, partition: int, round_: int) -> Process:
         """Return the process for a partition's next message: its own, or one that was kept ready.
@@ -105,17 +104,16 @@ class Pool:
         if self._has_served and not self._spare and self._fork_server.alive:
             self._ensure_spare()
 
-    def after_message(self, process: Process, imported: Libraries) -> None:
+    def after_message(self, process: Process, report: dict[str, Any]) -> None:
         """Note a message's time and memory, and start a process for the next new partition.
 
-        `imported` has the shareable libraries that the message had to import. The fork server
+        The process's `report` has the shareable libraries that it had to import. The fork server
         imports them too, so that later processes begin with them.
         """
         self._has_served, self._calls_are_long = True, process.latest_s > 2 * SETTLED_S
         self._largest_bytes = max(self._largest_bytes, process.memory_bytes)
-        new = {name: variables for name, variables in imported.items() if name not in self._shared}
-        if new and self._corrections < _MAX_CORRECTIONS:
-            self._shared.update(new)
+        self.sharing.count(report["import_s"], process.latest_s)
+        if new := self.sharing.extend(report["imported"]):
             self._fork_server.preload(new)
             self.warming_up = self._preloading = True
             self._drop_spare()
@@ -150,7 +148,7 @@ class Pool:
     def _new_fork_server(self) -> ForkServer:
         """Start a fork server, and have it import our partition code and the shared libraries."""
         server = ForkServer()
-        server.preload({**with_unchanged_environment([PARTITION]), **self._shared})
+        server.preload({**with_unchanged_environment([PARTITION]), **self.sharing.libraries})
         return server
 
     def _ensure_spare(self) -> Process:
@@ -160,7 +158,8 @@ class Pool:
             if not self._fork_server.alive:
                 self.close()
                 self._fork_server = self._new_fork_server()
-            self._spare = Process(self._fork_server, self._setup)
+            shareable = sorted(self.sharing.packages)
+            self._spare = Process(self._fork_server, {**self._setup, "shareable": shareable})
         return self._spare
 
     def _detach_stale_downloads(self) -> None:

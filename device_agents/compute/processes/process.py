@@ -56,6 +56,10 @@ class SharingMismatch(Exception):
         self.libraries = libraries
 
 
+class UnsafeImport(Exception):
+    """The fork server cannot fork. The arguments are the package at fault, and what it does."""
+
+
 def start_fork_server_early() -> None:
     """Fork the first `ForkServer` from this process now, so that it shares this one's imports.
 
@@ -223,9 +227,9 @@ class Process:
     def await_app(self, for_work: bool = True) -> None:
         """Wait until the process has imported the app.
 
-        Raise `ProcessEnded` if that fails, or `SharingMismatch` if the fork server imported a
-        library otherwise than the app would. With `for_work` the wait may raise `Interrupted`, and
-        the process then goes on importing.
+        Raise `ProcessEnded` if that fails, `SharingMismatch` if the fork server imported a library
+        otherwise than the app would, or `UnsafeImport`. With `for_work` the wait may raise
+        `Interrupted`, and the process then goes on importing.
         """
         if self._pid:
             return
@@ -233,6 +237,9 @@ class Process:
             self.close()
             raise ProcessEnded(f"importing the app took more than {_IMPORT_TIMEOUT_S:.0f} s")
         hello, _ = self._receive()
+        if "unsafe" in hello:
+            self.close()
+            raise UnsafeImport(*hello["unsafe"])
         if hello["instead"] is not None:
             self.close()
             raise SharingMismatch(hello["instead"])

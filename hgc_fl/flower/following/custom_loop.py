@@ -11,7 +11,7 @@ from hgc_fl.flower.exchange.partitions import Partitions
 from hgc_fl.flower.exchange.quorum import QuorumState
 from hgc_fl.flower.following.metrics import MeanMetrics, scores_of
 from hgc_fl.records.events import Event, Notice, Observer
-from hgc_fl.report.page import ReportWriter
+from hgc_fl.report.writer import ReportWriter
 from hgc_fl.training.loop import Run
 from hgc_fl.training.session import Folders
 

@@ -33,10 +33,10 @@ def run(message, context):
 class Board:
     """A worker whose app runs the Python code that each message carries."""
 
-    def __init__(self, folder, head=""):
+    def __init__(self, folder, head="", settings=""):
         claim_identity()
         components = '[tool.flwr.app.components]\nserverapp = "a:server"\nclientapp = "a:client"'
-        (folder / "pyproject.toml").write_text(components)
+        (folder / "pyproject.toml").write_text(f"{components}\n[tool.hgc-fl]\n{settings}")
         (folder / "a.py").write_text(head + SOURCE)
         self.computation = ClientAppComputation(folder, Job(APP, 0, 64), "g/w")
 
@@ -57,8 +57,8 @@ def found_in(answer, key="found"):
 
 
 @contextmanager
-def opened(folder, head=""):
-    board = Board(folder, head)
+def opened(folder, head="", settings=""):
+    board = Board(folder, head, settings)
     try:
         yield board
     finally:

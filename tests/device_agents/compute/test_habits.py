@@ -8,14 +8,12 @@ import socket
 import subprocess
 import sys
 import threading
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from device_agents.compute import interruption
-from device_agents.compute.processes.libraries import SHAREABLE
 from device_agents.kit.manifest import Manifest
 from tests.device_agents.compute.board import found_in, opened
 from tests.harness.runs import wait_until
@@ -206,22 +204,6 @@ def test_torch_is_shared_only_as_the_app_would_import_it(folder, torch, monkeypa
         assert "libtorch" in maps, "it is still imported only once"
         assert board.ask("found = torch.is_grad_enabled(); torch.set_grad_enabled(False)")
         assert board.ask("found = torch.is_grad_enabled()")
-
-
-@pytest.mark.slow
-def test_the_shareable_libraries_make_no_generator_of_their_own():
-    modules = [name for name in SHAREABLE if find_spec(name)]
-    script = f"""
-import gc, tempfile, flwr.clientapp
-from device_agents.compute.generators import global_generators, generator_state
-def generators(): return {{id(o) for o in gc.get_objects() if generator_state(o) is not None}}
-before = generators()
-import {", ".join(modules)}, sklearn.linear_model, scipy.stats
-names = [o for o in gc.get_objects() if type(o) is tempfile._RandomNameSequence]
-before |= {{id(o.rng) for o in names}}  # These are made anew in a fork.
-print(len(generators() - before - set(map(id, global_generators()))))
-"""
-    assert subprocess.check_output([sys.executable, "-W", "ignore", "-c", script]).split() == [b"0"]
 
 
 def test_files_that_hold_state_are_told_from_logs_and_inputs(folder):

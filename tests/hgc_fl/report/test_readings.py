@@ -17,7 +17,7 @@ from hgc_fl.records.folder import RunFolder
 from hgc_fl.records.history import History, read_lines
 from hgc_fl.records.settings import fleet_label, settings_of
 from hgc_fl.report.live import LiveView
-from hgc_fl.report.page import ReportWriter
+from hgc_fl.report.writer import ReportWriter
 from hgc_fl.server.readings import SensingChannel
 from tests.harness.runs import fleet_text
 

@@ -15,8 +15,8 @@ from hgc_fl.planning.planners.schemes import make_plan
 from hgc_fl.records import events
 from hgc_fl.records.folder import RunFolder
 from hgc_fl.report.live import LiveView
-from hgc_fl.report.page import ReportWriter
 from hgc_fl.report.traffic import traffic
+from hgc_fl.report.writer import ReportWriter
 from tests.harness.runs import fleet_text
 
 HOSTILE = "<script>alert(1)</script> [bold] \x1b[2J"

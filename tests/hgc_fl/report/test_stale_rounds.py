@@ -20,8 +20,8 @@ from hgc_fl.records.history import History
 from hgc_fl.records.settings import settings_of
 from hgc_fl.report.headers import opening_line
 from hgc_fl.report.live import LiveView
-from hgc_fl.report.page import ReportWriter
 from hgc_fl.report.plain import PlainView
+from hgc_fl.report.writer import ReportWriter
 from tests.harness.runs import fleet_text
 
 WHOLE = {}
