@@ -12,8 +12,10 @@ def main():
     from benchmarks import (
         adaptation,
         bits,
+        cnn,
         compute,
         device_data,
+        far,
         footprint,
         lab,
         lateness,
@@ -37,7 +39,7 @@ def main():
             *(lab.backups, lab.app, lab.mixed, lab.stock_rack),
             *(lateness.crowd, lateness.busy_cores, lateness.radios, lateness.thousand),
             *(sampled.sampled, sampled.sampled_fleets, sampled.sampled_few),
-            *(sampled.sampled_reach, sampled.sampled_torch, sampled.sampled_stock),
+            *(sampled.sampled_reach, sampled.sampled_imports, sampled.sampled_stock),
             *(quorum.quorum, quorum.quorum_fleets, quorum.quorum_gradients, quorum.quorum_healthy),
             *(device_data.copying, device_data.local_rounds),
             *(overhead.small, overhead.readings, overhead.superlink, overhead.large),
@@ -45,6 +47,7 @@ def main():
             *(links.links, links.links_stock_flower, links.links_unwrapped, links.links_short),
             *(links.links_evaluation, links.links_large, links.links_frozen),
             *(links.links_bits, links.links_bits_large, links.links_bits_cnn),
+            *(far.far, far.far_copying, cnn.cnn_app),
             *(bits.bits_accuracy, bits.bits_app, bits.bits_quantization),
             *(compute.encoding, compute.planning, tables.table),
             *(footprint.scale, footprint.agents, footprint.idle, footprint.growth, footprint.start),
@@ -66,7 +69,7 @@ def main():
         bench = Bench(Path(arguments.keep or scratch).absolute(), data_dir)
         print("| Measure | hgc-fl | Beside | Ratio | Target |\n| --- | ---: | ---: | ---: | --- |")
         for name in arguments.names or known:
-            if name.startswith("links") and not namespaces.available():
+            if name.startswith(("links", "cnn")) and not namespaces.available():
                 print(f"| `{name}` was left out: it needs root, iproute2 and nftables | | | | |")
                 continue
             for row in known[name](bench):

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from benchmarks.bench import Row
 from hgc_fl.fleet import load_fleet
 from tests.harness.kits import on_loopback, provision, start_device
-from tests.harness.radios import Relays
+from tests.harness.relays import Radios
 from tests.harness.runs import ROOT, fleet_text
 
 _SLEEPER = ROOT / "benchmarks" / "links_app"
@@ -80,11 +80,11 @@ def radios(bench):
 
 
 def _behind_relays(bench, asleep):
-    """Return a run on real kits, whose workers reach their brokers through `Relays`."""
+    """Return a run on real kits, whose workers reach their brokers through `Radios`."""
     path = bench.write(f"radios-{asleep}", on_loopback(fleet_text(2, 4)))
     kits, fleet = path.with_suffix(""), load_fleet(path)
     provision(path, kits, "--app", _SLEEPER)
-    with Relays(asleep) as relays, ExitStack() as devices:
+    with Radios(asleep) as relays, ExitStack() as devices:
         for device in fleet.devices:
             if device not in fleet.workers:
                 relays.put_before(kits, device)

@@ -22,6 +22,7 @@ from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
+from hgc_fl import CodedStrategy
 
 client, server = ClientApp(), ServerApp()
 
@@ -33,7 +34,6 @@ def train(message, context):
 
 @server.main()
 def main(grid, context):
-    from hgc_fl import CodedStrategy
     strategy = FedAvg(fraction_evaluate=0.0)
     model = [np.zeros((10, 784), np.float32), np.zeros(10, np.float32)]
     strategy = CodedStrategy(strategy) if context.run_config["wrapped"] else strategy

@@ -22,7 +22,7 @@ from tests.harness.runs import wait_until
 
 _APP = Path(__file__).with_name("sampled_app")
 FIRST_MEASURED = 3
-"""The rounds before this one are not measured, since the run is still learning the times."""
+"""The first steady round. Before it, the run is still learning the times."""
 _RACK = [{"pi": 4}] * 3
 _HETEROGENEOUS = [{"jetson": 1, "pi": 2, "pi3": 1}] * 3
 _UNEVEN = [{"pi": 2}, {"pi": 7}, {"pi": 3}]
@@ -83,17 +83,19 @@ def _run(bench, name, sites, config, with_data=False, app=_APP):
     )
 
 
-def _rows(bench, name, sites, config, with_data=False, app=_APP):
+def _rows(bench, name, sites, config, with_data=False, app=_APP, target=None):
     """Yield a run's round beside `limit_s`, and its calls beside the results that it used."""
     run, fleet, calls = _run(bench, name, sites, config, with_data, app)
     slowdowns = {device: slowdown_of(device) for device in fleet.devices if is_worker(device)}
     reach = reach_of(fleet) if with_data else [""] * PARTITIONS
-    numbers = range(FIRST_MEASURED, len(run.rounds) + 1)
-    times = [_times(number, config, len(reach)) for number in numbers]
+    times = [_times(number, config, len(reach)) for number in range(1, len(run.rounds) + 1)]
     best_s = [limit_s(own, slowdowns, lambda k, w: is_in_scope(reach[k], w)) for own in times]
-    target = 1.3 if config["sigma"] else 1.15
-    yield Row(f"{name}: a round", run.mean_ms(FIRST_MEASURED), 1e3 * fmean(best_s), "ms", target)
-    used = config["sampled"] * len(numbers)
+    target = target or (1.3 if config["sigma"] else 1.15)
+    for what, first in (("steady round", FIRST_MEASURED), ("from round 1", 1)):
+        best_ms = 1e3 * fmean(best_s[first - 1 :])
+        limit = target if first > 1 or not config["sigma"] else None
+        yield Row(f"{name}: {what}", run.mean_ms(first), best_ms, "ms", limit)
+    used = config["sampled"] * len(times[FIRST_MEASURED - 1 :])
     yield Row(f"{name}: calls, beside results used ({len(run.plans)} plans)", calls, used, "", 1.1)
 
 
@@ -131,12 +133,13 @@ def sampled_reach(bench):
     yield from _rows(bench, "Within sites, 12 unequal", _HETEROGENEOUS, some, with_data=True)
 
 
-def sampled_torch(bench):
-    """Measure sampled rounds of an app that imports torch."""
-    app = shutil.copytree(_APP, bench.scratch / "with-torch")
-    (app / "sampler.py").write_text("import torch\n" + (_APP / "sampler.py").read_text())
-    yield from _rows(bench, "With torch, 10 homogeneous", _RACK, HOMOGENEOUS, app=app)
-    yield from _rows(bench, "With torch, 30 unequal", _RACK, UNEQUAL, app=app)
+def sampled_imports(bench):
+    """Measure sampled rounds of an app whose module begins by importing a large library."""
+    for library, target in (("flwr_datasets", 1.25), ("torch", 1.15)):
+        app = shutil.copytree(_APP, bench.scratch / f"with-{library}")
+        (app / "sampler.py").write_text(f"import {library}\n{(_APP / 'sampler.py').read_text()}")
+        name = f"With {library}, 10 homogeneous"
+        yield from _rows(bench, name, _RACK, HOMOGENEOUS, app=app, target=target)
 
 
 def sampled_stock(bench):
@@ -146,9 +149,13 @@ def sampled_stock(bench):
     """
     for name, config in (("10 homogeneous", HOMOGENEOUS), ("30 unequal", UNEQUAL)):
         run = _run(bench, name, _RACK, config)[0]
-        theirs_ms = 1e3 * fmean(_stock_rounds_s(config, len(run.rounds))[FIRST_MEASURED - 1 :])
-        measure = f"{name}: a round, beside stock FedAvg"
-        yield Row(measure, run.mean_ms(FIRST_MEASURED), theirs_ms, "ms", faster=True)
+        theirs_s = _stock_rounds_s(config, len(run.rounds))
+        for what, first in (("steady round", FIRST_MEASURED), ("from round 1", 1)):
+            measure, theirs_ms = (
+                f"{name}: {what}, beside stock FedAvg",
+                1e3 * fmean(theirs_s[first - 1 :]),
+            )
+            yield Row(measure, run.mean_ms(first), theirs_ms, "ms", faster=True)
 
 
 class _Sleeper(flwr.client.NumPyClient):

@@ -139,7 +139,8 @@ async def _serve(
         hop = Hop.site(settings.site.prefix, settings.gateway)
         links = [parts.uplink(Link.to_parent(settings.site, hop, settings.name))]
         busy = partial(links[0].busy, PARENT)
-        local = LocalData(Keeper(settings, links[0].send, time.monotonic, _side_thread(), busy))
+        send_up, far = links[0].send, links[0].round_trip_s
+        local = LocalData(Keeper(settings, send_up, time.monotonic, _side_thread(), busy, far))
         loader = Loader(settings, local)
 
         def load(assign: Assign) -> Computation:
@@ -159,12 +160,17 @@ async def _serve(
             link = links[0] if peer == PARENT else site
             link.send(peer, message)
 
+        def round_trip_s(peer: str) -> float:
+            link = links[0] if peer == PARENT else site
+            return link.round_trip_s(peer)
+
         def from_worker(worker: str, message: Incoming) -> None:
             if not keeper_driver.receive(worker, message):
                 gateway.receive_from(worker, message)
 
         busy, alarm = partial(links[0].busy, PARENT), _Alarm()
-        local = LocalData(SiteKeeper(settings, send, time.monotonic, _side_thread(), busy))
+        keeper = SiteKeeper(settings, send, time.monotonic, _side_thread(), busy, round_trip_s)
+        local = LocalData(keeper)
         agent = gateway = Gateway(
             settings.workers, links[0], site.send, local, time.monotonic, alarm, heartbeat_s
         )

@@ -11,6 +11,8 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
 
+from hgc_fl import CodedStrategy
+
 client, server = ClientApp(), ServerApp()
 
 
@@ -46,8 +48,6 @@ def evaluate(message, context):
 
 @server.main()
 def main(grid, context):
-    from hgc_fl import CodedStrategy
-
     config = context.run_config
     sizes = {"backbone": config["frozen-mb"], "head": config["trained-mb"]}
     arrays = ArrayRecord({name: Array(initial(size)) for name, size in sizes.items() if size})

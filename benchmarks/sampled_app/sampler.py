@@ -11,6 +11,8 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
 
+from hgc_fl import CodedStrategy
+
 PARTITIONS = 100
 SLOWDOWNS = {"jetson": 0.4, "pi3": 3.0}
 
@@ -58,8 +60,6 @@ class Sampling(FedAvg):
 
 @server.main()
 def main(grid, context):
-    from hgc_fl import CodedStrategy
-
     config = context.run_config
     strategy = Sampling(config["sampled"])
     strategy = CodedStrategy(strategy, averages=True) if config["wrapped"] else strategy

@@ -12,6 +12,8 @@ from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import Assign, Body, Status
 
 _PRESENT_FOR_S = 10.0
+_ROUND_TRIPS_KEPT = 8
+"""A child's round trip is the least of this many pings that no long message has delayed."""
 
 
 @dataclass
@@ -27,6 +29,9 @@ class _Child:
     version: int = 0
     """The version of the model that the child has, or 0."""
     begun: PartialModel = NO_PARTIAL_MODEL
+    round_trips_s: tuple[float, ...] = ()
+    ping_at: float = 0.0
+    """When the ping left that it has answered last."""
 
 
 class Audience:
@@ -47,9 +52,21 @@ class Audience:
         child = self._children.get(name)
         if child and child.boot == status.boot:
             child.heard, child.connection = now, status.connection
+            if child.ping_at != status.ping_at and 0 < status.ping_at <= now:
+                child.ping_at = status.ping_at
+                if not (status.busy and child.round_trips_s):
+                    earlier = child.round_trips_s[1 - _ROUND_TRIPS_KEPT :]
+                    child.round_trips_s = (*earlier, now - status.ping_at)
             return False
-        self._children[name] = _Child(status.boot, status.capabilities, now, status.connection)
+        self._children[name] = _Child(
+            status.boot, status.capabilities, now, status.connection, ping_at=status.ping_at
+        )
         return True
+
+    def round_trip_s(self, name: str) -> float:
+        """Return how soon a child answers a ping on an idle link, or 0 if that is not known."""
+        child = self._children.get(name)
+        return min(child.round_trips_s, default=0.0) if child else 0.0
 
     def note_assignment(self, name: str, assign: Assign) -> None:
         """Record how many shards a child computes in a plan, by which broadcasts are ordered."""

@@ -47,12 +47,12 @@ from device_agents.protocol.messages import (
     Status,
     Work,
 )
-from device_agents.protocol.ports import EVERYONE, PARENT
+from device_agents.protocol.ports import EVERYONE, FAST_BYTES_PER_S, PARENT
 from device_agents.protocol.topics import Hop
 from device_agents.protocol.wire import WireError
 
-_FAST_BYTES_PER_S = 400e6 / 8
-"""On a faster link, one broadcast that the broker copies beats a paced transfer to each child."""
+_FAR_S = 0.02
+"""Beyond this round trip, the few chunks that a broker keeps in flight do not fill a fast link."""
 
 _LARGE_BODY_BYTES = 8 * CHUNK_BYTES
 
@@ -163,7 +163,7 @@ class Link:
             self._audience.keep(message.plans)
         elif isinstance(message, Assign):
             self._audience.note_assignment(peer, message)
-        if isinstance(message, (Work, Reply, Piece)) and len(message.body) > CHUNK_BYTES:
+        if isinstance(message, (Work, Reply, Piece)) and self._is_long(peer, message):
             if (filling := filling_of(message.body)) is not None:
                 filling.wake = self._pump
             for transfer in self._long_transfers(peer, message):
@@ -180,6 +180,13 @@ class Link:
         """Return whether a long message to or from `peer` is on its way."""
         now = time.monotonic()
         return self._outbox.sending(peer, now) | self._inboxes[peer].receiving(now)
+
+    def round_trip_s(self, peer: str) -> float:
+        """Return the time to `peer` and back, without queues, or 0 if that is not known yet.
+
+        A child measures the way to its broker, which usually runs on its parent.
+        """
+        return self._outbox.round_trip_s if peer == PARENT else self._audience.round_trip_s(peer)
 
     def silences(self, having: Capability = Capability.NONE) -> dict[str, float]:
         """Return for how many seconds each child with that capability has been silent."""
@@ -302,6 +309,14 @@ class Link:
             self._outbox.add(whole, first=True)
         self._pump()
 
+    def _is_long(self, peer: str, message: LongMessage) -> bool:
+        """Return whether a message should travel in blocks, if its receiver reads those.
+
+        Small files come in dozens, so for a far child they are paced like one long message.
+        """
+        is_far_piece = isinstance(message, Piece) and peer != PARENT and self._is_far(peer)
+        return len(message.body) > (0 if is_far_piece else CHUNK_BYTES)
+
     def _long_transfers(self, address: str, message: LongMessage) -> list[Transfer]:
         """Return the transfers that carry a long message to `address`.
 
@@ -360,14 +375,20 @@ class Link:
         return transfer
 
     def _is_slow(self, child: str, message: LongMessage) -> bool:
-        """Return whether the link to `child` is so slow that `message` should be paced.
+        """Return whether the link to `child` is so slow, or so far, that `message` must be paced.
 
         Heartbeats would queue behind a large model, so for one a link counts as slow until
         measured.
         """
+        if self._is_far(child):
+            return True
         if (rate := self._meter.rate(child)) == math.inf:
             return len(message.body) > _LARGE_BODY_BYTES and self._audience.is_timed(child)
-        return rate < _FAST_BYTES_PER_S
+        return rate < FAST_BYTES_PER_S
+
+    def _is_far(self, child: str) -> bool:
+        """Return whether a child's round trip is long, and is not that of a crowded emulation."""
+        return self._audience.round_trip_s(child) > _FAR_S and self._audience.is_timed(child)
 
     def _next_transfer_number(self) -> int:
         self._transfer = self._transfer % (2**32 - 1) + 1

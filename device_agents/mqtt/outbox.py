@@ -18,8 +18,8 @@ from device_agents.mqtt.transfer import BlockTransfer, Transfer
 from device_agents.protocol.blocks import ASKS, WAITED
 from device_agents.protocol.chunks import CHUNK_BYTES, Lane
 from device_agents.protocol.filling import is_broken
-from device_agents.protocol.messages import Ping, Reply, Status, Work
-from device_agents.protocol.ports import EVERYONE
+from device_agents.protocol.messages import Fetch, Ping, Reply, Status, Work
+from device_agents.protocol.ports import EVERYONE, PARENT
 
 _RECEIPT_EVERY_BYTES = 8 * CHUNK_BYTES
 """A transfer that is not paced asks for a receipt after this many bytes, to be measured. That is
@@ -59,6 +59,11 @@ class Outbox:
         self._pacer = Pacer()
         self._trickle_at = self._wake_at = self._reply_moved_at = self._queued_until = 0.0
 
+    @property
+    def round_trip_s(self) -> float:
+        """The time to the broker and back, without queues. It is 0 until it has been measured."""
+        return self._broker.round_trip_s
+
     def add(self, transfer: Transfer, first: bool = False) -> None:
         """Queue a transfer, at the front of its lane if `first`, and drop those that it outdates.
 
@@ -93,7 +98,7 @@ class Outbox:
     def sending(self, peer: str, now: float) -> bool:
         """Return whether something is on its way to `peer`. Give up on a peer that has stalled."""
         window = self._windows.get(peer)
-        if window and window.chunks and now - window.chunks[0][2] > STALLED_S:
+        if window and window.chunks and now - window.chunks[0][1].at > STALLED_S:
             self.forget(peer)
         return any(
             peer in transfer.unconfirmed
@@ -121,13 +126,14 @@ class Outbox:
         """Take a child's receipt. Return the transfer that it has lost, if that is still wanted."""
         window, place = self._windows[peer], (receipt.transfer, receipt.offset)
         last = False
-        while any(asked[:2] == place for asked, _, _ in window.chunks):
+        while any(asked[:2] == place for asked, _ in window.chunks):
             asked, size = window.acknowledge(now)
             waited, last = asked.untimed or receipt.lost or not receipt.timed, asked.last
             self._meter.count(peer, "down", asked.lane, asked.transfer, size, waited, last, now)
         if self._shared:
             in_flight = sum(window.in_flight for window in self._windows.values())
-            self._pacer.acknowledged(in_flight, self._meter.rate(peer), now)
+            rate = self._meter.rate(peer)
+            self._pacer.acknowledged(in_flight, rate, window.round_trip_s, now)
         if last or receipt.lost:
             for transfer in (transfer for lane in self._lanes for transfer in lane):
                 if transfer.number == receipt.transfer and peer in transfer.unconfirmed:
@@ -188,8 +194,11 @@ class Outbox:
         model or reply on a clear link needs none, and nor does a transfer that receipts pace. A
         heartbeat without one could overtake what a broker has queued, and so report it lost. It
         goes without only when nothing can be in that queue.
+
+        A broker passes on only a few acknowledged chunks in each round trip. So a parent's requests
+        for files, which come in dozens and are repeated if lost, go without too.
         """
-        if transfer.paced:
+        if transfer.paced or (isinstance(transfer.message, Fetch) and transfer.address != PARENT):
             return False
         if self._broker.in_flight > 0 or not transfer.done or len(transfer.body) >= CHUNK_BYTES:
             return True
@@ -213,7 +222,7 @@ class Outbox:
         )
         flags = (ASKS if asks else 0) | (WAITED if transfer.waited or not self.timed else 0)
         # On a quick link each chunk costs more in handling than in bytes, so there are fewer.
-        wide = self._broker.widest and not transfer.paced
+        wide = self._broker.wide and not transfer.paced
         if (chunk := transfer.cut(flags, now, wide)) is None:
             transfer.waited = True
             return None
@@ -222,7 +231,7 @@ class Outbox:
             untimed = transfer.waited or (self._shared and not transfer.paced)
             asked = _AwaitedReceipt(transfer.number, offset, transfer.lane, untimed, transfer.done)
             for child in transfer.unconfirmed:
-                self._windows[child].add(asked, transfer.bytes_since_asking, now)
+                self._windows[child].add(asked, transfer.bytes_since_asking, now, transfer.paced)
             transfer.bytes_since_asking = 0
         if asks or not transfer.unconfirmed:
             transfer.waited = not offset  # A link takes a moment to get up to its rate.

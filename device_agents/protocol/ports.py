@@ -12,8 +12,14 @@ EVERYONE = "#"
 
 HEARTBEAT_S = 1.0
 
+FAST_BYTES_PER_S = 400e6 / 8
+"""About the most that an agent can send. On a faster link, one broadcast that the broker copies
+beats a paced transfer to each child."""
+
 Clock = Callable[[], float]
 Send = Callable[[str, Message], None]
+RoundTripTo = Callable[[str], float]
+"""Returns the seconds to a peer and back on an idle link, or 0 if they are not known."""
 
 
 class Upstream(Protocol):
@@ -29,5 +35,6 @@ class Port(Upstream, Protocol):
 
     def open(self, deliver: Callable[[str, Incoming], None], greet: Callable[[], None]) -> None: ...
     def close(self) -> None: ...
+    def round_trip_s(self, peer: str) -> float: ...
     @property
     def problem(self) -> str: ...

@@ -158,7 +158,7 @@ class ChildState:
 
         Return 0 if it has given no estimate and no reply is arriving.
         """
-        is_arriving = now - self.progress_at < REPLY_STALLED_S
+        is_arriving = now - self.progress_at < REPLY_STALLED_S + self.round_trips_s[-1]
         return max(holding.promised_at, self.arrives_at if is_arriving else 0.0)
 
     def samples(self, name: str, now: float) -> Iterator[Sample]:

@@ -39,7 +39,8 @@ CONGESTED_SHARE = 0.7
 which would only queue behind the old."""
 
 REPLY_STALLED_S = 0.5
-"""A long reply of which nothing has arrived for this long is not expected to arrive by itself."""
+"""A long reply of which nothing has arrived for a round trip and this long is not expected to
+arrive by itself."""
 
 # Speed estimates
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Callable, NamedTuple
 
 from device_agents.protocol.messages import Fetch, Piece
-from device_agents.protocol.ports import PARENT, Clock, Send
+from device_agents.protocol.ports import FAST_BYTES_PER_S, PARENT, Clock, RoundTripTo, Send
 from device_agents.shards import CacheError, is_full
 from device_agents.shards.listing import MAX_BYTES, Entry
 from device_agents.shards.store import PIECE_BYTES, Store
@@ -20,7 +20,11 @@ _LONGEST_RETRY_S = 60.0
 _TIME_SLICE_S = 0.05
 """The longest time spent on the disk at once, so that heartbeats and rounds go on."""
 
-_MAX_DOWNLOADS_PER_PEER = 32
+_FILES_PER_PIECE = 16
+"""Small files are asked for this many at a time, in place of one piece."""
+
+_MAX_PIECES_AHEAD = 8
+"""A far peer is asked for this many more pieces at most, since it keeps them in memory."""
 
 
 class FetchSpec(NamedTuple):
@@ -42,7 +46,7 @@ class _Download:
     """One file that is being received.
 
     `owner` is the key of its `FetchSpec`, `limit` the most bytes that it may have, and `content`
-    the hash of the `offset` bytes so far.
+    the hash of the `offset` bytes so far. The bytes up to `requested` have been asked for.
     """
 
     owner: str
@@ -50,6 +54,7 @@ class _Download:
     target: Path
     limit: int
     offset: int = 0
+    requested: int = 0
     asked_at: float = 0.0
     content: Any = field(default_factory=hashlib.sha256)
 
@@ -59,16 +64,23 @@ class Fetcher:
 
     The receiver pulls, so a slow link gets no backlog. A lost piece is requested again, and so is a
     file that the store has lost. Call `advance` regularly, and soon again while it returns True.
-    `busy` says whether a long message is on its way from or to the parent. `complete` has the keys
-    of the sets that are here, and `errors` those that have failed.
+    `busy` says whether a long message is on its way from or to the parent. The longer a peer's
+    `round_trip_s`, the more pieces are asked for at once. `complete` has the keys of the sets that
+    are here, and `errors` those that have failed.
     """
 
     def __init__(
-        self, store: Store, send: Send, clock: Clock, busy: Callable[[], bool] = lambda: False
+        self,
+        store: Store,
+        send: Send,
+        clock: Clock,
+        busy: Callable[[], bool] = lambda: False,
+        round_trip_s: RoundTripTo = lambda _: 0.0,
     ) -> None:
         self.complete: set[str] = set()
         self.errors: dict[str, Exception] = {}
         self._store, self._send, self._clock, self._busy = store, send, clock, busy
+        self._round_trip_s = round_trip_s
         self._specs: dict[str, FetchSpec] = {}
         self._jobs: dict[str, Iterator[bool]] = {}
         self._downloads: dict[str, _Download] = {}
@@ -121,6 +133,7 @@ class Fetcher:
             self.complete.clear()
         started = self._clock()
         self._retry_late_requests(started)
+        self._request_ahead()
         for key, job in list(self._jobs.items()):
             try:
                 while next(job):
@@ -158,7 +171,10 @@ class Fetcher:
                     return
                 file.write(piece.body)
             if not ended:
-                self._request_piece(piece.digest)
+                download.asked_at = self._clock()
+                if download.requested <= download.offset:
+                    self._request_piece(download)
+                self._request_ahead()
                 return
             self._store.accept(partial, download.target)
             self._bytes_here[download.owner] = (
@@ -200,49 +216,74 @@ class Fetcher:
                     self._bytes_here[key] += size
                 elif path.name not in self._downloads:
                     self._start_download(key, path, size)
+                    self._request_ahead()
                 yield True
             while any(download.target in missing for download in self._downloads.values()):
                 yield False
             missing = {path: size for path, size in missing.items() if not store.is_verified(path)}
 
+    def _pieces_ahead(self, peer: str | None) -> int:
+        """Return how many more pieces it takes to keep the link to `peer` busy for a round trip."""
+        travelling = 0.0 if peer is None else FAST_BYTES_PER_S * self._round_trip_s(peer)
+        return min(round(travelling / PIECE_BYTES), _MAX_PIECES_AHEAD)
+
     def _is_window_full(self, spec: FetchSpec, size: int) -> bool:
-        """Return whether a file of `size` bytes must wait for earlier requests to the same peer.
+        """Return whether a request for a file's next `size` bytes must wait for earlier ones.
 
         A peer keeps in memory what it is asked for, and a whole site asks for shards at once.
         Devices' data gets room for a second piece, so that one late file does not stop the others.
         """
-        left = [d.limit - d.offset for d in self._downloads.values() if d.peer == spec.peer]
-        asked = sum(min(count, PIECE_BYTES) for count in (*left, size))
-        room = PIECE_BYTES if spec.shards else 2 * PIECE_BYTES
-        return asked > room or len(left) >= _MAX_DOWNLOADS_PER_PEER
+        downloads = [d for d in self._downloads.values() if d.peer == spec.peer]
+        asked = sum(min(d.requested, d.limit) - d.offset for d in downloads)
+        ahead = self._pieces_ahead(spec.peer)
+        room = PIECE_BYTES * (ahead + (1 if spec.shards else 2))
+        is_crowded = len(downloads) >= _FILES_PER_PIECE * (ahead + 2)
+        return is_crowded or asked + min(size, PIECE_BYTES) > room
 
     def _start_download(self, owner: str, target: Path, limit: int) -> None:
         if (peer := self._specs[owner].peer) is None:
             raise CacheError("its own data has changed or gone since the run began")
-        self._downloads[target.name] = _Download(owner, peer, target, limit)
-        self._request_piece(target.name)
+        download = self._downloads[target.name] = _Download(owner, peer, target, limit)
+        self._request_piece(download)
 
-    def _request_piece(self, digest: str) -> None:
-        download = self._downloads[digest]
-        download.asked_at = self._clock()
-        self._send(download.peer, Fetch(digest, download.offset))
+    def _request_piece(self, download: _Download) -> None:
+        """Ask for the first piece of a file that has not been asked for."""
+        offset, download.asked_at = download.requested, self._clock()
+        download.requested += PIECE_BYTES
+        self._send(download.peer, Fetch(download.target.name, offset))
+
+    def _request_ahead(self) -> None:
+        """Ask far peers for further pieces of the files under way, as far as there is room.
+
+        A listing's size is not known, so it comes piece by piece.
+        """
+        for digest, download in self._downloads.items():
+            while download.requested < download.limit and digest != download.owner:
+                left = download.limit - download.requested
+                spec = self._specs[download.owner]
+                if not self._pieces_ahead(download.peer) or self._is_window_full(spec, left):
+                    break
+                self._request_piece(download)
 
     def _retry_late_requests(self, now: float) -> None:
-        """Request again each piece that is overdue.
+        """Request again each piece that is overdue, and then those after it.
 
         That restarts the piece, so the parent is asked only while its link is not busy. Other links
-        cannot tell whether a piece is still coming, so their timeout doubles instead.
+        cannot tell whether a piece is still coming, so their timeout doubles instead. A piece may
+        also have to wait for those that were asked for ahead of it.
         """
         patience_s = self._retry_s
-        for digest, download in self._downloads.items():
+        for download in self._downloads.values():
+            waited_s = (now - download.asked_at) / (1 + self._pieces_ahead(download.peer))
+            if waited_s <= (_RETRY_S if download.peer == PARENT else patience_s):
+                continue
+            download.asked_at = now
             if download.peer != PARENT:
-                if now - download.asked_at > patience_s:
-                    self._retry_s = min(2 * patience_s, _LONGEST_RETRY_S)
-                    self._request_piece(digest)
-            elif now - download.asked_at > _RETRY_S:
-                download.asked_at = now
-                if not self._busy():
-                    self._request_piece(digest)
+                self._retry_s = min(2 * patience_s, _LONGEST_RETRY_S)
+            elif self._busy():
+                continue
+            download.requested = download.offset
+            self._request_piece(download)
 
     def _fail(self, key: str, error: Exception) -> None:
         """Give up the set `key` and record its error. On a full disk, delete its files."""

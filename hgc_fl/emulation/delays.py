@@ -152,6 +152,9 @@ class DelayedLink:
     def close(self) -> None:
         self._link.close()
 
+    def round_trip_s(self, peer: str) -> float:
+        return self._link.round_trip_s(peer)
+
     def _draw_arrival(self, work: Work) -> tuple[Work, float]:
         """Draw the transfers of `work` and its reply. Return it as it arrives, and when it does.
 

@@ -96,6 +96,10 @@ class RelayChannel:
         fleet = parse_fleet(self._introduction["fleet"], "the gateways' fleet.toml", Path.cwd())
         return fleet, from_text(self._introduction["run-config"])
 
+    def round_trip_s(self, peer: str) -> float:
+        """Return 0, since this channel does not measure it."""
+        return 0.0
+
     def send(self, peer: str, message: wire.Message) -> None:
         """Queue a message for the gateway `peer`, and drop queued messages that it makes obsolete.
 

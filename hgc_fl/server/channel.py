@@ -16,5 +16,8 @@ class Channel(Protocol):
 
     def send(self, peer: str, message: Message) -> None: ...
 
+    def round_trip_s(self, peer: str) -> float:
+        """Return the time to a gateway and back on an idle link, or 0 if that is not known."""
+
     def receive(self) -> Iterable[tuple[str, Incoming]]:
         """Return each message that has arrived, with its gateway. If none has, wait briefly."""

@@ -77,7 +77,9 @@ class DeviceData:
         self.store = Store(folder, _REPLICA_FOLDER)
         self.store.clear_incoming("*")
         self.store.forget(lambda _, listing: listing.home not in self._shared_with(""))
-        self._fetcher = Fetcher(self.store, channel.send, time.monotonic)
+        self._fetcher = Fetcher(
+            self.store, channel.send, time.monotonic, round_trip_s=channel.round_trip_s
+        )
         self._copying: dict[str, Report] = {}
         """The reports of devices whose data the server is still replicating."""
         self._progress: dict[str, tuple[str, float]] = {}

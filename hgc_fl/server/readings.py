@@ -48,6 +48,9 @@ class SensingChannel:
         """Each worker's times since its last reading, with their kinds of work."""
         self._warned: set[tuple[str, str]] = set()
 
+    def round_trip_s(self, peer: str) -> float:
+        return self._channel.round_trip_s(peer)
+
     def send(self, peer: str, message: Message) -> None:
         self._channel.send(peer, message)
 

@@ -57,6 +57,9 @@ class Uplink:
         """Return the seconds since the last heartbeat of each gateway that has been heard."""
         return self._link.silences()
 
+    def round_trip_s(self, peer: str) -> float:
+        return self._link.round_trip_s(peer)
+
     def send(self, peer: str, message: Message) -> None:
         self._loop.call_soon_threadsafe(self._link.send, peer, message)
 

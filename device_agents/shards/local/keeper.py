@@ -35,7 +35,7 @@ from device_agents.protocol.messages import (
     Survey,
 )
 from device_agents.protocol.names import device_name
-from device_agents.protocol.ports import PARENT, Clock, Send
+from device_agents.protocol.ports import PARENT, Clock, RoundTripTo, Send
 from device_agents.shards import CacheError, reason
 from device_agents.shards.fetching import Fetcher, FetchSpec
 from device_agents.shards.listing import Entry, Listing
@@ -53,7 +53,8 @@ class Keeper:
     """Manages a worker's data: answers surveys, fetches what plans need, and serves its parent.
 
     Call `advance` regularly and after `receive`, and soon again while it returns True. `busy` says
-    whether a long message is on its way from or to the parent.
+    whether a long message is on its way from or to the parent, and `round_trip_s` how far a peer
+    is.
     """
 
     _share_needed_by_parent = "site"
@@ -66,6 +67,7 @@ class Keeper:
         clock: Clock,
         offload: Offload,
         busy: Callable[[], bool] = lambda: False,
+        round_trip_s: RoundTripTo = lambda _: 0.0,
     ) -> None:
         self.name = settings.name
         if isinstance(settings, WorkerSettings):
@@ -73,7 +75,7 @@ class Keeper:
         self.store, self.clock = Store(settings.cache), clock
         self.store.clear_incoming("*")
         self._settings, self._send, self._offload = settings, send, offload
-        self._fetcher = Fetcher(self.store, send, clock, busy)
+        self._fetcher = Fetcher(self.store, send, clock, busy, round_trip_s)
         self._survey, self._request = 0, json.loads("{}")
         self._scan: DataScan | None = None
         self._scan_result: ScanResult | None = None

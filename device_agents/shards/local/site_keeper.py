@@ -11,7 +11,7 @@ from typing import Any, Callable
 from device_agents.kit.settings import MEGABYTE, GatewaySettings
 from device_agents.protocol.messages import Assign, Fetch, Incoming, Inventory, Source, Survey
 from device_agents.protocol.names import device_name, gateway_of, is_worker, worker_of
-from device_agents.protocol.ports import EVERYONE, PARENT, Clock, Send
+from device_agents.protocol.ports import EVERYONE, PARENT, Clock, RoundTripTo, Send
 from device_agents.protocol.topics import slug
 from device_agents.shards import CacheError, is_full, reason
 from device_agents.shards.fetching import FetchSpec
@@ -39,8 +39,9 @@ class SiteKeeper(Keeper):
         clock: Clock,
         offload: Offload,
         busy: Callable[[], bool] = lambda: False,
+        round_trip_s: RoundTripTo = lambda _: 0.0,
     ) -> None:
-        super().__init__(settings, send, clock, offload, busy)
+        super().__init__(settings, send, clock, offload, busy, round_trip_s)
         self._workers = settings.workers
         self._results: dict[str, ScanResult] = {}
         """Each worker's latest answer to this survey."""

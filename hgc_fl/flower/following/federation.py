@@ -224,6 +224,9 @@ class _StoppableChannel:
         self.silence_s, self.carries_data = channel.silence_s, channel.carries_data
         self._channel, self._stopping = channel, stopping
 
+    def round_trip_s(self, peer: str) -> float:
+        return self._channel.round_trip_s(peer)
+
     def send(self, peer: str, message: wire.Message) -> None:
         self._channel.send(peer, message)
 

@@ -30,7 +30,7 @@ from device_agents.protocol.messages import (
 from device_agents.protocol.ports import EVERYONE, PARENT
 from device_agents.protocol.topics import Hop
 from hgc_fl.emulation.rates import Rate, Throttle
-from tests.harness.radios import Relays
+from tests.harness.relays import Radios
 from tests.harness.runs import wait_until
 
 NAMES = ("a", "b", "c")
@@ -246,7 +246,7 @@ def test_a_parent_learns_of_a_closed_connection_unless_the_child_is_back(site):
 
 
 def test_a_child_behind_a_sleeping_radio_keeps_it_awake(site):
-    with Relays(asleep=True) as relays:
+    with Radios(asleep=True) as relays:
         site.open()
         site.links["a"].close()
         site._endpoint = replace(site._endpoint, port=relays.to(site._endpoint.port))

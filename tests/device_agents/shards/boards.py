@@ -42,6 +42,9 @@ class Boards:
         for device in self.fleet.devices:
             self.boot(device)
 
+    def round_trip_s(self, peer):
+        return 0.0
+
     def cache(self, device):
         return self.folder / "caches" / device.replace("/", "-")
 
