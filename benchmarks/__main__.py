@@ -45,7 +45,7 @@ def main():
             *(overhead.small, overhead.readings, overhead.superlink, overhead.large),
             *(release.app_overhead, release.gradient_overhead, release.beside_release),
             *(links.links, links.links_stock_flower, links.links_unwrapped, links.links_short),
-            *(links.links_evaluation, links.links_large, links.links_frozen),
+            *(links.links_evaluation, links.links_large, links.links_frozen, links.links_release),
             *(links.links_bits, links.links_bits_large, links.links_bits_cnn),
             *(far.far, far.far_copying, cnn.cnn_app),
             *(bits.bits_accuracy, bits.bits_app, bits.bits_quantization),

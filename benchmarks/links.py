@@ -1,15 +1,18 @@
 """Rounds on links of limited rate, from real kits in network namespaces. It needs root."""
 
 import math
+import os
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 from benchmarks import bits as accuracy
 from benchmarks import links_stock
 from benchmarks.bench import Row, peak_mb
+from benchmarks.release import released
 from hgc_fl.fleet import load_fleet
 from tests.harness.limited import LimitedFleet
 from tests.harness.runs import Run
@@ -65,7 +68,7 @@ def _serve(scratch, trained_mb, seconds, frozen_mb=0, rounds=10, more="", bits=3
     `seconds` is a partition's time, and `more` holds further keys of the run config.
     """
     config = f"trained-mb={trained_mb} frozen-mb={frozen_mb} seconds={seconds} rounds={rounds}"
-    flags = ("--run-config", f"{config} {more}".strip(), "--bits", bits)
+    flags = ("--run-config", f"{config} {more}".strip(), *(("--bits", bits) if bits != 32 else ()))
     folder = scratch / f"links-{trained_mb}-{frozen_mb}-{seconds}{more}-{bits}"
     run = Run(folder / "run")
     with LimitedFleet(SITES, WORKERS, MBIT, SITE_MBIT) as fleet:
@@ -133,6 +136,18 @@ def links_short(bench):
     """Measure a round whose partitions take little time beside its transfers."""
     ours = _serve(bench.scratch, 5, 0.1).round_s
     yield Row("5 MB, partitions of 0.1 s, beside the limit", ours, limit_s(5, 0.1), "s", 1.3)
+
+
+def links_release(bench):
+    """Compare ten rounds of 5 MB with release 0.2.0's, also where each first call is slow."""
+    environment = {"PYTHONPATH": str(released(bench, "0.2.0")), "PYTHONSAFEPATH": "1"}
+    for what, more in (("", ""), (", first calls of 2 s", "loading-seconds=2.0")):
+        ours = _serve(bench.scratch, 5, 0.1, more=more).run
+        with mock.patch.dict(os.environ, environment):
+            theirs = _serve(bench.scratch / "by-release", 5, 0.1, more=more).run
+        for rounds, first in (("from round 1", 1), ("steady round", _FIRST_ROUND)):
+            measure = f"5 MB, partitions of 0.1 s{what}: {rounds}, beside release 0.2.0"
+            yield Row(measure, ours.mean_ms(first) / 1e3, theirs.mean_ms(first) / 1e3, "s", 1)
 
 
 def links_bits(bench):

@@ -42,7 +42,7 @@ def main(grid, context):
 """
 
 
-def _released(bench, version="0.1.0"):
+def released(bench, version="0.1.0"):
     """Return a folder with the files of a release."""
     if not (folder := bench.scratch / f"release-{version}").exists():
         unpack_release(version, folder)
@@ -70,12 +70,12 @@ def app_overhead(bench):
     fleet = bench.write("idle-app", fleet_text(4, 10))
     sides = [
         (code, fleet, "--app", app, "--run-config", f"wrapped={wrapped}")
-        for code, wrapped in ((_released(bench), "true"), (ROOT, "true"), (ROOT, "false"))
+        for code, wrapped in ((released(bench), "true"), (ROOT, "true"), (ROOT, "false"))
     ]
-    released, wrapped, unwrapped = _best_ms(bench, sides, _WARM_UP)
+    first, wrapped, unwrapped = _best_ms(bench, sides, _WARM_UP)
     what = "Flower app, no delays, 31 KB, 4 x 10"
     yield Row(f"{what}: unwrapped, beside wrapped", unwrapped, wrapped, "ms", 3)
-    yield Row(f"{what}: wrapped, beside release 0.1.0", wrapped, released, "ms", 1.15)
+    yield Row(f"{what}: wrapped, beside release 0.1.0", wrapped, first, "ms", 1.15)
 
 
 def gradient_overhead(bench):
@@ -91,7 +91,7 @@ def gradient_overhead(bench):
     )
     for what, arguments, warm_up in fleets:
         for scheme in ("auto", "uncoded"):
-            sides = [(code, *arguments, "--scheme", scheme) for code in (ROOT, _released(bench))]
+            sides = [(code, *arguments, "--scheme", scheme) for code in (ROOT, released(bench))]
             measure = f"No delays, {what}, `{scheme}`, beside release 0.1.0"
             yield Row(measure, *_best_ms(bench, sides, warm_up), "ms", 1)
 
@@ -118,7 +118,7 @@ def beside_release(bench):
         "10 homogeneous: a round": lambda side: sampled_ms(side, sampled.HOMOGENEOUS),
         "30 unequal: a round": lambda side: sampled_ms(side, sampled.UNEQUAL),
     }
-    codes = ROOT, _released(bench, "0.3.0")
+    codes = ROOT, released(bench, "0.3.0")
     for what, measure_ms in cases.items():
         turns = [[measure_ms(bench.with_code(code)) for code in codes] for _ in range(_TURNS)]
         yield Row(f"{what}, beside release 0.3.0", *np.min(turns, axis=0), "ms", 1.05)

@@ -4,6 +4,7 @@ It still changes every trained value, and by another amount in each partition.
 """
 
 import time
+from functools import cache
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
@@ -21,6 +22,12 @@ def initial(megabytes):
     return np.random.default_rng(0).random(int(megabytes * 250_000), np.float32)
 
 
+@cache
+def load_data(partition, seconds):
+    """Take as long as loading a partition's data does, which a process does only once."""
+    time.sleep(seconds)
+
+
 def trained(values, partition, seconds):
     """Return the values as a partition changes them, after `seconds` in all."""
     due = time.monotonic() + seconds
@@ -32,6 +39,7 @@ def trained(values, partition, seconds):
 @client.train()
 def train(message, context):
     arrays, partition = message.content["arrays"], context.node_config["partition-id"]
+    load_data(partition, context.run_config["loading-seconds"])
     arrays["head"] = Array(
         trained(arrays["head"].numpy(), partition, context.run_config["seconds"])
     )

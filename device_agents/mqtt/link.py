@@ -47,9 +47,12 @@ from device_agents.protocol.messages import (
     Status,
     Work,
 )
-from device_agents.protocol.ports import EVERYONE, FAST_BYTES_PER_S, PARENT
+from device_agents.protocol.ports import EVERYONE, PARENT
 from device_agents.protocol.topics import Hop
 from device_agents.protocol.wire import WireError
+
+_FAST_BYTES_PER_S = 400e6 / 8
+"""On a faster link, one broadcast that the broker copies beats a paced transfer to each child."""
 
 _FAR_S = 0.02
 """Beyond this round trip, the few chunks that a broker keeps in flight do not fill a fast link."""
@@ -384,7 +387,7 @@ class Link:
             return True
         if (rate := self._meter.rate(child)) == math.inf:
             return len(message.body) > _LARGE_BODY_BYTES and self._audience.is_timed(child)
-        return rate < FAST_BYTES_PER_S
+        return rate < _FAST_BYTES_PER_S
 
     def _is_far(self, child: str) -> bool:
         """Return whether a child's round trip is long, and is not that of a crowded emulation."""

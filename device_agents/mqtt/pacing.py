@@ -11,7 +11,7 @@ from collections import deque
 from typing import Generic, NamedTuple, TypeVar
 
 from device_agents.protocol.chunks import BLOCK_BYTES, CHUNK_BYTES
-from device_agents.protocol.ports import FAST_BYTES_PER_S
+from device_agents.protocol.ports import MAX_BYTES_PER_S
 
 _QUEUE_S = 0.25
 """The queue that a window allows, as the time that the link needs to carry it. It keeps the link
@@ -82,7 +82,7 @@ class Window(Generic[Tag]):
         if sent.paced:
             wanted = rate * round_trip_s + max(rate * _QUEUE_S, CHUNK_BYTES)
             used = max(self.size, _NEAR_WINDOW, _GROWTH * (sent.ahead + sent.size))
-            most = min(used, _NEAR_WINDOW + FAST_BYTES_PER_S * round_trip_s)
+            most = min(used, _NEAR_WINDOW + MAX_BYTES_PER_S * round_trip_s)
             most = min(most, self.size + (_GROWTH - 1) * sent.size)
             self.size = int(max(min(wanted, most), self.size - sent.size // 2))
         return tag, sent.size

@@ -12,9 +12,8 @@ EVERYONE = "#"
 
 HEARTBEAT_S = 1.0
 
-FAST_BYTES_PER_S = 400e6 / 8
-"""About the most that an agent can send. On a faster link, one broadcast that the broker copies
-beats a paced transfer to each child."""
+MAX_BYTES_PER_S = 1e9 / 8
+"""About the most that an agent can send. It bounds the bytes that a long round trip can hold."""
 
 Clock = Callable[[], float]
 Send = Callable[[str, Message], None]

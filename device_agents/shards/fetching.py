@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Callable, NamedTuple
 
 from device_agents.protocol.messages import Fetch, Piece
-from device_agents.protocol.ports import FAST_BYTES_PER_S, PARENT, Clock, RoundTripTo, Send
+from device_agents.protocol.ports import MAX_BYTES_PER_S, PARENT, Clock, RoundTripTo, Send
 from device_agents.shards import CacheError, is_full
 from device_agents.shards.listing import MAX_BYTES, Entry
 from device_agents.shards.store import PIECE_BYTES, Store
@@ -224,8 +224,8 @@ class Fetcher:
 
     def _pieces_ahead(self, peer: str | None) -> int:
         """Return how many more pieces it takes to keep the link to `peer` busy for a round trip."""
-        travelling = 0.0 if peer is None else FAST_BYTES_PER_S * self._round_trip_s(peer)
-        return min(round(travelling / PIECE_BYTES), _MAX_PIECES_AHEAD)
+        travelling = 0.0 if peer is None else MAX_BYTES_PER_S * self._round_trip_s(peer)
+        return min(int(travelling / PIECE_BYTES), _MAX_PIECES_AHEAD)
 
     def _is_window_full(self, spec: FetchSpec, size: int) -> bool:
         """Return whether a request for a file's next `size` bytes must wait for earlier ones.

@@ -15,8 +15,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from device_agents.protocol.messages import Incoming, Inventory, Piece, Source, Survey
+from device_agents.protocol.messages import Incoming, Inventory, Piece, Ping, Source, Survey
 from device_agents.protocol.names import device_name, gateway_of, is_worker, list_devices
+from device_agents.protocol.ports import EVERYONE
 from device_agents.shards import reason
 from device_agents.shards.fetching import Fetcher, FetchSpec
 from device_agents.shards.listing import checked
@@ -136,6 +137,8 @@ class DeviceData:
         if now - self._asked_at > (_REMIND_EVERY_S if everyone else _ASK_EVERY_S):
             self._asked_at = now
             self._send_survey(answered)
+            if not self._surveyed:  # No run pings yet, and copying needs the round trips.
+                self._channel.send(EVERYONE, Ping(now))
         self._fetcher.advance()
         arrived = [
             home

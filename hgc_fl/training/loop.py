@@ -34,6 +34,7 @@ from hgc_fl.server.run_spec import RunSpec
 from hgc_fl.server.shard_store import ShardStore
 from hgc_fl.server.tally import Tally
 from hgc_fl.server.tuning import MAX_GRADIENT_AGE
+from hgc_fl.training.interrupts import uninterrupted
 from hgc_fl.training.recorder import Recorder
 from hgc_fl.training.session import Session
 
@@ -273,9 +274,10 @@ class Run:
         event = RoundFinished(
             number, seconds, scores.loss, scores.accuracy, plan, metrics=scores.metrics
         )
-        self._record.finish_round(tally.fill(event), scores.evaluation, number == self._rounds)
-        self.done = number
-        self.keep(snapshot)
+        with uninterrupted():  # Else the saved model could be a round behind the records.
+            self._record.finish_round(tally.fill(event), scores.evaluation, number == self._rounds)
+            self.done = number
+            self.keep(snapshot)
         if tally.spans:
             self._record(Timeline(number, seconds, tuple(tally.spans)))
         if self._latest_checkpoint:

@@ -5,6 +5,7 @@ import os
 import pty
 import signal
 import subprocess
+import sys
 
 import psutil
 import pytest
@@ -118,3 +119,23 @@ def test_the_rounds_of_a_flag_are_recalled_until_the_file_is_changed(tmp_path, w
     write('{"version": 2}\n', "target.json")
     with pytest.raises(InputError, match="upgrade"):
         Target(tmp_path, config).recall()
+
+
+def test_ctrl_c_just_as_a_round_is_recorded_saves_that_rounds_model(run, write):
+    script = """
+import signal
+from hgc_fl.cli import main
+from hgc_fl.training.recorder import Recorder
+record = Recorder.finish_round
+def record_and_interrupt(self, event, *rest):
+    record(self, event, *rest)
+    if event.round == 3:
+        signal.raise_signal(signal.SIGTERM)
+Recorder.finish_round = record_and_interrupt
+main()
+"""
+    path = write(fleet_text(1, 1))
+    command = [sys.executable, "-c", script, "emulate", path, "--out", run.out]
+    assert subprocess.run(command, capture_output=True, timeout=120).returncode == 130
+    assert run.done == 3
+    assert reference.distance(run.model, reference.logistic(load_fleet(path, {"rounds": 3}))) < 1e-5

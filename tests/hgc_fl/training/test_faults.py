@@ -1,3 +1,6 @@
+import os
+import signal
+
 import numpy as np
 import pytest
 
@@ -76,13 +79,15 @@ def test_replicas_that_differ_end_the_roots_code_and_not_the_run(run, write):
 @pytest.mark.parametrize(("fault", "repair"), chaos.FAULTS_AND_REPAIRS)
 @pytest.mark.slow
 def test_beyond_the_tolerance_the_survivors_go_on_and_the_others_return(run, fleet, fault, repair):
-    """A plan made for speed might happen to give g3 all shards, so there are none of those."""
+    """A plan made for speed might give g3 all shards before the fault, so there is none."""
     events = (5, "g[12]", fault), (10, "g[12]", repair)
     path = fleet(3, 2, *events, tables="[coding]\nreplan-every = 0")
     with run.running("emulate", path, *FOR_EVER, env=faulty.environment({})):
-        run.until(lambda: any(set(r["gateways"]) - {"g3"} for r in run.rounds[10:]), "a return")
+        run.until(lambda: len(run.notices("joined")) >= 2, "their return")
+        assert {notice["device"] for notice in run.notices("left")} == {"g1", "g2"}
+        os.kill(run.processes()["g3"][-1], signal.SIGKILL)  # A new plan may have left it all work.
+        run.until(lambda: "g3" not in run.rounds[-1]["gateways"], "a round of the others")
         stop(run)
-    assert {notice["device"] for notice in run.notices("left")} == {"g1", "g2"}
     assert run.rounds[4]["plan"] > run.rounds[3]["plan"]
     (adopted,) = (plan for plan in run.plans if plan["number"] == run.rounds[4]["plan"])
     assert "too few" in adopted["reason"]
