@@ -119,8 +119,8 @@ class SpeedEstimator:
             return None
         typical_s = median_low(_scaled_s(timing, load) for timing in replied)
         share = PEER_MARGIN_SHARE if 2 * len(replied) >= peers else FEW_PEERS_MARGIN_SHARE
-        queue_s = 2 * max(t.paced_s for t in replied)  # Others' turns on a shared link are later.
-        return Forecast(typical_s, self.slack * max(MIN_MARGIN_S, share * typical_s, queue_s))
+        spare_s = max(MIN_MARGIN_S, share * typical_s, _later_turn_s(replied))
+        return Forecast(typical_s, self.slack * spare_s)
 
     def speed(self, child: str, this_round: Mapping[str, ReplyTiming]) -> Speed | None:
         """Return the child's speed, or its peers' median if it has not been measured.
@@ -269,13 +269,21 @@ class RoundEstimates:
             return measured
         if shard_s := self._shard_s.get(worker):
             return measured._replace(shard_s=shard_s) if measured else Speed(0.0, 0.0, shard_s)
-        return _speed_of(self.replies) if self._replies else None
+        if not self._replies:
+            return None
+        peers = _speed_of(self.replies)
+        return peers._replace(high_trip_s=peers.high_trip_s + _later_turn_s(self.replies))
 
 
 def _speed_of(timings: Collection[ReplyTiming]) -> Speed:
     """Return the median speed of some replies."""
     trip_s, high_trip_s = _median_and_high([timing.trip_s for timing in timings])
     return Speed(trip_s, high_trip_s, median_low(t.held_s / t.load for t in timings))
+
+
+def _later_turn_s(replied: Collection[ReplyTiming]) -> float:
+    """Return how much later than those that have `replied` a child's turn on their link may be."""
+    return 2 * max(timing.paced_s for timing in replied)
 
 
 def _median_and_high(times: Sequence[float]) -> tuple[float, float]:

@@ -5,6 +5,10 @@ again with partitions left where they are *warm*, which is where their data is l
 schedule is taken if it is as quick. Where a site's link has a rate, each further worker costs a
 model, so schedules on fewer workers are tried too.
 
+Moving a partition costs the time to load its data once, and may gain in every later round. A
+schedule that has stood for n rounds is taken to stand for as many more, so a move is made once n
+rounds of its gain would repay it.
+
 Once the round runs, `device_agents/scheduling/` corrects it by work stealing and backup tasks.
 """
 
@@ -65,6 +69,8 @@ class Scheduler:
         self._costs, self._pinned = costs, pinned
         self._idle_rounds: Counter[tuple[str, str]] = Counter()
         """For how many rounds in a row, of each kind of work, each worker has had none."""
+        self._latest: dict[str, tuple[Mapping[int, int], int]] = {}
+        """By kind of work, each shard's worker in the last round, and for how many rounds so."""
 
     def schedule(
         self,
@@ -85,7 +91,10 @@ class Scheduler:
         names = [worker for site in plan.workers for worker in site]
         profile = self._current_profile(plan, links, forecasts)
         tasks = self._tasks(shards, plan, frozenset(ready), busy, forecasts)
-        schedule = best_schedule(profile, tasks, self._costs.loading_ms)
+        before, rounds = self._latest.get(work.kind, ({}, 0))
+        rounds = rounds if before.keys() == set(shards) else 0
+        schedule = best_schedule(profile, tasks, self._costs.loading_ms, max(rounds, 1))
+        self._latest[work.kind] = schedule.workers, 1 + rounds if schedule.workers == before else 1
         queues: dict[str, list[int]] = {name: [] for name in names}
         for shard in shards:
             queues[names[schedule.workers[shard]]].append(shard)
@@ -209,13 +218,17 @@ class Scheduler:
         return probes
 
 
-def best_schedule(profile: Profile, tasks: Sequence[Task], loading_ms: float = 0.0) -> Schedule:
+def best_schedule(
+    profile: Profile, tasks: Sequence[Task], loading_ms: float = 0.0, rounds: int = 1
+) -> Schedule:
     """Return a worker for each task, such that the round is short and few partitions move.
 
     Of the schedules tried that end within a factor `LOCALITY_TOLERANCE` of the quickest, it is the
     one that takes the fewest tasks from the worker that has their data loaded. A task takes
-    `loading_ms` longer on any other. Tasks are placed in their order.
+    `loading_ms` longer on any other, which is spread over the `rounds` that the schedule should
+    last. Tasks are placed in their order.
     """
+    once_ms, loading_ms = loading_ms, loading_ms / rounds
     delays, load = mean_delays(profile), sum(task.load for task in tasks)
     shard_ms = [max(worker.shard_ms, 1e-6) for site in profile for worker in site.workers]
     schedules = []
@@ -236,7 +249,8 @@ def best_schedule(profile: Profile, tasks: Sequence[Task], loading_ms: float = 0
     quick = (
         schedule for schedule in schedules if schedule.round_ms <= LOCALITY_TOLERANCE * best_ms
     )
-    return min(quick, key=lambda schedule: (_moved(tasks, schedule.workers), schedule.round_ms))
+    best = min(quick, key=lambda each: (_moved(tasks, each.workers), each.round_ms)).workers
+    return Schedule(best, _round_ms(delays, tasks, best, shard_ms, once_ms))
 
 
 def _moved(tasks: Sequence[Task], workers: Mapping[int, int]) -> int:

@@ -109,6 +109,16 @@ def _loss_rate(samples: Sequence[Sample]) -> float:
     return float(np.clip(weights @ failed / (weights @ sent), 0, 1))
 
 
+def with_sizes(profile: Profile, down: int, up: int) -> Profile:
+    """Return `profile` with these bytes for a model and a reply, unless it has larger ones."""
+    return tuple(
+        replace(site, down_bytes=down, up_bytes=up)
+        if down > site.down_bytes or up > site.up_bytes
+        else site
+        for site in profile
+    )
+
+
 def with_rates(history: History, prior: Profile) -> Profile:
     """Return `prior` with the measured bandwidths of its links, and sizes of a model and a reply.
 

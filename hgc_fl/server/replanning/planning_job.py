@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from device_agents.protocol.messages import APP
 from hgc_fl.errors import InputError
 from hgc_fl.planning.estimators.fleet import blend_with_prior, estimate, has_drifted
+from hgc_fl.planning.estimators.links import with_sizes
 from hgc_fl.planning.estimators.series import History
 from hgc_fl.planning.estimators.speeds import heaviest_work, per_typical_shard
 from hgc_fl.planning.model.plan import Plan
@@ -86,14 +87,7 @@ class Planner:
     def estimate(self, given: PlanningInput) -> FleetEstimate:
         """Fit the runtime model's timings to the measurements."""
         history = per_typical_shard(heaviest_work(given.history), given.costs)
-        down, up = given.link_bytes
-        prior = tuple(
-            replace(g, down_bytes=down, up_bytes=up)
-            if down > g.down_bytes or up > g.up_bytes
-            else g
-            for g in self.prior
-        )
-        profile = measured = estimate(history, prior)
+        profile = measured = estimate(history, with_sizes(self.prior, *given.link_bytes))
         if not is_assumed(self.prior):
             profile = blend_with_prior(measured, self.prior, history)
         return FleetEstimate(measured, profile, given.costs)

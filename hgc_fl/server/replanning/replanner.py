@@ -10,10 +10,12 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from device_agents.protocol.chunks import CHUNK_BYTES
 from device_agents.protocol.names import is_worker, list_devices
 from device_agents.protocol.ports import Clock
 from device_agents.roles.parent import Parent
 from hgc_fl.errors import RunError
+from hgc_fl.planning.estimators.links import with_rates, with_sizes
 from hgc_fl.planning.estimators.speeds import shard_costs
 from hgc_fl.planning.model.profile import NO_CODED_REPLICAS, Policy, Profile, ShardFacts
 from hgc_fl.planning.planners.schemes import ADAPTIVE, tolerance
@@ -137,8 +139,15 @@ class Replanner:
 
     @property
     def profile(self) -> Profile:
-        """The timings of the whole fleet, as they were last estimated."""
-        return self._profile
+        """The timings of the whole fleet as they were last estimated, with the latest rates.
+
+        Estimating lags by a round, in which a large model would go to too many workers.
+        """
+        measured = self._measurements
+        if max(measured.link_bytes) <= CHUNK_BYTES:
+            return self._profile
+        sized = with_sizes(self._profile, *measured.link_bytes)
+        return with_rates(measured.observations.snapshot(), sized)
 
     def is_stuck(self, fleet: FleetView) -> bool:
         """Say whether the present devices can neither finish a round nor be given a new plan."""

@@ -50,6 +50,14 @@ def test_on_a_narrow_link_short_tasks_go_to_one_worker():
     assert len(set(workers_of(narrow, [Task(k, 1, [0, 1, 2]) for k in range(3)]))) == 1
 
 
+def test_a_move_that_pays_only_over_several_rounds_is_made_if_they_are_expected():
+    narrow = site(100, 100, site_mbit=8, down_bytes=10**6, up_bytes=10**6)
+    tasks = [Task(k, 1, [0, 1], warm=k) for k in range(2)]
+    once, for_long = (best_schedule(narrow, tasks, 3000, rounds) for rounds in (1, 10))
+    assert (len(set(once.workers.values())), len(set(for_long.workers.values()))) == (2, 1)
+    assert for_long.round_ms > 3000 + 2000, "deadlines must allow for all of the loading"
+
+
 class Known(CostEstimator):
     """Costs that a test dictates."""
 
