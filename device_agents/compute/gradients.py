@@ -105,7 +105,7 @@ class Gradients:
 
     def load(self, work: Work) -> None:
         """Load the round's model into the task. Raise `ValueError` if it has the wrong size."""
-        self._round, options = work.round, json.loads(work.options or "{}")
+        self._round, options = work.round, json.loads(work.options) if work.options else {}
         self._batch_shares: dict[int, float] = dict(options.get("batch_shares", ()))
         self._arrays = arrays = unpack(work.body)
         if work.length != self._length:  # A plan's model keeps its layout, so this is done once.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import struct
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Callable, NamedTuple
 
 from device_agents.mqtt.meter import Meter
@@ -18,8 +18,9 @@ from device_agents.protocol.blocks import (
     flags_of,
 )
 from device_agents.protocol.chunks import BLOCKS, RECEIPT, Assembler, Chunk, Lane, seal
+from device_agents.protocol.copying import replace
 from device_agents.protocol.messages import Incoming, Progress, Reply, Work
-from device_agents.protocol.wire import WireError
+from device_agents.protocol.wire import WireError, decode
 
 STALLED_S = 10.0
 """A transfer that has not moved for this long no longer counts as under way."""
@@ -111,7 +112,11 @@ class Inbox:
 
         Raise `WireError` if it is malformed.
         """
-        lane = chunk.kind % len(Lane)
+        is_short = chunk.kind < BLOCKS and not chunk.offset and len(chunk.data) == chunk.total
+        if is_short and not self._partials:
+            self._deliver_short(chunk)
+            return
+        lane = chunk.kind % BLOCKS
         flags = flags_of(chunk) if chunk.kind >= BLOCKS else 0
         partial = self._add_to_message((topic, lane), chunk, now)
         parts = partial.parts if partial else None
@@ -142,6 +147,13 @@ class Inbox:
         """Abandon every message that is still arriving."""
         while self._partials:
             self._partials.popitem()[1].abandon()
+
+    def _deliver_short(self, chunk: Chunk) -> None:
+        """Deliver a message that is all in one chunk. Copying it aligns its arrays."""
+        message = decode(memoryview(bytearray(chunk.data)))
+        if isinstance(message, Work):
+            self.in_blocks = False
+        self._deliver(message)
 
     def _add_to_message(self, key: tuple[str, int], chunk: Chunk, now: float) -> _Partial | None:
         """Add `chunk` to the message on its topic and lane (`key`), and return that message.

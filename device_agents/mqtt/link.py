@@ -15,7 +15,6 @@ import math
 import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -31,6 +30,7 @@ from device_agents.mqtt.transfer import BlockTransfer, Transfer
 from device_agents.protocol.blocks import NO_BASE, Base, LongMessage, VersionedBody
 from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.chunks import CHUNK_BYTES, RECEIPT, Chunk, Lane, split, unseal
+from device_agents.protocol.copying import replace
 from device_agents.protocol.filling import filling_of
 from device_agents.protocol.messages import (
     Assign,

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import replace
 
 from device_agents.protocol.blocks import Base, BlockSplitter, LongMessage, VersionedBody
 from device_agents.protocol.chunks import Lane, lane_of, split
+from device_agents.protocol.copying import replace
 from device_agents.protocol.filling import is_whole
 from device_agents.protocol.messages import Body, Message, Piece, Reply, Work
 

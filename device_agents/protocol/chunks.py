@@ -113,8 +113,12 @@ def unseal(payload: bytes | bytearray, max_bytes: int) -> Chunk:
 
 def split(message: Message, transfer: int) -> Iterator[tuple[bytes, bool]]:
     """Yield the chunks of `message`, each with whether it is the last. They are made on demand."""
-    parts = deque(memoryview(part) for part in encode(message))
-    lane, total = lane_of(message), sum(map(len, parts))
+    encoded = encode(message)
+    lane, total = lane_of(message), sum(map(len, encoded))
+    if total <= CHUNK_BYTES:
+        yield seal(lane, transfer, 0, total, encoded), True
+        return
+    parts = deque(memoryview(part) for part in encoded)
     for offset in range(0, total, CHUNK_BYTES):
         pieces, room = [], CHUNK_BYTES
         while parts and room:

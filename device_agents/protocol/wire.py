@@ -5,10 +5,11 @@ from __future__ import annotations
 import json
 import math
 import struct
+from dataclasses import MISSING, fields
 from typing import Any, Callable, Tuple, get_args, get_origin, get_type_hints
 
 from device_agents.protocol import messages
-from device_agents.protocol.messages import USUAL_BITS, Body, Message
+from device_agents.protocol.messages import Body, Message
 
 MAX_HEADER_BYTES = 16 << 20
 
@@ -32,14 +33,19 @@ def _wire_name(name: str) -> str:
 
 
 _TYPES: dict[str, Any] = {_wire_name(kind.__name__): kind for kind in get_args(Message)}
-_RENAMED = {
-    kind: [f for f in kind.__dataclass_fields__ if f in _SENT_AS] for kind in _TYPES.values()
+_DEFAULTS = {
+    kind: {
+        field.name: field.default if field.default_factory is MISSING else field.default_factory()
+        for field in fields(kind)
+        if field.default is not MISSING or field.default_factory is not MISSING
+    }
+    for kind in _TYPES.values()
 }
-_ONLY_IF_SET = ("lasting", "lasting_works", "instalments", "instalment", "recalled")
-"""The fields that are left out at their defaults, so that exact runs do not pay for them."""
-_OPTIONAL = {
-    kind: [f for f in kind.__dataclass_fields__ if f in _ONLY_IF_SET] for kind in _TYPES.values()
-}
+"""A field that has its default is not sent. Every release reads that, so no default may change."""
+
+_RAW = ("body", "attachments")
+"""The fields that follow the JSON header."""
+
 _to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False).encode
 
 _Reader = Callable[[Any], Any]
@@ -77,20 +83,16 @@ def parse(text: bytes) -> Any:
 
 def encode(message: Message) -> list[Body]:
     """Return the header, any attachments, and the body. They stay apart, so that none is copied."""
-    fields: dict[str, Any] = dict(vars(message), type=_wire_name(type(message).__name__))
-    for field in _RENAMED[type(message)]:
-        fields[_SENT_AS[field]] = fields.pop(field)
-    for field in _OPTIONAL[type(message)]:
-        if not fields[field]:
-            del fields[field]
-    body: Body = fields.pop("body", b"")
-    if fields.get("bits") == USUAL_BITS:
-        del fields["bits"], fields["arrays"]
+    values, kind = vars(message), type(message)
+    header: dict[str, Any] = {"type": _wire_name(kind.__name__)}
+    for name, key, default in _HEADER_FIELDS[kind]:
+        if (value := values[name]) != default:
+            header[key] = value
     parts: list[Body] = []
-    for shard, data in fields.pop("attachments", {}).items():
-        fields.setdefault("attached", []).append((shard, len(data)))
+    for shard, data in values.get("attachments", {}).items():
+        header.setdefault("attached", []).append((shard, len(data)))
         parts += [data, bytes(-len(data) % _ALIGNMENT)]
-    return [frame(fields), *parts, body]
+    return [frame(header), *parts, values.get("body", b"")]
 
 
 def decode(data: Body) -> Message:
@@ -100,14 +102,21 @@ def decode(data: Body) -> Message:
     name = header.get("type") if isinstance(header, dict) else None
     if not isinstance(name, str) or name not in _TYPES:
         raise WireError("the message is of no known type")
-    readers = _READERS[name]
+    kind, readers = _TYPES[name], _READERS[name]
+    message: Message = object.__new__(kind)  # A frozen dataclass's `__init__` is slow.
+    values = vars(message)
+    values.update(_DEFAULTS[kind])
     try:
-        fields = {field: read(header[key]) for field, key, read in readers if key in header}
+        for key, value in header.items():
+            if key in readers:
+                field, read = readers[key]
+                values[field] = read(value)
         if "attached" in header:
-            fields["attachments"], body = _detached(header["attached"], body)
-        if "body" in _TYPES[name].__dataclass_fields__:
-            fields["body"] = body
-        message: Message = _TYPES[name](**fields)
+            values["attachments"], body = _detached(header["attached"], body)
+        if "body" in values:
+            values["body"] = body
+        if values.keys() != kind.__dataclass_fields__.keys():
+            raise TypeError
     except (TypeError, OverflowError) as error:
         raise WireError(f"a field of {name} is missing or of the wrong type") from error
     return message
@@ -116,21 +125,18 @@ def decode(data: Body) -> Message:
 def _detached(sizes: Any, data: memoryview) -> tuple[dict[int, Body], memoryview]:
     """Return the attachments at the start of `data`, and the rest."""
     attachments: dict[int, Body] = {}
-    for entry in _exactly(list, sizes):
-        if len(entry) != 2 or not 0 <= _exactly(int, entry[1]) <= len(data):
+    for entry in _list(sizes):
+        if len(entry) != 2 or not 0 <= _integer(entry[1]) <= len(data):
             raise TypeError
-        shard, size = _exactly(int, entry[0]), entry[1]
+        shard, size = _integer(entry[0]), entry[1]
         attachments[shard], data = data[:size], data[size + -size % _ALIGNMENT :]
     return attachments, data
 
 
-def _field_readers(name: str) -> list[tuple[str, str, _Reader]]:
-    """Return each JSON field of a message: its name here, its name on the wire, and its reader."""
-    return [
-        (field, _wire_name(field), _reader(hint))
-        for field, hint in _hints(_TYPES[name]).items()
-        if field not in ("body", "attachments")
-    ]
+def _field_readers(kind: Any) -> dict[str, tuple[str, _Reader]]:
+    """Return the name and the reader of each of a message's JSON fields, by its wire name."""
+    hints = _hints(kind).items()
+    return {_wire_name(name): (name, _reader(hint)) for name, hint in hints if name not in _RAW}
 
 
 def _hints(kind: Any) -> dict[str, Any]:
@@ -143,20 +149,29 @@ def _hints(kind: Any) -> dict[str, Any]:
 
 def _reader(hint: Any) -> _Reader:
     """Return a function that checks a JSON value against the type `hint`, and converts it."""
-    if hint is float:
-        return _finite
-    if hint in (int, str, bool):
-        return lambda value: _exactly(hint, value)
+    if hint in _SCALAR_READERS:
+        return _SCALAR_READERS[hint]
     if get_origin(hint) is tuple:
         item = _reader(get_args(hint)[0])
-        return lambda value: tuple(map(item, _exactly(list, value)))
-    fields = [_reader(field) for field in _hints(hint).values()]
-    return lambda value: hint(*[read(v) for read, v in zip(fields, _exactly(list, value))])
+        return lambda value: tuple(map(item, _list(value)))
+    readers = [_reader(field) for field in _hints(hint).values()]
+    return lambda value: hint(*[read(v) for read, v in zip(readers, _list(value))])
 
 
-def _exactly(kind: Any, value: Any) -> Any:
-    """Return `value` if it is of just that type, and of at most 64 bits. Else raise `TypeError`."""
-    if type(value) is not kind or (kind is int and abs(value) >> 64):
+def _exactly(kind: type) -> _Reader:
+    """Return a reader that passes values of just that type, and raises `TypeError` for others."""
+
+    def read(value: Any) -> Any:
+        if type(value) is not kind:
+            raise TypeError
+        return value
+
+    return read
+
+
+def _integer(value: Any) -> int:
+    """Return a JSON integer of at most 64 bits, or raise `TypeError`."""
+    if type(value) is not int or abs(value) >> 64:
         raise TypeError
     return value
 
@@ -168,5 +183,13 @@ def _finite(value: Any) -> float:
     return float(value)
 
 
-_READERS = {name: _field_readers(name) for name in _TYPES}
+_list = _exactly(list)
+_SCALAR_READERS = {float: _finite, int: _integer, str: _exactly(str), bool: _exactly(bool)}
+_READERS = {name: _field_readers(kind) for name, kind in _TYPES.items()}
 """Made on import, so that the forks of an emulation share them."""
+
+_HEADER_FIELDS = {
+    kind: [(field, key, _DEFAULTS[kind].get(field)) for key, (field, _) in _READERS[name].items()]
+    for name, kind in _TYPES.items()
+}
+"""Each message's JSON fields: the name here, the name on the wire, and any default."""

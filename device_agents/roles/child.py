@@ -24,10 +24,11 @@ import secrets
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from device_agents.protocol.capabilities import REVISION
+from device_agents.protocol.copying import replace
 from device_agents.protocol.filling import is_whole
 from device_agents.protocol.messages import (
     APP,

@@ -13,11 +13,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Callable
 
 import numpy as np
 
+from device_agents.protocol.copying import replace
 from device_agents.protocol.filling import is_broken, is_whole
 from device_agents.protocol.messages import (
     OWN,

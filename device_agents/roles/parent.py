@@ -23,11 +23,12 @@ import math
 import secrets
 from collections import deque
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import median_low
 from typing import Callable
 
 from device_agents.protocol.capabilities import Capability
+from device_agents.protocol.copying import replace
 from device_agents.protocol.first_release import with_parts
 from device_agents.protocol.messages import (
     OWN,
@@ -57,7 +58,12 @@ from device_agents.scheduling.backups import Availability, BackupBudget
 from device_agents.scheduling.estimates import SpeedEstimator
 from device_agents.scheduling.patience import Patience
 from device_agents.scheduling.probes import Prober
-from device_agents.scheduling.tuning import MIN_MARGIN_S, RESCHEDULE_INTERVAL_S, SILENCE_S
+from device_agents.scheduling.tuning import (
+    MIN_MARGIN_S,
+    RESCHEDULE_INTERVAL_S,
+    SCHEDULING_SHARE,
+    SILENCE_S,
+)
 from device_agents.sums.code import Code
 from device_agents.sums.part import Part
 
@@ -70,10 +76,11 @@ _BACKUPS_DO_NOT_HELP = (
 
 @dataclass
 class _Watch:
-    """When the scheduler must next look at a round, and when it last did."""
+    """When the scheduler must next look at a round, and when it may."""
 
     due: float = math.inf
-    last: float = 0.0
+    rested: float = 0.0
+    """Until then, only a deadline makes it look again."""
     changes: int = 0
     """`Parent.changes` at that time."""
 
@@ -355,19 +362,22 @@ class Parent:
         watch.due = math.inf
         if not round_.is_open:
             return
-        now = watch.last = self._clock()
+        now = self._clock()
         watch.changes = self.changes
         robbed = round_.reschedule(self._availability(round_, now), now)
         self._send_requests(round_, round_.wanted())
         self._cancel_unwanted(round_)
         self._send_steals(round_, robbed)
         watch.due = round_.next_due
+        spent_s = self._clock() - now
+        watch.rested = now + max(
+            RESCHEDULE_INTERVAL_S * len(self.children), spent_s / SCHEDULING_SHARE
+        )
 
     def _watch_soon(self, round_: Round, now: float) -> None:
         """Run the scheduler on a round now, or have it run later if it has only just run."""
         watch = self._watches[round_]
-        rested = watch.last + RESCHEDULE_INTERVAL_S * len(self.children)
-        if (soon := max(rested, round_.work.sent_at + MIN_MARGIN_S)) <= now:
+        if (soon := max(watch.rested, round_.work.sent_at + MIN_MARGIN_S)) <= now:
             self._reschedule(round_)
         else:
             watch.due = min(watch.due, soon)

@@ -12,9 +12,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import count
 
+from device_agents.protocol.copying import replace
 from device_agents.protocol.filling import is_whole
 from device_agents.protocol.messages import (
     OWN,

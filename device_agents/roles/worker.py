@@ -11,11 +11,11 @@ import threading
 import traceback
 from collections import deque
 from collections.abc import Collection
-from dataclasses import replace
 from functools import partial
 from typing import Callable
 
 from device_agents.compute.interruption import Interrupted
+from device_agents.protocol.copying import replace
 from device_agents.protocol.messages import Assign, Backlog, Coefficient, Queue, Reply, Status, Work
 from device_agents.protocol.ports import HEARTBEAT_S, PARENT, Clock, Upstream
 from device_agents.roles.child import Child, Request, Supply

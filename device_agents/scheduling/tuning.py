@@ -85,6 +85,10 @@ RESCHEDULE_INTERVAL_S = 0.001
 """The least time between two passes of the scheduler, for each child. A pass visits all children,
 so in a large site many replies must share one."""
 
+SCHEDULING_SHARE = 0.05
+"""The most of a parent's time that passes may take, unless a deadline calls for one. The server's
+visit every worker, and would else delay the replies of a short round."""
+
 # The budget for backup tasks, in shares of a round's work
 
 BUDGET_CAPACITY = 0.3

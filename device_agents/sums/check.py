@@ -57,7 +57,7 @@ def project(vectors: Vector, seed: int) -> Array:
     """
     pairs = vectors.view(np.complex64)
     found = _project_blocks(pairs, _direction(seed))
-    if not np.isfinite(found).all():
+    if not all(map(cmath.isfinite, found.flat)):
         found = _project_blocks(pairs, _direction(seed).astype(np.complex128))
     return found
 

@@ -82,6 +82,9 @@ def accumulate(total: Array, weights: Sequence[Coefficient], rows: Vector) -> No
     if list(weights) == [1]:
         total += rows[0]
         return
+    if len(rows) == 1 and len(total) <= _BLOCK and isinstance(weights[0], float):
+        total += total.dtype.type(weights[0]) * rows[0].astype(total.dtype, copy=False)
+        return
     source: Array = rows
     if np.iscomplexobj(weights):
         total, source = as_pairs(total), as_pairs(rows)

@@ -5,9 +5,9 @@ again with partitions left where they are *warm*, which is where their data is l
 schedule is taken if it is as quick. Where a site's link has a rate, each further worker costs a
 model, so schedules on fewer workers are tried too.
 
-Moving a partition costs the time to load its data once, and may gain in every later round. A
-schedule that has stood for n rounds is taken to stand for as many more, so a move is made once n
-rounds of its gain would repay it.
+Moving a partition costs the time to load its data once, and a model less on a narrow link gains in
+every later round. A schedule that has stood for n rounds is taken to stand for as many more, so
+such a move is made once n rounds would repay it. Other gains are too often noise for that.
 
 Once the round runs, `device_agents/scheduling/` corrects it by work stealing and backup tasks.
 """
@@ -225,14 +225,15 @@ def best_schedule(
 
     Of the schedules tried that end within a factor `LOCALITY_TOLERANCE` of the quickest, it is the
     one that takes the fewest tasks from the worker that has their data loaded. A task takes
-    `loading_ms` longer on any other, which is spread over the `rounds` that the schedule should
-    last. Tasks are placed in their order.
+    `loading_ms` longer on any other. On a link with a rate, that is spread over the `rounds` that
+    the schedule should last. Tasks are placed in their order.
     """
-    once_ms, loading_ms = loading_ms, loading_ms / rounds
+    limits, once_ms = busy_worker_limits(profile), loading_ms
+    loading_ms /= rounds if len(limits) > 1 else 1
     delays, load = mean_delays(profile), sum(task.load for task in tasks)
     shard_ms = [max(worker.shard_ms, 1e-6) for site in profile for worker in site.workers]
     schedules = []
-    for limit in busy_worker_limits(profile):
+    for limit in limits:
         starts = overheads_ms(profile, delays, load, limit)
         ideal, ideal_ms = _place(tasks, starts, shard_ms, 0.0, 0.0)
         candidates = [_place(tasks, starts, shard_ms, loading_ms, 0.0)[0] if loading_ms else ideal]

@@ -65,9 +65,10 @@ def update_of(
     float32.
     """
     records = [(name, r) for name, r in content.items() if isinstance(r, ArrayRecord)]
-    if len(records) != 1 or len(content.metric_records) != 1:
+    metric_records = [r for r in content.values() if isinstance(r, MetricRecord)]
+    if len(records) != 1 or len(metric_records) != 1:
         raise NotSummable("a reply does not have exactly one ArrayRecord and one MetricRecord")
-    ((key, record),), (metrics,) = records, content.metric_records.values()
+    ((key, record),), (metrics,) = records, metric_records
     weight = metrics.get(weight_key)
     if not isinstance(weight, (int, float)) or not 0 <= weight < math.inf:
         raise NotSummable(f"a reply has no count under {weight_key!r}")
@@ -92,9 +93,11 @@ def without_summed(content: RecordDict, record: str, floats_only: bool) -> Recor
 
     With `floats_only`, integer arrays were not summed, and stay.
     """
-    whole = content.array_records[record]
-    summed = summable(whole, floats_only)
-    rest = ArrayRecord({name: array for name, array in whole.items() if name not in summed})
+    rest = ArrayRecord()
+    if floats_only:
+        whole = content.array_records[record]
+        summed = summable(whole, floats_only)
+        rest.update({name: array for name, array in whole.items() if name not in summed})
     return RecordDict({name: rest if name == record else r for name, r in content.items()})
 
 

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from device_agents.protocol.messages import APP
 from hgc_fl.errors import InputError
@@ -129,20 +130,37 @@ class Planner:
         if not given.has_enough_data:
             return Proposal(fleet, self.report(fleet), None, None)
         try:
-            plan = make_plan(
-                without_devices(fleet.profile, circumstances.absent),
-                self.shards,
-                self.policy,
-                seed=self.seed,
-                relax=True,
-                facts=replace(given.facts, costs=fleet.costs),
-                samples=PLANNING_SAMPLES,
-            )
+            plan = self._plan(fleet, given.facts, circumstances)
         except NoPlan:
             return Proposal(fleet, self.report(fleet), None, None)
         plan = self.with_room_to_schedule(plan, given)
         reason = reason_to_switch(old, plan, circumstances) if old else FIRST_PLAN
         return Proposal(fleet, self.report(fleet), plan, reason)
+
+    def _plan(self, fleet: FleetEstimate, facts: ShardFacts, circumstances: Circumstances) -> Plan:
+        """Return the best plan for the devices that are present, or raise `NoPlan`.
+
+        Coded replicas end the scheduling of each round, and make workers load more partitions. So
+        where rounds are scheduled they must clearly beat a fresh plan without them.
+        """
+        plan_with = partial(
+            make_plan,
+            without_devices(fleet.profile, circumstances.absent),
+            self.shards,
+            seed=self.seed,
+            relax=True,
+            facts=replace(facts, costs=fleet.costs),
+            samples=PLANNING_SAMPLES,
+        )
+        plan = plan_with(self.policy)
+        if plan.is_schedulable or not (circumstances.scheduled and self.policy.scheme == "auto"):
+            return plan
+        plain = plan_with(replace(self.policy, replica_price=NO_CODED_REPLICAS))
+        return (
+            plan
+            if plain.mean_round_ms > (1 + circumstances.min_gain) * plan.mean_round_ms
+            else plain
+        )
 
     def keep(self, given: PlanningInput, plan: Plan) -> Proposal:
         """Return new estimates from the measurements in `given`, with a proposal to keep `plan`.

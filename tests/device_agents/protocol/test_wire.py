@@ -72,12 +72,18 @@ def framed(document):
     ("message", "sent"),
     [
         (m.BackupTask(1, 2, ()), {"type": "HandOn"}),
-        (m.Work(1, 7, 3, 0, probe=True, assignments=()), {"trial": True, "hands": []}),
-        (m.Reply(1, 0, 0, probe=True, backup_shards=3), {"trial": True, "handed_on": 3}),
-        (m.Status(1), {"efforts": []}),
         (
-            m.Assign(7, m.Job("", 0, 1), (), uses_backups=True),
-            {"hands_on": True, "balances": False},
+            m.Work(1, 7, 3, 0, probe=True, assignments=(m.Assignment("w", ()),)),
+            {"trial": True, "hands": [["w", [], 0, -1]]},
+        ),
+        (m.Reply(1, 0, 0, probe=True, backup_shards=3), {"trial": True, "handed_on": 3}),
+        (
+            m.Status(1, timing_samples=(m.TimingSample(1, 2, 3, 4, 5),)),
+            {"efforts": [[1, 2, 3, 4, 5, "", [], []]]},
+        ),
+        (
+            m.Assign(7, m.Job("", 0, 1), (), uses_backups=True, work_stealing=True),
+            {"hands_on": True, "balances": True},
         ),
     ],
 )
