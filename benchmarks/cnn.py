@@ -29,9 +29,10 @@ run_simulation(server_app.app, client_app.app, {_PARTITIONS}, backend_config=one
 
 def _write_mnist(data_dir, folder):
     """Save MNIST's training part as a Hugging Face dataset of images."""
-    from datasets import Dataset
+    from datasets import Dataset, disable_progress_bars
     from PIL import Image
 
+    disable_progress_bars()
     (images, labels), _ = read("mnist", data_dir)
     columns = {"image": [Image.fromarray(image[0]) for image in images], "label": labels}
     Dataset.from_dict(columns).save_to_disk(folder)

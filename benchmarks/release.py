@@ -63,19 +63,21 @@ def _best_ms(bench, sides, warm_up):
 
 
 def app_overhead(bench):
-    """Compare rounds of an app that computes nothing: wrapped, unwrapped, and in 0.1.0."""
+    """Compare rounds of an app that computes nothing, wrapped and unwrapped.
+
+    They take turns, so a change of load reaches both. Each figure is the mean over the turns.
+    """
     (app := bench.scratch / "idle-app").mkdir()
     (app / "pyproject.toml").write_text(_PROJECT)
     (app / "idle.py").write_text(_APP)
-    fleet = bench.write("idle-app", fleet_text(4, 10))
-    sides = [
-        (code, fleet, "--app", app, "--run-config", f"wrapped={wrapped}")
-        for code, wrapped in ((released(bench), "true"), (ROOT, "true"), (ROOT, "false"))
-    ]
-    first, wrapped, unwrapped = _best_ms(bench, sides, _WARM_UP)
-    what = "Flower app, no delays, 31 KB, 4 x 10"
-    yield Row(f"{what}: unwrapped, beside wrapped", unwrapped, wrapped, "ms", 3)
-    yield Row(f"{what}: wrapped, beside release 0.1.0", wrapped, first, "ms", 1.15)
+    arguments = bench.write("idle-app", fleet_text(4, 10)), "--app", app, "--run-config"
+    runs = {"true": [], "false": []}
+    for wrapped in ("true", "false", "false", "true") * _TURNS:
+        runs[wrapped].append(bench.with_code(ROOT).emulate(*arguments, f"wrapped={wrapped}"))
+    for what, first in (("from round 1", 1), ("steady round", _WARM_UP)):
+        pair = (np.mean([run.mean_ms(first) for run in own]) for own in runs.values())
+        measure = f"Flower app, no delays, 31 KB, 4 x 10: {what}, wrapped, beside unwrapped"
+        yield Row(measure, *pair, "ms", 1)
 
 
 def gradient_overhead(bench):

@@ -2,13 +2,12 @@
 
 import os
 
+import numpy as np
+import torch
 from datasets import load_from_disk
 from flwr_datasets.partitioner import IidPartitioner
 from torch import nn
 from torch.utils.data import DataLoader
-from torchvision import transforms
-
-PREPARE = transforms.Compose([transforms.ToTensor(), transforms.Normalize(0.13, 0.31)])
 
 partitioner = None
 
@@ -22,7 +21,8 @@ def new_model():
 
 
 def as_tensors(batch):
-    return {"image": [PREPARE(image) for image in batch["image"]], "label": batch["label"]}
+    pixels = torch.from_numpy(np.stack(batch["image"]))[:, None]
+    return {"image": (pixels / 255 - 0.13) / 0.31, "label": batch["label"]}
 
 
 def loaders(partition, partitions):

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from flwr.app import (
@@ -33,6 +33,8 @@ DEFAULT_TTL = 43_200
 
 SERVER_NODE = 1
 NUMPY = "numpy.ndarray"
+
+_Record = TypeVar("_Record")
 
 
 def node_id(partition: int) -> int:
@@ -82,6 +84,11 @@ def new_message(
     )
     message: Message = Message(content, metadata=metadata)  # type: ignore[call-overload]
     return message
+
+
+def records_of(content: RecordDict, kind: type[_Record]) -> list[_Record]:
+    """Return the records of one kind. Flower's `array_records` and the like are far slower."""
+    return [record for record in content.values() if isinstance(record, kind)]
 
 
 def flatten(content: RecordDict) -> tuple[str, list[bytes]]:

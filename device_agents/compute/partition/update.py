@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from flwr.app import Array, ArrayRecord, MetricRecord, RecordDict
 
-from device_agents.compute.partition.records import view
+from device_agents.compute.partition.records import records_of, view
 from device_agents.protocol import arrays
 from device_agents.sums.form import Vector
 
@@ -65,7 +65,7 @@ def update_of(
     float32.
     """
     records = [(name, r) for name, r in content.items() if isinstance(r, ArrayRecord)]
-    metric_records = [r for r in content.values() if isinstance(r, MetricRecord)]
+    metric_records = records_of(content, MetricRecord)
     if len(records) != 1 or len(metric_records) != 1:
         raise NotSummable("a reply does not have exactly one ArrayRecord and one MetricRecord")
     ((key, record),), (metrics,) = records, metric_records

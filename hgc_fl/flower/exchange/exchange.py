@@ -5,10 +5,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from flwr.app import Array, ArrayRecord, Error, Message, RecordDict
+from flwr.app import Array, ArrayRecord, Error, Message, MetricRecord, RecordDict
 
 from device_agents.compute.app_messages import EXPIRED, NODE_UNAVAILABLE, Answer, Summing, Terms
-from device_agents.compute.partition.records import node_id, rebuild
+from device_agents.compute.partition.records import node_id, rebuild, records_of
 from device_agents.compute.partition.update import NotSummable
 from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import Body
@@ -241,9 +241,12 @@ class Exchange:
             return reply
         content = reply.content
         if sent and self.mean is not None and answer.summed is not None:
-            arrays = {**content.array_records.get(answer.summed, ArrayRecord()), **self.mean}
+            unsummed = content.get(answer.summed)
+            arrays = dict(unsummed.items()) if isinstance(unsummed, ArrayRecord) else {}
+            arrays.update(self.mean.items())
             record = content[answer.summed] = ArrayRecord()
-            record.update({name: arrays[name] for name in sent.record})
+            for name in sent.record:
+                record[name] = arrays[name]
         if self._summing:
             self._keep_arrays(message.node, content)
         examples = weight_in(content, self._terms.weight_key) or 0
@@ -253,10 +256,10 @@ class Exchange:
 
     def _keep_arrays(self, node: int, content: RecordDict) -> None:
         """Store a node's reply in `arrays` and `weights`, if it has one model and a weight."""
-        records = list(content.array_records.values())
+        records = records_of(content, ArrayRecord)
         weight = weight_in(content, self._terms.weight_key)
         if len(records) == 1 and weight is not None:
-            self.arrays[node] = dict(records[0])
+            self.arrays[node] = dict(records[0].items())
             self.weights.setdefault(node, weight)
 
 
@@ -280,7 +283,7 @@ def reply_to(message: OutgoingMessage, answer: Answer | None, run_id: int) -> Me
 
 def weight_in(content: RecordDict, key: str) -> float | None:
     """Return the number under `key` in a reply's first `MetricRecord`, or None if there is none."""
-    weight = next((record.get(key) for record in content.metric_records.values()), None)
+    weight = next((record.get(key) for record in records_of(content, MetricRecord)), None)
     return weight if isinstance(weight, int | float) else None
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp.strategy import Strategy
 
+from device_agents.compute.partition.records import records_of
 from hgc_fl.flower.exchange.exchange import weight_in
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 from hgc_fl.flower.following.federation import Federation
@@ -79,8 +80,9 @@ class MessageApiTracker(StrategyTracker):
         for access in self.accesses[earlier:]:
             for reply in replies:
                 if (node := reply.metadata.src_node_id) in access.exchange.arrays:
-                    (record,) = reply.content.array_records.values()
-                    record.update({name: WatchedArray(access, node, name) for name in record})
+                    (record,) = records_of(reply.content, ArrayRecord)
+                    for name in list(record):
+                        record[name] = WatchedArray(access, node, name)
         return replies
 
     def configure_train(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -201,7 +203,7 @@ def _origin_of(content: RecordDict) -> tuple[ReplyAccess, int] | None:
 
     Return None if they are not `WatchedArray`s, or if the strategy has changed any of them.
     """
-    arrays = [pair for record in content.array_records.values() for pair in record.items()]
+    arrays = [pair for record in records_of(content, ArrayRecord) for pair in record.items()]
     if not (arrays and isinstance(arrays[0][1], WatchedArray)):
         return None
     access, node, _ = arrays[0][1].source

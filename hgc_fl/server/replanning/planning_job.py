@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from device_agents.protocol.messages import APP
+from device_agents.scheduling.tuning import SPEED_CHANGE
 from hgc_fl.errors import InputError
 from hgc_fl.planning.estimators.fleet import blend_with_prior, estimate, has_drifted
 from hgc_fl.planning.estimators.links import with_sizes
@@ -141,7 +142,7 @@ class Planner:
         """Return the best plan for the devices that are present, or raise `NoPlan`.
 
         Coded replicas end the scheduling of each round, and make workers load more partitions. So
-        where rounds are scheduled they must clearly beat a fresh plan without them.
+        where rounds are scheduled they must beat a fresh plan without them by more than noise.
         """
         plan_with = partial(
             make_plan,
@@ -156,11 +157,7 @@ class Planner:
         if plan.is_schedulable or not (circumstances.scheduled and self.policy.scheme == "auto"):
             return plan
         plain = plan_with(replace(self.policy, replica_price=NO_CODED_REPLICAS))
-        return (
-            plan
-            if plain.mean_round_ms > (1 + circumstances.min_gain) * plan.mean_round_ms
-            else plain
-        )
+        return plan if plain.mean_round_ms > SPEED_CHANGE * plan.mean_round_ms else plain
 
     def keep(self, given: PlanningInput, plan: Plan) -> Proposal:
         """Return new estimates from the measurements in `given`, with a proposal to keep `plan`.
