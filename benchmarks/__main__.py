@@ -39,7 +39,12 @@ def main():
             *(lab.backups, lab.app, lab.mixed, lab.stock_rack),
             *(lateness.crowd, lateness.busy_cores, lateness.radios, lateness.thousand),
             *(sampled.sampled, sampled.sampled_fleets, sampled.sampled_few),
-            *(sampled.sampled_reach, sampled.sampled_imports, sampled.sampled_stock),
+            *(
+                sampled.sampled_reach,
+                sampled.sampled_imports,
+                sampled.sampled_stock,
+                sampled.sampled_memory,
+            ),
             *(quorum.quorum, quorum.quorum_fleets, quorum.quorum_gradients, quorum.quorum_healthy),
             *(device_data.copying, device_data.local_rounds),
             *(overhead.small, overhead.readings, overhead.superlink, overhead.large),

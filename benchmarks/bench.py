@@ -13,6 +13,7 @@ from hgc_fl.fleet import load_fleet
 from hgc_fl.planning.model.delays import sample_delays
 from hgc_fl.planning.model.plan import Plan
 from hgc_fl.planning.model.rounds import round_ms
+from tests.harness.release import unpack_release
 from tests.harness.runs import ROOT, Run
 
 PAPER_MNIST = ROOT / "examples" / "paper-mnist.toml"
@@ -24,7 +25,8 @@ class Row:
     """A row of the printed table: our figure, the figure beside it, their ratio, and our target.
 
     `ours / beside` should be at most `limit`. With `faster`, `beside / ours` should be at least
-    that, and with `at_least`, `ours / beside` should.
+    that, and with `at_least`, `ours / beside` should. Where `ours` is a steady round, `whole` is
+    the mean from round 1 on.
     """
 
     measure: str
@@ -34,6 +36,7 @@ class Row:
     limit: float | None = None
     faster: bool = False
     at_least: bool = False
+    whole: float | None = None
 
     def __str__(self):
         ratio = self.beside / self.ours if self.faster else self.ours / self.beside
@@ -43,6 +46,8 @@ class Row:
             met = ratio >= self.limit if is_floor else ratio <= self.limit
             target = f"{'>=' if is_floor else '<='} {self.limit:g}{'' if met else ', MISSED'}"
         cells = [f"{_short(value)} {self.unit}".strip() for value in (self.ours, self.beside)]
+        if self.whole is not None:
+            cells[0] += f" ({_short(self.whole)} from round 1)"
         shown = f"{_short(ratio)} x{' faster' if self.faster else ''}"
         return f"| {' | '.join([self.measure, *cells, shown, target])} |"
 
@@ -107,6 +112,13 @@ class Bench:
         """Return a run of 250 rounds of MNIST on the paper's fleet."""
         flags = ("--scheme", scheme, "--rounds", 250)
         return self.emulate(PAPER_MNIST, *self.mnist, *flags)
+
+
+def released(bench, version="0.1.0"):
+    """Return a folder with the files of a release."""
+    if not (folder := bench.scratch / f"release-{version}").exists():
+        unpack_release(version, folder)
+    return folder
 
 
 def modelled_ms(document, profile):

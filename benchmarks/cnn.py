@@ -40,6 +40,8 @@ def _write_mnist(data_dir, folder):
 
 def _measure(command, log, environment):
     """Run a command. Return its seconds, its mean rounds' in ms, and its accuracy in percent."""
+    for cached in Path(environment["MNIST_ON_DISK"]).glob("cache-*"):  # From the side before.
+        cached.unlink()
     with Network(["host"]) as network:
         began = time.monotonic()
         with started([*network.on("host"), *command], log, environment) as process:

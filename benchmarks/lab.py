@@ -81,7 +81,9 @@ def run_with_death(bench, name, device, *flags):
 def healthy(name, run, uncoded_ms):
     """Yield the rows of a run without faults: its round, and how much it computed in vain."""
     computed, used = (sum(line[key] for line in run.rounds) for key in ("computed", "used"))
-    yield Row(f"{name}: a healthy round", run.mean_ms(2), uncoded_ms, "ms", 1.05)
+    yield Row(
+        f"{name}: a healthy round", run.mean_ms(2), uncoded_ms, "ms", 1.05, whole=run.mean_ms()
+    )
     yield Row(f"{name}: shards computed, beside those used", computed, used, "", 1.15)
 
 
@@ -124,7 +126,7 @@ def mixed(bench):
     path = fleet_file(bench, "mixed")
     cold, told = (bench.emulate(path, "--rounds", 8, *flags) for flags in (["--cold-start"], []))
     measure = "mixed: rounds 4 to 8 from a cold start, beside a run told the truth"
-    yield Row(measure, cold.mean_ms(4), told.mean_ms(4), "ms", 1.15)
+    yield Row(measure, cold.mean_ms(4), told.mean_ms(4), "ms", 1.15, whole=cold.mean_ms())
 
 
 def stock_rack(bench):
@@ -140,6 +142,7 @@ def stock_rack(bench):
     ):
         path = fleet_file(bench, "rack", *events)
         theirs_s = stock_server.rounds_s(load_fleet(path, {"rounds": 30}))[1:]
-        ours_ms = bench.emulate(path, "--rounds", 30).mean_ms(2)
+        ours = bench.emulate(path, "--rounds", 30)
         measure = f"rack, {label}: mean round, beside stock FedAvg"
-        yield Row(measure, ours_ms, 1e3 * sum(theirs_s) / len(theirs_s), "ms", faster=True)
+        theirs_ms = 1e3 * sum(theirs_s) / len(theirs_s)
+        yield Row(measure, ours.mean_ms(2), theirs_ms, "ms", faster=True, whole=ours.mean_ms())

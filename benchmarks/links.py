@@ -11,8 +11,7 @@ import numpy as np
 
 from benchmarks import bits as accuracy
 from benchmarks import links_stock
-from benchmarks.bench import Row, peak_mb
-from benchmarks.release import released
+from benchmarks.bench import Row, peak_mb, released
 from hgc_fl.fleet import load_fleet
 from tests.harness.limited import LimitedFleet
 from tests.harness.runs import Run
@@ -56,6 +55,11 @@ class Served:
     def round_s(self):
         return _round_s(self.run)
 
+    def row(self, measure, beside_s, limit=None, faster=False):
+        """Return the row of this run's steady round, with its mean from round 1."""
+        whole_s = self.run.mean_ms() / 1e3
+        return Row(measure, self.round_s, beside_s, "s", limit, faster, whole=whole_s)
+
 
 def _round_s(run):
     return run.mean_ms(_FIRST_ROUND) / 1e3
@@ -98,7 +102,7 @@ def _agents_peak_mb(pid):
 def links(bench):
     """Measure a round of 5 MB, how well the links are measured, and how well they are emulated."""
     ours, limit = _serve(bench.scratch, 5, 2.0), limit_s(5, 2.0)
-    yield Row("5 MB, partitions of 2 s, beside the limit", ours.round_s, limit, "s", 1.25)
+    yield ours.row("5 MB, partitions of 2 s, beside the limit", limit, 1.25)
     profile = load_fleet(ours.run.out / "profile.toml")
     for key, true in (("mbit", MBIT), ("site_mbit", SITE_MBIT)):
         rates = [getattr(gateway, key) or math.inf for gateway in profile.gateways]
@@ -118,8 +122,8 @@ def links_stock_flower(bench):
     """Compare a round of 5 MB with stock Flower's on the same links."""
     with LimitedFleet(SITES, WORKERS, MBIT, SITE_MBIT) as fleet:
         theirs = links_stock.round_seconds(fleet, bench.scratch, 5, 2.0)
-    ours = _serve(bench.scratch, 5, 2.0).round_s
-    yield Row("5 MB, partitions of 2 s, beside stock Flower", ours, theirs, "s", 1.6, faster=True)
+    ours = _serve(bench.scratch, 5, 2.0)
+    yield ours.row("5 MB, partitions of 2 s, beside stock Flower", theirs, 1.6, faster=True)
 
 
 def links_unwrapped(bench):
@@ -129,13 +133,13 @@ def links_unwrapped(bench):
         _serve(bench.scratch, 5, 2.0, more="wrapped=false"),
     )
     measure = "5 MB, partitions of 2 s, wrapped, beside unwrapped"
-    yield Row(measure, wrapped.round_s, unwrapped.round_s, "s", faster=True)
+    yield wrapped.row(measure, unwrapped.round_s, faster=True)
 
 
 def links_short(bench):
     """Measure a round whose partitions take little time beside its transfers."""
-    ours = _serve(bench.scratch, 5, 0.1).round_s
-    yield Row("5 MB, partitions of 0.1 s, beside the limit", ours, limit_s(5, 0.1), "s", 1.3)
+    ours = _serve(bench.scratch, 5, 0.1)
+    yield ours.row("5 MB, partitions of 0.1 s, beside the limit", limit_s(5, 0.1), 1.3)
 
 
 def links_release(bench):
@@ -155,7 +159,7 @@ def links_bits(bench):
     usual = _serve(bench.scratch, 5, 0.1)
     for bits, limit in ((8, 0.4), (16, 0.62), (64, None)):
         ours, measure = _serve(bench.scratch, 5, 0.1, bits=bits), f"{bits} bits, beside 32"
-        yield Row(f"5 MB, partitions of 0.1 s, {measure}", ours.round_s, usual.round_s, "s", limit)
+        yield ours.row(f"5 MB, partitions of 0.1 s, {measure}", usual.round_s, limit)
         pair = sum(ours.uplink_mb), sum(usual.uplink_mb)
         yield Row("Their bytes on an uplink, down and up", *pair, "MB")
 
@@ -164,7 +168,7 @@ def links_bits_large(bench):
     """Measure the round and the memory for a model of 45 MB at 8 bits."""
     ours = _serve(bench.scratch, 45, 2.0, rounds=7, bits=8)
     limit = limit_s(45 * 260 / 1024, 2.0)
-    yield Row("45 MB, partitions of 2 s, 8 bits, beside the limit", ours.round_s, limit, "s")
+    yield ours.row("45 MB, partitions of 2 s, 8 bits, beside the limit", limit)
     yield from _memory(ours)
 
 
@@ -207,14 +211,14 @@ def _rounds_to_target(bits, data_dir):
 def links_evaluation(bench):
     """Measure what federated evaluation adds to a round and to its traffic."""
     ours = _serve(bench.scratch, 5, 2.0, more="evaluate=true")
-    yield Row("5 MB with evaluation, beside the limit without", ours.round_s, limit_s(5, 2.0), "s")
+    yield ours.row("5 MB with evaluation, beside the limit without", limit_s(5, 2.0))
     yield Row("Its bytes down an uplink, beside the model's", ours.uplink_mb[0], 5, "MB", 1.15)
 
 
 def links_large(bench):
     """Measure the round and the memory for a model of 45 MB."""
     ours = _serve(bench.scratch, 45, 2.0, rounds=7)
-    yield Row("45 MB, partitions of 2 s, beside the limit", ours.round_s, limit_s(45, 2), "s", 1.25)
+    yield ours.row("45 MB, partitions of 2 s, beside the limit", limit_s(45, 2), 1.25)
     yield from _memory(ours)
 
 
@@ -228,6 +232,6 @@ def _memory(ours):
 def links_frozen(bench):
     """Measure a model that is mostly frozen, beside its trained part alone."""
     small, ours = _serve(bench.scratch, 1, 2.0), _serve(bench.scratch, 1, 2.0, frozen_mb=44)
-    yield Row("1 MB trained of 45 MB, beside 1 MB", ours.round_s, small.round_s, "s", 1.2)
+    yield ours.row("1 MB trained of 45 MB, beside 1 MB", small.round_s, 1.2)
     pair = sum(ours.uplink_mb), sum(small.uplink_mb)
     yield Row("Their bytes on an uplink, down and up", *pair, "MB", 1.1)

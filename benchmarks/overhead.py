@@ -19,7 +19,7 @@ def small(bench):
     """Compare rounds of a small model with bare paho's, on each broker."""
     path = _small_fleet(bench)
     for broker in BROKERS:
-        yield _beside_paho(bench, f"31 KB, 4 x 10, {broker}", path, broker, 2)
+        yield _beside_paho(bench, f"31 KB, 4 x 10, {broker}", path, broker, 1.7)
 
 
 def readings(bench):
@@ -68,6 +68,7 @@ def _beside_paho(bench, what, path, broker, limit):
 
     `uncoded` needs every reply, so both sides move exactly the same bytes.
     """
-    ours = bench.emulate(path, "--scheme", "uncoded", broker=broker).mean_ms(3)
+    ours = bench.emulate(path, "--scheme", "uncoded", broker=broker)
     bare = 1e3 * bare_paho.round_seconds(load_fleet(path), bench.scratch / "bare", broker)
-    return Row(f"No delays, {what}, beside bare paho", ours, bare[2:].mean(), "ms", limit)
+    measure = f"No delays, {what}, beside bare paho"
+    return Row(measure, ours.mean_ms(3), bare[2:].mean(), "ms", limit, whole=ours.mean_ms())

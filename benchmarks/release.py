@@ -3,9 +3,8 @@
 import numpy as np
 
 from benchmarks import lab, sampled
-from benchmarks.bench import Row
+from benchmarks.bench import Row, released
 from benchmarks.overhead import wide_fleet
-from tests.harness.release import unpack_release
 from tests.harness.runs import ROOT, fleet_text
 
 _ROUNDS, _WARM_UP, _TURNS = 120, 30, 2
@@ -40,13 +39,6 @@ def main(grid, context):
     result = strategy.start(grid, ArrayRecord(model), {_ROUNDS})
     assert np.allclose(result.arrays["1"].numpy(), {_ROUNDS})
 """
-
-
-def released(bench, version="0.1.0"):
-    """Return a folder with the files of a release."""
-    if not (folder := bench.scratch / f"release-{version}").exists():
-        unpack_release(version, folder)
-    return folder
 
 
 def _best_ms(bench, sides, warm_up):

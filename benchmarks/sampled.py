@@ -2,23 +2,26 @@
 
 import logging
 import multiprocessing
+import os
 import shutil
+import signal
 import threading
 import time
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 
 import flwr
 import numpy as np
+import psutil
 
-from benchmarks.bench import Row
+from benchmarks.bench import Row, released
 from benchmarks.sampled_app.sampler import PARTITIONS, sample_of, seconds_of, slowdown_of
 from broker.process import free_port, listening
 from device_agents.protocol.names import is_worker
 from hgc_fl.fleet import load_fleet
 from hgc_fl.fleet.sources import reach_of
 from hgc_fl.planning.model.profile import is_in_scope
-from tests.harness.runs import wait_until
+from tests.harness.runs import ROOT, wait_until
 
 _APP = Path(__file__).with_name("sampled_app")
 FIRST_MEASURED = 3
@@ -136,10 +139,37 @@ def sampled_reach(bench):
 def sampled_imports(bench):
     """Measure sampled rounds of an app whose module begins by importing a large library."""
     for library, target in (("flwr_datasets", 1.25), ("torch", 1.15)):
-        app = shutil.copytree(_APP, bench.scratch / f"with-{library}")
-        (app / "sampler.py").write_text(f"import {library}\n{(_APP / 'sampler.py').read_text()}")
-        name = f"With {library}, 10 homogeneous"
+        name, app = f"With {library}, 10 homogeneous", _app_importing(bench, library)
         yield from _rows(bench, name, _RACK, HOMOGENEOUS, app=app, target=target)
+
+
+def sampled_memory(bench):
+    """Compare what an idle partition's process holds by itself with release 0.3.0's."""
+
+    def idle_mb(code, app):
+        path, run = _fleet_file(bench, "memory", [{"pi": 2}], False), bench.new_run()
+        config = f"rounds=1000 sampled=4 seconds=0.05 calls={os.devnull!r}"
+        env = {"PYTHONPATH": str(code), "PYTHONSAFEPATH": "1"}
+        with run.running("emulate", path, "--app", app, "--run-config", config, env=env):
+            run.until_round(4, 300)
+            run.process.send_signal(signal.SIGSTOP)
+            workers = (
+                psutil.Process(ids[-1]) for d, ids in run.processes().items() if is_worker(d)
+            )
+            forks = [fork for w in workers for server in w.children() for fork in server.children()]
+            return median(fork.memory_full_info().uss for fork in forks) / 1e6
+
+    for library in ("numpy", "flwr_datasets", "torch"):
+        app = _app_importing(bench, library)
+        pair = (idle_mb(code, app) for code in (ROOT, released(bench, "0.3.0")))
+        yield Row(f"An idle partition with {library}, beside release 0.3.0", *pair, "MB", 1)
+
+
+def _app_importing(bench, library):
+    """Return a copy of the app whose module begins by importing `library`."""
+    app = shutil.copytree(_APP, bench.scratch / f"with-{library}", dirs_exist_ok=True)
+    (app / "sampler.py").write_text(f"import {library}\n{(_APP / 'sampler.py').read_text()}")
+    return app
 
 
 def sampled_stock(bench):

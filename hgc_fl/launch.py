@@ -12,9 +12,10 @@ from typing import Any
 
 from broker.process import BrokerError
 from device_agents.compute.app_project import AppProject
+from device_agents.compute.processes.process import ForkServer
 from device_agents.kit.settings import MEGABYTE
 from hgc_fl.emulation.capacity import Workload, require_room
-from hgc_fl.emulation.testbed import Testbed
+from hgc_fl.emulation.testbed import Testbed, start_fork_server
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.provisioning.server_kit import ServerKit
@@ -50,13 +51,31 @@ class Options:
 
 
 @contextmanager
+def importing_ahead(fleet: Fleet, app: AppProject | None) -> Iterator[ForkServer | None]:
+    """Begin to import an app's libraries for emulated workers, and yield `emulated`'s `early`.
+
+    The server can import the ServerApp meanwhile, which takes as long. Without `app`, do nothing.
+    """
+    early = start_fork_server(fleet, _workload(app)) if app else None
+    try:
+        yield early
+    finally:
+        if early and early.alive:  # No device was started, so it need not finish its imports.
+            early.close(wait_s=0.01)
+
+
+@contextmanager
 def emulated(
-    fleet: Fleet, work: Problem | AppProject | None, options: Options, delay_scale: float
+    fleet: Fleet,
+    work: Problem | AppProject | None,
+    options: Options,
+    delay_scale: float,
+    early: ForkServer | None = None,
 ) -> Iterator[Session]:
     """Start the fleet as local processes, yield a session on it, and stop it afterwards.
 
     `work` is what the workers run. Without it, they start when a strategy says what they are to
-    run. `delay_scale` multiplies the emulated delays.
+    run. `delay_scale` multiplies the emulated delays. `early` is from `importing_ahead`.
     """
     if not 0 <= delay_scale < float("inf"):
         raise InputError(f"--delay-scale = {delay_scale} is out of range; use 0 or more")
@@ -66,7 +85,7 @@ def emulated(
     with _folder_and_view(fleet, options) as (folder, view), ExitStack() as stack:
         emulation = _Emulation(fleet, app, delay_scale, folder.logs if folder else None, stack)
         if work:
-            emulation.connect(problem)
+            emulation.connect(problem, early)
         devices = Devices(
             emulation.connect,
             options.wait_s,
@@ -118,11 +137,12 @@ class _Emulation:
         self._stack = stack
         self._workload: Workload | None = None
 
-    def connect(self, problem: Problem | Fleet | None) -> Uplink:
+    def connect(self, problem: Problem | Fleet | None, early: ForkServer | None = None) -> Uplink:
         """Return the uplink to devices that can work on `problem`, or with None run the app.
 
         The devices are started if they are not yet running that workload. A `Fleet` stands for
-        gradient training on the devices' own data, for which the server loads no problem.
+        gradient training on the devices' own data, for which the server loads no problem. They are
+        forked from `early`, if that is given.
         """
         if not (work := problem or self._app):
             raise InputError(
@@ -132,7 +152,7 @@ class _Emulation:
             self._stack.close()
             self._workload, fleet = None, self._fleet
             require_room(fleet, workload)
-            testbed = Testbed(fleet, workload, self._delay_scale, self._logs)
+            testbed = Testbed(fleet, workload, self._delay_scale, self._logs, early)
             self._testbed = self._stack.enter_context(testbed)
             uplink = Uplink(testbed.endpoint(), list(fleet.workers))
             self._uplink, self._workload = self._stack.enter_context(uplink), workload

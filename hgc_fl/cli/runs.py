@@ -107,8 +107,12 @@ def emulate(
     if not app and (server or client):
         raise InputError("--server and --client name scripts in a folder; add --app DIR")
     project = read_app(app, server, client) if app else None
-    command = TrainingCommand(fleet, options, project, run_config or [], overrides, emulated=True)
-    command.run(launch.emulated(command.fleet, command.work, command.options, delay_scale), json)
+    with launch.importing_ahead(fleet, project) as early:
+        command = TrainingCommand(
+            fleet, options, project, run_config or [], overrides, emulated=True
+        )
+        session = launch.emulated(command.fleet, command.work, command.options, delay_scale, early)
+        command.run(session, json)
 
 
 @with_settings

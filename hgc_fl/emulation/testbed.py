@@ -4,6 +4,7 @@ import os
 import pickle
 import shutil
 import signal
+import subprocess
 import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
@@ -58,17 +59,40 @@ def _file_name(name: str) -> str:
     return os.fsdecode(name.encode())
 
 
+def start_fork_server(fleet: Fleet, workload: Workload) -> ForkServer:
+    """Start the process from which devices are forked, with the heavy imports made once.
+
+    This does not wait for them. What they print is dropped, since the server imports the same.
+    """
+    workers = sum(map(len, fleet.workers.values()))
+    output = {"PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"}
+    environment = {**os.environ, **_ONE_THREAD, **output, WORKERS_ON_BOARD_VARIABLE: str(workers)}
+    libraries = with_unchanged_environment(workload.modules)
+    if workload.app:
+        project = AppProject.on_worker(workload.app, workload.client_script)
+        libraries = with_unchanged_environment([PARTITION]) | guess(project)
+    server = ForkServer(stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment)
+    server.preload(with_unchanged_environment([_DEVICE_MODULE]) | libraries)
+    return server
+
+
 class Testbed:
     """An emulated fleet: a process for each device, and a broker for each site and the uplinks.
 
-    Entering the context starts them, and nothing that it starts outlives this process.
+    Entering the context starts them, and nothing that it starts outlives this process. `early`
+    is a fork server for this workload that has been started already.
     """
 
     def __init__(
-        self, fleet: Fleet, workload: Workload, delay_scale: float, logs: Path | None
+        self,
+        fleet: Fleet,
+        workload: Workload,
+        delay_scale: float,
+        logs: Path | None,
+        early: ForkServer | None = None,
     ) -> None:
         self._fleet, self._workload, self._logs = fleet, workload, logs
-        self._delay_scale = delay_scale
+        self._delay_scale, self._early = delay_scale, early
         self._schedules = schedules(fleet, delay_scale)
         self._brokers: dict[str, Broker] = {}
         self._fork_ids: dict[str, int] = {}
@@ -81,7 +105,9 @@ class Testbed:
         with self._stack as stack:
             self._scratch = Path(tempfile.mkdtemp(prefix="hgc-fl-"))
             stack.callback(shutil.rmtree, self._scratch, ignore_errors=True)
-            self._start_fork_server()
+            self._fork_server = self._early or start_fork_server(self._fleet, self._workload)
+            self._fork_server.log_to(self._log_path("server/fork-server"))
+            self._fork_server.delete_at_end(self._scratch)
             stack.callback(self._fork_server.close, wait_s=10)
             sizes = {_UPLINK: len(self._fleet.gateways)}
             sizes |= {name: len(workers) for name, workers in self._fleet.workers.items()}
@@ -177,25 +203,6 @@ class Testbed:
         path = (self._logs or self._scratch / "logs").absolute() / _file_name(f"{name}.log")
         path.parent.mkdir(parents=True, exist_ok=True)
         return path
-
-    def _start_fork_server(self) -> None:
-        """Start the process from which devices are forked, with the heavy imports made once."""
-        workload, workers = self._workload, sum(map(len, self._fleet.workers.values()))
-        output = {"PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"}
-        environment = {
-            **os.environ,
-            **_ONE_THREAD,
-            **output,
-            WORKERS_ON_BOARD_VARIABLE: str(workers),
-        }
-        with self._log_path("server/fork-server").open("ab") as log:
-            self._fork_server = ForkServer(stdout=log, stderr=log, env=environment)
-        self._fork_server.delete_at_end(self._scratch)
-        libraries = with_unchanged_environment(workload.modules)
-        if workload.app:
-            project = AppProject.on_worker(workload.app, workload.client_script)
-            libraries = with_unchanged_environment([PARTITION]) | guess(project)
-        self._fork_server.preload(with_unchanged_environment([_DEVICE_MODULE]) | libraries)
 
     def _await_fork_server(self) -> None:
         """Wait until the fork server has carried out all requests so far."""

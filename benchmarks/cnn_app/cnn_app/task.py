@@ -32,5 +32,5 @@ def loaders(partition, partitions):
         partitioner = IidPartitioner(partitions)
         partitioner.dataset = load_from_disk(os.environ["MNIST_ON_DISK"])
     own = partitioner.load_partition(partition)
-    parts = own.train_test_split(0.2, seed=0, keep_in_memory=True).with_transform(as_tensors)
+    parts = own.train_test_split(0.2, seed=0).with_transform(as_tensors)
     return DataLoader(parts["train"], 32, shuffle=True), DataLoader(parts["test"], 32)

@@ -91,12 +91,15 @@ class LoadedApp:
         `kind` is the message's type. `seed_key` seeds the generators, unless it is None.
         """
         self._randomness.reset(seed_key, kind)
+        module_count = len(sys.modules)
         try:
             with self._imports.watching():
                 yield
         finally:
             if os.environ != self._environment:
                 set_variables(changed_variables(os.environ, self._environment))
+            elif len(sys.modules) > module_count:
+                self._imports.note_lazy_imports(module_count)
             for read, write, value in self._process_settings:
                 if read() != value:
                     write(value)

@@ -15,6 +15,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import lru_cache
 from importlib.machinery import PathFinder
+from itertools import accumulate
 from typing import Any
 
 from device_agents.compute.processes.libraries import (
@@ -55,6 +56,17 @@ class ImportWatcher:
         """Record the import statements that run inside this block."""
         return import_hook(self._on_import)
 
+    def note_lazy_imports(self, since: int) -> None:
+        """Record the shareable modules that were loaded after `sys.modules` had `since` of them.
+
+        A library loads parts of itself on first use, in ways that import statements do not show.
+        Call this only if the environment has stayed the same meanwhile.
+        """
+        variables = changed_variables(self._environment, os.environ)
+        for name in list(sys.modules)[since:]:
+            if is_shareable(name, self._shareable):
+                self._asked.setdefault(name, variables)
+
     @contextmanager
     def timing(self, package: str) -> Iterator[None]:
         """Count this block's processor time as `package`'s, and not as that of an outer block."""
@@ -94,11 +106,12 @@ class ImportWatcher:
             if spec and spec.origin != sys.modules[name].__file__:  # The app has its own copy.
                 return {}
         at_end = changed_variables(self._environment, os.environ)
-        for name, variables in shared.items():
-            asked = (v for other, v in self._asked.items() if f"{other}.".startswith(f"{name}."))
-            if next(asked, at_end) != variables:
-                return self._asked
-        return None
+        first_asked: Libraries = {}  # Asking for a module asks for the packages around it too.
+        for name, variables in self._asked.items():
+            for module in accumulate(name.split("."), "{}.{}".format):
+                first_asked.setdefault(module, variables)
+        is_right = all(first_asked.get(name, at_end) == own for name, own in shared.items())
+        return None if is_right else self._asked
 
     def _on_import(
         self,
