@@ -12,10 +12,9 @@ from typing import Any
 
 from broker.process import BrokerError
 from device_agents.compute.app_project import AppProject
-from device_agents.compute.processes.process import ForkServer
 from device_agents.kit.settings import MEGABYTE
 from hgc_fl.emulation.capacity import Workload, require_room
-from hgc_fl.emulation.testbed import Testbed, start_fork_server
+from hgc_fl.emulation.testbed import DeviceForkServer, Testbed
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.provisioning.server_kit import ServerKit
@@ -51,12 +50,12 @@ class Options:
 
 
 @contextmanager
-def importing_ahead(fleet: Fleet, app: AppProject | None) -> Iterator[ForkServer | None]:
+def importing_ahead(fleet: Fleet, app: AppProject | None) -> Iterator[DeviceForkServer | None]:
     """Begin to import an app's libraries for emulated workers, and yield `emulated`'s `early`.
 
     The server can import the ServerApp meanwhile, which takes as long. Without `app`, do nothing.
     """
-    early = start_fork_server(fleet, _workload(app)) if app else None
+    early = DeviceForkServer(fleet, _workload(app)) if app else None
     try:
         yield early
     finally:
@@ -70,7 +69,7 @@ def emulated(
     work: Problem | AppProject | None,
     options: Options,
     delay_scale: float,
-    early: ForkServer | None = None,
+    early: DeviceForkServer | None = None,
 ) -> Iterator[Session]:
     """Start the fleet as local processes, yield a session on it, and stop it afterwards.
 
@@ -137,7 +136,9 @@ class _Emulation:
         self._stack = stack
         self._workload: Workload | None = None
 
-    def connect(self, problem: Problem | Fleet | None, early: ForkServer | None = None) -> Uplink:
+    def connect(
+        self, problem: Problem | Fleet | None, early: DeviceForkServer | None = None
+    ) -> Uplink:
         """Return the uplink to devices that can work on `problem`, or with None run the app.
 
         The devices are started if they are not yet running that workload. A `Fleet` stands for

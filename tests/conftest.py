@@ -17,6 +17,11 @@ _HOME = tempfile.TemporaryDirectory()
 os.environ.update(FLWR_HOME=_HOME.name, XDG_CACHE_HOME=_HOME.name)
 
 
+def pytest_collection_modifyitems(items):
+    """Start the longest tests first, so that none is still running when the rest are done."""
+    items.sort(key=lambda item: not item.get_closest_marker("timeout"))
+
+
 @pytest.fixture
 def mosquitto():
     """Skip the test unless Mosquitto is installed."""

@@ -18,7 +18,7 @@ from device_agents.mqtt.transfer import BlockTransfer, Transfer
 from device_agents.protocol.blocks import ASKS, WAITED
 from device_agents.protocol.chunks import CHUNK_BYTES, Lane
 from device_agents.protocol.filling import is_broken
-from device_agents.protocol.messages import Fetch, Ping, Reply, Status, Work
+from device_agents.protocol.messages import Fetch, Piece, Ping, Reply, Status, Work
 from device_agents.protocol.ports import EVERYONE, PARENT
 
 _RECEIPT_EVERY_BYTES = 8 * CHUNK_BYTES
@@ -57,24 +57,35 @@ class Outbox:
         self._broker: Window[None] = Window()
         self._windows: dict[str, Window[_AwaitedReceipt]] = defaultdict(Window)
         self._pacer = Pacer()
+        self._least_round_trip_s = 0.0
         self._trickle_at = self._wake_at = self._reply_moved_at = self._queued_until = 0.0
 
     @property
     def round_trip_s(self) -> float:
-        """The time to the broker and back, without queues. It is 0 until it has been measured."""
-        return self._broker.round_trip_s
+        """The least time to the broker and back on this connection, or 0 before the first.
+
+        A later one may have queued behind what comes down, which this end cannot tell.
+        """
+        return self._least_round_trip_s
 
     def add(self, transfer: Transfer, first: bool = False) -> None:
         """Queue a transfer, at the front of its lane if `first`, and drop those that it outdates.
 
-        A new probe is itself dropped if a paced probe to the same child is still under way.
+        A new probe is itself dropped if a paced probe to the same child is still under way. A
+        plan or a report goes ahead of the pieces of files that have not begun.
         """
         lane = self._lanes[transfer.lane]
         if transfer.lane == Lane.PROBE and any(old.outlasts(transfer) for old in lane):
             return
         if transfer.lane != Lane.CONTROL:
             lane[:] = [old for old in lane if not old.is_outdated_by(transfer)]
-        lane.insert(0 if first else len(lane), transfer)
+        place = 0 if first else len(lane)
+        if transfer.lane == Lane.BULK and not isinstance(transfer.message, Piece):
+            waiting = (
+                n for n, old in enumerate(lane) if isinstance(old.message, Piece) and not old.begun
+            )
+            place = next(waiting, place)
+        lane.insert(place, transfer)
 
     def withdraw(self, lasting: int, peer: str) -> None:
         """Drop what is unsent to `peer` of the `lasting` work of this id.
@@ -94,6 +105,7 @@ class Outbox:
             lane.clear()
         self._broker.clear()
         self._windows.clear()
+        self._least_round_trip_s = 0.0
 
     def sending(self, peer: str, now: float) -> bool:
         """Return whether something is on its way to `peer`. Give up on a peer that has stalled."""
@@ -121,25 +133,33 @@ class Outbox:
         """Take the broker's acknowledgement of the oldest chunk that asked for one."""
         if self._broker.chunks:
             self._broker.acknowledge(now)
+            latest_s = self._broker.round_trip_s
+            self._least_round_trip_s = min(self._least_round_trip_s or latest_s, latest_s)
 
     def confirm(self, peer: str, receipt: Receipt, now: float) -> Transfer | None:
         """Take a child's receipt. Return the transfer that it has lost, if that is still wanted."""
         window, place = self._windows[peer], (receipt.transfer, receipt.offset)
-        last = False
+        ended = {receipt.transfer} if receipt.lost else set()
         while any(asked[:2] == place for asked, _ in window.chunks):
             asked, size = window.acknowledge(now)
             waited, last = asked.untimed or receipt.lost or not receipt.timed, asked.last
             self._meter.count(peer, "down", asked.lane, asked.transfer, size, waited, last, now)
+            if last:  # That of an earlier transfer too, whose own receipt was lost.
+                ended.add(asked.transfer)
         if self._shared:
             in_flight = sum(window.in_flight for window in self._windows.values())
             rate = self._meter.rate(peer)
             self._pacer.acknowledged(in_flight, rate, window.round_trip_s, now)
-        if last or receipt.lost:
-            for transfer in (transfer for lane in self._lanes for transfer in lane):
-                if transfer.number == receipt.transfer and peer in transfer.unconfirmed:
-                    self._stop_awaiting(transfer, peer)
-                    return transfer if receipt.lost else None
-        return None
+        lost = None
+        for transfer in [t for lane in self._lanes for t in lane if t.number in ended]:
+            if (
+                receipt.lost
+                and transfer.number == receipt.transfer
+                and peer in transfer.unconfirmed
+            ):
+                lost = transfer
+            self._stop_awaiting(transfer, peer)
+        return lost
 
     def pump(self, now: float) -> float:
         """Send every chunk that may go now. Return when to call again, or 0 for no timer."""
@@ -179,6 +199,7 @@ class Outbox:
             chunk = transfer.cut(0, now)
         if chunk is None:
             return False
+        transfer.begun = True
         acknowledged = self._needs_acknowledgement(transfer, now)
         if acknowledged and transfer.lane != Lane.CONTROL:
             self._queued_until = now + STALLED_S

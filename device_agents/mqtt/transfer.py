@@ -23,7 +23,7 @@ class Transfer:
         self.body: Body = getattr(message, "body", b"")
         self.lasting: int = getattr(message, "id", 0) if getattr(message, "lasting", False) else 0
         """The id of the lasting work that it is about, or 0."""
-        self.done = False
+        self.begun = self.done = False
         self.paced = False
         """Whether it keeps to its receiver's window, and to the link's rate."""
         self.unconfirmed: set[str] = set()

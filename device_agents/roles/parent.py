@@ -369,10 +369,8 @@ class Parent:
         self._cancel_unwanted(round_)
         self._send_steals(round_, robbed)
         watch.due = round_.next_due
-        spent_s = self._clock() - now
-        watch.rested = now + max(
-            RESCHEDULE_INTERVAL_S * len(self.children), spent_s / SCHEDULING_SHARE
-        )
+        rest_s = min((self._clock() - now) / SCHEDULING_SHARE, MIN_MARGIN_S)
+        watch.rested = now + max(RESCHEDULE_INTERVAL_S * len(self.children), rest_s)
 
     def _watch_soon(self, round_: Round, now: float) -> None:
         """Run the scheduler on a round now, or have it run later if it has only just run."""

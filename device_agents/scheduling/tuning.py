@@ -86,8 +86,8 @@ RESCHEDULE_INTERVAL_S = 0.001
 so in a large site many replies must share one."""
 
 SCHEDULING_SHARE = 0.05
-"""The most of a parent's time that passes may take, unless a deadline calls for one. The server's
-visit every worker, and would else delay the replies of a short round."""
+"""A slow pass is followed by a rest, of up to `MIN_MARGIN_S`, so that passes take about this share
+of a parent's time. The server's visit every worker, and would else delay a short round."""
 
 # The budget for backup tasks, in shares of a round's work
 

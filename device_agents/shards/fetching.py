@@ -56,6 +56,8 @@ class _Download:
     offset: int = 0
     requested: int = 0
     asked_at: float = 0.0
+    repeated: int = -1
+    """The offset from which it was last asked for again."""
     content: Any = field(default_factory=hashlib.sha256)
 
 
@@ -151,10 +153,14 @@ class Fetcher:
         """Write a piece to its file, and request the next one or, after the last, store the file.
 
         A piece that is shorter than `PIECE_BYTES` is the last. One that was not expected is
-        ignored.
+        ignored, but a later one shows that the expected one was lost.
         """
         download = self._downloads.get(piece.digest)
-        if not download or (download.peer, download.offset) != (peer, piece.offset):
+        if not download or download.peer != peer:
+            return
+        if piece.offset != download.offset:
+            if download.repeated != download.offset < piece.offset:
+                self._request_again(download)
             return
         self._retry_s = max(_RETRY_S, 0.9 * self._retry_s)
         partial = self._store.incoming(piece.digest)
@@ -252,6 +258,11 @@ class Fetcher:
         download.requested += PIECE_BYTES
         self._send(download.peer, Fetch(download.target.name, offset))
 
+    def _request_again(self, download: _Download) -> None:
+        """Forget a file's open requests, and ask for its next piece."""
+        download.requested = download.repeated = download.offset
+        self._request_piece(download)
+
     def _request_ahead(self) -> None:
         """Ask far peers for further pieces of the files under way, as far as there is room.
 
@@ -282,8 +293,7 @@ class Fetcher:
                 self._retry_s = min(2 * patience_s, _LONGEST_RETRY_S)
             elif self._busy():
                 continue
-            download.requested = download.offset
-            self._request_piece(download)
+            self._request_again(download)
 
     def _fail(self, key: str, error: Exception) -> None:
         """Give up the set `key` and record its error. On a full disk, delete its files."""

@@ -55,7 +55,7 @@ class TrainingCommand:
     """One `emulate` or `serve`: the work to train, and the settings to train it with.
 
     The constructor loads the work and checks the input, so that a mistake is found before any
-    process is started. The `fleet` that it is given has all `overrides` applied but `rounds`,
+    device is started. The `fleet` that it is given has all `overrides` applied but `rounds`,
     which a resumed run may take from its folder.
     """
 

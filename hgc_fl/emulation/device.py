@@ -11,7 +11,6 @@ import numpy.random  # noqa: F401  (NumPy loads it lazily, and every device need
 
 import device_agents.doctor  # noqa: F401  (An agent loads it for its first reading.)
 from device_agents import service, stored
-from device_agents.compute.processes.fork_server import write_output_to
 from device_agents.compute.processes.pipe import Pipe
 from device_agents.compute.processes.process import start_fork_server_early
 from device_agents.kit.settings import GatewaySettings, WorkerSettings
@@ -36,7 +35,9 @@ def main(pipe: Pipe) -> None:
     with pipe.socket:
         _, (pickled,) = pipe.receive()
     spec: DeviceSpec = pickle.loads(pickled)
-    write_output_to(spec.log)
+    log = os.open(spec.log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644)
+    os.dup2(log, 1)
+    os.dup2(log, 2)
     os.environ["HGC_DEVICE"] = spec.device
     os.nice(spec.niceness)
     stored.durable = False

@@ -4,9 +4,8 @@ import os
 import pickle
 import shutil
 import signal
-import subprocess
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
@@ -59,21 +58,30 @@ def _file_name(name: str) -> str:
     return os.fsdecode(name.encode())
 
 
-def start_fork_server(fleet: Fleet, workload: Workload) -> ForkServer:
-    """Start the process from which devices are forked, with the heavy imports made once.
+class DeviceForkServer(ForkServer):
+    """The process from which devices are forked, so that the heavy imports are made once.
 
-    This does not wait for them. What they print is dropped, since the server imports the same.
+    It may start before there is a run folder, so its output waits in a temporary file.
     """
-    workers = sum(map(len, fleet.workers.values()))
-    output = {"PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"}
-    environment = {**os.environ, **_ONE_THREAD, **output, WORKERS_ON_BOARD_VARIABLE: str(workers)}
-    libraries = with_unchanged_environment(workload.modules)
-    if workload.app:
-        project = AppProject.on_worker(workload.app, workload.client_script)
-        libraries = with_unchanged_environment([PARTITION]) | guess(project)
-    server = ForkServer(stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment)
-    server.preload(with_unchanged_environment([_DEVICE_MODULE]) | libraries)
-    return server
+
+    def __init__(self, fleet: Fleet, workload: Workload) -> None:
+        """Start the process and its imports, and do not wait for them."""
+        workers = sum(map(len, fleet.workers.values()))
+        output = {"PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"}
+        variables = {**os.environ, **_ONE_THREAD, **output, WORKERS_ON_BOARD_VARIABLE: str(workers)}
+        libraries = with_unchanged_environment(workload.modules)
+        if workload.app:
+            project = AppProject.on_worker(workload.app, workload.client_script)
+            libraries = with_unchanged_environment([PARTITION]) | guess(project)
+        self._output = tempfile.TemporaryFile()  # noqa: SIM115
+        super().__init__(stdout=self._output, stderr=self._output, env=variables)
+        self.preload(with_unchanged_environment([_DEVICE_MODULE]) | libraries)
+
+    def save_output(self, log: Path) -> None:
+        """Append all that the process has printed to `log`. Call this once it has ended."""
+        with self._output, suppress(OSError), log.open("ab") as file:
+            self._output.seek(0)
+            shutil.copyfileobj(self._output, file)
 
 
 class Testbed:
@@ -89,7 +97,7 @@ class Testbed:
         workload: Workload,
         delay_scale: float,
         logs: Path | None,
-        early: ForkServer | None = None,
+        early: DeviceForkServer | None = None,
     ) -> None:
         self._fleet, self._workload, self._logs = fleet, workload, logs
         self._delay_scale, self._early = delay_scale, early
@@ -105,8 +113,8 @@ class Testbed:
         with self._stack as stack:
             self._scratch = Path(tempfile.mkdtemp(prefix="hgc-fl-"))
             stack.callback(shutil.rmtree, self._scratch, ignore_errors=True)
-            self._fork_server = self._early or start_fork_server(self._fleet, self._workload)
-            self._fork_server.log_to(self._log_path("server/fork-server"))
+            self._fork_server = self._early or DeviceForkServer(self._fleet, self._workload)
+            stack.callback(self._fork_server.save_output, self._log_path("server/fork-server"))
             self._fork_server.delete_at_end(self._scratch)
             stack.callback(self._fork_server.close, wait_s=10)
             sizes = {_UPLINK: len(self._fleet.gateways)}

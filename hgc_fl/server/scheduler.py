@@ -14,9 +14,10 @@ Once the round runs, `device_agents/scheduling/` corrects it by work stealing an
 
 import math
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -225,33 +226,41 @@ def best_schedule(
 
     Of the schedules tried that end within a factor `LOCALITY_TOLERANCE` of the quickest, it is the
     one that takes the fewest tasks from the worker that has their data loaded. A task takes
-    `loading_ms` longer on any other. On a link with a rate, that is spread over the `rounds` that
-    the schedule should last. Tasks are placed in their order.
+    `loading_ms` longer on any other. If fewer workers then share a link that has a rate, that is
+    spread over the `rounds` that the schedule should last. Tasks are placed in their order.
     """
-    limits, once_ms = busy_worker_limits(profile), loading_ms
-    loading_ms /= rounds if len(limits) > 1 else 1
+    limits, warm_workers = busy_worker_limits(profile), len({task.warm for task in tasks})
+    spread_ms = loading_ms / rounds if len(limits) > 1 else loading_ms
     delays, load = mean_delays(profile), sum(task.load for task in tasks)
     shard_ms = [max(worker.shard_ms, 1e-6) for site in profile for worker in site.workers]
     schedules = []
-    for limit in limits:
+    for limit, each_ms in product(limits, sorted({loading_ms, spread_ms})):
         starts = overheads_ms(profile, delays, load, limit)
-        ideal, ideal_ms = _place(tasks, starts, shard_ms, 0.0, 0.0)
-        candidates = [_place(tasks, starts, shard_ms, loading_ms, 0.0)[0] if loading_ms else ideal]
-        if _moved(tasks, ideal):
-            for keep_until_ms in sorted(
-                {LOCALITY_TOLERANCE * ideal_ms, LOCALITY_TOLERANCE * ideal_ms + loading_ms}
-            ):
-                candidates.append(_place(tasks, starts, shard_ms, loading_ms, keep_until_ms)[0])
-        for workers in candidates:
+        for workers in _candidates(tasks, starts, shard_ms, each_ms):
+            counted_ms = spread_ms if len(set(workers.values())) < warm_workers else loading_ms
             schedules.append(
-                Schedule(workers, _round_ms(delays, tasks, workers, shard_ms, loading_ms))
+                Schedule(workers, _round_ms(delays, tasks, workers, shard_ms, counted_ms))
             )
     best_ms = min(schedule.round_ms for schedule in schedules)
-    quick = (
-        schedule for schedule in schedules if schedule.round_ms <= LOCALITY_TOLERANCE * best_ms
-    )
+    quick = (each for each in schedules if each.round_ms <= LOCALITY_TOLERANCE * best_ms)
     best = min(quick, key=lambda each: (_moved(tasks, each.workers), each.round_ms)).workers
-    return Schedule(best, _round_ms(delays, tasks, best, shard_ms, once_ms))
+    return Schedule(best, _round_ms(delays, tasks, best, shard_ms, loading_ms))
+
+
+def _candidates(
+    tasks: Sequence[Task], starts: Sequence[float], shard_ms: Sequence[float], loading_ms: float
+) -> Iterator[dict[int, int]]:
+    """Yield ways to place the tasks: as quickly as may be, and with more of them left warm.
+
+    Each worker can begin at its time in `starts`, in ms, and needs its `shard_ms` for a typical
+    shard. A task takes `loading_ms` longer where its data is not loaded.
+    """
+    ideal, ideal_ms = _place(tasks, starts, shard_ms, 0.0, 0.0)
+    yield _place(tasks, starts, shard_ms, loading_ms, 0.0)[0] if loading_ms else ideal
+    if _moved(tasks, ideal):
+        tolerated_ms = LOCALITY_TOLERANCE * ideal_ms
+        for keep_until_ms in sorted({tolerated_ms, tolerated_ms + loading_ms}):
+            yield _place(tasks, starts, shard_ms, loading_ms, keep_until_ms)[0]
 
 
 def _moved(tasks: Sequence[Task], workers: Mapping[int, int]) -> int:

@@ -7,59 +7,94 @@ A generator that is seeded from the clock, or that lives in a library's C code, 
 from __future__ import annotations
 
 import gc
+import pickle
 import random
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+import tempfile
 from typing import Any
 
 import numpy as np
 
-_of_python: dict[int, random.Random] = {}
+_of_python: list[random.Random] = []
 _of_numpy: list[Any] = []
 """The unseeded generators that were made in this process, or in the one that it was forked from."""
 
 
-@contextmanager
-def noting_unseeded_generators() -> Iterator[None]:
-    """Remember each generator of Python or NumPy that gets its seed from the system in this block.
+class UnseededGenerators:
+    """A context that finds the generators of Python and NumPy which the system seeds inside it.
 
-    NumPy's classes cannot be patched, so its generators are found by the entropy that they drew.
+    Afterwards, `were_used` says whether any was drawn from or given another state. NumPy's classes
+    cannot be patched, so its generators are found by the entropy that they drew.
     """
-    numpy_module, drawn = vars(np.random.bit_generator), set()
-    seed, randbits = random.Random.seed, numpy_module["randbits"]
 
-    def noting_seed(self: random.Random, a: Any = None, version: int = 2) -> None:
-        seed(self, a, version)
-        if a is None:
-            _of_python[id(self)] = self
-        else:
-            _of_python.pop(id(self), None)
+    def __enter__(self) -> UnseededGenerators:
+        self.were_used = False
+        self._first_states: dict[random.Random, object] = {}
+        self._entropies: set[int] = set()
+        tempfile.mktemp(dir="/")  # Its generator is made now, since it renews itself in a fork.
+        seed, randbits = self._originals = (
+            random.Random.seed,
+            vars(np.random.bit_generator)["randbits"],
+        )
 
-    def noting_randbits(count: int) -> int:
-        drawn.add(entropy := randbits(count))
-        return int(entropy)
+        def noting_seed(generator: random.Random, a: Any = None, version: int = 2) -> None:
+            seed(generator, a, version)
+            self._first_states.pop(generator, None)
+            if a is None:
+                self._first_states[generator] = random.Random.getstate(generator)
 
-    random.Random.seed = noting_seed  # type: ignore[method-assign]
-    numpy_module["randbits"] = noting_randbits
-    try:
-        yield
-    finally:
-        random.Random.seed = seed  # type: ignore[method-assign]
-        numpy_module["randbits"] = randbits
-        if drawn:
-            _of_numpy.extend(found for found in gc.get_objects() if _entropy_of(found) in drawn)
+        def noting_randbits(count: int) -> int:
+            self._entropies.add(entropy := int(randbits(count)))
+            return entropy
+
+        _seed_with(noting_seed, noting_randbits)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _seed_with(*self._originals)
+        objects = gc.get_objects() if self._entropies else ()
+        of_numpy = [found for found in objects if _entropy_of(found) in self._entropies]
+        self.were_used = any(
+            random.Random.getstate(generator) != first
+            for generator, first in self._first_states.items()
+        ) or any(
+            pickle.dumps(found.state) != pickle.dumps(type(found)(found._seed_seq).state)
+            for found in of_numpy
+        )
+        _of_python.extend(self._first_states)
+        _of_numpy.extend(of_numpy)
 
 
 def reseed() -> None:
-    """Seed anew each generator that `noting_unseeded_generators` has found, and NumPy's global one.
+    """Seed anew each generator that `UnseededGenerators` has found, and NumPy's global one.
 
     Python does the same for its own global generator in every fork.
     """
-    for generator in _of_python.values():
+    for generator in _of_python:
         generator.seed()
     for bit_generator in _of_numpy:
-        bit_generator.state = type(bit_generator)().state
+        sequence = bit_generator._seed_seq
+        sequence.__init__()  # `spawn` draws on it, and it cannot be replaced.
+        bit_generator.state = type(bit_generator)(sequence).state
     np.random.seed()
+
+
+def global_states() -> object:
+    """Return a value that changes if a global generator of Python, NumPy or torch is used.
+
+    Importing torch does not change it. torch's own first seed is larger than any that is given.
+    """
+    torch_is_used = False
+    if generator := getattr(sys.modules.get("torch"), "default_generator", None):
+        unused = type(generator)().manual_seed(seed := generator.initial_seed())
+        torch_is_used = seed < 2**32 or not unused.get_state().equal(generator.get_state())
+    return random.getstate(), pickle.dumps(np.random.get_state()), torch_is_used
+
+
+def _seed_with(seed: Any, randbits: Any) -> None:
+    """Set the functions through which new generators of Python and of NumPy get their seeds."""
+    random.Random.seed = seed  # type: ignore[method-assign]
+    vars(np.random.bit_generator)["randbits"] = randbits
 
 
 def _entropy_of(candidate: Any) -> int | None:

@@ -58,14 +58,6 @@ def in_fork(function: Callable[[], object]) -> int:
         os._exit(status)
 
 
-def write_output_to(path: str | Path) -> None:
-    """Append this process's standard output and errors to a file from now on."""
-    log = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644)
-    os.dup2(log, 1)
-    os.dup2(log, 2)
-    os.close(log)
-
-
 def kill_group(pid: int) -> None:
     """Kill a process and all in its process group, if they still exist."""
     for kill in (os.kill, os.killpg):  # A new process has no group of its own yet.
@@ -89,8 +81,6 @@ def main(pipe: Pipe) -> None:
                 share(subject)
             elif action == "scratch":
                 scratch = subject
-            elif action == "log":
-                write_output_to(subject)
             elif action == "signal":
                 os.kill(forks[subject], detail)
             elif action == "end":

@@ -35,7 +35,7 @@ def _external_imports(module: str, project: AppProject, seen: set[Path]) -> Iter
     Each source file that is read is added to `seen`, and is not read again.
     """
     names, folder = module.split("."), project.folder
-    if not project.has_package(names[0]):
+    if not project.has_package(names[0]) or names[0] in shareable_for(project):
         yield module
         return
     for depth in range(1, len(names) + 1):

@@ -1,11 +1,12 @@
 """Imports an app's libraries in a fork server, so that its forks need not, where that is safe.
 
-Forks share whatever an import has made. That is wrong in four cases:
+Forks share whatever an import has made. That is wrong in these cases:
 
     the import                              so
     makes a generator without a seed        each fork seeds it anew (`entropy.py`)
     starts a thread, or opens a GPU         the library is not shared
-    uses a global random generator          the same
+    seeds or draws from a global generator  the same
+    draws from its own unseeded generator   the same, unless it is one of `SHAREABLE`
     reads a variable that the app sets      it is imported with that variable (`import_watcher.py`)
 
 Only the libraries in `SHAREABLE`, and those that the app names, are imported ahead. Each
@@ -16,7 +17,6 @@ from __future__ import annotations
 
 import builtins
 import os
-import random
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -24,10 +24,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Dict, Optional
 
-import numpy as np
-
 from device_agents.compute.app_project import AppProject
-from device_agents.compute.processes.entropy import noting_unseeded_generators
+from device_agents.compute.processes.entropy import UnseededGenerators, global_states
 
 SHAREABLE = (
     *("torch", "torchvision", "scipy", "sklearn", "pandas", "xgboost", "joblib", "hgc_fl"),
@@ -63,8 +61,14 @@ _unsafe: list[str] = []
 
 def shareable_for(project: AppProject) -> frozenset[str]:
     """Return the packages that may be imported ahead for an app. Its own never are."""
-    named = (name for name in project.shared_libraries if not project.has_package(name))
-    return frozenset((*SHAREABLE, *named))
+
+    def is_apps(name: str) -> bool:
+        """A folder without `__init__.py`, such as one of data, hides no installed package."""
+        return any(
+            (project.folder / own).is_file() for own in (f"{name}.py", f"{name}/__init__.py")
+        )
+
+    return frozenset(name for name in (*SHAREABLE, *project.shared_libraries) if not is_apps(name))
 
 
 def is_shareable(module: str, packages: Collection[str]) -> bool:
@@ -86,23 +90,32 @@ def share(libraries: Libraries) -> None:
     for name, variables in libraries.items():
         if not can_fork():
             return
-        before, generators = {key: os.environ.get(key) for key in variables}, _global_states()
+        before = {key: os.environ.get(key) for key in variables}
         set_variables(variables)
-        package, (parent, _, last) = top_package(name), name.rpartition(".")
-        with noting_unseeded_generators(), _noting_imports_of(package), suppress(BaseException):
-            __import__(parent or last, fromlist=[last] if parent else [])
-            if package not in _OUR_PACKAGES:
-                shared.setdefault(name, variables)
+        reason = _import_ahead(name, variables) or _uninheritable()
         set_variables(before)
-        uses_generator = package not in _OUR_PACKAGES and _global_states() != generators
-        if reason := _danger(uses_generator):
+        if reason:
             _unsafe.append(name)
-            os.environ[_UNSAFE_VARIABLE] = f"{package} {reason}"
+            os.environ[_UNSAFE_VARIABLE] = f"{top_package(name)} {reason}"
+
+
+def _import_ahead(name: str, variables: Variables) -> str:
+    """Import a module or a name in it. Return what that did with random generators, if unsafe."""
+    package, (parent, _, last) = top_package(name), name.rpartition(".")
+    is_ours, states = package in _OUR_PACKAGES, global_states()
+    with UnseededGenerators() as made, _noting_imports_of(package), suppress(BaseException):
+        __import__(parent or last, fromlist=[last] if parent else [])
+        if not is_ours:
+            shared.setdefault(name, variables)
+    if not is_ours and global_states() != states:
+        return "seeds or draws from a global random generator"
+    is_vetted = is_ours or package in SHAREABLE
+    return "uses a random generator that has no seed" if made.were_used and not is_vetted else ""
 
 
 def can_fork() -> bool:
     """Return whether a fork of this process would be as good as a new Python."""
-    return not (_unsafe or _danger(uses_generator=False))
+    return not (_unsafe or _uninheritable())
 
 
 def unsafe_import() -> tuple[str, str]:
@@ -170,17 +183,9 @@ def _noting_imports_of(package: str) -> Iterator[None]:
         yield
 
 
-def _global_states() -> object:
-    """Return the states of Python's and NumPy's global generators, in a form that compares."""
-    _, words, *rest = np.random.get_state()
-    return random.getstate(), np.asarray(words).tobytes(), rest
-
-
-def _danger(uses_generator: bool) -> str:
-    """Return what an import has done that a fork cannot inherit, or "" if there is nothing."""
+def _uninheritable() -> str:
+    """Return what an import has left that a fork cannot inherit, or "" if there is nothing."""
     if threading.active_count() > 1:
         return "starts a thread"
     files = (os.path.realpath(path) for path in Path("/proc/self/fd").glob("*"))
-    if any(file.startswith(_GPU_FILES) for file in files):
-        return "opens a GPU"
-    return "seeds or draws from a global random generator" if uses_generator else ""
+    return "opens a GPU" if any(file.startswith(_GPU_FILES) for file in files) else ""

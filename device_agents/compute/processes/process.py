@@ -114,10 +114,6 @@ class ForkServer:
         """Have the fork server delete `folder` when it ends."""
         self._send("scratch", str(folder))
 
-    def log_to(self, path: Path) -> None:
-        """Have the fork server append its output to a file, once its imports so far are done."""
-        self._send("log", str(path))
-
     def fork(self, module: str, document: object, *buffers: Body) -> tuple[int, Pipe]:
         """Have a fork call the module's `main` with a pipe, in which a first message waits.
 

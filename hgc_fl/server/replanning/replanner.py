@@ -304,7 +304,7 @@ class Replanner:
         if self._every <= round_ - throttle.planned_round and now >= throttle.plan_after:
             self._start_job(round_, fleet, "")
         elif has_new_samples and now >= throttle.check_after:
-            self._start_job(round_, fleet, "", unless_like=self.profile)
+            self._start_job(round_, fleet, "", unless_like=self._profile)
 
     def _plan_for_membership(self, round_: int, fleet: FleetView) -> None:
         """Start a planning job because devices have left or joined.

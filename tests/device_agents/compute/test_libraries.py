@@ -75,7 +75,8 @@ def test_a_named_library_is_imported_once_and_only_its_seeded_generators_repeat(
     install(f"import random, numpy as np\nALL = [{', '.join(unseeded + seeded)}]")
     with opened(tmp_path / "app", "import library\n", NAMED) as board:
         draws = [board.ask("found = [g.random() for g in library.ALL]", p) for p in (0, 1, 0)]
-        assert is_shared(board)
+        spawned = {board.ask("found = library.ALL[1].spawn(1)[0].random()", p) for p in (2, 3)}
+        assert is_shared(board) and len(spawned) == 2
     expected = [kind(7).random() for kind in (random.Random, np.random.default_rng)]
     assert [own[3:] for own in draws] == [[*expected, np.random.RandomState(7).random()]] * 3
     assert len({number for own in draws for number in own[:3]}) == 9
@@ -103,8 +104,18 @@ def test_state_in_what_a_named_library_imports_is_still_found(install, tmp_path)
             "random.random() == random.Random(5).random()",
             "seeds or draws from a global random generator",
         ),
+        (
+            "import os, random\nDRAWN_IN = (random.Random().random(), os.getpid())[1]",
+            "library.DRAWN_IN == os.getpid()",
+            "uses a random generator that has no seed",
+        ),
+        (
+            "import numpy as np\nRNG = np.random.Generator(np.random.PCG64(1).jumped())",
+            "library.RNG.random() == np.random.Generator(np.random.PCG64(1).jumped()).random()",
+            "uses a random generator that has no seed",
+        ),
     ],
-    ids=["thread", "seed"],
+    ids=["thread", "seed", "draw", "state"],
 )
 def test_a_library_that_a_fork_would_break_is_not_shared_and_others_still_are(
     install, tmp_path, monkeypatch, source, check, reason
@@ -135,10 +146,31 @@ def test_a_slow_import_is_named_with_advice_that_works(install, tmp_path, monkey
     assert "the app's own modules" in note and "move what is slow" in note
 
 
-def test_an_apps_own_package_is_never_shared(tmp_path, write):
-    write(IMPORTED_IN, "library.py")
-    with opened(tmp_path, "import library\n", NAMED) as board:
-        assert board.ask("found = library.IMPORTED_IN == os.getpid()")
+def test_what_a_library_loads_on_first_use_is_shared_with_later_partitions(install, tmp_path):
+    (tmp_path / "site-packages" / "library").mkdir()
+    install(
+        "import importlib\ndef use(): return importlib.import_module('library.part')",
+        "library/__init__",
+    )
+    install("", "library/part")
+    with opened(tmp_path / "app", "import library\n", NAMED) as board:
+        found = [board.ask("found = library.use().IMPORTED_IN == os.getppid()", p) for p in (0, 1)]
+    assert found == [False, True]
+
+
+def test_an_apps_own_module_is_never_shared_and_hinders_no_other(install, tmp_path, write):
+    write(IMPORTED_IN, "app/datasets.py"), write("", "app/library/data.csv"), install("")
+    with opened(tmp_path / "app", "import datasets, library\n", NAMED) as board:
+        assert all(board.ask("found = datasets.IMPORTED_IN == os.getpid()", p) for p in range(4))
+        assert is_shared(board)
+
+
+@pytest.mark.slow
+def test_a_library_that_seeds_torch_is_not_shared(install, tmp_path, torch):
+    install("import torch\ntorch.manual_seed(5)")
+    with opened(tmp_path / "app", "import library, torch\n", NAMED) as board:
+        assert board.ask("found = torch.initial_seed()") == 5
+        assert not is_shared(board)
 
 
 @pytest.mark.parametrize(

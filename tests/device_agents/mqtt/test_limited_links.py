@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 
+from benchmarks.far import far_fleet
 from benchmarks.links import APP
 from benchmarks.links_app.sleeper import initial
 from hgc_fl.fleet import load_fleet
 from tests.harness import namespaces, reference
+from tests.harness.kits import on_loopback
 from tests.harness.limited import LimitedFleet
+from tests.harness.relays import FarLinks
 from tests.harness.runs import fleet_text
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("mosquitto")]
@@ -73,3 +76,12 @@ def test_an_emulation_imitates_rates_and_measures_them_again(run, write):
     (site,) = load_fleet(run.out / "profile.toml").gateways
     assert (site.mbit, site.site_mbit) == pytest.approx((16, 24), rel=0.25)
     assert reference.distance(run.model, expected(4, 2, head=1.5)) < 1e-6
+
+
+def test_a_far_site_is_not_taken_for_dead_and_the_weights_are_exact(run, write):
+    path, links = write(on_loopback(fleet_text(1, 2))), FarLinks(0.6, 20)
+    with far_fleet(path, links, "--app", APP) as kit:
+        run.complete("serve", kit, "--run-config", "rounds=2 trained-mb=3 seconds=0.1")
+    assert links.most_in_flight("up") > 0.6 * 20e6 / 8, "the link was filled"
+    assert not run.notices("left")
+    assert reference.distance(run.model, expected(2, 2, head=3)) < 1e-6

@@ -30,7 +30,7 @@ from device_agents.protocol.messages import (
 from device_agents.protocol.ports import EVERYONE, PARENT
 from device_agents.protocol.topics import Hop
 from hgc_fl.emulation.rates import Rate, Throttle
-from tests.harness.relays import Radios
+from tests.harness.relays import FarLinks, Radios
 from tests.harness.runs import wait_until
 
 NAMES = ("a", "b", "c")
@@ -192,6 +192,13 @@ def test_probes_and_shards_wait_for_the_round(site):
     assert [piece.body for piece in site.got("b", Piece)] == [model(2)]
 
 
+def test_a_plan_goes_ahead_of_the_pieces_that_have_not_begun(site):
+    site.open(limited=True)
+    site.send("a", *(Piece("digest", n, model(n)) for n in range(3)), Assign(1, Job("", 0, 1), ()))
+    site.until(lambda: len(site.got("a", Piece)) == 3)
+    assert [type(m) for m in site.got("a", Piece | Assign)] == [Piece, Assign, Piece, Piece]
+
+
 def test_a_cancelled_model_stops_and_a_backup_task_follows_its_own_model(site):
     site.open(limited=True)
     site.send("a", Work(1, 1, 1, 1, body=model(1)), Cancel(1))
@@ -278,3 +285,34 @@ def test_heartbeats_ask_for_no_acknowledgement_unless_they_could_overtake(site, 
         site.send("a", message)
         site.until(lambda count=count: sum(to == "a" for to, _ in site.mail) == count)
     assert asked == [False, True, True]
+
+
+@pytest.fixture
+def far_links(site):
+    """A link with a round trip of 0.2 s, behind which the child "a" has answered a ping."""
+    with FarLinks(0.2) as links:
+        site.open().links["a"].close()
+        site._endpoint = replace(site._endpoint, port=links.to(site._endpoint.port))
+        site.start_child("a")
+        site.report("a", Status(id(site.links["a"]), time.monotonic() - 0.1, revision=1))
+        yield links
+
+
+def test_a_far_child_has_a_whole_model_and_a_whole_reply_in_flight(site, far_links):
+    body = b"".join(map(model, range(3)))
+    for number in range(1, 4):
+        site.send("a", Work(number, 1, 1, 1, body=body[number:] + body[:number]))
+        site.until(lambda n=number: len(site.got("a", Work)) == n)
+        site.loop.call_soon(site.links["a"].send, PARENT, Reply(number, 0, 0, body=body))
+        site.until(lambda n=number: len(site.got(PARENT, Reply)) == n)
+    assert site.got(PARENT, Reply)[-1].body == body
+    assert min(map(far_links.most_in_flight, ("down", "up"))) > len(body) / 2
+    assert min(site.parent.round_trip_s("a"), site.links["a"].round_trip_s(PARENT)) >= 0.2
+
+
+def test_small_files_for_a_far_child_are_not_held_to_the_brokers_window(site, far_links):
+    pieces = [Piece(str(number), 0, bytes([number]) * 2000) for number in range(1, 65)]
+    site.send("a", *pieces)
+    site.until(lambda: len(site.got("a", Piece)) == len(pieces))
+    assert site.got("a", Piece) == pieces
+    assert far_links.most_in_flight("down") > 16 * 2000, "the broker's window is 8 messages"

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import tracemalloc
 from contextlib import suppress
@@ -169,3 +170,11 @@ def test_arrays_keep_their_type_and_shape():
     found = unpack(pack(arrays))
     for name, array in arrays.items():
         np.testing.assert_array_equal(found[name], array, strict=True)
+
+
+def test_a_field_at_its_default_is_not_sent_and_no_default_has_changed():
+    """Released agents fill in their own defaults, which are all empty but for `bits`."""
+    assert json.loads(b"".join(encode(m.Status(1)))[4:]) == {"type": "Status", "boot": 1}
+    fields = (field for kind in get_args(m.Message) for field in dataclasses.fields(kind))
+    defaults = {f.name: f.default for f in fields if f.default not in (dataclasses.MISSING, 0)}
+    assert {name: value for name, value in defaults.items() if value} == {"bits": 32}

@@ -30,13 +30,14 @@ class Board:
     """A worker's keeper, whose parent answers only when it is told to."""
 
     def __init__(self, cache, cache_mb=8):
-        self.asked, self.now, self.busy = [], 0.0, False
+        self.asked, self.now, self.busy, self.round_trip_s = [], 0.0, False, 0.0
         self.keeper = Keeper(
             WorkerSettings("g", "w", Endpoint("127.0.0.1", 1), cache, cache_mb),
             lambda _, request: self.asked.append(request),
             lambda: self.now,
             None,
             lambda: self.busy,
+            lambda _: self.round_trip_s,
         )
 
     def answer(self, times, data=DATA):
@@ -99,6 +100,24 @@ def test_a_gateway_is_asked_for_no_more_than_a_piece_of_shards_at_once(cache, pe
     board.keeper.want([plan(*(bytes([n]) * (PIECE_BYTES * percent // 100) for n in range(6)))])
     board.keeper.advance()
     assert len(board.asked) == at_once
+
+
+def test_a_far_gateway_is_asked_ahead_and_again_from_a_piece_that_was_lost(cache):
+    board = Board(cache)
+    board.round_trip_s = 0.3
+    board.keeper.want([plan(DATA)])
+    board.keeper.advance()
+    assert [request.offset // PIECE_BYTES for request in board.asked] == [0, 1, 2]
+    first, _, last = board.asked
+    board.asked = [last, first]
+    board.answer(2)
+    assert board.keeper.lacking(plan(DATA))
+    board.keeper.advance()
+    assert [request.offset // PIECE_BYTES for request in board.asked] == [1, 2]
+    board.asked.reverse()
+    board.answer(2)
+    assert not board.keeper.lacking(plan(DATA))
+    assert board.keeper.store.view(DIGEST) == DATA
 
 
 def test_a_piece_is_asked_for_again_only_once_the_link_is_idle(board):

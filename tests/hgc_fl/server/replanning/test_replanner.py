@@ -141,3 +141,10 @@ def test_the_run_is_stuck_only_once_planning_has_found_nothing(run):
     assert not run.replanner.is_stuck(run.view())
     run.step()
     assert run.replanner.is_stuck(run.view())
+
+
+def test_the_scheduler_gets_a_links_rate_before_any_planning_job_has_ended(run):
+    run.measurements.link_bytes = (5_000_000, 5_000_000)
+    run.measurements.add_samples([Sample("g1/w-1", "down", 400.0, 5_000_000, shared=5_000_000)])
+    (site,) = run.replanner.profile
+    assert (site.site_mbit, site.down_bytes, run.jobs) == (pytest.approx(100), 5_000_000, 0)
