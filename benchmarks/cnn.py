@@ -18,7 +18,7 @@ from tests.harness.namespaces import Network
 from tests.harness.runs import HGC_FL, fleet_text, started
 
 APP = Path(__file__).with_name("cnn_app")
-_PARTITIONS, _FIRST_STEADY = 100, 6
+_PARTITIONS, _FIRST_STEADY, _TURNS = 100, 6, 3
 _STOCK = f"""
 from flwr.simulation import run_simulation
 from cnn_app import client_app, server_app
@@ -57,19 +57,29 @@ def _measure(command, log, environment):
 def cnn_app(bench):
     """Compare whole runs of 20 rounds, each of 10 of 100 partitions, with start-up and report.
 
-    Stock Flower runs one client on each core. So does the first fleet, and the second is a rack.
+    Stock Flower runs one client on each core. So does the first fleet, and the two take turns, of
+    which the mean counts. The second fleet is a rack.
     """
     _write_mnist(bench.data_dir, folder := bench.scratch / "mnist-on-disk")
     environment = {"MNIST_ON_DISK": str(folder), "HF_HOME": str(bench.scratch / "hf")}
     environment |= {"HF_HUB_OFFLINE": "1", "RAY_USAGE_STATS_ENABLED": "0"}
-    in_stock = environment | {"PYTHONPATH": str(APP)}
-    theirs = _measure([sys.executable, "-c", _STOCK], bench.scratch / "cnn-stock.log", in_stock)
-    for sites, workers in ((1, len(os.sched_getaffinity(0))), (3, 4)):
-        text = fleet_text(sites, workers, f"[training]\nshards = {_PARTITIONS}")
-        fleet, run = bench.write("cnn", text), bench.new_run()
-        command = [*HGC_FL, "emulate", fleet, "--app", APP, "--out", run.out]
-        ours = _measure(command, run.log, environment)
-        measures = [("whole run", "s", 1 if sites == 1 else None)]
-        measures += [("from round 1", "ms"), ("steady round", "ms"), ("last accuracy", "%")]
-        for (what, *rest), *pair in zip(measures, ours, theirs, strict=True):
-            yield Row(f"Torch CNN, {sites} x {workers}: {what}, beside stock Flower", *pair, *rest)
+
+    def stock():
+        log, variables = bench.new_run().log, environment | {"PYTHONPATH": str(APP)}
+        return _measure([sys.executable, "-c", _STOCK], log, variables)
+
+    def ours(sites, workers):
+        text, run = (
+            fleet_text(sites, workers, f"[training]\nshards = {_PARTITIONS}"),
+            bench.new_run(),
+        )
+        command = [*HGC_FL, "emulate", bench.write("cnn", text), "--app", APP, "--out", run.out]
+        return _measure(command, run.log, environment)
+
+    cores = len(os.sched_getaffinity(0))
+    theirs, same_cores = np.mean([(stock(), ours(1, cores)) for _ in range(_TURNS)], axis=0)
+    for fleet, found, limit in ((f"1 x {cores}", same_cores, 1), ("3 x 4", ours(3, 4), None)):
+        measures = [("whole run", "s", limit), ("from round 1", "ms"), ("steady round", "ms")]
+        measures.append(("last accuracy", "%"))
+        for (what, *rest), *pair in zip(measures, found, theirs, strict=True):
+            yield Row(f"Torch CNN, {fleet}: {what}, beside stock Flower", *pair, *rest)

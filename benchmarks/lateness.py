@@ -31,7 +31,14 @@ def _nobody_gone(what, run, fleet):
 def _beside_uncoded(bench, what, path, *flags):
     """Yield rows that show whether `auto` is slower than `uncoded`, or blames healthy devices."""
     uncoded, auto = (bench.emulate(path, *flags, "--scheme", s) for s in ("uncoded", "auto"))
-    yield Row(f"{what}: `auto`, beside `uncoded`", auto.mean_ms(2), uncoded.mean_ms(2), "ms", 1.1, whole=auto.mean_ms())
+    yield Row(
+        f"{what}: `auto`, beside `uncoded`",
+        auto.mean_ms(2),
+        uncoded.mean_ms(2),
+        "ms",
+        1.1,
+        whole=auto.mean_ms(),
+    )
     yield _nobody_gone(what, auto, load_fleet(path))
     profile = load_fleet(auto.out / "profile.toml")
     worst = max(board.failure_rate or 0.0 for board in profile.boards.values())
@@ -64,7 +71,9 @@ def thousand(bench):
     started = time.monotonic()
     run = bench.emulate(path)
     others_s = time.monotonic() - started - sum(line["seconds"] for line in run.rounds)
-    yield Row("20 x 50: a round, beside a shard's time", run.mean_ms(2), 2000, "ms", whole=run.mean_ms())
+    yield Row(
+        "20 x 50: a round, beside a shard's time", run.mean_ms(2), 2000, "ms", whole=run.mean_ms()
+    )
     yield Row("20 x 50: starting and ending, beside `--wait`", others_s, 120, "s")
     yield _nobody_gone("20 x 50", run, load_fleet(path))
 

@@ -44,7 +44,7 @@ from device_agents.compute.partition.update import (
 )
 from device_agents.compute.processes.import_watcher import ImportWatcher
 from device_agents.compute.processes.libraries import unsafe_import
-from device_agents.compute.processes.memory import anonymous_bytes
+from device_agents.compute.processes.memory import anonymous_bytes, keep_small_blocks
 from device_agents.compute.processes.pipe import Pipe
 from device_agents.compute.processes.pool import IDLE_S
 from device_agents.protocol.messages import Body
@@ -348,6 +348,7 @@ def main(pipe: Pipe) -> None:
     with suppress(OSError):  # If memory runs out, the kernel is to kill this and not the agent.
         Path("/proc/self/oom_score_adj").write_bytes(b"1000")
     faulthandler.enable()
+    keep_small_blocks()
     with suppress(EOFError, ConnectionError):
         setup = pipe.receive()[0]
         if unsafe_import()[0] in setup["shareable"]:

@@ -1,4 +1,4 @@
-"""Reads memory use and open connections from /proc. Without /proc, the results are guesses."""
+"""A process's memory and open connections. Without /proc, what is read of them is a guess."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _PAGE = resource.getpagesize()
+_KEPT_BLOCK_BYTES = 4 << 20
 
 
 def anonymous_bytes() -> int:
@@ -18,6 +19,15 @@ def anonymous_bytes() -> int:
     except OSError:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return (int(resident) - int(of_files)) * _PAGE
+
+
+def keep_small_blocks() -> None:
+    """Have the allocator keep a few megabytes that are freed, and not return them at once.
+
+    In a new process it would return a training step's tensors, and fault them in again in the next
+    step. glibc stops that once it has seen a block of this size freed.
+    """
+    bytes(_KEPT_BLOCK_BYTES)
 
 
 def total_and_free_bytes() -> tuple[int, int]:
