@@ -150,16 +150,11 @@ class Outbox:
             in_flight = sum(window.in_flight for window in self._windows.values())
             rate = self._meter.rate(peer)
             self._pacer.acknowledged(in_flight, rate, window.round_trip_s, now)
-        lost = None
-        for transfer in [t for lane in self._lanes for t in lane if t.number in ended]:
-            if (
-                receipt.lost
-                and transfer.number == receipt.transfer
-                and peer in transfer.unconfirmed
-            ):
-                lost = transfer
+        transfers = (transfer for lane in self._lanes for transfer in lane) if ended else ()
+        over = {t.number: t for t in transfers if t.number in ended and peer in t.unconfirmed}
+        for transfer in over.values():
             self._stop_awaiting(transfer, peer)
-        return lost
+        return over.get(receipt.transfer) if receipt.lost else None
 
     def pump(self, now: float) -> float:
         """Send every chunk that may go now. Return when to call again, or 0 for no timer."""

@@ -28,6 +28,7 @@ from statistics import median_low
 from typing import Callable
 
 from device_agents.protocol.capabilities import Capability
+from device_agents.protocol.chunks import CHUNK_BYTES
 from device_agents.protocol.copying import replace
 from device_agents.protocol.first_release import with_parts
 from device_agents.protocol.messages import (
@@ -113,9 +114,10 @@ class Parent:
         self._heartbeat_s, self._streams = heartbeat_s, streams
         self._send, self._clock, self._silence_s, self._slack = send, clock, silence_s, slack
         self._plans: dict[int, tuple[Code, dict[str, Assign]]] = {}
-        self._speeds: dict[str, SpeedEstimator] = {}
+        self._speeds: dict[tuple[str, int], SpeedEstimator] = {}
+        """One for each kind of work, and for each doubling of its model, which travels longer."""
         self._patience: dict[str, Patience] = {}
-        """One of each for each kind of work."""
+        """One for each kind of work."""
         self._latest = 0
         """The id of the work that was started last."""
         self._budget, self._told_of_budget = BackupBudget(), False
@@ -164,7 +166,8 @@ class Parent:
         """
         for earlier in [r for r in self.rounds.values() if not (r.work.lasting or work.lasting)]:
             self.cancel(earlier)
-        speeds = self._speeds.setdefault(work.kind, SpeedEstimator(self._slack))
+        size = (len(work.body) // CHUNK_BYTES).bit_length()
+        speeds = self._speeds.setdefault((work.kind, size), SpeedEstimator(self._slack))
         patience = self._patience.setdefault(work.kind, Patience(self._slack))
         code, complain = self._plans[work.plan][0], self._fault_reporter(work.plan)
         # Ping now, so that a dead child is suspect before the others end. Long rounds have

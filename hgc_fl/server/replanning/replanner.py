@@ -139,12 +139,13 @@ class Replanner:
 
     @property
     def profile(self) -> Profile:
-        """The timings of the whole fleet as they were last estimated, with the latest rates.
+        """The timings of the whole fleet as they were last estimated.
 
-        Estimating lags by a round, in which a large model would go to too many workers.
+        That lags by a round, in which a large model would go to too many workers. So while a site
+        has no rate, the first that are measured are filled in.
         """
-        measured = self._measurements
-        if max(measured.link_bytes) <= CHUNK_BYTES:
+        measured, has_rates = self._measurements, all(site.site_mbit for site in self._profile)
+        if has_rates or max(measured.link_bytes) <= CHUNK_BYTES:
             return self._profile
         sized = with_sizes(self._profile, *measured.link_bytes)
         return with_rates(measured.observations.snapshot(), sized)
