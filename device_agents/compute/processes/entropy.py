@@ -10,7 +10,8 @@ import gc
 import pickle
 import random
 import sys
-import tempfile
+import traceback
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -23,28 +24,33 @@ _of_numpy: list[Any] = []
 class UnseededGenerators:
     """A context that finds the generators of Python and NumPy which the system seeds inside it.
 
-    Afterwards, `were_used` says whether any was drawn from or given another state. NumPy's classes
-    cannot be patched, so its generators are found by the entropy that they drew.
+    Afterwards, `were_used` says whether any was drawn from or given another state. Those that the
+    `trusted` packages have made do not count for that. NumPy's classes cannot be patched, so its
+    generators are found by the entropy that they drew.
     """
 
-    def __enter__(self) -> UnseededGenerators:
+    def __init__(self, trusted: Collection[str]) -> None:
         self.were_used = False
+        self._trusted = trusted
         self._first_states: dict[random.Random, object] = {}
-        self._entropies: set[int] = set()
-        tempfile.mktemp(dir="/")  # Its generator is made now, since it renews itself in a fork.
-        seed, randbits = self._originals = (
-            random.Random.seed,
-            vars(np.random.bit_generator)["randbits"],
-        )
+        """None for a generator that a trusted package has made."""
+        self._is_trusted: dict[int, bool] = {}
+        """For each entropy that NumPy has drawn, whether that was for a trusted package."""
+        self._originals = random.Random.seed, vars(np.random.bit_generator)["randbits"]
+
+    def __enter__(self) -> UnseededGenerators:
+        seed, randbits = self._originals
 
         def noting_seed(generator: random.Random, a: Any = None, version: int = 2) -> None:
             seed(generator, a, version)
             self._first_states.pop(generator, None)
             if a is None:
-                self._first_states[generator] = random.Random.getstate(generator)
+                state = None if self._has_trusted_caller() else random.Random.getstate(generator)
+                self._first_states[generator] = state
 
         def noting_randbits(count: int) -> int:
-            self._entropies.add(entropy := int(randbits(count)))
+            entropy = int(randbits(count))
+            self._is_trusted[entropy] = self._has_trusted_caller()
             return entropy
 
         _seed_with(noting_seed, noting_randbits)
@@ -52,17 +58,24 @@ class UnseededGenerators:
 
     def __exit__(self, *_: object) -> None:
         _seed_with(*self._originals)
-        objects = gc.get_objects() if self._entropies else ()
-        of_numpy = [found for found in objects if _entropy_of(found) in self._entropies]
+        objects = gc.get_objects() if self._is_trusted else ()
+        of_numpy = [found for found in objects if _entropy_of(found) in self._is_trusted]
         self.were_used = any(
-            random.Random.getstate(generator) != first
+            first and random.Random.getstate(generator) != first
             for generator, first in self._first_states.items()
         ) or any(
             pickle.dumps(found.state) != pickle.dumps(type(found)(found._seed_seq).state)
             for found in of_numpy
+            if not self._is_trusted[found._seed_seq.entropy]
         )
         _of_python.extend(self._first_states)
         _of_numpy.extend(of_numpy)
+
+    def _has_trusted_caller(self) -> bool:
+        """Return whether code of a trusted package is on the stack."""
+        frames = traceback.walk_stack(sys._getframe())
+        modules = (str(frame.f_globals.get("__name__")) for frame, _ in frames)
+        return any(module.partition(".")[0] in self._trusted for module in modules)
 
 
 def reseed() -> None:

@@ -40,6 +40,10 @@ A SuperNode imports flwr and NumPy before the app, so those are always shared.
 _OUR_PACKAGES = ("device_agents", "hgc_fl")
 """They read no environment variable on import, and bring only flwr, which comes before the app."""
 
+_TRUSTED = frozenset((*SHAREABLE, "tempfile")) - frozenset(_OUR_PACKAGES)
+"""What these draw from unseeded generators on import only makes names, such as sympy's under
+torch. Ours are left out, since they are on the stack of every import."""
+
 _GPU_FILES = ("/dev/nvidia", "/dev/nvhost", "/dev/nvgpu", "/dev/nvmap", "/dev/kfd")
 _UNSAFE_VARIABLE = "HGC_UNSAFE_IMPORT"
 """Holds what `unsafe_import` returns. It reaches a child that is started as a new Python."""
@@ -103,14 +107,13 @@ def _import_ahead(name: str, variables: Variables) -> str:
     """Import a module or a name in it. Return what that did with random generators, if unsafe."""
     package, (parent, _, last) = top_package(name), name.rpartition(".")
     is_ours, states = package in _OUR_PACKAGES, global_states()
-    with UnseededGenerators() as made, _noting_imports_of(package), suppress(BaseException):
+    with UnseededGenerators(_TRUSTED) as made, _noting_imports_of(package), suppress(BaseException):
         __import__(parent or last, fromlist=[last] if parent else [])
         if not is_ours:
             shared.setdefault(name, variables)
     if not is_ours and global_states() != states:
         return "seeds or draws from a global random generator"
-    is_vetted = is_ours or package in SHAREABLE
-    return "uses a random generator that has no seed" if made.were_used and not is_vetted else ""
+    return "uses a random generator that has no seed" if made.were_used and not is_ours else ""
 
 
 def can_fork() -> bool:

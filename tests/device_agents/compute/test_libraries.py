@@ -84,7 +84,9 @@ def test_a_named_library_is_imported_once_and_only_its_seeded_generators_repeat(
 
 def test_state_in_what_a_named_library_imports_is_still_found(install, tmp_path):
     install("CALLS = [0]\ndef count():\n    CALLS[0] += 1\n    return CALLS[0]", "inner")
-    install("from inner import count")
+    install(
+        "import tempfile; tempfile.tempdir = None; tempfile.gettempdir()\nfrom inner import count"
+    )
     with opened(tmp_path / "app", "import library\n", NAMED) as board:
         assert [board.ask("found = library.count()") for _ in range(3)] == [1, 1, 1]
         assert is_shared(board)
@@ -166,11 +168,14 @@ def test_an_apps_own_module_is_never_shared_and_hinders_no_other(install, tmp_pa
 
 
 @pytest.mark.slow
-def test_a_library_that_seeds_torch_is_not_shared(install, tmp_path, torch):
-    install("import torch\ntorch.manual_seed(5)")
-    with opened(tmp_path / "app", "import library, torch\n", NAMED) as board:
+def test_a_library_that_seeds_torch_is_not_shared_but_one_that_imports_it_is(
+    install, tmp_path, torch
+):
+    install("import torch\ntorch.manual_seed(5)"), install("import torch._dynamo", "harmless")
+    settings = 'shared-libraries = ["harmless", "library"]'
+    with opened(tmp_path / "app", "import harmless, library, torch\n", settings) as board:
         assert board.ask("found = torch.initial_seed()") == 5
-        assert not is_shared(board)
+        assert (is_shared(board), is_shared(board, "harmless")) == (False, True)
 
 
 @pytest.mark.parametrize(
