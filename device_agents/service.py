@@ -139,8 +139,8 @@ async def _serve(
         hop = Hop.site(settings.site.prefix, settings.gateway)
         links = [parts.uplink(Link.to_parent(settings.site, hop, settings.name))]
         busy = partial(links[0].busy, PARENT)
-        send_up, far = links[0].send, links[0].round_trip_s
-        local = LocalData(Keeper(settings, send_up, time.monotonic, _side_thread(), busy, far))
+        send_up, trip_s = links[0].send, links[0].round_trip_s
+        local = LocalData(Keeper(settings, send_up, time.monotonic, _side_thread(), busy, trip_s))
         loader = Loader(settings, local)
 
         def load(assign: Assign) -> Computation:

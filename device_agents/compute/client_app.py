@@ -188,8 +188,8 @@ class ClientAppComputation:
                 "that stored it has lost it; start a new run"
             )
         data = [str(self.local[shard][0].absolute())] if shard in self.local else []
-        call = [shard, work.round, work.length, self.node_config(shard), data, self._keep_caches]
-        call.append(self._pool.sharing.notes())
+        node_config, notes = self.node_config(shard), self._pool.sharing.notes()
+        call = [shard, work.round, work.length, node_config, data, self._keep_caches, notes]
         process = self._pool.process_of(shard, work.round)
         instruction = own or (terms.common if terms else None)
         self.limit_s = instruction.limit_s if instruction else math.inf

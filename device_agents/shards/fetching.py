@@ -253,7 +253,7 @@ class Fetcher:
         self._request_piece(download)
 
     def _request_piece(self, download: _Download) -> None:
-        """Ask for the first piece of a file that has not been asked for."""
+        """Ask for a file's next piece, after those that have been asked for already."""
         offset, download.asked_at = download.requested, self._clock()
         download.requested += PIECE_BYTES
         self._send(download.peer, Fetch(download.target.name, offset))
@@ -269,10 +269,11 @@ class Fetcher:
         A listing's size is not known, so it comes piece by piece.
         """
         for digest, download in self._downloads.items():
-            while download.requested < download.limit and digest != download.owner:
-                left = download.limit - download.requested
-                spec = self._specs[download.owner]
-                if not self._pieces_ahead(download.peer) or self._is_window_full(spec, left):
+            is_listing = digest == download.owner
+            if is_listing or not self._pieces_ahead(download.peer):
+                continue
+            while (left := download.limit - download.requested) > 0:
+                if self._is_window_full(self._specs[download.owner], left):
                     break
                 self._request_piece(download)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from device_agents.compute.app_project import AppProject
@@ -21,7 +21,7 @@ def guess(project: AppProject) -> Libraries:
         return {}
     seen: set[Path] = set()
     shareable = shareable_for(project)
-    imported = _external_imports(project.client_module, project, seen)
+    imported = _external_imports(project.client_module, project, shareable, seen)
     names = [name for name in imported if is_shareable(name, shareable)]
     uses_torch = any(name.startswith("torch") for name in names)
     if uses_torch and any(b"optim" in path.read_bytes() for path in seen):
@@ -29,13 +29,16 @@ def guess(project: AppProject) -> Libraries:
     return with_unchanged_environment(names)
 
 
-def _external_imports(module: str, project: AppProject, seen: set[Path]) -> Iterator[str]:
+def _external_imports(
+    module: str, project: AppProject, shareable: Collection[str], seen: set[Path]
+) -> Iterator[str]:
     """Yield the modules from outside the project that importing `module` imports, in their order.
 
+    A `shareable` package is outside it, even if the project has a data folder of that name.
     Each source file that is read is added to `seen`, and is not read again.
     """
     names, folder = module.split("."), project.folder
-    if not project.has_package(names[0]) or names[0] in shareable_for(project):
+    if not project.has_package(names[0]) or names[0] in shareable:
         yield module
         return
     for depth in range(1, len(names) + 1):
@@ -44,7 +47,7 @@ def _external_imports(module: str, project: AppProject, seen: set[Path]) -> Iter
             if path.is_file() and path not in seen:
                 seen.add(path)
                 for imported in _top_level_imports(path, path.parent.relative_to(folder).parts):
-                    yield from _external_imports(imported, project, seen)
+                    yield from _external_imports(imported, project, shareable, seen)
 
 
 def _top_level_imports(path: Path, package: tuple[str, ...]) -> Iterator[str]:

@@ -61,13 +61,14 @@ imported_by: dict[str, set[str]] = defaultdict(set)
 """The packages that each package has imported, as far as `note_import` has seen."""
 
 _unsafe: list[str] = []
+"""The module whose import has made this process unsafe to fork, if any."""
 
 
 def shareable_for(project: AppProject) -> frozenset[str]:
     """Return the packages that may be imported ahead for an app. Its own never are."""
 
     def is_apps(name: str) -> bool:
-        """A folder without `__init__.py`, such as one of data, hides no installed package."""
+        """Return whether the app's own module hides this package. A mere folder does not."""
         return any(
             (project.folder / own).is_file() for own in (f"{name}.py", f"{name}/__init__.py")
         )
