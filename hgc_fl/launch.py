@@ -12,6 +12,7 @@ from typing import Any
 
 from broker.process import BrokerError
 from device_agents.compute.app_project import AppProject
+from device_agents.compute.scripts import Script
 from device_agents.kit.settings import MEGABYTE
 from hgc_fl.emulation.capacity import Workload, require_room
 from hgc_fl.emulation.testbed import DeviceForkServer, Testbed
@@ -25,10 +26,14 @@ from hgc_fl.report.terminal import open_view
 from hgc_fl.server.device_data import delete_replicas
 from hgc_fl.server.uplink import Uplink
 from hgc_fl.training.problem import Problem, code_folder
+from hgc_fl.training.resumed_settings import numbered_as_in
 from hgc_fl.training.session import Devices, Folders, Session
 
 _ASSUMED_MODEL_BYTES = 8 * MEGABYTE
 """Sizes the brokers where the model is not yet known: an app's strategy starts after they do."""
+
+_CLIENT_MB = {"flwr": 16, "sklearn": 80, "torch": 140, "keras": 220, "tensorflow": 220}
+"""The least memory of a script's client, apart from shared code, by the library that it imports."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Options:
 
     Without `out`, nothing is recorded. `wait_s` is how long the devices get to connect.
     `conditions` is what else tells this run from others in a report, such as a server's script.
+    `plain` prints lines even on a terminal, where there would be a live view.
     """
 
     out: Path | None = None
@@ -47,6 +53,7 @@ class Options:
     run_config: Mapping[str, Any] = field(default_factory=dict)
     tensorboard: bool = False
     conditions: Mapping[str, Any] = field(default_factory=dict)
+    plain: bool = False
 
 
 @contextmanager
@@ -82,7 +89,7 @@ def emulated(
         require_room(fleet, _workload(work))
     problem, app = (work, None) if isinstance(work, Problem) else (None, work)
     with _folder_and_view(fleet, options) as (folder, view), ExitStack() as stack:
-        emulation = _Emulation(fleet, app, delay_scale, folder.logs if folder else None, stack)
+        emulation = _Emulation(fleet, app, delay_scale, folder, stack)
         if work:
             emulation.connect(problem, early)
         devices = Devices(
@@ -94,6 +101,7 @@ def emulated(
             conditions={**options.conditions, "delay-scale": delay_scale},
         )
         folders = Folders(folder, options.resume)
+        fleet = numbered_as_in(folder.checkpoint if folder else None, fleet)
         yield Session(fleet, view, devices, folders, options.run_config, problem)
 
 
@@ -118,7 +126,8 @@ def deployed(kit: ServerKit, problem: Problem | None, options: Options) -> Itera
             memory=memory,
             conditions=options.conditions,
         )
-        yield Session(kit.fleet, view, devices, folders, options.run_config, problem)
+        fleet = numbered_as_in(folder.checkpoint if folder else None, kit.fleet)
+        yield Session(fleet, view, devices, folders, options.run_config, problem)
 
 
 class _Emulation:
@@ -129,11 +138,11 @@ class _Emulation:
         fleet: Fleet,
         app: AppProject | None,
         delay_scale: float,
-        logs: Path | None,
+        folder: RunFolder | None,
         stack: ExitStack,
     ) -> None:
-        self._fleet, self._app, self._delay_scale, self._logs = fleet, app, delay_scale, logs
-        self._stack = stack
+        self._fleet, self._app, self._delay_scale = fleet, app, delay_scale
+        self._folder, self._stack = folder, stack
         self._workload: Workload | None = None
 
     def connect(
@@ -153,7 +162,7 @@ class _Emulation:
             self._stack.close()
             self._workload, fleet = None, self._fleet
             require_room(fleet, workload)
-            testbed = Testbed(fleet, workload, self._delay_scale, self._logs, early)
+            testbed = Testbed(fleet, workload, self._delay_scale, self._folder, early)
             self._testbed = self._stack.enter_context(testbed)
             uplink = Uplink(testbed.endpoint(), list(fleet.workers))
             self._uplink, self._workload = self._stack.enter_context(uplink), workload
@@ -182,7 +191,7 @@ def _folder_and_view(fleet: Fleet, options: Options) -> Iterator[tuple[RunFolder
             )
             stack.enter_context(folder)
         try:
-            yield folder, stack.enter_context(open_view())
+            yield folder, stack.enter_context(open_view(options.plain))
         except BrokerError as error:
             raise RunError(str(error)) from error
 
@@ -196,16 +205,22 @@ def _workload(work: Problem | Fleet | AppProject) -> Workload:
         size = sum(array.nbytes for array in work.initial.values())
         heavy = ("torch",) if "torch" in sys.modules else ()
         return Workload(size, heavy, work.job.task, work.code)
-    torch = any(
-        re.search(rb"(import|from) torch\b", path.read_bytes()) for path in _client_sources(work)
-    )
-    modules = ("torch",) if torch and find_spec("torch") else ()
+    source = b"\n".join(path.read_bytes() for path in _client_sources(work))
+    imported = {
+        name for name in _CLIENT_MB if re.search(rb"(import|from) %b\b" % name.encode(), source)
+    }
     return Workload(
-        _ASSUMED_MODEL_BYTES, modules, app=work.folder, client_script=work.client_script
+        _ASSUMED_MODEL_BYTES,
+        ("torch",) if "torch" in imported and find_spec("torch") else (),
+        app=work.folder,
+        client_scripts=work.client_scripts,
+        client_bytes=max(_CLIENT_MB[name] for name in ("flwr", *imported)) * MEGABYTE,
     )
 
 
 def _client_sources(project: AppProject) -> Iterator[Path]:
-    """Return the Python files in the folder of the ClientApp's module."""
+    """Return the Python files beside the ClientApp's module, or beside the client's script."""
+    if project.client_scripts:
+        return Script.of(project.client_scripts[0]).file_in(project.folder).parent.glob("*.py")
     package = project.client_module.rpartition(".")[0].replace(".", "/")
     return (project.folder / package).glob("*.py")

@@ -1,20 +1,24 @@
-"""Reads a Flower project's folder: an app with its `pyproject.toml`, or two scripts."""
+"""Reads a Flower project's folder: an app with its `pyproject.toml`, or scripts."""
 
 import os
 import re
 import shlex
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 
-from device_agents.compute.app_project import AppProject
-from device_agents.compute.scripts import Script, filled, placeholders
+from device_agents.compute.app_project import AppProject, Command
+from device_agents.compute.scripts import ONE_ROLE_EACH, Script, filled, placeholders
+from device_agents.wording import plural
 from hgc_fl.errors import InputError
+from hgc_fl.fleet import Fleet
+from hgc_fl.fleet.reading import override
 
 _CALLS_START_SERVER = re.compile(rb"(?m)^[^#\n]*\bstart_server\s*\(")
 _CALLS_START_CLIENT = re.compile(rb"(?m)^[^#\n]*\bstart_(numpy_)?client\s*\(")
 _CALLS_SIMULATION = re.compile(rb"(?m)^[^#\n]*\b(start|run)_simulation\s*\(")
+_STARTS_OTHERS = re.compile(rb"(?m)^[^#\n]*(\b(Process|Thread|Popen|Pool)|Executor)\s*\(")
 _PLACEHOLDER = re.compile(r"{\w+}")
-_FIRST_CLIENT_VALUES = placeholders(0, 1, "")
 
 _MAKE_IT_AN_APP = """\
 {} runs Flower's simulation, whose clients share one process, and often data that is split at \
@@ -24,20 +28,19 @@ random there. To run it on devices, make it an app:
   3. Name both in a pyproject.toml, under [tool.flwr.app.components], as `flwr new` does"""
 
 
-def read_app(path: Path, server: str | None = None, client: str | None = None) -> AppProject:
+def read_app(path: Path, server: str | None = None, clients: Sequence[str] = ()) -> AppProject:
     """Return the Flower project at `path`, a folder or its `pyproject.toml`.
 
-    `server` and `client` are the values of `--server` and `--client`: the commands of a project of
+    `server` and `clients` are the values of `--server` and `--client`: the commands of a project of
     scripts. Raise `InputError`, with advice, if the project cannot be run.
     """
     folder = (path.parent if path.name == "pyproject.toml" else path).absolute()
-    if server is not None and client is not None:
-        commands = (
-            _checked_command(folder, "--server", server),
-            _checked_command(folder, "--client", client),
-        )
-        return AppProject.of_scripts(folder, *commands)
-    if server is not None or client is not None:
+    if server is not None and clients:
+        own = _checked_command(folder, "--server", server)
+        numbered = enumerate(clients)
+        commands = [_checked_command(folder, "--client", text, k) for k, text in numbered]
+        return AppProject.of_scripts(folder, own, commands)
+    if server is not None or clients:
         raise InputError("--server and --client go together; give both")
     file = folder / "pyproject.toml"
     try:
@@ -55,19 +58,36 @@ def read_app(path: Path, server: str | None = None, client: str | None = None) -
         raise InputError(f"{file}: {error}") from None
 
 
-def _checked_command(folder: Path, flag: str, text: str) -> tuple[str, ...]:
+def fleet_for(project: AppProject | None, fleet: Fleet) -> Fleet:
+    """Return `fleet` with a partition for each `--client`, if the project has several.
+
+    Raise `InputError` if the fleet file asks for another number of partitions.
+    """
+    if not project or (count := len(project.client_scripts)) < 2:
+        return fleet
+    if count == (wanted := fleet.with_data or fleet.training.shards or count):
+        return override(fleet, {"shards": count})
+    found = f"{plural(wanted, 'device')} with `data`" if fleet.with_data else f"shards = {wanted}"
+    raise InputError(
+        f"--client is given {count} times, but {fleet.source} has {found}; give it once for each, "
+        "or once for all"
+    )
+
+
+def _checked_command(folder: Path, flag: str, text: str, partition: int = 0) -> Command:
     """Check the command `text` that was given for `--server` or `--client`, and return its words.
 
     The words are any `NAME=value` settings, the script's path within `folder` or `-m MODULE`, and
-    the script's arguments. Raise `InputError` if the command cannot be run.
+    the script's arguments. Raise `InputError` if the command cannot be run for this `partition`.
     """
     try:
         words = shlex.split(text)
     except ValueError as error:
         raise InputError(f"{flag} {text!r}: {error}; write it as for a shell") from None
-    known = _FIRST_CLIENT_VALUES if flag == "--client" else {}
+    values = placeholders(partition, partition + 1, "")
+    known = values if flag == "--client" else {}
     if unknown := [name for name in _PLACEHOLDER.findall(text) if name not in known]:
-        advice = f"only --client has {', '.join(_FIRST_CLIENT_VALUES)}"
+        advice = f"only --client has {', '.join(values)}"
         raise InputError(f"{flag} {text!r}: {unknown[0]} cannot be filled in; {advice}")
     script = Script.of(words)
     if for_python := [key for key in script.variables if key.startswith("PYTHON")]:
@@ -106,6 +126,8 @@ def _raise_if_script_project(given: Path, folder: Path) -> None:
         [name for name, source in sources.items() if pattern.search(source)]
         for pattern in (_CALLS_START_SERVER, _CALLS_START_CLIENT, _CALLS_SIMULATION)
     )
+    launchers = [n for n in servers if n in clients and _STARTS_OTHERS.search(sources[n])]
+    servers, clients = ([n for n in names if n not in launchers] for names in (servers, clients))
     if servers and clients:
         client = _common_client_name(clients)
         flags = shlex.join(["--app", str(given), "--server", servers[0], "--client", client])
@@ -113,8 +135,11 @@ def _raise_if_script_project(given: Path, folder: Path) -> None:
             f"{given} is a project of scripts: start_server is in {', '.join(servers)}, and "
             f"start_client in {', '.join(clients)}. Name one of each, as in\n"
             f"  hgc-fl emulate {flags}\n"
-            f"Arguments go inside the quotes: --client '{clients[0]} --id {{partition}}'"
+            f"Arguments go inside the quotes: --client '{clients[0]} --id {{partition}}'. If the "
+            "clients' commands differ in more, give --client once for each"
         )
+    if launchers:
+        raise InputError(f"{launchers[0]} starts both the server and its clients; {ONE_ROLE_EACH}")
     if simulations:
         raise InputError(_MAKE_IT_AN_APP.format(simulations[0]))
 

@@ -27,8 +27,11 @@ APP_RAISED, EXPIRED, NODE_UNAVAILABLE, APP_CRASHED = 2, 3, 5, 8
 DISCONNECT = "query.disconnect"
 """The type of the message after which a script's `start_client` returns."""
 
+LAST_SESSION = 0
+"""With `DISCONNECT`, the `Terms.session` which says that no further `start_server` will come."""
+
 SCRIPT_START_S = 1800.0
-"""A script may take this long to reach `start_client`, on top of its first message's time."""
+"""A script may take this long to reach `start_client`. No call's time limit counts that."""
 
 NEW_PROCESS_NOTE = (
     "each message gets a new process, as on a SuperNode, because {}; so data that the ClientApp "
@@ -101,13 +104,18 @@ class Terms(NamedTuple):
     run_id: int = 1
     moves: bool = True
     """Whether a partition may move, and a message be run again."""
+    session: int = 1
+    """For scripts: which of the server's calls of `start_server` this is from, counted from 1."""
+    needed_states: Sequence[str] | None = None
+    """The starts of the digests of these partitions' stored states that the server may yet ask
+    for. None if it does not say."""
 
     def to_text(self) -> str:
         """Return the terms as JSON.
 
         Agents of release 0.2.0 take exactly six terms, so later ones go under a key that they skip.
         """
-        later = {"run_id": self.run_id, "moves": self.moves}
+        later = dict(zip(self._fields[6:], self[6:]))
         return json.dumps({"format": FORMAT, "terms": self[:6], "later": later})
 
     @classmethod
@@ -183,8 +191,12 @@ class Answer:
     """The level and text of what the app has logged."""
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+    client: str = ""
+    """For a script: a random name of the process in which its client lives."""
+    finished: bool = False
+    """Whether a script has run to its end after `DISCONNECT`."""
     started: bool = False
-    """Whether a client's script was started for this message."""
+    """From release 0.3.0, which names no `client`: whether a script was started for this."""
     read_file: str = ""
     """A file that this message has read, and that was written earlier in the run."""
     left_file: str = ""

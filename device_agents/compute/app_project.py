@@ -8,7 +8,13 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Tuple
+
+Command = Tuple[str, ...]
+"""A script in the project's folder and its arguments, as words."""
+
+SERVE_PREFIX = "hgc."
+"""Keys of the run config that begin so are `serve`'s flags under `flwr run`, and not the app's."""
 
 
 @dataclass(frozen=True)
@@ -24,10 +30,12 @@ class AppProject:
     config: Mapping[str, Any]
     process_per_message: bool = False
     stateless_libraries: tuple[str, ...] = ()
-    server_script: tuple[str, ...] = ()
-    client_script: tuple[str, ...] = ()
-    """With `server_script`, in place of the two apps: a script in the folder, and its arguments."""
+    server_script: Command = ()
+    client_scripts: tuple[Command, ...] = ()
+    """With `server_script`, in place of the two apps: one command for all clients, or for each."""
     shared_libraries: tuple[str, ...] = ()
+    is_for_superlink: bool = False
+    """Whether `flwr run` starts our ServerApp, which then runs `server_app` on the fleet."""
 
     @property
     def client_module(self) -> str:
@@ -38,21 +46,22 @@ class AppProject:
         return (self.folder / name).is_dir() or (self.folder / f"{name}.py").is_file()
 
     @classmethod
-    def of_scripts(cls, folder: Path, server: Sequence[str], client: Sequence[str]) -> AppProject:
-        """Return a project of two scripts. `server` and `client` are their commands, as words."""
-        return cls(folder, "", "", {}, server_script=tuple(server), client_script=tuple(client))
+    def of_scripts(cls, folder: Path, server: Command, clients: Sequence[Command]) -> AppProject:
+        """Return a project of scripts, from the commands of its server and its clients."""
+        commands = tuple(map(tuple, clients))
+        return cls(folder, "", "", {}, server_script=server, client_scripts=commands)
 
     @classmethod
-    def on_worker(cls, folder: Path, client_script: Sequence[str]) -> AppProject:
-        """Return a worker's view of the project: its client script, or the app in `folder`."""
-        return cls.of_scripts(folder, (), client_script) if client_script else cls.read(folder)
+    def on_worker(cls, folder: Path, client_scripts: Sequence[Command]) -> AppProject:
+        """Return a worker's view of the project: its clients' scripts, or the app in `folder`."""
+        return cls.of_scripts(folder, (), client_scripts) if client_scripts else cls.read(folder)
 
     @classmethod
     def read(cls, folder: Path) -> AppProject:
         """Read the app's `pyproject.toml` in `folder`.
 
-        A `clientapp` under `[tool.hgc-fl]` wins over Flower's, which under `flwr run` names the
-        gateway's relay and not the workers' app.
+        A `serverapp` or `clientapp` under `[tool.hgc-fl]` wins over Flower's, which for `flwr run`
+        names one of ours.
         """
         if sys.version_info >= (3, 11):
             import tomllib
@@ -61,14 +70,16 @@ class AppProject:
 
         tool = tomllib.loads((folder / "pyproject.toml").read_text(encoding="utf-8-sig"))["tool"]
         app, ours = tool["flwr"]["app"], tool.get("hgc-fl", {})
+        config = _flatten_keys(app.get("config", {}))
         return cls(
             folder,
-            app["components"]["serverapp"],
+            ours.get("serverapp") or app["components"]["serverapp"],
             ours.get("clientapp") or app["components"]["clientapp"],
-            _flatten_keys(app.get("config", {})),
+            {key: value for key, value in config.items() if not key.startswith(SERVE_PREFIX)},
             bool(ours.get("process-per-message")),
             _package_names(ours, "stateless-libraries"),
             shared_libraries=_package_names(ours, "shared-libraries"),
+            is_for_superlink="serverapp" in ours,
         )
 
 

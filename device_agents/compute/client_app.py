@@ -18,15 +18,19 @@ import numpy as np
 from device_agents.compute.app_folder import link_stored_files
 from device_agents.compute.app_messages import (
     APP_CRASHED,
+    APP_RAISED,
+    DISCONNECT,
     NEW_PROCESS_NOTE,
-    SCRIPT_START_S,
     Answer,
+    Instruction,
     Parcel,
     Terms,
 )
-from device_agents.compute.app_project import from_text
+from device_agents.compute.app_project import Command, from_text
+from device_agents.compute.at_most_once import KeptResults, Result
 from device_agents.compute.processes.pool import Pool
 from device_agents.compute.processes.process import ProcessEnded
+from device_agents.compute.script_sessions import ScriptFailed, ScriptSessions
 from device_agents.compute.states import is_reference
 from device_agents.protocol.messages import Job, Work
 from device_agents.sums.encoding import Contribution
@@ -47,20 +51,20 @@ class ClientAppComputation:
     """The worker's `Computation` for a Flower app: each shard is one partition's message."""
 
     def __init__(
-        self, folder: Path, job: Job, worker: str = "", client_script: Sequence[str] = ()
+        self, folder: Path, job: Job, worker: str = "", scripts: Sequence[Command] = ()
     ) -> None:
         """Start the app's processes, and raise `AppError` unless the app in `folder` loads.
 
         `job` has the run's seed and run config. `worker` is this worker's name in the fleet.
-        `client_script` is the command of a client that is a script. Call `close` to end the
-        processes.
+        `scripts` are the commands of clients that are scripts: one for all, or one for each. Call
+        `close` to end the processes.
         """
-        self._job, self._worker, self._is_script = job, worker, bool(client_script)
+        self._job, self._worker = job, worker
         self.local: dict[int, tuple[Path, dict[str, Any]]] = {}
         """The local path and own node config of each partition that is a device's own data."""
         setup = {
             "folder": str(folder.absolute()),
-            "client_script": list(client_script),
+            "scripts": scripts,
             "worker": worker,
             "run_config": job.run_config,
             "seed": job.seed,
@@ -69,8 +73,9 @@ class ClientAppComputation:
         link_stored_files(folder.absolute())
         self._keep_caches = True
         self.limit_s = math.inf
-        """How long the latest message was allowed to run."""
-        self._pool = Pool(setup)
+        """How long the latest message was allowed to take, with the start of its script."""
+        self._pool, self._kept = Pool(setup), KeptResults()
+        self._scripts = ScriptSessions(self._pool, worker) if scripts else None
         self.close = weakref.finalize(self, self._pool.close)
         try:
             self._pool.await_spare(for_work=False)
@@ -82,7 +87,8 @@ class ClientAppComputation:
         """Take the work whose messages the next calls of `contribute` will run."""
         self._work, self._options = work, work.options.encode()
         self._terms = Terms.from_text(work.options)
-        self._pool.keeps_all = self._is_script and not (self._terms and self._terms.moves)
+        self._pool.keeps_all = bool(self._scripts) and not (self._terms and self._terms.moves)
+        self._kept.free_before(work.round)
 
     def contribute(self, shard: int, vector: Vector) -> Contribution:
         """Run a partition's message, and return its weight, with its `Answer` as the attachment.
@@ -90,26 +96,16 @@ class ClientAppComputation:
         `vector` is filled with the partition's change to the model, or with zeros if there is none
         to sum. A timeout or a crash gives a contribution of weight 0.
         """
+        instruction = self._instruction_for(shard)
+        self.limit_s = instruction.limit_s if instruction else math.inf
+        if instruction and self._terms and not self._terms.moves:
+            result = self._run_at_most_once(shard, instruction)
+        else:
+            result = self._run(shard, instruction)
         vector.fill(0)
-        try:
-            report, (attachment, *changes) = self._run_partition(shard)
-        except TimeoutError:
-            return self.timed_out()
-        except ProcessEnded as error:
-            if not self._terms:
-                raise AppError(str(error)) from None
-            answer = Answer(self._worker, "failure", code=APP_CRASHED, reason=str(error))
-            return Contribution(0.0, attachment=answer.to_bytes(), timed=False)
-        if "error" in report:
-            raise AppError(report["error"])
-        for start, change in zip(report["starts"], changes):
+        for start, change in result.changes:
             vector[start : start + len(change) // 4] = np.frombuffer(change, np.float32)
-        # A view would keep the changes, which lie in the same buffer, until the round ends.
-        kept = bytes(attachment) if changes else attachment
-        timed = not (report["failed"] or self._pool.warming_up)
-        return Contribution(
-            report["weight"], 0.0, report["metrics"], report["warning"], kept, timed
-        )
+        return result.contribution
 
     def timed_out(self) -> Contribution:
         """Return the contribution of a message that was stopped at its `limit_s`."""
@@ -128,6 +124,59 @@ class ClientAppComputation:
             for key, value in {**given, **own}.items()
         }
         return {"partition-id": shard, "num-partitions": self._job.shards, **filled}
+
+    def _instruction_for(self, shard: int) -> Instruction | None:
+        """Return the partition's message in the present work, or None in 0.1.0's format.
+
+        Raise `AppError` if its `context.state` should have come from a device's store, and has not.
+        """
+        request = self._work.attachments.get(shard, b"")
+        own, state, _ = Parcel.from_bytes(request) if request else Parcel()
+        if is_reference(state):
+            raise AppError(
+                f"context.state of partition {shard} is no longer kept with its data: the device "
+                "that stored it has lost it; start a new run"
+            )
+        return own or (self._terms.common if self._terms else None)
+
+    def _run_at_most_once(self, shard: int, instruction: Instruction) -> Result:
+        """Run a partition's message, or return its result of before if it has been run already."""
+        call = instruction.series
+        if not self._kept.begin(shard, call):
+            lost = "the result of this call was lost, and it may not run twice"
+            return self._kept.result_of(shard, call) or self._failure("failure", APP_CRASHED, lost)
+        result = self._run(shard, instruction)
+        self._kept.keep(shard, call, result, self._work)
+        return result
+
+    def _run(self, shard: int, instruction: Instruction | None) -> Result:
+        """Run a partition's message. A timeout, a crash or a failed script gives a weight of 0."""
+        try:
+            if self._scripts and instruction and instruction.message_type == DISCONNECT:
+                assert self._terms
+                answer = self._scripts.disconnect(shard, self._terms.session, instruction.limit_s)
+                return Result(Contribution(0.0, attachment=answer.to_bytes(), timed=False))
+            report, (attachment, *changes) = self._run_partition(shard)
+        except TimeoutError:
+            return Result(self.timed_out())
+        except ScriptFailed as failure:
+            return self._failure("ended", APP_RAISED, str(failure))
+        except ProcessEnded as error:
+            if not self._terms:
+                raise AppError(str(error)) from None
+            return self._failure("failure", APP_CRASHED, str(error))
+        if "error" in report:
+            raise AppError(report["error"])
+        # A view would keep the changes, which lie in the same buffer, until the round ends.
+        kept = bytes(attachment) if changes else attachment
+        timed = not (report["failed"] or self._pool.warming_up)
+        facts = report["weight"], 0.0, report["metrics"], report["warning"], kept, timed
+        return Result(Contribution(*facts), tuple(zip(report["starts"], changes)))
+
+    def _failure(self, outcome: str, code: int, reason: str) -> Result:
+        """Return the result of a call that its process has not answered."""
+        answer = Answer(self._worker, outcome, code=code, reason=reason)
+        return Result(Contribution(0.0, attachment=answer.to_bytes(), timed=False))
 
     def _run_partition(self, shard: int) -> tuple[Any, list[memoryview]]:
         """Run a partition's message, again in a new process if it saw an earlier one's globals.
@@ -179,23 +228,19 @@ class ClientAppComputation:
         Return the process's report, a dict of the reply's weight and the process's condition, and
         its buffers: the `Answer`, and then the update to each summed array that has changed.
         """
-        work, terms = self._work, self._terms
-        request = work.attachments.get(shard, b"")
-        own, state, _ = Parcel.from_bytes(request) if request else Parcel()
-        if is_reference(state):
-            raise AppError(
-                f"context.state of partition {shard} is no longer kept with its data: the device "
-                "that stored it has lost it; start a new run"
-            )
+        work, pool, instruction = self._work, self._pool, self._instruction_for(shard)
         data = [str(self.local[shard][0].absolute())] if shard in self.local else []
-        node_config, notes = self.node_config(shard), self._pool.sharing.notes()
+        node_config, notes = self.node_config(shard), pool.sharing.notes()
         call = [shard, work.round, work.length, node_config, data, self._keep_caches, notes]
-        process = self._pool.process_of(shard, work.round)
-        instruction = own or (terms.common if terms else None)
-        self.limit_s = instruction.limit_s if instruction else math.inf
-        if self._is_script and not process.has_answered:
-            self.limit_s += SCRIPT_START_S
-        sent = [self._options, work.body, request]
-        report, buffers = process.call(call, sent, self.limit_s, self._pool.prepare_next)
-        self._pool.after_message(process, report)
+        limit_s, began = instruction.limit_s if instruction else math.inf, time.monotonic()
+        if self._scripts and self._terms:
+            start = {"partition": shard, "partitions": self._job.shards, "data": "".join(data)}
+            start["seed"] = self._job.seed if self._terms.seeded else None
+            process = self._scripts.connected(shard, work.round, self._terms.session, start)
+            self.limit_s += time.monotonic() - began
+        else:
+            process = pool.process_of(shard, work.round)
+        sent = [self._options, work.body, work.attachments.get(shard, b"")]
+        report, buffers = process.call(call, sent, limit_s, pool.prepare_next, pool.keeps_all)
+        pool.after_message(process, report)
         return report, buffers

@@ -17,13 +17,17 @@ import pickle
 import sys
 import threading
 import types
-import zlib
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from device_agents.compute.generators import generator_state
+
+try:
+    from xxhash import xxh3_128 as _hash
+except ImportError:  # A board need not have it. This is over ten times slower.
+    from hashlib import sha256 as _hash  # type: ignore[assignment]
 
 SCALARS = (type(None), numbers.Number, str, bytes, np.generic, datetime.date, enum.Enum, range)
 PLAIN = frozenset((type(None), bool, int, float, str, bytes))
@@ -38,8 +42,6 @@ _STATELESS_PACKAGES = frozenset(
 
 _LOCK = type(threading.Lock())
 _HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
-_BLOCK_WORDS = 512
-_FAST_CHECKSUM_FROM_BYTES = 1 << 20
 
 
 class NotInspectable(Exception):
@@ -122,18 +124,12 @@ def tensor_as_numpy(value: Any) -> Any:
         raise NotInspectable("a tensor that NumPy cannot hold") from None
 
 
-def digest(array: Any) -> tuple[int, int]:
-    """Return the size and a checksum of an array's bytes."""
+def digest(array: Any) -> tuple[int, object]:
+    """Return the size of an array, and a digest of its bytes."""
     if isinstance(array, np.memmap) and array.mode == "r":  # It may be larger than the memory.
         return array.nbytes, id(array)
     data = np.ravel(np.asarray(array), "K").view(np.uint8)
-    if data.size < _FAST_CHECKSUM_FROM_BYTES:
-        return data.size, zlib.crc32(data.data)
-    # Adding is several times faster. Sums along both axes still show rows that have moved.
-    whole = data.size - data.size % (8 * _BLOCK_WORDS)
-    words = data[:whole].view(np.uint64).reshape(-1, _BLOCK_WORDS)
-    summary = (words.sum(0).view(np.uint8), words.sum(1).view(np.uint8), data[whole:])
-    return data.size, zlib.crc32(np.concatenate(summary).data)
+    return data.size, _hash(data.data).digest()
 
 
 def pickled_digest(value: Any) -> object:
@@ -146,7 +142,7 @@ def pickled_digest(value: Any) -> object:
         pickler.dump(value)
     except Exception:
         raise NotInspectable(f"a {type(value).__name__}") from None
-    return zlib.crc32(file.getbuffer()), [digest(np.asarray(b.raw())) for b in buffers]
+    return _hash(file.getbuffer()).digest(), [digest(np.asarray(b.raw())) for b in buffers]
 
 
 def _native_contents(value: Any, base: type) -> tuple[dict[Any, Any], object]:
@@ -162,7 +158,7 @@ def _native_contents(value: Any, base: type) -> tuple[dict[Any, Any], object]:
     if issubclass(base, (list, tuple, collections.deque)):
         return dict(enumerate(base.__iter__(value))), None
     if base in (set, frozenset):
-        return {}, hash(frozenset(value))
+        return {}, [frozenset(value)]
     if base is types.FunctionType:
         parts = {"defaults": value.__defaults__, "keyword defaults": value.__kwdefaults__}
         for name, cell in zip(value.__code__.co_freevars, value.__closure__ or ()):

@@ -39,8 +39,8 @@ class Loader:
             if self._app is None or self._app[0] != job:
                 self._end_app()
                 name = f"{settings.gateway}/{settings.name}"
-                script = settings.client_script
-                self._app = job, ClientAppComputation(settings.app, job, name, script)
+                scripts = settings.client_commands
+                self._app = job, ClientAppComputation(settings.app, job, name, scripts)
             self._app[1].local.update(self._local.partitions(assign))
             return self._app[1]
         self._end_app()

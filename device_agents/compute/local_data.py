@@ -9,7 +9,7 @@ from typing import Any
 
 from device_agents.compute.states import States
 from device_agents.protocol.arrays import Arrays, unpack
-from device_agents.protocol.messages import Assign, Attachments
+from device_agents.protocol.messages import Assign, Attachments, Work
 from device_agents.shards import CacheError
 from device_agents.shards.local.keeper import Keeper
 from device_agents.shards.local.rows import Shard
@@ -31,13 +31,13 @@ class LocalData:
         """Return how many bytes of the plan's data have yet to arrive."""
         return self.keeper.lacking(assign)
 
-    def withheld(self, plan: Assign, attachments: Attachments) -> Attachments:
+    def withheld(self, plan: Assign, work: Work, attachments: Attachments) -> Attachments:
         """Return a reply's attachments, without any `context.state` that must stay on this device.
 
         Such a state is stored here, and its digest is sent instead. The attachments are by
         partition.
         """
-        return self._states.withheld(plan, attachments)
+        return self._states.withheld(plan, work, attachments)
 
     def restored(self, plan: Assign, attachments: Attachments) -> Attachments:
         """Return the work's attachments, with each stored `context.state` back for its digest."""

@@ -5,13 +5,55 @@ from __future__ import annotations
 import os
 import re
 import runpy
+import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NoReturn
 
 _VARIABLE = re.compile(r"[A-Za-z_]\w*=")
 _PYTHON = re.compile(r"python[\d.]*")
+_REFUSAL_SIGNAL = signal.SIGUSR2
+
+ONE_ROLE_EACH = (
+    "hgc-fl starts the server and each client itself, so give it one script that only calls "
+    "start_server, and one that only starts one client"
+)
+"""The advice for a script that starts the others."""
+
+
+class Refused(BaseException):
+    """A script does what cannot run here. Like Ctrl-C, this passes an `except Exception`."""
+
+
+@contextmanager
+def refusals() -> Iterator[Callable[[str], NoReturn]]:
+    """Yield a function that ends this block, on the main thread, with `Refused` and a reason.
+
+    It may be called on any thread, and in any process that was forked inside the block. An
+    exception there would leave the script waiting for that thread or process.
+    """
+    (reader, writer), process = os.pipe(), os.getpid()
+    reasons: list[str] = []
+
+    def refuse(reason: str) -> NoReturn:
+        os.write(writer, f"{reason}\n".encode())
+        os.kill(process, _REFUSAL_SIGNAL)
+        raise SystemExit(1)
+
+    def on_signal(*_: object) -> None:
+        if not reasons:
+            reasons.append(os.read(reader, 4096).decode().partition("\n")[0])
+            raise Refused(*reasons)
+
+    signal.signal(_REFUSAL_SIGNAL, on_signal)  # It stays, since more refusals may be on their way.
+    try:
+        yield refuse
+    finally:
+        if reasons:  # The script may have caught it, or raised another error for it.
+            raise Refused(*reasons)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,9 @@ into a new plan and through `--resume`. Where the data may not leave, the last d
 stores the state and sends its digest instead. On the way down that device puts the state back. If
 it is unclear whether the data may leave, the state is stored.
 
+Each work says which stored states the server may yet ask for: the present ones, and those in its
+checkpoints. The others are deleted.
+
 A state's file is `RUN/COUNT-DIGEST` in its partition's folder. The count orders them, since a power
 cut may set the clock back.
 """
@@ -12,13 +15,13 @@ cut may set the clock back.
 from __future__ import annotations
 
 import re
-import shutil
 import struct
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from device_agents.compute.app_messages import join, split
-from device_agents.protocol.messages import APP, Assign, Attachments, Body
+from device_agents.compute.app_messages import Terms, join, split
+from device_agents.protocol.messages import APP, Assign, Attachments, Body, Work
 from device_agents.shards import reason
 from device_agents.shards.listing import digest_of
 from device_agents.shards.local.keeper import Keeper
@@ -30,9 +33,13 @@ _STATE_INDEX = 1
 """The state's place among the parts of a `Parcel` and of an `Answer`."""
 
 _KEPT_RUNS = 4
-_KEPT_STATES = 8
-_RECENT_S = 60.0
-"""A checkpoint lags the rounds, so the `_KEPT_STATES` newest are kept, and all this recent."""
+_CACHE_SHARE = 0.5
+"""Earlier runs' states are deleted once all states fill this share of the device's cache."""
+_KEPT_NEWEST = 3
+"""The server has not heard of the newest states yet: a call's, and any backup worker's."""
+_KEPT_IF_UNTOLD = 64
+"""For a server that does not say which states it needs."""
+_NAME_CHARS = 12
 
 
 def is_reference(state: Body) -> bool:
@@ -40,19 +47,22 @@ def is_reference(state: Body) -> bool:
     return bool(_REFERENCE.fullmatch(state))
 
 
+def short_name(reference: Body) -> str:
+    """Return the start of the digest in a reference, by which `Terms.needed_states` names it."""
+    return bytes(reference)[len(_REFERENCE_PREFIX) :][:_NAME_CHARS].decode()
+
+
 class States:
     """Stores the states that may not leave this device, and swaps them for digests and back."""
 
     def __init__(self, keeper: Keeper) -> None:
         self._keeper = keeper
-        self._seen_at: dict[Path, float] = {}
-        """When this process first knew of each stored state, by a clock that never goes back."""
 
-    def withheld(self, plan: Assign, attachments: Attachments) -> Attachments:
+    def withheld(self, plan: Assign, work: Work, attachments: Attachments) -> Attachments:
         """Return a reply's attachments, without any `context.state` that must stay on this device.
 
         Such a state is stored here, and its digest is sent instead. The attachments are by
-        partition.
+        partition, and answer `work`.
         """
         if plan.job.task != APP:
             return attachments
@@ -73,6 +83,8 @@ class States:
                     _REFERENCE_PREFIX + self._store(plan, home, bytes(parts[_STATE_INDEX])).encode()
                 )
                 changed[shard] = join(parts)
+                terms = Terms.from_text(work.options)
+                self._prune(plan, home, terms.needed_states if terms else None)
         return changed
 
     def restored(self, plan: Assign, attachments: Attachments) -> Attachments:
@@ -98,10 +110,10 @@ class States:
         count = 1 + max(map(_sequence_number, folder.glob("*/*")), default=0)
         try:
             self._keeper.store.open()
+            folder.parent.mkdir(0o700, parents=True, exist_ok=True)
             write_bytes(run / f"{count}-{digest}", state)
         except OSError as error:
             raise OSError(reason(error)) from None
-        self._prune(folder, run)
         return digest
 
     def _find(self, plan: Assign, home: str, digest: str) -> bytes | None:
@@ -120,21 +132,30 @@ class States:
                     return state
         return None
 
-    def _prune(self, folder: Path, run: Path) -> None:
-        """Delete the old states in the folder `run`, and the oldest runs in its parent `folder`."""
-        now, states = (
-            self._keeper.clock(),
-            sorted(run.iterdir(), key=_sequence_number, reverse=True),
-        )
-        for place, path in enumerate(states):
-            if now - self._seen_at.setdefault(path, now) > _RECENT_S and place >= _KEPT_STATES:
+    def _prune(self, plan: Assign, home: str, needed: Sequence[str] | None) -> None:
+        """Delete those states of the data of `home` that are not `needed`, nor among the newest.
+
+        Those of the latest earlier runs stay while there is room, so that these can be resumed.
+        """
+        folder = self._keeper.store.states(home)
+        partitions = len(list(folder.parent.iterdir()))
+        room = _CACHE_SHARE * self._keeper.cache_bytes / partitions
+        runs, unfound = [_run_folder(plan, folder)], set(needed or ())
+        newest = _KEPT_IF_UNTOLD if needed is None else _KEPT_NEWEST
+        for place, path in enumerate(
+            sorted(folder.glob("*/*"), key=_sequence_number, reverse=True)
+        ):
+            runs += [] if path.parent in runs else [path.parent]
+            name, size = path.name.rpartition("-")[2][:_NAME_CHARS], path.stat().st_size
+            is_spare = path.parent in runs[1:_KEPT_RUNS] and size <= room
+            if name in unfound or (path.parent == runs[0] and place < newest) or is_spare:
+                room -= size
+                unfound.discard(name)
+            else:
                 path.unlink()
-                del self._seen_at[path]
-        newest = {
-            own: max(map(_sequence_number, own.iterdir()), default=0) for own in folder.iterdir()
-        }
-        for old in sorted(newest, key=newest.__getitem__, reverse=True)[_KEPT_RUNS:]:
-            shutil.rmtree(old, ignore_errors=True)
+        for run in runs[1:]:
+            with suppress(OSError):  # It is not empty.
+                run.rmdir()
 
 
 def _split_attachment(attachment: Body) -> list[Body]:

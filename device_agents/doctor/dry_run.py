@@ -28,7 +28,7 @@ _INSTALL = {
 
 def check_gradient(settings: WorkerSettings | GatewaySettings) -> tuple[Check, dict[str, str]]:
     """Do the dry run in a new process. Return its check, and the versions of its libraries."""
-    keys = ("tasks", "code", "app", "trial", "client_script")
+    keys = ("tasks", "code", "app", "trial", "client_commands")
     request = json.dumps({key: getattr(settings, key, None) for key in keys}, default=str)
     paths = [str(Path(__file__).absolute().parents[2]), os.environ.get("PYTHONPATH", "")]
     try:
@@ -84,9 +84,9 @@ def main() -> None:
         from device_agents.compute.processes.guessing import guess
         from device_agents.compute.processes.libraries import share
 
-        folder, script = Path(request["app"]), request["client_script"]
-        ClientAppComputation(folder, Job(APP, 0, 1), "", script).close()
-        share(guess(AppProject.on_worker(folder, script)))  # The app ran in another process.
+        folder, scripts = Path(request["app"]), request["client_commands"]
+        ClientAppComputation(folder, Job(APP, 0, 1), "", scripts).close()
+        share(guess(AppProject.on_worker(folder, scripts)))  # The app ran in another process.
     facts = {"NumPy": np.__version__}
     if torch := sys.modules.get("torch"):
         torch.nn.Conv2d(1, 2, 3)(torch.ones(2, 1, 8, 8)).sum().backward()

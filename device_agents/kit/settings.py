@@ -58,6 +58,15 @@ class WorkerSettings:
     """How far replicas of this device's own `data` may travel, whatever the server asks."""
     client_script: tuple[str, ...] = ()
     """If `app` is a project of scripts: the one that calls `start_client`, and its arguments."""
+    client_scripts: tuple[tuple[str, ...], ...] = ()
+    """In its place, if each client has a command of its own."""
+    states: Path | None = None
+    """Where an app's states are stored, if not in the cache, which an emulation deletes."""
+
+    @property
+    def client_commands(self) -> tuple[tuple[str, ...], ...]:
+        """One command for all clients, or one for each; or none for an app."""
+        return (self.client_script,) if self.client_script else self.client_scripts
 
 
 @dataclass(frozen=True)
@@ -74,3 +83,5 @@ class GatewaySettings:
     data: Path | None = None
     share: str = "device"
     """How far replicas of this device's own `data` may travel, whatever the server asks."""
+    states: Path | None = None
+    """Where an app's states are stored, if not in the cache, which an emulation deletes."""

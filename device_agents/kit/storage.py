@@ -32,7 +32,8 @@ def dump_settings(settings: WorkerSettings | GatewaySettings | Endpoint) -> str:
     """Return the text of `agent.json`, or for an `Endpoint`, of `server.json`."""
     role = next(role for role, kind in _ROLES.items() if isinstance(settings, kind))
     document = {"version": FORMAT_VERSION, "role": role, **asdict(settings)}
-    document.pop("origin", None)
+    for key in ("origin", "states"):
+        document.pop(key, None)
     return json.dumps(document, indent=2, default=str) + "\n"
 
 
@@ -60,7 +61,7 @@ def _read(path: Path, whose: str) -> Any:
             if isinstance(value, dict):
                 fields[key] = build(Endpoint, value)
             elif isinstance(value, list):
-                fields[key] = tuple(value)
+                fields[key] = tuple(tuple(x) if isinstance(x, list) else x for x in value)
             elif key in _PATHS and value is not None:
                 fields[key] = folder / value
         return kind(**fields)

@@ -34,6 +34,9 @@ class Capability(Flag):
     """As a server, knows the fault of the kind "note", and blames no device for it."""
     LASTING_WORK = auto()
     """Finishes work that outlives its round, replies in instalments, and shrinks a batch."""
+    CALL_IDS = auto()
+    """Knows a call by its id, and so never runs a pinned partition's twice; and knows which
+    `start_server` a script's call is from."""
 
 
 _REVISIONS = (
@@ -48,7 +51,7 @@ _REVISIONS = (
         | Capability.LABEL_WEIGHTS
         | Capability.NOTES,
     ),
-    ("0.4.0", Capability.LASTING_WORK),
+    ("0.4.0", Capability.LASTING_WORK | Capability.CALL_IDS),
 )
 
 REVISION = len(_REVISIONS) - 1

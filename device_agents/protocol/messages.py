@@ -129,7 +129,7 @@ class Assign:
     work_stealing: bool = False
     """Whether an idle worker may take shards that another has not begun."""
     pinned: bool = False
-    """Whether a shard leaves its worker only when that is gone."""
+    """Whether no call may run twice, and only the server may move a shard to another worker."""
 
     @property
     def server_capabilities(self) -> Capability:

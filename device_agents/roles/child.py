@@ -112,8 +112,8 @@ class Supply(Protocol):
     def lacking(self, assign: Assign) -> int:
         """Return how many bytes of a plan's shards are not here yet."""
 
-    def withheld(self, plan: Assign, attachments: Attachments) -> Attachments:
-        """Return a reply's attachments without the app state that may not leave this device.
+    def withheld(self, plan: Assign, work: Work, attachments: Attachments) -> Attachments:
+        """Return the attachments of a reply to `work`, without the state that may not leave here.
 
         That state is stored here, since it may travel no further than its shard's data.
         """
@@ -373,10 +373,11 @@ class Child(ABC):
             return  # Nothing says any more what may leave this device.
         if plan.job.data:
             try:
-                sent = replace(sent, attachments=self._supply.withheld(plan, sent.attachments))
+                attachments = self._supply.withheld(plan, request.work, sent.attachments)
             except OSError as error:
                 self._fault(plan.plan, "setup", f"it cannot store an app's state: {error}")
                 return
+            sent = replace(sent, attachments=attachments)
         self._uplink.send(PARENT, sent)
 
     def _log_timing(

@@ -70,6 +70,7 @@ def _plan_for_worker(member: Member, site: Assign) -> Assign:
         name=member.name,
         revision=site.revision,
         work_stealing=site.work_stealing,
+        pinned=site.pinned,
     )
 
 

@@ -521,16 +521,20 @@ class Parent:
         """Return what each child can do for a round at this moment, for the scheduling rules.
 
         A worker that is busy with other work gets no backup task, which would queue behind that.
+        Nor are pinned shards backed up, if the server can safely ask for them again instead.
         """
         found, work = Availability(), round_.work
         others = (other for other in self.rounds.values() if other is not round_)
         busy = {worker for other in others for worker, _ in other.owing_workers()}
+        pins_hold = round_.code.pinned and Capability.CALL_IDS in round_.code.server_capabilities
         for name, child in self.children.items():
             if self._can_take(name, work):
                 found.able.add(name)
-                if Capability.BACKUPS in child.status.capabilities and name not in busy:
+                can = child.status.capabilities
+                is_pinned = pins_hold and Capability.CALL_IDS in can
+                if Capability.BACKUPS in can and name not in busy and not is_pinned:
                     found.take_backups.add(name)
-                if Capability.SCHEDULING in child.status.capabilities:
+                if Capability.SCHEDULING in can:
                     found.allow_stealing.add(name)
             if child.suspect:
                 found.suspect.add(name)

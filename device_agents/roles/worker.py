@@ -2,7 +2,8 @@
 
 Computing happens on another thread, so heartbeats go on however long it takes. That thread does
 one step at a time: loading a plan's task, else the oldest part, else a probe. A step that is no
-longer needed stops after its shard, or in the middle of it if something else is waiting.
+longer needed stops after its shard, or in the middle of it if something else is waiting. A
+pinned partition's call is stopped only for another job, since it could not be run again.
 """
 
 from __future__ import annotations
@@ -55,6 +56,8 @@ class Worker(Child):
         self._busy = False
         self._running: tuple[Request, threading.Event] | None = None
         """The part or probe that is being computed, and the event that cancels it."""
+        self._running_plan: Assign | None = None
+        """The plan of that part. A gateway that has restarted makes the worker forget its plans."""
         self._unbegun: dict[Request, dict[int, Coefficient]] = {}
         """Each thread takes a shard from these with one `pop`, so only one of them gets it."""
         self._begun = (0, 0.0)
@@ -68,7 +71,8 @@ class Worker(Child):
 
         A further plan of a loaded job runs no code of the user's, so it need not wait.
         """
-        if any(self._plans[p].job == assign.job for p in self._computations.keys() & self._plans):
+        loaded = [self._running_plan, *map(self._plans.get, self._computations)]
+        if any(plan and plan.job == assign.job for plan in loaded):
             self._finish_loading(assign.plan, *self._try_to_load(assign))
         else:
             self._unprepared.append(assign)
@@ -154,7 +158,9 @@ class Worker(Child):
         If it is busy with cancelled work while a task or a request waits, interrupt it.
         """
         if self._busy:
-            if self._running and self._running[1].is_set() and (self._queue or self._unprepared):
+            is_pinned = self._running_plan and self._running_plan.pinned
+            is_in_the_way = self._unprepared or (self._queue and not is_pinned)
+            if self._running and self._running[1].is_set() and is_in_the_way:
                 self._interrupt()
             return
         self._computations = {p: c for p, c in self._computations.items() if p in self._plans}
@@ -226,7 +232,7 @@ class Worker(Child):
         terms = self._probe_terms(work) if unbegun is None else list(unbegun.items())
         if request.backup:
             work = replace(work, attachments=request.backup.attachments)
-        self._running, self._started = (request, cancelled), self._clock()
+        self._running, self._running_plan, self._started = (request, cancelled), plan, self._clock()
         self._backlog_sent_at = max(self._backlog_sent_at, request.arrived)
         has_queue = len(terms) > 1 or bool(request.backup or self._queue)
 
@@ -266,7 +272,8 @@ class Worker(Child):
         raised, if anything. `waited_ms` is how long the step ran, if it was stopped in the middle.
         """
         work, request.failed = request.work, error is not None
-        self._busy, self._running, self._computed_at = False, None, self._clock()
+        self._running = self._running_plan = None
+        self._busy, self._computed_at = False, self._clock()
         self._busy_s += self._computed_at - self._started
         self._unbegun.pop(request, None)
         log_timing = partial(self._log_timing, request, encoding.times, waited_ms, encoding.shard)

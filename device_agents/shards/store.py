@@ -39,11 +39,13 @@ _DIGEST = re.compile("[0-9a-f]{64}")
 class Store:
     """The cache in the folder `cache`, with devices' data in its subfolder `name`.
 
-    That subfolder is made when the first data comes, and only its owner can look into it.
+    That subfolder is made when the first data comes, and only its owner can look into it. An app's
+    states lie there too, unless they have the folder `states`.
     """
 
-    def __init__(self, cache: Path, name: str = "local") -> None:
+    def __init__(self, cache: Path, name: str = "local", states: Path | None = None) -> None:
         self.folder = cache / name
+        self._states = states or self.folder / "states"
         self.lost_a_file = False
         """Set when a verified file is found to be changed or gone. The fetcher resets it."""
         self._cache, self._swept = cache, False
@@ -211,12 +213,12 @@ class Store:
 
     def states(self, home: str) -> Path:
         """Return the folder for an app's state of the partition whose data is that of `home`."""
-        return self.folder / "states" / slug(home)
+        return self._states / slug(home)
 
     def forget_states(self, allowed: Collection[str]) -> None:
         """Delete the app states and saved reports of all devices but the `allowed` ones."""
         names = set(map(slug, allowed))
-        for path in (self.folder / "states").glob("*"):
+        for path in self._states.glob("*"):
             if path.name not in names:
                 shutil.rmtree(path, ignore_errors=True)
         for path in (self.folder / "reports").glob("*"):

@@ -92,5 +92,6 @@ def main() -> None:
     except (InputError, RunError, OSError) as error:
         from hgc_fl.records.lines import printable
 
-        print(f"error: {printable(str(error))}", file=sys.stderr)
+        lines = str(error).split("\n") if isinstance(error, InputError) else [str(error)]
+        print("error:", "\n".join(map(printable, lines)), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

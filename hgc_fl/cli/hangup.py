@@ -32,9 +32,11 @@ def outlive_terminal(out: Path) -> None:
     Call this before anything has kept `sys.stderr`, as Flower's logger does when imported.
     """
 
+    log_file = out.absolute() / "server.log"  # A server's script runs in another folder.
+
     def log_hangup(*_: object) -> None:
         text = f"the terminal has closed, but the run continues; `kill {os.getpid()}` ends it"
-        with suppress(OSError), (out / "server.log").open("a") as log:
+        with suppress(OSError), log_file.open("a") as log:
             log.write(f"{time.strftime('%F %T')} {text}\n")
 
     signal.signal(signal.SIGHUP, log_hangup)

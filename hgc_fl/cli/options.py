@@ -34,10 +34,10 @@ ServerFlag = Annotated[
     ),
 ]
 ClientFlag = Annotated[
-    str | None,
+    list[str] | None,
     option(
         "Script in --app that calls start_client, with its arguments. In them, {partition}, {n}, "
-        "{partitions} and {data} are filled in for each client.",
+        "{partitions} and {data} are filled in for each client. Or give it once for each.",
         metavar="'SCRIPT ...'",
         under=FLOWER,
     ),

@@ -1,7 +1,7 @@
 """The commands `emulate`, `serve` and `report`."""
 
 import time
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -60,7 +60,7 @@ RunConfig = Annotated[
 ]
 
 
-def _run_folder(out: Path | None, resume: bool) -> Path:
+def run_folder(out: Path | None, resume: bool) -> Path:
     """Return `out`, or else a new folder in `runs/` that is named after the current time."""
     if resume and not out:
         raise InputError("--resume needs the run folder; add --out DIR")
@@ -95,7 +95,7 @@ def emulate(
       hgc-fl emulate --out runs/first
       hgc-fl emulate fleet.toml --app my-flower-app --out runs/app
     """
-    out = _run_folder(out, resume)
+    out = run_folder(out, resume)
     outlive_terminal(out)
     from hgc_fl import launch
     from hgc_fl.cli.training import TrainingCommand
@@ -106,7 +106,7 @@ def emulate(
     options = launch.Options(out, resume, overwrite, cold_start, tensorboard=tensorboard)
     if not app and (server or client):
         raise InputError("--server and --client name scripts in a folder; add --app DIR")
-    project = read_app(app, server, client) if app else None
+    project = read_app(app, server, client or ()) if app else None
     with launch.importing_ahead(fleet, project) as early:
         command = TrainingCommand(
             fleet, options, project, run_config or [], overrides, emulated=True
@@ -140,26 +140,19 @@ def serve(
     Example:
       hgc-fl serve kits/server --out runs/real
     """
-    out = _run_folder(out, resume)
+    out = run_folder(out, resume)
     outlive_terminal(out)
-    from device_agents.kit.manifest import some
     from hgc_fl import launch
-    from hgc_fl.cli.training import TrainingCommand
+    from hgc_fl.cli.training import serve_kit
     from hgc_fl.projects import read_app
     from hgc_fl.provisioning.server_kit import ServerKit
 
     opened = ServerKit.open(kit, {**overrides, "rounds": None})
     source = app or opened.app
     project = read_app(source, *opened.scripts) if source else None
-    if changed := opened.changes(project.folder if app and project else None):
-        say(
-            f"warning: the source has changed since it was provisioned ({some(changed)}), but the "
-            "devices still run the code in their kits; deploy or provision again"
-        )
+    changed = opened.changes(project.folder if app and project else None)
     options = launch.Options(out, resume, overwrite, cold_start, wait, tensorboard=tensorboard)
-    command = TrainingCommand(opened.fleet, options, project, run_config or [], overrides)
-    opened = replace(opened, folder=opened.folder.absolute(), fleet=command.fleet)
-    command.run(launch.deployed(opened, command.problem, command.options), json)
+    serve_kit(opened, project, changed, options, run_config or [], overrides, json)
 
 
 def report(

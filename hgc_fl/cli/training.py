@@ -2,25 +2,33 @@
 
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, redirect_stdout
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from device_agents.compute.app_project import AppProject
-from device_agents.wording import plural
+from device_agents.kit.manifest import some
+from device_agents.wording import for_count, plural
 from hgc_fl import launch
 from hgc_fl.cli.options import Overrides, print_json, say
 from hgc_fl.emulation.capacity import Workload, require_room
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.reading import override
+from hgc_fl.flower.removed_names import old_flower_advice
+from hgc_fl.projects import fleet_for
+from hgc_fl.provisioning.server_kit import ServerKit
 from hgc_fl.records.events import Event, Observer, RunStarted
 from hgc_fl.records.history import ROUNDS, History, Line, read_lines
 from hgc_fl.records.lines import scheme_label
 from hgc_fl.records.target import Target
 from hgc_fl.training.problem import Problem
 from hgc_fl.training.session import Session
+
+RunConfig = Sequence[str] | Mapping[str, Any]
+"""The arguments of `--run-config`, or the keys and values that they set."""
 
 _NOT_FOR_APPS = (
     *("task", "dataset", "data_dir", "non_iid", "batch_size"),
@@ -39,16 +47,48 @@ _INEXACT_ROUNDS = {
 """The summary's counts of inexact rounds, and what the last line calls them."""
 
 
-def closing_line(summary: Line) -> str:
-    """Say what a finished run did, and how many of its rounds were inexact."""
-    scheme = scheme_label(summary["scheme"], summary["bits"], summary["settings"].get("quorum", 1))
-    counts = [f"{summary[key]} {kind}" for key, kind in _INEXACT_ROUNDS.items() if summary[key]]
+def closing_line(summaries: Sequence[Line]) -> str:
+    """Say what a command's finished runs did, and what made them inexact.
+
+    There are several if an app has started several strategies. The accuracy is the latest.
+    """
+    last, restarted = summaries[-1], {k for own in summaries for k in own["restarted_clients"]}
+    totals = {
+        key: sum(own[key] for own in summaries) for key in ("rounds", "seconds", *_INEXACT_ROUNDS)
+    }
+    bits = min(own["bits"] for own in summaries)
+    scheme = scheme_label(last["scheme"], bits, last["settings"].get("quorum", 1))
+    counts = [f"{totals[key]} {kind}" for key, kind in _INEXACT_ROUNDS.items() if totals[key]]
     of_which = f", of which {' and '.join(counts)}," if counts else ""
-    accuracy = "" if summary["accuracy"] is None else f", accuracy {summary['accuracy']:.2%}"
-    return (
-        f"Finished {plural(summary['rounds'], 'round')} of {scheme}{of_which} "
-        f"in {summary['seconds']:.1f} s{accuracy}."
-    )
+    trainings = f"{len(summaries)} trainings with " if summaries[1:] else ""
+    scores = [own["accuracy"] for own in summaries if own["accuracy"] is not None]
+    accuracy = f", accuracy {scores[-1]:.2%}" if scores else ""
+    text = f"Finished {trainings}{plural(totals['rounds'], 'round')} of {scheme}{of_which} "
+    text += f"in {totals['seconds']:.1f} s{accuracy}."
+    if restarted:
+        memory = for_count(len(restarted), "its memory", "their memory")
+        text += f" Not exact: {plural(len(restarted), 'client')} started again and lost {memory}."
+    return text
+
+
+def serve_kit(
+    kit: ServerKit,
+    project: AppProject | None,
+    changed: Sequence[str],
+    options: launch.Options,
+    run_config: RunConfig,
+    overrides: Overrides,
+    json: bool = False,
+) -> None:
+    """Train on the devices of the server's `kit`, after a warning of any `changed` sources."""
+    if changed:
+        say(
+            f"warning: the source has changed since it was provisioned ({some(changed)}), but the "
+            "devices still run the code in their kits; deploy or provision again"
+        )
+    command = TrainingCommand(kit.fleet, options, project, run_config, overrides)
+    kit = replace(kit, folder=kit.folder.absolute(), fleet=command.fleet)
+    command.run(launch.deployed(kit, command.problem, command.options), json)
 
 
 class TrainingCommand:
@@ -64,7 +104,7 @@ class TrainingCommand:
         fleet: Fleet,
         options: launch.Options,
         app: AppProject | None,
-        run_config: Sequence[str],
+        run_config: RunConfig,
         overrides: Overrides,
         emulated: bool = False,
     ) -> None:
@@ -86,28 +126,31 @@ class TrainingCommand:
             if overrides.get(name) is not None:
                 flag = f"--{name.replace('_', '-')}"
                 raise InputError(f"{flag} does not reach a Flower app; use --run-config")
-        from hgc_fl.flower.hosting import load_server_app, run_config_of
+        from hgc_fl.flower.hosting import load_server_app, read_run_config, run_config_of
 
         self.work = app
-        self._target = Target(options.out, self.work.config)
+        self._target = Target(options.out.absolute(), self.work.config)
         if app.server_script:
             self._configure_scripts(app, run_config)
             return
         as_started = replace(self.work, config={**self.work.config, **self._resumed_rounds()})
-        self._asked = run_config_of(as_started, run_config)
+        given = run_config if isinstance(run_config, Mapping) else read_run_config(run_config)
+        self._asked = run_config_of(as_started, given)
         self.options = replace(options, run_config=self._asked)
         with redirect_stdout(sys.stderr):
             self._server_app = load_server_app(self.work)
 
-    def _configure_scripts(self, project: AppProject, run_config: Sequence[str]) -> None:
+    def _configure_scripts(self, project: AppProject, run_config: RunConfig) -> None:
         """Set the run up for a project of scripts, whose partitions by default stay in place."""
         assert self.options.out
         if run_config:
             raise InputError("--run-config is for an app; give a script its own arguments")
+        self.fleet = fleet_for(project, self.fleet)
         if self.fleet.training.move_partitions is None:
             self.fleet = override(self.fleet, {"move_partitions": False})
         # The server's script runs in its own folder. A resumed run compares the clients' command.
-        out, config = self.options.out.absolute(), {"client": shlex.join(project.client_script)}
+        out = self.options.out.absolute()
+        config = {"client": "; ".join(map(shlex.join, project.client_scripts))}
         server = {"server": shlex.join(project.server_script)}
         self.options = replace(self.options, out=out, run_config=config, conditions=server)
         self._asked = {}
@@ -128,17 +171,20 @@ class TrainingCommand:
         try:
             with surroundings as session, redirect_stdout(sys.stderr if json else sys.stdout):
                 self._train(replace(session, observer=partial(self._observe, session.observer)))
-        except (RunError, KeyboardInterrupt):
+        except (RunError, KeyboardInterrupt) as error:
             if (out / "checkpoint.npz").exists() and read_lines(out / ROUNDS):
                 say(f"The last good model and checkpoint are in {out}; add --resume to go on.")
+            if isinstance(error, RunError) and (advice := old_flower_advice(str(error))):
+                raise RunError(f"{error}; {advice}") from error
             raise
         if not (out / "summary.json").exists():
             say("Finished. The ServerApp sent no message to any node.")
             return
-        summary = History.read(out).summary()
-        say(f"{closing_line(summary)} See {out / 'report.html'}")
+        assert session.folders.out
+        summaries = [History.read(path).summary() for path in session.folders.out.paths]
+        say(f"{closing_line(summaries)} See {out / 'report.html'}")
         if json:
-            print_json(summary)
+            print_json(summaries[0])
 
     def _observe(self, view: Observer, event: Event) -> None:
         """Pass `event` to `view`, and save the asked rounds once the run has started.

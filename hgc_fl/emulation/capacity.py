@@ -8,6 +8,7 @@ from typing import Self
 
 import psutil
 
+from device_agents.compute.app_project import Command
 from device_agents.kit.settings import MEGABYTE
 from device_agents.protocol.ports import HEARTBEAT_S
 from device_agents.wording import plural
@@ -37,7 +38,9 @@ class Workload:
     task: str | None = None
     code: Path | None = None
     app: Path | None = None
-    client_script: tuple[str, ...] = ()
+    client_scripts: tuple[Command, ...] = ()
+    client_bytes: int = 0
+    """What a script's client takes in its process, with the libraries that it imports there."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,29 @@ class Machine:
                 f"{fleet.source}: emulating {count} devices needs {needs}; lower count to about "
                 f"{plural(int(room), 'device')} in all, or use `hgc-fl simulate {fleet.source}`"
             )
+        if workload.client_scripts and fleet.training.move_partitions is False:
+            left = self.free_bytes - count * device_bytes, self.threads - count * device_threads
+            _require_room_for_clients(fleet, workload.client_bytes, *left)
+
+
+def _require_room_for_clients(
+    fleet: Fleet, each_bytes: int, free_bytes: float, threads: float
+) -> None:
+    """Raise `InputError` unless a lasting process for each script's client fits in what is left."""
+    clients = fleet.with_data or fleet.shards
+    memory = (
+        f"about {clients * each_bytes / 2**30:.1f} GB, and {free_bytes / 2**30:.1f} GB are free"
+    )
+    room, needs = min(
+        (free_bytes / each_bytes, memory),
+        (threads / _THREADS_PER_PROCESS, f"more than the {threads:.0f} threads that are left"),
+    )
+    if clients > room:
+        raise InputError(
+            f"{fleet.source}: each client of a script has a process, and {clients} need {needs}; "
+            f"lower shards to about {int(room)}, or set move-partitions = true if the clients keep "
+            "nothing between calls"
+        )
 
 
 def require_room(fleet: Fleet, workload: Workload) -> None:

@@ -28,6 +28,7 @@ from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.fleet import timings
 from hgc_fl.fleet.sources import with_data
 from hgc_fl.records.events import Notice
+from hgc_fl.records.folder import RunFolder
 
 _UPLINK = ""
 _DEVICE_MODULE = DeviceSpec.__module__
@@ -71,7 +72,7 @@ class DeviceForkServer(ForkServer):
         variables = {**os.environ, **_ONE_THREAD, **output, WORKERS_ON_BOARD_VARIABLE: str(workers)}
         libraries = with_unchanged_environment(workload.modules)
         if workload.app:
-            project = AppProject.on_worker(workload.app, workload.client_script)
+            project = AppProject.on_worker(workload.app, workload.client_scripts)
             libraries = with_unchanged_environment([PARTITION]) | guess(project)
         self._output = tempfile.TemporaryFile()  # noqa: SIM115
         super().__init__(stdout=self._output, stderr=self._output, env=variables)
@@ -96,10 +97,10 @@ class Testbed:
         fleet: Fleet,
         workload: Workload,
         delay_scale: float,
-        logs: Path | None,
+        folder: RunFolder | None,
         early: DeviceForkServer | None = None,
     ) -> None:
-        self._fleet, self._workload, self._logs = fleet, workload, logs
+        self._fleet, self._workload, self._folder = fleet, workload, folder
         self._delay_scale, self._early = delay_scale, early
         self._schedules = schedules(fleet, delay_scale)
         self._brokers: dict[str, Broker] = {}
@@ -181,7 +182,8 @@ class Testbed:
         """Fork a device's process, and give it its settings and its delays."""
         gateway, worker = gateway_of(device), worker_of(device)
         site, network = self.endpoint(gateway), self._fleet.network
-        cache = self._scratch / "caches" / _file_name(device_name(gateway, worker or ".own"))
+        own = _file_name(device_name(gateway, worker or ".own"))
+        cache = self._scratch / "caches" / own
         settings: WorkerSettings | GatewaySettings
         if worker:
             load = self._workload
@@ -190,11 +192,12 @@ class Testbed:
             settings = WorkerSettings(
                 gateway, worker, site, cache, limit, tasks, load.code, load.app
             )
-            settings = replace(settings, client_script=load.client_script)
+            settings = replace(settings, client_scripts=load.client_scripts)
         else:
             workers, limit = self._fleet.workers[gateway], network.gateway_cache_mb
             settings = GatewaySettings(gateway, workers, self.endpoint(), site, cache, limit)
-        settings = with_data(settings, self._fleet.boards[device])
+        states = self._folder.states.absolute() / own if self._folder else None
+        settings = replace(with_data(settings, self._fleet.boards[device]), states=states)
         log = self._log_path(device if worker else f"{gateway}/gateway")
         rates = rates_of(self._fleet, device, self._delay_scale, self._scratch)
         schedule = replace(self._schedules[device], rates=rates)
@@ -208,7 +211,8 @@ class Testbed:
 
     def _log_path(self, name: str) -> Path:
         """Return the path of the log called `name`, having made its folder."""
-        path = (self._logs or self._scratch / "logs").absolute() / _file_name(f"{name}.log")
+        logs = self._folder.logs if self._folder else self._scratch / "logs"
+        path = logs.absolute() / _file_name(f"{name}.log")
         path.parent.mkdir(parents=True, exist_ok=True)
         return path
 

@@ -51,6 +51,8 @@ class Fleet:
     events: tuple[Event, ...] = ()
     completed_data: Mapping[str, str] = field(default_factory=dict, compare=False)
     """The devices whose `data` was no absolute path, each with what was written."""
+    data_order: tuple[str, ...] = ()
+    """The devices with `data` in the order of their shards, if that is not the file's order."""
 
     @property
     def workers(self) -> dict[str, tuple[str, ...]]:

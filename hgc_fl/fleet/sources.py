@@ -35,13 +35,13 @@ class DataSource:
 
 
 def sources_of(fleet: Fleet) -> list[DataSource]:
-    """Return the devices that have `data`, in the fleet file's order, with their shards.
+    """Return the devices that have `data`, with their shards, in the order of those.
 
     Shards are divided in proportion to the workers that each source has to itself, and each gets at
     least one. The data's size does not count, so one device's new data never changes another's
     shards, and no device has to be up for them to be known.
     """
-    boards = {d: board for d, board in fleet.boards.items() if board.data}
+    boards = {d: fleet.boards[d] for d in fleet.data_order or fleet.boards if fleet.boards[d].data}
     if not boards:
         return []
     sites = [gateway_of(device) for device in boards]

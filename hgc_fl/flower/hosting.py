@@ -12,13 +12,11 @@ from device_agents.tasks.registry import resolve
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet.tables import suggest
 from hgc_fl.flower.compat import parse_run_config
+from hgc_fl.flower.removed_names import old_flower_advice
 
 
-def run_config_of(project: AppProject, arguments: Sequence[str]) -> dict[str, Any]:
-    """Return the app's run config with the `--run-config` arguments applied.
-
-    Raise `InputError` if they cannot be parsed, or set a key that the app does not have.
-    """
+def read_run_config(arguments: Sequence[str]) -> dict[str, Any]:
+    """Return the keys and values that the `--run-config` arguments set, or raise `InputError`."""
     try:
         overrides = parse_run_config(arguments)
     except Exception as error:
@@ -28,6 +26,11 @@ def run_config_of(project: AppProject, arguments: Sequence[str]) -> dict[str, An
         ) from error
     if any(arguments) and not overrides:
         raise InputError(f"--run-config {' '.join(arguments)!r} sets nothing; write key=value")
+    return overrides
+
+
+def run_config_of(project: AppProject, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the app's run config with `overrides`. Raise `InputError` for a key that it lacks."""
     for key in overrides.keys() - project.config.keys():
         advice = suggest(key, list(project.config))
         raise InputError(f"--run-config: {key} is not in the app's pyproject.toml; {advice}")
@@ -40,7 +43,8 @@ def load_server_app(project: AppProject) -> ServerApp:
     try:
         app = resolve(project.server_app, project.folder)
     except (ImportError, AttributeError) as error:
-        raise InputError(f"{where} does not load ({error}); install what the app needs") from error
+        advice = old_flower_advice(str(error)) or "install what the app needs"
+        raise InputError(f"{where} does not load ({error}); {advice}") from error
     if not isinstance(app, ServerApp):
         raise InputError(f"{where} is not a ServerApp; name the object that ServerApp() returns")
     return app

@@ -90,7 +90,8 @@ class RelayChannel:
         while self._introduction is None:
             if time.monotonic() > deadline:
                 raise RunError(
-                    f"no gateway's SuperNode came within {wait_s:.0f} s: {self._last_problem}"
+                    f"no gateway's SuperNode came within {wait_s:.0f} s: {self._last_problem}; "
+                    'to do without SuperNodes, make the serverapp "hgc_fl.superlink:app"'
                 )
             self._received_early = self.receive()
         fleet = parse_fleet(self._introduction["fleet"], "the gateways' fleet.toml", Path.cwd())

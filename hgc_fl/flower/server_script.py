@@ -1,63 +1,63 @@
 """Runs a script that calls `start_server`, whose clients are then the fleet's partitions."""
 
 import inspect
+import multiprocessing
 import os
 import sys
+import threading
 import traceback
-from contextlib import chdir
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures.thread import _threads_queues as pool_threads
+from contextlib import ExitStack, chdir
+from typing import Any, NoReturn
 
+import flwr.client
 import flwr.server
 from flwr.server import History
 
+from device_agents.compute.app_messages import LAST_SESSION
 from device_agents.compute.app_project import AppProject
-from device_agents.compute.scripts import Script, replace_everywhere
+from device_agents.compute.generators import seed_script
+from device_agents.compute.scripts import (
+    ONE_ROLE_EACH,
+    Refused,
+    Script,
+    refusals,
+    replace_everywhere,
+)
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.flower.compat import start_grid
 from hgc_fl.flower.grid import MqttGrid, federation_of
 
 _FORWARDED_ARGUMENTS = ("server", "config", "strategy", "client_manager")
+_STOP_S = 60.0
+"""How long a `start_server` on another thread gets to save its run, once the script has failed."""
 
 
 def run_script(project: AppProject, grid: MqttGrid) -> None:
     """Run the project's server script, with Flower's `start_server` redirected to `grid`.
 
     Raise `RunError` if the script fails, if it never calls `start_server`, or if its last call of
-    `start_server` failed.
+    `start_server` failed. Raise `InputError` if it starts clients itself.
     """
-    original, federation = flwr.server.start_server, federation_of(grid)
-    script, process = Script.of(project.server_script), os.getpid()
-    name = script.name
-    outcomes: list[History | BaseException] = []
-    """The result of each `start_server` call, since the script may catch an error and go on."""
-    federation.partitions.are_scripts = True
-
-    def start_server(*args: Any, **kwargs: Any) -> History:
-        """Run the strategy on the grid, in place of Flower's `start_server`.
-
-        Of Flower's arguments, only `server`, `config`, `strategy` and `client_manager` are used.
-        """
-        if os.getpid() != process:
-            raise RunError("start_server cannot run in a process that the script has started")
-        try:
-            arguments = inspect.signature(original).bind(*args, **kwargs).arguments
-            history = start_grid(
-                grid=grid, **{key: arguments.get(key) for key in _FORWARDED_ARGUMENTS}
-            )
-            # If the Server has its own `fit`, nothing has disconnected them yet.
-            federation.disconnect_scripts()
-            federation.partitions.require_results()
-        except BaseException as error:
-            outcomes.append(error)
-            raise
-        outcomes.append(history)
-        return history
-
-    replace_everywhere(original, start_server)
-    own_arguments = list(sys.argv)
+    script, federation = Script.of(project.server_script), federation_of(grid)
+    name, training = script.name, federation.session.fleet.training
+    federation.partitions.clients.are_scripts = True
+    if "seed" in training.model_fields_set:
+        seed_script([training.seed])
     try:
-        with chdir(project.folder):
+        with (
+            refusals() as refuse,
+            _StartServer(grid, refuse) as start_server,
+            chdir(project.folder),
+        ):
+            threads = set(threading.enumerate())
             script.run_as_main(project.folder)
+            _join_threads_but(threads)
+    except Refused as refusal:
+        for child in multiprocessing.active_children():  # Python would wait for them at its end.
+            child.kill()
+        raise InputError(f"{name} {refusal}; {ONE_ROLE_EACH}") from None
     except (InputError, RunError):
         raise
     except SystemExit as ending:
@@ -67,12 +67,78 @@ def run_script(project: AppProject, grid: MqttGrid) -> None:
     except Exception as error:
         traceback.print_exc()
         raise RunError(f"{name} failed: {type(error).__name__}: {error}") from error
-    finally:
-        replace_everywhere(start_server, original)
-        sys.argv[:] = own_arguments
-    if not outcomes:
+    if not start_server.outcomes:
         raise RunError(f"{name} has ended without calling start_server; check --server")
-    if isinstance(failure := outcomes[-1], InputError | RunError | KeyboardInterrupt):
+    if isinstance(failure := start_server.outcomes[-1], InputError | RunError | KeyboardInterrupt):
         raise failure
     if isinstance(failure, BaseException):
         raise RunError(f"start_server failed in {name}: {type(failure).__name__}: {failure}")
+    federation.partitions.clients.session = LAST_SESSION
+    federation.disconnect_scripts()
+
+
+class _StartServer(ExitStack):
+    """A context in which Flower's `start_server` runs on a grid, and `start_client` is refused."""
+
+    def __init__(self, grid: MqttGrid, refuse: Callable[[str], NoReturn]) -> None:
+        super().__init__()
+        self.outcomes: list[History | BaseException] = []
+        """The result of each call, since the script may catch an error and go on."""
+        self._grid, self._refuse, self._process = grid, refuse, os.getpid()
+        self._signature, self._running = (
+            inspect.signature(flwr.server.start_server),
+            threading.Lock(),
+        )
+        self._replace(flwr.server.start_server, lambda *a, **k: self._start_server(*a, **k))
+        self._replace(flwr.client.start_client, lambda *_, **__: refuse("calls start_client"))
+        self.callback(setattr, sys, "argv", list(sys.argv))
+        self.callback(self._stop_other_thread)
+
+    def _replace(self, function: object, replacement: object) -> None:
+        replace_everywhere(function, replacement)
+        self.callback(replace_everywhere, replacement, function)
+
+    def _start_server(self, *args: Any, **kwargs: Any) -> History:
+        """Run the strategy on the grid, in place of Flower's `start_server`.
+
+        Of Flower's arguments, only `server`, `config`, `strategy` and `client_manager` are used.
+        """
+        if os.getpid() != self._process:
+            self._refuse("calls start_server in another process")
+        if not self._running.acquire(blocking=False):
+            self._refuse("starts several servers at once")
+        federation = federation_of(self._grid)
+        try:
+            arguments = self._signature.bind(*args, **kwargs).arguments
+            federation.partitions.clients.session = len(self.outcomes) + 1
+            history = start_grid(
+                grid=self._grid, **{key: arguments.get(key) for key in _FORWARDED_ARGUMENTS}
+            )
+            federation.disconnect_scripts()  # Nothing has yet, if the Server has its own `fit`.
+            federation.partitions.require_results()
+            self.outcomes.append(history)
+            return history
+        except BaseException as error:
+            self.outcomes.append(error)
+            raise
+        finally:
+            self._running.release()
+
+    def _stop_other_thread(self) -> None:
+        """End a `start_server` that is still running although the script is over, as at Ctrl-C."""
+        if self._running.locked():
+            federation_of(self._grid).abort()
+            self._running.acquire(timeout=_STOP_S)
+
+
+def _join_threads_but(others: set[threading.Thread]) -> None:
+    """Wait for the threads that the script has started, as Python does at a script's end.
+
+    A pool's idle threads would never end by themselves, and `others` were there before.
+    """
+    while own := [
+        thread
+        for thread in threading.enumerate()
+        if not (thread.daemon or thread in others or thread in pool_threads)
+    ]:
+        own[0].join()

@@ -64,10 +64,10 @@ class ServerKit:
         return self.folder / "app" if (self.folder / "app").is_dir() else None
 
     @property
-    def scripts(self) -> tuple[str | None, str | None]:
+    def scripts(self) -> tuple[str | None, list[str]]:
         """The flags `--server` and `--client` with which the kits were written."""
         record = Record.read(self.folder)
-        return (record.server, record.client) if record else (None, None)
+        return (record.server, record.clients) if record else (None, [])
 
     def stamp(self, job: Job) -> Job:
         """Return `job` with the digests by which a worker knows that its code is this kit's."""
@@ -81,7 +81,7 @@ class ServerKit:
         """
         record, manifest = Record.read(self.folder), Manifest.read(self.folder)
         if not (record and manifest):
-            return self._changed_modules(app) if app else []
+            return self.changed_modules(app) if app else []
         fleet_file = record.locate(record.fleet, self.folder)
         app = app or (record.locate(record.app, self.folder) if record.app else None)
         code = [record.locate(path, self.folder) for path in record.code]
@@ -98,10 +98,11 @@ class ServerKit:
         changed = shipped.differences(sources)
         return [fleet_file.name, *changed] if edited else changed
 
-    def _changed_modules(self, app: Path) -> list[str]:
+    def changed_modules(self, app: Path) -> list[str]:
         """Return the Python files of the kit's app that differ from those in `app`.
 
-        It is for a kit of release 0.1.0, which does not say what was put in it.
+        It is for a kit of release 0.1.0, which does not say what was put in it, and for a bundle
+        of `flwr run`, which leaves out most other files.
         """
         names = (path.relative_to(self.folder / "app") for path in self.folder.glob("app/**/*.py"))
         return [

@@ -33,6 +33,8 @@ class Checkpoint:
     offsets: Arrays = field(default_factory=dict)
     late: Mapping[str, Any] = field(default_factory=dict)
     """Under a quorum: the offsets' vectors, and as JSON whose they are and how old."""
+    follows: str | None = None
+    """For an app's later strategy, a digest of what the earlier ones had ended with."""
 
 
 def write_arrays(path: Path, arrays: Arrays) -> None:
@@ -53,6 +55,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         "state": checkpoint.state,
     }
     facts |= {"late": checkpoint.late} if checkpoint.late else {}
+    facts |= {"follows": checkpoint.follows} if checkpoint.follows else {}
     arrays = {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8)}
     arrays |= {f"model/{name}": array for name, array in checkpoint.arrays.items()}
     arrays |= {f"optimiser/{name}": array for name, array in checkpoint.optimiser.items()}
@@ -76,4 +79,5 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
     training = under("model/"), under("optimiser/"), facts["state"]
     quorum = under("offset/"), facts.get("late", {})
-    return Checkpoint(facts["round"], facts["plan"], facts["settings"], *training, *quorum)
+    position = facts["round"], facts["plan"], facts["settings"]
+    return Checkpoint(*position, *training, *quorum, facts.get("follows"))

@@ -102,6 +102,8 @@ class RoundFinished:
     """Each worker that computed on less than the full batch, with the batch's size."""
     unevaluated: tuple[str, ...] = ()
     """The devices that a quorum left out of the round's federated evaluation."""
+    restarted: tuple[int, ...] = ()
+    """The partitions whose clients had lost what they held, in memory or in their board's files."""
 
     @property
     def partial(self) -> bool:

@@ -1,11 +1,13 @@
 """Writes the run folder. docs/run-folder.md describes its files."""
 
+import hashlib
 import json
 import math
 import os
 import time
 from collections import deque
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -72,10 +74,15 @@ class RunFolder:
             )
         self.path = path
         self.logs = path / "logs"
+        self.states = path / "states"
+        """Where emulated devices store the states that may not leave them, for `--resume`."""
+        self.notes: list[str] = []
+        """What the user should know of the folder when its run starts."""
         self._fleet, self._resume, self._overwrite = fleet, resume, overwrite
         self._timelines: deque[Line] = deque(maxlen=25)
         self._subfolders: list[RunFolder] = []
         self._claimed = False
+        self._follows: str | None = None
         self._last_saved: Checkpoint | None = None
         self._tensorboard: events.Observer | None = None
         if tensorboard:
@@ -107,10 +114,16 @@ class RunFolder:
         for folder in (*self._subfolders, self):
             os.close(folder._lock)
 
+    @property
+    def paths(self) -> list[Path]:
+        """The folders of the runs that this command has started, in their order."""
+        return [folder.path for folder in (self, *self._subfolders)]
+
     def next_run(self, fleet: Fleet) -> "RunFolder":
         """Return the folder for the next run: this one at first, and then `start-2` and so on.
 
-        An app that starts several strategies has a run for each.
+        An app that starts several strategies has a run for each. A later one is resumed only if
+        the earlier ones have ended as they had when its checkpoint was written.
         """
         if not self._claimed:
             self._claimed, self._fleet = True, fleet
@@ -118,14 +131,22 @@ class RunFolder:
         path = self.path / f"start-{len(self._subfolders) + 2}"
         resume = self._resume and path.is_dir()
         same = {"overwrite": self._overwrite, "tensorboard": self._tensorboard is not None}
-        self._subfolders.append(RunFolder(path, fleet, resume=resume, **same))
-        return self._subfolders[-1]
+        follows = (self, *self._subfolders)[-1]._ending()
+        self._subfolders.append(later := RunFolder(path, fleet, resume=resume, **same))
+        later._follows = follows
+        if later.checkpoint and not self._led_to(later.checkpoint, follows):
+            later.checkpoint, later._resume = None, False
+            later.notes.append(
+                f"the checkpoint in {path.name} followed another result of the training before "
+                "it, so this training starts from its first round"
+            )
+        return later
 
     def save(self, checkpoint: Checkpoint) -> None:
         """Write a checkpoint, once the rounds that it covers are safely on disk."""
         with (self.path / ROUNDS).open("ab") as rounds:
             os.fsync(rounds.fileno())
-        write_checkpoint(self.path / _CHECKPOINT, checkpoint)
+        write_checkpoint(self.path / _CHECKPOINT, replace(checkpoint, follows=self._follows))
         self._last_saved = checkpoint
 
     def __call__(self, event: events.Event) -> None:
@@ -140,6 +161,7 @@ class RunFolder:
                 "stale": dict(event.stale),
                 "batches": dict(event.batches),
                 "unevaluated": event.unevaluated,
+                "restarted": event.restarted,
             }
             line |= {key: devices for key, devices in marks.items() if devices}
             if event.bits != USUAL_BITS:
@@ -161,13 +183,37 @@ class RunFolder:
         if isinstance(event, events.RunEnded):
             self._write_model_and_summary()
 
+    def _ending(self) -> str:
+        """Return a digest of the round and the model with which this run and earlier ones ended."""
+        digest, last = hashlib.sha256((self._follows or "").encode()), self._last_saved
+        if last:
+            digest.update(str(last.round).encode())
+            for array in last.arrays.values():
+                digest.update(array.tobytes())
+        return digest.hexdigest()
+
+    def _led_to(self, later: Checkpoint, follows: str) -> bool:
+        """Say whether a `later` run's checkpoint came after the ending whose digest is `follows`.
+
+        One of release 0.3.0 has no such digest. It must have this run's id, and no round may have
+        been added here since.
+        """
+        if later.follows:
+            return later.follows == follows
+        first, last = self.checkpoint, self._last_saved
+        if not (first and last and first.round == last.round):
+            return False
+        return first.state.get("run_id") == later.state.get("run_id")
+
     def _drop_old_results(self, started: events.RunStarted) -> None:
         """Delete an earlier run's results, or on resuming only those after the checkpoint."""
         if not self._resume:
-            for name in _RESULT_FILES:
-                (self.path / name).unlink(missing_ok=True)
-            for old in (self.path / _TENSORBOARD).glob("events.out.tfevents.*"):
-                old.unlink()
+            _delete_results(self.path)
+            for later in self.path.glob("start-[0-9]*/"):
+                _delete_results(later)
+                for empty in (later / "logs", later / _TENSORBOARD, later):
+                    with suppress(OSError):
+                        empty.rmdir()
         # What happened after the checkpoint is about to happen again.
         for name in (ROUNDS, EVENTS, DEVICES, _METRICS):
             if name == _METRICS and not (self.path / name).exists():
@@ -194,7 +240,7 @@ class RunFolder:
         write_text(self.path / "measured.json", json.dumps(line) + "\n")
 
     def _write_model_and_summary(self) -> None:
-        if self._last_saved:
+        if self._last_saved and self._last_saved.arrays:
             write_arrays(self.path / "model.npz", self._last_saved.arrays)
             if about := self._last_saved.state.get("model"):
                 write_text(self.path / "model.json", json.dumps(about, indent=2) + "\n")
@@ -204,6 +250,14 @@ class RunFolder:
     def _append(self, name: str, line: str) -> None:
         with (self.path / name).open("a", encoding="utf-8", errors="replace") as file:
             file.write(line + "\n")
+
+
+def _delete_results(folder: Path) -> None:
+    """Delete the files that a run has written into `folder`, apart from its devices' logs."""
+    for name in _RESULT_FILES:
+        (folder / name).unlink(missing_ok=True)
+    for old in (folder / _TENSORBOARD).glob("events.out.tfevents.*"):
+        old.unlink()
 
 
 def _finite_or_none(value: Any) -> Any:

@@ -35,6 +35,16 @@ def read_lines(path: Path) -> list[Line]:
         ) from error
 
 
+def as_fraction(accuracy: float | None, in_percent: bool = False) -> float | None:
+    """Return an app's accuracy from 0 to 1, or None if the number cannot be an accuracy.
+
+    One above 1 is in per cent, and with `in_percent` any is.
+    """
+    if accuracy is None or not 0 <= accuracy <= 100:
+        return None
+    return accuracy / 100 if in_percent or accuracy > 1 else accuracy
+
+
 @dataclass(frozen=True)
 class History:
     """The contents of a run folder: its rounds, events, measurements and readings."""
@@ -55,7 +65,10 @@ class History:
         require_known(events[0].get("version", 0), FORMAT_VERSION, path / EVENTS, InputError)
         measured = read_lines(path / "measured.json")
         latest = measured[0] if measured else {}
-        return cls(path, read_lines(path / ROUNDS), events, latest, read_lines(path / DEVICES))
+        rounds = read_lines(path / ROUNDS)
+        for line in rounds:  # Release 0.3.0 has kept an app's accuracy in per cent as it was.
+            line["accuracy"] = as_fraction(line["accuracy"])
+        return cls(path, rounds, events, latest, read_lines(path / DEVICES))
 
     @property
     def started(self) -> Line:
@@ -88,7 +101,8 @@ class History:
             for key in ("used", "computed", "handed_on")
         )
         bits = min((line.get("bits", USUAL_BITS) for line in self.rounds), default=USUAL_BITS)
-        inexact_rounds = partial or stale or smaller
+        restarted = sorted({k for line in self.rounds for k in line.get("restarted", ())})
+        inexact_rounds = partial or stale or smaller or restarted
         uncoded_ms = self.latest.get("uncoded_round_ms")
         power = power_draw(self.readings) if seconds else None
 
@@ -109,6 +123,7 @@ class History:
             "stale_rounds": stale,
             "smaller_batch_rounds": smaller,
             "partly_evaluated_rounds": unevaluated,
+            "restarted_clients": restarted,
             "stale": {
                 device: {"rounds": len(ages), "max_age": max(ages)}
                 for device, ages in self._by_device("stale").items()

@@ -60,6 +60,11 @@ def unevaluated_line(event: events.RoundFinished) -> str:
     return f"evaluated without {_first_few(event.unevaluated)}"
 
 
+def restarted_line(event: events.RoundFinished) -> str:
+    """Name the first few partitions whose clients had started again before they answered."""
+    return f"restarted: {_first_few([f'partition {number}' for number in event.restarted])}"
+
+
 def backups_line(shards: int) -> str:
     """Say how many shards were sent to backup workers."""
     workers = for_count(shards, "a backup worker", "backup workers")
@@ -112,4 +117,5 @@ def line_for(event: events.Event) -> str:
         text += f"; {stale_line(event)}" if event.stale else ""
         text += f"; smaller batches: {batches_line(event)}" if event.batches else ""
         text += f"; {unevaluated_line(event)}" if event.unevaluated else ""
+        text += f"; {restarted_line(event)}" if event.restarted else ""
     return printable(text)

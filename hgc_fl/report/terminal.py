@@ -13,12 +13,11 @@ __all__ = ["open_view"]
 
 
 @contextmanager
-def open_view() -> Iterator[Observer]:
+def open_view(plain: bool = False) -> Iterator[Observer]:
     """Yield the observer that shows runs on standard error, and close it afterwards."""
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
-    view = (
-        LiveView(console) if console.is_terminal and not console.is_dumb_terminal else PlainView()
-    )
+    is_live = console.is_terminal and not (console.is_dumb_terminal or plain)
+    view = LiveView(console) if is_live else PlainView()
     try:
         yield view
     finally:

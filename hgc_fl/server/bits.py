@@ -1,6 +1,5 @@
 """Applies the run's `bits` to work: chooses the arrays to quantize, and quantizes the model."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,8 +13,6 @@ _MIN_MATRIX_SIZE = 512
 _MAX_EXEMPT_VECTOR_SIZE = 1 << 14
 """Vectors up to this size are not quantized. Biases, and a norm's weights and statistics, have one
 number for each channel. They are a small part of any model, and a variance must stay positive."""
-
-_STATISTIC = re.compile(r"(^|[._/])(running|moving|var|variance|std)([._/:]|$)")
 
 NOTHING_TO_QUANTIZE = (
     "bits = {} saves nothing here: this model has only small arrays, statistics and integers, "
@@ -33,12 +30,9 @@ class ModelLayout(NamedTuple):
     places: tuple[Extent, ...] = ()
 
 
-def may_quantize(name: str, array: Array) -> bool:
-    """Return whether an array may be quantized: it is large, of floats, and not a statistic.
-
-    An app does not say which arrays are statistics, so they are told by their shape and name.
-    """
-    if array.dtype.kind != "f" or _STATISTIC.search(name):
+def may_quantize(array: Array) -> bool:
+    """Return whether an array is of a type and a shape that may be quantized: large, of floats."""
+    if array.dtype.kind != "f":
         return False
     is_vector = array.size == max(array.shape, default=1)
     return array.size > _MAX_EXEMPT_VECTOR_SIZE if is_vector else array.size >= _MIN_MATRIX_SIZE

@@ -27,7 +27,7 @@ from device_agents.protocol.messages import (
     Term,
     Work,
 )
-from device_agents.protocol.names import device_name, is_worker, list_devices
+from device_agents.protocol.names import device_name, gateway_of, is_worker, list_devices
 from device_agents.protocol.ports import Clock
 from device_agents.roles.parent import Parent
 from device_agents.roles.round import Finished, Round
@@ -55,7 +55,8 @@ from hgc_fl.server.tuning import ASSEMBLY_QUIET_S, TICK_S, TRACE_INTERVAL_S
 from hgc_fl.server.watchdog import Watchdog
 
 _NO_QUORUM_OVER_SUPERNODES = (
-    "quorum = {} does not work through SuperNodes; use `hgc-fl serve`, or leave it out"
+    "quorum = {} does not work through SuperNodes; use `hgc-fl serve` or hgc_fl.superlink:app, or "
+    "leave it out"
 )
 
 
@@ -86,7 +87,7 @@ class Coordinator:
             spec, self._parent, self._measurements, self._data, clock, observer, run_job
         )
         self._measurements.set_prior(self._replanner.profile)
-        self._scheduler = Scheduler(self._measurements.costs, spec.pinned)
+        self._scheduler = Scheduler(self._measurements.costs, spec.pins if spec.pinned else None)
         self._watchdog = Watchdog(clock, observer, channel.silence_s)
         self._bits = Bits(spec.fleet.coding.bits, spec.job.seed)
         self.calls = Calls(self._parent)
@@ -97,7 +98,7 @@ class Coordinator:
         self._attempt_round: Round | None = None
         self._ticked_at = self._traced_at = 0.0
         self._reported_absent: frozenset[str] | None = None
-        self._told_of_old_agents = False
+        self._told_of_old_agents = self._told_of_repeats = False
 
     @property
     def capabilities(self) -> Capability:
@@ -185,7 +186,7 @@ class Coordinator:
             layout = layout._replace(places=())
 
         attempted, repeated, hung = self._clock(), False, frozenset[str]()
-        sent = self._attempt(work, layout, avoid)
+        sent = self._attempt(work, layout, avoid, timeout_s)
         hang_timeout_s = math.inf if self._spec.pinned else self._watchdog.hang_timeout_s(sent)
         while not (finished := self._listen()):
             if not self._plan_has_any(work):
@@ -194,7 +195,7 @@ class Coordinator:
             self._supervise(work.kind, started, timeout_s)
             if self._needs_new_attempt() or sent.bits not in (USUAL_BITS, self.bits):
                 attempted, repeated = self._clock(), True
-                sent = self._attempt(work, layout, avoid)
+                sent = self._attempt(work, layout, avoid, timeout_s)
             elif self._clock() - attempted > hang_timeout_s:
                 hung |= self._quarantine_hung(sent, hang_timeout_s)
                 hang_timeout_s = 2 * (self._clock() - attempted)
@@ -218,12 +219,10 @@ class Coordinator:
         """
         if not shards:
             return set()
-        assert self._replanner.current
-        ready = set(self._fleet.ready_workers(self._replanner.current.id))
-        ready.difference_update(self._fleet.lacking(Capability.LASTING_WORK))
+        ready = self._ready_workers.difference(self._fleet.lacking(Capability.LASTING_WORK))
         if idle and self.plan.is_schedulable and not self._spec.pinned:
             ready -= self.calls.busy_workers
-        return self.plan.computable_by(ready).intersection(shards)
+        return self._runnable(shards, ready)
 
     def start(
         self, work: Work, layout: ModelLayout | None, receiver: Receiver, instalments: bool = False
@@ -283,6 +282,26 @@ class Coordinator:
         """Whether shards are assigned to workers anew in each round, where the plan allows it."""
         return self._spec.schedules_rounds(self.capabilities)
 
+    @property
+    def _ready_workers(self) -> set[str]:
+        """The workers that can be given work under the current plan."""
+        current = self._replanner.current
+        return set(self._fleet.ready_workers(current.id)) if current else set()
+
+    def _runnable(self, shards: Collection[int], ready: set[str]) -> set[int]:
+        """Return those `shards` that a `ready` worker holds, and that need not wait for another."""
+        held = self.plan.computable_by(ready).intersection(shards)
+        return held.difference(self._spec.pins.awaited(held, ready))
+
+    def _wait_for_pinned_workers(self, work: Work, timeout_s: float) -> None:
+        """Wait until each shard of `work` can go to its own worker, or may leave that worker."""
+        since = self._clock()
+        while True:
+            wanted = self.planned_shards.intersection(work.shards or self.planned_shards)
+            if self._runnable(wanted, self._ready_workers) == wanted:
+                return
+            self.wait(work.kind, since, timeout_s, needs_plan=True)
+
     def _wait_for_devices(self, wait_s: float) -> None:
         """Wait until all devices have come, or until some worker has and no more are coming.
 
@@ -306,13 +325,20 @@ class Coordinator:
             self._watchdog.announce(started, f"waiting for {list_devices(absent)}", wait_s)
 
     def _attempt(
-        self, work: Work, layout: ModelLayout | None, avoid: Mapping[int, str] | None
+        self,
+        work: Work,
+        layout: ModelLayout | None,
+        avoid: Mapping[int, str] | None,
+        timeout_s: float,
     ) -> Work:
         """Send `work` to the gateways under the current plan, and return it as it was sent.
 
         `layout` says which arrays may be quantized; without it the work travels in 32 bits. `avoid`
-        names, for some shards, a worker to use only if there is no other holder.
+        names, for some shards, a worker to use only if there is no other holder. Pinned shards
+        first wait for their workers, for up to `timeout_s`.
         """
+        if self._spec.pinned:
+            self._wait_for_pinned_workers(work, timeout_s)
         work = self._ready_to_send(work, layout)
         self._membership.begin_attempt()
         round_ = self._attempt_round = self._parent.start_work(work)
@@ -350,6 +376,10 @@ class Coordinator:
         plan, lost, round_ = self.plan, self._membership.lost, self._attempt_round
         if lost and not plan.decodes_without(lost):
             return self._adopt_next_plan(urgent=True) or plan.decodes_without(self._fleet.absent)
+        if self._spec.pinned and round_ and round_.stuck:  # No backup worker will finish it.
+            owing = (worker for worker, _ in round_.owing_workers())
+            if any(lost.intersection((worker, gateway_of(worker))) for worker in owing):
+                return True
         in_doubt = (round_ and round_.stuck) or (
             self._membership.replicas_disagree and plan.mixes_replicas
         )
@@ -482,6 +512,9 @@ class Coordinator:
         statuses = {name: child.status for name, child in parent.children.items()}
         self._membership.update(statuses, parent.awaited, parent.faults, self._replanner.plan_ids)
         self._measurements.workload.update(self._fleet.workers)
+        if self._spec.pinned and self._replanner.current:
+            patience_s = self._spec.fleet.training.patience_s
+            self._spec.pins.update(self._ready_workers, self._clock(), patience_s)
         self.calls.give_up_hopeless()
         parent.keep_plans(self._replanner.plan_ids)  # An old one stays only while work lasts in it.
         if self._fleet.absent != self._reported_absent:
@@ -515,6 +548,11 @@ class Coordinator:
             self._told_of_old_agents = True
             self._replanner.avoid_backups()
             self._notify("warning", "", warning)
+        if not self._told_of_repeats and (
+            warning := old_agents.why_repeats(self._spec, self._fleet)
+        ):
+            self._told_of_repeats = True
+            self._notify("warning", "", warning)
 
     def _supervise(
         self, kind: str, started: float, timeout_s: float, needs_plan: bool = True
@@ -532,7 +570,19 @@ class Coordinator:
         self._watchdog.note_plan_possible()
         if self._schedules:  # Each call has its own limit, so a queue of them needs none.
             started = max(started, self._watchdog.last_call_at(self._measurements.workload.calls))
+        if self._spec.pinned:
+            timeout_s += self._spec.fleet.training.patience_s
+        if self._spec.pinned and needs_plan:
+            self._announce_pinned_workers()
         self._watchdog.check(kind, started, timeout_s, self._describe_wait)
+
+    def _announce_pinned_workers(self) -> None:
+        """Say which silent workers keep their partitions for now, and for how long."""
+        pins = self._spec.pins
+        if away := set(pins.awaited(pins.workers, self._ready_workers).values()):
+            text = f"waiting for {list_devices(away)}, since partitions may not move"
+            since = self._clock() - pins.waited_s(away)
+            self._watchdog.announce(since, text, self._spec.fleet.training.patience_s)
 
     def _wait_without_plan(self) -> None:
         """Handle a moment at which too few devices are present for any plan.

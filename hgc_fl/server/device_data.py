@@ -47,6 +47,9 @@ _STUCK_S = 600.0
 
 _REPLICA_FOLDER = "copies"
 
+DIGEST_PREFIX = "data of "
+"""With a device's name, the key of its data's digest among a checkpoint's settings."""
+
 
 def delete_replicas(folder: Path) -> None:
     """Delete all replicas of devices' data that earlier runs kept in `folder`."""
@@ -64,7 +67,10 @@ class DeviceData:
         self, fleet: Fleet, channel: Channel, reading: ReadOptions | None, folder: Path | None
     ) -> None:
         if not channel.carries_data:
-            raise InputError(f"{fleet.source}: `data` does not work under `flwr run`; use `serve`")
+            raise InputError(
+                f"{fleet.source}: `data` does not work through SuperNodes; "
+                "provision without --supernodes, and use `hgc-fl serve` or hgc_fl.superlink:app"
+            )
         self.fleet, self.homes, self.reach = fleet, homes_of(fleet), reach_of(fleet)
         self.reports: dict[str, Report] = {}
         """The report of each device whose data can be planned with, in the fleet file's order."""
@@ -235,7 +241,8 @@ class DeviceData:
     def data_digests(self) -> dict[str, str]:
         """Return a short digest of each device's data, so `--resume` can tell if it changed."""
         return {
-            f"data of {d}": self.reports.get(d, {}).get("edition", "")[:12] for d in self._sources
+            DIGEST_PREFIX + device: self.reports.get(device, {}).get("edition", "")[:12]
+            for device in self._sources
         }
 
     def notes(self) -> list[str]:

@@ -42,3 +42,13 @@ def why_no_backups(fleet: FleetView) -> str:
         f"backup execution needs newer agents than release 0.1.0 on {list_devices(old)}, so each "
         f"shard is computed several times in every round instead; {_UPDATE}"
     )
+
+
+def why_repeats(spec: RunSpec, fleet: FleetView) -> str:
+    """Return a warning if some agents are too old to keep a call from running twice, or else ""."""
+    if not (spec.pinned and (old := fleet.lacking(Capability.CALL_IDS))):
+        return ""
+    return (
+        f"the agents on {list_devices(old)} are so old that a call may run twice if a gateway "
+        f"restarts or a board stalls; {_UPDATE}"
+    )

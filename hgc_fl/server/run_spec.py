@@ -1,11 +1,12 @@
 """What a run is to compute, and how it is to plan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import APP, Job, ShardFile
 from hgc_fl.fleet import Fleet
+from hgc_fl.server.pins import Pins
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class RunSpec:
     """The folder in which timings are saved from one run to the next."""
     move_partitions: bool = True
     """If not, a partition stays on its worker while that lives, and no message runs twice."""
+    pins: Pins = field(default_factory=Pins)
+    """Where each partition then stays."""
 
     @property
     def pinned(self) -> bool:

@@ -31,6 +31,7 @@ from hgc_fl.planning.model.delays import Delays, mean_delays
 from hgc_fl.planning.model.plan import Plan
 from hgc_fl.planning.model.profile import Profile
 from hgc_fl.planning.planners.uncoded import busy_worker_limits, overheads_ms
+from hgc_fl.server.pins import Pins
 from hgc_fl.server.tuning import (
     FIRST_PROBE_ROUNDS,
     MAX_PROBE_ROUNDS,
@@ -63,11 +64,11 @@ class Schedule:
 class Scheduler:
     """Gives each round of an app its assignments, from the measured `costs`.
 
-    With `pinned`, a partition never leaves a living worker, and none is run as a probe.
+    With `pins`, a partition never leaves a worker that is ready, and none is run as a probe.
     """
 
-    def __init__(self, costs: CostEstimator, pinned: bool) -> None:
-        self._costs, self._pinned = costs, pinned
+    def __init__(self, costs: CostEstimator, pins: Pins | None) -> None:
+        self._costs, self._pins = costs, pins
         self._idle_rounds: Counter[tuple[str, str]] = Counter()
         """For how many rounds in a row, of each kind of work, each worker has had none."""
         self._latest: dict[str, tuple[Mapping[int, int], int]] = {}
@@ -99,6 +100,8 @@ class Scheduler:
         queues: dict[str, list[int]] = {name: [] for name in names}
         for shard in shards:
             queues[names[schedule.workers[shard]]].append(shard)
+            if self._pins:
+                self._pins.pin(shard, names[schedule.workers[shard]])
         times_ms = (worker.shard_ms for site in profile for worker in site.workers)
         shard_ms = dict(zip(names, times_ms, strict=True))
         queues = {name: queue for name, queue in queues.items() if queue or name not in busy}
@@ -113,7 +116,7 @@ class Scheduler:
             work,
             assignments=assignments,
             costs=tuple(self._cost(k, a, forecasts) for a in assignments for k in a.shards),
-            queued=not self._pinned and any(len(queue) > 1 for queue in queues.values()),
+            queued=not self._pins and any(len(queue) > 1 for queue in queues.values()),
             expected_ms=schedule.round_ms if is_measured else 0.0,
         )
 
@@ -150,16 +153,17 @@ class Scheduler:
         """Return a task for each shard, in their order, but first those with only one holder.
 
         Only `ready` workers count as holders, and `busy` ones only if there is no other. If
-        partitions may not move, each has one: the worker that ran it last, or else the one that the
-        plan names. `forecasts` has the shards' expected costs.
+        partitions may not move, each has one: the worker that it is pinned to, or else the one that
+        the plan names. `forecasts` has the shards' expected costs.
         """
         placement = _placement(plan, ready)
         tasks, taken = [], {placement.indices.get(worker) for worker in busy}
+        homes = self._pins.workers if self._pins else self._costs.last_run_on
         for shard in shards:
             holders, planned = placement.holders[shard], placement.planned[shard]
-            warm = placement.indices.get(self._costs.last_run_on.get(shard, ""))
+            warm = placement.indices.get(homes.get(shard, ""))
             warm = warm if warm in holders else None
-            if self._pinned and (warm is not None or planned in holders):
+            if self._pins and (warm is not None or planned in holders):
                 holders = [planned if warm is None else warm]
             elif taken and (free := [holder for holder in holders if holder not in taken]):
                 holders, warm = free, warm if warm in free else None
@@ -206,7 +210,7 @@ class Scheduler:
             is_due = idle >= FIRST_PROBE_ROUNDS and (
                 idle % MAX_PROBE_ROUNDS == 0 or idle.bit_count() == 1
             )
-            if self._pinned or not is_due or name not in ready or shard_ms[name] <= slow_ms:
+            if self._pins or not is_due or name not in ready or shard_ms[name] <= slow_ms:
                 continue
             in_site = [
                 k for w, ks in queues.items() if gateway_of(w) == gateway_of(name) for k in ks

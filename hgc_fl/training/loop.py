@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from device_agents.kit.settings import MEGABYTE
@@ -28,6 +28,7 @@ from hgc_fl.report.writer import ReportWriter
 from hgc_fl.server.bits import NOTHING_TO_QUANTIZE, ModelLayout
 from hgc_fl.server.channel import Channel
 from hgc_fl.server.coordinator import Coordinator
+from hgc_fl.server.pins import Pins
 from hgc_fl.server.quorum.rounds import Quorum, to_checkpoint
 from hgc_fl.server.readings import SensingChannel
 from hgc_fl.server.run_spec import RunSpec
@@ -36,6 +37,7 @@ from hgc_fl.server.tally import Tally
 from hgc_fl.server.tuning import MAX_GRADIENT_AGE
 from hgc_fl.training.interrupts import uninterrupted
 from hgc_fl.training.recorder import Recorder
+from hgc_fl.training.resumed_settings import LAST_ROUND, changed_settings
 from hgc_fl.training.session import Session
 
 Saved = tuple[Arrays, Arrays, dict[str, Any]]
@@ -77,6 +79,8 @@ class Subject:
     """The settings that a resumed run may change, with a warning."""
     notes: Sequence[str]
     """What the user should know before the first round, such as the columns that were left out."""
+    pins: Pins = field(default_factory=Pins)
+    """Where an app's partitions stay, if they may not move."""
 
 
 class Run:
@@ -104,8 +108,10 @@ class Run:
         self._subject, self._session, self._folder = subject, session, folder
         self._rounds, self._timeout_s = rounds, timeout_s
         self._settings = {**subject.identity, **subject.tuning, "bits": self.fleet.coding.bits}
-        self._settings["quorum"] = self.fleet.training.quorum
-        self._warnings = self._compare_settings(self.saved) if self.saved else []
+        self._settings |= {"quorum": self.fleet.training.quorum, LAST_ROUND: rounds}
+        self._warnings = []
+        if self.saved:
+            self._warnings = changed_settings(self.saved.settings, self._settings, subject.identity)
         self._observers = [session.observer, *observers]
         if folder:
             self._observers += [folder, ReportWriter(folder.path)]
@@ -117,7 +123,8 @@ class Run:
             devices.cold_start,
             rounds,
             devices.memory,
-            move_partitions=self.moves_partitions,
+            self.moves_partitions,
+            subject.pins,
         )
         self._channel = SensingChannel(channel, self.fleet.devices, self._observe, time.monotonic)
         self._coordinator = Coordinator(spec, self._channel, subject.store, self._observe)
@@ -128,6 +135,7 @@ class Run:
         self._round_started_at: float | None = None
         """When the last round ended, or the fleet was assembled."""
         self._told: set[str] = set()
+        self._restarted: set[int] = set()
         self.ended = False
 
     @property
@@ -197,7 +205,7 @@ class Run:
             for notice in () if self.saved else carried:
                 record.tell_only(folder, notice)
             carried.clear()
-        for text in self._subject.notes:
+        for text in (*self._subject.notes, *(folder.notes if folder else ())):
             self.tell_once("note", text)
         if self.quorum and scheme not in ("auto", "uncoded"):
             self.tell_once("warning", _QUORUM_NEEDS_PLAIN_SUMS.format(self.quorum.share, scheme))
@@ -246,7 +254,7 @@ class Run:
     def require_room(self, work: Work, layout: ModelLayout | None) -> None:
         """Raise `InputError` if `work` or its sum is too large for a message.
 
-        Also tell the user if its `layout` has nothing that the run's `bits` could quantize.
+        Also tell the user if a task's `layout` has nothing that the run's `bits` could quantize.
         """
         limit_mb = self.fleet.network.max_message_mb
         summed = bytes_of(work.length, self.fleet.coding.bits)
@@ -256,12 +264,17 @@ class Run:
                 f"{self.fleet.source}: the model takes {size // MEGABYTE} MB, too much for "
                 f"max-message-mb = {limit_mb}; raise max-message-mb in [network]"
             )
-        if layout and layout.arrays and max(layout.arrays) <= 0 and self.bits < USUAL_BITS:
+        sizes = layout.arrays if layout and self._subject.job.task != APP else ()
+        if sizes and max(sizes) <= 0 and self.bits < USUAL_BITS:
             self.tell_once("note", NOTHING_TO_QUANTIZE.format(self.bits))
 
     def note_size(self, shard: int, examples: float) -> None:
         """Tell the coordinator how many examples a shard has, as an app has reported it."""
         self._coordinator.note_size(shard, examples)
+
+    def note_restart(self, partition: int) -> None:
+        """Mark the round that ends next as inexact, since a client has lost what it held."""
+        self._restarted.add(partition)
 
     def finish_round(self, scores: Scores, snapshot: Callable[[], Saved] | None = None) -> None:
         """Record the round with its scores, and save a checkpoint if one is due.
@@ -274,6 +287,7 @@ class Run:
         event = RoundFinished(
             number, seconds, scores.loss, scores.accuracy, plan, metrics=scores.metrics
         )
+        event, self._restarted = replace(event, restarted=tuple(sorted(self._restarted))), set()
         with uninterrupted():  # Else the saved model could be a round behind the records.
             self._record.finish_round(tally.fill(event), scores.evaluation, number == self._rounds)
             self.done = number
@@ -328,22 +342,3 @@ class Run:
         if self._round_started_at is None:
             self._coordinator.assemble(self._session.devices.wait_s, self._timeout_s)
             self._round_started_at = time.monotonic()
-
-    def _compare_settings(self, saved: Checkpoint) -> list[str]:
-        """Return a warning for each setting that differs from the checkpoint's.
-
-        Raises `InputError` instead for a setting that a resumed run must not change.
-        """
-        if ("strategy" in saved.settings) != (self._subject.job.task == APP):
-            raise InputError(
-                "--resume: of the checkpoint's run and this one, only one trains a Flower app; "
-                "give --app as the first run did, or use a new --out"
-            )
-        warnings, earlier = [], {"bits": USUAL_BITS, "quorum": 1.0, **saved.settings}
-        for key, value in self._settings.items():
-            if (before := earlier.get(key)) != value:
-                change = f"the checkpoint has {key} = {before!r}, and this run {value!r}"
-                if key in self._subject.identity:
-                    raise InputError(f"--resume: {change}; use the same settings, or a new --out")
-                warnings.append(change)
-        return warnings

@@ -1,8 +1,8 @@
 """Runs a script that calls `start_client`, in place of a ClientApp.
 
-The script runs on the main thread of its partition's process, from the partition's first message
-on. Messages arrive on another thread, and `start_client` takes them from there. So the client is
-one object for as long as the process lives, as it is in Flower.
+The script runs on the main thread of its partition's process. The agent's requests arrive on
+another thread, and `start_client` takes the messages from there. So the client is one object for
+as long as the script keeps it, as it is in Flower.
 """
 
 from __future__ import annotations
@@ -10,30 +10,49 @@ from __future__ import annotations
 import atexit
 import gc
 import inspect
+import os
 import queue
+import secrets
 import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TextIO
+from enum import Enum, auto
+from typing import Any, NoReturn, TextIO
 
 import flwr.client
-from flwr.app import Context, Message, RecordDict
+import flwr.server
+from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
-from device_agents.compute.app_messages import DISCONNECT
 from device_agents.compute.app_project import AppProject
+from device_agents.compute.generators import seed_generators, seed_script
+from device_agents.compute.partition.loaded_app import has_privacy_library
 from device_agents.compute.scripts import (
+    ONE_ROLE_EACH,
+    Refused,
     Script,
     filled,
     placeholders,
+    refusals,
     replace_everywhere,
 )
 
 
 class ScriptEnded(Exception):
-    """The script has ended before its client could answer. The message says how."""
+    """The script has ended. The message says how, and `cleanly` that there was no error."""
+
+    def __init__(self, text: str, cleanly: bool = False) -> None:
+        super().__init__(text)
+        self.cleanly = cleanly
+
+
+class _Order(Enum):
+    """What `start_client` is told, beside messages."""
+
+    RETURN = auto()
+    EXIT = auto()
 
 
 class _LastLine:
@@ -54,66 +73,84 @@ class _LastLine:
 class ClientScript:
     """A client's script, behind the interface that `serving` uses of a `LoadedApp`."""
 
-    adds_noise = has_cache = False
+    has_cache = False
 
     def __init__(self, project: AppProject) -> None:
-        """Check the script's syntax, and replace Flower's `start_client`. The script is not run."""
-        self.data = ""
-        """What `{data}` stands for."""
-        self.started = False
+        """Check the syntax of the clients' scripts. None is run yet."""
+        self.name = secrets.token_hex(4)
+        """Tells this client from any that its partition has had in another process."""
         self._project = project
-        self._messages: queue.SimpleQueue[tuple[Message, Context]] = queue.SimpleQueue()
-        self._results: queue.SimpleQueue[Message | BaseException] = queue.SimpleQueue()
         self._scripts: queue.SimpleQueue[Script] = queue.SimpleQueue()
-        self._connected = False
-        self._disconnect_message: Message | None = None
-        path = Script.of(project.client_script).file_in(project.folder)
-        if path.is_file():  # Else each client has a script of its own.
-            compile(path.read_bytes(), str(path), "exec")
-        self._signature = inspect.signature(flwr.client.start_client)
-        replace_everywhere(flwr.client.start_client, self._start_client)
+        self._orders: queue.SimpleQueue[tuple[Message, Context] | _Order] = queue.SimpleQueue()
+        self._results: queue.SimpleQueue[Message | BaseException | None] = queue.SimpleQueue()
+        """What the script gives: replies and errors, and None when it calls `start_client`."""
+        self._calls = 0
+        self._in_start_client = threading.Lock()
+        self._is_told_to_exit = False
+        for path in {Script.of(words).file_in(project.folder) for words in project.client_scripts}:
+            if path.is_file():  # Else its name has a placeholder.
+                compile(path.read_bytes(), str(path), "exec")
 
-    def app(self, message: Message, context: Context) -> Message:
+    @property
+    def adds_noise(self) -> bool:
+        """Whether the script seems to add noise for privacy, which a known seed would expose."""
+        return has_privacy_library()
+
+    def advance(self, request: dict[str, Any]) -> dict[str, Any]:
+        """Run the script until it has called `start_client` often enough, and report how that went.
+
+        The `request` has that number of "calls", or None to end the script. The first request also
+        has what the script starts from.
+        """
+        wanted, ending = request["calls"], None
+        try:
+            while wanted is None or self._calls < wanted:
+                if self._calls:
+                    self._orders.put(_Order.RETURN if wanted else _Order.EXIT)
+                else:
+                    self._scripts.put(self._prepare_script(request))
+                self._next_result()
+                self._calls += 1
+        except ScriptEnded as ended:
+            ending = ended
+        failure = str(ending) if ending and not (ending.cleanly and self._calls) else ""
+        return {
+            "client": self.name,
+            "calls": self._calls,
+            "failure": failure,
+            "spent": bool(ending),
+        }
+
+    def app(self, message: Message, context: Context) -> Message | None:
         """Give a message to the script's client and return its reply, as a ClientApp would.
 
-        The first message starts the script. Raise what the client raises, or `ScriptEnded`.
+        Raise what the client raises, or `ScriptEnded`.
         """
-        if not self.started:
-            if message.metadata.message_type == DISCONNECT:
-                return Message(RecordDict(), reply_to=message)
-            self._scripts.put(self._script_for(context))
-            self.started = True
-        self._messages.put((message, context))
-        if isinstance(result := self._results.get(), BaseException):
-            raise result
-        return result
+        self._orders.put((message, context))
+        return self._next_result()
 
     def run(self) -> None:
-        """Wait for the first message, run the script to its end, and pass on how it ended.
+        """Wait for the first request, run the script to its end, and pass on how it ended.
 
         Call this on the main thread.
         """
         script, last_line = self._scripts.get(), _LastLine(sys.stderr)
-        sys.stderr, failure = last_line, None
+        sys.stderr = last_line
         try:
-            script.run_as_main(self._project.folder)
-        except SystemExit as ending:
-            if ending.code:
-                cause = last_line.line if isinstance(ending.code, int) else ending.code
-                failure = f"exited with an error: {cause or f'status {ending.code}'}"
-        except BaseException as error:
-            traceback.print_exc()
-            failure = f"failed: {type(error).__name__}: {error}"
-        _run_exit_handlers()
-        if self._disconnect_message and not failure:
-            self._results.put(Message(RecordDict(), reply_to=self._disconnect_message))
-        else:
-            failure = failure or "has ended without calling start_client"
-            self._results.put(ScriptEnded(f"{script.name} {failure}"))
+            with refusals() as refuse:
+                self._replace_flowers_functions(refuse)
+                failure = _failure_of(script, self._project, last_line)
+                _run_exit_handlers()
+        except Refused as refusal:
+            failure = f"{refusal}; {ONE_ROLE_EACH}"
+        how = "has ended in a call" if self._calls else "has ended without calling start_client"
+        self._results.put(ScriptEnded(f"{script.name} {failure or how}", cleanly=not failure))
 
     @contextmanager
-    def message(self, *_: object) -> Iterator[None]:
-        """Do nothing: as in Flower, a script's process is not reset between messages."""
+    def message(self, _: str, seed_key: tuple[int, ...] | None) -> Iterator[None]:
+        """Enclose a call of the client, and seed the generators for it if there is a `seed_key`."""
+        if seed_key:
+            seed_generators(seed_key)
         yield
 
     def leftover(self, *_: object) -> None:
@@ -123,41 +160,73 @@ class ClientScript:
         """Return no log lines: a script's go only to the worker's log."""
         return []
 
-    def _script_for(self, context: Context) -> Script:
-        """Return the client's command, with the placeholders filled in for this partition."""
-        command, config = self._project.client_script, context.node_config
-        if not self.data and any("{data}" in word for word in command):
+    def _next_result(self) -> Message | None:
+        """Wait for the script's next reply or call of `start_client`. Raise any error instead."""
+        if isinstance(result := self._results.get(), BaseException):
+            raise result
+        return result
+
+    def _prepare_script(self, start: dict[str, Any]) -> Script:
+        """Seed the generators if the run has a seed, and return this partition's command."""
+        commands, partition = self._project.client_scripts, start["partition"]
+        command = commands[partition if len(commands) > 1 else 0]
+        if not start["data"] and any("{data}" in word for word in command):
             raise ScriptEnded("--client has {data}, but no device in the fleet file has `data`")
-        partition, partitions = int(config["partition-id"]), int(config["num-partitions"])
-        return Script.of(filled(command, placeholders(partition, partitions, self.data)))
+        if start["seed"] is not None:
+            seed_script((start["seed"], start["first_session"], partition))
+        values = placeholders(partition, start["partitions"], start["data"])
+        return Script.of(filled(command, values))
 
-    def _start_client(self, *args: Any, **kwargs: Any) -> None:
-        """Answer messages with the script's client until disconnected, in place of `start_client`.
+    def _replace_flowers_functions(self, refuse: Callable[[str], NoReturn]) -> None:
+        """Have `start_client` answer our messages, and `start_server` be refused."""
+        signature, process = inspect.signature(flwr.client.start_client), os.getpid()
 
-        Of Flower's arguments, only `client` and `client_fn` are used.
-        """
-        arguments = self._signature.bind(*args, **kwargs).arguments
-        client, client_fn = arguments.get("client"), arguments.get("client_fn")
-        if (client is None) == (client_fn is None):
-            raise TypeError("start_client needs either `client` or `client_fn`")
-        if self._disconnect_message:  # It tries to connect again.
-            raise SystemExit
-        if self._connected:
-            raise RuntimeError(
-                "the script starts a second client; start only one, chosen by {partition} in "
-                "--client"
-            )
-        self._connected = True
-        app = ClientApp(client_fn or _client_fn_for(client))
-        while True:
-            message, context = self._messages.get()
-            if message.metadata.message_type == DISCONNECT:
-                self._disconnect_message = message
-                return
+        def start_client(*args: Any, **kwargs: Any) -> None:
+            """Serve with Flower's argument `client` or `client_fn`. Its others are ignored."""
+            arguments = signature.bind(*args, **kwargs).arguments
+            client, client_fn = arguments.get("client"), arguments.get("client_fn")
+            if (client is None) == (client_fn is None):
+                raise TypeError("start_client needs either `client` or `client_fn`")
+            if os.getpid() != process:
+                refuse("calls start_client in another process")
+            if not self._in_start_client.acquire(blocking=False):
+                refuse("starts several clients at once")
             try:
-                self._results.put(app(message, context))
-            except Exception as error:
-                self._results.put(error)
+                self._answer_with(ClientApp(client_fn or _client_fn_for(client)))
+            finally:
+                self._in_start_client.release()
+
+        replace_everywhere(flwr.client.start_client, start_client)
+        replace_everywhere(flwr.server.start_server, lambda *_, **__: refuse("calls start_server"))
+
+    def _answer_with(self, app: ClientApp) -> None:
+        """Answer messages until the session is over. Raise `SystemExit` if no other will come."""
+        if not self._is_told_to_exit:
+            self._results.put(None)
+            while not isinstance(order := self._orders.get(), _Order):
+                try:
+                    self._results.put(app(*order))
+                except Exception as error:
+                    self._results.put(error)
+            self._is_told_to_exit = order is _Order.EXIT
+        if self._is_told_to_exit:
+            raise SystemExit
+
+
+def _failure_of(script: Script, project: AppProject, stderr: _LastLine) -> str:
+    """Run a script, and return how it has failed, or "" if it has not."""
+    try:
+        script.run_as_main(project.folder)
+    except SystemExit as ending:
+        if ending.code:
+            cause = stderr.line if isinstance(ending.code, int) else ending.code
+            return f"exited with an error: {cause or f'status {ending.code}'}"
+    except Refused:
+        raise
+    except BaseException as error:
+        traceback.print_exc()
+        return f"failed: {type(error).__name__}: {error}"
+    return ""
 
 
 def _client_fn_for(client: Any) -> Callable[[Context], Any]:

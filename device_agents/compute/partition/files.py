@@ -11,8 +11,10 @@ from pathlib import Path
 from stat import S_ISREG
 from typing import Any
 
+from device_agents.compute.installed import PACKAGE_FOLDERS
+
 _SYSTEM_PATHS = ("/proc/", "/sys/", "/dev/null")
-_CACHE_PATH_PARTS = ("/.cache/", "/__pycache__/", "-packages/")
+_CACHE_PATH_PARTS = ("/.cache/", "/__pycache__/", *(f"/{name}/" for name in PACKAGE_FOLDERS))
 _CACHING_PACKAGES = (
     "datasets",
     "flwr_datasets",

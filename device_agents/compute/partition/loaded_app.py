@@ -19,6 +19,7 @@ from flwr.app import Array
 from flwr.clientapp import ClientApp
 
 from device_agents.compute.app_project import AppProject
+from device_agents.compute.installed import is_in_stdlib, is_installed
 from device_agents.compute.partition.leftovers import Leftover, LeftoverCheck
 from device_agents.compute.partition.randomness import GlobalRandomness
 from device_agents.compute.processes.import_watcher import THE_APP, ImportWatcher
@@ -34,7 +35,6 @@ _STATELESS_LIBRARIES = (*SHAREABLE, "flwr", "numpy", "typing_extensions", "devic
 """Libraries whose globals are not checked: they hold only caches, and `_process_settings`."""
 
 _FLOWER_FOLDER = str(Path(flwr.__file__).parent)
-_STDLIB_FOLDER = str(Path(os.__file__).parent)
 _PRIVACY_LIBRARIES = (
     "opacus",
     "tensorflow_privacy",
@@ -77,7 +77,7 @@ class LoadedApp:
     @property
     def adds_noise(self) -> bool:
         """Whether the app seems to add noise for privacy, which a known seed would expose."""
-        return self._uses_flower_privacy or any(name in sys.modules for name in _PRIVACY_LIBRARIES)
+        return self._uses_flower_privacy or has_privacy_library()
 
     @property
     def has_cache(self) -> bool:
@@ -134,9 +134,9 @@ class LoadedApp:
 
     def _is_apps_file(self, file: str) -> bool:
         """Return whether `file` is the app's own source: in its folder, and not a library's."""
-        folder = f"{self._project.folder}/"
-        inside = file.startswith(folder) and "-packages" not in file[len(folder) :]
-        return inside and file.endswith(".py")
+        folder = self._project.folder
+        inside = file.startswith(f"{folder}/") and file.endswith(".py")
+        return inside and not is_installed(file, below=folder)
 
     def _watched_packages(self) -> set[str]:
         """Return the packages to check for state: the app's, and the unknown ones that they import.
@@ -158,6 +158,11 @@ class LoadedApp:
         return _is_in_stdlib(package) or (
             known and not self._is_apps_file(_file_of(sys.modules[package]))
         )
+
+
+def has_privacy_library() -> bool:
+    """Return whether this process has imported a library for differential privacy."""
+    return any(name in sys.modules for name in _PRIVACY_LIBRARIES)
 
 
 class _AppLogCollector(logging.Handler):
@@ -191,9 +196,7 @@ def _file_of(module: object) -> str:
 @lru_cache(maxsize=None)
 def _is_in_stdlib(package: str) -> bool:
     """Return whether an imported package is part of Python's standard library."""
-    file = _file_of(sys.modules[package])
-    inside = file.startswith(_STDLIB_FOLDER) and "-packages" not in file
-    return inside or package in sys.builtin_module_names
+    return is_in_stdlib(_file_of(sys.modules[package])) or package in sys.builtin_module_names
 
 
 def _process_settings() -> Iterator[tuple[Callable[[], Any], Callable[[Any], object]]]:

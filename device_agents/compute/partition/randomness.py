@@ -11,7 +11,12 @@ from typing import Any
 import numpy as np
 
 from device_agents.compute.contents import pickled_digest, tensor_as_numpy
-from device_agents.compute.generators import generator_state, global_generators, set_generator_state
+from device_agents.compute.generators import (
+    generator_state,
+    global_generators,
+    seed_generators,
+    set_generator_state,
+)
 
 _PYTHON, _NUMPY, _TORCH = range(3)
 """The generators' places in `global_generators`."""
@@ -58,14 +63,10 @@ class GlobalRandomness:
         With a `key`, all are seeded from that. Without, those that the import seeded go back to
         their state after the import, and the others get fresh entropy.
         """
-        torch, generators = sys.modules.get("torch"), global_generators()
         if key:
-            seed = int(np.random.SeedSequence(key).generate_state(1)[0])
-            random.seed(seed)
-            np.random.seed(seed)
-            if torch:
-                torch.manual_seed(seed)
+            seed_generators(key)
             return
+        torch, generators = sys.modules.get("torch"), global_generators()
         entropy = os.urandom(72)
         generators[_PYTHON].seed(int.from_bytes(entropy[:32], "little"))
         generators[_NUMPY].seed(np.frombuffer(entropy[32:64], np.uint32))

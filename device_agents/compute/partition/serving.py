@@ -20,7 +20,6 @@ from flwr.app import Array, ArrayRecord, Context, Message, RecordDict
 
 from device_agents.compute.app_messages import (
     APP_RAISED,
-    DISCONNECT,
     NEW_PROCESS_NOTE,
     Answer,
     Parcel,
@@ -56,6 +55,7 @@ _PREDICTABLE_NOISE = (
     "the app's random generators are seeded, so whoever knows the seed can work out the noise that "
     'it adds for privacy; leave out `seed` and code = "roots"'
 )
+_SECAGG_STATE = "secaggplus_state"
 _KEYS_IN_STATE = (
     "secure aggregation keeps its private keys in context.state, which travels with its partition; "
     "it does not hide an update from the devices that the state passes, the server included"
@@ -108,7 +108,7 @@ class _Partition:
         self._run_config = {**self._project.config, **from_text(setup["run_config"])}
         os.chdir(self._project.folder)
         self._imports, self._files = imports, FileWatcher(setup["began_ns"])
-        self.script = ClientScript(self._project) if self._project.client_script else None
+        self.script = ClientScript(self._project) if self._project.client_scripts else None
         self._app = self.script or LoadedApp(self._project, imports)
         self._leftover: Leftover | None = None
         self._messages_since_fill = 0
@@ -116,16 +116,21 @@ class _Partition:
         self._local_state = RecordDict()
         self._frozen = FrozenBlobs()
         self._failure = ""
-        self._disconnected = False
 
     def serve(self, pipe: Pipe) -> None:
         """Read one message from the agent's pipe, run it, and send back a report and the result.
 
         In the report, "spent" says that this process must not be reused. "spoiled" describes state
         of an earlier message that this one has seen, and "earlier" says that other replies may have
-        seen it too.
+        seen it too. A request without buffers is no message, but moves a script on.
         """
-        call, (options, body, request) = pipe.receive()
+        call, buffers = pipe.receive()
+        if self.script and not buffers:
+            report = self.script.advance(call)
+            _flush_output()
+            pipe.send({**report, "memory": self._memory_bytes()})
+            return
+        options, body, request = buffers
         self._partition, self._round, length, node_config, self._data, keep_cache, notes = call
         terms = Terms.from_text(text := str(options, "utf-8"))
         node, run_id = records.node_id(self._partition), terms.run_id if terms else 1
@@ -137,9 +142,7 @@ class _Partition:
             result = self._answer(terms, split(body), request, context, notes)
         else:
             result = self._answer_first_release(text, body, length, context)
-        for stream in (sys.stdout, sys.stderr):
-            with suppress(OSError, ValueError):
-                stream.flush()
+        _flush_output()
         changes, left = result.update.changes, self._leftover
         unwanted = self._project.process_per_message or (self._app.has_cache and not keep_cache)
         report = {
@@ -147,11 +150,11 @@ class _Partition:
             "starts": list(changes),
             "metrics": "",
             "warning": "",
-            "memory": max(0, anonymous_bytes() - self._at_fork_bytes),
+            "memory": self._memory_bytes(),
             "imported": self._imports.take_new(),
             "import_s": self._imports.take_seconds(),
             "failed": bool(self._failure),
-            "spent": bool(self._failure or left or unwanted or self._disconnected),
+            "spent": bool(self._failure or left or unwanted),
             "leftover": bool(left),
             "spoiled": left.what if left and left.spoiled else "",
             "earlier": self._messages_since_fill > 1,
@@ -159,6 +162,9 @@ class _Partition:
             **result.report,
         }
         pipe.send(report, result.attachment, *(c.view("u1").data for c in changes.values()))
+
+    def _memory_bytes(self) -> int:
+        return max(0, anonymous_bytes() - self._at_fork_bytes)
 
     def _answer(
         self, terms: Terms, shared: Sequence[Body], data: Body, context: Context, notes: list[str]
@@ -187,8 +193,7 @@ class _Partition:
                 run_id=context.run_id,
             )
             context.state = records.state_from_bytes(request.state)
-            if self.script:
-                self.script.data, answer.started = "".join(self._data), not self.script.started
+            answer.client = self.script.name if self.script else ""
             with self._files.watching() as opened:
                 update = self._run_and_fill_answer(message, context, terms, answer)
             if opened:
@@ -203,7 +208,7 @@ class _Partition:
         answer.lines, answer.notes = self._app.take_lines() or (), notes or ()
         if terms.seeded and self._app.adds_noise:
             answer.warnings = [_PREDICTABLE_NOISE]
-        if any("secagg" in name for name in context.state):
+        if _SECAGG_STATE in context.state:
             answer.warnings = [*answer.warnings, _KEYS_IN_STATE]
         return _Result(update, answer.to_bytes())
 
@@ -217,8 +222,10 @@ class _Partition:
         """
         summing, update = terms.summing, _NO_UPDATE
         sent = self._sent = _copy_arrays(message)
+        # A client that stays in one process was seeded at its start, and may have seeds of its own.
+        seeded = terms.seeded and (terms.moves or not self.script)
         try:
-            reply = self._call_app(message, context, terms.seeded, terms.weight_key)
+            reply = self._call_app(message, context, seeded, terms.weight_key)
             if reply.has_error():
                 answer.outcome, answer.code = "error", reply.error.code
                 answer.reason = reply.error.reason or ""
@@ -292,7 +299,6 @@ class _Partition:
         `weight_key` names the metric for an older client's number of examples.
         """
         kind = message.metadata.message_type
-        self._disconnected = bool(self.script) and kind == DISCONNECT
         key = (self._seed, self._round, self._partition) if seeded else None
         reply = None
         try:
@@ -316,6 +322,12 @@ class _Partition:
         trace = traceback.format_exc()
         print(f"partition {self._partition}: {trace}", end="", file=sys.stderr)
         return trace
+
+
+def _flush_output() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):
+            stream.flush()
 
 
 def _copy_arrays(message: Message) -> dict[str, dict[str, Array]]:
@@ -354,7 +366,7 @@ def main(pipe: Pipe) -> None:
         if unsafe_import()[0] in setup["shareable"]:
             pipe.send({"unsafe": unsafe_import()})
             return
-        project = AppProject.on_worker(Path(setup["folder"]), setup["client_script"])
+        project = AppProject.on_worker(Path(setup["folder"]), setup["scripts"])
         imports = ImportWatcher(setup["shareable"], project.has_package)
         try:
             partition = _Partition(project, setup, imports)

@@ -17,7 +17,7 @@ from device_agents.compute.processes.libraries import (
 
 def guess(project: AppProject) -> Libraries:
     """Return the shareable libraries that the ClientApp's modules import at their top level."""
-    if project.client_script:  # It is run only once, and may do anything before its imports.
+    if project.client_scripts:  # It is run only once, and may do anything before its imports.
         return {}
     seen: set[Path] = set()
     shareable = shareable_for(project)

@@ -43,7 +43,7 @@ class Pool:
     def __init__(self, setup: dict[str, Any]) -> None:
         """Start the fork server. `setup` is what each process needs in order to load the app."""
         self._setup = setup
-        self.sharing = Sharing(AppProject.on_worker(Path(setup["folder"]), setup["client_script"]))
+        self.sharing = Sharing(AppProject.on_worker(Path(setup["folder"]), setup["scripts"]))
         self.keeps_all = False
         """Set for clients that live in their processes, which must then not be ended."""
         self.warming_up = False
@@ -95,6 +95,11 @@ class Pool:
                 self._ensure_spare()
         self._processes[partition], self._rounds[partition] = process, round_
         return process
+
+    def living(self, partition: int) -> Process | None:
+        """Return the process that a partition has, if it can take a message."""
+        process = self._processes.get(partition)
+        return process if process and process.usable else None
 
     def prepare_next(self) -> None:
         """Start a process for the next new partition, if none is ready, while a long message runs.

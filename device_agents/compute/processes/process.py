@@ -196,6 +196,8 @@ class Process:
         self.memory_bytes = 0
         self.downloading = False
         """Whether its first message was cancelled, but goes on so that a download can finish."""
+        self.overdue = False
+        """Whether it still runs a call that has timed out, and whose answer nobody wants."""
         self._pid = 0
         self._load_s = 0.0
         self._first_s = self.latest_s = 0.0
@@ -216,7 +218,10 @@ class Process:
 
         An idle process sends nothing, so if its pipe can be read, it has ended.
         """
-        return self.open and not self.downloading and not (self._pid and self._pipe.wait(0))
+        if not self.open or self.downloading:
+            return False
+        self._finish_overdue_call(0.0)
+        return self.open and (self.overdue or not (self._pid and self._pipe.wait(0)))
 
     @property
     def still_downloading(self) -> bool:
@@ -249,22 +254,35 @@ class Process:
         self._pid, self._load_s = hello["pid"], hello["seconds"]
 
     def call(
-        self, document: object, buffers: list[Body], limit_s: float, meanwhile: Callable[[], None]
+        self,
+        document: object,
+        buffers: list[Body],
+        limit_s: float,
+        meanwhile: Callable[[], None] = lambda: None,
+        outlives_limit: bool = False,
     ) -> tuple[Any, list[memoryview]]:
         """Send the process `document`, as JSON, and raw `buffers`. Return its report and buffers.
 
-        `meanwhile` is called once if no answer comes within `SETTLED_S`. After `limit_s` the
-        process is ended, and `TimeoutError` is raised. If the work is cancelled, `Interrupted` is
-        raised, and the process is ended unless it is nearly done or is downloading.
+        `meanwhile` is called once if no answer comes within `SETTLED_S`. After `limit_s`,
+        `TimeoutError` is raised, and the process is ended. If it `outlives_limit`, it goes on
+        instead, and the next call's limit counts the wait for it. If the work is cancelled,
+        `Interrupted` is raised, and the process is ended unless it is nearly done or downloading.
         """
         self.used_at = started = time.monotonic()
+        self._finish_overdue_call(limit_s)
+        if self.overdue:
+            raise TimeoutError
+        if not self.open:
+            raise ProcessEnded("the client's process ended in a call that had timed out")
         with suppress(OSError):  # `_receive` finds the cause.
             self._pipe.send(document, *buffers)
         try:
             if not self._wait_interruptibly(min(limit_s, SETTLED_S)):
                 meanwhile()
             if not self._wait_interruptibly(max(started + limit_s - time.monotonic(), 0.0)):
-                self.close()
+                self.overdue = outlives_limit
+                if not outlives_limit:
+                    self.close()
                 raise TimeoutError
         except Interrupted:
             self._abandon(time.monotonic() - started)
@@ -286,6 +304,14 @@ class Process:
                 with suppress(ProcessLookupError, PermissionError):
                     os.killpg(self._pid, signal.SIGKILL)
             self._parent.end(self._serial)
+
+    def _finish_overdue_call(self, wait_s: float) -> None:
+        """Wait up to `wait_s` for a call that has timed out, if any, and discard its answer."""
+        if self.overdue and (self._wait_interruptibly if wait_s else self._pipe.wait)(wait_s):
+            self.overdue = False
+            with suppress(ProcessEnded):
+                if self._receive()[0]["spent"]:
+                    self.close()
 
     def _abandon(self, elapsed_s: float) -> None:
         """Give up on a cancelled message that has run for `elapsed_s`, and maybe end the process.

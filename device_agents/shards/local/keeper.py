@@ -72,7 +72,8 @@ class Keeper:
         self.name = settings.name
         if isinstance(settings, WorkerSettings):
             self.name = device_name(settings.gateway, settings.name)
-        self.store, self.clock = Store(settings.cache), clock
+        self.store, self.clock = Store(settings.cache, states=settings.states), clock
+        self.cache_bytes = settings.cache_mb * MEGABYTE
         self.store.clear_incoming("*")
         self._settings, self._send, self._offload = settings, send, offload
         self._fetcher = Fetcher(self.store, send, clock, busy, round_trip_s)
@@ -128,7 +129,7 @@ class Keeper:
         sources = (source for plan in plans for source in self._sources_to_hold(plan))
         replicas = {source.digest: source.size for source in sources if source.home != self.name}
         needed = sum(shards.values()) + sum(replicas.values())
-        if (room := self._settings.cache_mb * MEGABYTE - needed) < 0:
+        if (room := self.cache_bytes - needed) < 0:
             is_worker = isinstance(self._settings, WorkerSettings)
             key = "worker-cache-mb" if is_worker else "gateway-cache-mb"
             raise CacheError(
@@ -278,7 +279,7 @@ class Keeper:
             )
             return
         shared = narrowest(self._settings.share, asked["share"]) != "device"
-        spare_bytes = self._settings.cache_mb * MEGABYTE // 4 if shared else 0
+        spare_bytes = self.cache_bytes // 4 if shared else 0
         lengths = self._request.get("lengths", {}).get(self.name, ())
         request = ScanRequest(
             self._survey, self._request["reading"], asked["shards"], spare_bytes, lengths

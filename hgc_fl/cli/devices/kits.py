@@ -66,7 +66,7 @@ Wait = Annotated[float, option("Seconds to wait for the devices to answer.", met
 def kit_choices(
     out: Path,
     app: Path | None,
-    scripts: tuple[str | None, str | None],
+    scripts: tuple[str | None, list[str] | None],
     include: list[Path] | None,
     forget: bool,
     supernodes: bool,
@@ -86,12 +86,11 @@ def kit_choices(
         app, supernodes = record.locate(record.app, server), supernodes or record.supernodes
         reused.append(f"--app {app} --supernodes" if record.supernodes else f"--app {app}")
     if record and record.app and app and app.resolve() == record.locate(record.app, server):
-        for flag, given, before in zip(
-            ("--server", "--client"), scripts, (record.server, record.client), strict=True
-        ):
-            if before and not given:
-                reused.append(f"{flag} {shlex.quote(before)}")
-        scripts = scripts[0] or record.server, scripts[1] or record.client
+        if record.server and not scripts[0]:
+            reused.append(f"--server {shlex.quote(record.server)}")
+        if not scripts[1]:
+            reused += [f"--client {shlex.quote(command)}" for command in record.clients]
+        scripts = scripts[0] or record.server, scripts[1] or record.clients
     if any(scripts) and not app:
         raise InputError("--server and --client name scripts in a folder; add --app DIR")
     if record and not include:
@@ -104,15 +103,16 @@ def kit_choices(
             "note: the kits had an app from an unknown folder, and the new kits have none; "
             "add --app DIR to keep it"
         )
-    project = read_app(app, *scripts) if app else None
+    project = read_app(app, scripts[0], scripts[1] or ()) if app else None
     return Choices(insecure, supernodes, project, tuple(include or ()))
 
 
 def write_kits(fleet: "Fleet", out: Path, choices: "Choices") -> "Provisioned":
     """Write all kits into `out`, and print the notes that come of it."""
+    from hgc_fl.projects import fleet_for
     from hgc_fl.provisioning import kits
 
-    done = kits.provision(fleet, out, choices)
+    done = kits.provision(fleet_for(choices.app, fleet), out, choices)
     for note in done.notes:
         say(f"note: {note}")
     return done

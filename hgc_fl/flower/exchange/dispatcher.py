@@ -108,7 +108,7 @@ class Dispatcher:
     def _start(self, run: Run, pushed: _Pushed) -> None:
         """Send a message to the fleet, with its partition's present `context.state`."""
         partitions = self._partitions
-        terms = terms_of(run.fleet, "num-examples")._replace(run_id=partitions.run_id)
+        terms = terms_of(run.fleet, "num-examples")
         work, layout = partitions.work_for(run, [pushed.message], partitions.states, terms, ())
         pushed.call = run.coordinator.start(work, layout, partial(self._receive, run, pushed))
 

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from flwr.app import Array, ArrayRecord, Error, Message, MetricRecord, RecordDict
 
@@ -12,6 +12,7 @@ from device_agents.compute.partition.records import node_id, rebuild, records_of
 from device_agents.compute.partition.update import NotSummable
 from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import Body
+from device_agents.protocol.quantization import GROUP_TYPES
 from hgc_fl.errors import RunError
 from hgc_fl.flower.exchange import first_release
 from hgc_fl.flower.exchange.mean import SentModel
@@ -33,7 +34,7 @@ _CANNOT_REPEAT = (
 
 @dataclass
 class SummingState:
-    """Whether the replies to a wrapped strategy are still being summed. It lasts for the run.
+    """Whether the replies to a wrapped strategy are still being summed. Checkpoints hold it.
 
     A strategy that needs only the weighted mean of the replies' arrays can be given a sum.
     """
@@ -44,6 +45,8 @@ class SummingState:
     """How many sums in a row had to be repeated as single replies."""
     given_up: bool = False
     """Set once it is clear that the strategy needs single replies."""
+    first_round: int = 0
+    """The round whose training showed whether the user's code reads the replies' arrays, or 0."""
 
 
 def tell_single_replies(run: Run, reason: str) -> None:
@@ -83,7 +86,7 @@ class Exchange:
         self.weights: dict[int, float] = {}
         """The weights of the same nodes, usually their numbers of examples."""
         self._run, self._partitions, self._summing = run, partitions, summing
-        self._terms = terms_of(run.fleet, weight_key)._replace(run_id=partitions.run_id)
+        self._terms = terms_of(run.fleet, weight_key)
         self._states_before: dict[int, Body] = {}
         self._question: QuorumQuestion | None = None
         """What has asked the partitions, if a quorum has."""
@@ -188,12 +191,20 @@ class Exchange:
         """Return the model that all `messages` carry, or None if there is to be no sum."""
         assert self._summing
         if self._summing.given_up or self._summing.failed_sums >= _MAX_FAILED_SUMS:
+            if self._run.saved:
+                tell_single_replies(self._run, "it has had to before --resume")
             return None
         try:
-            return SentModel.of(messages, self._summing.floats_only)
+            sent = SentModel.of(messages, self._summing.floats_only)
         except NotSummable as reason:
             tell_single_replies(self._run, str(reason))
             return None
+        if (bits := self._run.bits) not in GROUP_TYPES:
+            return sent
+        quantizable = self._partitions.quantizable
+        if note := quantizable.choose(sent.numbers, bits):
+            self._run.tell_once("note", note)
+        return replace(sent, quantized=quantizable.names)
 
     def _compute_mean(self, sent: SentModel) -> None:
         """Set `mean` and `summed` from the sum of the updates, each a reply minus the `sent` model.
@@ -236,7 +247,7 @@ class Exchange:
         answer = self._answers.of.get(message.partition)
         if answer is None and self._question and message.partition in self._question.late:
             return None
-        reply = reply_to(message, answer, self._terms.run_id)
+        reply = reply_to(message, answer, self._partitions.run_id)
         if not (answer and reply and reply.has_content()):
             return reply
         content = reply.content

@@ -1,19 +1,19 @@
 """Finds the arrays of a model that may be quantized, as byte ranges of `Work.body`."""
 
+from collections.abc import Collection
 from itertools import accumulate
-
-from flwr.app import Array
 
 from device_agents.compute.app_messages import Parcel, Terms, sizes_of, split
 from device_agents.compute.partition.records import rebuild, view
 from device_agents.protocol.messages import Work
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage
-from hgc_fl.server.bits import may_quantize
 from hgc_fl.server.quantized_model import Extent
 
 
-def quantizable_extents(message: OutgoingMessage, work: Work) -> tuple[Extent, ...]:
-    """Return the byte ranges of `work.body` that hold the quantizable arrays of `message`.
+def quantizable_extents(
+    message: OutgoingMessage, work: Work, names: Collection[str]
+) -> tuple[Extent, ...]:
+    """Return the byte ranges of `work.body` that hold the arrays of `message` with these `names`.
 
     There are none unless the message has exactly one `ArrayRecord`. Equal arrays travel only once,
     so bytes that also stand for something that must stay exact are left out.
@@ -24,9 +24,7 @@ def quantizable_extents(message: OutgoingMessage, work: Work) -> tuple[Extent, .
     records = list(rebuild(message.instruction.records, message.blobs).array_records.values())
     if not instruction or len(records) != 1:
         return ()
-    quantizable = {
-        id(array.data): array for name, array in records[0].items() if _is_quantizable(name, array)
-    }
+    quantizable = {id(array.data): array for name, array in records[0].items() if name in names}
     parts = split(work.body)
     ends = list(accumulate(map(len, parts), initial=len(sizes_of(parts))))[1:]
     uses = list(zip(instruction.blobs, map(id, message.blobs), strict=True))
@@ -36,9 +34,3 @@ def quantizable_extents(message: OutgoingMessage, work: Work) -> tuple[Extent, .
         if part not in excluded and (numbers := view(quantizable[blob])) is not None:
             extents.add(Extent(ends[part] - numbers.nbytes, numbers.nbytes, numbers.itemsize))
     return tuple(sorted(extents))
-
-
-def _is_quantizable(name: str, array: Array) -> bool:
-    """Return whether an array holds real numbers that may travel in 8 or 16 bits."""
-    numbers = view(array)
-    return numbers is not None and may_quantize(name, numbers)

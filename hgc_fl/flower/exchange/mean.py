@@ -13,7 +13,7 @@ from device_agents.protocol import arrays
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.sums.form import Vector, narrowed
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage
-from hgc_fl.server.bits import may_quantize, sizes_of
+from hgc_fl.server.bits import sizes_of
 
 _FLOAT32_ERROR = 4e-7
 """How far float32 sums may put an element off, as a share of the value that was sent."""
@@ -36,6 +36,8 @@ class SentModel:
     record: ArrayRecord
     numbers: arrays.Arrays
     """The arrays of `record` that go into the sum, as NumPy arrays."""
+    quantized: frozenset[str] = frozenset()
+    """The names of those that travel in 8 or 16 bits."""
 
     @classmethod
     def of(cls, messages: Sequence[OutgoingMessage], floats_only: bool) -> "SentModel":
@@ -64,7 +66,7 @@ class SentModel:
     @property
     def sizes(self) -> tuple[int, ...]:
         """The element count of each summed array, negative if it must not be quantized."""
-        return sizes_of((a.size, may_quantize(name, a)) for name, a in self.numbers.items())
+        return sizes_of((a.size, name in self.quantized) for name, a in self.numbers.items())
 
     def mean(
         self,
@@ -92,7 +94,7 @@ class SentModel:
                 mean[name] = copy(self.record[name])
                 continue
             new, before, after = _apply_mean_change(old, change, weight, dtype)
-            coarse = bits == 8 and may_quantize(name, old)
+            coarse = bits == 8 and name in self.quantized
             max_shrink = _MAX_SHRINK_FACTOR_AT_8_BITS if coarse else _MAX_SHRINK_FACTOR
             if strict and before > max_shrink * after:
                 raise NotSummable(f"array {name!r} comes back too small for the precision of a sum")

@@ -2,10 +2,11 @@
 
 import logging
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from device_agents.compute.app_messages import DISCONNECT, SCRIPT_START_S, Answer, Terms
+from device_agents.compute.app_messages import SCRIPT_START_S, Answer, Terms
+from device_agents.compute.states import is_reference, short_name
 from device_agents.kit.settings import MEGABYTE
 from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import USUAL_BITS, Body, Work
@@ -16,10 +17,13 @@ from device_agents.wording import for_count, plural
 from hgc_fl.errors import RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.flower.exchange import first_release
+from hgc_fl.flower.exchange.clients import Clients
 from hgc_fl.flower.exchange.layout import quantizable_extents
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage, as_work
 from hgc_fl.records.lines import printable
 from hgc_fl.server.bits import ModelLayout
+from hgc_fl.server.pins import Pins
+from hgc_fl.server.quantizable import QuantizableArrays
 from hgc_fl.server.quantized_model import Extent
 from hgc_fl.training.loop import Run
 
@@ -28,7 +32,6 @@ log = logging.getLogger("flwr")
 _SLACK_S = 30.0
 """What the fleet gets on top of the time that the partitions may take."""
 
-_MEMORY_LOST = "what it held in memory is lost"
 _READ_OWN_FILE = (
     "partition {} has read {}, which was written during this run. Files stay on their board, while "
     "a partition moves and a message may run twice. Unless that file is only a cache, keep it in "
@@ -106,10 +109,10 @@ class Partitions:
         self.run_id = run_id
         self.states: dict[int, Body] = {}
         """Each partition's serialized `context.state`, which only a worker reads."""
-        self.are_scripts = False
-        """Whether the clients are scripts that call `start_client`, and not a ClientApp."""
-        self.connected: set[int] = set()
-        """The partitions whose scripts have started a client."""
+        self.checkpointed_states: list[Iterable[Mapping[int, Body]]] = []
+        """For each run, the states in those of its checkpoints that may yet be resumed."""
+        self.clients, self.pins = Clients(), Pins()
+        self.quantizable = QuantizableArrays()
         self._answered_categories: set[str] = set()
         self._first_errors: dict[str, str] = {}
         """The first failure in each category of message, such as "train"."""
@@ -176,8 +179,9 @@ class Partitions:
             for level, line in answer.lines:
                 log.log(level, "partition %d: %s", partition, printable(line))
             _report_notices(run, partition, answer)
-            if self.are_scripts:
-                self._check_script(run, message, answer)
+            self.clients.check(run, message, answer)
+            if not (run.moves_partitions or Capability.CALL_IDS in run.capabilities):
+                self.pins.pin(partition, answer.worker)  # An old gateway may have moved it.
             if answer.outcome == "reply":
                 self._answered_categories.add(message.category)
             elif answer.outcome == "unhandled" and kind == "evaluate":
@@ -204,7 +208,7 @@ class Partitions:
     def timeout_s(self, messages: Sequence[OutgoingMessage]) -> float:
         """Return how long the server waits for any one of these messages before it ends the run."""
         limit_s = max(message.instruction.limit_s for message in messages)
-        return limit_s + _SLACK_S + (SCRIPT_START_S if self.are_scripts else 0)
+        return limit_s + _SLACK_S + (SCRIPT_START_S if self.clients.are_scripts else 0)
 
     def note_reply_sizes(self, kind: str, answers: Answers) -> None:
         """Keep the size of the largest of these answers to a type of message, for the next."""
@@ -226,6 +230,9 @@ class Partitions:
         if it must not be quantized, and is empty if nothing is summed.
         """
         shards = tuple(sorted(message.partition for message in messages))
+        terms = terms._replace(run_id=self.run_id, session=self.clients.session)
+        if run.fleet.with_data:
+            terms = terms._replace(needed_states=self._needed_states(shards, states))
         if Capability.ATTACHMENTS in run.capabilities:
             work = as_work(messages, states, terms, aligned=run.bits in GROUP_TYPES)
         else:
@@ -241,26 +248,15 @@ class Partitions:
         run.require_room(work, layout)
         return work, layout
 
-    def _check_script(self, run: Run, message: OutgoingMessage, answer: Answer) -> None:
-        """Check the answer of a client that is a script, and note that it is connected.
+    def _needed_states(self, shards: Sequence[int], states: Mapping[int, Body]) -> list[str]:
+        """Return the names of the states that devices store for `shards`, and must keep.
 
-        Raise `RunError` if the script has ended early. If partitions must not move, tell the user
-        when a script was started again, since it has then lost what it held in memory.
+        They are those in `states`, the present ones, and any that a checkpoint refers to.
         """
-        partition, leaves = message.partition, message.instruction.message_type == DISCONNECT
-        if answer.outcome == "ended" and not leaves:
-            cause = printable(answer.reason)
-            raise RunError(f"partition {partition}, on {answer.worker}: {cause}")
-        if answer.started and not (leaves or run.moves_partitions):
-            if partition in self.connected:
-                text = f"the client of partition {partition} has started again here, and "
-                text += _MEMORY_LOST
-                run.tell_once("note", text, answer.worker, key=f"{partition} {run.round}")
-            elif run.saved:
-                run.tell_once(
-                    "note", f"after --resume each client starts again, and {_MEMORY_LOST}"
-                )
-        self.connected.add(partition)
+        in_checkpoints = (own for kept in self.checkpointed_states for own in kept)
+        holders = (states, self.states, *in_checkpoints)
+        found = (holder.get(shard, b"") for holder in holders for shard in shards)
+        return sorted({short_name(state) for state in found if is_reference(state)})
 
     def _ask_once(
         self,
@@ -299,16 +295,17 @@ class Partitions:
         """
         if run.bits == USUAL_BITS:
             return None
+        names = self.quantizable.names
         if sizes:
             self._quantized_extents = (
-                quantizable_extents(message, work) if run.bits in GROUP_TYPES else ()
+                quantizable_extents(message, work, names) if run.bits in GROUP_TYPES else ()
             )
             return ModelLayout(sizes, self._quantized_extents)
         if message.category == "train":
             self._quantized_extents = ()
             run.tell_once("note", _BITS_ONLY_FOR_SUMS.format(run.bits))
         evaluates = message.category == "evaluate" and bool(self._quantized_extents)
-        if evaluates and quantizable_extents(message, work) == self._quantized_extents:
+        if evaluates and quantizable_extents(message, work, names) == self._quantized_extents:
             return ModelLayout((), self._quantized_extents)
         return None
 

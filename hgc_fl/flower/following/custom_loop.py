@@ -9,7 +9,7 @@ from hgc_fl.flower.exchange.exchange import Exchange
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 from hgc_fl.flower.exchange.partitions import Partitions
 from hgc_fl.flower.exchange.quorum import QuorumState
-from hgc_fl.flower.following.metrics import MeanMetrics, scores_of
+from hgc_fl.flower.following.metrics import MeanMetrics, ScoreReader
 from hgc_fl.records.events import Event, Notice, Observer
 from hgc_fl.report.writer import ReportWriter
 from hgc_fl.training.loop import Run
@@ -48,7 +48,7 @@ class CustomLoopTracker:
         self._group = ""
         self._metrics: dict[str, MeanMetrics] = {}
         """By category, of the replies that have come in the open round."""
-        self._quorum = QuorumState()
+        self._quorum, self._scores = QuorumState(), ScoreReader()
         self._round_begun = False
         self.run.start()
 
@@ -109,7 +109,8 @@ class CustomLoopTracker:
 
     def _finish_round(self) -> None:
         """Record the open round with the mean metrics of its replies."""
-        self.run.finish_round(scores_of({kind: own.means for kind, own in self._metrics.items()}))
+        means = {kind: own.means for kind, own in self._metrics.items()}
+        self.run.finish_round(self._scores.read(means))
         self._metrics, self._round_begun = {}, False
 
     def _claim_folder(self) -> None:

@@ -1,9 +1,10 @@
 """The state behind a grid: the partitions, the queued messages, and the current run."""
 
+import json
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 from flwr.app import Message, RecordDict
 
@@ -69,6 +70,7 @@ class Federation:
         self._custom_loop: CustomLoopTracker | None = None
         self._run_token = secrets.token_hex(8)
         self._stopping = False
+        self._disconnected_session: int | None = None
 
     @property
     def tracker(self) -> RoundTracker:
@@ -128,12 +130,21 @@ class Federation:
         return self.tracker.exchange(messages)
 
     def disconnect_scripts(self) -> None:
-        """Make `start_client` return in each client's script, and wait for the scripts to end."""
-        if nodes := [node_id(partition) for partition in sorted(self.partitions.connected)]:
+        """Make `start_client` return in each client's script, once in each session.
+
+        This waits until the scripts have ended, or have called `start_client` again.
+        """
+        clients = self.partitions.clients
+        if clients.connected and clients.session != self._disconnected_session:
+            self._disconnected_session = clients.session
+            nodes = map(node_id, sorted(clients.connected))
             messages = [Message(RecordDict(), node, DISCONNECT) for node in nodes]
             sent = to_outgoing(messages, _SCRIPT_END_S)
             Exchange(self.tracker.run, self.partitions, sent, "", QuorumState())
-            self.partitions.connected.clear()
+
+    def abort(self) -> None:
+        """Have the exchange that another thread is running, or its next, raise `RunError`."""
+        self._stopping = True
 
     def require_nodes(self, wanted: int, what: str) -> None:
         """Raise `InputError` if the app needs `wanted` nodes, and there are fewer partitions.
@@ -164,10 +175,9 @@ class Federation:
         shards, seed = session.fleet.shards, session.fleet.training.seed
         run_config = to_text(dict(session.run_config))
         job = wire.Job(wire.APP, seed, shards, run_config=run_config, run=self._run_token)
-        changeable = (item for item in session.run_config.items() if "round" not in item[0])
-        tuning = {f"run config {key}": value for key, value in changeable}
-        identity = {"strategy": title, "shards": shards, "seed": seed}
-        app = Subject(title, job, ShardStore(), "repetition", identity, tuning, ())
+        identity, tuning = {"strategy": title, "shards": shards, "seed": seed}, _tuning_of(session)
+        pins = self.partitions.pins
+        app = Subject(title, job, ShardStore(), "repetition", identity, tuning, (), pins)
         channel = _StoppableChannel(session.devices.connect(None), lambda: self._stopping)
         if session.fleet.with_data:
             data = self._device_data(channel)
@@ -212,6 +222,15 @@ class Federation:
             finally:
                 self.mailbox.clear_failure()
                 self._pushed.clear()
+
+
+def _tuning_of(session: Session) -> dict[str, Any]:
+    """Return the settings that reach an app, and that a resumed run may change with a warning."""
+    fleet, server = session.fleet, session.devices.conditions.get("server")
+    found = {f"run config {key}": value for key, value in session.run_config.items()}
+    found |= {"--server": server, "node-config": fleet.training.node_config}
+    found |= {f"node-config of {d}": b.node_config for d, b in fleet.boards.items() if b.data}
+    return dict(json.loads(json.dumps(found, default=repr)))
 
 
 class _StoppableChannel:

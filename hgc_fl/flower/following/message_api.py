@@ -14,7 +14,7 @@ from device_agents.compute.partition.records import records_of
 from hgc_fl.flower.exchange.exchange import weight_in
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 from hgc_fl.flower.following.federation import Federation
-from hgc_fl.flower.following.progress import StrategyRun
+from hgc_fl.flower.following.progress import OwnModel, StrategyRun
 from hgc_fl.flower.following.replies import ReplyAccess, WatchedArray, flower_averaging
 from hgc_fl.flower.following.strategy import StrategyTracker
 from hgc_fl.flower.following.wrapping import WrapperSettings
@@ -41,7 +41,7 @@ class MessageApiTracker(StrategyTracker):
         metrics_fn = getattr(strategy, "train_metrics_aggr_fn", None)
         home = getattr(metrics_fn, "__module__", "")
         if wrapper and metrics_fn and not home.startswith("flwr."):
-            self.user_code_unchecked = True
+            self.has_user_code = True
         self._evaluate_fn: object = None
 
     def call_start(
@@ -63,6 +63,8 @@ class MessageApiTracker(StrategyTracker):
             self.progress.rounds = rounds
         if isinstance(initial := arguments.get("initial_arrays"), ArrayRecord):
             self.progress.set_initial_model(initial)
+        elif initial is not None:
+            self.progress.set_initial_model(OwnModel(initial))
         if (evaluate_fn := arguments.get("evaluate_fn")) and not self._evaluate_fn:
             arguments["evaluate_fn"] = self._evaluate_fn = _TrackedEvaluateFn(
                 self.progress, evaluate_fn
@@ -106,13 +108,16 @@ class MessageApiTracker(StrategyTracker):
         saved metrics instead.
         """
         if self.progress.replaying:
-            return self.progress.current_model(), _as_metric_record(self.progress.replay("train"))
+            metrics, model = self.progress.replay("train"), self.progress.current_model()
+            return model.value if isinstance(model, OwnModel) else model, _as_metric_record(metrics)
         result = self.aggregate(
             lambda: original(*args, **kwargs), lambda r: list(_model_in(r).values())
         )
         if arrays := _model_in(result):
             self.progress.set_model(arrays)
         has_metrics = isinstance(result, tuple) and len(result) > 1
+        if has_metrics and not isinstance(result[0], ArrayRecord | None):
+            self.progress.set_model(OwnModel(result[0]))
         self.progress.record_metrics("train", _as_mapping(result[1]) if has_metrics else None)
         return result
 

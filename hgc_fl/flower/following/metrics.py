@@ -1,35 +1,44 @@
 """Turns a Flower app's metrics into what the run folder and the progress view show of a round."""
 
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
 from flwr.app import Message
 
+from hgc_fl.records.history import as_fraction
 from hgc_fl.training.loop import Scores
 
 Metrics = Mapping[str, Any]
 
 _WEIGHT_KEYS = ("num-examples", "num_examples")
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 
 
-def scores_of(found: Mapping[str, Metrics]) -> Scores:
-    """Return a round's loss, accuracy and numeric metrics, picked from the app's own metrics.
+class ScoreReader:
+    """Picks each round's loss and accuracy from an app's own metrics, by their names."""
 
-    `found` has the metrics by their source: "train", "evaluate" (on the clients) or "server". The
-    loss and the accuracy are the first metrics with "loss" and "acc" in their names.
-    """
-    shown = {
-        source: {k: v for k, v in metrics.items() if type(v) in (int, float, list)}
-        for source, metrics in found.items()
-    }
-    train, federated, central = (shown.get(key, {}) for key in ("train", "evaluate", "server"))
-    loss, accuracy = (
-        _first_metric_named("loss", train, central, federated),
-        _first_metric_named("acc", central, federated),
-    )
-    return Scores(loss, accuracy, {source: metrics for source, metrics in shown.items() if metrics})
+    def __init__(self) -> None:
+        self._in_percent = False
+        """Whether an accuracy has been above 1, which shows the unit of the later ones too."""
+
+    def read(self, found: Mapping[str, Metrics]) -> Scores:
+        """Return a round's loss, accuracy and numeric metrics.
+
+        `found` has the metrics by their source: "train", "evaluate" (on the clients) or "server".
+        """
+        shown = {
+            source: {k: v for k, v in metrics.items() if type(v) in (int, float, list)}
+            for source, metrics in found.items()
+        }
+        train, federated, central = (shown.get(key, {}) for key in ("train", "evaluate", "server"))
+        loss = _metric_named(("loss",), train, central, federated)
+        accuracy = _metric_named(("accuracy", "acc"), central, federated)
+        self._in_percent |= 1 < (accuracy or 0) <= 100
+        metrics = {source: own for source, own in shown.items() if own}
+        return Scores(loss, as_fraction(accuracy, self._in_percent), metrics)
 
 
 class MeanMetrics:
@@ -71,10 +80,19 @@ def jsonable(value: Any) -> Any:
     return value if value is None or isinstance(value, int | float | str) else str(value)
 
 
-def _first_metric_named(word: str, *records: Metrics) -> float | None:
-    """Return the first finite metric in `records` whose name contains `word`, or None."""
+def _metric_named(names: Collection[str], *records: Metrics) -> float | None:
+    """Return a finite metric that has one of `names`, from the first of `records` with one.
+
+    The very name comes first, and then one that has it as a whole word: last, as `val_acc` and
+    `testAccuracy` do, or anywhere.
+    """
     for record in records:
-        for key, value in record.items():
-            if word in key.lower() and isinstance(value, Real) and math.isfinite(value):
-                return float(value)
+        found = [
+            ([word.lower() for word in _WORD.findall(key)], float(value))
+            for key, value in record.items()
+            if isinstance(value, Real) and math.isfinite(value)
+        ]
+        found = [(words, value) for words, value in found if any(word in names for word in words)]
+        if found:
+            return min(found, key=lambda one: (one[0][-1] not in names, len(one[0]) > 1))[1]
     return None

@@ -4,25 +4,33 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from flwr.app import Array
+from flwr.app import Array, ArrayRecord
 from flwr.common import Parameters
 from flwr.server import Server
 
 from hgc_fl.flower.following.federation import Federation
 from hgc_fl.flower.following.patching import hooked_methods
+from hgc_fl.flower.following.progress import OwnModel
 from hgc_fl.flower.following.replies import WatchedParameters, flower_averaging
 from hgc_fl.flower.following.strategy import StrategyTracker
-from hgc_fl.flower.following.wrapping import WrapperSettings
+from hgc_fl.flower.following.wrapping import WrapperSettings, adds_noise
 
 _LOSS = "loss"
 _METRIC_NAMED_LOSS = "metrics' loss"
 """The key under which a metric called "loss" is saved, since the loss itself takes that key."""
+_PREDICTABLE_NOISE = (
+    "the server's random generators are seeded, so whoever knows the seed can work out the noise "
+    "that its strategy adds for privacy; leave out `seed`"
+)
 
 
 class OlderApiTracker(StrategyTracker):
     """The tracker for a strategy from `flwr.server.strategy`, and for the `Server` that runs it."""
 
-    steps = ("configure_fit", "aggregate_fit", "configure_evaluate", "evaluate")
+    steps = (
+        *("configure_fit", "aggregate_fit"),
+        *("configure_evaluate", "aggregate_evaluate", "evaluate"),
+    )
     weight_key = "num_examples"
 
     def __init__(
@@ -49,6 +57,13 @@ class OlderApiTracker(StrategyTracker):
             server.set_max_workers(self.federation.session.fleet.shards)
         rounds = {"fit_round": self._fit_round, "evaluate_round": self._evaluate_round}
         with self.active(), hooked_methods(server, rounds):
+            is_seeded = "seed" in self.federation.session.fleet.training.model_fields_set
+            if (
+                is_seeded
+                and self.federation.partitions.clients.are_scripts
+                and adds_noise(self.strategy)
+            ):
+                self.run.tell_once("warning", _PREDICTABLE_NOISE)
             return fit(server, num_rounds, *more, **kwargs)
 
     def configure_fit(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -63,6 +78,7 @@ class OlderApiTracker(StrategyTracker):
         Parameters that may be summed are replaced by `WatchedParameters`, which show whether the
         strategy needs more than the results' weighted mean.
         """
+        _sort_by_node(_results_in(args, kwargs))
         accesses = {node: access for access in self.accesses for node in access.exchange.arrays}
         for client, result in _results_in(args, kwargs) if accesses else ():
             if access := accesses.get(client.node_id):
@@ -74,6 +90,11 @@ class OlderApiTracker(StrategyTracker):
         """Call the strategy's `original` method, and tell the mailbox how many messages follow."""
         return self._announce_instructions(original(*args, **kwargs))
 
+    def aggregate_evaluate(self, original: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Return the result of the strategy's `original` method, for results in a fixed order."""
+        _sort_by_node(_results_in(args, kwargs))
+        return original(*args, **kwargs)
+
     def evaluate(self, original: Any, /, server_round: int, parameters: Parameters) -> Any:
         """Run the strategy's server-side evaluation, `original`, and record its loss and metrics.
 
@@ -81,7 +102,7 @@ class OlderApiTracker(StrategyTracker):
         records `parameters` as the initial model.
         """
         self._raise_if_exchange_failed()
-        self.progress.set_initial_model(_as_named_arrays(parameters))
+        self.progress.set_initial_model(_as_model(parameters))
         if self.progress.replaying:
             return _split_loss_and_metrics(self.progress.replay("server"))
         result = original(server_round, parameters=parameters)
@@ -96,14 +117,12 @@ class OlderApiTracker(StrategyTracker):
         """
         self.begin_round()
         if self.progress.replaying:
-            arrays, metrics = self.progress.current_model().values(), self.progress.replay("train")
-            kind = next((array.stype for array in arrays), "")
-            parameters = Parameters([array.data for array in arrays], kind)
-            return parameters, metrics or {}, ([], [])
+            metrics = self.progress.replay("train")
+            return _from_model(self.progress.current_model()), metrics or {}, ([], [])
         result = fit_round(*args, **kwargs)
         self._raise_if_exchange_failed()
         if result and result[0]:
-            self.progress.set_model(_as_named_arrays(result[0]))
+            self.progress.set_model(_as_model(result[0]))
         self.progress.record_metrics("train", result and result[1])
         return result
 
@@ -151,21 +170,44 @@ def on_flower_average(original: Any, strategy: object, /, *args: Any, **kwargs: 
 
 
 def _results_in(args: Any, kwargs: Any) -> Any:
-    """Return the (client, `FitRes`) pairs among the arguments of an `aggregate_fit` call."""
+    """Return the (client, result) pairs among the arguments of an aggregation."""
     results = args[1] if len(args) > 1 else kwargs.get("results")
     return results if isinstance(results, list | tuple) else ()
 
 
+def _sort_by_node(results: Any) -> None:
+    """Put Flower's list of results in the order of their nodes.
+
+    Flower takes them from a set, so their order, and the last bits of their mean, are by chance.
+    """
+    if isinstance(results, list) and all(isinstance(pair, tuple) for pair in results):
+        results.sort(key=lambda pair: getattr(pair[0], "node_id", 0))
+
+
 def _model_in(result: Any) -> list[Array]:
     """Return the arrays in the result of `aggregate_fit`, or an empty list if it has none."""
-    parameters = result[0] if isinstance(result, tuple) and result else None
-    return list(_as_named_arrays(parameters).values()) if isinstance(parameters, Parameters) else []
+    model = _as_model(result[0] if isinstance(result, tuple) and result else None)
+    return [] if isinstance(model, OwnModel) else list(model.values())
 
 
-def _as_named_arrays(parameters: Parameters) -> dict[str, Array]:
-    """Return the tensors of the older API's `Parameters` as arrays named "0", "1" and so on."""
+def _as_model(parameters: Any) -> dict[str, Array] | OwnModel:
+    """Return the tensors of Flower's `Parameters` as arrays named "0", "1" and so on.
+
+    Flower's `Server` never looks into the model, so a strategy may use any other object instead.
+    """
+    is_flowers = type(parameters) in (Parameters, WatchedParameters)
+    if not (is_flowers and all(isinstance(data, bytes) for data in parameters.tensors)):
+        return OwnModel(parameters)
     kind = parameters.tensor_type
     return {str(i): Array("", (), kind, data) for i, data in enumerate(parameters.tensors)}
+
+
+def _from_model(model: ArrayRecord | OwnModel) -> Any:
+    """Return the `Parameters`, or the strategy's own object, that `model` was made from."""
+    if isinstance(model, OwnModel):
+        return model.value
+    kind = next((array.stype for array in model.values()), "")
+    return Parameters([array.data for array in model.values()], kind)
 
 
 def _join_loss_and_metrics(loss: float | None, metrics: dict[str, Any] | None) -> dict[str, Any]:

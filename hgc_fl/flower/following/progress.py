@@ -5,21 +5,28 @@ The strategy's own loop always runs from its first round. On resuming, the round
 they left is put back.
 """
 
+from collections import deque
 from collections.abc import Callable, Mapping
 from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from flwr.app import Array, ArrayRecord
 
 from device_agents.compute.partition.update import is_finite
+from device_agents.compute.states import is_reference
 from device_agents.protocol.arrays import Arrays
+from device_agents.protocol.messages import Body
+from device_agents.shards.readers import some
 from hgc_fl.errors import InputError
+from hgc_fl.fleet.sources import homes_of
 from hgc_fl.flower.following.federation import Federation
-from hgc_fl.flower.following.metrics import Metrics, jsonable, scores_of
+from hgc_fl.flower.following.metrics import Metrics, ScoreReader, jsonable
 from hgc_fl.flower.resuming import model, state
 from hgc_fl.records.checkpoint import Checkpoint
 from hgc_fl.training.loop import Run, Saved
+from hgc_fl.training.resumed_settings import homes_in
 
 _STORED_AS = {
     "train": "train_metrics_clientapp",
@@ -32,6 +39,20 @@ _LOCALS_NOT_RESTORED = (
     "metrics and the last model; a local variable of start() that depends on earlier models or "
     "replies is not restored"
 )
+_NO_MODEL_FILE = "the strategy's model is a {}, and no arrays, so the run folder has no model.npz"
+_MAY_RUN_AGAIN = (
+    "messages that the earlier command sent after round {}, its last checkpoint, are run again"
+)
+
+
+@dataclass
+class OwnModel:
+    """A model that is an object of the strategy's own, and none of Flower's records.
+
+    Checkpoints hold it as they do the strategy's attributes, and store this class's name.
+    """
+
+    value: Any = None
 
 
 class StrategyRun:
@@ -57,6 +78,13 @@ class StrategyRun:
         self._federation, self._strategy, self._coding = federation, strategy, coding
         self._custom_loop = custom_loop
         self._model: dict[str, Array] = {}
+        self._own_model, self._scores = OwnModel(), ScoreReader()
+        self.state.watch("model()", self._own_model)
+        self._last_states: deque[Mapping[int, Body]] = deque(maxlen=2)
+        self._written_states: deque[Mapping[int, Body]] = deque(maxlen=2)
+        """The states on the devices that the latest snapshots refer to, and the latest checkpoints:
+        the one on the disk, and the one that is being written."""
+        federation.partitions.checkpointed_states += [self._last_states, self._written_states]
         self._finite_at_start: set[str] = set()
         """The first model's finite arrays. Others may mark things with an infinity on purpose."""
         self._shapes: list[Any] | None = None
@@ -83,6 +111,10 @@ class StrategyRun:
             run.keep(self._take_snapshot(run))
         if self._saved and self._custom_loop:
             run.tell_once("warning", _LOCALS_NOT_RESTORED)
+        if self._saved and not (
+            run.moves_partitions or self._federation.partitions.clients.are_scripts
+        ):
+            run.tell_once("note", _MAY_RUN_AGAIN.format(self._saved.round))
         return run
 
     @property
@@ -90,12 +122,14 @@ class StrategyRun:
         """Whether the current round was finished before `--resume`, and so is only replayed."""
         return bool(self.run.saved and self._saved and self.round <= self._saved.round)
 
-    def set_initial_model(self, arrays: Mapping[str, Array]) -> None:
+    def set_initial_model(self, arrays: Mapping[str, Array] | OwnModel) -> None:
         """Record the model that the strategy starts from. Later calls do nothing.
 
         A resumed run keeps the checkpoint's model, and only checks that the shapes agree.
         """
-        if self._shapes is None:
+        if self._shapes is None and isinstance(arrays, OwnModel):
+            self._shapes, self._own_model.value = [], arrays.value
+        elif self._shapes is None and not isinstance(arrays, OwnModel):
             first = model.to_checkpoint(arrays)[0]
             self._shapes, self._finite_at_start = (
                 _shapes(first),
@@ -113,12 +147,20 @@ class StrategyRun:
         if not self.replaying:
             self.run.begin_round()
 
-    def set_model(self, arrays: Mapping[str, Array]) -> None:
+    def set_model(self, arrays: Mapping[str, Array] | OwnModel) -> None:
         """Keep a copy of `arrays` as the global model, for the next checkpoint."""
-        self._model = {name: copy(array) for name, array in arrays.items()}
+        if isinstance(arrays, OwnModel):
+            self._model, self._own_model.value = {}, arrays.value
+            if self.run.recorded:
+                self.run.tell_once("note", _NO_MODEL_FILE.format(type(arrays.value).__name__))
+        else:
+            self._model = {name: copy(array) for name, array in arrays.items()}
+            self._own_model.value = None
 
-    def current_model(self) -> ArrayRecord:
+    def current_model(self) -> ArrayRecord | OwnModel:
         """Return a copy of the global model: the checkpoint's, until a resumed run trains again."""
+        if not self._model and self._own_model.value is not None:
+            return self._own_model
         return ArrayRecord({name: copy(array) for name, array in self._model.items()})
 
     def record_metrics(self, source: str, metrics: Metrics | None) -> None:
@@ -144,12 +186,12 @@ class StrategyRun:
         """
         assert self._saved
         if self._custom_loop or self.round == self._saved.round or self.round >= self.rounds:
-            for path in self.state.restore(self._saved_changes.get("server", {})):
-                self._warn_not_restored(self.run, f"{path} could not be restored")
+            lost = self.state.restore(self._saved_changes.get("server", {}))
+            self._warn_not_restored(self.run, lost, "could not be restored")
             if "generators" in self._saved_changes:
                 state.restore_generators(self._saved_changes["generators"])
             if "partitions" in self._saved_changes:
-                self._federation.partitions.states = dict(self._saved_changes["partitions"])
+                self._federation.partitions.states = self._saved_states(self._saved)
         return self._saved_metrics.get((self.round, _STORED_AS[source]))
 
     def end(self, error: BaseException | None) -> None:
@@ -168,7 +210,7 @@ class StrategyRun:
             snapshot = (
                 None if self._warn_if_diverged() else self._snapshot or self._take_snapshot(run)
             )
-            run.finish_round(scores_of(self._metrics), snapshot)
+            run.finish_round(self._scores.read(self._metrics), snapshot)
         self._metrics, self._snapshot = {}, None
 
     def _warn_if_diverged(self) -> bool:
@@ -193,20 +235,21 @@ class StrategyRun:
         """
         if not run.recorded:
             return None
+        states = dict(self._federation.partitions.states)
+        stored = {partition: blob for partition, blob in states.items() if is_reference(blob)}
+        self._last_states.append(stored)
         changes = {
             "server": self.state.changes(),
             "generators": state.capture_generators(),
-            "partitions": [
-                [k, blob] for k, blob in dict(self._federation.partitions.states).items()
-            ],
+            "partitions": [list(pair) for pair in states.items()],
         }
-        for path in state.unsavable_paths(changes["server"]):
-            self._warn_not_restored(run, f"{path} cannot be saved")
+        self._warn_not_restored(run, state.unsavable_paths(changes["server"]), "cannot be saved")
         record, entries, shapes = self._model, len(self._history), self._shapes
         run_id = self._federation.partitions.run_id
 
         def snapshot() -> Saved:
             """Return the model, the arrays of the captured state, and the rest of it as JSON."""
+            self._written_states.append(stored)
             arrays, others = model.to_checkpoint(record)
             state_arrays: Arrays = {}
             facts = {
@@ -221,17 +264,20 @@ class StrategyRun:
 
         return snapshot
 
-    def _warn_not_restored(self, run: Run, what: str) -> None:
-        """Warn that a variable does not survive `--resume`. `what` begins with its path."""
-        text = f"{what}, so after --resume it is as the app sets it up, and not as the run left it"
-        run.tell_once("warning", text, key=what.split()[0])
+    def _warn_not_restored(self, run: Run, paths: list[str], what: str) -> None:
+        """Warn, once in a run, of the variables at `paths` that do not survive `--resume`."""
+        if paths:
+            text = f"{some(paths, 5)} {what}; after --resume, that is as the app sets it up, and "
+            text += "not as the run left it" + ("; server.log lists all" if paths[5:] else "")
+            run.tell_once("warning", text, detail="\n".join(paths) if paths[5:] else "", key=what)
 
     def _load_checkpoint(self, saved: Checkpoint) -> None:
         """Take a checkpoint's model and metrics, and keep the strategy's state to restore later."""
         self._require_same_model(saved)
         self._saved, facts = saved, saved.state
-        self.set_model(model.from_checkpoint(saved.arrays, facts.get("not_numpy", {})))
+        self._model = dict(model.from_checkpoint(saved.arrays, facts.get("not_numpy", {})))
         self._history = list(facts["metrics"])
+        self._federation.partitions.clients.were_resumed = True
         self._saved_metrics = {(number, name): metrics for number, name, metrics in self._history}
         if "containers" in facts:
             server = state.changes_from_first_release(
@@ -240,6 +286,16 @@ class StrategyRun:
             self._saved_changes = {"server": server}
         else:
             self._saved_changes = state.from_json(facts["changes"], saved.optimiser)
+        self._written_states.append(self._saved_states(saved))
+
+    def _saved_states(self, saved: Checkpoint) -> dict[int, Body]:
+        """Return the partitions' states in a checkpoint, without any that is of other data."""
+        before, now = homes_in(saved), homes_of(self._federation.session.fleet)
+        return {
+            partition: blob
+            for partition, blob in self._saved_changes.get("partitions", ())
+            if not (before and now) or before[partition] == now[partition]
+        }
 
     def _require_same_model(self, saved: Checkpoint) -> None:
         """Raise `InputError` if the checkpoint's run began with arrays of other names or shapes."""

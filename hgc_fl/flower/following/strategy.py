@@ -59,8 +59,9 @@ class StrategyTracker:
         self.progress = StrategyRun(federation, strategy, coding, custom_loop)
         self.summing = SummingState()
         self.quorum = QuorumState(refusal=no_estimates_reason(strategy))
-        self.user_code_unchecked = bool(wrapper and (wrapper.custom_aggregation or custom_loop))
-        """Whether no round has yet shown if the user's own code reads the replies' arrays."""
+        self.progress.state.watch("summing()", self.summing)
+        self.has_user_code = bool(wrapper and (wrapper.custom_aggregation or custom_loop))
+        """Whether code of the user's own gets the replies, and so may read their arrays."""
         self.in_training = False
         """Whether the strategy has configured a round's training, and not yet aggregated it."""
         self.accesses: list[ReplyAccess] = []
@@ -96,13 +97,7 @@ class StrategyTracker:
             federation.end_when_idle(lambda: self.progress.end(error))
 
     def begin_round(self) -> None:
-        """Finish the current round, and begin the next.
-
-        Once a round has shown whether the user's code reads the replies' arrays, sums may begin.
-        That needs partitions that may run again, in case the code reads the arrays later after all.
-        """
-        if self.accesses and self.run.moves_partitions:
-            self.user_code_unchecked = False
+        """Finish the current round, and begin the next."""
         self.accesses = []
         with self.federation.mailbox.exchange_lock:  # Pushed messages may be running.
             self.progress.next_round()
@@ -128,7 +123,7 @@ class StrategyTracker:
         )
         # Unchecked code first gets single replies, but agents of release 0.1.0 can only sum.
         single_replies = (
-            self.user_code_unchecked
+            self._is_user_code_unchecked
             and not self._promises_mean
             and Capability.ATTACHMENTS in self.run.capabilities
         )
@@ -142,6 +137,7 @@ class StrategyTracker:
             self.run, partitions, messages, self.weight_key, self.quorum, summing, single_replies
         )
         if summing:
+            summing.first_round = summing.first_round or self.progress.round
             self.accesses.append(ReplyAccess(exchange, self.federation.mailbox.exchange_lock))
         return exchange.replies
 
@@ -166,6 +162,16 @@ class StrategyTracker:
         elif self._has_custom_aggregation and accesses:
             self._suggest_averages_option(arrays_in(result))
         return result
+
+    @property
+    def _is_user_code_unchecked(self) -> bool:
+        """Whether the user's code must still get single replies, in case it reads their arrays.
+
+        Sums may begin after one round in which it has not. That needs partitions that may run
+        again, in case the code reads the arrays later after all.
+        """
+        was_watched = 0 < self.summing.first_round < self.progress.round
+        return self.has_user_code and not (was_watched and self.run.moves_partitions)
 
     @property
     def _promises_mean(self) -> bool:
@@ -201,7 +207,7 @@ class StrategyTracker:
         averaged, read = any(r.averaged for r in accesses), any(r.nodes_read for r in accesses)
         if read and self._always_returned_mean is not False:
             self._always_returned_mean = not averaged and is_weighted_mean(result, accesses)
-        elif self.user_code_unchecked and not self.summing.given_up:
+        elif self._is_user_code_unchecked and not self.summing.given_up:
             later = "in its first round" if self.run.moves_partitions else "throughout"
             text = (
                 f"CodedStrategy uses single replies {later}, "

@@ -71,6 +71,11 @@ def no_estimates_reason(strategy: object) -> str:
     return _reason_for(strategy, _NEEDS_FRESH_REPLIES)
 
 
+def adds_noise(strategy: object) -> bool:
+    """Return whether a strategy is one of Flower's for differential privacy, or a subclass."""
+    return bool(_reason_for(strategy, dict.fromkeys(("DifferentialPrivacy", "DPFedAvg"), "")))
+
+
 def _reason_for(strategy: object, reasons: Mapping[str, str]) -> str:
     """Return the strategy's name with its reason, if it is one of Flower's that `reasons` lists."""
     name = type(strategy).__name__

@@ -6,7 +6,6 @@ is saved from the round in which it has changed.
 """
 
 import sys
-import sysconfig
 import types
 from collections.abc import Iterable
 from typing import Any
@@ -14,19 +13,20 @@ from typing import Any
 import numpy as np
 
 from device_agents.compute.contents import NotInspectable
+from device_agents.compute.installed import is_in_stdlib, is_installed
 from device_agents.compute.snapshot import Snapshot
 from hgc_fl.flower.resuming.fields import View
 
 _MAX_COPIED_ITEMS = 10_000
-_LIBRARY_PATH_PARTS = (sysconfig.get_path("stdlib"), "-packages")
+_NEVER_THE_USERS = ("hgc_fl", "device_agents", "flwr")
 
 
 def is_user_module(module: str) -> bool:
     """Return whether the module of this name is the user's own, and not an installed library's."""
     file = getattr(sys.modules.get(module), "__file__", None)
-    if module.partition(".")[0] in ("hgc_fl", "device_agents") or not file:
+    if module.partition(".")[0] in _NEVER_THE_USERS or not file:
         return module == "__main__"
-    return not any(part in file for part in _LIBRARY_PATH_PARTS)
+    return not (is_installed(file) or is_in_stdlib(file))
 
 
 class Surroundings:

@@ -16,7 +16,7 @@ from hgc_fl.errors import InputError
 from hgc_fl.provisioning.files import File
 from hgc_fl.provisioning.kits.sources import read_lines
 
-_OLDEST_FLWR = "1.30"
+OLDEST_FLWR = "1.30"
 """The last release for Python 3.10, which JetPack 6 has."""
 
 _IMPORTS_TORCH = re.compile(rb"(?m)^\s*(import|from)\s+torch\b")
@@ -126,7 +126,7 @@ def _flwr_requirements(declared: Requirement) -> list[str]:
     own = Version(version("flwr"))
     extras = sorted(declared.extras - {"simulation"})
     name = f"flwr[{','.join(extras)}]" if extras else "flwr"
-    usable = SpecifierSet(f">={_OLDEST_FLWR},<{own.major}.{own.minor + 1}")
+    usable = SpecifierSet(f">={OLDEST_FLWR},<{own.major}.{own.minor + 1}")
     wanted = usable & declared.specifier if own in declared.specifier else usable
     return [
         f'{name}{wanted}; python_version >= "3.11"',

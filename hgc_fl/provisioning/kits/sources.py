@@ -55,8 +55,13 @@ class Record:
     kits: dict[str, dict[str, str]] = field(default_factory=dict)
     """The digests of the parts of each device's kit."""
     server: str | None = None
-    client: str | None = None
-    """If `app` is a project of scripts, the flags that name them."""
+    client: str | list[str] | None = None
+    """If `app` is a project of scripts, the flags that name them. A list has several `--client`."""
+
+    @property
+    def clients(self) -> list[str]:
+        """The value of each `--client`."""
+        return [self.client] if isinstance(self.client, str) else self.client or []
 
     @classmethod
     def read(cls, server: Path) -> Self | None:

@@ -25,6 +25,7 @@ from hgc_fl.fleet.tables import Board, GatewayTable, WorkerTable
 from hgc_fl.provisioning import topology
 from hgc_fl.provisioning.authority import Authority
 from hgc_fl.provisioning.files import PROGRAM, SECRET, File, agent_zipapp, write_kit
+from hgc_fl.provisioning.kits.ignoring import keep_private
 from hgc_fl.provisioning.kits.members import earlier_fleet, keep_names
 from hgc_fl.provisioning.kits.requirements import check_for_superlink, requirements
 from hgc_fl.provisioning.kits.sources import (
@@ -82,8 +83,8 @@ class _Writer:
         app = choices.app.folder if choices.app else None
         self._user_files = user_files(self._code, app, (out, Path(fleet.source)), data_of(fleet))
         project = choices.app
-        self._scripts = (project.server_script, project.client_script) if project else ((), ())
-        scripts = bool(self._scripts[1])
+        self._clients = project.client_scripts if project else ()
+        scripts = bool(self._clients)
         self._requirements = requirements(fleet.training.task, self._user_files, scripts)
         self._dry_run_file = File.of(_dry_run_batch(fleet))
         self._zipapp = File.of(agent_zipapp(), PROGRAM)
@@ -94,6 +95,7 @@ class _Writer:
             if present & {"code", "app", "fleet.toml"} and not present & {AGENT_FILE, SERVER_FILE}:
                 raise InputError(f"{kit} holds files that are not a kit's; use another --out")
         out.mkdir(parents=True, exist_ok=True)
+        self._notes += keep_private(out, [SERVER, *fleet.workers, _AUTHORITY])
         private = not (choices.insecure or network.broker)
         self._authority = Authority(out / _AUTHORITY) if private else None
 
@@ -166,10 +168,10 @@ class _Writer:
             raise InputError(f"{source}: network: ca-file {network.ca_file} is missing; correct it")
         if self._choices.supernodes and not self._choices.app:
             raise InputError("--supernodes needs a Flower app; add --app DIR")
-        if self._choices.supernodes and self._choices.app:
-            if self._choices.app.client_script:
+        if (app := self._choices.app) and (self._choices.supernodes or app.is_for_superlink):
+            if app.client_scripts:
                 raise InputError("`flwr run` cannot run scripts; leave --supernodes out")
-            check_for_superlink(self._choices.app.folder / "pyproject.toml")
+            check_for_superlink(app.folder / "pyproject.toml")
         if (out / SERVER / "broker.key").exists() and not (out / _AUTHORITY).exists():
             raise InputError(f"{out} has kits but no {_AUTHORITY}; restore it, or use a new --out")
         for path in self._choices.include:
@@ -195,6 +197,7 @@ class _Writer:
     def _server_files(self, parts: dict[str, dict[str, str]]) -> Files:
         """Return the server's kit. `parts` has the digests of the parts of each device's kit."""
         kit, choices, source = self._folders[SERVER], self._choices, Path(self._fleet.source)
+        clients = [shlex.join(command) for command in self._clients]
         record = Record(
             str(kit.resolve()),
             relative(source, kit),
@@ -204,8 +207,8 @@ class _Writer:
             [relative(path, kit) for path in self._code],
             choices.supernodes,
             parts,
-            shlex.join(self._scripts[0]) or None,
-            shlex.join(self._scripts[1]) or None,
+            shlex.join(choices.app.server_script) if choices.app and clients else None,
+            clients[0] if len(clients) == 1 else clients or None,
         )
         access = topology.uplink_access(self._network.topic_prefix, list(self._fleet.workers))
         return {
@@ -244,7 +247,8 @@ class _Writer:
             code=Path("code") if self._code else None,
             app=Path("app") if self._choices.app else None,
             trial=Path("trial.bin"),
-            client_script=self._scripts[1],
+            client_script=self._clients[0] if len(self._clients) == 1 else (),
+            client_scripts=self._clients if len(self._clients) > 1 else (),
         )
         files = self._agent_files(
             device_name(gateway.name, worker.name), worker, with_data(settings, worker)

@@ -263,7 +263,7 @@ class Replanner:
             not self.data_shortage(absent),
             measured.link_bytes,
             {source.shard: source.size for source in sources},
-            dict(measured.costs.last_run_on) if self._spec.pinned else {},
+            dict(self._spec.pins.workers),
         )
 
     def _shard_facts(self, absent: frozenset[str]) -> ShardFacts:

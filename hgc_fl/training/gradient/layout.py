@@ -12,9 +12,7 @@ def layout_of(task: Task, arrays: Arrays) -> ModelLayout:
     Frozen arrays are not summed at all, and statistics such as BatchNorm's are never quantized.
     """
     summed = {name: array for name, array in arrays.items() if name not in task.frozen}
-    quantizable = {
-        n: a for n, a in summed.items() if n not in task.statistics and may_quantize(n, a)
-    }
+    quantizable = {n: a for n, a in summed.items() if n not in task.statistics and may_quantize(a)}
     at = offsets(pack(arrays))
     return ModelLayout(
         sizes_of((array.size, name in quantizable) for name, array in summed.items()),

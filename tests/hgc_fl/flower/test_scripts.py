@@ -75,7 +75,7 @@ def test_only_a_dead_boards_client_starts_again_and_so_do_all_after_resuming(run
 
 def first_answer(folder, command):
     claim_identity()
-    computation = ClientAppComputation(folder, Job(APP, 0, 1), "g/w", command)
+    computation = ClientAppComputation(folder, Job(APP, 0, 1), "g/w", [command])
     try:
         messages = to_outgoing([Message(RecordDict(), 2, "train")], 20)
         computation.load(as_work(messages, {}, Terms(None, (), None, "", False, {})))
@@ -94,8 +94,8 @@ def first_answer(folder, command):
 def test_a_command_is_taken_as_a_shell_and_python_would(write, tmp_path, client, seen):
     told = 'f\'{os.environ["ID"]} {sys.argv[1]} {__package__ == "lab"}\''
     write(f"import os, sys; sys.exit({told})", "lab/c1.py")
-    project = read_app(tmp_path, "lab/c1.py", client)
-    assert first_answer(tmp_path, project.client_script).reason.endswith(f"error: {seen}")
+    project = read_app(tmp_path, "lab/c1.py", [client])
+    assert first_answer(tmp_path, project.client_scripts[0]).reason.endswith(f"error: {seen}")
 
 
 def test_a_script_ends_though_a_library_has_left_a_pool_of_threads(write, tmp_path):

@@ -84,7 +84,7 @@ def test_a_round_has_only_the_marks_that_apply_and_the_summary_counts_them(told,
         "batches": {"g1/w-1": {"rounds": 1, "min_size": 8}},
     }
     assert {key: summary[key] for key in expected} == expected
-    assert closing_line(summary) == (
+    assert closing_line([summary]) == (
         "Finished 5 rounds of auto (quorum 0.5), of which 2 stale and 1 with smaller batches, "
         "in 5.0 s, accuracy 90.00%."
     )
@@ -98,7 +98,7 @@ def test_a_run_stays_inexact_when_it_is_resumed_without_a_quorum(told, record, m
     assert record(*told([marks], quorum=0.5)).summary()["exact"] is exact
     summary = record(*told([WHOLE], first=2), resume=True).summary()
     assert (summary["rounds"], summary["exact"]) == (2, exact)
-    assert ("of which" in closing_line(summary)) != exact
+    assert ("of which" in closing_line([summary])) != exact
 
 
 def test_a_stale_round_that_is_done_again_no_longer_counts(told, record):
