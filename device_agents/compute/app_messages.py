@@ -106,6 +106,8 @@ class Terms(NamedTuple):
     """Whether a partition may move, and a message be run again."""
     session: int = 1
     """For scripts: which of the server's calls of `start_server` this is from, counted from 1."""
+    first_sessions: Sequence[tuple[int, int]] = ()
+    """Each partition whose script, if it must start now, begins with a later session than 1."""
     needed_states: Sequence[str] | None = None
     """The starts of the digests of these partitions' stored states that the server may yet ask
     for. None if it does not say."""
@@ -193,8 +195,8 @@ class Answer:
     notes: Sequence[str] = ()
     client: str = ""
     """For a script: a random name of the process in which its client lives."""
-    finished: bool = False
-    """Whether a script has run to its end after `DISCONNECT`."""
+    first_session: int = 0
+    """If a script has run to its end after `DISCONNECT`: the session that its next run is for."""
     started: bool = False
     """From release 0.3.0, which names no `client`: whether a script was started for this."""
     read_file: str = ""

@@ -236,7 +236,7 @@ class ClientAppComputation:
         if self._scripts and self._terms:
             start = {"partition": shard, "partitions": self._job.shards, "data": "".join(data)}
             start["seed"] = self._job.seed if self._terms.seeded else None
-            process = self._scripts.connected(shard, work.round, self._terms.session, start)
+            process = self._scripts.connected(shard, work.round, self._terms, start)
             self.limit_s += time.monotonic() - began
         else:
             process = pool.process_of(shard, work.round)

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import _thread
 import os
 import re
 import runpy
 import signal
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn
 
 _VARIABLE = re.compile(r"[A-Za-z_]\w*=")
 _PYTHON = re.compile(r"python[\d.]*")
-_REFUSAL_SIGNAL = signal.SIGUSR2
+_REFUSAL_SIGNAL = signal.SIGURG
+"""A process without the handler ignores it."""
+_REFUSE_AGAIN_S = 1.0
 
 ONE_ROLE_EACH = (
     "hgc-fl starts the server and each client itself, so give it one script that only calls "
@@ -28,32 +31,42 @@ class Refused(BaseException):
     """A script does what cannot run here. Like Ctrl-C, this passes an `except Exception`."""
 
 
-@contextmanager
-def refusals() -> Iterator[Callable[[str], NoReturn]]:
-    """Yield a function that ends this block, on the main thread, with `Refused` and a reason.
+class Refusals:
+    """A context, on the main thread, that `refuse` ends with `Refused`.
 
-    It may be called on any thread, and in any process that was forked inside the block. An
+    `refuse` may be called on any thread, and in any process that was forked inside the context. An
     exception there would leave the script waiting for that thread or process.
     """
-    (reader, writer), process = os.pipe(), os.getpid()
-    reasons: list[str] = []
 
-    def refuse(reason: str) -> NoReturn:
-        os.write(writer, f"{reason}\n".encode())
-        os.kill(process, _REFUSAL_SIGNAL)
+    def __init__(self) -> None:
+        self._reader, self._writer = os.pipe()
+        self._process, self._reason, self._is_open = os.getpid(), "", False
+
+    def __enter__(self) -> None:
+        self._is_open = True
+        signal.signal(_REFUSAL_SIGNAL, self._on_signal)  # It stays, since signals may come late.
+
+    def __exit__(self, *_: object) -> None:
+        self._is_open = False
+        if self._reason:  # The script may have caught it, or raised another error for it.
+            raise Refused(self._reason)
+
+    def refuse(self, reason: str) -> NoReturn:
+        """End the context with `reason`, and the caller's own thread or process too."""
+        os.write(self._writer, f"{reason}\n".encode())
+        os.kill(self._process, _REFUSAL_SIGNAL)
         raise SystemExit(1)
 
-    def on_signal(*_: object) -> None:
-        if not reasons:
-            reasons.append(os.read(reader, 4096).decode().partition("\n")[0])
-            raise Refused(*reasons)
+    def _on_signal(self, *_: object) -> None:
+        """Raise `Refused`, and again a moment later, since Python drops errors in some places."""
+        if self._is_open:
+            self._reason = self._reason or os.read(self._reader, 4096).decode().partition("\n")[0]
+            _thread.start_new_thread(self._signal_again, ())  # `threading` may hold its locks.
+            raise Refused(self._reason)
 
-    signal.signal(_REFUSAL_SIGNAL, on_signal)  # It stays, since more refusals may be on their way.
-    try:
-        yield refuse
-    finally:
-        if reasons:  # The script may have caught it, or raised another error for it.
-            raise Refused(*reasons)
+    def _signal_again(self) -> None:
+        time.sleep(_REFUSE_AGAIN_S)
+        os.kill(self._process, _REFUSAL_SIGNAL)
 
 
 @dataclass(frozen=True)

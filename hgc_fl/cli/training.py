@@ -211,4 +211,5 @@ class TrainingCommand:
                 run_script(self.work, grid)
             else:
                 run_app(self._server_app, grid, session.run_config)
-        federation_of(grid).partitions.require_results()
+        if not self.work.server_script:  # Each `start_server` has checked its own.
+            federation_of(grid).partitions.require_results()

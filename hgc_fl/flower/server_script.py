@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable
 from concurrent.futures.thread import _threads_queues as pool_threads
@@ -20,9 +21,9 @@ from device_agents.compute.app_project import AppProject
 from device_agents.compute.generators import seed_script
 from device_agents.compute.scripts import (
     ONE_ROLE_EACH,
+    Refusals,
     Refused,
     Script,
-    refusals,
     replace_everywhere,
 )
 from hgc_fl.errors import InputError, RunError
@@ -30,6 +31,7 @@ from hgc_fl.flower.compat import start_grid
 from hgc_fl.flower.grid import MqttGrid, federation_of
 
 _FORWARDED_ARGUMENTS = ("server", "config", "strategy", "client_manager")
+_POLL_S = 0.1
 _STOP_S = 60.0
 """How long a `start_server` on another thread gets to save its run, once the script has failed."""
 
@@ -45,15 +47,11 @@ def run_script(project: AppProject, grid: MqttGrid) -> None:
     federation.partitions.clients.are_scripts = True
     if "seed" in training.model_fields_set:
         seed_script([training.seed])
+    refusals, threads = Refusals(), set(threading.enumerate())
     try:
-        with (
-            refusals() as refuse,
-            _StartServer(grid, refuse) as start_server,
-            chdir(project.folder),
-        ):
-            threads = set(threading.enumerate())
+        with _StartServer(grid, refusals.refuse) as start_server, chdir(project.folder), refusals:
             script.run_as_main(project.folder)
-            _join_threads_but(threads)
+            start_server.wait_for_threads_but(threads)
     except Refused as refusal:
         for child in multiprocessing.active_children():  # Python would wait for them at its end.
             child.kill()
@@ -89,10 +87,27 @@ class _StartServer(ExitStack):
             inspect.signature(flwr.server.start_server),
             threading.Lock(),
         )
+        self._callers: set[threading.Thread] = set()
         self._replace(flwr.server.start_server, lambda *a, **k: self._start_server(*a, **k))
         self._replace(flwr.client.start_client, lambda *_, **__: refuse("calls start_client"))
         self.callback(setattr, sys, "argv", list(sys.argv))
         self.callback(self._stop_other_thread)
+
+    def wait_for_threads_but(self, others: set[threading.Thread]) -> None:
+        """Wait for the script's threads that call `start_server`, as Python would at its end.
+
+        Until one has, any of them might. `others` were there before the script, and a pool's
+        threads never end by themselves.
+        """
+        while True:
+            own = [
+                t for t in threading.enumerate() if not (t.daemon or t in others or _is_of_pool(t))
+            ]
+            if not (
+                self._running.locked() or any(t in self._callers or not self._callers for t in own)
+            ):
+                return
+            time.sleep(_POLL_S)
 
     def _replace(self, function: object, replacement: object) -> None:
         replace_everywhere(function, replacement)
@@ -107,6 +122,7 @@ class _StartServer(ExitStack):
             self._refuse("calls start_server in another process")
         if not self._running.acquire(blocking=False):
             self._refuse("starts several servers at once")
+        self._callers.add(threading.current_thread())
         federation = federation_of(self._grid)
         try:
             arguments = self._signature.bind(*args, **kwargs).arguments
@@ -131,14 +147,6 @@ class _StartServer(ExitStack):
             self._running.acquire(timeout=_STOP_S)
 
 
-def _join_threads_but(others: set[threading.Thread]) -> None:
-    """Wait for the threads that the script has started, as Python does at a script's end.
-
-    A pool's idle threads would never end by themselves, and `others` were there before.
-    """
-    while own := [
-        thread
-        for thread in threading.enumerate()
-        if not (thread.daemon or thread in others or thread in pool_threads)
-    ]:
-        own[0].join()
+def _is_of_pool(thread: threading.Thread) -> bool:
+    """Say whether a thread belongs to a pool of threads or of processes, such as joblib's."""
+    return thread in pool_threads or type(thread).__name__ == "_ExecutorManagerThread"

@@ -8,6 +8,7 @@ import time
 from collections import deque
 from contextlib import suppress
 from dataclasses import asdict, replace
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any, Self
 
@@ -209,11 +210,8 @@ class RunFolder:
         """Delete an earlier run's results, or on resuming only those after the checkpoint."""
         if not self._resume:
             _delete_results(self.path)
-            for later in self.path.glob("start-[0-9]*/"):
-                _delete_results(later)
-                for empty in (later / "logs", later / _TENSORBOARD, later):
-                    with suppress(OSError):
-                        empty.rmdir()
+        if self._overwrite:
+            _delete_later_runs(self.path)
         # What happened after the checkpoint is about to happen again.
         for name in (ROUNDS, EVENTS, DEVICES, _METRICS):
             if name == _METRICS and not (self.path / name).exists():
@@ -258,6 +256,15 @@ def _delete_results(folder: Path) -> None:
         (folder / name).unlink(missing_ok=True)
     for old in (folder / _TENSORBOARD).glob("events.out.tfevents.*"):
         old.unlink()
+
+
+def _delete_later_runs(folder: Path) -> None:
+    """Delete the results in `start-2` and so on, and each of those folders that is then empty."""
+    for later in takewhile(Path.is_dir, (folder / f"start-{number}" for number in count(2))):
+        _delete_results(later)
+        for empty in (later / "logs", later / _TENSORBOARD, later):
+            with suppress(OSError):
+                empty.rmdir()
 
 
 def _finite_or_none(value: Any) -> Any:

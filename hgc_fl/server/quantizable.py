@@ -32,6 +32,10 @@ class QuantizableArrays:
         self._constants: dict[str, float] = {}
         """The value of each array of the latest model in which all numbers were the same."""
 
+    def forget(self) -> None:
+        """Drop what earlier models have shown, since another training begins."""
+        self._unfit, self._constants = set(), {}
+
     def choose(self, model: Arrays, bits: int) -> str:
         """Set `names` for `model`, and return a note for the user, or "" if there is no news.
 

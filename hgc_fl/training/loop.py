@@ -81,6 +81,8 @@ class Subject:
     """What the user should know before the first round, such as the columns that were left out."""
     pins: Pins = field(default_factory=Pins)
     """Where an app's partitions stay, if they may not move."""
+    restarted: set[int] = field(default_factory=set)
+    """The partitions whose clients have lost what they held. The next round to end takes them."""
 
 
 class Run:
@@ -135,7 +137,6 @@ class Run:
         self._round_started_at: float | None = None
         """When the last round ended, or the fleet was assembled."""
         self._told: set[str] = set()
-        self._restarted: set[int] = set()
         self.ended = False
 
     @property
@@ -272,10 +273,6 @@ class Run:
         """Tell the coordinator how many examples a shard has, as an app has reported it."""
         self._coordinator.note_size(shard, examples)
 
-    def note_restart(self, partition: int) -> None:
-        """Mark the round that ends next as inexact, since a client has lost what it held."""
-        self._restarted.add(partition)
-
     def finish_round(self, scores: Scores, snapshot: Callable[[], Saved] | None = None) -> None:
         """Record the round with its scores, and save a checkpoint if one is due.
 
@@ -287,7 +284,8 @@ class Run:
         event = RoundFinished(
             number, seconds, scores.loss, scores.accuracy, plan, metrics=scores.metrics
         )
-        event, self._restarted = replace(event, restarted=tuple(sorted(self._restarted))), set()
+        event = replace(event, restarted=tuple(sorted(self._subject.restarted)))
+        self._subject.restarted.clear()
         with uninterrupted():  # Else the saved model could be a round behind the records.
             self._record.finish_round(tally.fill(event), scores.evaluation, number == self._rounds)
             self.done = number

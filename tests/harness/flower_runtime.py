@@ -48,6 +48,11 @@ class FlowerRuntime(ExitStack):
         options = ["--run-config", run_config] if run_config else []
         return self._started("flwr-run", ["flwr", "run", app, "local", "--stream", *options])
 
+    def stop(self, run_id):
+        """Run `flwr stop`, and wait for it."""
+        with self._started("flwr-run", ["flwr", "stop", run_id, "local"]) as process:
+            process.wait(60)
+
     @contextmanager
     def _started(self, name, command):
         path = f"{_BIN}{os.pathsep}{os.environ['PATH']}"

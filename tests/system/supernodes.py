@@ -1,10 +1,11 @@
-"""Runs examples/flwr-run on a real SuperLink, with one SuperNode restarted and another frozen.
+"""Runs examples/flwr-run through real SuperNodes, of which one is restarted and another frozen.
 
 With one frozen, the plan can finish rounds only through the one that was restarted.
 """
 
 import argparse
 import re
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -18,6 +19,24 @@ from tests.harness.kits import kit_of, on_loopback, provision, start_device
 from tests.harness.runs import ROOT, Run, wait_until
 
 APP = ROOT / "examples" / "flwr-run"
+_COMPONENTS = """[tool.flwr.app.components]
+serverapp = "numpy_app.server_app:app"
+clientapp = "hgc_fl.flower.gateway_app:app"
+
+[tool.hgc-fl]
+clientapp = "numpy_app.client_app:app"
+
+"""
+
+
+def _for_supernodes(folder):
+    """Return a copy of the example whose `pyproject.toml` is that for SuperNodes."""
+    app = shutil.copytree(APP, folder / "app", dirs_exist_ok=True)
+    tables = r"(?s)\[tool\.flwr\.app\.components].*(?=\[tool\.flwr\.app\.config])"
+    (app / "pyproject.toml").write_text(
+        re.sub(tables, _COMPONENTS, (APP / "pyproject.toml").read_text())
+    )
+    return app
 
 
 def run_system_test(folder, rounds):
@@ -25,7 +44,8 @@ def run_system_test(folder, rounds):
     kits, path, saved = folder / "kits", folder / "fleet.toml", folder / "model.npz"
     path.write_text(on_loopback((APP / "fleet.toml").read_text()))
     fleet, run_config = load_fleet(path), f"num-server-rounds={rounds}"
-    provision(path, kits, "--app", APP, "--supernodes")
+    app = _for_supernodes(folder)
+    provision(path, kits, "--app", app, "--supernodes")
     with FlowerRuntime(folder) as runtime:
 
         def supernode(name):
@@ -37,7 +57,7 @@ def run_system_test(folder, rounds):
         for device in fleet.devices:
             runtime.enter_context(start_device(kits, device))
         nodes = {name: supernode(name) for name in fleet.workers}
-        with runtime.run(APP, f'{run_config} save-as="{saved}"') as process:
+        with runtime.run(app, f'{run_config} save-as="{saved}"') as process:
             wait_until(lambda: rounds_ms() or process.poll() is not None, "round 1", 400)
             signal_tree(nodes["north"], psutil.Process.kill)
             supernode("north")

@@ -31,11 +31,11 @@ from device_agents.compute.generators import seed_generators, seed_script
 from device_agents.compute.partition.loaded_app import has_privacy_library
 from device_agents.compute.scripts import (
     ONE_ROLE_EACH,
+    Refusals,
     Refused,
     Script,
     filled,
     placeholders,
-    refusals,
     replace_everywhere,
 )
 
@@ -97,29 +97,25 @@ class ClientScript:
         return has_privacy_library()
 
     def advance(self, request: dict[str, Any]) -> dict[str, Any]:
-        """Run the script until it has called `start_client` often enough, and report how that went.
+        """Run the script to its next call of `start_client`, and report how that went.
 
-        The `request` has that number of "calls", or None to end the script. The first request also
-        has what the script starts from.
+        The `request` has the number of that "call", or None to end the script. The first also has
+        what the script starts from. A request that has been met already does nothing.
         """
-        wanted, ending = request["calls"], None
+        report = {"client": self.name, "failure": "", "spent": False}
         try:
-            while wanted is None or self._calls < wanted:
-                if self._calls:
-                    self._orders.put(_Order.RETURN if wanted else _Order.EXIT)
-                else:
-                    self._scripts.put(self._prepare_script(request))
-                self._next_result()
-                self._calls += 1
-        except ScriptEnded as ended:
-            ending = ended
-        failure = str(ending) if ending and not (ending.cleanly and self._calls) else ""
-        return {
-            "client": self.name,
-            "calls": self._calls,
-            "failure": failure,
-            "spent": bool(ending),
-        }
+            if not self._calls:
+                self._scripts.put(self._prepare_script(request))
+            elif request["call"] is None or request["call"] > self._calls:
+                self._orders.put(_Order.RETURN if request["call"] else _Order.EXIT)
+            else:
+                return report
+            self._next_result()
+            self._calls += 1
+        except ScriptEnded as ending:
+            failure = "" if ending.cleanly and self._calls else str(ending)
+            report.update(failure=failure, spent=True)
+        return report
 
     def app(self, message: Message, context: Context) -> Message | None:
         """Give a message to the script's client and return its reply, as a ClientApp would.
@@ -136,9 +132,10 @@ class ClientScript:
         """
         script, last_line = self._scripts.get(), _LastLine(sys.stderr)
         sys.stderr = last_line
+        refusals = Refusals()
+        self._replace_flowers_functions(refusals.refuse)
         try:
-            with refusals() as refuse:
-                self._replace_flowers_functions(refuse)
+            with refusals:
                 failure = _failure_of(script, self._project, last_line)
                 _run_exit_handlers()
         except Refused as refusal:

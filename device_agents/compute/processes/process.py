@@ -38,12 +38,17 @@ _started_early: list[socket.socket] = []
 class ProcessEnded(Exception):
     """A process has ended, or could not load the app. The message says how.
 
-    `killed` says that it got SIGKILL, as when memory runs out.
+    `status` is its exit status, if it has ended by itself, and is negative for a signal.
     """
 
-    def __init__(self, text: str, killed: bool = False) -> None:
+    def __init__(self, text: str, status: int | None = None) -> None:
         super().__init__(text)
-        self.killed = killed
+        self.status = status
+
+    @property
+    def killed(self) -> bool:
+        """Whether it got SIGKILL, as when memory runs out."""
+        return self.status == -signal.SIGKILL
 
 
 class SharingMismatch(Exception):
@@ -154,10 +159,10 @@ class ForkServer:
                 "the process that imports the app's libraries ended; see the worker's log"
             )
         if status >= 0:
-            return ProcessEnded(f"the app's process exited with status {status}")
+            return ProcessEnded(f"the app's process exited with status {status}", status)
         if status == -signal.SIGKILL:
             return ProcessEnded(
-                "the app's process was killed (SIGKILL), as when memory runs out", True
+                "the app's process was killed (SIGKILL), as when memory runs out", status
             )
         names = {number.value: number.name for number in signal.Signals}
         name = names.get(-status, f"signal {-status}")

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from device_agents.compute.app_messages import SCRIPT_START_S, Answer, Terms
+from device_agents.compute.app_messages import DISCONNECT, SCRIPT_START_S, Answer, Terms
 from device_agents.compute.states import is_reference, short_name
 from device_agents.kit.settings import MEGABYTE
 from device_agents.protocol.capabilities import Capability
@@ -191,19 +191,22 @@ class Partitions:
                 late = f"it took more than {message.instruction.limit_s:g} s"
                 cause = late if answer.outcome == "late" else answer.reason
                 text = f"partition {partition} gave no result for {kind!r}: {cause}"
-                self._first_errors.setdefault(message.category, text)
+                if kind != DISCONNECT:
+                    self._first_errors.setdefault(message.category, text)
                 run.tally.failed.add(partition)
                 run.tell_once("fault", text, answer.worker, answer.trace, key=cause)
 
     def require_results(self) -> None:
         """Raise `RunError` if every training message failed, or every message of any kind.
 
-        Flower would end such a run as a success.
+        Flower would end such a run as a success. Only messages since the last call count.
         """
-        if "train" in self._first_errors and "train" not in self._answered_categories:
-            raise RunError(f"nothing was trained: {self._first_errors['train']}")
-        if self._first_errors and not self._answered_categories:
-            raise RunError(f"every message failed: {next(iter(self._first_errors.values()))}")
+        errors, answered = self._first_errors, self._answered_categories
+        self._first_errors, self._answered_categories = {}, set()
+        if "train" in errors and "train" not in answered:
+            raise RunError(f"nothing was trained: {errors['train']}")
+        if errors and not answered:
+            raise RunError(f"every message failed: {next(iter(errors.values()))}")
 
     def timeout_s(self, messages: Sequence[OutgoingMessage]) -> float:
         """Return how long the server waits for any one of these messages before it ends the run."""
@@ -230,7 +233,12 @@ class Partitions:
         if it must not be quantized, and is empty if nothing is summed.
         """
         shards = tuple(sorted(message.partition for message in messages))
-        terms = terms._replace(run_id=self.run_id, session=self.clients.session)
+        firsts = self.clients.first_sessions
+        terms = terms._replace(
+            run_id=self.run_id,
+            session=self.clients.session,
+            first_sessions=[(shard, firsts[shard]) for shard in shards if shard in firsts],
+        )
         if run.fleet.with_data:
             terms = terms._replace(needed_states=self._needed_states(shards, states))
         if Capability.ATTACHMENTS in run.capabilities:

@@ -176,8 +176,8 @@ class Federation:
         run_config = to_text(dict(session.run_config))
         job = wire.Job(wire.APP, seed, shards, run_config=run_config, run=self._run_token)
         identity, tuning = {"strategy": title, "shards": shards, "seed": seed}, _tuning_of(session)
-        pins = self.partitions.pins
-        app = Subject(title, job, ShardStore(), "repetition", identity, tuning, (), pins)
+        lasting = self.partitions.pins, self.partitions.clients.restarted
+        app = Subject(title, job, ShardStore(), "repetition", identity, tuning, (), *lasting)
         channel = _StoppableChannel(session.devices.connect(None), lambda: self._stopping)
         if session.fleet.with_data:
             data = self._device_data(channel)

@@ -195,7 +195,9 @@ def _as_model(parameters: Any) -> dict[str, Array] | OwnModel:
 
     Flower's `Server` never looks into the model, so a strategy may use any other object instead.
     """
-    is_flowers = type(parameters) in (Parameters, WatchedParameters)
+    is_flowers = isinstance(parameters, WatchedParameters) or (
+        isinstance(parameters, Parameters) and vars(parameters).keys() <= {"tensors", "tensor_type"}
+    )
     if not (is_flowers and all(isinstance(data, bytes) for data in parameters.tensors)):
         return OwnModel(parameters)
     kind = parameters.tensor_type

@@ -245,7 +245,7 @@ class StrategyRun:
         }
         self._warn_not_restored(run, state.unsavable_paths(changes["server"]), "cannot be saved")
         record, entries, shapes = self._model, len(self._history), self._shapes
-        run_id = self._federation.partitions.run_id
+        run_id, clients = self._federation.partitions.run_id, self._federation.partitions.clients
 
         def snapshot() -> Saved:
             """Return the model, the arrays of the captured state, and the rest of it as JSON."""
@@ -255,6 +255,7 @@ class StrategyRun:
             facts = {
                 "changes": state.to_json(changes, state_arrays),
                 "metrics": self._history[:entries],
+                "script_beginnings": sorted(clients.beginnings),
             }
             return (
                 arrays,
@@ -277,7 +278,9 @@ class StrategyRun:
         self._saved, facts = saved, saved.state
         self._model = dict(model.from_checkpoint(saved.arrays, facts.get("not_numpy", {})))
         self._history = list(facts["metrics"])
-        self._federation.partitions.clients.were_resumed = True
+        clients = self._federation.partitions.clients
+        clients.were_resumed = True
+        clients.beginnings.update(map(tuple, facts.get("script_beginnings", ())))
         self._saved_metrics = {(number, name): metrics for number, name, metrics in self._history}
         if "containers" in facts:
             server = state.changes_from_first_release(

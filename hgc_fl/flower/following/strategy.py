@@ -58,6 +58,7 @@ class StrategyTracker:
         coding = wrapper.coding if wrapper else {}
         self.progress = StrategyRun(federation, strategy, coding, custom_loop)
         self.summing = SummingState()
+        federation.partitions.quantizable.forget()
         self.quorum = QuorumState(refusal=no_estimates_reason(strategy))
         self.progress.state.watch("summing()", self.summing)
         self.has_user_code = bool(wrapper and (wrapper.custom_aggregation or custom_loop))

@@ -9,7 +9,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from device_agents.compute.app_messages import Answer, Parcel
+from device_agents.compute.app_messages import Answer, Parcel, Terms
+from device_agents.compute.states import short_name
+from device_agents.protocol.messages import Work
 from device_agents.shards import CacheError
 from device_agents.shards.readers.file_prefix import FilePrefix
 from device_agents.shards.store import Store
@@ -137,9 +139,15 @@ def test_an_app_goes_on_at_home_when_its_log_has_grown_across_a_restart(tmp_path
     assert boards.holders(SECRET) == {"g"}
 
 
-def sent_up(local, plan, state=SECRET):
+def needing(references):
+    names = references and [short_name(reference) for reference in references]
+    terms = Terms(None, (), None, "", False, {}, needed_states=names)
+    return Work(0, 0, 1, 0, options=terms.to_text())
+
+
+def sent_up(local, plan, state=SECRET, needed=None):
     reply = {0: Answer("w", state=state).to_bytes()}
-    return bytes(Answer.from_bytes(local.withheld(plan, reply)[0]).state)
+    return bytes(Answer.from_bytes(local.withheld(plan, needing(needed), reply)[0]).state)
 
 
 def sent_down(local, plan, state):
@@ -169,7 +177,7 @@ def test_an_apps_state_stays_on_its_device_while_its_share_is_in_doubt(app, shar
     for sources in [(), *((claim,) for claim in claims)]:
         assert SECRET not in sent_up(local, replace(plan, sources=sources))
     assert sent_down(local, plan, sent_up(local, plan)) == SECRET
-    assert local.withheld(plan, {0: SECRET}) == {}
+    assert local.withheld(plan, needing(None), {0: SECRET}) == {}
 
 
 def test_a_restarted_gateway_still_passes_on_a_state_that_is_shared_through_the_fleet(app):
@@ -179,19 +187,30 @@ def test_a_restarted_gateway_still_passes_on_a_state_that_is_shared_through_the_
     assert sent_up(boards.local["g"], boards.plan("g", [0])) == SECRET
 
 
-def test_the_latest_states_are_kept_whatever_the_clock_says(app):
+def test_the_needed_and_the_latest_states_are_kept_whatever_the_clock_says(app):
     boards, plan = app("device")
     references = []
     for number in range(30):
-        job = plan.job._replace(run=str(min(number, 9)))
-        references.append(sent_up(boards.local["g/1"], replace(plan, job=job), b"%d" % number))
+        needed = references[4:5] + references[-1:]
+        references.append(sent_up(boards.local["g/1"], plan, b"%d" % number, needed))
         for path in (boards.cache("g/1") / "local" / "states").rglob("*"):
             age = path.stat().st_mtime
             os.utime(path, (age + 3600,) * 2)  # So each new one seems the oldest.
-        boards.now += 20
     boards.boot("g/1")
-    found = [sent_down(boards.local["g/1"], replace(plan, job=job), r) for r in references[20:]]
-    assert found == [*references[20:22], *(b"%d" % number for number in range(22, 30))]
+    found = [sent_down(boards.local["g/1"], plan, reference) for reference in references]
+    assert [state for state in found if state not in references] == [b"4", b"27", b"28", b"29"]
+
+
+@pytest.mark.parametrize(("cache_bytes", "kept"), [(10_000, [0, 3, 4, 5, 6]), (500, [0, 5, 6])])
+def test_the_states_of_earlier_runs_stay_while_there_is_room(app, cache_bytes, kept):
+    boards, plan = app("device")
+    local, references = boards.local["g/1"], []
+    local.keeper.cache_bytes = cache_bytes
+    for run in range(7):
+        own = replace(plan, job=plan.job._replace(run=str(run)))
+        references.append(sent_up(local, own, bytes([run]) * 100, references[:1]))
+    found = [sent_down(local, own, reference) for reference in references]
+    assert [state[0] for state in found if state not in references] == kept
 
 
 def test_replicas_go_when_their_source_leaves_the_fleet_file(tmp_path):

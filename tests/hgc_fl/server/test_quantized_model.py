@@ -49,7 +49,7 @@ class Server(Hop):
         self.true["double"] = self.true["double"].astype("f8")
         at = offsets(pack(self.true))
         self._places = [
-            Extent(at[n], a.nbytes, a.itemsize) for n, a in self.true.items() if may_quantize(n, a)
+            Extent(at[n], a.nbytes, a.itemsize) for n, a in self.true.items() if may_quantize(a)
         ]
         self.move()
 
@@ -166,19 +166,17 @@ def test_a_damaged_chunk_of_steps_never_gives_another_model(place, value, length
 
 
 @pytest.mark.parametrize(
-    ("name", "shape", "dtype", "quantized"),
+    ("shape", "dtype", "quantized"),
     [
-        ("conv.weight", (32, 16, 3, 3), "f4", True),
-        ("invariant.weight", (64, 64), "f8", True),
-        ("0", (100_000,), "f4", True),
-        ("7", (4096,), "f4", False),
-        ("7", (1, 2048, 1, 1), "f4", False),
-        ("norm.running_var", (100_000,), "f4", False),
-        ("bn/moving_variance:0", (64, 64), "f4", False),
-        ("small", (10, 10), "f4", False),
-        ("counts", (300, 300), "i8", False),
-        ("scalar", (), "f4", False),
+        ((32, 16, 3, 3), "f4", True),
+        ((64, 64), "f8", True),
+        ((100_000,), "f4", True),
+        ((4096,), "f4", False),
+        ((1, 2048, 1, 1), "f4", False),
+        ((10, 10), "f4", False),
+        ((300, 300), "i8", False),
+        ((), "f4", False),
     ],
 )
-def test_what_is_quantized(name, shape, dtype, quantized):
-    assert may_quantize(name, np.zeros(shape, dtype)) == quantized
+def test_what_may_be_quantized(shape, dtype, quantized):
+    assert may_quantize(np.zeros(shape, dtype)) == quantized

@@ -210,6 +210,22 @@ def test_pinned_partitions_run_once_and_move_only_from_a_dead_board(app):
     assert len(fleet.plans) == 3
 
 
+@pytest.mark.parametrize("device", ["g1/w-1", "g1"])
+@pytest.mark.parametrize("delay_s", [0, 0.5])
+def test_pinned_partitions_wait_for_a_silent_board_for_patience_s(app, device, delay_s):
+    fleet = app([2, 2], 8, move_partitions=False)
+    fleet.round()
+    homes = ran_by(fleet)
+    fleet.at(delay_s, partial(fleet.kill, device))
+    fleet.at(18, partial(fleet.boot, device))
+    assert 18 < fleet.round() < 25
+    assert fleet.notices("left") and ran_by(fleet) == homes
+    assert any("may not move" in getattr(event, "text", "") for event in fleet.events)
+    fleet.at(delay_s, partial(fleet.kill, device))
+    assert 25 < fleet.round() < 35
+    assert not any(worker.startswith(device) for worker in ran_by(fleet).values())
+
+
 def test_pinned_partitions_need_the_scheme_that_can_keep_them_in_place(app):
     with pytest.raises(InputError, match='move-partitions = false needs scheme = "auto"'):
         app([3], 6, 'scheme = "cgc-w"', move_partitions=False)

@@ -9,6 +9,7 @@ from hgc_fl.planning.estimators.costs import CostEstimator, Forecasts
 from hgc_fl.planning.model.profile import GatewayProfile, Policy, ShardFacts, WorkerProfile
 from hgc_fl.planning.planners.replicas import with_extra_replicas
 from hgc_fl.planning.planners.schemes import make_plan
+from hgc_fl.server.pins import Pins
 from hgc_fl.server.scheduler import Scheduler, Task, best_schedule
 
 
@@ -81,7 +82,11 @@ class Rounds:
         plan = make_plan(self.profile, 4, Policy())
         self.plan = with_extra_replicas(plan, ShardFacts(), {}, {})
         speeds = {f"g/w{n}": ms for n, ms in enumerate(shard_ms) if ms}
-        self.scheduler = Scheduler(Known(speeds, dict(enumerate(loads)), warm), pinned)
+        pins = Pins()
+        for shard, worker in dict(warm).items():
+            pins.pin(shard, worker)
+        costs = Known(speeds, dict(enumerate(loads)), warm)
+        self.scheduler = Scheduler(costs, pins if pinned else None)
 
     def work(self, shards=(), ready=("g/w0", "g/w1")):
         work = replace(Work(0, 1, 1, 0), shards=tuple(shards))
