@@ -9,11 +9,13 @@ from typing import Any
 from flwr.common.config import get_project_dir, parse_config_args
 from flwr.common.logger import console_handler
 from flwr.server.compat import start_grid
+from flwr.server.compat.grid_client_proxy import GridClientProxy
 from flwr.serverapp.strategy import fedavg as fedavg_module
 
 from device_agents.compute.partition.records import claim_identity
 
 __all__ = [
+    "GridClientProxy",
     "claim_identity",
     "console_handler",
     "empty_run",

@@ -27,7 +27,8 @@ from device_agents.compute.scripts import (
     replace_everywhere,
 )
 from hgc_fl.errors import InputError, RunError
-from hgc_fl.flower.compat import start_grid
+from hgc_fl.flower.compat import GridClientProxy, start_grid
+from hgc_fl.flower.following.patching import patch
 from hgc_fl.flower.grid import MqttGrid, federation_of
 
 _FORWARDED_ARGUMENTS = ("server", "config", "strategy", "client_manager")
@@ -45,6 +46,8 @@ def run_script(project: AppProject, grid: MqttGrid) -> None:
     script, federation = Script.of(project.server_script), federation_of(grid)
     name, training = script.name, federation.session.fleet.training
     federation.partitions.clients.are_scripts = True
+    for method in ("fit", "evaluate", "get_properties"):
+        patch(GridClientProxy, method, _with_plain_dicts)
     if "seed" in training.model_fields_set:
         seed_script([training.seed])
     refusals, threads = Refusals(), set(threading.enumerate())
@@ -145,6 +148,17 @@ class _StartServer(ExitStack):
         if self._running.locked():
             federation_of(self._grid).abort()
             self._running.acquire(timeout=_STOP_S)
+
+
+def _with_plain_dicts(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Return the result of a `call` of a client, with a dict where a grid gives a `ConfigRecord`.
+
+    Flower's `start_server` gives dicts, which a script may write as JSON, or add any value to.
+    """
+    result = call(*args, **kwargs)
+    for name in vars(result).keys() & {"metrics", "properties"}:
+        setattr(result, name, dict(getattr(result, name)))
+    return result
 
 
 def _is_of_pool(thread: threading.Thread) -> bool:

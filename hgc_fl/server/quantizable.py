@@ -2,7 +2,7 @@
 
 An app's model may hold more than weights: an optimiser's moments, variances, counts. A name says
 nothing certain of that. What sets weights apart is that their magnitudes are alike, so that an
-error of one quantization step is small beside nearly all of them.
+error of one quantization step is small beside most of them.
 """
 
 import numpy as np
@@ -12,8 +12,9 @@ from device_agents.protocol.quantization import GROUP
 from device_agents.shards.readers import some
 from hgc_fl.server.bits import NOTHING_TO_QUANTIZE, may_quantize
 
-_MIN_STEPS = 4
-"""A number is safe to quantize if it is at least this many steps from zero."""
+_SMALL_QUANTILE, _MIN_STEPS = 0.25, 2
+"""An array is fit if this quantile of its magnitudes is at least that many steps from zero. At 8
+bits, trained networks' weights have 9 to 30 steps, and Adam's second moments often under 1."""
 _SAMPLED_GROUPS = 64
 
 _KEPT_EXACT = (
@@ -68,18 +69,11 @@ def _is_constant(array: Array) -> bool:
 
 
 def _would_drown(array: Array, bits: int) -> bool:
-    """Say whether an error of one quantization step would be large beside an array's numbers.
+    """Say whether one quantization step would be large beside many of an array's numbers.
 
-    If all have one sign, none may be near zero: a variance that is rounded to below zero has no
-    square root. Otherwise the median of those that are not zero must not be.
+    Zeros do not count, since they stay zero.
     """
-    least = _MIN_STEPS / (2 ** (bits - 1) - 1)
-    sample = _sample_of(array)
-    if not sample.min() < 0 < sample.max():
-        low, high = float(array.min()), float(array.max())
-        if not low < 0 < high:
-            return not min(abs(low), abs(high)) >= least * max(abs(low), abs(high))
-    sizes = np.abs(sample)
+    sizes = np.abs(_sample_of(array))
     with np.errstate(invalid="ignore"):
-        shares = (sizes / sizes.max(axis=1, keepdims=True))[sizes > 0]
-    return bool(shares.size and np.median(shares) < least)
+        steps = (sizes / sizes.max(axis=1, keepdims=True))[sizes > 0] * (2 ** (bits - 1) - 1)
+    return bool(steps.size and np.quantile(steps, _SMALL_QUANTILE) < _MIN_STEPS)

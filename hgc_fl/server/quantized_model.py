@@ -67,7 +67,8 @@ class QuantizedModel:
 
         `width` is the bytes of one number. A block whose exact numbers have not changed stays as
         the devices hold it, and so does not travel again. A block whose difference is not finite
-        keeps its exact numbers.
+        keeps its exact numbers. So does one without a negative number that would get one, since
+        it may hold variances.
         """
         assert self._held is not None and new.steps
         true, before, held = (
@@ -79,7 +80,9 @@ class QuantizedModel:
             with np.errstate(all="ignore"):
                 quantize_into(groups, (true - held).astype(np.float32, copy=False), rng)
                 stepped = moved & np.isfinite(groups["scale"]).all(axis=1)
-                where = True if stepped.all() else stepped[:, None, None]
-                np.add(held, values_of(groups), out=true, where=where)
+                after = held + values_of(groups)
+                if (unsigned := true.min(axis=(1, 2)) >= 0).any():
+                    stepped &= ~(unsigned & (after.min(axis=(1, 2)) < 0))
+                np.copyto(true, after, where=True if stepped.all() else stepped[:, None, None])
             new.steps.widths[blocks] = width * stepped
         true[~moved] = held[~moved]

@@ -7,6 +7,7 @@ killed, so a client may start again only with the server.
 import argparse
 import json
 import random
+import sys
 import tempfile
 import time
 from collections import Counter, defaultdict
@@ -15,12 +16,14 @@ from pathlib import Path
 
 import psutil
 
+from broker.process import find_mosquitto, listening
+from hgc_fl.fleet import load_fleet
 from hgc_fl.records.history import read_lines
 from tests.harness.flower_runtime import signal_tree
-from tests.harness.kits import on_loopback, provision, start_device
-from tests.harness.runs import Run, fleet_text
+from tests.harness.kits import on_loopback, provision
+from tests.harness.runs import Run, fleet_text, started, wait_until
 
-CLIENTS, STALL_S = 6, 9
+SITES, CLIENTS, STALL_S = ("g1", "g2"), 6, 9
 FAULTS = ("gateway", "site broker", "server broker", "stall", "server")
 
 _SERVER = """
@@ -68,7 +71,7 @@ class _Lab(ExitStack):
     def __init__(self, folder, seed):
         super().__init__()
         self.run, self.ledger, self.resumes = Run(folder / "run"), folder / "ledger.jsonl", 0
-        self._kits, self._rng, self._devices = folder / "kits", random.Random(seed), {}
+        self._kits, self._rng, self._processes = folder / "kits", random.Random(seed), {}
         project, fleet = folder / "project", folder / "fleet.toml"
         project.mkdir(exist_ok=True)
         (project / "server.py").write_text(_SERVER)
@@ -77,33 +80,42 @@ class _Lab(ExitStack):
         fleet.write_text(on_loopback(fleet_text(2, 2, training)))
         scripts = "--server", "server.py", "--client", f"client.py {{partition}} {self.ledger}"
         provision(fleet, self._kits, "--app", project, *scripts)
+        self._port = load_fleet(fleet).network.port
 
     def start(self):
-        for device in ("g1", "g2", "g1/w-1", "g1/w-2", "g2/w-1", "g2/w-2"):
-            self._start(device)
+        sites = [f"{site}/{part}" for site in SITES for part in ("broker", "gateway", "w-1", "w-2")]
+        for name in ("server/broker", *sites):
+            self._start(name)
+        wait_until(lambda: listening(self._port), "the server's broker")
         self.enter_context(self.run.running("serve", self._kits / "server"))
 
     def inject(self, fault):
         """Let two rounds pass, and then inject a fault at a random moment of the next."""
         self.run.until_round(self.run.done + 2)
         time.sleep(self._rng.uniform(0, 0.6))
-        site = self._rng.choice(["g1", "g2"])
-        if fault == "gateway":
-            signal_tree(self._devices[site], psutil.Process.kill)
-            time.sleep(self._rng.choice([0, 7]))
-            self._start(site)
-        elif fault == "stall":
-            board = self._devices[f"{site}/w-1"]
-            signal_tree(board, psutil.Process.suspend)
-            time.sleep(STALL_S)
-            signal_tree(board, psutil.Process.resume)
-        elif fault == "server":
+        site = self._rng.choice(SITES)
+        if fault == "server":
             self._resume_killed_server()
+        elif fault == "stall":
+            signal_tree(self._processes[f"{site}/w-1"], psutil.Process.suspend)
+            time.sleep(STALL_S)
+            signal_tree(self._processes[f"{site}/w-1"], psutil.Process.resume)
         else:
-            _kill_broker_of(self._devices[site] if fault == "site broker" else self.run.process)
+            names = {"gateway": f"{site}/gateway", "site broker": f"{site}/broker"}
+            victim = self._processes[name := names.get(fault, "server/broker")]
+            assert victim.poll() is None
+            victim.kill(), victim.wait()
+            time.sleep(self._rng.choice([0, 0, 7]))  # After 5 s, the others have given up on it.
+            self._start(name)
 
-    def _start(self, device):
-        self._devices[device] = self.enter_context(start_device(self._kits, device))
+    def _start(self, name):
+        """Start an agent or a broker by itself, as systemd would."""
+        site, _, part = name.partition("/")
+        kit, command = self._kits / name, [sys.executable, "agent.pyz", "run"]
+        if part == "broker":
+            kit = self._kits / (site if site == "server" else f"{site}/gateway")
+            command = [find_mosquitto(), "-c", "mosquitto.conf"]
+        self._processes[name] = self.enter_context(started(command, kit / f"{part}.log", cwd=kit))
 
     def _resume_killed_server(self):
         signal_tree(self.run.process, psutil.Process.kill)
@@ -115,12 +127,6 @@ class _Lab(ExitStack):
             lambda: any(line["life"] not in lives for line in read_lines(self.ledger)[before:]),
             "the first call of the resumed run",
         )
-
-
-def _kill_broker_of(process):
-    """Kill the Mosquitto that one of our processes runs. That process starts another."""
-    (broker,) = (p for p in psutil.Process(process.pid).children(True) if p.name() == "mosquitto")
-    broker.kill()
 
 
 def run_system_test(folder, faults, seed=0):

@@ -25,6 +25,8 @@ _MAX_SHRINK_FACTOR = 100
 """If an array shrinks by more than this in a round, its change's rounding error would show."""
 _MAX_SHRINK_FACTOR_AT_8_BITS = 4
 """At this factor, the quantization error is a thirtieth of the array's largest number."""
+_MAX_ERROR_STEPS = 4
+"""A worker and its gateway each add up to one step, of changes that may be twice the mean's."""
 
 
 @dataclass(frozen=True)
@@ -98,8 +100,19 @@ class SentModel:
             max_shrink = _MAX_SHRINK_FACTOR_AT_8_BITS if coarse else _MAX_SHRINK_FACTOR
             if strict and before > max_shrink * after:
                 raise NotSummable(f"array {name!r} comes back too small for the precision of a sum")
+            if name in self.quantized and old.min() >= 0:
+                new = _without_rounded_signs(new, np.abs(change).max() / weight, bits)
             mean[name] = Array(new)
         return mean
+
+
+def _without_rounded_signs(new: arrays.Array, largest_change: float, bits: int) -> arrays.Array:
+    """Return the magnitudes of an array if only quantization can have made some of it negative.
+
+    The array had no negative number, so it may be a variance, of which the app takes a root.
+    """
+    error = _MAX_ERROR_STEPS * largest_change / (2 ** (bits - 1) - 1)
+    return np.abs(new) if -error < new.min() < 0 else new
 
 
 def _apply_mean_change(

@@ -110,6 +110,7 @@ class Personal(flwr.server.strategy.FedAvg):
     def aggregate_fit(self, server_round, results, failures):
         numbers = (flwr.common.parameters_to_ndarrays(result.parameters) for _, result in results)
         model = {client.cid: float(x) for (client, _), (x,) in zip(results, numbers)}
+        json.dumps([result.metrics for _, result in results])
         return model, {}
 
     def evaluate(self, server_round, parameters):

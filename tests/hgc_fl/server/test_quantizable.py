@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from flwr.app import ArrayRecord
 
+from hgc_fl.flower.exchange.mean import SentModel
 from hgc_fl.server.quantizable import QuantizableArrays
+from hgc_fl.server.quantized_model import Extent, QuantizedModel
 
 SHAPE = 128, 256
 RNG = np.random.default_rng(0)
@@ -17,12 +20,11 @@ GRADIENTS = RNG.normal(size=SHAPE) * 10 ** RNG.uniform(-4, 0, SHAPE)
         (WEIGHTS, True, True),
         (RNG.laplace(size=SHAPE), True, True),
         (WEIGHTS * (RNG.random(SHAPE) < 0.1), True, True),
-        (RNG.uniform(1, 2, SHAPE), True, True),
+        (RNG.random(SHAPE), True, True),
         (GRADIENTS, False, True),
         (GRADIENTS**2, False, False),
-        (np.where(np.arange(WEIGHTS.size).reshape(SHAPE) == 300, 1e-9, 1.0), False, False),
     ],
-    ids=["normal", "laplace", "pruned", "far from 0", "moment", "second moment", "one dead unit"],
+    ids=["normal", "laplace", "pruned", "uniform", "moment", "second moment"],
 )
 def test_an_array_is_quantized_unless_its_small_numbers_would_drown(array, at_8_bits, at_16_bits):
     for bits, wanted in ((8, at_8_bits), (16, at_16_bits)):
@@ -43,3 +45,20 @@ def test_zeros_stay_exact_until_training_has_shown_what_they_become():
 
 def test_a_model_of_small_arrays_gets_a_note():
     assert "saves nothing" in QuantizableArrays().choose({"bias": WEIGHTS[0]}, 8)
+
+
+def test_no_variance_is_rounded_to_below_zero_on_the_way_down():
+    variances = RNG.uniform(1, 2, (2, 40_000)).astype("f4")
+    variances[1, :20_000:100] = 1e-9
+    model, places = QuantizedModel(8, 0), [Extent(0, variances[0].nbytes, 4)]
+    for number, true in enumerate(variances):
+        held = np.frombuffer(model.follow(true.tobytes(), places, number), "f4")
+    assert held.min() >= 0 and 0 < np.abs(held - true).max() < 0.02
+
+
+@pytest.mark.parametrize(("change", "expected"), [(-0.002, 0.001), (-0.5, -0.499)])
+def test_nor_on_the_way_up_unless_the_app_has_made_it_negative(change, expected):
+    old = np.array([0.001, 1.0])
+    sent = SentModel("arrays", ArrayRecord([old]), {"0": old}, frozenset("0"))
+    mean = sent.mean(np.array([change, 0.25], "f4"), 1.0, (), bits=8)
+    assert mean["0"].numpy() == pytest.approx([expected, 1.25])
