@@ -12,9 +12,10 @@ from device_agents.protocol.quantization import GROUP
 from device_agents.shards.readers import some
 from hgc_fl.server.bits import NOTHING_TO_QUANTIZE, may_quantize
 
-_SMALL_QUANTILE, _MIN_STEPS = 0.25, 2
-"""An array is fit if this quantile of its magnitudes is at least that many steps from zero. At 8
-bits, trained networks' weights have 9 to 30 steps, and Adam's second moments often under 1."""
+_SMALL_SHARE, _MAX_SMALL = 1 / 127, 0.05
+"""An array is unfit if over 5% of its numbers are below this share of the largest in their group.
+In the networks that were tried, that held for all of Adam's moments, and for few weights. It is the
+same at 16 bits, since such an array has far smaller numbers too."""
 _SAMPLED_GROUPS = 64
 
 _KEPT_EXACT = (
@@ -48,9 +49,7 @@ class QuantizableArrays:
         before = self._constants
         self._constants = {name: float(a.flat[0]) for name, a in untried.items() if _is_constant(a)}
         unchanged = {name for name, x in self._constants.items() if before.get(name, x) == x}
-        unfit = [
-            n for n, a in untried.items() if n not in self._constants and _would_drown(a, bits)
-        ]
+        unfit = [n for n, a in untried.items() if n not in self._constants and _would_drown(a)]
         self._unfit.update((name, large[name].shape) for name in unfit)
         self.names = frozenset(untried.keys() - unchanged - set(unfit))
         if not large:
@@ -68,12 +67,11 @@ def _is_constant(array: Array) -> bool:
     return bool(np.ptp(_sample_of(array)) == 0 and array.min() == array.max())
 
 
-def _would_drown(array: Array, bits: int) -> bool:
-    """Say whether one quantization step would be large beside many of an array's numbers.
+def _would_drown(array: Array) -> bool:
+    """Say whether many of an array's numbers are tiny beside their neighbours.
 
     Zeros do not count, since they stay zero.
     """
     sizes = np.abs(_sample_of(array))
-    with np.errstate(invalid="ignore"):
-        steps = (sizes / sizes.max(axis=1, keepdims=True))[sizes > 0] * (2 ** (bits - 1) - 1)
-    return bool(steps.size and np.quantile(steps, _SMALL_QUANTILE) < _MIN_STEPS)
+    is_small = sizes < _SMALL_SHARE * sizes.max(axis=1, keepdims=True)
+    return bool(is_small[sizes > 0].sum() > _MAX_SMALL * np.count_nonzero(sizes))

@@ -15,19 +15,19 @@ GRADIENTS = RNG.normal(size=SHAPE) * 10 ** RNG.uniform(-4, 0, SHAPE)
 
 
 @pytest.mark.parametrize(
-    ("array", "at_8_bits", "at_16_bits"),
+    ("array", "wanted"),
     [
-        (WEIGHTS, True, True),
-        (RNG.laplace(size=SHAPE), True, True),
-        (WEIGHTS * (RNG.random(SHAPE) < 0.1), True, True),
-        (RNG.random(SHAPE), True, True),
-        (GRADIENTS, False, True),
-        (GRADIENTS**2, False, False),
+        (WEIGHTS, True),
+        (RNG.laplace(size=SHAPE), True),
+        (WEIGHTS * (RNG.random(SHAPE) < 0.1), True),
+        (RNG.random(SHAPE), True),
+        (GRADIENTS, False),
+        (GRADIENTS**2, False),
     ],
     ids=["normal", "laplace", "pruned", "uniform", "moment", "second moment"],
 )
-def test_an_array_is_quantized_unless_its_small_numbers_would_drown(array, at_8_bits, at_16_bits):
-    for bits, wanted in ((8, at_8_bits), (16, at_16_bits)):
+def test_an_array_is_quantized_unless_its_small_numbers_would_drown(array, wanted):
+    for bits in (8, 16):
         arrays = QuantizableArrays()
         note = arrays.choose({"running_var": array}, bits)
         assert bool(arrays.names) == wanted
