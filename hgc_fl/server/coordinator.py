@@ -50,6 +50,7 @@ from hgc_fl.server.replanning.replanner import Replanner
 from hgc_fl.server.run_spec import RunSpec
 from hgc_fl.server.scheduler import Scheduler
 from hgc_fl.server.shard_store import ShardStore
+from hgc_fl.server.supervisor import Supervisor
 from hgc_fl.server.tally import Tally, asked_workers
 from hgc_fl.server.tuning import ASSEMBLY_QUIET_S, TICK_S, TRACE_INTERVAL_S
 from hgc_fl.server.watchdog import Watchdog
@@ -89,6 +90,8 @@ class Coordinator:
         self._measurements.set_prior(self._replanner.profile)
         self._scheduler = Scheduler(self._measurements.costs, spec.pins if spec.pinned else None)
         self._watchdog = Watchdog(clock, observer, channel.silence_s)
+        watched = self._parent, self._membership, self._measurements, self._replanner
+        self._supervisor = Supervisor(spec, *watched, self._watchdog, clock)
         self._bits = Bits(spec.fleet.coding.bits, spec.job.seed)
         self.calls = Calls(self._parent)
         allows_quorum = channel.carries_data and spec.fleet.coding.bits != WIDE_BITS
@@ -154,7 +157,7 @@ class Coordinator:
         started = self._clock()
         while not self._adopt_next_plan(urgent=True):
             self._listen()
-            self._supervise("", started, timeout_s)
+            self._supervisor.check(self.round, "", started, timeout_s)
 
     def begin_round(self, number: int) -> None:
         """Start the counts of the round with this `number`.
@@ -192,7 +195,7 @@ class Coordinator:
             if not self._plan_has_any(work):
                 self._note_missing_data(work)
                 return CheckedSum(zeros(work.length), (), (), 0.0, {})
-            self._supervise(work.kind, started, timeout_s)
+            self._supervisor.check(self.round, work.kind, started, timeout_s)
             if self._needs_new_attempt() or sent.bits not in (USUAL_BITS, self.bits):
                 attempted, repeated = self._clock(), True
                 sent = self._attempt(work, layout, avoid, timeout_s)
@@ -248,7 +251,7 @@ class Coordinator:
         `needs_plan`, it cannot end without shards that are not `reachable`.
         """
         self._listen()
-        self._supervise(kind, since, timeout_s, needs_plan)
+        self._supervisor.check(self.round, kind, since, timeout_s, needs_plan)
         if needs_plan:
             self._adopt_next_plan(urgent=True)
 
@@ -553,63 +556,6 @@ class Coordinator:
         ):
             self._told_of_repeats = True
             self._notify("warning", "", warning)
-
-    def _supervise(
-        self, kind: str, started: float, timeout_s: float, needs_plan: bool = True
-    ) -> None:
-        """Let the replanner work, say whom a long wait is for, and raise `RunError` on timeout.
-
-        `kind` is that of the work, such as training, or "" before the first plan. `timeout_s`
-        counts from `started`, or in a scheduled round from when a worker last began a partition.
-        Unless the wait `needs_plan`, it does not matter that too few devices are left for one.
-        """
-        self._replanner.tick(self.round, self._fleet)
-        if needs_plan and self._replanner.is_stuck(self._fleet):
-            self._wait_without_plan()
-            return
-        self._watchdog.note_plan_possible()
-        if self._schedules:  # Each call has its own limit, so a queue of them needs none.
-            started = max(started, self._watchdog.last_call_at(self._measurements.workload.calls))
-        if self._spec.pinned:
-            timeout_s += self._spec.fleet.training.patience_s
-        if self._spec.pinned and needs_plan:
-            self._announce_pinned_workers()
-        self._watchdog.check(kind, started, timeout_s, self._describe_wait)
-
-    def _announce_pinned_workers(self) -> None:
-        """Say which silent workers keep their partitions for now, and for how long."""
-        pins = self._spec.pins
-        if away := set(pins.awaited(pins.workers, self._ready_workers).values()):
-            text = f"waiting for {list_devices(away)}, since partitions may not move"
-            since = self._clock() - pins.waited_s(away)
-            self._watchdog.announce(since, text, self._spec.fleet.training.patience_s)
-
-    def _wait_without_plan(self) -> None:
-        """Handle a moment at which too few devices are present for any plan.
-
-        Devices that had only hung get another chance. A quarantine for a fault ends the run at
-        once. Otherwise the missing devices have `patience-s` to come back.
-        """
-        since, patience_s = self._watchdog.planless_since(), self._spec.fleet.training.patience_s
-        if self._membership.readmit_hung(self._membership.devices):
-            return
-        if error := self._membership.commonest_fault():
-            raise error
-        missing = list_devices(self._fleet.absent, 50)
-        if self._clock() - since > patience_s:
-            raise self._replanner.data_shortage(self._fleet.absent) or RunError(
-                f"too few devices are left for a plan; missing: {missing}"
-            )
-        self._watchdog.announce(since, f"waiting for {missing}", patience_s)
-
-    def _describe_wait(self) -> str:
-        """Return whom the coordinator waits for, such as "waiting for lab/pi-1 to get ready"."""
-        unready = self._replanner.unready(self._fleet)
-        late = list_devices(unready or self._fleet.awaited or self._fleet.absent)
-        text = f"waiting for {late or 'a plan'}{' to get ready' if unready else ''}"
-        if lacking := sum(child.status.lacking for child in self._parent.children.values()):
-            text += f", with {lacking / 1e6:.0f} MB still to be copied"
-        return text
 
     def _notify(self, kind: NoticeKind, device: str, text: str, detail: str = "") -> None:
         """Send the observer a notice about a device, or with no `device` about the whole run."""

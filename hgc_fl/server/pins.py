@@ -43,6 +43,7 @@ class Pins:
         pinned = ((k, self._workers[k]) for k in partitions if k in self._workers)
         return {k: w for k, w in pinned if w not in ready and w not in self._overdue}
 
-    def waited_s(self, workers: Iterable[str]) -> float:
-        """Return for how long the latest of these `workers` to leave has been waited for."""
-        return min(self._waited_s.get(worker, 0.0) for worker in workers)
+    @property
+    def awaited_workers(self) -> dict[str, float]:
+        """The workers that are being waited for, each with the seconds for which it has been."""
+        return {w: seconds for w, seconds in self._waited_s.items() if w not in self._overdue}

@@ -433,3 +433,20 @@ def test_an_apps_state_goes_on_with_its_agents_and_then_with_ours(lab, run, writ
     assert "rounds 3 to 4" in run.output and "rounds 5 to 6" in run.output
     assert len(read_lines(run.out / "metrics.jsonl")) == 6
     np.testing.assert_allclose(run.model["0"], 2 * sum(range(1, 7)), 1e-6)
+
+
+@pytest.mark.slow
+@SINCE_0_3
+def test_its_scripts_are_resumed_on_its_agents_with_a_warning(lab, run):
+    scripts = "--server", "server.py --rounds 4", "--client", "client.py --id {partition}"
+    project = lab.release / "examples" / "flower-scripts"
+    lab.provision(fleet_text(1, 2, "[training]\nshards = 4"), "--app", project, *scripts)
+    lab.start()
+    lab.serve_as_released(run)
+    record = lab.server / "provisioned.json"
+    record.write_text(record.read_text().replace("--rounds 4", "--rounds 12"))
+    run.complete("serve", lab.server, "--resume")
+    assert lab.released() == set(lab.devices)
+    assert run.model["0"] == pytest.approx([2.0, 0.5], abs=0.1)
+    assert [line["round"] for line in run.rounds if line.get("restarted") == [0, 1, 2, 3]] == [5]
+    assert "a call may run twice" in run.output and "the checkpoint has" not in run.output
