@@ -10,6 +10,7 @@ import traceback
 from collections.abc import Callable
 from concurrent.futures.thread import _threads_queues as pool_threads
 from contextlib import ExitStack, chdir
+from pathlib import Path
 from typing import Any, NoReturn
 
 import flwr.client
@@ -53,7 +54,7 @@ def run_script(project: AppProject, grid: MqttGrid) -> None:
     refusals, threads = Refusals(), set(threading.enumerate())
     try:
         with _StartServer(grid, refusals.refuse) as start_server, chdir(project.folder), refusals:
-            script.run_as_main(project.folder)
+            _run_to_its_end(script, project.folder)
             start_server.wait_for_threads_but(threads)
     except Refused as refusal:
         for child in multiprocessing.active_children():  # Python would wait for them at its end.
@@ -61,10 +62,6 @@ def run_script(project: AppProject, grid: MqttGrid) -> None:
         raise InputError(f"{name} {refusal}; {ONE_ROLE_EACH}") from None
     except (InputError, RunError):
         raise
-    except SystemExit as ending:
-        if ending.code:
-            cause = f"status {ending.code}" if isinstance(ending.code, int) else ending.code
-            raise RunError(f"{name} exited with an error: {cause}") from None
     except Exception as error:
         traceback.print_exc()
         raise RunError(f"{name} failed: {type(error).__name__}: {error}") from error
@@ -76,6 +73,16 @@ def run_script(project: AppProject, grid: MqttGrid) -> None:
         raise RunError(f"start_server failed in {name}: {type(failure).__name__}: {failure}")
     federation.partitions.clients.session = LAST_SESSION
     federation.disconnect_scripts()
+
+
+def _run_to_its_end(script: Script, folder: Path) -> None:
+    """Run a script of the project in `folder`. Raise `RunError` if it exits with an error."""
+    try:
+        script.run_as_main(folder)
+    except SystemExit as ending:
+        if ending.code:
+            cause = f"status {ending.code}" if isinstance(ending.code, int) else ending.code
+            raise RunError(f"{script.name} exited with an error: {cause}") from None
 
 
 class _StartServer(ExitStack):
@@ -139,6 +146,11 @@ class _StartServer(ExitStack):
             return history
         except BaseException as error:
             self.outcomes.append(error)
+            if (
+                isinstance(error, KeyboardInterrupt)
+                and threading.current_thread() != threading.main_thread()
+            ):
+                raise SystemExit from None  # It ends a thread without a traceback.
             raise
         finally:
             self._running.release()
@@ -146,7 +158,7 @@ class _StartServer(ExitStack):
     def _stop_other_thread(self) -> None:
         """End a `start_server` that is still running although the script is over, as at Ctrl-C."""
         if self._running.locked():
-            federation_of(self._grid).abort()
+            federation_of(self._grid).interrupt()
             self._running.acquire(timeout=_STOP_S)
 
 

@@ -69,7 +69,7 @@ class Federation:
         """The tracker of the strategy that is running, if one is."""
         self._custom_loop: CustomLoopTracker | None = None
         self._run_token = secrets.token_hex(8)
-        self._stopping = False
+        self._stopping: BaseException | None = None
         self._disconnected_session: int | None = None
 
     @property
@@ -142,9 +142,9 @@ class Federation:
             sent = to_outgoing(messages, _SCRIPT_END_S)
             Exchange(self.tracker.run, self.partitions, sent, "", QuorumState())
 
-    def abort(self) -> None:
-        """Have the exchange that another thread is running, or its next, raise `RunError`."""
-        self._stopping = True
+    def interrupt(self) -> None:
+        """Have the exchange that another thread is running, or its next, end as at Ctrl-C."""
+        self._stopping = KeyboardInterrupt()
 
     def require_nodes(self, wanted: int, what: str) -> None:
         """Raise `InputError` if the app needs `wanted` nodes, and there are fewer partitions.
@@ -214,9 +214,9 @@ class Federation:
 
         A thread may still be in an exchange after Ctrl-C. The mailbox is usable again afterwards.
         """
-        self._stopping = True
+        self._stopping = RunError("the run has ended")
         with self.mailbox.exchange_lock:
-            self._stopping = False
+            self._stopping = None
             try:
                 end()
             finally:
@@ -234,12 +234,12 @@ def _tuning_of(session: Session) -> dict[str, Any]:
 
 
 class _StoppableChannel:
-    """A channel whose `receive` raises `RunError` while `stopping()` is true.
+    """A channel whose `receive` raises the error that `stopping()` gives, if it gives one.
 
     That is how one thread aborts another thread's exchange.
     """
 
-    def __init__(self, channel: Channel, stopping: Callable[[], bool]) -> None:
+    def __init__(self, channel: Channel, stopping: Callable[[], BaseException | None]) -> None:
         self.silence_s, self.carries_data = channel.silence_s, channel.carries_data
         self._channel, self._stopping = channel, stopping
 
@@ -250,7 +250,7 @@ class _StoppableChannel:
         self._channel.send(peer, message)
 
     def receive(self) -> Iterable[tuple[str, wire.Incoming]]:
-        """Return what the gateways have sent, or raise `RunError` if the run is being stopped."""
-        if self._stopping():
-            raise RunError("the run has ended")
+        """Return what the gateways have sent, unless the run is being stopped."""
+        if error := self._stopping():
+            raise error
         return self._channel.receive()
