@@ -17,10 +17,10 @@ from flwr.serverapp import Grid, ServerApp
 
 from device_agents.compute.app_project import SERVE_PREFIX
 from hgc_fl import launch
-from hgc_fl.cli.options import SETTINGS
+from hgc_fl.cli.options import SETTINGS, say
 from hgc_fl.cli.runs import run_folder
 from hgc_fl.cli.training import serve_kit
-from hgc_fl.errors import InputError
+from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet.tables import field_of, key_of, suggest
 from hgc_fl.flower.compat import folder_of_bundle
 from hgc_fl.projects import read_app
@@ -39,6 +39,10 @@ _KINDS: dict[type, tuple[tuple[type, ...], str]] = {
     float: ((int, float), "a number"),
     bool: ((bool,), "true or false"),
 }
+_FLAGS_ARE_KEYS = (
+    "note: under `flwr run`, a flag is a key of the run config: write --resume as "
+    f'{SERVE_PREFIX}resume=true, and --out DIR as {SERVE_PREFIX}out="DIR"'
+)
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 app = ServerApp()
@@ -74,8 +78,13 @@ def main(grid: Grid, context: Context) -> None:
     )
     given = grid.run.override_config.items()
     run_config = {key: value for key, value in given if not key.startswith(SERVE_PREFIX)}
+    changed = kit.changed_modules(project.folder)
     with _saving_when_stopped():
-        serve_kit(kit, project, kit.changed_modules(project.folder), options, run_config, settings)
+        try:
+            serve_kit(kit, project, changed, options, run_config, settings)
+        except (InputError, RunError, KeyboardInterrupt):
+            say(_FLAGS_ARE_KEYS)
+            raise
 
 
 def read_flags(run_config: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -161,6 +161,8 @@ def provision(
     )
     if choices.supernodes:
         say("""  3. Start each gateway's SuperNode with --node-config 'kit="KIT"', and flwr run.""")
+    elif choices.app and choices.app.is_for_superlink:
+        say(f"  3. Here, run `hgc-fl doctor {out}/server`, start a SuperLink, and flwr run.")
     else:
         say(f"  3. Here, run `hgc-fl doctor {out}/server`, and then `hgc-fl serve {out}/server`.")
     if json:
