@@ -7,6 +7,14 @@ class CacheError(Exception):
     """Data cannot be fetched or stored."""
 
 
+class Changed(CacheError):
+    """A peer no longer has the file with this `digest` as it was."""
+
+    def __init__(self, digest: str) -> None:
+        super().__init__("a file has changed since the run began; start the run again")
+        self.digest = digest
+
+
 def is_full(error: Exception) -> bool:
     """Return whether an error means that a disk or a quota is full."""
     return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -11,7 +11,7 @@ from typing import Any, Callable, NamedTuple
 
 from device_agents.protocol.messages import Fetch, Piece
 from device_agents.protocol.ports import MAX_BYTES_PER_S, PARENT, Clock, RoundTripTo, Send
-from device_agents.shards import CacheError, is_full
+from device_agents.shards import CacheError, Changed, is_full
 from device_agents.shards.listing import MAX_BYTES, Entry
 from device_agents.shards.store import PIECE_BYTES, Store
 
@@ -169,7 +169,7 @@ class Fetcher:
         ended = len(piece.body) < PIECE_BYTES or download.offset >= download.limit
         try:
             if ended and download.content.hexdigest() != piece.digest:
-                raise CacheError("a file has changed since the run began; start the run again")
+                raise Changed(piece.digest)
             self._store.open()
             with partial.open("ab" if piece.offset else "wb") as file:
                 if file.tell() != piece.offset:  # The earlier pieces have been deleted.

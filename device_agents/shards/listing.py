@@ -8,13 +8,16 @@ from __future__ import annotations
 import hashlib
 import json
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
 from device_agents.shards import CacheError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 has empty folders. Any other listing is written as version 1, which all agents read."""
+
 MAX_BYTES = 256 << 20
 
 _DIGEST = re.compile(r"[0-9a-f]{64}")
@@ -45,20 +48,28 @@ class Listing:
     """The files of one shard of the data on the device `home`.
 
     `name` is the file or folder name of that device's `data`. All shards that were cut from one
-    state of the data have the same `edition`.
+    state of the data have the same `edition`. For an app, `times` has when each of the `entries`
+    was written, and `folders` the same for every folder, in nanoseconds.
     """
 
     home: str
     edition: str
     name: str
     entries: tuple[Entry, ...]
+    times: tuple[int, ...] = ()
+    folders: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
         return sum(entry.size for entry in self.entries)
 
     def to_bytes(self) -> bytes:
-        return json.dumps({"version": FORMAT_VERSION, **vars(self)}).encode()
+        filled = {
+            path.rpartition("/")[0] for path in (*self.folders, *(e.path for e in self.entries))
+        }
+        version = 1 if filled.issuperset(self.folders) else FORMAT_VERSION
+        fields = {k: v for k, v in vars(self).items() if v or k not in ("times", "folders")}
+        return json.dumps({"version": version, **fields}).encode()
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Listing:
@@ -66,11 +77,14 @@ class Listing:
         try:
             found = json.loads(data)
             entries = tuple(Entry(*entry) for entry in found["entries"])
-            paths = [PurePosixPath(found["name"]), *(PurePosixPath(e.path) for e in entries)]
+            times = tuple(map(int, found.get("times", ())))
+            folders = {path: int(time) for path, time in dict(found.get("folders", {})).items()}
+            paths = map(PurePosixPath, (found["name"], *folders, *(e.path for e in entries)))
             well_formed = all(checked(entry.digest) and entry.size >= 0 for entry in entries)
             inside = not any(path.is_absolute() or ".." in path.parts for path in paths)
             if found["version"] <= FORMAT_VERSION and well_formed and inside:
-                return cls(str(found["home"]), str(found["edition"]), found["name"], entries)
+                home, edition = str(found["home"]), str(found["edition"])
+                return cls(home, edition, found["name"], entries, times, folders)
         except (ValueError, KeyError, TypeError):
             pass
         raise CacheError(

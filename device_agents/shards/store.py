@@ -19,6 +19,7 @@ import re
 import shutil
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, Callable
 from weakref import WeakValueDictionary
@@ -74,13 +75,18 @@ class Store:
         """Return the path for a file that is still being written."""
         return self.folder / "incoming" / name
 
-    def accept(self, partial: Path, path: Path) -> None:
-        """Flush the finished file `partial` to disk, move it to `path`, and mark it verified."""
-        with partial.open("rb") as file:
-            sync(file.fileno())
+    def accept(self, partial: Path, path: Path, durable: bool = True) -> None:
+        """Move the finished file `partial` to `path`, and mark it verified.
+
+        If `durable`, it is flushed to disk too.
+        """
+        if durable:
+            with partial.open("rb") as file:
+                sync(file.fileno())
         partial.replace(path)
         path.chmod(0o444)
-        sync_folder(path.parent)
+        if durable:
+            sync_folder(path.parent)
         self._verified[path] = _mtime_and_size(path)
         self._mapped.pop(path.name, None)
 
@@ -169,18 +175,51 @@ class Store:
         return self.folder / "copies" / checked(digest) / (listing.name if listing else "")
 
     def lay_out(self, digest: str, listing: Listing) -> Iterator[None]:
-        """Link a listing's files under their original names for an app, yielding after each."""
+        """Give an app a listing's files and folders under their own names, yielding between steps.
+
+        Those of an agent before release 0.4.0 have no times, and no empty folders.
+        """
         root = self.copy_of(digest)
-        for entry in listing.entries:
-            path, stored = root / entry.path, self.file(entry.digest)
-            if not (path.exists() and path.samefile(stored)):
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.unlink(missing_ok=True)
-                try:
-                    os.link(stored, path)
-                except PermissionError:  # Some file systems have no links.
-                    shutil.copyfile(stored, path)
+        for entry, time in zip_longest(listing.entries, listing.times):
+            path = root / entry.path
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if not self.is_verified(path) and not self._link(self.file(entry.digest), path, time):
+                yield from self._copy(self.file(entry.digest), path, time)
             yield
+        for name, time in sorted(listing.folders.items(), reverse=True):  # The inner ones first.
+            (root / name).mkdir(parents=True, exist_ok=True)
+            os.utime(root / name, ns=(time, time))
+            yield
+
+    def _link(self, stored: Path, path: Path, time: int | None) -> bool:
+        """Make `path` a hard link to a stored file, written at `time`; return whether that worked.
+
+        All links to a file have one time, and some file systems have no links.
+        """
+        status = stored.stat()
+        if time is not None and time != status.st_mtime_ns:
+            if status.st_nlink > 1:
+                return False
+            os.utime(stored, ns=(time, time))
+            self._verified[stored] = _mtime_and_size(stored)
+        if not (path.exists() and path.samefile(stored)):
+            path.unlink(missing_ok=True)
+            try:
+                os.link(stored, path)
+            except OSError:
+                return False
+        return True
+
+    def _copy(self, stored: Path, path: Path, time: int | None) -> Iterator[None]:
+        """Copy a stored file to `path`, as if written at `time`, yielding after each piece."""
+        partial = self.incoming(f"copy-{digest_of(os.fsencode(path))}")
+        with partial.open("wb") as copy:
+            for block in FilePrefix.of(stored).blocks():
+                copy.write(block)
+                yield
+        if time is not None:
+            os.utime(partial, ns=(time, time))
+        self.accept(partial, path, durable=False)
 
     def forget(self, unwanted: Callable[[str, Listing], bool]) -> None:
         """Delete the listings that `unwanted` selects, and the files that only they name."""

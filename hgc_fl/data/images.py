@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from device_agents.protocol.arrays import Array
 from device_agents.shards.readers import ReadOptions
-from device_agents.shards.readers.layout import clean
+from device_agents.shards.readers.names import clean
 from device_agents.wording import for_count, plural
 from hgc_fl.data.dataset import Dataset, Part, held_out, prepared
 from hgc_fl.errors import InputError
@@ -19,6 +19,7 @@ from hgc_fl.errors import InputError
 _IMAGE_SUFFIXES = frozenset(
     (".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm")
 )
+_IMAGE_ERRORS = (OSError, SyntaxError, ValueError, Image.DecompressionBombError)
 _TRAINING_FOLDERS = ("train", "training")
 _TEST_FOLDERS = ("test", "testing", "val", "valid", "validation")
 _DEFAULT_SIDE_PIXELS = 64
@@ -41,6 +42,7 @@ def read_images(folder: Path, reading: ReadOptions) -> Dataset:
             "subfolder, as in cat/1.png and dog/1.jpg, or name a .csv or .npz file"
         )
     files = [file for part in parts for file in part]
+    _require_readable(folder, files)
     shape = _common_shape(folder, files, reading.image_size, notes)
     loaded = [_load_images(part, shape) for part in parts]
     train, test = loaded if len(loaded) == 2 else held_out(folder, *loaded.pop())
@@ -111,6 +113,24 @@ def _classes_by_file(root: Path, notes: list[str]) -> dict[Path, str]:
     return found
 
 
+def _require_readable(folder: Path, files: list[Path]) -> None:
+    """Raise one `InputError` that names every image which cannot be decoded."""
+    faults = []
+    for path in files:
+        try:
+            with Image.open(path) as image:
+                image.draft(None, (1, 1))  # A JPEG is then read whole, but decoded small.
+                image.load()
+        except _IMAGE_ERRORS as error:
+            why = "not an image" if isinstance(error, UnidentifiedImageError) else error
+            faults.append(f"  {path.relative_to(folder)}: {why}")
+    if faults:
+        raise InputError(
+            f"{folder}: {plural(len(faults), 'image')} cannot be read; replace or delete "
+            f"{for_count(len(faults), 'it', 'them')}\n" + "\n".join(faults)
+        )
+
+
 def _common_shape(
     folder: Path, files: list[Path], side: int | None, notes: list[str]
 ) -> tuple[int, int, int]:
@@ -166,7 +186,7 @@ def _open_image(path: Path) -> Iterator[Image.Image]:
     try:
         with Image.open(path) as image:
             yield image
-    except (OSError, SyntaxError, Image.DecompressionBombError) as error:
+    except _IMAGE_ERRORS as error:
         raise InputError(
             f"{path}: this image cannot be read ({error}); replace or delete it"
         ) from None

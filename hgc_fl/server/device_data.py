@@ -22,6 +22,7 @@ from device_agents.shards import reason
 from device_agents.shards.fetching import Fetcher, FetchSpec
 from device_agents.shards.listing import checked
 from device_agents.shards.local import narrowest
+from device_agents.shards.local.findings import FIRST_WHOLE_REPLICAS
 from device_agents.shards.local.inventory import MAX_FILE_LENGTHS
 from device_agents.shards.readers import ReadOptions
 from device_agents.shards.store import Store
@@ -46,6 +47,10 @@ _STUCK_S = 600.0
 """The run fails if a device reports the same progress for this long."""
 
 _REPLICA_FOLDER = "copies"
+_INCOMPLETE_REPLICAS = (
+    "an agent of an earlier release leaves empty folders, times and a database's journal out of "
+    "replicas; if the app reads those, update it with `hgc-fl deploy`"
+)
 
 DIGEST_PREFIX = "data of "
 """With a device's name, the key of its data's digest among a checkpoint's settings."""
@@ -261,7 +266,11 @@ class DeviceData:
             if why := report.get("recalled"):
                 why = "it is down" if why is True else why  # Release 0.2.0 knows no other reason.
                 notes[-1] += f"; {why}, so its gateway's last replica is used"
-            for note in report.get("notes", ()):
+            own = list(report.get("notes", ()))
+            is_copied = not self._reading and source.share != "device"
+            if is_copied and report.get("version", 0) < FIRST_WHOLE_REPLICAS:
+                own.append(_INCOMPLETE_REPLICAS)
+            for note in own:
                 homes_by_note.setdefault(note, []).append(home)
         return notes + [f"{', '.join(homes)}: {note}" for note, homes in homes_by_note.items()]
 

@@ -14,41 +14,39 @@ import operator
 import os
 import shutil
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from pathlib import Path
-from typing import Any, Dict
+from typing import Any
 
 from device_agents.shards import is_full, reason
 from device_agents.shards.listing import Entry, Listing, digest_of
-from device_agents.shards.local import looking, rows
+from device_agents.shards.local import databases, looking, rows
+from device_agents.shards.local.findings import FORMAT_VERSION, Findings, Record
+from device_agents.shards.local.snapshots import most_at_risk, take_snapshot
 from device_agents.shards.preparing.samples import Samples
 from device_agents.shards.preparing.summary import Summary
 from device_agents.shards.readers import DataError, NoRows, ReadOptions, Unreadable, some
 from device_agents.shards.readers.file_prefix import FilePrefix, Rotated
 from device_agents.shards.readers.table import Table, is_table
 from device_agents.shards.store import Store
-from device_agents.stored import write_text
 from device_agents.wording import plural
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 2
-"""The version of the index, which only saves time, and of what a report's summary covers."""
-
-Record = Dict[str, Any]
-"""What the index has of one file: its `size` and `digest`, and its `entries` for each shard."""
-
 MAX_FILE_LENGTHS = 500
 """The most file lengths of one site in a survey, which is sent again every few seconds."""
 
+_TIME = 3
+"""Where a file's change stamp has the time at which it was written."""
+
 _SCAN_ATTEMPTS = 8
 _RETRY_PAUSE_S = 0.1
-_MAX_NOTES = 30
 _MAX_TEMPLATE_CANDIDATES = 10
-_MAX_SNAPSHOTS = 100
+_FILES_AT_RISK = 100
+"""So many of the newest and oldest files are worth a snapshot while a gateway copies the rest."""
 
 
 @dataclass(frozen=True)
@@ -66,14 +64,19 @@ class ScanResult:
         """The digest of each shard's listing."""
         return [digest for digest, _, _ in self.report.get("shards", ())]
 
+    def answers_as(self, other: ScanResult) -> bool:
+        """Return whether `other` only repeats this result, and so gives nothing new to copy."""
+        amended = self.report.get("amendments") != other.report.get("amendments")
+        return self.digests == other.digests and not amended
+
 
 @dataclass(frozen=True)
 class ScanRequest:
     """What a survey asks of a device. `reading` is None for a Flower app, which gets whole files.
 
-    `survey` is the survey's id, and `shards` the number of shards to cut. `spare_bytes` may be
-    spent on snapshots of an app's new files, so that others can still replicate a log that has
-    since been rotated away.
+    `survey` is the survey's id, and `shards` the number of shards to cut. If the data is shared,
+    `spare_bytes` may be spent on snapshots of an app's new files, so that others can still
+    replicate a file that has since been rotated or deleted.
     """
 
     survey: int
@@ -82,6 +85,10 @@ class ScanRequest:
     spare_bytes: int = 0
     lengths: Sequence[tuple[int, str]] = ()
     """Each file's size and digest in this device's earlier report, if the server has one."""
+    serves_all_run: bool = False
+    """Whether others copy from this device at any time, so that every file is at risk."""
+    unavailable: Collection[str] = ()
+    """The digests of files that have changed or gone before the gateway could copy them."""
 
 
 class DataScan:
@@ -134,48 +141,79 @@ class DataScan:
     def _scan(self) -> ScanResult:
         """Return this survey's earlier answer if it can be restored, or else scan the files anew.
 
-        A new scan is retried a few times if a log is rotated while it is read.
+        A new scan is retried a few times if a file goes meanwhile, since it may only have been
+        renamed. What has been read is not read again. The last attempt leaves such files out.
         """
-        index = self._read_index()
-        before: dict[str, Record] = index.get("files", {})
+        survey, earlier = Findings.load(self._index)
         with suppress(Rotated):  # If it has lost both the rows and their file, it starts afresh.
-            if index.get("survey") == self._request.survey:
-                pins = [(name, r["size"], r["digest"]) for name, r in before.items()]
-                return self._build_result(self._restore_records(pins, before), index["unread"])
+            if survey == self._request.survey:
+                pins = [(name, r["size"], r["digest"]) for name, r in earlier.files.items()]
+                earlier.files = self._restore_records(pins, earlier.files)
+                return self._build_result(self._amended(earlier))
             if lengths := self._request.lengths:
-                return self._build_result(
-                    self._restore_records([(None, *length) for length in lengths], {}), []
-                )
+                records = self._restore_records([(None, *length) for length in lengths], {})
+                return self._build_result(Findings(records))
+        known = earlier.files
         for _ in range(_SCAN_ATTEMPTS - 1):
             with suppress(Rotated, FileNotFoundError):
-                return self._build_result(*self._scan_current_files(before))
+                if not (found := self._scan_current_files(known)).deleted:
+                    return self._build_result(found)
             time.sleep(_RETRY_PAUSE_S)
-        return self._build_result(*self._scan_current_files(before))
+        return self._build_result(self._scan_current_files(known))
 
-    def _scan_current_files(
-        self, before: Mapping[str, Record]
-    ) -> tuple[dict[str, Record], list[str]]:
-        """Return a record of each file that is used, and the names of the files that are not.
+    def _scan_current_files(self, known: dict[str, Record]) -> Findings:
+        """Look at the files that are there now, and read those of which `known` has no record.
 
-        A file that has not changed keeps its record in `before`.
+        The new records are added to `known`.
         """
-        files = looking.prefixes_of(self._data)
-        unread: list[str] = []
+        contents = looking.contents_of(self._data)
+        found = Findings({}, [], contents.folders, contents.special, contents.deleted)
+        files = contents.files
         if self._reading:
-            files, unread = looking.training_files(files)
+            files, found.unread = looking.training_files(files)
         if not files:
             what = ".npz file or table" if self._reading else "file"
-            found = (f", only {some(unread, 3)}") if unread else ""
-            raise DataError(f"{self._data}: it has no {what}{found}; correct `data`")
+            others = (f", only {some(found.unread, 3)}") if found.unread else ""
+            raise DataError(f"{self._data}: it has no {what}{others}; correct `data`")
         self._choose_template(files)
-        stamps = {name: self._change_stamp(file) for name, file in files.items()}
-        new = [name for name in files if not self._is_up_to_date(before.get(name), stamps[name])]
-        records = {} if self._reading else self._take_snapshots(files, new, stamps)
-        for number, name in enumerate(new, 1):
+        stamps = {}
+        for name, file in files.items():
+            with _unless_deleted(name, file, found.deleted):
+                stamps[name] = self._change_stamp(file)
+        new = {n: s[_TIME] for n, s in stamps.items() if not self._is_up_to_date(known.get(n), s)}
+        room = self._room_for_snapshots(known[name] for name in stamps.keys() - new.keys())
+        for number, name in enumerate(most_at_risk(new), 1):
             self.progress = f"reading file {number} of {len(new)}"
-            record = records.get(name) or self._read_file(files[name])
-            records[name] = {**record, "mark": stamps[name]}
-        return {name: records.get(name) or before[name] for name in files}, unread
+            file, at_risk = files[name], number <= _FILES_AT_RISK
+            with _unless_deleted(name, file, found.deleted):
+                if self._reading:
+                    record = self._read_table(file)
+                else:
+                    snapshot = (at_risk or self._request.serves_all_run) and 0 < file.size <= room
+                    room -= snapshot * file.size
+                    record = self._read_whole(file, snapshot, durable=at_risk)
+                known[name] = {**record, "mark": stamps[name]}
+        deleted = set(found.deleted)
+        found.files = {name: known[name] for name in stamps if name not in deleted}
+        return found
+
+    def _amended(self, earlier: Findings) -> Findings:
+        """Return an earlier answer with the request's `unavailable` files made good.
+
+        One that has changed gets a snapshot. All that have been deleted are left out.
+        """
+        if not (unavailable := self._request.unavailable):
+            return earlier
+        found = replace(earlier, files={}, amendments=earlier.amendments + 1)
+        for name, record in earlier.files.items():
+            file = FilePrefix(self._data / name, record["size"], record["inode"])
+            with _unless_deleted(name, file, found.deleted):
+                if record["digest"] in unavailable:
+                    record = {**self._read_whole(FilePrefix.of(file.path), True), "mark": None}
+                elif not self._store.file(record["digest"]).exists():
+                    file.open().close()
+                found.files[name] = record
+        return found
 
     def _restore_records(
         self, pins: Sequence[tuple[str | None, int, str]], before: Mapping[str, Record]
@@ -195,10 +233,10 @@ class DataScan:
                 records[name], lost[name] = {}, file
         if lost:
             self._choose_template(
-                {**looking.training_files(looking.prefixes_of(self._data))[0], **lost}
+                {**looking.training_files(looking.contents_of(self._data).files)[0], **lost}
             )
         for name, file in lost.items():
-            records[name] = {**self._read_file(file), "mark": None}
+            records[name] = {**self._read_table(file), "mark": None}
         return records
 
     def _change_stamp(self, file: FilePrefix) -> list[Any]:
@@ -212,6 +250,8 @@ class DataScan:
     def _is_up_to_date(self, record: Record | None, stamp: list[Any]) -> bool:
         """Return whether a file's `record` in the index can be used without reading the file."""
         if not record or record["mark"] != stamp:
+            return False
+        if record.get("database") and self._request.spare_bytes:  # Its journal may have grown.
             return False
         template_columns = self._template and self._template.columns
         return record.get("like", template_columns) == template_columns and self._is_stored(record)
@@ -241,36 +281,48 @@ class DataScan:
                         return
                     self._template = self._template or table
 
-    def _take_snapshots(
-        self, files: Mapping[str, FilePrefix], new: Sequence[str], stamps: Mapping[str, list[Any]]
-    ) -> dict[str, Record]:
-        """Copy an app's newest files into the store while there is room; return their records."""
-        room = min(self._request.spare_bytes, shutil.disk_usage(self._store.folder).free // 2)
-        records = {}
-        for name in sorted(new, key=lambda name: stamps[name][3], reverse=True)[:_MAX_SNAPSHOTS]:
-            if 0 < files[name].size <= room:
-                room -= files[name].size
-                partial, content = self._store.incoming("own-snapshot"), hashlib.sha256()
-                with partial.open("wb") as copy:
-                    for block in files[name].blocks():
-                        content.update(block)
-                        copy.write(block)
-                self._store.accept(partial, self._store.file(content.hexdigest()))
-                records[name] = _whole_file_record(files[name], content.hexdigest())
-        return records
+    def _room_for_snapshots(self, kept: Iterable[Record]) -> int:
+        """Return how many bytes of new snapshots fit beside those of the `kept` records."""
+        taken = sum(r["size"] for r in kept if self._store.file(r["digest"]).exists())
+        free = shutil.disk_usage(self._store.folder).free
+        return min(self._request.spare_bytes - taken, free // 2)
 
-    def _read_file(self, file: FilePrefix) -> Record:
-        """Hash one file, cut its rows into shards for gradient training, and return its record.
+    def _read_whole(self, file: FilePrefix, snapshot: bool, durable: bool = True) -> Record:
+        """Hash one of an app's files, take its `snapshot` if asked, and return its record.
 
-        A file without usable rows gets no entries, and the reason under "passed over".
+        A database that is shared always gets a snapshot.
         """
+        is_database, is_shared = databases.is_database(file.path), self._request.spare_bytes > 0
+        if is_shared and file.path == self._data and Path(f"{file.path}.wal").exists():
+            raise DataError(
+                f"{file.path}: a part of it is in {file.path.name}.wal, which a replica would "
+                "lack; name the folder that holds both as `data`"
+            )
+        written_at = file.path.stat().st_mtime_ns
+        if snapshot or (is_database and is_shared):
+            entry = take_snapshot(file, self._store, durable)
+        else:
+            entry = Entry("", self._digest(file), file.size)
+        if file.path.stat().st_ino != file.inode:  # Its inode may have gone to another file.
+            raise Rotated(file.path)
+        return {**_record_of(file, entry), "time": written_at, "database": is_database}
+
+    def _digest(self, file: FilePrefix) -> str:
+        """Return a file's SHA-256, and show in `progress` how far that has come."""
         step, content = self.progress, hashlib.sha256()
         for number, block in enumerate(file.blocks()):
             content.update(block)
             self.progress = f"{step} ({number} MB)"
-        record = _whole_file_record(file, content.hexdigest())
-        if not self._reading:
-            return record
+        return content.hexdigest()
+
+    def _read_table(self, file: FilePrefix) -> Record:
+        """Cut the rows of a table or an archive into shards, and return the file's record.
+
+        A file without usable rows gets no entries, and the reason under "passed over".
+        """
+        assert self._reading
+        step = self.progress
+        record = _record_of(file, Entry("", self._digest(file), file.size))
 
         def seen(count: int) -> None:
             self.progress = f"{step} ({plural(count, 'row')})"
@@ -297,8 +349,11 @@ class DataScan:
             record["like"] = self._template.columns
         return record
 
-    def _build_result(self, records: Mapping[str, Record], unread: list[str]) -> ScanResult:
+    def _build_result(self, found: Findings) -> ScanResult:
         """Store a listing for each shard, save the index, and return the report for the server."""
+        records = found.files
+        if not records:
+            raise Rotated(self._data)
         used = {name: record for name, record in records.items() if record["entries"]}
         if not used and (errors := [r["error"] for r in records.values() if "error" in r]):
             raise DataError(errors[0])
@@ -306,17 +361,16 @@ class DataScan:
             tuple(Entry(name, *record["entries"][shard][1:]) for name, record in used.items())
             for shard in range(self._request.shards)
         ]
-        # Rows need no names, and without them a listing is the same after a rotation.
-        entries = (
-            [tuple(e._replace(path="") for e in own) for own in named] if self._reading else named
-        )
-        edition = digest_of(json.dumps(entries).encode())
-        listings = [Listing(self._home, edition, self._data.name, own) for own in entries]
+        listings = self._listings(named, found)
         shards = [[self._store.add(x), x.size, sum(map(rows.rows_in, x.entries))] for x in listings]
         mark = digest_of(json.dumps(named).encode())
         report, files = {"version": FORMAT_VERSION, "edition": mark, "shards": shards}, {}
+        is_copied_whole = self._request.spare_bytes > 0 and not self._reading
+        report.update(
+            notes=found.notes(self._data.name, is_copied_whole), amendments=found.amendments
+        )
         if self._reading:
-            report.update(summary=self._summary(used), notes=self._notes(records, unread))
+            report["summary"] = self._summary(used)
             if len(used) <= MAX_FILE_LENGTHS:
                 report["lengths"] = [[r["size"], r["digest"][:8]] for r in used.values()]
         else:
@@ -324,10 +378,19 @@ class DataScan:
                 files[record["digest"]] = FilePrefix(
                     self._data / name, record["size"], record["inode"]
                 )
-        index = {"version": FORMAT_VERSION, "survey": self._request.survey, "unread": unread}
-        with suppress(OSError):
-            write_text(self._index, json.dumps({**index, "files": records}))
+        found.save(self._index, self._request.survey)
         return ScanResult(report, files)
+
+    def _listings(self, named: list[tuple[Entry, ...]], found: Findings) -> list[Listing]:
+        """Return a listing for each shard, whose entries are in `named`."""
+        home, name = self._home, self._data.name
+        if self._reading:  # Rows need no names, and so a listing is the same after a rotation.
+            entries = [tuple(entry._replace(path="") for entry in own) for own in named]
+            edition = digest_of(json.dumps(entries).encode())
+            return [Listing(home, edition, name, own) for own in entries]
+        times = tuple(record["time"] for record in found.files.values())
+        edition = digest_of(json.dumps([named, times, found.folders]).encode())
+        return [Listing(home, edition, name, own, times, found.folders) for own in named]
 
     def _summary(self, records: Mapping[str, Record]) -> dict[str, Any] | None:
         """Return the summary of all files' rows as JSON, or None if there are no rows."""
@@ -339,34 +402,18 @@ class DataScan:
         summary.require_repeated_values(self._reading)
         return summary.to_json()
 
-    def _notes(self, records: Mapping[str, Record], unread: list[str]) -> list[str]:
-        """Return notes for the user on files that were not used, and on how others were read."""
-        notes = []
-        if unread:
-            notes.append(
-                f"did not read {some(unread, 8)}; only tables and .npz files are read, and each "
-                "only once"
-            )
-        passed: dict[str, list[str]] = {}
-        for name, record in records.items():
-            if "passed over" in record:
-                passed.setdefault(record["passed over"], []).append(name or self._data.name)
-        notes += [f"skipped {some(names, 8)} ({why})" for why, names in passed.items()]
-        notes += dict.fromkeys(note for r in records.values() for note in r.get("notes", ()))
-        if len(notes) > _MAX_NOTES:
-            notes[_MAX_NOTES:] = [f"its log has {plural(len(notes) - _MAX_NOTES, 'more note')}"]
-        return notes
 
-    def _read_index(self) -> dict[str, Any]:
-        """Return the saved index, or {} if it is missing, damaged or of another version."""
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            document: dict[str, Any] = json.loads(self._index.read_bytes())
-            if document["version"] == FORMAT_VERSION:
-                return document
-        return {}
-
-
-def _whole_file_record(file: FilePrefix, digest: str) -> Record:
+def _record_of(file: FilePrefix, whole: Entry) -> Record:
     """Return the record of a file that is used whole, as a Flower app's are."""
-    entries = [Entry("", digest, file.size)]
-    return {"inode": file.inode, "size": file.size, "digest": digest, "entries": entries}
+    return {"inode": file.inode, "size": whole.size, "digest": whole.digest, "entries": [whole]}
+
+
+@contextmanager
+def _unless_deleted(name: str, file: FilePrefix, deleted: list[str]) -> Iterator[None]:
+    """End the block quietly, and add `name` to `deleted`, if a folder's file has gone."""
+    try:
+        yield
+    except (Rotated, FileNotFoundError):
+        if not name or file.path.exists():
+            raise
+        deleted.append(name)

@@ -9,6 +9,9 @@ What a device gives away follows from its own kit and its workers', never from w
 A gateway replicates what its workers share before it reports that data to the server. So whatever
 the server plans with outlives the board that it came from.
 
+If a file changes or goes before the gateway has it, the gateway says so with the next survey. The
+worker then amends its report, and so all holders get the same data.
+
 A device whose cache has lost its own rows cuts them again from its files. If those are gone too, it
 asks its parent for a replica.
 """
@@ -256,11 +259,15 @@ class Keeper:
             self._send(peer, piece)
 
     def _take_survey(self, survey: Survey) -> None:
-        """Answer a survey, after starting a scan if the survey is new."""
+        """Answer a survey, after starting a scan if it is new or the answer needs amending."""
         self._request = json.loads(survey.request)
         if survey.id != self._survey and not self._scan:
             self._survey = survey.id
             self._begin_survey()
+        elif self._scan_result and not self._scan:
+            unavailable = self._request.get("unavailable", {}).get(self.name, ())
+            if files := self._scan_result.files.keys() & unavailable:
+                self._start_scan(files)
         self._answer()
 
     def _begin_survey(self) -> None:
@@ -270,8 +277,11 @@ class Keeper:
         if self.name in self._request["devices"]:
             self._start_scan()
 
-    def _start_scan(self) -> None:
-        """Start scanning this device's `data` on another thread."""
+    def _start_scan(self, unavailable: Collection[str] = ()) -> None:
+        """Start scanning this device's `data` on another thread.
+
+        `unavailable` are the digests of the files that the gateway could not copy.
+        """
         asked, data = self._request["devices"][self.name], self._settings.data
         if not data:
             self._scan_result = ScanResult(
@@ -282,7 +292,13 @@ class Keeper:
         spare_bytes = self.cache_bytes // 4 if shared else 0
         lengths = self._request.get("lengths", {}).get(self.name, ())
         request = ScanRequest(
-            self._survey, self._request["reading"], asked["shards"], spare_bytes, lengths
+            self._survey,
+            self._request["reading"],
+            asked["shards"],
+            spare_bytes,
+            lengths,
+            serves_all_run=isinstance(self._settings, GatewaySettings),
+            unavailable=unavailable,
         )
         self._scan = scan = DataScan(self.name, data, self.store, request)
         self._offload(lambda: partial(self._finish_scan, scan.run()))
@@ -326,10 +342,13 @@ class Keeper:
     def _has_spare_snapshots(self) -> bool:
         """Return whether the snapshots of this device's own files are no longer needed.
 
-        They are not once the gateway has its replica, which it has of all data in a plan.
+        They are not once the gateway has its replica, which it has of all data in a plan, unless it
+        has had to ask for an amendment.
         """
-        own = (self._is_original(plan, source) for plan in self._plans for source in plan.sources)
-        return any(own) or self.name in self._request.get("have", ())
+        result, planned = self._scan_result, {s.digest for p in self._plans for s in p.sources}
+        if result and planned.intersection(result.digests) and not result.report["amendments"]:
+            return True
+        return self.name in self._request.get("have", ())
 
     def _delete_stale(self, homes: frozenset[str]) -> None:
         """Delete the data of devices not in `homes`, and editions that a newer one has replaced."""

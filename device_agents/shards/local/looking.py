@@ -2,52 +2,92 @@
 
 from __future__ import annotations
 
-import os
+import errno
 import re
+import stat
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from device_agents.shards.local import databases
 from device_agents.shards.preparing.samples import is_readable
 from device_agents.shards.readers.file_prefix import FilePrefix, Rotated
-from device_agents.shards.readers.table import has_vague_suffix
+from device_agents.shards.readers.table import suffix_rank
 
 _HIDDEN = re.compile(r"(^|/)(\.|~\$)")
 _README = re.compile(r"(^|/)readme", re.IGNORECASE)
 
 
+@dataclass
+class Contents:
+    """What is under a device's `data`, by relative paths. `data` itself has the path "".
+
+    `folders` has when each was last changed, in nanoseconds. `special` are the entries that cannot
+    be copied: pipes, sockets, and links that lead nowhere or in a circle. `deleted` are those that
+    went while they were listed.
+    """
+
+    files: dict[str, FilePrefix] = field(default_factory=dict)
+    folders: dict[str, int] = field(default_factory=dict)
+    special: list[str] = field(default_factory=list)
+    deleted: list[str] = field(default_factory=list)
+
+
+def contents_of(data: Path) -> Contents:
+    """Return what is under `data`, with each file at its present length.
+
+    It lists them twice, since a rotation during one listing may hide a file or show it twice. If a
+    name has passed to another file, it raises `Rotated`.
+    """
+    first, second = _list(data), _list(data).files
+    for name, file in list(first.files.items()):
+        if name not in second:
+            first.deleted.append(name)
+            del first.files[name]
+        elif second[name].inode != file.inode:
+            raise Rotated(data)
+    return first
+
+
 def paths_in(data: Path) -> dict[str, Path]:
     """Return the files under `data` by their relative paths. A single file has the key ""."""
-
-    def fail(error: OSError) -> None:
-        raise error
-
-    if not data.is_dir():
-        return {"": data}
-    walk = os.walk(data, onerror=fail, followlinks=True)
-    paths = sorted(Path(folder, name) for folder, _, names in walk for name in names)
-    return {path.relative_to(data).as_posix(): path for path in paths if path.is_file()}
+    return {name: file.path for name, file in _list(data).files.items()}
 
 
-def prefixes_of(data: Path) -> dict[str, FilePrefix]:
-    """Return each file under `data` at its present length, by its relative path.
+def _list(data: Path) -> Contents:
+    """List `data` once, through links. A database's journal counts as part of the database."""
+    found = Contents()
 
-    It lists them twice, and raises `Rotated` if one has moved, since a rotation during one listing
-    may hide a file or show it twice.
-    """
-    first, second = (
-        {n: FilePrefix.of(path) for n, path in paths_in(data).items()} for _ in range(2)
-    )
-    if any(name not in second or second[name].inode != first[name].inode for name in first):
-        raise Rotated(data)
-    return first
+    def visit(path: Path, name: str, above: frozenset[tuple[int, int]]) -> None:
+        status = path.stat()
+        identity = status.st_dev, status.st_ino
+        if stat.S_ISREG(status.st_mode):
+            found.files[name] = FilePrefix(path, status.st_size, status.st_ino)
+        elif not stat.S_ISDIR(status.st_mode) or identity in above:
+            found.special.append(name)
+        else:
+            entries = sorted(path.iterdir())
+            found.folders[name] = status.st_mtime_ns
+            for inner in entries:
+                inner_name = f"{name}/{inner.name}".lstrip("/")
+                try:
+                    if not databases.is_journal(inner):
+                        visit(inner, inner_name, above | {identity})
+                except OSError as error:
+                    if error.errno not in (errno.ENOENT, errno.ELOOP):
+                        raise
+                    (found.special if inner.is_symlink() else found.deleted).append(inner_name)
+
+    visit(data, "", frozenset())
+    return found
 
 
 def training_files(files: dict[str, FilePrefix]) -> tuple[dict[str, FilePrefix], list[str]]:
     """Return the files that gradient training reads, and the names of the others.
 
     A file is read once, also if it has a link such as `latest.csv`, or is just being compressed.
-    A .log or .dat is taken for a table only if there is no other.
+    Of the kinds of file that may be something else, only the likeliest that is there is read.
     """
     if "" in files:
         return files, []
@@ -57,7 +97,8 @@ def training_files(files: dict[str, FilePrefix]) -> tuple[dict[str, FilePrefix],
         for name, file in files.items()
         if is_readable(file.path) and not (_README.search(name) or _HIDDEN.search(name))
     }
-    readable = {name for name in readable if not has_vague_suffix(files[name].path)} or readable
+    best = min((suffix_rank(files[name].path) for name in readable), default=0)
+    readable = {name for name in readable if suffix_rank(files[name].path) == best}
     for name, file in files.items():
         if _HIDDEN.search(name):
             continue
@@ -79,7 +120,7 @@ def find_by_content(
     Return its name and that part of it, or raise `Rotated`. The file may have grown, and may have
     been rotated away from `name`, but not compressed.
     """
-    paths = paths_in(data)
+    paths = paths_in(data) if data.exists() else {"": data}
     places: Iterable[tuple[str, Path]] = sorted(paths.items(), key=lambda item: item[0] != name)
     if "" in paths:
         places = (("", path) for path in sorted(data.parent.iterdir()) if is_rotation(path, data))

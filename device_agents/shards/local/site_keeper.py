@@ -13,9 +13,10 @@ from device_agents.protocol.messages import Assign, Fetch, Incoming, Inventory, 
 from device_agents.protocol.names import device_name, gateway_of, is_worker, worker_of
 from device_agents.protocol.ports import EVERYONE, PARENT, Clock, RoundTripTo, Send
 from device_agents.protocol.topics import slug
-from device_agents.shards import CacheError, is_full, reason
+from device_agents.shards import CacheError, Changed, is_full, reason
 from device_agents.shards.fetching import FetchSpec
 from device_agents.shards.local import narrowest
+from device_agents.shards.local.findings import FIRST_WHOLE_REPLICAS
 from device_agents.shards.local.inventory import ScanResult
 from device_agents.shards.local.keeper import Keeper, Offload
 from device_agents.stored import write_bytes
@@ -123,10 +124,23 @@ class SiteKeeper(Keeper):
         """Answer a survey, pass it to the workers, and use saved reports for absent ones."""
         super()._take_survey(survey)
         request = {**self._request, "have": [device_name(self.name, w) for w in self._replicated]}
+        request["unavailable"] = {
+            device_name(self.name, worker): files
+            for worker in self._replicating
+            if (files := self._unavailable(worker))
+        }
         self._send(EVERYONE, Survey(survey.id, json.dumps(request)))
         if self.clock() - self._surveyed_at > _ABSENT_S:
             for worker in set(self._workers) - self._results.keys():
                 self._use_saved_report(worker, "it is down")
+
+    def _unavailable(self, worker: str) -> list[str]:
+        """Return the files that changed before they were copied from a worker that can amend."""
+        can_amend = self._results[worker].report.get("version", 0) >= FIRST_WHOLE_REPLICAS
+        if worker in self._replicated or not can_amend:
+            return []
+        errors = map(self._fetcher.errors.get, self._replicating.get(worker, ()))
+        return [error.digest for error in errors if isinstance(error, Changed)]
 
     def _begin_survey(self) -> None:
         self._results, self._replicating, self._replicated = {}, {}, set()
@@ -136,13 +150,15 @@ class SiteKeeper(Keeper):
 
     def _take_report(self, worker: str, report: dict[str, Any]) -> None:
         """Keep a worker's report, start replicating what it shares, and tell the server."""
+        if "error" in report and worker in self._replicating and self._unavailable(worker):
+            del self._replicating[worker]  # It has failed to amend its report.
         if worker in self._replicated or (worker in self._replicating and "shards" not in report):
             return
         if report.get("full") and self._use_saved_report(worker, "its disk is full"):
             return
         known = self._results.get(worker)
         self._results[worker] = result = ScanResult(report)
-        if "shards" in report and not (known and known.digests == result.digests):
+        if "shards" in report and not (known and known.answers_as(result)):
             home = device_name(self.name, worker)
             shared = narrowest(self._share_in_kit(home), self._share_in_survey(home)) != "device"
             specs = {
@@ -212,7 +228,8 @@ class SiteKeeper(Keeper):
             size = sum(spec.size for spec in specs.values())
             done = max(0, size - sum(map(self._fetcher.lacking, specs)))
             report = {"progress": f"copying to its gateway ({done >> 20} of {size >> 20} MB)"}
-            if errors := [self._fetcher.errors[d] for d in specs if d in self._fetcher.errors]:
+            errors = [self._fetcher.errors[d] for d in specs if d in self._fetcher.errors]
+            if errors and not self._unavailable(worker):
                 report = {
                     "error": f"its gateway cannot copy its data: {reason(errors[0])}",
                     "full": is_full(errors[0]),

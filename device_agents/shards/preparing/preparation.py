@@ -11,8 +11,9 @@ import numpy as np
 from device_agents.protocol.arrays import Array
 from device_agents.shards.preparing import labels
 from device_agents.shards.preparing.moments import Moments
-from device_agents.shards.preparing.summary import Summary, column_positions
+from device_agents.shards.preparing.summary import Summary
 from device_agents.shards.readers import DataError, ReadOptions
+from device_agents.shards.readers.names import column_positions
 
 Values = Mapping[str, Sequence[str]]
 """The distinct values of each categorical column, by the column's name."""

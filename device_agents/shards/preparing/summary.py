@@ -7,9 +7,7 @@ standardization. It holds no row, so it may leave a device.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,8 +15,8 @@ import numpy as np
 from device_agents.protocol.arrays import Array
 from device_agents.shards.preparing import labels
 from device_agents.shards.preparing.moments import Moments
-from device_agents.shards.readers import DataError, ReadOptions
-from device_agents.shards.readers.layout import spelling
+from device_agents.shards.readers import DataError, ReadOptions, units
+from device_agents.shards.readers.names import column_positions, spelling
 from device_agents.shards.readers.table import Table
 
 _REASONS_TO_DROP_EVERYWHERE = ("an id", "a time")
@@ -54,6 +52,8 @@ class Summary:
     lacking: dict[str, str] = field(default_factory=dict)
     ignores: bool = False
     """Whether a sample has several labels, of which some are to be ignored."""
+    units: dict[str, str] = field(default_factory=dict)
+    """The unit of each column whose numbers are written with one, by the name's `spelling`."""
 
     @classmethod
     def of(
@@ -89,6 +89,7 @@ class Summary:
             top,
             values=_category_counts(x, table) if table else {},
             left_out=table.left_out if table else {},
+            units={spelling(name): unit for name, unit in table.units.items()} if table else {},
             ignores=classes and y[0].size > 1 and not labels.counted(y.reshape(-1)).all(),
         )
 
@@ -156,6 +157,7 @@ class Summary:
             left_out={**two.left_out, **one.left_out},
             ignores=one.ignores or two.ignores,
             lacking={**two.lacking, **one.lacking},
+            units={**two.units, **one.units},
         )
 
     def _merged_columns(self, other: Summary, only_own: bool = False) -> list[str]:
@@ -216,6 +218,10 @@ class Summary:
             if self.has_numbers(column) or other.has_numbers(column):
                 kinds = ("text", "numbers") if column in self.values else ("numbers", "text")
                 differences[f"the column {column!r}"] = kinds
+        for column in (*(self.columns or ()), self.label or ""):
+            found = [summary.units.get(spelling(column), "") for summary in (self, other)]
+            if all(found) and len(set(map(units.spelling, found))) > 1:
+                differences[f"the unit of {column!r}"] = found[0], found[1]
         for what, (mine, theirs) in differences.items():
             if mine != theirs:
                 raise DataError(
@@ -237,7 +243,8 @@ class Summary:
     def to_json(self) -> dict[str, Any]:
         sums = self.moments
         moments = sums and [sums.count, *(a.tolist() for a in (sums.mean, sums.squares, sums.gaps))]
-        return {**vars(self), "moments": moments}
+        fields = {key: value for key, value in vars(self).items() if value or key != "units"}
+        return {**fields, "moments": moments}
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> Summary:
@@ -269,27 +276,3 @@ def _largest_class_index(origin: str, y: Array) -> int:
             "regression"
         )
     return int(y.max())
-
-
-@lru_cache(maxsize=64)
-def column_positions(wanted: tuple[str, ...], given: tuple[str, ...]) -> tuple[int, ...]:
-    """Return the position of each `wanted` column among the `given` ones, or -1 if absent.
-
-    Names match despite case, spaces, hyphens and underscores, unless only those tell two columns of
-    one table apart.
-    """
-    alike = {key for names in (wanted, given) for key in _repeated(map(spelling, names))}
-
-    def keys(names: tuple[str, ...]) -> Iterable[tuple[str, int]]:
-        seen: Counter[str] = Counter()
-        for name in names:  # A table that has both T and t means two things by them.
-            key = name if spelling(name) in alike else spelling(name)
-            seen[key] += 1
-            yield key, seen[key]
-
-    places = {key: place for place, key in enumerate(keys(given))}
-    return tuple(places.get(key, -1) for key in keys(wanted))
-
-
-def _repeated(words: Iterable[str]) -> list[str]:
-    return [word for word, count in Counter(words).items() if count > 1]

@@ -29,6 +29,11 @@ def is_missing(cell: str) -> bool:
     return text in _MISSING or (text[0] == "#" and (text[-1] in "!?" or text == "#n/a"))
 
 
+def is_no_reading(cell: str) -> bool:
+    """Return whether a cell is what a program prints for a number that it lacks, such as "inf"."""
+    return bool(_INFINITE.fullmatch(cell.strip())) or cell.strip().lower() in _NO_READING
+
+
 def present(column: Iterable[str]) -> list[str]:
     """Return the cells of a column that are not gaps. Among numbers, "None" is a gap too."""
     filled = [cell for cell in column if not is_missing(cell)]
@@ -58,8 +63,9 @@ class Gaps:
 
     def is_gap_among_numbers(self, cell: str, decimal: str) -> bool:
         """Return whether a cell of a numeric column is a gap, as "inf" and "None" are there."""
-        no_value = _INFINITE.fullmatch(cell.strip()) or cell.strip().lower() in _NO_READING
-        return self.is_gap_text(cell) or bool(no_value) or number(cell, decimal) in self.numbers
+        return (
+            self.is_gap_text(cell) or is_no_reading(cell) or number(cell, decimal) in self.numbers
+        )
 
     def plain(self, cell: str) -> str:
         """Return "?" for a declared or infinite word, and any other cell unchanged."""

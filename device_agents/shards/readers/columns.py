@@ -2,9 +2,26 @@
 
 from __future__ import annotations
 
+import re
+from statistics import median
 from typing import Sequence
 
-from device_agents.shards.readers import DataError, ReadOptions, Remark, cells, layout, some
+from device_agents.shards.readers import DataError, ReadOptions, Remark, cells, some, units
+from device_agents.shards.readers.layout import numeric_fraction
+from device_agents.shards.readers.names import find_column, spelling, words_of
+
+_ENDS_IN_SECONDS = re.compile(r"\d:\d\d:\d\d$")
+_ID_WORDS = frozenset(("id", "uuid", "guid"))
+_ID_NAMES = frozenset(("index", "idx", "row", "no", "nr", "unnamed 0", "serial", "seq"))
+_STAMP_WORDS = frozenset(("timestamp", "datetime"))
+_TIME_WORDS = frozenset(("time", "date", "epoch", "unix", "zeit", "datum", "millis"))
+_TIME_SYMBOLS = frozenset(("t", "ts"))
+"""They stand for a temperature as often as for a time."""
+
+_LONG_TABLES = ({"entity_id", "state", "last_changed"}, {"_field", "_value", "_time"})
+"""The columns of Home Assistant's and InfluxDB's exports, which have a row for each reading."""
+
+_FEW_CLASSES = 10
 
 Surveyed = Sequence[Sequence[str]]
 """The first cells of each column."""
@@ -15,7 +32,7 @@ class Columns:
 
     `inputs`, `label` and `categories` are positions in a row; a category is an input of text.
     `left_out` has the reason for each of the other columns, and `decimals` has the decimal mark of
-    each numeric one.
+    each numeric one. `units` has the unit of those that are written with one.
     """
 
     def __init__(
@@ -23,7 +40,15 @@ class Columns:
     ) -> None:
         self.names = [name or f"column {c + 1}" for c, name in enumerate(names)]
         self.remarks: list[Remark] = []
-        self._choose_label_and_inputs(names, surveyed, reading.label, reading.features)
+        real = [c for c, name in enumerate(names) if name or "".join(surveyed[c]).strip()]
+        self.label = find_column(reading.label, self.names, "label") if reading.label else real[-1]
+        found = {c: units.unit_of(surveyed[c]) for c in real}
+        are_few = len(set(surveyed[self.label])) <= _FEW_CLASSES
+        if reading.label_type == "class" or (are_few and not reading.label_type):
+            found[self.label] = ""  # They are names, such as 4G and 5G.
+        surveyed = [units.without(found.get(c, ""), own) for c, own in enumerate(surveyed)]
+        self._choose_inputs({c: names[c] for c in real}, surveyed, reading)
+        self.units = {c: found[c] for c in (*self.inputs, self.label) if found.get(c)}
         self.categories = [
             c for c in self.inputs if reading.features and _is_categorical(surveyed[c])
         ]
@@ -36,43 +61,58 @@ class Columns:
         else:
             self.decimals = self._decimal_marks({c: surveyed[c] for c in numeric}, separator)
 
-    def _choose_label_and_inputs(
-        self,
-        names: Sequence[str],
-        surveyed: Surveyed,
-        label: str | None,
-        features: Sequence[str] | None,
+    def _choose_inputs(
+        self, names: dict[int, str], surveyed: Surveyed, reading: ReadOptions
     ) -> None:
-        """Set `label`, `inputs` and `left_out`, from the user's keys or else by guessing.
+        """Set `inputs` and `left_out`, from `features` or else by guessing.
 
-        By default the label is the last column, and the inputs are the other numeric ones, without
-        ids and times.
+        `names` has each column that is in use. By default the inputs are the numeric ones, without
+        the label, ids and times.
         """
-        real = [c for c, name in enumerate(names) if name or "".join(surveyed[c]).strip()]
-        self.label = layout.find_column(label, self.names, "label") if label else real[-1]
-        others = [c for c in real if c != self.label]
-        if features:
-            self.inputs = [layout.find_column(name, self.names, "features") for name in features]
+        others = [c for c in names if c != self.label]
+        if reading.features:
+            self.inputs = [find_column(name, self.names, "features") for name in reading.features]
             if self.label in self.inputs:
                 raise DataError(
                     f"the label {self.names[self.label]!r} is in features too; remove it from there"
                 )
             reasons = {c: "not in features" for c in others if c not in self.inputs}
+            why = _reason_to_leave_out(self.names[self.label], surveyed[self.label])
         else:
-            reasons = {c: layout.reason_to_leave_out(names[c], surveyed[c], c == 0) for c in others}
-            if 1 in reasons and layout.are_milliseconds(surveyed[1], surveyed[0]):
-                reasons[1] = "a time"
+            reasons = _reasons_to_leave_out(names, surveyed)
+            self._refuse_long_table(reasons, surveyed)
+            why = reasons.pop(self.label, "")
             self.inputs = [c for c in others if not reasons[c]]
         self.left_out = {self.names[c]: why for c, why in reasons.items() if why}
         if not self.inputs:
             listed = some([f"{name} is {why}" for name, why in self.left_out.items()], 8)
             raise DataError(f"no column can be an input ({listed}); name the inputs in `features`")
-        why = layout.reason_to_leave_out(names[self.label], surveyed[self.label], False)
         unique = len(set(surveyed[self.label])) == len(surveyed[self.label]) > 10
-        if not label and (why in ("a time", "empty") or (why == "an id" and unique)):
+        if not reading.label and (why in ("a time", "empty") or (why == "an id" and unique)):
             raise DataError(
                 f"the last column, {self.names[self.label]!r}, is {why}, so it cannot be the "
                 'label; name the one to predict, as in label = "activity"'
+            )
+
+    def _refuse_long_table(self, reasons: dict[int, str], surveyed: Surveyed) -> None:
+        """Raise `DataError` if a row holds one sensor's name and its reading, and nothing more.
+
+        That shows in the names of the columns, or in a label that is the only column of numbers
+        beside one of recurring names.
+        """
+        is_known = any(known <= set(self.names) for known in _LONG_TABLES)
+        sensors = [
+            c
+            for c, why in reasons.items()
+            if why in ("text", "an id") and 1 < len(set(surveyed[c])) <= len(surveyed[c]) / 2
+        ]
+        is_alone = [c for c, why in reasons.items() if not why] == [self.label]
+        is_value = spelling(self.names[self.label]) in ("value", "reading", "payload", "column2")
+        if is_known or (sensors and is_alone and (is_value or "a time" in reasons.values())):
+            raise DataError(
+                "this table has one row for each sensor and time, and a sample needs all its "
+                "readings in one row; pivot it so that each sensor has a column, or name the "
+                "inputs in `features` if each row is a sample after all"
             )
 
     def _decimal_marks(self, numeric: dict[int, Sequence[str]], separator: str) -> dict[int, str]:
@@ -101,6 +141,90 @@ class Columns:
         return mark
 
 
+def _reasons_to_leave_out(names: dict[int, str], surveyed: Surveyed) -> dict[int, str]:
+    """Return why each of the named columns is no input, or "" for one that is."""
+    reasons = {c: _reason_to_leave_out(name, surveyed[c], c == 0) for c, name in names.items()}
+    if 1 in reasons and _are_milliseconds(surveyed[1], surveyed[0]):
+        reasons[1] = "a time"
+    if "a time" not in reasons.values():
+        symbols = (c for c in names if _TIME_SYMBOLS.intersection(words_of(names[c])))
+        for c in symbols:
+            if not reasons[c] and _is_clock(_values(surveyed[c])):
+                reasons[c] = "a time"
+    return reasons
+
+
+def _reason_to_leave_out(name: str, column: Sequence[str], first: bool = False) -> str:
+    """Return why a column is no input: "empty", "an id", "a time" or "text", or else "".
+
+    Numbers are an input unless both their name and their values say otherwise. `first` says whether
+    it is the table's first column, which may count the rows. The reasons travel in summaries, and
+    are compared there, so their words must not change.
+    """
+    present = cells.present(column[:200])
+    if not present:
+        return "" if cells.present(column) else "empty"
+    words, values = words_of(name), _values(present)
+    is_text = 2 * len(values) <= len(present)
+    are_whole = all(value.is_integer() for value in values)
+    if _ID_WORDS.intersection(words[:1] + words[-1:]) and (is_text or are_whole):
+        return "an id"
+    if is_text:
+        return "a time" if cells.is_time(present[0]) else "text"
+    if _STAMP_WORDS.intersection(words):
+        return "a time"
+    if _TIME_WORDS.intersection(words) and (_are_dates(values) or _is_sorted(_values(column))):
+        return "a time"
+    if _TIME_SYMBOLS.intersection(words) and _are_dates(values) and min(values) > 1e7:
+        return "a time"
+    is_numbering = " ".join(words) in _ID_NAMES and are_whole and len(set(values)) == len(values)
+    counts = set(_steps(values)) == {1} and (not words or len(values) >= 20)
+    return "an id" if is_numbering or (first and counts) else ""
+
+
+def _values(column: Sequence[str]) -> list[float]:
+    return [value for value in map(cells.number, column) if value is not None]
+
+
+def _steps(values: Sequence[float]) -> list[float]:
+    return [after - before for before, after in zip(values, values[1:])]
+
+
+def _are_dates(values: Sequence[float]) -> bool:
+    """Return whether numbers lie close together where a spreadsheet's or Unix's dates do."""
+    low, high = min(values), max(values)
+    return (25_000 < low <= high < 60_000 or low > 1e7) and high < 2 * low
+
+
+def _is_sorted(values: Sequence[float]) -> bool:
+    """Return whether numbers go one way only, but for the restarts of a logger's clock."""
+    steps = _steps(values)
+    rises, falls = sum(step > 0 for step in steps), sum(step < 0 for step in steps)
+    return bool(steps) and 100 * min(rises, falls) <= max(rises, falls)
+
+
+def _is_clock(values: Sequence[float]) -> bool:
+    """Return whether numbers advance in every row, by even steps or for long.
+
+    A reading repeats itself, or turns round.
+    """
+    steps = _steps(values)
+    if not steps or 0 in steps or not _is_sorted(values):
+        return False
+    usual = median(steps)
+    return len(steps) > 200 or all(abs(step - usual) <= abs(usual) / 4 for step in steps)
+
+
+def _are_milliseconds(column: Sequence[str], before: Sequence[str]) -> bool:
+    """Return whether `column` holds the milliseconds of the times in the column `before`.
+
+    Python's logging writes 12:00:00,042, which a CSV reader takes for two cells.
+    """
+    found = [(time, cell) for time, cell in zip(before, column) if _ENDS_IN_SECONDS.search(time)]
+    three_digits = all(len(cell) == 3 and cell.isdecimal() for _, cell in found)
+    return three_digits and any(cell[0] == "0" for _, cell in found)
+
+
 def are_numbers(labels: Sequence[str]) -> bool:
     """Return whether a label column is numeric: over 90% of its distinct values are numbers.
 
@@ -109,7 +233,7 @@ def are_numbers(labels: Sequence[str]) -> bool:
     distinct = [label for label in set(labels) if not cells.is_missing(label)]
     if any(map(cells.is_boolean, distinct)):
         return False
-    return not distinct or layout.numeric_fraction(distinct) > 0.9
+    return not distinct or numeric_fraction(distinct) > 0.9
 
 
 def _is_categorical(column: Sequence[str]) -> bool:

@@ -1,24 +1,19 @@
-"""Finds from a table's first rows where its header is, and what each column is for."""
+"""Finds from a table's first rows where its header is."""
 
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 
-from device_agents.shards.readers import DataError, cells
+from device_agents.shards.readers import cells, units
+from device_agents.shards.readers.headers import before_another_header
+from device_agents.shards.readers.names import names_in, spelling
 from device_agents.shards.readers.text import Row, usual_width
 
 _SENSOR_FAILURE = re.compile(
     r"\s*(err(or)?|fail(ed)?|none|nil|off(line)?|timeout)\s*", re.IGNORECASE
 )
-_ENDS_IN_SECONDS = re.compile(r"\d:\d\d:\d\d$")
-_ID_WORDS = frozenset(("id", "uuid", "guid"))
-_ID_NAMES = frozenset(("index", "idx", "row", "no", "nr", "unnamed 0", "serial", "seq"))
-_TIME_WORDS = frozenset(("time", "date", "ts", "t", "epoch", "unix", "zeit", "datum", "millis"))
-_STAMP_WORDS = frozenset(("timestamp", "datetime"))
 
 
 @dataclass(frozen=True)
@@ -33,31 +28,34 @@ class Header:
     """Whether the header cannot be a row of data, so that its names may leave the device."""
 
 
-def clean(text: str) -> str:
-    """Return text with its whitespace collapsed, in Unicode's composed form."""
-    return unicodedata.normalize("NFC", " ".join(text.split()))
-
-
 def find_header(rows: Sequence[Row], label: str | None, features: Sequence[str] = ()) -> Header:
     """Find the header among a table's first `rows`, and where the data starts.
 
     The header is the last full row of text above the numbers, unless that holds their units. A row
-    that has the user's `label` is preferred.
+    that has the user's `label` is preferred. A comment may be the header, but is never data.
     """
+    as_written, rows = rows, _without_units(before_another_header(rows))
     body = [row for _, row in rows[len(rows) // 2 :]][:50]
     width = usual_width(body)
     columns = list(zip(*(row for row in body if len(row) == width)))
     used = [c for c, column in enumerate(columns) if "".join(column).strip()]
     numeric = [c for c in used if numeric_fraction(cells.present(columns[c])) > 0.5]
 
+    has_marks = sum(row[0].startswith("#") for row in body) > len(body) / 5
+
+    def is_comment(row: list[str]) -> bool:
+        return row[0].startswith("#") and not (has_marks or cells.is_missing(row[0]))
+
     def is_data(row: list[str]) -> bool:
         """Return whether over half of a row is filled, mostly with numbers where those belong."""
         found = [row[c] for c in numeric if c < len(row)]
-        return 2 * _count_filled(row) > len(used) and numeric_fraction(found) >= 0.5
+        is_filled = 2 * _count_filled(row) > len(used)
+        return is_filled and numeric_fraction(found) >= 0.5 and not is_comment(row)
 
     def is_whole(row: list[str]) -> bool:
         """Return whether a row has every cell, and a number in every numeric column."""
-        return _count_filled(row) >= len(used) and _count_numbers(row, numeric) == len(numeric)
+        is_full = _count_filled(row) >= len(used) and not is_comment(row)
+        return is_full and _count_numbers(row, numeric) == len(numeric)
 
     def is_words(row: list[str]) -> bool:
         """Return whether a row is nearly full, and has no value in a numeric column."""
@@ -66,6 +64,7 @@ def find_header(rows: Sequence[Row], label: str | None, features: Sequence[str] 
     # Settings such as "Rate;50" look like data, unless a header follows before any whole row.
     whole = next((i for i, (_, row) in enumerate(rows) if is_whole(row)), 0)
     words = [i for i in range(whole) if is_words(rows[i][1])]
+    words = [i for i in words if not is_comment(rows[i][1])] or words
     fullest = max(words, key=lambda i: _count_filled(rows[i][1]), default=0)
     start = next((i for i in range(fullest, len(rows)) if is_data(rows[i][1])), 1)
     full = [i for i in range(start) if _is_nearly_full(rows[i][1], used)]
@@ -77,79 +76,24 @@ def find_header(rows: Sequence[Row], label: str | None, features: Sequence[str] 
         full, start = [start], start + 1
     wanted = {spelling(name) for name in (label, *features) if name and not name.isdecimal()}
     kinds = {i: _classify_row(rows[i][1], below, numeric, wanted) for i in full}
-    samples = [i for i in full if kinds[i] == "data"]
+    samples = [i for i in full if kinds[i] == "data" and not is_comment(rows[i][1])]
     full = [i for i in full if kinds[i] != "data"]
     if not full:
         return Header([""] * width, min([start, *samples]), [])
     naming = [i for i in full if label and spelling(label) in map(spelling, rows[i][1])]
     naming = naming or [i for i in full if rows[i][1][0] == "#fields"]  # As Zeek writes it.
     place = (naming or [i for i in full if not _holds_units(rows[i][1])] or full)[-1]
-    written = rows[place][1]
-    names = [clean(cell.strip().lstrip("#")) for cell in written]
+    written = as_written[place][1]
+    names = names_in(written)
     if written[0].strip() in ("#", "#fields", "%", "//") and len(names) == width + 1 and names[-1]:
         del names[0]  # The mark of a comment has become a cell, as in "# x y z".
     if len(names) == width - 1 and width - 1 in used:  # R leaves out the row names' own name.
         names.insert(0, "")
     # A broken first row of data is for the reader to report, not to be skipped as a title.
-    after = range(place + 1, start)
+    after = (i for i in range(place + 1, start) if not is_comment(rows[i][1]))
     broken = (i for i in after if i in samples or _has_value(rows[i][1], numeric))
     names = (names + [""] * width)[:width]
     return Header(names, next(broken, start), written, kinds[place] == "names")
-
-
-def find_column(wanted: str, names: Sequence[str], key: str) -> int:
-    """Return the index of the column that `wanted` names, or numbers from 1.
-
-    Otherwise raise `DataError`, which names the fleet file's `key`.
-    """
-    for spell in (clean, spelling):
-        found = [c for c, name in enumerate(names) if spell(name) == spell(wanted)]
-        if len(found) > 1:
-            raise DataError(f"{key}: {len(found)} columns are named {wanted!r}; rename them")
-        if found:
-            return found[0]
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-        return int(wanted) - 1
-    nearest = get_close_matches(wanted, names, 1)
-    advice = f"did you mean {nearest[0]}?" if nearest else f"use one of {', '.join(names[:14])}"
-    raise DataError(f"{key}: the table has no column {wanted!r}; {advice}")
-
-
-def reason_to_leave_out(name: str, column: Sequence[str], first: bool) -> str:
-    """Return why a column is no input: "empty", "an id", "a time" or "text", or else "".
-
-    `first` says whether it is the table's first column, which may count the rows. The reasons
-    travel in summaries, and are compared there, so their words must not change.
-    """
-    present = cells.present(column[:200])
-    if not present:
-        return "" if cells.present(column) else "empty"
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    if _ID_WORDS.intersection(words[:1] + words[-1:]):
-        return "an id"
-    values = [value for value in map(cells.number, present) if value is not None]
-    if 2 * len(values) <= len(present):
-        return "a time" if cells.is_time(present[0]) else "text"
-    steps = {after - before for before, after in zip(values, values[1:])}
-    ordered = bool(steps) and (min(steps) >= 0 or max(steps) <= 0)
-    serial_days = 25_000 < min(values) <= max(values) < 60_000  # A spreadsheet's dates.
-    timelike = ordered or serial_days or min(values) > 1e7
-    if _STAMP_WORDS.intersection(words) or (_TIME_WORDS.intersection(words) and timelike):
-        return "a time"
-    distinct = len(set(values)) == len(values) and all(value.is_integer() for value in values)
-    named = " ".join(words) in _ID_NAMES
-    counts = steps == {1} and (not words or len(values) >= 20)
-    return "an id" if (named and distinct) or (first and counts) else ""
-
-
-def are_milliseconds(column: Sequence[str], before: Sequence[str]) -> bool:
-    """Return whether `column` holds the milliseconds of the times in the column `before`.
-
-    Python's logging writes 12:00:00,042, which a CSV reader takes for two cells.
-    """
-    found = [(time, cell) for time, cell in zip(before, column) if _ENDS_IN_SECONDS.search(time)]
-    three_digits = all(len(cell) == 3 and cell.isdecimal() for _, cell in found)
-    return three_digits and any(cell[0] == "0" for _, cell in found)
 
 
 def numeric_fraction(column: Sequence[str]) -> float:
@@ -158,9 +102,18 @@ def numeric_fraction(column: Sequence[str]) -> float:
     return sum(cells.number(cell) is not None for cell in present) / max(1, len(present))
 
 
-def spelling(name: str) -> str:
-    """Return a column's name without case, spaces, hyphens and underscores, for comparing."""
-    return re.sub(r"[-_ ]", "", clean(name).casefold())
+def _without_units(rows: Sequence[Row]) -> Sequence[Row]:
+    """Return rows without the units that the columns have in the later half of them."""
+    body = [row for _, row in rows[len(rows) // 2 :]][:50]
+    width = usual_width(body)
+    found = [units.unit_of(column) for column in zip(*(row for row in body if len(row) == width))]
+    if not any(found):
+        return rows
+
+    def bare(row: list[str]) -> list[str]:
+        return [units.without(unit, [cell])[0] for unit, cell in zip(found, row)] + row[width:]
+
+    return [(line, bare(row)) for line, row in rows]
 
 
 def _count_filled(row: list[str]) -> int:

@@ -1,4 +1,4 @@
-"""A CSV or TSV table as blocks of samples and raw labels."""
+"""A table of separated cells or of JSON lines, as blocks of samples and raw labels."""
 
 from __future__ import annotations
 
@@ -23,24 +23,28 @@ from device_agents.shards.readers import (
     damage,
     layout,
     some,
+    units,
 )
+from device_agents.shards.readers.body import Body
 from device_agents.shards.readers.columns import Columns, are_numbers
 from device_agents.shards.readers.file_prefix import FilePrefix
+from device_agents.shards.readers.headers import Headers
+from device_agents.shards.readers.names import clean
 from device_agents.shards.readers.text import Row, Text, usual_width
-from device_agents.wording import for_count
+from device_agents.wording import for_count, plural
 
 MAX_CATEGORY_VALUES = 1000
 """The most distinct values of one categorical column. Each becomes an input."""
 
 _TABLE_NAME = re.compile(
-    r"\.(csv|tsv|tab|txt|data|dat|log)([-._]\d[-_.\dT]*)?(\.gz)?$", re.IGNORECASE
+    r"\.(csv|tsv|tab|txt|data|dat|log|jsonl|ndjson|json)([-._]\d[-_.\dT]*)?(\.gz)?$", re.IGNORECASE
 )
 """A table's suffix, with any number or date that rotating a log has added."""
 
 _SURVEYED_ROWS = 1000
 _MIN_ROWS_TO_JUDGE = 50
 _BLOCK_CELLS = 1 << 16
-_TOTAL_ROW_WORDS = frozenset(("total", "totals", "grand total", "sum", "summe", "average", "mean"))
+_SUFFIX_RANKS = {"dat": 1, "log": 1, "jsonl": 2, "ndjson": 2, "json": 3}
 
 
 def is_table(path: Path) -> bool:
@@ -48,10 +52,10 @@ def is_table(path: Path) -> bool:
     return bool(_TABLE_NAME.search(path.name))
 
 
-def has_vague_suffix(path: Path) -> bool:
-    """Return whether a file is a .dat or .log, which may be a table or anything else."""
+def suffix_rank(path: Path) -> int:
+    """Return 0 for a file whose name shows that it is data, and more the less it does."""
     found = _TABLE_NAME.search(path.name)
-    return found is not None and found[1].lower() in ("dat", "log")
+    return _SUFFIX_RANKS.get(found[1].lower(), 0) if found else 0
 
 
 class Table:
@@ -73,6 +77,8 @@ class Table:
         The reason for each of the other columns.
     values
         The values so far of each categorical column. A sample holds its value's index there.
+    units
+        The unit of each of those columns whose numbers are written with one.
     follows
         Whether the layout was taken from `like`.
     """
@@ -86,10 +92,6 @@ class Table:
     ) -> None:
         self._path, self._reading, self._is_live_log = file.path, reading, is_live_log
         self._gaps = cells.Gaps(reading.missing_as or ())
-        self._skipped: list[int] = []
-        self._broken: dict[int, str] = {}
-        """What is wrong with each row that has the wrong cells."""
-        self._unfinished: list[int] = []
         self._doubts: list[Remark] = []
         self._text = Text(file, is_live_log)
         self.follows = like is not None and self._adopt_layout(file, like)
@@ -99,6 +101,11 @@ class Table:
         self.columns = [plan.names[c] for c in plan.inputs]
         self.label, self.left_out = plan.names[plan.label], plan.left_out
         self.values: dict[str, list[str]] = {plan.names[c]: [] for c in plan.categories}
+        self.units = {plan.names[c]: unit for c, unit in plan.units.items()}
+        is_forgiving = is_live_log or reading.missing != "refuse"
+        self._body = Body(
+            self._text, self._start, self._header, plan, self._surveyed, is_live_log, is_forgiving
+        )
 
     @property
     def has_header(self) -> bool:
@@ -106,10 +113,13 @@ class Table:
 
     def blocks(self) -> Iterator[tuple[Array, Array]]:
         """Yield float64 samples, and their labels as float64 or as text. A gap is NaN or ""."""
-        plan, rows, count = self._columns, self._data_rows(), 0
+        plan, body, count = self._columns, self._body, 0
+        rows = body.rows()
         labels: Counter[str] = Counter()
         while block := list(islice(rows, max(16, _BLOCK_CELLS // self._width))):
-            lines, columns = [line for line, _ in block], list(zip(*(row for _, row in block)))
+            lines = [line for line, _ in block]
+            written = enumerate(zip(*(row for _, row in block)))
+            columns = [units.without(plan.units.get(c, ""), own) for c, own in written]
             x = np.column_stack([self._parse_input(c, columns[c]) for c in plan.inputs])
             if self._numeric_labels:
                 y = self._parse_numbers(plan.label, columns[plan.label])
@@ -119,22 +129,24 @@ class Table:
             if self._is_live_log and not self._numeric_labels:
                 labels.update(y.tolist())
                 for truncated in damage.truncated_labels(labels):
-                    self._unfinished += [lines[row] for row in np.flatnonzero(y == truncated)]
+                    body.unfinished += [lines[row] for row in np.flatnonzero(y == truncated)]
             self._check_unparsed_cells(gaps, columns, lines)
-            whole = ~np.isin(lines, [*self._broken, *self._unfinished])
+            whole = ~np.isin(lines, [*body.broken, *body.unfinished])
             count += len(block)
             yield x[whole], y[whole]
-        if len(self._broken) > max(10, count / 10):
-            line = min(self._broken)
+        broken = dict.fromkeys(self._text.damaged if self._text.keys else (), "broken JSON")
+        broken.update(body.broken)
+        if len(broken) > max(10, count / 10):
+            line = min(broken)
             raise DataError(
-                f"{self._path}: row {line} has {self._broken[line]}, and {len(self._broken):,} "
+                f"{self._path}: row {line} has {broken[line]}, and {len(broken):,} "
                 "rows are broken in all; check how the file is written"
             )
 
     def notes(self) -> list[Remark]:
         """Return what the user should know of how the table was read, after `blocks`."""
-        notes, name = [], self._path.name
-        if damaged := sorted({*self._broken, *self._unfinished, *self._text.damaged}):
+        notes, name, body = [], self._path.name, self._body
+        if damaged := sorted({*body.broken, *body.unfinished, *self._text.damaged}):
             notes.append(f"skipped {_list_rows(damaged)} of {name} as damaged or unfinished")
         if self.left_out:
             listed = some([f"{name} ({why})" for name, why in self.left_out.items()], 30)
@@ -142,15 +154,25 @@ class Table:
                 f"left out the {for_count(len(self.left_out), 'column', 'columns')} {listed}; "
                 "`features` chooses the inputs"
             )
+        if self.units:
+            listed = some([f"{name} in {unit}" for name, unit in self.units.items()], 30)
+            notes.append(f"read the numbers of {listed}")
+        if rare := self._text.rare_keys:
+            notes.append(f"left out {plural(rare, 'key')} that only one line of {name} has")
+        if body.changed:
+            notes.append(
+                f"the header of {name} changes in {_list_rows(body.changed)}; the rows below are "
+                "read by their own header, and columns that the first one lacks are left out"
+            )
         if not self.has_header:
             notes.append("found no header, so the first row is data")
-        if skipped := self._above + self._skipped:
+        if skipped := sorted({*self._above, *body.skipped, *self._text.skipped} - {*damaged}):
             notes.append(
                 f"skipped {_list_rows(skipped)} as not data, such as a title, a comment or a total"
             )
         if self._text.legacy:
             notes.append("read as Windows-1252; if a name looks wrong, save it as UTF-8")
-        return [*self._columns.remarks, *self._doubts, *map(Remark, notes)]
+        return [*self._columns.remarks, *self._doubts, *body.doubts, *map(Remark, notes)]
 
     def _first_rows(self) -> list[Row]:
         """Return the first rows, without an unfinished last one, and with "?" for unusual gaps."""
@@ -162,7 +184,7 @@ class Table:
     def _detect_layout(self) -> None:
         """Find the header, and decide what each column is for, from the first rows."""
         reading, head = self._reading, self._first_rows()
-        header = layout.find_header(head, reading.label, reading.features or ()) if head else None
+        header = self._find_header(head, reading) if head else None
         if not header or header.start >= len(head):
             raise NoRows(f"{self._path}: there are no rows; check the file")
         if len(header.names) < 2:
@@ -178,9 +200,12 @@ class Table:
                 "row is a header, set `label` to one of its names"
             )
             self._doubts.append(Remark(text))
-        surveyed = list(zip(*(_fit_to_width(row, width) for _, row in head[header.start :])))
+        rows = Headers(header.names, header.cells).data(head[header.start :])
+        surveyed = list(zip(*rows))
+        if not surveyed:
+            raise NoRows(f"{self._path}: there are no rows; check the file")
         if reading.missing != "refuse" and len(head) == _SURVEYED_ROWS:
-            self._sample_empty_columns(surveyed, names)
+            self._sample_empty_columns(surveyed, names, header)
         try:
             self._columns = Columns(names, surveyed, reading, self._text.separator)
         except DataError as error:
@@ -190,16 +215,24 @@ class Table:
         self._preamble = [row for _, row in head[: header.start]]
         self._above = [line for line, row in head[: header.start] if row is not header.cells]
 
-    def _sample_empty_columns(self, surveyed: list[tuple[str, ...]], names: Sequence[str]) -> None:
+    def _find_header(self, head: Sequence[Row], reading: ReadOptions) -> layout.Header:
+        if self._text.keys:
+            return layout.Header([clean(key) for key in self._text.keys], 1, head[0][1])
+        return layout.find_header(head, reading.label, reading.features or ())
+
+    def _sample_empty_columns(
+        self, surveyed: list[tuple[str, ...]], names: Sequence[str], header: layout.Header
+    ) -> None:
         """Replace each all-gap column of `surveyed` by its first values further down, if any."""
         blank = [c for c, column in enumerate(surveyed) if all(map(cells.is_missing, column))]
         later: dict[int, list[str]] = {c: [] for c in blank if names[c] or not any(names)}
-        for _, row in islice(self._text.rows(), _SURVEYED_ROWS, None):
+        rows = islice(self._text.rows(), header.start, None)
+        for row in Headers(header.names, header.cells).data(rows):
             wanted = [c for c, found in later.items() if len(found) < _MIN_ROWS_TO_JUDGE]
             if not wanted:
                 break
             for c in wanted:
-                if c < len(row) and row[c] not in self._gaps:
+                if row[c] not in self._gaps:
                     later[c].append(self._gaps.plain(row[c]))
         for c, found in later.items():
             surveyed[c] = tuple(found) or surveyed[c]
@@ -216,88 +249,21 @@ class Table:
         if start:
             follows = len(rows) < _MIN_ROWS_TO_JUDGE
         else:
-            follows = usual_width(rows) == width and not layout.find_header(head, None).cells
-        if not follows:
+            follows = (
+                usual_width(rows) == width and not self._find_header(head, ReadOptions()).cells
+            )
+        if not follows or bool(own.keys) != bool(like._text.keys):
             self._text = own
             return False
         while start < len(rows) and rows[start] in like._preamble:
             start += 1
         self._header, self._columns, self._start = like._header, like._columns, start
-        labels = [_fit_to_width(row, width)[like._columns.label] for row in rows[start:]]
+        label, data = like._columns.label, Headers(like._header.names, written).data(head[start:])
+        labels = units.without(like._columns.units.get(label, ""), [row[label] for row in data])
         self._numeric_labels = like._numeric_labels and are_numbers(labels)
         self._surveyed = like._surveyed
         self._above = [line for line, row in head[:start] if row != written]
         return True
-
-    def _data_rows(self) -> Iterator[Row]:
-        """Yield the rows of data, padded to the table's width.
-
-        Repeated headers, comments and totals are skipped. Broken and unfinished rows are recorded,
-        or refused by `_mark_broken`.
-        """
-        width, written, remark = self._width, self._header.cells, 0
-        needed = max(self._columns.label, *self._columns.inputs) + 1
-        forgiving = self._is_live_log or self._reading.missing != "refuse"
-        text, last_name = self._text, written[-1] if written else ""
-        previous: list[str] = []
-        for line, row in islice(text.rows(), self._start, None):
-            first = row[0].strip()
-            usual = len(row) == width and first[:1].isdigit() and row[-1] and row[-1] != last_name
-            if usual and not remark and line != text.unended:
-                previous = row
-                yield line, row
-                continue
-            if row == written or (
-                first[:1] not in "0123456789" and self._is_comment_or_total(first, row)
-            ):
-                self._skipped.append(line)
-                continue
-            if first and not "".join(row[1:]).strip() and cells.number(first) is None:
-                remark = remark or line  # Words by themselves are no data if no data follows.
-                self._skipped.append(line)
-                continue
-            if remark:
-                self._mark_broken(remark, f"one cell where the other rows have {width}")
-                remark = 0
-            if line == text.unended and self._is_unfinished(line, row, previous, needed):
-                self._unfinished.append(line)
-            elif "".join(row[max(width, len(written)) :]).strip():
-                self._mark_broken(line, f"{len(row)} cells where the other rows have {width}")
-            elif forgiving and (len(row) < needed or _runs_into(row, written)):
-                self._broken[line] = "too few cells"
-            else:
-                previous = _fit_to_width(row, width)
-                yield line, previous
-
-    def _mark_broken(self, line: int, found: str) -> None:
-        """Record a live log's row that has the wrong cells. In another file, raise `DataError`."""
-        if not self._is_live_log:
-            raise DataError(f"{self._path}: row {line} has {found}; correct or delete it")
-        self._broken[line] = found
-
-    def _is_unfinished(self, line: int, row: list[str], previous: list[str], needed: int) -> bool:
-        """Return whether the last row, which has no line end, must be skipped as cut short.
-
-        `previous` is the row before it, and `needed` the number of cells up to the last one used.
-        """
-        if len(row) != needed:
-            return len(row) < needed
-        cut = damage.is_cut_short(
-            row[-1], [*self._surveyed[needed - 1], *previous[needed - 1 : needed]]
-        )
-        if cut is None and not self._is_live_log:
-            self._doubts.append(Remark(f"row {line} has no line end; delete it if it is not whole"))
-            return False
-        return cut is not False
-
-    def _is_comment_or_total(self, first: str, row: list[str]) -> bool:
-        """Return whether a row that starts with `first` is a comment or a spreadsheet's total."""
-        if first.startswith("#") and not cells.is_missing(first):
-            column = self._surveyed[0][:_MIN_ROWS_TO_JUDGE]
-            is_usual = 5 * sum(cell.startswith("#") for cell in column) > len(column)
-            is_value = is_usual or self._columns.label == 0 or 0 in self._columns.categories
-            return len(row) != self._width or not "".join(row[1:]).strip() or not is_value
-        return self._columns.label != 0 and first.lower().rstrip(":") in _TOTAL_ROW_WORDS
 
     def _parse_input(self, column: int, texts: Sequence[str]) -> Array:
         """Return the cells of an input column as numbers, or as indices into its `values`."""
@@ -335,7 +301,7 @@ class Table:
 
     def _parse_words(self, texts: Sequence[str]) -> Array:
         """Return cells as cleaned text, with "" for a gap."""
-        known = {text: "" if text in self._gaps else layout.clean(text) for text in set(texts)}
+        known = {text: "" if text in self._gaps else clean(text) for text in set(texts)}
         return np.array([known[text] for text in texts])
 
     def _check_unparsed_cells(
@@ -355,18 +321,26 @@ class Table:
             }
             for row in rows:
                 text = texts[row]
-                if not is_gap[text] and self._is_live_log and damage.is_garbled(text):
-                    self._broken[lines[row]] = "a cell that is not a number"
+                is_damage = damage.is_garbled(text) and not self._is_in_another_unit(column, text)
+                if not is_gap[text] and self._is_live_log and is_damage:
+                    self._body.broken[lines[row]] = "a cell that is not a number"
                 elif not is_gap[text] or self._reading.missing == "refuse":
                     refused.append((lines[row], column, text, is_gap[text]))
         for line, column, text, gap in refused:
-            if line not in self._broken:
+            if line not in self._body.broken:
                 self._refuse(line, column, text, gap)
+
+    def _is_in_another_unit(self, column: int, text: str) -> bool:
+        """Return whether a cell has a unit that is not its column's, nor the start of that."""
+        usual, own = self._columns.units.get(column), units.split(text)[1]
+        return bool(usual and own and not usual.startswith(own))
 
     def _refuse(self, line: int, column: int, text: str, is_gap: bool) -> NoReturn:
         """Raise the `DataError` for one cell that is missing or is not a number."""
         if is_gap:
             what = f"is missing; {GAP_FIX}"
+        elif self._is_in_another_unit(column, text):
+            what = f"is not in {self._columns.units[column]}; write the whole column in one unit"
         elif column == self._columns.label:
             what = 'is not a number; correct it, or set label-type = "class"'
         else:
@@ -376,16 +350,6 @@ class Table:
         where = f"{self._path}: row {line}, column {self._columns.names[column]!r}: the value"
         quoting = f"{where} {text.strip()[:40]!r} {what}" if text.strip() else ""
         raise DataError(f"{where} {what}", quoting)
-
-
-def _runs_into(row: list[str], header: list[str]) -> bool:
-    """Return whether a row is half a cell followed by the header, as after a logger's restart."""
-    return row[1:] == header[1:] and row[0].endswith(header[0])
-
-
-def _fit_to_width(row: list[str], width: int) -> list[str]:
-    """Return a row cut or padded to `width` cells."""
-    return (row + [""] * width)[:width]
 
 
 def _list_rows(lines: Sequence[int]) -> str:

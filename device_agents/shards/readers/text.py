@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import IO, List, Tuple, cast
 
-from device_agents.shards.readers import DataError, Unreadable, cells
+from device_agents.shards.readers import DataError, Unreadable, cells, json_lines, units
 from device_agents.shards.readers.file_prefix import FilePrefix
 
 Row = Tuple[int, List[str]]
@@ -54,6 +54,9 @@ class Text:
         Whether any byte so far had to be read as Windows-1252.
     damaged
         The lines so far that a power cut has left with filler, or in a quote. They give no row.
+    keys, rare_keys, skipped
+        For JSON lines: the columns' names, which are also the first row; how many other keys there
+        are; and the lines so far that hold no record.
     unended
         The number of the last line, once it has been read, if it has no line end. Else 0.
     """
@@ -64,12 +67,47 @@ class Text:
         self.path, self._file, self._is_live_log = file.path, file, is_live_log
         self.legacy, self.unended = False, 0
         self.damaged: set[int] = set()
-        marks: tuple[str, str] = (like.separator, like._ending) if like else self._sniff()
+        self.skipped: set[int] = set()
+        head = list(islice((line for _, line in self._lines() if line.strip()), _SNIFFED_LINES))
+        self.keys: list[str] = []
+        self.rare_keys = 0
+        if json_lines.are_json_lines(head):
+            records = (json_lines.record_of(line) for _, line in self._lines())
+            self.keys, self.rare_keys = json_lines.names_of(filter(None, records))
+            if like and set(self.keys) <= set(like.keys):
+                self.keys = like.keys
+        elif head and json_lines.is_document(head[0]):
+            raise Unreadable(
+                f"{self.path}: this is one JSON document; write one object in each line, as "
+                "`jq -c '.[]'` does"
+            )
+        marks = (like.separator, like._ending) if like else self._sniff(head)
         self.separator: str = marks[0]
         self._ending: str = marks[1]
 
     def rows(self) -> Iterator[Row]:
         """Yield the rows that are not empty."""
+        return self._json_rows() if self.keys else self._separated_rows()
+
+    def _json_rows(self) -> Iterator[Row]:
+        yield -1, self.keys
+        for number, line in self._lines():
+            record = json_lines.record_of(line)
+            row = [record.get(key, "") for key in self.keys] if record else []
+            if record is not None and self.unended == number:
+                self.unended = 0
+            if any(row):
+                yield number, row
+            elif record is not None or not json_lines.is_broken(line):
+                self.skipped.update([number] if line.strip() else [])
+            elif self._is_live_log or self.unended == number:
+                self.damaged.add(number)
+            else:
+                raise DataError(
+                    f"{self.path}: row {number} is not valid JSON; correct or delete it"
+                )
+
+    def _separated_rows(self) -> Iterator[Row]:
         taken: list[Line] = []
         again: deque[Line] = deque()
         source = self._records() if self._ending else self._lines()
@@ -101,9 +139,10 @@ class Text:
                 again.extendleft(reversed(taken[1:]))
                 taken.clear()
 
-    def _sniff(self) -> tuple[str, str]:
-        """Return the separator of cells, and any other character that ends each row, or ""."""
-        head = list(islice((line for _, line in self._lines() if line.strip()), _SNIFFED_LINES))
+    def _sniff(self, head: list[str]) -> tuple[str, str]:
+        """Return the separator in the first lines, and any other mark that ends each, or ""."""
+        if self.keys:
+            return ",", ""
         if head and (declared := _SEPARATOR_DECLARATION.fullmatch(head[0])):
             return declared[1], ""
         last = [line.rstrip() for line in head[len(head) // 2 :]]
@@ -215,5 +254,7 @@ def _separator_score(lines: list[str], separator: str) -> tuple[bool, float, int
     found = [cell for row in rows if len(row) == width for cell in row if cell.strip()]
     if separator == " " and 2 * sum(cell[-1] in ",;" for cell in found) >= len(found):
         return False, 0.0, 0  # The spaces only follow the separator.
-    whole = sum(len(cell) + 1 for cell in found if cells.number(cell) is not None)
+    # A last cell such as "5 on" may be the end of "1,5 on", so its unit does not count.
+    bare = {cell: units.split(cell)[0] for row in rows for cell in row[:-1]}
+    whole = sum(len(cell) + 1 for cell in found if cells.number(bare.get(cell, cell)) is not None)
     return width > 1, whole / max(1, sum(len(cell) + 1 for cell in found)), separator != " "

@@ -148,8 +148,8 @@ def _data_test(data: Iterable[Path]) -> Callable[[Path], bool]:
     for path in data:
         places.add(path.resolve())
         with suppress(OSError):  # It may be only on its device.
-            places.update(file.resolve() for file in paths_in(path).values() if file.is_symlink())
             places.update(old.resolve() for old in path.parent.iterdir() if is_rotation(old, path))
+            places.update(file.resolve() for file in paths_in(path).values() if file.is_symlink())
 
     def is_data(path: Path) -> bool:
         real = path.resolve()

@@ -17,9 +17,10 @@ from device_agents.shards.preparing.samples import (
     needs_moments,
     with_defaults,
 )
-from device_agents.shards.preparing.summary import Summary, column_positions
+from device_agents.shards.preparing.summary import Summary
 from device_agents.shards.readers import ReadOptions, some
 from device_agents.shards.readers.file_prefix import FilePrefix
+from device_agents.shards.readers.names import column_positions
 from device_agents.wording import for_count
 from hgc_fl.data import Dataset, load_dataset
 from hgc_fl.data.remarks import remarks

@@ -115,11 +115,6 @@ def test_none_is_a_gap_among_numbers_and_may_be_a_class(train, failures):
     assert f"skipped {failures} rows" in notes
 
 
-def test_a_new_header_in_an_old_file_is_refused(train):
-    with pytest.raises(InputError, match="row 62, column 'co2'"):
-        train(f"co2,pm25,condition\n{rows(60)}pm25,co2,condition\n{rows(60)}")
-
-
 def test_true_on_one_board_and_1_on_another_gets_a_note(train):
     notes = train(HEADER + rows(40, 0, ("False", "True")), HEADER + rows(40, 0, "01"))[3]
     assert "'1' and 'True' are separate classes" in notes

@@ -72,5 +72,18 @@ def test_a_folder_of_images(tmp_path, write):
         8,
     )
     write("no image", "set/photos/train/dog/2.jpg")
-    with pytest.raises(InputError, match=r"2\.jpg: this image cannot be read"):
+    with pytest.raises(InputError, match=r"2\.jpg: not an image"):
         load_dataset(str(tmp_path / "set"))
+
+
+def test_all_unreadable_images_are_named_at_once(tmp_path, write):
+    noise = Image.fromarray(np.random.default_rng(0).integers(256, size=(64, 64), dtype=np.uint8))
+    for name in ("cat/1.png", "cat/2.jpg", "dog/1.png", "dog/2.jpg", "dog/3.png"):
+        noise.save(write("", name))
+    write("<html>", "cat/3.png")
+    for name in ("cat/2.jpg", "dog/1.png"):
+        write((tmp_path / name).read_bytes()[:900], name)
+    with pytest.raises(InputError, match="3 images cannot be read") as refusal:
+        load_dataset(str(tmp_path))
+    named = [line.split(":")[0].strip() for line in str(refusal.value).splitlines()[1:]]
+    assert named == ["cat/2.jpg", "cat/3.png", "dog/1.png"]
