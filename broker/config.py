@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 MEGABYTE = 1 << 20
 
+SCRIPT = "broker.sh"
+"""In a kit, it starts Mosquitto with the configuration that suits its version."""
+
 _PACKET_BYTES = 128 << 10
 """Twice a chunk. The broker drops a client that sends more, before it allocates the memory."""
 
@@ -58,6 +61,11 @@ max_inflight_messages 8
 max_queued_messages 0
 max_queued_bytes {queue_bytes}
 """.replace(" \n", "\n")
+
+
+def with_access_plugin(configuration: str) -> str:
+    """Return a Mosquitto configuration whose access list a plugin reads, as version 3 needs."""
+    return configuration.replace("acl_file ", "plugin mosquitto_acl_file.so\nplugin_opt_acl_file ")
 
 
 def embedded(port: int, address: str, round_bytes: int) -> str:

@@ -119,10 +119,14 @@ class Broker:
     def launch(self) -> None:
         """Start the broker without waiting for it."""
         self.stop()
+        environment = None
         if self.kind == "embedded":
             command = [sys.executable, "-m", "broker.embedded", str(self._settings)]
         elif mosquitto := find_mosquitto():
             command = [mosquitto, "-c", str(self._settings)]
+            if self._settings.with_name(config.SCRIPT).exists():
+                path = os.pathsep.join([str(Path(mosquitto).parent), os.defpath])
+                command, environment = ["/bin/sh", config.SCRIPT], {**os.environ, "PATH": path}
         else:
             raise BrokerError("Mosquitto is not installed; run `sudo apt install mosquitto`")
         with self._log.open("ab") as output:
@@ -130,6 +134,7 @@ class Broker:
             process = subprocess.Popen(
                 command,
                 cwd=self._settings.parent,
+                env=environment,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,

@@ -24,7 +24,7 @@ def replacing(path: Path, mode: int | None = None) -> Iterator[IO[bytes]]:
     path.parent.mkdir(parents=True, exist_ok=True)
     # The name is fixed, so that what a crash leaves is reused, and short, so that it always fits.
     partial = path.with_name(f".{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]}.partial")
-    with _open_exclusively(partial, 0o666 if mode is None else mode) as file:
+    with naming(path), _open_exclusively(partial, 0o666 if mode is None else mode) as file:
         try:
             if mode is not None:
                 os.fchmod(file.fileno(), mode)
@@ -36,6 +36,17 @@ def replacing(path: Path, mode: int | None = None) -> Iterator[IO[bytes]]:
             partial.unlink(missing_ok=True)
             raise
     sync_folder(path.parent)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Name `path` in an `OSError` of the block that names no file, as that of a write does not."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and (not error.filename or str(error.filename).endswith(".partial")):
+            error.filename = str(path)
+        raise
 
 
 def write_bytes(path: Path, data: bytes, mode: int | None = None) -> None:

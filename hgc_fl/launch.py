@@ -15,7 +15,7 @@ from device_agents.compute.app_project import AppProject
 from device_agents.compute.scripts import Script
 from device_agents.kit.settings import MEGABYTE
 from hgc_fl.emulation.capacity import Workload, require_room
-from hgc_fl.emulation.testbed import DeviceForkServer, Testbed
+from hgc_fl.emulation.testbed import DeviceForkServer, Testbed, check_delay_scale
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.provisioning.server_kit import ServerKit
@@ -83,8 +83,7 @@ def emulated(
     `work` is what the workers run. Without it, they start when a strategy says what they are to
     run. `delay_scale` multiplies the emulated delays. `early` is from `importing_ahead`.
     """
-    if not 0 <= delay_scale < float("inf"):
-        raise InputError(f"--delay-scale = {delay_scale} is out of range; use 0 or more")
+    check_delay_scale(fleet, delay_scale)
     if work:
         require_room(fleet, _workload(work))
     problem, app = (work, None) if isinstance(work, Problem) else (None, work)

@@ -31,7 +31,9 @@ def examine(settings: WorkerSettings | GatewaySettings) -> Report:
         checks += network.check_broker("site", settings.site, site.echo(name), subscribed)
     else:
         device, site, up = settings.name, Hop.site(prefix, settings.name), Hop.uplink(prefix)
-        checks += network.check_broker("site", settings.site, site.echo(), [site.from_anyone])
+        checks += network.check_broker(
+            "site", settings.site, site.echo(), [site.from_all(settings.workers)]
+        )
         subscribed = up.broadcast, up.to_child(device)
         checks += network.check_broker("uplink", settings.uplink, up.echo(device), subscribed)
     kit_checks, parts = check_kit(settings.origin)

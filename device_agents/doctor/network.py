@@ -31,7 +31,7 @@ def check_broker(
 
     `hop` is "site" or "uplink". `subscriptions` are the other topics that must be allowed.
     """
-    name, address = f"{hop} broker", f"{endpoint.host}:{endpoint.port}"
+    name, address = f"{hop} broker", endpoint.address
     for path in filter(None, (endpoint.authority, endpoint.certificate, endpoint.key)):
         try:
             path.read_bytes()

@@ -72,11 +72,16 @@ def temperature_c(root: Path) -> float | None:
 
 
 def pi_throttling(root: Path) -> list[str] | None:
-    """Return the causes for which a Raspberry Pi is throttled now, or None on another board."""
-    flags = text_of(root / "sys/devices/platform/soc/soc:firmware/get_throttled")
-    flags = flags or output_of("vcgencmd", "get_throttled").strip().rpartition("=")[2]
+    """Return the causes for which a Raspberry Pi is throttled now, or None on another board.
+
+    The firmware's file in sysfs is not read, since that puts a warning in the kernel's log. Without
+    `vcgencmd`, only under-voltage is known.
+    """
+    flags = output_of("vcgencmd", "get_throttled").strip().rpartition("=")[2]
     if not re.fullmatch(r"(0x)?[0-9a-f]+", flags):
-        return None
+        monitors = (m for m in root.glob("sys/class/hwmon/*") if text_of(m / "name") == "rpi_volt")
+        is_low = any(text_of(monitor / "in0_lcrit_alarm") == "1" for monitor in monitors)
+        return [_PI_THROTTLING[0]] if is_low else None
     return [name for bit, name in enumerate(_PI_THROTTLING) if int(flags, 16) >> bit & 1]
 
 

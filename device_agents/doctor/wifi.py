@@ -1,4 +1,4 @@
-"""Checks whether Wi-Fi saves power. A Raspberry Pi's does by default, and then answers late."""
+"""Checks whether Wi-Fi saves power. Many boards' does by default, and may then answer late."""
 
 from __future__ import annotations
 
@@ -35,6 +35,6 @@ def _check_interface(interface: str) -> Check:
         if connection := output_of(*asking).strip():
             command = f"sudo nmcli connection modify {connection} 802-11-wireless.powersave 2"
             advice += f"; `{command}` keeps it so"
-        return Check("Wi-Fi", f"{interface} saves power, which delays messages", advice=advice)
+        return Check("Wi-Fi", f"{interface} saves power, which can delay messages", advice=advice)
     advice = "run `sudo apt install iw`, and then run the doctor again"
     return Check("Wi-Fi", f"it is not known whether {interface} saves power", advice=advice)

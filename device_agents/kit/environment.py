@@ -23,6 +23,9 @@ REQUIREMENTS_FILE = "requirements.txt"
 NO_PIP = 3
 """The exit status on which `install.sh` installs pip's package, and tries again."""
 
+PINS_MAY_GO = "# flwr is not the one that these were listed with, so their versions may give way."
+"""A line of a kit's requirements, to which pip pays no heed."""
+
 _TORCH = ("torch", "torchvision", "torchaudio")
 _REQUIREMENT = re.compile(r"([A-Za-z0-9._-]*)([^;]*)(.*)")
 _JETSON = Path("/etc/nv_tegra_release")
@@ -53,12 +56,27 @@ def keeping_torch(lines: Sequence[str], own: Mapping[str, str]) -> tuple[list[st
     if "torch" not in own:
         return list(lines), []
     constraints = [f"{name}=={own[name]}" for name in _TORCH if name in own]
+    constraints += [f"{n}=={v}.*" for n, v in _companions_of(own["torch"]).items() if n not in own]
     free = set(_TORCH)
     if own.get("numpy", "").startswith("1."):  # A torch built for NumPy 1 fails beside NumPy 2.
         constraints.append("numpy<2")
         free.add("numpy")
     parts = map(_split_requirement, lines)
     return [n + ("" if n.lower() in free else v) + marker for n, v, marker in parts], constraints
+
+
+def _companions_of(torch: str) -> dict[str, str]:
+    """Return the releases of torchvision and torchaudio that go with a version of torch.
+
+    Left to itself, pip goes back until it finds one that does not ask for any torch in particular.
+    """
+    found = re.match(r"([12])\.(\d+)", torch)
+    if not found:
+        return {}
+    minor = int(found[2])
+    if found[1] == "1":
+        return {"torchvision": f"0.{minor + 1}", "torchaudio": f"0.{minor}"}
+    return {"torchvision": f"0.{minor + 15}", "torchaudio": f"2.{minor}"}
 
 
 def prepare(kit: Path, folder: Path) -> str:
@@ -89,18 +107,50 @@ def prepare(kit: Path, folder: Path) -> str:
         map(_installed_version, requirements)
     ):  # Only a bare name is found; pip judges the others.
         return python
-    if "torch" in own or not own.get("numpy", "").startswith("1."):
-        problem = _pip_install(python, folder, requirements, constraints)
-    elif problem := _pip_install(python, folder, requirements, ["numpy<2"]):
-        # The board's packages may be built for NumPy 1, so those that are needed are replaced too.
-        newest = ("--upgrade", "--upgrade-strategy", "eager")
-        problem = _pip_install(python, folder, requirements, [], *newest)
+    problem = _install(python, folder, requirements, constraints, own)
+    if problem and PINS_MAY_GO in lines and (free := _unpinned(requirements)) != requirements:
+        _say("installing them without their pinned versions, which pip could not install here")
+        problem = _install(python, folder, free, constraints, own)
     if problem:
-        sys.exit(
-            f"{problem}\nerror: pip failed, as the lines above say; correct the dependencies, "
-            "or name a package index that this board can reach in /etc/pip.conf"
-        )
+        sys.exit(f"{problem}\nerror: {_advice(problem, own)}")
     return python
+
+
+def _install(
+    python: str, folder: Path, wanted: list[str], constraints: list[str], own: Mapping[str, str]
+) -> str:
+    """Install what is `wanted`, beside a board's `own` NumPy 1 if possible. Return any problem."""
+    if "torch" in own or not own.get("numpy", "").startswith("1."):
+        return _pip_install(python, folder, wanted, constraints)
+    # The board's packages may be built for NumPy 1, so with 2 those that are needed are replaced.
+    newest = ("--upgrade", "--upgrade-strategy", "eager")
+    problem = _pip_install(python, folder, wanted, ["numpy<2"])
+    return problem and _pip_install(python, folder, wanted, [], *newest)
+
+
+def _unpinned(lines: Sequence[str]) -> list[str]:
+    """Return pip's lines without versions, but for flwr's."""
+    pin = re.compile(r"^(?!flwr[<>=!~\[])([\w.-]+(\[.*])?)[<>=!~][^;]*")
+    return [pin.sub(r"\1", line) for line in lines]
+
+
+def _advice(problem: str, own: Mapping[str, str]) -> str:
+    """Return what to do about the end of pip's output, on a board with its `own` packages."""
+    for name, release in _companions_of(own.get("torch", "")).items():
+        is_cause = re.search(rf"{name} \S+ depends on|(requested|found for).* {name}\b", problem)
+        if name not in own and is_cause:
+            return (
+                f"pip finds no {name} for this board's torch {own['torch']}; install {name} "
+                f"{release} with sudo from where that torch came, or build it from its source"
+            )
+    return (
+        "pip failed, as the lines above say; correct the dependencies, or name a package index "
+        "that this board can reach in /etc/pip.conf"
+    )
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
 
 
 def _split_requirement(line: str) -> tuple[str, ...]:
@@ -153,12 +203,12 @@ def _pip_install(
     if run("pip", "--version").returncode and run("ensurepip").returncode:
         sys.exit(NO_PIP)
     kept = f", keeping this board's {constraints[0]}" if constraints else ""
-    print(f"installing any Python packages that are missing{kept}", file=sys.stderr, flush=True)
+    _say(f"installing any Python packages that are missing{kept}")
     for name, lines in (("wanted.txt", requirements), ("kept.txt", constraints)):
         (folder / name).write_text("\n".join(lines) + "\n", encoding="utf-8")
-    quietly = ("--quiet", "--no-cache-dir", "--disable-pip-version-check")
+    quietly = ("--progress-bar", "off", "--no-cache-dir", "--disable-pip-version-check")
     done = run("pip", "install", *quietly, *flags, "-r", "wanted.txt", "-c", "kept.txt")
-    output_tail = "\n".join(done.stdout.strip().splitlines()[-12:])
+    output_tail = "\n".join(done.stdout.strip().splitlines()[-20:])
     return (output_tail or f"pip ended with status {done.returncode}") if done.returncode else ""
 
 

@@ -27,6 +27,11 @@ class Endpoint:
     keepalive_s: int = 10
     max_message_mb: int = 256
 
+    @property
+    def address(self) -> str:
+        """The host and the port, for messages."""
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
 
 @dataclass(frozen=True)
 class Origin:

@@ -197,7 +197,7 @@ class Connection:
     def _subscribed(self) -> None:
         """Mark the connection as up, and tell the listener."""
         self.up, self.problem, self._retry_s = True, "", _FIRST_RETRY_S
-        log.info("connected to %s:%d", self._endpoint.host, self._endpoint.port)
+        log.info("connected to %s", self._endpoint.address)
         self._listener.connected()
 
     def _read(self) -> None:
@@ -271,5 +271,5 @@ class Connection:
     def _log_problem(self, problem: str) -> None:
         """Record why the connection is down, and log it unless it is the same as before."""
         if problem != self.problem:
-            log.warning("%s:%d: %s", self._endpoint.host, self._endpoint.port, problem)
+            log.warning("%s: %s", self._endpoint.address, problem)
         self.problem = problem

@@ -48,7 +48,7 @@ from device_agents.protocol.messages import (
     Work,
 )
 from device_agents.protocol.ports import EVERYONE, PARENT
-from device_agents.protocol.topics import Hop
+from device_agents.protocol.topics import Hop, as_delivered
 from device_agents.protocol.wire import WireError
 
 _FAST_BYTES_PER_S = 400e6 / 8
@@ -100,7 +100,7 @@ class Link:
         self.take_tries: Callable[[], Tries] = lambda: self._connection.take_tries()
         self._endpoint = endpoint
         self._subscriptions = subscriptions
-        self._senders = senders
+        self._senders = {**{as_delivered(t): peer for t, peer in senders.items()}, **senders}
         self._topics = topics
         self._meter = Meter(shared)
         self._outbox = Outbox(self._publish, self._meter, shared)
@@ -133,7 +133,8 @@ class Link:
         """Return a parent's link to its children. Those of a site share one network link."""
         topics = {EVERYONE: hop.broadcast, **{name: hop.to_child(name) for name in names}}
         senders = {hop.from_child(name): name for name in names}
-        return cls(endpoint, [hop.from_anyone], senders, topics, hop != Hop.uplink(endpoint.prefix))
+        is_site = hop != Hop.uplink(endpoint.prefix)
+        return cls(endpoint, [hop.from_all(names)], senders, topics, is_site)
 
     def open(self, deliver: Callable[[str, Incoming], None], greet: Callable[[], None]) -> None:
         """Connect. `deliver` gets each sender and message; `greet` runs on every connection."""

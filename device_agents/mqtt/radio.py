@@ -16,7 +16,8 @@ from collections import deque
 log = logging.getLogger(__name__)
 
 QUIET_S = 0.1
-"""Half of the time after which a Raspberry Pi's radio dozes."""
+"""Half of the shortest time after which a radio is taken to doze. A Raspberry Pi's waits for 2 s,
+so heartbeats keep it awake without this module."""
 
 _LATE_S = 0.02
 """A ping with more delay is late. It is beyond the jitter of a radio that is awake, and short

@@ -13,6 +13,7 @@ The parent's own echo topic is HOP/echo.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from urllib.parse import quote
 
@@ -20,6 +21,11 @@ from urllib.parse import quote
 def slug(name: str) -> str:
     """Return `name` in ASCII without spaces, fit for a topic, an access list or a certificate."""
     return quote(name, safe="")
+
+
+def as_delivered(topic: str) -> str:
+    """Return a topic as RabbitMQ delivers it, with a slash for each dot."""
+    return topic.replace(".", "/")
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,10 @@ class Hop:
     def from_anyone(self) -> str:
         """The wildcard with which a parent subscribes to all its children."""
         return f"{self.root}/from/+"
+
+    def from_all(self, names: Iterable[str]) -> str:
+        """Return `from_anyone`, or a wider wildcard if a dot may split a name into two levels."""
+        return f"{self.root}/from/#" if any("." in name for name in names) else self.from_anyone
 
     def to_child(self, name: str) -> str:
         return f"{self.root}/to/{slug(name)}"

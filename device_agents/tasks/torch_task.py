@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -27,11 +28,11 @@ class TorchTask(Task):
     def __init__(self, input_shape: tuple[int, ...], classes: int) -> None:
         super().__init__(input_shape, classes)
         self._device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        # Replicas of a shard must agree to float32, which TF32 and autotuned kernels do not.
-        torch.backends.cudnn.allow_tf32 = False
-        torch.backends.cudnn.deterministic = True
+        if self._device.type == "cuda":
+            make_cuda_repeatable()
         self._module = self.model().to(self._device)
-        self._in_eval_mode = [part for part in self._module.modules() if not part.training]
+        self._modes_as_built = self._modes()
+        self._modes_in_training: dict[torch.nn.Module, bool] = {}
         self._tensors: dict[str, torch.Tensor] = self._module.state_dict(keep_vars=True)
         trained = {name for name, tensor in self._tensors.items() if tensor.requires_grad}
         self.statistics = frozenset(
@@ -66,6 +67,7 @@ class TorchTask(Task):
             self._moved = True
             for holder in (self, *self._module.modules()):
                 _move_plain_tensors(holder, self._device)
+        self._enter_training()  # The arrays are of that mode, and a switch may change weights.
         self._statistics = {name: self._tensor(arrays[name]) for name in self.statistics}
         with torch.no_grad():
             for name, tensor in {**self._tensors, **self._buffers()}.items():
@@ -75,9 +77,7 @@ class TorchTask(Task):
         # The call before may have been interrupted anywhere, so this one sets all that it needs.
         seed_generators(int(rng.integers(2**63)))
         torch.set_grad_enabled(True)
-        self._module.train()
-        for part in self._in_eval_mode:
-            part.training = False
+        self._enter_training()
         self._module.zero_grad(set_to_none=True)
         buffers = self._buffers()
         with torch.no_grad():
@@ -151,6 +151,25 @@ class TorchTask(Task):
             if id(held) not in stored and not getattr(held, "requires_grad", False)
         }
 
+    def _modes(self) -> dict[torch.nn.Module, bool]:
+        """Return whether each part of the module is in training mode, the outer ones first."""
+        return {part: part.training for part in self._module.modules()}
+
+    def _enter_training(self) -> None:
+        """Put the module in training mode, but for the parts that were built in eval mode.
+
+        Each part is switched by its own `train`, and only if need be, since an adapter may merge
+        itself into a frozen weight there.
+        """
+        if self._modes() == self._modes_in_training:
+            return
+        self._module.train()
+        for part, training in self._modes().items():
+            wanted = training and self._modes_as_built.get(part, True)
+            if part.training != wanted:
+                part.train(wanted)
+        self._modes_in_training = self._modes()
+
     def _output(self, x: Array) -> Any:
         """Return the module's output for `x`, in eval mode."""
         self._module.eval()
@@ -167,6 +186,18 @@ class TorchTask(Task):
 
     def _tensor(self, array: Array) -> torch.Tensor:
         return torch.from_numpy(array if array.flags.writeable else array.copy()).to(self._device)
+
+
+def make_cuda_repeatable() -> None:
+    """Make CUDA give the same result each time, to float32, as the replicas of a shard must.
+
+    torch warns of an operation that cannot do that.
+    """
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.backends.cudnn.allow_tf32 = False
+    torch.backends.cudnn.deterministic = True
+    if not torch.are_deterministic_algorithms_enabled():
+        torch.use_deterministic_algorithms(True, warn_only=True)
 
 
 def _precision_of(module: torch.nn.Module) -> torch.dtype:

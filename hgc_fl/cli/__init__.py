@@ -1,10 +1,12 @@
 """The `hgc-fl` command. Each command imports what it needs when it runs, so `--help` is quick."""
 
+import atexit
 import os
 import signal
 import sys
 from collections.abc import Callable
-from typing import Annotated
+from contextlib import suppress
+from typing import Annotated, NoReturn
 
 import typer
 import typer.core
@@ -12,7 +14,10 @@ import typer.core
 from hgc_fl import InputError, RunError, __version__
 from hgc_fl.cli import devices, planning, runs
 from hgc_fl.cli.help import GroupedCommands, GroupedOptions
+from hgc_fl.errors import failure_text
+from hgc_fl.training.interrupts import Interrupts
 
+_INTERRUPTED = 130
 _ENVIRONMENT = {
     "FLWR_TELEMETRY_ENABLED": "0",
     "FLWR_DISABLE_UPDATE_CHECK": "1",
@@ -86,12 +91,38 @@ def main() -> None:
     _restart_in_utf8()
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    interrupts = Interrupts()
+    interrupts.install()
+    try:
+        _run_command()
+    except (SystemExit, KeyboardInterrupt) as ending:
+        if interrupts.came and getattr(ending, "code", _INTERRUPTED) == _INTERRUPTED:
+            _exit_at_once(_INTERRUPTED)
+        raise
+
+
+def _exit_at_once(status: int) -> NoReturn:
+    """Clean up and end the process, without Python's own shutdown.
+
+    That aborts if it finds a thread at work in a library such as torch, and a signal during it
+    would kill the process.
+    """
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    with suppress(Exception):
+        atexit._run_exitfuncs()
+        sys.stdout.flush()
+        sys.stderr.flush()
+    os._exit(status)
+
+
+def _run_command() -> None:
+    """Run the command, and turn an error into a message and an exit status."""
     try:
         app(prog_name="hgc-fl")
     except (InputError, RunError, OSError) as error:
         from hgc_fl.records.lines import printable
 
-        lines = str(error).split("\n") if isinstance(error, InputError) else [str(error)]
+        lines = str(error).split("\n") if isinstance(error, InputError) else [failure_text(error)]
         print("error:", "\n".join(map(printable, lines)), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -168,12 +168,17 @@ class TrainingCommand:
         """Train in the session that `surroundings` opens, and print how the run ended."""
         out = self.options.out
         assert out
+        folder = None
         try:
             with surroundings as session, redirect_stdout(sys.stderr if json else sys.stdout):
+                folder = session.folders.out
                 self._train(replace(session, observer=partial(self._observe, session.observer)))
         except (RunError, KeyboardInterrupt) as error:
             if (out / "checkpoint.npz").exists() and read_lines(out / ROUNDS):
-                say(f"The last good model and checkpoint are in {out}; add --resume to go on.")
+                saved = (
+                    "model and checkpoint are" if folder and folder.has_model else "checkpoint is"
+                )
+                say(f"The last good {saved} in {out}; add --resume to go on.")
             if isinstance(error, RunError) and (advice := old_flower_advice(str(error))):
                 raise RunError(f"{error}; {advice}") from error
             raise

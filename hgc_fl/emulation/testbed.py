@@ -23,17 +23,33 @@ from hgc_fl.emulation.capacity import Machine, Workload
 from hgc_fl.emulation.delays import Delay, DelaySchedule
 from hgc_fl.emulation.device import DeviceSpec
 from hgc_fl.emulation.rates import rates_of
-from hgc_fl.errors import RunError
+from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
 from hgc_fl.fleet.fleet import timings
 from hgc_fl.fleet.sources import with_data
 from hgc_fl.records.events import Notice
 from hgc_fl.records.folder import RunFolder
 
+_LEAST_SCALE = 1e-6
+_LONGEST_SCALED_DELAY_MS = 3_600_000
 _UPLINK = ""
 _DEVICE_MODULE = DeviceSpec.__module__
 _SIGNALS = {"freeze": signal.SIGSTOP, "thaw": signal.SIGCONT}
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def check_delay_scale(fleet: Fleet, scale: float) -> None:
+    """Raise `InputError` for a scale that is out of range, or stretches a delay beyond an hour."""
+    tables = (*fleet.boards.values(), *fleet.events)
+    delays_ms = [v for table in tables for k, v in timings(table).items() if k.endswith("_ms")]
+    rates = [mbit for g in fleet.gateways for mbit in (g.mbit, g.site_mbit) if mbit]
+    longest_ms = max([1.0, *delays_ms, *(1000 / mbit for mbit in rates)])  # For a megabit.
+    most = max(1, int(_LONGEST_SCALED_DELAY_MS / longest_ms))
+    if not (scale == 0 or _LEAST_SCALE <= scale <= most):
+        raise InputError(
+            f"--delay-scale = {scale:g} is out of range, since no delay may be stretched beyond an "
+            f"hour; use 0, or from {_LEAST_SCALE:f} to {most}"
+        )
 
 
 def schedules(fleet: Fleet, scale: float) -> dict[str, DelaySchedule]:

@@ -3,11 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Callable
+from contextlib import suppress
 from difflib import get_close_matches
+from ipaddress import IPv6Address
 from math import isfinite
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic_core import PydanticKnownError
 
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.shards.local import SHARES
@@ -23,7 +26,7 @@ BITS = (8, 16, 32, 64)
 ACTIONS = ("kill", "restart", "freeze", "thaw", "change")
 
 _TASK_REFERENCE = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*(\.[^\W\d]\w*)*")
-_HOST = re.compile(r"[a-z0-9_]([a-z0-9_.-]*[a-z0-9])?|[0-9a-f:]*:[0-9a-f:.]*")
+_HOST = re.compile(r"[a-z0-9_]([a-z0-9_.-]*[a-z0-9])?")
 
 
 class BadKey(ValueError):
@@ -61,7 +64,7 @@ def _choice(*choices: str, otherwise: Callable[[str], object] = lambda _: False)
 def _refuse_bool(value: object) -> object:
     """Prepare a value to be read as a number. Pydantic would take true and false for 1 and 0."""
     if isinstance(value, bool):
-        raise ValueError("is not a number; write one such as 1")
+        raise PydanticKnownError("float_type")
     return value.strip() if isinstance(value, str) else value
 
 
@@ -97,9 +100,15 @@ def _name(value: str) -> str:
 
 def _host(value: str) -> str:
     """Return a host name or an IP address in lower case, and refuse anything else."""
-    if not _HOST.fullmatch(value.lower()):
-        raise ValueError("is not a host; write a name such as edge-1.local, or an IP address")
-    return value.lower()
+    host = re.sub(r"^\[(.*)]$", r"\1", value.lower())
+    with suppress(ValueError):
+        if not IPv6Address(host).scope_id:
+            return host
+    if re.fullmatch(r"(\[.*]|[^:]*):\d+", host):
+        raise ValueError("has a port; write the host alone, and the port in its own key")
+    if not _HOST.fullmatch(host):
+        raise ValueError("is not a host; write an IP address, or a name such as edge-1.local")
+    return host
 
 
 def _one_line(value: str) -> str:
@@ -272,6 +281,7 @@ class Network(KeyTable):
 
     server_host: Host | None = None
     port: Port | None = None
+    public_port: Port | None = None
     keepalive_s: Annotated[Whole, Field(ge=5, le=600)] = 10
     topic_prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+(/[A-Za-z0-9_-]+)*$")] = "hgc"
     max_message_mb: Positive = 256
@@ -325,10 +335,13 @@ class GatewayTable(LinkTimings, Board):
     """`[[gateway]]`: a gateway, the rates of its site's links, and its workers."""
 
     name: Name
+    share: Annotated[str, _choice(*SHARES[1:], otherwise=SHARES[0].__eq__)] | None = None
+    """With "device", the error comes later, and says why."""
     mbit: AboveZero | None = None
     site_mbit: AboveZero | None = None
     host: Host | None = None
     port: Port | None = None
+    public_port: Port | None = None
     worker: Annotated[tuple[WorkerTable, ...], BeforeValidator(_as_list)]
 
 

@@ -37,7 +37,9 @@ def check_fleet(
     devices = kit.fleet.devices if devices is None else devices
     with kit.broker(briefly=True):
         hop, own = Hop.uplink(kit.endpoint.prefix), _check_own_kit(kit)
-        reached = network.check_broker("uplink", kit.endpoint, hop.echo(), [hop.from_anyone])
+        reached = network.check_broker(
+            "uplink", kit.endpoint, hop.echo(), [hop.from_all(kit.fleet.workers)]
+        )
         checks = [board.check_memory(), *wifi.check_wifi(), *own, *reached]
         server = Report("server", __version__, PROTOCOL, board.describe(), checks)
         if checks[-1].fix:

@@ -127,7 +127,8 @@ class ServerKit:
             elif settings.exists():
                 scratch = Path(stack.enter_context(TemporaryDirectory(prefix="hgc-fl-")))
                 output, embedded = (logs or scratch) / "broker.log", scratch / "embedded.toml"
-                address = LOOPBACK if LOOPBACK in settings.read_text() else ""
+                everywhere = "[::]" if ":" in (self.fleet.network.server_host or "") else ""
+                address = LOOPBACK if LOOPBACK in settings.read_text() else everywhere
                 embedded.write_text(config.embedded(port, address, _EMBEDDED_ROUND_BYTES))
                 if self.endpoint.tls:
                     broker = Broker("mosquitto", settings, port, output)
@@ -182,7 +183,7 @@ class ServerKit:
         with FleetUplink(self.endpoint, self.fleet) as uplink:
             if not uplink.connected.wait(_CONNECT_S):
                 raise RunError(
-                    f"the broker at {self.endpoint.host}:{self.endpoint.port} did not let the "
+                    f"the broker at {self.endpoint.address} did not let the "
                     f"server in within {_CONNECT_S:.0f} s ({uplink.problem}); "
                     f"run `hgc-fl doctor {shlex.quote(str(self.folder))}`"
                 )

@@ -65,7 +65,8 @@ class BoardError(Exception):
 def arguments(target: str) -> list[str]:
     """Split a device's `ssh` key into arguments for ssh, or raise `InputError`.
 
-    Options that could run a command on this machine are refused.
+    Options that could run a command on this machine are refused. An IPv6 address loses its
+    brackets, which ssh takes only before a port.
     """
     with suppress(ValueError):
         *options, place = shlex.split(target)
@@ -73,7 +74,7 @@ def arguments(target: str) -> list[str]:
         if re.fullmatch(_PLACE, place) and all(
             flag in _FLAGS and re.fullmatch(_FLAGS[flag], value) for flag, value in pairs
         ):
-            return [*options, "--", place]
+            return [*options, "--", re.sub(r"^(.*@)?\[([^/]*)]$", r"\1\2", place)]
     raise InputError(
         f"ssh = {target!r} is not a destination; write one such as pi@192.168.1.20, "
         f"after any of {', '.join(_FLAGS)}, and put other options in your ssh config"

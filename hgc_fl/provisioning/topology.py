@@ -3,6 +3,7 @@
 import re
 import socket
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from ipaddress import ip_address
@@ -19,6 +20,7 @@ from hgc_fl.provisioning.ssh import host_of
 
 SERVER = "server"
 
+_MAX_TOPIC_BYTES = 255
 _SERVER_PORT = 8883
 _GATEWAY_PORT = 8884
 """Not the server's, so that one machine can be both."""
@@ -26,11 +28,20 @@ _GATEWAY_PORT = 8884
 
 @dataclass(frozen=True)
 class Address:
-    """A broker's address. It is `guessed` if the fleet file does not give the host."""
+    """A broker's address. It is `guessed` if the fleet file does not give the host.
+
+    It listens on `port`, to which a router may forward a `public_port`.
+    """
 
     host: str
     port: int
     guessed: bool = False
+    public_port: int | None = None
+
+    @property
+    def public(self) -> tuple[str, int]:
+        """The host and the port that other machines connect to."""
+        return self.host, self.public_port or self.port
 
 
 def addresses(fleet: Fleet, insecure: bool) -> dict[str, Address]:
@@ -41,7 +52,8 @@ def addresses(fleet: Fleet, insecure: bool) -> dict[str, Address]:
         return dict.fromkeys([SERVER, *fleet.workers], shared)
     hosts = {g.name: g.host or (g.ssh and host_of(g.ssh)) for g in fleet.gateways}
     host = network.server_host or _own_host(hosts[fleet.gateways[0].name] or "")
-    found = {SERVER: Address(host, network.port or _SERVER_PORT, not network.server_host)}
+    port = network.port or _SERVER_PORT
+    found = {SERVER: Address(host, port, not network.server_host, network.public_port)}
     neighbours: Counter[str] = Counter()
     for gateway in fleet.gateways:
         where = f"{fleet.source}: gateway {gateway.name!r}"
@@ -50,10 +62,54 @@ def addresses(fleet: Fleet, insecure: bool) -> dict[str, Address]:
         host = hosts[gateway.name] or f"{gateway.name.lower()}.local"
         port = gateway.port or _GATEWAY_PORT + neighbours[host]
         neighbours[host] += 1
-        if any((other.host, other.port) == (host, port) for other in found.values()):
-            raise InputError(f"{where}: another broker has port {port} on {host}; set another port")
-        found[gateway.name] = Address(host, port, not gateway.host)
+        own = Address(host, port, not gateway.host, gateway.public_port)
+        # A private address means another machine in each site, but a gateway also sees the server.
+        rivals = [found[SERVER]] if _is_private(host) else found.values()
+        if any(other.public == own.public for other in rivals):
+            key = "public-port" if gateway.public_port else "port"
+            raise InputError(
+                f"{where}: another broker has port {own.public[1]} on {host}; set another {key}"
+            )
+        found[gateway.name] = own
     return found
+
+
+def notes_on_shared_addresses(found: Mapping[str, Address]) -> list[str]:
+    """Return a note for each address at which several sites' gateways are."""
+    names: dict[tuple[str, int], list[str]] = {}
+    for name, address in found.items():
+        names.setdefault(address.public, []).append(name)
+    return [
+        f"{' and '.join(own)} are each at {host}, port {port}, and so are taken to be in separate "
+        "networks; if they share a machine, give each its own port"
+        for (host, port), own in names.items()
+        if own[1:] and SERVER not in own
+    ]
+
+
+def check_for_shared_broker(fleet: Fleet) -> None:
+    """Raise `InputError` for what cannot work on a lab's own broker."""
+    if fleet.network.public_port or any(gateway.public_port for gateway in fleet.gateways):
+        raise InputError(
+            f"{fleet.source}: public-port is for the kits' own brokers; remove it, and set port "
+            "in [network] to the one at which devices reach yours"
+        )
+    for gateway, workers in fleet.workers.items():
+        for worker in workers:
+            if len(Hop.site(fleet.network.topic_prefix, gateway).echo(worker)) > _MAX_TOPIC_BYTES:
+                raise InputError(
+                    f"{fleet.source}: {device_name(gateway, worker)} makes a topic of over "
+                    f"{_MAX_TOPIC_BYTES} bytes, which RabbitMQ and others refuse; shorten a name"
+                )
+
+
+def _is_private(host: str) -> bool:
+    """Return whether a host is known only within a local network, and is not this machine."""
+    try:
+        address = ip_address(host)
+    except ValueError:
+        return host != "localhost" and ("." not in host or host.endswith((".local", ".lan")))
+    return not (address.is_global or address.is_loopback)
 
 
 def check_board_paths(fleet: Fleet) -> list[str]:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from device_agents.protocol.messages import USUAL_BITS
-from device_agents.stored import write_text
+from device_agents.stored import naming, write_text
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, dump_fleet
 from hgc_fl.records import events
@@ -79,6 +79,10 @@ class RunFolder:
         """Where emulated devices store the states that may not leave them, for `--resume`."""
         self.notes: list[str] = []
         """What the user should know of the folder when its run starts."""
+        self.has_model = False
+        """Whether this command has written `model.npz`."""
+        self._lost_round: OSError | None = None
+        """Why a round could not be written. No later round or checkpoint may be, then."""
         self._fleet, self._resume, self._overwrite = fleet, resume, overwrite
         self._timelines: deque[Line] = deque(maxlen=25)
         self._subfolders: list[RunFolder] = []
@@ -145,10 +149,20 @@ class RunFolder:
 
     def save(self, checkpoint: Checkpoint) -> None:
         """Write a checkpoint, once the rounds that it covers are safely on disk."""
-        with (self.path / ROUNDS).open("ab") as rounds:
+        if self._lost_round:
+            raise self._lost_round
+        with naming(self.path / ROUNDS), (self.path / ROUNDS).open("ab") as rounds:
             os.fsync(rounds.fileno())
         write_checkpoint(self.path / _CHECKPOINT, replace(checkpoint, follows=self._follows))
         self._last_saved = checkpoint
+
+    def save_model(self) -> None:
+        """Write the model of the last checkpoint, and how its samples are prepared."""
+        if self._last_saved and self._last_saved.arrays:
+            write_arrays(self.path / "model.npz", self._last_saved.arrays)
+            if about := self._last_saved.state.get("model"):
+                write_text(self.path / "model.json", json.dumps(about, indent=2) + "\n")
+            self.has_model = True
 
     def __call__(self, event: events.Event) -> None:
         """Write `event` to the file that holds its kind."""
@@ -167,9 +181,7 @@ class RunFolder:
             line |= {key: devices for key, devices in marks.items() if devices}
             if event.bits != USUAL_BITS:
                 line["bits"] = event.bits
-            if event.metrics:
-                self._append(_METRICS, json.dumps({"round": event.round, **event.metrics}))
-            self._append(ROUNDS, json.dumps(line))
+            self._write_round(event, line)
         elif isinstance(event, events.Timeline):
             self._timelines.append(asdict(event))
         elif isinstance(event, events.Measured):
@@ -182,7 +194,8 @@ class RunFolder:
         if self._tensorboard:
             self._tensorboard(event)
         if isinstance(event, events.RunEnded):
-            self._write_model_and_summary()
+            summary = History.read(self.path).summary()
+            write_text(self.path / "summary.json", json.dumps(summary, indent=2) + "\n")
 
     def _ending(self) -> str:
         """Return a digest of the round and the model with which this run and earlier ones ended."""
@@ -237,17 +250,29 @@ class RunFolder:
         line = {"version": FORMAT_VERSION, **asdict(event), "timelines": list(self._timelines)}
         write_text(self.path / "measured.json", json.dumps(line) + "\n")
 
-    def _write_model_and_summary(self) -> None:
-        if self._last_saved and self._last_saved.arrays:
-            write_arrays(self.path / "model.npz", self._last_saved.arrays)
-            if about := self._last_saved.state.get("model"):
-                write_text(self.path / "model.json", json.dumps(about, indent=2) + "\n")
-        history = History.read(self.path)
-        write_text(self.path / "summary.json", json.dumps(history.summary(), indent=2) + "\n")
+    def _write_round(self, event: events.RoundFinished, line: Line) -> None:
+        """Append a round's `line` and its metrics, unless an earlier round is missing."""
+        if self._lost_round:
+            return
+        try:
+            if event.metrics:
+                self._append(_METRICS, json.dumps({"round": event.round, **event.metrics}))
+            self._append(ROUNDS, json.dumps(line))
+        except OSError as error:
+            self._lost_round = error
+            raise
 
     def _append(self, name: str, line: str) -> None:
-        with (self.path / name).open("a", encoding="utf-8", errors="replace") as file:
-            file.write(line + "\n")
+        """Add a line to a file, whole or not at all."""
+        with naming(self.path / name), (self.path / name).open("ab", buffering=0) as file:
+            size, rest = file.tell(), f"{line}\n".encode(errors="replace")
+            try:
+                while rest:
+                    rest = rest[file.write(rest) :]
+            except OSError:
+                with suppress(OSError):
+                    file.truncate(size)
+                raise
 
 
 def _delete_results(folder: Path) -> None:

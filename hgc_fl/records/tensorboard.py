@@ -1,8 +1,10 @@
 """`--tensorboard`: a run's figures as TensorBoard's events, with the round as their step."""
 
+import time
 from pathlib import Path
 
-from tensorboard.summary import Writer
+from tensorboard.compat.proto import event_pb2, summary_pb2
+from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 from hgc_fl.records import events
 
@@ -15,12 +17,17 @@ class TensorBoardEvents:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._writer: Writer | None = None
+        self._writer: EventFileWriter | None = None
         self._has_quorum = False
 
     def __call__(self, event: events.Event) -> None:
         if isinstance(event, events.RunStarted):
-            self._writer, self._has_quorum = Writer(str(self._folder)), event.quorum < 1
+            self._writer, self._has_quorum = EventFileWriter(str(self._folder)), event.quorum < 1
+            # TensorBoard drops the later steps at each start but the first that it sees, and an
+            # earlier release wrote none.
+            start = event_pb2.SessionLog(status=event_pb2.SessionLog.START)
+            for _ in range(2):
+                self._write(event.first_round, session_log=start)
         elif isinstance(event, events.RoundFinished):
             figures = {"loss": event.loss, "accuracy": event.accuracy, "seconds": event.seconds}
             figures["handed_on"] = event.handed_on
@@ -40,5 +47,10 @@ class TensorBoardEvents:
 
     def _add(self, tag: str, value: object, round_: int) -> None:
         """Write a scalar, unless `value` is not a number."""
-        if self._writer and isinstance(value, int | float):
-            self._writer.add_scalar(tag, float(value), round_)
+        if isinstance(value, int | float):
+            scalar = summary_pb2.Summary.Value(tag=tag, simple_value=float(value))
+            self._write(round_, summary=summary_pb2.Summary(value=[scalar]))
+
+    def _write(self, round_: int, **content: object) -> None:
+        if self._writer:
+            self._writer.add_event(event_pb2.Event(wall_time=time.time(), step=round_, **content))

@@ -315,8 +315,7 @@ class Run:
                 self._record.checkpoint(self._latest_checkpoint, force=True)
             self._coordinator.close()
         finally:
-            self._record(ending)
-            self._record.close()
+            self._record.close(ending, self._folder.save_model if self._folder else None)
 
     def _new_quorum(self) -> Quorum | None:
         """Return the run's quorum, if the fleet file sets one, with a checkpoint's offsets."""

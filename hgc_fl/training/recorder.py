@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from device_agents.wording import for_count
-from hgc_fl.errors import RunError
+from hgc_fl.errors import RunError, failure_text
 from hgc_fl.records.checkpoint import Checkpoint
-from hgc_fl.records.events import Event, Notice, Observer, RoundFinished
+from hgc_fl.records.events import Event, Notice, Observer, RoundFinished, RunEnded
 
 _CHECKPOINT_EVERY_S = 1.0
 _MAX_QUEUED_EVALUATIONS = 3
@@ -92,8 +92,19 @@ class Recorder:
 
             self._jobs.put(job)
 
-    def close(self) -> None:
-        """Wait for the queued jobs and end the thread. Raise `RunError` if a job failed."""
+    def close(self, ending: RunEnded, save_model: Callable[[], None] | None = None) -> None:
+        """Save the model, record the `ending`, wait for the queued jobs, and end the thread.
+
+        If a job has failed, the run is recorded as failed, and `RunError` is raised.
+        """
+
+        def record_ending() -> None:
+            error = self._error if ending.status != "failed" else None
+            self._publish(RunEnded("failed", _describe(error)) if error else ending)
+
+        if save_model:
+            self._jobs.put(save_model)
+        self._jobs.put(record_ending)
         self._jobs.put(None)
         self._thread.join(_CLOSE_TIMEOUT_S)
         if self._thread.is_alive():
@@ -125,7 +136,12 @@ class Recorder:
         """Raise `RunError` if a job has failed since the last call."""
         if error := self._error:
             self._error = None
-            raise RunError(f"evaluating or recording the run failed: {error!r}") from error
+            raise RunError(_describe(error)) from error
+
+
+def _describe(error: Exception) -> str:
+    cause = failure_text(error) if isinstance(error, OSError) else repr(error)
+    return f"evaluating or recording the run failed: {cause}"
 
 
 def _names_not_finite(event: RoundFinished) -> list[str]:

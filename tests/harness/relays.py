@@ -71,7 +71,8 @@ class Radios(Relays):
 
     What goes to the device after a quiet moment is held for a lognormal time. An idle Pi Zero W was
     measured at a median round trip of 125 ms, and 375 to 554 ms at the 90th percentile, against
-    6 ms with saving off, in a report to the Raspberry Pi kernel's maintainers.
+    6 ms with saving off, in a report to the Raspberry Pi kernel's maintainers. A Pi dozes only
+    after 2 s; this radio is one that dozes between two heartbeats.
     """
 
     _DOZES_AFTER_S = 0.2
@@ -99,6 +100,32 @@ class Radios(Relays):
             sink.close()
 
         await asyncio.gather(carry(*down, self._asleep), carry(*up, False))
+
+
+class DotsAsSlashes(Relays):
+    """Turns each dot in a topic into a slash, as RabbitMQ does. `changed` counts the packets."""
+
+    _PUBLISH, _SUBSCRIBE = 3, 8
+    changed = 0
+
+    async def _carry(self, down, up):
+        async def carry(source, sink):
+            with suppress(OSError, asyncio.IncompleteReadError):
+                while True:
+                    sink.write(await self._packet(source))
+            sink.close()
+
+        await asyncio.gather(carry(*down), carry(*up))
+
+    async def _packet(self, source):
+        head = await source.readexactly(2)
+        while head[-1] & 128:
+            head += await source.readexactly(1)
+        body = await source.readexactly(sum((b & 127) << 7 * n for n, b in enumerate(head[1:])))
+        ends = {self._PUBLISH: 2 + int.from_bytes(body[:2], "big"), self._SUBSCRIBE: len(body)}
+        end = ends.get(head[0] >> 4, 2)
+        self.changed += b"." in body[2:end]
+        return head + body[:2] + body[2:end].replace(b".", b"/") + body[end:]
 
 
 class FarLinks(Relays):

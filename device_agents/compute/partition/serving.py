@@ -49,7 +49,13 @@ from device_agents.compute.processes.pool import IDLE_S
 from device_agents.protocol.messages import Body
 
 _UNHANDLED = re.compile(r"No \w+ function registered|does not implement `evaluate`")
-_OUT_OF_MEMORY = re.compile(r"MemoryError|out of memory|can't allocate memory", re.IGNORECASE)
+_OUT_OF_MEMORY = re.compile(
+    r"MemoryError|out of memory|can(no|')t allocate memory|bad_alloc|ResourceExhausted"
+    r"|STATUS_\w*ALLOC(ATION)?_FAILED|NVML_SUCCESS == r.*CUDACachingAllocator",
+    re.IGNORECASE,
+)
+"""On a Jetson, torch reports a full GPU as a failed assertion in its allocator."""
+
 _NO_UPDATE = Update(0.0, "", {}, [])
 _PREDICTABLE_NOISE = (
     "the app's random generators are seeded, so whoever knows the seed can work out the noise that "

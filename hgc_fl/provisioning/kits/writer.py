@@ -41,6 +41,7 @@ from hgc_fl.provisioning.topology import SERVER
 from hgc_fl.training.problem import code_folder, dataset_of
 
 _AUTHORITY = ".authority"
+_PLUGIN_SETTINGS = "mosquitto-3.conf"
 _CACHE = Path("cache")
 _SCRIPTS = ("install.sh", "uninstall.sh", "start.sh")
 _SHAPES = {"digits": (1, 8, 8), "mnist": (1, 28, 28), "fashion-mnist": (1, 28, 28)}
@@ -84,8 +85,9 @@ class _Writer:
         self._user_files = user_files(self._code, app, (out, Path(fleet.source)), data_of(fleet))
         project = choices.app
         self._clients = project.client_scripts if project else ()
-        scripts = bool(self._clients)
-        self._requirements = requirements(fleet.training.task, self._user_files, scripts)
+        needed = requirements(fleet.training.task, self._user_files, project)
+        self._requirements = needed.lines
+        self._notes += needed.notes
         self._dry_run_file = File.of(_dry_run_batch(fleet))
         self._zipapp = File.of(agent_zipapp(), PROGRAM)
         self._folders = {SERVER: out / SERVER}
@@ -131,6 +133,7 @@ class _Writer:
             if address.guessed and not (name == SERVER and self._choices.supernodes):
                 key = "server-host in [network]" if name == SERVER else "its host"
                 self._notes.append(f"{name} is taken to be at {address.host}; if not, set {key}")
+        self._notes += topology.notes_on_shared_addresses(self._addresses)
         shipped = [*self._code, self._choices.app.folder] if self._choices.app else self._code
         inside = [p.name for p in data_of(self._fleet) if not set(shipped).isdisjoint(p.parents)]
         if inside:
@@ -164,6 +167,8 @@ class _Writer:
                 f"{source}: network: username and ca-file are for a broker of your own; "
                 "set broker to its host, or remove them"
             )
+        if network.broker:
+            topology.check_for_shared_broker(self._fleet)
         if network.ca_file and not Path(network.ca_file).is_file():
             raise InputError(f"{source}: network: ca-file {network.ca_file} is missing; correct it")
         if self._choices.supernodes and not self._choices.app:
@@ -237,10 +242,12 @@ class _Writer:
         return files
 
     def _worker_files(self, gateway: GatewayTable, worker: WorkerTable) -> Files:
+        # A router seldom forwards a port to those behind it.
+        is_beside_broker = bool(gateway.public_port and worker.ssh and worker.ssh == gateway.ssh)
         settings = WorkerSettings(
             gateway.name,
             worker.name,
-            self._endpoint(gateway.name),
+            self._endpoint(gateway.name, own=is_beside_broker),
             _CACHE,
             self._network.worker_cache_mb,
             tasks=(self._fleet.training.task,),
@@ -263,8 +270,8 @@ class _Writer:
         With `own`, it is for that machine itself, which reaches its kit's broker over loopback.
         """
         address, network = self._addresses[broker], self._network
-        host = LOOPBACK if own and not network.broker else address.host
-        endpoint = replace(self._fleet.endpoint(host, address.port), tls=not self._choices.insecure)
+        where = (LOOPBACK, address.port) if own and not network.broker else address.public
+        endpoint = replace(self._fleet.endpoint(*where), tls=not self._choices.insecure)
         if self._authority or network.ca_file:
             endpoint = replace(endpoint, authority=Path("ca.crt"))
         if self._authority:
@@ -303,7 +310,9 @@ class _Writer:
         queue_bytes = 2 * self._network.max_message_mb * MEGABYTE
         text = config.mosquitto(address.port, listen, queue_bytes, tls=bool(self._authority))
         files = {"mosquitto.conf": File.of(text.encode())}
+        files[config.SCRIPT] = File.from_template(config.SCRIPT, plugin_settings=_PLUGIN_SETTINGS)
         if self._authority:
+            files[_PLUGIN_SETTINGS] = File.of(config.with_access_plugin(text).encode())
             files |= self._identity_files(
                 "broker", device, list(dict.fromkeys([address.host, LOOPBACK]))
             )

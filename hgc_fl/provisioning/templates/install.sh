@@ -65,6 +65,10 @@ prepare_python() {
   if [ "$python" -ef /usr/bin/python3 ] && ! "$python" -s -c 'import numpy' 2>/dev/null; then
     case $python in /usr/bin/* | /bin/*) apt_install python3-numpy ;; esac
   fi
+  if grep -qs 'git+' requirements.txt && ! command -v git >/dev/null; then
+    apt_install git
+    apt_install ca-certificates
+  fi
   status=0
   interpreter=$(agent_module environment "$setup/env") || status=$?
   if [ $status = {{ no_pip }} ]; then

@@ -12,7 +12,7 @@ export PYTHONUNBUFFERED=1 PYTHONUTF8=1
 PATH=$PATH:/usr/sbin
 command -v mosquitto >/dev/null ||
   { echo "error: Mosquitto is not installed; run: sudo apt install mosquitto" >&2; exit 1; }
-mosquitto -c mosquitto.conf &
+sh broker.sh &
 broker=$!
 "$python" agent.pyz run &
 agent=$!
@@ -22,7 +22,7 @@ while kill -0 $broker 2>/dev/null && kill -0 $agent 2>/dev/null; do sleep 1; don
 if kill -0 $broker 2>/dev/null; then
   echo "error: the agent has stopped; the lines above say why" >&2
 else
-  echo "error: $(broker_advice "$(timeout 1 mosquitto -c mosquitto.conf 2>&1)" "$(pwd -P)")" >&2
+  echo "error: $(broker_advice "$(timeout 1 sh broker.sh 2>&1)" "$(pwd -P)")" >&2
 fi
 exit 1
 {% else %}

@@ -6,14 +6,15 @@ import random
 import pytest
 
 from device_agents.mqtt.radio import Radio
+from device_agents.protocol.ports import HEARTBEAT_S
 
 SKEW_S = 12_345.0
 
 
-def play(seconds, delay_s, run=(0, math.inf), waited_s=0.0):
+def play(seconds, delay_s, run=(0, math.inf), waited_s=0.0, dozes_after_s=0.2):
     """Ping once a second. Return each ping's delay, and when the child sent to stay awake.
 
-    `delay_s` is given a generator, and whether the link has been quiet for 0.2 s.
+    `delay_s` is given a generator, and whether the link has been quiet for `dozes_after_s`.
     """
     radio, rng, passed_at = Radio(), random.Random(0), -math.inf
     delays, stirs, now = [], [], 0.0
@@ -22,7 +23,7 @@ def play(seconds, delay_s, run=(0, math.inf), waited_s=0.0):
             passed_at = now = at
             stirs.append(now)
             radio.note_traffic(now)
-        delays.append(min(delay_s(rng, second - passed_at > 0.2), 0.7))
+        delays.append(min(delay_s(rng, second - passed_at > dozes_after_s), 0.7))
         passed_at = now = second + delays[-1]
         radio.note_ping(second - SKEW_S, waited_s, now)
         radio.note_traffic(now)
@@ -61,6 +62,12 @@ def test_a_run_whose_server_was_killed_does_not_keep_it_awake():
 @pytest.mark.parametrize("delay_s", [0.002, 0.3], ids=["near", "far"])
 def test_a_steady_link_is_left_alone(delay_s):
     assert not play(300, lambda rng, _: delay_s + rng.expovariate(200))[1]
+
+
+def test_heartbeats_alone_keep_a_raspberry_pis_radio_awake():
+    assert HEARTBEAT_S < 2
+    delays, stirs = play(300, asleep, dozes_after_s=2)
+    assert (set(delays[1:]), stirs) == ({0.003}, [])
 
 
 def test_a_device_that_is_slow_itself_adds_no_traffic():

@@ -168,3 +168,28 @@ class Rooted(Linear):
 class Absolute(Linear):
     def loss(self, output, target):
         return functional.l1_loss(output[:, 0], target)
+
+
+class Adapted(nn.Linear):
+    """A low-rank adapter that is part of its frozen weight while it is in eval mode."""
+
+    def __init__(self, inputs, outputs):
+        super().__init__(inputs, outputs)
+        self.requires_grad_(False)
+        self.down = nn.Parameter(torch.randn(3, inputs))
+        self.up = nn.Parameter(0.1 * torch.randn(outputs, 3))
+
+    def train(self, mode=True):
+        if mode != self.training:
+            self.weight.data += (-1 if mode else 1) * (self.up @ self.down).detach()
+        return super().train(mode)
+
+    def forward(self, x):
+        return super().forward(x) + self.training * (x @ self.down.T @ self.up.T)
+
+
+class Merging(TorchTask):
+    """One adapter that is trained, after one that is built merged and stays so."""
+
+    def model(self):
+        return nn.Sequential(Adapted(6, 6).eval().requires_grad_(False), Adapted(6, self.classes))

@@ -1,6 +1,7 @@
 """Gradient training equals torch's own. Most tests call the workers' code without a fleet."""
 
 import json
+import os
 from types import SimpleNamespace
 
 import numpy as np
@@ -20,6 +21,7 @@ from tests.harness.runs import ROOT, fleet_text
 
 torch = pytest.importorskip("torch")
 
+from device_agents.tasks.torch_task import make_cuda_repeatable  # noqa: E402
 from tests.device_agents.tasks import models  # noqa: E402
 
 RNG = np.random.default_rng(0)
@@ -323,3 +325,28 @@ def test_standardization_says_which_axis_it_took(problem, shape, warned):
     assert ["x.transpose(0, 2, 1)" in text for text in server.warnings] == (
         [True] if warned else []
     )
+
+
+def test_a_module_is_loaded_in_the_mode_in_which_it_was_saved():
+    task = models.Merging((6,), 3)
+    for seed in range(3):
+        saved = task.initial_arrays(seed)
+        hidden = X @ saved["0.weight"].T + saved["0.bias"]
+        scores = hidden @ (saved["1.weight"] + saved["1.up"] @ saved["1.down"]).T + saved["1.bias"]
+        loss = torch.nn.functional.cross_entropy(torch.tensor(scores), torch.tensor(Y)).item()
+        task.load(saved)
+        for _ in range(2):
+            assert task.gradient(X, Y, RNG)[0] == pytest.approx(loss, 1e-5)
+            assert task.accuracy(X, scores.argmax(1)) == 1
+
+
+def test_on_cuda_torch_is_asked_for_repeatable_operations(monkeypatch):
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.setattr(torch.backends, "cudnn", SimpleNamespace())
+    try:
+        make_cuda_repeatable()
+        assert torch.are_deterministic_algorithms_enabled()
+        assert torch.is_deterministic_algorithms_warn_only_enabled()
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert os.environ["CUBLAS_WORKSPACE_CONFIG"] == ":4096:8"

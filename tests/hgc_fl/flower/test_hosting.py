@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from flwr.serverapp import strategy as stock
 
-from hgc_fl.records.events import Notice, RoundFinished
+from hgc_fl.records.events import Notice, RoundFinished, RunEnded
 from hgc_fl.training.recorder import Recorder
 from tests.harness.runs import ROOT, fleet_text
 from tests.hgc_fl.flower.stock import APP, FLEET, SuperNodes, app_with, start
@@ -63,7 +63,7 @@ def test_a_metric_that_is_no_longer_finite_gets_one_warning(bad):
     record = Recorder([events.append], None)
     for number, value in enumerate([0.5, bad, bad], 1):
         record.finish_round(RoundFinished(number, 1, 1, None, 1), lambda v=value: {"f1": v}, True)
-    record.close()
+    record.close(RunEnded("finished"))
     (notice,) = (event for event in events if isinstance(event, Notice))
     assert (notice.round, notice.kind) == (2, "warning")
     assert "'f1' is NaN" in notice.text

@@ -83,10 +83,11 @@ def test_a_task_that_kills_its_process_does_not_kill_the_doctor(lab, write, code
     assert words in dry_run.check_gradient(read_kit(lab.kits / "g1" / "w"))[0].fix
 
 
-def test_a_raspberry_pi_is_described(write, tmp_path):
+def test_a_raspberry_pi_is_described(write, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"))
     write("Raspberry Pi 4 Model B Rev 1.4\0", "proc/device-tree/model")
     write("81234\n", "sys/class/thermal/thermal_zone0/temp")
-    write("50005\n", "sys/devices/platform/soc/soc:firmware/get_throttled")
+    write("#!/bin/sh\necho throttled=0x50005", "bin/vcgencmd").chmod(0o755)
     write("MemAvailable:   51200 kB\n", "proc/meminfo")
     facts = board.describe(tmp_path)
     assert (facts["board"], facts["temperature"]) == ("Raspberry Pi 4 Model B Rev 1.4", "81 C")

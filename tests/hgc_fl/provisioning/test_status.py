@@ -1,12 +1,17 @@
 """`hgc-fl status`, and the readings of boards, on files that imitate theirs."""
 
 import json
+import os
+import re
+import shlex
+import subprocess
 import threading
 from datetime import UTC, datetime
 
 import pytest
 
 from device_agents.doctor.sensors import read_sensors
+from hgc_fl.provisioning.files import render
 from hgc_fl.provisioning.server_kit import ServerKit
 from tests.harness.kits import start_device
 from tests.harness.runs import fleet_text, wait_until
@@ -51,6 +56,24 @@ def rails(address, **milliamperes):
 
 def test_a_reading_that_a_board_lacks_is_absent(readings):
     assert readings({}) == {}
+
+
+def test_a_pis_deprecated_file_is_not_read(readings):
+    files = {"sys/devices/platform/soc/soc:firmware/get_throttled": "4"}
+    assert readings(files) == {}
+    alarm = {"sys/class/hwmon/hwmon1/name": "rpi_volt", "sys/class/hwmon/hwmon1/in0_lcrit_alarm": 1}
+    assert readings(files | alarm) == {"throttling": ["under-voltage"]}
+
+
+def test_the_service_is_given_the_power_sensors_that_only_root_may_read(write, tmp_path):
+    unit = render("unit.service", role="worker", broker=False).decode()
+    command = shlex.split(re.search(r"ExecStartPre=-\+(.*)", unit)[1])
+    command[-1] = command[-1].replace("/sys", f"{tmp_path}/sys").replace("hgc-fl", str(os.getgid()))
+    files = [write("1", name) for name in (*rails("1-0040", VDD_IN=1), f"{MONITORS}/1-0040/other")]
+    for file in files:
+        file.chmod(0o400)
+    subprocess.run(command, check=True)
+    assert [file.stat().st_mode & 0o777 for file in files] == [0o440, 0o440, 0o440, 0o400]
 
 
 def test_a_pi_5_that_is_short_of_power(readings):

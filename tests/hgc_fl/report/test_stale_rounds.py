@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 import pytest
 from rich.console import Console
 from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 from tensorboard.util.tensor_util import make_ndarray
 
 from hgc_fl.cli.training import closing_line
@@ -18,6 +19,7 @@ from hgc_fl.records import events
 from hgc_fl.records.folder import RunFolder
 from hgc_fl.records.history import History
 from hgc_fl.records.settings import settings_of
+from hgc_fl.records.tensorboard import TensorBoardEvents
 from hgc_fl.report.headers import opening_line
 from hgc_fl.report.live import LiveView
 from hgc_fl.report.plain import PlainView
@@ -110,6 +112,20 @@ def test_tensorboard_has_the_greatest_age_of_each_round(told, record):
     (file,) = (record(*told(STORY, quorum=0.5), tensorboard=True).path / "tensorboard").iterdir()
     values = [value for event in EventFileLoader(str(file)).Load() for value in event.summary.value]
     assert [float(make_ndarray(v.tensor)) for v in values if v.tag == "max_age"] == [0, 1, 5, 0, 0]
+
+
+def test_tensorboard_drops_the_rounds_that_a_resumed_run_does_again(told, tmp_path):
+    started, *rest = told(STORY)[1]
+    rounds = [event for event in rest if isinstance(event, events.RoundFinished)]
+    again = [replace(event, loss=9.0) for event in rounds[2:4]]
+    for run in ([started, *rounds], [replace(started, first_round=3), *again]):
+        observer = TensorBoardEvents(tmp_path / "board")
+        for event in (*run, events.RunEnded("interrupted")):
+            observer(event)
+    shown = EventAccumulator(str(tmp_path / "board")).Reload().Tensors("loss")
+    assert [(e.step, make_ndarray(e.tensor_proto) == 9) for e in shown] == [
+        (number, number > 2) for number in range(1, 5)
+    ]
 
 
 def test_the_plain_view_never_skips_the_first_inexact_round(told):

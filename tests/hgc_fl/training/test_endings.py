@@ -139,3 +139,54 @@ main()
     assert subprocess.run(command, capture_output=True, timeout=120).returncode == 130
     assert run.done == 3
     assert reference.distance(run.model, reference.logistic(load_fleet(path, {"rounds": 3}))) < 1e-5
+
+
+@pytest.mark.slow
+def test_repeated_ctrl_c_saves_the_run_and_ends_with_130(run, write, torch):
+    with run.running("emulate", write(SLOW), "--task", "cnn", "--evaluate-every", 1):
+        run.until_round(2)
+        sent = []
+
+        def interrupt():
+            run.process.send_signal(signal.SIGINT)
+            sent.append(1)
+            return run.process.poll() is not None
+
+        wait_until(interrupt, "the command to end")
+    assert (run.process.returncode, len(sent) > 2) == (130, True), run.output
+    assert "Traceback" not in run.output
+
+
+FULL_DISK = """
+import os, sys
+from pathlib import Path
+from hgc_fl.cli import main
+opened, replace, name = Path.open, Path.replace, sys.argv.pop(1)
+def is_full(path):
+    rounds = path.with_name("rounds.jsonl")
+    return path.name == name and rounds.exists() and rounds.stat().st_size > 400
+def open_on_full_disk(path, mode="r", *more, **keys):
+    return opened(Path("/dev/full") if "a" in mode and is_full(path) else path, mode, *more, **keys)
+def replace_on_full_disk(path, target):
+    if is_full(target):
+        os.write(os.open("/dev/full", os.O_WRONLY), b"x")
+    return replace(path, target)
+Path.open, Path.replace = open_on_full_disk, replace_on_full_disk
+main()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["rounds.jsonl", "checkpoint.npz", "model.npz"])
+def test_a_full_disk_is_named_and_no_model_is_claimed_that_was_not_saved(run, write, name):
+    arguments = ("emulate", write(fleet_text(1, 1)), "--rounds", "12")
+    command = [sys.executable, "-c", FULL_DISK, name, *arguments, "--out", run.out]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 1
+    assert f"{run.out / name} cannot be written, since the disk is full" in done.stderr
+    assert ("model and checkpoint" in done.stderr) <= (run.out / "model.npz").exists()
+    assert json.loads((run.out / "summary.json").read_text())["status"] == "failed"
+    run.complete(*arguments, "--resume")
+    assert [line["round"] for line in run.rounds] == list(range(1, 13))
+    expected = reference.logistic(load_fleet(arguments[1], {"rounds": 12}))
+    assert reference.distance(run.model, expected) < 1e-5

@@ -13,6 +13,16 @@ PASSWORD = "a pass$word 'of' pi"
 _SYSTEM = "systemd,systemd-sysv,systemd-container,dbus,sudo,openssh-server,iproute2"
 _TO_INSTALL = ("mosquitto", "python3-numpy", "python3-venv")
 
+_OLD_PINS = (
+    "numpy<2",
+    "pandas==2.0.3",
+    "python-dateutil==2.8.2",
+    "pytz==2023.3",
+    "six==1.16.0",
+    "tzdata==2023.3",
+)
+"""What a board installs of the `pip freeze` in `projects.py`, besides flwr."""
+
 
 def _run(*command, **more):
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **more).stdout
@@ -34,6 +44,9 @@ def build(folder):
     if not (root / "etc/pip.conf").exists():
         wanted = ("--python-version", "3.11", "--only-binary", ":all:", f"flwr=={version('flwr')}")
         _run(sys.executable, "-m", "pip", "download", "-d", root / "srv/wheels", *wanted, "six")
+        _run(
+            sys.executable, "-m", "pip", "download", "-d", root / "srv/wheels", *wanted, *_OLD_PINS
+        )
         (root / "etc/pip.conf").write_text("[global]\nno-index = true\nfind-links = /srv/wheels\n")
     return root
 

@@ -4,6 +4,7 @@ import json
 import re
 import runpy
 import shlex
+import shutil
 
 import numpy as np
 
@@ -26,6 +27,14 @@ worker = [{ name = "jetson", ssh = "-J shed jetson" }]
 """
 
 
+FREEZE = """
+cffi==1.15.1 cryptography==41.0.3 flwr==1.5.0 grpcio==1.57.0 iterators==0.0.2 numpy==1.25.2
+pandas==2.0.3 protobuf==3.20.3 pycparser==2.21 pycryptodome==3.18.0 python-dateutil==2.8.2
+pytz==2023.3 six==1.16.0 tzdata==2023.3
+"""
+"""A `pip freeze` of flwr 1.5 and a pandas that works only with NumPy 1."""
+
+
 def succeed(lab, folder, *arguments):
     """Run `hgc-fl` in `folder` on the server, expect the exit status 0, and return its output."""
     env = {"HGC_SUDO_PASSWORD": image.PASSWORD, "PYTHONPATH": str(ROOT)}
@@ -36,11 +45,18 @@ def succeed(lab, folder, *arguments):
 
 
 def scripts(lab, folder, rounds=12):
-    """Take a project of two scripts from a fleet file to a finished run, in two commands."""
-    folder.mkdir()
+    """Take a project of two scripts from a fleet file to a finished run, in two commands.
+
+    Its requirements are those of an old flwr, and its client imports a pinned pandas.
+    """
+    project = shutil.copytree(SCRIPTS, folder / "project")
+    (project / "requirements.txt").write_text("\n".join(FREEZE.split()))
+    check = "import pandas\nassert pandas.__version__ == '2.0.3'\n"
+    (project / "client.py").write_text(check + (SCRIPTS / "client.py").read_text())
     (folder / "fleet.toml").write_text(FLEET)
     both = ("--server", f"server.py --rounds {rounds}", "--client", "client.py --id {partition}")
-    succeed(lab, folder, "deploy", "fleet.toml", "--app", SCRIPTS, *both)
+    said = succeed(lab, folder, "deploy", "fleet.toml", "--app", project, *both)
+    expect("in place of flwr==1.5.0" in said, "a note on the flwr that is replaced")
     said = succeed(lab, folder, "serve", "kits/server", "--out", "run")
     stations = list(map(runpy.run_path(str(SCRIPTS / "client.py"))["Station"], range(4)))
     line = np.zeros(2)
