@@ -57,6 +57,7 @@ def main():
             *(bits.bits_accuracy, bits.bits_app, bits.bits_quantization),
             *(compute.encoding, compute.planning, tables.table),
             *(footprint.scale, footprint.agents, footprint.idle, footprint.growth, footprint.start),
+            footprint.app_growth,
             footprint.per_device,
             *(adaptation.cold_start, adaptation.slowdown, adaptation.steadiness),
         )

@@ -17,6 +17,7 @@ from tests.harness.kits import kit_of, on_loopback, start_device
 from tests.harness.release import unpack_release
 from tests.harness.runs import HGC_FL, ROOT, fleet_text, wait_until
 
+_APP = ROOT / "benchmarks" / "links_app"
 _IDLE_S = 20
 _FOR_EVER = ("--rounds", 1_000_000)
 
@@ -139,6 +140,19 @@ def growth(bench):
             pairs = [(memory_mb(process.pid, "RssAnon"), early[process]) for process in group]
             worst = max(pairs, key=lambda pair: pair[0] / pair[1])
             yield Row(f"Memory of {who} at round 2,000, beside round 200", *worst, "MB", 1.1)
+
+
+def app_growth(bench):
+    """Measure whether the server's memory grows under FedAdam, with a model of 1 MB."""
+    config = "rounds=1000 trained-mb=1.0 seconds=0.0 adam=true"
+    arguments = (bench.write("app-growth", fleet_text(3, 2)), "-c", config)
+    with bench.new_run().running("emulate", *arguments, "--app", _APP) as run:
+        sizes = []
+        for number in (50, 400):
+            run.until_round(number, 900)
+            sizes.append(peak_mb(run.process.pid))
+        run.stop()
+    yield Row("The server's peak memory by round 400, beside round 50", *sizes[::-1], "MB", 1.1)
 
 
 def start(bench):

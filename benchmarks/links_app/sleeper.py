@@ -10,7 +10,7 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
-from flwr.serverapp.strategy import FedAvg
+from flwr.serverapp.strategy import FedAdam, FedAvg
 
 from hgc_fl import CodedStrategy
 
@@ -59,6 +59,6 @@ def main(grid, context):
     config = context.run_config
     sizes = {"backbone": config["frozen-mb"], "head": config["trained-mb"]}
     arrays = ArrayRecord({name: Array(initial(size)) for name, size in sizes.items() if size})
-    strategy = FedAvg(fraction_evaluate=float(config["evaluate"]))
+    strategy = (FedAdam if config["adam"] else FedAvg)(fraction_evaluate=float(config["evaluate"]))
     strategy = CodedStrategy(strategy) if config["wrapped"] else strategy
     strategy.start(grid, arrays, config["rounds"])

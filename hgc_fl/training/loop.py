@@ -35,6 +35,7 @@ from hgc_fl.server.run_spec import RunSpec
 from hgc_fl.server.shard_store import ShardStore
 from hgc_fl.server.tally import Tally
 from hgc_fl.server.tuning import MAX_GRADIENT_AGE
+from hgc_fl.training.heap import Heap
 from hgc_fl.training.interrupts import uninterrupted
 from hgc_fl.training.recorder import Recorder
 from hgc_fl.training.resumed_settings import LAST_ROUND, changed_settings
@@ -185,6 +186,7 @@ class Run:
     def start(self) -> None:
         """Start the recorder, and announce the run with its notes and warnings."""
         session, fleet, folder = self._session, self.fleet, self._folder
+        self._heap = Heap()
         self._record = record = Recorder(self._observers, folder.save if folder else None)
         title, scheme = self._subject.title, fleet.coding.scheme
         emulated, carried = session.devices.emulated, session.folders.carried
@@ -294,6 +296,7 @@ class Run:
             self._record(Timeline(number, seconds, tuple(tally.spans)))
         if self._latest_checkpoint:
             self._record.checkpoint(self._latest_checkpoint)
+        self._heap.after_round()
 
     def keep(self, snapshot: Callable[[], Saved] | None) -> None:
         """Make `snapshot` the source of checkpoints until the next round has finished."""
@@ -307,6 +310,7 @@ class Run:
     def end(self, error: BaseException | None) -> None:
         """Save the last good state, close the coordinator, and record how the run ended."""
         self.ended = True
+        self._heap.close()
         ending = RunEnded("failed", str(error)) if error else RunEnded("finished")
         if isinstance(error, KeyboardInterrupt):
             ending = RunEnded("interrupted")

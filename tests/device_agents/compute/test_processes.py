@@ -102,6 +102,32 @@ def test_a_crash_is_an_answer_with_its_cause(board, code, cause):
     assert board.ask("found = 1", 5) == 1
 
 
+@pytest.mark.parametrize(
+    "words",
+    [
+        "CUDA out of memory. Tried to allocate 20.00 MiB",
+        'NVML_SUCCESS == r INTERNAL ASSERT FAILED at "c10/cuda/CUDACachingAllocator.cpp":995',
+        "CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`",
+        "shapes do not match",
+    ],
+)
+def test_kept_processes_give_way_when_the_gpu_is_full(tmp_path, words):
+    head = f"""
+import fcntl, os
+data = None
+def load():
+    try:
+        fcntl.flock(os.open({str(tmp_path / "gpu")!r}, os.O_CREAT), fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        raise RuntimeError({words!r}) from None
+    return np.arange(5.0)
+"""
+    code = "global data\nif data is None: data = load()"
+    with opened(tmp_path, head) as board:
+        outcomes = [board.answer(code, partition).outcome for partition in range(2)]
+    assert outcomes == ["reply", "failure" if "shapes" in words else "reply"]
+
+
 def test_a_process_that_died_while_idle_is_replaced(board):
     for code in ("found = os.getpid()", "found = os.getppid()"):
         os.kill(pid := board.ask(code, 6), signal.SIGKILL)
