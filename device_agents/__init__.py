@@ -1,4 +1,5 @@
 """All that runs on a device. It needs Python 3.8, NumPy and paho, and nothing else.
 
-The public names are in `device_agents.tasks`; the other modules may change in any release.
+The public names are in `device_agents.tasks` and `device_agents.predicting`; the other modules may
+change in any release.
 """

@@ -27,7 +27,11 @@ from typing import NoReturn
 from device_agents.compute import interruption
 from device_agents.compute.loader import Loader
 from device_agents.compute.local_data import LocalData
+from device_agents.delivery.parcels import Parcels
+from device_agents.delivery.publishing import Subscription
+from device_agents.delivery.testing import SiteTests, WorkerTests
 from device_agents.kit.settings import GatewaySettings, WorkerSettings
+from device_agents.kit.shelf import Shelf
 from device_agents.mqtt.link import Link
 from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import (
@@ -42,7 +46,7 @@ from device_agents.protocol.messages import (
     Ping,
     Survey,
 )
-from device_agents.protocol.ports import EVERYONE, HEARTBEAT_S, PARENT, Port
+from device_agents.protocol.ports import EVERYONE, HEARTBEAT_S, PARENT, Port, RoundTripTo, Send
 from device_agents.protocol.topics import Hop
 from device_agents.roles.child import Child
 from device_agents.roles.gateway import Gateway
@@ -147,8 +151,10 @@ async def _serve(
             return parts.computation(loader.load(assign))
 
         threads = offload, interruption.request, loop.call_soon_threadsafe
-        agent = Worker(links[0], local, time.monotonic, load, *threads)
+        agent = worker = Worker(links[0], local, time.monotonic, load, *threads)
         agent.heartbeat_s, tick_s = heartbeat_s, 1.2 * heartbeat_s
+        tests = partial(WorkerTests, worker=worker, loader=loader, local=local)
+        deliveries = _Deliveries(settings, tests, send_up, busy, trip_s)
     else:
         up, down = Hop.uplink(settings.uplink.prefix), Hop.site(settings.site.prefix, settings.name)
         uplink = Link.to_parent(settings.uplink, up, settings.name)
@@ -165,7 +171,7 @@ async def _serve(
             return link.round_trip_s(peer)
 
         def from_worker(worker: str, message: Incoming) -> None:
-            if not keeper_driver.receive(worker, message):
+            if not (deliveries.receive(worker, message) or keeper_driver.receive(worker, message)):
                 gateway.receive_from(worker, message)
 
         busy, alarm = partial(links[0].busy, PARENT), _Alarm()
@@ -176,16 +182,18 @@ async def _serve(
         )
         alarm.ring = agent.watch
         tick_s = 0.1
+        relay = partial(SiteTests, workers=settings.workers)
+        deliveries = _Deliveries(settings, relay, send, busy, round_trip_s)
         links[1].open(from_worker, agent.parent.ping)
 
     examiners = {brief: _Examiner(settings, links[0], workers) for brief in (False, True)}
     keeper_driver = _KeeperDriver(local.keeper, agent)
 
     def from_parent(_: str, message: Incoming) -> None:
-        """Route a message from the parent to the doctor, the keeper or the agent."""
+        """Route a message from the parent to the part of the agent that it is for."""
         if isinstance(message, Examine):
             examiners[message.brief](message)  # A brief one does not wait for a whole one.
-        elif not keeper_driver.receive(PARENT, message):
+        elif not (deliveries.receive(PARENT, message) or keeper_driver.receive(PARENT, message)):
             agent.receive(message)
         if isinstance(message, Ping):  # An idle worker then wakes once a second, and not twice.
             tick()
@@ -194,6 +202,7 @@ async def _serve(
         """Do the agent's periodic work, and set the timer for the next time."""
         ticker(time.monotonic() + tick_s)
         keeper_driver.advance()
+        deliveries.tick()
         agent.tick()
 
     ticker = _Alarm()
@@ -204,6 +213,39 @@ async def _serve(
         pass
     for link in links:
         link.close()
+
+
+class _Deliveries:
+    """Runs the parts that fetch models outside a round: for tests, and for publishing.
+
+    `tests` makes this device's part in tests. An agent without a kit keeps no published model.
+    """
+
+    def __init__(
+        self,
+        settings: WorkerSettings | GatewaySettings,
+        tests: Callable[[Parcels, Send], SiteTests | WorkerTests],
+        send: Send,
+        busy: Callable[[], bool],
+        round_trip_s: RoundTripTo,
+    ) -> None:
+        def parcels(name: str) -> Parcels:
+            return Parcels(settings.cache / name, send, time.monotonic, busy, round_trip_s)
+
+        self._parts: list[SiteTests | WorkerTests | Subscription] = [tests(parcels("tests"), send)]
+        if settings.origin:
+            shelf, tasks = Shelf(settings.origin.folder), getattr(settings, "tasks", ())
+            self._parts.append(
+                Subscription(shelf, tasks, parcels("bundles"), send, time.monotonic, _side_thread())
+            )
+
+    def receive(self, peer: str, message: Incoming) -> bool:
+        """Give the parts a message, and return whether it was only for one of them."""
+        return any(part.receive(peer, message) for part in self._parts)
+
+    def tick(self) -> None:
+        for part in self._parts:
+            part.tick()
 
 
 class _KeeperDriver:

@@ -1,6 +1,8 @@
-"""Helps messages to get their plurals right."""
+"""Helps messages to get their plurals right, and text to stay text in a spreadsheet."""
 
 from __future__ import annotations
+
+import re
 
 
 def plural(count: int, one: str, many: str = "") -> str:
@@ -14,3 +16,9 @@ def plural(count: int, one: str, many: str = "") -> str:
 def for_count(count: int, one: str, many: str) -> str:
     """Return the word that agrees with `count`, such as "has" or "have"."""
     return one if count == 1 else many
+
+
+def as_spreadsheet_text(text: str) -> str:
+    """Return text for a cell of CSV, with an apostrophe before what would be run as a formula."""
+    is_formula = text.lstrip()[:1] in tuple("=+-@") or text[:1] in tuple("\t\r")
+    return f"'{text}" if is_formula and not re.fullmatch(r"[-+]?\d+(\.\d+)?", text) else text

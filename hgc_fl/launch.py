@@ -14,6 +14,7 @@ from broker.process import BrokerError
 from device_agents.compute.app_project import AppProject
 from device_agents.compute.scripts import Script
 from device_agents.kit.settings import MEGABYTE
+from device_agents.tasks.registry import IN_NUMPY
 from hgc_fl.emulation.capacity import Workload, require_room
 from hgc_fl.emulation.testbed import DeviceForkServer, Testbed, check_delay_scale
 from hgc_fl.errors import InputError, RunError
@@ -198,7 +199,7 @@ def _folder_and_view(fleet: Fleet, options: Options) -> Iterator[tuple[RunFolder
 def _workload(work: Problem | Fleet | AppProject) -> Workload:
     """Return what emulated workers need for `work`: its code, its imports and its model's size."""
     if isinstance(work, Fleet):
-        heavy = ("torch",) if work.training.task != "logistic" and find_spec("torch") else ()
+        heavy = ("torch",) if work.training.task not in IN_NUMPY and find_spec("torch") else ()
         return Workload(_ASSUMED_MODEL_BYTES, heavy, work.training.task, code_folder(work))
     if isinstance(work, Problem):
         size = sum(array.nbytes for array in work.initial.values())

@@ -12,11 +12,11 @@ import numpy as np
 from device_agents.compute.interruption import interruptible
 from device_agents.protocol.arrays import Array, Arrays, pack, unpack
 from device_agents.protocol.messages import Job, Work
-from device_agents.shards.local.rows import Shard
 from device_agents.shards.preparing.labels import weight_of
+from device_agents.shards.series.windows import Windows
 from device_agents.sums.encoding import Contribution
 from device_agents.sums.form import Vector
-from device_agents.tasks.base import Task
+from device_agents.tasks.base import InMemory, SampleSet, Task
 
 _MIN_BATCH = 2
 """No batch is shrunk below this, which is the least that batch normalisation can use."""
@@ -30,15 +30,6 @@ def spans(arrays: Mapping[str, Array], frozen: frozenset[str] = frozenset()) -> 
             found[name] = slice(end, end + array.size)
             end += array.size
     return found
-
-
-def as_inputs(samples: Array) -> Array:
-    """Return samples as a task gets them: bytes are pixels, and are divided by 255."""
-    if samples.dtype == np.uint8:
-        inputs = samples.astype(np.float32)
-        inputs /= np.float32(255)
-        return inputs
-    return samples
 
 
 def work_for(number: int, length: int, arrays: Arrays, constants: Arrays) -> Work:
@@ -95,11 +86,14 @@ class Gradients:
     Batches and dropout are drawn from (seed, round, shard), so all replicas of a shard agree.
     """
 
-    def __init__(self, task: Task, job: Job, shards: Mapping[int, Arrays | Shard]) -> None:
+    def __init__(self, task: Task, job: Job, shards: Mapping[int, Arrays | SampleSet]) -> None:
         """Prepare to compute the task's gradients on `shards`, the data by shard number."""
         self._task = task
         self._job = job
-        self._shards = shards
+        self._shards = {
+            number: _in_memory(held, job) if isinstance(held, dict) else held
+            for number, held in shards.items()
+        }
         self._length = -1
         self._label_weights = np.array(job.label_weights)
 
@@ -128,7 +122,7 @@ class Gradients:
         For a statistic, such as a batch norm's running mean, the vector holds its change instead.
         """
         held = self._shards[shard]
-        size, batch = len(held if isinstance(held, Shard) else held["y"]), None
+        size, batch = len(held), None
         if not size:
             return _empty_contribution(vector)
         rng = np.random.default_rng([self._job.seed, self._round, shard])
@@ -136,15 +130,12 @@ class Gradients:
         rows = min(full, max(_MIN_BATCH, round(full * self._batch_shares.get(shard, 1.0))))
         if rows < size:
             batch = rng.choice(size, rows, replace=False)
-        if isinstance(held, Shard):
-            x, y = held.take(batch)
-        else:
-            x, y = (held[name] if batch is None else held[name][batch] for name in "xy")
+        x, y = held.take(batch)
         share = weight_of(y, self._label_weights) if self._job.label_weights else 1.0
         if not share:
             return _empty_contribution(vector)
         with interruptible():
-            loss, results = self._task.gradient(as_inputs(x), y, rng)
+            loss, results = self._task.gradient(x, y, rng)
         for name, span, shape, averaged in self._places:
             result = results[name]
             if result.shape != shape:
@@ -156,6 +147,17 @@ class Gradients:
         smaller = rows if rows < full else 0
         details = ShardDetails(size if self._job.label_weights else 0, unused, smaller)
         return Contribution(size * share, float(loss), details.to_text(), share=rows / full)
+
+
+def _in_memory(shard: Arrays, job: Job) -> InMemory:
+    """Return the samples of a shard from the server.
+
+    With "ends", its "x" has rows, of which the samples are windows. Without "y" they are their own
+    targets.
+    """
+    if "ends" not in shard:
+        return InMemory(shard["x"], shard.get("y"))
+    return InMemory(Windows(shard["x"], shard["ends"], job.input_shape[-1]), shard.get("y"))
 
 
 def _empty_contribution(vector: Vector) -> Contribution:

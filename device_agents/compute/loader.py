@@ -48,12 +48,14 @@ class Loader:
             raise PermissionError(
                 f"this kit does not name the task {job.task!r}; provision it with that task"
             )
+        return Gradients(self.task_of(job), job, self._local.shards(assign))
+
+    def task_of(self, job: Job) -> Task:
+        """Return the task of a job that `load` has allowed."""
         if self._task is None or self._task[0] != job:
-            self._task = (
-                job,
-                load_task(job.task, job.input_shape, job.classes, settings.code, job.seed),
-            )
-        return Gradients(self._task[1], job, self._local.shards(assign))
+            code = self._settings.code
+            self._task = job, load_task(job.task, job.input_shape, job.classes, code, job.seed)
+        return self._task[1]
 
     def _end_app(self) -> None:
         """End the processes of the Flower app that is loaded, if there is one."""

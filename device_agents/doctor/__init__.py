@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 from device_agents.doctor import board, dry_run, network, sensors, wifi
 from device_agents.doctor.data import check_data
 from device_agents.doctor.kit import check_kit, running_parts
 from device_agents.doctor.report import Report
 from device_agents.kit.settings import GatewaySettings, WorkerSettings
+from device_agents.kit.shelf import Shelf
 from device_agents.protocol.names import device_name
 from device_agents.protocol.topics import Hop
 from device_agents.version import PROTOCOL, __version__
@@ -43,10 +46,18 @@ def examine(settings: WorkerSettings | GatewaySettings) -> Report:
 
 
 def brief_report(settings: WorkerSettings | GatewaySettings) -> dict[str, object]:
-    """Return this device's version, kit and readings, for `hgc-fl status` and for a run."""
+    """Return this device's version, kit, model and readings, for `hgc-fl status` and for a run."""
     return {
         "version": __version__,
         "kit": running_parts(settings.origin),
+        "model": _published_model(settings),
         "board": sensors.board_id(),
         "readings": sensors.read_sensors(settings.cache),
     }
+
+
+def _published_model(settings: WorkerSettings | GatewaySettings) -> dict[str, object] | None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        if settings.origin and (bundle := Shelf(settings.origin.folder).current):
+            return bundle.about()
+    return None

@@ -61,9 +61,9 @@ def main() -> None:
     """Do the dry run that the JSON in `argv[1]` asks for, and print the versions as JSON."""
     import numpy as np
 
-    from device_agents.compute.gradients import as_inputs
     from device_agents.protocol.arrays import unpack
     from device_agents.protocol.messages import APP, Job
+    from device_agents.tasks.base import as_inputs
     from device_agents.tasks.registry import BUILT_IN, load_task, resolve
 
     request = json.loads(sys.argv[1])

@@ -37,6 +37,10 @@ class Capability(Flag):
     CALL_IDS = auto()
     """Knows a call by its id, and so never runs a pinned partition's twice; and knows which
     `start_server` a script's call is from."""
+    SERIES = auto()
+    """Has the tasks `linear` and `mlp`, makes windows, and answers `Evaluate`."""
+    PUBLISHING = auto()
+    """Keeps a model that is published."""
 
 
 _REVISIONS = (
@@ -51,7 +55,10 @@ _REVISIONS = (
         | Capability.LABEL_WEIGHTS
         | Capability.NOTES,
     ),
-    ("0.4.0", Capability.LASTING_WORK | Capability.CALL_IDS),
+    (
+        "0.4.0",
+        Capability.LASTING_WORK | Capability.CALL_IDS | Capability.SERIES | Capability.PUBLISHING,
+    ),
 )
 
 REVISION = len(_REVISIONS) - 1

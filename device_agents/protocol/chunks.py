@@ -20,6 +20,8 @@ from device_agents.protocol.messages import (
     Assign,
     BackupTask,
     Body,
+    Evaluate,
+    Evaluated,
     Findings,
     Inventory,
     Message,
@@ -39,7 +41,7 @@ _PREFIX = struct.Struct("<2sBBIQQI")
 """Magic, protocol, kind, transfer number, offset, total size, CRC-32 of the chunk's data."""
 
 
-_BULK = (Assign, Piece, Findings, Survey, Inventory)
+_BULK = (Assign, Piece, Findings, Survey, Inventory, Evaluate, Evaluated)
 
 
 class Lane(IntEnum):

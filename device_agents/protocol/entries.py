@@ -213,3 +213,16 @@ class Timing(NamedTuple):
     elapsed_ms: float
     held_ms: float
     finished: bool
+
+
+class Scoring(NamedTuple):
+    """In the test `id`, this `worker` is to score a model on the test part that `shard` has.
+
+    The model is a file of this `digest` and `size`, which the child fetches.
+    """
+
+    id: int
+    worker: str
+    shard: int
+    digest: str
+    size: int

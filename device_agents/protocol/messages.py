@@ -23,6 +23,7 @@ from device_agents.protocol.entries import Member as Member
 from device_agents.protocol.entries import Note as Note
 from device_agents.protocol.entries import Queue as Queue
 from device_agents.protocol.entries import Sample as Sample
+from device_agents.protocol.entries import Scoring as Scoring
 from device_agents.protocol.entries import ShardFile as ShardFile
 from device_agents.protocol.entries import Source as Source
 from device_agents.protocol.entries import Term as Term
@@ -317,6 +318,52 @@ class Inventory:
     report: str
 
 
+@dataclass(frozen=True)
+class Evaluate:
+    """All the `scorings` that a child owes, on the data of `plan`. It replaces the one before."""
+
+    plan: int
+    scorings: tuple[Scoring, ...] = ()
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """The answer to one `Scoring`. `report` is JSON, with sums and counts or with an error."""
+
+    id: int
+    shard: int
+    report: str
+
+
+@dataclass(frozen=True)
+class Publish:
+    """Fetch the bundle of this `digest` and `size`, and keep it as the published model.
+
+    A child that has failed to tries again after a while, or at once for a new `id` other than 0.
+    """
+
+    digest: str
+    size: int
+    id: int = 0
+
+
+@dataclass(frozen=True)
+class Published:
+    """How far `device`, which is empty for the sender itself, has come with a `Publish`.
+
+    It has the model once it is `lacking` no bytes, and there is no `error`.
+    """
+
+    digest: str
+    lacking: int = 0
+    error: str = ""
+    device: str = ""
+
+    @property
+    def is_done(self) -> bool:
+        return not (self.lacking or self.error)
+
+
 Message = Union[
     Ping,
     Status,
@@ -334,6 +381,10 @@ Message = Union[
     Findings,
     Survey,
     Inventory,
+    Evaluate,
+    Evaluated,
+    Publish,
+    Published,
 ]
 
 

@@ -215,6 +215,10 @@ class Child(ABC):
         if self._clock() - self._reported > 1.5 * self.heartbeat_s:
             self.report()
 
+    def ready_plan(self, plan: int) -> Assign | None:
+        """Return this child's place in the plan with this id, if it is ready for that."""
+        return self._plans[plan] if plan in self._ready else None
+
     def report(self) -> None:
         """Send the parent a heartbeat now, without waiting for its ping."""
         self._send(self._status(drain=False))

@@ -1,9 +1,10 @@
 """The worker: computes on its shards, and replies with one coded sum for each part.
 
 Computing happens on another thread, so heartbeats go on however long it takes. That thread does
-one step at a time: loading a plan's task, else the oldest part, else a probe. A step that is no
-longer needed stops after its shard, or in the middle of it if something else is waiting. A
-pinned partition's call is stopped only for another job, since it could not be run again.
+one step at a time: loading a plan's task, else the oldest part, else a probe, else spare
+work such as a test. A step that is no longer needed stops after its shard, or in the middle of it
+if something else is waiting. A pinned partition's call is stopped only for another job, since it
+could not be run again.
 """
 
 from __future__ import annotations
@@ -47,6 +48,8 @@ class Worker(Child):
         post: Callable[[Callable[[], None]], object] = lambda _: None,
     ) -> None:
         super().__init__(uplink, supply, clock)
+        self.spare_work: Callable[[], Step | None] = lambda: None
+        """Returns a step for the idle computing thread, which must end soon once it `has_work`."""
         self._load = load
         self._offload, self._interrupt, self._post = offload, interrupt, post
         self._computations: dict[int, Computation] = {}
@@ -65,6 +68,15 @@ class Worker(Child):
         self._calls, self._busy_s = 0, 0.0
         self._computed_at = self._backlog_sent_at = self._started = 0.0
         self._warned: set[tuple[int, str]] = set()
+
+    def has_work(self) -> bool:
+        """Return whether anything waits for the computing thread. That thread may ask too."""
+        return bool(self._unprepared or self._queue or self._probe)
+
+    def wake(self) -> None:
+        """Look for `spare_work`, if the computing thread is idle."""
+        if not self._busy:
+            self._advance()
 
     def _prepare(self, assign: Assign) -> None:
         """Load a plan's task on the computing thread, or at once if its job is loaded already.
@@ -153,7 +165,7 @@ class Worker(Child):
         return self._request(request.work.id, request.part) is request
 
     def _advance(self) -> None:
-        """Give the idle computing thread its next step: loading a task, a request, or a probe.
+        """Give the idle computing thread its next step: loading, a request, a probe, spare work.
 
         If it is busy with cancelled work while a task or a request waits, interrupt it.
         """
@@ -173,10 +185,23 @@ class Worker(Child):
             step = self._work_step(self._queue.popleft())
         elif self._probe:
             step, self._probe = self._work_step(self._probe), None
+        elif spare := self.spare_work():
+            step = partial(self._spare_step, spare)
         else:
             return
         self._busy = True
         self._offload(step)
+
+    def _spare_step(self, step: Step) -> Callable[[], None]:
+        """Run a step of spare work on the computing thread, and return its callback."""
+        finish = step()
+
+        def done() -> None:
+            self._busy = False
+            finish()
+            self._advance()
+
+        return done
 
     def _load_step(self, assign: Assign) -> Callable[[], None]:
         """Load a plan's task on the computing thread, and return the callback that reports it."""

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from device_agents.shards import CacheError
 
 FORMAT_VERSION = 2
-"""Version 2 has empty folders. Any other listing is written as version 1, which all agents read."""
+"""Version 2 has empty folders, or a series. Any other listing is written as 1, for older agents."""
 
 MAX_BYTES = 256 << 20
 
@@ -67,7 +67,8 @@ class Listing:
         filled = {
             path.rpartition("/")[0] for path in (*self.folders, *(e.path for e in self.entries))
         }
-        version = 1 if filled.issuperset(self.folders) else FORMAT_VERSION
+        is_series = any("samples" in (entry.layout or ()) for entry in self.entries)
+        version = FORMAT_VERSION if is_series or not filled.issuperset(self.folders) else 1
         fields = {k: v for k, v in vars(self).items() if v or k not in ("times", "folders")}
         return json.dumps({"version": version, **fields}).encode()
 

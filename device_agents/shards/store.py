@@ -44,8 +44,10 @@ class Store:
     states lie there too, unless they have the folder `states`.
     """
 
-    def __init__(self, cache: Path, name: str = "local", states: Path | None = None) -> None:
-        self.folder = cache / name
+    def __init__(
+        self, cache: Path, name: str = "local", states: Path | None = None, durable: bool = True
+    ) -> None:
+        self.folder, self._durable = cache / name, durable
         self._states = states or self.folder / "states"
         self.lost_a_file = False
         """Set when a verified file is found to be changed or gone. The fetcher resets it."""
@@ -78,8 +80,9 @@ class Store:
     def accept(self, partial: Path, path: Path, durable: bool = True) -> None:
         """Move the finished file `partial` to `path`, and mark it verified.
 
-        If `durable`, it is flushed to disk too.
+        If it and the store are `durable`, it is flushed to disk too.
         """
+        durable &= self._durable
         if durable:
             with partial.open("rb") as file:
                 sync(file.fileno())

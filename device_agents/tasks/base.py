@@ -5,13 +5,49 @@ from __future__ import annotations
 import random
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from device_agents.protocol.arrays import Array, Arrays
+from device_agents.shards.series.windows import Windows
+
+
+class SampleSet(Protocol):
+    """Samples and their targets, as a task gets them."""
+
+    def __len__(self) -> int: ...
+
+    def take(self, rows: Array | None) -> tuple[Array, Array]:
+        """Return the samples with these numbers, or with None all, and their targets."""
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """A `SampleSet` of arrays. Without `y`, each sample is its own target."""
+
+    x: Array | Windows
+    y: Array | None
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def take(self, rows: Array | None) -> tuple[Array, Array]:
+        chosen = slice(None) if rows is None else rows
+        x = as_inputs(self.x[chosen])
+        return x, x if self.y is None else self.y[chosen]
+
+
+def as_inputs(samples: Array) -> Array:
+    """Return samples as a task gets them: bytes are pixels, and are divided by 255."""
+    if samples.dtype == np.uint8:
+        inputs = samples.astype(np.float32)
+        inputs /= np.float32(255)
+        return inputs
+    return samples
 
 
 class Task(ABC):
@@ -63,6 +99,13 @@ class Task(ABC):
     def accuracy(self, x: Array, y: Array) -> float | None:
         """Return the fraction of a batch that is predicted right, or None if undefined."""
 
+    def predict(self, x: Array) -> Array | None:
+        """Return each sample's class index or its predicted target, or None if that is not known.
+
+        Regression is scored by it, and `hgc-fl predict` needs it.
+        """
+        return None
+
     def metrics(self, x: Array, y: Array) -> Mapping[str, float]:
         """Return metrics of your own, by name, for all the test samples."""
         return {}
@@ -70,6 +113,13 @@ class Task(ABC):
     def has_metrics(self) -> bool:
         """Return whether the subclass defines metrics of its own."""
         return type(self).metrics is not Task.metrics
+
+    def _metrics_in_steps(
+        self, samples: SampleSet, batches: list[Array]
+    ) -> Generator[None, None, Mapping[str, float]]:
+        """Return the `metrics` of the samples in some `batches`, pausing where that is possible."""
+        yield
+        return self.metrics(*samples.take(np.concatenate(batches)))
 
     def constants(self) -> Arrays:
         """Return the arrays that the task holds as attributes, which are no part of the model."""

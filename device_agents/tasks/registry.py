@@ -11,8 +11,13 @@ from device_agents.tasks.base import Task, seed_generators
 
 BUILT_IN = {
     "logistic": "device_agents.tasks.logistic:Logistic",
+    "linear": "device_agents.tasks.dense:Linear",
+    "mlp": "device_agents.tasks.dense:Mlp",
     "cnn": "device_agents.tasks.cnn:Cnn",
 }
+IN_NUMPY = ("logistic", "linear", "mlp")
+ALSO_FOR_REGRESSION = ("linear", "mlp")
+"""The built-in tasks that take regression targets, which are standardized for them."""
 
 
 def resolve(reference: str, folder: Path | None = None) -> object:

@@ -1,4 +1,4 @@
-"""Computes a torch module's accuracy, after finding out from its loss how to read its output.
+"""Reads a torch module's predictions, after finding out from its loss how to read its output.
 
 An output does not say whether it holds logits, probabilities, distances or something else. So the
 loss is evaluated on made-up outputs, and an interpretation is used only if the loss rewards it.
@@ -7,6 +7,7 @@ loss is evaluated on made-up outputs, and an interpretation is used only if the 
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Callable
 
 import torch
@@ -19,17 +20,37 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 
 def accuracy_of(output: object, target: Tensor, classes: int, loss: Loss) -> float | None:
     """Return the fraction of labels that `output` gets right, or None if it cannot be read."""
+    if (predicted := classes_of(output, target, classes, loss)) is None:
+        return None
+    return float((predicted == target)[target != IGNORED].cpu().double().mean())
+
+
+def classes_of(output: object, target: Tensor, classes: int, loss: Loss) -> Tensor | None:
+    """Return the classes that `output` names, in the shape of `target`, or None."""
     if not isinstance(output, Tensor) or not output.is_floating_point() or output.isnan().any():
         return None
     if output.numel() != target.numel():
-        predicted = _predict_by_argmax(output, target, classes, loss)
-    elif classes <= 2 and (target.ndim == 1 or output.ndim > target.ndim):
-        predicted = _predict_by_threshold(output, target, loss)
-    else:
-        return None
-    if predicted is None:
-        return None
-    return float((predicted == target)[target != IGNORED].cpu().double().mean())
+        return _predict_by_argmax(output, target, classes, loss)
+    if classes <= 2 and (target.ndim == 1 or output.ndim > target.ndim):
+        return _predict_by_threshold(output, target, loss)
+    return None
+
+
+def estimates_target(output: object, loss: Loss) -> bool:
+    """Return whether a regression's `output` is in the target's own unit.
+
+    It is if the loss is least where the two are equal, and not for an output that is a logarithm.
+    """
+    if not isinstance(output, Tensor) or not output.is_floating_point():
+        return False
+    values = torch.linspace(1, 3, output.numel()).reshape(output.shape).to(output)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # A target that must be broadcast has the wrong shape.
+        for target in (values, values.reshape(len(values), -1).squeeze(1)):
+            below, equal, above = (_loss_or_nan(loss, values + d, target) for d in (-0.1, 0, 0.1))
+            if equal < below and equal < above:
+                return True
+    return False
 
 
 def _predict_by_argmax(output: Tensor, target: Tensor, classes: int, loss: Loss) -> Tensor | None:
@@ -81,5 +102,5 @@ def _loss_or_nan(loss: Loss, output: Tensor, target: Tensor) -> float:
     """Return the loss, or NaN if it refuses this output and target."""
     try:
         return float(loss(output, target))
-    except (RuntimeError, ValueError, IndexError, AssertionError):
+    except (RuntimeError, ValueError, IndexError, AssertionError, UserWarning):
         return math.nan

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 
 from device_agents.protocol.arrays import Array, Arrays
-from device_agents.tasks.base import Task, attributes_of_type, seed_generators
-from device_agents.tasks.torch_accuracy import accuracy_of
+from device_agents.tasks.base import SampleSet, Task, attributes_of_type, seed_generators
+from device_agents.tasks.torch_accuracy import accuracy_of, classes_of, estimates_target
 from device_agents.tasks.torch_loss import LossDryRun
 
 _BATCH_SAMPLES = 500
@@ -100,6 +100,16 @@ class TorchTask(Task):
         with torch.no_grad():
             return accuracy_of(self._output(x), self._batch(y), self.classes, self.loss)
 
+    def predict(self, x: Array) -> Array | None:
+        # The loss is asked how to read the output, and may not take a batch of one.
+        with torch.no_grad():
+            output = self._output(np.concatenate([x, x]) if len(x) == 1 else x)
+            if not self.classes:
+                return to_numpy(output)[: len(x)] if estimates_target(output, self.loss) else None
+            labels = torch.zeros(max(len(x), 2), dtype=torch.int64, device=self._device)
+            found = classes_of(output, labels, self.classes, self.loss)
+            return None if found is None else to_numpy(found)[: len(x)]
+
     def loss_trial(self, x: Array) -> LossDryRun:
         """Return a dry run of the loss on the module's output for the samples `x`."""
         with torch.no_grad():
@@ -118,6 +128,21 @@ class TorchTask(Task):
                 for start in range(0, len(x), _BATCH_SAMPLES)
             ]
             return self.measure(_concatenated(parts), self._batch(y))
+
+    def _metrics_in_steps(
+        self, samples: SampleSet, batches: list[Array]
+    ) -> Generator[None, None, Mapping[str, float]]:
+        if type(self).metrics is not TorchTask.metrics:
+            return (yield from super()._metrics_in_steps(samples, batches))
+        outputs, targets = [], []
+        for rows in batches:
+            yield
+            x, y = samples.take(rows)
+            with torch.no_grad():
+                outputs.append(self._output(x))
+            targets.append(y)
+        with torch.no_grad():
+            return self.measure(_concatenated(outputs), self._batch(np.concatenate(targets)))
 
     def constants(self) -> Arrays:
         return {

@@ -12,7 +12,7 @@ import typer
 import typer.core
 
 from hgc_fl import InputError, RunError, __version__
-from hgc_fl.cli import devices, planning, runs
+from hgc_fl.cli import devices, models, planning, runs
 from hgc_fl.cli.help import GroupedCommands, GroupedOptions
 from hgc_fl.errors import failure_text
 from hgc_fl.training.interrupts import Interrupts
@@ -36,6 +36,7 @@ app = typer.Typer(
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Try it on this machine": (runs.emulate, planning.init, planning.plan, planning.simulate),
     "Train on real devices": (devices.deploy, devices.provision, runs.serve),
+    "Use a trained model": (models.publish, models.predict),
     "Inspect devices and runs": (devices.status, devices.doctor, devices.logs, runs.report),
 }
 for heading, commands in _COMMANDS.items():
@@ -73,6 +74,8 @@ def _root(
       hgc-fl doctor kits/server
       hgc-fl logs fleet.toml lab/pi-1
       hgc-fl serve kits/server --out runs/real
+      hgc-fl publish runs/real kits/server
+      hgc-fl predict runs/real today.csv
       hgc-fl report runs/first runs/real
     """
 

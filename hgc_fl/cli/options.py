@@ -103,14 +103,20 @@ _SETTINGS_BY_HEADING = {
         ),
     },
     MODEL: {
-        "task": ("NAME", "Model and loss: logistic, cnn, or your own package.module:Name."),
+        "task": (
+            "NAME",
+            "Model and loss: logistic, linear, mlp, cnn, or your own package.module:Name.",
+        ),
         "initial_model": ("FILE", "Start from these weights: .npz, .pt or .safetensors."),
         "dataset": (
             "NAME",
             "digits, mnist, fashion-mnist, cifar10, a .csv or .npz file, or a folder of images.",
         ),
         "data_dir": ("DIR", "Read the dataset from here, and download nothing."),
-        "label_type": ("class|number", "Whether the labels are classes or regression targets."),
+        "label_type": (
+            "class|number|input",
+            "Whether the labels are classes or regression targets, or are the inputs themselves.",
+        ),
         "non_iid": (
             "1|2|3",
             "Label skew: a shard has all classes (1), at most five (2), or at most two (3).",
@@ -127,16 +133,23 @@ _SETTINGS_BY_HEADING = {
         "features": ("A,B,...", "Input columns. Columns of text are categorical."),
         "decimal": (".|,", "Decimal mark, if numbers like 1,234 are ambiguous."),
         "missing": (
-            "refuse|skip|mean",
-            "On a missing value: stop with an error, skip its row, or fill in the mean.",
+            "refuse|skip|mean|previous",
+            "On a missing value: stop with an error, skip its row, or fill in the mean or the "
+            "reading before it.",
         ),
         "missing_as": ("A,B,...", "More values that count as missing, such as -200."),
+        "window": ("N", "Make each sample of N consecutive rows."),
+        "horizon": ("N", "Take a sample's label N rows after its window's last."),
+        "test_fraction": ("X", "Keep this last fraction of each device's rows for testing."),
     },
     OPTIMIZER: {
         "rounds": ("N", "Number of rounds, each one step of the optimizer."),
         "batch_size": ("N", "Samples from each shard in a round; 0 is the whole shard."),
         "optimizer": ("NAME", "sgd, adam or adamw."),
-        "learning_rate": ("X", "By default 0.1 for sgd, and 0.001 for adam and adamw."),
+        "learning_rate": (
+            "X",
+            "By default 0.1 for sgd and 0.001 for adam and adamw; linear and mlp use adam at 0.01.",
+        ),
         "momentum": ("X", "Momentum of sgd, from 0 to below 1."),
         "weight_decay": ("X", "Weight decay, as in torch.optim."),
         "clip_norm": ("X", "Clip the gradient to this norm."),

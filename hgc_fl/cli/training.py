@@ -10,8 +10,10 @@ from typing import Any
 
 from device_agents.compute.app_project import AppProject
 from device_agents.kit.manifest import some
+from device_agents.protocol.names import list_devices
 from device_agents.wording import for_count, plural
 from hgc_fl import launch
+from hgc_fl.cli.layout import Column, table_lines, terminal_width
 from hgc_fl.cli.options import Overrides, print_json, say
 from hgc_fl.emulation.capacity import Workload, require_room
 from hgc_fl.errors import InputError, RunError
@@ -22,7 +24,8 @@ from hgc_fl.projects import fleet_for
 from hgc_fl.provisioning.server_kit import ServerKit
 from hgc_fl.records.events import Event, Observer, RunStarted
 from hgc_fl.records.history import ROUNDS, History, Line, read_lines
-from hgc_fl.records.lines import scheme_label
+from hgc_fl.records.lines import figures_line, printable, scheme_label
+from hgc_fl.records.scores import BASELINE, columns_of, figure, heading_of
 from hgc_fl.records.target import Target
 from hgc_fl.training.problem import Problem
 from hgc_fl.training.session import Session
@@ -35,10 +38,12 @@ _NOT_FOR_APPS = (
     *("rounds", "learning_rate", "momentum", "evaluate_every"),
     *("label", "label_type", "features", "decimal", "standardize", "pixels", "image_size"),
     *("optimizer", "weight_decay", "clip_norm", "schedule", "warmup_rounds", "initial_model"),
+    *("window", "horizon", "test_fraction"),
 )
 """The settings of gradient training whose flags are refused beside `--app`."""
 
 
+_MOST_SCORE_ROWS, _MOST_SCORE_COLUMNS = 12, 5
 _INEXACT_ROUNDS = {
     "partial_rounds": "partial",
     "stale_rounds": "stale",
@@ -64,11 +69,25 @@ def closing_line(summaries: Sequence[Line]) -> str:
     scores = [own["accuracy"] for own in summaries if own["accuracy"] is not None]
     accuracy = f", accuracy {scores[-1]:.2%}" if scores else ""
     text = f"Finished {trainings}{plural(totals['rounds'], 'round')} of {scheme}{of_which} "
-    text += f"in {totals['seconds']:.1f} s{accuracy}."
+    errors = {k: v for k, v in last["metrics"].items() if k in ("rmse", f"{BASELINE}rmse")}
+    score = accuracy or (f", {figures_line(errors)}" if "rmse" in errors else "")
+    text += f"in {totals['seconds']:.1f} s{score}."
+    if last["untested"]:
+        text += f" The last test is without {list_devices(last['untested'])}."
     if restarted:
         memory = for_count(len(restarted), "its memory", "their memory")
         text += f" Not exact: {plural(len(restarted), 'client')} started again and lost {memory}."
     return text
+
+
+def score_lines(by_device: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Return a table of the scores of the worst devices."""
+    names = columns_of(by_device.values())[:_MOST_SCORE_COLUMNS]
+    columns = [Column("Worst first"), *(Column(printable(heading_of(n)), True) for n in names)]
+    rows = [[printable(d), *(figure(own.get(n)) for n in names)] for d, own in by_device.items()]
+    lines = table_lines(columns, rows[:_MOST_SCORE_ROWS], terminal_width())
+    more = len(rows) - _MOST_SCORE_ROWS
+    return [*lines, f"and {more} more in the report"] if more > 0 else lines
 
 
 def serve_kit(
@@ -187,6 +206,8 @@ class TrainingCommand:
             return
         assert session.folders.out
         summaries = [History.read(path).summary() for path in session.folders.out.paths]
+        if summaries[-1]["tested_round"] and summaries[-1]["by_device"]:
+            say("\n".join(score_lines(summaries[-1]["by_device"])))
         say(f"{closing_line(summaries)} See {out / 'report.html'}")
         if json:
             print_json(summaries[0])

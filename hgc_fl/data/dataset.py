@@ -1,13 +1,15 @@
 """A dataset that is checked and preprocessed, with a record of how."""
 
 import operator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, Self
 
 import numpy as np
 
-from device_agents.protocol.arrays import Array
+from device_agents.compute.processes.memory import total_and_free_bytes
+from device_agents.protocol.arrays import Array, Arrays
 from device_agents.shards.preparing import labels
 from device_agents.shards.preparing.moments import Moments
 from device_agents.shards.preparing.preparation import Preparation
@@ -15,14 +17,19 @@ from device_agents.shards.preparing.samples import needs_moments
 from device_agents.shards.preparing.summary import Summary
 from device_agents.shards.readers import ReadOptions
 from device_agents.shards.readers.table import Table
+from device_agents.shards.series.windows import Windows
+from device_agents.tasks.base import InMemory
 from device_agents.wording import plural
 from hgc_fl.data.remarks import remarks
 from hgc_fl.errors import InputError
 
-Part = tuple[Array, Array]
+Part = tuple[Array, ...]
 """Samples and their labels."""
 
 _BLOCK_VALUES = 1 << 20
+_WINDOWS_KEPT = 64
+_COPIES_IN_MEMORY = 3
+"""The samples are held this many times while they are split, prepared and packed into shards."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,43 @@ class Dataset:
     ignores: bool = False
     """Whether a sample has several labels, of which some are to be ignored."""
     notes: tuple[str, ...] = ()
+    windows: tuple[InMemory, InMemory] | None = None
+    """The training and the test samples, if either are windows. The arrays then have only a few."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """As in `Summary`."""
+    last_value: Mapping[str, float] = field(default_factory=dict)
+    step_s: float = 0.0
+    """As in `Series`."""
+
+    @classmethod
+    def of(
+        cls, training: InMemory, test: InMemory, preparation: Preparation, summary: Summary
+    ) -> Self:
+        """Return the dataset of some prepared samples, whose raw form has this `summary`."""
+        windows = (training, test) if preparation.window else None
+        (x, y), (test_x, test_y) = (
+            part.take(np.arange(min(len(part), _WINDOWS_KEPT)) if windows else None)
+            for part in (training, test)
+        )
+        data = cls(x, y, test_x, test_y, preparation.classes, preparation, summary.label)
+        return replace(data, ignores=summary.ignores, windows=windows, units=summary.units)
+
+    @property
+    def training(self) -> InMemory:
+        return self.windows[0] if self.windows else InMemory(self.train_x, self.train_y)
+
+    @property
+    def test(self) -> InMemory:
+        return self.windows[1] if self.windows else InMemory(self.test_x, self.test_y)
+
+    def shard(self, samples: Array) -> Arrays:
+        """Return some training samples, by their numbers, in the form that `Gradients` takes."""
+        x, y = self.training.x, None if self.preparation.reconstructs else self.training.y
+        labels = {} if y is None else {"y": y[samples]}
+        if not isinstance(x, Windows):
+            return {"x": x[samples], **labels}
+        own = x.part(samples)
+        return {"x": own.rows, "ends": own.ends, **labels}
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -59,7 +103,17 @@ class Dataset:
 
     def description(self) -> dict[str, Any]:
         """Return all that is needed to give new samples to a model that was trained on these."""
-        later = {"categories": self.preparation.categories, "fill": self.preparation.fill}
+        own = self.preparation
+        later = {
+            "categories": own.categories,
+            "fill": own.fill,
+            "window": own.window,
+            "horizon": own.horizon,
+            "label_scale": own.label_scale,
+            "reconstructs": own.reconstructs,
+            "units": self.units,
+            "step_s": own.window and self.step_s,
+        }
         return {
             "input_shape": self.input_shape,
             "columns": self.preparation.input_names,
@@ -71,6 +125,38 @@ class Dataset:
             "class_names": self.class_names,
             **{key: value for key, value in later.items() if value},
         }
+
+
+def chosen_preparation(summary: Summary, reading: ReadOptions, source: object) -> Preparation:
+    """Return the preparation for the summarised data, with any standardization and filling."""
+    preparation = Preparation.of(summary, reading)
+    if summary.label and preparation.classes == 1 and not reading.label_type:
+        raise constant_label_error(source, summary.label)
+    if not needs_moments(reading):
+        return preparation
+    return preparation.with_moments(preparation.moments_from(summary), reading)
+
+
+def constant_label_error(source: object, label: str) -> InputError:
+    """Return the error for a table whose `label` column has one value in every row."""
+    return InputError(
+        f"{source}: every row has the same {label!r}, so there is nothing to learn; name the "
+        'column to predict, as in label = "activity"'
+    )
+
+
+def joined(blocks: Iterable[tuple[Array, ...]]) -> tuple[Array, ...]:
+    """Concatenate blocks, such as of samples and labels, or raise `MemoryError` if they won't fit.
+
+    The check comes early, since the kernel would end the process without a message.
+    """
+    found, room = [], total_and_free_bytes()[1] / _COPIES_IN_MEMORY
+    for block in blocks:
+        found.append(block)
+        room -= sum(array.nbytes for array in block)
+        if room < 0:
+            raise MemoryError
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
 def held_out(source: object, x: Array, y: Array) -> tuple[Part, Part]:
@@ -98,6 +184,8 @@ def prepared(
     summary = Summary.of(str(source), seen, raw, reading, table).without_regression_targets(reading)
     summary.require_repeated_values(reading)
     del seen
+    if summary.label_moments:  # As for the inputs, the test part adds nothing to the scale.
+        summary = replace(summary, label_moments=Moments.of(train[1].reshape(-1, 1)))
     preparation = Preparation.of(summary, reading)
     targets = preparation.targets(raw.reshape(len(raw), *summary.label_shape))
     ys, notes = np.split(targets, [len(xs[0])]), []
@@ -115,14 +203,20 @@ def prepared(
                 "marks what to ignore; give some samples a class"
             )
     if needs_moments(reading):
-        moments = (Moments.of(preparation.encoded_inputs(b, None, values)) for b in _blocks(xs[0]))
+        moments = (
+            Moments.of(preparation.encoded_inputs(b, None, values)) for b in in_blocks(xs[0])
+        )
         preparation = preparation.with_moments(reduce(operator.add, moments), reading)
     if reading.standardize or not (preparation.pixels and summary.samples == "uint8"):
-        xs = [np.concatenate([preparation.inputs(b, None, values) for b in _blocks(x)]) for x in xs]
+        xs = [
+            np.concatenate([preparation.inputs(b, None, values) for b in in_blocks(x)]) for x in xs
+        ]
     data = Dataset(
         xs[0], ys[0], xs[1], ys[1], preparation.classes, preparation, summary.label, summary.ignores
     )
-    return data.noting(*notes, *remarks(summary, preparation, reading))
+    return replace(data, units=summary.units).noting(
+        *notes, *remarks(summary, preparation, reading)
+    )
 
 
 def _require_matching_parts(source: object, train: Part, test: Part) -> None:
@@ -146,6 +240,6 @@ def _require_matching_parts(source: object, train: Part, test: Part) -> None:
         )
 
 
-def _blocks(x: Array) -> list[Array]:
+def in_blocks(x: Array) -> list[Array]:
     """Split samples into blocks, so that preprocessing needs little extra memory."""
     return np.array_split(x, min(len(x), 1 + x.size // _BLOCK_VALUES))

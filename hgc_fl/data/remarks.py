@@ -34,7 +34,7 @@ def remarks(summary: Summary, preparation: Preparation, reading: ReadOptions) ->
             f"took the first axis of the samples' shape {summary.shape} for "
             f"{plural(summary.shape[0], 'channel')}, and standardized each channel"
         )
-    if summary.columns and summary.labels != "text" and not reading.label_type:
+    if summary.label and summary.labels != "text" and not reading.label_type:
         kind, other = ("class", "number") if classes else ("regression target", "class")
         notes.append(f'took {summary.label!r} for a {kind}; if not so, set label-type = "{other}"')
     if preparation.pixels and reading.pixels is None:
@@ -54,7 +54,7 @@ def warnings_about(shape: tuple[int, ...], preparation: Preparation) -> list[str
 
     Channels are few, so a first axis that is longer than the last is likely time or height.
     """
-    if preparation.mean is None or len(shape) < 2 or shape[0] <= shape[-1]:
+    if preparation.mean is None or preparation.window or len(shape) < 2 or shape[0] <= shape[-1]:
         return []
     if len(shape) > 2 and (shape[-1] > 4 or shape[0] <= 4):
         return []
@@ -70,6 +70,19 @@ def _overview(summary: Summary, preparation: Preparation) -> str:
     """Return one line that says how many samples there are, and what is predicted from them."""
     count = preparation.classes
     classes = some(preparation.class_names or (), _MAX_NAMES_SHOWN) or f"0 to {count - 1}"
+    if window := preparation.window:
+        columns = plural(
+            summary.shape[0], "column" if preparation.mean is None else "standardized column"
+        )
+        inputs = f"{plural(window, 'row')} of {columns}"
+        if preparation.reconstructs:
+            return f"{plural(summary.rows, 'sample')}; reconstructing {inputs}"
+        label = repr(summary.label) if summary.label else "the label"
+        label += f" ({classes})" if count else ""
+        label += f" {plural(preparation.horizon, 'row')} ahead" if preparation.horizon else ""
+        return f"{plural(summary.rows, 'sample')}; predicting {label} from {inputs}"
+    if preparation.reconstructs:
+        return f"{plural(summary.rows, 'sample')}, each of which is its own target"
     if not summary.columns:
         aim = (
             (f"in {plural(count, 'class', 'classes')} ({classes})")

@@ -1,25 +1,23 @@
 """Loads what `dataset` names: a public dataset, an `.npz`, a table or a folder of images."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from device_agents.compute.processes.memory import total_and_free_bytes
 from device_agents.shards.preparing.samples import Samples
 from device_agents.shards.readers import DataError, ReadOptions
 from device_agents.shards.readers.file_prefix import FilePrefix, Rotated
 from hgc_fl.data import public
-from hgc_fl.data.dataset import Dataset, Part, held_out, prepared
+from hgc_fl.data.dataset import Dataset, constant_label_error, held_out, joined, prepared
 from hgc_fl.data.images import read_images
+from hgc_fl.data.series import load_series
 from hgc_fl.errors import InputError
 
 _DEFAULT_OPTIONS = ReadOptions()
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
-_COPIES_IN_MEMORY = 3
-"""The samples are held this many times while they are split, prepared and packed into shards."""
 
 
 def load_dataset(
@@ -29,7 +27,15 @@ def load_dataset(
     path = Path(name)
     if name not in public.NAMES and not path.exists():
         raise InputError(f"{path}: no such file; correct `dataset` in [training]")
+    is_file = name not in public.NAMES and not path.is_dir()
+    if reading.is_series and not is_file:
+        raise InputError(
+            f'{name}: `window`, `test-fraction`, missing = "previous" and label-type = "input" are '
+            "for a table or an .npz; leave them out, or name such a file as `dataset`"
+        )
     with reading_errors(path):
+        if reading.is_series:
+            return load_series(path, reading)
         if name in public.NAMES:
             train, test = public.read(name, data_dir)
             return prepared(
@@ -71,32 +77,10 @@ def _load_file(path: Path, reading: ReadOptions) -> Dataset:
     samples = Samples(FilePrefix.of(path), reading)
     parts = [joined(samples.raw(part)) for part in samples.parts]
     table, (x, y) = samples.table, parts[0]
-    if table and not reading.label_type and (y == y[0]).all():
+    if table and table.label and not reading.label_type and (y == y[0]).all():
         raise constant_label_error(path, table.label)
     if table and not samples.reading.standardize and (np.abs(x) > _FLOAT32_MAX).any():
         raise InputError(f"{path}: a value is too large for float32; set standardize = true")
     del x, y
     train, test = parts if len(parts) == 2 else held_out(path, *parts.pop())
     return prepared(path, train, test, samples.reading, table).noting(*map(str, samples.notes()))
-
-
-def constant_label_error(source: object, label: str) -> InputError:
-    """Return the error for a table whose `label` column has one value in every row."""
-    return InputError(
-        f"{source}: every row has the same {label!r}, so there is nothing to learn; name the "
-        'column to predict, as in label = "activity"'
-    )
-
-
-def joined(blocks: Iterable[Part]) -> Part:
-    """Concatenate blocks of samples and labels, or raise `MemoryError` if they will not fit.
-
-    The check comes early, since the kernel would end the process without a message.
-    """
-    found, room = [], total_and_free_bytes()[1] / _COPIES_IN_MEMORY
-    for x, y in blocks:
-        found.append((x, y))
-        room -= x.nbytes + y.nbytes
-        if room < 0:
-            raise MemoryError
-    return np.concatenate([x for x, _ in found]), np.concatenate([y for _, y in found])

@@ -17,12 +17,14 @@ def split(dataset: Dataset, shards: int, non_iid: int, seed: int) -> list[Array]
     At level 1 a shard draws from all classes, at level 2 from at most five, and at level 3 from at
     most two. Shards then differ in size as the classes do.
     """
-    labels, rng = dataset.train_y, np.random.default_rng(seed)
-    if shards > len(labels):
+    labels, count, rng = dataset.train_y, len(dataset.training), np.random.default_rng(seed)
+    if shards > count:
         raise InputError(
-            f"shards = {shards} is more than the {plural(len(labels), 'training sample')}; use "
+            f"shards = {shards} is more than the {plural(count, 'training sample')}; use "
             "fewer shards"
         )
+    if dataset.windows:  # Consecutive windows share their rows.
+        return np.array_split(np.arange(count), shards)
     if non_iid == 1:
         return np.array_split(rng.permutation(len(labels)), shards)
     if not dataset.classes or labels.ndim != 1:

@@ -125,6 +125,7 @@ def override(fleet: Fleet, flags: Mapping[str, object]) -> Fleet:
     training = fleet.training.model_copy(update=changes).with_defaults()
     coding = fleet.coding.model_copy(update=coding.model_dump(exclude_unset=True))
     _check_bits(training, coding, fleet.source)
+    _check_series(training, fleet.source)
     return replace(fleet, training=training, coding=coding)
 
 
@@ -144,6 +145,24 @@ def _check_bits(training: Training, coding: Coding, source: str) -> None:
         raise InputError(
             f"{source}: bits = {coding.bits} promises the same result whichever devices are late, "
             f"which quorum = {training.quorum} rules out; set bits to {USUAL_BITS}, or quorum to 1"
+        )
+
+
+def _check_series(training: Training, source: str) -> None:
+    """Raise `InputError` if the keys for windows and labels contradict each other."""
+    if training.horizon and not training.window:
+        raise InputError(
+            f"{source}: horizon = {training.horizon} counts from the end of a window; add "
+            "`window`, which may be 1"
+        )
+    if training.label_type == "input" and (training.label or training.horizon):
+        key = "label" if training.label else "horizon"
+        raise InputError(
+            f'{source}: with label-type = "input" each sample is its own target; leave `{key}` out'
+        )
+    if training.window and training.non_iid != 1:
+        raise InputError(
+            f"{source}: with `window`, each shard has consecutive rows; leave `non-iid` out"
         )
 
 

@@ -14,6 +14,7 @@ from pydantic_core import PydanticKnownError
 
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.shards.local import SHARES
+from device_agents.tasks.registry import ALSO_FOR_REGRESSION
 from hgc_fl.coding.layer import FAMILIES
 from hgc_fl.planning.planners.comparison import SCHEMES
 
@@ -21,9 +22,15 @@ FORMAT_VERSION = 1
 MAX_WORKERS = 10_000
 MAX_GATEWAYS = 200
 MAX_SHARDS = 10_000
+MAX_WINDOW = 100_000
 DATASETS = ("digits", "mnist", "fashion-mnist", "cifar10")
 BITS = (8, 16, 32, 64)
 ACTIONS = ("kill", "restart", "freeze", "thaw", "change")
+
+OPTIMIZER_KEYS = frozenset(("optimizer", "learning_rate", "momentum", "schedule"))
+_RECIPE = {"optimizer": "adam", "learning_rate": 0.01, "schedule": "cosine", "rounds": 1000}
+"""How `linear` and `mlp` train unless one of `OPTIMIZER_KEYS` is given. The rows of a window are
+so alike that SGD diverges at its usual rate, and crawls at a safe one."""
 
 _TASK_REFERENCE = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*(\.[^\W\d]\w*)*")
 _HOST = re.compile(r"[a-z0-9_]([a-z0-9_.-]*[a-z0-9])?")
@@ -173,7 +180,7 @@ WeightsFile = Annotated[Text, AfterValidator(_weights_file)]
 TaskName = Annotated[
     str,
     AfterValidator(lambda reference: reference.replace(".py:", ":")),
-    _choice("logistic", "cnn", otherwise=_TASK_REFERENCE.fullmatch),
+    _choice("logistic", "linear", "mlp", "cnn", otherwise=_TASK_REFERENCE.fullmatch),
 ]
 
 
@@ -217,11 +224,14 @@ class Training(KeyTable):
     dataset: DatasetName = "digits"
     data_dir: str | None = None
     label: Column | None = None
-    label_type: Annotated[str, _choice("class", "number")] | None = None
+    label_type: Annotated[str, _choice("class", "number", "input")] | None = None
     features: Columns | None = None
     decimal: Annotated[str, _choice(".", ",")] | None = None
-    missing: Annotated[str, _choice("refuse", "skip", "mean")] = "refuse"
+    missing: Annotated[str, _choice("refuse", "skip", "mean", "previous")] = "refuse"
     missing_as: MissingValues | None = None
+    window: Annotated[Whole, Field(ge=1, le=MAX_WINDOW)] | None = None
+    horizon: Annotated[Whole, Field(ge=0, le=MAX_WINDOW)] = 0
+    test_fraction: BelowOne = 0.0
     standardize: bool | None = None
     pixels: bool | None = None
     image_size: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
@@ -247,12 +257,17 @@ class Training(KeyTable):
     move_partitions: bool | None = None
 
     def with_defaults(self) -> Self:
-        """Return this table with torch's defaults for its optimizer. They do not count as given."""
-        defaults = {
-            "learning_rate": 0.1 if self.optimizer == "sgd" else 0.001,
-            "weight_decay": 0.01 if self.optimizer == "adamw" else 0.0,
-        }
+        """Return this table with the defaults of its task and optimizer. They count as not given.
+
+        Those of an optimizer are torch's.
+        """
         given = self.model_fields_set
+        defaults = {key: Training.model_fields[key].default for key in _RECIPE}
+        optimizer = self.optimizer if "optimizer" in given else defaults["optimizer"]
+        defaults["learning_rate"] = 0.1 if optimizer == "sgd" else 0.001
+        defaults["weight_decay"] = 0.01 if optimizer == "adamw" else 0.0
+        if self.task in ALSO_FOR_REGRESSION and given.isdisjoint(OPTIMIZER_KEYS):
+            defaults |= _RECIPE
         values = dict(self) | {key: value for key, value in defaults.items() if key not in given}
         return self.model_construct(given, **values)
 

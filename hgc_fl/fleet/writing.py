@@ -4,11 +4,11 @@ import json
 from typing import Any
 
 from hgc_fl.fleet.fleet import Fleet
-from hgc_fl.fleet.tables import FORMAT_VERSION, KeyTable, key_of
+from hgc_fl.fleet.tables import FORMAT_VERSION, OPTIMIZER_KEYS, KeyTable, key_of
 
-_ONLY_IF_GIVEN = {"seed", "learning_rate", "weight_decay"}
+_ONLY_IF_GIVEN = {"seed", "weight_decay", "rounds", *OPTIMIZER_KEYS}
 """Leaving these out is not the same as giving their defaults."""
-_UNKNOWN_TO_EARLIER_RELEASES = {"quorum", "max_staleness"}
+_UNKNOWN_TO_EARLIER_RELEASES = {"quorum", "max_staleness", "horizon", "test_fraction"}
 """These too are written only if given, since an earlier release refuses a file that has them."""
 
 

@@ -18,7 +18,7 @@ from hgc_fl.fleet.reading import override
 from hgc_fl.fleet.tables import Coding, Training, suggest
 from hgc_fl.flower.resuming.model import EvaluateFn, to_arrays, to_record
 from hgc_fl.flower.sessions import session_on
-from hgc_fl.records.events import Event, RoundFinished
+from hgc_fl.records.events import Event, RoundFinished, Scored
 from hgc_fl.server.channel import Channel
 from hgc_fl.server.device_data import DeviceData
 from hgc_fl.training.gradient.on_devices import read_options_of
@@ -68,7 +68,8 @@ class CodedDescent(Strategy):
 
         The result has the arrays of `model.npz`. Each round's loss is in `train_metrics_clientapp`.
         The test accuracy, the task's own metrics and what `evaluate_fn` returns are in
-        `evaluate_metrics_serverapp`.
+        `evaluate_metrics_serverapp`, and the fleet's scores on the devices' own test rows in
+        `evaluate_metrics_clientapp`.
         """
         if train_config or evaluate_config:
             raise InputError(
@@ -108,6 +109,8 @@ class CodedDescent(Strategy):
                 record_metrics(event.round, MetricRecord(dict(event.metrics.get("server", {}))))
             if isinstance(event, RoundFinished) and event.accuracy is not None:
                 record_metrics(event.round, MetricRecord({"accuracy": event.accuracy}))
+            if isinstance(event, Scored) and event.metrics:
+                result.evaluate_metrics_clientapp[event.round] = MetricRecord(dict(event.metrics))
 
         method = GradientMethod(problem, evaluate)
         observed_session = replace(session, fleet=fleet, observer=observe)

@@ -14,6 +14,7 @@ from device_agents.protocol.messages import Incoming, Status
 from device_agents.protocol.names import device_name
 from device_agents.stored import require_known, write_text
 from hgc_fl.fleet import Fleet
+from hgc_fl.provisioning.publisher import Publisher
 from hgc_fl.server.uplink import MOMENT_S, Uplink
 
 FORMAT_VERSION = 1
@@ -23,17 +24,24 @@ _FILE = "seen.json"
 class FleetUplink(Uplink):
     """An `Uplink` whose `silences` also covers the workers, from their gateways' heartbeats.
 
-    A gateway knows better while it lives, but it may go down with its whole site.
+    A gateway knows better while it lives, but it may go down with its whole site. This also hands
+    out the model that is published in the server's `kit`.
     """
 
-    def __init__(self, endpoint: Endpoint, fleet: Fleet) -> None:
+    def __init__(self, endpoint: Endpoint, fleet: Fleet, kit: Path) -> None:
         super().__init__(endpoint, list(fleet.workers))
+        self._publisher = Publisher(kit, self.send)
         self._devices = frozenset(fleet.devices)
         self._listed_at: dict[str, float] = {}
+
+    def __exit__(self, *_: object) -> None:
+        super().__exit__()
+        self._publisher.close()
 
     def receive(self, wait_s: float = MOMENT_S) -> list[tuple[str, Incoming]]:
         received = super().receive(wait_s)
         for gateway, message in received:
+            self._publisher.take(gateway, message)
             if isinstance(message, Status):
                 listed = {device_name(gateway, worker.name) for worker in message.workers}
                 self._listed_at |= dict.fromkeys(listed & self._devices, time.monotonic())

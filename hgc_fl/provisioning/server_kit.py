@@ -180,7 +180,7 @@ class ServerKit:
     @contextmanager
     def connection(self) -> Iterator[Uplink]:
         """Yield a connection to the running broker. Afterwards, record who was last heard when."""
-        with FleetUplink(self.endpoint, self.fleet) as uplink:
+        with FleetUplink(self.endpoint, self.fleet, self.folder) as uplink:
             if not uplink.connected.wait(_CONNECT_S):
                 raise RunError(
                     f"the broker at {self.endpoint.address} did not let the "

@@ -5,6 +5,7 @@ it would run its whole doctor. Its gateway's heartbeat says whether it is up.
 """
 
 import json
+import logging
 import math
 import secrets
 import time
@@ -12,15 +13,19 @@ from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
+from device_agents.kit.shelf import Shelf
 from device_agents.protocol.capabilities import Capability, release_of
 from device_agents.protocol.messages import Examine, Findings, Incoming, Status, WorkerStatus
 from device_agents.protocol.names import device_name, gateway_of, is_worker
 from device_agents.protocol.ports import HEARTBEAT_S
 from hgc_fl.provisioning.kits.sources import Record
+from hgc_fl.provisioning.publishing import Delivery
 from hgc_fl.provisioning.seen import note_silences
 from hgc_fl.provisioning.server_kit import ServerKit
 from hgc_fl.records.readings import expected, is_plausible_number
 from hgc_fl.server.uplink import Uplink
+
+log = logging.getLogger(__name__)
 
 Row = dict[str, Any]
 
@@ -33,6 +38,7 @@ def fleet_status(kit: ServerKit, wait_s: float) -> list[Row]:
     poll = _StatusPoll(kit.fleet.devices)
     with kit.broker(briefly=True), kit.connection() as uplink:
         poll.run(uplink, wait_s)
+        _catch_up(kit, uplink, poll.reports)
     up = poll.up
     seen = note_silences(kit.folder, poll.silent_s | dict.fromkeys(up, 0.0))
     record = Record.read(kit.folder)
@@ -51,6 +57,18 @@ def fleet_status(kit: ServerKit, wait_s: float) -> list[Row]:
             row["last_seen"] = at.isoformat(timespec="seconds")
         rows.append(row)
     return rows
+
+
+def _catch_up(kit: ServerKit, uplink: Uplink, reports: dict[str, Row]) -> None:
+    """Give the published model to a site whose gateway has missed it, and correct its `reports`."""
+    if not (bundle := Shelf(kit.folder).current):
+        return
+    about = bundle.about()
+    if any(not is_worker(d) and row.get("model", about) != about for d, row in reports.items()):
+        states = Delivery(kit, uplink, bundle).follow(2 * HEARTBEAT_S, log.warning)
+        for device in reports:
+            if states.get(device) == "has it":
+                reports[device]["model"] = about
 
 
 class _StatusPoll:
@@ -114,12 +132,21 @@ class _StatusPoll:
             self.heard[gateway] = message
             self.heard |= {device_name(gateway, w.name): w for w in message.workers}
         elif isinstance(message, Findings) and message.id == self._request.id:
-            with suppress(ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            with suppress(
+                ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError
+            ):
                 self._read_report(gateway, message.device, json.loads(message.report))
 
     def _read_report(self, gateway: str, worker: str, document: Any) -> None:
         """Keep only the expected fields of a report, since a device may send anything."""
         row: Row = {"version": str(document["version"]), "kit": dict(document["kit"])}
+        if "model" in document:
+            model = document["model"]
+            row["model"] = model and {
+                "id": str(model["id"]),
+                "run": str(model["run"]),
+                "round": int(model["round"]),
+            }
         self.reports[device_name(gateway, worker)] = row | expected(document["readings"])
         if not worker:
             for name, seconds in document["silent_s"].items():

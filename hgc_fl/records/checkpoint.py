@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -38,8 +38,14 @@ class Checkpoint:
 
 
 def write_arrays(path: Path, arrays: Arrays) -> None:
-    """Write an `.npz` file atomically. Unlike `numpy.savez`, this allows any array names."""
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    """Write an `.npz` file atomically."""
+    with replacing(path) as file:
+        write_npz(file, arrays)
+
+
+def write_npz(file: IO[bytes], arrays: Arrays) -> None:
+    """Write arrays as an `.npz`. Unlike `numpy.savez`, this allows any names."""
+    with zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)

@@ -112,6 +112,21 @@ class RoundFinished:
 
 
 @dataclass(frozen=True)
+class Scored:
+    """The metrics of each device, or each partition, on the model of `round`.
+
+    The `source` is "test" for gradient training, and "train" or "evaluate" for a Flower app. A test
+    may end some rounds later. Its `metrics` are the fleet's, without the `untested` devices.
+    """
+
+    round: int
+    source: str
+    by_device: Mapping[str, Mapping[str, float]]
+    metrics: Mapping[str, float] = field(default_factory=dict)
+    untested: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Notice:
     """Something happened to a device, or to the whole run when `device` is empty."""
 
@@ -191,6 +206,7 @@ Event = (
     | Presence
     | PlanAdopted
     | RoundFinished
+    | Scored
     | Notice
     | Timeline
     | Measured

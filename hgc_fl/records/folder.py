@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import os
 import time
 from collections import deque
@@ -10,7 +9,7 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from itertools import count, takewhile
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.stored import naming, write_text
@@ -22,20 +21,23 @@ from hgc_fl.records.history import (
     DEVICES,
     EVENTS,
     FORMAT_VERSION,
+    METRICS,
     ROUNDS,
+    SCORES,
     History,
     Line,
     read_lines,
+    with_test_accuracy,
 )
 from hgc_fl.records.lines import line_for
 from hgc_fl.records.locking import lock
+from hgc_fl.records.scores import finite_or_none
 
 _CHECKPOINT = "checkpoint.npz"
-_METRICS = "metrics.jsonl"
 _TENSORBOARD = "tensorboard"
 _RESULT_FILES = (
     *(_CHECKPOINT, ROUNDS, EVENTS, "model.npz", "profile.toml", "measured.json"),
-    *("summary.json", "report.html", "server.log", _METRICS, "model.json", DEVICES),
+    *("summary.json", "report.html", "server.log", METRICS, "model.json", DEVICES, SCORES),
 )
 _ROUND_KEYS = (
     "round",
@@ -169,7 +171,7 @@ class RunFolder:
         if isinstance(event, events.RunStarted):
             self._drop_old_results(event)
         if isinstance(event, events.RoundFinished):
-            line = {key: _finite_or_none(getattr(event, key)) for key in _ROUND_KEYS}
+            line = {key: finite_or_none(getattr(event, key)) for key in _ROUND_KEYS}
             if event.partial:
                 line |= {"partial": True, "failed": event.failed, "missing": event.missing}
             marks = {
@@ -182,6 +184,8 @@ class RunFolder:
             if event.bits != USUAL_BITS:
                 line["bits"] = event.bits
             self._write_round(event, line)
+        elif isinstance(event, events.Scored):
+            self._write_scores(event)
         elif isinstance(event, events.Timeline):
             self._timelines.append(asdict(event))
         elif isinstance(event, events.Measured):
@@ -194,6 +198,8 @@ class RunFolder:
         if self._tensorboard:
             self._tensorboard(event)
         if isinstance(event, events.RunEnded):
+            if with_test_accuracy(rounds := read_lines(self.path / ROUNDS), self.path / METRICS):
+                _write_lines(self.path / ROUNDS, rounds)
             summary = History.read(self.path).summary()
             write_text(self.path / "summary.json", json.dumps(summary, indent=2) + "\n")
 
@@ -226,12 +232,12 @@ class RunFolder:
         if self._overwrite:
             _delete_later_runs(self.path)
         # What happened after the checkpoint is about to happen again.
-        for name in (ROUNDS, EVENTS, DEVICES, _METRICS):
-            if name == _METRICS and not (self.path / name).exists():
+        for name in (ROUNDS, EVENTS, DEVICES, METRICS, SCORES):
+            if name in (METRICS, SCORES) and not (self.path / name).exists():
                 continue
             lines = read_lines(self.path / name)
             kept = [line for line in lines if line.get("round", 0) < started.first_round]
-            write_text(self.path / name, "".join(json.dumps(line) + "\n" for line in kept))
+            _write_lines(self.path / name, kept)
 
     def _log(self, event: events.Event) -> None:
         """Append an event to `server.log`, and unless it is `Waiting` to `events.jsonl`."""
@@ -256,11 +262,23 @@ class RunFolder:
             return
         try:
             if event.metrics:
-                self._append(_METRICS, json.dumps({"round": event.round, **event.metrics}))
+                self._append(METRICS, json.dumps({"round": event.round, **event.metrics}))
             self._append(ROUNDS, json.dumps(line))
         except OSError as error:
             self._lost_round = error
             raise
+
+    def _write_scores(self, event: events.Scored) -> None:
+        """Append the devices' metrics to `scores.jsonl`, and the fleet's to `metrics.jsonl`."""
+        if self._lost_round:
+            return
+        marks = {"untested": event.untested} if event.untested else {}
+        line = {"round": event.round, "source": event.source, "by_device": event.by_device}
+        self._append(SCORES, json.dumps(line | marks))
+        if event.metrics:
+            self._append(
+                METRICS, json.dumps({"round": event.round, event.source: event.metrics, **marks})
+            )
 
     def _append(self, name: str, line: str) -> None:
         """Add a line to a file, whole or not at all."""
@@ -273,6 +291,10 @@ class RunFolder:
                 with suppress(OSError):
                     file.truncate(size)
                 raise
+
+
+def _write_lines(path: Path, lines: list[Line]) -> None:
+    write_text(path, "".join(json.dumps(line) + "\n" for line in lines))
 
 
 def _delete_results(folder: Path) -> None:
@@ -290,8 +312,3 @@ def _delete_later_runs(folder: Path) -> None:
         for empty in (later / "logs", later / _TENSORBOARD, later):
             with suppress(OSError):
                 empty.rmdir()
-
-
-def _finite_or_none(value: Any) -> Any:
-    """Replace NaN and infinity, which JSON does not have, by None."""
-    return None if isinstance(value, float) and not math.isfinite(value) else value

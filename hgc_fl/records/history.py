@@ -2,7 +2,9 @@
 
 import json
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -11,28 +13,51 @@ from device_agents.protocol.messages import USUAL_BITS
 from device_agents.stored import require_known
 from hgc_fl.errors import InputError
 from hgc_fl.records.readings import power_draw
+from hgc_fl.records.scores import DeviceMetrics, finite_or_none, latest_metrics
 
 FORMAT_VERSION = 1
 ROUNDS = "rounds.jsonl"
 EVENTS = "events.jsonl"
 DEVICES = "devices.jsonl"
+METRICS = "metrics.jsonl"
+SCORES = "scores.jsonl"
 
 Line = dict[str, Any]
 
 
 def read_lines(path: Path) -> list[Line]:
-    """Return the objects of a JSON-lines file, or none if the file does not exist.
+    """Return the objects of a JSON-lines file, or none if the file does not exist."""
+    return list(each_line(path))
+
+
+def each_line(path: Path) -> Iterator[Line]:
+    """Yield what `read_lines` returns, one at a time.
 
     A last line without its newline was never finished, and is left out.
     """
     if not path.exists():
-        return []
+        return
     try:
-        return [json.loads(line) for line in path.read_bytes().split(b"\n")[:-1] if line.strip()]
+        with path.open("rb") as file:
+            yield from (json.loads(line) for line in file if line.strip() and line[-1:] == b"\n")
     except ValueError as error:
         raise InputError(
             f"{path}: damaged ({error}); restore it, or delete the bad line"
         ) from error
+
+
+def with_test_accuracy(rounds: list[Line], metrics: Path) -> bool:
+    """Give `rounds` the accuracies of the devices' tests, unless they have the server's.
+
+    Those come after their rounds, and so are in the file `metrics`. Return whether any was given.
+    """
+    tested = {n["round"]: n["test"].get("accuracy") for n in each_line(metrics) if "test" in n}
+    pairs = [(line, tested.get(line["round"])) for line in rounds]
+    if any(line["accuracy"] not in (None, own) for line, own in pairs):
+        return False
+    for line, own in pairs:
+        line["accuracy"] = finite_or_none(own)
+    return any(own is not None for _, own in pairs)
 
 
 def as_fraction(accuracy: float | None, in_percent: bool = False) -> float | None:
@@ -68,6 +93,7 @@ class History:
         rounds = read_lines(path / ROUNDS)
         for line in rounds:  # Release 0.3.0 has kept an app's accuracy in per cent as it was.
             line["accuracy"] = as_fraction(line["accuracy"])
+        with_test_accuracy(rounds, path / METRICS)
         return cls(path, rounds, events, latest, read_lines(path / DEVICES))
 
     @property
@@ -86,6 +112,20 @@ class History:
             for device, value in line.get(key, {}).items():
                 values[device].append(value)
         return dict(sorted(values.items()))
+
+    @cached_property
+    def _scores(self) -> Line:
+        """The summary's keys with the last value of each metric, for the fleet and its devices."""
+        devices, last_test = DeviceMetrics(), None
+        for line in each_line(self.path / SCORES):
+            devices.add(line["source"], line["by_device"])
+            last_test = line if line["source"] == "test" else last_test
+        return {
+            "metrics": latest_metrics(each_line(self.path / METRICS)),
+            "by_device": devices.worst_first(),
+            "tested_round": last_test and last_test["round"],
+            "untested": last_test.get("untested", []) if last_test else [],
+        }
 
     def summary(self) -> Line:
         """Return the document of `summary.json`."""
@@ -109,6 +149,7 @@ class History:
         def last_known(key: str) -> Any:
             return next((r[key] for r in reversed(self.rounds) if r[key] is not None), None)
 
+        metrics, usual = self._scores["metrics"], {k: last_known(k) for k in ("accuracy", "loss")}
         return {
             "version": FORMAT_VERSION,
             "out": str(self.path),
@@ -139,6 +180,9 @@ class History:
             "estimated_uncoded_round_ms": uncoded_ms and round(uncoded_ms, 2),
             "loss": last_known("loss"),
             "accuracy": last_known("accuracy"),
+            **self._scores,
+            "metrics": metrics
+            | {k: v for k, v in usual.items() if v is not None and k not in metrics},
             "handed_on": handed_on,
             "computed_per_used": round(computed / used, 3) if used else None,
             "plans": len(self.of_kind("PlanAdopted")),

@@ -1,10 +1,12 @@
 """An event as one line of text, for the log and the terminal."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.wording import for_count, plural
 from hgc_fl.records import events
+from hgc_fl.records.scores import BASELINE, figure
 
 
 def printable(text: str) -> str:
@@ -22,13 +24,21 @@ def scheme_label(scheme: str, bits: int = USUAL_BITS, quorum: float = 1) -> str:
     return f"{scheme} ({', '.join(remarks)})" if remarks else scheme
 
 
-def metrics_line(event: events.RoundFinished) -> str:
-    """Return the first few of a Flower app's metrics from each source."""
-    parts = []
-    for source, metrics in event.metrics.items():
-        shown = [f"{key} {value:.4g}" for key, value in metrics.items() if type(value) is not list]
-        parts += [f"{source}: {', '.join(shown[:4])}"] if shown else []
-    return printable("; ".join(parts))
+def figures_line(metrics: Mapping[str, Any], most: int = 4) -> str:
+    """Return the first few of some metrics, each beside that of repeating the last value."""
+    shown = []
+    for name, value in metrics.items():
+        if type(value) is not list and not name.startswith(BASELINE):
+            baseline = metrics.get(BASELINE + name)
+            beside = "" if baseline is None else f" (last value: {figure(baseline)})"
+            shown.append(f"{name} {figure(value)}{beside}")
+    return printable(", ".join(shown[:most]))
+
+
+def metrics_line(by_source: Mapping[str, Mapping[str, Any]]) -> str:
+    """Return the first few metrics from each source."""
+    lines = {source: figures_line(metrics) for source, metrics in by_source.items()}
+    return printable("; ".join(f"{source}: {line}" for source, line in lines.items() if line))
 
 
 def _first_few(names: Sequence[str]) -> str:
@@ -102,11 +112,16 @@ def line_for(event: events.Event) -> str:
             subject = f"{event.device}: " if event.device else ""
             text = f"round {event.round}: {event.kind}: {subject}{event.text}"
         case events.RoundFinished() if event.metrics:
-            text = f"round {event.round}: {1e3 * event.seconds:.0f} ms; {metrics_line(event)}"
+            text = (
+                f"round {event.round}: {1e3 * event.seconds:.0f} ms; {metrics_line(event.metrics)}"
+            )
         case events.RoundFinished():
             text = f"round {event.round}: {1e3 * event.seconds:.0f} ms"
             text += "" if event.loss is None else f", loss {event.loss:.4f}"
             text += "" if event.accuracy is None else f", accuracy {event.accuracy:.1%}"
+        case events.Scored() if event.source == "test":
+            text = f"round {event.round}: test: {figures_line(event.metrics) or 'no score'}"
+            text += f"; without {_first_few(event.untested)}" if event.untested else ""
         case events.RunEnded():
             text = f"{event.status}: {event.message}" if event.message else event.status
         case _:

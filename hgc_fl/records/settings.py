@@ -14,7 +14,7 @@ _FOR_APPS = (
 )
 """The keys of `[training]` that reach a Flower app."""
 
-ASSUMED_OF_EARLIER_RUNS = {"quorum": 1.0, "max-staleness": 50}
+ASSUMED_OF_EARLIER_RUNS = {"quorum": 1.0, "max-staleness": 50, "horizon": 0, "test-fraction": 0.0}
 """The settings that runs of earlier releases lack, with values that describe those runs."""
 
 
@@ -42,7 +42,7 @@ def fleet_label(fleet: Fleet) -> str:
     The checksum tells apart fleets of one size whose timings, data or events differ. Labels are
     stored, and compared with those of earlier releases, so even "1 gateways" must stay.
     """
-    unrelated = {"ssh", "python", "host", "port"}
+    unrelated = {"ssh", "python", "host", "port", "public_port"}
     tables = [board.model_dump(exclude={"worker", *unrelated}) for board in fleet.boards.values()]
     tables += [event.model_dump() for event in fleet.events]
     given = [{key: value for key, value in table.items() if value is not None} for table in tables]

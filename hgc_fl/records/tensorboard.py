@@ -38,6 +38,12 @@ class TensorBoardEvents:
                 figures |= {f"{source}/{name}": value for name, value in metrics.items()}
             for tag, value in figures.items():
                 self._add(tag, value, event.round)
+        elif isinstance(event, events.Scored):
+            for name, value in event.metrics.items():
+                self._add(f"{event.source}/{name}", value, event.round)
+            for device, metrics in event.by_device.items():
+                for name, value in metrics.items():
+                    self._add(f"{event.source}-{name}/{device}", value, event.round)
         elif isinstance(event, events.Sensed) and event.round:
             for name, value in event.values.items():
                 self._add(f"{name}/{event.device}", value, event.round)

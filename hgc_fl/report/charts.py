@@ -43,7 +43,7 @@ class Chart:
 
 
 @contextmanager
-def _chart(width: float, height: float) -> Iterator[Chart]:
+def new_chart(width: float, height: float) -> Iterator[Chart]:
     """Yield an empty chart of this size in inches, and fill in its `image` after the block."""
     with rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph")  # The browser draws text with its own fonts.
@@ -59,7 +59,7 @@ def progress(runs: Mapping[str, History], key: str) -> str:
     """Draw `key`, "accuracy" or "loss", against time. Return "" if no run has it."""
     if not any(line[key] is not None for run in runs.values() for line in run.rounds):
         return ""
-    with _chart(5, 2.8) as chart:
+    with new_chart(5, 2.8) as chart:
         for label, run in runs.items():
             times = np.cumsum([line["seconds"] for line in run.rounds])
             points = [
@@ -75,7 +75,7 @@ def progress(runs: Mapping[str, History], key: str) -> str:
 
 def round_times(runs: Mapping[str, History]) -> str:
     """Draw each round's time. One run also gets marks: plans, faults, backups, inexact rounds."""
-    with _chart(10, 2.8) as chart:
+    with new_chart(10, 2.8) as chart:
         axes = chart.axes
         for label, run in runs.items():
             points = [(line["round"], 1e3 * line["seconds"]) for line in run.rounds]
@@ -127,7 +127,7 @@ def timeline(traced: Line) -> str:
     """
     spans = traced["spans"]
     starts: dict[str, float] = {}
-    with _chart(10, 0.9 + 0.17 * min(len(spans), _MOST_LABELLED_ROWS)) as chart:
+    with new_chart(10, 0.9 + 0.17 * min(len(spans), _MOST_LABELLED_ROWS)) as chart:
         bars: list[tuple[int, float, float, str]] = []
         for row, span in enumerate(spans):
             gateway, worker = gateway_of(span["device"]), worker_of(span["device"])
@@ -160,7 +160,7 @@ def shard_map(plan: Line) -> str:
         colour = 255 * np.array(colormaps["tab10"](site % 10)[:3])
         pixels[row, worker.get("standby", [])] = 0.25 * colour + 0.75 * 255
         pixels[row, worker["shards"]] = colour
-    with _chart(10, 0.7 + 0.15 * min(len(holders), _MOST_LABELLED_ROWS)) as chart:
+    with new_chart(10, 0.7 + 0.15 * min(len(holders), _MOST_LABELLED_ROWS)) as chart:
         chart.axes.imshow(pixels, aspect="auto", interpolation="nearest")
         _label_rows(chart.axes, [name for name, _, _ in holders])
         chart.axes.set_xlabel("shard")

@@ -4,6 +4,7 @@ from collections import Counter, deque
 from collections.abc import Mapping
 from datetime import timedelta
 from statistics import fmean
+from typing import Any
 
 from rich.cells import cell_len
 from rich.console import Console, Group, RenderableType
@@ -18,6 +19,7 @@ from hgc_fl.records import events
 from hgc_fl.records.lines import (
     backups_line,
     batches_line,
+    figures_line,
     line_for,
     metrics_line,
     partial_line,
@@ -27,6 +29,7 @@ from hgc_fl.records.lines import (
     unevaluated_line,
 )
 from hgc_fl.records.readings import Values, causes, explanation, power_draw
+from hgc_fl.records.scores import DeviceMetrics
 from hgc_fl.report.headers import is_more_than_query, may_be_query
 
 _MARKS = {
@@ -37,6 +40,7 @@ _MARKS = {
     "stale": ("○", "magenta"),
 }
 _MOST_STRAINED_ROWS = 3
+_MOST_SCORE_ROWS = 8
 _MOST_NAME_COLUMNS = 24
 """The workers of a gateway with a longer name go on the next line."""
 
@@ -55,6 +59,9 @@ class LiveView:
         self._round: events.RoundFinished | None = None
         self._recent_round_s: deque[float] = deque(maxlen=30)
         self._accuracy: float | None = None
+        self._by_source: dict[str, Mapping[str, Any]] = {}
+        self._devices, self._worst = DeviceMetrics(), dict[str, dict[str, Any]]()
+        """The latest metrics of the fleet, and of each device."""
         self._absent: frozenset[str] = frozenset()
         self._plan = self._waiting = ""
         self._totals: Counter[str] = Counter()
@@ -70,6 +77,7 @@ class LiveView:
             case events.RunStarted():
                 self._started, self._round, self._accuracy = event, None, None
                 self._may_be_query = may_be_query(event)
+                self._by_source, self._devices, self._worst = {}, DeviceMetrics(), {}
                 self._totals.clear()
                 self._recent_round_s.clear()
                 self._live = Live(
@@ -84,6 +92,12 @@ class LiveView:
                 self._totals.update(handed_on=event.handed_on, partial=event.partial)
                 self._totals.update(stale=bool(event.stale), batches=bool(event.batches))
                 self._accuracy = self._accuracy if event.accuracy is None else event.accuracy
+                self._by_source = self._by_source | dict(event.metrics)
+            case events.Scored():
+                fleet = {event.source: event.metrics} if event.metrics else {}
+                self._by_source = self._by_source | fleet
+                self._devices.add(event.source, event.by_device)
+                self._worst = self._devices.worst_first()
             case events.Presence():
                 self._absent = event.absent
             case events.Sensed():
@@ -126,6 +140,7 @@ class LiveView:
             Text(printable(f"then {title}" if self._panel_kept else title), "bold"),
             self._progress(started),
             self._metrics(),
+            *self._scores(),
             self._backups(),
             *self._quorum(),
         ]
@@ -155,16 +170,28 @@ class LiveView:
     def _metrics(self) -> Text:
         """Return the latest metrics, and the mean time and energy of a round."""
         parts = []
-        if self._round and self._round.metrics:
-            parts.append(metrics_line(self._round))
-        elif self._round:
+        by_source = self._by_source
+        if self._round and not by_source.keys() & {"train", "evaluate"}:
             parts += [] if self._round.loss is None else [f"loss {self._round.loss:.4f}"]
-            parts += [] if self._accuracy is None else [f"accuracy {self._accuracy:.1%}"]
+            if self._accuracy is not None and "server" not in by_source:
+                parts.append(f"accuracy {self._accuracy:.1%}")
+        parts += [metrics_line(by_source)] if by_source else []
         if seconds := list(self._recent_round_s):
             parts.append(f"{1e3 * fmean(seconds):.0f} ms a round")
             if power := power_draw(self._present_readings()):
                 parts.append(power.sentence(fmean(seconds)))
         return Text("   ".join(parts))
+
+    def _scores(self) -> list[Text]:
+        """Return a row for each of the devices with the worst scores."""
+        worst, rows = self._worst, []
+        most = max(1, min(_MOST_SCORE_ROWS, self._console.height // 6))
+        for device, metrics in list(worst.items())[:most]:
+            shown = {k: v for k, v in metrics.items() if k.rpartition("/")[2] != "examples"}
+            rows.append(f"  {printable(device)}: {figures_line(shown)}")
+        if len(worst) > most:
+            rows[-1] = f"  and {len(worst) - most + 1} more"
+        return [Text(row, "dim", no_wrap=True, overflow="ellipsis") for row in rows]
 
     def _backups(self) -> Text:
         """Return the run's totals of backups, redundant work and partial rounds."""

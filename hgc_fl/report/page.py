@@ -13,8 +13,10 @@ from device_agents.wording import for_count, plural
 from hgc_fl.records.history import History, Line
 from hgc_fl.records.lines import scheme_label
 from hgc_fl.records.readings import power_draw
+from hgc_fl.records.scores import columns_of, figure, heading_of
 from hgc_fl.report import charts
 from hgc_fl.report.comparing import differences, seed_groups
+from hgc_fl.report.curves import metric_charts
 from hgc_fl.report.health import health
 from hgc_fl.report.traffic import traffic
 
@@ -34,12 +36,14 @@ def write_report(histories: Sequence[History], path: Path) -> None:
         loader=PackageLoader("hgc_fl.report", "."), autoescape=True, undefined=StrictUndefined
     )
     environment.filters.update(scheme=scheme_label, plural=plural, singulars=_with_singulars)
+    environment.filters.update(figure=figure, heading=heading_of, columns=columns_of)
     environment.globals["for_count"] = for_count
     page = environment.get_template("report.html.jinja").render(
         summaries={name: history.summary() for name, history in runs.items()},
         accuracy=charts.progress(runs, "accuracy"),
         loss=charts.progress(runs, "loss"),
         round_times=charts.round_times(runs) if any(run.rounds for run in histories) else "",
+        metric_charts=metric_charts(runs),
         detail=_detail(histories[0]) if len(histories) == 1 else None,
         differences=differences(runs),
         seed_groups=seed_groups(runs),

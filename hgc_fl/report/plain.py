@@ -34,7 +34,7 @@ class PlainView:
         self._held: list[events.Event] = []
         self._was_partial = False
         self._shown_marks: set[str] = set()
-        self._round_shown_at = self._waiting_shown_at = float("-inf")
+        self._round_shown_at = self._test_shown_at = self._waiting_shown_at = float("-inf")
 
     def __call__(self, event: events.Event) -> None:
         match event:
@@ -79,6 +79,11 @@ class PlainView:
             if now - self._round_shown_at < pause_s and not notable:
                 return
             self._round_shown_at = now
+        elif isinstance(event, events.Scored):
+            is_last = self._shown_run and event.round == self._shown_run.rounds
+            if now - self._test_shown_at < _ROUND_EVERY_S and not is_last:
+                return
+            self._test_shown_at = now
         elif isinstance(event, events.Waiting):
             if now - self._waiting_shown_at < _WAITING_EVERY_S:
                 return

@@ -261,6 +261,27 @@ class Coordinator:
         while not self.calls.busy_shards.isdisjoint(shards):
             self.wait(kind, since, timeout_s, needs_plan=False)
 
+    def scorers_of(self, shards: Collection[int]) -> tuple[int, dict[int, list[str]]]:
+        """Return the current plan's id, and the workers that can test on each of `shards`."""
+        assert self._replanner.current
+        old, found = set(self._fleet.lacking(Capability.SERIES)), dict[int, list[str]]()
+        for worker in sorted(self._ready_workers):
+            if old.isdisjoint((worker, gateway_of(worker))):
+                for shard in self.plan.holdings.get(worker, frozenset()).intersection(shards):
+                    found.setdefault(shard, []).append(worker)
+        return self._replanner.current.id, found
+
+    def idle(self, needs_plan: bool, text: str, since: float, bound_s: float) -> None:
+        """Listen for a moment between sums, and move to a new plan if the wait `needs_plan`.
+
+        `text` says what the wait is for. It began at `since`, and its caller ends it at `bound_s`.
+        """
+        self._listen()
+        if needs_plan:
+            self._replanner.tick(self.round, self._fleet)
+            self._adopt_next_plan(urgent=True)
+        self._watchdog.announce(since, text, bound_s)
+
     def note_size(self, shard: int, examples: float) -> None:
         """Record a partition's number of examples, where only the app's own reply tells it."""
         self._measurements.note_examples(shard, examples)

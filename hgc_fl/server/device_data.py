@@ -22,7 +22,7 @@ from device_agents.shards import reason
 from device_agents.shards.fetching import Fetcher, FetchSpec
 from device_agents.shards.listing import checked
 from device_agents.shards.local import narrowest
-from device_agents.shards.local.findings import FIRST_WHOLE_REPLICAS
+from device_agents.shards.local.findings import FIRST_SERIES, FIRST_WHOLE_REPLICAS
 from device_agents.shards.local.inventory import MAX_FILE_LENGTHS
 from device_agents.shards.readers import ReadOptions
 from device_agents.shards.store import Store
@@ -52,6 +52,14 @@ _INCOMPLETE_REPLICAS = (
     "replicas; if the app reads those, update it with `hgc-fl deploy`"
 )
 
+_FIRST_READ_OPTIONS = (
+    *("label", "label_type", "features", "decimal", "standardize", "pixels", "image_size"),
+    *("missing", "missing_as"),
+)
+_TRAINS_ON_TEST_PARTS = (
+    "an agent of an earlier release trains on an archive's x_test too; if the data has one, update "
+    "it with `hgc-fl deploy`"
+)
 DIGEST_PREFIX = "data of "
 """With a device's name, the key of its data's digest among a checkpoint's settings."""
 
@@ -243,6 +251,14 @@ class DeviceData:
             if self._reading
         }
 
+    def test_parts(self) -> dict[int, Report]:
+        """Return what is reported of each device's test part, by the shard that holds it."""
+        return {
+            self._sources[home].shards[0]: report["test"]
+            for home, report in self.reports.items()
+            if report.get("test")
+        }
+
     def data_digests(self) -> dict[str, str]:
         """Return a short digest of each device's data, so `--resume` can tell if it changed."""
         return {
@@ -262,6 +278,8 @@ class DeviceData:
                 continue
             size, rows = (sum(shard[i] for shard in report["shards"]) for i in (1, 2))
             amount = plural(rows, "sample") if self._reading else f"{size / 1e6:.1f} MB"
+            if test := report.get("test"):
+                amount += f" for training and {test['examples']:,} for testing"
             notes.append(f"{home} has {amount}, with share = {source.share!r}")
             if why := report.get("recalled"):
                 why = "it is down" if why is True else why  # Release 0.2.0 knows no other reason.
@@ -270,6 +288,9 @@ class DeviceData:
             is_copied = not self._reading and source.share != "device"
             if is_copied and report.get("version", 0) < FIRST_WHOLE_REPLICAS:
                 own.append(_INCOMPLETE_REPLICAS)
+            is_archive = report.get("summary") and not report["summary"].get("columns")
+            if is_archive and report.get("version", 0) < FIRST_SERIES:
+                own.append(_TRAINS_ON_TEST_PARTS)
             for note in own:
                 homes_by_note.setdefault(note, []).append(home)
         return notes + [f"{', '.join(homes)}: {note}" for note, homes in homes_by_note.items()]
@@ -295,15 +316,15 @@ class DeviceData:
     def _read_options(self) -> dict[str, Any] | None:
         """Return the read options as the survey carries them, or None for a Flower app.
 
-        The options for missing values are sent only if they are in use, so that the reports which a
-        gateway saved under an earlier release still match the survey.
+        Later options are sent only if they are in use, so that the reports which a gateway saved
+        under an earlier release still match the survey.
         """
         if not self._reading:
             return None
-        keys = asdict(self._reading)
+        keys, usual = asdict(self._reading), asdict(ReadOptions())
         if not self._uses_missing_options():
             del keys["missing"], keys["missing_as"]
-        return keys
+        return {k: v for k, v in keys.items() if k in _FIRST_READ_OPTIONS or v != usual[k]}
 
     def _uses_missing_options(self) -> bool:
         """Return whether the fleet file sets `missing` or `missing-as`."""
@@ -331,6 +352,13 @@ class DeviceData:
             return
         if "error" in report:
             raise InputError(f"{home}: {report['error']}")
+        reading = self._reading
+        needs_series = reading and (reading.is_series or reading.standardize_label)
+        if needs_series and report.get("version", 0) < FIRST_SERIES:
+            raise InputError(
+                f"{home}: its agent is too old for the tasks linear and mlp, and for `window`, "
+                '`test-fraction` and missing = "previous"; update it with `hgc-fl deploy`'
+            )
         if self._uses_missing_options() and "version" not in report:
             raise InputError(
                 f"{home}: its agent is too old for the keys `missing` and `missing-as`; update it "

@@ -16,6 +16,11 @@ def require_new_enough(spec: RunSpec, fleet: FleetView) -> None:
         raise RunError(
             f"move-partitions = false needs newer agents on {list_devices(old)}; {_UPDATE}"
         )
+    if spec.needs_series and (old := fleet.lacking(Capability.SERIES)):
+        raise RunError(
+            "the tasks linear and mlp, windows and test parts need newer agents on "
+            f"{list_devices(old, 50)}; {_UPDATE}"
+        )
     quorum = spec.fleet.training.quorum
     if quorum < 1 and (old := fleet.lacking(Capability.LASTING_WORK)):
         raise RunError(

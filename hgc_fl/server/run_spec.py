@@ -5,6 +5,7 @@ from pathlib import Path
 
 from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import APP, Job, ShardFile
+from device_agents.tasks.registry import ALSO_FOR_REGRESSION
 from hgc_fl.fleet import Fleet
 from hgc_fl.server.pins import Pins
 
@@ -34,6 +35,15 @@ class RunSpec:
     def pinned(self) -> bool:
         """Whether this is an app whose partitions must stay on their workers."""
         return self.job.task == APP and not self.move_partitions
+
+    @property
+    def needs_series(self) -> bool:
+        """Whether workers need a task, or a form of samples, that earlier agents lack."""
+        training = self.fleet.training
+        if self.job.task == APP:
+            return False
+        is_new = self.job.task in ALSO_FOR_REGRESSION or training.label_type == "input"
+        return is_new or bool(training.window or (self.job.data and training.test_fraction))
 
     def schedules_rounds(self, capabilities: Capability) -> bool:
         """Say whether shards are assigned to workers anew in each round.

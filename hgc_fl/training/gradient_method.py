@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from device_agents.compute.gradients import work_for
+from device_agents.predicting.saved import CONSTANT_PREFIX
 from device_agents.protocol.arrays import Arrays
 from device_agents.protocol.capabilities import Capability
 from device_agents.protocol.messages import USUAL_BITS, Work
@@ -18,6 +19,7 @@ from hgc_fl.records.checkpoint import Checkpoint
 from hgc_fl.server.channel import Channel
 from hgc_fl.server.quorum.offsets import Update
 from hgc_fl.server.shard_store import ShardStore
+from hgc_fl.training.device_scores import DeviceScores
 from hgc_fl.training.gradient.optimiser import Optimiser
 from hgc_fl.training.loop import Run, Saved, Scores, Subject
 from hgc_fl.training.problem import Problem
@@ -26,7 +28,6 @@ from hgc_fl.training.session import Session
 
 SumOnFleet = Callable[[Work], CheckedSum | Update]
 
-_CONSTANT_PREFIX = "constant/"
 _OLD_AGENTS_WARNING = (
     "agents of earlier releases weight a shard by its size, so the loss's class weights apply "
     "only within each shard; update the kits with `hgc-fl deploy`"
@@ -48,6 +49,9 @@ class GradientMethod:
             "non-iid": training.non_iid,
             "batch-size": training.batch_size,
             "seed": training.seed,
+            "window": training.window,
+            "horizon": training.horizon or None,
+            "test-fraction": training.test_fraction or None,
             "dataset checksum": zlib.crc32(digests.encode()),
         }
         # What is not in use is None, as it is in a checkpoint from before its key.
@@ -72,6 +76,8 @@ class GradientMethod:
     def train(self, channel: Channel, session: Session, timeout_s: float) -> None:
         """Run all remaining rounds on the fleet, from the run folder's checkpoint, if any."""
         rounds, folder = self._training.rounds, session.folders.claim(session.fleet)
+        scores = DeviceScores.of(self._problem, channel)
+        channel = scores.channel if scores else channel
         run = Run(self._subject, channel, session, rounds, folder, timeout_s=timeout_s)
         if run.saved:
             self.restore(run.saved)
@@ -91,8 +97,11 @@ class GradientMethod:
                     and Capability.LABEL_WEIGHTS not in run.capabilities
                 ):
                     run.tell_once("warning", _OLD_AGENTS_WARNING)
-                scores = self.run_round(run.round, sum_on_fleet)
-                run.finish_round(scores, self._snapshot())
+                run.finish_round(self.run_round(run.round, sum_on_fleet), self._snapshot())
+                if scores and self._training.evaluates(run.done) and run.done < rounds:
+                    scores.start(run, self._optimiser.arrays, self._constants)
+            if scores:
+                scores.finish(run, self._optimiser.arrays, self._constants, timeout_s)
         except BaseException as error:
             run.end(error)
             raise
@@ -114,12 +123,12 @@ class GradientMethod:
         losses = sum(note.weight * note.loss for note in total.notes)
         loss = losses / total.weight if total.weight else None
         evaluation = partial(self._problem.evaluate, stepped.arrays)
-        due = self._training.evaluates(number) and len(self._problem.dataset.test_y)
+        due = self._training.evaluates(number) and len(self._problem.dataset.test)
         return Scores(loss, evaluation=evaluation if due else None)
 
     def checkpoint(self) -> Saved:
         """Return the model, the optimiser's arrays and the task's constants, and JSON state."""
-        constants = {_CONSTANT_PREFIX + name: value for name, value in self._constants.items()}
+        constants = {CONSTANT_PREFIX + name: value for name, value in self._constants.items()}
         return self._optimiser.arrays, self._optimiser.state | constants, self._state
 
     def _snapshot(self) -> Callable[[], Saved]:
@@ -143,8 +152,6 @@ class GradientMethod:
                 "as --initial-model"
             )
         state = dict(checkpoint.optimiser)
-        self._constants = {
-            n: state.pop(_CONSTANT_PREFIX + n, a) for n, a in self._constants.items()
-        }
+        self._constants = {n: state.pop(CONSTANT_PREFIX + n, a) for n, a in self._constants.items()}
         self._problem.task.load_constants(self._constants)
         self._optimiser = replace(self._optimiser, arrays=checkpoint.arrays, state=state)

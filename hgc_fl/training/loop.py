@@ -20,6 +20,7 @@ from hgc_fl.records.events import (
     RoundFinished,
     RunEnded,
     RunStarted,
+    Scored,
     Timeline,
 )
 from hgc_fl.records.folder import RunFolder
@@ -129,8 +130,8 @@ class Run:
             self.moves_partitions,
             subject.pins,
         )
-        self._channel = SensingChannel(channel, self.fleet.devices, self._observe, time.monotonic)
-        self._coordinator = Coordinator(spec, self._channel, subject.store, self._observe)
+        self._channel = SensingChannel(channel, self.fleet.devices, self.record, time.monotonic)
+        self._coordinator = Coordinator(spec, self._channel, subject.store, self.record)
         self._coordinator.continue_from(self.done + 1, self.saved.plan if self.saved else 0)
         self.quorum = self._new_quorum()
         """What ends rounds without their slow boards, or None if every round waits for all."""
@@ -138,6 +139,7 @@ class Run:
         self._round_started_at: float | None = None
         """When the last round ended, or the fleet was assembled."""
         self._told: set[str] = set()
+        self._partition_metrics: dict[str, dict[str, Mapping[str, float]]] = {}
         self.ended = False
 
     @property
@@ -231,6 +233,16 @@ class Run:
             self._told.add(key or text)
             self._record(Notice(self.round, kind, device, text, detail))
 
+    def record(self, event: Event) -> None:
+        """Give an event to the observers. The coordinator gets this before the recorder exists."""
+        self._record(event)
+
+    def note_metrics(self, source: str, partition: int, metrics: Mapping[str, float]) -> None:
+        """Keep an app's metrics of one partition, from "train" or "evaluate", for this round."""
+        data = self._subject.store.on_devices
+        name = data.homes[partition] if data else f"partition {partition}"
+        self._partition_metrics.setdefault(source, {})[name] = metrics
+
     def begin_round(self) -> None:
         """Start the next round on the coordinator, and apply the emulator's events for it."""
         self._assemble()
@@ -292,6 +304,9 @@ class Run:
             self._record.finish_round(tally.fill(event), scores.evaluation, number == self._rounds)
             self.done = number
             self.keep(snapshot)
+        for source, by_device in self._partition_metrics.items():
+            self._record(Scored(number, source, by_device))
+        self._partition_metrics = {}
         if tally.spans:
             self._record(Timeline(number, seconds, tuple(tally.spans)))
         if self._latest_checkpoint:
@@ -333,10 +348,6 @@ class Run:
         if self.saved:
             quorum.restore(self.saved.offsets, self.saved.late)
         return quorum
-
-    def _observe(self, event: Event) -> None:
-        """Record an event. The coordinator gets this method before the recorder exists."""
-        self._record(event)
 
     def _assemble(self) -> None:
         """On the first call, wait for the devices to join and load their work."""

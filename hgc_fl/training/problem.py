@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from device_agents.predicting.saved import model_format_of
 from device_agents.protocol.arrays import Array, Arrays
 from device_agents.protocol.messages import Job
 from device_agents.tasks.base import Task
@@ -24,12 +25,14 @@ from hgc_fl.server.device_data import DeviceData
 from hgc_fl.training.gradient import checks, dry_run
 from hgc_fl.training.gradient.evaluation import Evaluator
 from hgc_fl.training.gradient.layout import layout_of
-from hgc_fl.training.gradient.on_devices import TOKENS_NOTE, agree_on_preparation, read_options_of
+from hgc_fl.training.gradient.on_devices import (
+    ON_DEVICES,
+    TOKENS_NOTE,
+    agree_on_preparation,
+    read_options_of,
+)
 from hgc_fl.training.gradient.saved_weights import read_weights
 from hgc_fl.training.gradient.shard_weights import ShardWeighting, choose_shard_weighting
-
-MODEL_FORMAT_VERSION = 1
-ON_DEVICES = "the devices' data"
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Problem:
     def of(cls, fleet: Fleet) -> Self:
         """Load the fleet's task and the server's dataset, and split the dataset into shards."""
         dataset, training = dataset_of(fleet), fleet.training
-        shards = training.shards or min(fleet.shards, len(dataset.train_y))
+        shards = training.shards or min(fleet.shards, len(dataset.training))
         if shards < fleet.shards:
             dataset = dataset.noting(
                 f"there are only enough training samples for {plural(shards, 'shard')}"
@@ -89,7 +92,7 @@ class Problem:
                 "move the class to a module of its own"
             )
         if training.task in BUILT_IN:
-            checks.require_class_labels(dataset, training)
+            checks.require_labels_for_built_in(dataset, training)
         with _task_errors(fleet):
             try:
                 task = build(dataset)
@@ -149,9 +152,8 @@ class Problem:
         return warnings_about(self.dataset.input_shape, self.dataset.preparation)
 
     def shard(self, index: int) -> Arrays:
-        """Return the samples "x" and the labels "y" of one shard."""
-        rows = self.indices[index]
-        return {"x": self.dataset.train_x[rows], "y": self.dataset.train_y[rows]}
+        """Return the arrays of one shard, such as its samples "x" and its labels "y"."""
+        return self.dataset.shard(self.indices[index])
 
     @cached_property
     def evaluate(self) -> Evaluator:
@@ -163,8 +165,15 @@ class Problem:
 
     def description(self) -> dict[str, Any]:
         """Return the document of `model.json`."""
-        about = {"version": MODEL_FORMAT_VERSION, "task": self.job.task, "seed": self.job.seed}
-        return about | self.dataset.description()
+        training, version = self.training, model_format_of(self.dataset.preparation)
+        about = {"version": version, "task": self.job.task, "seed": self.job.seed}
+        later = {
+            "missing": training.missing != "refuse" and training.missing,
+            "missing_as": training.missing_as,
+            "decimal": training.decimal,
+            "code": self.code and str(self.code),
+        }
+        return about | self.dataset.description() | {k: v for k, v in later.items() if v}
 
 
 def dataset_of(fleet: Fleet) -> Dataset:

@@ -13,7 +13,7 @@ from hgc_fl.records.checkpoint import Checkpoint
 from hgc_fl.records.events import Event, Notice, Observer, RoundFinished, RunEnded
 
 _CHECKPOINT_EVERY_S = 1.0
-_MAX_QUEUED_EVALUATIONS = 3
+MAX_QUEUED_EVALUATIONS = 3
 """Each queued evaluation holds a model in memory, so any more than this are skipped."""
 
 _CLOSE_TIMEOUT_S = 600.0
@@ -37,7 +37,7 @@ class Recorder:
         self._observers = observers
         self._save = save
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
-        self._evaluations = threading.Semaphore(_MAX_QUEUED_EVALUATIONS)
+        self._evaluations = threading.Semaphore(MAX_QUEUED_EVALUATIONS)
         self._next_save = 0.0
         self._not_finite: set[str] = set()
         self._error: Exception | None = None

@@ -15,6 +15,9 @@ from device_agents.wording import plural
 FORMAT_VERSION = 3
 """The version of the index, which only saves time, and of what a report covers."""
 
+FIRST_SERIES = 3
+"""From this version, a device knows windows and test parts."""
+
 FIRST_WHOLE_REPLICAS = 3
 """From this version, a replica has empty folders, times and a database's journal, and a device
 amends its report when a file can no longer be copied."""
@@ -39,6 +42,8 @@ class Findings:
     special: list[str] = field(default_factory=list)
     deleted: list[str] = field(default_factory=list)
     amendments: int = 0
+    series: dict[str, Any] | None = None
+    """If the files are one series: the `entries` of each shard, and its part of the `report`."""
 
     @classmethod
     def load(cls, index: Path) -> tuple[int | None, Findings]:
@@ -80,6 +85,7 @@ class Findings:
                 passed.setdefault(record["passed over"], []).append(name or data_name)
         notes += [f"skipped {some(names, 8)} ({why})" for why, names in passed.items()]
         notes += dict.fromkeys(note for r in self.files.values() for note in r.get("notes", ()))
+        notes += self.series["notes"] if self.series else []
         if len(notes) > _MAX_NOTES:
             notes[_MAX_NOTES:] = [f"its log has {plural(len(notes) - _MAX_NOTES, 'more note')}"]
         return notes

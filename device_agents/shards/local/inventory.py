@@ -11,7 +11,6 @@ import hashlib
 import json
 import logging
 import operator
-import os
 import shutil
 import time
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -24,13 +23,12 @@ from typing import Any
 from device_agents.shards import is_full, reason
 from device_agents.shards.listing import Entry, Listing, digest_of
 from device_agents.shards.local import databases, looking, rows
+from device_agents.shards.local.cutting import Cutter, OnRows
 from device_agents.shards.local.findings import FORMAT_VERSION, Findings, Record
 from device_agents.shards.local.snapshots import most_at_risk, take_snapshot
-from device_agents.shards.preparing.samples import Samples
 from device_agents.shards.preparing.summary import Summary
-from device_agents.shards.readers import DataError, NoRows, ReadOptions, Unreadable, some
+from device_agents.shards.readers import DataError, ReadOptions, some
 from device_agents.shards.readers.file_prefix import FilePrefix, Rotated
-from device_agents.shards.readers.table import Table, is_table
 from device_agents.shards.store import Store
 from device_agents.wording import plural
 
@@ -44,7 +42,6 @@ _TIME = 3
 
 _SCAN_ATTEMPTS = 8
 _RETRY_PAUSE_S = 0.1
-_MAX_TEMPLATE_CANDIDATES = 10
 _FILES_AT_RISK = 100
 """So many of the newest and oldest files are worth a snapshot while a gateway copies the rest."""
 
@@ -104,7 +101,6 @@ class DataScan:
             None if request.reading is None else ReadOptions.among(dict(request.reading))
         )
         self._index = store.folder / ("own-rows.json" if self._reading else "own-files.json")
-        self._template: Table | None = None
 
     def run(self) -> ScanResult:
         """Scan the data. A failure is returned as an "error" in the report, and is not raised.
@@ -148,25 +144,24 @@ class DataScan:
         with suppress(Rotated):  # If it has lost both the rows and their file, it starts afresh.
             if survey == self._request.survey:
                 pins = [(name, r["size"], r["digest"]) for name, r in earlier.files.items()]
-                earlier.files = self._restore_records(pins, earlier.files)
-                return self._build_result(self._amended(earlier))
+                return self._build_result(self._amended(self._restored(pins, earlier)))
             if lengths := self._request.lengths:
-                records = self._restore_records([(None, *length) for length in lengths], {})
-                return self._build_result(Findings(records))
-        known = earlier.files
+                unnamed = [(None, *length) for length in lengths]
+                return self._build_result(self._restored(unnamed, Findings({})))
         for _ in range(_SCAN_ATTEMPTS - 1):
             with suppress(Rotated, FileNotFoundError):
-                if not (found := self._scan_current_files(known)).deleted:
+                found = self._scan_current_files(earlier)
+                if not found.deleted:
                     return self._build_result(found)
             time.sleep(_RETRY_PAUSE_S)
-        return self._build_result(self._scan_current_files(known))
+        return self._build_result(self._scan_current_files(earlier))
 
-    def _scan_current_files(self, known: dict[str, Record]) -> Findings:
-        """Look at the files that are there now, and read those of which `known` has no record.
+    def _scan_current_files(self, earlier: Findings) -> Findings:
+        """Look at the files that are there now, and read those that `earlier` does not cover.
 
-        The new records are added to `known`.
+        The records of single files are added to `earlier` as they are made.
         """
-        contents = looking.contents_of(self._data)
+        contents, known = looking.contents_of(self._data), earlier.files
         found = Findings({}, [], contents.folders, contents.special, contents.deleted)
         files = contents.files
         if self._reading:
@@ -175,19 +170,31 @@ class DataScan:
             what = ".npz file or table" if self._reading else "file"
             others = (f", only {some(found.unread, 3)}") if found.unread else ""
             raise DataError(f"{self._data}: it has no {what}{others}; correct `data`")
-        self._choose_template(files)
-        stamps = {}
+        cutter, stamps = self._cutter(files) if self._reading else None, {}
         for name, file in files.items():
             with _unless_deleted(name, file, found.deleted):
                 stamps[name] = self._change_stamp(file)
-        new = {n: s[_TIME] for n, s in stamps.items() if not self._is_up_to_date(known.get(n), s)}
+        if cutter and cutter.is_series:
+            if stamps == {n: r["mark"] for n, r in known.items()} and self._has_series(earlier):
+                return replace(found, files=known, series=earlier.series)
+            self._read_series({name: files[name] for name in stamps}, cutter, found)
+            found.files = {n: {**record, "mark": stamps[n]} for n, record in found.files.items()}
+            return found
+        if earlier.series:
+            known.clear()
+            earlier.series = None
+        new = {
+            name: stamp[_TIME]
+            for name, stamp in stamps.items()
+            if not self._is_up_to_date(known.get(name), stamp, cutter)
+        }
         room = self._room_for_snapshots(known[name] for name in stamps.keys() - new.keys())
         for number, name in enumerate(most_at_risk(new), 1):
             self.progress = f"reading file {number} of {len(new)}"
             file, at_risk = files[name], number <= _FILES_AT_RISK
             with _unless_deleted(name, file, found.deleted):
-                if self._reading:
-                    record = self._read_table(file)
+                if cutter:
+                    record = self._read_table(file, cutter)
                 else:
                     snapshot = (at_risk or self._request.serves_all_run) and 0 < file.size <= room
                     room -= snapshot * file.size
@@ -215,29 +222,33 @@ class DataScan:
                 found.files[name] = record
         return found
 
-    def _restore_records(
-        self, pins: Sequence[tuple[str | None, int, str]], before: Mapping[str, Record]
-    ) -> dict[str, Record]:
-        """Return the records of the files as they were earlier in this survey.
+    def _restored(self, pins: Sequence[tuple[str | None, int, str]], earlier: Findings) -> Findings:
+        """Return the findings on the files as they were `earlier` in this survey.
 
         `pins` has each file's name, if known, its size then, and the start of its digest. Rows that
         the cache has lost are cut again. Raises `Rotated` if their file is gone too.
         """
-        records, lost = {}, {}
+        if self._has_series(earlier):
+            return earlier
+        found, lost = replace(earlier, files={}, series=None), {}
         for name, size, digest in pins:
-            if name is not None and self._is_stored(before[name]):
-                records[name] = before[name]
+            if name is not None and not earlier.series and self._is_stored(earlier.files[name]):
+                found.files[name] = earlier.files[name]
             else:
-                found, file = looking.find_by_content(self._data, size, digest, name)
-                name = f"{len(records)}/{found}" if name is None else name
-                records[name], lost[name] = {}, file
+                now_named, file = looking.find_by_content(self._data, size, digest, name)
+                name = f"{len(found.files)}/{now_named}" if name is None else name
+                found.files[name], lost[name] = {}, file
         if lost:
-            self._choose_template(
-                {**looking.training_files(looking.contents_of(self._data).files)[0], **lost}
-            )
-        for name, file in lost.items():
-            records[name] = {**self._read_table(file), "mark": None}
-        return records
+            present = looking.training_files(looking.contents_of(self._data).files)[0]
+            cutter = self._cutter({**present, **lost})
+            if cutter.is_series:
+                self._read_series(lost, cutter, found)
+            else:
+                found.files.update(
+                    (name, {**self._read_table(file, cutter), "mark": None})
+                    for name, file in lost.items()
+                )
+        return found
 
     def _change_stamp(self, file: FilePrefix) -> list[Any]:
         """Return a value that differs once a file, or the way to read it, has changed."""
@@ -247,13 +258,15 @@ class DataScan:
         times = [status.st_mtime_ns, status.st_ctime_ns]
         return [file.inode, file.size, status.st_size, *times, request.reading, request.shards]
 
-    def _is_up_to_date(self, record: Record | None, stamp: list[Any]) -> bool:
+    def _is_up_to_date(
+        self, record: Record | None, stamp: list[Any], cutter: Cutter | None
+    ) -> bool:
         """Return whether a file's `record` in the index can be used without reading the file."""
         if not record or record["mark"] != stamp:
             return False
         if record.get("database") and self._request.spare_bytes:  # Its journal may have grown.
             return False
-        template_columns = self._template and self._template.columns
+        template_columns = cutter and cutter.columns
         return record.get("like", template_columns) == template_columns and self._is_stored(record)
 
     def _is_stored(self, record: Record) -> bool:
@@ -264,22 +277,6 @@ class DataScan:
         """
         held = [self._store.holds(self._store.file(entry[1])) for entry in record["entries"]]
         return all(held) or not self._reading
-
-    def _choose_template(self, files: Mapping[str, FilePrefix]) -> None:
-        """Choose the table that shows how to read files with few rows or no header.
-
-        That is the largest table with a header, or else the largest one that can be read.
-        """
-        self._template = None
-        tables = [file for file in files.values() if is_table(file.path)]
-        if self._reading and len(tables) > 1:
-            for file in sorted(tables, key=lambda file: -file.size)[:_MAX_TEMPLATE_CANDIDATES]:
-                with suppress(DataError):
-                    table = Table(file, self._reading, is_live_log=True)
-                    if table.has_header:
-                        self._template = table
-                        return
-                    self._template = self._template or table
 
     def _room_for_snapshots(self, kept: Iterable[Record]) -> int:
         """Return how many bytes of new snapshots fit beside those of the `kept` records."""
@@ -315,52 +312,61 @@ class DataScan:
             self.progress = f"{step} ({number} MB)"
         return content.hexdigest()
 
-    def _read_table(self, file: FilePrefix) -> Record:
-        """Cut the rows of a table or an archive into shards, and return the file's record.
-
-        A file without usable rows gets no entries, and the reason under "passed over".
-        """
+    def _cutter(self, files: Mapping[str, FilePrefix]) -> Cutter:
         assert self._reading
-        step = self.progress
-        record = _record_of(file, Entry("", self._digest(file), file.size))
+        return Cutter(files, self._reading, self._request.shards, self._store)
 
-        def seen(count: int) -> None:
+    def _counter(self) -> OnRows:
+        """Return a function that shows a number of rows after the present `progress`."""
+        step = self.progress
+
+        def show(count: int) -> None:
             self.progress = f"{step} ({plural(count, 'row')})"
 
-        try:
-            samples = Samples(file, self._reading, is_live_log=True, like=self._template)
-            entries = rows.cut(samples, self._request.shards, self._store, seen)
-        except NoRows as error:
-            log.warning("%s", error)
-            why = error.public.replace(f"{file.path}: ", "").partition(";")[0]
-            record.update({"entries": [], "like": None, "passed over": why})
-            if isinstance(error, Unreadable):
-                record["error"] = error.public
-            return record
-        if file.digest() != record["digest"]:  # It has been emptied and filled again meanwhile.
-            raise Rotated(file.path)
-        with suppress(OSError), file.open() as source:
-            os.fsync(source.fileno())  # The rows can then be cut again after a power cut.
-        for note in samples.notes():
-            log.info("%s: %s", file.path, note)
-        notes = [note.public for note in samples.notes()]
-        record.update(entries=entries, summary=samples.summary.to_json(), notes=notes)
-        if self._template and samples.table and samples.table.follows:
-            record["like"] = self._template.columns
-        return record
+        return show
+
+    def _read_table(self, file: FilePrefix, cutter: Cutter) -> Record:
+        """Cut the rows of a table or an archive into shards, and return the file's record."""
+        on_rows, whole = self._counter(), Entry("", self._digest(file), file.size)
+        return {**_record_of(file, whole), **cutter.cut(file, whole.digest, on_rows)}
+
+    def _read_series(
+        self, files: Mapping[str, FilePrefix], cutter: Cutter, found: Findings
+    ) -> None:
+        """Read all `files` as one series, and put that and their records into `found`."""
+        with cutter.series() as series:
+            for number, (name, file) in enumerate(files.items(), 1):
+                self.progress = f"reading file {number} of {len(files)}"
+                with _unless_deleted(name, file, found.deleted):
+                    on_rows, whole = self._counter(), Entry("", self._digest(file), file.size)
+                    own = cutter.add(series, file, whole.digest, on_rows)
+                    found.files[name] = {**_record_of(file, whole), **own, "mark": None}
+            self.progress = "cutting its rows into shards"
+            if any("passed over" not in record for record in found.files.values()):
+                found.series = cutter.cut_series(series, self._home, self._counter())
+
+    def _has_series(self, found: Findings) -> bool:
+        """Return whether the store still has all rows of a series that was found."""
+        entries = (
+            (entry for own in found.series["entries"] for entry in own) if found.series else ()
+        )
+        return bool(found.series) and self._is_stored({"entries": list(entries)})
 
     def _build_result(self, found: Findings) -> ScanResult:
         """Store a listing for each shard, save the index, and return the report for the server."""
         records = found.files
         if not records:
             raise Rotated(self._data)
-        used = {name: record for name, record in records.items() if record["entries"]}
+        used = {name: record for name, record in records.items() if "passed over" not in record}
         if not used and (errors := [r["error"] for r in records.values() if "error" in r]):
             raise DataError(errors[0])
-        named = [
-            tuple(Entry(name, *record["entries"][shard][1:]) for name, record in used.items())
-            for shard in range(self._request.shards)
-        ]
+        if found.series:
+            named = [tuple(Entry(*entry) for entry in own) for own in found.series["entries"]]
+        else:
+            named = [
+                tuple(Entry(name, *record["entries"][shard][1:]) for name, record in used.items())
+                for shard in range(self._request.shards)
+            ]
         listings = self._listings(named, found)
         shards = [[self._store.add(x), x.size, sum(map(rows.rows_in, x.entries))] for x in listings]
         mark = digest_of(json.dumps(named).encode())
@@ -370,7 +376,9 @@ class DataScan:
             notes=found.notes(self._data.name, is_copied_whole), amendments=found.amendments
         )
         if self._reading:
-            report["summary"] = self._summary(used)
+            report.update(
+                found.series["report"] if found.series else {"summary": self._summary(used)}
+            )
             if len(used) <= MAX_FILE_LENGTHS:
                 report["lengths"] = [[r["size"], r["digest"][:8]] for r in used.values()]
         else:

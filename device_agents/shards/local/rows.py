@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Callable
 
@@ -17,9 +17,45 @@ import numpy as np
 from device_agents.protocol.arrays import Array
 from device_agents.shards import CacheError
 from device_agents.shards.listing import Entry, Listing
-from device_agents.shards.preparing.preparation import Preparation
+from device_agents.shards.preparing.preparation import Preparation, Values
 from device_agents.shards.preparing.samples import Samples
 from device_agents.shards.store import Store
+
+
+class RowEncoder:
+    """Turns samples and labels into records of a fixed size. Text labels become numbers."""
+
+    def __init__(self) -> None:
+        self._words: dict[Any, int] = {}
+        self._types: dict[str, Any] = {}
+
+    def records(self, x: Array, y: Array) -> Array:
+        """Return the records of some rows, in the types of the first that were given."""
+        if y.dtype.kind in "US":
+            distinct, places = np.unique(y.astype(str), return_inverse=True)
+            numbers = [self._words.setdefault(word, len(self._words)) for word in distinct.tolist()]
+            y = np.array(numbers, np.int32)[places].reshape(y.shape)
+        self._types = self._types or {
+            "x": [x.dtype.str, x.shape[1:]],
+            "y": [y.dtype.str, y.shape[1:]],
+        }
+        records = np.empty(len(y), row_dtype(self._types))
+        records["x"], records["y"] = x, y
+        return records
+
+    def layout(self, columns: Sequence[str] | None, values: Values) -> dict[str, Any]:
+        """Return what `decoded` needs to read the records, of a table with these `columns`."""
+        layout = {**self._types, "words": list(self._words), "columns": columns}
+        return {**layout, "values": values} if values else layout
+
+
+def decoded(
+    records: Array, layout: Mapping[str, Any], preparation: Preparation
+) -> tuple[Array, Array]:
+    """Return the prepared inputs and the raw labels in some records."""
+    y = np.array(layout["words"])[records["y"]] if layout["words"] else records["y"]
+    columns = layout["columns"] and tuple(layout["columns"])
+    return preparation.inputs(records["x"], columns, layout.get("values")), y
 
 
 def cut(
@@ -27,24 +63,16 @@ def cut(
 ) -> list[Entry]:
     """Write the samples to `count` files in the store, one for each shard; return their entries.
 
-    `on_progress` is called with the number of rows so far. Text labels are stored as numbers, and
-    each entry's layout has their words.
+    `on_progress` is called with the number of rows so far.
     """
     partials = [store.incoming(f"own-{shard}") for shard in range(count)]
     contents, rows = [hashlib.sha256() for _ in partials], 0
-    words: dict[Any, int] = {}
-    layout: dict[str, Any] = {}
+    encoder = RowEncoder()
     for partial in partials:
         partial.unlink(missing_ok=True)
         partial.touch()
     for x, y in samples.blocks():
-        if y.dtype.kind in "US":
-            distinct, places = np.unique(y.astype(str), return_inverse=True)
-            numbers = [words.setdefault(word, len(words)) for word in distinct.tolist()]
-            y = np.array(numbers, np.int32)[places].reshape(y.shape)
-        layout = layout or {"x": [x.dtype.str, x.shape[1:]], "y": [y.dtype.str, y.shape[1:]]}
-        records = np.empty(len(y), _row_dtype(layout))
-        records["x"], records["y"] = x, y
+        records = encoder.records(x, y)
         for shard, (partial, content) in enumerate(zip(partials, contents)):
             data = records[(shard - rows) % count :: count].tobytes()
             content.update(data)
@@ -52,9 +80,7 @@ def cut(
                 file.write(data)
         rows += len(y)
         on_progress(rows)
-    layout.update(words=list(words), columns=samples.summary.columns)
-    if samples.table and samples.table.values:
-        layout["values"] = samples.table.values
+    layout = encoder.layout(samples.summary.columns, samples.table.values if samples.table else {})
     entries = [
         Entry("", c.hexdigest(), p.stat().st_size, layout) for p, c in zip(partials, contents)
     ]
@@ -64,11 +90,13 @@ def cut(
 
 
 def rows_in(entry: Entry) -> int:
-    """Return the number of rows in a file, or 0 for a Flower app's file, which has no layout."""
-    return entry.size // _row_dtype(entry.layout).itemsize if entry.layout else 0
+    """Return the number of training samples in a file. A Flower app's has no layout, and none."""
+    if not entry.layout or entry.layout.get("is_test"):
+        return 0
+    return int(entry.layout.get("samples") or entry.size // row_dtype(entry.layout).itemsize)
 
 
-def _row_dtype(layout: Mapping[str, Any]) -> np.dtype[Any]:
+def row_dtype(layout: Mapping[str, Any]) -> np.dtype[Any]:
     """Return the structured type of one stored row, with the fields "x" and "y"."""
     return np.dtype([(name, layout[name][0], tuple(layout[name][1])) for name in "xy"])
 
@@ -99,7 +127,7 @@ class Shard:
 
     def _read(self, path: Path, entry: Entry, rows: Array | None) -> tuple[Array, Array]:
         """Return the prepared inputs and targets of some `rows` of one file. None means all."""
-        layout, record = entry.layout, _row_dtype(entry.layout)
+        layout, record = entry.layout, row_dtype(entry.layout)
         with path.open("rb", buffering=0) as file:
             if os.fstat(file.fileno()).st_size != entry.size:
                 raise CacheError("a file of rows in its cache has been damaged")
@@ -108,8 +136,5 @@ class Shard:
             else:
                 size, descriptor = record.itemsize, file.fileno()
                 data = b"".join(os.pread(descriptor, size, row * size) for row in rows.tolist())
-        records = np.frombuffer(data, record)
-        y = np.array(layout["words"])[records["y"]] if layout["words"] else records["y"]
-        columns = layout["columns"] and tuple(layout["columns"])
-        x = self._preparation.inputs(records["x"], columns, layout.get("values"))
+        x, y = decoded(np.frombuffer(data, record), layout, self._preparation)
         return x, self._preparation.targets(y)

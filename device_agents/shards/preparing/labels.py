@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from device_agents.protocol.arrays import Array
-from device_agents.shards.readers import cells
+from device_agents.shards.readers import ReadOptions, cells
 
 IGNORED = -100
 """The label that counts for nothing, as in torch's losses."""
@@ -21,7 +21,7 @@ _DECIMAL_ZEROS = re.compile(r"^(-?\d+)[.,]0+$")
 
 def label_names(labels: Array) -> set[str]:
     """Return the distinct labels as text, without the one that is to be ignored."""
-    return {_label_text(label) for label in np.unique(labels).tolist()} - {str(IGNORED)}
+    return {label_text(label) for label in np.unique(labels).tolist()} - {str(IGNORED)}
 
 
 def are_classes(names: set[str], rows: int) -> bool:
@@ -46,13 +46,18 @@ def class_order(names: Iterable[str]) -> list[str]:
 
 
 def class_indices(labels: Array, classes: Sequence[str]) -> Array:
-    """Return each label's index in `classes`. A label that is to be ignored stays `IGNORED`."""
+    """Return each label's index in `classes`. A label that is to be ignored stays `IGNORED`.
+
+    One that is not there, as in a device's test part, gets the index after the last.
+    """
     places = {plain(name): place for place, name in enumerate(classes)}
     places.update((name, place) for place, name in enumerate(classes))
     places[str(IGNORED)] = IGNORED
     distinct, inverse = np.unique(labels, return_inverse=True)
-    names = [_label_text(label) for label in distinct.tolist()]
-    numbers = np.array([places[n if n in places else plain(n)] for n in names], np.int64)
+    names = [label_text(label) for label in distinct.tolist()]
+    numbers = np.array(
+        [places.get(n if n in places else plain(n), len(classes)) for n in names], np.int64
+    )
     return np.asarray(numbers[inverse].reshape(labels.shape))
 
 
@@ -67,12 +72,23 @@ def counted(labels: Array) -> Array:
     return np.asarray(found.reshape(len(labels), -1).any(axis=1))
 
 
+def are_present(labels: Array, reading: ReadOptions) -> Array:
+    """Return for each sample whether its label is neither a gap, nor one to ignore."""
+    flat, kind = labels.reshape(len(labels), -1), labels.dtype.kind
+    found: Array = np.ones(len(labels), bool)
+    if kind in "fU":
+        found = ~np.asarray((np.isnan(flat) if kind == "f" else flat == "").any(axis=1))
+    if reading.label_type == "class" or (not reading.label_type and kind != "f"):
+        found &= counted(labels)
+    return found
+
+
 def weight_of(labels: Array, weights: Array) -> float:
     """Return the mean class weight of some class indices. An ignored label weighs 0."""
     return float(np.where(labels == IGNORED, 0.0, weights[np.maximum(labels, 0)]).mean())
 
 
-def _label_text(label: object) -> str:
+def label_text(label: object) -> str:
     """Return a label as text, and a whole float without its decimals."""
     if isinstance(label, bytes):
         return label.decode(errors="backslashreplace")

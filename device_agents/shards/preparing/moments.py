@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class Moments:
     @classmethod
     def of(cls, samples: Array) -> Moments:
         """Return the moments of `samples`, whose second axis is the column or channel."""
+        if not len(samples):
+            return cls.of_nothing(samples.shape[1])
         values = np.moveaxis(samples, 1, 0).reshape(samples.shape[1], -1).astype(np.float64)
         absent, count = np.isnan(values), values.shape[1]
         gaps = absent.sum(axis=1)
@@ -50,6 +53,14 @@ class Moments:
         squares = self.squares + other.squares + distance**2 * (mine * theirs.astype(float) / both)
         mean = self.mean + distance * (theirs / both)
         return Moments(self.count + other.count, mean, squares, self.gaps + other.gaps)
+
+    def to_json(self) -> list[Any]:
+        return [self.count, *(array.tolist() for array in (self.mean, self.squares, self.gaps))]
+
+    @classmethod
+    def from_json(cls, sums: Sequence[Any]) -> Moments:
+        gaps = sums[3] if len(sums) > 3 else [0] * len(sums[1])  # Release 0.2.0 has none.
+        return cls(sums[0], *map(np.array, (sums[1], sums[2], gaps)))
 
     def at(self, places: Sequence[int]) -> Moments:
         """Return the moments of the columns at `places`. The place -1 gives a column of gaps."""

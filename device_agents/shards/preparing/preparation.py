@@ -26,7 +26,8 @@ class Preparation:
     `classes` is 0 for regression targets. Without `class_names`, the labels are class indices
     already. With `pixels`, values are divided by 255. Each column in `categories` is one-hot
     encoded in its place. `fill`, which replaces gaps (missing values), and `mean` and `std` have an
-    element for each input, or each channel.
+    element for each input, or each channel. `label_scale` has the mean and the deviation by which
+    regression targets are standardized. A task that `reconstructs` has each sample as its target.
     """
 
     columns: tuple[str, ...] | None
@@ -37,6 +38,10 @@ class Preparation:
     class_names: tuple[str, ...] | None
     categories: Values | None = None
     fill: tuple[float, ...] | None = None
+    window: int | None = None
+    horizon: int = 0
+    label_scale: tuple[float, ...] | None = None
+    reconstructs: bool = False
 
     @classmethod
     def of(cls, summary: Summary, reading: ReadOptions) -> Preparation:
@@ -52,7 +57,21 @@ class Preparation:
             ordered = tuple(labels.class_order(names))
             classes = len(ordered)
         categories = {column: sorted(counts) for column, counts in summary.values.items()}
-        return cls(summary.columns, pixels, None, None, classes, ordered, categories or None)
+        chosen = cls(summary.columns, pixels, None, None, classes, ordered, categories or None)
+        if reading.standardize_label and not classes and (own := summary.label_moments):
+            chosen = replace(chosen, label_scale=(float(own.mean[0]), float(own.std[0])))
+        chosen = replace(chosen, reconstructs=reading.is_unlabelled)
+        return replace(chosen, window=reading.window, horizon=reading.horizon)
+
+    @property
+    def span(self) -> int:
+        """The number of rows from a sample's first to that of its label."""
+        return (self.window or 1) + self.horizon
+
+    @property
+    def label_std(self) -> float:
+        """What an error of 1 in a prepared target is in the label's own unit."""
+        return self.label_scale[1] if self.label_scale else 1.0
 
     def with_moments(self, moments: Moments, reading: ReadOptions) -> Preparation:
         """Return this preparation with the gap filling and standardization that `reading` asks for.
@@ -109,6 +128,8 @@ class Preparation:
                     f"{origin} has text in the column {column!r}, where the run has numbers; "
                     "correct the column, or leave it out of features"
                 )
+        if self.reconstructs:
+            return
         if self.class_names is None:
             new = summary.top >= self.classes or summary.labels == "text"
         else:
@@ -120,8 +141,8 @@ class Preparation:
             )
 
     def to_text(self) -> str:
-        """Return this as JSON, without the unused fields that agents of release 0.2.0 lack."""
-        later = ("categories", "fill")
+        """Return this as JSON, without the unused fields that earlier agents lack."""
+        later = ("categories", "fill", "window", "horizon", "label_scale", "reconstructs")
         return json.dumps({k: v for k, v in vars(self).items() if v or k not in later})
 
     @classmethod
@@ -180,6 +201,8 @@ class Preparation:
         """Return raw labels as int64 class indices, or as float32 regression targets."""
         if self.class_names is not None:
             return labels.class_indices(y, self.class_names)
+        if self.label_scale:
+            y = (y - self.label_scale[0]) / self.label_scale[1]
         return y.astype(np.int64 if self.classes else np.float32)
 
 

@@ -12,11 +12,25 @@ from device_agents.protocol.arrays import Array
 from device_agents.shards.preparing import labels
 from device_agents.shards.preparing.moments import Moments
 from device_agents.shards.preparing.summary import Summary
-from device_agents.shards.readers import GAP_FIX, DataError, NoRows, ReadOptions, Remark, cells
+from device_agents.shards.readers import (
+    GAP_FIX,
+    DataError,
+    NoRows,
+    RawBlock,
+    ReadOptions,
+    Remark,
+    cells,
+)
 from device_agents.shards.readers.archive import Archive
 from device_agents.shards.readers.file_prefix import FilePrefix
 from device_agents.shards.readers.table import Table, is_table
 from device_agents.wording import plural
+
+_EFFECT_OF_GAPS = {
+    "skip": "a sample that has one is left out",
+    "mean": "an input gets its column's mean, and a sample without a label is left out",
+    "previous": "an input gets the reading before it, and a sample without a label is left out",
+}
 
 
 def is_readable(path: Path) -> bool:
@@ -53,12 +67,14 @@ class Samples:
                 f"{file.path}: gradient training cannot read this kind of file; export a table as "
                 ".csv, or save arrays as .npz with numpy.savez(path, x=samples, y=labels)"
             )
-        self.reading, self._path = with_defaults(reading, is_table(file.path)), file.path
+        self.reading, self.path = with_defaults(reading, is_table(file.path)), file.path
         self.table = Table(file, reading, is_live_log, like) if is_table(file.path) else None
-        self._archive = None if self.table else Archive(file, reading.missing != "refuse")
+        self._archive = None
+        if not self.table:
+            self._archive = Archive(file, reading.missing != "refuse", not reading.is_unlabelled)
         self.parts = list(self._archive.parts) if self._archive else ["training"]
         self._summary: Summary | None = None
-        self._skipped = self._filled = 0
+        self._skipped = self._filled = self._gaps = 0
 
     @property
     def summary(self) -> Summary:
@@ -69,7 +85,7 @@ class Samples:
 
     def notes(self) -> list[Remark]:
         """Return what the user should know of how the file was read, once it has been."""
-        notes, name = self.table.notes() if self.table else [], self._path.name
+        notes, name = self.table.notes() if self.table else [], self.path.name
         if self._skipped:
             notes.append(
                 Remark(f"skipped {plural(self._skipped, 'row')} of {name} with missing values")
@@ -77,6 +93,9 @@ class Samples:
         if self._filled:
             filled = plural(self._filled, "missing value")
             notes.append(Remark(f"filled {filled} of {name} with the column's mean"))
+        if self._gaps:
+            rows, effect = plural(self._gaps, "row"), _EFFECT_OF_GAPS[self.reading.missing]
+            notes.append(Remark(f"{name} has missing values in {rows}; {effect}"))
         return notes
 
     def raw(self, part: str) -> Iterator[tuple[Array, Array]]:
@@ -85,8 +104,7 @@ class Samples:
         The gaps that are left are NaN.
         """
         found = False
-        for x, y in self.table.blocks() if self.table else self._archive_blocks(part):
-            x = x.reshape(len(x), 1) if x.ndim == 1 else x
+        for x, y, *_ in self._raw_blocks(part):
             if self.reading.missing != "refuse" and len(y):
                 x, y = self._drop_rows_with_gaps(x, y)
             if len(y):
@@ -100,26 +118,41 @@ class Samples:
 
         With `test`, only the last part is read: the test part, if there is one.
         """
-        kind = self.reading.label_type
         for part in self.parts[-1:] if test else self.parts:
             for x, y in self.raw(part):
-                if kind == "class" or (not kind and y.dtype.kind != "f"):
-                    keep = labels.counted(y)
+                if not (keep := labels.are_present(y, self.reading)).all():
                     x, y = x[keep], y[keep]
                 if len(y):
                     self._add_to_summary(x, y)
                     yield x, y.reshape(len(y), *self.summary.label_shape)
 
-    def _archive_blocks(self, part: str) -> Iterator[tuple[Array, Array]]:
-        """Yield the blocks of one part of the archive, with each gap as NaN."""
+    def in_order(self, part: str) -> Iterator[RawBlock]:
+        """Yield all rows of one part with their gaps, for a series, and add them to `summary`."""
+        found = False
+        for block in self._raw_blocks(part):
+            if len(block.y):
+                found = True
+                self._add_to_summary(block.x, block.y[labels.are_present(block.y, self.reading)])
+                self._gaps += int(np.count_nonzero(_gaps_in(block.x) + _gaps_in(block.y)))
+                yield block
+        if not found:
+            raise self._no_rows_error()
+
+    def _raw_blocks(self, part: str) -> Iterator[RawBlock]:
+        """Yield the blocks of one part, with each gap as NaN or ""."""
+        if self.table:
+            yield from self.table.blocks()
+            return
         assert self._archive
-        numbers = cells.Gaps(self.reading.missing_as or ()).numbers
+        numbers, done = cells.Gaps(self.reading.missing_as or ()).numbers, 0
         for x, y in self._archive.blocks(part):
             if x.dtype.kind == "i" and numbers:
                 x = x.astype(np.float64)
             if numbers or self.reading.missing != "refuse":
                 x, y = self._with_nan(x, numbers), self._with_nan(y, numbers)
-            yield x, y
+            x = x.reshape(len(x), 1) if x.ndim == 1 else x
+            yield RawBlock(x, y, done + 1 + np.arange(len(x)))
+            done += len(x)
 
     def _with_nan(self, array: Array, numbers: list[float]) -> Array:
         """Return `array` with NaN for infinities and for `numbers`, which stand for gaps."""
@@ -128,7 +161,7 @@ class Samples:
         gaps = np.isinf(array) | np.isin(array, np.array(numbers, array.dtype))
         if self.reading.missing == "refuse" and gaps.any():
             raise DataError(
-                f"{self._path}: a value is missing, since it is listed in missing-as; {GAP_FIX}"
+                f"{self.path}: a value is missing, since it is listed in missing-as; {GAP_FIX}"
             )
         return np.where(gaps, array.dtype.type(np.nan), array)
 
@@ -143,7 +176,7 @@ class Samples:
         return x[keep], y[keep]
 
     def _add_to_summary(self, x: Array, y: Array) -> None:
-        block = Summary.of(self._path.name, x, y, self.reading, self.table)
+        block = Summary.of(self.path.name, x, y, self.reading, self.table)
         if needs_moments(self.reading):
             block = replace(block, moments=Moments.of(x))
         both = self._summary + block if self._summary else block
@@ -152,10 +185,10 @@ class Samples:
     def _no_rows_error(self) -> NoRows:
         if self._skipped:
             return NoRows(
-                f"{self._path}: every row has a missing value; leave the empty columns out of "
+                f"{self.path}: every row has a missing value; leave the empty columns out of "
                 '`features`, or set missing = "mean"'
             )
-        return NoRows(f"{self._path}: there are no rows with a label; check the file")
+        return NoRows(f"{self.path}: there are no rows with a label; check the file")
 
 
 def _gaps_in(array: Array) -> Array:

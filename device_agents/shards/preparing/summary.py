@@ -7,8 +7,9 @@ standardization. It holds no row, so it may leave a device.
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,12 +18,26 @@ from device_agents.shards.preparing import labels
 from device_agents.shards.preparing.moments import Moments
 from device_agents.shards.readers import DataError, ReadOptions, units
 from device_agents.shards.readers.names import column_positions, spelling
-from device_agents.shards.readers.table import Table
 
 _REASONS_TO_DROP_EVERYWHERE = ("an id", "a time")
 """A column that one table leaves out for such a reason is left out of the others too."""
 
 _COLUMNS_FIX = "name the inputs in `features` and the target in `label`"
+
+
+class Table(Protocol):
+    """What a summary needs to know of a table. `readers/table.py` explains these."""
+
+    @property
+    def columns(self) -> Sequence[str]: ...
+    @property
+    def label(self) -> str | None: ...
+    @property
+    def values(self) -> Mapping[str, Sequence[str]]: ...
+    @property
+    def left_out(self) -> dict[str, str]: ...
+    @property
+    def units(self) -> Mapping[str, str]: ...
 
 
 @dataclass(frozen=True)
@@ -53,7 +68,8 @@ class Summary:
     ignores: bool = False
     """Whether a sample has several labels, of which some are to be ignored."""
     units: dict[str, str] = field(default_factory=dict)
-    """The unit of each column whose numbers are written with one, by the name's `spelling`."""
+    """A checksum of the unit of each column that has one, by the name's `spelling`."""
+    label_moments: Moments | None = None
 
     @classmethod
     def of(
@@ -74,8 +90,9 @@ class Summary:
             if not labels.are_classes(names, 1 << 30):
                 names = None
         elif not kind and y.dtype.kind != "f":
-            top = _largest_class_index(origin, y)
+            top = _largest_class_index(origin, y) if len(y) else 0
         classes = names is not None or top >= 0
+        is_scaled = reading.standardize_label and not is_text and kind != "class" and top < 0
         return cls(
             origin,
             len(y),
@@ -89,8 +106,9 @@ class Summary:
             top,
             values=_category_counts(x, table) if table else {},
             left_out=table.left_out if table else {},
-            units={spelling(name): unit for name, unit in table.units.items()} if table else {},
-            ignores=classes and y[0].size > 1 and not labels.counted(y.reshape(-1)).all(),
+            units=unit_checksums(table.units) if table else {},
+            ignores=classes and y.size > len(y) and not labels.counted(y.reshape(-1)).all(),
+            label_moments=Moments.of(y.reshape(-1, 1)) if is_scaled else None,
         )
 
     def without_regression_targets(self, reading: ReadOptions) -> Summary:
@@ -125,7 +143,8 @@ class Summary:
     def for_testing(self) -> Summary:
         """Return this summary as a test set's, which adds nothing to moments or categories."""
         values: dict[str, dict[str, int]] = {column: {} for column in self.values}
-        return replace(self, moments=Moments.of_nothing(self.shape[0]), values=values)
+        nothing, no_labels = Moments.of_nothing(self.shape[0]), Moments.of_nothing(1)
+        return replace(self, moments=nothing, values=values, label_moments=no_labels)
 
     def __add__(self, other: Summary) -> Summary:
         """Unite two summaries, or raise `DataError` with both origins if they do not match."""
@@ -152,12 +171,13 @@ class Summary:
             labels="text" if "text" in (one.labels, two.labels) else one.labels,
             names=names,
             top=max(one.top, two.top),
-            moments=one.moments + two.moments if one.moments and two.moments else None,
+            moments=_sum_of(one.moments, two.moments),
             values=values,
             left_out={**two.left_out, **one.left_out},
             ignores=one.ignores or two.ignores,
             lacking={**two.lacking, **one.lacking},
             units={**two.units, **one.units},
+            label_moments=_sum_of(one.label_moments, two.label_moments),
         )
 
     def _merged_columns(self, other: Summary, only_own: bool = False) -> list[str]:
@@ -219,9 +239,13 @@ class Summary:
                 kinds = ("text", "numbers") if column in self.values else ("numbers", "text")
                 differences[f"the column {column!r}"] = kinds
         for column in (*(self.columns or ()), self.label or ""):
-            found = [summary.units.get(spelling(column), "") for summary in (self, other)]
-            if all(found) and len(set(map(units.spelling, found))) > 1:
-                differences[f"the unit of {column!r}"] = found[0], found[1]
+            if units.differ(
+                *(summary.units.get(spelling(column), "") for summary in (self, other))
+            ):
+                raise DataError(
+                    f"the column {column!r} is in one unit on {self.origin} and in another on "
+                    f"{other.origin}; write it in the same on both"
+                )
         for what, (mine, theirs) in differences.items():
             if mine != theirs:
                 raise DataError(
@@ -241,18 +265,26 @@ class Summary:
         )
 
     def to_json(self) -> dict[str, Any]:
-        sums = self.moments
-        moments = sums and [sums.count, *(a.tolist() for a in (sums.mean, sums.squares, sums.gaps))]
-        fields = {key: value for key, value in vars(self).items() if value or key != "units"}
-        return {**fields, "moments": moments}
+        """Return this as JSON, without the unused fields that earlier releases lack."""
+        later = ("units", "label_moments")
+        fields = {key: value for key, value in vars(self).items() if value or key not in later}
+        return {k: v.to_json() if isinstance(v, Moments) else v for k, v in fields.items()}
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> Summary:
         fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in document.items()}
-        if sums := fields["moments"]:
-            gaps = sums[3] if len(sums) > 3 else [0] * len(sums[1])  # Release 0.2.0 has none.
-            fields["moments"] = Moments(sums[0], *map(np.array, (sums[1], sums[2], gaps)))
+        for key in ("moments", "label_moments"):
+            fields[key] = fields.get(key) and Moments.from_json(fields[key])
         return cls(**fields)
+
+
+def unit_checksums(found: Mapping[str, str]) -> dict[str, str]:
+    """Return columns' units as a summary has them. A unit is part of a cell, and is not quoted."""
+    return {spelling(name): units.checksum(unit) for name, unit in found.items()}
+
+
+def _sum_of(one: Moments | None, other: Moments | None) -> Moments | None:
+    return one + other if one and other else None
 
 
 def _category_counts(x: Array, table: Table) -> dict[str, dict[str, int]]:

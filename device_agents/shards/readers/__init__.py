@@ -11,7 +11,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
+
+from device_agents.protocol.arrays import Array
 
 
 class DataError(ValueError):
@@ -43,7 +45,7 @@ class Remark:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The keys of `[training]` that say how data is read."""
+    """The keys of `[training]` that say how data is read, and what a task or `predict` adds."""
 
     label: str | None = None
     label_type: str | None = None
@@ -54,6 +56,30 @@ class ReadOptions:
     image_size: int | None = None
     missing: str = "refuse"
     missing_as: Sequence[str] | None = None
+    window: int | None = None
+    horizon: int = 0
+    test_fraction: float = 0.0
+    standardize_label: bool = False
+    categorical: Sequence[str] | None = None
+    """The inputs that are categories, where that is known and need not be judged."""
+    trusts_last_row: bool = False
+    """Whether a live log's last row counts if nothing but its missing line end is against it."""
+
+    @property
+    def is_unlabelled(self) -> bool:
+        """Whether the data has no label, since each sample is its own target."""
+        return self.label_type == "input"
+
+    @property
+    def is_series(self) -> bool:
+        """Whether the rows are read as one series, in their order."""
+        in_order = self.window or self.test_fraction or self.missing == "previous"
+        return bool(in_order) or self.is_unlabelled
+
+    @property
+    def span(self) -> int:
+        """The number of rows from a sample's first to that of its label."""
+        return (self.window or 1) + self.horizon
 
     @classmethod
     def among(cls, keys: dict[str, Any]) -> ReadOptions:
@@ -61,9 +87,18 @@ class ReadOptions:
         return cls(**{key.name: keys[key.name] for key in fields(cls) if key.name in keys})
 
 
+class RawBlock(NamedTuple):
+    """Rows as they are read, with their `lines` in the file, and the text of any `times`."""
+
+    x: Array
+    y: Array
+    lines: Array
+    times: Sequence[str] = ()
+
+
 GAP_FIX = (
-    'set missing = "skip" to leave out rows with missing values, or missing = "mean" to fill '
-    "those in"
+    'set missing = "skip" to leave out rows with missing values, or missing = "mean" or '
+    '"previous" to fill those in'
 )
 
 

@@ -30,9 +30,13 @@ class Archive:
         The names of the samples and the labels of "training", and of "test" if there is one.
     """
 
-    def __init__(self, file: FilePrefix, has_gaps: bool = False) -> None:
-        """With `has_gaps`, NaN and infinite values are passed on, and not refused."""
+    def __init__(self, file: FilePrefix, has_gaps: bool = False, has_labels: bool = True) -> None:
+        """With `has_gaps`, NaN and infinite values are passed on, and not refused.
+
+        Unless it `has_labels`, none are looked for, and each is 0.
+        """
         self._path, self._file, self._has_gaps = file.path, file, has_gaps
+        self._has_labels = has_labels
         with self._opened() as archive:
             stored = [name for name in archive.namelist() if name.endswith(".npy")]
         self._members = {name[:-4].lower(): name for name in stored}
@@ -53,7 +57,8 @@ class Archive:
                 )
             step = max(1, _BLOCK_BYTES // (x.row_bytes + y.row_bytes))
             for start in range(0, x.shape[0], step):
-                block = x.read(step), y.read(step)
+                samples = x.read(step)
+                block = samples, y.read(step) if self._has_labels else np.zeros(len(samples))
                 for name, array in zip((x_name, y_name), block):
                     self._require_finite(array, name, start)
                 yield block
@@ -62,7 +67,8 @@ class Archive:
         """Return the names of the sample and label arrays of each part, or raise `DataError`."""
 
         def named(*patterns: str) -> list[tuple[str, str]]:
-            pairs = ((p.format(x), p.format(y)) for x, y in _ARRAY_NAMES for p in patterns)
+            names = [(x, y if self._has_labels else x) for x, y in _ARRAY_NAMES]
+            pairs = ((p.format(x), p.format(y)) for x, y in names for p in patterns)
             return [pair for pair in pairs if self._members.keys() >= set(pair)]
 
         training, test = named("{}_train", "train_{}"), named("{}_test", "test_{}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from itertools import takewhile
 from statistics import median
 from typing import Sequence
 
@@ -12,7 +13,7 @@ from device_agents.shards.readers.names import find_column, spelling, words_of
 
 _ENDS_IN_SECONDS = re.compile(r"\d:\d\d:\d\d$")
 _ID_WORDS = frozenset(("id", "uuid", "guid"))
-_ID_NAMES = frozenset(("index", "idx", "row", "no", "nr", "unnamed 0", "serial", "seq"))
+_ID_NAMES = frozenset(("index", "idx", "row", "no", "nr", "unnamed 0", "serial", "seq", "record"))
 _STAMP_WORDS = frozenset(("timestamp", "datetime"))
 _TIME_WORDS = frozenset(("time", "date", "epoch", "unix", "zeit", "datum", "millis"))
 _TIME_SYMBOLS = frozenset(("t", "ts"))
@@ -21,6 +22,9 @@ _TIME_SYMBOLS = frozenset(("t", "ts"))
 _LONG_TABLES = ({"entity_id", "state", "last_changed"}, {"_field", "_value", "_time"})
 """The columns of Home Assistant's and InfluxDB's exports, which have a row for each reading."""
 
+_SENSOR_WORDS = frozenset(("sensor", "entity", "topic", "field", "variable", "parameter", "metric"))
+_VALUE_NAMES = frozenset(("value", "reading", "payload"))
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _FEW_CLASSES = 10
 
 Surveyed = Sequence[Sequence[str]]
@@ -32,7 +36,8 @@ class Columns:
 
     `inputs`, `label` and `categories` are positions in a row; a category is an input of text.
     `left_out` has the reason for each of the other columns, and `decimals` has the decimal mark of
-    each numeric one. `units` has the unit of those that are written with one.
+    each numeric one. `units` has the unit of those that are written with one. In a series, `times`
+    are the columns that together give a row's time. Without a label, `label` is -1.
     """
 
     def __init__(
@@ -41,25 +46,44 @@ class Columns:
         self.names = [name or f"column {c + 1}" for c, name in enumerate(names)]
         self.remarks: list[Remark] = []
         real = [c for c, name in enumerate(names) if name or "".join(surveyed[c]).strip()]
-        self.label = find_column(reading.label, self.names, "label") if reading.label else real[-1]
+        if not real:
+            raise DataError("all its columns are empty; check the file")
+        self.label = -1 if reading.is_unlabelled else real[-1]
+        if reading.label and not reading.is_unlabelled:
+            self.label = find_column(reading.label, self.names, "label")
         found = {c: units.unit_of(surveyed[c]) for c in real}
-        are_few = len(set(surveyed[self.label])) <= _FEW_CLASSES
+        distinct = set(surveyed[self.label])
+        are_few = len(distinct) <= _FEW_CLASSES and all(map(str.isalnum, distinct))
         if reading.label_type == "class" or (are_few and not reading.label_type):
             found[self.label] = ""  # They are names, such as 4G and 5G.
         surveyed = [units.without(found.get(c, ""), own) for c, own in enumerate(surveyed)]
         self._choose_inputs({c: names[c] for c in real}, surveyed, reading)
         self.units = {c: found[c] for c in (*self.inputs, self.label) if found.get(c)}
-        self.categories = [
-            c for c in self.inputs if reading.features and _is_categorical(surveyed[c])
-        ]
-        self.numeric_labels = reading.label_type != "class" and are_numbers(surveyed[self.label])
+        self.times = (
+            _time_columns({c: names[c] for c in real}, surveyed) if reading.is_series else []
+        )
+        if reading.categorical is None:
+            self.categories = [
+                c for c in self.inputs if reading.features and _is_categorical(surveyed[c])
+            ]
+        else:
+            self.categories = [find_column(n, self.names, "features") for n in reading.categorical]
+            self.units = {c: unit for c, unit in self.units.items() if c not in self.categories}
+        self.numeric_labels = reading.is_unlabelled or (
+            reading.label_type != "class" and are_numbers(surveyed[self.label])
+        )
         numeric = [c for c in self.inputs if c not in self.categories]
-        if self.numeric_labels:
+        if self.numeric_labels and not reading.is_unlabelled:
             numeric.append(self.label)
         if reading.decimal:
             self.decimals = dict.fromkeys(numeric, reading.decimal)
         else:
             self.decimals = self._decimal_marks({c: surveyed[c] for c in numeric}, separator)
+
+    @property
+    def used(self) -> list[int]:
+        """The inputs, and then any label."""
+        return self.inputs if self.label < 0 else [*self.inputs, self.label]
 
     def _choose_inputs(
         self, names: dict[int, str], surveyed: Surveyed, reading: ReadOptions
@@ -72,43 +96,50 @@ class Columns:
         others = [c for c in names if c != self.label]
         if reading.features:
             self.inputs = [find_column(name, self.names, "features") for name in reading.features]
-            if self.label in self.inputs:
+            if self.label in self.inputs and not (reading.window and reading.horizon):
                 raise DataError(
-                    f"the label {self.names[self.label]!r} is in features too; remove it from there"
+                    f"the label {self.names[self.label]!r} is in features too; remove it from "
+                    "there, or forecast it with `window` and `horizon`"
                 )
             reasons = {c: "not in features" for c in others if c not in self.inputs}
             why = _reason_to_leave_out(self.names[self.label], surveyed[self.label])
         else:
             reasons = _reasons_to_leave_out(names, surveyed)
-            self._refuse_long_table(reasons, surveyed)
+            self._refuse_long_table(reasons, surveyed, reading)
             why = reasons.pop(self.label, "")
             self.inputs = [c for c in others if not reasons[c]]
+            if reading.horizon and not why:  # What is forecast has a past, which tells most.
+                self.inputs = sorted([*self.inputs, self.label])
         self.left_out = {self.names[c]: why for c, why in reasons.items() if why}
         if not self.inputs:
             listed = some([f"{name} is {why}" for name, why in self.left_out.items()], 8)
             raise DataError(f"no column can be an input ({listed}); name the inputs in `features`")
         unique = len(set(surveyed[self.label])) == len(surveyed[self.label]) > 10
-        if not reading.label and (why in ("a time", "empty") or (why == "an id" and unique)):
+        is_guess = not (reading.label or reading.is_unlabelled)
+        if is_guess and (why in ("a time", "empty") or (why == "an id" and unique)):
             raise DataError(
                 f"the last column, {self.names[self.label]!r}, is {why}, so it cannot be the "
                 'label; name the one to predict, as in label = "activity"'
             )
 
-    def _refuse_long_table(self, reasons: dict[int, str], surveyed: Surveyed) -> None:
+    def _refuse_long_table(
+        self, reasons: dict[int, str], surveyed: Surveyed, reading: ReadOptions
+    ) -> None:
         """Raise `DataError` if a row holds one sensor's name and its reading, and nothing more.
 
         That shows in the names of the columns, or in a label that is the only column of numbers
         beside one of recurring names.
         """
-        is_known = any(known <= set(self.names) for known in _LONG_TABLES)
-        sensors = [
-            c
-            for c, why in reasons.items()
-            if why in ("text", "an id") and 1 < len(set(surveyed[c])) <= len(surveyed[c]) / 2
-        ]
+        recurring = [c for c in reasons if 1 < len(set(surveyed[c])) <= len(surveyed[c]) / 2]
+        values = [c for c in reasons if spelling(self.names[c]) in _VALUE_NAMES]
+        is_named = any(known <= set(self.names) for known in _LONG_TABLES) or (
+            any(_SENSOR_WORDS.intersection(words_of(self.names[c])) for c in recurring)
+            and values
+            and (self.label in values or not reading.label)
+        )
         is_alone = [c for c, why in reasons.items() if not why] == [self.label]
-        is_value = spelling(self.names[self.label]) in ("value", "reading", "payload", "column2")
-        if is_known or (sensors and is_alone and (is_value or "a time" in reasons.values())):
+        has_sensors = any(reasons[c] in ("text", "an id") for c in recurring)
+        if is_named or (is_alone and has_sensors and not reading.horizon):
             raise DataError(
                 "this table has one row for each sensor and time, and a sample needs all its "
                 "readings in one row; pivot it so that each sensor has a column, or name the "
@@ -152,6 +183,21 @@ def _reasons_to_leave_out(names: dict[int, str], surveyed: Surveyed) -> dict[int
             if not reasons[c] and _is_clock(_values(surveyed[c])):
                 reasons[c] = "a time"
     return reasons
+
+
+def _time_columns(names: dict[int, str], surveyed: Surveyed) -> list[int]:
+    """Return the columns of a row's time: one, a date and a time of day, or a year and so on."""
+    by_name = {spelling(name): c for c, name in names.items()}
+    calendar = [by_name[name] for name in takewhile(by_name.__contains__, _CALENDAR)]
+    if len(calendar) >= 3:
+        return calendar
+    found = [c for c, why in _reasons_to_leave_out(names, surveyed).items() if why == "a time"]
+    firsts = {c: cells.present(surveyed[c])[0].strip() for c in found}
+    clocks = [c for c in found if re.match(r"\d+:", firsts[c])]
+    dates = [c for c in found if cells.is_time(firsts[c]) and c not in clocks]
+    if dates and clocks and ":" not in firsts[dates[0]]:
+        return [dates[0], clocks[0]]
+    return (dates or found)[:1]
 
 
 def _reason_to_leave_out(name: str, column: Sequence[str], first: bool = False) -> str:

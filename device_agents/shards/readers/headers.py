@@ -8,24 +8,30 @@ from device_agents.shards.readers import cells, units
 from device_agents.shards.readers.names import column_positions, names_in, spelling
 from device_agents.shards.readers.text import Row
 
+_MIN_ROWS_OF_A_TABLE = 20
+"""Fewer rows under a header, before one with other names, may be a logger's settings."""
+
 
 class Headers:
     """Follows the headers of one table, whose first is `written` and gives it the columns `names`.
 
     `places` has, for each of those columns, where the latest header puts it, or -1. `width` is the
-    number of cells in a row under that header.
+    number of cells in a row under that header, and `adds_names` whether it has any of its own.
     """
 
-    def __init__(self, names: Sequence[str], written: Sequence[str]) -> None:
-        self._names, self._written = tuple(names), list(written)
+    def __init__(self, names: Sequence[str], written: Sequence[str], separator: str = ",") -> None:
+        self._names, self._written, self._separator = tuple(names), list(written), separator
         self._first = names_in(written)
         self._shift = _shift_between(self._first, self._names)
         words = [name for name in self._first if name and cells.number(name) is None]
         self._known = frozenset(map(spelling, words))
-        self.words = frozenset([*words, *written[-1:], *map(str.lower, words)]) - {""}
+        cases = (case(word) for word in words for case in (str, str.lower, str.upper, str.title))
+        self.words = frozenset([*cases, *written[-1:]]) - {""}
         """A row that has none of these cells is no header, unless it is written oddly."""
         self._usual = tuple(range(len(names)))
-        self.places, self.width = self._usual, len(names)
+        self.places, self.width, self.adds_names = self._usual, len(names), False
+        self.pending: list[str] | None = None
+        """The names in a comment that is a header if the next row has as many cells."""
 
     @property
     def have_changed(self) -> bool:
@@ -34,14 +40,17 @@ class Headers:
     def take(self, row: list[str]) -> bool:
         """Return whether `row` is a header or ends in one, and if so follow that from now on."""
         names = self._first if row == self._written else self.names_in(row)
-        if names is None:
-            return False
-        if names == self._first:
-            self.places, self.width = self._usual, len(self._names)
-        else:
-            shifted = (*[""] * self._shift, *names[max(0, -self._shift) :])
-            self.places, self.width = column_positions(self._names, shifted), len(shifted)
-        return True
+        if names is not None and row[0].startswith("#") and names != self._first:
+            self.pending = names
+        elif names is not None:
+            self._follow(names)
+        return names is not None
+
+    def settle(self, row: list[str]) -> None:
+        """Follow any `pending` header if the `row` of data below it fits."""
+        if self.pending and len(row) == len(self.pending) + self._shift:
+            self._follow(self.pending)
+        self.pending = None
 
     def follows_half_a_row(self, header: list[str]) -> bool:
         """Return whether a header begins within a row that was cut short."""
@@ -53,57 +62,78 @@ class Headers:
 
     def data(self, rows: Iterable[Row]) -> Iterator[list[str]]:
         """Yield the rows that are no headers, each `arranged`."""
-        return (self.arranged(row) for _, row in rows if not self.take(row))
+        for _, row in rows:
+            if not self.take(row):
+                self.settle(row)
+                yield self.arranged(row)
 
-    def names_in(self, row: list[str], least: int = 1) -> list[str] | None:
+    def names_in(self, row: list[str]) -> list[str] | None:
         """Return the names in a row that is a header, or None.
 
-        A header holds only different words, and at least `least` are the first header's. Unless
-        most of them are, it must also have as many as that.
+        A header holds only different words, of which two are the first header's. A comment is one
+        only if it is no sentence, and there one known name will do if it has the same width.
         """
-        may_be = row[0].startswith("#") or any(cell.strip().lower() in self.words for cell in row)
-        if not may_be or not self._known:
+        is_comment = row[0].startswith("#")
+        if not (is_comment or any(cell.strip().lower() in self.words for cell in row)):
             return None
         names = self._after_half_a_row(row) or names_in(row)
-        new = [name for name in names if name and name not in self._first]
-        filled = [name for name in names if name]
-        if any(map(_is_value, new)) or len(set(filled)) < len(filled) - self._repeats():
+        filled, usual = [name for name in names if name], [name for name in self._first if name]
+        new = [name for name in filled if spelling(name) not in map(spelling, usual)]
+        shared = len(self._known.intersection(map(spelling, filled)))
+        if not shared or any(map(_is_value, new)):
             return None
-        shared = len(self._known.intersection(map(spelling, names)))
-        are_both_marked = row[0].startswith("#") and self._written[0].startswith("#")
-        is_as_wide = (
-            len(filled) == sum(map(bool, self._first)) and shared + are_both_marked >= least
-        )
-        is_mostly_known = shared > 1 and 2 * shared > min(len(self._known), len(filled))
-        return names if is_mostly_known or is_as_wide else None
+        if len(filled) - len(set(filled)) > len(usual) - len(set(usual)):
+            return None
+        if not is_comment:
+            return names if shared > 1 else None
+        if self._separator == " ":
+            return names if shared == len(self._known) or not new else None
+        is_sentence = any(" " in name for name in new) and not any(" " in name for name in usual)
+        return names if (shared > 1 or len(filled) == len(usual)) and not is_sentence else None
 
-    def _repeats(self) -> int:
-        """Return how many of the first header's names repeat another."""
-        filled = [name for name in self._first if name]
-        return len(filled) - len(set(filled))
+    def _follow(self, names: list[str]) -> None:
+        self.pending = None
+        if names == self._first:
+            self.places, self.width, self.adds_names = self._usual, len(self._names), False
+            return
+        shifted = (*[""] * self._shift, *names[max(0, -self._shift) :])
+        self.places, self.width = column_positions(self._names, shifted), len(shifted)
+        self.adds_names = any(name and c not in self.places for c, name in enumerate(shifted))
 
     def _after_half_a_row(self, row: list[str]) -> list[str] | None:
         """Return a header with all the known names that follows a row which was cut short."""
+        if row[0].startswith("#"):
+            return None
         for place in range(len(row) - len(self._first) + 1):
             rest = names_in(row[place:])
             for name in set(self._first).difference(rest[1:]):
-                whole = [name, *rest[1:]]
+                whole, before = [name, *rest[1:]], rest[0][: -len(name) or None]
                 if name and rest[0].endswith(name) and set(whole) == set(self._first):
-                    return whole
+                    return (
+                        None if before.endswith(("_", " ")) and not cells.is_time(before) else whole
+                    )
         return None
 
 
-def before_another_header(rows: Sequence[Row]) -> Sequence[Row]:
-    """Return a table's first rows, up to where a header with other columns follows some data."""
+def before_another_header(rows: Sequence[Row], label: str | None) -> Sequence[Row]:
+    """Return a table's first rows, up to where a header with other columns follows some data.
+
+    If those lack the `label`, or are too few to be the table, all rows are returned.
+    """
     words = [i for i, (_, row) in enumerate(rows) if not any(map(_is_reading, row))]
     for earlier, later in zip(words, words[1:]):
-        if len(rows[earlier][1]) < 2 or earlier + 1 in words:
-            continue
         names = names_in(rows[earlier][1])
+        is_named = not label or label.isdecimal() or spelling(label) in map(spelling, names)
+        if len(names) < 2 or later == earlier + 1 or not is_named:
+            continue
         first = Headers(names, rows[earlier][1])
         for place in words[words.index(later) :]:
-            if first.names_in(rows[place][1], len(names)) not in (None, names):
-                return rows[:place]
+            other = first.names_in(rows[place][1])
+            if other and other != names:
+                is_reordered = set(map(spelling, other)) == set(map(spelling, names))
+                if is_reordered or place - earlier > _MIN_ROWS_OF_A_TABLE:
+                    return rows[:place]
+                break
     return rows
 
 

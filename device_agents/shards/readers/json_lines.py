@@ -17,8 +17,15 @@ from typing import Any
 
 from device_agents.shards.readers import cells
 
-_OBJECT = re.compile(r"""(?P<before>[^{]*?)(b?')?(?P<value>{.*})'?,?""")
-_LIST = re.compile(r"(?P<before>)(?P<value>\[.*\]|\(.*\)),?")
+_TIME = r"(\d{1,4}[-/.]\w+[-/.]\d{1,4}[T ])?\d\d?:\d\d[-+:.,\dZ]*|\d{9,}(\.\d+)?"
+_OBJECT = re.compile(
+    rf"(\[?(?P<timestamp>{_TIME})]?[ ,]+)?([^\W\d][\w:]* )??"
+    r"""((?P<topic>[^\d\s{"',;][^\s{",;]*)[ ,]+)?"""
+    r"(b?')?(?P<value>{.*})'?,?"
+)
+"""An object, after any time, any word such as a log's level, and any topic."""
+
+_LIST = re.compile(r"(?P<value>\[.*\]|\(.*\)),?")
 _START_OF_DOCUMENT = re.compile(r"\s*(\[\s*({|$)|{\s*$)")
 _MQTT_BOOKKEEPING = ("qos", "retain", "payloadlen", "mid")
 _MAX_KEYS = 100_000
@@ -46,18 +53,13 @@ def record_of(line: str) -> dict[str, str] | None:
     """Return a line's cells by their names, or None if it holds no whole object or list."""
     found = _OBJECT.fullmatch(line.strip()) or _LIST.fullmatch(line.strip())
     value = found and _parse(found["value"])
-    if not found or '"' in found["before"] or not isinstance(value, (dict, list, tuple)):
+    if not found or not isinstance(value, (dict, list, tuple)):
         return None
     if not isinstance(value, dict):
         if value and all(isinstance(inner, dict) for inner in value):
             return None
         value = {f"column {number}": cell for number, cell in enumerate(value, 1)}
-    record: dict[str, str] = {}
-    words = found["before"].replace(",", " ").split()
-    if words and not re.match(r"\[?\d", words[-1]):
-        record["topic"] = words.pop()
-    if words:
-        record = {"timestamp": " ".join(words), **record}
+    record = {key: text for key, text in found.groupdict().items() if text and key != "value"}
     _flatten(_without_envelope(value), "", record)
     return record
 

@@ -34,7 +34,7 @@ def find_header(rows: Sequence[Row], label: str | None, features: Sequence[str] 
     The header is the last full row of text above the numbers, unless that holds their units. A row
     that has the user's `label` is preferred. A comment may be the header, but is never data.
     """
-    as_written, rows = rows, _without_units(before_another_header(rows))
+    as_written, rows = rows, _without_units(before_another_header(rows, label))
     body = [row for _, row in rows[len(rows) // 2 :]][:50]
     width = usual_width(body)
     columns = list(zip(*(row for row in body if len(row) == width)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 from typing import NoReturn
 
@@ -16,6 +16,7 @@ from device_agents.shards.readers import (
     GAP_FIX,
     DataError,
     NoRows,
+    RawBlock,
     ReadOptions,
     Remark,
     Unreadable,
@@ -99,41 +100,57 @@ class Table:
             self._detect_layout()
         self._width, plan = len(self._header.names), self._columns
         self.columns = [plan.names[c] for c in plan.inputs]
-        self.label, self.left_out = plan.names[plan.label], plan.left_out
+        self.label = None if reading.is_unlabelled else plan.names[plan.label]
+        self.left_out, self.has_times = plan.left_out, bool(plan.times)
         self.values: dict[str, list[str]] = {plan.names[c]: [] for c in plan.categories}
         self.units = {plan.names[c]: unit for c, unit in plan.units.items()}
-        is_forgiving = is_live_log or reading.missing != "refuse"
         self._body = Body(
-            self._text, self._start, self._header, plan, self._surveyed, is_live_log, is_forgiving
+            self._text,
+            self._start,
+            self._header,
+            plan,
+            self._surveyed,
+            self._preamble,
+            reading,
+            is_live_log,
         )
 
     @property
     def has_header(self) -> bool:
         return bool(self._header.cells)
 
-    def blocks(self) -> Iterator[tuple[Array, Array]]:
+    @property
+    def skipped_lines(self) -> list[int]:
+        """The lines that `blocks` has skipped, in order."""
+        body, text = self._body, self._text
+        return sorted({*body.broken, *body.unfinished, *body.skipped, *text.damaged, *text.skipped})
+
+    def blocks(self) -> Iterator[RawBlock]:
         """Yield float64 samples, and their labels as float64 or as text. A gap is NaN or ""."""
         plan, body, count = self._columns, self._body, 0
         rows = body.rows()
         labels: Counter[str] = Counter()
         while block := list(islice(rows, max(16, _BLOCK_CELLS // self._width))):
             lines = [line for line, _ in block]
-            written = enumerate(zip(*(row for _, row in block)))
-            columns = [units.without(plan.units.get(c, ""), own) for c, own in written]
+            columns = list(zip(*(row for _, row in block)))
             x = np.column_stack([self._parse_input(c, columns[c]) for c in plan.inputs])
-            if self._numeric_labels:
+            y: Array
+            if self.label is None:
+                y = np.zeros(len(x))
+            elif self._numeric_labels:
                 y = self._parse_numbers(plan.label, columns[plan.label])
             else:
                 y = self._parse_words(columns[plan.label])
             gaps = np.column_stack([np.isnan(x), np.isnan(y) if self._numeric_labels else y == ""])
             if self._is_live_log and not self._numeric_labels:
-                labels.update(y.tolist())
+                labels.update(map(str, y))
                 for truncated in damage.truncated_labels(labels):
                     body.unfinished += [lines[row] for row in np.flatnonzero(y == truncated)]
             self._check_unparsed_cells(gaps, columns, lines)
             whole = ~np.isin(lines, [*body.broken, *body.unfinished])
             count += len(block)
-            yield x[whole], y[whole]
+            times = _time_texts([columns[c] for c in plan.times])
+            yield RawBlock(x[whole], y[whole], np.array(lines)[whole], list(compress(times, whole)))
         broken = dict.fromkeys(self._text.damaged if self._text.keys else (), "broken JSON")
         broken.update(body.broken)
         if len(broken) > max(10, count / 10):
@@ -146,6 +163,7 @@ class Table:
     def notes(self) -> list[Remark]:
         """Return what the user should know of how the table was read, after `blocks`."""
         notes, name, body = [], self._path.name, self._body
+        remarks = [*self._columns.remarks, *self._doubts, *body.doubts]
         if damaged := sorted({*body.broken, *body.unfinished, *self._text.damaged}):
             notes.append(f"skipped {_list_rows(damaged)} of {name} as damaged or unfinished")
         if self.left_out:
@@ -156,7 +174,8 @@ class Table:
             )
         if self.units:
             listed = some([f"{name} in {unit}" for name, unit in self.units.items()], 30)
-            notes.append(f"read the numbers of {listed}")
+            public = f"read {some(list(self.units), 30)} as numbers with a unit"
+            remarks.append(Remark(public, f"read the numbers of {listed}"))
         if rare := self._text.rare_keys:
             notes.append(f"left out {plural(rare, 'key')} that only one line of {name} has")
         if body.changed:
@@ -172,12 +191,13 @@ class Table:
             )
         if self._text.legacy:
             notes.append("read as Windows-1252; if a name looks wrong, save it as UTF-8")
-        return [*self._columns.remarks, *self._doubts, *body.doubts, *map(Remark, notes)]
+        return [*remarks, *map(Remark, notes)]
 
     def _first_rows(self) -> list[Row]:
         """Return the first rows, without an unfinished last one, and with "?" for unusual gaps."""
         head = list(islice(self._text.rows(), _SURVEYED_ROWS))
-        if head and head[-1][0] == self._text.unended and (self._is_live_log or len(head) > 3):
+        is_wary = self._is_live_log and not self._reading.trusts_last_row
+        if head and head[-1][0] == self._text.unended and (is_wary or len(head) > 3):
             head.pop()
         return [(line, list(map(self._gaps.plain, row))) for line, row in head]
 
@@ -187,7 +207,7 @@ class Table:
         header = self._find_header(head, reading) if head else None
         if not header or header.start >= len(head):
             raise NoRows(f"{self._path}: there are no rows; check the file")
-        if len(header.names) < 2:
+        if len(header.names) < 2 and not (reading.horizon or reading.is_unlabelled):
             raise Unreadable(
                 f"{self._path}: there are no rows of two or more columns; a table needs inputs "
                 "and a label, separated by commas, semicolons, tabs, bars or spaces"
@@ -200,7 +220,7 @@ class Table:
                 "row is a header, set `label` to one of its names"
             )
             self._doubts.append(Remark(text))
-        rows = Headers(header.names, header.cells).data(head[header.start :])
+        rows = Headers(header.names, header.cells, self._text.separator).data(head[header.start :])
         surveyed = list(zip(*rows))
         if not surveyed:
             raise NoRows(f"{self._path}: there are no rows; check the file")
@@ -227,7 +247,7 @@ class Table:
         blank = [c for c, column in enumerate(surveyed) if all(map(cells.is_missing, column))]
         later: dict[int, list[str]] = {c: [] for c in blank if names[c] or not any(names)}
         rows = islice(self._text.rows(), header.start, None)
-        for row in Headers(header.names, header.cells).data(rows):
+        for row in Headers(header.names, header.cells, self._text.separator).data(rows):
             wanted = [c for c, found in later.items() if len(found) < _MIN_ROWS_TO_JUDGE]
             if not wanted:
                 break
@@ -260,8 +280,8 @@ class Table:
         self._header, self._columns, self._start = like._header, like._columns, start
         label, data = like._columns.label, Headers(like._header.names, written).data(head[start:])
         labels = units.without(like._columns.units.get(label, ""), [row[label] for row in data])
-        self._numeric_labels = like._numeric_labels and are_numbers(labels)
-        self._surveyed = like._surveyed
+        self._numeric_labels = like._numeric_labels and (label < 0 or are_numbers(labels))
+        self._surveyed, self._preamble = like._surveyed, like._preamble
         self._above = [line for line, row in head[:start] if row != written]
         return True
 
@@ -283,6 +303,9 @@ class Table:
 
     def _parse_numbers(self, column: int, texts: Sequence[str]) -> Array:
         """Return the cells of a column as float64, with NaN for all that is not a finite number."""
+        unit = self._columns.units.get(column, "")
+        strays = set(units.strays(unit, texts))
+        texts = units.without(unit, ["" if t in strays else t for t in texts] if strays else texts)
         decimal, joined, values = self._columns.decimals[column], "\0".join(texts), None
         if ".,".replace(decimal, "") not in joined and "_" not in joined:
             plain = texts if decimal == "." else joined.replace(",", ".").split("\0")
@@ -312,12 +335,13 @@ class Table:
         `gaps` marks those cells, for each input and the label. Damage in a live log marks its row
         as broken. A mistake raises `DataError`, and so does a gap under missing = "refuse".
         """
-        used, refused = [*self._columns.inputs, self._columns.label], []
+        used, refused = self._columns.used, []
         for place in np.flatnonzero(gaps.any(axis=0)):
             column, rows = used[place], np.flatnonzero(gaps[:, place]).tolist()
             texts, decimal = columns[column], self._columns.decimals.get(column, ".")
             is_gap = {
-                t: self._gaps.is_gap_among_numbers(t, decimal) for t in {texts[row] for row in rows}
+                t: self._gaps.is_gap_among_numbers(units.split(t)[0], decimal)
+                for t in {texts[row] for row in rows}
             }
             for row in rows:
                 text = texts[row]
@@ -327,20 +351,25 @@ class Table:
                 elif not is_gap[text] or self._reading.missing == "refuse":
                     refused.append((lines[row], column, text, is_gap[text]))
         for line, column, text, gap in refused:
-            if line not in self._body.broken:
+            if line not in self._body.broken or self._is_in_another_unit(column, text):
                 self._refuse(line, column, text, gap)
 
     def _is_in_another_unit(self, column: int, text: str) -> bool:
-        """Return whether a cell has a unit that is not its column's, nor the start of that."""
-        usual, own = self._columns.units.get(column), units.split(text)[1]
-        return bool(usual and own and not usual.startswith(own))
+        """Return whether a cell is a number in another unit than its column's, or in none.
+
+        A row's last cell may only have been cut short.
+        """
+        usual, (number, own) = self._columns.units.get(column, ""), units.split(text)
+        if column == self._width - 1 and self._is_live_log and usual.startswith(own):
+            return False
+        return (bool(usual) or own == units.PERCENT) and cells.number(number) is not None
 
     def _refuse(self, line: int, column: int, text: str, is_gap: bool) -> NoReturn:
         """Raise the `DataError` for one cell that is missing or is not a number."""
         if is_gap:
             what = f"is missing; {GAP_FIX}"
         elif self._is_in_another_unit(column, text):
-            what = f"is not in {self._columns.units[column]}; write the whole column in one unit"
+            what = "is not in the unit of the others; write the whole column in one unit"
         elif column == self._columns.label:
             what = 'is not a number; correct it, or set label-type = "class"'
         else:
@@ -350,6 +379,16 @@ class Table:
         where = f"{self._path}: row {line}, column {self._columns.names[column]!r}: the value"
         quoting = f"{where} {text.strip()[:40]!r} {what}" if text.strip() else ""
         raise DataError(f"{where} {what}", quoting)
+
+
+def _time_texts(columns: Sequence[Sequence[str]]) -> list[str]:
+    """Return each row's time as one text, from the columns that `Columns.times` names."""
+    if len(columns) < 3:
+        return [" ".join(parts).strip() for parts in zip(*columns)]
+    rows = (
+        [*(part.strip().zfill(2) for part in parts), "00", "00", "00"] for parts in zip(*columns)
+    )
+    return ["{}-{}-{} {}:{}:{}".format(*parts) for parts in rows]
 
 
 def _list_rows(lines: Sequence[int]) -> str:

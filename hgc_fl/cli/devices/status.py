@@ -5,11 +5,11 @@ from typing import Any
 from hgc_fl.cli.devices.kits import SERVER_KIT, Wait
 from hgc_fl.cli.options import Json, Kit, print_json
 
-_HEADINGS = ("Device", "State", "Version", "Kit", "Free RAM", "Free disk", "Heat", "Power")
+_HEADINGS = ("Device", "State", "Version", "Kit", "Model", "Free RAM", "Free disk", "Heat", "Power")
 
 
 def status(kit: Kit = SERVER_KIT, wait: Wait = 4, json: Json = False) -> None:
-    """Show which devices are up, with their version, memory and heat.
+    """Show which devices are up, with their version, model, memory and heat.
 
     KIT is the server's kit, by default kits/server. A run in progress is not disturbed.
 
@@ -64,6 +64,7 @@ def _cells(device: dict[str, Any], gateway_down: bool) -> list[str]:
         state,
         device.get("version", ""),
         {True: "current", False: "stale", None: ""}[device.get("kit_current")],
+        f"{model['run']} ({model['id']})" if (model := device.get("model")) else "",
         reading("free_memory_mb", "{:.0f} MB"),
         reading("free_disk_mb", "{:.1f} GB", 1024),
         reading("temperature_c", "{:.0f} C"),

@@ -11,6 +11,7 @@ from flwr.app import Error, Message
 from device_agents.compute.app_messages import EXPIRED, NODE_UNAVAILABLE
 from device_agents.roles.round import Finished
 from hgc_fl.flower.exchange.exchange import reply_to
+from hgc_fl.flower.exchange.metrics import note_metrics
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 from hgc_fl.flower.exchange.partitions import Partitions, answers_in, terms_of
 from hgc_fl.server.calls import Call
@@ -119,6 +120,8 @@ class Dispatcher:
         if pushed in self._queues.get(message.partition, ()):
             reply = reply_to(message, answers.of[message.partition], self._partitions.run_id)
             assert reply  # Only `send_and_receive` has a timeout, after which there is none.
+            if reply.has_content():
+                note_metrics(run, message, reply.content)
             self._answer(pushed, reply)
 
     def _answer(self, pushed: _Pushed, reply: Message) -> None:

@@ -16,6 +16,7 @@ from device_agents.protocol.quantization import GROUP_TYPES
 from hgc_fl.errors import RunError
 from hgc_fl.flower.exchange import first_release
 from hgc_fl.flower.exchange.mean import SentModel
+from hgc_fl.flower.exchange.metrics import note_metrics
 from hgc_fl.flower.exchange.outgoing import OutgoingMessage
 from hgc_fl.flower.exchange.partitions import Answers, Partitions, terms_of
 from hgc_fl.flower.exchange.quorum import QuorumQuestion, QuorumState
@@ -260,6 +261,8 @@ class Exchange:
                 record[name] = arrays[name]
         if self._summing:
             self._keep_arrays(message.node, content)
+        if not (self._question and message.partition in self._question.late):
+            note_metrics(self._run, message, content)
         examples = weight_in(content, self._terms.weight_key) or 0
         if message.category == "train" and 0 < examples < math.inf:
             self._run.note_size(message.partition, examples)

@@ -8,12 +8,12 @@ from typing import Any
 
 from flwr.app import Message
 
+from hgc_fl.flower.exchange.metrics import numbers_in
 from hgc_fl.records.history import as_fraction
 from hgc_fl.training.loop import Scores
 
 Metrics = Mapping[str, Any]
 
-_WEIGHT_KEYS = ("num-examples", "num_examples")
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 
 
@@ -56,11 +56,8 @@ class MeanMetrics:
 
     def add(self, replies: Iterable[Message]) -> None:
         for reply in (reply for reply in replies if reply.has_content()):
-            metrics: dict[str, Any] = {}
-            for name, record in reply.content.items():
-                if name in reply.content.metric_records or name.endswith("res.metrics"):
-                    metrics.update((k, v) for k, v in record.items() if type(v) in (int, float))
-            weight = next((metrics.pop(key) for key in _WEIGHT_KEYS if key in metrics), 1)
+            metrics, examples = numbers_in(reply.content)
+            weight = 1 if examples is None else examples
             for key, value in metrics.items():
                 total, weights = self._sums.get(key, (0.0, 0.0))
                 self._sums[key] = total + weight * value, weights + weight

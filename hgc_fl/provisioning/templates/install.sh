@@ -93,7 +93,21 @@ agent_module() {
   PYTHONPATH=agent.pyz "$python" -s -m "device_agents.kit.$module" "$@"
 }
 
-# The cache, and whatever an app has written, stay.
+# `hgc-agent`, for every user of the board. One that pip has installed is left alone.
+install_command() {
+  command=/usr/local/bin/hgc-agent
+  [ ! -e "$command" ] || grep -qs /opt/hgc-fl "$command" || return 0
+  mkdir -p "${command%/*}"
+  cat >"$command" <<'END'
+#!/bin/sh
+home=/opt/hgc-fl/worker
+[ -f $home/agent.pyz ] || home=/opt/hgc-fl/gateway
+exec $home.setup/python $home/agent.pyz "$@"
+END
+  chmod 755 "$command"
+}
+
+# The cache, the published model, and whatever an app has written, stay.
 replace_files() {
   install -d -o hgc-fl -g hgc-fl "$home"
   if [ -f "$setup/files" ]; then
@@ -110,6 +124,7 @@ replace_files() {
   printf %s "$interpreter" >"$setup/interpreter"
   printf '#!/bin/sh\nexec "$(cat %s/interpreter)" "$@"\n' "$setup" >"$setup/python"
   chmod 755 "$setup/python"
+  install_command
   groups=$(getent group video render | cut -d: -f1 | xargs)
   for group in $groups; do usermod -aG "$group" hgc-fl; done
   rm -f {{ "/etc/systemd/system/hgc-broker.service " if role == "gateway" }}"/etc/systemd/system/hgc-{{ role }}.service"

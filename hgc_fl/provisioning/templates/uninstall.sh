@@ -21,6 +21,7 @@ systemctl daemon-reload
 rm -rf /opt/hgc-fl/{{ role }} /opt/hgc-fl/{{ role }}.setup
 if [ ! -d /opt/hgc-fl ] || rmdir /opt/hgc-fl 2>/dev/null; then
   rm -rf /var/lib/hgc-fl
+  ! grep -qs /opt/hgc-fl /usr/local/bin/hgc-agent || rm /usr/local/bin/hgc-agent
   find /sys/bus/i2c/drivers/ina3221/*/hwmon -group hgc-fl -exec chgrp root {} + 2>/dev/null || true
   if id hgc-fl >/dev/null 2>&1; then userdel hgc-fl; fi
 fi

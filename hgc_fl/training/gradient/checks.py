@@ -10,6 +10,7 @@ import numpy as np
 from device_agents.protocol.arrays import Arrays
 from device_agents.shards.preparing.labels import IGNORED
 from device_agents.tasks.base import Task
+from device_agents.tasks.registry import ALSO_FOR_REGRESSION
 from hgc_fl.data import Dataset
 from hgc_fl.errors import InputError
 from hgc_fl.fleet.tables import Training
@@ -59,16 +60,30 @@ def with_tied_names(task: Task, arrays: Arrays) -> Arrays:
     return found | {name: found[first] for name, first in task.tied.items() if first in found}
 
 
-def require_class_labels(data: Dataset, training: Training) -> None:
-    """Raise `InputError` unless each sample has one class label, as the built-in tasks need."""
-    if data.classes and data.train_y.ndim == 1:
+def require_labels_for_built_in(data: Dataset, training: Training) -> None:
+    """Raise `InputError` unless each sample has one label of a kind that the task can learn."""
+    y = data.train_y
+    if data.preparation.reconstructs:
+        raise InputError(
+            f'label-type = "input" needs a task of your own, since {training.task} would only copy '
+            "its input; docs/forecasting.md has an autoencoder"
+        )
+    if data.classes and y.ndim == 1:
         return
+    if training.task in ALSO_FOR_REGRESSION:
+        if not data.classes and y[0].size == 1:
+            return
+        raise InputError(
+            f"{training.dataset}: {training.task} needs one label for each sample, and these have "
+            f"the shape {y.shape[1:]}; save y.argmax(axis=1) if the labels are one-hot, or write a "
+            "task of your own"
+        )
     fix = "save y.astype(int), or y.argmax(axis=1) if the labels are one-hot"
     if data.label:
         fix = 'set `label` to a column of classes, or set label-type = "class"'
     raise InputError(
         f"{training.dataset}: {training.task} predicts classes, so it needs one integer label for "
-        f"each sample; {fix}; for regression, write a task of your own"
+        f'each sample; {fix}; for regression, set task = "linear"'
     )
 
 

@@ -10,9 +10,8 @@ from itertools import chain, product
 
 import numpy as np
 
-from device_agents.compute.gradients import as_inputs
 from device_agents.protocol.arrays import Array
-from device_agents.tasks.base import Task
+from device_agents.tasks.base import Task, as_inputs
 from hgc_fl.data import Dataset
 from hgc_fl.errors import InputError
 from hgc_fl.training.gradient.checks import require_suitable_loss

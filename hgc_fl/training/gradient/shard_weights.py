@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from device_agents.compute.gradients import as_inputs
 from device_agents.protocol.arrays import Array
 from device_agents.shards.preparing.labels import IGNORED
 from device_agents.shards.readers import some
-from device_agents.tasks.base import Task
+from device_agents.tasks.base import Task, as_inputs
 from hgc_fl.data import Dataset
 
 _SAMPLES = 5

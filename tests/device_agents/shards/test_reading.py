@@ -54,8 +54,9 @@ def assert_readings(found, count=120, columns=("celsius", "hpa")):
 @pytest.mark.parametrize("label", ["quality", "heating"])
 def test_a_row_that_begins_like_a_total_may_be_data(read, words, label):
     text = "".join(f"{word},{X[n, 0]},{Y[n]}\n" for n, word in enumerate(words))
-    _, x, _, _ = read(f"quality,celsius,heating\n{text}Sum,1200,\n", label=label)
+    _, x, _, notes = read(f"quality,celsius,heating\n{text}Sum,1200,\n", label=label)
     np.testing.assert_array_equal(x, X[:60, :1])
+    assert ("row 2 begins like a total" in notes) == (words[0] == "total")
 
 
 def test_subtotals_among_times_are_no_data(read):
@@ -94,7 +95,7 @@ def test_t_is_no_time_beside_a_time(read):
     assert read(text)[0] == ["T"]
 
 
-@pytest.mark.parametrize("change", [3, 40, 90, 1100])
+@pytest.mark.parametrize("change", [25, 40, 90, 1100])
 @pytest.mark.parametrize("mark", ["", "# "])
 @pytest.mark.parametrize(
     ("header", "form"),
@@ -121,11 +122,65 @@ def test_names_that_begin_like_numbers_may_change_places(read):
     assert_readings(read(text), columns=("28-0316a2", "76-bmp280"))
 
 
-@pytest.mark.parametrize("header", ["time,hpa,room_c,heating", "# time,p,c,state"])
-def test_a_column_that_a_later_header_lacks_is_a_gap(read, header):
-    text = f"{HEADER}{lines(stop=80)}{header}\n{lines('{time},{p},{c},{y}', 80)}"
+def test_a_column_that_a_later_header_lacks_is_a_gap(read):
+    text = f"{HEADER}{lines(stop=80)}time,hpa,heating\n{lines('{time},{p},{y}', 80)}"
     with pytest.raises(DataError, match="row 83, column 'celsius': the value is missing"):
         read(text)
+    assert_readings(read(text, missing="skip"), 80)
+
+
+@pytest.mark.parametrize("header", ["time,hpa,room_c,heating", "# time,p,c,state"])
+def test_a_header_that_renames_a_column_is_refused(read, header):
+    text = f"{HEADER}{lines(stop=80)}{header}\n{lines('{time},{p},{c},{y}', 80)}"
+    with pytest.raises(DataError, match="row 82 is a header with new names"):
+        read(text, missing="skip")
+
+
+def test_columns_may_change_places_after_a_few_rows(read):
+    later = "heating,hpa,celsius,time\n" + lines("{y},{p},{c},{time}", 3)
+    assert_readings(read(HEADER + lines(stop=3) + later))
+
+
+@pytest.mark.parametrize(
+    ("separator", "between"),
+    [
+        (" ", "# logger was restarted"),
+        (" ", "# celsius and hpa were recalibrated"),
+        (",", "# recalibrated hpa, celsius, heating"),
+        (",", "# hpa,celsius"),
+        (",", "ERR,timeout,heating"),
+        (",", "Logger started\n# celsius,hpa,heating\n[C],[hPa],[-]"),
+    ],
+)
+def test_what_only_resembles_a_header_loses_no_row(read, separator, between):
+    head = "# celsius,hpa,heating\n[C],[hPa],[-]\n" if "[" in between else "# celsius,hpa,heating\n"
+    one, two = head + lines("{c},{p},{y}", 0, 70), lines("{c},{p},{y}", 70)
+    text = f"{one.replace(',', separator)}{between}\n{two.replace(',', separator)}"
+    assert_readings(read(text, missing="skip", missing_as=("err", "timeout")))
+
+
+def test_settings_that_share_names_with_the_header_are_no_table(read):
+    assert_readings(read(f"celsius,hpa,gain\n1,2,3\n\n{HEADER}{lines()}"))
+
+
+def test_a_cell_that_is_an_object_makes_no_json_lines(read):
+    text = HEADER[:-1] + ",raw\n" + lines(ROW + ',{{"rssi": -{n}}}')
+    assert_readings(read(text.replace(",", "\t"), label="heating"))
+
+
+@pytest.mark.parametrize(("one", "other"), [("%", ""), ("", "%"), ("G", ""), ("mm", "m")])
+def test_a_unit_that_stops_or_starts_is_refused(read, one, other):
+    text = lines(f"{{time}},{{c}}{one},{{p}},{{y}}", 0, 1100) + lines(
+        f"{{time}},{{c}}{other},{{p}},{{y}}", 0, 5
+    )
+    with pytest.raises(DataError, match=r"row 1102, column 'celsius'.* is not in the unit"):
+        read(HEADER + text)
+
+
+def test_a_unit_is_not_reported(tmp_path, write):
+    write(HEADER + lines("{time},{c} Xanax,{p},{y}"), "a.csv")
+    (boards := Boards(tmp_path, one_site("a.csv"))).problem()
+    assert "celsius" in str(boards.heard) and "Xanax" not in str(boards.heard)
 
 
 def test_another_header_may_follow_half_a_row(read):
@@ -180,7 +235,9 @@ def test_names_such_as_3b_are_no_numbers(read):
 @pytest.mark.parametrize("change", [115, 1200])
 def test_a_change_of_unit_is_refused(read, change):
     text = lines("{time},{c}°C,{p},{y}", 0, change) + lines("{time},{c}°F,{p},{y}", 0, 5)
-    with pytest.raises(DataError, match=rf"row {change + 2}, column 'celsius'.* is not in °C"):
+    with pytest.raises(
+        DataError, match=rf"row {change + 2}, column 'celsius'.* is not in the unit"
+    ):
         read(HEADER + text)
 
 
@@ -188,7 +245,7 @@ def test_boards_that_write_different_units_are_refused(tmp_path, write):
     for name, unit in (("a", "°C"), ("b", "*C"), ("c", "°F")):
         write(HEADER + lines(f"{{time}},{{c}}{unit},{{p}},{{y}}"), f"{name}.csv")
     assert Boards(tmp_path, one_site("a.csv", "b.csv")).problem().dataset.input_shape == (2,)
-    with pytest.raises(InputError, match="the unit of 'celsius' is °C on g/1 and °F on g/2"):
+    with pytest.raises(InputError, match="'celsius' is in one unit on g/1 and in another on g/2"):
         Boards(tmp_path, one_site("a.csv", "c.csv")).problem()
 
 
@@ -267,10 +324,11 @@ HOME_ASSISTANT = "entity_id,state,last_changed\n"
         (HOME_ASSISTANT + lines("switch.h,{y},{time}", 0, 1200), None),
         (",table,_time,_value,_field,host\n" + lines(",0,{time},{c},t,a\n,1,{time},{p},p,b"), None),
         ("time,sensor,level\n" + lines("{time},t,{c}\n{time},p,{p}"), None),
+        ("time,sensor,value,unit\n" + lines("{time},t,{c},C\n{time},p,{p},hPa"), None),
         (lines("home/t {c}\nhome/p {p}"), None),
         (lines('{{"topic": "t", "payload": {c}}}\n{{"topic": "p", "payload": {p}}}'), None),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_row_for_each_sensor_and_time_is_refused_as_that(read, text, label):
     with pytest.raises(DataError, match="one row for each sensor and time"):

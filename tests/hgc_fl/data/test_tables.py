@@ -55,7 +55,7 @@ SAVED = {
 
 def read(path, **options):
     found = Table(FilePrefix.of(path), ReadOptions(**options))
-    x, y = zip(*found.blocks(), strict=True)
+    x, y, *_ = zip(*found.blocks(), strict=True)
     return found, np.concatenate(x).tolist(), np.concatenate(y).tolist()
 
 
@@ -185,7 +185,7 @@ def test_reading_in_blocks_takes_memory_that_does_not_grow(write, monkeypatch):
         path = write("a,b,c,d,e,f,g,y\n" + "1.5,2,3,4,5,6,7,on\n" * rows, "t.csv")
         found = Table(FilePrefix.of(path), ReadOptions())
         tracemalloc.start()
-        assert sum(len(y) for _, y in found.blocks()) == rows
+        assert sum(len(block.y) for block in found.blocks()) == rows
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return most
