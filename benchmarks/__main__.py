@@ -48,6 +48,7 @@ def main():
             ),
             *(quorum.quorum, quorum.quorum_fleets, quorum.quorum_gradients, quorum.quorum_healthy),
             *(device_data.copying, device_data.local_rounds),
+            *(device_data.windows, device_data.tests_beside_rounds),
             *(overhead.small, overhead.readings, overhead.superlink, overhead.large),
             *(release.app_overhead, release.gradient_overhead, release.beside_release),
             *(links.links, links.links_stock_flower, links.links_unwrapped, links.links_short),

@@ -9,8 +9,8 @@ import psutil
 
 from benchmarks.bench import Row
 from benchmarks.lab import fleet_file, healthy
-from tests.harness import sensors
-from tests.harness.runs import wait_until
+from tests.harness import forecasts, sensors
+from tests.harness.runs import fleet_text, wait_until
 
 _WIDTH = 250
 _SITE = """
@@ -42,8 +42,15 @@ def _peak_mb(bench, megabytes):
     Also return how many lines of progress were shown.
     """
     data = _archive(bench.scratch / "data.npz", megabytes)
+    peaks, run = _peaks_of(bench, bench.write("site", _SITE.format(data=data)))
+    data.unlink()
+    return peaks, len(re.findall("reading file|copying to|to be copied", run.output))
+
+
+def _peaks_of(bench, *arguments):
+    """Run `emulate`. Return each process's peak memory in MB, by device, and the run."""
     peaks, run = {}, bench.new_run()
-    with run.running("emulate", bench.write("site", _SITE.format(data=data))):
+    with run.running("emulate", *arguments):
 
         def ended():
             for device, pids in {"server": [run.process.pid], **run.processes()}.items():
@@ -54,8 +61,7 @@ def _peak_mb(bench, megabytes):
 
         wait_until(ended, "the run to end", 900)
         run.wait()
-    data.unlink()
-    return peaks, len(re.findall("reading file|copying to|to be copied", run.output))
+    return peaks, run
 
 
 def copying(bench):
@@ -70,6 +76,38 @@ def copying(bench):
             1.2,
         )
     yield Row("Lines of progress while 1 GB is read and copied, beside one", lines, 1, "")
+
+
+def windows(bench):
+    """Measure memory on a log of a million rows, with a window of 100 beside none."""
+    log, rng = bench.scratch / "million.csv", np.random.default_rng(0)
+    rows = np.column_stack([1.7e9 + np.arange(1e6), rng.normal(size=(1_000_000, 8))])
+    names = ",".join(["time", *"abcdefgh"])
+    np.savetxt(log, rows, ["%d", *["%.3f"] * 8], ",", header=names, comments="")
+    fleets = {
+        "on a board": (bench.write("board", fleet_text(1, 1, worker_keys=f'data = "{log}"')),),
+        "at the server": (bench.write("server", fleet_text(1, 2)), "--dataset", log),
+    }
+    for where, fleet in fleets.items():
+        usual = (*fleet, "--task", "linear", "--rounds", 200)
+        plain, _ = _peaks_of(bench, *usual)
+        windowed, _ = _peaks_of(bench, *usual, "--window", 100, "--test-fraction", 0.2)
+        for device in ("server", max(plain, key=len)):
+            measure = f"Peak memory of {device}, with windows of a log {where}, beside none"
+            yield Row(measure, windowed[device], plain[device], "MB", 1.25)
+
+
+def tests_beside_rounds(bench):
+    """Measure what testing on the devices, every ten rounds, adds to a round."""
+    logs = {
+        f"g/w-{n}": forecasts.write_log(bench.scratch / f"{n}.csv", 50_000, n) for n in range(3)
+    }
+    text = forecasts.fleet_of(logs).replace('"device"', '"device", shard-ms = 20, transfer-ms = 2')
+    usual = (bench.write("tested", text), "--batch-size", 64, "--rounds", 300)
+    tested, untested = (
+        bench.new_run().complete("emulate", *usual, "--evaluate-every", every) for every in (10, 0)
+    )
+    yield Row("A round with tests, beside none", tested.mean_ms(), untested.mean_ms(), "ms", 1.1)
 
 
 def local_rounds(bench):

@@ -119,9 +119,6 @@ class Subscription:
         is_new |= not self._wanted or self._wanted.digest != request.digest
         if is_new or (self._failure and self._clock() - self._failure[1] > _RETRY_S):
             self._failure = None
-        if is_new:
-            for worker in self._workers.values():
-                worker.answer = None
         self._wanted, self._request_id = request, request.id or self._request_id
         self.tick()
         self._answer()
@@ -132,7 +129,7 @@ class Subscription:
 
     def _answer(self) -> None:
         assert self._wanted
-        answer = Published(digest := self._wanted.digest)
+        answer = Published(digest := self._wanted.digest, id=self._request_id)
         if self._failure:
             answer = replace(answer, error=self._failure[0])
         elif self._is_busy or not (self._bundle and self._bundle.digest == digest):

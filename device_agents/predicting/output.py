@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import json
-import logging
 import math
 import sys
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from device_agents.predicting.predictor import Prediction, Predictor, log
+from device_agents.predicting.predictor import Prediction, Predictor
 from device_agents.wording import as_spreadsheet_text
 
 
@@ -21,15 +20,15 @@ def print_predictions(model: Path, file: Path, as_json: bool, code: Path | None)
 
     Raises `DataError` or `ModelError`.
     """
-    notes = logging.StreamHandler(sys.stderr)
-    notes.setFormatter(logging.Formatter("note: %(message)s"))
-    log.addHandler(notes)
-    log.propagate = False
-    predictions = Predictor(model, code).predict_file(file)
+    predictions = Predictor(model, code).predict_file(file, _print_note)
     predictions = chain([first := next(predictions)], predictions)  # So an error comes first.
     keys = [key for key in Prediction._fields if first.time or key != "time"]
     lines = ([getattr(own, key) for key in keys] for own in predictions)
     (_print_json if as_json else _print_csv)(keys, lines)
+
+
+def _print_note(text: str) -> None:
+    print(f"note: {text}", file=sys.stderr)
 
 
 def _print_csv(keys: list[str], lines: Iterator[list[Any]]) -> None:

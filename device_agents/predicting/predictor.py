@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -77,12 +77,14 @@ class Predictor:
             self._predictions("the rows", [self._rows.in_memory(rows)] if len(rows) else [])
         )
 
-    def predict_file(self, path: str | os.PathLike[str]) -> Iterator[Prediction]:
+    def predict_file(
+        self, path: str | os.PathLike[str], tell: Callable[[str], None] = log.warning
+    ) -> Iterator[Prediction]:
         """Yield a prediction for each row of a table or an `.npz`, or for each whole window.
 
-        What you should know of how it was read is logged as a warning.
+        `tell` gets each note on how the file was read. By default those are logged as warnings.
         """
-        return self._predictions(str(path), self._rows.in_file(Path(path), log.warning))
+        return self._predictions(str(path), self._rows.in_file(Path(path), tell))
 
     def _predictions(self, source: str, stretches: Iterable[Stretch]) -> Iterator[Prediction]:
         """Yield the predictions for consecutive stretches of rows, or raise if there is none."""

@@ -25,6 +25,10 @@ FORMAT_VERSION = 2
 CONSTANT_PREFIX = "constant/"
 """What a task's constant has before its name, among the optimiser's arrays in a checkpoint."""
 
+_REQUIRED_KEYS = (
+    *("task", "seed", "input_shape", "columns", "divide_by"),
+    *("mean", "std", "classes", "class_names"),
+)
 _READING_KEYS = ("missing", "missing_as", "decimal")
 
 
@@ -61,9 +65,10 @@ class SavedModel:
                 f"to prepare a sample for it; load {named / WEIGHTS} in a program of your own"
             )
         try:
-            return cls(
-                folder, description_in(folder), _arrays(folder / WEIGHTS), constants_in(folder)
-            )
+            description = description_in(folder)
+            if lacking := [key for key in _REQUIRED_KEYS if key not in description]:
+                raise ValueError(f"{DESCRIPTION} has no {lacking[0]!r}")
+            return cls(folder, description, _arrays(folder / WEIGHTS), constants_in(folder))
         except ModelError:
             raise
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:

@@ -358,6 +358,8 @@ class Published:
     lacking: int = 0
     error: str = ""
     device: str = ""
+    id: int = 0
+    """That of the latest `Publish` for which it has tried."""
 
     @property
     def is_done(self) -> bool:

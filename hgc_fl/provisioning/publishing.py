@@ -137,6 +137,8 @@ class Delivery:
             self._heard |= {device_name(gateway, w.name): w for w in message.workers}
             self._heard[gateway] = message
         elif isinstance(message, Published) and message.digest == self._bundle.digest:
+            if message.error and message.id != self._request.id:
+                return  # It is about to try again.
             device = device_name(gateway, message.device)
             if not (before := self._answers.get(device)) or message.lacking < before.lacking:
                 self._moved_at = time.monotonic()

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import hgc_fl
-from device_agents import tasks
+from device_agents import predicting, tasks
 from hgc_fl import analysis
 from hgc_fl.fleet import load_fleet
 from tests.harness import manual
@@ -111,6 +111,22 @@ def test_the_sensor_example(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_forecast_example(tmp_path, mosquitto, monkeypatch):
+    (tmp_path / "examples").unlink()
+    example = shutil.copytree(ROOT / "examples" / "forecast", tmp_path / "examples" / "forecast")
+    fleet = example / "fleet.toml"
+    fleet.write_text(on_loopback(re.sub("server-host = .*", "", fleet.read_text())))
+    succeed(sys.executable, example / "make_logs.py")
+    *_, on_server = (succeed(*HGC_FL, *arguments) for arguments in commands(example / "README.md"))
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
+    on_board = succeed(example / "run.sh")
+    last = (float(text.rpartition(",")[2]) for text in (on_server, on_board))
+    assert next(last) == pytest.approx(next(last), abs=0.05)
+    for scores in summary("forecast")["by_device"].values():
+        assert scores["rmse"] < 0.8 * scores["last_value_rmse"]
+
+
+@pytest.mark.slow
 def test_the_papers_results_are_drawn(tmp_path, torch):
     write_mnist(tmp_path, 400), write_cifar(tmp_path, 40)
     sizes = ("--mnist-rounds", "10", "--cifar-rounds", "1", "--cifar-batch", "2")
@@ -130,7 +146,7 @@ def test_the_snippets(page):
 
 def test_the_reference_has_every_public_name():
     page = (ROOT / "docs" / "python.md").read_text()
-    names = [*hgc_fl.__all__, *analysis.__all__, *tasks.__all__]
+    names = [*hgc_fl.__all__, *analysis.__all__, *tasks.__all__, *predicting.__all__]
     assert [name for name in names if not re.search(rf"`{name}\b", page)] == []
 
 

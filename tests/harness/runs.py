@@ -1,5 +1,6 @@
 """Runs `hgc-fl` as a user would, and reads what it leaves behind."""
 
+import json
 import os
 import re
 import signal
@@ -134,6 +135,10 @@ class Run:
     @property
     def rounds(self):
         return read_lines(self.out / "rounds.jsonl")
+
+    @property
+    def summary(self):
+        return json.loads((self.out / "summary.json").read_text())
 
     @property
     def plans(self):

@@ -15,13 +15,14 @@ import numpy as np
 import pytest
 
 from device_agents.kit.storage import read_kit
+from device_agents.predicting import Predictor
 from hgc_fl import __version__
 from hgc_fl.fleet import load_fleet
 from hgc_fl.records.history import read_lines
 from tests.harness import reference, sensors
 from tests.harness.kits import kit_of, on_loopback, provision, start_device
 from tests.harness.release import RELEASES, unpack_release
-from tests.harness.runs import HGC_FL, ROOT, fleet_text
+from tests.harness.runs import HGC_FL, ROOT, Run, fleet_text
 from tests.harness.taps import tapped
 from tests.releases.hanging_app import hanging
 
@@ -450,3 +451,26 @@ def test_its_scripts_are_resumed_on_its_agents_with_a_warning(lab, run):
     assert run.model["0"] == pytest.approx([2.0, 0.5], abs=0.1)
     assert [line["round"] for line in run.rounds if line.get("restarted") == [0, 1, 2, 3]] == [5]
     assert "a call may run twice" in run.output and "the checkpoint has" not in run.output
+
+
+@pytest.mark.slow
+@SINCE_0_2
+def test_its_model_is_published_and_predicts_and_its_agents_are_named_as_too_old(
+    lab, run, write, cli
+):
+    rows = [f"{k % 2 * 9 + k % 3},{'on' if k % 2 else 'off'}\n" for k in range(60)]
+    write("".join(["level,state\n", *rows]), "table.csv")
+    lab.provision(fleet_text(1, 2, '[training]\ndataset = "table.csv"\nrounds = 20'))
+    lab.start()
+    lab.serve_as_released(run)
+    new = write("level\n10\n1\n", "new.csv")
+    assert cli("predict", run.out, new)[1] == "row,prediction\n2,on\n3,off\n"
+    status, _, said = cli("publish", run.out, lab.server)
+    assert status == 1 and "g1/w-1: its agent, or its gateway's, is too old" in said
+    linear = Run(run.out.with_name("linear")).complete(
+        "serve", lab.server, "--task", "linear", status=1
+    )
+    assert "need newer agents on g1" in linear.output
+    lab.upgrade()
+    assert not cli("publish", run.out, lab.server)[0]
+    assert Predictor(kit_of(lab.kits, "g1/w-1") / "published").predict([[10]])[0].prediction == "on"

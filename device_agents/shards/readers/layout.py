@@ -126,7 +126,7 @@ def _count_numbers(row: list[str], columns: Sequence[int]) -> int:
 
 def _is_nearly_full(row: list[str], used: Sequence[int]) -> bool:
     """Return whether a row fills all `used` columns but one, which may be an unnamed index."""
-    return _count_filled(row) >= max(2, len(used) - 1)
+    return _count_filled(row) >= max(min(2, len(used)), len(used) - 1, 1)
 
 
 def _has_value(row: list[str], numeric: Sequence[int]) -> bool:

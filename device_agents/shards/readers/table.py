@@ -207,7 +207,9 @@ class Table:
         header = self._find_header(head, reading) if head else None
         if not header or header.start >= len(head):
             raise NoRows(f"{self._path}: there are no rows; check the file")
-        if len(header.names) < 2 and not (reading.horizon or reading.is_unlabelled):
+        needs_one = reading.horizon or reading.is_unlabelled  # A column's past is an input too.
+        first_cells = [row[0] for _, row in head[header.start :]]
+        if len(header.names) < 2 and not (needs_one and are_numbers(first_cells)):
             raise Unreadable(
                 f"{self._path}: there are no rows of two or more columns; a table needs inputs "
                 "and a label, separated by commas, semicolons, tabs, bars or spaces"

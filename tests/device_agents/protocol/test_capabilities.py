@@ -10,7 +10,10 @@ def of(revision):
 
 def test_each_revision_has_its_release_and_all_that_the_one_before_had():
     assert [release_of(of(n)) for n in range(4)] == ["0.1.0", "0.2.0", "0.3.0", "0.4.0"]
-    assert of(3) == of(2) | Capability.LASTING_WORK | Capability.CALL_IDS != of(2)
+    added = (
+        Capability.LASTING_WORK | Capability.CALL_IDS | Capability.SERIES | Capability.PUBLISHING
+    )
+    assert of(3) == of(2) | added and not of(2) & added
     assert of(0) == Capability.NONE
     assert of(1) == Capability.ATTACHMENTS | Capability.BACKUPS | Capability.BLOCKS
     assert of(1) | Capability.SCHEDULING | Capability.BITS | Capability.READINGS in of(2)

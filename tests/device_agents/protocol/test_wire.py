@@ -42,6 +42,10 @@ MESSAGES = [
     m.Piece("ab", 0, b"data"),
     m.Survey(5, "{}"),
     m.Inventory(5, "w", "{}"),
+    m.Evaluate(3, (m.Scoring(7, "w", 2, "ab", 90),)),
+    m.Evaluated(7, 2, "{}"),
+    m.Publish("ab", 90, 4),
+    m.Published("ab", 10, "full", "w", 4),
     m.Examine(4),
     m.Findings(4, "w", "{}"),
 ]

@@ -53,13 +53,13 @@ def test_every_row_of_a_folder_is_in_one_shard_and_batches_read_the_same_rows(st
         np.testing.assert_array_equal(part, whole[rows])
 
 
-def test_all_of_an_archive_is_trained_on_but_for_samples_to_ignore(store, tmp_path):
+def test_an_archives_test_part_and_its_samples_to_ignore_are_not_trained_on(store, tmp_path):
     x = np.arange(24, dtype=np.uint8).reshape(6, 2, 2)
     np.savez(
         tmp_path / "a.npz", x_train=x[:4], y_train=[0, -100, 1, 7], x_test=x[4:], y_test=[2, 2]
     )
     found = summary(store, tmp_path / "a.npz", "g/w")
-    assert (found.rows, found.top, found.names, found.moments) == (5, 7, None, None)
+    assert (found.rows, found.top, found.names, found.moments) == (3, 7, None, None)
 
 
 def test_a_new_file_leaves_the_others_rows_as_they_were(store, tmp_path):

@@ -114,7 +114,7 @@ def test_a_download_with_a_wrong_checksum_is_not_kept(mirror, tmp_path):
 def test_a_table_that_does_not_fit_in_memory_gets_one_line(refusal, write, monkeypatch, fault):
     path = write("a,b,y\n" + "1.5,2.5,on\n3.5,4.5,off\n" * 500, "big.csv")
     if fault == "foreseen":
-        monkeypatch.setattr("hgc_fl.data.sources.total_and_free_bytes", lambda: (0, 50_000))
+        monkeypatch.setattr("hgc_fl.data.dataset.total_and_free_bytes", lambda: (0, 50_000))
     else:
         monkeypatch.setattr("hgc_fl.data.sources.held_out", lambda *_: np.empty(1 << 58))
     assert "big.csv: it does not fit in the server's memory" in refusal("--dataset", path)

@@ -48,6 +48,8 @@ def fleet_with(table, key, value):
     }
     if table == "Event" and (key in map(tables.key_of, tables.Timings.model_fields)):
         found["Event"]["action"] = '"change"'
+    if key == "horizon":
+        found["Training"]["window"] = "1"
     found[table][key] = value
 
     def inline(name, **more):

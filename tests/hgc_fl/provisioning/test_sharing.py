@@ -248,3 +248,22 @@ def test_the_server_deletes_its_replicas_when_no_device_has_data(lab, write):
 def test_power_cuts_cost_no_row_and_let_none_leave(tmp_path, mosquitto):
     found = power_cuts.run_system_test(tmp_path, seed=1, rounds=40, cuts=4)
     assert found["cached files damaged"] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("share", "brokers"), [("device", set()), ("site", {"g1"})])
+def test_test_rows_pass_only_the_brokers_that_share_allows(
+    lab, write, tmp_path, mosquitto, share, brokers
+):
+    number, word = 987654.25, b"ONLY-IN-THE-TEST-ROWS"
+    rows = [f"{k % 7},{'ab'[k % 2]},{'xy'[k % 2]}\n" for k in range(90)]
+    rows += [f"{number},{word.decode()},{word.decode()}\n"] * 10
+    write("".join(["size,kind,y\n", *rows]), "log.csv")
+    clinic = Clinic(lab, tmp_path, share, data="log.csv")
+    run = clinic.serve(
+        "--rounds", 20, "--test-fraction", 0.2, "--window", 2, "--features", "size,kind"
+    )
+    assert run.summary["by_device"][HOME] == {"examples": 19, "accuracy": round(9 / 19, 6)}
+    assert clinic.where(word) == clinic.where(struct.pack("<d", number)) == brokers
+    assert not clinic.where(b"987654") and not {"g2", "g2/far", "server"} & clinic.holders(word)
+    assert not [f for f in run.out.rglob("*") if f.is_file() and word in f.read_bytes()]

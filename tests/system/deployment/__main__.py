@@ -281,7 +281,9 @@ def main():
     parser = argparse.ArgumentParser("python -m tests.system.deployment", description=__doc__)
     parser.add_argument("--image", type=Path, help="build the boards' root here, or reuse it")
     parser.add_argument("--keep", type=Path, help="keep the files in this new folder")
-    parser.add_argument("--only", choices=("upkeep", "scripts", "tutorial"), help="run one part")
+    parser.add_argument(
+        "--only", choices=("upkeep", "scripts", "forecast", "tutorial"), help="run one part"
+    )
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="hgc-boards-") as scratch:
         folder = (arguments.keep or Path(scratch)).absolute()
@@ -291,6 +293,8 @@ def main():
                 Upkeep(lab, folder).play()
             if arguments.only in (None, "scripts"):
                 projects.scripts(lab, folder / "scripts")
+            if arguments.only in (None, "forecast"):
+                projects.forecast(lab, folder / "forecast")
             if arguments.only in (None, "tutorial"):
                 projects.tutorial(lab, folder / "tutorial")
 
