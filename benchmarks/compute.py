@@ -6,10 +6,11 @@ from importlib.util import find_spec
 import numpy as np
 
 from benchmarks.bench import Row
-from device_agents.compute.gradients import Gradients, as_inputs
+from device_agents.compute.gradients import Gradients
 from device_agents.protocol.arrays import pack
 from device_agents.protocol.messages import Work
 from device_agents.sums.encoding import Encoding
+from device_agents.tasks.base import as_inputs
 from hgc_fl import HierarchicalCode
 from hgc_fl.planning.model.profile import GatewayProfile, Policy, WorkerProfile
 from hgc_fl.planning.planners.schemes import make_plan

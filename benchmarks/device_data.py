@@ -92,7 +92,7 @@ def windows(bench):
         usual = (*fleet, "--task", "linear", "--rounds", 200)
         plain, _ = _peaks_of(bench, *usual)
         windowed, _ = _peaks_of(bench, *usual, "--window", 100, "--test-fraction", 0.2)
-        for device in ("server", max(plain, key=len)):
+        for device in ("server", next(name for name in plain if "/" in name)):
             measure = f"Peak memory of {device}, with windows of a log {where}, beside none"
             yield Row(measure, windowed[device], plain[device], "MB", 1.25)
 

@@ -158,3 +158,12 @@ def test_every_link_leads_somewhere():
             if anchor:
                 headings = re.findall(r"(?m)^#+ (.*)", path.read_text().lower())
                 assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_benchmarks_that_the_manual_names_exist():
+    listed = re.sub(
+        r"-\s+", "-", succeed("env", "-C", ROOT, sys.executable, "-m", "benchmarks", "-h")
+    )
+    text = "".join(page.read_text() for page in PAGES)
+    named = re.findall(r"(?i)benchmark `([a-z-]+)`", text)
+    assert named and set(named) <= set(re.findall(r"[a-z-]+", listed))
