@@ -16,9 +16,9 @@ from hgc_fl.data import load_dataset, split
 from hgc_fl.fleet import parse_fleet
 from hgc_fl.planning.planners.schemes import make_plan
 from hgc_fl.server.quantized_model import Extent, QuantizedModel
+from hgc_fl.simulation.steady import train_virtually
 from hgc_fl.training.gradient.evaluation import Evaluator
 from hgc_fl.training.problem import Problem
-from hgc_fl.training.virtual_clock import train_virtually
 from tests.harness.runs import fleet_text
 
 APP = Path(__file__).with_name("bits_app")

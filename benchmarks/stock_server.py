@@ -17,7 +17,7 @@ from broker.process import free_port, listening
 from device_agents.compute.gradients import Gradients
 from device_agents.protocol.arrays import pack
 from device_agents.protocol.messages import Work
-from hgc_fl.emulation.testbed import schedules
+from hgc_fl.emulation.schedule import schedules
 from hgc_fl.training.problem import Problem
 from tests.harness.runs import wait_until
 

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from hgc_fl.flower.coded_descent import CodedDescent
     from hgc_fl.flower.grid import MqttGrid
     from hgc_fl.flower.strategy import CodedStrategy
+    from hgc_fl.records.record import read_run
+    from hgc_fl.simulation.runs import simulate
 
 __all__ = [
     "CodedDescent",
@@ -24,6 +26,8 @@ __all__ = [
     "NotDecodable",
     "RunError",
     "__version__",
+    "read_run",
+    "simulate",
 ]
 
 _RELEASE = "0.4.0"
@@ -35,6 +39,8 @@ _MODULE_OF = {
     "HierarchicalCode": "hgc_fl.coding",
     "MqttGrid": "hgc_fl.flower.grid",
     "NotDecodable": "hgc_fl.coding",
+    "read_run": "hgc_fl.records.record",
+    "simulate": "hgc_fl.simulation.runs",
 }
 
 

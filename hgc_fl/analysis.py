@@ -3,11 +3,11 @@
 Timings are given as a tuple of `GatewayProfile`; `read_profile` takes them from a fleet file.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from math import log, prod
 from os import PathLike
-from pathlib import Path
+from typing import Any
 
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.planning.model.delays import sample_delays
@@ -33,11 +33,11 @@ __all__ = [
 ]
 
 
-def read_profile(fleet_file: str | PathLike[str]) -> Profile:
-    """Return the timings of a fleet file."""
-    from hgc_fl.fleet import load_fleet
+def read_profile(fleet_file: str | PathLike[str] | Mapping[str, Any]) -> Profile:
+    """Return the timings of a fleet file, or of a dict of its tables."""
+    from hgc_fl.fleet.python_values import fleet_from
 
-    return load_fleet(Path(fleet_file)).profile()
+    return fleet_from(fleet_file, {}).profile()
 
 
 def least_load(workers: Sequence[int], gateway_stragglers: int, worker_stragglers: int) -> Fraction:

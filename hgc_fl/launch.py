@@ -16,9 +16,11 @@ from device_agents.compute.scripts import Script
 from device_agents.kit.settings import MEGABYTE
 from device_agents.tasks.registry import IN_NUMPY
 from hgc_fl.emulation.capacity import Workload, require_room
-from hgc_fl.emulation.testbed import DeviceForkServer, Testbed, check_delay_scale
+from hgc_fl.emulation.schedule import check_delay_scale
+from hgc_fl.emulation.testbed import DeviceForkServer, Testbed
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.fleet import Fleet
+from hgc_fl.fleet.traces import Moment
 from hgc_fl.provisioning.server_kit import ServerKit
 from hgc_fl.records.events import Notice, Observer
 from hgc_fl.records.folder import RunFolder
@@ -98,6 +100,7 @@ def emulated(
             options.cold_start,
             emulated=True,
             before_round=emulation.play,
+            carried_bytes=emulation.carried_bytes,
             conditions={**options.conditions, "delay-scale": delay_scale},
         )
         folders = Folders(folder, options.resume)
@@ -124,6 +127,7 @@ def deployed(kit: ServerKit, problem: Problem | None, options: Options) -> Itera
             options.cold_start,
             stamp=kit.stamp,
             memory=memory,
+            carried_bytes=uplink.carried_bytes,
             conditions=options.conditions,
         )
         fleet = numbered_as_in(folder.checkpoint if folder else None, kit.fleet)
@@ -168,9 +172,12 @@ class _Emulation:
             self._uplink, self._workload = self._stack.enter_context(uplink), workload
         return self._uplink
 
-    def play(self, round_: int) -> list[Notice]:
-        """Inject the fleet file's faults that are due before `round_`."""
-        return self._testbed.play(round_)
+    def play(self, moment: Moment) -> list[Notice]:
+        """Follow the fleet file's events and traces up to `moment`, at which a round begins."""
+        return self._testbed.play(moment)
+
+    def carried_bytes(self) -> int:
+        return self._uplink.carried_bytes()
 
 
 @contextmanager

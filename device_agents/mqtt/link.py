@@ -29,7 +29,15 @@ from device_agents.mqtt.tcp import Tries
 from device_agents.mqtt.transfer import BlockTransfer, Transfer
 from device_agents.protocol.blocks import NO_BASE, Base, LongMessage, VersionedBody
 from device_agents.protocol.capabilities import Capability
-from device_agents.protocol.chunks import CHUNK_BYTES, RECEIPT, Chunk, Lane, split, unseal
+from device_agents.protocol.chunks import (
+    CHUNK_BYTES,
+    RECEIPT,
+    Chunk,
+    Lane,
+    is_of_round,
+    split,
+    unseal,
+)
 from device_agents.protocol.copying import replace
 from device_agents.protocol.filling import filling_of
 from device_agents.protocol.messages import (
@@ -98,6 +106,8 @@ class Link:
         """Whether the parent should measure this link's rate."""
         self.connect: Callable[[Endpoint, Sequence[str], Link], Carrier] = Connection
         self.take_tries: Callable[[], Tries] = lambda: self._connection.take_tries()
+        self.carried_bytes = 0
+        """Of the rounds' and probes' messages, both ways. A broadcast counts for each child."""
         self._endpoint = endpoint
         self._subscriptions = subscriptions
         self._senders = {**{as_delivered(t): peer for t, peer in senders.items()}, **senders}
@@ -214,6 +224,7 @@ class Link:
             if chunk.kind == RECEIPT:
                 self._on_receipt(peer, Receipt.read(chunk))
             else:
+                self.carried_bytes += len(payload) if is_of_round(payload) else 0
                 self._inboxes[peer].add(topic, chunk, time.monotonic())
         except WireError as error:
             self._deliver(peer, Garbled(str(error)))
@@ -400,7 +411,10 @@ class Link:
 
     def _publish(self, address: str, chunk: bytes, acknowledged: bool) -> None:
         self._connection.publish(self._topics[address], chunk, acknowledged)
-        self._radio.note_traffic(time.monotonic())
+        self._radio.note_traffic(now := time.monotonic())
+        if is_of_round(chunk):
+            copies = len(self._audience.present(0, now)) if address == EVERYONE else 1
+            self.carried_bytes += copies * len(chunk)
 
     def _pump(self) -> None:
         """Send every chunk that may go now, and set a timer for those that pacing holds back."""

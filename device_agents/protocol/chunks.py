@@ -113,6 +113,12 @@ def unseal(payload: bytes | bytearray, max_bytes: int) -> Chunk:
     return Chunk(kind, transfer, offset, total, data)
 
 
+def is_of_round(payload: bytes | bytearray) -> bool:
+    """Return whether a sealed chunk is part of a model or a sum, for a round or for a probe."""
+    kind: int = _PREFIX.unpack_from(payload)[2]
+    return kind != RECEIPT and kind % BLOCKS in (Lane.ROUND, Lane.PROBE)
+
+
 def split(message: Message, transfer: int) -> Iterator[tuple[bytes, bool]]:
     """Yield the chunks of `message`, each with whether it is the last. They are made on demand."""
     encoded = encode(message)

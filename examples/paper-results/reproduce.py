@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from hgc_fl.fleet import load_fleet
 from hgc_fl.planning.planners.comparison import SCHEMES, compare
 from hgc_fl.records.lines import scheme_label
+from hgc_fl.simulation.steady import clock_s, train_virtually
 from hgc_fl.training.problem import Problem
-from hgc_fl.training.virtual_clock import clock_s, train_virtually
 
 EXAMPLES = Path(__file__).parents[1]
 LEVELS = (1, 2, 3)

@@ -121,6 +121,10 @@ _SETTINGS_BY_HEADING = {
             "1|2|3",
             "Label skew: a shard has all classes (1), at most five (2), or at most two (3).",
         ),
+        "dirichlet": (
+            "ALPHA",
+            "Label skew from a Dirichlet distribution: the smaller, the more skewed.",
+        ),
         "standardize": (
             "true|false",
             "Scale each column or channel to mean 0 and deviation 1; the default for tables.",

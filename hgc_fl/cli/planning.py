@@ -48,24 +48,39 @@ def simulate(
     train: Annotated[
         bool, option("Also train the model, under every scheme or only --scheme.", "--train")
     ] = False,
+    out: Annotated[
+        Path | None,
+        option("With --train, write a run folder for --scheme, or one for each.", metavar="DIR"),
+    ] = None,
+    overwrite: Annotated[
+        bool, option("Replace the runs that are in --out.", "--overwrite")
+    ] = False,
     model_mb: ModelMb = None,
     json: Json = False,
 ) -> None:
     """Compare the round times of all schemes, on a virtual clock.
 
-    FLEET is a fleet file. Delays are drawn from its timings, and no device is started.
+    FLEET is a fleet file. Delays are drawn from its timings, and no device is started. --train
+    also follows its events, its traces and its quorum.
 
     \b
     Examples:
       hgc-fl simulate fleet.toml
       hgc-fl simulate fleet.toml --train --rounds 100
     """
-    from hgc_fl.cli.predictions import comparison_document, load_for_prediction
+    from hgc_fl.cli.predictions import comparison_document, load_for_prediction, model_size
     from hgc_fl.cli.tables import show_comparison
 
-    fleet = load_for_prediction(fleet_file, overrides)
-    only = fleet.coding.scheme if overrides["scheme"] else None
-    document = comparison_document(fleet, train, only, model_mb)
+    if out and not train:
+        raise InputError("--out is for the runs of --train; add that")
+    fleet = load_for_prediction(fleet_file, overrides, train)
+    size = model_size(fleet, model_mb)
+    document = comparison_document(fleet, size)
+    if train:
+        from hgc_fl.cli.simulated_training import with_training
+
+        only = fleet.coding.scheme if overrides["scheme"] else None
+        document = with_training(document, fleet, only, size, out, overwrite)
     if json:
         print_json(document)
     else:

@@ -1,6 +1,5 @@
 """Works out the JSON documents of `plan` and `simulate`. `tables.py` prints them as text."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -14,13 +13,12 @@ from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, load_fleet
 from hgc_fl.fleet.sources import facts_of, sources_of
 from hgc_fl.fleet.tables import BITS
-from hgc_fl.planning.model.delays import limit_ms, sample_delays
+from hgc_fl.planning.model.delays import Times, limit_ms, sample_delays
 from hgc_fl.planning.model.profile import Profile
 from hgc_fl.planning.model.rounds import losses
-from hgc_fl.planning.planners.comparison import Comparison, compare
+from hgc_fl.planning.planners.comparison import compare
 from hgc_fl.planning.planners.jncss import gap_bound_ms
 from hgc_fl.planning.planners.schemes import NoPlan, make_plan
-from hgc_fl.records.lines import printable, scheme_label
 
 if TYPE_CHECKING:
     from hgc_fl.training.model_size import ModelSize
@@ -30,17 +28,23 @@ Document = dict[str, Any]
 _MAX_MODEL_MB = 10_000
 
 
-def load_for_prediction(path: Path, overrides: Overrides) -> Fleet:
-    """Read a fleet file, and print a note if it has no timings to predict from, or a quorum."""
+def load_for_prediction(path: Path, overrides: Overrides, trains: bool = False) -> Fleet:
+    """Read a fleet file, and print a note on what a prediction lacks or leaves out.
+
+    One that `trains` follows events, traces and a quorum.
+    """
     fleet = load_fleet(path, overrides)
-    if not fleet.timed:
+    if not (fleet.timed or (trains and fleet.is_retimed)):
         say(f"{path} has no timings, so the devices count as homogeneous; a run measures them.")
-    if (quorum := fleet.training.quorum) < 1:
-        say(f"These figures leave out quorum = {quorum}; `hgc-fl emulate` shows what it changes.")
+    advice = "`emulate` shows" if fleet.with_data else "`simulate --train` and `emulate` show"
+    if (quorum := fleet.training.quorum) < 1 and not trains:
+        say(f"These figures leave out quorum = {quorum}; {advice} what it changes.")
+    if fleet.changes and not trains:
+        say(f"These figures leave out the {fleet.changes}; {advice} what they change.")
     return fleet
 
 
-def _model_size(fleet: Fleet, megabytes: float | None) -> "ModelSize | None":
+def model_size(fleet: Fleet, megabytes: float | None) -> "ModelSize | None":
     """Return the model's size: `megabytes`, which is `--model-mb`, or else that of the task's.
 
     Return None if the size is unknown, or does not matter because no link has a rate.
@@ -49,7 +53,8 @@ def _model_size(fleet: Fleet, megabytes: float | None) -> "ModelSize | None":
         raise InputError(
             f"--model-mb = {megabytes:g} is out of range; use above 0, up to {_MAX_MODEL_MB}"
         )
-    if not any(gateway.mbit or gateway.site_mbit for gateway in fleet.gateways):
+    traced = {field for trace in fleet.traces.values() for field in trace.fields}
+    if not (traced & {"mbit", "site_mbit"} or any(g.mbit or g.site_mbit for g in fleet.gateways)):
         if megabytes or fleet.coding.bits != USUAL_BITS:
             say("No gateway has mbit or site-mbit, so --model-mb and bits change no round time.")
         return None
@@ -79,7 +84,7 @@ def plan_document(fleet: Fleet, model_mb: float | None = None) -> Document:
 
     It has the plan, what losing a device costs, and the mean round under other schemes and bits.
     """
-    size, policy, seed = _model_size(fleet, model_mb), fleet.policy(), fleet.training.seed
+    size, policy, seed = model_size(fleet, model_mb), fleet.policy(), fleet.training.seed
     profile = _profile(fleet, size, policy.bits)
     try:
         plan = make_plan(profile, fleet.shards, policy, seed=seed, facts=facts_of(fleet))
@@ -119,22 +124,19 @@ def plan_document(fleet: Fleet, model_mb: float | None = None) -> Document:
     return document
 
 
-def comparison_document(
-    fleet: Fleet, train: bool, only: str | None, model_mb: float | None = None
-) -> Document:
-    """Return the document of `simulate --json`: the round times and loads of every scheme.
-
-    With `train` it also has the learning curve of the scheme `only`, or of all if that is None.
-    """
+def comparison_document(fleet: Fleet, size: "ModelSize | None") -> Document:
+    """Return the document of `simulate --json`: the round times and loads of every scheme."""
     bits = fleet.coding.bits
-    profile = _profile(fleet, _model_size(fleet, model_mb), bits)
     comparison = compare(
-        profile, fleet.shards, fleet.policy(), fleet.training.seed, facts_of(fleet)
+        _profile(fleet, size, bits),
+        fleet.shards,
+        fleet.policy(),
+        fleet.training.seed,
+        facts_of(fleet),
     )
     schemes: dict[str, Document] = {
         scheme: {
-            "mean_round_ms": round(float(outcome.round_ms.mean()), 1),
-            "p95_round_ms": round(float(np.quantile(outcome.round_ms, 0.95)), 1),
+            **round_figures(outcome.round_ms),
             "max_worker_load": outcome.max_worker_load,
             "server_messages": outcome.server_messages,
             "exact": outcome.plan.exact and bits >= USUAL_BITS and fleet.training.quorum == 1,
@@ -144,34 +146,13 @@ def comparison_document(
         }
         for scheme, outcome in comparison.outcomes.items()
     }
-    if train:
-        for scheme, curve in _training_curves(fleet, profile, comparison, only):
-            schemes[scheme] |= {**curve[-1], "curve": curve}
     limit = round(comparison.limit_ms, 1)
     return {"limit_ms": limit, "bits": bits, "schemes": schemes, "skipped": comparison.skipped}
 
 
-def _training_curves(
-    fleet: Fleet, profile: Profile, comparison: Comparison, only: str | None
-) -> Iterator[tuple[str, list[Document]]]:
-    """Train on a virtual clock under each scheme, and yield it with its evaluated rounds."""
-    from hgc_fl.training.problem import Problem
-    from hgc_fl.training.virtual_clock import train_virtually
-
-    if only in comparison.skipped:
-        raise InputError(f"{fleet.source}: {comparison.skipped[only]}")
-    if sources_of(fleet):
-        raise InputError(f"{fleet.source}: --train cannot read the devices' data; use `emulate`")
-    problem = Problem.of(fleet)
-    if problem.job.shards < fleet.shards:
-        raise InputError(
-            f"{fleet.source}: there are too few samples; set shards = {problem.job.shards}"
-        )
-    for note in problem.notes:
-        say(f"note: {printable(note)}")
-    for warning in problem.warnings:
-        say(f"warning: {warning}")
-    for scheme in [only] if only else comparison.outcomes:
-        say(f"training with {scheme_label(scheme, fleet.coding.bits)}")
-        points = train_virtually(fleet, problem, comparison.outcomes[scheme].plan, profile)
-        yield scheme, [asdict(point) for point in points if fleet.training.evaluates(point.round)]
+def round_figures(round_ms: Times) -> Document:
+    """Return the mean and the 95th percentile of some rounds' times."""
+    return {
+        "mean_round_ms": round(float(round_ms.mean()), 1),
+        "p95_round_ms": round(float(np.quantile(round_ms, 0.95)), 1),
+    }

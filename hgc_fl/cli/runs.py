@@ -164,28 +164,52 @@ def report(
             metavar="FILE",
         ),
     ] = None,
+    target: Annotated[
+        str | None,
+        option(
+            "Give each run's time and bytes to this accuracy, or to a metric, as in rmse=45.",
+            metavar="X|NAME=X",
+        ),
+    ] = None,
+    export: Annotated[
+        Path | None, option("Also write the tables as CSV and the charts as SVG.", metavar="DIR")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Write the HTML report of a run, or compare several runs.
 
-    Each DIR is a run folder: the --out of `emulate` or `serve`.
+    Each DIR is a run folder: the --out of `emulate`, `serve` or `simulate --train`.
 
     \b
-    Example:
+    Examples:
       hgc-fl report runs/auto runs/uncoded
+      hgc-fl report runs/* --target 0.9 --export figures
     """
+    from hgc_fl.cli.comparison import comparison_lines
+    from hgc_fl.records.goal import Goal
     from hgc_fl.records.history import History
-    from hgc_fl.report.comparing import differences, seed_groups
+    from hgc_fl.report import export as exporting
+    from hgc_fl.report.comparing import TO_TARGET, differences, figures_of, seed_groups
     from hgc_fl.report.page import by_name, write_report
 
+    goal = None if target is None else Goal.parse(target)
     histories = [History.read(folder) for folder in folders]
+    if goal:
+        goal.require_in(*histories)
+    if export and export.exists() and not export.is_dir():
+        raise InputError(f"{export} is a file; give --export a folder")
     page = out or (folders[0] / "report.html" if len(folders) == 1 else Path("comparison.html"))
     page = page / "report.html" if page.is_dir() else page
     page.parent.mkdir(parents=True, exist_ok=True)
-    write_report(histories, page)
-    say(f"wrote {page}")
+    runs, images = by_name(histories), write_report(histories, page, goal)
+    if export:
+        exporting.export(runs, goal, images, export)
+    say(f"wrote {page}" + (f", and the tables and charts in {export}" if export else ""))
     if json:
-        runs = by_name(histories)
-        document = {"report": str(page), "runs": [history.summary() for history in histories]}
-        over_seeds = [asdict(group) for group in seed_groups(runs)]
-        print_json({**document, "differences": differences(runs), "over_seeds": over_seeds})
+        summaries = [history.summary() for history in histories]
+        for summary, history in zip(summaries, histories, strict=True) if goal else ():
+            summary |= {k: v for k, v in figures_of(history, goal).items() if k in TO_TARGET}
+        document = {"report": str(page), "runs": summaries, "differences": differences(runs)}
+        print_json({**document, "over_seeds": [asdict(g) for g in seed_groups(runs, goal)]})
+    elif goal or len(runs) > 1:
+        print(*comparison_lines(runs, goal), sep="\n")

@@ -101,7 +101,8 @@ def show_comparison(document: Document) -> None:
             accuracy = figures["accuracy"]
             row += [f"{figures['seconds']:.1f}", "" if accuracy is None else f"{accuracy:.2%}"]
         rows.append(row)
-    rows.append(["lower bound", f"{document['limit_ms']:.0f}"])
+    if document["limit_ms"] is not None:
+        rows.append(["lower bound", f"{document['limit_ms']:.0f}"])
     columns = [Column("Scheme"), *(Column(heading, numeric=True) for heading in headings)]
     sentences = [
         "Mean ms and 95% ms: the mean time of a round, and its 95th percentile.",

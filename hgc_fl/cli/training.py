@@ -34,7 +34,7 @@ RunConfig = Sequence[str] | Mapping[str, Any]
 """The arguments of `--run-config`, or the keys and values that they set."""
 
 _NOT_FOR_APPS = (
-    *("task", "dataset", "data_dir", "non_iid", "batch_size"),
+    *("task", "dataset", "data_dir", "non_iid", "dirichlet", "batch_size"),
     *("rounds", "learning_rate", "momentum", "evaluate_every"),
     *("label", "label_type", "features", "decimal", "standardize", "pixels", "image_size"),
     *("optimizer", "weight_decay", "clip_norm", "schedule", "warmup_rounds", "initial_model"),

@@ -1,4 +1,4 @@
-"""Cuts the training samples into shards, at the paper's three non-IID levels."""
+"""Cuts the training samples into shards: alike, or with skewed labels."""
 
 import numpy as np
 
@@ -11,11 +11,18 @@ _CLASSES_PER_SHARD = {2: 5, 3: 2}
 """The most classes that one shard draws from, by the level of `non-iid`."""
 
 
-def split(dataset: Dataset, shards: int, non_iid: int, seed: int) -> list[Array]:
+_LEAST_SAMPLES = 2
+"""What a shard of a Dirichlet split is filled up to, since batch normalisation needs two."""
+
+
+def split(
+    dataset: Dataset, shards: int, non_iid: int, seed: int, dirichlet: float | None = None
+) -> list[Array]:
     """Return each shard's sample indices. Every sample is in exactly one shard.
 
     At level 1 a shard draws from all classes, at level 2 from at most five, and at level 3 from at
-    most two. Shards then differ in size as the classes do.
+    most two. Shards then differ in size as the classes do. `dirichlet` is a concentration, which
+    stands in place of a level.
     """
     labels, count, rng = dataset.train_y, len(dataset.training), np.random.default_rng(seed)
     if shards > count:
@@ -25,12 +32,15 @@ def split(dataset: Dataset, shards: int, non_iid: int, seed: int) -> list[Array]
         )
     if dataset.windows:  # Consecutive windows share their rows.
         return np.array_split(np.arange(count), shards)
-    if non_iid == 1:
+    if non_iid == 1 and not dirichlet:
         return np.array_split(rng.permutation(len(labels)), shards)
     if not dataset.classes or labels.ndim != 1:
+        key, fix = ("dirichlet", "leave it out") if dirichlet else ("non-iid", "use non-iid = 1")
         raise InputError(
-            f"non-iid = {non_iid} needs one class label for each sample; use non-iid = 1"
+            f"{key} = {dirichlet or non_iid} needs one class label for each sample; {fix}"
         )
+    if dirichlet:
+        return _by_dirichlet(labels, shards, dirichlet, rng)
     classes = rng.permutation(np.unique(labels))
     classes_per_shard = min(_CLASSES_PER_SHARD[non_iid], len(classes))
     if shards * classes_per_shard < len(classes):
@@ -51,3 +61,23 @@ def split(dataset: Dataset, shards: int, non_iid: int, seed: int) -> list[Array]
             f"non-iid = {non_iid} leaves one of {shards} shards empty; use fewer shards"
         )
     return found
+
+
+def _by_dirichlet(
+    labels: Array, shards: int, concentration: float, rng: np.random.Generator
+) -> list[Array]:
+    """Divide each class among the shards, in proportions from a symmetric Dirichlet distribution.
+
+    A shard that is left almost empty takes samples from the largest. Drawing again until none is
+    would never end at a low concentration.
+    """
+    parts: list[list[int]] = [[] for _ in range(shards)]
+    for label in np.unique(labels):
+        samples = rng.permutation(np.flatnonzero(labels == label))
+        ends = np.cumsum(rng.dirichlet(np.full(shards, concentration))) * len(samples)
+        for part, own in zip(parts, np.split(samples, ends[:-1].round().astype(int)), strict=True):
+            part += own.tolist()
+    for part in parts:
+        while len(part) < min(_LEAST_SAMPLES, len(labels) // shards):
+            part.append(max(parts, key=len).pop())
+    return [rng.permutation(part) for part in parts]

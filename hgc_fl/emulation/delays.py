@@ -5,14 +5,10 @@ shards are not. All processes share one monotonic clock here, which real devices
 """
 
 import asyncio
-import math
-import random
 import time
-from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 from device_agents.compute.client_app import ClientAppComputation
 from device_agents.compute.interruption import interruptible
@@ -26,75 +22,29 @@ from device_agents.sums.encoding import Computation, Contribution
 from device_agents.sums.form import Vector
 from hgc_fl.emulation import timeouts
 from hgc_fl.emulation.rates import RateLimits, Throttle
-
-
-class _Transfer(NamedTuple):
-    """One drawn transfer: how long it takes, and how often it is sent until it gets through."""
-
-    seconds: float
-    tries: int
-
-
-@dataclass(frozen=True)
-class Delay:
-    """A device's timings, as in the fleet file, from which its delays are drawn."""
-
-    shard_ms: float = 0.0
-    jitter_ms: float = 0.0
-    transfer_ms: float = 0.0
-    failure_rate: float = 0.0
-    transfer_jitter_ms: float = 0.0
-
-    def transfer(self, rng: random.Random) -> _Transfer:
-        """Draw a transfer: a geometric number of tries, plus exponential jitter."""
-        tries = 1 + int(rng.expovariate(1) // -math.log(max(self.failure_rate, 1e-300)))
-        ms = tries * self.transfer_ms
-        if self.transfer_jitter_ms:
-            ms += rng.expovariate(1) * self.transfer_jitter_ms
-        return _Transfer(ms / 1e3, tries)
-
-
-@dataclass(frozen=True)
-class DelaySchedule:
-    """A device's delays: `delays[i]` holds from round `rounds[i]` on."""
-
-    rounds: tuple[int, ...]
-    delays: tuple[Delay, ...]
-    seed: str
-    rates: RateLimits = field(default_factory=RateLimits)
-
-    def generator(self, work: Work, purpose: str) -> random.Random:
-        """Return a random generator that depends only on the seed, `work` and `purpose`.
-
-        A round's delays thus do not depend on the past, and runs with one seed get the same ones.
-        """
-        return random.Random(f"{self.seed} {purpose} {work.round} {work.length} {work.probe}")
-
-    def at(self, round_: int) -> Delay:
-        """Return the timings that hold in `round_`."""
-        return self.delays[max(bisect_right(self.rounds, round_) - 1, 0)]
+from hgc_fl.emulation.schedule import Schedule, Transfer
 
 
 class DelayedParts(Parts):
-    """Gives an agent an uplink and a computation that have its schedule's delays."""
+    """Gives an agent an uplink and a computation that have its schedule's delays, and its rates."""
 
-    def __init__(self, schedule: DelaySchedule) -> None:
-        self._schedule = schedule
+    def __init__(self, schedule: Schedule, rates: RateLimits) -> None:
+        self._schedule, self._rates = schedule, rates
 
     def uplink(self, link: Link) -> Port:
         """Return `link` with its rate limited and its transfers delayed, where they are to be."""
-        rates = self._schedule.rates
+        rates = self._rates
         link.timed = rates.limited  # The rate of the loopback says nothing about the fleet.
         throttle = Throttle(rates.own) if rates.own else None
         if throttle:
             link.connect = throttle.connect
-        if any(delay.transfer_ms or delay.transfer_jitter_ms for delay in self._schedule.delays):
+        if self._schedule.has("transfer_ms", "transfer_jitter_ms"):
             return DelayedLink(link, self._schedule, throttle)
         return link
 
     def computation(self, computation: Computation) -> Computation:
         """Return `computation` with the schedule's delays, and an app's timeout applied to them."""
-        is_delayed = any(delay.shard_ms or delay.jitter_ms for delay in self._schedule.delays)
+        is_delayed = self._schedule.has("shard_ms", "jitter_ms")
         if is_delayed or isinstance(computation, ClientAppComputation):
             return DelayedComputation(computation, self._schedule)
         return computation
@@ -107,11 +57,9 @@ class DelayedLink:
     reported in place of the kernel's count of retransmissions.
     """
 
-    def __init__(
-        self, link: Link, schedule: DelaySchedule, throttle: Throttle | None = None
-    ) -> None:
+    def __init__(self, link: Link, schedule: Schedule, throttle: Throttle | None = None) -> None:
         self._link, self._schedule, self._throttle = link, schedule, throttle
-        self._uploads: dict[bool, _Transfer] = {}
+        self._uploads: dict[bool, Transfer] = {}
         """What was drawn for the next reply, and for the next probe's."""
         self._tries = Tries()
         link.take_tries = self._take_tries
@@ -160,10 +108,9 @@ class DelayedLink:
 
         The drawn times come on top of what a limited rate takes.
         """
-        delay, rng = self._schedule.at(work.round), self._schedule.generator(work, "link")
         started = work.sent_at + work.paced_ms / 1e3
         self._transits_s.append(time.monotonic() - started)
-        download, upload = delay.transfer(rng), delay.transfer(rng)
+        download, upload = self._schedule.transfers(work)
         work, share = timeouts.charged(work, download.seconds + upload.seconds)
         due = started + share * self._count_tries(download)
         self._uploads[work.probe] = upload._replace(seconds=share * upload.seconds)
@@ -174,14 +121,13 @@ class DelayedLink:
             self._throttle.pause_until(due)
         return work, due
 
-    def _upload_of(self, reply: Reply) -> _Transfer:
+    def _upload_of(self, reply: Reply) -> Transfer:
         """Return a reply's transfer: the one drawn with its work, or a backup task's own."""
         if reply.part == OWN:
             return self._uploads[reply.probe]
-        rng = self._schedule.generator(self._work, f"part {reply.part}")
-        return self._schedule.at(self._work.round).transfer(rng)
+        return self._schedule.backup_transfer(self._work, reply.part)
 
-    def _count_tries(self, transfer: _Transfer) -> float:
+    def _count_tries(self, transfer: Transfer) -> float:
         """Count a transfer's tries, of which all but the last fail, and return its seconds."""
         sent, failed = self._tries
         self._tries = Tries(sent + transfer.tries, failed + transfer.tries - 1)
@@ -228,14 +174,13 @@ class DelayedComputation:
     batch takes its share of `shard_ms`. An app's timeout counts this time, and the links', too.
     """
 
-    def __init__(self, inner: Computation, schedule: DelaySchedule) -> None:
+    def __init__(self, inner: Computation, schedule: Schedule) -> None:
         self._inner, self._schedule = inner, schedule
 
     def load(self, work: Work) -> None:
         """Begin `work`, and draw its jitter."""
-        self._delay = self._schedule.at(work.round)
-        jitter_ms = self._schedule.generator(work, "task").expovariate(1) * self._delay.jitter_ms
-        self._due = time.monotonic() + jitter_ms / 1e3
+        jitter_s, self._shard_s = self._schedule.computing_s(work)
+        self._due = time.monotonic() + jitter_s
         self._link_s = timeouts.link_s(work) if work.kind else 0.0
         self._inner.load(work)
 
@@ -243,7 +188,7 @@ class DelayedComputation:
         """Compute a shard's contribution, and then sleep until the shard is due to end."""
         inner, began = self._inner, time.monotonic()
         contribution = inner.contribute(shard, vector)
-        self._due += contribution.share * self._delay.shard_ms / 1e3
+        self._due += contribution.share * self._shard_s
         if isinstance(inner, ClientAppComputation):
             ends = began + inner.limit_s - self._link_s
             if max(self._due, time.monotonic() if self._link_s else began) > ends:

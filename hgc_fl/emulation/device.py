@@ -14,7 +14,9 @@ from device_agents import service, stored
 from device_agents.compute.processes.pipe import Pipe
 from device_agents.compute.processes.process import start_fork_server_early
 from device_agents.kit.settings import GatewaySettings, WorkerSettings
-from hgc_fl.emulation.delays import DelayedParts, DelaySchedule
+from hgc_fl.emulation.delays import DelayedParts
+from hgc_fl.emulation.rates import RateLimits
+from hgc_fl.emulation.schedule import Schedule
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,8 @@ class DeviceSpec:
 
     device: str
     settings: WorkerSettings | GatewaySettings
-    schedule: DelaySchedule
+    schedule: Schedule
+    rates: RateLimits
     log: Path
     heartbeat_s: float
     niceness: int
@@ -45,4 +48,4 @@ def main(pipe: Pipe) -> None:
         start_fork_server_early()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     logging.info("%s is process %d", spec.device, os.getpid())
-    service.run(spec.settings, DelayedParts(spec.schedule), spec.heartbeat_s)
+    service.run(spec.settings, DelayedParts(spec.schedule, spec.rates), spec.heartbeat_s)

@@ -10,7 +10,7 @@ import os
 import struct
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,8 +18,7 @@ from pathlib import Path
 from device_agents.kit.settings import Endpoint
 from device_agents.mqtt.connection import Connection, Listener, Will
 from device_agents.mqtt.tcp import Tries
-from device_agents.protocol.names import gateway_of, worker_of
-from hgc_fl.fleet import Fleet
+from hgc_fl.emulation.schedule import Schedule, rate_of
 
 _TIME = struct.Struct("d")
 _PACKET_BYTES = 1500
@@ -28,9 +27,9 @@ _PACKET_BYTES = 1500
 
 @dataclass(frozen=True)
 class Rate:
-    """A link's rate, and the file `bookings` that says when each direction is next free."""
+    """A link's present rate, and the file `bookings` that says when each way is next free."""
 
-    bytes_per_s: float
+    bytes_per_s: Callable[[], float]
     bookings: Path
 
 
@@ -46,18 +45,12 @@ class RateLimits:
     limited: bool = False
 
 
-def rates_of(fleet: Fleet, device: str, scale: float, scratch: Path) -> RateLimits:
-    """Return a device's rate limits, with the links' shared files in the folder `scratch`.
-
-    `scale` multiplies all times, so 0 lifts the limits.
-    """
-    name, worker = gateway_of(device), worker_of(device)
-    gateway = next(gateway for gateway in fleet.gateways if gateway.name == name)
-    mbit = gateway.site_mbit if worker else gateway.mbit
-    if not (mbit and scale):
-        return RateLimits(None, bool(scale and (gateway.mbit or gateway.site_mbit)))
-    bookings = scratch / f"{name}.{'site' if worker else 'uplink'}"
-    return RateLimits(Rate(mbit * 1e6 / 8 / scale, bookings), True)
+def rates_of(schedules: Mapping[str, Schedule], device: str, scratch: Path) -> RateLimits:
+    """Return a device's rate limits, with the links' shared files in the folder `scratch`."""
+    gateway, field = rate_of(device)
+    site = schedules[gateway]
+    own = Rate(partial(site.bytes_per_s, field), scratch / f"{gateway}.{field}")
+    return RateLimits(own if site.has(field) else None, site.has("mbit", "site_mbit"))
 
 
 class _Direction:
@@ -96,7 +89,7 @@ class _Direction:
         if size > _PACKET_BYTES:
             fcntl.flock(self._file, fcntl.LOCK_EX)
             stored = os.pread(self._file, _TIME.size, self._offset).ljust(_TIME.size, b"\0")
-            end = max(end, *_TIME.unpack(stored)) + size / self._bytes_per_s
+            end = max(end, *_TIME.unpack(stored)) + size / self._bytes_per_s()
             os.pwrite(self._file, _TIME.pack(end), self._offset)
             fcntl.flock(self._file, fcntl.LOCK_UN)
         self._timer = asyncio.get_running_loop().call_at(end, self._arrive)

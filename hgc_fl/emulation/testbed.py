@@ -20,54 +20,21 @@ from device_agents.kit.settings import Endpoint, GatewaySettings, WorkerSettings
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import device_name, gateway_of, worker_of
 from hgc_fl.emulation.capacity import Machine, Workload
-from hgc_fl.emulation.delays import Delay, DelaySchedule
 from hgc_fl.emulation.device import DeviceSpec
+from hgc_fl.emulation.events import DueEvents
 from hgc_fl.emulation.rates import rates_of
-from hgc_fl.errors import InputError, RunError
+from hgc_fl.emulation.schedule import SharedProgress, schedules
+from hgc_fl.errors import RunError
 from hgc_fl.fleet import Fleet
-from hgc_fl.fleet.fleet import timings
 from hgc_fl.fleet.sources import with_data
+from hgc_fl.fleet.traces import Moment
 from hgc_fl.records.events import Notice
 from hgc_fl.records.folder import RunFolder
 
-_LEAST_SCALE = 1e-6
-_LONGEST_SCALED_DELAY_MS = 3_600_000
 _UPLINK = ""
 _DEVICE_MODULE = DeviceSpec.__module__
 _SIGNALS = {"freeze": signal.SIGSTOP, "thaw": signal.SIGCONT}
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-
-
-def check_delay_scale(fleet: Fleet, scale: float) -> None:
-    """Raise `InputError` for a scale that is out of range, or stretches a delay beyond an hour."""
-    tables = (*fleet.boards.values(), *fleet.events)
-    delays_ms = [v for table in tables for k, v in timings(table).items() if k.endswith("_ms")]
-    rates = [mbit for g in fleet.gateways for mbit in (g.mbit, g.site_mbit) if mbit]
-    longest_ms = max([1.0, *delays_ms, *(1000 / mbit for mbit in rates)])  # For a megabit.
-    most = max(1, int(_LONGEST_SCALED_DELAY_MS / longest_ms))
-    if not (scale == 0 or _LEAST_SCALE <= scale <= most):
-        raise InputError(
-            f"--delay-scale = {scale:g} is out of range, since no delay may be stretched beyond an "
-            f"hour; use 0, or from {_LEAST_SCALE:f} to {most}"
-        )
-
-
-def schedules(fleet: Fleet, scale: float) -> dict[str, DelaySchedule]:
-    """Return each device's timings over the rounds, with all times multiplied by `scale`."""
-    steps = {device: {0: timings(table)} for device, table in fleet.boards.items()}
-    changes = [event for event in fleet.events if event.action == "change"]
-    for event in sorted(changes, key=lambda event: event.round):
-        for device in fleet.matching(event.device):
-            steps[device][event.round] = steps[device][max(steps[device])] | timings(event)
-
-    def scaled(values: dict[str, float]) -> Delay:
-        return Delay(**{key: v * scale if key.endswith("_ms") else v for key, v in values.items()})
-
-    seed = fleet.training.seed
-    return {
-        device: DelaySchedule(tuple(own), tuple(map(scaled, own.values())), f"{seed} {device}")
-        for device, own in steps.items()
-    }
 
 
 def _file_name(name: str) -> str:
@@ -118,18 +85,19 @@ class Testbed:
     ) -> None:
         self._fleet, self._workload, self._folder = fleet, workload, folder
         self._delay_scale, self._early = delay_scale, early
-        self._schedules = schedules(fleet, delay_scale)
         self._brokers: dict[str, Broker] = {}
         self._fork_ids: dict[str, int] = {}
         machine = Machine.find()
         self._heartbeat_s, self._niceness = machine.heartbeat_s(fleet), machine.niceness(fleet)
-        self._played_round = 0
+        self._events = DueEvents(fleet)
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
         with self._stack as stack:
             self._scratch = Path(tempfile.mkdtemp(prefix="hgc-fl-"))
             stack.callback(shutil.rmtree, self._scratch, ignore_errors=True)
+            self._progress = SharedProgress(self._scratch / "progress", self._delay_scale)
+            self._schedules = schedules(self._fleet, self._delay_scale, self._progress.read)
             self._fork_server = self._early or DeviceForkServer(self._fleet, self._workload)
             stack.callback(self._fork_server.save_output, self._log_path("server/fork-server"))
             self._fork_server.delete_at_end(self._scratch)
@@ -159,19 +127,14 @@ class Testbed:
         """Return the address of a site's broker, or by default of the server's."""
         return self._fleet.endpoint(LOOPBACK, self._brokers[site].port)
 
-    def play(self, round_: int) -> list[Notice]:
-        """Apply the fleet file's events up to `round_`, and return a notice for each of this round.
-
-        In a resumed run, the first call also applies the events of the earlier rounds.
-        """
-        due = [event for event in self._fleet.events if self._played_round < event.round <= round_]
-        self._played_round, notices = round_, []
-        for event in sorted(due, key=lambda event: event.round):
-            for device in self._fleet.matching(event.device):
-                self._apply(event.action, device)
-            if event.round == round_:
-                notices.append(Notice(round_, "emulated", event.device, event.action))
-        if due:
+    def play(self, moment: Moment) -> list[Notice]:
+        """Move the traces to `moment`, apply the events that are due, and return their notices."""
+        if self._fleet.traces:
+            self._progress.write(moment)
+        actions, notices = self._events.until(moment.round)
+        for action, device in actions:
+            self._apply(action, device)
+        if actions:
             self._await_fork_server()
         return notices
 
@@ -215,12 +178,10 @@ class Testbed:
         states = self._folder.states.absolute() / own if self._folder else None
         settings = replace(with_data(settings, self._fleet.boards[device]), states=states)
         log = self._log_path(device if worker else f"{gateway}/gateway")
-        rates = rates_of(self._fleet, device, self._delay_scale, self._scratch)
-        schedule = replace(self._schedules[device], rates=rates)
+        slowness = self._schedules[device], rates_of(self._schedules, device, self._scratch)
+        niceness = self._niceness if worker else 0
         spec = pickle.dumps(
-            DeviceSpec(
-                device, settings, schedule, log, self._heartbeat_s, self._niceness if worker else 0
-            )
+            DeviceSpec(device, settings, *slowness, log, self._heartbeat_s, niceness)
         )
         self._fork_ids[device], pipe = self._fork_server.fork(_DEVICE_MODULE, None, spec)
         pipe.socket.close()

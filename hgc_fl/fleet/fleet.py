@@ -21,6 +21,7 @@ from hgc_fl.fleet.tables import (
     Training,
     WorkerTable,
 )
+from hgc_fl.fleet.traces import Trace
 from hgc_fl.planning.model.profile import (
     ASSUMED,
     LINK_TIMINGS,
@@ -53,6 +54,8 @@ class Fleet:
     """The devices whose `data` was no absolute path, each with what was written."""
     data_order: tuple[str, ...] = ()
     """The devices with `data` in the order of their shards, if that is not the file's order."""
+    traces: Mapping[str, Trace] = field(default_factory=dict)
+    """What each device's `trace` holds."""
 
     @property
     def workers(self) -> dict[str, tuple[str, ...]]:
@@ -91,6 +94,16 @@ class Fleet:
     def timed(self) -> bool:
         """Whether any device has a timing."""
         return any(timings(device) for g in self.gateways for device in (g, *g.worker))
+
+    @property
+    def is_retimed(self) -> bool:
+        """Whether a trace or an event gives any device a timing."""
+        return bool(self.traces) or any(event.action == "change" for event in self.events)
+
+    @property
+    def changes(self) -> str:
+        """What changes the fleet during an emulation: "events", "traces", both, or ""."""
+        return " and ".join(name for name in ("events", "traces") if getattr(self, name))
 
     def matching(self, pattern: str) -> list[str]:
         """Return the gateways that a glob matches, or the workers if it has a slash."""
@@ -153,7 +166,7 @@ class Fleet:
         )
 
     def measured(self, profile: Profile) -> Self:
-        """Return this fleet with the timings of `profile`, and no events.
+        """Return this fleet with the timings of `profile`, and no events or traces.
 
         `profile` must list the same devices.
         """
@@ -169,7 +182,7 @@ class Fleet:
                 worker.model_copy(update=to_four_digits(found)) for worker, found in pairs
             )
             gateways.append(gateway.model_copy(update={**to_four_digits(site), "worker": workers}))
-        return replace(self, gateways=tuple(gateways), events=())
+        return replace(self, gateways=tuple(gateways), events=(), traces={})
 
 
 def timings(table: KeyTable) -> dict[str, float]:

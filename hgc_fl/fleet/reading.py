@@ -6,8 +6,10 @@ import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -28,6 +30,7 @@ from hgc_fl.fleet.tables import (
     key_of,
     suggest,
 )
+from hgc_fl.fleet.traces import Trace, read_trace
 from hgc_fl.fleet.wording import describe, syntax_advice
 
 log = logging.getLogger(__name__)
@@ -78,6 +81,13 @@ def parse_fleet(
         raw = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{source}: {syntax_advice(str(error), text)}") from None
+    return check_fleet(raw, source, folder, overrides)
+
+
+def check_fleet(
+    raw: dict[str, Any], source: str, folder: Path, overrides: Mapping[str, object] | None = None
+) -> Fleet:
+    """Return the checked fleet of a fleet file's tables. The arguments are as in `parse_fleet`."""
     if type(raw.get("version")) is int:
         require_known(raw["version"], tables.FORMAT_VERSION, source, InputError)
     try:
@@ -102,6 +112,7 @@ def parse_fleet(
         gateways=tuple(_resolve_data(gateway, folder, source) for gateway in fleet.gateways),
         completed_data={d: path for d, path in written.items() if not path.startswith(("/", "\\"))},
     )
+    fleet = replace(fleet, traces=_read_traces(fleet))
     _check_events(fleet)
     return override(fleet, overrides or {})
 
@@ -126,6 +137,7 @@ def override(fleet: Fleet, flags: Mapping[str, object]) -> Fleet:
     coding = fleet.coding.model_copy(update=coding.model_dump(exclude_unset=True))
     _check_bits(training, coding, fleet.source)
     _check_series(training, fleet.source)
+    _check_split(training, fleet.source)
     return replace(fleet, training=training, coding=coding)
 
 
@@ -160,9 +172,15 @@ def _check_series(training: Training, source: str) -> None:
         raise InputError(
             f'{source}: with label-type = "input" each sample is its own target; leave `{key}` out'
         )
-    if training.window and training.non_iid != 1:
+
+
+def _check_split(training: Training, source: str) -> None:
+    """Raise `InputError` if more than one key says how the samples are cut into shards."""
+    if training.dirichlet and training.non_iid != 1:
+        raise InputError(f"{source}: `dirichlet` and `non-iid` both cut the shards; leave one out")
+    if training.window and (key := training.skewed_by):
         raise InputError(
-            f"{source}: with `window`, each shard has consecutive rows; leave `non-iid` out"
+            f"{source}: with `window`, each shard has consecutive rows; leave `{key}` out"
         )
 
 
@@ -286,6 +304,22 @@ def _check_names(names: Iterable[str], kind: str, where: str) -> None:
         seen.add(name.casefold())
 
 
+def _read_traces(fleet: Fleet) -> dict[str, Trace]:
+    """Return the trace of each device that has one, if its columns are timings of that device."""
+    read, traces = cache(read_trace), {}
+    for device, board in fleet.boards.items():
+        if board.trace:
+            path = Path(_absolute(board.trace, fleet.folder))
+            traces[device] = read(path)
+            for field in sorted(traces[device].fields - type(board).model_fields.keys()):
+                own, other = ("worker", "gateway") if is_worker(device) else ("gateway", "workers")
+                raise InputError(
+                    f"{path}: column {key_of(field)!r} is no timing of a {own}, such as {device}; "
+                    f"move it to a trace of its {other}"
+                )
+    return traces
+
+
 def _check_events(fleet: Fleet) -> None:
     """Raise `InputError` if an event matches no device, or its timings do not fit its action."""
     for number, event in enumerate(fleet.events, 1):
@@ -298,6 +332,12 @@ def _check_events(fleet: Fleet) -> None:
         for field in given:
             if event.action != "change":
                 raise InputError(f'{where}: {key_of(field)} needs action = "change"')
+            for device in fleet.matching(event.device):
+                if field in fleet.traces.get(device, Trace()).fields:
+                    raise InputError(
+                        f"{where}: the trace of {device} sets {key_of(field)} too; put the change "
+                        "in that trace"
+                    )
             if not is_worker(event.device) and field in ("shard_ms", "jitter_ms"):
                 raise InputError(
                     f"{where}: a gateway has no {key_of(field)}; "

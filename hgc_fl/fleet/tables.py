@@ -237,6 +237,7 @@ class Training(KeyTable):
     image_size: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
     shards: Annotated[Whole, Field(ge=1, le=MAX_SHARDS)] | None = None
     non_iid: Annotated[Whole, Field(ge=1, le=3)] = 1
+    dirichlet: Annotated[AboveZero, Field(ge=1e-6, le=1e9)] | None = None
     batch_size: Count = 64
     rounds: Positive = 100
     optimizer: Annotated[str, _choice("sgd", "adam", "adamw")] = "sgd"
@@ -270,6 +271,11 @@ class Training(KeyTable):
             defaults |= _RECIPE
         values = dict(self) | {key: value for key, value in defaults.items() if key not in given}
         return self.model_construct(given, **values)
+
+    @property
+    def skewed_by(self) -> str:
+        """The key that gives the shards different classes, or "" if they are alike."""
+        return "dirichlet" if self.dirichlet else "non-iid" if self.non_iid != 1 else ""
 
     def evaluates(self, round_: int) -> bool:
         """Return whether the model is evaluated after `round_`. After the last it always is."""
@@ -323,6 +329,13 @@ class Timings(LinkTimings):
     jitter_ms: NonNegative | None = None
 
 
+class TraceRow(Timings):
+    """What one row of a trace may set."""
+
+    mbit: AboveZero | None = None
+    site_mbit: AboveZero | None = None
+
+
 class Board(KeyTable):
     """The keys of a gateway or a worker that are about its machine."""
 
@@ -331,6 +344,7 @@ class Board(KeyTable):
     data: Text | None = None
     share: Annotated[str, _choice(*SHARES)] | None = None
     node_config: NodeConfig | None = None
+    trace: Text | None = None
 
 
 class WorkerTable(Timings, Board):

@@ -13,7 +13,10 @@ _UNKNOWN_TO_EARLIER_RELEASES = {"quorum", "max_staleness", "horizon", "test_frac
 
 
 def dump_fleet(fleet: Fleet, comment: str) -> str:
-    """Return a fleet file's text that begins with `comment`. Password and events are left out."""
+    """Return a fleet file's text that begins with `comment`.
+
+    It leaves out the password, and what only an emulation uses: events and traces.
+    """
     lines = [f"# {comment}", f"version = {FORMAT_VERSION}"]
     training = fleet.training.model_copy(update={"shards": fleet.shards})
     optional = _ONLY_IF_GIVEN | _UNKNOWN_TO_EARLIER_RELEASES
@@ -23,8 +26,9 @@ def dump_fleet(fleet: Fleet, comment: str) -> str:
     if network := _pairs(fleet.network, exclude={"password"}, exclude_defaults=True):
         lines += ["", "[network]", *network]
     for gateway in fleet.gateways:
-        lines += ["", "[[gateway]]", *_pairs(gateway, exclude={"worker"}), "worker = ["]
-        lines += [f"  {{ {', '.join(_pairs(w, exclude={'count'}))} }}," for w in gateway.worker]
+        lines += ["", "[[gateway]]", *_pairs(gateway, exclude={"worker", "trace"}), "worker = ["]
+        for worker in gateway.worker:
+            lines.append(f"  {{ {', '.join(_pairs(worker, exclude={'count', 'trace'}))} }},")
         lines.append("]")
     return "\n".join(lines) + "\n"
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from logging import INFO
-from os import PathLike, fspath
 from typing import NoReturn
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
@@ -14,6 +13,7 @@ from flwr.serverapp.strategy import Result, Strategy
 from device_agents.protocol.arrays import Arrays
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet
+from hgc_fl.fleet.python_values import plain_table
 from hgc_fl.fleet.reading import override
 from hgc_fl.fleet.tables import Coding, Training, suggest
 from hgc_fl.flower.resuming.model import EvaluateFn, to_arrays, to_record
@@ -38,16 +38,14 @@ class CodedDescent(Strategy):
     ----------
     **settings
         Keys of the fleet file's `[training]` and `[coding]` tables, such as `learning_rate=0.5` or
-        `scheme="jncss"`. They win over the file.
+        `scheme="jncss"`. They win over the file. `dataset` may be arrays, and `task` a class.
     """
 
     def __init__(self, **settings: object) -> None:
         known = [*Training.model_fields, *Coding.model_fields]
         for key in settings.keys() - known:
             raise TypeError(f"CodedDescent has no argument {key!r}; {suggest(key, known)}")
-        self._settings = {
-            k: fspath(v) if isinstance(v, PathLike) else v for k, v in settings.items()
-        }
+        self._settings = plain_table(settings)
 
     def start(
         self,

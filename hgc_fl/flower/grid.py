@@ -4,23 +4,19 @@ import secrets
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from device_agents.compute.partition.records import node_id
-from hgc_fl.fleet import load_fleet
+from hgc_fl.fleet.python_values import FleetLike, Location, fleet_from, path_from
 from hgc_fl.flower.compat import claim_identity, empty_run
 from hgc_fl.flower.following.federation import Federation
 from hgc_fl.flower.following.hooks import tracking_strategies
 from hgc_fl.flower.logs import without_flower_info_lines
 from hgc_fl.projects import read_app
 from hgc_fl.training.session import Session
-
-Location = str | PathLike[str]
 
 _POLLING_S = 3.0
 """An app that asks for the nodes more often than this, and sends nothing, is waiting for more."""
@@ -69,8 +65,8 @@ class MqttGrid(Grid):
         from hgc_fl import launch
         from hgc_fl.provisioning.server_kit import ServerKit
 
-        options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
-        opened = ServerKit.open(Path(kit), {"move_partitions": move_partitions})
+        options = launch.Options(path_from(out or None, "out"), resume, run_config=run_config or {})
+        opened = ServerKit.open(path_from(kit, "kit"), {"move_partitions": move_partitions})
         with (
             launch.deployed(opened, None, options) as session,
             serving(cls(session)) as grid,
@@ -81,7 +77,7 @@ class MqttGrid(Grid):
     @contextmanager
     def emulated(
         cls,
-        fleet: Location | None,
+        fleet: FleetLike,
         app: Location | None = None,
         *,
         out: Location | None = None,
@@ -92,8 +88,8 @@ class MqttGrid(Grid):
     ) -> Iterator["MqttGrid"]:
         """Start a process for each device, whose workers run the ClientApp in the folder `app`.
 
-        `fleet` is a fleet file, or None for the built-in fleet. `CodedDescent` needs no `app`.
-        `delay_scale` multiplies the emulated delays.
+        `fleet` is a fleet file, a dict of its tables, or None for the built-in fleet.
+        `CodedDescent` needs no `app`. `delay_scale` multiplies the emulated delays.
 
         `out` is the run folder to write, if any, and `resume` continues from its checkpoint.
         `run_config` overrides keys of the app's run config. `move_partitions=False` keeps each
@@ -101,9 +97,9 @@ class MqttGrid(Grid):
         """
         from hgc_fl import launch
 
-        options = launch.Options(Path(out) if out else None, resume, run_config=run_config or {})
-        loaded = load_fleet(Path(fleet) if fleet else None, {"move_partitions": move_partitions})
-        workload = read_app(Path(app)) if app else None
+        options = launch.Options(path_from(out or None, "out"), resume, run_config=run_config or {})
+        loaded = fleet_from(fleet, {"move_partitions": move_partitions})
+        workload = read_app(path_from(app, "app")) if app else None
         with (
             launch.emulated(loaded, workload, options, delay_scale) as session,
             serving(cls(session)) as grid,

@@ -104,6 +104,8 @@ class RoundFinished:
     """The devices that a quorum left out of the round's federated evaluation."""
     restarted: tuple[int, ...] = ()
     """The partitions whose clients had lost what they held, in memory or in their board's files."""
+    bytes: int | None = None
+    """Of the models and sums that crossed the server's links meanwhile, if they were counted."""
 
     @property
     def partial(self) -> bool:

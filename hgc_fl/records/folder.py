@@ -5,12 +5,14 @@ import json
 import os
 import time
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Self
 
+from device_agents.protocol.arrays import Arrays
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.stored import naming, write_text
 from hgc_fl.errors import InputError
@@ -26,6 +28,7 @@ from hgc_fl.records.history import (
     SCORES,
     History,
     Line,
+    each_line,
     read_lines,
     with_test_accuracy,
 )
@@ -36,7 +39,7 @@ from hgc_fl.records.scores import finite_or_none
 _CHECKPOINT = "checkpoint.npz"
 _TENSORBOARD = "tensorboard"
 _RESULT_FILES = (
-    *(_CHECKPOINT, ROUNDS, EVENTS, "model.npz", "profile.toml", "measured.json"),
+    *(_CHECKPOINT, ROUNDS, EVENTS, "model.npz", "adapter.npz", "profile.toml", "measured.json"),
     *("summary.json", "report.html", "server.log", METRICS, "model.json", DEVICES, SCORES),
 )
 _ROUND_KEYS = (
@@ -68,6 +71,7 @@ class RunFolder:
         resume: bool = False,
         overwrite: bool = False,
         tensorboard: bool = False,
+        can_resume: bool = True,
     ) -> None:
         if resume and overwrite:
             raise InputError("--resume and --overwrite contradict each other; give one")
@@ -103,9 +107,10 @@ class RunFolder:
             raise InputError(f"{path}: {error.strerror}; choose another --out") from error
         try:
             if not (resume or overwrite) and any((path / name).exists() for name in _RESULT_FILES):
+                resuming = "--resume to continue it, " if can_resume else ""
                 raise InputError(
-                    f"{path} already holds a run; add --resume to continue it, "
-                    "--overwrite to replace it, or choose another --out"
+                    f"{path} already holds a run; add {resuming}--overwrite to replace it, or "
+                    "choose another --out"
                 )
             saved = resume and (path / _CHECKPOINT).exists()
             self.checkpoint = read_checkpoint(path / _CHECKPOINT) if saved else None
@@ -149,6 +154,11 @@ class RunFolder:
             )
         return later
 
+    def seconds_until(self, round_: int) -> float:
+        """Return how long the recorded rounds up to `round_` have taken."""
+        lines = each_line(self.path / ROUNDS) if round_ else ()
+        return float(sum(line["seconds"] for line in lines if line["round"] <= round_))
+
     def save(self, checkpoint: Checkpoint) -> None:
         """Write a checkpoint, once the rounds that it covers are safely on disk."""
         if self._lost_round:
@@ -161,10 +171,21 @@ class RunFolder:
     def save_model(self) -> None:
         """Write the model of the last checkpoint, and how its samples are prepared."""
         if self._last_saved and self._last_saved.arrays:
-            write_arrays(self.path / "model.npz", self._last_saved.arrays)
-            if about := self._last_saved.state.get("model"):
-                write_text(self.path / "model.json", json.dumps(about, indent=2) + "\n")
-            self.has_model = True
+            state = self._last_saved.state
+            self.write_model(self._last_saved.arrays, state.get("model"), state.get("trained", ()))
+
+    def write_model(self, arrays: Arrays, about: Line | None, trained: Sequence[str]) -> None:
+        """Write a model and its description. If only some arrays are `trained`, also those alone.
+
+        Those are an adapter if they are the smaller part, and not a model with a few constants.
+        """
+        write_arrays(self.path / "model.npz", arrays)
+        adapter = {name: arrays[name] for name in trained}
+        if 0 < 2 * sum(a.nbytes for a in adapter.values()) < sum(a.nbytes for a in arrays.values()):
+            write_arrays(self.path / "adapter.npz", adapter)
+        if about:
+            write_text(self.path / "model.json", json.dumps(about, indent=2) + "\n")
+        self.has_model = True
 
     def __call__(self, event: events.Event) -> None:
         """Write `event` to the file that holds its kind."""
@@ -172,6 +193,8 @@ class RunFolder:
             self._drop_old_results(event)
         if isinstance(event, events.RoundFinished):
             line = {key: finite_or_none(getattr(event, key)) for key in _ROUND_KEYS}
+            if event.bytes is not None:
+                line["bytes"] = event.bytes
             if event.partial:
                 line |= {"partial": True, "failed": event.failed, "missing": event.missing}
             marks = {

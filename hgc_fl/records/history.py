@@ -60,6 +60,11 @@ def with_test_accuracy(rounds: list[Line], metrics: Path) -> bool:
     return any(own is not None for _, own in pairs)
 
 
+def total_bytes(rounds: list[Line]) -> int | None:
+    """Return what some rounds put on the server's links, or None if that was not counted."""
+    return sum(line["bytes"] for line in rounds) if all("bytes" in r for r in rounds) else None
+
+
 def as_fraction(accuracy: float | None, in_percent: bool = False) -> float | None:
     """Return an app's accuracy from 0 to 1, or None if the number cannot be an accuracy.
 
@@ -176,6 +181,7 @@ class History:
             "emulated": started["emulated"],
             "rounds": len(self.rounds),
             "seconds": round(sum(seconds), 3),
+            "bytes": total_bytes(self.rounds),
             "mean_round_ms": round(1e3 * fmean(seconds), 2) if seconds else None,
             "estimated_uncoded_round_ms": uncoded_ms and round(uncoded_ms, 2),
             "loss": last_known("loss"),

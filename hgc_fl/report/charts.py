@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from statistics import median_low
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, rc_context
@@ -18,8 +19,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from device_agents.protocol.names import device_name, gateway_of, worker_of
+from hgc_fl.records.goal import Goal, curves_by_name
 from hgc_fl.records.history import History, Line
 from hgc_fl.records.lines import printable
+from hgc_fl.report.comparing import seed_groups
 
 STYLE = {
     "font.size": 9,
@@ -27,6 +30,7 @@ STYLE = {
     "axes.spines.right": False,
     "legend.frameon": False,
     "svg.fonttype": "none",
+    "svg.hashsalt": "hgc-fl",
     "text.parse_math": False,
 }
 _BLUE, _PALE, _GREY, _GREEN, _RED = "#2563eb", "#93c5fd", "#d1d5db", "#059669", "#dc2626"
@@ -55,21 +59,40 @@ def new_chart(width: float, height: float) -> Iterator[Chart]:
     chart.image = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-def progress(runs: Mapping[str, History], key: str) -> str:
-    """Draw `key`, "accuracy" or "loss", against time. Return "" if no run has it."""
-    if not any(line[key] is not None for run in runs.values() for line in run.rounds):
+def svg_of(image: str) -> bytes:
+    """Return the file in a chart's data URL."""
+    return base64.b64decode(image.partition(",")[2])
+
+
+def line_styles(runs: Mapping[str, History]) -> dict[str, dict[str, Any]]:
+    """Return each run's label and colour. Runs that differ only in their seed share them."""
+    groups = [(group.label, group.runs) for group in seed_groups(runs)]
+    grouped = {name for _, names in groups for name in names}
+    groups += [(printable(name), [name]) for name in runs if name not in grouped]
+    return {
+        name: {"label": label[:60] if name == names[0] else "", "color": f"C{number}"}
+        for number, (label, names) in enumerate(groups)
+        for name in names
+    }
+
+
+def progress(runs: Mapping[str, History], metric: str, goal: Goal | None = None) -> str:
+    """Draw `metric` against time, with a line at any `goal` for it. Return "" if no run has it."""
+    curves = {name: curves_by_name(run).get(metric, {}) for name, run in runs.items()}
+    if not any(curves.values()):
         return ""
     with new_chart(5, 2.8) as chart:
-        for label, run in runs.items():
-            times = np.cumsum([line["seconds"] for line in run.rounds])
-            points = [
-                (t, r[key]) for t, r in zip(times, run.rounds, strict=True) if r[key] is not None
-            ]
-            marker = "." if len(points) < 60 else ""
-            chart.axes.plot(*np.reshape(points, (-1, 2)).T, marker=marker, label=label)
-        chart.axes.set(xlabel="seconds", ylabel=key, xlim=(0, None))
+        for name, style in line_styles(runs).items():
+            rounds, curve = runs[name].rounds, curves[name]
+            times = zip(np.cumsum([line["seconds"] for line in rounds]), rounds, strict=True)
+            points = [(t, curve[line["round"]]) for t, line in times if line["round"] in curve]
+            marker = "." if len(points) * len(runs) < 120 else ""
+            chart.axes.plot(*np.reshape(points, (-1, 2)).T, marker=marker, linewidth=1, **style)
+        if goal and goal.metric == metric:
+            chart.axes.axhline(goal.value, color="black", linestyle=":", label="target")
+        chart.axes.set(xlabel="seconds", ylabel=printable(metric)[:50], xlim=(0, None))
         if len(runs) > 1:
-            chart.axes.legend()
+            chart.axes.legend(fontsize=7)
     return chart.image
 
 
@@ -77,10 +100,11 @@ def round_times(runs: Mapping[str, History]) -> str:
     """Draw each round's time. One run also gets marks: plans, faults, backups, inexact rounds."""
     with new_chart(10, 2.8) as chart:
         axes = chart.axes
-        for label, run in runs.items():
+        for name, style in line_styles(runs).items():
+            run = runs[name]
             points = [(line["round"], 1e3 * line["seconds"]) for line in run.rounds]
-            name = label if len(runs) > 1 else "round time"
-            axes.plot(*np.reshape(points, (-1, 2)).T, linewidth=0.9, label=name)
+            style |= {} if len(runs) > 1 else {"label": "round time"}
+            axes.plot(*np.reshape(points, (-1, 2)).T, linewidth=0.9, **style)
         if len(runs) == 1:
             plans = [event["round"] for event in run.of_kind("PlanAdopted")[1:]]
             faults = sorted({n["round"] for n in run.of_kind("Notice") if _is_fault(n)})

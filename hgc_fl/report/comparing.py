@@ -4,14 +4,20 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from statistics import fmean, stdev
 from typing import Any
 
+from device_agents.protocol.messages import USUAL_BITS
+from hgc_fl.records.goal import Goal
 from hgc_fl.records.history import History, Line
+from hgc_fl.records.lines import printable, scheme_label
+from hgc_fl.records.scores import columns_of
 from hgc_fl.records.settings import ASSUMED_OF_EARLIER_RUNS
 
-FIGURES = ("accuracy", "loss", "seconds", "mean_round_ms", "round_energy_j")
+FIGURES = ("accuracy", "loss", "seconds", "bytes", "mean_round_ms", "round_energy_j")
+TO_TARGET = ("rounds_to_target", "seconds_to_target", "bytes_to_target")
+_IN_SCHEME_LABEL = ("scheme", "bits", "quorum")
 
 _SEED_KEY = re.compile(r"(?i)(.*[-_.])?seed")
 _SEED_FLAG = re.compile(r"(--[\w-]*seed)[= ]\S+")
@@ -35,6 +41,21 @@ class SeedGroup:
     settings: Line
     """The settings in which this group differs from the other groups."""
     figures: dict[str, Spread]
+    label: str
+    """The scheme, and any other of those settings."""
+    reached: int | None = None
+    """How many of the runs have reached the target, if there is one."""
+
+
+def figures_of(run: History, goal: Goal | None = None) -> Line:
+    """Return a run's `FIGURES`, what it has spent to reach `goal`, and its last metrics."""
+    summary = run.summary()
+    figures = {figure: summary[figure] for figure in FIGURES}
+    if goal:
+        reached = goal.reached_by(run)
+        figures |= dict(zip(TO_TARGET, astuple(reached) if reached else [None] * 3, strict=True))
+    metrics = {name: summary["metrics"][name] for name in columns_of([summary["metrics"]])}
+    return figures | {name: value for name, value in metrics.items() if name not in figures}
 
 
 def differences(runs: Mapping[str, History]) -> dict[str, Line]:
@@ -52,7 +73,7 @@ def differences(runs: Mapping[str, History]) -> dict[str, Line]:
     return {key: row for key, row in table.items() if len(set(map(json.dumps, row.values()))) > 1}
 
 
-def seed_groups(runs: Mapping[str, History]) -> list[SeedGroup]:
+def seed_groups(runs: Mapping[str, History], goal: Goal | None = None) -> list[SeedGroup]:
     """Group the finished runs that differ only in their seed. Empty if no two are such."""
     groups: dict[str, list[str]] = defaultdict(list)
     for name, run in runs.items():
@@ -65,10 +86,18 @@ def seed_groups(runs: Mapping[str, History]) -> list[SeedGroup]:
     found = []
     for names, own in zip(groups.values(), shared, strict=True):
         distinctive = {key: v for key, v in own.items() if any(o.get(key) != v for o in shared)}
-        found.append(
-            SeedGroup(names, distinctive, _spreads([runs[name].summary() for name in names]))
-        )
+        rows = [figures_of(runs[name], goal) for name in names]
+        reached = sum(row["rounds_to_target"] is not None for row in rows) if goal else None
+        others = (f"{k} = {v}" for k, v in distinctive.items() if k not in _IN_SCHEME_LABEL)
+        label = printable(", ".join([scheme_of(runs[names[0]].summary()), *others]))
+        found.append(SeedGroup(names, distinctive, _spreads(rows), label, reached))
     return found
+
+
+def scheme_of(summary: Line) -> str:
+    """Return a run's scheme, with its bits and its quorum."""
+    bits = summary["settings"].get("bits", USUAL_BITS)
+    return scheme_label(summary["scheme"], bits, summary["settings"].get("quorum", 1))
 
 
 def _is_comparable(run: History) -> bool:
@@ -110,11 +139,13 @@ def _settings_without_seed(started: Line) -> Line:
     }
 
 
-def _spreads(summaries: list[Line]) -> dict[str, Spread]:
-    """Return the spread of each of `FIGURES` that all of these runs' summaries have."""
-    columns = {figure: [summary[figure] for summary in summaries] for figure in FIGURES}
+def _spreads(rows: list[Line]) -> dict[str, Spread]:
+    """Return the spread of each figure that all of these runs have."""
+    columns: dict[str, list[Any]] = {
+        figure: [row.get(figure) for row in rows] for figure in rows[0]
+    }
     return {
         figure: Spread(fmean(values), stdev(values) if len(values) > 1 else None)
         for figure, values in columns.items()
-        if None not in values
+        if all(isinstance(value, int | float) for value in values)
     }

@@ -5,13 +5,11 @@ from collections.abc import Mapping
 from itertools import islice
 from typing import Any
 
-from hgc_fl.records.history import METRICS, SCORES, History, each_line
+from hgc_fl.records.goal import Curve, fleet_curves
+from hgc_fl.records.history import SCORES, History, each_line
 from hgc_fl.records.lines import printable
-from hgc_fl.records.scores import BASELINE, Key, entries_of, names_for
-from hgc_fl.report.charts import new_chart
-
-Curve = dict[int, float]
-"""A metric's values, by round."""
+from hgc_fl.records.scores import BASELINE, Key, names_for
+from hgc_fl.report.charts import line_styles, new_chart
 
 _MOST_CHARTS = 24
 _MOST_DEVICES = 40
@@ -26,24 +24,15 @@ def metric_charts(runs: Mapping[str, History]) -> dict[str, str]:
     """
     fleets = {name: fleet_curves(run) for name, run in runs.items()}
     devices = _device_curves(*runs.values()) if len(runs) == 1 else {}
+    styles = line_styles(runs)
     keys = names_for([*(key for curves in fleets.values() for key in curves), *devices])
     shown = (key for key in keys if key[1] != "examples" and not key[1].startswith(BASELINE))
     return {
         (title := printable(f"{key[1]} ({key[0]})")): _draw(
-            title, key, fleets, devices.get(key, {})
+            title, key, fleets, devices.get(key, {}), styles
         )
         for key in islice(shown, _MOST_CHARTS)
     }
-
-
-def fleet_curves(run: History) -> dict[Key, Curve]:
-    """Return each of a run's metrics that is a single number."""
-    curves: dict[Key, Curve] = defaultdict(dict)
-    for line in each_line(run.path / METRICS):
-        for key, value in entries_of(line):
-            if isinstance(value, int | float):
-                curves[key][line["round"]] = value
-    return dict(curves)
 
 
 def _device_curves(run: History) -> dict[Key, dict[str, Curve]]:
@@ -58,7 +47,11 @@ def _device_curves(run: History) -> dict[Key, dict[str, Curve]]:
 
 
 def _draw(
-    title: str, key: Key, fleets: Mapping[str, Mapping[Key, Curve]], devices: Mapping[str, Curve]
+    title: str,
+    key: Key,
+    fleets: Mapping[str, Mapping[Key, Curve]],
+    devices: Mapping[str, Curve],
+    styles: Mapping[str, Mapping[str, Any]],
 ) -> str:
     with new_chart(5, 2.8) as chart:
 
@@ -75,7 +68,7 @@ def _draw(
                 plot(curve, "", linewidth=0.5, color="#d1d5db", zorder=1)
         for name, curves in fleets.items():
             if len(fleets) > 1:
-                plot(curves.get(key), name)
+                plot(curves.get(key), **styles[name])
                 continue
             plot(curves.get(key), "fleet" if devices else key[0], color="black", linewidth=1.8)
             plot(

@@ -10,6 +10,7 @@ from device_agents.protocol.messages import USUAL_BITS
 from device_agents.protocol.names import device_name
 from device_agents.stored import write_text
 from device_agents.wording import for_count, plural
+from hgc_fl.records.goal import Goal
 from hgc_fl.records.history import History, Line
 from hgc_fl.records.lines import scheme_label
 from hgc_fl.records.readings import power_draw
@@ -29,9 +30,19 @@ def by_name(histories: Sequence[History]) -> dict[str, History]:
     return dict(zip(names, histories, strict=True))
 
 
-def write_report(histories: Sequence[History], path: Path) -> None:
-    """Write the page to `path`: one run in detail, or several side by side."""
+def write_report(
+    histories: Sequence[History], path: Path, goal: Goal | None = None
+) -> dict[str, str]:
+    """Write the page to `path`: one run in detail, or several side by side.
+
+    Return its charts' images, by their names.
+    """
     runs = by_name(histories)
+    metrics = dict.fromkeys(["accuracy", "loss", *([goal.metric] if goal else [])])
+    drawn = {metric: charts.progress(runs, metric, goal) for metric in metrics}
+    progress = {metric: image for metric, image in drawn.items() if image}
+    round_times = charts.round_times(runs) if any(run.rounds for run in histories) else ""
+    by_round, detail = metric_charts(runs), _detail(histories[0]) if len(runs) == 1 else None
     environment = Environment(
         loader=PackageLoader("hgc_fl.report", "."), autoescape=True, undefined=StrictUndefined
     )
@@ -40,15 +51,25 @@ def write_report(histories: Sequence[History], path: Path) -> None:
     environment.globals["for_count"] = for_count
     page = environment.get_template("report.html.jinja").render(
         summaries={name: history.summary() for name, history in runs.items()},
-        accuracy=charts.progress(runs, "accuracy"),
-        loss=charts.progress(runs, "loss"),
-        round_times=charts.round_times(runs) if any(run.rounds for run in histories) else "",
-        metric_charts=metric_charts(runs),
-        detail=_detail(histories[0]) if len(histories) == 1 else None,
+        progress=progress,
+        round_times=round_times,
+        metric_charts=by_round,
+        detail=detail,
+        goal=goal,
+        reached={name: goal.reached_by(run) for name, run in runs.items()} if goal else {},
+        simulated=[name for name, run in runs.items() if is_simulated(run)],
         differences=differences(runs),
-        seed_groups=seed_groups(runs),
+        seed_groups=seed_groups(runs, goal),
     )
     write_text(path, page)
+    images = {**progress, "round-times": round_times, **by_round}
+    images |= {name: detail[name] for name in ("timeline", "shard_map")} if detail else {}
+    return {name: image for name, image in images.items() if image}
+
+
+def is_simulated(run: History) -> bool:
+    """Return whether a run's seconds are those of a virtual clock."""
+    return "clock" in run.started.get("conditions", {})
 
 
 def _with_singulars(setting: str) -> str:

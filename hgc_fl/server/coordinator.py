@@ -431,6 +431,10 @@ class Coordinator:
         self._attempt_round = None
         self.tally.add(finished, self.plan, self._parent.children, sent, is_late=False)
         self._note_missing_data(sent)
+        if not self.plan.exact:
+            dropped = set(sent.shards or self.plan.top.shards).intersection(self.plan.top.shards)
+            dropped -= {note.shard for note in finished.sum.notes}
+            self.tally.add_missing(map(self.device_of, dropped))
         self._measurements.workload.add_sum(started, self._clock(), asked_workers(sent, self.plan))
         self._measurements.add_sum(sent, finished.sum, bool(self._fleet.absent))
         self._advise_once(sent, finished)

@@ -57,6 +57,10 @@ class Uplink:
         """Return the seconds since the last heartbeat of each gateway that has been heard."""
         return self._link.silences()
 
+    def carried_bytes(self) -> int:
+        """Return the bytes of all models and sums that have crossed, to and from all gateways."""
+        return self._link.carried_bytes
+
     def round_trip_s(self, peer: str) -> float:
         return self._link.round_trip_s(peer)
 

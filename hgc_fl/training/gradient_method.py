@@ -4,7 +4,6 @@ import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from device_agents.compute.gradients import work_for
@@ -47,6 +46,7 @@ class GradientMethod:
             "task": training.task,
             "shards": problem.job.shards,
             "non-iid": training.non_iid,
+            "dirichlet": training.dirichlet,
             "batch-size": training.batch_size,
             "seed": training.seed,
             "window": training.window,
@@ -65,11 +65,13 @@ class GradientMethod:
             "schedule": f"cosine over {training.rounds} rounds" if cosine else None,
         }
         tuning |= problem.on_devices.data_digests() if problem.on_devices else {}
-        title = f"{training.task} on {Path(training.dataset).name}"
-        self._subject = Subject(title, problem.job, store, "roots", identity, tuning, problem.notes)
+        self._subject = Subject(
+            problem.title, problem.job, store, "roots", identity, tuning, problem.notes
+        )
         self._problem, self._training, self._length = problem, training, problem.length
         self._constants = problem.constants
         self._state = {"optimizer": training.optimizer, "model": problem.description()}
+        self._state |= {"trained": problem.trained_names} if problem.task.frozen else {}
         self._state |= {"preparation": problem.job.data} if problem.on_devices else {}
         self._optimiser = Optimiser(problem.task, training, problem.initial)
 

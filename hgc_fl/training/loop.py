@@ -1,6 +1,5 @@
 """A run: its rounds on the fleet, and their records. Gradient descent and apps both use it."""
 
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -12,6 +11,7 @@ from device_agents.protocol.messages import APP, USUAL_BITS, Job, Work
 from device_agents.sums.collector import CheckedSum
 from device_agents.sums.form import bytes_of
 from hgc_fl.errors import InputError
+from hgc_fl.fleet.traces import Moment
 from hgc_fl.records.checkpoint import Checkpoint
 from hgc_fl.records.events import (
     Event,
@@ -63,7 +63,7 @@ class Scores:
     loss: float | None
     accuracy: float | None = None
     metrics: dict[str, dict[str, Any]] = field(default_factory=dict)
-    evaluation: Callable[[], Mapping[str, float]] | None = None
+    evaluation: Callable[[], dict[str, float]] | None = None
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,9 @@ class Run:
             self._warnings = changed_settings(self.saved.settings, self._settings, subject.identity)
         self._observers = [session.observer, *observers]
         if folder:
-            self._observers += [folder, ReportWriter(folder.path)]
+            self._observers.append(folder)
+        if folder and session.folders.writes_report:
+            self._observers.append(ReportWriter(folder.path))
         spec = RunSpec(
             devices.stamp(subject.job),
             subject.store.files,
@@ -130,14 +132,20 @@ class Run:
             self.moves_partitions,
             subject.pins,
         )
-        self._channel = SensingChannel(channel, self.fleet.devices, self.record, time.monotonic)
-        self._coordinator = Coordinator(spec, self._channel, subject.store, self.record)
+        self._clock = devices.clock
+        self._channel = SensingChannel(channel, self.fleet.devices, self.record, self._clock)
+        self._coordinator = Coordinator(
+            spec, self._channel, subject.store, self.record, self._clock, devices.run_job
+        )
         self._coordinator.continue_from(self.done + 1, self.saved.plan if self.saved else 0)
         self.quorum = self._new_quorum()
         """What ends rounds without their slow boards, or None if every round waits for all."""
         self._latest_checkpoint: Callable[[], Checkpoint] | None = None
         self._round_started_at: float | None = None
         """When the last round ended, or the fleet was assembled."""
+        self._seconds = folder.seconds_until(self.done) if folder else 0.0
+        """What the finished rounds have taken."""
+        self._carried_bytes = 0
         self._told: set[str] = set()
         self._partition_metrics: dict[str, dict[str, Mapping[str, float]]] = {}
         self.ended = False
@@ -248,7 +256,8 @@ class Run:
         self._assemble()
         self._coordinator.begin_round(self.round)
         self._channel.round = self.round
-        for notice in self._session.devices.before_round(self.round):
+        seconds = self._seconds + self._clock() - (self._round_started_at or 0.0)
+        for notice in self._session.devices.before_round(Moment(self.round, seconds)):
             self._record(notice)
 
     def sum(
@@ -292,16 +301,21 @@ class Run:
 
         `snapshot` returns the state after this round. It is called only for a checkpoint.
         """
-        number, tally, now = self.round, self.tally, time.monotonic()
+        number, tally, now = self.round, self.tally, self._clock()
         seconds, self._round_started_at = now - (self._round_started_at or now), now
-        plan = self._coordinator.plan_number
+        self._seconds += seconds
+        plan, evaluation = self._coordinator.plan_number, scores.evaluation
+        is_required = number == self._rounds
+        if evaluation and self._session.devices.simulated:  # Its rounds would outrun the recorder.
+            evaluation, is_required = evaluation().copy, True
         event = RoundFinished(
             number, seconds, scores.loss, scores.accuracy, plan, metrics=scores.metrics
         )
         event = replace(event, restarted=tuple(sorted(self._subject.restarted)))
+        event = replace(event, bytes=self._take_bytes())
         self._subject.restarted.clear()
         with uninterrupted():  # Else the saved model could be a round behind the records.
-            self._record.finish_round(tally.fill(event), scores.evaluation, number == self._rounds)
+            self._record.finish_round(tally.fill(event), evaluation, is_required)
             self.done = number
             self.keep(snapshot)
         for source, by_device in self._partition_metrics.items():
@@ -344,7 +358,7 @@ class Run:
         max_age = training.max_staleness
         if self._subject.job.task != APP:
             max_age = min(max_age, MAX_GRADIENT_AGE)
-        quorum = Quorum(self._coordinator, training.quorum, max_age, time.monotonic)
+        quorum = Quorum(self._coordinator, training.quorum, max_age, self._clock)
         if self.saved:
             quorum.restore(self.saved.offsets, self.saved.late)
         return quorum
@@ -353,4 +367,12 @@ class Run:
         """On the first call, wait for the devices to join and load their work."""
         if self._round_started_at is None:
             self._coordinator.assemble(self._session.devices.wait_s, self._timeout_s)
-            self._round_started_at = time.monotonic()
+            self._round_started_at = self._clock()
+            self._take_bytes()
+
+    def _take_bytes(self) -> int | None:
+        """Return the bytes that the server's links have carried since the last call, if known."""
+        if not (count := self._session.devices.carried_bytes):
+            return None
+        before, self._carried_bytes = self._carried_bytes, count()
+        return self._carried_bytes - before

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+from device_agents.protocol.arrays import Arrays
 from device_agents.protocol.messages import Work
 from device_agents.sums.form import ELEMENT_BYTES, bytes_of
 from device_agents.sums.quantized import reply_bytes
+from device_agents.tasks.base import Task
 from hgc_fl.data.public import SHAPES
 from hgc_fl.fleet import Fleet
 from hgc_fl.planning.estimators.links import link_bytes
@@ -35,10 +37,12 @@ class ModelSize:
         A public dataset's shape is known, so that dataset is not read or downloaded.
         """
         if known := SHAPES.get(fleet.training.dataset):
-            task, arrays = task_for(fleet, *known)
-        else:
-            problem = Problem.of(fleet)
-            task, arrays = problem.task, problem.initial
+            return cls.of_model(*task_for(fleet, *known))
+        problem = Problem.of(fleet)
+        return cls.of_model(problem.task, problem.initial)
+
+    @classmethod
+    def of_model(cls, task: Task, arrays: Arrays) -> Self:
         size = sum(array.nbytes for name, array in arrays.items() if name not in task.frozen)
         return cls(size, layout_of(task, arrays))
 

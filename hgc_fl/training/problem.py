@@ -65,7 +65,7 @@ class Problem:
             dataset = dataset.noting(
                 f"there are only enough training samples for {plural(shards, 'shard')}"
             )
-        indices = split(dataset, shards, training.non_iid, training.seed)
+        indices = split(dataset, shards, training.non_iid, training.seed, training.dirichlet)
         notes = tuple(f"{Path(training.dataset).name}: {note}" for note in dataset.notes)
         return cls._checked(fleet, replace(dataset, notes=notes), shards, indices)
 
@@ -116,7 +116,10 @@ class Problem:
         code = code_folder(fleet)
         problem = cls(training, code, job, task, dataset, indices, initial, constants, tuple(notes))
         if path := training.initial_model:
-            return problem.starting_from(read_weights(Path(path), initial), path)
+            arrays = read_weights(Path(path), initial)
+            if arrays.keys() == set(problem.trained_names):  # An adapter, for the task's own base.
+                arrays = initial | arrays
+            return problem.starting_from(arrays, path)
         return problem
 
     def starting_from(self, arrays: Arrays, source: str) -> Self:
@@ -140,6 +143,15 @@ class Problem:
     def length(self) -> int:
         """The number of elements in a contribution."""
         return sum(a.size for name, a in self.initial.items() if name not in self.task.frozen)
+
+    @property
+    def title(self) -> str:
+        return f"{self.training.task} on {Path(self.training.dataset).name}"
+
+    @property
+    def trained_names(self) -> list[str]:
+        """The names of the arrays that training can change."""
+        return [name for name in self.initial if name not in self.task.frozen]
 
     @cached_property
     def layout(self) -> ModelLayout:

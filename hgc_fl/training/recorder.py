@@ -53,14 +53,17 @@ class Recorder:
         self._jobs.put(lambda: observer(event))
 
     def finish_round(
-        self, event: RoundFinished, evaluate: Callable[[], Mapping[str, float]] | None, last: bool
+        self,
+        event: RoundFinished,
+        evaluate: Callable[[], Mapping[str, float]] | None,
+        required: bool,
     ) -> None:
         """Queue a round's event, to be recorded with the metrics that `evaluate` returns.
 
-        The evaluation is skipped if too many are queued already, unless this is the `last` round.
+        The evaluation is skipped if too many are queued already, unless it is `required`.
         """
         self._raise_error()
-        if evaluate is None or not (self._evaluations.acquire(blocking=False) or last):
+        if evaluate is None or not (self._evaluations.acquire(blocking=False) or required):
             self(event)
             return
 

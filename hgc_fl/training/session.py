@@ -1,15 +1,19 @@
 """What a run is given from outside: its fleet, its devices, its folders, and its observer."""
 
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from device_agents.protocol.messages import Job
+from device_agents.protocol.ports import Clock
 from hgc_fl.fleet import Fleet
+from hgc_fl.fleet.traces import Moment
 from hgc_fl.records.events import Notice, Observer
 from hgc_fl.records.folder import RunFolder
 from hgc_fl.server.channel import Channel
+from hgc_fl.server.replanning.planning_job import RunJob, run_in_thread
 from hgc_fl.training.problem import Problem
 
 
@@ -32,10 +36,20 @@ class Devices:
     """Adds to a job the fingerprints of the user's code in the kits, if the server has a kit."""
     memory: Path | None = None
     """A folder that keeps what runs have measured, for the next run of the same job."""
-    before_round: Callable[[int], list[Notice]] = lambda _: []
-    """The emulator's hook for the fleet file's events."""
+    before_round: Callable[[Moment], list[Notice]] = lambda _: []
+    """The emulator's hook for the fleet file's events and traces."""
+    carried_bytes: Callable[[], int] | None = None
+    """Returns the bytes of models and sums so far on the server's links, if they are counted."""
+    clock: Clock = time.monotonic
+    run_job: RunJob = run_in_thread
+    """Runs the planner. A simulation replaces it, with the clock."""
     conditions: Mapping[str, Any] = field(default_factory=dict)
     """What the command has set besides the fleet file's keys, for comparing runs."""
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the clock is virtual, so that what the server does takes no time on it."""
+        return self.clock is not time.monotonic
 
 
 @dataclass
@@ -44,6 +58,7 @@ class Folders:
 
     out: RunFolder | None = None
     resume: bool = False
+    writes_report: bool = True
     claimed: bool = False
     carried: list[Notice] = field(default_factory=list)
     """Notices from before a run claimed the folder, which are to be recorded with that run."""

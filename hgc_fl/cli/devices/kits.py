@@ -113,6 +113,8 @@ def write_kits(fleet: "Fleet", out: Path, choices: "Choices") -> "Provisioned":
     from hgc_fl.provisioning import kits
 
     done = kits.provision(fleet_for(choices.app, fleet), out, choices)
+    if fleet.changes:
+        say(f"note: the kits leave out the {fleet.changes}, which act only in an emulation")
     for note in done.notes:
         say(f"note: {note}")
     return done

@@ -48,14 +48,8 @@ def compare(
     delays = sample_delays(profile, seed=seed)
     outcomes, skipped = {}, {}
     for scheme in SCHEMES:
-        asked = replace(policy, scheme=scheme)
         try:
-            if scheme == "standard-gc" and facts and facts.confined:
-                raise NoPlan("standard-gc would copy devices' data further than its `share` allows")
-            if scheme == "standard-gc":
-                plan = _standard_gc(profile, shards, asked)
-            else:
-                plan = make_plan(profile, shards, asked, seed=seed, facts=facts)
+            plan = plan_to_simulate(profile, shards, replace(policy, scheme=scheme), seed, facts)
         except NoPlan as reason:
             skipped[scheme] = str(reason)
             continue
@@ -67,6 +61,17 @@ def compare(
             rounds.ms, load, messages, plan, float(rounds.backup_shards.mean())
         )
     return Comparison(limit_ms(delays, shards), outcomes, skipped)
+
+
+def plan_to_simulate(
+    profile: Profile, shards: int, policy: Policy, seed: int, facts: ShardFacts | None = None
+) -> Plan:
+    """Return the plan of any scheme, also of `standard-gc`, which no fleet can run."""
+    if policy.scheme != "standard-gc":
+        return make_plan(profile, shards, policy, seed=seed, facts=facts)
+    if facts and facts.confined:
+        raise NoPlan("standard-gc would copy devices' data further than its `share` allows")
+    return _standard_gc(profile, shards, policy)
 
 
 def flat_stragglers(workers: list[int], gateway_stragglers: int, worker_stragglers: int) -> int:

@@ -75,10 +75,10 @@ def agree_on_preparation(
     This also sets `data.check`, which holds devices that report later to the same preparation.
     """
     training, notes = data.fleet.training, data.notes()
-    if training.non_iid != 1:
+    if key := training.skewed_by:
         raise InputError(
-            "`non-iid` splits the server's dataset, but this fleet's data is on the devices; "
-            "remove `non-iid` from [training]"
+            f"`{key}` splits the server's dataset, but this fleet's data is on the devices; "
+            f"remove `{key}` from [training]"
         )
     summaries = [Summary.from_json(r["summary"]) for r in data.reports.values() if r["summary"]]
     if not summaries:

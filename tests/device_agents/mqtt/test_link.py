@@ -124,7 +124,7 @@ class Site:
 
 @pytest.fixture
 def site(endpoint, request, tmp_path):
-    site = Site(endpoint, request.node.name, Rate(8e6, tmp_path / "bookings"))
+    site = Site(endpoint, request.node.name, Rate(lambda: 8e6, tmp_path / "bookings"))
     yield site
     for link in site.links.values():
         link.close()

@@ -16,7 +16,8 @@ from device_agents.protocol.ports import EVERYONE
 from device_agents.roles.gateway import Gateway
 from device_agents.roles.worker import Worker
 from device_agents.sums.encoding import Contribution
-from tests.harness.virtual.timeline import Timeline
+from hgc_fl.simulation.devices import AllShards
+from hgc_fl.simulation.timeline import Timeline
 
 
 class Wire:
@@ -28,16 +29,6 @@ class Wire:
 
     def busy(self, peer):
         return False
-
-
-class NoShards:
-    """The supply of a child whose plans need no data."""
-
-    def want(self, plans):
-        pass
-
-    def lacking(self, assign):
-        return 0
 
 
 class Board:
@@ -127,10 +118,10 @@ class Devices(Timeline):
         if is_worker(device):
             board = self.boards[device] = Board(self, device)
             steps = board.offload, board.interrupt, partial(self.at, 0)
-            agent = Worker(wire, NoShards(), self.clock, lambda _: board, *steps)
+            agent = Worker(wire, AllShards(), self.clock, lambda _: board, *steps)
         else:
             down, alarm = partial(self.send_down, device), partial(self._set_alarm, device)
-            agent = Gateway(self.sites[device], wire, down, NoShards(), self.clock, alarm)
+            agent = Gateway(self.sites[device], wire, down, AllShards(), self.clock, alarm)
         self.agents[device] = agent
         agent.report()
         self._tick(device, agent)

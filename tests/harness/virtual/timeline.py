@@ -1,31 +1,7 @@
-"""A virtual clock, and what devices share on it: a processor or a link."""
+"""What devices share on a virtual clock: a processor or a link."""
 
 import heapq
 from itertools import count
-
-
-class Timeline:
-    def __init__(self):
-        self.now = 100.0
-        self._events, self._order = [], count()
-
-    def clock(self):
-        return self.now
-
-    def at(self, delay_s, action):
-        self.on(self.now + delay_s, action)
-
-    def on(self, time, action):
-        heapq.heappush(self._events, (max(time, self.now), next(self._order), action))
-
-    def run_for(self, seconds, until=lambda: False):
-        end = self.now + seconds
-        while not until():
-            if not self._events or self._events[0][0] > end:
-                self.now = end
-                return
-            self.now, _, action = heapq.heappop(self._events)
-            action()
 
 
 class Shared:

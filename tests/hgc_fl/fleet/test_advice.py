@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from hgc_fl import InputError
-from hgc_fl.emulation.testbed import check_delay_scale
+from hgc_fl.emulation.schedule import check_delay_scale
 from hgc_fl.fleet import parse_fleet, tables
 from tests.harness.runs import fleet_text
 

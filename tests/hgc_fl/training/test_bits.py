@@ -8,8 +8,8 @@ import pytest
 from hgc_fl.fleet import load_fleet
 from hgc_fl.planning.planners.schemes import make_plan
 from hgc_fl.records.checkpoint import read_checkpoint
+from hgc_fl.simulation.steady import train_virtually
 from hgc_fl.training.problem import Problem
-from hgc_fl.training.virtual_clock import train_virtually
 from tests.harness import reference
 from tests.harness.runs import event_text, fleet_text
 from tests.system import same_bits

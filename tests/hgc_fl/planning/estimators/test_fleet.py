@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from device_agents.protocol.messages import Sample
-from hgc_fl.emulation.delays import Delay
+from hgc_fl.emulation.schedule import Delay
 from hgc_fl.planning.estimators.fleet import Observations, blend_with_prior, estimate, has_drifted
 from hgc_fl.planning.model.delays import transfers_ms
 from hgc_fl.planning.model.profile import (

@@ -1,4 +1,4 @@
-"""Simulates a training run: real encoding, decoding and gradients, on a virtual clock.
+"""Simulates a run under one plan, with real encoding, decoding and gradients.
 
 Each shard's gradient is computed once a round, since all its holders would get the same. The
 runtime model draws which devices are in time, and only their replies are encoded and decoded. The
@@ -15,16 +15,17 @@ import numpy as np
 from device_agents.compute.gradients import Gradients
 from device_agents.protocol.arrays import Arrays, pack
 from device_agents.protocol.messages import USUAL_BITS, Body, Note, Reply, Work
+from device_agents.protocol.names import device_name
 from device_agents.sums.collector import CheckedSum, notes_of
 from device_agents.sums.encoding import Contribution, Encoding
 from device_agents.sums.form import Vector, body_of
 from device_agents.sums.running import Weighted, added_up
 from hgc_fl.coding import HierarchicalCode
 from hgc_fl.fleet import Fleet
-from hgc_fl.planning.model.delays import Delays, Times, sample_delays
+from hgc_fl.planning.model.delays import Delays, sample_delays
 from hgc_fl.planning.model.plan import Plan
-from hgc_fl.planning.model.profile import Profile
-from hgc_fl.planning.model.rounds import nodes_in_time, round_ms, simulate_rounds
+from hgc_fl.planning.model.profile import GatewayProfile, Profile
+from hgc_fl.planning.model.rounds import nodes_in_time, simulate_rounds
 from hgc_fl.planning.planners.comparison import delays_for
 from hgc_fl.server.bits import Bits
 from hgc_fl.training.gradient.optimiser import Optimiser
@@ -38,7 +39,18 @@ class Point:
     round: int
     seconds: float
     loss: float
-    accuracy: float | None
+    metrics: Mapping[str, float]
+    """Of the model on the test samples, in a round that is evaluated."""
+    gateways: tuple[str, ...]
+    """Those whose sums were used."""
+    missing: tuple[str, ...]
+    """The workers whose shards `greedy` has left out."""
+    bytes: int
+    """Of the models and sums on the server's links."""
+
+    @property
+    def accuracy(self) -> float | None:
+        return self.metrics.get("accuracy")
 
 
 def train_virtually(
@@ -76,13 +88,31 @@ def train_virtually(
         watch(number, descent.arrays)
         weight = sum(part.weight for part in parts)
         loss = sum(part.weight * part.loss for part in parts) / weight if weight else 0.0
-        accuracy = problem.accuracy(descent.arrays) if training.evaluates(number) else None
-        yield Point(number, float(clock[index]), loss, accuracy)
+        is_evaluated = training.evaluates(number) and len(problem.dataset.test)
+        metrics = problem.evaluate(descent.arrays) if is_evaluated else {}
+        gateways = tuple(plan.profile[i].name for i in used)
+        traffic = _bytes(plan, used, profile[0]) if profile else 0
+        yield Point(
+            number, float(clock[index]), loss, metrics, gateways, _dropped(plan, used), traffic
+        )
 
 
-def clock_s(fleet: Fleet, plan: Plan) -> Times:
-    """Return the virtual time at which each round ends, in seconds, without training."""
-    return np.cumsum(round_ms(plan, _draw_delays(fleet, plan))) / 1e3
+def _dropped(plan: Plan, used: Mapping[int, Sequence[int]]) -> tuple[str, ...]:
+    """Return the workers whose shards are not in a round's sum. `used` are those in time."""
+    return tuple(
+        device_name(site.name, worker.name)
+        for i, site in enumerate(() if plan.exact else plan.profile)
+        for j, worker in enumerate(site.workers)
+        if j not in used.get(i, ()) and plan.sites[i].loads[j]
+    )
+
+
+def _bytes(plan: Plan, used: Mapping[int, Sequence[int]], sizes: GatewayProfile) -> int:
+    """Return what a round puts on the server's links: a model to all, and the sums in time."""
+    models, sums = len(plan.profile), len(used)
+    if plan.scheme == "standard-gc":  # The workers are the server's own children.
+        models, sums = len(plan.profile[0].workers), len(used[0])
+    return models * sizes.down_bytes + sums * sizes.up_bytes
 
 
 def _draw_delays(fleet: Fleet, plan: Plan, profile: Profile | None = None) -> Delays:

@@ -1,0 +1,77 @@
+"""One direction of a link of limited rate, on a virtual clock."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import count
+
+from device_agents.mqtt.meter import Meter
+from device_agents.protocol.chunks import CHUNK_BYTES, lane_of
+from device_agents.protocol.messages import Reply, Work
+from hgc_fl.simulation.timeline import Action, Timeline
+
+_PIECES = 16
+"""A long message crosses in this many pieces, between which it can be dropped or overtaken."""
+
+_numbers = count(1)
+
+
+@dataclass(eq=False)
+class Load:
+    """A model or a sum on its way to or from the child `peer`. It may cross from `since` on."""
+
+    peer: str
+    message: Work | Reply
+    size: int
+    since: float
+    crossed: int = 0
+    dropped: bool = False
+    number: int = field(default_factory=_numbers.__next__)
+
+    @property
+    def is_long(self) -> bool:
+        return self.size > CHUNK_BYTES
+
+
+class Pipe:
+    """Carries loads "down" one after another, or "up" side by side. Probes yield to all others.
+
+    `meter` sees every piece, as a real parent's does, and so the planner learns the rate.
+    """
+
+    def __init__(
+        self, timeline: Timeline, direction: str, bytes_per_s: Callable[[], float], meter: Meter
+    ) -> None:
+        self.carried_bytes = 0
+        self._timeline, self._direction = timeline, direction
+        self._bytes_per_s, self._meter = bytes_per_s, meter
+        self._queue: dict[Load, Action] = {}
+        self._free_at, self._is_moving = 0.0, False
+
+    def carry(self, load: Load, done: Action) -> None:
+        """Call `done` once `load` has crossed, unless it is dropped before."""
+        self._queue[load] = done
+        if not self._is_moving:
+            self._send_piece()
+
+    def _send_piece(self) -> None:
+        """Put the next piece on the link. It may begin in the past, if its load's `since` does."""
+        self._queue = {load: done for load, done in self._queue.items() if not load.dropped}
+        self._is_moving = bool(self._queue)
+        if self._queue:
+            load = min(self._queue, key=lambda load: load.message.probe)
+            size = min(load.size - load.crossed, max(CHUNK_BYTES, load.size // _PIECES))
+            self._free_at = max(self._free_at, load.since) + size / self._bytes_per_s()
+            self._timeline.on(self._free_at, lambda: self._take_piece(load, size))
+
+    def _take_piece(self, load: Load, size: int) -> None:
+        self.carried_bytes += size
+        load.crossed += size
+        is_last = load.crossed >= load.size
+        if load.is_long:
+            transfer = load.peer, self._direction, lane_of(load.message), load.number
+            self._meter.count(*transfer, size, False, is_last, self._free_at)
+        if is_last and not load.dropped:
+            self._timeline.at(0, self._queue.pop(load))
+        elif self._direction == "up":
+            self._queue[load] = self._queue.pop(load)
+        self._send_piece()
