@@ -67,14 +67,20 @@ class Predictor:
         self._preparation = saved.preparation
         self.columns, self.window = self._preparation.columns, self._preparation.window or 1
 
-    def predict(self, rows: Sequence[Any] | Array) -> list[Prediction]:
+    def predict(self, rows: Iterable[Any]) -> list[Prediction]:
         """Return a prediction for each of some raw `rows`, or for each whole window of them.
 
         A row maps the names of the `columns` to values, or has the values in that order. The oldest
-        comes first, and a missing value is None or NaN.
+        comes first, and a missing value is None or NaN. A data frame will do. The rows count as
+        consecutive, whatever times they have.
         """
+        if hasattr(rows, "to_dict"):
+            rows = rows.to_dict("records")
+        if isinstance(rows, (str, Mapping)) or not isinstance(rows, Iterable):
+            raise DataError(f"the rows are of the type {type(rows).__name__}; give a list of rows")
+        listed = rows if isinstance(rows, np.ndarray) else list(rows)
         return list(
-            self._predictions("the rows", [self._rows.in_memory(rows)] if len(rows) else [])
+            self._predictions("the rows", [self._rows.in_memory(listed)] if len(listed) else [])
         )
 
     def predict_file(
@@ -91,6 +97,10 @@ class Predictor:
         before: Array | None = None
         rows = made = 0
         for own in stretches:
+            for place in np.argwhere(np.isinf(own.x))[:1]:
+                raise DataError(
+                    f"{source}: row {own.lines[place[0]]} has a huge number; correct it"
+                )
             x = own.x if before is None else np.concatenate([before, own.x])
             places = np.flatnonzero(own.ends_window)
             windows = Windows(x, places + len(x) - len(own.x), self._preparation.window)

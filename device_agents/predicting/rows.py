@@ -47,6 +47,8 @@ class NewRows:
 
     def in_file(self, path: Path, tell: Callable[[str], None]) -> Iterator[Stretch]:
         """Yield the rows of a table or an `.npz`, and `tell` what the user should know of them."""
+        if path.is_dir():
+            raise DataError(f"{path}: this is a folder; name one file in it")
         try:
             yield from self._read(path, tell)
         except OSError as error:
@@ -75,7 +77,7 @@ class NewRows:
         marker, everywhere = Marker(self._reading), np.ones(len(x), bool)
         x, is_usable = marker.filled(x)
         ends_window = marker.samples(is_usable, everywhere, ~everywhere)
-        prepared = self._preparation.inputs(x, None, values)
+        prepared = self._prepared(x, values)
         return Stretch(prepared, ends_window, np.arange(1, len(x) + 1), np.zeros(len(x), str))
 
     def _read(self, path: Path, tell: Callable[[str], None]) -> Iterator[Stretch]:
@@ -95,12 +97,17 @@ class NewRows:
                 # The reader has put the columns in the model's order, however they are spelt.
                 named = zip(self._preparation.columns or (), table.columns if table else ())
                 values = {own: series.values[name] for own, name in named if name in series.values}
-                prepared = self._preparation.inputs(block.x, None, values)
+                prepared = self._prepared(block.x, values)
                 yield Stretch(prepared, block.is_sample, block.lines, block.times)
         if table:
             table.left_out = {}  # The model has chosen its columns.
         for note in (*map(str, samples.notes()), *series.notes, *self._doubts(series)):
             tell(f"{path}: {note.partition(', and a sample without a label')[0]}")
+
+    def _prepared(self, x: Array, values: Values) -> Array:
+        """Return rows as the model's inputs. A number that is too large for it becomes infinite."""
+        with np.errstate(over="ignore"):
+            return self._preparation.inputs(x, None, values)
 
     def _doubts(self, series: Series) -> Iterator[str]:
         """Yield a note for each way in which a file that was read is unlike the training data."""
@@ -144,13 +151,19 @@ class NewRows:
                     known, word = values[column], clean(str(cell))
                     known += [] if word in known else [word]
                     x[r, c] = known.index(word)
-                elif not isinstance(cell, str):
-                    x[r, c] = cell
-                elif (number := cells.number(cell, self._reading.decimal or ".")) is not None:
+                elif (number := _number_in(cell, self._reading.decimal or ".")) is not None:
                     x[r, c] = number
                 else:
-                    raise DataError(f"row {r + 1}: {column!r} is {cell!r}; give a number")
+                    raise DataError(f"row {r + 1}: {column!r} is {cell!r:.40}; give a number")
         return x, values
+
+
+def _number_in(cell: Any, decimal: str) -> float | None:
+    """Return the number that a value is or spells, or None if there is none."""
+    try:
+        return cells.number(cell, decimal) if isinstance(cell, str) else float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return None
 
 
 def _cells_of(row: Any, columns: tuple[str, ...], number: int) -> list[Any]:

@@ -280,7 +280,9 @@ class Gateway(Child):
             instalment=finished.instalment,
         )
         if work.instalments and work.length and found.ran is None:
-            self._recall_late_workers(request, site_round.round)
+            # A sum streams once all its replies have begun to arrive, so none of those is late.
+            owing = () if finished.running else site_round.round.owing_workers()
+            self._recall_late_workers(request, {worker for worker, _ in owing})
         if work.instalments and work.length and not finished.running:
             self._keep_last_replies(work, found.replies)
         if work.assignments:  # The next round is scheduled by these times.
@@ -301,9 +303,8 @@ class Gateway(Child):
             else:
                 self._last_replies.pop((work.kind, worker), None)
 
-    def _recall_late_workers(self, request: Request, round_: Round) -> None:
-        """Send the server the last reply of each worker that is late in `round_`, or is gone."""
-        late = {worker for worker, _ in round_.owing_workers()}
+    def _recall_late_workers(self, request: Request, late: Collection[str]) -> None:
+        """Send the server the last reply of each worker that is `late`, or is gone."""
         for worker in (w for w in self._workers if w in late or w not in self.parent.children):
             if last := self._last_replies.pop((request.work.kind, worker), None):
                 self._send_reply(request, replace(last, id=request.work.id))

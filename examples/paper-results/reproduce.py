@@ -1,45 +1,50 @@
 """Redraws the paper's results as plots and a table, on a virtual clock."""
 
 import argparse
-from dataclasses import replace
+import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from hgc_fl.fleet import load_fleet
-from hgc_fl.planning.planners.comparison import SCHEMES, compare
-from hgc_fl.records.lines import scheme_label
-from hgc_fl.simulation.steady import clock_s, train_virtually
-from hgc_fl.training.problem import Problem
+import hgc_fl
 
 EXAMPLES = Path(__file__).parents[1]
 LEVELS = (1, 2, 3)
 MNIST_TARGETS = (0.92, 0.918, 0.91)
+SCHEMES = ("uncoded", "greedy", "cgc-w", "cgc-e", "standard-gc", "hgc", "jncss", "auto")
+LABELS = {scheme: scheme for scheme in SCHEMES} | {"greedy": "greedy (inexact)"}
 COLOURS = {scheme: f"C{number}" for number, scheme in enumerate(SCHEMES)}
+CHEAPLY = {"task": "logistic", "dataset": "digits", "data_dir": None, "non_iid": 1}
 
 
-def outcomes(fleet):
-    """Return each scheme's plan and simulated round times, by the scheme's name."""
-    return compare(fleet.profile(), fleet.shards, fleet.policy()).outcomes
+def predictions(fleet, shards):
+    """Return each scheme's figures from `hgc-fl simulate`, by the scheme's name."""
+    command = [sys.executable, "-m", "hgc_fl", "simulate", fleet, f"--shards={shards}", "--json"]
+    return json.loads(subprocess.check_output(command))["schemes"]
 
 
-def curves(fleet, trained):
+def curves(fleet, trained, **keys):
     """Return each scheme's curve of accuracy, as a list of evaluated rounds.
 
     Only the schemes in `trained` are really trained. All exact schemes take the same steps, so the
-    others reuse `auto`'s accuracies, with their own round times.
+    others reuse `auto`'s accuracies. Their round times come from training a tiny model.
     """
-    problem, plans = Problem.of(fleet), {s: found.plan for s, found in outcomes(fleet).items()}
-    points = {}
-    for scheme in sorted(plans, key=lambda scheme: scheme not in trained):
-        print(f"{fleet.training.dataset}, level {fleet.training.non_iid}: {scheme}", flush=True)
-        if scheme in trained:
-            run = train_virtually(fleet, problem, plans[scheme])
-            points[scheme] = [point for point in run if point.accuracy is not None]
-        else:
-            clock = clock_s(fleet, plans[scheme])
-            points[scheme] = [replace(p, seconds=clock[p.round - 1]) for p in points["auto"]]
+    rounds, points = {}, {}
+    for scheme in sorted(SCHEMES, key=lambda scheme: scheme not in trained):
+        print(f"{fleet.stem}, level {keys['non_iid']}: {scheme}", flush=True)
+        own = keys if scheme in trained else keys | CHEAPLY
+        rounds[scheme] = hgc_fl.simulate(fleet, scheme=scheme, **own).rounds
+        clock = np.cumsum([line["seconds"] for line in rounds[scheme]])
+        points[scheme] = [
+            line | {"seconds": seconds}
+            for line, seconds in zip(
+                rounds[scheme if scheme in trained else "auto"], clock, strict=True
+            )
+            if line["accuracy"] is not None
+        ]
     return {scheme: points[scheme] for scheme in SCHEMES}
 
 
@@ -50,8 +55,8 @@ def draw_accuracy(levels, title, path):
     for row, key in zip(grid, ("round", "seconds"), strict=True):
         for axes, level, schemes in zip(row, LEVELS, levels, strict=True):
             for scheme, points in schemes.items():
-                xy = [getattr(p, key) for p in points], [p.accuracy for p in points]
-                axes.plot(*xy, color=COLOURS[scheme], linewidth=1, label=scheme_label(scheme))
+                xy = [p[key] for p in points], [p["accuracy"] for p in points]
+                axes.plot(*xy, color=COLOURS[scheme], linewidth=1, label=LABELS[scheme])
             axes.set(xlabel=key, title=f"non-IID level {level}")
             axes.set_xscale("log" if key == "seconds" else "linear")
         row[0].set_ylabel("test accuracy")
@@ -63,13 +68,13 @@ def draw_accuracy(levels, title, path):
 def draw_costs(path):
     """Plot the results that the server receives, and the mean round by the number of shards."""
     counts = range(40, 201, 40)
-    found = [outcomes(load_fleet(EXAMPLES / "paper-mnist.toml", {"shards": k})) for k in counts]
+    found = [predictions(EXAMPLES / "paper-mnist.toml", shards) for shards in counts]
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     load, times = figure.subplots(1, 2)
     for scheme in SCHEMES:
-        label, colour = scheme_label(scheme), COLOURS[scheme]
-        load.bar_label(load.barh(label, found[0][scheme].server_messages, color=colour))
-        times.plot(counts, [f[scheme].round_ms.mean() for f in found], ".-", color=colour)
+        label, colour = LABELS[scheme], COLOURS[scheme]
+        load.bar_label(load.barh(label, found[0][scheme]["server_messages"], color=colour))
+        times.plot(counts, [f[scheme]["mean_round_ms"] for f in found], ".-", color=colour)
     load.set(xlabel="results that the server receives in a round")
     times.set(xlabel="shards (K)", ylabel="mean round (ms)", ylim=(0, None))
     figure.savefig(path, dpi=80)
@@ -79,7 +84,7 @@ def table_rows(name, levels, targets):
     """Yield a Markdown row for each non-IID level: each scheme's seconds to the target accuracy."""
     for level, schemes, target in zip(LEVELS, levels, targets, strict=True):
         reached = (
-            next((f"{p.seconds:.0f}" for p in points if p.accuracy >= target), "never")
+            next((f"{p['seconds']:.0f}" for p in points if p["accuracy"] >= target), "never")
             for points in schemes.values()
         )
         yield f"| {name}, level {level} | {target:.1%} | {' | '.join(reached)} |"
@@ -97,11 +102,10 @@ def main():
     given.out.mkdir(parents=True, exist_ok=True)
 
     def at_each_level(name, trained, **keys):
-        fleets = (load_fleet(EXAMPLES / name, {**keys, "non_iid": level}) for level in LEVELS)
-        return [curves(fleet, trained) for fleet in fleets]
+        return [curves(EXAMPLES / name, trained, **keys, non_iid=level) for level in LEVELS]
 
     draw_costs(given.out / "costs.png")
-    table = [f"| Seconds to reach | Target | {' | '.join(map(scheme_label, SCHEMES))} |"]
+    table = [f"| Seconds to reach | Target | {' | '.join(LABELS.values())} |"]
     table.append("| --- " + "| ---: " * (1 + len(SCHEMES)) + "|")
     keys = {"data_dir": given.mnist_dir, "rounds": given.mnist_rounds}
     mnist = at_each_level("paper-mnist.toml", SCHEMES, **keys)
@@ -111,10 +115,9 @@ def main():
         keys = {"data_dir": given.cifar_dir, "rounds": given.cifar_rounds, "evaluate_every": 5}
         keys |= {"batch_size": given.cifar_batch, "learning_rate": 0.02}
         cifar = at_each_level("paper-cifar10.toml", ("auto", "greedy"), **keys)
-        images = len(Problem.of(load_fleet(EXAMPLES / "paper-cifar10.toml", keys)).dataset.train_y)
-        size = f"{images} images, {given.cifar_rounds} rounds, batches of {given.cifar_batch}"
+        size = f"{given.cifar_rounds} rounds, batches of {given.cifar_batch}"
         draw_accuracy(cifar, f"CIFAR-10 at a reduced size: {size}", given.out / "cifar10.png")
-        best = [max(point.accuracy for point in schemes["auto"]) for schemes in cifar]
+        best = [max(point["accuracy"] for point in schemes["auto"]) for schemes in cifar]
         table += table_rows("Reduced CIFAR-10", cifar, np.floor(95 * np.array(best)) / 100)
     (given.out / "table.md").write_text("\n".join(table) + "\n")
     print("\n".join(table))

@@ -14,7 +14,7 @@ METHODS = {
     "hgc": {"scheme": "hgc"},
     "auto": {"scheme": "auto"},
     "greedy": {"scheme": "greedy"},
-    "quorum": {"scheme": "auto", "quorum": 0.6},
+    "quorum": {"scheme": "uncoded", "quorum": 0.6},
 }
 SITES, WORKERS, SHARD_MS = 3, 4, 50
 

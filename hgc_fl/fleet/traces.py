@@ -5,6 +5,7 @@ import re
 from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _AXES = ("round", "seconds")
 _LATEST_FIRST_ROW = 1e6
 """A trace that begins later than this has the times of a calendar, and would never act."""
 
+_HEADER = re.compile(r'(?i)"?(?:round|seconds)"? *([,;|\t])')
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
 
@@ -90,6 +92,9 @@ def _rows_of(path: Path) -> list[Row]:
     """Return a table's numbered rows, without comments and without spaces around the cells."""
     try:
         text = Text(FilePrefix.of(path))
+        for _, cells in islice(text.rows(), 1):  # A few rows can mislead, and the header cannot.
+            if found := _HEADER.match(cells[0]):
+                text.separator = found[1]
         rows = [(max(number, 1), [cell.strip() for cell in cells]) for number, cells in text.rows()]
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; correct the path in `trace`") from None

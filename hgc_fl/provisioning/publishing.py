@@ -18,6 +18,7 @@ from device_agents.protocol.messages import Incoming, Publish, Published, Status
 from device_agents.protocol.names import device_name, gateway_of, list_devices
 from device_agents.protocol.ports import HEARTBEAT_S
 from device_agents.scheduling.tuning import SILENCE_S
+from device_agents.tasks.registry import BUILT_IN
 from hgc_fl.errors import InputError, RunError
 from hgc_fl.provisioning.kits.sources import Record
 from hgc_fl.provisioning.server_kit import ServerKit
@@ -43,6 +44,11 @@ def files_of(run: Path) -> dict[str, bytes]:
     if summary["status"] == "unfinished":
         raise InputError(
             f"{run}: this run is going on, or was killed; let it end, or end it with --resume"
+        )
+    if summary["status"] == "failed":  # Its model may have diverged.
+        raise InputError(
+            f"{run}: this run has failed ({summary['message']}); finish it with --resume, or "
+            "publish another"
         )
     files = {shelf.WEIGHTS: weights.read_bytes()}
     about = {"version": shelf.FORMAT_VERSION, "run": run.resolve().name, "round": summary["rounds"]}
@@ -182,6 +188,9 @@ def publish(
             f"{kit.folder}: a model cannot be published through SuperNodes; provision without "
             "--supernodes"
         )
+    task = json.loads(files.get(shelf.DESCRIPTION, b"{}")).get("task")
+    if task and task not in (*BUILT_IN, kit.fleet.training.task):
+        tell(f"warning: these kits lack the task {task}, so `predict` will need --code on a board")
     with kit.broker(briefly=True), kit.connection() as uplink:
         bundle = Shelf(kit.folder).install(files)
         Shelf(kit.folder).note_tasks([kit.fleet.training.task])

@@ -21,13 +21,15 @@ from device_agents.protocol.messages import (
     Status,
     Work,
 )
-from device_agents.protocol.wire import encode
 from hgc_fl.emulation.schedule import Schedule, Transfer
 from hgc_fl.simulation.pipes import Load, Pipe
 from hgc_fl.simulation.timeline import Timeline
 
-_TRANSIT_S = 5e-4
-"""The least that any message takes, which is about what a broker on the same machine does."""
+_TRANSIT_S = 1e-3
+"""What a message takes beyond its delays, which is about what the agents and a broker need."""
+
+_HEADER_BYTES, _NOTE_BYTES = 160, 50
+"""Typical sizes. The real ones vary with the digits of random ids, and runs would not repeat."""
 
 Deliver = Callable[[Incoming, float], None]
 """Takes a message, and the time at which its first bytes arrived."""
@@ -145,7 +147,7 @@ class VirtualLink:
         self._timeline.on(sent_at, partial(self._medium.up.carry, load, crossed))
 
     def _new_load(self, message: Work | Reply, body_bytes: int, since: float) -> Load:
-        size = body_bytes + sum(map(len, encode(replace(message, body=b""))))
+        size = body_bytes + _HEADER_BYTES + _NOTE_BYTES * len(getattr(message, "notes", ()))
         load = Load(self._name, message, size, since)
         self._loads[load] = []
         return load
@@ -154,7 +156,7 @@ class VirtualLink:
         """Count a transfer's tries, of which all but the last fail, and return its seconds."""
         sent, failed = self._tries
         self._tries = Tries(sent + transfer.tries, failed + transfer.tries - 1)
-        return max(transfer.seconds, _TRANSIT_S)
+        return transfer.seconds + _TRANSIT_S
 
     def _arrive(self, deliver: Deliver, load: Load, paced_s: float) -> None:
         """Deliver a load that has spent `paced_s` on the medium, and then what waited behind it."""

@@ -33,7 +33,7 @@ class Load:
 
 
 class Pipe:
-    """Carries loads "down" one after another, or "up" side by side. Probes yield to all others.
+    """Carries loads "down" or "up", a piece of each in turn. Probes yield to all others.
 
     `meter` sees every piece, as a real parent's does, and so the planner learns the rate.
     """
@@ -72,6 +72,6 @@ class Pipe:
             self._meter.count(*transfer, size, False, is_last, self._free_at)
         if is_last and not load.dropped:
             self._timeline.at(0, self._queue.pop(load))
-        elif self._direction == "up":
+        else:
             self._queue[load] = self._queue.pop(load)
         self._send_piece()

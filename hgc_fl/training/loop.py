@@ -239,7 +239,8 @@ class Run:
         """Record a notice, unless one with the same `key`, or else the same text, came before."""
         if (key or text) not in self._told:
             self._told.add(key or text)
-            self._record(Notice(self.round, kind, device, text, detail))
+            number = min(self.round, self._rounds or self.round)  # The last test ends after it.
+            self._record(Notice(number, kind, device, text, detail))
 
     def record(self, event: Event) -> None:
         """Give an event to the observers. The coordinator gets this before the recorder exists."""

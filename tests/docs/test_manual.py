@@ -1,5 +1,6 @@
 """The commands and snippets of the manual run as they are written."""
 
+import csv
 import json
 import re
 import shutil
@@ -18,7 +19,7 @@ from hgc_fl.fleet import load_fleet
 from tests.harness import manual
 from tests.harness.datasets import write_cifar, write_mnist
 from tests.harness.kits import on_loopback, start_device
-from tests.harness.runs import HGC_FL, ROOT
+from tests.harness.runs import HGC_FL, ROOT, Run
 
 FOLDERS = ("docs", "examples", "tests/system")
 PAGES = sorted([*ROOT.glob("*.md"), *(p for name in FOLDERS for p in (ROOT / name).rglob("*.md"))])
@@ -127,6 +128,43 @@ def test_the_forecast_example(tmp_path, mosquitto, monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_straggler_example():
+    printed = succeed(
+        sys.executable, "examples/stragglers/compare.py", "--rounds=50", "--target=.8"
+    )
+    with Path("runs/stragglers/runs.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == 15 and "Over seeds" in printed and Path(printed.split()[-1]).exists()
+    for row in rows:
+        lines = Run(Path("runs/stragglers", row["run"])).rounds
+        first = next(line["round"] for line in lines if line["accuracy"] >= 0.8)
+        assert float(row["seconds_to_target"]) == sum(line["seconds"] for line in lines[:first])
+        assert (row["exact"] == "false") == row["run"].startswith(("greedy", "quorum"))
+
+
+@pytest.mark.slow
+def test_the_adapter_example(torch, monkeypatch):
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    transformers = pytest.importorskip("transformers")
+    source = (ROOT / "examples" / "adapter" / "finetune.py").read_text()
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", *sorted(set(re.findall("[a-z]+", source.lower())))]
+    sizes = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2}
+    torch.manual_seed(0)
+    base = transformers.BertModel(
+        transformers.BertConfig(len(words), intermediate_size=64, **sizes)
+    )
+    base.save_pretrained("base")
+    transformers.BertTokenizer({word: n for n, word in enumerate(words)}).save_pretrained("base")
+    succeed(sys.executable, "examples/adapter/finetune.py", "--base=base", "--rounds=60")
+    adapter, run = np.load("runs/adapter/adapter.npz"), hgc_fl.read_run("runs/adapter")
+    assert {name.split(".")[-2] for name in adapter} == {"down", "up", "head"}
+    assert all(array.any() and (array == run.model[name]).all() for name, array in adapter.items())
+    frozen = run.model["encoder.encoder.layer.0.attention.self.query.frozen.weight"]
+    assert (frozen == base.encoder.layer[0].attention.self.query.weight.detach().numpy()).all()
+    assert run.summary["accuracy"] > 0.7
+
+
+@pytest.mark.slow
 def test_the_papers_results_are_drawn(tmp_path, torch):
     write_mnist(tmp_path, 400), write_cifar(tmp_path, 40)
     sizes = ("--mnist-rounds", "10", "--cifar-rounds", "1", "--cifar-batch", "2")
@@ -142,6 +180,15 @@ def test_the_snippets(page):
         if "torch" in code:
             pytest.importorskip("torch")
         succeed(sys.executable, "-c", code)
+
+
+def test_the_examples_use_only_public_names():
+    public = {"hgc_fl", "device_agents.tasks", "device_agents.predicting"}
+    for path in (ROOT / "examples").rglob("*.py"):
+        used = re.findall(
+            r"(?m)^\s*(?:from|import) ((?:hgc_fl|device_agents)\S*)", path.read_text()
+        )
+        assert set(used) <= public, path
 
 
 def test_the_reference_has_every_public_name():

@@ -81,6 +81,10 @@ class Clock:
         step = self.steps(later.first[None], earlier.last[None])
         return self.has_dates and not self.are_breaks(step)[0]
 
+    def overlap(self, earlier: Times, later: Times) -> bool:
+        """Return whether the times show that one file begins before another ends."""
+        return self.has_dates and bool(self.start_of(later) < earlier.last[self._reading])
+
 
 def are_far_apart(one_s: float, other_s: float) -> bool:
     """Return whether two known steps between rows differ by so much that their windows do."""

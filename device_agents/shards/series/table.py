@@ -153,9 +153,11 @@ class Series:
             start = clock.start_of(spool.times) if clock.has_dates else 0
             return spool.is_test, start, _name_order(spool.path)
 
-        before, breaks = None, 0
+        before, breaks, overlaps = None, 0, []
         for spool in sorted(self._spools, key=place):
             follows = before is not None and clock.follows(before.times, spool.times)
+            if before is not None and clock.overlap(before.times, spool.times):
+                overlaps.append(f"{before.path.name} and {spool.path.name}")
             if not (follows or clock.has_dates):
                 marker.forget_readings()
             previous, backward = None, []
@@ -168,13 +170,19 @@ class Series:
                     starts |= np.diff(np.searchsorted(spool.interruptions, lines)) > 0
                 starts[0] |= previous is None and not follows
                 backward += rows.lines[np.nan_to_num(steps) < 0].tolist()
-                previous, breaks = rows, breaks + int(starts.sum())
+                is_start = previous is None and (before is None or before.is_test != spool.is_test)
+                previous, breaks = rows, breaks + int(starts.sum()) - is_start
                 yield spool, rows, starts
             if self._reading.window:
                 self._check_times(spool, backward)
             before = spool
-        if self._reading.window and breaks > 1:
-            self.notes.append(f"its rows have {plural(breaks - 1, 'break')}, which no window spans")
+        if self._reading.window and breaks > 0:
+            self.notes.append(f"its rows have {plural(breaks, 'break')}, which no window spans")
+        if overlaps:
+            self.notes.append(
+                f"{overlaps[0]} overlap in time, so a test part may have rows that were trained "
+                "on; if one file repeats the other, move it away"
+            )
 
     def _check_times(self, spool: Spool, backward: Sequence[int]) -> None:
         """Refuse a file whose times often go back, and note one in which they seldom do.

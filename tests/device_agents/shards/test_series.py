@@ -160,3 +160,11 @@ def test_the_report_says_nothing_of_the_test_rows_but_counts_and_sums(write):
 def test_times_are_read_as_loggers_write_them(earlier, later, seconds):
     first, second = seconds_of([earlier, later])[:, 0]
     assert second - first == seconds
+
+
+@pytest.mark.parametrize(("start", "is_noted"), [(30, True), (40, False)])
+def test_files_that_overlap_in_time_are_named(write, start, is_noted):
+    write(log(range(40)), "logs/a.csv")
+    folder = write(log(range(start, 80)), "logs/b.csv").parent
+    report, *_ = on_device(folder, window=3, test_fraction=0.2)
+    assert ("a.csv and b.csv overlap in time" in str(report)) == is_noted

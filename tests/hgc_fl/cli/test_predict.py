@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from device_agents.predicting import Predictor
+from hgc_fl.provisioning.publishing import files_of
 from tests.harness import forecasts
 from tests.harness.runs import Run, fleet_text
 
@@ -89,19 +90,31 @@ def test_exactly_one_window_is_enough_and_other_steps_are_noted(cli, trained, wr
     assert "1800 s apart, and those of training were 600 s apart" in error
 
 
+def test_a_failed_run_is_not_published(trained, tmp_path):
+    events = shutil.copytree(trained[0], tmp_path / "copy") / "events.jsonl"
+    assert files_of(events.parent)
+    events.write_text(events.read_text().replace('"finished"', '"failed"'))
+    with pytest.raises(ValueError, match="this run has failed"):
+        files_of(events.parent)
+
+
 def test_a_program_predicts_from_rows_in_memory(trained):
     run, log, expected = trained
     predictor, raw = Predictor(run), forecasts.Log(log).raw[:30]
     assert (predictor.columns, predictor.window) == (forecasts.COLUMNS, 5)
     with log.open() as file:
         as_text = list(csv.DictReader(file))[:30]
-    for rows in (raw, raw.tolist(), as_text):
+    for rows in (raw, raw.tolist(), as_text, iter(as_text)):
         found = {own.row + 1: own.prediction for own in predictor.predict(rows)}
         assert found == pytest.approx({row: expected[row] for row in range(6, 32)}, rel=1e-5)
     for rows, words in (
         (raw[:4], "only 4"),
         (raw[:, :2], "2 values"),
         ([{"celsius": 1}], "humidity"),
+        (as_text[0], "give a list of rows"),
+        (None, "give a list of rows"),
+        ([[10**400, 1, 1]] * 5, "give a number"),
+        ([[1e39, 1, 1]] * 5, "row 1 has a huge number"),
     ):
         with pytest.raises(ValueError, match=words):
             predictor.predict(rows)

@@ -198,6 +198,12 @@ def test_state_follows_its_partition_while_devices_die(write, run, wrapped):
     np.testing.assert_array_equal(run.model["w"], found.arrays["w"].numpy())
     recorded = read_lines(run.out / "metrics.jsonl")[-1]
     assert recorded["evaluate"] == dict(found.evaluate_metrics_clientapp[6])
+    partitions = [run.summary["by_device"][f"partition {k}"] for k in range(PARTITIONS)]
+    sizes = [own["examples"] for own in partitions]
+    for name, value in recorded["evaluate"].items():
+        if not isinstance(value, list):
+            mean = np.average([own[name] for own in partitions], weights=sizes)
+            assert mean == pytest.approx(value, rel=1e-5)
 
 
 def test_a_numpy_client_under_a_newer_strategy(tmp_path):
