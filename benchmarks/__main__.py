@@ -26,6 +26,7 @@ def main():
         release,
         round_time,
         sampled,
+        simulation,
         tables,
         virtual,
     )
@@ -35,7 +36,7 @@ def main():
     known = {
         function.__name__.replace("_", "-"): function
         for function in (
-            virtual.virtual,
+            *(virtual.virtual, simulation.traces),
             *(round_time.model, round_time.stock),
             *(lab.backups, lab.app, lab.mixed, lab.stock_rack),
             *(lateness.crowd, lateness.busy_cores, lateness.radios, lateness.thousand),

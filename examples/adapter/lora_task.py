@@ -3,11 +3,14 @@
 import os
 
 from torch import nn
-from transformers import AutoModel
+from transformers import AutoModel, logging
 
 from device_agents.tasks import TorchTask
 
 RANK = 4
+
+logging.set_verbosity_error()  # Else each load lists the pooler's weights, which are not used.
+logging.disable_progress_bar()
 
 
 class Adapted(nn.Module):

@@ -28,7 +28,7 @@ from hgc_fl.simulation.timeline import Timeline
 _TRANSIT_S = 1e-3
 """What a message takes beyond its delays, which is about what the agents and a broker need."""
 
-_HEADER_BYTES, _NOTE_BYTES = 160, 50
+_HEADER_BYTES, _NOTE_BYTES = 160, 100
 """Typical sizes. The real ones vary with the digits of random ids, and runs would not repeat."""
 
 Deliver = Callable[[Incoming, float], None]

@@ -49,7 +49,7 @@ def test_a_row_holds_until_the_next_and_the_fleet_file_before_the_first(write):
         PLAIN.replace(",", " "),
         PLAIN.replace("\n", ",\n") + ",,\n\n",
         PLAIN.rstrip(),
-        gzip.compress(PLAIN.encode()),
+        gzip.compress(PLAIN.encode(), mtime=0),
         "# by a script\n" + PLAIN.replace("round,shard-ms", '"Round", Shard_MS '),
         "round,failure-rate,shard-ms\n1.0,0%,1e1\n3.0,25%,2.5\n7.0,,40\n",
         '{"round": 1, "shard-ms": 10, "failure-rate": 0}\n'
