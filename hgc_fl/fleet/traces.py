@@ -24,6 +24,9 @@ _LATEST_FIRST_ROW = 1e6
 """A trace that begins later than this has the times of a calendar, and would never act."""
 
 _HEADER = re.compile(r'(?i)"?(?:round|seconds)"? *([,;|\t])')
+_COMMENT = re.compile(r"#(\s|$)")
+"""Without the space it may be a spreadsheet's error, such as #N/A."""
+
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
 
@@ -102,7 +105,12 @@ def _rows_of(path: Path) -> list[Row]:
         raise InputError(str(error)) from None
     if unread := text.damaged | text.skipped:
         raise InputError(f"{path}: row {min(unread)} is damaged; correct or delete it")
-    return [(number, cells) for number, cells in rows if not cells[0].startswith("#")]
+    for _, cells in rows[:1]:  # `numpy.savetxt` writes its header as a comment.
+        if cells[0] == "#" and field_of("".join(cells[1:2])) in _AXES:
+            del cells[0]
+        elif field_of(cells[0].removeprefix("#")) in _AXES:
+            cells[0] = cells[0].removeprefix("#")
+    return [(number, cells) for number, cells in rows if not _COMMENT.match(cells[0])]
 
 
 def _columns_of(path: Path, header: Row) -> list[str]:

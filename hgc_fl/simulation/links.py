@@ -139,7 +139,7 @@ class VirtualLink:
         delay_s = self._count(upload)
         load = self._new_load(reply, self._medium.sum_bytes if len(reply.body) else 0, since)
         load.since += delay_s
-        sent_at = self._timeline.now + delay_s
+        sent_at = load.whole_at = self._timeline.now + delay_s
 
         def crossed() -> None:
             self._arrive(self._to_parent, load, self._timeline.now - sent_at)
@@ -148,7 +148,7 @@ class VirtualLink:
 
     def _new_load(self, message: Work | Reply, body_bytes: int, since: float) -> Load:
         size = body_bytes + _HEADER_BYTES + _NOTE_BYTES * len(getattr(message, "notes", ()))
-        load = Load(self._name, message, size, since)
+        load = Load(self._name, message, size, since, self._timeline.now)
         self._loads[load] = []
         return load
 

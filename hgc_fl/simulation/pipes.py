@@ -17,12 +17,16 @@ _numbers = count(1)
 
 @dataclass(eq=False)
 class Load:
-    """A model or a sum on its way to or from the child `peer`. It may cross from `since` on."""
+    """A model or a sum on its way to or from the child `peer`.
+
+    It may begin to cross at `since`, but its sender has its last chunk only at `whole_at`.
+    """
 
     peer: str
     message: Work | Reply
     size: int
     since: float
+    whole_at: float
     crossed: int = 0
     dropped: bool = False
     number: int = field(default_factory=_numbers.__next__)
@@ -60,7 +64,12 @@ class Pipe:
         if self._queue:
             load = min(self._queue, key=lambda load: load.message.probe)
             size = min(load.size - load.crossed, max(CHUNK_BYTES, load.size // _PIECES))
-            self._free_at = max(self._free_at, load.since) + size / self._bytes_per_s()
+            rate, is_last = self._bytes_per_s(), load.crossed + size >= load.size
+            self._free_at = max(self._free_at, load.since) + size / rate
+            if is_last:
+                self._free_at = max(
+                    self._free_at, load.whole_at + min(load.size, CHUNK_BYTES) / rate
+                )
             self._timeline.on(self._free_at, lambda: self._take_piece(load, size))
 
     def _take_piece(self, load: Load, size: int) -> None:
