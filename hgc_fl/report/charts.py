@@ -5,6 +5,7 @@ An image runs no script, whatever a device is named.
 
 import base64
 import io
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -36,6 +37,7 @@ STYLE = {
 _BLUE, _PALE, _GREY, _GREEN, _RED = "#2563eb", "#93c5fd", "#d1d5db", "#059669", "#dc2626"
 _PURPLE, _AMBER = "#9333ea", "#d97706"
 _MOST_LABELLED_ROWS = 60
+_CLIPPED_ONE_IN = 30
 
 
 @dataclass
@@ -70,7 +72,7 @@ def line_styles(runs: Mapping[str, History]) -> dict[str, dict[str, Any]]:
     grouped = {name for _, names in groups for name in names}
     groups += [(printable(name), [name]) for name in runs if name not in grouped]
     return {
-        name: {"label": label[:60] if name == names[0] else "", "color": f"C{number}"}
+        name: {"label": label[:50] if name == names[0] else "", "color": f"C{number}"}
         for number, (label, names) in enumerate(groups)
         for name in names
     }
@@ -90,10 +92,21 @@ def progress(runs: Mapping[str, History], metric: str, goal: Goal | None = None)
             chart.axes.plot(*np.reshape(points, (-1, 2)).T, marker=marker, linewidth=1, **style)
         if goal and goal.metric == metric:
             chart.axes.axhline(goal.value, color="black", linestyle=":", label="target")
+            _zoom_to(
+                goal, [value for curve in curves.values() for value in curve.values()], chart.axes
+            )
         chart.axes.set(xlabel="seconds", ylabel=printable(metric)[:50], xlim=(0, None))
         if len(runs) > 1:
             chart.axes.legend(fontsize=7)
     return chart.image
+
+
+def _zoom_to(goal: Goal, values: list[float], axes: Axes) -> None:
+    """Leave out the worst values if there are many. The first rounds' would flatten the rest."""
+    ranked = sorted((v for v in values if math.isfinite(v)), key=lambda v: goal.sign * v)
+    shown = [goal.value, *ranked[len(ranked) // _CLIPPED_ONE_IN :]]
+    if margin := 0.05 * (max(shown) - min(shown)):
+        axes.set_ylim(min(shown) - margin, max(shown) + margin)
 
 
 def round_times(runs: Mapping[str, History]) -> str:
@@ -126,7 +139,8 @@ def round_times(runs: Mapping[str, History]) -> str:
                 if marked := [(r["round"], 1e3 * r["seconds"]) for r in run.rounds if r.get(key)]:
                     axes.plot(*np.transpose(marked), marker, color=colour, label=label)
         axes.set(xlabel="round", ylabel="ms", ylim=(0, None))
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=7)
+        longest = max(map(len, axes.get_legend_handles_labels()[1]))
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(7, 150 // longest))
     return chart.image
 
 

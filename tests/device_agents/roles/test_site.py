@@ -14,7 +14,8 @@ from device_agents.sums.encoding import Contribution
 from hgc_fl.planning.model.profile import GatewayProfile, Policy, WorkerProfile
 from hgc_fl.planning.planners.schemes import make_plan
 from hgc_fl.server.replanning.rollout import plan_messages
-from tests.harness.virtual.devices import NoShards, Wire
+from hgc_fl.simulation.devices import AllShards
+from tests.harness.virtual.devices import Wire
 
 NAMES = ("a", "b", "c", "d", "e")
 SHARDS = np.random.default_rng(0).standard_normal((5, 6)).astype(np.float32)
@@ -41,7 +42,7 @@ class Site:
     def __init__(self, folder):
         self.now, self.up, self.mail = 100.0, [], deque()
         self.tamper = lambda _name, message: [message]
-        self._supply = NoShards()
+        self._supply = AllShards()
         self.gateway = Gateway(NAMES, Wire(self.up.append), self._down, self._supply, self.clock)
         self.workers, self.steps, self.tables = {}, {}, {}
         for name in NAMES:

@@ -22,7 +22,7 @@ from device_agents.roles.gateway import Gateway
 from device_agents.sums.encoding import Contribution, Encoding
 from device_agents.sums.form import vector_of
 from device_agents.sums.quantized import quantized_form
-from tests.harness.virtual.devices import NoShards
+from hgc_fl.simulation.devices import AllShards
 
 LENGTH, WORKERS = 200_000, ("a", "b", "c")
 VECTORS = np.random.default_rng(0).normal(size=(3, LENGTH)).astype(np.float32)
@@ -43,7 +43,7 @@ class Site:
     def __init__(self, folder):
         self.now, self.up, self.down, self.receiving = 100.0, [], [], True
         send = lambda peer, message: self.down.append((peer, message))  # noqa: E731
-        self.gateway = Gateway(WORKERS, self, send, NoShards(), lambda: self.now)
+        self.gateway = Gateway(WORKERS, self, send, AllShards(), lambda: self.now)
         terms = tuple(Term(shard, 1.0, 0.0) for shard in range(3))
         members = tuple(
             Member(name, 0, (terms[k],), ((k + 1) % 3, (k + 2) % 3))

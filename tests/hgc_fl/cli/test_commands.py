@@ -71,5 +71,6 @@ def test_a_missing_path_is_named(cli, tmp_path, command):
 
 def test_the_public_names():
     names = {"CodedDescent", "CodedStrategy", "HierarchicalCode", "MqttGrid", "NotDecodable"}
+    names |= {"read_run", "simulate"}
     assert set(hgc_fl.__all__) == names | {"InputError", "RunError", "__version__"}
     assert all(getattr(hgc_fl, name).__name__ == name for name in names)

@@ -1,6 +1,7 @@
 """Old Pythons, odd locales, taken ports, a confined Mosquitto, and brokers of other people."""
 
 import asyncio
+import json
 import os
 import socket
 import ssl
@@ -19,7 +20,7 @@ from device_agents.doctor.report import Report
 from device_agents.doctor.wifi import check_wifi
 from device_agents.kit.settings import Endpoint
 from device_agents.mqtt.connection import Connection
-from tests.harness import reference
+from tests.harness import forecasts, reference
 from tests.harness.kits import start_device
 from tests.harness.runs import HGC_FL, Run, fleet_text
 
@@ -70,6 +71,22 @@ def test_a_site_on_python_3_8_takes_all_bits(old_python, lab, tmp_path, mosquitt
         assert [line["bits"] for line in run.rounds] == 8 * [bits]
         assert reference.distance(run.model, expected) < most
         assert not run.notices("fault")
+
+
+@pytest.mark.slow
+def test_a_site_on_python_3_8_forecasts_from_its_logs(old_python, lab, run, tmp_path, mosquitto):
+    logs = [forecasts.write_log(tmp_path / str(n) / "log.csv", 150, n, 60) for n in (0, 1)]
+    lab.provision(forecasts.fleet_of({"g/w-1": logs[0], "g/w-2": logs[1].parent}, "site"))
+    for device in lab.fleet.devices:
+        lab.enter_context(start_device(lab.kits, device, old_python))
+    run.complete("serve", lab.server, "--rounds", 10)
+    expected = forecasts.Forecast(logs, 10)
+    assert run.summary["metrics"]["rmse"] == pytest.approx(expected.scores(*logs)["rmse"], rel=1e-4)
+    subprocess.run([*HGC_FL, "publish", run.out, lab.server], check=True)
+    command = [old_python, lab.kits / "g/w-1/agent.pyz", "predict", logs[0], "--json"]
+    found = json.loads(subprocess.check_output(command))["predictions"]
+    by_row = {own["row"]: own["prediction"] for own in found}
+    assert by_row == pytest.approx(expected.predictions(logs[0]), rel=1e-4)
 
 
 def test_an_older_python_gets_one_sentence(lab):

@@ -44,8 +44,8 @@ def test_a_long_model_streams_through_a_gateway_at_the_slower_rate():
     x = np.random.default_rng(0).normal(size=(40, 12_499))
     fleet = sites(1, 1, trace={"round": [1, 3], "mbit": [80, 8]}, **{"site-mbit": 16})
     run = hgc_fl.simulate(fleet, dataset=(x, np.arange(40) % 10), scheme="uncoded", rounds=4)
-    # The model and the sum have 4 Mbit each.
-    assert times_ms(run) == pytest.approx([600, 600, 1100, 1100], rel=0.02)
+    # The model and the sum have 4 Mbit each. A last chunk of 0.5 Mbit crosses the other link after.
+    assert times_ms(run) == pytest.approx([606, 606, 1133, 1133], rel=0.01)
     assert [line["bytes"] for line in run.rounds] == pytest.approx([1e6] * 4, rel=0.01)
 
 

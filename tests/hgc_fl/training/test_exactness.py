@@ -12,7 +12,7 @@ from tests.harness.runs import ROOT, fleet_text
 
 UNEVEN = "shard-ms = 1, jitter-ms = 10, transfer-ms = 2, failure-rate = 0.3"
 KEYS = ["round", "seconds", "loss", "accuracy", "plan", "gateways", "residual"]
-KEYS += ["used", "computed", "handed_on"]
+KEYS += ["used", "computed", "handed_on", "bytes"]
 
 
 def test_the_built_in_fleet_learns_the_digits(run, broker_kind):
