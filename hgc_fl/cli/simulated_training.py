@@ -63,6 +63,7 @@ def with_training(
         "limit_ms": None if fleet.changes else comparison["limit_ms"],
         "schemes": trained if needs_agents(fleet) else schemes | trained,
         "skipped": skipped,
+        "quorum": fleet.training.quorum,
     }
 
 

@@ -113,6 +113,9 @@ def show_comparison(document: Document) -> None:
     ]
     if document["bits"] < USUAL_BITS:
         sentences.append(f"Every scheme quantizes models and updates to {document['bits']} bits.")
+    if (quorum := document.get("quorum", 1)) < 1:
+        inexact = ", ".join(scheme for scheme, figures in schemes.items() if not figures["exact"])
+        sentences.append(f"Inexact in these runs, with quorum = {quorum}: {inexact or 'none'}.")
     sentences += [f"Left out: {reason}." for reason in document["skipped"].values()]
     _print(columns, [row + [""] * (len(columns) - len(row)) for row in rows], sentences)
 

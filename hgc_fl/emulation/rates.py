@@ -6,6 +6,7 @@ in one small file, so they share a link as they would share their gateway's inte
 
 import asyncio
 import fcntl
+import math
 import os
 import struct
 import time
@@ -31,6 +32,8 @@ class Rate:
 
     bytes_per_s: Callable[[], float]
     bookings: Path
+    slice_s: float = math.inf
+    """A chunk is booked for at most this long at a time, since the rate may change."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,8 @@ def rates_of(schedules: Mapping[str, Schedule], device: str, scratch: Path) -> R
     """Return a device's rate limits, with the links' shared files in the folder `scratch`."""
     gateway, field = rate_of(device)
     site = schedules[gateway]
-    own = Rate(partial(site.bytes_per_s, field), scratch / f"{gateway}.{field}")
+    bookings = scratch / f"{gateway}.{field}"
+    own = Rate(partial(site.bytes_per_s, field), bookings, site.slice_s(field))
     return RateLimits(own if site.has(field) else None, site.has("mbit", "site_mbit"))
 
 
@@ -59,7 +63,7 @@ class _Direction:
     def __init__(self, rate: Rate, place: int) -> None:
         """`place` is this direction's slot in the shared file: 0 for down, and 1 for up."""
         self.not_before = 0.0
-        self._bytes_per_s, self._offset = rate.bytes_per_s, place * _TIME.size
+        self._rate, self._offset = rate, place * _TIME.size
         self._file = os.open(rate.bookings, os.O_RDWR | os.O_CREAT, 0o600)
         self._queue: deque[tuple[float, int, Callable[[], None]]] = deque()
         self._timer: asyncio.TimerHandle | None = None
@@ -79,20 +83,25 @@ class _Direction:
         if self._timer:
             self._timer.cancel()
 
-    def _book(self) -> None:
+    def _book(self, crossed: float = 0.0) -> None:
         """Reserve the link for the first queued chunk, and set a timer for its arrival.
 
-        A chunk starts when the link was free, so a process that runs late loses no rate.
+        A chunk starts when the link was free, so a process that runs late loses no rate. Of its
+        bytes, earlier slices have `crossed` some.
         """
         queued, size, _ = self._queue[0]
-        end = max(queued, self.not_before)
+        end, then = max(queued, self.not_before), self._arrive
         if size > _PACKET_BYTES:
+            bytes_per_s = self._rate.bytes_per_s()
+            if (seconds := (size - crossed) / bytes_per_s) > self._rate.slice_s:
+                seconds = self._rate.slice_s
+                then = partial(self._book, crossed + seconds * bytes_per_s)
             fcntl.flock(self._file, fcntl.LOCK_EX)
             stored = os.pread(self._file, _TIME.size, self._offset).ljust(_TIME.size, b"\0")
-            end = max(end, *_TIME.unpack(stored)) + size / self._bytes_per_s()
+            end = max(end, *_TIME.unpack(stored)) + seconds
             os.pwrite(self._file, _TIME.pack(end), self._offset)
             fcntl.flock(self._file, fcntl.LOCK_UN)
-        self._timer = asyncio.get_running_loop().call_at(end, self._arrive)
+        self._timer = asyncio.get_running_loop().call_at(end, then)
 
     def _arrive(self) -> None:
         """Deliver the first queued chunk, and reserve the link for the next."""

@@ -22,6 +22,7 @@ from hgc_fl.fleet.traces import Moment, Trace
 _LEAST_SCALE = 1e-6
 _LONGEST_SCALED_DELAY_MS = 3_600_000
 _RATES = ("mbit", "site_mbit")
+_TRACED_SLICE_S = 0.05
 _PROGRESS = struct.Struct("qd")
 
 
@@ -80,6 +81,10 @@ class Schedule:
         """Return the rate that "mbit" or "site_mbit" now gives, which may be infinite."""
         mbit = self._values(self.now() if self.trace.rows else Moment()).get(field, math.inf)
         return mbit * 1e6 / 8 / self.scale
+
+    def slice_s(self, field: str) -> float:
+        """Return for how long a transfer may count on the present rate of `field`."""
+        return _TRACED_SLICE_S * self.scale if field in self.trace.fields else math.inf
 
     def has(self, *fields: str) -> bool:
         """Return whether any of these timings or rates ever slows the device."""

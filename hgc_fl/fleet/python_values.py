@@ -82,7 +82,8 @@ def _plain(field: str, value: Any) -> Any:
     if field == "task":
         return _task_reference(value)
     if field in ("dataset", "data", "trace") and hasattr(value, "to_csv"):
-        return _saved(value.to_csv(index=False).encode(), "table", ".csv")
+        has_index = field == "trace" and bool(value.index.name)
+        return _saved(value.to_csv(index=has_index).encode(), "table", ".csv")
     if field == "trace" and isinstance(value, Mapping):
         return _saved(_as_csv(value), "trace", ".csv")
     if field in ("dataset", "data") or (field == "initial_model" and isinstance(value, Mapping)):
@@ -119,6 +120,7 @@ def _as_archive(key: str, value: Any) -> bytes:
         )
     arrays: dict[str, Any] = {}
     for name, given in value.items():
+        given = given.toarray() if hasattr(given, "toarray") else given
         try:
             array = np.asarray(given.detach().cpu() if hasattr(given, "detach") else given)
         except (TypeError, ValueError) as error:
@@ -134,9 +136,14 @@ def _as_archive(key: str, value: Any) -> bytes:
 
 
 def _as_csv(columns: Mapping[str, Any]) -> bytes:
-    """Return the table of a dict of columns. A None is an empty cell."""
+    """Return the table of a dict of columns, each a list or, from pandas, a dict by row."""
+    names = sorted(columns, key=lambda name: name not in ("round", "seconds"))
+    cells = (
+        own.values() if isinstance(own, Mapping) else own
+        for own in (columns[name] for name in names)
+    )
     try:
-        rows = [list(columns), *zip(*columns.values(), strict=True)]
+        rows = [names, *zip(*cells, strict=True)]
     except (TypeError, ValueError):
         raise InputError(
             'trace: give columns of one length, as in {"round": [1, 9], "shard-ms": [20, 80]}'

@@ -119,6 +119,10 @@ def _columns_of(path: Path, header: Row) -> list[str]:
     while not cells[-1]:
         cells = cells[:-1]
     columns = [field_of(cell) for cell in cells]
+    if not columns[0]:
+        raise InputError(
+            f"{path}: row {number}, column 1 has no name; delete it, in pandas with index=False"
+        )
     if columns[0] not in _AXES:
         raise InputError(
             f"{path}: row {number}, column 1: {cells[0][:40]!r} is neither round nor seconds; "
@@ -141,7 +145,9 @@ def _number(cell: str, field: str, place: str, has_commas: bool) -> float:
     in_percent = field == "failure_rate" and cell.endswith("%")
     digits = cell.removesuffix("%").rstrip() if in_percent else cell
     if not _NUMBER.fullmatch(digits) or math.isinf(value := float(digits.replace(",", "."))):
-        raise InputError(f"{place}: {cell[:40]!r} is not a number; write one, with no unit")
+        raise InputError(
+            f"{place}: {cell[:40]!r} is not a number; write one with no unit, or nothing"
+        )
     if has_commas and _MAYBE_THOUSANDS.fullmatch(digits):
         raise InputError(
             f"{place}: {cell!r} may have decimals or thousands; write every decimal with a point, "

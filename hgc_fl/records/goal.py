@@ -47,6 +47,8 @@ class Goal:
                 "its value, such as rmse=45"
             )
         metric, relation = found["metric"] or "accuracy", found["relation"] or "="
+        if found[4] and metric != "accuracy":
+            raise InputError(f"--target {text!r}: leave out the %, and give the value as recorded")
         value /= 100 if found[4] or (metric == "accuracy" and value > 1) else 1
         if metric == "accuracy" and not 0 <= value <= 1:
             raise InputError(f"--target {text!r} is no accuracy; use 0 to 1, or name the metric")
@@ -96,7 +98,10 @@ def curves_by_name(run: History) -> dict[str, Curve]:
     """
     curves = fleet_curves(run)
     named = {name: curves[key] for key, name in names_for(curves).items()}
+    reported = named.get("accuracy", {})
     for name in ("accuracy", "loss"):
         if own := {line["round"]: line[name] for line in run.rounds if line[name] is not None}:
             named[name] = own
+    if 1 < max(reported.values(), default=0) <= 100:  # Its first values were taken for fractions.
+        named["accuracy"] = {number: value / 100 for number, value in reported.items()}
     return named | {"/".join(key): curve for key, curve in curves.items()}

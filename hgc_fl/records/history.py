@@ -90,6 +90,8 @@ class History:
     def read(cls, path: Path) -> "History":
         """Read the run folder `path`. Raise `InputError` if it is not one."""
         events = read_lines(path / EVENTS)
+        if not events and any(path.glob(f"*/{EVENTS}")):
+            raise InputError(f"{path}: this folder holds several runs; name those, as {path}/*")
         if not events:
             raise InputError(f"{path}: not a run folder; name the --out of `emulate` or `serve`")
         require_known(events[0].get("version", 0), FORMAT_VERSION, path / EVENTS, InputError)

@@ -76,8 +76,9 @@ def differences(runs: Mapping[str, History]) -> dict[str, Line]:
 def seed_groups(runs: Mapping[str, History], goal: Goal | None = None) -> list[SeedGroup]:
     """Group the finished runs that differ only in their seed. Empty if no two are such."""
     groups: dict[str, list[str]] = defaultdict(list)
+    once_each = {run.path.resolve(): name for name, run in reversed(list(runs.items()))}
     for name, run in runs.items():
-        if _is_comparable(run):
+        if name in once_each.values() and _is_comparable(run):
             kind = _settings_without_seed(run.started), len(run.rounds)
             groups[json.dumps(kind, sort_keys=True)].append(name)
     if all(len(names) == 1 for names in groups.values()):

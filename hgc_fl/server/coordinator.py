@@ -99,7 +99,7 @@ class Coordinator:
         if allows_quorum and (self._data or spec.pinned):
             self._advisor = QuorumAdvisor(spec.fleet.training.quorum, spec.pinned)
         self._attempt_round: Round | None = None
-        self._ticked_at = self._traced_at = 0.0
+        self._ticked_at = self._traced_at = self._advised_at = 0.0
         self._reported_absent: frozenset[str] | None = None
         self._told_of_old_agents = self._told_of_repeats = False
 
@@ -443,8 +443,10 @@ class Coordinator:
         """Time a finished sum of training, and tell the user if a quorum would save much."""
         if self._advisor and work.kind.partition(".")[0] in ("", "train"):
             self._advisor.add_sum(work.kind, finished)
-            examples = self._measurements.costs.examples
-            if work.trace and (advice := self._advisor.advice(work.kind, self.plan, examples)):
+            if self._clock() - self._advised_at < TRACE_INTERVAL_S:
+                return
+            self._advised_at, examples = self._clock(), self._measurements.costs.examples
+            if advice := self._advisor.advice(work.kind, self.plan, examples):
                 self._advisor = None
                 self._notify("note", "", advice)
 

@@ -153,9 +153,8 @@ class VirtualDevices:
 
     def _new_medium(self, gateway: str, field: str, model_bytes: int, sum_bytes: int) -> Medium:
         """Return what carries the messages whose rate is the `field` of `gateway`."""
-        rate = partial(self._schedules[gateway].bytes_per_s, field)
-        meter = Meter(shared=field == "site_mbit")
-        down, up = (Pipe(self.timeline, direction, rate, meter) for direction in ("down", "up"))
+        site, meter = self._schedules[gateway], Meter(shared=field == "site_mbit")
+        down, up = (Pipe(self.timeline, way, site, field, meter) for way in ("down", "up"))
         return Medium(down, up, meter, model_bytes, sum_bytes)
 
     def _new_link(self, device: str) -> VirtualLink:

@@ -1,12 +1,14 @@
 """One direction of a link of limited rate, on a virtual clock."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 
 from device_agents.mqtt.meter import Meter
 from device_agents.protocol.chunks import CHUNK_BYTES, lane_of
 from device_agents.protocol.messages import Reply, Work
+from hgc_fl.emulation.schedule import Schedule
 from hgc_fl.simulation.timeline import Action, Timeline
 
 _PIECES = 16
@@ -43,11 +45,12 @@ class Pipe:
     """
 
     def __init__(
-        self, timeline: Timeline, direction: str, bytes_per_s: Callable[[], float], meter: Meter
+        self, timeline: Timeline, direction: str, site: Schedule, field: str, meter: Meter
     ) -> None:
+        """Its rate is the `field` of the gateway whose schedule is `site`."""
         self.carried_bytes = 0
-        self._timeline, self._direction = timeline, direction
-        self._bytes_per_s, self._meter = bytes_per_s, meter
+        self._timeline, self._direction, self._meter = timeline, direction, meter
+        self._bytes_per_s, self._slice_s = partial(site.bytes_per_s, field), site.slice_s(field)
         self._queue: dict[Load, Action] = {}
         self._free_at, self._is_moving = 0.0, False
 
@@ -64,12 +67,12 @@ class Pipe:
         if self._queue:
             load = min(self._queue, key=lambda load: load.message.probe)
             size = min(load.size - load.crossed, max(CHUNK_BYTES, load.size // _PIECES))
-            rate, is_last = self._bytes_per_s(), load.crossed + size >= load.size
+            rate = self._bytes_per_s()
+            size = math.ceil(min(size, rate * self._slice_s))
             self._free_at = max(self._free_at, load.since) + size / rate
-            if is_last:
-                self._free_at = max(
-                    self._free_at, load.whole_at + min(load.size, CHUNK_BYTES) / rate
-                )
+            if load.crossed + size >= load.size:
+                last_s = min(min(load.size, CHUNK_BYTES) / rate, self._slice_s)
+                self._free_at = max(self._free_at, load.whole_at + last_s)
             self._timeline.on(self._free_at, lambda: self._take_piece(load, size))
 
     def _take_piece(self, load: Load, size: int) -> None:

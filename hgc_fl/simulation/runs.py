@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 import weakref
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +22,7 @@ from hgc_fl.records.record import RunRecord, read_run
 from hgc_fl.records.settings import fleet_label, settings_of
 from hgc_fl.report.writer import ReportWriter
 from hgc_fl.simulation.devices import VirtualDevices
-from hgc_fl.simulation.steady import train_virtually
+from hgc_fl.simulation.steady import Point, train_virtually
 from hgc_fl.training.gradient_method import GradientMethod
 from hgc_fl.training.model_size import ModelSize
 from hgc_fl.training.problem import Problem
@@ -134,17 +135,26 @@ def _train_steadily(fleet: Fleet, problem: Problem, profile: Profile, folders: F
     for note in (*problem.notes, *problem.warnings):
         folder(events.Notice(1, "note", "", note))
     model: Arrays = {}
-    ended_s = 0.0
-    for point in train_virtually(fleet, problem, plan, profile, lambda _, new: model.update(new)):
-        own = {"server": point.metrics} if point.metrics.keys() - {"accuracy"} else {}
-        event = events.RoundFinished(
-            point.round, point.seconds - ended_s, point.loss, point.accuracy, 1, point.gateways
-        )
-        folder(
-            replace(event, metrics=own, missing=point.missing, bits=coding.bits, bytes=point.bytes)
-        )
-        ended_s = point.seconds
+    points = train_virtually(fleet, problem, plan, profile, lambda _, new: model.update(new))
+    try:
+        for event in _rounds_of(points, coding.bits):
+            folder(event)
+    except Exception as error:
+        folder(events.RunEnded("failed", str(error)))
+        raise
     folder.write_model(model, problem.description(), problem.trained_names)
     folder(ended := events.RunEnded("finished"))
     if folders.writes_report:
         ReportWriter(folder.path)(ended)
+
+
+def _rounds_of(points: Iterable[Point], bits: int) -> Iterator[events.RoundFinished]:
+    """Yield the event of each simulated round."""
+    ended_s = 0.0
+    for point in points:
+        own = {"server": point.metrics} if point.metrics.keys() - {"accuracy"} else {}
+        event = events.RoundFinished(
+            point.round, point.seconds - ended_s, point.loss, point.accuracy, 1, point.gateways
+        )
+        yield replace(event, metrics=own, missing=point.missing, bits=bits, bytes=point.bytes)
+        ended_s = point.seconds

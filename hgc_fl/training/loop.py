@@ -220,7 +220,9 @@ class Run:
             carried.clear()
         for text in (*self._subject.notes, *(folder.notes if folder else ())):
             self.tell_once("note", text)
-        if self.quorum and scheme not in ("auto", "uncoded"):
+        if fleet.training.quorum < 1 and scheme == "greedy":
+            self.tell_once("warning", "greedy drops its stragglers, so the quorum is not used")
+        elif self.quorum and scheme not in ("auto", "uncoded"):
             self.tell_once("warning", _QUORUM_NEEDS_PLAIN_SUMS.format(self.quorum.share, scheme))
         for text in self._warnings:
             self.tell_once("warning", text)
@@ -354,7 +356,7 @@ class Run:
     def _new_quorum(self) -> Quorum | None:
         """Return the run's quorum, if the fleet file sets one, with a checkpoint's offsets."""
         training = self.fleet.training
-        if training.quorum == 1:
+        if training.quorum == 1 or self.fleet.coding.scheme == "greedy":
             return None
         max_age = training.max_staleness
         if self._subject.job.task != APP:

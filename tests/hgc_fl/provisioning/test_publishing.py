@@ -102,7 +102,7 @@ def test_boards_get_the_model_also_those_that_return_and_it_can_be_rolled_back(
     boards("g1", "g1/w-2")
     wait_until(lambda: on_board(lab, "g1/w-2", log) == expected, "the model, with no server")
     boards("g2")
-    assert models(lab) == dict.fromkeys(devices, "late")
+    wait_until(lambda: models(lab) == dict.fromkeys(devices, "late"), "the model, from `status`")
     assert on_board(lab, "g2", log) == on_board(lab, "g2/w-1", log) == expected
 
     assert states(lab, early) == dict.fromkeys(devices, "has it")

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -106,6 +107,7 @@ def test_the_ways_to_write_a_target(text, goal):
     [
         ("0,9", "is no target"),
         ("nan", "is no target"),
+        ("evaluate/accuracy=80%", "leave out the %"),
         ("120", "is no accuracy"),
         ("gap=1", "whether more is better"),
         ("rmse=1", "no run has the metric 'rmse'; name one of accuracy, loss"),
@@ -114,3 +116,15 @@ def test_the_ways_to_write_a_target(text, goal):
 def test_a_target_that_will_not_do_is_refused(cli, folders, target, words):
     status, _, said = cli("report", *folders, "--target", target)
     assert status == 2 and words in said and not Path("comparison.html").exists()
+
+
+def test_a_folder_that_is_named_twice_is_one_seed(cli, folders):
+    document = json.loads(cli("report", *folders[:2], folders[0], "--json")[1])
+    assert [len(group["runs"]) for group in document["over_seeds"]] == [2]
+
+
+def test_an_early_accuracy_below_one_per_cent_meets_no_target(folders, tmp_path):
+    folder = shutil.copytree(folders[0], tmp_path / "app")
+    lines = [{"round": n, "evaluate": {"accuracy": a}} for n, a in enumerate((0.9, 20, 85), 1)]
+    (folder / "metrics.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))
+    assert hgc_fl.read_run(folder).reached(0.8).round == 3

@@ -138,3 +138,27 @@ def test_a_quorum_sends_no_more_than_the_sum_where_replies_stream(tmp_path):
         hgc_fl.CodedDescent(**keys).start(grid)
     per_round = [line["bytes"] for line in hgc_fl.read_run(tmp_path).rounds[1:]]
     assert np.median(per_round) == pytest.approx(1e6, rel=0.3)
+
+
+OUTAGE = {"seconds": [0.05, 1], "mbit": [0.001, 100]}
+
+
+def test_a_transfer_goes_on_when_an_outage_ends():
+    run = hgc_fl.simulate(sites(1, 1, trace=OUTAGE), scheme="uncoded", rounds=2)
+    assert times_ms(run) == pytest.approx([1000, 100], abs=60)
+
+
+def test_an_emulated_transfer_goes_on_when_an_outage_ends(tmp_path):
+    """At the outage's rate, the first sum would take minutes."""
+    fleet = sites(1, 1, trace={"seconds": [0.05, 1], "mbit": [1e-5, 100]})
+    with hgc_fl.MqttGrid.emulated(fleet, out=tmp_path) as grid:
+        hgc_fl.CodedDescent(scheme="uncoded", rounds=2).start(grid, timeout=60)
+    assert hgc_fl.read_run(tmp_path).summary["seconds"] > 1
+
+
+def test_greedy_goes_on_without_a_dead_worker_whatever_the_quorum():
+    fleet = sites(1, 3) | {"event": {"round": 2, "device": "g1/w-1", "action": "kill"}}
+    keys = {"gateway_stragglers": 0, "worker_stragglers": 1, "rounds": 4}
+    run = hgc_fl.simulate(fleet, scheme="greedy", quorum=0.5, **keys)
+    assert run.rounds[1]["missing"] == ["g1/w-1"] and max(times_ms(run)) < 400
+    assert "the quorum is not used" in (run.path / "server.log").read_text()

@@ -125,3 +125,12 @@ class Tuned(TorchTask):
     )
     assert whole.rounds == alone.rounds and whole.rounds[0]["loss"] < first.rounds[0]["loss"] / 2
     assert not (hgc_fl.simulate(FLEET, rounds=1, out=tmp_path / "r").path / "adapter.npz").exists()
+
+
+def test_the_forms_of_a_trace_in_python_are_one_trace():
+    frame = pytest.importorskip("pandas").DataFrame({"round": [3, 5], "mbit": [30, 10]})
+    forms = frame, frame.to_dict(), frame.set_index("round"), {"mbit": (30, 10), "round": [3, 5]}
+    for form in forms:
+        fleet = fleet_from({"gateway": {**FLEET["gateway"][0], "trace": form}}, {})
+        assert fleet.traces["g1"].starts == (3, 5)
+        assert fleet.traces["g1"].rows == ({"mbit": 30}, {"mbit": 10})
