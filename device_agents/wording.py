@@ -1,8 +1,10 @@
-"""Helps messages to get their plurals right, and text to stay text in a spreadsheet."""
+"""Puts values in the form that their reader needs: a message, a spreadsheet or JSON."""
 
 from __future__ import annotations
 
+import math
 import re
+from typing import Any
 
 
 def plural(count: int, one: str, many: str = "") -> str:
@@ -22,3 +24,10 @@ def as_spreadsheet_text(text: str) -> str:
     """Return text for a cell of CSV, with an apostrophe before what would be run as a formula."""
     is_formula = text.lstrip()[:1] in tuple("=+-@") or text[:1] in tuple("\t\r")
     return f"'{text}" if is_formula and not re.fullmatch(r"[-+]?\d+(\.\d+)?", text) else text
+
+
+def finite_or_none(value: Any) -> Any:
+    """Replace NaN and infinity, which JSON does not have, by None."""
+    if isinstance(value, list):
+        return list(map(finite_or_none, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

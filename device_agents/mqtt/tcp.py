@@ -16,6 +16,10 @@ class Tries(NamedTuple):
     sent: int = 0
     failed: int = 0
 
+    def after_delivery(self, tries: int) -> Tries:
+        """Return the counts after one more delivery, of whose `tries` all but the last failed."""
+        return Tries(self.sent + tries, self.failed + tries - 1)
+
 
 def tries_of(sock: Any) -> Tries:
     """Return the packets sent and lost since the socket was opened.

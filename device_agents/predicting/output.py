@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import json
-import math
 import sys
 from collections.abc import Iterator
 from itertools import chain
@@ -12,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from device_agents.predicting.predictor import Prediction, Predictor
-from device_agents.wording import as_spreadsheet_text
+from device_agents.wording import as_spreadsheet_text, finite_or_none
 
 
 def print_predictions(model: Path, file: Path, as_json: bool, code: Path | None) -> None:
@@ -49,13 +48,6 @@ def _print_json(keys: list[str], lines: Iterator[list[Any]]) -> None:
     """Print one document, a line at a time, since a board may have no room for all of it."""
     print('{"predictions": [', end="")
     for number, line in enumerate(lines):
-        document = json.dumps(dict(zip(keys, map(_finite, line))))
+        document = json.dumps(dict(zip(keys, map(finite_or_none, line))))
         print(",\n" if number else "\n", document, sep="  ", end="")
     print("\n]}")
-
-
-def _finite(value: object) -> object:
-    """Return a value with None for NaN and infinities, which JSON does not have."""
-    if isinstance(value, list):
-        return list(map(_finite, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -97,10 +97,9 @@ class Predictor:
         before: Array | None = None
         rows = made = 0
         for own in stretches:
-            for place in np.argwhere(np.isinf(own.x))[:1]:
-                raise DataError(
-                    f"{source}: row {own.lines[place[0]]} has a huge number; correct it"
-                )
+            if len(infinite := np.argwhere(np.isinf(own.x))):
+                row = own.lines[infinite[0][0]]
+                raise DataError(f"{source}: row {row} has a huge number; correct it")
             x = own.x if before is None else np.concatenate([before, own.x])
             places = np.flatnonzero(own.ends_window)
             windows = Windows(x, places + len(x) - len(own.x), self._preparation.window)
@@ -108,11 +107,9 @@ class Predictor:
                 batch = slice(start, start + LARGEST_BATCH)
                 lines, times = own.lines[places[batch]], own.times[places[batch]]
                 yield from map(Prediction, lines.tolist(), times.tolist(), self._of(windows[batch]))
-            before, rows, made = (
-                x[max(0, len(x) - self.window + 1) :],
-                rows + len(own.x),
-                made + len(places),
-            )
+            before = x[max(0, len(x) - self.window + 1) :]
+            rows += len(own.x)
+            made += len(places)
         if made:
             return
         needed = f"{plural(self.window, 'consecutive row')} without a break or a missing value"

@@ -339,7 +339,7 @@ class Evaluated:
 class Publish:
     """Fetch the bundle of this `digest` and `size`, and keep it as the published model.
 
-    A child that has failed to tries again after a while, or at once for a new `id` other than 0.
+    After a failed fetch, a child tries again later, or at once for a new `id` other than 0.
     """
 
     digest: str

@@ -24,7 +24,7 @@ def predict(
     """Predict with a run's model for each row of a file, or each window.
 
     RUN is a run folder. FILE is a table or an .npz, which is read as the training data was, and
-    needs no label. The predictions are printed as CSV.
+    needs the label only if that is an input too. The predictions are printed as CSV.
 
     \b
     Example:

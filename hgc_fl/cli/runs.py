@@ -207,8 +207,9 @@ def report(
     say(f"wrote {page}" + (f", and the tables and charts in {export}" if export else ""))
     if json:
         summaries = [history.summary() for history in histories]
-        for summary, history in zip(summaries, histories, strict=True) if goal else ():
-            summary |= {k: v for k, v in figures_of(history, goal).items() if k in TO_TARGET}
+        if goal:
+            for summary, history in zip(summaries, histories, strict=True):
+                summary |= {k: v for k, v in figures_of(history, goal).items() if k in TO_TARGET}
         document = {"report": str(page), "runs": summaries, "differences": differences(runs)}
         print_json({**document, "over_seeds": [asdict(g) for g in seed_groups(runs, goal)]})
     elif goal or len(runs) > 1:

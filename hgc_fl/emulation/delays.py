@@ -128,9 +128,8 @@ class DelayedLink:
         return self._schedule.backup_transfer(self._work, reply.part)
 
     def _count_tries(self, transfer: Transfer) -> float:
-        """Count a transfer's tries, of which all but the last fail, and return its seconds."""
-        sent, failed = self._tries
-        self._tries = Tries(sent + transfer.tries, failed + transfer.tries - 1)
+        """Count a transfer's tries, and return its seconds."""
+        self._tries = self._tries.after_delivery(transfer.tries)
         return transfer.seconds
 
     def _take_tries(self) -> Tries:

@@ -23,6 +23,7 @@ _LEAST_SCALE = 1e-6
 _LONGEST_SCALED_DELAY_MS = 3_600_000
 _RATES = ("mbit", "site_mbit")
 _TRACED_SLICE_S = 0.05
+"""How often a transfer under way looks up a rate that follows a trace."""
 _PROGRESS = struct.Struct("qd")
 
 

@@ -24,6 +24,7 @@ _LATEST_FIRST_ROW = 1e6
 """A trace that begins later than this has the times of a calendar, and would never act."""
 
 _HEADER = re.compile(r'(?i)"?(?:round|seconds)"? *([,;|\t])')
+"""The start of a header that was read as one cell, up to its delimiter."""
 _COMMENT = re.compile(r"#(\s|$)")
 """Without the space it may be a spreadsheet's error, such as #N/A."""
 

@@ -115,10 +115,8 @@ class Delivery:
             if not awaited:
                 return states
             if now - told_at > 5:
-                told_at, lacking = (
-                    now,
-                    sum(self._answers[d].lacking for d in awaited if d in self._answers),
-                )
+                told_at = now
+                lacking = sum(self._answers[d].lacking for d in awaited if d in self._answers)
                 more = f" ({lacking / 1e6:.1f} MB to go)" if lacking > 1e5 else ""
                 tell(f"waiting for {list_devices(awaited)}{more}")
 

@@ -15,6 +15,7 @@ from typing import Self
 from device_agents.protocol.arrays import Arrays
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.stored import naming, write_text
+from device_agents.wording import finite_or_none
 from hgc_fl.errors import InputError
 from hgc_fl.fleet import Fleet, dump_fleet
 from hgc_fl.records import events
@@ -34,7 +35,6 @@ from hgc_fl.records.history import (
 )
 from hgc_fl.records.lines import line_for
 from hgc_fl.records.locking import lock
-from hgc_fl.records.scores import finite_or_none
 
 _CHECKPOINT = "checkpoint.npz"
 _TENSORBOARD = "tensorboard"

@@ -13,7 +13,9 @@ from hgc_fl.records.scores import Key, entries_of, names_for, ranking_metric
 Curve = dict[int, float]
 """A metric's values, by round."""
 
-_GOAL = re.compile(r"(?:(?P<metric>[^<>=]+?)\s*(?P<relation>[<>]=?|=))?\s*(?P<value>[^<>=%]+)(%?)")
+_GOAL = re.compile(
+    r"(?:(?P<metric>[^<>=]+?)\s*(?P<relation>[<>]=?|=))?\s*(?P<value>[^<>=%]+)(?P<percent>%?)"
+)
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,9 @@ class Goal:
                 "its value, such as rmse=45"
             )
         metric, relation = found["metric"] or "accuracy", found["relation"] or "="
-        if found[4] and metric != "accuracy":
+        if found["percent"] and metric != "accuracy":
             raise InputError(f"--target {text!r}: leave out the %, and give the value as recorded")
-        value /= 100 if found[4] or (metric == "accuracy" and value > 1) else 1
+        value /= 100 if found["percent"] or (metric == "accuracy" and value > 1) else 1
         if metric == "accuracy" and not 0 <= value <= 1:
             raise InputError(f"--target {text!r} is no accuracy; use 0 to 1, or name the metric")
         if relation != "=":

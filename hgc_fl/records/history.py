@@ -11,9 +11,10 @@ from typing import Any
 
 from device_agents.protocol.messages import USUAL_BITS
 from device_agents.stored import require_known
+from device_agents.wording import finite_or_none
 from hgc_fl.errors import InputError
 from hgc_fl.records.readings import power_draw
-from hgc_fl.records.scores import DeviceMetrics, finite_or_none, latest_metrics
+from hgc_fl.records.scores import DeviceMetrics, latest_metrics
 
 FORMAT_VERSION = 1
 ROUNDS = "rounds.jsonl"

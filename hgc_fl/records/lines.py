@@ -24,15 +24,15 @@ def scheme_label(scheme: str, bits: int = USUAL_BITS, quorum: float = 1) -> str:
     return f"{scheme} ({', '.join(remarks)})" if remarks else scheme
 
 
-def figures_line(metrics: Mapping[str, Any], most: int = 4) -> str:
-    """Return the first few of some metrics, each beside that of repeating the last value."""
+def figures_line(metrics: Mapping[str, Any]) -> str:
+    """Return the first four of some metrics, each beside that of repeating the last value."""
     shown = []
     for name, value in metrics.items():
         if type(value) is not list and not name.startswith(BASELINE):
             baseline = metrics.get(BASELINE + name)
             beside = "" if baseline is None else f" (last value: {figure(baseline)})"
             shown.append(f"{name} {figure(value)}{beside}")
-    return printable(", ".join(shown[:most]))
+    return printable(", ".join(shown[:4]))
 
 
 def metrics_line(by_source: Mapping[str, Mapping[str, Any]]) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from device_agents.shards.readers.names import words_of
+from device_agents.wording import finite_or_none
 
 Key = tuple[str, str]
 """A metric's source, such as "test", and its name."""
@@ -110,10 +111,3 @@ def figure(value: float | None) -> str:
     if value is None:
         return "\u2013"
     return f"{value:,.0f}" if isinstance(value, int) or 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
-
-
-def finite_or_none(value: Any) -> Any:
-    """Replace NaN and infinity, which JSON does not have, by None."""
-    if isinstance(value, list):
-        return list(map(finite_or_none, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value

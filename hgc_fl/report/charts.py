@@ -38,6 +38,7 @@ _BLUE, _PALE, _GREY, _GREEN, _RED = "#2563eb", "#93c5fd", "#d1d5db", "#059669", 
 _PURPLE, _AMBER = "#9333ea", "#d97706"
 _MOST_LABELLED_ROWS = 60
 _CLIPPED_ONE_IN = 30
+"""A chart that zooms to a target leaves out one value in this many: the worst ones."""
 
 
 @dataclass

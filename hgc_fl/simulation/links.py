@@ -153,9 +153,8 @@ class VirtualLink:
         return load
 
     def _count(self, transfer: Transfer) -> float:
-        """Count a transfer's tries, of which all but the last fail, and return its seconds."""
-        sent, failed = self._tries
-        self._tries = Tries(sent + transfer.tries, failed + transfer.tries - 1)
+        """Count a transfer's tries, and return its seconds."""
+        self._tries = self._tries.after_delivery(transfer.tries)
         return transfer.seconds + _TRANSIT_S
 
     def _arrive(self, deliver: Deliver, load: Load, paced_s: float) -> None:
